@@ -1,0 +1,19 @@
+# The paper's method on a very small network and crops, for trying the workflow on a CPU.
+network:
+  width: 16
+  multipliers: [1, 2, 2]
+  blocks: 1
+  heads: 2
+  head_width: 8
+  groups: 4
+train:
+  steps: 100
+  global_batch: 8
+  crop: 64
+  lr: 2e-3
+  warmup_steps: 20
+  validate_every: 500
+  validation_slices: 4
+  checkpoint_every: 500
+eval:
+  slice_stride: 5

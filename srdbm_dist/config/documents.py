@@ -1,0 +1,128 @@
+"""From YAML to validated models, with errors that name the key."""
+
+import difflib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+import yaml
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from srdbm_dist.config.text import read_text
+from srdbm_dist.errors import UserError, bullets
+
+_NULLS = ("", "~", "null", "Null", "NULL", "None")
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+
+SectionT = TypeVar("SectionT", bound=Section)
+
+
+class _TextLoader(yaml.BaseLoader):
+    """Leaves scalars as text for the schema to type.
+
+    YAML's own guesses turn 010 into 8 and 12:00:00 into 43200, and leave 2e-4 a string.
+    """
+
+    def construct_scalar(self, node: Any) -> Any:
+        return None if node.style is None and node.value in _NULLS else node.value
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    problem=f"the key {key.value} is there twice", problem_mark=key.start_mark
+                )
+            seen.add(str(key.value))
+        return super().construct_mapping(node, deep)
+
+
+def parse_yaml(text: str, origin: object) -> Any:
+    try:
+        return yaml.load(text, _TextLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        cure = "Indent with spaces, not tabs." if "\\t" in str(error.problem) else "Fix the YAML."
+        raise UserError(f"{origin}, line {line}: {error.problem}. {cure}") from None
+    except yaml.YAMLError as error:
+        raise UserError(f"{origin} is not YAML: {' '.join(str(error).split())}") from None
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    content = parse_yaml(read_text(path), path)
+    if content is None:
+        return {}
+    if not isinstance(content, dict):
+        raise UserError(f"{path} must hold `key: value` lines, with a space after each colon.")
+    return content
+
+
+def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """{"a": {"b": 1}} becomes {"a.b": 1}."""
+    flat: dict[str, Any] = {}
+    for key, value in tree.items():
+        name = f"{prefix}{key}"
+        flat |= flatten(value, name + ".") if isinstance(value, Mapping) else {name: value}
+    return flat
+
+
+def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in flat.items():
+        *parents, leaf = key.split(".")
+        branch = tree
+        for parent in parents:
+            branch = branch.setdefault(parent, {})
+        branch[leaf] = value
+    return tree
+
+
+def keys_of(model: type[Section], prefix: str = "") -> Iterator[str]:
+    for name, field in model.model_fields.items():
+        if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
+            yield from keys_of(field.annotation, f"{prefix}{name}.")
+        else:
+            yield prefix + name
+
+
+def known_settings(model: type[Section], tree: Mapping[str, Any], origin: object) -> dict[str, Any]:
+    """The dotted settings in `tree`. Unknown keys are refused with the nearest valid one."""
+    valid = list(keys_of(model))
+    sections = {key.rpartition(".")[0] for key in valid}
+    flat = {k: v for k, v in flatten(tree).items() if not (k in sections and v is None)}
+    unknown = [
+        f"Unknown key {key}. Did you mean {_nearest(key, valid)}?"
+        for key in flat
+        if key not in valid
+    ]
+    if unknown:
+        raise UserError(f"In {origin}:{bullets(unknown)}")
+    return flat
+
+
+def _nearest(key: str, valid: list[str]) -> str:
+    def likeness(candidate: str) -> float:
+        forms = (candidate, candidate.rpartition(".")[2])
+        return max(difflib.SequenceMatcher(None, key.lower(), form).ratio() for form in forms)
+
+    return max(valid, key=likeness)
+
+
+def validated(
+    model: type[SectionT], flat: Mapping[str, Any], origins: Mapping[str, object]
+) -> SectionT:
+    """Builds `model`. `origins` says where each key came from, for the error message."""
+    try:
+        return model.model_validate(nest(flat))
+    except ValidationError as error:
+        problems = {}
+        for detail in error.errors():
+            key = ".".join(part for part in detail["loc"] if isinstance(part, str))
+            reason = detail["msg"].removeprefix("Value error, ")
+            where = f"{key}={flat[key]!r} (in {origins[key]}): " if key in flat else ""
+            problems[key] = where + reason
+        raise UserError(f"Invalid settings:{bullets(problems.values())}") from None

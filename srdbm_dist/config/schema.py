@@ -1,0 +1,210 @@
+"""Every setting and its default. docs/configuration.md describes them."""
+
+import codecs
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    field_validator,
+    model_validator,
+)
+
+from srdbm_dist.config.documents import Section, flatten
+
+Kernel = Literal["box", "linear", "gaussian", "kspace"]
+Plane = Literal["axial", "coronal", "sagittal"]
+Split = Literal["train", "val", "test"]
+Engine = Literal["ddp", "zero1", "zero2", "zero3"]
+Precision = Literal["auto", "fp32", "bf16", "fp16"]
+Device = Literal["auto", "cpu", "cuda"]
+
+SPLITS: tuple[Split, ...] = ("train", "val", "test")
+RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
+
+
+def _allow_exponent(value: Any) -> Any:
+    is_exponent = isinstance(value, str) and re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d+", value)
+    return float(value) if is_exponent else value
+
+
+def _as_list(value: Any) -> Any:
+    return re.split(r"[\s,x×]+", value.strip()) if isinstance(value, str) else value
+
+
+def _as_three(value: Any) -> Any:
+    values = _as_list(value)
+    values = list(values) if isinstance(values, list | tuple) else [values]
+    if len(values) not in (1, 3):
+        raise ValueError("Give three numbers, as in [4,4,2]")
+    return values * 3 if len(values) == 1 else values
+
+
+Count = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_allow_exponent)]
+Positive = Annotated[Count, Field(gt=0)]
+Fraction = Annotated[float, Field(ge=0, le=1)]
+Decay = Annotated[float, Field(ge=0, lt=1)]
+Factor = Annotated[int, Field(ge=1, le=32)]
+Three = BeforeValidator(_as_three)
+
+
+class InputConfig(Section):
+    """Which scans to take, and how to read them."""
+
+    suffix: str | None = None
+    series: str | None = None
+    match: str | None = None
+    pick: Literal["ask", "first", "last"] = "ask"
+    volume: Count | None = None
+    skip_bad: bool = False
+    encoding: str | None = None
+    max_voxels: Positive = 1_500_000_000
+
+    @field_validator("encoding")
+    @classmethod
+    def _is_known(cls, name: str | None) -> str | None:
+        try:
+            return name and codecs.lookup(name).name
+        except LookupError:
+            raise ValueError("Name a code page such as cp1250 or shift_jis") from None
+
+
+class DataConfig(Section):
+    """How scans become pairs. A store is made with these and keeps them."""
+
+    factor: Annotated[tuple[Factor, Factor, Factor], Three] = (4, 4, 4)
+    kernel: Kernel = "box"
+    spacing: Annotated[tuple[PositiveFloat, PositiveFloat, PositiveFloat], Three] | None = None
+    plane: Literal["auto", Plane] = "auto"
+    trim_slices: Count = 5
+    max_background: Fraction = 0.95
+    apply_mask: bool = True
+    match_intensity: bool = True
+    split: Annotated[tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat], Three] = (7, 1, 2)
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        if not any(self.split):
+            raise ValueError("data.split needs a share above 0, as in [7,1,2]")
+        if max(self.factor) == 1:
+            raise ValueError("data.factor must be above 1 on at least one axis")
+        return self
+
+
+class MethodConfig(Section):
+    name: Literal["srdbm"] = "srdbm"
+    clip: bool = False
+    timesteps: Positive = 100
+    nu: NonNegativeFloat = 1e-4
+    l1_weight: NonNegativeFloat = 4.0
+    lpips_weight: NonNegativeFloat = 1.0
+
+
+class NetworkConfig(Section):
+    width: Positive = 64
+    multipliers: Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(_as_list)] = (
+        1,
+        2,
+        4,
+        8,
+    )
+    blocks: Positive = 2
+    heads: Positive = 4
+    head_width: Positive = 32
+    groups: Positive = 8
+
+    @model_validator(mode="after")
+    def _groups_divide_width(self) -> Self:
+        if self.width % self.groups or self.width % 2:
+            raise ValueError(
+                f"network.width={self.width} must be even and a multiple of "
+                f"network.groups={self.groups}"
+            )
+        return self
+
+
+class TrainConfig(Section):
+    steps: Positive | None = None
+    epochs: PositiveFloat | None = None
+    minutes: PositiveFloat | None = None
+    global_batch: Positive = 16
+    crop: Annotated[int, Field(ge=8)] | None = None
+    lr: PositiveFloat = 2e-4
+    betas: tuple[Decay, Decay] = (0.9, 0.999)
+    warmup_steps: Count = 1000
+    clip_norm: PositiveFloat | None = None
+    ema_decay: Decay = 0.9995
+    ema_warmup: bool = True
+    precision: Precision = "auto"
+    validate_every: Positive = 2000
+    validation_slices: Count = 16
+
+    engine: Engine = "ddp"
+    device: Device = "auto"
+    micro_batch: Positive = 8
+    compile: bool = False
+    deterministic: bool = True
+    workers: Count = 2
+    stage_dir: str | None = None
+    log_every: Positive = 20
+    checkpoint_every: Positive = 2000
+    checkpoint_minutes: PositiveFloat = 20
+    keep_checkpoints: Annotated[int, Field(ge=2)] = 2
+    max_bad_steps: Positive = 25
+    stall_seconds: PositiveFloat = 900
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_a_length(cls, given: Any) -> Any:
+        if isinstance(given, dict) and all(given.get(key) is None for key in RUN_LENGTH_KEYS):
+            return given | {"epochs": 100}
+        return given
+
+    @model_validator(mode="after")
+    def _is_supported(self) -> Self:
+        if self.compile and self.engine == "zero3":
+            raise ValueError(
+                "train.compile does not work with train.engine=zero3, which gathers weights "
+                "between layers. Use zero2, or train.compile=false"
+            )
+        return self
+
+
+class SampleConfig(Section):
+    steps: Positive = 10
+    batch: Positive = 4
+    precision: Precision = "auto"
+    device: Device = "auto"
+
+
+class EvalConfig(Section):
+    split: Split = "test"
+    slice_stride: Positive = 1
+
+
+class TrackingConfig(Section):
+    enabled: bool = True
+    experiment: Annotated[str, Field(min_length=1)] = "srdbm"
+    check: bool = True
+    patience_seconds: PositiveFloat = 120
+
+
+class Config(Section):
+    """All settings of all stages."""
+
+    seed: Count = 0
+    input: InputConfig = InputConfig()
+    data: DataConfig = DataConfig()
+    method: MethodConfig = MethodConfig()
+    network: NetworkConfig = NetworkConfig()
+    train: TrainConfig = TrainConfig()
+    sample: SampleConfig = SampleConfig()
+    eval: EvalConfig = EvalConfig()
+    tracking: TrackingConfig = TrackingConfig()
+
+    def flat(self) -> dict[str, Any]:
+        """Every setting under its dotted key, as JSON would hold it."""
+        return flatten(self.model_dump(mode="json"))

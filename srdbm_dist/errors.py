@@ -1,0 +1,30 @@
+"""Failures that are explained by their message and need no traceback."""
+
+from collections.abc import Iterable
+
+
+class SrdbmError(Exception):
+    """Something went wrong that was not the user's doing."""
+
+    exit_code = 1
+
+
+class UserError(SrdbmError):
+    """A mistake in the input. The message names the file or key, and the cure."""
+
+    exit_code = 2
+
+
+class Interrupted(SrdbmError):
+    """Work stopped on request, with its progress saved."""
+
+
+def bullets(lines: Iterable[object]) -> str:
+    """An indented list to append to a message."""
+    return "".join("\n  - " + str(line).replace("\n", "\n  ") for line in lines)
+
+
+def brief(error: BaseException) -> str:
+    """The first line of a library's error, which often runs to pages."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:300] if lines else type(error).__name__
