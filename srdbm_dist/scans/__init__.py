@@ -1,0 +1,1 @@
+"""Reading, placing, degrading and writing scans."""

@@ -1,0 +1,57 @@
+"""The one reader behind `prepare` and `predict`."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.scans.formats import ITK_READERS, split_extension
+from srdbm_dist.scans.geometry import Volume, describe_spacing
+from srdbm_dist.scans.nibabel_files import read_with_nibabel
+from srdbm_dist.scans.scan import Scan, ScanError
+
+PLAUSIBLE_SPACING_MM = (0.02, 30)
+
+
+def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) -> Scan:
+    """Reads any supported file or DICOM folder as finite float32, with scaling applied."""
+    if not path.exists():
+        raise ScanError(path, "there is no such file or folder", "Check the path.")
+    try:
+        scan = _read_by_format(path, options)
+    except PermissionError:
+        raise ScanError(path, "you may not read it", "Check its permissions.") from None
+
+    voxels, affine = scan.volume.voxels, scan.volume.affine
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise ScanError(path, "its header does not place it in space", "Repair its affine.")
+    notes = list(scan.notes)
+    smallest, largest = PLAUSIBLE_SPACING_MM
+    spacing = scan.volume.spacing
+    if spacing.min() < smallest or spacing.max() > largest:
+        notes.append(f"a voxel of {describe_spacing(spacing)} is implausible; check the header")
+
+    low, high = voxels.min(), voxels.max()
+    if not np.isfinite([low, high]).all():
+        is_finite = np.isfinite(voxels)
+        notes.append(f"{np.count_nonzero(~is_finite):,} NaN or infinite voxels were set to 0")
+        voxels = np.where(is_finite, voxels, np.float32(0))
+        low, high = voxels.min(), voxels.max()
+    if low == high and not (allow_uniform and high > 0):
+        raise ScanError(path, f"it is blank: every voxel is {low:g}", "Export it again.")
+    return replace(scan, volume=Volume(voxels, affine), notes=notes)
+
+
+def _read_by_format(path: Path, options: InputConfig) -> Scan:
+    extension = split_extension(path)[1] if path.is_file() else ""
+    # The other readers are imported on demand: most cohorts need neither, and both load slowly.
+    if extension in ITK_READERS:
+        from srdbm_dist.scans.itk_files import read_with_itk
+
+        return read_with_itk(path, options)
+    if extension:
+        return read_with_nibabel(path, options)
+    from srdbm_dist.scans.dicom_files import read_dicom
+
+    return read_dicom(path, options)
