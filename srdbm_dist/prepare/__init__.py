@@ -1,0 +1,1 @@
+"""From scans as a lab has them to a store."""

@@ -1,0 +1,74 @@
+"""Everything under a folder that could be a scan."""
+
+import os
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from srdbm_dist.scans.dicom_series import Series, find_series
+from srdbm_dist.scans.formats import files_of, is_voxel_half, split_extension
+
+_SIDE_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
+_BIDS_SIDE_FOLDERS = {"sourcedata", "code", "stimuli"}
+_LABEL_IMAGE = re.compile(
+    r"(^|[-_. ])((brain|deface|lesion)?mask|[ad]?seg|probseg|segmentation|labels?|roi)$", re.I
+)
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A scan file, or a DICOM series and the folder that holds all of it."""
+
+    path: Path
+    series: Series | None = None
+
+    @property
+    def stem(self) -> str:
+        return split_extension(self.path)[0]
+
+    def entity(self, name: str) -> str:
+        """A BIDS entity such as "ses-2" from the file's name, or nothing."""
+        found = re.search(rf"(?:^|_)({name}-[^_]+)", self.stem)
+        return found[1] if found and not self.series else ""
+
+    @property
+    def suffix(self) -> str:
+        return self.stem.rpartition("_")[2]
+
+    def __str__(self) -> str:
+        return f"{self.path}: {self.series}" if self.series else str(self.path)
+
+
+def find_candidates(root: Path) -> list[Candidate]:
+    files = list(_walk(root, set()))
+    candidates = [
+        Candidate(file)
+        for file in files
+        for stem, extension in [split_extension(file)]
+        if extension and not _LABEL_IMAGE.search(stem) and not _has_header_file(file)
+    ]
+    for series in find_series(files):
+        folders = [file.parent for file in (*series.files.values(), *series.truncated)]
+        candidates.append(Candidate(Path(os.path.commonpath(folders)), series))
+    return candidates
+
+
+def _has_header_file(file: Path) -> bool:
+    return is_voxel_half(file) and all(half.exists() for half in files_of(file).values())
+
+
+def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
+    """Follows links, which labs use to gather cohorts, but never in circles."""
+    if folder.resolve() in seen:
+        return
+    is_bids = (folder / "dataset_description.json").exists()
+    passed_over = _SIDE_FOLDERS | (_BIDS_SIDE_FOLDERS if is_bids else set())
+    for path in sorted(folder.iterdir()):
+        if path.name.startswith("."):
+            continue
+        if not path.is_dir():
+            if path.is_file() or split_extension(path)[1]:  # a dangling link is reported later
+                yield path
+        elif path.name.lower() not in passed_over:
+            yield from _walk(path, seen | {folder.resolve()})

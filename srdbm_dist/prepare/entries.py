@@ -1,0 +1,50 @@
+"""The scans that an input names, before any is read."""
+
+import re
+import unicodedata
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from srdbm_dist.config.schema import Split
+from srdbm_dist.scans.scan import ScanError
+
+SPLIT_NAMES: dict[str, Split] = {
+    **dict.fromkeys(("train", "training"), "train"),
+    **dict.fromkeys(("val", "valid", "validation"), "val"),
+    **dict.fromkeys(("test", "testing"), "test"),
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    subject: str
+    path: Path
+    session: str = ""
+    split: Split | None = None
+    mask: Path | None = None
+    lr: Path | None = None
+    series: str | None = None
+
+    @property
+    def id(self) -> str:
+        return scan_id(self.subject, self.session)
+
+
+@dataclass
+class Listing:
+    """`unusable` scans may be skipped on request; `mistakes` have to be corrected."""
+
+    entries: list[Entry] = field(default_factory=list)
+    unusable: list[tuple[str, ScanError]] = field(default_factory=list)
+    mistakes: list[str] = field(default_factory=list)
+
+
+def scan_id(subject: str, session: str) -> str:
+    return f"{subject}_{session}" if session else subject
+
+
+def clean_name(text: str) -> str:
+    """One spelling for a name, whichever system typed its accents and spaces."""
+    printable = text.encode(errors="backslashreplace").decode()
+    visible = re.sub("[\u200b\u2060\ufeff]", "", printable)
+    return " ".join(unicodedata.normalize("NFC", visible).split())

@@ -1,0 +1,161 @@
+"""From an entry's files to an HR and LR pair."""
+
+import hashlib
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from srdbm_dist.config.schema import Config, DataConfig, InputConfig, Plane
+from srdbm_dist.files import json_digest
+from srdbm_dist.prepare.entries import Entry
+from srdbm_dist.scans import resampling
+from srdbm_dist.scans.degradation import degrade
+from srdbm_dist.scans.geometry import Volume, acquired_plane, describe_spacing
+from srdbm_dist.scans.intensity import foreground
+from srdbm_dist.scans.reading import read_scan
+from srdbm_dist.scans.scan import ScanError, check_size
+from srdbm_dist.store.volumes import Pair
+
+SMALLEST_SIDE = 11  # SSIM's window
+LEAST_OVERLAP = 0.5
+LEAST_CORRELATION = 0.8
+SPACING_TOLERANCE = 1.25
+
+
+@dataclass(frozen=True)
+class Source:
+    """An entry, read and checked: the HR volume in its working frame, before degradation."""
+
+    hr: Volume
+    mask: np.ndarray
+    acquired: Volume | None
+    plane: Plane
+    kept: list[int]
+    trimmed: int
+    notes: list[str]
+    voxel_digest: str
+    input_digest: str
+
+
+def load_source(entry: Entry, config: Config) -> Source:
+    """Raises ScanError for everything that would keep the scan out of a store."""
+    data = config.data
+    options = config.input.model_copy(update={"series": entry.series or config.input.series})
+    scan = read_scan(entry.path, options)
+    plane = acquired_plane(scan.volume) if data.plane == "auto" else data.plane
+    voxel_digest = _digest(scan.volume.in_plane("axial").voxels)
+    hr, notes = scan.volume.in_plane(plane), list(scan.notes)
+    identity = [voxel_digest, hr.affine.round(3).tolist()]
+
+    if entry.mask:
+        mask = _placed_mask(entry.mask, hr, config.input)
+        identity.append(_digest(mask))
+    else:
+        mask = foreground(hr.voxels)
+    if data.spacing:
+        check_size(entry.path, resampling.shape_at_spacing(hr, data.spacing), options)
+        mask = resampling.to_spacing(Volume(mask, hr.affine), data.spacing, order=1).voxels > 0.5
+        hr = resampling.to_spacing(hr, data.spacing)
+    if entry.mask and data.apply_mask:
+        hr = Volume(hr.voxels * mask, hr.affine)
+
+    acquired = None
+    if entry.lr:
+        lr_scan = read_scan(entry.lr, config.input.model_copy(update={"series": None}))
+        acquired = lr_scan.volume.in_plane(plane)
+        notes += [f"LR scan: {note}" for note in lr_scan.notes]
+        identity += [_digest(acquired.voxels), acquired.affine.round(3).tolist()]
+        hr, mask = _within_view(entry.lr, acquired, hr, mask)
+
+    kept, trimmed = _kept_slices(entry.path, mask, data)
+    return Source(
+        hr, mask, acquired, plane, kept, trimmed, notes, voxel_digest, json_digest(identity)
+    )
+
+
+def _digest(voxels: np.ndarray) -> str:
+    digest = hashlib.sha256(str(voxels.shape).encode())
+    for image in voxels.T:
+        digest.update(np.ascontiguousarray(image).data)
+    return digest.hexdigest()
+
+
+def _placed_mask(path: Path, hr: Volume, options: InputConfig) -> np.ndarray:
+    volume = read_scan(path, options.model_copy(update={"series": None}), allow_uniform=True).volume
+    threshold = 0.5 * min(1.0, float(volume.voxels.max()))  # labels and probabilities alike
+    inside = Volume(volume.voxels > threshold, volume.affine)
+    mask = resampling.mask_onto_grid(inside, hr.voxels.shape, hr.affine)
+    if not hr.voxels[mask].any():
+        raise ScanError(
+            path, "the mask does not overlap its scan", "Register it to the scan, or leave it out."
+        )
+    return mask
+
+
+def _within_view(
+    path: Path, acquired: Volume, hr: Volume, mask: np.ndarray
+) -> tuple[Volume, np.ndarray]:
+    """Blanks the HR anatomy that the acquired scan does not cover, as no model could know it."""
+    view = Volume(np.ones(acquired.voxels.shape, bool), acquired.affine)
+    covered = resampling.mask_onto_grid(view, hr.voxels.shape, hr.affine)
+    share = covered[mask].mean()
+    if share < LEAST_OVERLAP:
+        raise ScanError(
+            path,
+            f"the LR scan covers only {share:.0%} of the HR anatomy in world space",
+            "Register the two scans.",
+        )
+    return Volume(hr.voxels * covered, hr.affine), mask & covered
+
+
+def _kept_slices(path: Path, mask: np.ndarray, data: DataConfig) -> tuple[list[int], int]:
+    *in_plane, depth = mask.shape
+    if min(in_plane) < SMALLEST_SIDE:
+        raise ScanError(
+            path,
+            f"its slices of {in_plane[0]} × {in_plane[1]} voxels are too small to score",
+            f"Slices need {SMALLEST_SIDE} voxels a side; check data.plane and data.spacing.",
+        )
+    background = 1 - mask.mean(axis=(0, 1))
+    inner = range(data.trim_slices, depth - data.trim_slices)
+    kept = [index for index in inner if background[index] <= data.max_background + 1e-9]
+    if not kept:
+        raise ScanError(
+            path,
+            f"none of its {depth} slices is left after the exclusions",
+            "Lower data.trim_slices or raise data.max_background.",
+        )
+    return kept, depth - len(inner)
+
+
+def make_pair(source: Source, data: DataConfig) -> tuple[Pair, list[str]]:
+    """The pair, and anything about it that deserves a look."""
+    simulated = degrade(source.hr, data.factor, data.kernel)
+    if source.acquired is None:
+        return Pair(source.hr, simulated, source.mask), []
+
+    voxels = resampling.onto_grid(
+        source.acquired, simulated.voxels.shape, simulated.affine, order=3
+    )
+    # Whatever was blanked in the HR scan, by a mask or the field of view, is blanked here too.
+    is_seen = (
+        degrade(Volume(source.hr.voxels != 0, source.hr.affine), data.factor, "box").voxels > 0
+    )
+    voxels = voxels * is_seen
+    notes = []
+    ratio = source.acquired.spacing / simulated.spacing
+    if max(ratio.max(), 1 / ratio.min()) > SPACING_TOLERANCE:
+        notes.append(
+            f"the LR scan has voxels of {describe_spacing(source.acquired.spacing)}, but "
+            f"data.factor makes {describe_spacing(simulated.spacing)}"
+        )
+    correlation = np.corrcoef(voxels.ravel(), simulated.voxels.ravel())[0, 1]
+    if not correlation >= LEAST_CORRELATION:
+        notes.append(f"LR and HR correlate by only {correlation:.2f}; check their registration")
+    if data.match_intensity and voxels.any():
+        gain = float(np.abs(simulated.voxels).sum() / np.abs(voxels).sum())
+        voxels = voxels * gain
+        if abs(gain - 1) > 0.1:
+            notes.append(f"the LR scan was multiplied by {gain:.3g} to match the HR intensities")
+    return Pair(source.hr, Volume(voxels, simulated.affine), source.mask), notes

@@ -1,0 +1,1 @@
+"""What is kept on disk: stores, runs and models. docs/formats.md describes the layouts."""

@@ -1,0 +1,100 @@
+"""A store's table of contents, `store.json`."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel
+
+from srdbm_dist.config.schema import DataConfig, Plane, Split
+from srdbm_dist.errors import UserError
+from srdbm_dist.files import json_digest, read_json, write_json
+
+CONTENTS = "store.json"
+VOLUMES = "volumes.zarr"
+SHARDS = "shards"
+INDEX = "index.npy"
+
+
+def key_of(scan_id: str) -> str:
+    """Percent-encodes an id for paths. WebDataset cuts keys at a dot, and Zarr reserves `__`."""
+    return re.sub(
+        r"^[_-]|[^A-Za-z0-9_-]",
+        lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()),
+        scan_id,
+    )
+
+
+class ScanRecord(BaseModel):
+    """What was made of one scan. Sizes and spacings are in the working frame."""
+
+    id: str
+    subject: str
+    split: Split
+    plane: Plane
+    shape: tuple[int, int, int]
+    spacing: tuple[float, float, float]
+    window: tuple[float, float]
+    hr_window: tuple[float, float]
+    kept: list[int]
+    trimmed: int
+    background: int
+    is_acquired: bool
+    notes: list[str]
+    voxel_digest: str
+    input_digest: str
+    file_stamp: str
+    shard_sha256: str | None = None
+
+    @property
+    def key(self) -> str:
+        return key_of(self.id)
+
+
+class SkippedScan(BaseModel):
+    id: str
+    cause: str
+
+
+class Contents(BaseModel):
+    code_version: str
+    seed: int
+    settings: DataConfig
+    splits: dict[Split, list[str]]
+    scans: list[ScanRecord]
+    skipped: list[SkippedScan]
+
+
+@dataclass(frozen=True)
+class Store:
+    path: Path
+    contents: Contents
+
+    @classmethod
+    def open(cls, path: Path) -> Self:
+        if not (path / CONTENTS).is_file():
+            hint = (
+                f"Did you mean {path / 'store'}?"
+                if (path / "store" / CONTENTS).is_file()
+                else "Run `srdbm prepare`, or `srdbm status` if it is under way."
+            )
+            raise UserError(f"{path} is not a finished store: it has no {CONTENTS}. {hint}")
+        return cls(path, Contents.model_validate(read_json(path / CONTENTS)))
+
+    def publish(self) -> None:
+        contents = self.contents.model_dump(mode="json")
+        write_json(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
+
+    def scans(self, split: Split) -> list[ScanRecord]:
+        return [scan for scan in self.contents.scans if scan.split == split]
+
+    def fingerprint(self, split: Split | None = None) -> str:
+        """Identifies the settings and the voxels, of one split or of all, wherever they lie."""
+        scans = self.scans(split) if split else self.contents.scans
+        return json_digest(
+            [
+                self.contents.settings.model_dump(mode="json", exclude={"split"}),
+                [(scan.id, scan.subject, scan.split, scan.input_digest) for scan in scans],
+            ]
+        )

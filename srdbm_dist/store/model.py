@@ -1,0 +1,55 @@
+"""A trained model's folder: weights, and a card with all that prediction needs."""
+
+from pathlib import Path
+from typing import Self
+
+from pydantic import BaseModel
+
+from srdbm_dist.config.schema import Kernel, MethodConfig, NetworkConfig, Plane
+from srdbm_dist.errors import UserError
+from srdbm_dist.files import read_json
+
+WEIGHTS = "model.safetensors"
+CARD = "config.json"
+
+INTERPOLATION_ORDERS = {"bicubic": (3, 3, 0), "tricubic": (3, 3, 3)}
+
+
+class Domain(BaseModel):
+    """The low-resolution scans that a model was trained on."""
+
+    factor: tuple[int, int, int]
+    kernel: Kernel
+    planes: list[Plane]
+    smallest_spacing: tuple[float, float, float]
+    largest_spacing: tuple[float, float, float]
+
+
+class ModelCard(BaseModel):
+    code_version: str
+    run_id: str
+    steps_trained: int
+    weights_sha256: str
+    method: MethodConfig
+    network: NetworkConfig
+    sample_steps: int
+    domain: Domain
+    store_fingerprint: str
+    training_scans: list[str]
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        return cls.model_validate(read_json(folder / CARD))
+
+
+def find_model_folder(path: Path) -> Path:
+    """Accepts a model folder, a RUN, or a pipeline's folder."""
+    for folder in (path, path / "model", path / "run" / "model"):
+        if (folder / CARD).is_file() and (folder / WEIGHTS).is_file():
+            return folder
+    if (path / "config.yaml").exists():
+        raise UserError(f"{path} has not finished training. See `srdbm status {path}`.")
+    raise UserError(
+        f"{path} is not a model. Give a RUN folder, models:/NAME/VERSION, models:/NAME@ALIAS, "
+        f"or one of: {', '.join(INTERPOLATION_ORDERS)}."
+    )

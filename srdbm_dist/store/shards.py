@@ -1,0 +1,131 @@
+"""Training samples: WebDataset tar files, one a scan, and an index for random access."""
+
+import io
+import json
+import os
+import tarfile
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from srdbm_dist.errors import UserError
+from srdbm_dist.files import file_digest, published
+from srdbm_dist.scans.intensity import Window
+from srdbm_dist.scans.slices import lr_context, slice_position
+from srdbm_dist.store.cohort import INDEX, SHARDS, ScanRecord, Store
+from srdbm_dist.store.volumes import Pair
+
+# Offsets are those of each member's content. `scan` counts through the training split.
+INDEX_ROW = np.dtype(
+    [("scan", "<u4"), ("slice", "<u4"), ("crc32", "<u4")]
+    + [(f"{member}_{what}", "<u8") for member in ("hr", "lr") for what in ("offset", "size")]
+)
+_HALF_LIMIT = float(np.finfo(np.float16).max)
+
+
+@dataclass(frozen=True)
+class Sample:
+    """An HR slice (H, W), its LR context (slices, h, w), and its position in the middle one."""
+
+    hr: np.ndarray
+    lr: np.ndarray
+    position: float
+
+
+def shard_path(root: Path, record: ScanRecord) -> Path:
+    return root / SHARDS / f"{record.key}.tar"
+
+
+def write_shard(store: Path, record: ScanRecord, pair: Pair, through_plane: int) -> str:
+    """Returns the shard's SHA-256."""
+    from webdataset import TarWriter  # on demand, because it imports torch
+
+    window = Window(*record.window)
+
+    def encode(voxels: np.ndarray) -> np.ndarray:
+        normalised = window.normalise(voxels).clip(-_HALF_LIMIT, _HALF_LIMIT)
+        return np.ascontiguousarray(normalised, dtype=np.float16)
+
+    lr = encode(pair.lr.voxels.transpose(2, 0, 1))
+    with published(shard_path(store, record)) as partial:
+        with partial.open("wb") as file, TarWriter(file, compress=False, mtime=0) as writer:
+            for index in record.kept:
+                position = slice_position(index, through_plane)
+                about = {"subject": record.subject, "scan": record.id, "slice": index}
+                writer.write(
+                    {
+                        "__key__": f"{record.key}/{index:05d}",
+                        "hr.npy": encode(pair.hr.voxels[:, :, index]),
+                        "lr.npy": lr_context(lr, index, through_plane),
+                        "json": json.dumps(about | {"position": position}).encode(),
+                    }
+                )
+        return file_digest(partial)
+
+
+def write_index(store: Path, records: Sequence[ScanRecord]) -> None:
+    """Verifies each shard against its record while indexing it."""
+    parts = [
+        np.array(list(_index_rows(store, record, number)), INDEX_ROW)
+        for number, record in enumerate(records)
+    ]
+    with published(store / SHARDS / INDEX) as partial, partial.open("wb") as file:
+        np.save(file, np.concatenate([np.empty(0, INDEX_ROW), *parts]))
+
+
+def _index_rows(store: Path, record: ScanRecord, number: int) -> Iterator[tuple[int, ...]]:
+    path = shard_path(store, record)
+    if not path.exists() or file_digest(path) != record.shard_sha256:
+        raise _corrupt(path, "its checksum is wrong")
+    with path.open("rb") as file, tarfile.open(fileobj=file) as archive:
+        members = {member.name: (member.offset_data, member.size) for member in archive}
+        for index in record.kept:
+            hr, lr = (members[f"{record.key}/{index:05d}.{name}.npy"] for name in ("hr", "lr"))
+            checksum = 0
+            for offset, size in (hr, lr):
+                checksum = zlib.crc32(os.pread(file.fileno(), size, offset), checksum)
+            yield number, index, checksum, *hr, *lr
+
+
+def _corrupt(path: Path, why: str) -> UserError:
+    return UserError(
+        f"The shard {path} is corrupt: {why}. Delete it and run `srdbm prepare` again to rebuild it."
+    )
+
+
+class ShardReader:
+    """Any training sample by number, checked against its checksum. Safe to share among threads."""
+
+    def __init__(self, store: Store, copy: Path | None = None) -> None:
+        """`copy` is a folder that holds a copy of the store's shards to read instead."""
+        self._store, self._root = store, copy or store.path
+        self._records = store.scans("train")
+        self._through_plane = store.contents.settings.factor[2]
+        path = store.path / SHARDS / INDEX
+        try:
+            self.index = np.load(path)
+            if len(self.index) != sum(len(record.kept) for record in self._records):
+                raise ValueError
+        except (OSError, ValueError, EOFError):
+            raise _corrupt(path, "it does not match store.json") from None
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, number: int) -> Sample:
+        row = self.index[number]
+        record = self._records[row["scan"]]
+        original = shard_path(self._store.path, record)
+        try:
+            with shard_path(self._root, record).open("rb", buffering=0) as file:
+                hr = os.pread(file.fileno(), row["hr_size"], row["hr_offset"])
+                lr = os.pread(file.fileno(), row["lr_size"], row["lr_offset"])
+        except OSError as error:
+            raise _corrupt(original, str(error.strerror)) from None
+        if zlib.crc32(lr, zlib.crc32(hr)) != row["crc32"]:
+            raise _corrupt(original, f"slice {row['slice']} fails its checksum")
+        position = slice_position(int(row["slice"]), self._through_plane)
+        return Sample(np.load(io.BytesIO(hr)), np.load(io.BytesIO(lr)), position)
