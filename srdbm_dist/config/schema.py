@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from srdbm_dist.config.documents import Section, flatten
+from srdbm_dist.errors import UserError
 
 Kernel = Literal["box", "linear", "gaussian", "kspace"]
 Plane = Literal["axial", "coronal", "sagittal"]
@@ -208,3 +209,10 @@ class Config(Section):
     def flat(self) -> dict[str, Any]:
         """Every setting under its dotted key, as JSON would hold it."""
         return flatten(self.model_dump(mode="json"))
+
+
+def check_sampling_steps(steps: int, method: MethodConfig) -> None:
+    if steps > method.timesteps:
+        raise UserError(
+            f"sample.steps={steps} is above method.timesteps={method.timesteps}. Lower it."
+        )

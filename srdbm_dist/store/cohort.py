@@ -7,8 +7,10 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from srdbm_dist.config.schema import DataConfig, Plane, Split
-from srdbm_dist.errors import UserError
+from srdbm_dist.config.comparison import differences
+from srdbm_dist.config.documents import flatten
+from srdbm_dist.config.schema import Config, DataConfig, Plane, Split
+from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.files import json_digest, read_json, write_json
 
 CONTENTS = "store.json"
@@ -85,6 +87,20 @@ class Store:
     def publish(self) -> None:
         contents = self.contents.model_dump(mode="json")
         write_json(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
+
+    def adopt(self, config: Config) -> Config:
+        """`config` with this store's data settings. One that it states otherwise is refused."""
+        stated = config.data.model_fields_set - {"split"}
+        theirs, ours = (
+            flatten(settings.model_dump(mode="json", include=stated), "data.")
+            for settings in (self.contents.settings, config.data)
+        )
+        if conflicts := differences(theirs, ours):
+            raise UserError(
+                f"{self.path} was prepared with other data settings:{bullets(conflicts)}\n"
+                "Prepare a store with this config, or override those keys with the store's values."
+            )
+        return config.model_copy(update={"data": self.contents.settings})
 
     def scans(self, split: Split) -> list[ScanRecord]:
         return [scan for scan in self.contents.scans if scan.split == split]

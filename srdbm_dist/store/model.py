@@ -5,7 +5,14 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from srdbm_dist.config.schema import Kernel, MethodConfig, NetworkConfig, Plane
+from srdbm_dist.config.schema import (
+    Kernel,
+    MethodConfig,
+    NetworkConfig,
+    Plane,
+    SampleConfig,
+    check_sampling_steps,
+)
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import read_json
 
@@ -40,6 +47,13 @@ class ModelCard(BaseModel):
     @classmethod
     def read(cls, folder: Path) -> Self:
         return cls.model_validate(read_json(folder / CARD))
+
+    def sampling(self, sample: SampleConfig) -> SampleConfig:
+        """`sample`, with the model's own number of steps unless it states another."""
+        if "steps" not in sample.model_fields_set:
+            return sample.model_copy(update={"steps": self.sample_steps})
+        check_sampling_steps(sample.steps, self.method)
+        return sample
 
 
 def find_model_folder(path: Path) -> Path:

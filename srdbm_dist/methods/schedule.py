@@ -1,0 +1,22 @@
+"""The bridge's coefficients, in float64."""
+
+import numpy as np
+
+
+def bridge_coefficients(timesteps: int, nu: float) -> tuple[np.ndarray, np.ndarray]:
+    """ψ, the share of the residual, and ω, the noise scale, for t = 0 … T (the paper's eq. 2)."""
+    drift = cumulative_drift(timesteps)
+    psi = np.sinh(drift[-1] - drift) / np.sinh(drift[-1])
+    return psi, np.sqrt(2 * nu * np.sinh(drift) * psi)
+
+
+def cumulative_drift(timesteps: int) -> np.ndarray:
+    """S_t, from the cosine schedule of Nichol and Dhariwal."""
+    alpha_bar = np.cos((np.arange(timesteps + 1) / timesteps + 0.008) / 1.008 * np.pi / 2) ** 2
+    theta = np.minimum(1 - alpha_bar[1:] / alpha_bar[:-1], 0.999)
+    return np.concatenate([[0], theta.cumsum()])
+
+
+def sampling_grid(timesteps: int, steps: int) -> list[int]:
+    """Evenly spaced times from T down to 0."""
+    return [round(t) for t in np.linspace(timesteps, 0, steps + 1)]

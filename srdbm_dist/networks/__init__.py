@@ -1,0 +1,1 @@
+"""Neural networks, and running them fast."""
