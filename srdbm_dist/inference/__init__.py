@@ -1,0 +1,1 @@
+"""The one path from an LR volume to an HR volume, for validation, evaluation and prediction."""

@@ -1,0 +1,60 @@
+"""Loading a MODEL: a trained network or an interpolation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.scans.resampling import upsample
+from srdbm_dist.store.model import INTERPOLATION_ORDERS, ModelCard, find_model_folder
+
+REGISTRY_PREFIX = "models:/"
+
+
+class Model(Protocol):
+    @property
+    def factor(self) -> tuple[int, int, int]: ...
+
+    @property
+    def card(self) -> ModelCard | None: ...
+
+    def upsample(self, lr: np.ndarray, slices: Sequence[int] | None = None) -> np.ndarray:
+        """From an LR volume with its through-plane axis last, to the HR volume or some slices.
+
+        Both are in the scanner's units.
+        """
+
+
+@dataclass(frozen=True)
+class Interpolation:
+    """Cubic splines: in all three directions, or in-plane with each LR slice repeated."""
+
+    name: str
+    factor: tuple[int, int, int]
+    card: None = None
+
+    def upsample(self, lr: np.ndarray, slices: Sequence[int] | None = None) -> np.ndarray:
+        volume = upsample(lr, self.factor, INTERPOLATION_ORDERS[self.name])
+        return volume if slices is None else volume[:, :, list(slices)]
+
+
+def load_model(model: str | Path, config: Config | None = None) -> Model:
+    """Loads a RUN folder, `models:/NAME/3`, `models:/NAME@ALIAS`, `bicubic` or `tricubic`.
+
+    `config.sample` says how to run a trained model, and `config.data.factor` an interpolation.
+    """
+    config = config or Config()
+    if isinstance(model, str) and model in INTERPOLATION_ORDERS:
+        return Interpolation(model, config.data.factor)
+
+    from srdbm_dist.inference.trained import TrainedModel  # imports torch
+
+    if str(model).startswith(REGISTRY_PREFIX):
+        from srdbm_dist.tracking.registry import downloaded
+
+        with downloaded(str(model)) as folder:
+            return TrainedModel.load(folder, config.sample)
+    return TrainedModel.load(find_model_folder(Path(model)), config.sample)

@@ -1,0 +1,60 @@
+"""From a low-resolution scan to a NIfTI file."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from srdbm_dist.config.schema import Config, Plane
+from srdbm_dist.console import log
+from srdbm_dist.errors import UserError
+from srdbm_dist.inference.domain import best_plane, spacing_warning
+from srdbm_dist.inference.models import Model, load_model
+from srdbm_dist.scans.formats import files_of
+from srdbm_dist.scans.geometry import (
+    PLANE_AXES,
+    Volume,
+    acquired_plane,
+    describe_spacing,
+    reorientation,
+    scaled_affine,
+)
+from srdbm_dist.scans.reading import read_scan
+from srdbm_dist.scans.scan import check_size
+from srdbm_dist.scans.writing import check_nifti_target, write_nifti
+
+
+def predict_scan(
+    model: str | Path | Model, scan: str | Path, out: str | Path, config: Config | None = None
+) -> Path:
+    """Writes the super-resolved scan in the input's place, orientation and units."""
+    config, source, target = config or Config(), Path(scan), Path(out)
+    check_nifti_target(target)
+    lr_scan = read_scan(source, config.input)
+    if target.exists() and any(target.samefile(file) for file in files_of(source).values()):
+        raise UserError(f"--out {target} is the input scan. Choose another name.")
+    for note in lr_scan.notes:
+        log.warning("%s: %s.", source, note)
+    if isinstance(model, str | Path):
+        model = load_model(model, config)
+    if "factor" in config.data.model_fields_set and config.data.factor != model.factor:
+        raise UserError(f"This model enlarges by {list(model.factor)}. Leave data.factor out.")
+
+    plane = _choose_plane(lr_scan.volume, model, config)
+    lr = lr_scan.volume.in_plane(plane)
+    if model.card and (warning := spacing_warning(lr.spacing, model.card.domain)):
+        log.warning("%s %s", source, warning)
+    check_size(target, np.multiply(lr.voxels.shape, model.factor).tolist(), config.input)
+
+    hr = Volume(model.upsample(lr.voxels), scaled_affine(lr.affine, 1 / np.array(model.factor)))
+    hr = hr.reoriented(reorientation(PLANE_AXES[plane], lr_scan.volume.axes))
+    write_nifti(target, replace(lr_scan, volume=hr))
+    before, after = describe_spacing(lr_scan.volume.spacing), describe_spacing(hr.spacing)
+    log.info("Wrote %s: %s from %s, in %s slices.", target, after, before, plane)
+    return target
+
+
+def _choose_plane(volume: Volume, model: Model, config: Config) -> Plane:
+    if config.data.plane != "auto":
+        return config.data.plane
+    return best_plane(volume, model.card.domain) if model.card else acquired_plane(volume)
