@@ -1,0 +1,85 @@
+"""Tracking that can neither stop nor stall the work it records."""
+
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, TypeVar
+
+from srdbm_dist.console import log
+from srdbm_dist.errors import brief
+from srdbm_dist.files import write_json
+from srdbm_dist.store.run import Run
+from srdbm_dist.tracking.location import tracking_uri, without_password
+
+if TYPE_CHECKING:
+    from srdbm_dist.tracking.runs import RunMirror
+
+SECONDS_BETWEEN_UPDATES = 5
+
+T = TypeVar("T")
+
+
+def best_effort(send: Callable[[], T], patience: float, replay: str) -> T | None:
+    """Gives `send` `patience` seconds. On failure, warns with the command that replays it."""
+    results: list[T] = []
+    reason = f"no answer in {patience:g} s"
+
+    def attempt() -> None:
+        nonlocal reason
+        try:
+            results.append(send())
+        except Exception as error:
+            reason = without_password(brief(error))
+
+    thread = threading.Thread(target=attempt, daemon=True)
+    thread.start()
+    thread.join(patience)
+    if not results:
+        log.warning("MLflow is not up to date (%s). Nothing is lost: run `%s`.", reason, replay)
+    return results[0] if results else None
+
+
+class Tracker:
+    """Follows a run's files from a thread, and catches up after an outage."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._uri = run, tracking_uri()
+        self._mirror: RunMirror | None = None
+        self._closing = threading.Event()
+        self._thread = threading.Thread(target=self._follow, daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def close(self, status: str, patience: float) -> None:
+        def finish() -> None:
+            if self._thread.is_alive():
+                self._thread.join()
+            self.send(status)
+
+        self._closing.set()
+        best_effort(finish, patience, f"srdbm sync {self._run.path}")
+
+    def send(self, status: str) -> None:
+        from srdbm_dist.tracking.runs import RunMirror  # importing MLflow takes seconds
+
+        mirror, self._mirror = self._mirror or RunMirror(self._run, self._uri), None
+        model_uri = mirror.update(status)
+        self._mirror = mirror
+        if status == "FINISHED":
+            write_json(self._run.path / "tracking.json", {"model_uri": model_uri})
+            if model_uri:
+                log.info("Registered as %s", model_uri)
+
+    def _follow(self) -> None:
+        is_failing = False
+        while not self._closing.wait(SECONDS_BETWEEN_UPDATES):
+            try:
+                self.send("RUNNING")
+                if is_failing:
+                    log.info("MLflow is back, and has caught up.")
+                is_failing = False
+            except Exception as error:
+                if not is_failing:
+                    reason = without_password(brief(error))
+                    log.warning("MLflow failed (%s). Training goes on; it will catch up.", reason)
+                is_failing = True

@@ -1,0 +1,1 @@
+"""Training: one loop for every method, engine and number of ranks."""

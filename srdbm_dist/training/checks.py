@@ -1,0 +1,20 @@
+"""What can be known to be wrong with a training request without loading torch."""
+
+from importlib.util import find_spec
+
+from srdbm_dist.config.schema import Config, check_sampling_steps
+from srdbm_dist.errors import UserError
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.order import BatchLayout
+
+
+def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
+    BatchLayout(config.train.global_batch, config.train.micro_batch, ranks)
+    check_sampling_steps(config.sample.steps, config.method)
+    if config.train.engine != "ddp" and not all(map(find_spec, ("deepspeed", "transformers"))):
+        raise UserError(
+            f"train.engine={config.train.engine} needs DeepSpeed. Install srdbm with its "
+            "`deepspeed` extra, or use train.engine=ddp."
+        )
+    if store and not store.scans("train"):
+        raise UserError(f"{store.path} has no training scans. Prepare a store with a train split.")

@@ -1,0 +1,49 @@
+"""Turning a position in the stream into one training example."""
+
+import numpy as np
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.methods.protocol import Method
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.order import rng_at, sample_at
+
+BACKGROUND = -1.0
+
+
+class SliceExamples:
+    """Every example has one size: the crop's, or else that of the store's largest slice."""
+
+    def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
+        self._reader, self._method, self._config = reader, method, config
+        self._factor = np.array(config.data.factor[:2])
+        largest = np.max([scan.shape[:2] for scan in store.scans("train")], axis=0)
+        size = np.minimum(largest, config.train.crop or largest)
+        self._lr_size = -(-size // self._factor)
+
+    def __len__(self) -> int:
+        return len(self._reader)
+
+    def __call__(self, position: int) -> dict[str, np.ndarray]:
+        seed = self._config.seed
+        sample = self._reader[sample_at(seed, position, len(self))]
+        rng = rng_at(seed, position)
+        # Crops start on an LR voxel, so that the network sees the same grid as in whole slices.
+        room = np.maximum(np.array(sample.lr.shape[1:]) - self._lr_size, 0)
+        corner = rng.integers(0, room, endpoint=True)
+        hr = sample.hr[None]
+        if (missing := -np.array(hr.shape[1:]) % self._factor).any():
+            hr = np.pad(hr, [(0, 0), (0, missing[0]), (0, missing[1])], mode="edge")
+        hr = self._cut(hr, corner * self._factor, self._lr_size * self._factor)
+        return {
+            "hr": hr,
+            "lr": self._cut(sample.lr, corner, self._lr_size),
+            "position": np.array(sample.position, np.float32),
+            **self._method.draw(rng, hr.shape),
+        }
+
+    def _cut(self, slices: np.ndarray, corner: np.ndarray, size: np.ndarray) -> np.ndarray:
+        part = slices[:, corner[0] : corner[0] + size[0], corner[1] : corner[1] + size[1]]
+        canvas = np.full((len(slices), *size), BACKGROUND, np.float32)
+        canvas[:, : part.shape[1], : part.shape[2]] = part
+        return canvas.clip(-1, 1) if self._config.method.clip else canvas

@@ -1,0 +1,124 @@
+"""The processes of one run, and the small messages between them."""
+
+import os
+import socket
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from datetime import timedelta
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+
+from srdbm_dist.config.schema import TrainConfig
+from srdbm_dist.console import log
+from srdbm_dist.errors import SrdbmError, UserError
+from srdbm_dist.networks.precision import choose_device
+
+LOOPBACK = "127.0.0.1"
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Ranks:
+    """Messages go over a CPU group of their own, so sending one never waits for the GPU."""
+
+    index: int
+    count: int
+    local_index: int
+    local_count: int
+    device: torch.device
+    messages: Any = None
+
+    @property
+    def is_main(self) -> bool:
+        return self.index == 0
+
+    def gather(self, value: T) -> list[T]:
+        if self.count == 1:
+            return [value]
+        values: list[Any] = [None] * self.count
+        dist.all_gather_object(values, value, group=self.messages)
+        return values
+
+    def largest(self, *numbers: float) -> list[float]:
+        values = torch.tensor(numbers, dtype=torch.float64)
+        if self.count > 1:
+            dist.all_reduce(values, dist.ReduceOp.MAX, group=self.messages)
+        return values.tolist()
+
+    def on_main(self, action: Callable[[], T]) -> T:
+        """Runs `action` on rank 0. Every rank gets its result, or its explained failure."""
+        outcome: Any = None
+        if self.is_main:
+            try:
+                outcome = action()
+            except SrdbmError as error:
+                outcome = error
+        outcome = self.gather(outcome)[0]
+        if isinstance(outcome, SrdbmError):
+            raise outcome
+        return outcome
+
+
+@contextmanager
+def joined(config: TrainConfig) -> Iterator[Ranks]:
+    """Joins the ranks that torch's usual variables describe. Without them, runs alone."""
+    index, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
+    local_index = int(os.environ.get("LOCAL_RANK", 0))
+    local_count = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
+    device = _bind_device(config, local_index, local_count)
+    name = (
+        torch.cuda.get_device_name(device)
+        if device.type == "cuda"
+        else f"{torch.get_num_threads()} threads"
+    )
+    log.info("Rank %d of %d: %s, %s (%s)", index, count, socket.gethostname(), device, name)
+    if count == 1 and config.engine == "ddp":
+        yield Ranks(0, 1, 0, 1, device)
+        return
+
+    timeout = timedelta(seconds=config.stall_seconds)
+    dist.init_process_group(
+        "nccl" if device.type == "cuda" else "gloo",
+        store=_rendezvous(index, count, timeout),
+        rank=index,
+        world_size=count,
+        timeout=timeout,
+        device_id=device if device.type == "cuda" else None,
+    )
+    messages = dist.new_group(backend="gloo", timeout=timeout)
+    yield Ranks(index, count, local_index, local_count, device, messages)
+    # Not after a failure: closing a group can wait for ever on a rank that is gone.
+    dist.destroy_process_group()
+
+
+def _bind_device(config: TrainConfig, local_index: int, local_count: int) -> torch.device:
+    device = choose_device(config.device)
+    if device.type == "cpu":
+        if config.device == "auto" and os.environ.get("CUDA_VISIBLE_DEVICES", "-1") not in (
+            "",
+            "-1",
+        ):
+            log.warning("This job has GPUs that torch cannot use, and runs on the CPU.")
+        return device
+    if local_count > torch.cuda.device_count():
+        raise UserError(
+            f"{local_count} ranks share a node where each sees {torch.cuda.device_count()} GPUs. "
+            "Use one rank a GPU, and request GPUs per node rather than per task."
+        )
+    torch.cuda.set_device(local_index)
+    return torch.device("cuda", local_index)
+
+
+def _rendezvous(index: int, count: int, timeout: timedelta) -> dist.Store | None:
+    """None leaves it to torch, whose store listens on every interface."""
+    if count == 1:
+        return dist.HashStore()
+    if os.environ["MASTER_ADDR"] != LOOPBACK or "TORCHELASTIC_RUN_ID" in os.environ:
+        return None
+    port = int(os.environ["MASTER_PORT"])
+    listener = socket.create_server((LOOPBACK, port)).detach() if index == 0 else None
+    return dist.TCPStore(LOOPBACK, port, count, index == 0, timeout, master_listen_fd=listener)

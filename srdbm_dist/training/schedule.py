@@ -1,0 +1,58 @@
+"""How far a run has come, and the rates that follow from that."""
+
+import math
+from dataclasses import dataclass
+
+from srdbm_dist.config.schema import TrainConfig
+
+
+@dataclass
+class Progress:
+    """All of a run's state besides its tensors."""
+
+    step: int = 0
+    seconds: float = 0
+    skipped: int = 0
+    skipped_in_a_row: int = 0
+    warmup_seconds: float = 0
+
+
+class Schedule:
+    """A run ends at the first of its limits: steps, epochs or minutes."""
+
+    def __init__(self, config: TrainConfig, samples: int) -> None:
+        self._config = config
+        by_epochs = config.epochs and math.ceil(config.epochs * samples / config.global_batch)
+        self.steps = min(filter(None, (config.steps, by_epochs)), default=None)
+
+    def fraction_done(self, progress: Progress) -> float:
+        return min(1.0, self._fraction(progress, 0, 0))
+
+    def learning_rate(self, progress: Progress) -> float:
+        """For the step about to be taken: a linear rise, then half a cosine down to zero."""
+        warmup = self._config.warmup_steps
+        if progress.step < warmup:
+            return self._config.lr * (progress.step + 1) / warmup
+        decayed = self._fraction(progress, warmup, progress.warmup_seconds)
+        return self._config.lr * (1 + math.cos(math.pi * decayed)) / 2
+
+    def ema_decay(self, progress: Progress) -> float:
+        """With warm-up, the average spans about the last tenth of the run so far."""
+        if self._config.ema_warmup:
+            return min(self._config.ema_decay, progress.step / (progress.step + 10))
+        return self._config.ema_decay
+
+    def advance(self, progress: Progress, seconds: float) -> None:
+        progress.step += 1
+        progress.seconds = seconds
+        if progress.step == self._config.warmup_steps:
+            progress.warmup_seconds = seconds
+
+    def _fraction(self, progress: Progress, from_step: int, from_second: float) -> float:
+        fractions = []
+        if self.steps:
+            fractions.append((progress.step - from_step) / (self.steps - from_step))
+        if self._config.minutes:
+            budget = 60 * self._config.minutes
+            fractions.append((progress.seconds - from_second) / (budget - from_second))
+        return max(fractions)

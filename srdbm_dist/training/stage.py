@@ -1,0 +1,115 @@
+"""A training run from start to finish: claim the folder, resume, train, export, track."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from pathlib import Path
+
+from srdbm_dist.config import Config, load_config
+from srdbm_dist.console import log
+from srdbm_dist.errors import Interrupted
+from srdbm_dist.files import exclusive, remove_partials
+from srdbm_dist.methods.protocol import GENERATOR
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.run import Run
+from srdbm_dist.tracking.background import Tracker
+from srdbm_dist.tracking.location import check_model_name
+from srdbm_dist.training import watchdog
+from srdbm_dist.training.checkpoints import newest_whole_checkpoint, read_checkpoint
+from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.export import export_model
+from srdbm_dist.training.loop import run_loop
+from srdbm_dist.training.ranks import Ranks, joined
+from srdbm_dist.training.schedule import Progress, Schedule
+from srdbm_dist.training.trainer import assembled
+from srdbm_dist.version import code_version
+
+# A job that is being stopped has little time left; the next one catches MLflow up.
+HURRIED_SECONDS = 5
+
+
+def train_model(
+    store: Path | str,
+    out: Path | str,
+    config: Config | None = None,
+    *,
+    register: str | None = None,
+    should_stop: Callable[[], bool] = lambda: False,
+) -> Path:
+    """Trains in this process, as one rank if torch's RANK and WORLD_SIZE variables are set.
+
+    Continues `out` if it was started before. When `should_stop` returns true on any rank, all
+    save at the same step and raise Interrupted.
+    """
+    cohort, run = Store.open(Path(store)), Run(Path(out))
+    config = cohort.adopt(config or load_config())
+    if register is not None:
+        check_model_name(register)
+    with ExitStack() as stack:
+        stack.callback(watchdog.dismiss)
+        watchdog.feed(config.train.stall_seconds)
+        ranks = stack.enter_context(joined(config.train))
+        check_trainable(config, ranks.count, cohort)
+        is_complete = ranks.on_main(lambda: _claim(stack, run, cohort, config, register))
+        tracker = Tracker(run) if ranks.is_main and config.tracking.enabled else None
+        status, patience = "FAILED", min(HURRIED_SECONDS, config.tracking.patience_seconds)
+        try:
+            if not is_complete:
+                _train(run, cohort, config, ranks, tracker, should_stop)
+            status, patience = "FINISHED", config.tracking.patience_seconds
+        except Interrupted:
+            status = "SCHEDULED"
+            raise
+        finally:
+            watchdog.dismiss()
+            if tracker:
+                tracker.close(status, patience)
+    return run.path
+
+
+def _claim(stack: ExitStack, run: Run, store: Store, config: Config, register: str | None) -> bool:
+    """Takes the folder for as long as `stack` lasts. Returns whether training is complete."""
+    run.check(config, store)
+    refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
+    stack.enter_context(exclusive(run.path / ".train.lock", refusal))
+    if not run.is_complete:
+        remove_partials(run.path, run.checkpoints, run.samples)
+        run.claim(config)
+        run.record(training_fingerprint=store.fingerprint("train"))
+    if register:
+        run.record(register=register)
+    return run.is_complete
+
+
+def _train(
+    run: Run,
+    store: Store,
+    config: Config,
+    ranks: Ranks,
+    tracker: Tracker | None,
+    should_stop: Callable[[], bool],
+) -> None:
+    # Rank 0 chooses, so that all ranks load the same file.
+    checkpoint = ranks.on_main(lambda: newest_whole_checkpoint(run.checkpoints))
+    saved, progress = read_checkpoint(checkpoint) if checkpoint else (None, Progress())
+    with assembled(store, config, ranks, saved, progress.step) as trainer:
+        del saved
+        if ranks.is_main:
+            run.rewind_metrics(progress.step)
+            tags = {
+                "store_fingerprint": store.fingerprint(),
+                "code_version": code_version(),
+                "engine": config.train.engine,
+                "ranks": ranks.count,
+                "device": ranks.device.type,
+                "precision": str(trainer.dtype).removeprefix("torch."),
+            }
+            run.record(tags=tags, total_steps=Schedule(config.train, trainer.samples).steps)
+            start = f"Resuming after step {progress.step}" if checkpoint else "Starting"
+            log.info(
+                "%s: %s, %s, %d slices.", start, tags["engine"], tags["precision"], trainer.samples
+            )
+        if tracker:
+            tracker.start()
+        run_loop(trainer, store, run, config, ranks, progress, should_stop)
+        weights = trainer.learners[GENERATOR].averaged_weights()
+        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step))
