@@ -15,5 +15,7 @@ train:
   validate_every: 500
   validation_slices: 4
   checkpoint_every: 500
+sample:
+  steps: 1 # at this size, more steps lower PSNR (docs/benchmarks.md)
 eval:
   slice_stride: 5

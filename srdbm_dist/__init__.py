@@ -1,0 +1,41 @@
+"""MRI super-resolution with a diffusion bridge. `__all__` is the public API."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from srdbm_dist.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from srdbm_dist.config import Config, load_config
+    from srdbm_dist.evaluation.stage import evaluate_model
+    from srdbm_dist.inference.models import load_model
+    from srdbm_dist.inference.prediction import predict_scan
+    from srdbm_dist.prepare.stage import prepare_store
+    from srdbm_dist.training.stage import train_model
+
+__all__ = [
+    "Config",
+    "evaluate_model",
+    "load_config",
+    "load_model",
+    "predict_scan",
+    "prepare_store",
+    "train_model",
+]
+
+# Loaded on first use, since torch takes seconds to import.
+_HOMES = {
+    "Config": "config",
+    "load_config": "config",
+    "prepare_store": "prepare.stage",
+    "train_model": "training.stage",
+    "evaluate_model": "evaluation.stage",
+    "load_model": "inference.models",
+    "predict_scan": "inference.prediction",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

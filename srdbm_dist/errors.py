@@ -28,3 +28,9 @@ def brief(error: BaseException) -> str:
     """The first line of a library's error, which often runs to pages."""
     lines = str(error).strip().splitlines()
     return lines[0][:300] if lines else type(error).__name__
+
+
+def describe(error: BaseException) -> str:
+    return (
+        str(error) if isinstance(error, SrdbmError) else f"{type(error).__name__}: {brief(error)}"
+    )

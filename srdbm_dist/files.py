@@ -122,6 +122,11 @@ def json_digest(content: Any) -> str:
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
+def folder_label(folder: Path) -> str:
+    """A short name for a result. In a pipeline, the last part alone is always `run` or `eval`."""
+    return "/".join(folder.resolve().parts[1:][-2:])
+
+
 def check_writable(folder: Path) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():

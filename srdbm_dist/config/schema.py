@@ -4,6 +4,7 @@ import codecs
 import re
 from typing import Annotated, Any, Literal, Self
 
+import yaml
 from pydantic import (
     BeforeValidator,
     Field,
@@ -164,15 +165,6 @@ class TrainConfig(Section):
             return given | {"epochs": 100}
         return given
 
-    @model_validator(mode="after")
-    def _is_supported(self) -> Self:
-        if self.compile and self.engine == "zero3":
-            raise ValueError(
-                "train.compile does not work with train.engine=zero3, which gathers weights "
-                "between layers. Use zero2, or train.compile=false"
-            )
-        return self
-
 
 class SampleConfig(Section):
     steps: Positive = 10
@@ -205,6 +197,9 @@ class Config(Section):
     sample: SampleConfig = SampleConfig()
     eval: EvalConfig = EvalConfig()
     tracking: TrackingConfig = TrackingConfig()
+
+    def as_yaml(self) -> str:
+        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False)
 
     def flat(self) -> dict[str, Any]:
         """Every setting under its dotted key, as JSON would hold it."""

@@ -1,6 +1,7 @@
 """Loading a MODEL: a trained network or an interpolation."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -8,6 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.files import folder_label
 from srdbm_dist.scans.resampling import upsample
 from srdbm_dist.store.model import INTERPOLATION_ORDERS, ModelCard, find_model_folder
 
@@ -41,20 +43,35 @@ class Interpolation:
         return volume if slices is None else volume[:, :, list(slices)]
 
 
+@contextmanager
+def located(model: str | Path) -> Iterator[tuple[Path | str, str]]:
+    """Yields a MODEL's folder, or an interpolation's name, and a label for it.
+
+    A registered model's folder is a temporary copy, and its label names the exact version.
+    """
+    if isinstance(model, str) and model in INTERPOLATION_ORDERS:
+        yield model, model
+    elif str(model).startswith(REGISTRY_PREFIX):
+        from srdbm_dist.tracking.registry import downloaded, find_version
+
+        version = find_version(str(model))
+        with downloaded(version) as folder:
+            yield folder, version.uri
+    else:
+        folder = find_model_folder(Path(model)).absolute()
+        yield folder, folder_label(folder.parent if folder.name == "model" else folder)
+
+
 def load_model(model: str | Path, config: Config | None = None) -> Model:
     """Loads a RUN folder, `models:/NAME/3`, `models:/NAME@ALIAS`, `bicubic` or `tricubic`.
 
     `config.sample` says how to run a trained model, and `config.data.factor` an interpolation.
     """
     config = config or Config()
-    if isinstance(model, str) and model in INTERPOLATION_ORDERS:
-        return Interpolation(model, config.data.factor)
+    with located(model) as (found, _):
+        if isinstance(found, str):
+            return Interpolation(found, config.data.factor)
 
-    from srdbm_dist.inference.trained import TrainedModel  # imports torch
+        from srdbm_dist.inference.trained import TrainedModel  # imports torch
 
-    if str(model).startswith(REGISTRY_PREFIX):
-        from srdbm_dist.tracking.registry import downloaded
-
-        with downloaded(str(model)) as folder:
-            return TrainedModel.load(folder, config.sample)
-    return TrainedModel.load(find_model_folder(Path(model)), config.sample)
+        return TrainedModel.load(found, config.sample)

@@ -146,7 +146,7 @@ def _from_archive(path: Path) -> Weights:
 def _from_official(files: Sequence[Path]) -> Weights:
     import torch
 
-    state = {}
+    state: dict[str, Any] = {}
     for file in files:
         state |= torch.load(file, map_location="cpu", weights_only=True)
     weights = {}

@@ -33,7 +33,7 @@ def discover(root: Path, options: InputConfig) -> Listing:
     for folder, split, members in _cohort_folders(root, candidates):
         subjects = _by_subject(folder, members)
         _check_studies_stay_whole(subjects, listing)
-        for subject, scans in subjects.items():
+        for subject, scans in sorted(subjects.items()):
             _add_subject(listing, root, subject, split, scans, options)
     _check_one_contrast(listing, options)
     return listing
@@ -94,7 +94,7 @@ def _check_studies_stay_whole(subjects: dict[str, list[Candidate]], listing: Lis
             if owners.setdefault(study, subject) != subject:
                 listing.mistakes.append(
                     f"The folders {owners[study]} and {subject} hold one DICOM study, so they are "
-                    "not two subjects. Give the folder that has one folder a patient, or a manifest."
+                    "not two subjects. Give the folder above the patients, or a manifest."
                 )
 
 

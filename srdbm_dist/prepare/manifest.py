@@ -143,7 +143,7 @@ def _with_sessions(entries: list[Entry]) -> list[Entry]:
     for entry in entries:
         if counts[entry.id] > 1 and not entry.session:
             rivals.setdefault(entry.id, []).append(entry)
-    sessions = {}
+    sessions: dict[Entry, str] = {}
     for group in rivals.values():
         # A DICOM folder is often named after header text, which must stay out of the store.
         labels = [f"scan{number + 1}" for number in range(len(group))]

@@ -21,6 +21,7 @@ from srdbm_dist.scans.scan import ScanError
 from srdbm_dist.store.cohort import (
     CONTENTS,
     INDEX,
+    MARKER,
     SHARDS,
     VOLUMES,
     ScanRecord,
@@ -30,7 +31,6 @@ from srdbm_dist.store.cohort import (
 from srdbm_dist.store.shards import shard_path
 from srdbm_dist.store.volumes import create_root, finished_record
 
-MARKER = "prepare.json"
 FILES_PER_SCAN = 12
 MOST_READERS = 4  # this runs on a login node, which others share
 LONGEST_KEY = 240
@@ -45,6 +45,7 @@ class Plan:
     entries: list[Entry]
     pending: list[Entry]
     skipped: list[SkippedScan]
+    changes_scans: bool  # false if the work only rebuilds files that were lost
 
     @property
     def is_complete(self) -> bool:
@@ -69,7 +70,8 @@ class _Checked:
     entry: Entry
     voxel_digest: str
     stored: ScanRecord | None
-    is_current: bool
+    is_same: bool
+    is_whole: bool
 
 
 def plan_store(source: Path, out: Path, config: Config) -> Plan:
@@ -110,8 +112,9 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
         out.absolute(),
         config,
         entries=sorted(entries.values(), key=lambda entry: entry.id),
-        pending=[entry for scan, entry in entries.items() if not scan.is_current],
+        pending=[entry for scan, entry in entries.items() if not (scan.is_same and scan.is_whole)],
         skipped=[SkippedScan(id=name, cause=error.cause) for name, error in listing.unusable],
+        changes_scans=not all(scan.is_same for scan in checked),
     )
 
 
@@ -166,13 +169,13 @@ def _check_scans(listing: Listing, out: Path, config: Config) -> list[_Checked]:
             stored.split != "train" or shard_path(out, stored).exists()
         )
         if stored and stored.file_stamp == file_stamp(entry, config):
-            return _Checked(entry, stored.voxel_digest, stored, is_whole)
+            return _Checked(entry, stored.voxel_digest, stored, True, is_whole)
         try:
             source = load_source(entry, config)
         except ScanError as error:
             return error.with_traceback(None)  # its frames hold the voxels
         is_same = stored is not None and stored.input_digest == source.input_digest
-        return _Checked(entry, source.voxel_digest, stored, is_whole and is_same)
+        return _Checked(entry, source.voxel_digest, stored, is_same, is_whole)
 
     checked = []
     total = len(listing.entries)

@@ -54,7 +54,7 @@ def acquired_plane(volume: Volume) -> Plane:
 
 
 def scaled_affine(affine: np.ndarray, scale: Sequence[float] | np.ndarray) -> np.ndarray:
-    """The affine of a grid that starts at the same outer corner, with voxels `scale` times as big."""
+    """The affine of a grid with the same outer corner, with voxels `scale` times as big."""
     step = np.diag([*scale, 1.0])
     step[:3, 3] = (np.asarray(scale) - 1) / 2
     return affine @ step

@@ -1,5 +1,6 @@
 """NIfTI, Analyze, MGH, MINC and PAR/REC."""
 
+import gzip
 import itertools
 import math
 import tempfile
@@ -36,7 +37,8 @@ def read_with_nibabel(path: Path, options: InputConfig, known_as: Path | None = 
         with _under_plain_names(path) as plain:
             settings = {"strict_sort": True} if plain.suffix == ".par" else {}
             image: Any = nib.load(plain, mmap=False, **settings)
-            voxels = _read_voxels(image, name, options)
+            with _checking_gzip(image, settings) as image:
+                voxels = _read_voxels(image, name, options)
     except (ScanError, MemoryError):
         raise
     except Exception as error:  # nibabel reports bad files with a dozen unrelated types
@@ -65,6 +67,20 @@ def _under_plain_names(path: Path) -> Iterator[Path]:
             links.append(Path(folder, "scan" + extension))
             links[-1].symlink_to(file.absolute())
         yield links[0]
+
+
+@contextmanager
+def _checking_gzip(image: Any, settings: dict[str, bool]) -> Iterator[Any]:
+    """nibabel stops reading just before gzip's checksum, so it would pass corrupt voxels."""
+    holder = image.file_map["image"]
+    if not holder.filename.endswith((".gz", ".mgz")):
+        yield image
+        return
+    with gzip.open(holder.filename) as stream:
+        file_map = image.file_map | {"image": nib.FileHolder(fileobj=stream)}
+        yield type(image).from_file_map(file_map, mmap=False, **settings)
+        while stream.read(2**20):
+            pass
 
 
 def _read_voxels(image: Any, path: Path, options: InputConfig) -> np.ndarray:

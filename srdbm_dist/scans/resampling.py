@@ -64,10 +64,8 @@ def to_spacing(volume: Volume, spacing: Sequence[float], order: int = 3) -> Volu
     return Volume(apply_matrices(volume.voxels, matrices), affine)
 
 
-def onto_grid(
-    volume: Volume, shape: Sequence[int], affine: np.ndarray, order: int, mode: str = "nearest"
-) -> np.ndarray:
-    """Samples `volume` at the world positions of another grid. `mode` is SciPy's, for outside."""
+def onto_grid(volume: Volume, shape: Sequence[int], affine: np.ndarray, order: int) -> np.ndarray:
+    """Samples `volume` at the world positions of another grid. Its edges repeat outwards."""
     mapping = np.linalg.inv(volume.affine) @ affine
     whole = np.round(mapping)
     if (np.abs(mapping - whole) @ [*shape, 1]).max() < GRID_TOLERANCE:
@@ -75,11 +73,13 @@ def onto_grid(
             return volume.voxels
         mapping, order = whole, 0
     return ndimage.affine_transform(
-        volume.voxels, mapping, output_shape=tuple(shape), order=order, mode=mode
+        volume.voxels, mapping, output_shape=tuple(shape), order=order, mode="nearest"
     )
 
 
 def mask_onto_grid(mask: Volume, shape: Sequence[int], affine: np.ndarray) -> np.ndarray:
     """Nearest-neighbour placement of a mask, false outside its field of view."""
-    as_bytes = Volume(mask.voxels.astype(np.uint8), mask.affine)
-    return onto_grid(as_bytes, shape, affine, order=0, mode="grid-constant").astype(bool)
+    shifted = mask.affine.copy()
+    shifted[:, 3] = mask.affine @ [-1, -1, -1, 1]
+    bordered = Volume(np.pad(mask.voxels, 1).astype(np.uint8), shifted)
+    return onto_grid(bordered, shape, affine, order=0).astype(bool)

@@ -13,6 +13,7 @@ from srdbm_dist.config.schema import Config, DataConfig, Plane, Split
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.files import json_digest, read_json, write_json
 
+MARKER = "prepare.json"
 CONTENTS = "store.json"
 VOLUMES = "volumes.zarr"
 SHARDS = "shards"

@@ -51,6 +51,11 @@ class Run:
         return self.path / "metrics.jsonl"
 
     @property
+    def receipt(self) -> Path:
+        """Written once MLflow has everything."""
+        return self.path / "tracking.json"
+
+    @property
     def exists(self) -> bool:
         return (self.path / MARKER).exists()
 
@@ -89,7 +94,7 @@ class Run:
     def claim(self, config: Config) -> None:
         self.record()
         stamps = {"format_version": FORMAT_VERSION, "code_version": code_version()}
-        text = yaml.safe_dump(stamps | config.model_dump(mode="json"), sort_keys=False)
+        text = yaml.safe_dump(stamps) + config.as_yaml()
         write_bytes(self.path / "config.yaml", text.encode())
 
     def append_metrics(self, rows: Iterable[dict[str, Any]]) -> None:

@@ -92,7 +92,7 @@ def _index_rows(store: Path, record: ScanRecord, number: int) -> Iterator[tuple[
 
 def _corrupt(path: Path, why: str) -> UserError:
     return UserError(
-        f"The shard {path} is corrupt: {why}. Delete it and run `srdbm prepare` again to rebuild it."
+        f"The shard {path} is corrupt: {why}. Delete it, and `srdbm prepare` will rebuild it."
     )
 
 

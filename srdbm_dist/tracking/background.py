@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
+from srdbm_dist.config.schema import TrackingConfig
 from srdbm_dist.console import log
 from srdbm_dist.errors import brief
 from srdbm_dist.files import write_json
@@ -66,7 +67,7 @@ class Tracker:
         model_uri = mirror.update(status)
         self._mirror = mirror
         if status == "FINISHED":
-            write_json(self._run.path / "tracking.json", {"model_uri": model_uri})
+            write_json(self._run.receipt, {"model_uri": model_uri})
             if model_uri:
                 log.info("Registered as %s", model_uri)
 
@@ -83,3 +84,12 @@ class Tracker:
                     reason = without_password(brief(error))
                     log.warning("MLflow failed (%s). Training goes on; it will catch up.", reason)
                 is_failing = True
+
+
+def catch_up(run: Run, config: TrackingConfig, register: str | None) -> None:
+    """For a complete run: sends whatever an outage or a new model name has left to send."""
+    if register and register != run.facts().get("register"):
+        run.record(register=register)
+        run.receipt.unlink(missing_ok=True)
+    if config.enabled and not run.receipt.exists():
+        Tracker(run).close("FINISHED", config.patience_seconds)

@@ -99,7 +99,8 @@ def find_version(reference: str) -> Version:
             return version
     known = ", ".join("@".join([str(v.number), *v.aliases]) for v in versions) or "none"
     raise UserError(
-        f"{reference} is not in the registry. Versions: {known}. `srdbm models promote` sets aliases."
+        f"{reference} is not in the registry. Versions: {known}. "
+        "`srdbm models promote` sets aliases."
     )
 
 
@@ -111,9 +112,8 @@ def set_alias(reference: str, alias: str) -> Version:
 
 
 @contextmanager
-def downloaded(reference: str) -> Iterator[Path]:
+def downloaded(version: Version) -> Iterator[Path]:
     """Yields a temporary copy of a registered model's folder."""
-    version = find_version(reference)
     if WEIGHTS_TAG not in version.facts or version.run_id is None:
         raise UserError(f"{version.uri} was not registered by srdbm. See `srdbm models list`.")
     with tempfile.TemporaryDirectory() as folder:

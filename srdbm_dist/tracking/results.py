@@ -8,7 +8,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param
 
-from srdbm_dist.files import json_digest, read_json
+from srdbm_dist.files import folder_label, json_digest, read_json
 from srdbm_dist.tracking.client import connect, find_or_create_run
 
 EVALUATION_PREFIX = "eval."
@@ -49,7 +49,7 @@ def log_evaluation(folder: Path) -> None:
     run_id = log_result(
         client,
         summary["experiment"],
-        "/".join(folder.absolute().parts[-2:]),
+        folder_label(folder),
         settings,
         [(name, mean, 0) for name, mean in means.items() if mean is not None],
         [folder / name for name in ("summary.json", "patients.csv", "report.html")],

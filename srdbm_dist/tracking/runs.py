@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import warnings
 from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
@@ -15,6 +16,7 @@ from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
 from srdbm_dist.config.comparison import deciding_settings
+from srdbm_dist.files import folder_label
 from srdbm_dist.store.model import ModelCard
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.client import connect, find_or_create_run
@@ -26,6 +28,9 @@ _METRICS_PER_CALL = 1000
 _LOADER = "srdbm_dist.inference.pyfunc"
 _REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "nibabel", "pydantic", "safetensors")
 
+# An example input would be a patient's scan.
+warnings.filterwarnings("ignore", ".*An input example was not provided")
+
 
 class RunMirror:
     """After any failure, make a new one: it asks MLflow afresh what arrived."""
@@ -33,7 +38,7 @@ class RunMirror:
     def __init__(self, run: Run, uri: str | None = None) -> None:
         self._run, self._client = run, connect(uri)
         config, facts = run.config(), run.facts()
-        name = "/".join(run.path.absolute().parts[-2:])
+        name = folder_label(run.path)
         remote = find_or_create_run(self._client, config.tracking.experiment, facts["id"], name)
         self._id, self._artefacts = remote.info.run_id, remote.info.artifact_uri
         self._has_model = WEIGHTS_TAG in remote.data.tags

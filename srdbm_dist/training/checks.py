@@ -16,5 +16,10 @@ def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
             f"train.engine={config.train.engine} needs DeepSpeed. Install srdbm with its "
             "`deepspeed` extra, or use train.engine=ddp."
         )
+    if config.train.compile and config.train.engine == "zero3":
+        raise UserError(
+            "train.compile does not work with train.engine=zero3, which gathers weights between "
+            "layers. Use zero2, or train.compile=false."
+        )
     if store and not store.scans("train"):
         raise UserError(f"{store.path} has no training scans. Prepare a store with a train split.")

@@ -14,6 +14,7 @@ import torch.distributed as dist
 from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
+from srdbm_dist.machine import keep_freed_memory
 from srdbm_dist.networks.precision import choose_device
 
 LOOPBACK = "127.0.0.1"
@@ -48,6 +49,14 @@ class Ranks:
         if self.count > 1:
             dist.all_reduce(values, dist.ReduceOp.MAX, group=self.messages)
         return values.tolist()
+
+    def wait_for_device(self) -> None:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+
+    def wait_for_all(self) -> None:
+        self.wait_for_device()
+        self.largest(0)
 
     def on_main(self, action: Callable[[], T]) -> T:
         """Runs `action` on rank 0. Every rank gets its result, or its explained failure."""
@@ -98,6 +107,7 @@ def joined(config: TrainConfig) -> Iterator[Ranks]:
 def _bind_device(config: TrainConfig, local_index: int, local_count: int) -> torch.device:
     device = choose_device(config.device)
     if device.type == "cpu":
+        keep_freed_memory()
         if config.device == "auto" and os.environ.get("CUDA_VISIBLE_DEVICES", "-1") not in (
             "",
             "-1",

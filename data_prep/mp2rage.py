@@ -1,0 +1,152 @@
+"""The paper's brain recipe: masked MP2RAGE T1 maps, split 121 to 21 or in that proportion.
+
+    python data_prep/mp2rage.py SCANS --out STORE [--masks FOLDER] [--on site.yaml]
+
+SCANS is BIDS, or has one folder a subject. Masks come from --masks, or else from FSL BET on each
+first-inversion image. Other arguments go to `srdbm prepare`.
+"""
+
+import argparse
+import csv
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+
+class RecipeError(Exception):
+    pass
+
+
+def images(folder: Path, pattern: str) -> list[Path]:
+    """NIfTI files that match one of some comma-separated patterns, outside BIDS's side folders."""
+    return [
+        path
+        for path in sorted(folder.rglob("*"))
+        if path.name.lower().endswith((".nii", ".nii.gz"))
+        and any(fnmatchcase(path.name.lower(), each) for each in pattern.lower().split(","))
+        and not path.name.startswith(".")
+        and not {"derivatives", "sourcedata"} & set(path.relative_to(folder).parts)
+    ]
+
+
+def identity(path: Path, root: Path) -> tuple[str, str]:
+    """The subject and session: BIDS entities if there are any, or else the subject's folder."""
+    relative = path.relative_to(root)
+    subject, session = (
+        re.search(rf"(?:^|[/_])({entity}-[^/_.]+)", relative.as_posix())
+        for entity in ("sub", "ses")
+    )
+    plain = relative.parts[0] if len(relative.parts) > 1 else re.split(r"[_.]", path.name)[0]
+    return subject[1] if subject else plain, session[1] if session else ""
+
+
+def only(found: list[Path], what: str, cure: str) -> Path:
+    if len(found) != 1:
+        listed = "".join(f"\n      {path}" for path in found)
+        raise RecipeError(f"there are {len(found)} {what}. {cure}{listed}")
+    return found[0]
+
+
+def by_identity(root: Path, pattern: str) -> dict[tuple[str, str], list[Path]]:
+    groups: dict[tuple[str, str], list[Path]] = {}
+    for path in images(root, pattern):
+        if "_part-phase" not in path.name:
+            groups.setdefault(identity(path, root), []).append(path)
+    return groups
+
+
+def run_bet(inversion: Path, mask: Path, fraction: float) -> None:
+    mask.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=mask.parent) as folder:
+        # BET is a shell script that splits its arguments at spaces, so it gets plain names.
+        link = Path(folder, "inv1.nii.gz" if inversion.suffix.lower() == ".gz" else "inv1.nii")
+        link.symlink_to(inversion)
+        result = subprocess.run(
+            ["bet", link.name, "brain", "-m", "-n", "-f", str(fraction)],
+            cwd=folder,
+            env=os.environ | {"FSLOUTPUTTYPE": "NIFTI_GZ"},
+            capture_output=True,
+            text=True,
+            check=False,
+        )
+        made = Path(folder, "brain_mask.nii.gz")
+        if result.returncode or not made.exists():
+            raise RecipeError(f"BET failed on {inversion}: {result.stderr.strip()[-300:]}")
+        made.replace(mask)
+
+
+def cohort_rows(arguments: argparse.Namespace, work: Path) -> list[dict[str, object]]:
+    maps = by_identity(arguments.scans, arguments.t1map)
+    if not maps:
+        raise RecipeError(f"no file in {arguments.scans} matches --t1map {arguments.t1map}.")
+    if arguments.masks:
+        sources = by_identity(arguments.masks, "*")
+        what, cure = f"masks in {arguments.masks}", "Keep one, named after the subject."
+    elif shutil.which("bet"):
+        sources = by_identity(arguments.scans, arguments.inversion)
+        what, cure = "first-inversion images", "Set --inversion to a pattern that matches one."
+    else:
+        raise RecipeError("FSL's bet is not on the PATH. Load FSL, or give --masks FOLDER.")
+
+    chosen, problems = {}, []
+    for key, found in maps.items():
+        try:
+            t1map = only(found, "T1 maps", "Set --t1map to a pattern that matches one.")
+            chosen[key] = t1map, only(sources.get(key, []), what, cure)
+        except RecipeError as error:
+            problems.append(f"\n  - {' '.join(key).strip()}: {error}")
+    if problems:
+        raise RecipeError("the cohort is incomplete:" + "".join(problems))
+
+    rows: list[dict[str, object]] = []
+    for (subject, session), (t1map, source) in chosen.items():
+        mask = source
+        if not arguments.masks:
+            mask = work / "masks" / f"{subject}{session}_f{arguments.fraction}_mask.nii.gz"
+            if not mask.exists():
+                print(f"Running BET on {source}", file=sys.stderr)
+                run_bet(source, mask, arguments.fraction)
+        rows.append({"subject": subject, "session": session, "path": t1map, "mask": mask})
+    return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
+    )
+
+    def absolute(text: str) -> Path:
+        return Path(text).absolute()
+
+    parser.add_argument("scans", type=absolute)
+    parser.add_argument("--out", type=absolute, required=True, help="the store")
+    parser.add_argument("--masks", type=absolute, help="a folder of brain masks, named by subject")
+    parser.add_argument("--t1map", default="*T1map*", help="pattern for the T1 maps' names")
+    parser.add_argument(
+        "--inversion", default="*inv[-_]1[_.]*,*inv1[_.]*", help="and for the first inversion's"
+    )
+    parser.add_argument("--fraction", type=float, default=0.5, help="BET's threshold, -f")
+    arguments, others = parser.parse_known_args()
+
+    work = arguments.out.with_name(arguments.out.name + "-inputs")
+    try:
+        rows = cohort_rows(arguments, work)
+    except RecipeError as error:
+        parser.exit(2, f"Error: {error}\n")
+    work.mkdir(parents=True, exist_ok=True)
+    manifest = work / "manifest.csv"
+    with manifest.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.DictWriter(file, list(rows[0]))
+        writer.writeheader()
+        writer.writerows(rows)
+    prepare = [sys.executable, "-m", "srdbm_dist", "prepare", str(manifest), "-c", "paper-brain"]
+    sys.exit(subprocess.call([*prepare, "--out", str(arguments.out), *others]))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,57 @@
+"""Arguments that several commands share."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from typer import Argument, Option
+
+from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
+from srdbm_dist.errors import UserError
+
+T = TypeVar("T", bound=str)
+
+Input = Annotated[Path, Argument(metavar="INPUT", help="A folder of scans, or a manifest.")]
+StoreFolder = Annotated[Path, Argument(metavar="STORE", help="Made by `srdbm prepare`.")]
+ModelName = Annotated[
+    str,
+    Argument(
+        metavar="MODEL",
+        help="A RUN folder, models:/NAME/3, models:/NAME@ALIAS, bicubic or tricubic.",
+    ),
+]
+Out = Annotated[Path, Option("--out", "-o", help="Where results go. Run again to continue.")]
+Overrides = Annotated[
+    list[str] | None, Argument(metavar="[KEY=VALUE]...", help="Settings, such as train.steps=500.")
+]
+Preset = Annotated[str | None, Option("--config", "-c", help="A preset's name or a YAML file.")]
+On = Annotated[str, Option(help="local, slurm, or a site profile (YAML).")]
+Nodes = Annotated[int, Option(min=1, help="Nodes to train on.")]
+RanksPerNode = Annotated[
+    int | None,
+    Option(min=1, help="Training processes a node, one a GPU. Default: the profile's GPUs, or 1."),
+]
+Jobs = Annotated[int | None, Option(min=1, help="Parallel tasks over scans.")]
+Register = Annotated[str | None, Option(metavar="NAME", help="Register the model under this name.")]
+Wait = Annotated[bool, Option("--wait", help="Stay until the Slurm jobs end.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Print the settings and jobs; change nothing.")]
+
+
+def settings(
+    preset: str | None, overrides: list[str] | None, default: str | None = DEFAULT_PRESET
+) -> Config:
+    return load_config(preset or default, overrides or ())
+
+
+def counts(option: str, text: str) -> list[int]:
+    parts = [part.strip() for part in text.split(",")]
+    if not all(part.isdecimal() and int(part) for part in parts):
+        raise UserError(f"{option} {text} is not a list of counts. Write it as 1,2,4.")
+    return [int(part) for part in parts]
+
+
+def choices(option: str, text: str, allowed: Sequence[T]) -> list[T]:
+    parts = [part.strip() for part in text.split(",")]
+    if not set(parts) <= set(allowed):
+        raise UserError(f"{option} {text} is not understood. Choose from {','.join(allowed)}.")
+    return [choice for choice in allowed if choice in parts]

@@ -1,0 +1,197 @@
+"""The commands that make something."""
+
+from pathlib import Path
+from typing import Annotated, get_args
+
+import typer
+from typer import Argument, Option
+
+from srdbm_dist.cli import options as o
+from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.config.schema import Engine
+from srdbm_dist.console import log
+
+app = typer.Typer()
+
+
+@app.command()
+def demo(
+    overrides: o.Overrides = None,
+    out: o.Out = Path("srdbm-demo"),
+) -> None:
+    """Run every stage on a small cohort made from the MNI152 template."""
+    from srdbm_dist.pipeline.demo import run_demo
+
+    run_demo(out, overrides or [])
+
+
+@app.command()
+def pipeline(
+    source: o.Input,
+    out: o.Out,
+    overrides: o.Overrides = None,
+    preset: o.Preset = None,
+    on: o.On = "local",
+    nodes: o.Nodes = 1,
+    ranks_per_node: o.RanksPerNode = None,
+    jobs: o.Jobs = None,
+    register: o.Register = None,
+    wait: o.Wait = False,
+    dry_run: o.DryRun = False,
+) -> None:
+    """Prepare, train, register and evaluate, into OUT/store, OUT/run and OUT/eval."""
+    config, placement = o.settings(preset, overrides), Placement.parse(on, nodes, ranks_per_node)
+
+    from srdbm_dist.pipeline.launching import Launcher
+    from srdbm_dist.pipeline.stages import pipeline_stages
+
+    stages = pipeline_stages(source, out, config, placement, register, jobs)
+    if Launcher(out, config, placement, dry_run, wait).launch(stages):
+        print(f"Report: {out / 'eval' / 'report.html'}")
+
+
+@app.command()
+def prepare(
+    source: o.Input,
+    out: o.Out,
+    overrides: o.Overrides = None,
+    preset: o.Preset = None,
+    on: o.On = "local",
+    jobs: o.Jobs = None,
+    wait: o.Wait = False,
+    dry_run: o.DryRun = False,
+) -> None:
+    """Turn scans into a store of training shards and volumes."""
+    config, placement = o.settings(preset, overrides), Placement.parse(on)
+
+    from srdbm_dist.pipeline.launching import Launcher
+    from srdbm_dist.pipeline.stages import prepare_stage
+    from srdbm_dist.prepare.planning import plan_store
+
+    stage = prepare_stage(plan_store(source, out, config), placement, jobs)
+    if Launcher(out, config, placement, dry_run, wait).launch([stage]):
+        print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def train(
+    store: o.StoreFolder,
+    out: o.Out,
+    overrides: o.Overrides = None,
+    preset: o.Preset = None,
+    on: Annotated[
+        str, Option(help="local, slurm, a site profile, or srun in your own script.")
+    ] = "local",
+    nodes: o.Nodes = 1,
+    ranks_per_node: o.RanksPerNode = None,
+    register: o.Register = None,
+    wait: o.Wait = False,
+    dry_run: o.DryRun = False,
+) -> None:
+    """Train a model on a store."""
+    config = o.settings(preset, overrides)
+    placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
+
+    from srdbm_dist.cluster.slurm_task import work_under_srun
+    from srdbm_dist.pipeline.launching import Launcher
+    from srdbm_dist.pipeline.stages import train_job, train_stage
+    from srdbm_dist.store.cohort import Store
+
+    config = Store.open(store).adopt(config)
+    if on == "srun" and not dry_run:
+        work_under_srun(train_job(store, out, config, register))
+        return
+    stage = train_stage(store, out, config, placement, register)
+    if Launcher(out, config, placement, dry_run, wait).launch([stage]):
+        print(f"Model: {out}")
+
+
+@app.command()
+def evaluate(
+    model: o.ModelName,
+    store: o.StoreFolder,
+    out: o.Out,
+    overrides: o.Overrides = None,
+    preset: o.Preset = None,
+    on: o.On = "local",
+    jobs: o.Jobs = None,
+    wait: o.Wait = False,
+    dry_run: o.DryRun = False,
+) -> None:
+    """Score a model on a store's test subjects, beside interpolation."""
+    config, placement = o.settings(preset, overrides, default=None), Placement.parse(on)
+
+    from srdbm_dist.evaluation.request import Request
+    from srdbm_dist.inference.models import located
+    from srdbm_dist.pipeline.launching import Launcher
+    from srdbm_dist.pipeline.stages import evaluate_stage
+
+    with located(model) as (found, label):
+        request = Request(found, label, store.absolute(), out.absolute(), config)
+        stage = evaluate_stage(request, placement, jobs)
+        if Launcher(out, config, placement, dry_run, wait).launch([stage]):
+            print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def predict(
+    model: o.ModelName,
+    scan: Annotated[
+        Path, Argument(metavar="SCAN", help="The low-resolution scan: a file or a DICOM folder.")
+    ],
+    out: Annotated[Path, Option("--out", "-o", help="The NIfTI file to write.")],
+    overrides: o.Overrides = None,
+    preset: o.Preset = None,
+    dry_run: o.DryRun = False,
+) -> None:
+    """Super-resolve a scan."""
+    config = o.settings(preset, overrides, default=None)
+    if dry_run:
+        print(config.as_yaml())
+        log.info("Would write %s from %s with %s.", out, scan, model)
+        return
+
+    from srdbm_dist.inference.prediction import predict_scan
+
+    predict_scan(model, scan, out, config)
+
+
+@app.command()
+def scale(
+    store: o.StoreFolder,
+    out: o.Out,
+    overrides: o.Overrides = None,
+    preset: o.Preset = None,
+    on: o.On = "local",
+    nodes: Annotated[str, Option(help="Node counts, such as 1,2,4.")] = "1",
+    ranks_per_node: Annotated[str | None, Option(help="Rank counts a node, such as 1,2.")] = None,
+    engines: Annotated[str | None, Option(help="Such as ddp,zero2. Default: train.engine.")] = None,
+    modes: Annotated[str, Option(help="strong, weak or both.")] = "strong,weak",
+    steps: Annotated[int, Option(min=1, help="Steps to time at each placement.")] = 20,
+    link_gbps: Annotated[float, Option(min=0.001, help="Link speed for the projection.")] = 100,
+    wait: o.Wait = False,
+    dry_run: o.DryRun = False,
+) -> None:
+    """Measure how training scales over nodes, ranks and engines."""
+    config, node_counts = o.settings(preset, overrides), o.counts("--nodes", nodes)
+    placement = Placement.parse(on, max(node_counts))
+    rank_counts = o.counts("--ranks-per-node", ranks_per_node or str(placement.ranks_per_node))
+
+    from srdbm_dist.pipeline.launching import Launcher
+    from srdbm_dist.pipeline.scaling import scaling_stage
+    from srdbm_dist.store.cohort import Store
+    from srdbm_dist.training.scaling import PLOT, TABLE, Mode, Study
+
+    config = Store.open(store).adopt(config)
+    study = Study(
+        store.absolute(),
+        out.absolute(),
+        config,
+        shapes=[(count, ranks) for count in node_counts for ranks in rank_counts],
+        engines=o.choices("--engines", engines or config.train.engine, get_args(Engine)),
+        modes=o.choices("--modes", modes.replace("both", "strong,weak"), get_args(Mode)),
+        steps=steps,
+        link_gbps=link_gbps,
+    )
+    if Launcher(out, config, placement, dry_run, wait).launch([scaling_stage(study)]):
+        print(f"Results: {out / TABLE} and {out / PLOT}")

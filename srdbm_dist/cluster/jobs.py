@@ -1,0 +1,50 @@
+"""A unit of work, and what each of its processes is told."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+JobKind = Literal["prepare", "finalise", "train", "evaluate", "gather"]
+
+JOBS_FOLDER = "jobs"
+
+
+@dataclass(frozen=True)
+class Task:
+    index: int
+    count: int
+    should_stop: Callable[[], bool]
+
+
+@dataclass(frozen=True)
+class Job:
+    """Either an array of independent tasks, or (`kind` "train") ranks that run together.
+
+    `kind` names the section of a site profile that applies. A job must be safe to run again.
+    """
+
+    name: str
+    kind: JobKind
+    out: Path
+    call: Callable[[Task], None]
+    array_size: int = 1
+    nodes: int = 1
+    ranks_per_node: int = 1
+    # Such a job polls `should_stop` and raises Interrupted; any other is stopped where it is.
+    saves_when_stopped: bool = False
+    # For timings: always a fresh process, with this many threads when local.
+    threads: int | None = None
+
+    @property
+    def tasks(self) -> int:
+        return self.array_size * self.nodes * self.ranks_per_node
+
+    @property
+    def folder(self) -> Path:
+        return self.out / JOBS_FOLDER
+
+    def describe(self) -> str:
+        if self.kind == "train":
+            return f"{self.name}: {self.nodes} × {self.ranks_per_node} ranks"
+        return f"{self.name}: {self.array_size} task{'s' * (self.array_size > 1)}"

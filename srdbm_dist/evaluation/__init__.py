@@ -1,0 +1,1 @@
+"""Scoring a model on a store: parallel jobs over scans, then one gather."""

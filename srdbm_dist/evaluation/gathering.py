@@ -1,0 +1,112 @@
+"""Joining the parts of an evaluation into its tables and report."""
+
+from collections import Counter
+
+import numpy as np
+
+from srdbm_dist.console import log
+from srdbm_dist.errors import SrdbmError, bullets
+from srdbm_dist.evaluation.report import write_report
+from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, Request
+from srdbm_dist.evaluation.tables import METRICS, Row, grouped, patient_means, summarise
+from srdbm_dist.files import json_digest, read_json, remove, remove_partials, write_csv, write_json
+from srdbm_dist.inference.domain import spacing_warning
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.model import INTERPOLATION_ORDERS
+from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.version import code_version
+
+SLICE_COLUMNS = ("subject", "slice", *METRICS, "scan")
+
+
+def gather(request: Request) -> None:
+    out, store, settings = request.out, Store.open(request.store), request.settings()
+    rows = _read_parts(request, store, json_digest(settings))
+    slices = grouped(rows, "method")
+    patients = {method: patient_means(scores) for method, scores in slices.items()}
+    summaries = {method: summarise(means) for method, means in patients.items()}
+    card = request.card()
+    summary: Row = {
+        "label": request.label,
+        "method": card.method.name if card else request.model,
+        "run_id": card.run_id if card else None,
+        "code_version": code_version(),
+        "experiment": request.config.tracking.experiment,
+        "settings": settings,
+        "data": store.contents.settings.model_dump(mode="json"),
+        "subjects": len(patients[MODEL]),
+        "slices": len(slices[MODEL]),
+        "metrics": summaries[MODEL],
+        "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
+        "warnings": _warnings(request, store),
+    }
+    write_csv(out / "slices.csv", SLICE_COLUMNS, slices[MODEL])
+    write_csv(out / "patients.csv", ("subject", *METRICS), patients[MODEL])
+    baselines = (row for row in rows if row["method"] != MODEL)
+    write_csv(out / "baselines.csv", ("method", *SLICE_COLUMNS), baselines)
+    write_report(out, summary, patients, request.scans(store))
+    write_json(out / SUMMARY, summary)
+    remove(out / PARTS)
+    remove(out / MODEL_COPY)
+    remove_partials(out)
+
+    for warning in summary["warnings"]:
+        log.warning("%s", warning)
+    for method, scores in summaries.items():
+        name = request.label if method == MODEL else method
+        log.info("%.2f dB, SSIM %.4f: %s", scores["psnr"]["mean"], scores["ssim"]["mean"], name)
+    track(request)
+
+
+def track(request: Request) -> None:
+    def send() -> None:
+        from srdbm_dist.tracking.results import log_evaluation
+
+        log_evaluation(request.out)
+
+    if request.config.tracking.enabled:
+        best_effort(send, request.config.tracking.patience_seconds, f"srdbm sync {request.out}")
+
+
+def _read_parts(request: Request, store: Store, evaluation: str) -> list[Row]:
+    """Every expected slice exactly once for each method, or an error."""
+    rows, problems = [], []
+    for path in sorted((request.out / PARTS).glob("*.json")):
+        part = read_json(path)
+        if part["evaluation"] != evaluation:
+            problems.append(f"{path.name} belongs to another evaluation")
+        rows += part["rows"]
+    methods = {MODEL, *INTERPOLATION_ORDERS} - {request.model}
+    expected = Counter(
+        (scan.id, index, method)
+        for scan in request.scans(store)
+        for index in request.slices(scan)
+        for method in methods
+    )
+    found = Counter((row["scan"], row["slice"], row["method"]) for row in rows)
+    for fault, wrong in (("missing", expected - found), ("duplicated", found - expected)):
+        for scan, count in Counter(scan for scan, _ in {key[:2] for key in wrong}).items():
+            problems.append(f"{scan}: {count} slices are {fault}")
+    if problems:
+        raise SrdbmError(
+            f"The parts in {request.out / PARTS} do not add up:{bullets(sorted(problems))}\n"
+            "Delete those scans' files there, and run the command again to score them."
+        )
+    return sorted(rows, key=lambda row: (row["subject"], row["scan"], row["slice"]))
+
+
+def _warnings(request: Request, store: Store) -> list[str]:
+    card, scans, data = request.card(), request.scans(store), store.contents.settings
+    if card is None:
+        return []
+    warnings = []
+    if seen := [scan.id for scan in scans if scan.voxel_digest in card.training_scans]:
+        warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")
+    if card.domain.kernel != data.kernel:
+        warnings.append(
+            f"The model was trained on the {card.domain.kernel} kernel, not {data.kernel}."
+        )
+    for scan in scans:
+        if warning := spacing_warning(np.multiply(scan.spacing, data.factor), card.domain):
+            warnings.append(f"{scan.id} {warning}")
+    return warnings

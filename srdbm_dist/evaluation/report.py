@@ -1,0 +1,82 @@
+"""An evaluation's HTML report."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from matplotlib.figure import Figure
+
+from srdbm_dist.evaluation.request import MODEL, PARTS
+from srdbm_dist.evaluation.tables import Row
+from srdbm_dist.files import read_json
+from srdbm_dist.reports.pages import write_page
+from srdbm_dist.reports.pictures import DIFFERENCE_RANGE, data_uri
+from srdbm_dist.store.cohort import ScanRecord
+
+
+class Column(NamedTuple):
+    heading: str
+    scale: float
+    digits: int
+
+    def text(self, value: float | None) -> str:
+        return "–" if value is None else f"{self.scale * value:.{self.digits}f}"
+
+
+COLUMNS = {
+    "psnr": Column("PSNR (dB) ↑", 1, 2),
+    "ssim": Column("SSIM ↑", 1, 4),
+    "gmsd": Column("GMSD ×100 ↓", 100, 2),
+    "lpips": Column("LPIPS ×100 ↓", 100, 2),
+    "psnr_mask": Column("PSNR in mask (dB) ↑", 1, 2),
+}
+_PLOTTED = ("psnr", "ssim", "gmsd", "lpips")
+
+
+def write_report(
+    out: Path,
+    summary: dict[str, Any],
+    patients: dict[str, list[Row]],
+    scans: list[ScanRecord],
+) -> None:
+    names = {method: method for method in summary["baselines"]} | {MODEL: summary["method"]}
+    write_page(
+        out / "report.html",
+        "evaluation.html",
+        summary=summary,
+        names=names,
+        columns=COLUMNS,
+        spreads=summary["baselines"] | {MODEL: summary["metrics"]},
+        patients=patients,
+        plot=data_uri(_paired_plot(patients, names)),
+        examples=_examples(out, patients[MODEL], scans),
+        difference_range=DIFFERENCE_RANGE,
+    )
+
+
+def _paired_plot(patients: dict[str, list[Row]], names: dict[str, str]) -> Figure:
+    figure = Figure(figsize=(11, 2.8), layout="constrained")
+    for axes, metric in zip(figure.subplots(1, len(_PLOTTED)), _PLOTTED, strict=True):
+        column = COLUMNS[metric]
+        values = [[column.scale * row[metric] for row in patients[method]] for method in names]
+        axes.plot(values, "o-", color="#2166ac", alpha=0.55, markersize=3.5, linewidth=0.8)
+        axes.set_xticks(range(len(names)), names.values())
+        axes.set_title(column.heading, fontsize=10)
+        axes.margins(x=0.15)
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure
+
+
+def _examples(out: Path, patients: list[Row], scans: list[ScanRecord]) -> Iterator[dict[str, Any]]:
+    """The median, worst and best patients by PSNR, so that the pictures are not hand-picked."""
+    ranked = [row["subject"] for row in sorted(patients, key=lambda row: row["psnr"])]
+    roles = {ranked[len(ranked) // 2]: "Median"}
+    roles.setdefault(ranked[0], "Worst")
+    roles.setdefault(ranked[-1], "Best")
+    for subject, role in roles.items():
+        scan = next(scan for scan in scans if scan.subject == subject)
+        part = read_json(out / PARTS / f"{scan.key}.json")
+        scores = {
+            row["method"]: row for row in part["rows"] if row["slice"] == part["pictured_slice"]
+        }
+        yield part | {"role": role, "scan": scan.id, "scores": scores}

@@ -1,0 +1,79 @@
+"""What is to be evaluated, and whether an EVAL folder may hold it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from srdbm_dist.config.comparison import deciding_settings, refuse_differences
+from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import UserError
+from srdbm_dist.files import check_output_folder, read_json, write_json
+from srdbm_dist.store.cohort import ScanRecord, Store
+from srdbm_dist.store.model import ModelCard
+
+MARKER = "evaluate.json"
+SUMMARY = "summary.json"
+PARTS = "parts"
+MODEL_COPY = "model-copy"
+MODEL = "model"  # the evaluated method, among the interpolations scored beside it
+
+
+@dataclass(frozen=True)
+class Request:
+    """`model` is a model folder or an interpolation's name; `label` is what the report calls it."""
+
+    model: Path | str
+    label: str
+    store: Path
+    out: Path
+    config: Config
+
+    @property
+    def is_complete(self) -> bool:
+        return (self.out / SUMMARY).exists()
+
+    def card(self) -> ModelCard | None:
+        return ModelCard.read(self.model) if isinstance(self.model, Path) else None
+
+    def scans(self, store: Store) -> list[ScanRecord]:
+        if scans := store.scans(self.config.eval.split):
+            return scans
+        raise UserError(
+            f"{store.path} has no scans in eval.split={self.config.eval.split}. Choose another."
+        )
+
+    def slices(self, scan: ScanRecord) -> list[int]:
+        return scan.kept[:: self.config.eval.slice_stride]
+
+    def settings(self) -> dict[str, Any]:
+        """Everything that decides the scores. Raises if model and store do not go together."""
+        store, card = Store.open(self.store), self.card()
+        settings = deciding_settings(self.config, "eval")
+        settings["scan_count"] = len(self.scans(store))
+        settings["scans"] = store.fingerprint(self.config.eval.split)
+        if card is None:
+            store.adopt(self.config)
+            return settings | {"model": self.model}
+        if card.domain.factor != store.contents.settings.factor:
+            raise UserError(
+                f"{self.label} enlarges by {list(card.domain.factor)}, but {store.path} has "
+                f"data.factor={list(store.contents.settings.factor)}. Prepare a store to match."
+            )
+        sample = card.sampling(self.config.sample)
+        chosen = {"sample.steps": sample.steps, "sample.precision": sample.precision}
+        return settings | chosen | {"model": card.weights_sha256}
+
+    def check(self, settings: dict[str, Any]) -> None:
+        """A pipeline knows only some settings until its store and model exist."""
+        outputs = (SUMMARY, "slices.csv", "patients.csv", "report.html", PARTS, MODEL_COPY)
+        check_output_folder(self.out, MARKER, outputs)
+        before = self._claimed()
+        refuse_differences(self.out, before, {k: v for k, v in settings.items() if k in before})
+
+    def claim(self, settings: dict[str, Any]) -> None:
+        self.check(settings)
+        if not settings.keys() <= self._claimed().keys():
+            write_json(self.out / MARKER, self._claimed() | settings)
+
+    def _claimed(self) -> dict[str, Any]:
+        return read_json(self.out / MARKER) if (self.out / MARKER).exists() else {}

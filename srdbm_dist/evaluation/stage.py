@@ -1,0 +1,22 @@
+"""A whole evaluation in one process."""
+
+from pathlib import Path
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.evaluation.gathering import gather
+from srdbm_dist.evaluation.request import Request
+from srdbm_dist.evaluation.scoring import score_share
+from srdbm_dist.inference.models import located
+
+
+def evaluate_model(
+    model: str | Path, store: str | Path, out: str | Path, config: Config | None = None
+) -> Path:
+    """Scores a model, as `load_model` names them, beside interpolation. Returns the EVAL folder."""
+    with located(model) as (found, label):
+        request = Request(found, label, Path(store), Path(out), config or Config())
+        request.check(request.settings())
+        if not request.is_complete:
+            score_share(request, 0, 1)
+            gather(request)
+    return request.out

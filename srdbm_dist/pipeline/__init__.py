@@ -1,0 +1,1 @@
+"""Checking a request, turning it into jobs, and launching them."""

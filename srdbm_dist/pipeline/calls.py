@@ -1,0 +1,62 @@
+"""What each job runs. Imports wait until the call, when threads and signals have been set up."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from srdbm_dist.cluster.jobs import Task
+from srdbm_dist.config.schema import Config
+
+if TYPE_CHECKING:
+    from srdbm_dist.evaluation.request import Request
+    from srdbm_dist.prepare.planning import Plan
+    from srdbm_dist.training.scaling import Point, Study
+
+
+def prepare(plan: "Plan", task: Task) -> None:
+    from srdbm_dist.prepare.stage import prepare_share
+
+    prepare_share(plan, task.index, task.count)
+
+
+def finalise(plan: "Plan", task: Task) -> None:
+    from srdbm_dist.prepare.stage import finalise
+
+    finalise(plan)
+
+
+def train(store: Path, out: Path, config: Config, register: str | None, task: Task) -> None:
+    from srdbm_dist.training.stage import train_model
+
+    train_model(store, out, config, register=register, should_stop=task.should_stop)
+
+
+def evaluate(request: "Request", task: Task) -> None:
+    from srdbm_dist.evaluation.scoring import score_share
+
+    if not request.is_complete:
+        score_share(request, task.index, task.count)
+
+
+def gather(request: "Request", task: Task) -> None:
+    from srdbm_dist.evaluation.gathering import gather
+
+    if not request.is_complete:  # a job may be requeued just as it ends
+        gather(request)
+
+
+def measure_point(study: "Study", point: "Point", task: Task) -> None:
+    from srdbm_dist.training.throughput import measure_point
+
+    measure_point(study, point)
+
+
+def report_scaling(study: "Study", task: Task) -> None:
+    from srdbm_dist.training.scaling_report import write_scaling_report
+
+    write_scaling_report(study)
+
+
+def check_all_reduce(out: Path, task: Task) -> None:
+    from srdbm_dist.training.all_reduce_check import check_all_reduce
+
+    check_all_reduce(out)

@@ -1,0 +1,39 @@
+"""A scaling study as jobs. They run one after another, so that none disturbs another's timing."""
+
+from functools import partial
+
+from srdbm_dist.cluster.jobs import Job
+from srdbm_dist.machine import usable_cores
+from srdbm_dist.pipeline import calls
+from srdbm_dist.pipeline.stages import Stage
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.scaling import Study
+
+
+def scaling_stage(study: Study) -> Stage:
+    study.check()
+    if study.is_complete:
+        return Stage(study.out)
+    store, points = Store.open(study.store), study.points()
+    # The same for every point, or fewer ranks would simply get more threads each.
+    threads = max(1, usable_cores() // max(point.ranks_per_node for point in points))
+    jobs = []
+    for point in points:
+        check_trainable(study.config_for(point), point.ranks, store)
+        if not study.path_of(point).exists():
+            call = partial(calls.measure_point, study, point)
+            jobs.append(
+                Job(
+                    point.name,
+                    "train",
+                    study.out,
+                    call,
+                    threads=threads,
+                    nodes=point.nodes,
+                    ranks_per_node=point.ranks_per_node,
+                )
+            )
+    jobs.append(Job("report", "gather", study.out, partial(calls.report_scaling, study)))
+    needs_lpips = study.config.method.lpips_weight > 0
+    return Stage(study.out, jobs, study.claim, needs_lpips=needs_lpips, is_tracked=True)

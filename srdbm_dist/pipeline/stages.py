@@ -1,0 +1,149 @@
+"""Each stage as checks and jobs. Planning writes nothing, so a refusal leaves no trace."""
+
+import shutil
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+
+from srdbm_dist.cluster.jobs import Job
+from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.config.comparison import deciding_settings
+from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import UserError
+from srdbm_dist.evaluation.request import MODEL_COPY, Request
+from srdbm_dist.files import folder_label, published
+from srdbm_dist.pipeline import calls
+from srdbm_dist.prepare.planning import FILES_PER_SCAN, Plan, plan_store
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.run import Run
+from srdbm_dist.tracking.background import catch_up
+from srdbm_dist.tracking.location import check_model_name
+from srdbm_dist.training.checks import check_trainable
+
+
+@dataclass(frozen=True)
+class Stage:
+    """`claim` marks the folder as taken. A complete stage has no jobs."""
+
+    out: Path
+    jobs: list[Job] = field(default_factory=list)
+    claim: Callable[[], None] = lambda: None
+    needs_lpips: bool = False
+    is_tracked: bool = False
+    note: str = ""
+
+
+def prepare_stage(plan: Plan, placement: Placement, jobs: int | None) -> Stage:
+    if plan.is_complete:
+        return Stage(plan.out)
+    size = placement.array_size("prepare", len(plan.pending), jobs)
+    array = Job("prepare", "prepare", plan.out, partial(calls.prepare, plan), size)
+    last = Job("finalise", "finalise", plan.out, partial(calls.finalise, plan))
+    note = (
+        f"{len(plan.pending)} of {len(plan.entries)} scans to prepare, "
+        f"in about {FILES_PER_SCAN * len(plan.pending)} files and folders."
+    )
+    return Stage(plan.out, [array, last] if plan.pending else [last], plan.claim, note=note)
+
+
+def train_job(store: Path, out: Path, config: Config, register: str | None) -> Job:
+    call = partial(calls.train, store.absolute(), out.absolute(), config, register)
+    return Job("train", "train", out.absolute(), call, saves_when_stopped=True)
+
+
+def train_stage(
+    store: Path,
+    out: Path,
+    config: Config,
+    placement: Placement,
+    register: str | None,
+    *,
+    store_is_ready: bool = True,
+) -> Stage:
+    cohort = Store.open(store) if store_is_ready else None
+    config = cohort.adopt(config) if cohort else config
+    if placement.profile and placement.profile.stage_dir and not config.train.stage_dir:
+        staged = config.train.model_copy(update={"stage_dir": placement.profile.stage_dir})
+        config = config.model_copy(update={"train": staged})
+    if register is not None:
+        check_model_name(register)
+    run = Run(out.absolute())
+    run.check(config, cohort)
+    if run.is_complete:
+        return Stage(run.path, claim=partial(catch_up, run, config.tracking, register))
+    check_trainable(config, placement.nodes * placement.ranks_per_node, cohort)
+    job = train_job(store, out, config, register)
+    return Stage(
+        run.path,
+        [replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)],
+        partial(run.claim, config),
+        needs_lpips=config.method.lpips_weight > 0,
+        is_tracked=True,
+    )
+
+
+def evaluate_stage(request: Request, placement: Placement, jobs: int | None) -> Stage:
+    settings = request.settings()
+    scans = len(request.scans(Store.open(request.store)))
+    if not request.label.startswith("models:/"):
+        return _evaluation(request, settings, placement.array_size("evaluate", scans, jobs))
+
+    # Jobs read a copy, so they need no registry and are unaffected if an alias moves meanwhile.
+    pinned = replace(request, model=request.out / MODEL_COPY)
+    stage = _evaluation(pinned, settings, placement.array_size("evaluate", scans, jobs))
+
+    def claim() -> None:
+        stage.claim()
+        with published(request.out / MODEL_COPY) as copy:
+            shutil.copytree(request.model, copy)
+
+    return replace(stage, claim=claim) if stage.jobs else stage
+
+
+def _evaluation(request: Request, settings: dict[str, object], size: int) -> Stage:
+    request.check(settings)
+    if request.is_complete:
+        return Stage(request.out)
+    jobs = [
+        Job("evaluate", "evaluate", request.out, partial(calls.evaluate, request), size),
+        Job("gather", "gather", request.out, partial(calls.gather, request)),
+    ]
+    claim = partial(request.claim, settings)
+    return Stage(request.out, jobs, claim, needs_lpips=True, is_tracked=True)
+
+
+def pipeline_stages(
+    source: Path,
+    out: Path,
+    config: Config,
+    placement: Placement,
+    register: str | None,
+    jobs: int | None,
+) -> list[Stage]:
+    store, run = out.absolute() / "store", Run(out.absolute() / "run")
+    register = register or (run.exists and run.facts().get("register")) or config.method.name
+    # First what is quick to check: planning the store reads every new scan.
+    training = train_stage(store, run.path, config, placement, register, store_is_ready=False)
+    plan = plan_store(source, store, config)
+    if plan.is_complete:
+        training = train_stage(store, run.path, config, placement, register)
+    elif run.exists and "training_fingerprint" in run.facts() and plan.changes_scans:
+        raise UserError(
+            f"The input has changed since {run.path} was started. Choose another --out, or add the "
+            f"scans with `srdbm prepare INPUT --out {store}` and train into a new folder."
+        )
+    counts = {
+        split: sum(e.split == split for e in plan.entries) for split in ("train", config.eval.split)
+    }
+    for split, count in counts.items():
+        if not count:
+            raise UserError(f"The {split} split is empty. Check data.split and eval.split.")
+
+    request = Request(run.model, folder_label(run.path), store, out.absolute() / "eval", config)
+    if plan.is_complete and run.is_complete:
+        evaluation = evaluate_stage(request, placement, jobs)
+    else:
+        size = placement.array_size("evaluate", counts[config.eval.split], jobs)
+        evaluation = _evaluation(request, deciding_settings(config, "eval"), size)
+    return [prepare_stage(plan, placement, jobs), training, evaluation]

@@ -1,0 +1,40 @@
+"""Replaying into MLflow what it missed."""
+
+from pathlib import Path
+
+from srdbm_dist.cluster.states import job_states
+from srdbm_dist.console import log
+from srdbm_dist.errors import SrdbmError, UserError
+from srdbm_dist.evaluation.request import SUMMARY
+from srdbm_dist.pipeline.status import require_stage_folders
+from srdbm_dist.store.run import Run
+from srdbm_dist.tracking.background import Tracker
+from srdbm_dist.tracking.client import explained
+from srdbm_dist.tracking.results import log_evaluation
+from srdbm_dist.training.scaling import TABLE
+from srdbm_dist.training.scaling_report import log_scaling
+
+
+def sync(out: Path) -> None:
+    """A run goes before its evaluation, which attaches to the model that it registers."""
+    sent = []
+    with explained(SrdbmError, "Check MLFLOW_TRACKING_URI and try again."):
+        for folder in require_stage_folders(out):
+            if (run := Run(folder)).exists:
+                if not run.is_complete and any(
+                    job.state == "running" for job in job_states(folder)
+                ):
+                    raise UserError(f"{folder} is training, and its job catches MLflow up itself.")
+                Tracker(run).send("FINISHED" if run.is_complete else "SCHEDULED")
+            elif (folder / SUMMARY).exists():
+                log_evaluation(folder)
+            elif (folder / TABLE).exists():
+                log_scaling(folder)
+            else:
+                continue
+            sent.append(folder)
+            log.info("MLflow is up to date with %s", folder)
+    if not sent:
+        raise UserError(
+            f"{out} holds no run or finished result. Give a RUN, EVAL or pipeline folder."
+        )
