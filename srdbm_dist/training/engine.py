@@ -2,6 +2,7 @@
 
 import logging
 import os
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -84,6 +85,9 @@ def _zero_options(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> dic
     # On a CPU it would compile an operator that only inference uses, and a kill during that
     # leaves a lock on which every later start hangs.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
+    deepspeed.utils.groups._WORLD_GROUP = None  # cached from an earlier run in this process
+    for name in ("all_gather_into_tensor", "reduce_scatter_tensor"):  # DeepSpeed's to mend
+        warnings.filterwarnings("ignore", f".*{name}. is deprecated", FutureWarning)
     is_cuda = ranks.device.type == "cuda"
     settings = {
         "train_micro_batch_size_per_gpu": layout.micro_batch,

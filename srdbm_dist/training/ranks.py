@@ -99,9 +99,13 @@ def joined(config: TrainConfig) -> Iterator[Ranks]:
         device_id=device if device.type == "cuda" else None,
     )
     messages = dist.new_group(backend="gloo", timeout=timeout)
-    yield Ranks(index, count, local_index, local_count, device, messages)
-    # Not after a failure: closing a group can wait for ever on a rank that is gone.
-    dist.destroy_process_group()
+    all_are_here = count == 1
+    try:
+        yield Ranks(index, count, local_index, local_count, device, messages)
+        all_are_here = True
+    finally:
+        if all_are_here:  # closing a group can wait for ever on a rank that is gone
+            dist.destroy_process_group()
 
 
 def _bind_device(config: TrainConfig, local_index: int, local_count: int) -> torch.device:

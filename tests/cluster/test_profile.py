@@ -1,0 +1,62 @@
+import pytest
+
+from srdbm_dist.cluster.network import job_port
+from srdbm_dist.cluster.profile import load_profile, parse_minutes
+from srdbm_dist.errors import UserError
+
+
+def profile_from(tmp_path, text):
+    (tmp_path / "site.yaml").write_text(text)
+    return load_profile(tmp_path / "site.yaml")
+
+
+@pytest.mark.parametrize(
+    ("text", "minutes"),
+    [
+        ("90", 90),
+        ("5:30", 6),
+        ("12:00:00", 720),
+        ("2-0", 2880),
+        ("1-02:30", 1590),
+        ("1-00:00:01", 1441),
+    ],
+)
+def test_times_are_read_as_slurm_reads_them(text, minutes):
+    assert parse_minutes(text) == minutes
+
+
+def test_a_stage_overrides_the_defaults_and_adds_to_their_lists(tmp_path):
+    profile = profile_from(
+        tmp_path,
+        "defaults: {partition: cpu, account: 007, time: 12:00:00, setup: [a]}\n"
+        "train: {partition: gpu, setup: b}",
+    )
+    train = profile.resources("train")
+    assert (train.partition, train.account, train.time, train.setup) == (
+        "gpu",
+        "007",
+        720,
+        ["a", "b"],
+    )
+    assert profile.resources("gather").partition == "cpu"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ('train: {account: "lab\\ntouch x"}', "train.account.*newline"),
+        ('train: {options: ["comment=a\\nb"]}', "train.options.*newline"),
+        ('train: {options: ["a b=c"]}', "name=value"),
+        ("train: {options: [--array=1-3]}", "sets --array itself"),
+        ("train: {time: 2h}", "train.time.*HH:MM:SS"),
+        ("train: {partion: gpu}", "Did you mean train.partition"),
+    ],
+)
+def test_a_bad_profile_is_refused(tmp_path, text, cause):
+    with pytest.raises(UserError, match=cause):
+        profile_from(tmp_path, text)
+
+
+def test_ports_differ_between_jobs_and_avoid_the_ephemeral_range():
+    ports = {job_port(job) for job in range(9_990_000, 10_000_000)}
+    assert len(ports) == 10_000 and min(ports) >= 1024 and max(ports) < 32768

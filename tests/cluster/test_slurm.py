@@ -1,0 +1,308 @@
+"""Against real Slurm daemons, without accounting."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+
+from tests.support import (
+    MICRO,
+    ROOT,
+    assert_identical,
+    assert_same_to_rounding,
+    last_step,
+    read_csv,
+    read_json,
+    run,
+    tracked_runs,
+    tracked_steps,
+    wait_until,
+)
+
+pytestmark = pytest.mark.xdist_group("slurm")
+
+TWO_NODES = ("--on", "slurm", "--nodes", 2)
+ENDLESS = "train.steps=1000000"
+
+
+@pytest.fixture(scope="module")
+def slurm_conf():
+    if os.geteuid() or not shutil.which("slurmctld", path=os.environ["PATH"] + ":/usr/sbin"):
+        give_up = pytest.fail if os.environ.get("SRDBM_REQUIRE_SLURM") else pytest.skip
+        give_up("the test cluster needs root, and Debian's slurm-wlm and munge")
+    script = ROOT / "slurm" / "dev_cluster.sh"
+    with tempfile.TemporaryDirectory(prefix="slurm-") as folder:
+        subprocess.run([script, "up", folder], check=True)
+        daemons = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
+        yield f"{folder}/slurm.conf"
+        subprocess.run([script, "down", folder], check=True)
+        assert len(daemons) == 4
+        assert not [d for d in daemons if d.is_running() and d.status() != psutil.STATUS_ZOMBIE]
+
+
+@pytest.fixture(autouse=True)
+def cluster(slurm_conf, monkeypatch):
+    monkeypatch.setenv("SLURM_CONF", slurm_conf)
+    yield
+    if left := queue():
+        slurm("scancel", *left)
+        drain()
+
+
+def slurm(*command):
+    return subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, check=True
+    ).stdout
+
+
+def queue():
+    return slurm("squeue", "-h", "-o", "%A").split()
+
+
+def drain():
+    wait_until(lambda: not queue(), 300, interval=0.5)
+
+
+def profile(**sections):
+    Path("site.yaml").write_text(yaml.safe_dump(sections))
+    return "site.yaml"
+
+
+def restarts(job):
+    return int(re.search(r"Restarts=(\d+)", slurm("scontrol", "show", "job", job))[1])
+
+
+def await_requeue(job, count):
+    wait_until(
+        lambda: (
+            restarts(job) == count and "PENDING" in slurm("squeue", "-h", "-j", job, "-o", "%T")
+        ),
+        interval=0.3,
+    )
+
+
+def await_steps(out, count=5):
+    goal = last_step(out) + count
+    wait_until(lambda: last_step(out) >= goal)
+
+
+def rank_process(job, rank):
+    """The Python process of one task of a job that this test queued."""
+    for process in psutil.process_iter(["environ", "cmdline"]):
+        variables, command = process.info["environ"] or {}, process.info["cmdline"] or []
+        wanted = {
+            "SLURM_CONF": os.environ["SLURM_CONF"],
+            "SLURM_JOB_ID": job,
+            "SLURM_PROCID": str(rank),
+        }
+        is_task = "submitit.core._submit" in command and "srun" not in command[0]
+        if wanted.items() <= variables.items() and is_task:
+            return process
+    raise LookupError(rank)
+
+
+@pytest.mark.parametrize("engine", ["ddp", "zero2"])
+def test_one_submission_runs_the_graph_and_odd_text_stays_text(
+    cli, client, manifest, trained, tmp_path, engine
+):
+    odd = """a b 'c' "d" $(touch pwned) `touch pwned` #;"""
+    site = profile(
+        defaults={"options": [f"comment={odd}"], "setup": ["echo set-up ran"], "array_size": 2},
+        prepare={"array_limit": 1},
+        stage_dir=str(tmp_path),
+    )
+    out = tmp_path / odd
+    command = (
+        "pipeline",
+        manifest,
+        "--out",
+        out,
+        "--on",
+        site,
+        "--nodes",
+        2,
+        "-c",
+        MICRO,
+        f"train.engine={engine}",
+        "tracking.enabled=true",
+    )
+    assert cli(*command).count("Queued job") == 5
+    jobs = set(queue())
+    assert f"Comment={odd}" in slurm("scontrol", "show", "job", max(jobs, key=int))
+    assert "already queued" in cli(*command)
+    assert "Slurm jobs are at work" in cli(*command, "--on", "local", "--nodes", 1, code=2)
+    assert "Report:" in cli(*command, "--wait")
+
+    assert len(re.findall(r" done \(job \d+\)", cli("status", out))) == 5
+    assert_same_to_rounding(out / "run", trained)
+    assert read_json(out / "run/run.json")["tags"]["ranks"] == 2
+    logs = "".join(path.read_text() for path in (out / "run/jobs").glob("*_log.out"))
+    assert logs.count("Staged the shards") == 2
+    assert [row["subject"] for row in read_csv(out / "eval/patients.csv")] == ["s4", "s5"]
+    (version,) = client.search_model_versions()
+    assert any(key.endswith(".psnr") for key in version.tags)
+    assert not list(tmp_path.rglob("pwned"))
+
+
+def test_a_dry_run_shows_the_scripts_and_queues_nothing(cli, manifest, tmp_path):
+    train = {
+        "gpus": 2,
+        "gpu_type": "a100",
+        "cpus": 3,
+        "memory": "64G",
+        "time": "2-00:00:00",
+        "qos": "long",
+        "constraint": "ib|eth",
+        "account": "lab",
+    }
+    site = profile(train=train, prepare={"array_limit": 3})
+    output = cli("pipeline", manifest, "--out", "study", "--on", site, "--nodes", 2, "--dry-run")
+    for line in (
+        "gpus-per-node=a100:2",
+        "ntasks-per-node=2",
+        "nodes=2",
+        "mem=64G",
+        "time=2880",
+        "qos=long",
+        "constraint='ib|eth'",
+        "account=lab",
+        "array=0-5%3",
+        "signal=USR2@180",
+        "dependency=afterok:TRAIN_JOB_ID",
+    ):
+        assert f"#SBATCH --{line}\n" in output
+    assert output.count("#!/bin/bash") == 5 and "--cpus-per-task=3 --kill-on-bad-exit" in output
+    assert not queue() and not (tmp_path / "study").exists()
+
+
+def test_what_cannot_work_is_refused_before_anything_is_queued(
+    cli, manifest, tmp_path, monkeypatch
+):
+    command = ("pipeline", manifest, "-c", MICRO, "--out")
+    for sections in (
+        {"gather": {"partition": "nowhere"}},
+        {"train": {"time": "9-0"}},
+        {"train": {"gpus": 3}},
+    ):
+        assert "Slurm would not run" in cli(*command, "study", "--on", profile(**sections), code=2)
+    assert "Slurm would not run train: 3" in cli(
+        *command, "study", "--on", "slurm", "--nodes", 3, code=2
+    )
+    for name in ("two\nlines", "100%j"):
+        assert "newline, % or" in cli(*command, name, "--on", "slurm", code=2)
+    (tmp_path / "mlflow.db").write_text("not a database")
+    monkeypatch.setattr("time.sleep", lambda seconds: None)  # MLflow would retry for minutes
+    assert "tracking.check=false" in cli(
+        *command, "study", "--on", "slurm", "tracking.enabled=true", code=2
+    )
+    assert not queue() and not (tmp_path / "study").exists()
+
+
+def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
+    output = cli("doctor", "--on", profile(train={"gpus": 2}))
+    assert "All-reduce over 4 ranks is correct" in output
+    logs = [path.read_text() for path in (tmp_path / "srdbm-doctor/jobs").glob("*_log.out")]
+    assert len(logs) == 4 and all(
+        re.search(r"Rendezvous at 127\.0\.0\.1:\d+; GPUs: 0,1\n", log) for log in logs
+    )
+
+
+def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, tmp_path):
+    out, settings = tmp_path / "run", ("-c", MICRO, "train.steps=250", "train.micro_batch=3")
+    site = profile(train={"cpus": 2})
+    cli(
+        "train", store, "--out", out, "--on", site, "--nodes", 2, *settings, "tracking.enabled=true"
+    )
+    (job,) = queue()
+    # submitit on its own would give up after three.
+    for count, event in enumerate(["warning", "graceful", "main", "warning"], 1):
+        await_steps(out)
+        if event == "warning":
+            slurm("scancel", "--signal=USR2", job)
+        else:
+            slurm("sbatch", "-p", "urgent", "-N2", "-c2", "-o", "/dev/null", "--wrap", "true")
+        await_requeue(job, count)
+        slurm(
+            "scontrol", "update", f"job={job}", f"partition={'graceful' if count == 1 else 'main'}"
+        )
+    cli("train", store, "--out", out, "--on", site, "--nodes", 2, *settings, "--wait")
+    log = (out / "jobs" / f"{job}_0_log.out").read_text()
+    assert len(re.findall(r"saved at step (\d+)", log)) == 4
+    assert re.findall(r"saved at step (\d+)", log) == re.findall(r"Resuming after step (\d+)", log)
+    run("train", store, "--out", "undisturbed", "--ranks-per-node", 2, *settings)
+    assert_identical(out, tmp_path / "undisturbed")
+    (tracked,) = tracked_runs(client)
+    assert tracked_steps(client, tracked.info.run_id) == list(range(1, 251))
+
+
+def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
+    out = tmp_path / "my run"
+    example = (ROOT / "slurm/train.sbatch", store, "--out", out, "-c", MICRO, "train.steps=60")
+    job = slurm("sbatch", "--parsable", "--ntasks-per-node=1", *example).strip()
+    await_steps(out)
+    slurm("scancel", "--signal=USR2", job)
+    await_requeue(job, 1)
+    drain()
+    assert "Resuming after step" in (tmp_path / f"slurm-{job}.out").read_text()
+    assert read_json(out / "model/config.json")["steps_trained"] == 60
+    assert read_json(out / "run.json")["tags"]["ranks"] == 2
+
+
+def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
+    cli, manifest, store, tmp_path
+):
+    shutil.copytree(store, tmp_path / "study/store")
+    command = (
+        "pipeline",
+        manifest,
+        "--out",
+        "study",
+        *TWO_NODES,
+        "-c",
+        MICRO,
+        ENDLESS,
+        "train.checkpoint_every=5",
+    )
+    for fault, said in (("kill", "A task died"), ("suspend", "no progress|[Tt]imed out")):
+        cli(*command, "train.stall_seconds=15")
+        await_steps(tmp_path / "study/run", 10)
+        getattr(rank_process(min(queue(), key=int), 1), fault)()
+        drain()
+        status = cli("status", "study")
+        assert re.search(f"train +failed.*\n +Cause: .*({said})", status), status
+        assert Path(re.search(r"Log: (.*)", status)[1]).exists() and status.count("not run") == 2
+
+    cli(*command)
+    await_steps(tmp_path / "study/run", 10)
+    assert re.search(r"step \d+ of 1000000, loss.*\n +train +running", cli("status", "study"))
+    assert "Cancelled: evaluate, gather, train" in cli("cancel", "study")
+    drain()
+    assert cli("status", "study").count("cancelled") == 3
+
+
+def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):
+    site = profile(prepare={"setup": ["echo no such module; exit 1"]})
+    output = cli(
+        "pipeline",
+        manifest,
+        "--out",
+        "study",
+        "--on",
+        site,
+        "-c",
+        MICRO,
+        "--jobs",
+        2,
+        "--wait",
+        code=1,
+    )
+    assert "prepare job ended as failed" in output and "no such module" in output
+    assert not queue()

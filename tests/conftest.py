@@ -1,0 +1,79 @@
+import os
+import shutil
+
+# Before torch loads. Results are bit-identical only for equal thread counts.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["MLFLOW_DISABLE_TELEMETRY"] = "true"
+
+import pytest
+from hypothesis import settings
+
+from srdbm_dist import load_config, prepare_store, train_model
+from srdbm_dist.cli import main
+from srdbm_dist.metrics.lpips_weights import ensure_weights
+from tests.support import MICRO, make_cohort, mlflow_client
+
+settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def lpips_weights():
+    return ensure_weights()
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    """No test may reach the tracking server or the site profile of whoever runs it."""
+    monkeypatch.chdir(tmp_path)
+    for name in ("MLFLOW_TRACKING_URI", "SRDBM_PROFILE"):
+        monkeypatch.delenv(name, raising=False)
+
+
+@pytest.fixture(scope="session")
+def manifest(tmp_path_factory):
+    return make_cohort(tmp_path_factory.mktemp("cohort"))
+
+
+@pytest.fixture(scope="session")
+def store(manifest, tmp_path_factory):
+    return prepare_store(
+        manifest, tmp_path_factory.mktemp("prepared") / "store", load_config(MICRO)
+    )
+
+
+@pytest.fixture(scope="session")
+def trained(store, tmp_path_factory):
+    return train_model(store, tmp_path_factory.mktemp("trained") / "run", load_config(MICRO))
+
+
+@pytest.fixture(scope="session")
+def empty_database(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tracking") / "mlflow.db"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{path}")
+        mlflow_client()
+    return path
+
+
+@pytest.fixture
+def client(empty_database, tmp_path):
+    """MLflow in the test's own folder, without the seconds that its migrations take."""
+    shutil.copy(empty_database, tmp_path)
+    return mlflow_client()
+
+
+@pytest.fixture
+def cli(capfd):
+    """Runs `srdbm` in this process, and returns all that it printed."""
+
+    def call(*arguments, code=0):
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main([str(argument) for argument in arguments])
+        output = "".join(capfd.readouterr())
+        assert (ended.value.code or 0) == code, output
+        assert "Traceback" not in output
+        return output
+
+    return call

@@ -1,0 +1,57 @@
+"""Synthetic DICOM series."""
+
+import numpy as np
+from pydicom.dataset import Dataset, FileMetaDataset
+from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, RLELossless, generate_uid
+
+PRIVATE = {
+    "PatientName": "Secretname^Given",
+    "PatientBirthDate": "19310417",
+    "InstitutionName": "Secretclinic",
+    "ImageComments": "Secretcomment",
+    "StudyDescription": "Secretstudy",
+}
+COS, SIN = np.cos(0.3), np.sin(0.3)
+LPS_AXES = np.array([[1, 0, 0], [0, COS, -SIN], [0, SIN, COS]])
+SPACING, ORIGIN = np.array([0.8, 0.7, 3.0]), np.array([-20.0, 11.0, 5.0])
+AFFINE = np.diag([-1, -1, 1, 1]) @ np.vstack([np.c_[LPS_AXES * SPACING, ORIGIN], [0, 0, 0, 1]])
+
+
+def write_series(
+    folder, voxels, description="t2_tse_tra", number=1, patient="p", study=None, compress=False
+):
+    """Returns the files in slice order. Their names have no extension, and sort in another order.
+
+    The true intensities are `2 * voxels - 10`, and the geometry is AFFINE.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    series, files = generate_uid(entropy_srcs=[patient, str(study), str(number)]), []
+    for index, name in enumerate(np.random.default_rng(number).permutation(voxels.shape[2])):
+        image = Dataset()
+        image.file_meta = FileMetaDataset()
+        image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
+        image.update(PRIVATE)
+        image.SOPClassUID, image.Modality, image.PatientID = (
+            MRImageStorage,
+            "MR",
+            f"Secretid{patient}",
+        )
+        image.StudyInstanceUID = generate_uid(entropy_srcs=[patient, str(study)])
+        image.StudyDate, image.StudyTime = f"202{study or 0}0101", "120000"
+        image.SeriesInstanceUID, image.SeriesNumber, image.InstanceNumber = (
+            series,
+            number,
+            index + 1,
+        )
+        image.SeriesDescription, image.ImageType = description, ["ORIGINAL", "PRIMARY", "M"]
+        position = ORIGIN + index * SPACING[2] * LPS_AXES[:, 2]
+        image.ImagePositionPatient = [f"{value:.6f}" for value in position]
+        image.ImageOrientationPatient = [f"{value:.9f}" for value in LPS_AXES.T[:2].ravel()]
+        image.PixelSpacing, image.SliceThickness = [SPACING[1], SPACING[0]], SPACING[2]
+        image.RescaleSlope, image.RescaleIntercept = 2, -10
+        image.set_pixel_data(voxels[:, :, index].T.astype(np.uint16), "MONOCHROME2", 16)
+        if compress:
+            image.compress(RLELossless)
+        files.append(folder / f"IM{number}{name:03d}")
+        image.save_as(files[-1], enforce_file_format=True)
+    return files

@@ -1,0 +1,75 @@
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
+
+from srdbm_dist.scans.degradation import degradation_matrix, degrade
+from srdbm_dist.scans.geometry import Volume
+from srdbm_dist.scans.intensity import Window
+from srdbm_dist.scans.resampling import to_spacing, upsample
+
+VOLUME = Volume(np.random.default_rng(0).random((12, 15, 8), np.float32), np.eye(4))
+KERNELS = st.sampled_from(["box", "linear", "gaussian", "kspace"])
+
+
+def test_box_is_the_block_mean_of_a_volume_padded_at_the_far_end():
+    padded = np.pad(VOLUME.voxels, [(0, 0), (0, 1), (0, 1)], mode="edge")
+    expected = padded.reshape(3, 4, 4, 4, 3, 3).mean((1, 3, 5))
+    np.testing.assert_allclose(degrade(VOLUME, (4, 4, 3), "box").voxels, expected, atol=1e-6)
+
+
+def test_linear_is_trilinear_sampling_without_smoothing():
+    tensor = torch.tensor(VOLUME.voxels)[None, None]
+    expected = torch.nn.functional.interpolate(tensor, (3, 5, 4), mode="trilinear")[0, 0]
+    np.testing.assert_allclose(degrade(VOLUME, (4, 3, 2), "linear").voxels, expected, atol=1e-6)
+
+
+def test_gaussian_is_one_coarse_voxel_wide_at_half_height():
+    line = np.random.default_rng(0).random(60)
+    expected = ndimage.gaussian_filter1d(line, 3 / 2.354820, radius=6)[1::3]
+    np.testing.assert_allclose(
+        (degradation_matrix(60, 3, "gaussian") @ line)[3:-3], expected[3:-3], atol=1e-6
+    )
+
+
+def test_kspace_keeps_low_frequencies_and_removes_the_rest():
+    def wave(cycles, positions):
+        return np.cos(2 * np.pi * cycles * positions / 48 + 0.4)
+
+    matrix, fine, coarse = (
+        degradation_matrix(48, 4, "kspace"),
+        np.arange(48),
+        np.arange(12) * 4 + 1.5,
+    )
+    np.testing.assert_allclose(matrix @ wave(5, fine), wave(5, coarse), atol=1e-9)
+    np.testing.assert_allclose(matrix @ wave(7, fine), 0, atol=1e-9)
+
+
+@given(st.integers(1, 40), st.integers(1, 7), KERNELS)
+def test_a_uniform_line_stays_uniform(length, factor, kernel):
+    result = degradation_matrix(length, factor, kernel) @ np.ones(length)
+    np.testing.assert_allclose(result, np.ones(-(-length // factor)))
+
+
+def test_tricubic_is_scipys():
+    expected = ndimage.zoom(VOLUME.voxels, (4, 3, 2), order=3, grid_mode=True, mode="nearest")
+    np.testing.assert_allclose(upsample(VOLUME.voxels, (4, 3, 2), (3, 3, 3)), expected, atol=1e-5)
+
+
+@given(st.tuples(*[st.floats(0.5, 1.8)] * 3))
+def test_resampling_keeps_a_ramp_in_place(spacing):
+    ramp = np.tensordot([1, 2, 3], np.indices((30, 30, 30)), 1).astype(np.float32)
+    result = to_spacing(Volume(ramp, np.eye(4)), spacing)
+    index = np.array(result.voxels.shape) // 2
+    assert result.voxels[tuple(index)] == pytest.approx(
+        (result.affine @ [*index, 1])[:3] @ [1, 2, 3], abs=0.01
+    )
+    np.testing.assert_allclose(result.spacing, spacing)
+
+
+def test_a_window_is_usable_when_anatomy_is_under_one_percent():
+    voxels = np.zeros((20, 20, 20), np.float32)
+    voxels[0, 0, 0] = 50
+    assert Window.of(voxels) == (0, 50)

@@ -1,0 +1,151 @@
+"""Synthetic cohorts, and ways to run the real command."""
+
+import csv
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+from safetensors.numpy import load_file
+from scipy import ndimage
+
+ROOT = Path(__file__).resolve().parents[1]
+MICRO = str(ROOT / "tests" / "micro.yaml")
+SRDBM = [sys.executable, "-m", "srdbm_dist"]
+SPLITS = ["train", "train", "train", "val", "test", "test"]
+
+REAL_DATA = Path(os.environ.get("SRDBM_TEST_DATA", ROOT.parent / "shared" / "data"))
+needs_real_data = pytest.mark.skipif(
+    not (REAL_DATA / "formats").is_dir(), reason="needs real scans; set SRDBM_TEST_DATA"
+)
+
+
+def phantom(seed, shape=(40, 36, 22)):
+    """A textured ellipsoid on a zero background."""
+    texture = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), 1.5)
+    radius = sum(
+        axis**2 for axis in np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    )
+    return ((radius < 0.9) * (600 + 100 * texture / texture.std())).astype(np.float32)
+
+
+def save(path, voxels, affine=None):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    nib.save(nib.Nifti1Image(voxels, np.eye(4) if affine is None else affine), path)
+    return path
+
+
+def write_manifest(path, rows, header=("subject", "path", "split")):
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([header, *rows])
+    return path
+
+
+def make_cohort(folder, splits=SPLITS, shape=(40, 36, 22)):
+    rows = [
+        (f"s{n}", save(folder / f"s{n}.nii.gz", phantom(n, shape)).name, split)
+        for n, split in enumerate(splits)
+    ]
+    return write_manifest(folder / "cohort.csv", rows)
+
+
+def run(*arguments, code=0, **options):
+    """Runs `srdbm` in a new process, and returns all that it printed."""
+    result = subprocess.run(
+        [*SRDBM, *map(str, arguments)],
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        timeout=400,
+        **options,
+    )
+    assert result.returncode == code, result.stdout
+    return result.stdout
+
+
+def start(*arguments, log):
+    with log.open("a") as file:
+        return subprocess.Popen([*SRDBM, *map(str, arguments)], stdout=file, stderr=file)
+
+
+def wait_until(condition, seconds=150, interval=0.05):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(interval)
+    return result
+
+
+def read_csv(path):
+    with path.open(newline="", encoding="utf-8") as file:
+        return list(csv.DictReader(file))
+
+
+def read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def metrics_of(run_folder):
+    path = run_folder / "metrics.jsonl"
+    lines = path.read_text().split("\n")[:-1] if path.exists() else []
+    return [json.loads(line) for line in lines]
+
+
+def last_step(run_folder):
+    return max((row["step"] for row in metrics_of(run_folder)), default=0)
+
+
+def weights_of(run_folder):
+    return load_file(run_folder / "model" / "model.safetensors")
+
+
+def checkpoints_of(run_folder):
+    return sorted((run_folder / "checkpoints").glob("step-*.safetensors"))
+
+
+def assert_identical(first, second):
+    """The same weights bit for bit, and the same losses with each step once."""
+    ours, theirs = weights_of(first), weights_of(second)
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        np.testing.assert_array_equal(ours[name], theirs[name], err_msg=name)
+    losses = [[(row["step"], row["loss"]) for row in metrics_of(f)] for f in (first, second)]
+    assert losses[0] == losses[1]
+    assert [step for step, _ in losses[0]] == list(range(1, len(losses[0]) + 1))
+
+
+def assert_same_to_rounding(first, second):
+    """Adam hides a wrong gradient scale, so its moments and the norms are compared too."""
+    ours, theirs = (load_file(checkpoints_of(folder)[-1]) for folder in (first, second))
+    assert ours.keys() == theirs.keys()
+    for group in ("weights", "ema", "exp_avg", "exp_avg_sq"):
+        a, b = (
+            np.concatenate([state[k].ravel() for k in sorted(state) if f"/{group}/" in k])
+            for state in (ours, theirs)
+        )
+        tolerance = 1e-3 if group.startswith("exp") else 1e-5
+        assert np.linalg.norm(a - b) <= tolerance * np.linalg.norm(b), group
+    for name, weights in weights_of(first).items():
+        np.testing.assert_allclose(weights, weights_of(second)[name], atol=5e-5, err_msg=name)
+    for key in ("step", "loss", "grad_norm"):
+        ours, theirs = ([row[key] for row in metrics_of(folder)] for folder in (first, second))
+        np.testing.assert_allclose(ours, theirs, rtol=1e-3, err_msg=key)
+
+
+def mlflow_client():
+    from srdbm_dist.tracking.client import connect
+
+    return connect()
+
+
+def tracked_runs(client):
+    return client.search_runs([client.get_experiment_by_name("srdbm").experiment_id])
+
+
+def tracked_steps(client, run_id):
+    return sorted(metric.step for metric in client.get_metric_history(run_id, "loss"))

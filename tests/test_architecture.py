@@ -1,0 +1,37 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import srdbm_dist
+from srdbm_dist.cluster.profile import Profile, Resources, load_profile
+from srdbm_dist.config import Config
+from srdbm_dist.config.documents import keys_of
+from tests.support import ROOT
+
+
+def test_imports_point_down():
+    lint = Path(sys.executable).with_name("lint-imports")
+    result = subprocess.run([lint, "--no-cache"], cwd=ROOT, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+
+
+def test_the_public_api_loads():
+    assert all(callable(getattr(srdbm_dist, name)) for name in srdbm_dist.__all__)
+
+
+def test_every_setting_is_documented():
+    page = (ROOT / "docs" / "configuration.md").read_text()
+    assert [key for key in keys_of(Config) if f"`{key}`" not in page] == []
+    guide = (ROOT / "docs" / "slurm.md").read_text()
+    assert [
+        k for k in (*Resources.model_fields, *Profile.model_fields) if f"`{k}`" not in guide
+    ] == []
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "slurm").glob("*.yaml")), ids=lambda path: path.name
+)
+def test_shipped_profiles_name_a_training_partition(path):
+    assert load_profile(path).resources("train").partition

@@ -1,0 +1,168 @@
+"""Training is a function of the seed, whatever runs it."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from srdbm_dist import load_config, train_model
+from srdbm_dist.errors import Interrupted
+from srdbm_dist.methods import build_method
+from srdbm_dist.metrics.lpips import Lpips
+from srdbm_dist.training.trainer import seeded_networks
+from tests.support import (
+    MICRO,
+    assert_identical,
+    assert_same_to_rounding,
+    checkpoints_of,
+    metrics_of,
+    read_json,
+    run,
+    weights_of,
+)
+from tests.training.test_order import examples_of
+
+# An odd batch gives ranks unequal shares, and the norm is clipped on some steps only.
+SETTINGS = ("train.global_batch=7", "train.clip_norm=0.7", "train.checkpoint_every=6")
+
+
+@pytest.fixture(scope="module")
+def reference(store, tmp_path_factory):
+    config = load_config(MICRO, [*SETTINGS, "train.micro_batch=7"])
+    return train_model(store, tmp_path_factory.mktemp("reference"), config)
+
+
+def rewind(run_folder):
+    """As if it had been killed before its last checkpoint."""
+    shutil.rmtree(run_folder / "model")
+    checkpoints_of(run_folder)[-1].unlink()
+
+
+def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
+    settings = [
+        *SETTINGS,
+        "train.ema_warmup=false",
+        "train.ema_decay=0.8",
+        "method.lpips_weight=1",
+        "train.steps=6",
+    ]
+    config, examples = load_config(MICRO, settings), examples_of(store, *settings)
+    method = build_method(config.method, config.network, config.data.factor)
+    networks = seeded_networks(method, 0) | {"lpips": Lpips()}
+    network = networks["generator"]
+    adam = torch.optim.Adam(network.parameters())
+    average = {name: value.clone() for name, value in network.state_dict().items()}
+    for step, share in enumerate([0.5, 1, 1, 0.853553, 0.5, 0.146447]):
+        drawn = [examples(position) for position in range(7 * step, 7 * step + 7)]
+        batch = {name: torch.tensor(np.stack([e[name] for e in drawn])) for name in drawn[0]}
+        adam.param_groups[0]["lr"] = 2e-3 * share
+        adam.zero_grad()
+        method.losses("generator", networks, batch)["loss"].backward()
+        torch.nn.utils.clip_grad_norm_(network.parameters(), 0.7)
+        adam.step()
+        average = {name: 0.8 * average[name] + 0.2 * v for name, v in network.state_dict().items()}
+    result = train_model(store, tmp_path / "run", config)
+    torch.testing.assert_close(
+        load_file(result / "model/model.safetensors"), average, atol=1e-5, rtol=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("engine", "ranks"), [("ddp", 2), ("zero1", 2), ("zero2", 2), ("zero3", 2)]
+)
+def test_every_engine_matches_one_rank_and_resumes_exactly(
+    store, reference, tmp_path, engine, ranks
+):
+    command = (
+        "train",
+        store,
+        "-c",
+        MICRO,
+        *SETTINGS,
+        f"train.engine={engine}",
+        "--ranks-per-node",
+        ranks,
+    )
+    run(*command, "--out", "whole")
+    tags = read_json(tmp_path / "whole/run.json")["tags"]
+    assert (tags["engine"], tags["ranks"]) == (engine, ranks)
+    assert_same_to_rounding(tmp_path / "whole", reference)
+    norms = [row["grad_norm"] for row in metrics_of(reference)]
+    assert min(norms) < 0.7 < max(norms)
+
+    for name in ("resumed", "moved"):
+        rewind(shutil.copytree(tmp_path / "whole", tmp_path / name))
+    assert "Resuming after step 6" in run(*command, "--out", "resumed")
+    assert_identical(tmp_path / "resumed", tmp_path / "whole")
+    train_model(store, "moved", load_config(MICRO, SETTINGS))  # to one rank of DDP
+    assert_same_to_rounding(tmp_path / "moved", reference)
+
+
+def test_a_run_moves_from_one_rank_to_three_under_zero3(store, reference, tmp_path):
+    rewind(shutil.copytree(reference, tmp_path / "run"))
+    placement = ("train.engine=zero3", "train.micro_batch=1", "--ranks-per-node", 3)
+    assert "Resuming" in run("train", store, "-c", MICRO, *SETTINGS, *placement, "--out", "run")
+    assert_same_to_rounding(tmp_path / "run", reference)
+
+
+def test_stopping_at_every_step_and_changing_workers_changes_nothing(store, trained, tmp_path):
+    for step in range(1, 12):
+        with pytest.raises(Interrupted, match=f"saved at step {step}\\."):
+            train_model(
+                store,
+                "run",
+                load_config(MICRO, [f"train.workers={step % 3}"]),
+                should_stop=lambda: True,
+            )
+    assert_identical(train_model(store, "run", load_config(MICRO)), trained)
+
+
+def test_another_seed_gives_other_weights(store, trained):
+    other = train_model(store, "run", load_config(MICRO, ["seed=1"]))
+    assert not np.allclose(weights_of(other)["stem.weight"], weights_of(trained)["stem.weight"])
+
+
+@pytest.mark.parametrize(
+    ("precision", "engine"),
+    [("bf16", "ddp"), ("fp16", "ddp"), ("bf16", "zero3"), ("fp16", "zero2")],
+)
+def test_mixed_precision_follows_float32_and_keeps_float32_weights(
+    store, trained, precision, engine
+):
+    result = train_model(
+        store, "run", load_config(MICRO, [f"train.precision={precision}", f"train.engine={engine}"])
+    )
+    for key, tolerance in (("loss", 0.03), ("grad_norm", 0.3)):
+        ours, exact = ([row[key] for row in metrics_of(folder)] for folder in (result, trained))
+        assert ours != exact
+        np.testing.assert_allclose(ours, exact, rtol=tolerance)
+    assert {weights.dtype.name for weights in weights_of(result).values()} == {"float32"}
+
+
+def test_a_compiled_distributed_run_matches_the_plain_one(store, tmp_path):
+    settings = ("network.multipliers=[1]", "train.micro_batch=3")  # one level compiles sooner
+    run(
+        "train",
+        store,
+        "-c",
+        MICRO,
+        *settings,
+        "train.compile=true",
+        "--ranks-per-node",
+        2,
+        "--out",
+        "run",
+    )
+    plain = train_model(store, tmp_path / "plain", load_config(MICRO, settings))
+    assert_same_to_rounding(tmp_path / "run", plain)
+
+
+def test_it_learns(store, tmp_path):
+    late_losses = []
+    for rate in (1e-2, 1e-12):  # both runs see the same samples
+        settings = ["train.steps=100", f"train.lr={rate}", "train.micro_batch=6"]
+        rows = metrics_of(train_model(store, tmp_path / str(rate), load_config(MICRO, settings)))
+        late_losses.append(np.mean([row["loss"] for row in rows[-20:]]))
+    assert late_losses[0] < 0.9 * late_losses[1]

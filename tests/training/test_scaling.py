@@ -1,0 +1,71 @@
+import subprocess
+import sys
+
+import pytest
+
+from srdbm_dist.training.scaling import project
+from tests.support import MICRO, ROOT, read_csv, tracked_runs
+
+MEASURED = {
+    "engine": "ddp",
+    "ranks": 8,
+    "global_batch": 32,
+    "data_seconds": 0.0,
+    "compute_seconds": 0.4,
+    "gradient_bytes": 125_000_000,
+}
+
+
+def test_the_projection_is_a_ring_at_the_links_speed():
+    # One gigabit of gradients crosses a 10 Gbit/s link twice, less each rank's own 64th.
+    weak = list(project([MEASURED], "weak", 10, micro_batch=2))
+    assert [(row["ranks"], row["global_batch"]) for row in weak] == [(16, 64), (32, 128), (64, 256)]
+    assert weak[-1]["step_seconds"] == pytest.approx(0.4 + 0.2 * 63 / 64)
+    strong = list(project([MEASURED], "strong", 10, micro_batch=2))
+    assert [(row["ranks"], row["compute_seconds"]) for row in strong] == [(16, 0.2), (32, 0.1)]
+    zero3 = list(project([MEASURED | {"engine": "zero3"}], "weak", 10, micro_batch=2))
+    assert zero3[-1]["communication_seconds"] == pytest.approx(0.6 * 63 / 64)
+
+
+def test_the_campaign_measures_plots_and_tracks(store, client, tmp_path):
+    command = [
+        sys.executable,
+        ROOT / "launch/scaling_study.py",
+        store,
+        "--out",
+        "study",
+        "--presets",
+        MICRO,
+    ]
+    command += [
+        "--engines",
+        "ddp",
+        "--ranks-per-node",
+        "1,2",
+        "--steps",
+        "3",
+        "tracking.enabled=true",
+    ]
+    subprocess.run(command, check=True)
+    rows = read_csv(tmp_path / "study/micro/scaling.csv")
+    measured = [row for row in rows if row["source"] == "measured"]
+    assert [(r["mode"], r["ranks"], r["global_batch"]) for r in measured] == [
+        ("strong", "1", "6"), ("strong", "2", "6"), ("weak", "1", "6"), ("weak", "2", "12"),
+    ]  # fmt: skip
+    for row in measured:
+        parts = [float(row[f"{part}_seconds"]) for part in ("data", "compute", "communication")]
+        assert min(parts) > -1e-12 and float(row["peak_memory_mb"]) > 100
+        assert float(row["slices_per_second"]) == pytest.approx(
+            int(row["global_batch"]) / sum(parts)
+        )
+    one, two = (float(row["slices_per_second"]) for row in measured[2:])
+    assert float(measured[3]["efficiency"]) == pytest.approx(two / (2 * one))
+    assert (rows[-1]["source"], rows[-1]["ranks"]) == ("projection", "64")
+    assert (tmp_path / "study/micro/scaling.png").read_bytes().startswith(b"\x89PNG")
+    assert (tmp_path / "study/scaling.md").read_text().count("| micro |") == 4
+    (tracked,) = tracked_runs(client)
+    history = client.get_metric_history(tracked.info.run_id, "ddp/weak/slices_per_second")
+    assert {metric.step: metric.value for metric in history} == pytest.approx({1: one, 2: two})
+
+    subprocess.run(command, check=True)
+    assert read_csv(tmp_path / "study/micro/scaling.csv") == rows

@@ -1,0 +1,251 @@
+"""Each fault must cost nothing but time."""
+
+import os
+import random
+import shutil
+import signal
+import subprocess
+import time
+
+import numpy as np
+import psutil
+import pytest
+from safetensors.numpy import load_file
+
+from srdbm_dist import load_config, prepare_store, train_model
+from srdbm_dist.errors import Interrupted, SrdbmError, UserError
+from srdbm_dist.training.examples import SliceExamples
+from tests.support import (
+    MICRO,
+    assert_identical,
+    assert_same_to_rounding,
+    checkpoints_of,
+    last_step,
+    metrics_of,
+    run,
+    start,
+    tracked_runs,
+    tracked_steps,
+    wait_until,
+)
+
+CONFIG = load_config(MICRO, ["train.checkpoint_every=2"])
+LONG = ("train.steps=200", "train.micro_batch=6", "train.checkpoint_every=5")
+
+
+@pytest.fixture(scope="module")
+def long_run(store, tmp_path_factory):
+    return train_model(store, tmp_path_factory.mktemp("long"), load_config(MICRO, LONG))
+
+
+def stop_at(step, store, out, config=CONFIG):
+    calls = iter(range(1, step + 1))
+    with pytest.raises(Interrupted):
+        train_model(store, out, config, should_stop=lambda: next(calls) == step)
+    return out
+
+
+def ranks_of(process):
+    return [
+        child
+        for child in psutil.Process(process.pid).children()
+        if "spawn_main" in " ".join(child.cmdline())
+    ]
+
+
+def test_ten_kills_change_nothing(store, long_run, client, tmp_path):
+    out, chance = tmp_path / "run", random.Random(0)
+    command = ("train", store, "--out", out, "-c", MICRO, *LONG, "tracking.enabled=true")
+
+    def is_writing():
+        return any((out / "checkpoints").glob(".partial-*"))
+
+    kills_inside_a_write = 0
+    for kill, step in enumerate(sorted(chance.sample(range(10, 140), 10))):
+        process = start(*command, log=tmp_path / "log")
+        wait_until(lambda: (tmp_path / "log").read_text().count("slices.") > kill)  # noqa: B023
+        wait_until(lambda: last_step(out) >= step)  # noqa: B023
+        if kill % 3 == 0:
+            while True:  # freeze it, and look whether it was caught in the act
+                wait_until(is_writing, interval=0)
+                process.send_signal(signal.SIGSTOP)
+                wait_until(lambda: psutil.Process(process.pid).status() == "stopped")  # noqa: B023
+                if is_writing():
+                    break
+                process.send_signal(signal.SIGCONT)
+        else:
+            time.sleep(chance.uniform(0, 0.1))
+        process.kill()
+        assert process.wait() == -signal.SIGKILL
+        kills_inside_a_write += is_writing()
+        if kill == 4:  # MLflow now holds steps that will be taken again
+            run("sync", out)
+    run(*command)
+    assert kills_inside_a_write >= 4 and not is_writing()
+    assert_identical(out, long_run)
+    (tracked,) = tracked_runs(client)
+    assert tracked_steps(client, tracked.info.run_id) == list(range(1, 201))
+    assert tracked.info.status == "FINISHED"
+
+
+def test_ranks_that_are_killed_hung_orphaned_or_warned_lose_nothing(store, tmp_path):
+    out, log = tmp_path / "run", tmp_path / "log"
+    command = ("train", store, "--out", out, "-c", MICRO, *LONG, "--ranks-per-node", 2)
+
+    def training(*settings):
+        before, log_size = last_step(out), log.stat().st_size if log.exists() else 0
+        process = start(*command, *settings, log=log)
+        wait_until(lambda: "slices." in log.read_text()[log_size:] and last_step(out) > before + 5)
+        return process, ranks_of(process)
+
+    process, ranks = training()
+    ranks[1].kill()
+    assert process.wait(60) == 1 and not ranks[0].is_running()
+    assert "Rank 1 was killed by SIGKILL" in run("status", out)
+
+    process, ranks = training("train.stall_seconds=15")
+    ranks[1].suspend()
+    assert process.wait(90) == 1 and not any(rank.is_running() for rank in ranks)
+
+    process, ranks = training()
+    process.kill()
+    process.wait()
+
+    process, ranks = training("train.checkpoint_every=1000")  # straight after that kill
+    ranks[1].send_signal(signal.SIGUSR2)  # one rank is enough
+    assert process.wait(60) == 1
+    assert checkpoints_of(out)[-1].name == f"step-{last_step(out):09d}.safetensors"
+    assert f"saved at step {last_step(out)}." in log.read_text()
+
+    run(*command)
+    run(*command[:3], "undisturbed", *command[4:])
+    assert_identical(out, tmp_path / "undisturbed")
+
+
+def test_two_jobs_cannot_write_one_run_and_cancel_saves(store, long_run, tmp_path):
+    out = tmp_path / "run"
+    process = start("train", store, "--out", out, "-c", MICRO, *LONG, log=tmp_path / "log")
+    wait_until(lambda: last_step(out))
+    process.send_signal(signal.SIGSTOP)
+    try:
+        with pytest.raises(UserError, match="Another job is training"):
+            train_model(store, out, load_config(MICRO, LONG))
+        assert "Cancelled: train" in run("cancel", out)
+    finally:
+        process.send_signal(signal.SIGCONT)
+    assert process.wait(60) == 1 and "cancelled" in run("status", out)
+    assert_identical(train_model(store, out, load_config(MICRO, LONG)), long_run)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda b: b[: len(b) // 2],
+        lambda b: b[:-99] + bytes([b[-99] ^ 1]) + b[-98:],
+        lambda b: b"",
+        lambda b: b.replace(b'step\\": 6', b'step\\": 7'),
+    ],
+    ids=["cut", "bit", "empty", "step"],
+)
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, store, trained, tmp_path, damage):
+    newest = checkpoints_of(stop_at(6, store, tmp_path / "run"))[-1]
+    newest.write_bytes(damage(newest.read_bytes()))
+    output = cli("train", store, "--out", "run", "-c", MICRO)
+    assert f"Warning: {newest} is damaged" in output and "Resuming after step 4" in output
+    assert_identical(tmp_path / "run", trained)
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    disk = tmp_path / "disk"
+    disk.mkdir()
+    if subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", "size=4m", "tmpfs", disk], capture_output=True
+    ).returncode:
+        pytest.skip("mounting a small file system needs root")
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def test_a_full_disk_keeps_the_last_good_checkpoints(cli, store, trained, small_disk):
+    out = stop_at(4, store, small_disk / "run")
+    before = {path: path.read_bytes() for path in checkpoints_of(out)}
+    (small_disk / "filler").write_bytes(bytes(shutil.disk_usage(small_disk).free - 40_000))
+    output = cli("train", store, "--out", out, "-c", MICRO, "train.checkpoint_every=2", code=1)
+    assert "step-000000006.safetensors: No space left" in output
+    assert {path: path.read_bytes() for path in (out / "checkpoints").iterdir()} == before
+    (small_disk / "filler").unlink()
+    assert_identical(train_model(store, out, CONFIG), trained)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b[:9000], lambda b: b[:20000] + os.urandom(9000) + b[29000:]],
+    ids=["cut", "overwritten"],
+)
+def test_a_corrupt_shard_is_named_and_can_be_rebuilt(manifest, store, trained, tmp_path, damage):
+    shard = shutil.copytree(store, tmp_path / "store") / "shards" / "s1.tar"
+    shard.write_bytes(damage(shard.read_bytes()))
+    with pytest.raises(UserError, match=r"shards/s1\.tar is corrupt"):
+        train_model("store", "run", CONFIG)
+    shard.unlink()
+    prepare_store(manifest, "store", CONFIG)
+    assert_identical(train_model("store", "run", CONFIG), trained)
+
+
+def poison(monkeypatch, steps):
+    """Puts a NaN in one example of each of these steps."""
+    original = SliceExamples.__call__
+
+    def example(self, position):
+        result = original(self, position)
+        if position % 6 == 3 and position // 6 + 1 in steps:
+            result["lr"][:] = np.nan
+        return result
+
+    monkeypatch.setattr(SliceExamples, "__call__", example)
+
+
+def test_non_finite_steps_are_counted_and_skipped_alike_by_all_engines(
+    store, tmp_path, monkeypatch
+):
+    poison(monkeypatch, {3, 4, 9})
+    for engine in ("ddp", "zero2", "zero3"):
+        out = train_model(
+            store,
+            tmp_path / engine,
+            load_config(MICRO, [f"train.engine={engine}", "train.max_bad_steps=3"]),
+        )
+        rows = metrics_of(out)
+        assert {r["step"]: r["skipped_steps"] for r in rows if r["loss"] is None} == {
+            3: 1,
+            4: 2,
+            9: 3,
+        }
+        state, expected = (
+            load_file(checkpoints_of(folder)[-1]) for folder in (out, tmp_path / "ddp")
+        )
+        assert state["generator/counters/adam_step"] == 9
+        for name, value in state.items():
+            np.testing.assert_allclose(value, expected[name], atol=1e-4, equal_nan=False)
+
+
+def test_a_loss_that_stays_non_finite_stops_the_run(store, trained, tmp_path, monkeypatch):
+    config = load_config(MICRO, ["train.checkpoint_every=4", "train.max_bad_steps=3"])
+    with monkeypatch.context() as patch, pytest.raises(SrdbmError, match="not finite for 3 steps"):
+        poison(patch, set(range(5, 13)))
+        train_model(store, "run", config)
+    assert last_step(tmp_path / "run") == 7 and not (tmp_path / "run/model").exists()
+    assert_identical(train_model(store, "run", config), trained)
+
+
+def test_staging_is_cleaned_up_and_never_essential(cli, store, trained, tmp_path, monkeypatch):
+    (tmp_path / "node disk").mkdir()
+    monkeypatch.setenv("SCRATCH_HERE", str(tmp_path / "node disk"))
+    for name, place, said in (
+        ("a", "$SCRATCH_HERE", "Staged the shards"),
+        ("b", "$(touch x)", "Cannot stage"),
+    ):
+        assert said in cli("train", store, "--out", name, "-c", MICRO, f"train.stage_dir={place}")
+        assert_same_to_rounding(tmp_path / name, trained)
+    assert not list((tmp_path / "node disk").iterdir()) and not (tmp_path / "x").exists()
