@@ -1,3 +1,4 @@
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -35,3 +36,19 @@ def test_every_setting_is_documented():
 )
 def test_shipped_profiles_name_a_training_partition(path):
     assert load_profile(path).resources("train").partition
+
+
+def test_a_wheel_carries_its_presets_and_templates(manifest, tmp_path):
+    subprocess.run(
+        [sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT], check=True
+    )
+    shutil.unpack_archive(next(tmp_path.glob("*.whl")), "site", "zip")
+    assert [path.name for path in Path("site").iterdir() if "dist-info" not in path.name] == [
+        "srdbm_dist"
+    ]
+    script = (
+        "import srdbm_dist as s; assert s.__file__.endswith('site/srdbm_dist/__init__.py');"
+        f"s.prepare_store({str(manifest)!r}, 'store', s.load_config('paper-brain'))"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd="site", check=True)
+    assert "linear kernel" in Path("site/store/report.html").read_text()

@@ -141,6 +141,10 @@ def predict(
     ],
     out: Annotated[Path, Option("--out", "-o", help="The NIfTI file to write.")],
     overrides: o.Overrides = None,
+    uncertainty: Annotated[
+        Path | None,
+        Option(metavar="FILE", help="Also write each voxel's 90% interval, as a half-width."),
+    ] = None,
     preset: o.Preset = None,
     dry_run: o.DryRun = False,
 ) -> None:
@@ -153,7 +157,7 @@ def predict(
 
     from srdbm_dist.inference.prediction import predict_scan
 
-    predict_scan(model, scan, out, config)
+    predict_scan(model, scan, out, config, uncertainty=uncertainty)
 
 
 @app.command()

@@ -7,7 +7,6 @@ from typing import Self
 
 from srdbm_dist.cluster.jobs import JobKind
 from srdbm_dist.cluster.profile import Profile, load_profile
-from srdbm_dist.cluster.slurm_commands import require_slurm
 from srdbm_dist.errors import UserError
 from srdbm_dist.machine import usable_cores, visible_gpus
 
@@ -34,7 +33,6 @@ class Placement:
         if path and not Path(path).is_file():
             raise UserError(f"There is no profile {path}. --on takes local, slurm or a YAML file.")
         profile = load_profile(Path(path)) if path else Profile()
-        require_slurm()
         return cls(profile, nodes, ranks_per_node or profile.resources("train").gpus or 1)
 
     def array_size(self, kind: JobKind, items: int, wanted: int | None) -> int:

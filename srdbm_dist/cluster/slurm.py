@@ -30,6 +30,13 @@ _USES_GPUS = ("train", "evaluate")
 _KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
 
 
+class _Executor(SlurmExecutor):
+    @classmethod
+    def affinity(cls) -> int:
+        """Lets a dry run build scripts on a machine without Slurm."""
+        return 1
+
+
 def script(job: Job, profile: Profile, after: str | None) -> str:
     """The batch script that `submit` would queue."""
     executor = _executor(job, profile, f"srdbm-{job.name}", after)
@@ -40,6 +47,7 @@ def script(job: Job, profile: Profile, after: str | None) -> str:
 
 def check_accepted(jobs: Sequence[Job], profile: Profile) -> None:
     """Asks Slurm about every job before any is queued, as an impossible one can wait for ever."""
+    slurm_commands.require_slurm()
     for job in jobs:
         try:
             with _outside_any_job():
@@ -100,7 +108,7 @@ def _executor(job: Job, profile: Profile, name: str, after: str | None) -> Slurm
         options[key] = value if equals else True
     if after:
         options |= {"dependency": f"afterok:{after}", "kill-on-invalid-dep": "yes"}
-    executor = SlurmExecutor(folder)
+    executor = _Executor(folder)
     executor.update_parameters(
         job_name=name,
         partition=wanted.partition,

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cache
 
 from srdbm_dist.cluster.profile import parse_minutes
 from srdbm_dist.errors import SrdbmError, UserError
@@ -80,9 +81,18 @@ class Partition:
     has_gpus: bool
 
 
+@cache
+def _partition_table(conf: str | None) -> str:
+    """Empty without Slurm, so that dry runs work. `conf` only keys the cache."""
+    try:
+        return ask("sinfo", "-h", "-e", "-o", "%P|%l|%c|%G")
+    except SlurmError:
+        return ""
+
+
 def describe_partition(name: str | None) -> Partition | None:
     """The named partition or the default one, if Slurm shows it."""
-    rows = [line.split("|") for line in ask("sinfo", "-h", "-e", "-o", "%P|%l|%c|%G").splitlines()]
+    rows = [line.split("|") for line in _partition_table(os.environ.get("SLURM_CONF")).splitlines()]
     rows = [
         r for r in rows if (r[0].rstrip("*") in name.split(",") if name else r[0].endswith("*"))
     ]

@@ -9,7 +9,7 @@ from srdbm_dist.config.schema import RUN_LENGTH_KEYS, Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import without_format_version
 
-DEFAULT_PRESET = "tiny"
+DEFAULT_PRESET = "fast"
 
 Layer = tuple[object, dict[str, Any]]
 

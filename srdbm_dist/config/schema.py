@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal, Self
 
 import yaml
 from pydantic import (
+    AfterValidator,
     BeforeValidator,
     Field,
     NonNegativeFloat,
@@ -25,6 +26,7 @@ Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Device = Literal["auto", "cpu", "cuda"]
 
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
+COVERAGE = 0.9  # of every uncertainty interval
 RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
 
 
@@ -50,6 +52,11 @@ Positive = Annotated[Count, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Decay = Annotated[float, Field(ge=0, lt=1)]
 Factor = Annotated[int, Field(ge=1, le=32)]
+Axes = Annotated[
+    tuple[Annotated[int, Field(ge=0, le=2)], ...],
+    BeforeValidator(_as_list),
+    AfterValidator(lambda axes: tuple(sorted(set(axes)))),
+]
 Three = BeforeValidator(_as_three)
 
 
@@ -102,10 +109,16 @@ class MethodConfig(Section):
     timesteps: Positive = 100
     nu: NonNegativeFloat = 1e-4
     l1_weight: NonNegativeFloat = 4.0
+    l1_smoothing: NonNegativeFloat = 0
     lpips_weight: NonNegativeFloat = 1.0
+    endpoint: Literal["nearest", "tricubic"] = "nearest"
+    terminal_share: Fraction = 0
+    own_states: bool = False
+    uncertainty: Literal["none", "scale", "flips"] = "none"
 
 
 class NetworkConfig(Section):
+    kind: Literal["unet", "slab"] = "unet"
     width: Positive = 64
     multipliers: Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(_as_list)] = (
         1,
@@ -117,10 +130,12 @@ class NetworkConfig(Section):
     heads: Positive = 4
     head_width: Positive = 32
     groups: Positive = 8
+    fine_width: Positive = 16
+    fine_blocks: Count = 1
 
     @model_validator(mode="after")
     def _groups_divide_width(self) -> Self:
-        if self.width % self.groups or self.width % 2:
+        if self.kind == "unet" and (self.width % self.groups or self.width % 2):
             raise ValueError(
                 f"network.width={self.width} must be even and a multiple of "
                 f"network.groups={self.groups}"
@@ -134,7 +149,13 @@ class TrainConfig(Section):
     minutes: PositiveFloat | None = None
     global_batch: Positive = 16
     crop: Annotated[int, Field(ge=8)] | None = None
+    crop_depth: Positive = 48
+    foreground_crops: bool = False
+    shifts: bool = False
+    flips: Axes = ()
+    optimiser: Literal["adam", "muon"] = "adam"
     lr: PositiveFloat = 2e-4
+    decay: Literal["cosine", "linear"] = "cosine"
     betas: tuple[Decay, Decay] = (0.9, 0.999)
     warmup_steps: Count = 1000
     clip_norm: PositiveFloat | None = None
@@ -168,6 +189,8 @@ class TrainConfig(Section):
 
 class SampleConfig(Section):
     steps: Positive = 10
+    flips: Axes = ()
+    consistent: bool = False
     batch: Positive = 4
     precision: Precision = "auto"
     device: Device = "auto"
@@ -176,6 +199,14 @@ class SampleConfig(Section):
 class EvalConfig(Section):
     split: Split = "test"
     slice_stride: Positive = 1
+    whole_volume: bool = True
+    lesions: bool = False
+
+    @model_validator(mode="after")
+    def _lesions_have_a_volume(self) -> Self:
+        if self.lesions and not self.whole_volume:
+            raise ValueError("eval.lesions needs eval.whole_volume=true")
+        return self
 
 
 class TrackingConfig(Section):

@@ -8,7 +8,15 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, bullets
 from srdbm_dist.evaluation.report import write_report
 from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, Request
-from srdbm_dist.evaluation.tables import METRICS, Row, grouped, patient_means, summarise
+from srdbm_dist.evaluation.tables import (
+    METRICS,
+    VOLUME_MEASURES,
+    Row,
+    cohort_means,
+    grouped,
+    patient_means,
+    summarise,
+)
 from srdbm_dist.files import json_digest, read_json, remove, remove_partials, write_csv, write_json
 from srdbm_dist.inference.domain import spacing_warning
 from srdbm_dist.store.cohort import Store
@@ -18,10 +26,18 @@ from srdbm_dist.version import code_version
 
 SLICE_COLUMNS = ("subject", "slice", *METRICS, "scan")
 
+# Tables with a few rows a scan: the columns that group them, and those that are averaged.
+_VOLUME_TABLES = {
+    "volumes": (("method",), VOLUME_MEASURES),
+    "planes": (("method", "plane"), ("psnr", "ssim")),
+    "lesions": (("method", "kind", "diameter_mm"), ("recovered", "spheres")),
+}
+
 
 def gather(request: Request) -> None:
     out, store, settings = request.out, Store.open(request.store), request.settings()
-    rows = _read_parts(request, store, json_digest(settings))
+    tables = _read_parts(request, store, json_digest(settings))
+    rows = tables["rows"]
     slices = grouped(rows, "method")
     patients = {method: patient_means(scores) for method, scores in slices.items()}
     summaries = {method: summarise(means) for method, means in patients.items()}
@@ -38,12 +54,17 @@ def gather(request: Request) -> None:
         "slices": len(slices[MODEL]),
         "metrics": summaries[MODEL],
         "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
+        **{name: cohort_means(tables[name], *columns) for name, columns in _VOLUME_TABLES.items()},
         "warnings": _warnings(request, store),
     }
     write_csv(out / "slices.csv", SLICE_COLUMNS, slices[MODEL])
     write_csv(out / "patients.csv", ("subject", *METRICS), patients[MODEL])
     baselines = (row for row in rows if row["method"] != MODEL)
     write_csv(out / "baselines.csv", ("method", *SLICE_COLUMNS), baselines)
+    for name, (by, measures) in _VOLUME_TABLES.items():
+        if tables[name]:
+            filled = (dict.fromkeys(measures) | row for row in tables[name])
+            write_csv(out / f"{name}.csv", ("subject", "scan", *by, *measures), filled)
     write_report(out, summary, patients, request.scans(store))
     write_json(out / SUMMARY, summary)
     remove(out / PARTS)
@@ -68,14 +89,16 @@ def track(request: Request) -> None:
         best_effort(send, request.config.tracking.patience_seconds, f"srdbm sync {request.out}")
 
 
-def _read_parts(request: Request, store: Store, evaluation: str) -> list[Row]:
+def _read_parts(request: Request, store: Store, evaluation: str) -> dict[str, list[Row]]:
     """Every expected slice exactly once for each method, or an error."""
-    rows, problems = [], []
+    tables: dict[str, list[Row]] = {name: [] for name in ("rows", *_VOLUME_TABLES)}
+    problems = []
     for path in sorted((request.out / PARTS).glob("*.json")):
         part = read_json(path)
         if part["evaluation"] != evaluation:
             problems.append(f"{path.name} belongs to another evaluation")
-        rows += part["rows"]
+        for name, rows in tables.items():
+            rows += part[name]
     methods = {MODEL, *INTERPOLATION_ORDERS} - {request.model}
     expected = Counter(
         (scan.id, index, method)
@@ -83,7 +106,7 @@ def _read_parts(request: Request, store: Store, evaluation: str) -> list[Row]:
         for index in request.slices(scan)
         for method in methods
     )
-    found = Counter((row["scan"], row["slice"], row["method"]) for row in rows)
+    found = Counter((row["scan"], row["slice"], row["method"]) for row in tables["rows"])
     for fault, wrong in (("missing", expected - found), ("duplicated", found - expected)):
         for scan, count in Counter(scan for scan, _ in {key[:2] for key in wrong}).items():
             problems.append(f"{scan}: {count} slices are {fault}")
@@ -92,7 +115,8 @@ def _read_parts(request: Request, store: Store, evaluation: str) -> list[Row]:
             f"The parts in {request.out / PARTS} do not add up:{bullets(sorted(problems))}\n"
             "Delete those scans' files there, and run the command again to score them."
         )
-    return sorted(rows, key=lambda row: (row["subject"], row["scan"], row["slice"]))
+    tables["rows"].sort(key=lambda row: (row["subject"], row["scan"], row["slice"]))
+    return tables
 
 
 def _warnings(request: Request, store: Store) -> list[str]:

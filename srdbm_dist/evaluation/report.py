@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from matplotlib.figure import Figure
 
+from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
 from srdbm_dist.evaluation.tables import Row
 from srdbm_dist.files import read_json
@@ -50,6 +51,7 @@ def write_report(
         patients=patients,
         plot=data_uri(_paired_plot(patients, names)),
         examples=_examples(out, patients[MODEL], scans),
+        lesion_contrast=CONTRAST,
         difference_range=DIFFERENCE_RANGE,
     )
 
@@ -76,7 +78,4 @@ def _examples(out: Path, patients: list[Row], scans: list[ScanRecord]) -> Iterat
     for subject, role in roles.items():
         scan = next(scan for scan in scans if scan.subject == subject)
         part = read_json(out / PARTS / f"{scan.key}.json")
-        scores = {
-            row["method"]: row for row in part["rows"] if row["slice"] == part["pictured_slice"]
-        }
-        yield part | {"role": role, "scan": scan.id, "scores": scores}
+        yield {"role": role, "scan": scan.id, "views": part["views"]}

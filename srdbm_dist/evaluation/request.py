@@ -59,9 +59,8 @@ class Request:
                 f"{self.label} enlarges by {list(card.domain.factor)}, but {store.path} has "
                 f"data.factor={list(store.contents.settings.factor)}. Prepare a store to match."
             )
-        sample = card.sampling(self.config.sample)
-        chosen = {"sample.steps": sample.steps, "sample.precision": sample.precision}
-        return settings | chosen | {"model": card.weights_sha256}
+        config = self.config.model_copy(update={"sample": card.sampling(self.config.sample)})
+        return settings | deciding_settings(config, "sample") | {"model": card.weights_sha256}
 
     def check(self, settings: dict[str, Any]) -> None:
         """A pipeline knows only some settings until its store and model exist."""

@@ -1,25 +1,33 @@
 """Scoring one share of the scans. Each finished scan is one file, so a task can be stopped."""
 
-from typing import Any
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 
+from srdbm_dist.config.schema import EvalConfig
 from srdbm_dist.console import progress
 from srdbm_dist.errors import SrdbmError
+from srdbm_dist.evaluation import lesions, planes
+from srdbm_dist.evaluation.pictures import picture_set
 from srdbm_dist.evaluation.request import MODEL, PARTS, Request
+from srdbm_dist.evaluation.tables import Row
+from srdbm_dist.evaluation.uncertainty import score_uncertainty
 from srdbm_dist.files import json_digest, write_json
-from srdbm_dist.inference.models import Interpolation, Model, load_model
+from srdbm_dist.inference.consistency import disagreement
+from srdbm_dist.inference.models import Interpolation, Model, Restoration, load_model
 from srdbm_dist.metrics.classic import gmsd, psnr, ssim
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.networks.precision import choose_device
-from srdbm_dist.reports.pictures import data_uri, difference, grey, nearest
+from srdbm_dist.reports.pictures import nearest
+from srdbm_dist.scans.degradation import degrade
+from srdbm_dist.scans.geometry import Volume
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.model import INTERPOLATION_ORDERS
 from srdbm_dist.store.volumes import read_array
-
-PICTURE_MARGIN = 6
 
 
 def score_share(request: Request, task: int, tasks: int) -> None:
@@ -31,42 +39,100 @@ def score_share(request: Request, task: int, tasks: int) -> None:
     models: dict[str, Model] = {MODEL: load_model(request.model, config)}
     for name in INTERPOLATION_ORDERS:
         if name != request.model:
-            models[name] = Interpolation(name, config.data.factor)
+            models[name] = Interpolation(name, config.data.factor, config.data.kernel)
     lpips = Lpips().to(choose_device(config.sample.device))
     with progress("Evaluating") as show:
         for done, (path, scan) in enumerate(parts.items(), 1):
             if not path.exists():
-                scores = _score_scan(store, scan, request.slices(scan), models, lpips)
-                write_json(path, {"evaluation": json_digest(settings), **scores})
+                arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
+                case = _Case(store, scan, request.slices(scan), config.eval, *arrays)
+                write_json(path, {"evaluation": json_digest(settings), **case.score(models, lpips)})
             show(done / len(parts), f"{done} of {len(parts)} scans")
 
 
-def _score_scan(
-    store: Store, scan: ScanRecord, slices: list[int], models: dict[str, Model], lpips: Lpips
-) -> dict[str, Any]:
-    window, lr = Window(*scan.hr_window), read_array(store.path, scan, "lr")
-    truth = window.to_unit(read_array(store.path, scan, "hr", slices))
-    mask = read_array(store.path, scan, "mask", slices).astype(bool)
-    guesses = {}
-    for name, model in models.items():
-        restored = model.upsample(lr, slices)[: scan.shape[0], : scan.shape[1]]
-        if not np.isfinite(restored).all():
-            raise SrdbmError(f"The model gave NaN for {scan.id}. Try sample.precision=fp32.")
-        guesses[name] = window.to_unit(restored)
+@dataclass(frozen=True)
+class _Case:
+    store: Store
+    scan: ScanRecord
+    slices: list[int]
+    config: EvalConfig
+    hr: np.ndarray
+    lr: np.ndarray
+    mask: np.ndarray
 
-    rows = []
-    for position, index in enumerate(slices):
-        images = {name: guess[:, :, position] for name, guess in guesses.items()}
-        scores = _score_slice(truth[:, :, position], mask[:, :, position], images, lpips)
-        place = {"subject": scan.subject, "scan": scan.id, "slice": index}
-        rows += [place | {"method": name} | values for name, values in scores.items()]
+    def score(self, models: dict[str, Model], lpips: Lpips) -> Row:
+        """The scan's part: rows of each table, and pictures."""
+        window, mask = Window(*self.scan.hr_window), self.mask.astype(bool)
+        tables: dict[str, list[Row]] = {"rows": [], "volumes": [], "planes": [], "lesions": []}
+        place = {"subject": self.scan.subject, "scan": self.scan.id}
+        volumes = {"truth": window.to_unit(self.hr)}
+        for name, model in models.items():
+            restored, facts = self._restore(model)
+            volumes[name] = window.to_unit(restored.voxels)
+            found: dict[str, list[Row]] = {"volumes": [facts]}
+            if self.config.whole_volume:
+                stride = self.config.slice_stride
+                found["planes"] = [
+                    *planes.score_planes(self.scan, volumes["truth"], volumes[name], mask, stride)
+                ]
+                if self.config.lesions:
+                    found["lesions"] = [*self._score_lesions(model, restored)]
+            if restored.interval is not None:
+                facts |= score_uncertainty(restored, self.hr, mask, self.scan.spacing)
+                volumes["interval"] = restored.interval / (window.high - window.low)
+            for table, rows in found.items():
+                tables[table] += [place | {"method": name} | row for row in rows]
 
-    middle, factor = len(slices) // 2, store.contents.settings.factor
-    blocks = nearest(lr[:, :, slices[middle] // factor[2]], factor, scan.shape)
-    shown = {name: guess[:, :, middle] for name, guess in guesses.items()}
-    shown |= {"truth": truth[:, :, middle], "input": window.to_unit(blocks)}
-    pictures = _pictures(shown, mask[:, :, middle], scan)
-    return {"rows": rows, "pictured_slice": slices[middle], "pictures": pictures}
+        for index in self.slices:
+            guesses = {name: volumes[name][:, :, index] for name in models}
+            scores = _score_slice(volumes["truth"][:, :, index], mask[:, :, index], guesses, lpips)
+            tables["rows"] += [place | {"slice": index, "method": m} | s for m, s in scores.items()]
+        return tables | {"views": [*self._views(volumes, mask)]}
+
+    def _restore(self, model: Model) -> tuple[Restoration, Row]:
+        data, started = self.store.contents.settings, time.perf_counter()
+        if self.config.whole_volume:
+            restored = model.restore(self.lr)
+            facts = {
+                "seconds_per_slice": (time.perf_counter() - started) / restored.voxels.shape[2]
+            }
+            facts["disagreement"] = disagreement(restored.voxels, self.lr, data.factor, data.kernel)
+        else:
+            some = model.upsample(self.lr, self.slices)
+            facts = {"seconds_per_slice": (time.perf_counter() - started) / len(self.slices)}
+            restored = Restoration(np.zeros((*some.shape[:2], self.scan.shape[2]), np.float32, "F"))
+            restored.voxels[:, :, self.slices] = some
+        if not np.isfinite(restored.voxels).all():
+            raise SrdbmError(f"The model gave NaN for {self.scan.id}. Try sample.precision=fp32.")
+        return restored.cropped(self.scan.shape), facts
+
+    def _score_lesions(self, model: Model, without: Restoration) -> Iterator[Row]:
+        data = self.store.contents.settings
+        spheres = lesions.place_spheres(self.scan, self.hr, self.mask)
+        change = Volume(lesions.painted(spheres, self.scan.shape), np.eye(4))
+        # Degrading is linear, so this is the altered scan degraded, and suits acquired ones too.
+        lr = self.lr + degrade(change, data.factor, data.kernel).voxels
+        return lesions.score_spheres(spheres, model.upsample(lr), without.voxels)
+
+    def _views(self, volumes: dict[str, np.ndarray], mask: np.ndarray) -> Iterator[Row]:
+        window, factor = Window(*self.scan.hr_window), self.store.contents.settings.factor
+        cuts = [(self.scan.plane, 2, self.slices)]
+        if self.config.whole_volume:
+            cuts += planes.cross_sections(self.scan, mask)
+        for plane, axis, indices in cuts:
+            # A sagittal slice through the very middle shows little but the gap between hemispheres.
+            index = indices[len(indices) // (3 if plane == "sagittal" else 2)]
+            images = {name: planes.section(volume, axis, index) for name, volume in volumes.items()}
+            others = [other for other in range(3) if other != axis]
+            lr = window.to_unit(planes.section(self.lr, axis, index // factor[axis]))
+            images["input"] = nearest(lr, [factor[a] for a in others], images["truth"].shape)
+            spacing = [self.scan.spacing[other] for other in others]
+            yield {
+                "plane": plane,
+                "slice": index,
+                "psnr": {name: psnr(images["truth"], image) for name, image in images.items()},
+                "pictures": picture_set(images, planes.section(mask, axis, index), spacing),
+            }
 
 
 @torch.inference_mode()
@@ -85,22 +151,4 @@ def _score_slice(
             "psnr_mask": psnr(truth[mask], guess[mask]) if mask.any() else None,
         }
         for (name, guess), distance in zip(guesses.items(), distances, strict=True)
-    }
-
-
-def _pictures(
-    images: dict[str, np.ndarray], mask: np.ndarray, scan: ScanRecord
-) -> dict[str, dict[str, str]]:
-    """Each image and its difference from the truth, cut to the anatomy."""
-    inside = np.argwhere(mask if mask.any() else ~mask)
-    box = tuple(
-        slice(max(0, low - PICTURE_MARGIN), high + 1 + PICTURE_MARGIN)
-        for low, high in zip(inside.min(axis=0), inside.max(axis=0), strict=True)
-    )
-    return {
-        name: {
-            "image": data_uri(grey(image[box], scan.spacing)),
-            "difference": data_uri(difference((image - images["truth"])[box], scan.spacing)),
-        }
-        for name, image in images.items()
     }

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import Config, Kernel
 from srdbm_dist.files import folder_label
 from srdbm_dist.scans.resampling import upsample
 from srdbm_dist.store.model import INTERPOLATION_ORDERS, ModelCard, find_model_folder
@@ -16,12 +16,33 @@ from srdbm_dist.store.model import INTERPOLATION_ORDERS, ModelCard, find_model_f
 REGISTRY_PREFIX = "models:/"
 
 
+@dataclass(frozen=True)
+class Restoration:
+    """An HR volume, and the half-width of each voxel's 90% interval if the model gives one."""
+
+    voxels: np.ndarray
+    interval: np.ndarray | None = None
+
+    def cropped(self, shape: Sequence[int]) -> "Restoration":
+        box = tuple(slice(side) for side in shape)
+        return Restoration(self.voxels[box], None if self.interval is None else self.interval[box])
+
+
 class Model(Protocol):
     @property
     def factor(self) -> tuple[int, int, int]: ...
 
     @property
+    def kernel(self) -> Kernel: ...
+
+    @property
+    def interval_factor(self) -> float | None: ...
+
+    @property
     def card(self) -> ModelCard | None: ...
+
+    def restore(self, lr: np.ndarray) -> Restoration:
+        """As `upsample`, for the whole volume and with its uncertainty."""
 
     def upsample(self, lr: np.ndarray, slices: Sequence[int] | None = None) -> np.ndarray:
         """From an LR volume with its through-plane axis last, to the HR volume or some slices.
@@ -36,7 +57,12 @@ class Interpolation:
 
     name: str
     factor: tuple[int, int, int]
+    kernel: Kernel
+    interval_factor: None = None
     card: None = None
+
+    def restore(self, lr: np.ndarray) -> Restoration:
+        return Restoration(self.upsample(lr))
 
     def upsample(self, lr: np.ndarray, slices: Sequence[int] | None = None) -> np.ndarray:
         volume = upsample(lr, self.factor, INTERPOLATION_ORDERS[self.name])
@@ -70,7 +96,7 @@ def load_model(model: str | Path, config: Config | None = None) -> Model:
     config = config or Config()
     with located(model) as (found, _):
         if isinstance(found, str):
-            return Interpolation(found, config.data.factor)
+            return Interpolation(found, config.data.factor, config.data.kernel)
 
         from srdbm_dist.inference.trained import TrainedModel  # imports torch
 

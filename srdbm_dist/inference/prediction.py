@@ -8,6 +8,7 @@ import numpy as np
 from srdbm_dist.config.schema import Config, Plane
 from srdbm_dist.console import log
 from srdbm_dist.errors import UserError
+from srdbm_dist.inference.consistency import disagreement
 from srdbm_dist.inference.domain import best_plane, spacing_warning
 from srdbm_dist.inference.models import Model, load_model
 from srdbm_dist.scans.formats import files_of
@@ -25,33 +26,64 @@ from srdbm_dist.scans.writing import check_nifti_target, write_nifti
 
 
 def predict_scan(
-    model: str | Path | Model, scan: str | Path, out: str | Path, config: Config | None = None
+    model: str | Path | Model,
+    scan: str | Path,
+    out: str | Path,
+    config: Config | None = None,
+    *,
+    uncertainty: str | Path | None = None,
 ) -> Path:
-    """Writes the super-resolved scan in the input's place, orientation and units."""
-    config, source, target = config or Config(), Path(scan), Path(out)
-    check_nifti_target(target)
+    """Writes the super-resolved scan in the input's place, orientation and units.
+
+    `uncertainty` names a second file, for the half-width of each voxel's 90% interval.
+    """
+    config, source = config or Config(), Path(scan)
+    targets = [Path(name) for name in (out, uncertainty) if name is not None]
+    _check_targets(targets, source)
     lr_scan = read_scan(source, config.input)
-    if target.exists() and any(target.samefile(file) for file in files_of(source).values()):
-        raise UserError(f"--out {target} is the input scan. Choose another name.")
     for note in lr_scan.notes:
         log.warning("%s: %s.", source, note)
     if isinstance(model, str | Path):
         model = load_model(model, config)
     if "factor" in config.data.model_fields_set and config.data.factor != model.factor:
         raise UserError(f"This model enlarges by {list(model.factor)}. Leave data.factor out.")
+    if uncertainty is not None and model.interval_factor is None:
+        raise UserError(
+            "This model has no calibrated uncertainty. That needs a model trained with "
+            "method.uncertainty and validation subjects, and run with its own sample settings."
+        )
 
     plane = _choose_plane(lr_scan.volume, model, config)
     lr = lr_scan.volume.in_plane(plane)
     if model.card and (warning := spacing_warning(lr.spacing, model.card.domain)):
         log.warning("%s %s", source, warning)
-    check_size(target, np.multiply(lr.voxels.shape, model.factor).tolist(), config.input)
+    check_size(targets[0], np.multiply(lr.voxels.shape, model.factor).tolist(), config.input)
 
-    hr = Volume(model.upsample(lr.voxels), scaled_affine(lr.affine, 1 / np.array(model.factor)))
-    hr = hr.reoriented(reorientation(PLANE_AXES[plane], lr_scan.volume.axes))
-    write_nifti(target, replace(lr_scan, volume=hr))
-    before, after = describe_spacing(lr_scan.volume.spacing), describe_spacing(hr.spacing)
-    log.info("Wrote %s: %s from %s, in %s slices.", target, after, before, plane)
-    return target
+    restored = model.restore(lr.voxels)
+    affine = scaled_affine(lr.affine, 1 / np.array(model.factor))
+    for target, voxels in zip(targets, (restored.voxels, restored.interval), strict=False):
+        assert voxels is not None
+        hr = Volume(voxels, affine).reoriented(
+            reorientation(PLANE_AXES[plane], lr_scan.volume.axes)
+        )
+        write_nifti(target, replace(lr_scan, volume=hr))
+        before, after = describe_spacing(lr_scan.volume.spacing), describe_spacing(hr.spacing)
+        log.info("Wrote %s: %s from %s, in %s slices.", target, after, before, plane)
+    log.info(
+        "Degraded again, it differs from the scan by %.2f%% of the window (RMS).",
+        100 * disagreement(restored.voxels, lr.voxels, model.factor, model.kernel),
+    )
+    return targets[0]
+
+
+def _check_targets(targets: list[Path], source: Path) -> None:
+    inputs = {file.resolve() for file in files_of(source).values()} if source.exists() else set()
+    for target in targets:
+        check_nifti_target(target)
+        if target.resolve() in inputs:
+            raise UserError(f"{target} is the input scan. Choose another name.")
+    if len({target.resolve() for target in targets}) < len(targets):
+        raise UserError("--out and --uncertainty name one file. Choose two names.")
 
 
 def _choose_plane(volume: Volume, model: Model, config: Config) -> Plane:

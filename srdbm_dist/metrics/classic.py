@@ -5,6 +5,7 @@ from scipy import ndimage
 
 # Identical slices score this many decibels rather than infinity, which would ruin every mean.
 BEST_PSNR = 100
+SSIM_WINDOW = 11
 
 
 def psnr(truth: np.ndarray, guess: np.ndarray) -> float:

@@ -3,20 +3,23 @@
 from pathlib import Path
 
 from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.config import load_config
+from srdbm_dist.config import Config, load_config
 from srdbm_dist.console import log
-from srdbm_dist.files import check_writable
+from srdbm_dist.files import check_writable, write_bytes
+from srdbm_dist.inference.models import load_model
 from srdbm_dist.inference.prediction import predict_scan
 from srdbm_dist.pipeline.launching import Launcher
 from srdbm_dist.pipeline.stages import pipeline_stages
 from srdbm_dist.prepare.demo_cohort import write_demo_cohort
+from srdbm_dist.reports.pictures import captioned_row, nearest, png_bytes
 from srdbm_dist.scans.degradation import degrade
+from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.reading import read_scan
 from srdbm_dist.scans.scan import Scan
 from srdbm_dist.scans.writing import write_nifti
 
-PRESET = "tiny"
-SETTINGS = ("train.steps=400",)
+PRESET = "fast"
+SETTINGS = ("train.steps=400", "eval.slice_stride=3", "eval.lesions=true")
 CAVEAT = (
     "The demo's subjects are deformations of the MNI152 template and share one anatomy, so its "
     "scores say nothing about new patients."
@@ -32,8 +35,23 @@ def run_demo(out: Path, overrides: list[str]) -> None:
     Launcher(out, config, Placement()).launch(stages)
 
     low, high = out / "low-resolution.nii.gz", out / "super-resolved.nii.gz"
+    last_scan = max(manifest.parent.glob("*.nii.gz"))  # a test subject
     if not high.exists():
-        test_scan = read_scan(max(manifest.parent.glob("*.nii.gz")), config.input).volume
+        test_scan = read_scan(last_scan, config.input).volume
         write_nifti(low, Scan(degrade(test_scan, config.data.factor, config.data.kernel)))
         predict_scan(out / "run", low, high, config)
+    _write_before_and_after(out / "before-after.png", low, high, last_scan, config)
     print(f"{CAVEAT}\nReport: {out / 'eval' / 'report.html'}")
+
+
+def _write_before_and_after(path: Path, low: Path, high: Path, truth: Path, config: Config) -> None:
+    lr, restored, hr = (read_scan(file, config.input).volume.voxels for file in (low, high, truth))
+    factor, index = config.data.factor, hr.shape[2] // 3
+    images = {
+        "Input": nearest(lr[:, :, index // factor[2]], factor, hr.shape),
+        "Tricubic": load_model("tricubic", config).upsample(lr)[:, :, index],
+        "srdbm": restored[:, :, index],
+        "Truth": hr[:, :, index],
+    }
+    window = Window(0.3 * Window.of(hr).high, Window.of(hr).high)  # for grey and white matter
+    write_bytes(path, png_bytes(captioned_row({k: window.to_unit(v) for k, v in images.items()})))

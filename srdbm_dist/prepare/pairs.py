@@ -8,6 +8,7 @@ import numpy as np
 
 from srdbm_dist.config.schema import Config, DataConfig, InputConfig, Plane
 from srdbm_dist.files import json_digest
+from srdbm_dist.metrics.classic import SSIM_WINDOW
 from srdbm_dist.prepare.entries import Entry
 from srdbm_dist.scans import resampling
 from srdbm_dist.scans.degradation import degrade
@@ -17,7 +18,6 @@ from srdbm_dist.scans.reading import read_scan
 from srdbm_dist.scans.scan import ScanError, check_size
 from srdbm_dist.store.volumes import Pair
 
-SMALLEST_SIDE = 11  # SSIM's window
 LEAST_OVERLAP = 0.5
 LEAST_CORRELATION = 0.8
 SPACING_TOLERANCE = 1.25
@@ -111,11 +111,11 @@ def _within_view(
 
 def _kept_slices(path: Path, mask: np.ndarray, data: DataConfig) -> tuple[list[int], int]:
     *in_plane, depth = mask.shape
-    if min(in_plane) < SMALLEST_SIDE:
+    if min(in_plane) < SSIM_WINDOW:
         raise ScanError(
             path,
             f"its slices of {in_plane[0]} × {in_plane[1]} voxels are too small to score",
-            f"Slices need {SMALLEST_SIDE} voxels a side; check data.plane and data.spacing.",
+            f"Slices need {SSIM_WINDOW} voxels a side; check data.plane and data.spacing.",
         )
     background = 1 - mask.mean(axis=(0, 1))
     inner = range(data.trim_slices, depth - data.trim_slices)

@@ -2,11 +2,11 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,6 +47,14 @@ def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
         for across, tile in enumerate(row):
             sheet.paste(tile, (across * width, down * height))
     return sheet
+
+
+def captioned_row(images: Mapping[str, np.ndarray]) -> Image.Image:
+    """Slices on [0, 1] side by side, at twice their size."""
+    tiles = [grey(nearest(image, (2, 2), np.multiply(image.shape, 2))) for image in images.values()]
+    for caption, tile in zip(images, tiles, strict=True):
+        ImageDraw.Draw(tile).text((6, 4), caption, fill=255, font_size=18)
+    return mosaic([tiles])
 
 
 def png_bytes(picture: "Image.Image | Figure") -> bytes:

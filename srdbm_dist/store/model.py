@@ -32,6 +32,18 @@ class Domain(BaseModel):
     largest_spacing: tuple[float, float, float]
 
 
+class Sampling(BaseModel):
+    """The sampling settings that change a model's output."""
+
+    steps: int
+    flips: tuple[int, ...]
+    consistent: bool
+
+    @classmethod
+    def of(cls, sample: SampleConfig) -> Self:
+        return cls.model_validate(sample.model_dump())
+
+
 class ModelCard(BaseModel):
     code_version: str
     run_id: str
@@ -39,7 +51,8 @@ class ModelCard(BaseModel):
     weights_sha256: str
     method: MethodConfig
     network: NetworkConfig
-    sample_steps: int
+    sample: Sampling
+    interval_factor: float | None
     domain: Domain
     store_fingerprint: str
     training_scans: list[str]
@@ -49,11 +62,15 @@ class ModelCard(BaseModel):
         return cls.model_validate(read_json(folder / CARD))
 
     def sampling(self, sample: SampleConfig) -> SampleConfig:
-        """`sample`, with the model's own number of steps unless it states another."""
-        if "steps" not in sample.model_fields_set:
-            return sample.model_copy(update={"steps": self.sample_steps})
+        """`sample`, with the model's own way of sampling wherever it states none."""
+        sample = sample.model_copy(update=self.sample.model_dump(exclude=sample.model_fields_set))
         check_sampling_steps(sample.steps, self.method)
         return sample
+
+    def interval_factor_for(self, sample: SampleConfig) -> float | None:
+        """The calibration does not carry over to other steps, or to a spread over other flips."""
+        same_flips = self.method.uncertainty != "flips" or sample.flips == self.sample.flips
+        return self.interval_factor if same_flips and sample.steps == self.sample.steps else None
 
 
 def find_model_folder(path: Path) -> Path:

@@ -111,6 +111,7 @@ class ShardReader:
                 raise ValueError
         except (OSError, ValueError, EOFError):
             raise _corrupt(path, "it does not match store.json") from None
+        self._is_verified = np.zeros(len(self.index), bool)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -127,5 +128,27 @@ class ShardReader:
             raise _corrupt(original, str(error.strerror)) from None
         if zlib.crc32(lr, zlib.crc32(hr)) != row["crc32"]:
             raise _corrupt(original, f"slice {row['slice']} fails its checksum")
+        self._is_verified[number] = True
         position = slice_position(int(row["slice"]), self._through_plane)
         return Sample(np.load(io.BytesIO(hr)), np.load(io.BytesIO(lr)), position)
+
+    def hr_rows(self, numbers: np.ndarray, rows: range) -> np.ndarray:
+        """Some rows of the HR slices of one scan, as (slices, rows, W).
+
+        A slab needs a little of many slices, so each is read whole and checked only the first time.
+        """
+        for number in np.unique(numbers[~self._is_verified[numbers]]):
+            self[number]
+        record = self._records[self.index[numbers[0]]["scan"]]
+        height, width, _ = record.shape
+        block = np.empty((len(numbers), len(rows), width), np.float16)
+        ends = self.index["hr_offset"][numbers] + self.index["hr_size"][numbers]
+        try:
+            with shard_path(self._root, record).open("rb", buffering=0) as file:
+                for part, end in zip(block, ends.tolist(), strict=True):
+                    start = end - (height - rows.start) * width * block.itemsize
+                    if os.preadv(file.fileno(), [part], start) != part.nbytes:
+                        raise OSError(0, "it ends early")
+        except OSError as error:
+            raise _corrupt(shard_path(self._store.path, record), str(error.strerror)) from None
+        return block

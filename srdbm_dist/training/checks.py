@@ -21,5 +21,19 @@ def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
             "train.compile does not work with train.engine=zero3, which gathers weights between "
             "layers. Use zero2, or train.compile=false."
         )
+    slab_only = {
+        "method.endpoint": config.method.endpoint != "nearest",
+        "method.uncertainty=scale": config.method.uncertainty == "scale",
+        "train.foreground_crops": config.train.foreground_crops,
+        "train.shifts": config.train.shifts,
+        "train.flips": config.train.flips,
+    }
+    if config.network.kind != "slab" and (used := [key for key, on in slab_only.items() if on]):
+        raise UserError(
+            f"{', '.join(used)} need network.kind=slab. For a U-Net, start from -c tiny or a "
+            "paper preset."
+        )
+    if config.method.uncertainty == "flips" and not config.sample.flips:
+        raise UserError("method.uncertainty=flips needs axes to flip. Set sample.flips=[0,1].")
     if store and not store.scans("train"):
         raise UserError(f"{store.path} has no training scans. Prepare a store with a train split.")

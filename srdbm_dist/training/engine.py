@@ -95,6 +95,8 @@ def _zero_options(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> dic
         "gradient_clipping": 0.0,  # the default is 1; Learner clips alike for all engines
         "zero_optimization": {
             "stage": int(config.engine.removeprefix("zero")),
+            # Muon rewrites partitions after the step, when a kept whole copy would go stale.
+            "stage3_param_persistence_threshold": 0 if config.optimiser == "muon" else 100_000,
             "overlap_comm": is_cuda,
             "reduce_bucket_size": _BUCKET_ELEMENTS,
             "allgather_bucket_size": _BUCKET_ELEMENTS,

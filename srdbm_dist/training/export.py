@@ -8,13 +8,20 @@ from safetensors.torch import save
 from srdbm_dist.config.schema import Config
 from srdbm_dist.files import FORMAT_VERSION, file_digest, published, write_json
 from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.model import CARD, WEIGHTS, Domain, ModelCard
+from srdbm_dist.store.model import CARD, WEIGHTS, Domain, ModelCard, Sampling
 from srdbm_dist.store.run import Run
 from srdbm_dist.training.learner import State
 from srdbm_dist.version import code_version
 
 
-def export_model(run: Run, weights: State, store: Store, config: Config, steps: int) -> None:
+def export_model(
+    run: Run,
+    weights: State,
+    store: Store,
+    config: Config,
+    steps: int,
+    interval_factor: float | None,
+) -> None:
     scans = store.scans("train")
     lr_spacings = np.array([scan.spacing for scan in scans]) * config.data.factor
     domain = Domain(
@@ -35,7 +42,8 @@ def export_model(run: Run, weights: State, store: Store, config: Config, steps: 
             weights_sha256=file_digest(partial / WEIGHTS),
             method=config.method,
             network=config.network,
-            sample_steps=config.sample.steps,
+            sample=Sampling.of(config.sample),
+            interval_factor=interval_factor,
             domain=domain,
             store_fingerprint=store.fingerprint(),
             training_scans=[scan.voxel_digest for scan in scans],

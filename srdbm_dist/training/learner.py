@@ -10,6 +10,7 @@ from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.networks.precision import MixedPrecision
 from srdbm_dist.training.guard import GradientGuard
 from srdbm_dist.training.loader import MicroBatches
+from srdbm_dist.training.muon import is_hidden_matrix, muon_direction
 from srdbm_dist.training.sharding import MOMENTS, SHARDINGS
 
 State = dict[str, Tensor]
@@ -35,6 +36,11 @@ class Learner:
             network.load_state_dict(under("weights", saved))
         network.to(accelerator.device)
         self._parameters = dict(network.named_parameters())
+        self._matrices = [
+            parameter
+            for name, parameter in self._parameters.items()
+            if config.optimiser == "muon" and is_hidden_matrix(name, parameter)
+        ]
         wrapped = MixedPrecision(network, dtype)
         if config.compile:
             wrapped.compile(dynamic=False)
@@ -64,6 +70,7 @@ class Learner:
         for group in self._adam.param_groups:
             group["lr"] = learning_rate
         ranks = self._accelerator.num_processes
+        before = [self._sharding.local(matrix).clone() for matrix in self._matrices]
         totals: State = {}
         for batch, weight in batches:
             with self._accelerator.accumulate(self.network):
@@ -77,8 +84,13 @@ class Learner:
                 self._optimiser.zero_grad()
             for name, value in terms.items():
                 totals[name] = totals.get(name, 0) + weight * value.detach()
+        norm = self._guard.after_step()
+        for matrix, weights in zip(self._matrices, before, strict=True):
+            direction = muon_direction(self._sharding.moment(matrix, "exp_avg"))
+            change = self._sharding.part(matrix, direction) * (learning_rate * norm.isfinite())
+            self._sharding.set_local(matrix, weights - change)
         torch._foreach_lerp_(self._average, self._local_weights(), 1 - ema_decay)
-        return totals | {"grad_norm": self._guard.after_step() / ranks}
+        return totals | {"grad_norm": norm / ranks}
 
     def averaged_weights(self) -> State:
         """A state dict for the plain network. Every rank must call this."""

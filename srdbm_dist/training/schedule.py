@@ -29,11 +29,13 @@ class Schedule:
         return min(1.0, self._fraction(progress, 0, 0))
 
     def learning_rate(self, progress: Progress) -> float:
-        """For the step about to be taken: a linear rise, then half a cosine down to zero."""
+        """For the step about to be taken: a linear rise, then a decay to zero."""
         warmup = self._config.warmup_steps
         if progress.step < warmup:
             return self._config.lr * (progress.step + 1) / warmup
         decayed = self._fraction(progress, warmup, progress.warmup_seconds)
+        if self._config.decay == "linear":
+            return self._config.lr * (1 - decayed)
         return self._config.lr * (1 + math.cos(math.pi * decayed)) / 2
 
     def ema_decay(self, progress: Progress) -> float:

@@ -43,6 +43,9 @@ class Replicated:
     def part(self, parameter: Any, whole: Tensor) -> Tensor:
         return whole
 
+    def set_local(self, parameter: Any, local: Tensor) -> None:
+        self.local(parameter).copy_(local)
+
     def moment(self, parameter: Any, name: str) -> Tensor:
         return self.adam.state[parameter][name]
 
@@ -58,6 +61,10 @@ class SplitOptimiser(Replicated):
     def __init__(self, prepared: Any, adam: torch.optim.Optimizer) -> None:
         super().__init__(prepared, adam)
         prepared.optimizer._lazy_init_hp_params_optimizer_state()
+
+    def set_local(self, parameter: Any, local: Tensor) -> None:
+        super().set_local(parameter, local)
+        parameter.set_full_hp_param(local)
 
     def moment(self, parameter: Any, name: str) -> Tensor:
         return parameter.get_full_hp_param(name)
@@ -86,6 +93,10 @@ class SplitWeights(Replicated):
         size = parameter.ds_tensor.numel()
         padded = F.pad(whole.flatten(), (0, size * dist.get_world_size() - whole.numel()))
         return padded.narrow(0, size * dist.get_rank(), size)
+
+    def set_local(self, parameter: Any, local: Tensor) -> None:
+        super().set_local(parameter, local)
+        self.prepared.optimizer.set_local_hp_param(local, parameter)
 
     def moment(self, parameter: Any, name: str) -> Tensor:
         return self.whole(parameter, self.prepared.optimizer.get_local_fp32_param(parameter, name))

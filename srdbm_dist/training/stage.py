@@ -14,6 +14,7 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.location import check_model_name
 from srdbm_dist.training import watchdog
+from srdbm_dist.training.calibration import interval_factor
 from srdbm_dist.training.checkpoints import newest_whole_checkpoint, read_checkpoint
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.training.export import export_model
@@ -112,4 +113,5 @@ def _train(
             tracker.start()
         run_loop(trainer, store, run, config, ranks, progress, should_stop)
         weights = trainer.learners[GENERATOR].averaged_weights()
-        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step))
+        factor = interval_factor(trainer, store, config, ranks)
+        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, factor))

@@ -21,6 +21,7 @@ from srdbm_dist.training.learner import Learner, State, under
 from srdbm_dist.training.loader import MicroBatches, load_steps
 from srdbm_dist.training.order import BatchLayout
 from srdbm_dist.training.ranks import Ranks
+from srdbm_dist.training.slab_examples import SlabExamples
 from srdbm_dist.training.staging import staged_shards
 
 
@@ -75,7 +76,8 @@ def assembled(
         networks: dict[str, Network] = {part: each.network for part, each in learners.items()}
         if config.method.lpips_weight:
             networks[PERCEPTUAL] = MixedPrecision(Lpips().to(ranks.device), dtype)
-        examples = SliceExamples(store, ShardReader(store, copy), method, config)
+        kind = SliceExamples if method.slab_margin is None else SlabExamples
+        examples = kind(store, ShardReader(store, copy), method, config)
         batches = load_steps(examples, layout, ranks.index, first_step, train.workers, ranks.device)
         with closing(batches):
             yield Trainer(method, learners, networks, batches, len(examples), dtype)

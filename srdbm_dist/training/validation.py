@@ -23,23 +23,29 @@ MOST_PICTURES = 4
 Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 
+def averaged_model(trainer: Trainer, config: Config, ranks: Ranks) -> TrainedModel:
+    """The model as it would be exported now. Every rank must call this."""
+    network = seeded_networks(trainer.method, config.seed)[GENERATOR]
+    network.load_state_dict(trainer.learners[GENERATOR].averaged_weights())
+    dtype = choose_dtype(config.sample.precision, ranks.device)
+    return TrainedModel(
+        trainer.method,
+        MixedPrecision(network.to(ranks.device).eval(), dtype),
+        config.method,
+        config.data.factor,
+        config.data.kernel,
+        config.sample,
+        ranks.device,
+    )
+
+
 def validate(
     trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: Run, step: int
 ) -> dict[str, float]:
     chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
     if not chosen:
         return {}
-    network = seeded_networks(trainer.method, config.seed)[GENERATOR]
-    network.load_state_dict(trainer.learners[GENERATOR].averaged_weights())
-    dtype = choose_dtype(config.sample.precision, ranks.device)
-    model = TrainedModel(
-        trainer.method,
-        MixedPrecision(network.to(ranks.device).eval(), dtype),
-        config.data.factor,
-        config.method.clip,
-        config.sample,
-        ranks.device,
-    )
+    model = averaged_model(trainer, config, ranks)
     own = {}
     for number in range(ranks.index, len(chosen), ranks.count):
         watchdog.feed(config.train.stall_seconds)

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from tests.support import MICRO, make_cohort, phantom, read_json, save
+from tests.support import MICRO, ROOT, make_cohort, phantom, read_json, save
 
 WITHOUT_HEAVY_IMPORTS = """
 import atexit, sys
@@ -109,3 +109,19 @@ def test_the_demo_runs_every_stage(cli, client, tmp_path):
     assert "share one anatomy" in output and "Report: demo/eval/report.html" in output
     assert (tmp_path / "demo/super-resolved.nii.gz").exists()
     assert [version.name for version in client.search_model_versions()] == ["srdbm-demo"]
+
+
+def test_without_slurm_a_dry_run_shows_scripts_and_a_submission_is_refused(cli, store, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    command = (
+        "train",
+        store,
+        "--out",
+        "run",
+        "--on",
+        ROOT / "slurm/gpu-cluster.yaml",
+        "-c",
+        "tiny",
+    )
+    assert "#SBATCH --gpus-per-node=4" in cli(*command, "--dry-run")
+    assert "sbatch is not on the PATH" in cli(*command, code=2)

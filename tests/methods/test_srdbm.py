@@ -53,7 +53,7 @@ def test_an_oracle_keeps_the_sampler_on_the_bridges_mean(steps):
         torch.testing.assert_close(inputs[:, 1:], lr)
         return hr - lr
 
-    torch.testing.assert_close(paper_method().restore(oracle, batch, steps), hr)
+    torch.testing.assert_close(paper_method().restore(oracle, batch, steps).image, hr)
     assert len(set(visited)) == len(visited) == steps
 
 

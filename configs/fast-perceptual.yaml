@@ -1,0 +1,4 @@
+# `fast`, trading PSNR for LPIPS.
+extends: fast
+method:
+  lpips_weight: 0.3

@@ -1,0 +1,28 @@
+# The recipe that learns most a minute: the bridge on 3D slabs. docs/benchmarks.md has the ablation.
+method:
+  endpoint: tricubic
+  terminal_share: 1
+  l1_smoothing: 0.15
+  lpips_weight: 0
+  uncertainty: scale
+network:
+  kind: slab
+  width: 64
+  blocks: 4
+  fine_width: 32
+  fine_blocks: 1
+train:
+  steps: 4000
+  global_batch: 4
+  crop: 48
+  crop_depth: 48
+  foreground_crops: true
+  shifts: true
+  flips: [0]
+  optimiser: muon
+  lr: 2e-3
+  decay: linear
+  warmup_steps: 20
+  workers: 1
+sample:
+  steps: 1

@@ -1,0 +1,48 @@
+"""The bridge's far end: the LR image on the HR grid."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+from torch.nn import functional as F
+
+from srdbm_dist.networks.slab_net import MARGIN
+
+FLAT_TOLERANCE = 1e-5
+
+
+def nearest(lr: Tensor, factor: Sequence[int]) -> Tensor:
+    """Repeats the last axes, one for each number in `factor`."""
+    for axis, times in enumerate(factor, start=lr.ndim - len(factor)):
+        lr = lr.repeat_interleave(times, axis)
+    return lr
+
+
+def without_margin(slab: Tensor, margin: int = MARGIN) -> Tensor:
+    inner = slice(margin, -margin)
+    return slab[..., inner, inner, inner]
+
+
+def tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
+    """Keys' cubic convolution. Unlike a spline, it reaches no further than the margin."""
+    for times in factor:  # each pass enlarges the first spatial axis and moves it last
+        weights = _cubic_matrix(slab.shape[2], times, slab.device)
+        slab = torch.tensordot(slab, weights, dims=([2], [1]))
+    return slab
+
+
+@lru_cache(maxsize=32)
+@torch.inference_mode(False)  # the cache serves training too
+def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
+    positions = (torch.arange((length - 2 * MARGIN) * factor) + 0.5) / factor - 0.5 + MARGIN
+    d = (positions[:, None] - torch.arange(length)).abs()
+    near, far = (1.25 * d - 2.25) * d * d + 1, -0.75 * (d - 1) * (d - 2) ** 2
+    return torch.where(d < 1, near, torch.where(d < 2, far, 0)).to(device)
+
+
+def is_flat(slab: Tensor) -> Tensor:
+    """The LR voxels, within the margin, that equal all 26 neighbours: masked background."""
+    around = without_margin(slab, MARGIN - 1)
+    spread = F.max_pool3d(around, 3, stride=1) + F.max_pool3d(-around, 3, stride=1)
+    return spread < FLAT_TOLERANCE

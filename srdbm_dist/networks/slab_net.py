@@ -1,0 +1,94 @@
+"""A 3D network that works on the LR grid, then on a grid between that and the HR one.
+
+It has no normalisation and no attention, so a voxel depends only on its neighbourhood, and crops,
+tiles and whole volumes agree.
+"""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from srdbm_dist.config.schema import NetworkConfig
+
+# LR voxels of context that an input has on every side, beyond those that are predicted.
+MARGIN = 2
+
+
+def channels_to_space(x: Tensor, factor: Sequence[int]) -> Tensor:
+    """A 3D pixel shuffle that keeps channels last."""
+    batch, _, *sides = x.shape
+    blocks = x.permute(0, 2, 3, 4, 1).reshape(batch, *sides, *factor, -1)
+    finer = (side * times for side, times in zip(sides, factor, strict=True))
+    return blocks.permute(0, 1, 4, 2, 5, 3, 6, 7).reshape(batch, *finer, -1).permute(0, 4, 1, 2, 3)
+
+
+def space_to_channels(x: Tensor, factor: Sequence[int]) -> Tensor:
+    batch, _, *sides = x.shape
+    coarser = [side // times for side, times in zip(sides, factor, strict=True)]
+    split = (n for pair in zip(coarser, factor, strict=True) for n in pair)
+    blocks = x.permute(0, 2, 3, 4, 1).reshape(batch, *split, -1).permute(0, 1, 3, 5, 2, 4, 6, 7)
+    return blocks.reshape(batch, *coarser, -1).permute(0, 4, 1, 2, 3)
+
+
+class _DetailConv(nn.Conv3d):
+    """Weighs local detail above brightness, which would otherwise swamp it and slow learning."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        mean = self.weight.mean((2, 3, 4), keepdim=True)
+        return F.conv3d(x, 4 * (self.weight - mean) + mean / 2, self.bias)
+
+
+class _Block(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.conv1 = nn.Conv3d(width, width, 3, padding=1)
+        self.conv2 = nn.Conv3d(width, width, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.conv2(F.silu(self.conv1(x)))
+
+
+class _StateInput(nn.Module):
+    """Adds the bridge's state and time to the features of one grid. At t = T it adds nothing."""
+
+    def __init__(self, factor: Sequence[int], width: int) -> None:
+        super().__init__()
+        self.factor = factor
+        self.state = nn.Conv3d(math.prod(factor), width, 1, bias=False)
+        self.time = nn.Linear(1, 2 * width, bias=False)
+        nn.init.zeros_(self.time.weight)
+
+    def forward(self, x: Tensor, offset: Tensor, psi: Tensor) -> Tensor:
+        scale, shift = self.time(psi.view(-1, 1).sqrt())[:, :, None, None, None].chunk(2, dim=1)
+        return x + self.state(space_to_channels(offset, self.factor)) * (1 + scale) + shift
+
+
+class SlabNet(nn.Module):
+    def __init__(
+        self, config: NetworkConfig, factor: Sequence[int], outputs: int, takes_state: bool
+    ) -> None:
+        super().__init__()
+        # The first enlargement is each factor's smallest divisor: 4 is 2 then 2, and 3 is 3 then 1.
+        self.first = [next((d for d in range(2, f + 1) if f % d == 0), 1) for f in factor]
+        self.second = [f // first for f, first in zip(factor, self.first, strict=True)]
+        self.stem = _DetailConv(1, config.width, 2 * MARGIN + 1)
+        self.coarse = nn.Sequential(*(_Block(config.width) for _ in range(config.blocks)))
+        self.enlarge = nn.Conv3d(config.width, config.fine_width * math.prod(self.first), 1)
+        self.fine = nn.Sequential(*(_Block(config.fine_width) for _ in range(config.fine_blocks)))
+        self.head = nn.Conv3d(config.fine_width, outputs * math.prod(self.second), 3, padding=1)
+        for parameter in self.head.parameters():  # training starts from "no correction"
+            nn.init.zeros_(parameter)
+        if takes_state:
+            self.coarse_state = _StateInput(factor, config.width)
+            self.fine_state = _StateInput(self.second, config.fine_width)
+
+    def forward(self, lr: Tensor, *state: Tensor) -> Tensor:
+        """`lr` is (batch, 1, x, y, z) with margin. `state`, if taken, is x_t − endpoint and ψ_t."""
+        x = self.stem(lr).contiguous(memory_format=torch.channels_last_3d)
+        x = self.coarse(self.coarse_state(x, *state) if state else x)
+        x = channels_to_space(self.enlarge(x), self.first)
+        x = self.fine(self.fine_state(x, *state) if state else x)
+        return channels_to_space(self.head(F.silu(x)), self.second)

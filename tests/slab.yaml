@@ -1,0 +1,19 @@
+# The `fast` recipe at the smallest size, with the bridge's state in use.
+extends: fast
+data:
+  trim_slices: 2
+method: {terminal_share: 0.5}
+network: {width: 6, blocks: 1, fine_width: 4, fine_blocks: 1}
+train:
+  steps: 8
+  global_batch: 3
+  crop: 16
+  crop_depth: 12
+  warmup_steps: 2
+  precision: fp32
+  log_every: 1
+  checkpoint_every: 4
+  validation_slices: 2
+sample: {precision: fp32, flips: [], consistent: false}
+eval: {slice_stride: 4}
+tracking: {enabled: false}

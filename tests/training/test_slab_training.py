@@ -1,0 +1,99 @@
+import shutil
+
+import numpy as np
+import pytest
+import zarr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from srdbm_dist import load_config, train_model
+from srdbm_dist.errors import UserError
+from srdbm_dist.methods import build_method
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.slab_examples import SlabExamples
+from tests.support import (
+    SLAB,
+    assert_identical,
+    assert_same_to_rounding,
+    checkpoints_of,
+    metrics_of,
+    read_json,
+    run,
+)
+
+
+def slabs_of(path, *overrides):
+    store = Store.open(path)
+    config = store.adopt(load_config(SLAB, overrides))
+    method = build_method(config.method, config.network, config.data.factor)
+    return SlabExamples(store, ShardReader(store), method, config)
+
+
+@given(st.integers(0, 10**6), st.booleans())
+def test_a_slabs_lr_voxels_are_the_means_of_its_hr_blocks(store, position, shifts):
+    example = slabs_of(store, f"train.shifts={shifts}", "train.flips=0,1,2")(position)
+    hr, known = (example[name].reshape(4, 4, 4, 4, 3, 4) for name in ("hr", "is_known"))
+    whole_blocks = known.all((1, 3, 5))
+    assert whole_blocks.any()
+    np.testing.assert_allclose(
+        hr.mean((1, 3, 5))[whole_blocks],
+        example["lr"][0, 2:-2, 2:-2, 2:-2][whole_blocks],
+        atol=2e-3,
+    )
+
+
+def test_slabs_are_cut_from_the_scans_at_every_offset_of_the_grid(store):
+    volumes = []
+    for name in ("s0", "s1", "s2"):
+        group = zarr.open_group(store / "volumes.zarr" / name, mode="r")
+        low, high = group.attrs["window"]
+        volumes.append(2 * (group["hr"][:] - low) / (high - low) - 1)
+    windows = np.lib.stride_tricks.sliding_window_view(np.stack(volumes), (3, 3, 3), axis=(1, 2, 3))
+    examples, offsets = slabs_of(store, "train.flips=[]"), set()
+    for position in range(30):
+        centre = examples(position)["hr"][0, 8:11, 8:11, 4:7]
+        if (centre > -0.9).all():
+            (place,) = np.argwhere(np.abs(windows - centre).max((4, 5, 6)) < 1e-3)
+            offsets |= {(axis, index % 4) for axis, index in enumerate(place[1:])}
+    assert len(offsets) == 12
+
+
+def test_a_corrupt_shard_is_named_when_read_as_slabs(store, tmp_path):
+    shard = shutil.copytree(store, tmp_path / "store") / "shards" / "s1.tar"
+    shard.write_bytes(shard.read_bytes()[:70000] + b"\1" * 9000 + shard.read_bytes()[79000:])
+    with pytest.raises(UserError, match=r"s1\.tar is corrupt"):
+        train_model("store", "run", load_config(SLAB))
+
+
+@pytest.mark.parametrize("engine", ["zero2", "zero3"])
+def test_muon_and_calibration_match_under_zero_and_resume_exactly(store, tmp_path, engine):
+    settings = ["method.own_states=true"]
+    reference = train_model(store, tmp_path / "one", load_config(SLAB, settings))
+    command = (
+        "train",
+        store,
+        "-c",
+        SLAB,
+        *settings,
+        f"train.engine={engine}",
+        "--ranks-per-node",
+        2,
+    )
+    run(*command, "--out", "two")
+    assert_same_to_rounding(tmp_path / "two", reference)
+    factors = [
+        read_json(f / "model/config.json")["interval_factor"] for f in (reference, tmp_path / "two")
+    ]
+    assert factors[0] == pytest.approx(factors[1], rel=1e-3)
+
+    resumed = shutil.copytree(reference, tmp_path / "resumed")
+    shutil.rmtree(resumed / "model")
+    checkpoints_of(resumed)[-1].unlink()
+    assert_identical(train_model(store, resumed, load_config(SLAB, settings)), reference)
+
+
+def test_a_time_budget_ends_the_run(store):
+    result = train_model(store, "run", load_config(SLAB, ["train.minutes=0.02"]))
+    seconds = [row["train_seconds"] for row in metrics_of(result)]
+    assert seconds[-1] >= 1.2 and all(value < 1.2 for value in seconds[:-1])
