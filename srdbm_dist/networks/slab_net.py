@@ -71,8 +71,7 @@ class SlabNet(nn.Module):
         self, config: NetworkConfig, factor: Sequence[int], outputs: int, takes_state: bool
     ) -> None:
         super().__init__()
-        # The first enlargement is each factor's smallest divisor: 4 is 2 then 2, and 3 is 3 then 1.
-        self.first = [next((d for d in range(2, f + 1) if f % d == 0), 1) for f in factor]
+        self.first = [1 if times % 2 else 2 for times in factor]
         self.second = [f // first for f, first in zip(factor, self.first, strict=True)]
         self.stem = _DetailConv(1, config.width, 2 * MARGIN + 1)
         self.coarse = nn.Sequential(*(_Block(config.width) for _ in range(config.blocks)))

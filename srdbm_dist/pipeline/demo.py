@@ -19,7 +19,10 @@ from srdbm_dist.scans.scan import Scan
 from srdbm_dist.scans.writing import write_nifti
 
 PRESET = "fast"
-SETTINGS = ("train.steps=400", "eval.slice_stride=3", "eval.lesions=true")
+SETTINGS = (
+    *("network.width=48", "network.blocks=3", "network.fine_width=16"),
+    *("train.steps=500", "train.global_batch=2", "eval.slice_stride=3", "eval.lesions=true"),
+)
 CAVEAT = (
     "The demo's subjects are deformations of the MNI152 template and share one anatomy, so its "
     "scores say nothing about new patients."

@@ -118,7 +118,9 @@ def _add_subject(
     options: InputConfig,
 ) -> None:
     wanted = [scan for scan in scans if _is_wanted(scan, root, options)]
-    if not wanted:
+    # A loose file is a subject only by its name, so choosing other files leaves nobody out.
+    is_loose = all(s.path.parent == root and not s.series and not s.entity("sub") for s in scans)
+    if not wanted and not is_loose:
         cure = f"Check input.suffix, input.series and input.match. It has:{_listed(scans)}"
         listing.unusable.append((subject, ScanError(subject, "none of its scans matches", cure)))
     for session, rivals in _by_session(wanted).items():

@@ -26,6 +26,7 @@ from srdbm_dist.store.cohort import (
     VOLUMES,
     ScanRecord,
     SkippedScan,
+    Store,
     key_of,
 )
 from srdbm_dist.store.shards import shard_path
@@ -53,8 +54,9 @@ class Plan:
             (self.out / f).exists() for f in (CONTENTS, f"{SHARDS}/{INDEX}")
         ):
             return False
-        listed = {scan["id"] for scan in read_json(self.out / CONTENTS)["scans"]}
-        return listed == {entry.id for entry in self.entries}
+        contents = Store.open(self.out).contents
+        listed = {scan.id for scan in contents.scans}
+        return listed == {entry.id for entry in self.entries} and contents.skipped == self.skipped
 
     def claim(self) -> None:
         write_json(

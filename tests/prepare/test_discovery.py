@@ -97,3 +97,8 @@ def test_loose_dicom_files_are_grouped_by_patient_under_no_real_name(tmp_path):
 def test_a_folder_without_scans_is_refused(tmp_path):
     with pytest.raises(UserError, match="holds no scans"):
         listing_of(tmp_path, ["readme.txt"])
+
+
+def test_choosing_among_loose_files_passes_over_the_others(tmp_path):
+    listing = listing_of(tmp_path, ["a_T1.nii", "a_T2.nii", "b_T1.nii", "b_T2.nii"], suffix="T1")
+    assert ([entry.id for entry in listing.entries], listing.unusable) == (["a_T1", "b_T1"], [])
