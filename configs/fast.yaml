@@ -12,7 +12,7 @@ network:
   fine_width: 32
   fine_blocks: 1
 train:
-  steps: 4000
+  steps: 3500 # about 19 minutes as two ranks on two cores
   global_batch: 4
   crop: 48
   crop_depth: 48

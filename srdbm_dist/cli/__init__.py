@@ -1,5 +1,6 @@
 """The `srdbm` command. Commands import what they need when called, so that help is quick."""
 
+import io
 import sys
 from collections.abc import Sequence
 
@@ -25,6 +26,8 @@ app.add_typer(operations.app)
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0 on success, 2 for a user's mistake and 1 otherwise."""
     show_log()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         app(arguments, prog_name="srdbm")
     except SrdbmError as error:

@@ -55,7 +55,7 @@ def parse_yaml(text: str, origin: object) -> Any:
 def read_yaml(path: Path) -> dict[str, Any]:
     content = parse_yaml(read_text(path), path)
     if content is None:
-        return {}
+        raise UserError(f"{path} is empty. Put settings in it, or leave it out.")
     if not isinstance(content, dict):
         raise UserError(f"{path} must hold `key: value` lines, with a space after each colon.")
     return content

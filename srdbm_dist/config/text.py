@@ -31,7 +31,8 @@ def read_text(path: Path, code_page: str | None = None) -> str:
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise UserError(
-            f"{path}, line {line}, is not valid {error.encoding} text. Save it as UTF-8."
+            f"{path}, line {line}, is not valid {error.encoding} text. Save it as UTF-8"
+            " or, for a manifest in another code page, set input.encoding."
         ) from None
     if "\0" in text:
         raise UserError(f"{path} is not a text file. Save it as plain text in UTF-8.")
@@ -51,6 +52,8 @@ def _decode(raw: bytes, path: Path, code_page: str | None) -> str:
         return raw.decode("utf-8")
     except UnicodeDecodeError:
         if code_page is None:
+            if not raw.decode("utf-8", "ignore").isascii():
+                raise  # mostly UTF-8, with a stray byte: a code page would garble the rest
             log.warning(
                 "%s is not UTF-8 and was read as Windows-1252. If accents look wrong, save it as "
                 "UTF-8 or, for a manifest, set input.encoding.",

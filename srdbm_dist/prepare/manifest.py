@@ -100,6 +100,8 @@ def _entry(row: dict[str, str], base: Path) -> Entry:
     for required in ("subject", "path"):
         if not clean_name(row.get(required, "")):
             raise ValueError(f"the {required} is empty. Fill it in or remove the row.")
+    if any(unicodedata.category(letter) == "Cc" for letter in clean_name(row["subject"])):
+        raise ValueError(f"the subject {row['subject']!r} has a control character. Remove it.")
     given = {name: cell for name, cell in row.items() if cell.lower() not in _NOT_GIVEN}
     split = _heading(given.get("split", ""))
     if split and split not in SPLIT_NAMES:

@@ -54,6 +54,8 @@ def test_a_config_reads_alike_however_it_was_saved(tmp_path, content):
         ("train:\n  lr: .nan\n", "train.lr"),
         ("train:\n  stpes: 5\n", "Did you mean train.steps"),
         ("steps: 5\n", "Did you mean (train|sample).steps"),
+        ("", "is empty"),
+        ("# café\n".encode() + b"# \xe9\n", "line 2, is not valid utf-8"),
         ("seed:5\n", "space after each colon"),
         ("extends: config.yaml\n", "extends itself"),
         ("format_version: 99\n", "Upgrade srdbm"),

@@ -56,6 +56,7 @@ def test_another_code_page_can_be_named(tmp_path):
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
+        ("\x1b[32ma,a.nii,train", "control character"),
         ("a,,train", "path is empty"),
         (",a.nii,train", "subject is empty"),
         ("a,a.nii,holdout", "'holdout' is unknown"),
