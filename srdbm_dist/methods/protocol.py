@@ -18,7 +18,7 @@ Batch = Mapping[str, Tensor]
 
 
 class Restored(NamedTuple):
-    """Shaped like "hr". `scale` is a high quantile of the absolute error, if the method predicts it."""
+    """Shaped like "hr". `scale`, if predicted, is a high quantile of the absolute error."""
 
     image: Tensor
     scale: Tensor | None = None
