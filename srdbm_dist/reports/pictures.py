@@ -51,7 +51,7 @@ def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
 
 def captioned_row(images: Mapping[str, np.ndarray]) -> Image.Image:
     """Slices on [0, 1] side by side, at twice their size."""
-    tiles = [grey(nearest(image, (2, 2), np.multiply(image.shape, 2))) for image in images.values()]
+    tiles = [grey(np.kron(image, np.ones((2, 2)))) for image in images.values()]
     for caption, tile in zip(images, tiles, strict=True):
         ImageDraw.Draw(tile).text((6, 4), caption, fill=255, font_size=18)
     return mosaic([tiles])
