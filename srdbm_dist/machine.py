@@ -5,6 +5,8 @@ import os
 import platform
 from pathlib import Path
 
+LOOPBACK = "127.0.0.1"
+
 
 def usable_cores() -> int:
     """The cores that the scheduler left to this process."""

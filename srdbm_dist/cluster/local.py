@@ -17,11 +17,11 @@ import psutil
 
 from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.cluster.ledger import Outcome, first_failure, read_outcomes
-from srdbm_dist.cluster.network import LOOPBACK, interface_towards
+from srdbm_dist.cluster.network import interface_towards
 from srdbm_dist.cluster.tasks import exit_after, rank_variables, run_task, stop_requests
 from srdbm_dist.console import progress, show_log
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
-from srdbm_dist.machine import usable_cores, visible_gpus
+from srdbm_dist.machine import LOOPBACK, usable_cores, visible_gpus
 
 POLL_SECONDS = 0.1
 GRACE_SECONDS = 2

@@ -4,8 +4,6 @@ import socket
 
 import psutil
 
-LOOPBACK = "127.0.0.1"
-
 # Below Linux's ephemeral ports, which start at 32768, and below torchrun's 29500.
 _FIRST_PORT, _PORTS = 15_000, 14_000
 

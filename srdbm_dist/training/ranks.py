@@ -14,10 +14,8 @@ import torch.distributed as dist
 from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
-from srdbm_dist.machine import keep_freed_memory
+from srdbm_dist.machine import LOOPBACK, keep_freed_memory
 from srdbm_dist.networks.precision import choose_device
-
-LOOPBACK = "127.0.0.1"
 
 T = TypeVar("T")
 
