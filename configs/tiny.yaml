@@ -19,3 +19,4 @@ sample:
   steps: 1 # at this size, more steps lower PSNR (docs/benchmarks.md)
 eval:
   slice_stride: 5
+  whole_volume: false
