@@ -136,7 +136,7 @@ def project(measured: list[Row], mode: Mode, link_gbps: float, micro_batch: int)
     """Doubles the largest placement up to 64 ranks.
 
     Computing takes as long per slice as was measured there. Communication is a ring at the link's
-    speed, with no latency and no overlap with computing.
+    speed, with no latency and no overlap with computing, but never less than was measured.
     """
     last = measured[-1]
     ranks = last["ranks"]
@@ -155,15 +155,11 @@ def project(measured: list[Row], mode: Mode, link_gbps: float, micro_batch: int)
         passes = _PASSES_PER_STEP[engine] + _PASSES_PER_MICRO_BATCH[engine] * -(
             -share // micro_batch
         )
+        bits = passes * (ranks - 1) / ranks * 8 * last["gradient_bytes"]
         parts = {
             "data_seconds": last["data_seconds"] * load,
             "compute_seconds": last["compute_seconds"] * load,
-            "communication_seconds": passes
-            * (ranks - 1)
-            / ranks
-            * 8
-            * last["gradient_bytes"]
-            / (link_gbps * 1e9),
+            "communication_seconds": max(bits / (link_gbps * 1e9), last["communication_seconds"]),
         }
         unknown = dict.fromkeys(("nodes", "ranks_per_node", "peak_memory_mb"))
         yield (

@@ -61,7 +61,7 @@ def measure_point(study: Study, point: Point) -> None:
             "gradient_bytes": gradient_bytes,
             "device": torch.cuda.get_device_name()
             if is_cuda
-            else f"CPU, {torch.get_num_threads()} threads",
+            else f"{torch.get_num_threads()} × CPU thread",
         }
         if ranks.is_main:
             write_json(study.path_of(point), result)

@@ -12,6 +12,7 @@ MEASURED = {
     "global_batch": 32,
     "data_seconds": 0.0,
     "compute_seconds": 0.4,
+    "communication_seconds": 0.05,
     "gradient_bytes": 125_000_000,
 }
 
@@ -23,6 +24,7 @@ def test_the_projection_is_a_ring_at_the_links_speed():
     assert weak[-1]["step_seconds"] == pytest.approx(0.4 + 0.2 * 63 / 64)
     strong = list(project([MEASURED], "strong", 10, micro_batch=2))
     assert [(row["ranks"], row["compute_seconds"]) for row in strong] == [(16, 0.2), (32, 0.1)]
+    assert next(project([MEASURED], "weak", 1000, micro_batch=2))["communication_seconds"] == 0.05
     zero3 = list(project([MEASURED | {"engine": "zero3"}], "weak", 10, micro_batch=2))
     assert zero3[-1]["communication_seconds"] == pytest.approx(0.6 * 63 / 64)
 
