@@ -1,4 +1,5 @@
-# SR-DBM as published, for 7 T MP2RAGE T1 maps. docs/method.md lists what the paper leaves open.
+# SR-DBM as published, for 7 T MP2RAGE T1 maps.
+extends: srdbm
 data:
   factor: [4, 4, 4]
   kernel: linear
@@ -6,27 +7,3 @@ data:
   trim_slices: 5
   max_background: 0.95
   split: [121, 0, 21]
-method:
-  name: srdbm
-  clip: true
-  timesteps: 100
-  nu: 1e-4
-  l1_weight: 4
-  lpips_weight: 1
-network:
-  width: 64
-  multipliers: [1, 2, 4, 8]
-  blocks: 2
-  heads: 4
-  head_width: 32
-  groups: 8
-train:
-  epochs: 100
-  global_batch: 16
-  micro_batch: 4
-  lr: 2e-4
-  warmup_steps: 1000
-  ema_decay: 0.9995
-  ema_warmup: false
-sample:
-  steps: 10

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.config.documents import known_settings, parse_yaml, read_yaml, validated
+from srdbm_dist.config.recipes import is_recipe_key, recipe_names
 from srdbm_dist.config.schema import RUN_LENGTH_KEYS, Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import without_format_version
@@ -22,8 +23,12 @@ def _presets_folder() -> Path:
     return here / "presets" if (here / "presets").is_dir() else here.parents[1] / "configs"
 
 
+def _presets() -> dict[str, Path]:
+    return {path.stem: path for path in _presets_folder().rglob("*.yaml")}
+
+
 def preset_names() -> list[str]:
-    return sorted(path.stem for path in _presets_folder().glob("*.yaml"))
+    return sorted(_presets())
 
 
 def load_config(
@@ -40,7 +45,7 @@ def load_config(
 
     flat: dict[str, Any] = {}
     origins: dict[str, object] = {}
-    for origin, settings in layers:
+    for origin, settings in _with_recipe(layers):
         # train.steps=2 replaces a preset's train.epochs rather than competing with it.
         if any(settings.get(key) is not None for key in _RUN_LENGTHS):
             flat = {key: value for key, value in flat.items() if key not in _RUN_LENGTHS}
@@ -49,9 +54,34 @@ def load_config(
     return validated(Config, flat, origins)
 
 
+def _method_of(layers: list[Layer]) -> str:
+    names = [settings["method.name"] for _, settings in layers if "method.name" in settings]
+    return str(names[-1]) if names else "srdbm"
+
+
+def _with_recipe(layers: list[Layer]) -> list[Layer]:
+    """A method other than the preset's brings its own network and optimiser, at the preset's size.
+
+    The preset still says what data to use and how long to train, and the user's keys all stand.
+    """
+    presets = _presets()
+    names = {path.resolve(): name for name, path in presets.items()}
+    found = [isinstance(origin, Path) and names.get(origin.resolve()) for origin, _ in layers]
+    used = [name for name in found if name]
+    built_in, own = layers[: len(used)], layers[len(used) :]
+    method = _method_of(layers)
+    recipes = [name for name in recipe_names(method, used[-1] if used else None) if name in presets]
+    if method == _method_of(built_in) or not recipes:
+        return layers
+    rest = [
+        (origin, {key: value for key, value in settings.items() if not is_recipe_key(key)})
+        for origin, settings in built_in
+    ]
+    return [*_file_layers(recipes[0], Path(), ()), *rest, *own]
+
+
 def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
-    path = _presets_folder() / f"{name}.yaml" if name in preset_names() else base / name
-    path = path.expanduser()
+    path = _presets().get(name, base / name).expanduser()
     if not path.is_file():
         raise UserError(
             f"{name} is neither a YAML file nor a preset. Presets: {', '.join(preset_names())}."

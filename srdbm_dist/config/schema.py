@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 import yaml
@@ -24,10 +25,15 @@ Split = Literal["train", "val", "test"]
 Engine = Literal["ddp", "zero1", "zero2", "zero3"]
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Device = Literal["auto", "cpu", "cuda"]
+Interpolated = Literal["bicubic", "tricubic"]
+Trained = Literal[
+    "srdbm", "pix2pix", "cyclegan", "spsr", "i2sb", "swinir", "mambair", "emamba", "res_srdiff"
+]
 
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 COVERAGE = 0.9  # of every uncertainty interval
 RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
+EMAMBA_HEADS = 8
 
 
 def _allow_exponent(value: Any) -> Any:
@@ -58,6 +64,7 @@ Axes = Annotated[
     AfterValidator(lambda axes: tuple(sorted(set(axes)))),
 ]
 Three = BeforeValidator(_as_three)
+Sizes = Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(_as_list)]
 
 
 class InputConfig(Section):
@@ -104,7 +111,7 @@ class DataConfig(Section):
 
 
 class MethodConfig(Section):
-    name: Literal["srdbm"] = "srdbm"
+    name: Literal[Trained, Interpolated] = "srdbm"
     clip: bool = False
     timesteps: Positive = 100
     nu: NonNegativeFloat = 1e-4
@@ -115,32 +122,45 @@ class MethodConfig(Section):
     terminal_share: Fraction = 0
     own_states: bool = False
     uncertainty: Literal["none", "scale", "flips"] = "none"
+    vgg19: str | None = None
 
 
 class NetworkConfig(Section):
     kind: Literal["unet", "slab"] = "unet"
     width: Positive = 64
-    multipliers: Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(_as_list)] = (
-        1,
-        2,
-        4,
-        8,
-    )
+    multipliers: Sizes = (1, 2, 4, 8)
     blocks: Positive = 2
     heads: Positive = 4
     head_width: Positive = 32
     groups: Positive = 8
     fine_width: Positive = 16
     fine_blocks: Count = 1
+    attention_levels: Annotated[tuple[Count, ...], BeforeValidator(_as_list)] = ()
+    depths: Sizes = (6, 6, 6, 6, 6, 6)
+    expansion: Annotated[float, Field(ge=1)] = 1
+    state_size: Positive = 16
 
-    @model_validator(mode="after")
-    def _groups_divide_width(self) -> Self:
-        if self.kind == "unet" and (self.width % self.groups or self.width % 2):
-            raise ValueError(
-                f"network.width={self.width} must be even and a multiple of "
-                f"network.groups={self.groups}"
-            )
-        return self
+    @property
+    def scan_width(self) -> int:
+        return int(self.expansion * self.width)
+
+    def divisions(self, method: str) -> Iterator[tuple[str, int, str, int]]:
+        """Each size that `method` needs to be a multiple of another, and how to name both."""
+        width, groups = ("network.width", self.width), ("network.groups", self.groups)
+        if method in ("i2sb", "res_srdiff") or (method == "srdbm" and self.kind == "unet"):
+            yield *width, *groups
+            yield *width, "the sines and cosines of a time code", 2
+        if method == "i2sb":
+            for level, multiplier in enumerate(self.multipliers):
+                if level in (*self.attention_levels, len(self.multipliers) - 1):
+                    name = f"network.width × {multiplier}"
+                    yield name, self.width * multiplier, "network.head_width", self.head_width
+        elif method == "res_srdiff":
+            yield "network.head_width", self.head_width, *groups
+        elif method == "swinir":
+            yield *width, "network.heads", self.heads
+        elif method == "emamba":
+            yield "network.width × network.expansion", self.scan_width, "its heads", EMAMBA_HEADS
 
 
 class TrainConfig(Section):
@@ -153,9 +173,12 @@ class TrainConfig(Section):
     foreground_crops: bool = False
     shifts: bool = False
     flips: Axes = ()
-    optimiser: Literal["adam", "muon"] = "adam"
+    optimiser: Literal["adam", "radam", "muon"] = "adam"
     lr: PositiveFloat = 2e-4
-    decay: Literal["cosine", "linear"] = "cosine"
+    decay: Literal["cosine", "linear", "constant", "exponential"] = "cosine"
+    decay_start: Decay = 0
+    halve_at: Annotated[tuple[Fraction, ...], BeforeValidator(_as_list)] = ()
+    weight_decay: NonNegativeFloat = 0
     betas: tuple[Decay, Decay] = (0.9, 0.999)
     warmup_steps: Count = 1000
     clip_norm: PositiveFloat | None = None
@@ -228,6 +251,18 @@ class Config(Section):
     sample: SampleConfig = SampleConfig()
     eval: EvalConfig = EvalConfig()
     tracking: TrackingConfig = TrackingConfig()
+
+    @model_validator(mode="after")
+    def _network_suits_method(self) -> Self:
+        for name, size, other, divisor in self.network.divisions(self.method.name):
+            if size % divisor:
+                raise ValueError(
+                    f"For {self.method.name}, {name} ({size}) must be a multiple of {other} "
+                    f"({divisor})"
+                )
+        if self.method.name == "i2sb" and self.method.timesteps < 2:
+            raise ValueError("For i2sb, method.timesteps must be at least 2")
+        return self
 
     def as_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False)

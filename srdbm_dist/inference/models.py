@@ -41,6 +41,10 @@ class Model(Protocol):
     @property
     def card(self) -> ModelCard | None: ...
 
+    @property
+    def needs_volume(self) -> bool:
+        """Whether a few slices take as long as all of them."""
+
     def restore(self, lr: np.ndarray) -> Restoration:
         """As `upsample`, for the whole volume and with its uncertainty."""
 
@@ -60,6 +64,7 @@ class Interpolation:
     kernel: Kernel
     interval_factor: None = None
     card: None = None
+    needs_volume: bool = True
 
     def restore(self, lr: np.ndarray) -> Restoration:
         return Restoration(self.upsample(lr))

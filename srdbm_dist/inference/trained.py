@@ -19,13 +19,20 @@ from srdbm_dist.files import file_digest
 from srdbm_dist.inference.consistency import made_consistent
 from srdbm_dist.inference.models import Restoration
 from srdbm_dist.methods import build_method
-from srdbm_dist.methods.protocol import GENERATOR, Method
+from srdbm_dist.methods.protocol import Method
 from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_dtype
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.slices import lr_context, slice_position
 from srdbm_dist.store.model import WEIGHTS, ModelCard
 
 FLIP_SPREAD_SMOOTHING = 1.5
+
+
+def generator_with(method: Method, weights: dict[str, torch.Tensor]) -> nn.Module:
+    with torch.device("meta"):
+        network = method.build_generator()
+    network.load_state_dict(weights, assign=True)
+    return network
 
 
 @dataclass(frozen=True)
@@ -48,9 +55,7 @@ class TrainedModel:
         if file_digest(folder / WEIGHTS) != card.weights_sha256:
             raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
         method = build_method(card.method, card.network, card.domain.factor)
-        with torch.device("meta"):
-            network = method.build_networks()[GENERATOR]
-        network.load_state_dict(load_file(folder / WEIGHTS), assign=True)
+        network = generator_with(method, load_file(folder / WEIGHTS))
         device, sample = choose_device(sample.device), card.sampling(sample)
         return cls(
             method,
@@ -64,9 +69,12 @@ class TrainedModel:
             card,
         )
 
+    @property
+    def needs_volume(self) -> bool:
+        return bool(self.method.slab_margin or self.sample.flips or self.sample.consistent)
+
     def upsample(self, lr: np.ndarray, slices: Sequence[int] | None = None) -> np.ndarray:
-        needs_volume = self.method.slab_margin or self.sample.flips or self.sample.consistent
-        if slices is None or needs_volume:
+        if slices is None or self.needs_volume:
             volume = self.restore(lr).voxels
             return volume if slices is None else volume[:, :, list(slices)]
         window = Window.of(lr)
@@ -122,6 +130,7 @@ class TrainedModel:
                     {
                         "lr": np.stack([lr_context(stack, i, through_plane) for i in indices]),
                         "position": np.array([slice_position(i, through_plane) for i in indices]),
+                        "number": np.array(indices),
                     }
                 )
                 done = start + len(indices)
@@ -132,7 +141,9 @@ class TrainedModel:
     @torch.inference_mode()
     def _run(self, arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
         batch = {
-            name: torch.as_tensor(array, dtype=torch.float32, device=self.device)
+            name: torch.as_tensor(array)
+            if name == "number"
+            else torch.as_tensor(array, dtype=torch.float32, device=self.device)
             for name, array in arrays.items()
         }
         image, scale = self.method.restore(self.generator, batch, self.sample.steps)

@@ -1,13 +1,27 @@
-"""Super-resolution methods, one module each, behind the protocol in `protocol`."""
+"""Super-resolution methods, behind the protocol in `protocol`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+from srdbm_dist.methods.cyclegan import CycleGan
+from srdbm_dist.methods.i2sb import I2sb
+from srdbm_dist.methods.pix2pix import Pix2pix
 from srdbm_dist.methods.protocol import Method
+from srdbm_dist.methods.regression import Emamba, MambaIr, SwinIr
+from srdbm_dist.methods.res_srdiff import ResSrDiff
+from srdbm_dist.methods.spsr import Spsr
 from srdbm_dist.methods.srdbm import DiffusionBridge
 
-_METHODS: dict[str, Callable[[MethodConfig, NetworkConfig, Sequence[int]], Method]] = {
+_METHODS: dict[str, type[Method]] = {
     "srdbm": DiffusionBridge,
+    "pix2pix": Pix2pix,
+    "cyclegan": CycleGan,
+    "spsr": Spsr,
+    "i2sb": I2sb,
+    "swinir": SwinIr,
+    "mambair": MambaIr,
+    "emamba": Emamba,
+    "res_srdiff": ResSrDiff,
 }
 
 

@@ -1,6 +1,6 @@
 """SR-DBM: a diffusion bridge from the low- to the high-resolution image, on slices or on slabs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -10,30 +10,29 @@ from torch.nn import functional as F
 
 from srdbm_dist.config.schema import COVERAGE, MethodConfig, NetworkConfig
 from srdbm_dist.methods import endpoints
-from srdbm_dist.methods.protocol import GENERATOR, PERCEPTUAL, Batch, Network, Restored
+from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
 from srdbm_dist.methods.schedule import bridge_coefficients, sampling_grid
 from srdbm_dist.networks.slab_net import MARGIN, SlabNet
 from srdbm_dist.networks.unet import UNet
-from srdbm_dist.scans.slices import NEIGHBOURS
 
 SCALE_LOSS_WEIGHT = 0.5
 SCALE_SHARPNESS = 10
 PERCEPTUAL_STRIDE = 7  # odd, so that it meets every position within an LR slice
 
 
-class DiffusionBridge:
+class DiffusionBridge(Method):
     def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
-        self.config, self.network, self.factor = config, network, tuple(factor)
+        super().__init__(config, network, factor)
         self.psi, self.omega = bridge_coefficients(config.timesteps, config.nu)
         self.slab_margin = MARGIN if network.kind == "slab" else None
         # A slab network that only ever trains at t = T has no use for the state.
         self._takes_state = self.slab_margin is None or config.terminal_share < 1
 
-    def build_networks(self) -> dict[str, nn.Module]:
+    def build_generator(self) -> nn.Module:
         if self.slab_margin is None:
-            return {GENERATOR: UNet(2, self.network)}
+            return UNet(2, self.network)
         outputs = 2 if self.config.uncertainty == "scale" else 1
-        return {GENERATOR: SlabNet(self.network, self.factor, outputs, self._takes_state)}
+        return SlabNet(self.network, self.factor, outputs, self._takes_state)
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         if not self._takes_state:
@@ -47,7 +46,7 @@ class DiffusionBridge:
             "noise": np.float32(self.omega[t]) * rng.standard_normal(shape, np.float32),
         }
 
-    def losses(self, part: str, networks: Mapping[str, Network], batch: Batch) -> dict[str, Tensor]:
+    def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
         hr, endpoint = batch["hr"], self._endpoint(batch)
         if not self._takes_state:
             estimate, scale = self._estimate(networks[part], batch, endpoint)
@@ -63,17 +62,14 @@ class DiffusionBridge:
         if "is_known" in batch:
             estimate = torch.where(batch["is_known"], estimate, hr)
 
-        terms = {"l1": F.smooth_l1_loss(estimate, hr, beta=self.config.l1_smoothing)}
-        loss = self.config.l1_weight * terms["l1"]
-        if self.config.lpips_weight:
-            terms["lpips"] = networks[PERCEPTUAL](_as_slices(estimate), _as_slices(hr)).mean()
-            loss = loss + self.config.lpips_weight * terms["lpips"]
+        l1 = F.smooth_l1_loss(estimate, hr, beta=self.config.l1_smoothing)
+        terms = {"loss": self.config.l1_weight * l1, "l1": l1}
         if scale is not None:
             # The pinball loss, whose gradient is bounded. A likelihood's made training diverge.
             excess = ((estimate - hr).detach().abs() - scale) * batch["is_known"]
             terms["scale"] = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
-            loss = loss + SCALE_LOSS_WEIGHT * terms["scale"]
-        return {"loss": loss, **terms}
+            terms["loss"] = terms["loss"] + SCALE_LOSS_WEIGHT * terms["scale"]
+        return self.with_lpips(terms, networks, _as_slices(estimate), _as_slices(hr))
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         state = endpoint = self._endpoint(batch)
@@ -97,7 +93,7 @@ class DiffusionBridge:
 
     def _endpoint(self, batch: Batch) -> Tensor:
         if self.slab_margin is None:
-            return endpoints.nearest(batch["lr"][:, NEIGHBOURS, None], self.factor[:2])
+            return self.enlarged(batch)
         if self.config.endpoint == "tricubic":
             return endpoints.tricubic(batch["lr"], self.factor)
         return endpoints.nearest(endpoints.without_margin(batch["lr"]), self.factor)

@@ -8,31 +8,32 @@ from torch.nn import functional as F
 from srdbm_dist.metrics.lpips_weights import CONVOLUTIONS, require_weights
 
 SMALLEST_SIDE = 31  # what the strides and pools need to leave one pixel
+_CHANNELS = ((-0.030, 0.458), (-0.088, 0.448), (-0.188, 0.450))
+
+
+def as_imagenet_input(images: Tensor, smallest_side: int) -> Tensor:
+    """One channel on [-1, 1] as the three, standardised, that pretrained networks expect."""
+    more_rows, more_columns = (max(0, smallest_side - side) for side in images.shape[2:])
+    images = F.pad(images, (0, more_columns, 0, more_rows), value=-1)
+    channels = [(images[:, 0] - shift) / scale for shift, scale in _CHANNELS]
+    return torch.stack(channels, dim=-1).permute(0, 3, 1, 2)
 
 
 class Lpips(nn.Module):
     """Distances between two batches of (batch, 1, H, W) images on [-1, 1]."""
-
-    shift: Tensor
-    scale: Tensor
 
     def __init__(self) -> None:
         super().__init__()
         self.convs = nn.ModuleList(nn.Conv2d(*layer) for layer in CONVOLUTIONS)
         self.importance = nn.ParameterList(torch.empty(layer[1]) for layer in CONVOLUTIONS)
         self.load_state_dict(load_file(require_weights()))
-        self.register_buffer("shift", torch.tensor([-0.030, -0.088, -0.188]).view(1, 3, 1, 1))
-        self.register_buffer("scale", torch.tensor([0.458, 0.448, 0.450]).view(1, 3, 1, 1))
         self.requires_grad_(False)
 
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
         return self.distance(self.features(first), self.features(second))
 
     def features(self, images: Tensor) -> list[Tensor]:
-        more_rows, more_columns = (max(0, SMALLEST_SIDE - side) for side in images.shape[2:])
-        images = F.pad(images, (0, more_columns, 0, more_rows), value=-1)
-        x = ((images - self.shift) / self.scale).contiguous(memory_format=torch.channels_last)
-        features = []
+        x, features = as_imagenet_input(images, SMALLEST_SIDE), []
         for depth, conv in enumerate(self.convs):
             x = F.relu(conv(F.max_pool2d(x, 3, 2) if depth in (1, 2) else x))
             exact = x.float()

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from srdbm_dist.networks.group_norm import GroupNorm
+
 
 class StandardisedConv(nn.Conv2d):
     """A 3×3 convolution whose filters have zero mean and unit variance."""
@@ -36,13 +38,12 @@ class ResidualBlock(nn.Module):
     def __init__(self, inputs: int, outputs: int, time_width: int, groups: int) -> None:
         super().__init__()
         self.modulation = nn.Linear(time_width, 2 * outputs)
-        self.conv1, self.norm1 = StandardisedConv(inputs, outputs), nn.GroupNorm(groups, outputs)
-        self.conv2, self.norm2 = StandardisedConv(outputs, outputs), nn.GroupNorm(groups, outputs)
+        self.conv1, self.norm1 = StandardisedConv(inputs, outputs), GroupNorm(groups, outputs)
+        self.conv2, self.norm2 = StandardisedConv(outputs, outputs), GroupNorm(groups, outputs)
         self.shortcut = nn.Conv2d(inputs, outputs, 1) if inputs != outputs else nn.Identity()
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        scale, shift = self.modulation(F.silu(time))[:, :, None, None].chunk(2, dim=1)
-        h = F.silu(self.norm1(self.conv1(x)) * (1 + scale) + shift)
+        h = F.silu(self.norm1(self.conv1(x), self.modulation(F.silu(time))))
         return F.silu(self.norm2(self.conv2(h))) + self.shortcut(x)
 
 

@@ -20,6 +20,13 @@ def choose_device(wanted: Device) -> torch.device:
     return torch.device("cuda" if wanted != "cpu" and torch.cuda.is_available() else "cpu")
 
 
+def describe_device(device: torch.device) -> str:
+    if device.type == "cuda":
+        return torch.cuda.get_device_name(device)
+    threads = torch.get_num_threads()
+    return f"{threads} CPU thread{'s' * (threads > 1)}"
+
+
 def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
     """`auto` takes bfloat16 only where the hardware has it, since emulating it is slower."""
     if wanted != "auto":

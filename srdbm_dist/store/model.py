@@ -53,6 +53,7 @@ class ModelCard(BaseModel):
     network: NetworkConfig
     sample: Sampling
     interval_factor: float | None
+    feature_network: str | None = None
     domain: Domain
     store_fingerprint: str
     training_scans: list[str]

@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from srdbm_dist.config.comparison import deciding_settings, refuse_differences
+from srdbm_dist.config.comparison import RUN_SECTIONS, deciding_settings, refuse_differences
 from srdbm_dist.config.loading import load_config
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
@@ -26,7 +26,6 @@ from srdbm_dist.store.model import CARD
 from srdbm_dist.version import code_version
 
 MARKER = "run.json"
-_DECIDING_SECTIONS = ("seed", "data", "method", "network", "train", "sample")
 _TAIL_BYTES = 8192
 
 
@@ -81,8 +80,8 @@ class Run:
             return
         refuse_differences(
             self.path,
-            deciding_settings(self.config(), *_DECIDING_SECTIONS),
-            deciding_settings(config, *_DECIDING_SECTIONS),
+            deciding_settings(self.config(), *RUN_SECTIONS),
+            deciding_settings(config, *RUN_SECTIONS),
         )
         trained_on = self.facts().get("training_fingerprint")
         if store and trained_on and trained_on != store.fingerprint("train"):

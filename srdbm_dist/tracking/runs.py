@@ -15,7 +15,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
-from srdbm_dist.config.comparison import deciding_settings
+from srdbm_dist.config.comparison import RUN_SECTIONS, deciding_settings
 from srdbm_dist.files import folder_label
 from srdbm_dist.store.model import ModelCard
 from srdbm_dist.store.run import Run
@@ -43,7 +43,7 @@ class RunMirror:
         self._id, self._artefacts = remote.info.run_id, remote.info.artifact_uri
         self._has_model = WEIGHTS_TAG in remote.data.tags
 
-        settings = deciding_settings(config, "seed", "data", "method", "network", "train", "sample")
+        settings = deciding_settings(config, *RUN_SECTIONS)
         params = [
             Param(key, value if isinstance(value, str) else json.dumps(value))
             for key, value in settings.items()

@@ -1,14 +1,29 @@
-"""What can be known to be wrong with a training request without loading torch."""
+"""What can be known to be wrong with a training request before it is queued."""
 
 from importlib.util import find_spec
 
-from srdbm_dist.config.schema import Config, check_sampling_steps
+from srdbm_dist.config.schema import Config, MethodConfig, check_sampling_steps
 from srdbm_dist.errors import UserError
+from srdbm_dist.metrics.lpips_weights import Backbone
 from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.model import INTERPOLATION_ORDERS
 from srdbm_dist.training.order import BatchLayout
+
+_ADVERSARIAL = ("pix2pix", "cyclegan", "spsr")
+_BRIDGE_KEYS = ("nu", "endpoint", "terminal_share", "own_states")
+
+
+def backbones_for(method: MethodConfig) -> tuple[Backbone, ...]:
+    """The cached weights that training needs."""
+    needs: dict[Backbone, bool] = {
+        "alexnet": method.lpips_weight > 0,
+        "vgg16": method.name == "spsr" and not method.vgg19,
+    }
+    return tuple(backbone for backbone, is_needed in needs.items() if is_needed)
 
 
 def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
+    _check_method(config)
     BatchLayout(config.train.global_batch, config.train.micro_batch, ranks)
     check_sampling_steps(config.sample.steps, config.method)
     if config.train.engine != "ddp" and not all(map(find_spec, ("deepspeed", "transformers"))):
@@ -24,7 +39,6 @@ def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
     slab_only = {
         "method.endpoint": config.method.endpoint != "nearest",
         "method.uncertainty=scale": config.method.uncertainty == "scale",
-        "train.foreground_crops": config.train.foreground_crops,
         "train.shifts": config.train.shifts,
         "train.flips": config.train.flips,
     }
@@ -37,3 +51,24 @@ def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
         raise UserError("method.uncertainty=flips needs axes to flip. Set sample.flips=[0,1].")
     if store and not store.scans("train"):
         raise UserError(f"{store.path} has no training scans. Prepare a store with a train split.")
+
+
+def _check_method(config: Config) -> None:
+    method, name = config.method, config.method.name
+    if name in INTERPOLATION_ORDERS:
+        raise UserError(f"{name} needs no training. Run `srdbm evaluate {name} STORE --out EVAL`.")
+    if name in _ADVERSARIAL and config.train.engine != "ddp":
+        raise UserError(
+            f"{name} trains two networks through each other, and train.engine="
+            f"{config.train.engine} can step only one. Use train.engine=ddp."
+        )
+    owners = {f"method.{key}": "srdbm" for key in _BRIDGE_KEYS}
+    owners |= {"network.kind": "srdbm", "method.vgg19": "spsr"}
+    usual, given = Config().flat(), config.flat()
+    for key, owner in owners.items():
+        if name != owner and given[key] != usual[key]:
+            raise UserError(f"{key} is a setting of {owner}, not of {name}. Leave it out.")
+    if method.vgg19:
+        from srdbm_dist.metrics.vgg import VggDistance  # imports torch
+
+        VggDistance(method.vgg19)

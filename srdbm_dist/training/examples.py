@@ -4,11 +4,20 @@ import numpy as np
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.methods.protocol import Method
+from srdbm_dist.scans.slices import NEIGHBOURS
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
 from srdbm_dist.training.order import rng_at, sample_at
 
 BACKGROUND = -1.0
+FOREGROUND_LEVEL = -0.9
+
+
+def foreground_point(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random pixel of the anatomy, or of anywhere in a blank slice."""
+    anywhere = rng.integers(image.shape)
+    inside = np.flatnonzero(image.astype(np.float32) > FOREGROUND_LEVEL)
+    return np.array(np.unravel_index(rng.choice(inside), image.shape)) if len(inside) else anywhere
 
 
 class SliceExamples:
@@ -25,21 +34,29 @@ class SliceExamples:
         return len(self._reader)
 
     def __call__(self, position: int) -> dict[str, np.ndarray]:
-        seed = self._config.seed
-        sample = self._reader[sample_at(seed, position, len(self))]
-        rng = rng_at(seed, position)
+        rng = rng_at(self._config.seed, position)
+        example = self._crop(sample_at(self._config.seed, position, len(self)), rng)
+        if not self._method.is_paired:
+            example["hr"] = self._crop(int(rng.integers(len(self))), rng)["hr"]
+        example["number"] = np.array(position)
+        return example | self._method.draw(rng, example["hr"].shape)
+
+    def _crop(self, number: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        sample = self._reader[number]
         # Crops start on an LR voxel, so that the network sees the same grid as in whole slices.
         room = np.maximum(np.array(sample.lr.shape[1:]) - self._lr_size, 0)
-        corner = rng.integers(0, room, endpoint=True)
+        if self._config.train.foreground_crops:
+            centre = foreground_point(sample.lr[NEIGHBOURS], rng)
+            corner = np.clip(centre - self._lr_size // 2, 0, room)
+        else:
+            corner = rng.integers(0, room, endpoint=True)
         hr = sample.hr[None]
         if (missing := -np.array(hr.shape[1:]) % self._factor).any():
             hr = np.pad(hr, [(0, 0), (0, missing[0]), (0, missing[1])], mode="edge")
-        hr = self._cut(hr, corner * self._factor, self._lr_size * self._factor)
         return {
-            "hr": hr,
+            "hr": self._cut(hr, corner * self._factor, self._lr_size * self._factor),
             "lr": self._cut(sample.lr, corner, self._lr_size),
             "position": np.array(sample.position, np.float32),
-            **self._method.draw(rng, hr.shape),
         }
 
     def _cut(self, slices: np.ndarray, corner: np.ndarray, size: np.ndarray) -> np.ndarray:

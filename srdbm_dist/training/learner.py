@@ -1,6 +1,7 @@
 """One network with its optimiser and its moving average, under any engine."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 
 import torch
 from accelerate import Accelerator
@@ -41,11 +42,17 @@ class Learner:
             for name, parameter in self._parameters.items()
             if config.optimiser == "muon" and is_hidden_matrix(name, parameter)
         ]
-        wrapped = MixedPrecision(network, dtype)
+        self._bare = wrapped = MixedPrecision(network, dtype)
         if config.compile:
             wrapped.compile(dynamic=False)
 
-        self._adam = torch.optim.Adam(network.parameters(), config.lr, config.betas, fused=True)
+        self._adam = torch.optim.Adam(
+            network.parameters(),
+            config.lr,
+            config.betas,
+            weight_decay=config.weight_decay,
+            fused=True,
+        )
         self.network, self._optimiser = accelerator.prepare(wrapped, self._adam)
         self._sharding = SHARDINGS[config.engine](self.network, self._adam)
         self._guard = GradientGuard(
@@ -61,7 +68,7 @@ class Learner:
 
     def step(
         self,
-        losses: Callable[[Mapping[str, Tensor]], State],
+        losses: Callable[[State], State],
         batches: MicroBatches,
         learning_rate: float,
         ema_decay: float,
@@ -91,6 +98,15 @@ class Learner:
             self._sharding.set_local(matrix, weights - change)
         torch._foreach_lerp_(self._average, self._local_weights(), 1 - ema_decay)
         return totals | {"grad_norm": norm / ranks}
+
+    @contextmanager
+    def frozen(self) -> Iterator[nn.Module]:
+        """For another network's step: gradients pass through, and the engine sees none of it."""
+        self._plain.requires_grad_(False)
+        try:
+            yield self._bare
+        finally:
+            self._plain.requires_grad_(True)
 
     def averaged_weights(self) -> State:
         """A state dict for the plain network. Every rank must call this."""

@@ -15,7 +15,7 @@ from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.machine import LOOPBACK, keep_freed_memory
-from srdbm_dist.networks.precision import choose_device
+from srdbm_dist.networks.precision import choose_device, describe_device
 
 T = TypeVar("T")
 
@@ -77,11 +77,7 @@ def joined(config: TrainConfig) -> Iterator[Ranks]:
     local_index = int(os.environ.get("LOCAL_RANK", 0))
     local_count = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
     device = _bind_device(config, local_index, local_count)
-    name = (
-        torch.cuda.get_device_name(device)
-        if device.type == "cuda"
-        else f"{torch.get_num_threads()} threads"
-    )
+    name = describe_device(device)
     log.info("Rank %d of %d: %s, %s (%s)", index, count, socket.gethostname(), device, name)
     if count == 1 and config.engine == "ddp":
         yield Ranks(0, 1, 0, 1, device)

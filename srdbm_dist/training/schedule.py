@@ -17,6 +17,15 @@ class Progress:
     warmup_seconds: float = 0
 
 
+def _rectification(step: int, beta2: float) -> float:
+    """RAdam is Adam at this multiple of its rate. Its few plain-momentum steps are left out."""
+    limit = 2 / (1 - beta2) - 1
+    length = limit - 2 * step * beta2**step / (1 - beta2**step)
+    if length <= 5:
+        return 0
+    return math.sqrt((length - 4) * (length - 2) * limit / ((limit - 4) * (limit - 2) * length))
+
+
 class Schedule:
     """A run ends at the first of its limits: steps, epochs or minutes."""
 
@@ -29,14 +38,22 @@ class Schedule:
         return min(1.0, self._fraction(progress, 0, 0))
 
     def learning_rate(self, progress: Progress) -> float:
-        """For the step about to be taken: a linear rise, then a decay to zero."""
-        warmup = self._config.warmup_steps
+        """For the step about to be taken: a linear rise, then a decay."""
+        config, warmup = self._config, self._config.warmup_steps
+        rate = config.lr
+        if config.optimiser == "radam":
+            rate *= _rectification(progress.step + 1, config.betas[1])
         if progress.step < warmup:
-            return self._config.lr * (progress.step + 1) / warmup
-        decayed = self._fraction(progress, warmup, progress.warmup_seconds)
-        if self._config.decay == "linear":
-            return self._config.lr * (1 - decayed)
-        return self._config.lr * (1 + math.cos(math.pi * decayed)) / 2
+            return rate * (progress.step + 1) / warmup
+        done = self._fraction(progress, warmup, progress.warmup_seconds)
+        decayed = max(0, done - config.decay_start) / (1 - config.decay_start)
+        shapes = {
+            "cosine": (1 + math.cos(math.pi * decayed)) / 2,
+            "linear": 1 - decayed,
+            "constant": 1,
+            "exponential": 0.99 ** (progress.step // 1000),
+        }
+        return rate * shapes[config.decay] / 2 ** sum(done >= point for point in config.halve_at)
 
     def ema_decay(self, progress: Progress) -> float:
         """With warm-up, the average spans about the last tenth of the run so far."""

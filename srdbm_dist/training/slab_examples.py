@@ -9,9 +9,8 @@ from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.scans.slices import NEIGHBOURS
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.examples import foreground_point
 from srdbm_dist.training.order import rng_at, sample_at
-
-FOREGROUND_LEVEL = -0.9
 
 
 class SlabExamples:
@@ -75,11 +74,10 @@ class SlabExamples:
         return example | self._method.draw(rng, example["hr"].shape)
 
     def _corner(self, number: int, scan: ScanRecord, rng: np.random.Generator) -> np.ndarray:
-        centre = rng.integers(scan.shape[:2])
         if self._config.train.foreground_crops:
-            inside = np.flatnonzero(self._reader[number].hr.astype(np.float32) > FOREGROUND_LEVEL)
-            if len(inside):
-                centre = np.array(np.unravel_index(rng.choice(inside), scan.shape[:2]))
+            centre = foreground_point(self._reader[number].hr, rng)
+        else:
+            centre = rng.integers(scan.shape[:2])
         size = self._lr_size * self._factor
         wanted = np.array([*centre, self._reader.index[number]["slice"]], int) - size // 2
         lowest = np.array([0, 0, scan.kept[0]])

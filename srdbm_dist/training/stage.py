@@ -8,7 +8,6 @@ from srdbm_dist.config import Config, load_config
 from srdbm_dist.console import log
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.files import exclusive, remove_partials
-from srdbm_dist.methods.protocol import GENERATOR
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
@@ -17,7 +16,7 @@ from srdbm_dist.training import watchdog
 from srdbm_dist.training.calibration import interval_factor
 from srdbm_dist.training.checkpoints import newest_whole_checkpoint, read_checkpoint
 from srdbm_dist.training.checks import check_trainable
-from srdbm_dist.training.export import export_model
+from srdbm_dist.training.export import export_model, feature_network
 from srdbm_dist.training.loop import run_loop
 from srdbm_dist.training.ranks import Ranks, joined
 from srdbm_dist.training.schedule import Progress, Schedule
@@ -72,6 +71,7 @@ def _claim(stack: ExitStack, run: Run, store: Store, config: Config, register: s
     run.check(config, store)
     refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
     stack.enter_context(exclusive(run.path / ".train.lock", refusal))
+    run.check(config, store)  # again: the job that held the lock may have had other settings
     if not run.is_complete:
         remove_partials(run.path, run.checkpoints, run.samples)
         run.claim(config)
@@ -104,6 +104,8 @@ def _train(
                 "device": ranks.device.type,
                 "precision": str(trainer.dtype).removeprefix("torch."),
             }
+            if features := feature_network(config.method):
+                tags["feature_network"] = features
             run.record(tags=tags, total_steps=Schedule(config.train, trainer.samples).steps)
             start = f"Resuming after step {progress.step}" if checkpoint else "Starting"
             log.info(
@@ -112,6 +114,6 @@ def _train(
         if tracker:
             tracker.start()
         run_loop(trainer, store, run, config, ranks, progress, should_stop)
-        weights = trainer.learners[GENERATOR].averaged_weights()
+        weights = trainer.generator_weights()
         factor = interval_factor(trainer, store, config, ranks)
         ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, factor))

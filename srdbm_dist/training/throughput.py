@@ -9,7 +9,7 @@ import torch
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.files import write_json
-from srdbm_dist.networks.precision import MixedPrecision
+from srdbm_dist.networks.precision import MixedPrecision, describe_device
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training import watchdog
 from srdbm_dist.training.loader import MicroBatches
@@ -51,7 +51,6 @@ def measure_point(study: Study, point: Point) -> None:
         medians = (median(times[WARMUP_STEPS:]) for times in (steps, waits, alone))
         step, data, compute, peak_memory = ranks.largest(*medians, peak_memory)
         compute = min(compute, step - data) if ranks.count > 1 else step - data
-        is_cuda = ranks.device.type == "cuda"
         result = {
             "step_seconds": step,
             "data_seconds": data,
@@ -59,9 +58,7 @@ def measure_point(study: Study, point: Point) -> None:
             "communication_seconds": step - data - compute,
             "peak_memory_mb": peak_memory / 2**20,
             "gradient_bytes": gradient_bytes,
-            "device": torch.cuda.get_device_name()
-            if is_cuda
-            else f"{torch.get_num_threads()} × CPU thread",
+            "device": describe_device(ranks.device),
         }
         if ranks.is_main:
             write_json(study.path_of(point), result)
@@ -83,10 +80,10 @@ def _private_step(
 
     def step(batches: MicroBatches) -> None:
         for part, optimiser in optimisers.items():
+            for name, copy in copies.items():
+                copy.requires_grad_(name == part)
             for batch, _ in batches:
-                trainer.method.losses(part, {**trainer.networks, **copies}, batch)[
-                    "loss"
-                ].backward()
+                trainer.method.losses(part, trainer.pretrained | copies, batch)["loss"].backward()
             optimiser.step()
             optimiser.zero_grad()
 

@@ -1,7 +1,7 @@
 """A method's networks, optimisers and data, assembled to take steps."""
 
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -10,8 +10,7 @@ from torch import Tensor, nn
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.methods import build_method
-from srdbm_dist.methods.protocol import GENERATOR, PERCEPTUAL, Method, Network
-from srdbm_dist.metrics.lpips import Lpips
+from srdbm_dist.methods.protocol import GENERATOR, Method, Network
 from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
@@ -24,12 +23,15 @@ from srdbm_dist.training.ranks import Ranks
 from srdbm_dist.training.slab_examples import SlabExamples
 from srdbm_dist.training.staging import staged_shards
 
+_HISTORY = "history"
+
 
 @dataclass(frozen=True)
 class Trainer:
     method: Method
     learners: dict[str, Learner]
-    networks: dict[str, Network]
+    pretrained: dict[str, Network]
+    ranks: Ranks
     batches: Iterator[MicroBatches]
     samples: int
     dtype: torch.dtype
@@ -37,18 +39,34 @@ class Trainer:
     def step(self, batches: MicroBatches, learning_rate: float, ema_decay: float) -> State:
         results: dict[str, Tensor] = {}
         for part, learner in self.learners.items():
-            losses = partial(self.method.losses, part, self.networks)
+            with ExitStack() as others:
+                networks = self.pretrained | {
+                    name: each.network if each is learner else others.enter_context(each.frozen())
+                    for name, each in self.learners.items()
+                }
+                losses = partial(self.method.losses, part, networks)
+                terms = learner.step(losses, batches, learning_rate, ema_decay)
             prefix = "" if part == GENERATOR else f"{part}_"
-            terms = learner.step(losses, batches, learning_rate, ema_decay)
             results |= {prefix + name: value for name, value in terms.items()}
+        if self.method.history:
+            self.method.history.end_step(self.ranks.gather)
         return results
 
     def state(self) -> State:
-        return {
+        """Every rank must call this."""
+        state = {
             f"{part}/{name}": value
             for part, learner in self.learners.items()
             for name, value in learner.state().items()
         }
+        if self.method.history:
+            state[_HISTORY] = self.method.history.images.clone()
+        return state
+
+    def generator_weights(self) -> State:
+        """The averaged weights, as they are exported. Every rank must call this."""
+        prefix, weights = self.method.generator_prefix, self.learners[GENERATOR].averaged_weights()
+        return {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
 
 
 def seeded_networks(method: Method, seed: int) -> dict[str, nn.Module]:
@@ -73,11 +91,14 @@ def assembled(
             part: Learner(network, accelerator, train, dtype, under(part, saved or {}))
             for part, network in seeded_networks(method, config.seed).items()
         }
-        networks: dict[str, Network] = {part: each.network for part, each in learners.items()}
-        if config.method.lpips_weight:
-            networks[PERCEPTUAL] = MixedPrecision(Lpips().to(ranks.device), dtype)
+        pretrained: dict[str, Network] = {
+            name: MixedPrecision(network.to(ranks.device), dtype)
+            for name, network in method.build_frozen().items()
+        }
+        if method.history and saved:
+            method.history.images = saved[_HISTORY].clone()
         kind = SliceExamples if method.slab_margin is None else SlabExamples
         examples = kind(store, ShardReader(store, copy), method, config)
         batches = load_steps(examples, layout, ranks.index, first_step, train.workers, ranks.device)
         with closing(batches):
-            yield Trainer(method, learners, networks, batches, len(examples), dtype)
+            yield Trainer(method, learners, pretrained, ranks, batches, len(examples), dtype)

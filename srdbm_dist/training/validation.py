@@ -5,8 +5,7 @@ from PIL import Image
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.files import write_bytes
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.methods.protocol import GENERATOR
+from srdbm_dist.inference.trained import TrainedModel, generator_with
 from srdbm_dist.metrics.classic import psnr, ssim
 from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
 from srdbm_dist.reports.pictures import difference, grey, mosaic, nearest, png_bytes
@@ -16,7 +15,7 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.store.volumes import read_array
 from srdbm_dist.training import watchdog
 from srdbm_dist.training.ranks import Ranks
-from srdbm_dist.training.trainer import Trainer, seeded_networks
+from srdbm_dist.training.trainer import Trainer
 
 MOST_PICTURES = 4
 
@@ -25,8 +24,7 @@ Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 def averaged_model(trainer: Trainer, config: Config, ranks: Ranks) -> TrainedModel:
     """The model as it would be exported now. Every rank must call this."""
-    network = seeded_networks(trainer.method, config.seed)[GENERATOR]
-    network.load_state_dict(trainer.learners[GENERATOR].averaged_weights())
+    network = generator_with(trainer.method, trainer.generator_weights())
     dtype = choose_dtype(config.sample.precision, ranks.device)
     return TrainedModel(
         trainer.method,

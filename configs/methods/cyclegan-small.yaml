@@ -1,0 +1,9 @@
+extends: cyclegan
+network:
+  width: 8
+  blocks: 2
+train:
+  steps: 3000
+  global_batch: 2
+  crop: 96 # large, since normalisation must meet the statistics of whole slices
+  lr: 1e-3

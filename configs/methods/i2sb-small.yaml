@@ -1,0 +1,21 @@
+extends: i2sb
+method:
+  clip: false
+network:
+  width: 16
+  multipliers: [1, 1, 2, 2]
+  blocks: 1
+  attention_levels: []
+  head_width: 32
+  groups: 4
+train:
+  steps: 3000
+  global_batch: 4
+  micro_batch: 8
+  crop: 64
+  lr: 2e-3
+  warmup_steps: 20
+  decay: cosine
+  ema_warmup: true
+sample:
+  steps: 10

@@ -1,0 +1,15 @@
+extends: mambair
+method:
+  clip: false
+network:
+  width: 24
+  depths: [1, 1]
+  expansion: 1
+  state_size: 4
+train:
+  steps: 3000
+  global_batch: 4
+  micro_batch: 8
+  crop: 40
+  lr: 2e-3
+  warmup_steps: 20

@@ -1,0 +1,5 @@
+# Res-SRDiff as published for the prostate.
+extends: res_srdiff
+network:
+  width: 160
+  attention_levels: [2, 3]

@@ -1,0 +1,18 @@
+extends: res_srdiff
+method:
+  clip: false
+network:
+  width: 16
+  multipliers: [1, 2, 2]
+  blocks: 1
+  head_width: 32
+  groups: 4
+train:
+  steps: 3000
+  global_batch: 4
+  crop: 64
+  foreground_crops: true
+  optimiser: adam # RAdam would spend so short a run warming up
+  lr: 2e-3
+  warmup_steps: 20
+  decay: cosine

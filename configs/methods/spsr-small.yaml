@@ -1,0 +1,15 @@
+extends: spsr
+method:
+  clip: false
+  l1_weight: 10 # in place of the published start from a trunk trained on pixels
+network:
+  width: 16
+  blocks: 1
+  multipliers: [1, 2, 2]
+train:
+  steps: 2000
+  global_batch: 4
+  micro_batch: 8
+  crop: 32
+  lr: 1e-3
+  warmup_steps: 20

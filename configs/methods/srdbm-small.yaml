@@ -1,0 +1,17 @@
+# SR-DBM's published recipe on a network for a CPU.
+network:
+  width: 16
+  multipliers: [1, 2, 2, 4]
+  blocks: 1
+  heads: 2
+  head_width: 16
+  groups: 4
+train:
+  steps: 3000
+  global_batch: 4
+  crop: 64
+  foreground_crops: true
+  lr: 2e-3
+  warmup_steps: 20
+sample:
+  steps: 10

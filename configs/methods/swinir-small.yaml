@@ -1,0 +1,15 @@
+extends: swinir
+method:
+  clip: false
+network:
+  width: 32
+  depths: [2, 2]
+  heads: 2
+train:
+  steps: 3000
+  global_batch: 4
+  micro_batch: 8
+  crop: 48
+  lr: 2e-3
+  warmup_steps: 20
+  ema_warmup: true

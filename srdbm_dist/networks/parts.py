@@ -1,0 +1,60 @@
+"""Small pieces that several networks use."""
+
+import torch
+from torch import Tensor, nn
+
+from srdbm_dist.networks.group_norm import GroupNorm
+
+
+class Block(nn.Module):
+    """A unit that a network repeats. Compiling and activation checkpointing work on these."""
+
+
+def conv(inputs: int, outputs: int, *, stride: int = 1, bias: bool = True) -> nn.Conv2d:
+    return nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=bias)
+
+
+def leaky_relu() -> nn.Module:
+    return nn.LeakyReLU(0.2)
+
+
+def instance_norm(width: int, *, affine: bool) -> nn.Module:
+    """Stands in for batch normalisation too, which would tie a result to the number of ranks."""
+    return GroupNorm(width, width, affine=affine)
+
+
+def zeroed(layer: nn.Module) -> nn.Module:
+    for parameter in layer.parameters():
+        nn.init.zeros_(parameter)
+    return layer
+
+
+def channels_last(images: Tensor) -> Tensor:
+    return images.contiguous(memory_format=torch.channels_last)
+
+
+def mirrored_to(images: Tensor, multiple: int, least: int = 0) -> Tensor:
+    """Reflects the far edges outwards, however far, until each side is such a multiple."""
+    for axis in (2, 3):
+        side = images.shape[axis]
+        wanted = max(least, side + -side % multiple)
+        if wanted > side:
+            period = max(1, 2 * side - 2)
+            phase = torch.arange(wanted, device=images.device) % period
+            images = images.index_select(axis, torch.minimum(phase, period - phase))
+    return images
+
+
+def cropped_like(images: Tensor, original: Tensor) -> Tensor:
+    return images[:, :, : original.shape[2], : original.shape[3]]
+
+
+class Skip(Block):
+    """Adds its layers' result to its input."""
+
+    def __init__(self, *layers: nn.Module) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(*layers)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x + self.layers(x)

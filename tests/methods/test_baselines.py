@@ -1,0 +1,209 @@
+"""Each comparison method through the real training and prediction paths."""
+
+import shutil
+
+import numpy as np
+import pytest
+import torch
+from safetensors.torch import load_file
+
+from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist.errors import Interrupted, UserError
+from srdbm_dist.inference.trained import TrainedModel
+from srdbm_dist.methods import build_method
+from srdbm_dist.methods.history import History
+from srdbm_dist.metrics.lpips_weights import vgg_convolutions
+from srdbm_dist.metrics.vgg import VggDistance
+from srdbm_dist.training.schedule import Progress, Schedule
+from srdbm_dist.training.trainer import seeded_networks
+from tests.support import (
+    assert_identical,
+    assert_same_to_rounding,
+    checkpoints_of,
+    metrics_of,
+    phantom,
+    read_json,
+    run,
+)
+from tests.training.test_equivalence import rewind
+from tests.training.test_order import examples_of
+
+ADVERSARIAL = ("pix2pix", "cyclegan", "spsr")
+OTHERS = ("i2sb", "swinir", "mambair", "emamba", "res_srdiff")
+QUICK = (
+    *("network.width=8", "network.head_width=8", "network.depths=2", "method.lpips_weight=0"),
+    *("train.crop=24", "train.global_batch=3", "train.validation_slices=0", "train.workers=0"),
+    *("train.precision=fp32", "sample.precision=fp32", "tracking.enabled=false"),
+)
+
+
+def config_of(name, *settings):
+    return load_config("tiny", [f"method.name={name}", *QUICK, *settings])
+
+
+@pytest.mark.parametrize("name", [*ADVERSARIAL, *OTHERS])
+def test_it_learns_and_resumes_exactly(store, tmp_path, name):
+    steps = {"spsr": 30, "i2sb": 150}.get(name, 60)
+    settings = [f"train.steps={steps}", f"train.checkpoint_every={steps - 4}"]
+    settings += ["network.multipliers=1,2", "train.lr=1e-2"] * (name == "i2sb")
+    config = config_of(name, "train.warmup_steps=2", *settings)
+    whole = train_model(store, tmp_path / "whole", config)
+    rewind(shutil.copytree(whole, tmp_path / "resumed"))
+    with pytest.raises(Interrupted, match=f"saved at step {steps - 3}"):
+        train_model(store, "resumed", config, should_stop=lambda: True)
+    assert_identical(train_model(store, "resumed", config), whole)
+    assert not [row for row in metrics_of(whole) if "skipped_steps" in row]
+
+    hr = phantom(99, (36, 44, 24))
+    lr = hr.reshape(9, 4, 11, 4, 6, 4).mean((1, 3, 5))
+    model = load_model(whole, config)
+    assert isinstance(model, TrainedModel)
+    trained = np.abs(model.upsample(lr) - hr).mean()
+    method = build_method(config.method, config.network, config.data.factor)
+    first = seeded_networks(method, config.seed)
+    start = first["generator"]
+    model.generator.network.load_state_dict(getattr(start, "to_hr", start).state_dict())
+    untrained = np.abs(model.upsample(lr) - hr).mean()
+    assert trained < 0.95 * untrained
+
+    saved = load_file(checkpoints_of(whole)[-1])
+    assert ("discriminator" in first) == (name in ADVERSARIAL)
+    for part, network in first.items():
+        for key, weights in network.named_parameters():
+            if weights.ndim > 1:
+                assert not torch.equal(saved[f"{part}/weights/{key}"], weights), key
+
+
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [
+        # Past 50 samples, so that the pool of fakes is full and is swapped with.
+        ("cyclegan", ["train.global_batch=11", "train.micro_batch=4"]),
+        ("pix2pix", ["network.width=4", "network.multipliers=1,1,1,1,1,1"]),  # has dropout
+        ("spsr", ["train.crop=16"]),
+    ],
+)
+def test_two_ranks_train_every_network_as_one_does(store, tmp_path, name, more):
+    # A bias before a norm has no gradient, and Adam moves it by its rate on rounding error alone.
+    settings = ["train.steps=6", "train.checkpoint_every=5", "train.lr=1e-7", *more]
+    command = ["train", store, "-c", "tiny", f"method.name={name}", *QUICK, *settings]
+    command += ["--ranks-per-node", 2]
+    run(*command, "--out", "two")
+    two, one = tmp_path / "two", train_model(store, tmp_path / "one", config_of(name, *settings))
+    assert_same_to_rounding(two, one)
+    for key in ("discriminator_loss", "discriminator_grad_norm"):
+        ours, theirs = ([row[key] for row in metrics_of(folder)] for folder in (two, one))
+        np.testing.assert_allclose(ours, theirs, rtol=2e-3)
+    if name == "cyclegan":
+        pools = [load_file(checkpoints_of(folder)[-1])["history"] for folder in (two, one)]
+        assert len(pools[0]) == 50
+        torch.testing.assert_close(*pools, atol=1e-4, rtol=0)
+        rewind(shutil.copytree(two, tmp_path / "resumed"))
+        assert "Resuming after step 5" in run(*command, "--out", "resumed")
+        assert_identical(tmp_path / "resumed", two)
+
+
+@pytest.mark.parametrize("name", OTHERS)
+def test_zero3_serves_every_method_with_one_network(store, tmp_path, name):
+    configs = {e: config_of(name, "train.steps=2", f"train.engine={e}") for e in ("zero3", "ddp")}
+    runs = [train_model(store, tmp_path / engine, config) for engine, config in configs.items()]
+    norms = [[row["grad_norm"] for row in metrics_of(folder)] for folder in runs]
+    np.testing.assert_allclose(*norms, rtol=1e-3)
+
+
+def test_the_pool_fills_then_swaps_half_of_the_fakes():
+    history, rng, shown = History(), np.random.default_rng(0), []
+    for number in range(1050):
+        drawn = torch.tensor([number]), torch.tensor(History.draw_slot(rng)[None])
+        shown.append(history.exchanged(torch.full((1, 1), float(number)), *drawn).item())
+        history.end_step(lambda own: [own])
+    assert shown[:50] == list(range(50))
+    old = [value for number, value in enumerate(shown) if value != number]
+    assert 450 < len(old) < 550 and len(set(old)) == len(old)
+
+
+@pytest.mark.parametrize(("name", "is_paired"), [("pix2pix", True), ("cyclegan", False)])
+def test_only_cyclegan_sees_unpaired_slices(store, name, is_paired):
+    examples = examples_of(store, f"method.name={name}", "data.factor=4")
+    drawn = [examples(position) for position in range(30)]
+    means = [(e["hr"].mean(), e["lr"][3].mean()) for e in drawn]
+    assert (np.corrcoef(np.transpose(means))[0, 1] > 0.8) == is_paired
+
+
+@pytest.mark.parametrize(
+    ("settings", "said"),
+    [
+        *((f"method.name={n} train.engine=zero2", "Use train.engine=ddp") for n in ADVERSARIAL),
+        ("method.name=bicubic", "needs no training"),
+        ("method.name=swinir network.kind=slab", "network.kind is a setting of srdbm"),
+        ("method.name=swinir network.heads=5", "multiple of network.heads"),
+        ("method.name=emamba network.width=12", "multiple of its heads"),
+        ("method.name=i2sb network.head_width=5", "multiple of network.head_width"),
+        ("method.name=res_srdiff sample.steps=5", "above method.timesteps=4"),
+        ("method.name=spsr method.vgg19=none.pth", "none.pth holds no VGG19"),
+    ],
+)
+def test_what_a_method_cannot_do_is_refused_first(cli, store, tmp_path, settings, said):
+    assert said in cli("train", store, "--out", "run", "-c", "tiny", *settings.split(), code=2)
+    assert not (tmp_path / "run").exists()
+
+
+def test_a_method_brings_its_recipe_and_the_users_keys_stand(tmp_path):
+    (tmp_path / "mine.yaml").write_text("extends: fast\ntrain: {lr: 0.5}\n")
+    mine = load_config("mine.yaml", ["method.name=swinir", "network.heads=4"])
+    assert (mine.network.width, mine.network.heads, mine.network.kind) == (32, 4, "unet")
+    assert (mine.train.lr, mine.train.steps, mine.train.optimiser) == (0.5, 3500, "adam")
+    paper = load_config("paper-prostate", ["method.name=pix2pix"])
+    assert paper.data == load_config("paper-prostate").data
+    assert (paper.train.betas, paper.train.epochs) == ((0.5, 0.999), 100)
+    assert load_config(None, ["method.name=spsr"]) == load_config("spsr")
+    assert load_config("i2sb-small", ["method.name=srdbm"]) == load_config("srdbm-small")
+
+
+def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, tmp_path):
+    layers, convolutions = [], iter(vgg_convolutions((2, 2, 4, 4, 4)))
+    for count in (2, 2, 4, 4, 4):
+        for _ in range(count):
+            layers += [torch.nn.Conv2d(*next(convolutions)), torch.nn.ReLU()]
+            torch.nn.init.kaiming_normal_(layers[-2].weight)
+        layers.append(torch.nn.MaxPool2d(2))
+    features = torch.nn.Sequential(*layers)
+    torch.save({f"features.{k}": v for k, v in features.state_dict().items()}, "vgg19.pth")
+    images = torch.rand(1, 1, 32, 32)
+    mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])[..., None, None]
+    expected = features[:35]((images - mean) / std)
+    ours = VggDistance("vgg19.pth").features(2 * images - 1)
+    torch.testing.assert_close(ours, expected, atol=1e-3, rtol=1e-3)
+
+    for name, settings in (("VGG19 (", ["method.vgg19=vgg19.pth"]), ("VGG16", [])):
+        out = train_model(store, name, config_of("spsr", "train.steps=1", *settings))
+        assert read_json(out / "model/config.json")["feature_network"].startswith(name)
+    torch.save({"features.0.weight": torch.zeros(1)}, "vgg19.pth")
+    with pytest.raises(UserError, match="holds no VGG19"):
+        VggDistance("vgg19.pth")
+
+
+def rates(preset, steps, *settings):
+    schedule = Schedule(load_config(preset, ["train.steps=500000", *settings]).train, 1)
+    return [schedule.learning_rate(Progress(step)) for step in steps]
+
+
+def test_the_published_learning_rates():
+    near = pytest.approx
+    assert rates("swinir", [0, 249_999, 250_000, 475_000]) == near([2e-4, 2e-4, 1e-4, 1.25e-5])
+    assert rates("spsr", [49_999, 50_000, 300_000]) == near([1e-4, 5e-5, 6.25e-6])
+    assert rates("pix2pix", [0, 250_000, 375_000]) == near([2e-4, 2e-4, 1e-4])
+    assert rates("i2sb", [999, 2000]) == near([5e-5, 5e-5 * 0.99**2])
+
+
+def test_adam_at_the_rectified_rate_steps_as_torchs_radam():
+    ours, theirs = (torch.zeros(3, dtype=torch.float64) for _ in range(2))
+    adam, radam = torch.optim.Adam([ours]), torch.optim.RAdam([theirs], 5e-5)
+    for step, rate in enumerate(rates("res_srdiff", range(40)), 1):
+        ours.grad = theirs.grad = torch.randn(3, dtype=torch.float64)
+        adam.param_groups[0]["lr"] = rate
+        adam.step()
+        radam.step()
+        if step <= 5:  # RAdam's plain-momentum steps
+            theirs.zero_()
+    torch.testing.assert_close(ours, theirs, atol=0, rtol=1e-4)

@@ -1,0 +1,59 @@
+"""The counts are those of the authors' networks, on one channel and at scale 1."""
+
+import pytest
+import torch
+
+from srdbm_dist import load_config
+from srdbm_dist.methods import build_method
+
+SMALLER = ("network.width=60", "network.depths=6,6,6,6")
+
+
+def parameters(network):
+    return sum(weights.numel() for weights in network.parameters())
+
+
+def method_of(preset, *settings):
+    config = load_config(preset, settings)
+    return build_method(config.method, config.network, config.data.factor)
+
+
+@pytest.mark.parametrize(
+    ("preset", "settings", "count"),
+    [
+        ("pix2pix", (), 54_407_809),
+        ("pix2pix", ("network.multipliers=1,2,4,8,8,8,8",), 41_822_849),
+        ("cyclegan", (), 11_365_633),
+        ("spsr", (), 24_644_930),
+        ("i2sb", (), 552_797_953),
+        ("i2sb", ("network.width=64",), 34_611_649),
+        ("swinir", (), 11_497_681),
+        ("swinir", SMALLER, 903_121),
+        ("mambair", (), 15_771_025),
+        ("mambair", ("network.expansion=2",), 20_167_057),
+        ("mambair", (*SMALLER, "network.state_size=10"), 1_308_145),
+        ("emamba", (), 896_960),
+        ("res_srdiff", (), 55_770_147),
+        ("res_srdiff-prostate", (), 348_546_891),
+        ("paper-brain", ("method.name=res_srdiff",), 55_770_147),
+        ("paper-prostate", ("method.name=res_srdiff",), 348_546_891),
+        ("paper-prostate", ("method.name=swinir",), 11_497_681),
+    ],
+)
+def test_generators(preset, settings, count):
+    with torch.device("meta"):
+        assert parameters(method_of(preset, *settings).build_generator()) == count
+
+
+@pytest.mark.parametrize(
+    ("preset", "generators", "discriminators"),
+    [
+        ("pix2pix", 54_407_809, 2_764_609),
+        ("cyclegan", 2 * 11_365_633, 2 * 2_762_689),
+        ("spsr", 24_644_930, 2 * 14_501_129),
+    ],
+)
+def test_all_that_an_adversarial_method_trains(preset, generators, discriminators):
+    with torch.device("meta"):
+        counts = {k: parameters(v) for k, v in method_of(preset).build_networks().items()}
+    assert counts == {"generator": generators, "discriminator": discriminators}
