@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from srdbm_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from srdbm_dist.comparison.stage import compare_evaluations
     from srdbm_dist.config import Config, load_config
     from srdbm_dist.evaluation.stage import evaluate_model
     from srdbm_dist.inference.models import load_model
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Config",
+    "compare_evaluations",
     "evaluate_model",
     "load_config",
     "load_model",
@@ -30,6 +32,7 @@ _HOMES = {
     "prepare_store": "prepare.stage",
     "train_model": "training.stage",
     "evaluate_model": "evaluation.stage",
+    "compare_evaluations": "comparison.stage",
     "load_model": "inference.models",
     "predict_scan": "inference.prediction",
 }

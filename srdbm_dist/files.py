@@ -19,6 +19,7 @@ from srdbm_dist.errors import UserError, brief
 
 FORMAT_VERSION = 1
 PARTIAL_PREFIX = ".partial-"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @contextmanager
@@ -106,9 +107,27 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
         writer.writerows([_as_cell(row[column]) for column in columns] for row in rows)
 
 
+def read_csv(path: Path, columns: Sequence[str]) -> list[dict[str, str]]:
+    """Reads what `write_csv` wrote, which must have at least `columns`."""
+    try:
+        with path.open(newline="", encoding="utf-8-sig") as file:
+            reader = csv.DictReader(file, restval="", restkey="")
+            if missing := [name for name in columns if name not in (reader.fieldnames or ())]:
+                raise ValueError(f"it has no column {missing[0]}")
+            return [{name: _as_text(cell) for name, cell in row.items() if name} for row in reader]
+    except (FileNotFoundError, ValueError, csv.Error) as error:
+        raise UserError(
+            f"{path} cannot be read ({brief(error)}). Restore it from a copy."
+        ) from None
+
+
+def _as_text(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
+
+
 def _as_cell(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
-    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+    if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
         return "'" + value
     return value
 

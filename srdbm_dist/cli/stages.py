@@ -121,16 +121,38 @@ def evaluate(
     """Score a model on a store's test subjects, beside interpolation."""
     config, placement = o.settings(preset, overrides, default=None), Placement.parse(on)
 
-    from srdbm_dist.evaluation.request import Request
-    from srdbm_dist.inference.models import located
     from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.stages import evaluate_stage
+    from srdbm_dist.pipeline.stages import planned_evaluation
 
-    with located(model) as (found, label):
-        request = Request(found, label, store.absolute(), out.absolute(), config)
-        stage = evaluate_stage(request, placement, jobs)
+    with planned_evaluation(model, store, out, config, placement, jobs) as stage:
         if Launcher(out, config, placement, dry_run, wait).launch([stage]):
             print(f"Report: {out / 'report.html'}")
+
+
+@app.command()
+def compare(
+    evaluations: Annotated[
+        list[str],
+        Argument(metavar="[LABEL=]EVAL...", help="The first is tested against each other one."),
+    ],
+    out: Annotated[Path, Option("--out", "-o", help="Where the tables and figures go.")],
+    subject: Annotated[
+        str | None, Option(help="Whose slice to show. Default: the median patient's.")
+    ] = None,
+    on: o.On = "local",
+    wait: o.Wait = False,
+    dry_run: o.DryRun = False,
+) -> None:
+    """Compare evaluations: paired statistics, and tables and figures for a manuscript."""
+    placement = Placement.parse(on)
+
+    from srdbm_dist.comparison.request import Comparison
+    from srdbm_dist.pipeline.launching import Launcher
+    from srdbm_dist.pipeline.stages import compare_stage
+
+    stage = compare_stage(Comparison.of(evaluations, out, subject), placement)
+    if Launcher(out, None, placement, dry_run, wait).launch([stage]):
+        print(f"Report: {out / 'report.html'}")
 
 
 @app.command()

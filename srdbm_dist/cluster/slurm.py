@@ -59,15 +59,18 @@ def check_accepted(jobs: Sequence[Job], profile: Profile) -> None:
             ) from None
 
 
-def submit(jobs: Sequence[Job], profile: Profile) -> None:
-    """Each job waits for the one before. If any cannot be queued, none stays."""
+def submit(jobs: Sequence[Job], profile: Profile, after: Sequence[str] = ()) -> None:
+    """Each job waits for the one before, and the first for the jobs numbered in `after`.
+
+    If any cannot be queued, none stays.
+    """
     ledgers = {job.folder: Ledger() for job in jobs}
     ids: list[str] = []
     launch = uuid.uuid4().hex[:6]  # job ids come round again; with the name they are unique
     try:
         for job in jobs:
             name = f"srdbm-{job.name}-{launch}"
-            executor = _executor(job, profile, name, ids[-1] if ids else None)
+            executor = _executor(job, profile, name, ":".join(ids[-1:] or after))
             with _outside_any_job():
                 tasks = executor.map_array(
                     work, [job] * job.array_size, [profile.port] * job.array_size

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -47,6 +48,16 @@ def job_states(out: Path) -> list[JobState]:
         _state(folder, ledger, job, [entry for entry in queue if entry.name == job.slurm_name])
         for job in ledger.jobs
     ]
+
+
+def last_queued(folders: Iterable[Path]) -> dict[Path, str]:
+    """For each folder with Slurm jobs at work, the id of the one that ends that work."""
+    return {
+        folder: job.slurm_id
+        for folder in folders
+        for job in job_states(folder)
+        if job.is_active and job.slurm_id
+    }
 
 
 def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> JobState:

@@ -6,6 +6,7 @@ import numpy as np
 
 from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, bullets
+from srdbm_dist.evaluation.examples import example_slice, join_examples
 from srdbm_dist.evaluation.report import write_report
 from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, Request
 from srdbm_dist.evaluation.tables import (
@@ -19,8 +20,8 @@ from srdbm_dist.evaluation.tables import (
 )
 from srdbm_dist.files import json_digest, read_json, remove, remove_partials, write_csv, write_json
 from srdbm_dist.inference.domain import spacing_warning
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.model import INTERPOLATION_ORDERS
+from srdbm_dist.store.cohort import ScanRecord, Store
+from srdbm_dist.store.model import INTERPOLATION_ORDERS, Sampling
 from srdbm_dist.tracking.background import best_effort
 from srdbm_dist.version import code_version
 
@@ -41,7 +42,7 @@ def gather(request: Request) -> None:
     slices = grouped(rows, "method")
     patients = {method: patient_means(scores) for method, scores in slices.items()}
     summaries = {method: summarise(means) for method, means in patients.items()}
-    card = request.card()
+    card, scans = request.card(), request.scans(store)
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
@@ -55,8 +56,22 @@ def gather(request: Request) -> None:
         "metrics": summaries[MODEL],
         "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
         **{name: cohort_means(tables[name], *columns) for name, columns in _VOLUME_TABLES.items()},
+        "cost": _cost(request, scans),
+        "devices": sorted({row["device"] for row in tables["volumes"]}),
+        "feature_network": card.feature_network if card else None,
+        "examples": [
+            {
+                "key": scan.key,
+                "subject": scan.subject,
+                "scan": scan.id,
+                "slice": example_slice(request.slices(scan)),
+                "spacing": scan.spacing[:2],
+            }
+            for scan in scans
+        ],
         "warnings": _warnings(request, store),
     }
+    join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
     write_csv(out / "slices.csv", SLICE_COLUMNS, slices[MODEL])
     write_csv(out / "patients.csv", ("subject", *METRICS), patients[MODEL])
     baselines = (row for row in rows if row["method"] != MODEL)
@@ -65,7 +80,7 @@ def gather(request: Request) -> None:
         if tables[name]:
             filled = (dict.fromkeys(measures) | row for row in tables[name])
             write_csv(out / f"{name}.csv", ("subject", "scan", *by, *measures), filled)
-    write_report(out, summary, patients, request.scans(store))
+    write_report(out, summary, patients, scans)
     write_json(out / SUMMARY, summary)
     remove(out / PARTS)
     remove(out / MODEL_COPY)
@@ -98,7 +113,7 @@ def _read_parts(request: Request, store: Store, evaluation: str) -> dict[str, li
         if part["evaluation"] != evaluation:
             problems.append(f"{path.name} belongs to another evaluation")
         for name, rows in tables.items():
-            rows += part[name]
+            rows += [row | {"device": part["device"]} for row in part[name]]
     methods = {MODEL, *INTERPOLATION_ORDERS} - {request.model}
     expected = Counter(
         (scan.id, index, method)
@@ -119,11 +134,26 @@ def _read_parts(request: Request, store: Store, evaluation: str) -> dict[str, li
     return tables
 
 
+def _cost(request: Request, scans: list[ScanRecord]) -> Row | None:
+    """For the scan of median slice size."""
+    if (card := request.card()) is None:
+        return None
+    from srdbm_dist.inference.cost import model_cost  # imports torch
+
+    shape = sorted((scan.shape for scan in scans), key=lambda s: s[0] * s[1])[len(scans) // 2]
+    sampling = Sampling.of(card.sampling(request.config.sample))
+    return {**model_cost(card, sampling, shape), "steps": sampling.steps, "slice_shape": shape[:2]}
+
+
 def _warnings(request: Request, store: Store) -> list[str]:
     card, scans, data = request.card(), request.scans(store), store.contents.settings
     if card is None:
         return []
     warnings = []
+    if card.method.name == "emamba":
+        warnings.append(
+            "emamba is a reconstruction of SR-EMamba from its abstract, not the authors' model."
+        )
     if seen := [scan.id for scan in scans if scan.voxel_digest in card.training_scans]:
         warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")
     if card.domain.kernel != data.kernel:

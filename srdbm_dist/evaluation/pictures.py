@@ -6,16 +6,22 @@ from srdbm_dist.reports.pictures import DIFFERENCE_RANGE, data_uri, difference, 
 
 MARGIN = 6
 
+Box = tuple[slice, ...]
+
+
+def anatomy_box(mask: np.ndarray) -> Box:
+    inside = np.argwhere(mask if mask.any() else ~mask)
+    return tuple(
+        slice(max(0, low - MARGIN), min(side, high + 1 + MARGIN))
+        for low, high, side in zip(inside.min(axis=0), inside.max(axis=0), mask.shape, strict=True)
+    )
+
 
 def picture_set(
     images: dict[str, np.ndarray], mask: np.ndarray, spacing: list[float]
 ) -> dict[str, dict[str, str]]:
     """Each image and its difference from "truth", cut to the anatomy. "interval" has none."""
-    inside = np.argwhere(mask if mask.any() else ~mask)
-    box = tuple(
-        slice(max(0, low - MARGIN), high + 1 + MARGIN)
-        for low, high in zip(inside.min(axis=0), inside.max(axis=0), strict=True)
-    )
+    box = anatomy_box(mask)
     pictures = {
         name: {
             "image": data_uri(grey(image[box], spacing)),

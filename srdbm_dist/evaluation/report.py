@@ -2,36 +2,17 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from matplotlib.figure import Figure
 
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
-from srdbm_dist.evaluation.tables import Row
+from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS, Row
 from srdbm_dist.files import read_json
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.reports.pictures import DIFFERENCE_RANGE, data_uri
 from srdbm_dist.store.cohort import ScanRecord
-
-
-class Column(NamedTuple):
-    heading: str
-    scale: float
-    digits: int
-
-    def text(self, value: float | None) -> str:
-        return "–" if value is None else f"{self.scale * value:.{self.digits}f}"
-
-
-COLUMNS = {
-    "psnr": Column("PSNR (dB) ↑", 1, 2),
-    "ssim": Column("SSIM ↑", 1, 4),
-    "gmsd": Column("GMSD ×100 ↓", 100, 2),
-    "lpips": Column("LPIPS ×100 ↓", 100, 2),
-    "psnr_mask": Column("PSNR in mask (dB) ↑", 1, 2),
-}
-_PLOTTED = ("psnr", "ssim", "gmsd", "lpips")
 
 
 def write_report(
@@ -58,7 +39,7 @@ def write_report(
 
 def _paired_plot(patients: dict[str, list[Row]], names: dict[str, str]) -> Figure:
     figure = Figure(figsize=(11, 2.8), layout="constrained")
-    for axes, metric in zip(figure.subplots(1, len(_PLOTTED)), _PLOTTED, strict=True):
+    for axes, metric in zip(figure.subplots(1, len(PAPER_METRICS)), PAPER_METRICS, strict=True):
         column = COLUMNS[metric]
         values = [[column.scale * row[metric] for row in patients[method]] for method in names]
         axes.plot(values, "o-", color="#2166ac", alpha=0.55, markersize=3.5, linewidth=0.8)

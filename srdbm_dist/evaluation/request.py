@@ -7,6 +7,7 @@ from typing import Any
 from srdbm_dist.config.comparison import deciding_settings, refuse_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
+from srdbm_dist.evaluation.examples import EXAMPLES
 from srdbm_dist.files import check_output_folder, read_json, write_json
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.model import ModelCard
@@ -64,7 +65,15 @@ class Request:
 
     def check(self, settings: dict[str, Any]) -> None:
         """A pipeline knows only some settings until its store and model exist."""
-        outputs = (SUMMARY, "slices.csv", "patients.csv", "report.html", PARTS, MODEL_COPY)
+        outputs = (
+            SUMMARY,
+            "slices.csv",
+            "patients.csv",
+            "report.html",
+            EXAMPLES,
+            PARTS,
+            MODEL_COPY,
+        )
         check_output_folder(self.out, MARKER, outputs)
         before = self._claimed()
         refuse_differences(self.out, before, {k: v for k, v in settings.items() if k in before})

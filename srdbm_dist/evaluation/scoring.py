@@ -11,16 +11,18 @@ from srdbm_dist.config.schema import EvalConfig
 from srdbm_dist.console import progress
 from srdbm_dist.errors import SrdbmError
 from srdbm_dist.evaluation import lesions, planes
+from srdbm_dist.evaluation.examples import Example, example_slice, packed
 from srdbm_dist.evaluation.pictures import picture_set
 from srdbm_dist.evaluation.request import MODEL, PARTS, Request
 from srdbm_dist.evaluation.tables import Row
 from srdbm_dist.evaluation.uncertainty import score_uncertainty
-from srdbm_dist.files import json_digest, write_json
+from srdbm_dist.files import json_digest, write_bytes, write_json
 from srdbm_dist.inference.consistency import disagreement
 from srdbm_dist.inference.models import Interpolation, Model, Restoration, load_model
+from srdbm_dist.machine import keep_freed_memory
 from srdbm_dist.metrics.classic import gmsd, psnr, ssim
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.networks.precision import choose_device
+from srdbm_dist.networks.precision import choose_device, describe_device
 from srdbm_dist.reports.pictures import nearest
 from srdbm_dist.scans.degradation import degrade
 from srdbm_dist.scans.geometry import Volume
@@ -31,6 +33,7 @@ from srdbm_dist.store.volumes import read_array
 
 
 def score_share(request: Request, task: int, tasks: int) -> None:
+    keep_freed_memory()
     settings = request.settings()
     request.claim(settings)
     store = Store.open(request.store)
@@ -40,13 +43,16 @@ def score_share(request: Request, task: int, tasks: int) -> None:
     for name in INTERPOLATION_ORDERS:
         if name != request.model:
             models[name] = Interpolation(name, config.data.factor, config.data.kernel)
-    lpips = Lpips().to(choose_device(config.sample.device))
+    device = choose_device(config.sample.device)
+    lpips, hardware = Lpips().to(device), describe_device(device)
     with progress("Evaluating") as show:
         for done, (path, scan) in enumerate(parts.items(), 1):
             if not path.exists():
                 arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
                 case = _Case(store, scan, request.slices(scan), config.eval, *arrays)
-                write_json(path, {"evaluation": json_digest(settings), **case.score(models, lpips)})
+                part, example = case.score(models, lpips)
+                write_bytes(path.with_suffix(".npy"), packed(example))
+                write_json(path, {"evaluation": json_digest(settings), "device": hardware, **part})
             show(done / len(parts), f"{done} of {len(parts)} scans")
 
 
@@ -60,8 +66,8 @@ class _Case:
     lr: np.ndarray
     mask: np.ndarray
 
-    def score(self, models: dict[str, Model], lpips: Lpips) -> Row:
-        """The scan's part: rows of each table, and pictures."""
+    def score(self, models: dict[str, Model], lpips: Lpips) -> tuple[Row, Example]:
+        """The scan's part, with rows of each table and pictures, and its middle scored slice."""
         window, mask = Window(*self.scan.hr_window), self.mask.astype(bool)
         tables: dict[str, list[Row]] = {"rows": [], "volumes": [], "planes": [], "lesions": []}
         place = {"subject": self.scan.subject, "scan": self.scan.id}
@@ -87,7 +93,10 @@ class _Case:
             guesses = {name: volumes[name][:, :, index] for name in models}
             scores = _score_slice(volumes["truth"][:, :, index], mask[:, :, index], guesses, lpips)
             tables["rows"] += [place | {"slice": index, "method": m} | s for m, s in scores.items()]
-        return tables | {"views": [*self._views(volumes, mask)]}
+        index = example_slice(self.slices)
+        shown = self._sections(volumes, 2, index)
+        example = Example(shown["truth"], shown["input"], shown[MODEL], mask[:, :, index])
+        return tables | {"views": [*self._views(volumes, mask)]}, example
 
     def _restore(self, model: Model) -> tuple[Restoration, Row]:
         data, started = self.store.contents.settings, time.perf_counter()
@@ -99,7 +108,8 @@ class _Case:
             facts["disagreement"] = disagreement(restored.voxels, self.lr, data.factor, data.kernel)
         else:
             some = model.upsample(self.lr, self.slices)
-            facts = {"seconds_per_slice": (time.perf_counter() - started) / len(self.slices)}
+            made = self.lr.shape[2] * data.factor[2] if model.needs_volume else len(self.slices)
+            facts = {"seconds_per_slice": (time.perf_counter() - started) / made}
             restored = Restoration(np.zeros((*some.shape[:2], self.scan.shape[2]), np.float32, "F"))
             restored.voxels[:, :, self.slices] = some
         if not np.isfinite(restored.voxels).all():
@@ -114,19 +124,25 @@ class _Case:
         lr = self.lr + degrade(change, data.factor, data.kernel).voxels
         return lesions.score_spheres(spheres, model.upsample(lr), without.voxels)
 
-    def _views(self, volumes: dict[str, np.ndarray], mask: np.ndarray) -> Iterator[Row]:
+    def _sections(
+        self, volumes: dict[str, np.ndarray], axis: int, index: int
+    ) -> dict[str, np.ndarray]:
+        """One slice of each volume, and of the input."""
         window, factor = Window(*self.scan.hr_window), self.store.contents.settings.factor
+        images = {name: planes.section(volume, axis, index) for name, volume in volumes.items()}
+        lr = window.to_unit(planes.section(self.lr, axis, index // factor[axis]))
+        in_plane = [times for other, times in enumerate(factor) if other != axis]
+        return images | {"input": nearest(lr, in_plane, images["truth"].shape)}
+
+    def _views(self, volumes: dict[str, np.ndarray], mask: np.ndarray) -> Iterator[Row]:
         cuts = [(self.scan.plane, 2, self.slices)]
         if self.config.whole_volume:
             cuts += planes.cross_sections(self.scan, mask)
         for plane, axis, indices in cuts:
             # A sagittal slice through the very middle shows little but the gap between hemispheres.
             index = indices[len(indices) // (3 if plane == "sagittal" else 2)]
-            images = {name: planes.section(volume, axis, index) for name, volume in volumes.items()}
-            others = [other for other in range(3) if other != axis]
-            lr = window.to_unit(planes.section(self.lr, axis, index // factor[axis]))
-            images["input"] = nearest(lr, [factor[a] for a in others], images["truth"].shape)
-            spacing = [self.scan.spacing[other] for other in others]
+            images = self._sections(volumes, axis, index)
+            spacing = [mm for other, mm in enumerate(self.scan.spacing) if other != axis]
             yield {
                 "plane": plane,
                 "slice": index,
@@ -140,7 +156,7 @@ def _score_slice(
     truth: np.ndarray, mask: np.ndarray, guesses: dict[str, np.ndarray], lpips: Lpips
 ) -> dict[str, dict[str, float | None]]:
     images = torch.as_tensor(2 * np.stack([truth, *guesses.values()])[:, None] - 1)
-    features = lpips.features(images.to(lpips.shift.device, torch.float32))
+    features = lpips.features(images.to(lpips.importance[0].device, torch.float32))
     distances = lpips.distance([f[:1] for f in features], [f[1:] for f in features]).tolist()
     return {
         name: {

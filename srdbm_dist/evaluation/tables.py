@@ -3,9 +3,33 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from statistics import fmean, stdev
-from typing import Any
+from typing import Any, NamedTuple
 
-METRICS = ("psnr", "ssim", "gmsd", "lpips", "psnr_mask")
+
+class Column(NamedTuple):
+    heading: str
+    scale: float
+    digits: int
+
+    @property
+    def is_higher_better(self) -> bool:
+        return self.heading.endswith("↑")
+
+    def text(self, value: float | None) -> str:
+        return "–" if value is None else f"{self.scale * value:.{self.digits}f}"
+
+
+COLUMNS = {
+    "psnr": Column("PSNR (dB) ↑", 1, 2),
+    "ssim": Column("SSIM ↑", 1, 4),
+    "gmsd": Column("GMSD ×100 ↓", 100, 2),
+    "lpips": Column("LPIPS ×100 ↓", 100, 2),
+    "psnr_mask": Column("PSNR in mask (dB) ↑", 1, 2),
+}
+
+
+METRICS = tuple(COLUMNS)
+PAPER_METRICS = ("psnr", "ssim", "gmsd", "lpips")
 
 VOLUME_MEASURES = (
     "disagreement",

@@ -7,6 +7,7 @@ from srdbm_dist.cluster.jobs import Task
 from srdbm_dist.config.schema import Config
 
 if TYPE_CHECKING:
+    from srdbm_dist.comparison.request import Comparison
     from srdbm_dist.evaluation.request import Request
     from srdbm_dist.prepare.planning import Plan
     from srdbm_dist.training.scaling import Point, Study
@@ -42,6 +43,12 @@ def gather(request: "Request", task: Task) -> None:
 
     if not request.is_complete:  # a job may be requeued just as it ends
         gather(request)
+
+
+def compare(comparison: "Comparison", task: Task) -> None:
+    from srdbm_dist.comparison.stage import write_comparison
+
+    write_comparison(comparison)
 
 
 def measure_point(study: "Study", point: "Point", task: Task) -> None:

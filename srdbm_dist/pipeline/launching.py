@@ -13,7 +13,7 @@ from srdbm_dist.cluster.local import run_locally
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.cluster.slurm_commands import SlurmError
 from srdbm_dist.cluster.states import JobState, job_states
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import Config, TrackingConfig
 from srdbm_dist.console import log, progress
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.files import exclusive
@@ -27,7 +27,7 @@ LONGEST_POLL_SECONDS = 30
 @dataclass(frozen=True)
 class Launcher:
     out: Path
-    config: Config
+    config: Config | None
     placement: Placement
     dry_run: bool = False
     wait: bool = False
@@ -55,14 +55,14 @@ class Launcher:
 
     def _start(self, stages: Sequence[Stage]) -> None:
         jobs, profile = _jobs(stages), self.placement.profile
-        if any(stage.needs_lpips for stage in stages):
-            ensure_weights()
+        for backbone in {backbone for stage in stages for backbone in stage.backbones}:
+            ensure_weights(backbone)
         if profile and jobs:
             from srdbm_dist.cluster import slurm
 
             slurm.check_accepted(jobs, profile)
-            if any(stage.is_tracked for stage in stages):
-                self._check_tracking()
+            if self.config and any(stage.is_tracked for stage in stages):
+                _check_tracking(self.config.tracking)
         with ExitStack() as locks:
             for stage in stages:
                 if stage.jobs:
@@ -79,22 +79,14 @@ class Launcher:
                 if stage.note or not stage.jobs:
                     log.info("%s", stage.note or f"{stage.out} is complete.")
             if profile and jobs:
-                slurm.submit(jobs, profile)
+                slurm.submit(jobs, profile, stages[0].after)
             else:
                 _run_here(jobs)
 
-    def _check_tracking(self) -> None:
-        tracking = self.config.tracking
-        if tracking.enabled and tracking.check:
-            from srdbm_dist.tracking.client import check_connection, explained
-
-            cure = "Fix MLFLOW_TRACKING_URI, or add tracking.check=false and `srdbm sync` later."
-            with explained(UserError, cure):
-                check_connection(tracking.experiment)
-
     def _print(self, stages: Sequence[Stage]) -> None:
-        print(self.config.as_yaml())
-        before = None
+        if self.config:
+            print(self.config.as_yaml())
+        before = ":".join(stages[0].after)
         for stage in stages:
             if stage.note or not stage.jobs:
                 print("#", stage.note or f"{stage.out} is complete.")
@@ -105,6 +97,15 @@ class Launcher:
 
                     print(slurm.script(job, self.placement.profile, before))
                     before = f"{job.name.upper()}_JOB_ID"
+
+
+def _check_tracking(tracking: TrackingConfig) -> None:
+    if tracking.enabled and tracking.check:
+        from srdbm_dist.tracking.client import check_connection, explained
+
+        cure = "Fix MLFLOW_TRACKING_URI, or add tracking.check=false and `srdbm sync` later."
+        with explained(UserError, cure):
+            check_connection(tracking.experiment)
 
 
 def _jobs(stages: Sequence[Stage]) -> list[Job]:

@@ -7,7 +7,7 @@ from srdbm_dist.machine import usable_cores
 from srdbm_dist.pipeline import calls
 from srdbm_dist.pipeline.stages import Stage
 from srdbm_dist.store.cohort import Store
-from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.checks import backbones_for, check_trainable
 from srdbm_dist.training.scaling import Study
 
 
@@ -35,5 +35,5 @@ def scaling_stage(study: Study) -> Stage:
                 )
             )
     jobs.append(Job("report", "gather", study.out, partial(calls.report_scaling, study)))
-    needs_lpips = study.config.method.lpips_weight > 0
-    return Stage(study.out, jobs, study.claim, needs_lpips=needs_lpips, is_tracked=True)
+    backbones = backbones_for(study.config.method)
+    return Stage(study.out, jobs, study.claim, backbones=backbones, is_tracked=True)

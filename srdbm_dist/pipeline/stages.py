@@ -1,25 +1,32 @@
 """Each stage as checks and jobs. Planning writes nothing, so a refusal leaves no trace."""
 
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.cluster.states import last_queued
+from srdbm_dist.comparison.entrants import Entrant, check_paired
+from srdbm_dist.comparison.request import Comparison
 from srdbm_dist.config.comparison import deciding_settings
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import Config, Split
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.request import MODEL_COPY, Request
 from srdbm_dist.files import folder_label, published
+from srdbm_dist.inference.models import located
+from srdbm_dist.metrics.lpips_weights import Backbone
 from srdbm_dist.pipeline import calls
 from srdbm_dist.prepare.planning import FILES_PER_SCAN, Plan, plan_store
 from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.model import INTERPOLATION_ORDERS
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import catch_up
 from srdbm_dist.tracking.location import check_model_name
-from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.checks import backbones_for, check_trainable
 
 
 @dataclass(frozen=True)
@@ -29,9 +36,10 @@ class Stage:
     out: Path
     jobs: list[Job] = field(default_factory=list)
     claim: Callable[[], None] = lambda: None
-    needs_lpips: bool = False
+    backbones: tuple[Backbone, ...] = ()
     is_tracked: bool = False
     note: str = ""
+    after: tuple[str, ...] = ()  # Slurm jobs, queued by other commands, that must succeed first
 
 
 def prepare_stage(plan: Plan, placement: Placement, jobs: int | None) -> Stage:
@@ -78,9 +86,25 @@ def train_stage(
         run.path,
         [replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)],
         partial(run.claim, config),
-        needs_lpips=config.method.lpips_weight > 0,
+        backbones=backbones_for(config.method),
         is_tracked=True,
     )
+
+
+@contextmanager
+def planned_evaluation(
+    model: str, store: Path, out: Path, config: Config, placement: Placement, jobs: int | None
+) -> Iterator[Stage]:
+    """On Slurm, MODEL may be a run that is still queued."""
+    run, places = Run(Path(model).absolute()), (store.absolute(), out.absolute())
+    is_training = placement.profile and run.exists and not run.is_complete
+    if is_training and (after := last_queued([run.path])):
+        request = Request(run.model, folder_label(run.path), *places, config)
+        size = placement.array_size("evaluate", len(request.scans(Store.open(store))), jobs)
+        yield replace(_pending_evaluation(request, size), after=tuple(after.values()))
+    else:
+        with located(model) as (found, label):
+            yield evaluate_stage(Request(found, label, *places, config), placement, jobs)
 
 
 def evaluate_stage(request: Request, placement: Placement, jobs: int | None) -> Stage:
@@ -110,7 +134,17 @@ def _evaluation(request: Request, settings: dict[str, object], size: int) -> Sta
         Job("gather", "gather", request.out, partial(calls.gather, request)),
     ]
     claim = partial(request.claim, settings)
-    return Stage(request.out, jobs, claim, needs_lpips=True, is_tracked=True)
+    return Stage(request.out, jobs, claim, backbones=("alexnet",), is_tracked=True)
+
+
+def compare_stage(comparison: Comparison, placement: Placement) -> Stage:
+    """On Slurm, it waits for evaluations that are still queued. The others are checked now."""
+    after = last_queued(comparison.folders.values()) if placement.profile else {}
+    ready = [Entrant.read(*item) for item in comparison.folders.items() if item[1] not in after]
+    if ready:
+        check_paired(ready, comparison.subject)
+    job = Job("compare", "gather", comparison.out, partial(calls.compare, comparison))
+    return Stage(comparison.out, [job], comparison.claim, after=tuple(after.values()))
 
 
 def pipeline_stages(
@@ -122,6 +156,12 @@ def pipeline_stages(
     jobs: int | None,
 ) -> list[Stage]:
     store, run = out.absolute() / "store", Run(out.absolute() / "run")
+    if config.method.name in INTERPOLATION_ORDERS:
+        plan, name = plan_store(source, store, config), config.method.name
+        request = Request(name, name, store, out.absolute() / "eval", config)
+        evaluation = _last_stage(request, plan, placement, jobs, has_model=True)
+        return [prepare_stage(plan, placement, jobs), evaluation]
+
     register = register or (run.exists and run.facts().get("register")) or config.method.name
     # First what is quick to check: planning the store reads every new scan.
     training = train_stage(store, run.path, config, placement, register, store_is_ready=False)
@@ -133,17 +173,27 @@ def pipeline_stages(
             f"The input has changed since {run.path} was started. Choose another --out, or add the "
             f"scans with `srdbm prepare INPUT --out {store}` and train into a new folder."
         )
-    counts = {
-        split: sum(e.split == split for e in plan.entries) for split in ("train", config.eval.split)
-    }
-    for split, count in counts.items():
-        if not count:
-            raise UserError(f"The {split} split is empty. Check data.split and eval.split.")
-
+    _count(plan, "train")
     request = Request(run.model, folder_label(run.path), store, out.absolute() / "eval", config)
-    if plan.is_complete and run.is_complete:
-        evaluation = evaluate_stage(request, placement, jobs)
-    else:
-        size = placement.array_size("evaluate", counts[config.eval.split], jobs)
-        evaluation = _evaluation(request, deciding_settings(config, "eval"), size)
+    evaluation = _last_stage(request, plan, placement, jobs, has_model=run.is_complete)
     return [prepare_stage(plan, placement, jobs), training, evaluation]
+
+
+def _count(plan: Plan, split: Split) -> int:
+    if count := sum(entry.split == split for entry in plan.entries):
+        return count
+    raise UserError(f"The {split} split is empty. Check data.split and eval.split.")
+
+
+def _last_stage(
+    request: Request, plan: Plan, placement: Placement, jobs: int | None, *, has_model: bool
+) -> Stage:
+    scans = _count(plan, request.config.eval.split)
+    if plan.is_complete and has_model:
+        return evaluate_stage(request, placement, jobs)
+    return _pending_evaluation(request, placement.array_size("evaluate", scans, jobs))
+
+
+def _pending_evaluation(request: Request, size: int) -> Stage:
+    """For a store or a model that earlier jobs have yet to make."""
+    return _evaluation(request, deciding_settings(request.config, "eval"), size)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from srdbm_dist.cluster.jobs import JOBS_FOLDER
 from srdbm_dist.cluster.states import job_states
+from srdbm_dist.comparison import request as comparison
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation import request as evaluation
 from srdbm_dist.files import read_json
@@ -13,12 +14,22 @@ from srdbm_dist.store.run import MARKER as RUN_MARKER
 from srdbm_dist.store.run import Run
 from srdbm_dist.training import scaling
 
-_MARKERS = (cohort.MARKER, RUN_MARKER, evaluation.MARKER, scaling.MARKER, JOBS_FOLDER)
+CAMPAIGN = "campaign.json"
+_MARKERS = (
+    cohort.MARKER,
+    RUN_MARKER,
+    evaluation.MARKER,
+    comparison.MARKER,
+    scaling.MARKER,
+    JOBS_FOLDER,
+)
 
 
 def stage_folders(out: Path) -> list[Path]:
-    """`out` itself, or the stages of the pipeline in it."""
-    folders = (out, out / "store", out / "run", out / "eval")
+    """`out` itself, or the stages of the pipeline or the campaign in it."""
+    folders = [out, out / "store", out / "run", out / "eval"]
+    if (out / CAMPAIGN).exists():
+        folders += [*sorted(out.glob("runs/*")), *sorted(out.glob("evals/*")), out / "comparison"]
     return [folder for folder in folders if any((folder / name).exists() for name in _MARKERS)]
 
 
@@ -43,6 +54,8 @@ def stage_progress(folder: Path) -> tuple[float, str]:
         done = len(list((folder / evaluation.PARTS).glob("*.json")))
         total = read_json(folder / evaluation.MARKER).get("scan_count")
         return (done / total, f"{done} of {total} scans") if total else (0, "not started")
+    if (folder / comparison.MARKER).exists() and "notes" in read_json(folder / comparison.MARKER):
+        return 1, f"complete; see {folder / 'report.html'}"
     if (folder / scaling.MARKER).exists():
         done = len(list((folder / scaling.POINTS).glob("*.json")))
         total = read_json(folder / scaling.MARKER)["points"]

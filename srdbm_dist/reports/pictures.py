@@ -57,14 +57,14 @@ def captioned_row(images: Mapping[str, np.ndarray]) -> Image.Image:
     return mosaic([tiles])
 
 
-def png_bytes(picture: "Image.Image | Figure") -> bytes:
+def png_bytes(picture: "Image.Image | Figure", dpi: int = 150) -> bytes:
     buffer = io.BytesIO()
     if isinstance(picture, Image.Image):
         picture.save(buffer, "png")
     else:
-        picture.savefig(buffer, format="png", dpi=150)
+        picture.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
 
 
-def data_uri(picture: "Image.Image | Figure") -> str:
-    return "data:image/png;base64," + base64.b64encode(png_bytes(picture)).decode()
+def data_uri(picture: "Image.Image | Figure", dpi: int = 150) -> str:
+    return "data:image/png;base64," + base64.b64encode(png_bytes(picture, dpi)).decode()

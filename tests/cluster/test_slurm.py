@@ -12,6 +12,7 @@ import psutil
 import pytest
 import yaml
 
+from tests.comparison.test_compare import campaign
 from tests.support import (
     MICRO,
     ROOT,
@@ -306,3 +307,15 @@ def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):
     )
     assert "prepare job ended as failed" in output and "no such module" in output
     assert not queue()
+
+
+def test_the_papers_campaign_is_queued_whole(cli, store, tmp_path):
+    settings = ("network.width=8", "network.depths=1", "train.steps=2", "eval.slice_stride=20")
+    command = (store, "-o", "paper", "-c", MICRO, "--methods", "emamba,bicubic", *settings)
+    site = profile(defaults={"array_size": 1}, train={"options": ["hold"]})
+    result = campaign(*command, "--on", site)
+    assert result.returncode == 0 and result.stdout.count("Queued job") == 6, result.stdout
+    assert re.search(r"compare +queued.*Dependency", cli("status", "paper"))
+    slurm("scontrol", "release", min(queue(), key=int))
+    drain()
+    assert "reconstruction of SR-EMamba" in (tmp_path / "paper/comparison/table.tex").read_text()

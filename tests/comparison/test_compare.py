@@ -1,0 +1,169 @@
+import csv
+import re
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from PIL import Image
+from scipy import stats
+from statsmodels.stats.multitest import multipletests
+
+from srdbm_dist import compare_evaluations, evaluate_model, load_config, prepare_store
+from tests.support import MICRO, ROOT, make_cohort, read_csv, read_json, weights_of
+
+METRICS = ("psnr", "ssim", "gmsd", "lpips")
+SCORING = ("eval.whole_volume=false", "eval.slice_stride=9")
+
+
+@pytest.fixture(scope="module")
+def evaluations(trained, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("evaluations")
+    config = load_config(MICRO, [*SCORING, "data.split=0,0,1"])
+    store = prepare_store(make_cohort(folder, ["test"] * 8), folder / "store", config)
+    models = {"tricubic": "tricubic", "bicubic": "bicubic", "micro": trained}
+    return [evaluate_model(model, store, folder / name, config) for name, model in models.items()]
+
+
+def altered(folder, name, file, change):
+    shutil.copytree(folder, name)
+    for each in file.split():
+        rows = read_csv(folder / each)
+        with open(f"{name}/{each}", "w", newline="") as target:  # noqa: PTH123
+            writer = csv.DictWriter(target, rows[0])
+            writer.writeheader()
+            writer.writerows(change(rows))
+    return name
+
+
+def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, trained, tmp_path):
+    assert "Report:" in cli("compare", *evaluations, "--out", "out")
+    out = tmp_path / "out"
+    tests, table = read_csv(out / "statistics.csv"), read_csv(out / "table.csv")
+    assert list(tests[0])[:5] == ["method", "metric", "n", "p", "p_holm"] and len(tests) == 8
+    assert [row["method"] for row in table] == ["tricubic", "bicubic", "micro"]
+    latex, html = ((out / name).read_text() for name in ("table.tex", "report.html"))
+    for metric in METRICS:
+        scores = np.array(
+            [[float(row[metric]) for row in read_csv(e / "patients.csv")] for e in evaluations]
+        )
+        p = [stats.wilcoxon(scores[0], other).pvalue for other in scores[1:]]
+        own = [row for row in tests if row["metric"] == metric]
+        assert [float(row["p"]) for row in own] == pytest.approx(p)
+        corrected = multipletests(p, method="holm")[1]
+        assert [float(row["p_holm"]) for row in own] == pytest.approx(corrected)
+        for row, gap in zip(own, scores[0] - scores[1:], strict=True):
+            interval = stats.bootstrap(
+                [gap], np.mean, method="percentile", rng=1
+            ).confidence_interval
+            ours = [float(row[f"mean_difference_{end}"]) for end in ("low", "high")]
+            assert ours == pytest.approx(interval, abs=0.06 * gap.std())
+        stds = [float(row[f"{metric}_std"]) for row in table]
+        assert stds == pytest.approx(scores.std(1, ddof=1))
+
+        scale, digits = {"psnr": (1, 2), "ssim": (1, 4)}.get(metric, (100, 2))
+        means = sorted(scale * scores.mean(1), reverse=scale == 1)
+        best, second = (f"{mean:.{digits}f}" for mean in means[:2])
+        assert rf"\mathbf{{{best}}}" in latex and rf"\underline{{{second}}}" in latex
+        assert f"<b>{best}</b>" in html and f"<u>{second}</u>" in html
+
+    assert int(table[2]["parameters"]) == sum(w.size for w in weights_of(trained).values())
+    assert float(table[2]["gflop_per_slice"]) > 0 and table[0]["parameters"] == ""
+    assert html.count("data:image/png") == 2 and "Too few" not in html
+    for name in ("box_plots", "qualitative"):
+        assert np.asarray(Image.open(out / f"{name}.png")).std() > 10
+        assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+    assert "complete" in cli("status", out)
+
+
+def test_equal_methods_share_first_place_and_labels_stay_text(cli, evaluations, tmp_path):
+    odd = r"=[a]_50% & $\x{$ <script>"
+    shutil.copytree(evaluations[0], "copy")
+    cli("compare", f"{odd}={evaluations[0]}", "copy", "--out", "out", "--subject", "s3")
+    tests = read_csv(tmp_path / "out/statistics.csv")
+    assert {(t["p"], t["p_holm"], t["rank_biserial"]) for t in tests} == {("1.0", "1.0", "0.0")}
+    assert tests[0]["reference"] == "'" + odd
+    latex, html = ((tmp_path / "out" / name).read_text() for name in ("table.tex", "report.html"))
+    assert r"{=[a]\_50\% \& \$\textbackslash{}x\{\$ \textless{}script\textgreater{}} &" in latex
+    assert (latex.count(r"\mathbf"), latex.count(r"^{\dagger}")) == (8, 4)
+    assert "<script>" not in html and re.search(r"Slice \d+ of s3", html)
+
+
+@pytest.mark.parametrize("patients", [1, 3])
+def test_a_tiny_cohort_is_compared_and_called_too_small(evaluations, tmp_path, patients):
+    def few(rows):
+        return [row for row in rows if row["subject"] < f"s{patients}"]
+
+    names = [
+        altered(e, f"{e.name}/result", "patients.csv slices.csv", few) for e in evaluations[:2]
+    ]
+    (tmp_path / names[0] / "examples.npz").unlink()
+    out = compare_evaluations(names, "out")
+    first = read_csv(out / "statistics.csv")[0]
+    assert (first["method"], int(first["n"])) == ("bicubic/result", patients)
+    assert float(first["p"]) == 2 / 2**patients
+    assert "needs at least 6" in (out / "report.html").read_text()
+
+
+def test_what_cannot_be_paired_or_read_is_refused(cli, evaluations, tmp_path):
+    first, second, _ = evaluations
+    both = "patients.csv slices.csv"
+    cases = {
+        "other subjects: s0": altered(
+            second, "a", both, lambda rows: [r for r in rows if r["subject"] != "s0"]
+        ),
+        "other slices: 1": altered(second, "b", "slices.csv", lambda rows: rows[1:]),
+        "no number for the psnr": altered(
+            second, "c", "patients.csv", lambda rows: [r | {"psnr": "nan"} for r in rows]
+        ),
+        "does not list the subjects": altered(second, "d", "patients.csv", lambda rows: rows[1:]),
+        "other voxels": shutil.copytree(second, "e"),
+        "is not finished": shutil.copytree(second, "f", ignore=lambda *_: ["summary.json"]),
+        "is not an evaluation": "nowhere",
+        "Two evaluations are called": first,
+        "cannot name a method": f"={second}",
+    }
+    summary = tmp_path / "e/summary.json"
+    summary.write_text(summary.read_text().replace(read_json(summary)["settings"]["scans"], "0"))
+    for said, other in cases.items():
+        assert said in cli("compare", first, other, "--out", "out", code=2)
+    assert "two or more" in cli("compare", first, "--out", "out", code=2)
+    assert "not one of" in cli("compare", first, second, "-o", "out", "--subject", "x", code=2)
+    assert not (tmp_path / "out").exists()
+    assert "already holds report.html" in cli("compare", first, second, "--out", "a", code=2)
+
+
+def test_a_pipeline_of_bicubic_trains_nothing_and_is_named_after_its_folder(
+    cli, manifest, tmp_path
+):
+    cli(
+        "pipeline",
+        manifest,
+        "-o",
+        "plain",
+        "-c",
+        MICRO,
+        "method.name=bicubic",
+        *SCORING,
+        "--jobs=1",
+    )
+    assert not (tmp_path / "plain/run").exists()
+    evaluate_model("tricubic", "plain/store", "other", load_config(MICRO, SCORING))
+    out = compare_evaluations(["plain", "other"], "out")
+    assert read_json(out / "compare.json")["methods"] == ["plain", "other"]
+
+
+def campaign(*arguments):
+    command = [sys.executable, ROOT / "launch/reproduce_paper.py", *map(str, arguments)]
+    return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
+
+
+def test_the_campaign_checks_every_method_first_and_continues(store, trained, tmp_path):
+    command = (store, "--out", "paper", "-c", MICRO, "--methods")
+    refused = campaign(*command, "srdbm,pix2pix", "train.engine=zero1")
+    assert refused.returncode == 2 and not (tmp_path / "paper").exists(), refused.stdout
+    shutil.copytree(trained, tmp_path / "paper/runs/srdbm")
+    result = campaign(*command, "srdbm,bicubic")
+    assert result.returncode == 0 and "runs/srdbm is complete" in result.stdout, result.stdout
+    assert read_json(tmp_path / "paper/comparison/compare.json")["methods"] == ["srdbm", "bicubic"]
