@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint constraints
+.PHONY: setup demo test lint bench constraints
 
 setup: .venv/.installed
 
@@ -16,6 +16,10 @@ demo: setup
 test: setup
 	$(BIN)/srdbm weights
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+
+bench: setup
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
+	$(BIN)/python -m benchmarks $(ARGS)
 
 lint: setup
 	$(BIN)/ruff check .

@@ -8,7 +8,6 @@ network:
 train:
   steps: 50000
   global_batch: 16
-  micro_batch: 4
   crop: 80
   crop_depth: 80
   lr: 1e-3

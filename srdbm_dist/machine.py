@@ -3,9 +3,15 @@
 import ctypes
 import os
 import platform
+from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 LOOPBACK = "127.0.0.1"
+_MEMORY_LIMITS = (
+    ("/sys/fs/cgroup", "memory.max"),
+    ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
+)
 
 
 def usable_cores() -> int:
@@ -21,6 +27,21 @@ def keep_freed_memory() -> None:
         mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
         mallopt(mmap_threshold, 2**30)
         mallopt(trim_threshold, 2**31 - 1)
+
+
+def free_host_memory() -> int:
+    """In bytes, within the limits of this process's control groups, such as a Slurm job's."""
+    import psutil
+
+    limits = []
+    with suppress(OSError):
+        for line in Path("/proc/self/cgroup").read_text().splitlines():
+            group = Path(line.split(":", 2)[2].lstrip("/"))
+            for folder, (root, name) in product((group, *group.parents), _MEMORY_LIMITS):
+                with suppress(OSError, ValueError):  # no limit is written "max"
+                    limits.append(int(Path(root, folder, name).read_text()))
+    used = psutil.Process().memory_info().rss
+    return min([psutil.virtual_memory().available, *(limit - used for limit in limits)])
 
 
 def visible_gpus() -> list[str]:

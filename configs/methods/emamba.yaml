@@ -12,7 +12,6 @@ network:
 train:
   steps: 500000
   global_batch: 32
-  micro_batch: 2
   crop: 128
   foreground_crops: true
   lr: 2e-4

@@ -11,7 +11,6 @@ network:
 train:
   steps: 3000
   global_batch: 4
-  micro_batch: 8
   crop: 64
   lr: 2e-3
   warmup_steps: 20

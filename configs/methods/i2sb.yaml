@@ -14,7 +14,6 @@ network:
 train:
   epochs: 100
   global_batch: 256
-  micro_batch: 2
   crop: 256
   foreground_crops: true
   lr: 5e-5

@@ -9,7 +9,6 @@ network:
 train:
   steps: 2000
   global_batch: 4
-  micro_batch: 8
   crop: 32
   lr: 1e-3
   warmup_steps: 20

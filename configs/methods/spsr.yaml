@@ -11,7 +11,6 @@ network:
 train:
   steps: 500000
   global_batch: 30
-  micro_batch: 2
   crop: 128
   foreground_crops: true
   lr: 1e-4

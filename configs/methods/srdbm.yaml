@@ -16,7 +16,6 @@ network:
 train:
   epochs: 100
   global_batch: 16
-  micro_batch: 4
   lr: 2e-4
   warmup_steps: 1000
   ema_decay: 0.9995

@@ -8,7 +8,6 @@ network:
 train:
   steps: 3000
   global_batch: 4
-  micro_batch: 8
   crop: 48
   lr: 2e-3
   warmup_steps: 20

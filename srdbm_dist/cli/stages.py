@@ -1,5 +1,6 @@
 """The commands that make something."""
 
+import os
 from pathlib import Path
 from typing import Annotated, get_args
 
@@ -10,6 +11,7 @@ from srdbm_dist.cli import options as o
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.config.schema import Engine
 from srdbm_dist.console import log
+from srdbm_dist.machine import keep_freed_memory
 
 app = typer.Typer()
 
@@ -158,28 +160,40 @@ def compare(
 @app.command()
 def predict(
     model: o.ModelName,
-    scan: Annotated[
-        Path, Argument(metavar="SCAN", help="The low-resolution scan: a file or a DICOM folder.")
+    words: Annotated[
+        list[str],
+        Argument(
+            metavar="SCAN... [KEY=VALUE]...",
+            help="Low-resolution scans, as files or DICOM folders; then settings.",
+        ),
     ],
-    out: Annotated[Path, Option("--out", "-o", help="The NIfTI file to write.")],
-    overrides: o.Overrides = None,
+    out: Annotated[
+        str, Option("--out", "-o", help="The NIfTI file to write, or a folder for several.")
+    ],
     uncertainty: Annotated[
-        Path | None,
+        str | None,
         Option(metavar="FILE", help="Also write each voxel's 90% interval, as a half-width."),
     ] = None,
     preset: o.Preset = None,
     dry_run: o.DryRun = False,
 ) -> None:
-    """Super-resolve a scan."""
+    """Super-resolve one scan or many."""
+    overrides = [word for word in words[1:] if "=" in word and not os.path.exists(word)]  # noqa: PTH110
+    scans = [word for word in words if word not in overrides]
     config = o.settings(preset, overrides, default=None)
     if dry_run:
         print(config.as_yaml())
-        log.info("Would write %s from %s with %s.", out, scan, model)
+        log.info("Would write %s from %s with %s.", out, ", ".join(scans), model)
         return
 
+    from srdbm_dist.inference.batches import predict_scans
     from srdbm_dist.inference.prediction import predict_scan
 
-    predict_scan(model, scan, out, config, uncertainty=uncertainty)
+    keep_freed_memory()
+    if len(scans) > 1 or out.endswith(os.sep) or Path(out).is_dir():
+        predict_scans(model, scans, out, config, uncertainty=uncertainty)
+    else:
+        predict_scan(model, scans[0], out, config, uncertainty=uncertainty)
 
 
 @app.command()

@@ -14,6 +14,8 @@ PLACEMENT_KEYS = frozenset(
         "train.engine",
         "train.device",
         "train.micro_batch",
+        "train.memory_gb",
+        "train.activation_checkpointing",
         "train.compile",
         "train.deterministic",
         "train.workers",
@@ -25,6 +27,7 @@ PLACEMENT_KEYS = frozenset(
         "train.max_bad_steps",
         "train.stall_seconds",
         "sample.batch",
+        "sample.memory_gb",
         "sample.device",
     }
 )

@@ -119,10 +119,14 @@ def validated(
     try:
         return model.model_validate(nest(flat))
     except ValidationError as error:
-        problems = {}
+        problems: dict[str, str] = {}
         for detail in error.errors():
             key = ".".join(part for part in detail["loc"] if isinstance(part, str))
+            # A setting with two forms has an error for each, under the form's name.
+            key = next((given for given in flat if key.startswith(given + ".")), key)
             reason = detail["msg"].removeprefix("Value error, ")
             where = f"{key}={flat[key]!r} (in {origins[key]}): " if key in flat else ""
-            problems[key] = where + reason
+            problems[key] = (
+                f"{problems[key]}. Or: {reason}" if key in problems and where else where + reason
+            )
         raise UserError(f"Invalid settings:{bullets(problems.values())}") from None

@@ -3,7 +3,7 @@
 # A preset's values for these were chosen for its own method, and give way to the new method's.
 _SECTIONS = ("method", "network", "sample")
 _TRAIN_KEYS = (
-    *("global_batch", "micro_batch", "crop", "crop_depth", "foreground_crops", "shifts", "flips"),
+    *("global_batch", "crop", "crop_depth", "foreground_crops", "shifts", "flips"),
     *("optimiser", "lr", "betas", "weight_decay", "clip_norm", "ema_decay", "ema_warmup"),
     *("warmup_steps", "decay", "decay_start", "halve_at"),
 )

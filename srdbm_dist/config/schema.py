@@ -190,7 +190,9 @@ class TrainConfig(Section):
 
     engine: Engine = "ddp"
     device: Device = "auto"
-    micro_batch: Positive = 8
+    micro_batch: Positive | Literal["auto"] = "auto"
+    memory_gb: PositiveFloat | None = None
+    activation_checkpointing: bool = False
     compile: bool = False
     deterministic: bool = True
     workers: Count = 2
@@ -215,6 +217,7 @@ class SampleConfig(Section):
     flips: Axes = ()
     consistent: bool = False
     batch: Positive = 4
+    memory_gb: PositiveFloat | None = None
     precision: Precision = "auto"
     device: Device = "auto"
 

@@ -39,7 +39,7 @@ def predict_scan(
     """
     config, source = config or Config(), Path(scan)
     targets = [Path(name) for name in (out, uncertainty) if name is not None]
-    _check_targets(targets, source)
+    check_targets(targets, [source])
     lr_scan = read_scan(source, config.input)
     for note in lr_scan.notes:
         log.warning("%s: %s.", source, note)
@@ -76,8 +76,8 @@ def predict_scan(
     return targets[0]
 
 
-def _check_targets(targets: list[Path], source: Path) -> None:
-    inputs = {file.resolve() for file in files_of(source).values()} if source.exists() else set()
+def check_targets(targets: list[Path], sources: list[Path]) -> None:
+    inputs = {file.resolve() for s in sources if s.exists() for file in files_of(s).values()}
     for target in targets:
         check_nifti_target(target)
         if target.resolve() in inputs:

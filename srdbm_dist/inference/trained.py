@@ -1,10 +1,11 @@
 """Running a trained network over a volume."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -18,21 +19,34 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.files import file_digest
 from srdbm_dist.inference.consistency import made_consistent
 from srdbm_dist.inference.models import Restoration
+from srdbm_dist.inference.tiles import tiles
 from srdbm_dist.methods import build_method
+from srdbm_dist.methods.endpoints import is_flat, nearest
 from srdbm_dist.methods.protocol import Method
+from srdbm_dist.methods.srdbm import DiffusionBridge
+from srdbm_dist.networks.memory import free_memory
 from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_dtype
+from srdbm_dist.networks.regions import cut, grown, scaled, with_margin
+from srdbm_dist.networks.slab_net import MARGIN, bytes_per_voxel
+from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.slices import lr_context, slice_position
 from srdbm_dist.store.model import WEIGHTS, ModelCard
 
-FLIP_SPREAD_SMOOTHING = 1.5
+FLIP_SMOOTHING = 1.5  # voxels
+MOST_HOST_BYTES = 1.3e9  # for one tile; larger ones are no faster
+
+Estimate = tuple[np.ndarray, np.ndarray | None]  # a volume, and the raw spread of its errors
 
 
-def generator_with(method: Method, weights: dict[str, torch.Tensor]) -> nn.Module:
+def generator_with(
+    method: Method, weights: dict[str, torch.Tensor], sample: SampleConfig, device: torch.device
+) -> nn.Module:
     with torch.device("meta"):
         network = method.build_generator()
     network.load_state_dict(weights, assign=True)
-    return network
+    dtype = choose_dtype(sample.precision, device)
+    return MixedPrecision(freeze(network.to(device), dtype), dtype)
 
 
 @dataclass(frozen=True)
@@ -55,11 +69,10 @@ class TrainedModel:
         if file_digest(folder / WEIGHTS) != card.weights_sha256:
             raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
         method = build_method(card.method, card.network, card.domain.factor)
-        network = generator_with(method, load_file(folder / WEIGHTS))
         device, sample = choose_device(sample.device), card.sampling(sample)
         return cls(
             method,
-            MixedPrecision(network.to(device).eval(), choose_dtype(sample.precision, device)),
+            generator_with(method, load_file(folder / WEIGHTS), sample, device),
             card.method,
             card.domain.factor,
             card.domain.kernel,
@@ -94,58 +107,84 @@ class TrainedModel:
         normalised = window.normalise(lr.astype(np.float32))
         return normalised.clip(-1, 1) if self.settings.clip else normalised
 
-    def _average_over_flips(self, lr: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def _average_over_flips(self, lr: np.ndarray) -> Estimate:
+        """The mean result, and the mean predicted scale or else the spread between the flips."""
         axes = self.sample.flips
+        if not axes:
+            return self._restore_volume(lr)
         flips = [c for n in range(len(axes) + 1) for c in itertools.combinations(axes, n)]
-        from_flips = self.settings.uncertainty == "flips"
-        total = second = None  # the second sum is of scales, or of squares
+        means: dict[str, Any] = defaultdict(float)
         for flip in flips:
             image, scale = self._restore_volume(np.flip(lr, flip))
-            other = np.square(image) if from_flips else scale
-            total = np.flip(image, flip) if total is None else total + np.flip(image, flip)
-            if other is not None:
-                second = np.flip(other, flip) if second is None else second + np.flip(other, flip)
-        assert total is not None
-        mean, spread = total / len(flips), None if second is None else second / len(flips)
-        if from_flips:
-            variance = ndimage.gaussian_filter(spread - np.square(mean), FLIP_SPREAD_SMOOTHING)
-            spread = np.sqrt(variance.clip(min=0))
-        return mean, spread
+            square = np.square(image) if self.settings.uncertainty == "flips" else None
+            for name, value in (("image", image), ("scale", scale), ("square", square)):
+                if value is not None:
+                    means[name] += np.flip(value, flip) / len(flips)
+        if "square" not in means:
+            return means["image"], means.get("scale")
+        variance = means["square"] - np.square(means["image"])
+        return means["image"], np.sqrt(
+            ndimage.gaussian_filter(variance, FLIP_SMOOTHING).clip(min=0)
+        )
 
-    def _restore_volume(self, lr: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+    def _restore_volume(self, lr: np.ndarray) -> Estimate:
         if self.method.slab_margin is None:
             return self._restore_slices(lr, None), None
-        images, scales = self._run({"lr": np.pad(lr, self.method.slab_margin, "edge")[None, None]})
-        return images[0], None if scales is None else scales[0]
+        return self._restore_tiles(lr)
 
+    @torch.inference_mode()
+    def _restore_tiles(self, lr: np.ndarray) -> Estimate:
+        """Flat background is its own answer, so the network sees only what is around the rest."""
+        method, steps = self.method, self.sample.steps
+        assert isinstance(method, DiffusionBridge)
+        padded = self._on_device(np.pad(lr, MARGIN, "edge"))[None, None]
+        image = nearest(torch.as_tensor(lr.T.copy()), self.factor[::-1]).numpy().T
+        has_scale = self.settings.uncertainty == "scale"
+        scale = np.zeros(image.shape, np.float32, "F") if has_scale else None
+        halo, is_wanted = method.halo(steps), ~is_flat(padded)[0, 0].cpu().numpy()
+        most_voxels = self._memory() / bytes_per_voxel(method.network, self.factor)
+        for tile in tiles(is_wanted, halo, most_voxels):
+            around, inner = grown(tile, halo, lr.shape)
+            context = cut(padded, with_margin(around, MARGIN))
+            result = method.restore_tile(self.generator, context, inner, steps)
+            image[scaled(tile, self.factor)] = self._on_host(result.image)[0]
+            if scale is not None and result.scale is not None:
+                scale[scaled(tile, self.factor)] = result.scale[0, 0].cpu().numpy()
+        return image, scale
+
+    def _memory(self) -> float:
+        if self.sample.memory_gb:
+            return self.sample.memory_gb * 1e9
+        half = free_memory(self.device) / 2
+        return half if self.device.type == "cuda" else min(half, MOST_HOST_BYTES)
+
+    @torch.inference_mode()
     def _restore_slices(self, lr: np.ndarray, slices: Sequence[int] | None) -> np.ndarray:
         stack, through_plane = lr.transpose(2, 0, 1), self.factor[2]
         height, width, depth = np.multiply(lr.shape, self.factor)
-        wanted = range(depth) if slices is None else slices
-        result = np.empty((height, width, len(wanted)), np.float32, order="F")
+        wanted = np.array(range(depth) if slices is None else slices, np.int64)
+        if not self.method.varies_within_slice:
+            wanted -= wanted % through_plane
+        distinct, copies = np.unique(wanted, return_inverse=True)
+        result = np.empty((len(distinct), width, height), np.float32)
         with progress("Predicting", visible=slices is None) as show:
-            for start in range(0, len(wanted), self.sample.batch):
-                indices = wanted[start : start + self.sample.batch]
-                images, _ = self._run(
-                    {
-                        "lr": np.stack([lr_context(stack, i, through_plane) for i in indices]),
-                        "position": np.array([slice_position(i, through_plane) for i in indices]),
-                        "number": np.array(indices),
-                    }
-                )
+            for start in range(0, len(distinct), self.sample.batch):
+                indices = distinct[start : start + self.sample.batch]
+                batch = {
+                    "lr": self._on_device([lr_context(stack, i, through_plane) for i in indices]),
+                    "position": self._on_device(
+                        [slice_position(i, through_plane) for i in indices]
+                    ),
+                    "number": torch.as_tensor(indices),
+                }
+                images = self.method.restore(self.generator, batch, self.sample.steps).image
                 done = start + len(indices)
-                result[:, :, start:done] = images.transpose(1, 2, 0)
-                show(done / len(wanted), f"{done} of {len(wanted)} slices")
-        return result
+                result[start:done] = self._on_host(images).transpose(0, 2, 1)
+                show(done / len(distinct), f"{done} of {len(distinct)} slices")
+        return result[copies].T
 
-    @torch.inference_mode()
-    def _run(self, arrays: dict[str, np.ndarray]) -> tuple[np.ndarray, np.ndarray | None]:
-        batch = {
-            name: torch.as_tensor(array)
-            if name == "number"
-            else torch.as_tensor(array, dtype=torch.float32, device=self.device)
-            for name, array in arrays.items()
-        }
-        image, scale = self.method.restore(self.generator, batch, self.sample.steps)
-        image = image.clamp(-1, 1) if self.settings.clip else image
-        return image[:, 0].cpu().numpy(), None if scale is None else scale[:, 0].cpu().numpy()
+    def _on_device(self, values: Any) -> torch.Tensor:
+        return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=self.device)
+
+    def _on_host(self, images: torch.Tensor) -> np.ndarray:
+        return (images.clamp(-1, 1) if self.settings.clip else images)[:, 0].cpu().numpy()

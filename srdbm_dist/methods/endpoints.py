@@ -5,7 +5,6 @@ from functools import lru_cache
 
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from srdbm_dist.networks.slab_net import MARGIN
 
@@ -14,9 +13,10 @@ FLAT_TOLERANCE = 1e-5
 
 def nearest(lr: Tensor, factor: Sequence[int]) -> Tensor:
     """Repeats the last axes, one for each number in `factor`."""
-    for axis, times in enumerate(factor, start=lr.ndim - len(factor)):
-        lr = lr.repeat_interleave(times, axis)
-    return lr
+    lead, pairs = lr.shape[: -len(factor)], list(zip(lr.shape[-len(factor) :], factor, strict=True))
+    blocks = lr.reshape(*lead, *(n for side, _ in pairs for n in (side, 1)))
+    blocks = blocks.expand(*lead, *(n for pair in pairs for n in pair))
+    return blocks.reshape(*lead, *(side * times for side, times in pairs))
 
 
 def without_margin(slab: Tensor, margin: int = MARGIN) -> Tensor:
@@ -44,5 +44,8 @@ def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
 def is_flat(slab: Tensor) -> Tensor:
     """The LR voxels, within the margin, that equal all 26 neighbours: masked background."""
     around = without_margin(slab, MARGIN - 1)
-    spread = F.max_pool3d(around, 3, stride=1) + F.max_pool3d(-around, 3, stride=1)
-    return spread < FLAT_TOLERANCE
+    ends = torch.stack([around, -around])
+    for axis in (-3, -2, -1):
+        before, own, after = ends.unfold(axis, 3, 1).unbind(-1)
+        ends = before.maximum(own).maximum(after)
+    return ends.sum(0) < FLAT_TOLERANCE

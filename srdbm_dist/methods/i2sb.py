@@ -17,6 +17,8 @@ from srdbm_dist.networks.guided_unet import GuidedUNet
 
 
 class I2sb(Method):
+    varies_within_slice = True
+
     def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
         super().__init__(config, network, factor)
         self.sigma, self.hr_share, self.spread = i2sb_coefficients(config.timesteps)

@@ -38,6 +38,8 @@ class Restored(NamedTuple):
 class Method(ABC):
     # LR voxels of context around a slab, or None for a method that works on slices.
     slab_margin: int | None = None
+    # If not, the HR slices within one LR slice all get one answer, which is then computed once.
+    varies_within_slice = False
     # If not, "lr" and "hr" come from unrelated slices.
     is_paired = True
     # Where the generator lies in the state dict of the network named GENERATOR.

@@ -20,6 +20,8 @@ _MSE_WEIGHT = 4
 
 
 class ResSrDiff(Method):
+    varies_within_slice = True
+
     def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
         super().__init__(config, network, factor)
         self.eta: list[float] = residual_shifts(config.timesteps).tolist()

@@ -12,7 +12,8 @@ from srdbm_dist.config.schema import COVERAGE, MethodConfig, NetworkConfig
 from srdbm_dist.methods import endpoints
 from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
 from srdbm_dist.methods.schedule import bridge_coefficients, sampling_grid
-from srdbm_dist.networks.slab_net import MARGIN, SlabNet
+from srdbm_dist.networks.regions import Region, cut, scaled, with_margin
+from srdbm_dist.networks.slab_net import MARGIN, SlabNet, reach
 from srdbm_dist.networks.unet import UNet
 
 SCALE_LOSS_WEIGHT = 0.5
@@ -91,6 +92,19 @@ class DiffusionBridge(Method):
             )
         return Restored(state, scale)
 
+    def halo(self, steps: int) -> int:
+        """The LR voxels around a tile, beyond the margin, that its result depends on."""
+        return reach(self.network, self.factor) * (steps if self._takes_state else 1)
+
+    def restore_tile(self, generator: Network, lr: Tensor, tile: Region, steps: int) -> Restored:
+        """As `restore`, for a part of the slab `lr`, which should hold the part's halo."""
+        if self._takes_state:
+            image, scale = self.restore(generator, {"lr": lr}, steps)
+            box = scaled(tile, self.factor)
+            return Restored(cut(image, box), None if scale is None else cut(scale, box))
+        output, batch = generator(lr, wanted=tile), {"lr": cut(lr, with_margin(tile, MARGIN))}
+        return Restored(*self._finished(output, batch["lr"], self._endpoint(batch)))
+
     def _endpoint(self, batch: Batch) -> Tensor:
         if self.slab_margin is None:
             return self.enlarged(batch)
@@ -106,6 +120,11 @@ class DiffusionBridge(Method):
             return endpoint + network(torch.cat([time[0], endpoint], dim=1), time[1]), None
         lr = batch["lr"]
         output = network(lr, time[0] - endpoint, time[2]) if self._takes_state else network(lr)
+        return self._finished(output, lr, endpoint)
+
+    def _finished(
+        self, output: Tensor, lr: Tensor, endpoint: Tensor
+    ) -> tuple[Tensor, Tensor | None]:
         # Flat background stays exactly flat, which a network can only approximate.
         flat = endpoints.nearest(endpoints.is_flat(lr), self.factor)
         background = endpoints.nearest(endpoints.without_margin(lr), self.factor)

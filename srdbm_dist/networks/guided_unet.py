@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 from srdbm_dist.config.schema import NetworkConfig
 from srdbm_dist.networks.group_norm import GroupNorm
+from srdbm_dist.networks.layers import self_attention
 from srdbm_dist.networks.parts import Block, channels_last, conv, cropped_like, mirrored_to, zeroed
 from srdbm_dist.networks.swin import SwinStage
 
@@ -44,15 +45,12 @@ class _TimedBlock(Block):
 class _Attention(Block):
     def __init__(self, width: int, config: NetworkConfig) -> None:
         super().__init__()
-        self.head_width, self.norm = config.head_width, GroupNorm(config.groups, width)
+        self.heads, self.norm = width // config.head_width, GroupNorm(config.groups, width)
         self.qkv, self.out = nn.Linear(width, 3 * width), zeroed(nn.Linear(width, width))
 
     def forward(self, x: Tensor) -> Tensor:
-        pixels = self.norm(x).permute(0, 2, 3, 1)
-        qkv = self.qkv(pixels).flatten(1, 2).unflatten(-1, (3, -1, self.head_width))
-        query, key, value = qkv.permute(2, 0, 3, 1, 4)
-        mixed = F.scaled_dot_product_attention(query, key, value)
-        return x + self.out(mixed.transpose(1, 2).reshape(pixels.shape)).permute(0, 3, 1, 2)
+        qkv = self.qkv(self.norm(x).permute(0, 2, 3, 1))
+        return x + self.out(self_attention(qkv, self.heads)).permute(0, 3, 1, 2)
 
 
 class _Chain(nn.Sequential):

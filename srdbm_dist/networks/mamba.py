@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from srdbm_dist.config.schema import EMAMBA_HEADS, NetworkConfig
 from srdbm_dist.networks.groups import ResidualGroups, on_pixels, thinned
-from srdbm_dist.networks.parts import Block, conv
+from srdbm_dist.networks.parts import Block, Uncompiled, conv
 from srdbm_dist.networks.selective_scan import selective_scan
 
 _MAMBAIR_ORDERS = 4
@@ -30,7 +30,7 @@ def scan_orders(height: int, width: int, count: int, device: torch.device) -> tu
     return torch.from_numpy(orders).to(device), torch.from_numpy(orders.argsort()).to(device)
 
 
-class _Scans(nn.Module):
+class _Scans(Uncompiled):
     """One scan an order, each with parameters of its own, on (batch, orders, channels, H, W)."""
 
     def __init__(self, orders: int, channels: int, rank: int, states: int) -> None:

@@ -10,6 +10,26 @@ class Block(nn.Module):
     """A unit that a network repeats. Compiling and activation checkpointing work on these."""
 
 
+class Uncompiled(nn.Module):
+    """A part of a block with loops that tracing would unroll."""
+
+
+class Derived(nn.Module):
+    """A layer that convolves with a function of its weight. Prediction computes that once."""
+
+    weight: Tensor
+    is_folded = False
+
+    def derive(self, weight: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def kernel(self) -> Tensor:
+        return self.weight if self.is_folded else self.derive(self.weight)
+
+    def fold(self) -> None:
+        self.weight, self.is_folded = nn.Parameter(self.kernel().detach()), True
+
+
 def conv(inputs: int, outputs: int, *, stride: int = 1, bias: bool = True) -> nn.Conv2d:
     return nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=bias)
 

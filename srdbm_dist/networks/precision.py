@@ -44,6 +44,6 @@ class MixedPrecision(nn.Module):
         super().__init__()
         self.network, self.dtype = network, dtype
 
-    def forward(self, x: Tensor, *more: Any) -> Tensor:
+    def forward(self, x: Tensor, *more: Any, **named: Any) -> Tensor:
         with torch.autocast(x.device.type, self.dtype, enabled=self.dtype != torch.float32):
-            return self.network(x, *more).float()
+            return self.network(x, *more, **named).float()

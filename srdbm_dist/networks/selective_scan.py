@@ -16,7 +16,6 @@ from torch import Tensor
 from torch.nn import functional as F
 
 
-@torch.compiler.disable  # tracing would unroll the loops
 def selective_scan(v: Tensor, delta: Tensor, a: Tensor, b: Tensor, c: Tensor) -> Tensor:
     """`v` and `delta` are (batch, heads, channels, L), `b` and `c` are (batch, heads, states, L),
     and `a` is (heads, channels, states). Computes in `a`'s precision."""

@@ -12,6 +12,8 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from srdbm_dist.config.schema import NetworkConfig
+from srdbm_dist.networks.parts import Block, Derived, zeroed
+from srdbm_dist.networks.regions import Region, cut, grown, scaled
 
 # LR voxels of context that an input has on every side, beyond those that are predicted.
 MARGIN = 2
@@ -33,15 +35,18 @@ def space_to_channels(x: Tensor, factor: Sequence[int]) -> Tensor:
     return blocks.reshape(batch, *coarser, -1).permute(0, 4, 1, 2, 3)
 
 
-class _DetailConv(nn.Conv3d):
+class _DetailConv(Derived, nn.Conv3d):
     """Weighs local detail above brightness, which would otherwise swamp it and slow learning."""
 
+    def derive(self, weight: Tensor) -> Tensor:
+        mean = weight.mean((2, 3, 4), keepdim=True)
+        return 4 * (weight - mean) + mean / 2
+
     def forward(self, x: Tensor) -> Tensor:
-        mean = self.weight.mean((2, 3, 4), keepdim=True)
-        return F.conv3d(x, 4 * (self.weight - mean) + mean / 2, self.bias)
+        return F.conv3d(x, self.kernel(), self.bias)
 
 
-class _Block(nn.Module):
+class _Block(Block):
     def __init__(self, width: int) -> None:
         super().__init__()
         self.conv1 = nn.Conv3d(width, width, 3, padding=1)
@@ -66,28 +71,52 @@ class _StateInput(nn.Module):
         return x + self.state(space_to_channels(offset, self.factor)) * (1 + scale) + shift
 
 
+def _first_factor(factor: Sequence[int]) -> list[int]:
+    return [1 if times % 2 else 2 for times in factor]
+
+
+def reach(config: NetworkConfig, factor: Sequence[int]) -> int:
+    """How many LR voxels away, beyond the margin, an input can still change an output."""
+    return 2 * config.blocks + math.ceil((2 * config.fine_blocks + 1) / min(_first_factor(factor)))
+
+
+def bytes_per_voxel(config: NetworkConfig, factor: Sequence[int]) -> int:
+    """What prediction holds at once for an LR voxel, if all of it were float32."""
+    features = max(config.width, config.fine_width * math.prod(_first_factor(factor)))
+    return 4 * max(5 * features, 10 * math.prod(factor))
+
+
 class SlabNet(nn.Module):
     def __init__(
         self, config: NetworkConfig, factor: Sequence[int], outputs: int, takes_state: bool
     ) -> None:
         super().__init__()
-        self.first = [1 if times % 2 else 2 for times in factor]
+        self.first = _first_factor(factor)
+        self.reach = reach(config, factor)
         self.second = [f // first for f, first in zip(factor, self.first, strict=True)]
         self.stem = _DetailConv(1, config.width, 2 * MARGIN + 1)
         self.coarse = nn.Sequential(*(_Block(config.width) for _ in range(config.blocks)))
         self.enlarge = nn.Conv3d(config.width, config.fine_width * math.prod(self.first), 1)
         self.fine = nn.Sequential(*(_Block(config.fine_width) for _ in range(config.fine_blocks)))
         self.head = nn.Conv3d(config.fine_width, outputs * math.prod(self.second), 3, padding=1)
-        for parameter in self.head.parameters():  # training starts from "no correction"
-            nn.init.zeros_(parameter)
+        zeroed(self.head)  # training starts from "no correction"
         if takes_state:
             self.coarse_state = _StateInput(factor, config.width)
             self.fine_state = _StateInput(self.second, config.fine_width)
 
-    def forward(self, lr: Tensor, *state: Tensor) -> Tensor:
-        """`lr` is (batch, 1, x, y, z) with margin. `state`, if taken, is x_t − endpoint and ψ_t."""
+    def forward(self, lr: Tensor, *state: Tensor, wanted: Region | None = None) -> Tensor:
+        """`lr` is (batch, 1, x, y, z) with margin. `state`, if taken, is x_t − endpoint and ψ_t.
+
+        Without a state, only the LR voxels in `wanted` need be given: each block then drops the
+        border that no later layer can see them through.
+        """
         x = self.stem(lr).contiguous(memory_format=torch.channels_last_3d)
-        x = self.coarse(self.coarse_state(x, *state) if state else x)
+        x = self.coarse_state(x, *state) if state else x
+        for done, block in enumerate(self.coarse, 1):
+            x = block(x)
+            if wanted:
+                around, wanted = grown(wanted, self.reach - 2 * done, x.shape[2:])
+                x = cut(x, around).contiguous(memory_format=torch.channels_last_3d)
         x = channels_to_space(self.enlarge(x), self.first)
-        x = self.fine(self.fine_state(x, *state) if state else x)
-        return channels_to_space(self.head(F.silu(x)), self.second)
+        x = self.head(F.silu(self.fine(self.fine_state(x, *state) if state else x)))
+        return channels_to_space(cut(x, scaled(wanted, self.first)) if wanted else x, self.second)

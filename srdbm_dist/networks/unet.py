@@ -7,7 +7,14 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from srdbm_dist.config.schema import NetworkConfig
-from srdbm_dist.networks.layers import Attention, LinearAttention, ResidualBlock, TimeEmbedding
+from srdbm_dist.networks.layers import (
+    Attention,
+    DoublingConv,
+    LinearAttention,
+    ResidualBlock,
+    TimeEmbedding,
+)
+from srdbm_dist.networks.parts import conv, zeroed
 
 
 class _Down(nn.Module):
@@ -16,7 +23,7 @@ class _Down(nn.Module):
         self.blocks = nn.ModuleList(_block(width, width, config) for _ in range(config.blocks))
         self.attention = LinearAttention(width, config.heads, config.head_width)
         self.resample = (
-            nn.Conv2d(width, coarser, 3, padding=1)
+            conv(width, coarser)
             if is_deepest
             else nn.Conv2d(width, coarser, 4, stride=2, padding=1)
         )
@@ -37,10 +44,7 @@ class _Up(nn.Module):
             _block(width + finer, width, config) for _ in range(config.blocks)
         )
         self.attention = LinearAttention(width, config.heads, config.head_width)
-        self.resample = nn.Sequential(
-            nn.Identity() if is_top else nn.Upsample(scale_factor=2),
-            nn.Conv2d(width, finer, 3, padding=1),
-        )
+        self.resample = conv(width, finer) if is_top else DoublingConv(width, finer)
 
     def forward(self, x: Tensor, time: Tensor, skips: list[Tensor]) -> Tensor:
         for block, skip in zip(self.blocks, skips[::-1], strict=True):
@@ -54,6 +58,8 @@ def _block(inputs: int, outputs: int, config: NetworkConfig) -> ResidualBlock:
 
 class UNet(nn.Module):
     """Maps (batch, inputs, H, W) and a time to one channel, for any H and W."""
+
+    layout = torch.channels_last
 
     def __init__(self, inputs: int, config: NetworkConfig) -> None:
         super().__init__()
@@ -73,15 +79,13 @@ class UNet(nn.Module):
             _Up(coarse, fine, level == 0, config) for level, (fine, coarse) in reversed(levels)
         )
         self.last_block = _block(2 * config.width, config.width, config)
-        self.head = nn.Conv2d(config.width, 1, 1)
-        for parameter in self.head.parameters():  # training starts from "no correction"
-            nn.init.zeros_(parameter)
+        self.head = zeroed(nn.Conv2d(config.width, 1, 1))  # training starts from "no correction"
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         height, width = x.shape[2:]
         x = F.pad(x, (0, -width % self.stride, 0, -height % self.stride), mode="replicate")
         time = self.time(t)
-        x = first = self.stem(x.contiguous(memory_format=torch.channels_last))
+        x = first = self.stem(x.contiguous(memory_format=self.layout))
         skips = []
         for down in self.down:
             x, level_skips = down(x, time)

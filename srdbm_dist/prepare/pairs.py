@@ -44,8 +44,10 @@ def load_source(entry: Entry, config: Config) -> Source:
     options = config.input.model_copy(update={"series": entry.series or config.input.series})
     scan = read_scan(entry.path, options)
     plane = acquired_plane(scan.volume) if data.plane == "auto" else data.plane
-    voxel_digest = _digest(scan.volume.in_plane("axial").voxels)
     hr, notes = scan.volume.in_plane(plane), list(scan.notes)
+    del scan
+    hr = Volume(np.asfortranarray(hr.voxels), hr.affine)  # once, not in each step that follows
+    voxel_digest = _digest(hr.in_plane("axial").voxels)
     identity = [voxel_digest, hr.affine.round(3).tolist()]
 
     if entry.mask:

@@ -8,6 +8,7 @@ from scipy import ndimage
 # A scan with this share of exact zeros has been masked already.
 MASKED_SHARE = 0.25
 NOISE_FLOOR = 0.05
+_SAMPLE_STRIDE = 101
 
 
 class Window(NamedTuple):
@@ -17,7 +18,7 @@ class Window(NamedTuple):
     @classmethod
     def of(cls, voxels: np.ndarray) -> "Window":
         """The 1st and 99th percentiles, or the full range where anatomy is under 1% of voxels."""
-        low, high = np.percentile(voxels.ravel(order="K"), [1, 99])
+        low, high = (_tail_percentile(voxels.ravel(order="K"), share) for share in (0.01, 0.99))
         if high <= low:
             low, high = voxels.min(), voxels.max()
         return cls(float(low), float(high if high > low else low + 1))
@@ -31,13 +32,30 @@ class Window(NamedTuple):
         return (voxels - self.low) * (2 / (self.high - self.low)) - 1
 
     def restore(self, normalised: np.ndarray) -> np.ndarray:
-        return (normalised + 1) * ((self.high - self.low) / 2) + self.low
+        restored = normalised + 1
+        restored *= (self.high - self.low) / 2
+        restored += self.low
+        return restored
+
+
+def _tail_percentile(values: np.ndarray, share: float) -> float:
+    """As NumPy's, but only the tail beyond a bound from a sample is sorted."""
+    sign = 1 if share < 0.5 else -1
+    rank = min(share, 1 - share) * (len(values) - 1)
+    bound = np.quantile(values[::_SAMPLE_STRIDE], 0.5 - sign * 0.48, method="nearest")
+    beyond = np.less if sign == 1 else np.greater
+    tail, needed = values[beyond(values, bound)], int(rank) + 2
+    if (short := needed - len(tail)) > 0:
+        is_tied = np.count_nonzero(values == bound) >= short
+        tail = np.append(tail, np.full(short, bound)) if is_tied else values  # the sample misled
+    ordered = np.sort(sign * tail.astype(float))
+    return sign * float(np.interp(rank, np.arange(len(ordered)), ordered))
 
 
 def foreground(voxels: np.ndarray) -> np.ndarray:
     """Non-zero voxels of a masked scan; otherwise all that the body outline encloses, by slice."""
     non_zero = voxels != 0
-    if 1 - np.count_nonzero(non_zero) / voxels.size >= MASKED_SHARE:
+    if 1 - np.count_nonzero(non_zero.T) / voxels.size >= MASKED_SHARE:
         return non_zero
     low, high = Window.of(voxels[::2, ::2])
     bright = voxels > low + NOISE_FLOOR * (high - low)

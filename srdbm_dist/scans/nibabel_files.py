@@ -1,6 +1,5 @@
 """NIfTI, Analyze, MGH, MINC and PAR/REC."""
 
-import gzip
 import itertools
 import math
 import tempfile
@@ -11,6 +10,7 @@ from typing import Any
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 
 from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.errors import brief
@@ -76,7 +76,7 @@ def _checking_gzip(image: Any, settings: dict[str, bool]) -> Iterator[Any]:
     if not holder.filename.endswith((".gz", ".mgz")):
         yield image
         return
-    with gzip.open(holder.filename) as stream:
+    with igzip.open(holder.filename) as stream:
         file_map = image.file_map | {"image": nib.FileHolder(fileobj=stream)}
         yield type(image).from_file_map(file_map, mmap=False, **settings)
         while stream.read(2**20):

@@ -1,10 +1,10 @@
 """Writing NIfTI."""
 
-import gzip
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+from isal import igzip
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import check_writable, published
@@ -31,7 +31,7 @@ def write_nifti(path: Path, scan: Scan) -> None:
     image.set_qform(affine, 0 if is_sheared else scan.space_code)
     with published(path) as partial, partial.open("wb") as file:
         if path.suffix.lower() == ".gz":
-            with gzip.GzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
+            with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
                 image.to_stream(compressed)
         else:
             image.to_stream(file)

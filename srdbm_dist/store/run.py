@@ -42,6 +42,10 @@ class Run:
         return self.path / "samples"
 
     @property
+    def compile_cache(self) -> Path:
+        return self.path / "compile-cache"
+
+    @property
     def model(self) -> Path:
         return self.path / "model"
 
@@ -74,7 +78,14 @@ class Run:
 
     def check(self, config: Config, store: Store | None) -> None:
         """Refuses to continue under other settings or on other training data."""
-        outputs = ("config.yaml", "metrics.jsonl", "checkpoints", "samples", "model")
+        outputs = (
+            "config.yaml",
+            "metrics.jsonl",
+            "checkpoints",
+            "samples",
+            "model",
+            "compile-cache",
+        )
         check_output_folder(self.path, MARKER, outputs)
         if not (self.path / "config.yaml").exists():
             return

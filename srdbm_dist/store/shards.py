@@ -1,20 +1,20 @@
 """Training samples: WebDataset tar files, one a scan, and an index for random access."""
 
-import io
 import json
+import math
 import os
 import tarfile
-import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from isal.isal_zlib import crc32
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import file_digest, published
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.slices import lr_context, slice_position
+from srdbm_dist.scans.slices import NEIGHBOURS, lr_context, slice_position
 from srdbm_dist.store.cohort import INDEX, SHARDS, ScanRecord, Store
 from srdbm_dist.store.volumes import Pair
 
@@ -86,7 +86,7 @@ def _index_rows(store: Path, record: ScanRecord, number: int) -> Iterator[tuple[
             hr, lr = (members[f"{record.key}/{index:05d}.{name}.npy"] for name in ("hr", "lr"))
             checksum = 0
             for offset, size in (hr, lr):
-                checksum = zlib.crc32(os.pread(file.fileno(), size, offset), checksum)
+                checksum = crc32(os.pread(file.fileno(), size, offset), checksum)
             yield number, index, checksum, *hr, *lr
 
 
@@ -96,6 +96,11 @@ def _corrupt(path: Path, why: str) -> UserError:
     )
 
 
+def _image(npy: bytes, shape: Sequence[int]) -> np.ndarray:
+    """Parsing the header would take longer than reading the file, and the shape is known."""
+    return np.frombuffer(npy, np.float16, offset=len(npy) - 2 * math.prod(shape)).reshape(shape)
+
+
 class ShardReader:
     """Any training sample by number, checked against its checksum. Safe to share among threads."""
 
@@ -103,7 +108,7 @@ class ShardReader:
         """`copy` is a folder that holds a copy of the store's shards to read instead."""
         self._store, self._root = store, copy or store.path
         self._records = store.scans("train")
-        self._through_plane = store.contents.settings.factor[2]
+        self._factor = store.contents.settings.factor
         path = store.path / SHARDS / INDEX
         try:
             self.index = np.load(path)
@@ -126,11 +131,13 @@ class ShardReader:
                 lr = os.pread(file.fileno(), row["lr_size"], row["lr_offset"])
         except OSError as error:
             raise _corrupt(original, str(error.strerror)) from None
-        if zlib.crc32(lr, zlib.crc32(hr)) != row["crc32"]:
+        if crc32(lr, crc32(hr)) != row["crc32"]:
             raise _corrupt(original, f"slice {row['slice']} fails its checksum")
         self._is_verified[number] = True
-        position = slice_position(int(row["slice"]), self._through_plane)
-        return Sample(np.load(io.BytesIO(hr)), np.load(io.BytesIO(lr)), position)
+        position = slice_position(int(row["slice"]), self._factor[2])
+        size = record.shape[:2]
+        lr_size = [-(-side // times) for side, times in zip(size, self._factor, strict=False)]
+        return Sample(_image(hr, size), _image(lr, (2 * NEIGHBOURS + 1, *lr_size)), position)
 
     def hr_rows(self, numbers: np.ndarray, rows: range) -> np.ndarray:
         """Some rows of the HR slices of one scan, as (slices, rows, W).

@@ -1,10 +1,10 @@
 """Checkpoints: one safetensors file a step, independent of engine and ranks."""
 
 import json
-import zlib
 from dataclasses import asdict
 from pathlib import Path
 
+from isal.isal_zlib import crc32
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
@@ -12,14 +12,15 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, brief
 from srdbm_dist.files import FORMAT_VERSION, without_format_version, write_bytes
 from srdbm_dist.training.learner import State
+from srdbm_dist.training.ranks import Ranks
 from srdbm_dist.training.schedule import Progress
 
 
 def checksum(state: State, text: str = "") -> int:
-    value = zlib.crc32(text.encode())
+    value = crc32(text.encode())
     for name in sorted(state):
-        value = zlib.crc32(name.encode(), value)
-        value = zlib.crc32(state[name].reshape(-1).numpy().data, value)
+        value = crc32(name.encode(), value)
+        value = crc32(state[name].reshape(-1).numpy().data, value)
     return value
 
 
@@ -57,14 +58,20 @@ def read_checkpoint(path: Path) -> tuple[State, Progress]:
     return state, Progress(**json.loads(metadata["progress"]))
 
 
-def newest_whole_checkpoint(folder: Path) -> Path | None:
-    """Sets damaged ones aside, under a name that says so."""
-    for path in reversed(_oldest_first(folder)):
-        try:
-            read_checkpoint(path)
-        except (SafetensorError, ValueError, KeyError, TypeError) as error:
-            log.warning("%s is damaged (%s); going back to the one before.", path, brief(error))
-            path.replace(path.with_suffix(".damaged"))
-        else:
-            return path
-    return None
+def newest_whole_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, Progress]:
+    """Rank 0 chooses, so that all ranks load one file. It sets damaged ones aside."""
+    found: list[tuple[State, Progress]] = []
+
+    def choose() -> Path | None:
+        for path in reversed(_oldest_first(folder)):
+            try:
+                found.append(read_checkpoint(path))
+                return path
+            except (SafetensorError, ValueError, KeyError, TypeError) as error:
+                log.warning("%s is damaged (%s); going back to the one before.", path, brief(error))
+                path.replace(path.with_suffix(".damaged"))
+        return None
+
+    if (chosen := ranks.on_main(choose)) is None:
+        return None, Progress()
+    return found[0] if found else read_checkpoint(chosen)

@@ -24,7 +24,7 @@ def backbones_for(method: MethodConfig) -> tuple[Backbone, ...]:
 
 def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
     _check_method(config)
-    BatchLayout(config.train.global_batch, config.train.micro_batch, ranks)
+    BatchLayout(config.train.global_batch, 1, ranks)
     check_sampling_steps(config.sample.steps, config.method)
     if config.train.engine != "ddp" and not all(map(find_spec, ("deepspeed", "transformers"))):
         raise UserError(

@@ -38,6 +38,7 @@ def accelerated(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> Itera
         "OMP_NUM_THREADS": torch.get_num_threads(),
         "CUBLAS_WORKSPACE_CONFIG": os.environ.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8"),
     }
+    linear = torch.nn.functional.linear
     with patch_environment(**variables), _reproducible(config.deterministic):
         try:
             accelerator = Accelerator(
@@ -55,6 +56,7 @@ def accelerated(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> Itera
             yield accelerator
         finally:
             AcceleratorState._reset_state(reset_partial_state=True)  # it is a singleton
+            torch.nn.functional.linear = linear  # ZeRO-3 leaves its own, which rounds otherwise
 
 
 @contextmanager

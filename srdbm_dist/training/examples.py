@@ -21,7 +21,10 @@ def foreground_point(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 class SliceExamples:
-    """Every example has one size: the crop's, or else that of the store's largest slice."""
+    """Every example has one size: the crop's, or else that of the store's largest slice.
+
+    Images stay in the shards' float16 until they are on the device.
+    """
 
     def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
         self._reader, self._method, self._config = reader, method, config
@@ -61,6 +64,15 @@ class SliceExamples:
 
     def _cut(self, slices: np.ndarray, corner: np.ndarray, size: np.ndarray) -> np.ndarray:
         part = slices[:, corner[0] : corner[0] + size[0], corner[1] : corner[1] + size[1]]
-        canvas = np.full((len(slices), *size), BACKGROUND, np.float32)
-        canvas[:, : part.shape[1], : part.shape[2]] = part
-        return canvas.clip(-1, 1) if self._config.method.clip else canvas
+        if part.shape[1:] != tuple(size):
+            canvas = np.full((len(slices), *size), BACKGROUND, np.float16)
+            canvas[:, : part.shape[1], : part.shape[2]] = part
+            part = canvas
+        return _clipped(part) if self._config.method.clip else part
+
+
+def _clipped(image: np.ndarray) -> np.ndarray:
+    """To [-1, 1]. NumPy's float16 arithmetic is slow, but the bits sort as integers do."""
+    for limit, integers in ((1, np.int16), (-1, np.uint16)):
+        image = np.minimum(image.view(integers), np.float16(limit).view(integers))
+    return image.view(np.float16)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.networks.precision import MixedPrecision
+from srdbm_dist.networks.tuning import compile_blocks, lay_out_channels_last, recompute_blocks
 from srdbm_dist.training.guard import GradientGuard
 from srdbm_dist.training.loader import MicroBatches
 from srdbm_dist.training.muon import is_hidden_matrix, muon_direction
@@ -21,6 +22,16 @@ def under(prefix: str, state: Mapping[str, Tensor]) -> State:
     """The entries named `prefix/…`, without that prefix."""
     start = prefix + "/"
     return {k.removeprefix(start): v for k, v in state.items() if k.startswith(start)}
+
+
+def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> nn.Module:
+    if config.engine == "ddp":  # ZeRO flattens parameters in the usual order
+        lay_out_channels_last(network)
+    if config.activation_checkpointing:
+        recompute_blocks(network)
+    if config.compile:
+        compile_blocks(network)
+    return MixedPrecision(network, dtype)
 
 
 class Learner:
@@ -42,9 +53,7 @@ class Learner:
             for name, parameter in self._parameters.items()
             if config.optimiser == "muon" and is_hidden_matrix(name, parameter)
         ]
-        self._bare = wrapped = MixedPrecision(network, dtype)
-        if config.compile:
-            wrapped.compile(dynamic=False)
+        self._bare = wrapped = tuned(network, config, dtype)
 
         self._adam = torch.optim.Adam(
             network.parameters(),
@@ -129,7 +138,7 @@ class Learner:
             "good_steps": self._guard.good_steps,
         }
         return {
-            f"{group}/{name}": value.to("cpu", copy=True).contiguous()
+            f"{group}/{name}": value.to("cpu", copy=True, memory_format=torch.contiguous_format)
             for group, values in groups.items()
             for name, value in values.items()
         }

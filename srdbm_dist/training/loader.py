@@ -31,28 +31,30 @@ def load_steps(
 
     def read(step: int) -> MicroBatches:
         return [
-            (_collate([examples(p) for p in share.positions], device.type == "cuda"), share.weight)
+            (collate([examples(p) for p in share.positions], device.type == "cuda"), share.weight)
             for share in layout.shares(step, rank)
         ]
 
-    def on_device(batches: MicroBatches) -> MicroBatches:
-        return [
-            ({name: value.to(device, non_blocking=True) for name, value in batch.items()}, weight)
-            for batch, weight in batches
-        ]
+    def moved(batches: MicroBatches) -> MicroBatches:
+        return [(on_device(batch, device), weight) for batch, weight in batches]
 
     steps = itertools.count(first_step)
     if not workers:
-        yield from map(on_device, map(read, steps))
+        yield from map(moved, map(read, steps))
     # A new thread starts on GPU 0, where pinning memory would open a context for every rank.
     bind = (lambda: torch.cuda.set_device(device)) if device.type == "cuda" else None
     with ThreadPoolExecutor(workers, initializer=bind) as pool:
         ahead = deque(pool.submit(read, next(steps)) for _ in range(workers + 1))
         for step in steps:
             ahead.append(pool.submit(read, step))
-            yield on_device(ahead.popleft().result())
+            yield moved(ahead.popleft().result())
 
 
-def _collate(examples: list[dict[str, np.ndarray]], pin: bool) -> dict[str, Tensor]:
+def on_device(batch: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+    moved = {name: value.to(device, non_blocking=True) for name, value in batch.items()}
+    return {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
+
+
+def collate(examples: list[dict[str, np.ndarray]], pin: bool) -> dict[str, Tensor]:
     batch = {name: torch.from_numpy(np.stack([e[name] for e in examples])) for name in examples[0]}
     return {name: value.pin_memory() for name, value in batch.items()} if pin else batch

@@ -95,6 +95,7 @@ class Study:
         train = self.config.train
         return deciding_settings(self.config, "data", "method", "network", "train") | {
             "train.micro_batch": train.micro_batch,
+            "train.activation_checkpointing": train.activation_checkpointing,
             "train.compile": train.compile,
             "store": Store.open(self.store).fingerprint("train"),
             "--steps": self.steps,
@@ -116,7 +117,7 @@ class Study:
     def rows(self) -> Iterator[Row]:
         for engine in self.engines:
             for mode in self.modes:
-                measured = [
+                measured: list[Row] = [
                     read_json(self.path_of(point))
                     | vars(point)
                     | {"ranks": point.ranks, "source": "measured"}
@@ -124,7 +125,7 @@ class Study:
                 ]
                 rows = [
                     *measured,
-                    *project(measured, mode, self.link_gbps, self.config.train.micro_batch),
+                    *project(measured, mode, self.link_gbps, measured[-1]["micro_batch"]),
                 ]
                 speeds = [row["global_batch"] / row["step_seconds"] for row in rows]
                 for row, speed in zip(rows, speeds, strict=True):

@@ -15,6 +15,7 @@ class Progress:
     skipped: int = 0
     skipped_in_a_row: int = 0
     warmup_seconds: float = 0
+    micro_batch: int | None = None
 
 
 def _rectification(step: int, beta2: float) -> float:

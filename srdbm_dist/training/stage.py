@@ -1,25 +1,26 @@
 """A training run from start to finish: claim the folder, resume, train, export, track."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 from srdbm_dist.config import Config, load_config
 from srdbm_dist.console import log
 from srdbm_dist.errors import Interrupted
-from srdbm_dist.files import exclusive, remove_partials
+from srdbm_dist.files import exclusive, remove, remove_partials
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.location import check_model_name
 from srdbm_dist.training import watchdog
 from srdbm_dist.training.calibration import interval_factor
-from srdbm_dist.training.checkpoints import newest_whole_checkpoint, read_checkpoint
+from srdbm_dist.training.checkpoints import newest_whole_checkpoint
 from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.compile_cache import compile_cache
 from srdbm_dist.training.export import export_model, feature_network
 from srdbm_dist.training.loop import run_loop
 from srdbm_dist.training.ranks import Ranks, joined
-from srdbm_dist.training.schedule import Progress, Schedule
+from srdbm_dist.training.schedule import Schedule
 from srdbm_dist.training.trainer import assembled
 from srdbm_dist.version import code_version
 
@@ -89,11 +90,11 @@ def _train(
     tracker: Tracker | None,
     should_stop: Callable[[], bool],
 ) -> None:
-    # Rank 0 chooses, so that all ranks load the same file.
-    checkpoint = ranks.on_main(lambda: newest_whole_checkpoint(run.checkpoints))
-    saved, progress = read_checkpoint(checkpoint) if checkpoint else (None, Progress())
-    with assembled(store, config, ranks, saved, progress.step) as trainer:
+    saved, progress = newest_whole_checkpoint(run.checkpoints, ranks)
+    cache = compile_cache(run.compile_cache) if config.train.compile else nullcontext()
+    with cache, assembled(store, config, ranks, saved, progress) as trainer:
         del saved
+        progress.micro_batch = trainer.micro_batch
         if ranks.is_main:
             run.rewind_metrics(progress.step)
             tags = {
@@ -101,13 +102,14 @@ def _train(
                 "code_version": code_version(),
                 "engine": config.train.engine,
                 "ranks": ranks.count,
+                "micro_batch": trainer.micro_batch,
                 "device": ranks.device.type,
                 "precision": str(trainer.dtype).removeprefix("torch."),
             }
             if features := feature_network(config.method):
                 tags["feature_network"] = features
             run.record(tags=tags, total_steps=Schedule(config.train, trainer.samples).steps)
-            start = f"Resuming after step {progress.step}" if checkpoint else "Starting"
+            start = f"Resuming after step {progress.step}" if progress.step else "Starting"
             log.info(
                 "%s: %s, %s, %d slices.", start, tags["engine"], tags["precision"], trainer.samples
             )
@@ -117,3 +119,5 @@ def _train(
         weights = trainer.generator_weights()
         factor = interval_factor(trainer, store, config, ranks)
         ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, factor))
+    if ranks.is_main:
+        remove(run.compile_cache)  # it has hundreds of files

@@ -9,9 +9,10 @@ import torch
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.files import write_json
-from srdbm_dist.networks.precision import MixedPrecision, describe_device
+from srdbm_dist.networks.precision import describe_device
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training import watchdog
+from srdbm_dist.training.learner import tuned
 from srdbm_dist.training.loader import MicroBatches
 from srdbm_dist.training.ranks import Ranks, joined
 from srdbm_dist.training.scaling import Point, Study
@@ -57,6 +58,7 @@ def measure_point(study: Study, point: Point) -> None:
             "compute_seconds": compute,
             "communication_seconds": step - data - compute,
             "peak_memory_mb": peak_memory / 2**20,
+            "micro_batch": trainer.micro_batch,
             "gradient_bytes": gradient_bytes,
             "device": describe_device(ranks.device),
         }
@@ -69,14 +71,12 @@ def _private_step(
 ) -> tuple[Callable[[MicroBatches], None], int]:
     """A step without any engine, and the size of its gradients."""
     copies = {
-        part: MixedPrecision(network.to(ranks.device), trainer.dtype)
+        part: tuned(network.to(ranks.device), config.train, trainer.dtype)
         for part, network in seeded_networks(trainer.method, config.seed).items()
     }
     optimisers = {
         part: torch.optim.Adam(copy.parameters(), fused=True) for part, copy in copies.items()
     }
-    for copy in copies.values() if config.train.compile else ():
-        copy.compile(dynamic=False)
 
     def step(batches: MicroBatches) -> None:
         for part, optimiser in optimisers.items():

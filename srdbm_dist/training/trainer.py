@@ -12,14 +12,17 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.methods import build_method
 from srdbm_dist.methods.protocol import GENERATOR, Method, Network
 from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
+from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
 from srdbm_dist.training.engine import accelerated
 from srdbm_dist.training.examples import SliceExamples
 from srdbm_dist.training.learner import Learner, State, under
 from srdbm_dist.training.loader import MicroBatches, load_steps
+from srdbm_dist.training.micro_batch import choose_micro_batch
 from srdbm_dist.training.order import BatchLayout
 from srdbm_dist.training.ranks import Ranks
+from srdbm_dist.training.schedule import Progress
 from srdbm_dist.training.slab_examples import SlabExamples
 from srdbm_dist.training.staging import staged_shards
 
@@ -35,6 +38,7 @@ class Trainer:
     batches: Iterator[MicroBatches]
     samples: int
     dtype: torch.dtype
+    micro_batch: int
 
     def step(self, batches: MicroBatches, learning_rate: float, ema_decay: float) -> State:
         results: dict[str, Tensor] = {}
@@ -77,28 +81,37 @@ def seeded_networks(method: Method, seed: int) -> dict[str, nn.Module]:
 
 @contextmanager
 def assembled(
-    store: Store, config: Config, ranks: Ranks, saved: State | None = None, first_step: int = 0
+    store: Store,
+    config: Config,
+    ranks: Ranks,
+    saved: State | None = None,
+    progress: Progress | None = None,
 ) -> Iterator[Trainer]:
-    train = config.train
-    layout = BatchLayout(train.global_batch, train.micro_batch, ranks.count)
+    train, progress = config.train, progress or Progress()
     method = build_method(config.method, config.network, config.data.factor)
     dtype = choose_dtype(train.precision, ranks.device)
-    with (
-        staged_shards(store, train, ranks) as copy,
-        accelerated(train, ranks, layout) as accelerator,
-    ):
+    with ExitStack() as stack:
+        reader = ShardReader(store, stack.enter_context(staged_shards(store, train, ranks)))
+        kind = SliceExamples if method.slab_margin is None else SlabExamples
+        examples = kind(store, reader, method, config)
+        micro_batch = choose_micro_batch(config, ranks, examples, dtype, progress.micro_batch)
+        layout = BatchLayout(train.global_batch, micro_batch, ranks.count)
+        accelerator = stack.enter_context(accelerated(train, ranks, layout))
         learners = {
             part: Learner(network, accelerator, train, dtype, under(part, saved or {}))
             for part, network in seeded_networks(method, config.seed).items()
         }
         pretrained: dict[str, Network] = {
-            name: MixedPrecision(network.to(ranks.device), dtype)
+            name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
             for name, network in method.build_frozen().items()
         }
         if method.history and saved:
             method.history.images = saved[_HISTORY].clone()
-        kind = SliceExamples if method.slab_margin is None else SlabExamples
-        examples = kind(store, ShardReader(store, copy), method, config)
-        batches = load_steps(examples, layout, ranks.index, first_step, train.workers, ranks.device)
-        with closing(batches):
-            yield Trainer(method, learners, pretrained, ranks, batches, len(examples), dtype)
+        del saved
+        steps = load_steps(
+            examples, layout, ranks.index, progress.step, train.workers, ranks.device
+        )
+        batches = stack.enter_context(closing(steps))
+        yield Trainer(
+            method, learners, pretrained, ranks, batches, len(examples), dtype, micro_batch
+        )

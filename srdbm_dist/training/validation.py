@@ -7,7 +7,6 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.files import write_bytes
 from srdbm_dist.inference.trained import TrainedModel, generator_with
 from srdbm_dist.metrics.classic import psnr, ssim
-from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
 from srdbm_dist.reports.pictures import difference, grey, mosaic, nearest, png_bytes
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.store.cohort import ScanRecord, Store
@@ -24,11 +23,9 @@ Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 def averaged_model(trainer: Trainer, config: Config, ranks: Ranks) -> TrainedModel:
     """The model as it would be exported now. Every rank must call this."""
-    network = generator_with(trainer.method, trainer.generator_weights())
-    dtype = choose_dtype(config.sample.precision, ranks.device)
     return TrainedModel(
         trainer.method,
-        MixedPrecision(network.to(ranks.device).eval(), dtype),
+        generator_with(trainer.method, trainer.generator_weights(), config.sample, ranks.device),
         config.method,
         config.data.factor,
         config.data.kernel,

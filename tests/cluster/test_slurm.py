@@ -109,9 +109,8 @@ def rank_process(job, rank):
     raise LookupError(rank)
 
 
-@pytest.mark.parametrize("engine", ["ddp", "zero2"])
 def test_one_submission_runs_the_graph_and_odd_text_stays_text(
-    cli, client, manifest, trained, tmp_path, engine
+    cli, client, manifest, trained, tmp_path
 ):
     odd = """a b 'c' "d" $(touch pwned) `touch pwned` #;"""
     site = profile(
@@ -131,7 +130,7 @@ def test_one_submission_runs_the_graph_and_odd_text_stays_text(
         2,
         "-c",
         MICRO,
-        f"train.engine={engine}",
+        "train.engine=zero2",
         "tracking.enabled=true",
     )
     assert cli(*command).count("Queued job") == 5

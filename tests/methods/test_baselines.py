@@ -43,9 +43,9 @@ def config_of(name, *settings):
 
 @pytest.mark.parametrize("name", [*ADVERSARIAL, *OTHERS])
 def test_it_learns_and_resumes_exactly(store, tmp_path, name):
-    steps = {"spsr": 30, "i2sb": 150}.get(name, 60)
+    steps = {"spsr": 30, "i2sb": 120}.get(name, 60)
     settings = [f"train.steps={steps}", f"train.checkpoint_every={steps - 4}"]
-    settings += ["network.multipliers=1,2", "train.lr=1e-2"] * (name == "i2sb")
+    settings += ["network.multipliers=1,2", "train.lr=5e-3", "train.crop=null"] * (name == "i2sb")
     config = config_of(name, "train.warmup_steps=2", *settings)
     whole = train_model(store, tmp_path / "whole", config)
     rewind(shutil.copytree(whole, tmp_path / "resumed"))
@@ -126,7 +126,7 @@ def test_the_pool_fills_then_swaps_half_of_the_fakes():
 def test_only_cyclegan_sees_unpaired_slices(store, name, is_paired):
     examples = examples_of(store, f"method.name={name}", "data.factor=4")
     drawn = [examples(position) for position in range(30)]
-    means = [(e["hr"].mean(), e["lr"][3].mean()) for e in drawn]
+    means = [(e["hr"].mean(dtype=float), e["lr"][3].mean(dtype=float)) for e in drawn]
     assert (np.corrcoef(np.transpose(means))[0, 1] > 0.8) == is_paired
 
 

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from torch.nn import functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
+from benchmarks.plain_unet import plain_unet
 from srdbm_dist import load_config
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
 from srdbm_dist.methods import build_method
@@ -94,7 +95,7 @@ def test_the_loss_is_four_l1_and_one_lpips():
 
 def test_the_papers_unet_has_its_size_and_cost():
     with torch.device("meta"):
-        network = UNet(2, load_config("paper-brain").network)
+        network = plain_unet(UNet(2, load_config("paper-brain").network))
         with FlopCounterMode(display=False) as counter:
             network(torch.zeros(1, 2, 256, 256), torch.zeros(1))
     assert round(sum(p.numel() for p in network.parameters()) / 1e6) == 36
@@ -115,8 +116,12 @@ def test_standardised_filters_ignore_scale_and_offset():
 
 
 def test_linear_attention_equals_its_quadratic_form():
-    query, key, value = torch.randn(3, 2, 2, 30, 4, generator=torch.Generator().manual_seed(0))
-    affinity = query.softmax(-1) @ key.softmax(-2).transpose(-1, -2)
-    torch.testing.assert_close(
-        LinearAttention(8, 2, 4).mix(query, key, value), affinity @ value / 2
+    layer, x = LinearAttention(8, 2, 4), torch.randn(2, 8, 5, 6)
+    pixels = x.flatten(2).mT
+    query, key, value = (
+        (layer.norm(pixels) @ layer.qkv.T).view(2, 30, 3, 2, 4).permute(2, 0, 3, 1, 4)
     )
+    affinity = query.softmax(-1) @ key.softmax(-2).mT
+    mixed = (affinity @ value / 2).transpose(1, 2).flatten(2)
+    expected = pixels + layer.last_norm(mixed @ layer.out.T + layer.out_bias)
+    torch.testing.assert_close(layer(x).flatten(2).mT, expected)

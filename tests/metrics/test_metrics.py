@@ -56,7 +56,7 @@ def test_the_official_files_install(lpips_weights, tmp_path, monkeypatch):
     monkeypatch.setenv("SRDBM_CACHE", str(tmp_path / "cache"))
     with pytest.raises(UserError, match="both"):
         install_weights([tmp_path / "alex.pth"])
-    installed = install_weights([tmp_path / "alex.pth", tmp_path / "alexnet.pth"])
+    (installed,) = install_weights([tmp_path / "alex.pth", tmp_path / "alexnet.pth"])
     torch.testing.assert_close(load_file(installed), ours)
 
 

@@ -1,6 +1,8 @@
 """Training is a function of the seed, whatever runs it."""
 
 import shutil
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.training.trainer import seeded_networks
 from tests.support import (
     MICRO,
+    SLAB,
     assert_identical,
     assert_same_to_rounding,
     checkpoints_of,
@@ -57,6 +60,7 @@ def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
     for step, share in enumerate([0.5, 1, 1, 0.853553, 0.5, 0.146447]):
         drawn = [examples(position) for position in range(7 * step, 7 * step + 7)]
         batch = {name: torch.tensor(np.stack([e[name] for e in drawn])) for name in drawn[0]}
+        batch |= {name: batch[name].float() for name in ("hr", "lr")}
         adam.param_groups[0]["lr"] = 2e-3 * share
         adam.zero_grad()
         method.losses("generator", networks, batch)["loss"].backward()
@@ -156,6 +160,38 @@ def test_a_compiled_distributed_run_matches_the_plain_one(store, tmp_path):
         "run",
     )
     plain = train_model(store, tmp_path / "plain", load_config(MICRO, settings))
+    assert_same_to_rounding(tmp_path / "run", plain)
+
+
+STOP_AFTER_A_STEP = """
+import sys, srdbm_dist as s
+from torch._dynamo.utils import counters
+try:
+    config = s.load_config(sys.argv[2], sys.argv[3:])
+    s.train_model(sys.argv[1], "run", config, should_stop=lambda: True)
+finally:
+    print(*(counters["inductor"][f"fxgraph_cache_{what}"] for what in ("miss", "hit")))
+"""
+
+
+def test_like_blocks_compile_once_and_the_next_job_reuses_that(store, tmp_path, monkeypatch):
+    monkeypatch.delenv("TORCHINDUCTOR_CACHE_DIR", raising=False)
+    settings = ["train.steps=2", "network.blocks=3", "network.fine_blocks=0"]
+    command = [
+        sys.executable,
+        "-c",
+        STOP_AFTER_A_STEP,
+        store,
+        SLAB,
+        *settings,
+        "train.compile=true",
+    ]
+    first = subprocess.run(command, capture_output=True, text=True)
+    assert first.stdout == "2 0\n", first.stderr  # one graph forward, and one backward
+    assert list((tmp_path / "run/compile-cache").rglob("*.so"))
+    assert subprocess.run(command, capture_output=True, text=True).stdout == "0 2\n"
+    assert not (tmp_path / "run/compile-cache").exists()
+    plain = train_model(store, tmp_path / "plain", load_config(SLAB, settings))
     assert_same_to_rounding(tmp_path / "run", plain)
 
 

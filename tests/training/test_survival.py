@@ -14,6 +14,9 @@ from safetensors.numpy import load_file
 
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
+from srdbm_dist.files import exclusive
+from srdbm_dist.store.run import Run
+from srdbm_dist.training.checkpoints import write_checkpoint
 from srdbm_dist.training.examples import SliceExamples
 from tests.support import (
     MICRO,
@@ -28,6 +31,7 @@ from tests.support import (
     tracked_steps,
     wait_until,
 )
+from tests.training.test_equivalence import rewind
 
 CONFIG = load_config(MICRO, ["train.checkpoint_every=2"])
 LONG = ("train.steps=200", "train.micro_batch=6", "train.checkpoint_every=5")
@@ -200,7 +204,7 @@ def poison(monkeypatch, steps):
     def example(self, position):
         result = original(self, position)
         if position % 6 == 3 and position // 6 + 1 in steps:
-            result["lr"][:] = np.nan
+            result["lr"] = np.full_like(result["lr"], np.nan)
         return result
 
     monkeypatch.setattr(SliceExamples, "__call__", example)
@@ -249,3 +253,25 @@ def test_staging_is_cleaned_up_and_never_essential(cli, store, trained, tmp_path
         assert said in cli("train", store, "--out", name, "-c", MICRO, f"train.stage_dir={place}")
         assert_same_to_rounding(tmp_path / name, trained)
     assert not list((tmp_path / "node disk").iterdir()) and not (tmp_path / "x").exists()
+
+
+def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, monkeypatch):
+    def after_a_rival(*arguments):
+        Run(tmp_path / "run").claim(load_config(MICRO, ["train.lr=1"]))
+        return exclusive(*arguments)
+
+    monkeypatch.setattr("srdbm_dist.training.stage.exclusive", after_a_rival)
+    with pytest.raises(UserError, match=r"train\.lr: 1\.0 there"):
+        train_model(store, "run", CONFIG)
+
+
+def test_training_goes_on_while_a_checkpoint_is_written(store, trained, tmp_path, monkeypatch):
+    def slowly(folder, state, progress, keep):
+        if progress.step == 6:
+            wait_until(lambda: last_step(tmp_path / "run") > 9, seconds=60)
+        write_checkpoint(folder, state, progress, keep)
+
+    monkeypatch.setattr("srdbm_dist.training.saving.write_checkpoint", slowly)
+    config = load_config(MICRO, ["train.checkpoint_every=6"])
+    rewind(train_model(store, tmp_path / "run", config))
+    assert_identical(train_model(store, "run", config), trained)  # so it held step 6's state

@@ -1,0 +1,1 @@
+"""Speed, as ratios measured side by side. Run `make bench`, or `python -m benchmarks --help`."""

@@ -1,0 +1,52 @@
+"""Prints the speed table of docs/speed.md for this machine, on its GPU if torch finds one."""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import torch
+
+from benchmarks import loading, pauses, prediction, preparing, scaling, training_step
+from benchmarks.bench import Bench
+from srdbm_dist.networks.precision import choose_device, choose_dtype, describe_device
+
+MEASUREMENTS = {
+    "step": training_step.measure,
+    "predict": prediction.measure_process,
+    "slice": prediction.measure_slice,
+    "loader": loading.measure,
+    "pauses": pauses.measure,
+    "scaling": scaling.measure,
+    "prepare": preparing.measure,
+}
+
+
+def main() -> None:
+    device = choose_device("auto")
+    parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("names", nargs="*", metavar="NAME", help=f"of {', '.join(MEASUREMENTS)}; default: all")
+    add("--scans", nargs="+", type=Path, default=[], help="HR NIfTI files; default: phantoms")
+    add("--cubic", type=Path, default=Path(__file__).with_name("cubic.py"), help="the rival script")
+    add("--rounds", type=int, default=3)
+    add("--compile", action=argparse.BooleanOptionalAction, help="default: only on a GPU")
+    arguments = parser.parse_args()
+    if unknown := [name for name in arguments.names if name not in MEASUREMENTS]:
+        parser.error(f"{unknown[0]} is not one of {', '.join(MEASUREMENTS)}")
+    if missing := [path for path in (*arguments.scans, arguments.cubic) if not path.is_file()]:
+        parser.error(f"{missing[0]} is not a file")
+    if len(arguments.scans) == 1 or arguments.rounds < 1:
+        parser.error("give two or more --scans, and one or more --rounds")
+    compiles = device.type == "cuda" if arguments.compile is None else arguments.compile
+
+    print(f"{describe_device(device)}, {choose_dtype('auto', device)}, torch {torch.__version__}\n")
+    print("| Work | Against | Result | Detail |\n|---|---|---|---|", flush=True)
+    with tempfile.TemporaryDirectory(prefix="srdbm-bench-") as folder:
+        bench = Bench(Path(folder), arguments.scans, arguments.cubic, arguments.rounds, compiles)
+        for name in arguments.names or MEASUREMENTS:
+            for result in MEASUREMENTS[name](bench):
+                print("|", " | ".join(result), "|", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,52 @@
+"""What keeps training waiting: data, and checkpoints."""
+
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from statistics import median
+
+from benchmarks.bench import Bench
+from benchmarks.timing import Result, seconds
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.ranks import joined
+from srdbm_dist.training.saving import Saver
+from srdbm_dist.training.schedule import Progress
+from srdbm_dist.training.trainer import assembled
+
+# Steps smaller than the paper's bring checkpoints closer together, which errs on the high side.
+_CASES = {
+    "`fast`": (30, ["fast"]),
+    "the paper's U-Net": (3, ["srdbm", "train.crop=128", "train.global_batch=2"]),
+}
+
+
+def measure(bench: Bench) -> Iterator[Result]:
+    for name, (steps, settings) in _CASES.items():
+        config, store = bench.config(*settings), Store.open(bench.store)
+        train, waits, works, pauses = config.train, [], [], []
+        with joined(train) as ranks, assembled(store, config, ranks) as trainer:
+            for _ in range(1 + steps):
+                started = time.perf_counter()
+                batches = next(trainer.batches)
+                waits.append(time.perf_counter() - started)
+                trainer.step(batches, 0, train.ema_decay)
+                ranks.wait_for_device()
+                works.append(time.perf_counter() - started)
+            with closing(Saver(bench.folder / "checkpoints", 2, ranks)) as saver:
+                for _ in range(bench.rounds):
+                    pauses.append(seconds(lambda: saver.save(trainer.state(), Progress())))
+                    writing = seconds(saver.wait)
+        step, pause = median(works[1:]), median(pauses)
+        interval = min(train.checkpoint_every * step, 60 * train.checkpoint_minutes)
+        yield Result(
+            f"Waiting for data, {name}",
+            "the step",
+            f"{sum(waits[1:]) / sum(works[1:]):.2%}",
+            f"a step takes {step:.3g} s",
+        )
+        yield Result(
+            f"Pause for a checkpoint, {name}",
+            "training time",
+            f"{pause / interval:.3%}",
+            f"{1000 * pause:.0f} ms in {interval:.0f} s; writing then takes {writing:.2g} s",
+        )

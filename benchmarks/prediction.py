@@ -1,0 +1,62 @@
+"""Prediction with `fast`: a whole process, and a slice."""
+
+import subprocess
+import sys
+from collections.abc import Iterator
+
+from benchmarks.bench import FACTOR, SRDBM, Bench, run
+from benchmarks.timing import Result, in_turns
+from srdbm_dist import load_config, load_model
+from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.inference.trained import TrainedModel, generator_with
+from srdbm_dist.methods import build_method
+from srdbm_dist.networks.precision import choose_device
+from srdbm_dist.scans.reading import read_scan
+
+# A child's peak counts its parent's size at the fork, so a small process has to start it.
+_PEAK = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stderr=-3);"
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def measure_process(bench: Bench) -> Iterator[Result]:
+    files = (bench.low_scan, "--out", bench.folder / "high.nii.gz")
+    predict = [str(word) for word in (*SRDBM, "predict", bench.model, *files)]
+    peak = int(subprocess.check_output([sys.executable, "-c", _PEAK, *predict])) * 1024
+    times = in_turns(
+        {
+            "ours": lambda: run(*predict),
+            "cubic": lambda: run(sys.executable, bench.cubic, "cubic", *files[::2]),
+        },
+        bench.rounds,
+    )
+    yield Result(
+        "`srdbm predict`, `fast`, one volume, whole process",
+        "SciPy's tricubic zoom, as a script",
+        f"{times['ours'] / times['cubic']:.2f}× its time",
+        f"{times['ours']:.1f} s against {times['cubic']:.1f}; {peak / 1e9:.2f} GB",
+    )
+
+
+def measure_slice(bench: Bench) -> Iterator[Result]:
+    lr = read_scan(bench.low_scan, InputConfig()).volume.voxels
+    fast, config, device = load_model(bench.model), load_config("srdbm"), choose_device("auto")
+    method = build_method(config.method, config.network, config.data.factor)
+    generator = generator_with(method, method.build_generator().state_dict(), config.sample, device)
+    data = config.data
+    paper = TrainedModel(
+        method, generator, config.method, data.factor, data.kernel, config.sample, device
+    )
+    # A GPU needs a full batch to be busy. A CPU takes seconds over one slice.
+    count = config.sample.batch if device.type == "cuda" else 1
+    slices = [FACTOR * number for number in range(count)]
+    rivals = {"fast": lambda: fast.upsample(lr), "paper": lambda: paper.upsample(lr, slices)}
+    times = in_turns(rivals, bench.rounds)
+    ours, theirs = times["fast"] / (FACTOR * lr.shape[2]), times["paper"] / count
+    yield Result(
+        "Prediction with `fast`, a slice",
+        "the paper's U-Net at ten steps, tuned",
+        f"{theirs / ours:,.0f}× as fast",
+        f"{1000 * ours:.3g} ms against {1000 * theirs:,.0f}",
+    )

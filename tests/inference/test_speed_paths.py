@@ -1,0 +1,110 @@
+"""Tiles, skipped background, shared slices and many scans change no result."""
+
+import subprocess
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from srdbm_dist import load_config, load_model
+from srdbm_dist.inference.cost import model_cost
+from srdbm_dist.inference.tiles import tiles
+from srdbm_dist.inference.trained import TrainedModel
+from srdbm_dist.scans.intensity import Window
+from srdbm_dist.scans.slices import lr_context
+from srdbm_dist.store.model import ModelCard
+from tests.cli.test_commands import WITHOUT_HEAVY_IMPORTS
+from tests.methods.test_slabs import untrained
+from tests.support import SLAB, phantom, save
+
+LR, LR_AFFINE = phantom(5, (9, 11, 6)), np.diag([4.0, 4, 4, 1])
+
+
+@given(
+    factor=st.sampled_from([(4, 4, 4), (3, 3, 2), (2, 2, 1)]),
+    blocks=st.tuples(st.integers(1, 2), st.integers(0, 2)),
+    steps=st.integers(1, 2),
+    corner=st.tuples(st.integers(0, 12), st.integers(0, 10)),
+    gigabytes=st.sampled_from(["1e-9", "null"]),
+)
+def test_tiles_around_the_anatomy_equal_one_pass_over_everything(
+    factor, blocks, steps, corner, gigabytes
+):
+    settings = [f"network.blocks={blocks[0]}", f"network.fine_blocks={blocks[1]}"]
+    settings += [f"method.terminal_share={1 / steps}", f"sample.steps={steps}"]
+    config = load_config(SLAB, [*settings, f"sample.memory_gb={gigabytes}"])
+    method, network = untrained(factor, *settings)
+    lr = np.zeros((36, 21, 6), np.float32)
+    lr[corner[0] : corner[0] + 24, corner[1] : corner[1] + 11] = phantom(1, (24, 11, 6))
+    device, window = torch.device("cpu"), Window.of(lr)
+    model = TrainedModel(method, network, config.method, factor, "box", config.sample, device, 1.0)
+    whole = torch.tensor(np.pad(window.normalise(lr), 2, "edge"))[None, None]
+    image, scale = (each[0, 0].numpy() for each in method.restore(network, {"lr": whole}, steps))
+    result = model.restore(lr)
+    np.testing.assert_allclose(window.normalise(result.voxels), image, atol=1e-5)
+    np.testing.assert_allclose(2 * result.interval / np.ptp(window), scale, atol=1e-5)
+
+
+@given(st.integers(0, 99), st.integers(0, 3), st.integers(800, 9000))
+def test_tiles_cover_what_is_wanted_once_and_fit(seed, halo, most):
+    wanted = np.random.default_rng(seed).random((30, 20, 11)) < 0.002
+    covered = np.zeros(wanted.shape, int)
+    for tile in tiles(wanted, halo, most):
+        covered[tile] += 1
+        around = tuple(slice(max(0, part.start - halo), part.stop + halo) for part in tile)
+        assert wanted[around].size <= most and wanted[tile].any()
+    assert covered.max() == 1 and covered[wanted].all()
+
+
+def test_slices_that_share_an_input_share_one_pass(trained):
+    model, window = load_model(trained, load_config(None, ["sample.precision=fp32"])), Window.of(LR)
+    stack, wanted = window.normalise(LR).transpose(2, 0, 1), [9, 2, 8, 23]
+    batch = {"lr": torch.tensor(np.stack([lr_context(stack, index, 4) for index in wanted]))}
+    each = model.method.restore(model.generator, batch, 2).image[:, 0].permute(1, 2, 0).numpy()
+    np.testing.assert_allclose(model.upsample(LR, wanted), window.restore(each), atol=0.01)
+
+
+@pytest.mark.parametrize(("preset", "gflop"), [("emamba", 2 * 56.3), ("cyclegan", 97.46)])
+def test_the_cost_of_a_slice(trained, preset, gflop):
+    """At 256²: EAMamba's own count, and the sum of 2 × kernel × pixels over CycleGAN's layers."""
+    config = load_config(preset)
+    changes = {"method": config.method, "network": config.network}
+    card = ModelCard.read(trained / "model").model_copy(update=changes)
+    cost = model_cost(card, card.sample.model_copy(update={"steps": 1}), (32, 32, 4))
+    assert 64 * cost["gflop_per_slice"] == pytest.approx(gflop, rel=0.002)
+
+
+def test_many_scans_in_one_call_without_mlflow(trained, tmp_path):
+    scans = [
+        save(tmp_path / name, k * LR, LR_AFFINE)
+        for k, name in enumerate(("a/t1.nii", "b=1/t1.nii"), 1)
+    ]
+    (tmp_path / "b=1/cut.nii").write_bytes(scans[0].read_bytes()[:999])
+    command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "predict", trained, scans[0]]
+    command += ["b=1/cut.nii", scans[1], "sample.steps=1", "--out", "high"]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert "loaded: ['torch']" in result.stdout and result.returncode == 2
+    assert "Wrote 2 of 3 scans" in result.stderr and "cut.nii: the file is trunc" in result.stderr
+    model = load_model(trained, load_config(None, ["sample.steps=1"]))
+    for k, name in enumerate(("a_t1", "b=1_t1"), 1):
+        written = nib.load(f"high/{name}.nii.gz").get_fdata()
+        np.testing.assert_array_equal(written, model.upsample(k * LR))
+
+
+def test_many_scans_are_checked_before_any_is_written(cli, tmp_path):
+    for name in ("a.nii.gz", "a.nii", "b.nii.gz"):
+        save(tmp_path / name, LR)
+    for words, said in {
+        "a.nii b.nii.gz --out high.nii": "need a folder",
+        "a.nii a.nii.gz --out high": "would be written to one file",
+        "a.nii c.nii --out high": "do not exist",
+        "a.nii b.nii.gz --out .": "is the input scan",
+    }.items():
+        assert said in cli("predict", "tricubic", *words.split(), code=2)
+    assert len(list(tmp_path.iterdir())) == 3
+    cli("predict", "tricubic", "a.nii", "--out", "high/")
+    assert nib.load("high/a.nii.gz").shape == (36, 44, 24)

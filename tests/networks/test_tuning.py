@@ -1,0 +1,123 @@
+"""Every faster or leaner path gives what the plain one does."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks.plain_unet import plain_unet
+from srdbm_dist import load_config, train_model
+from srdbm_dist.errors import Interrupted, UserError
+from srdbm_dist.methods import build_method
+from srdbm_dist.networks.memory import saved_bytes
+from srdbm_dist.networks.precision import MixedPrecision
+from srdbm_dist.networks.tuning import freeze, lay_out_channels_last, recompute_blocks
+from srdbm_dist.networks.unet import UNet
+from srdbm_dist.scans.intensity import Window
+from srdbm_dist.training.examples import _clipped
+from tests.support import MICRO, assert_identical, assert_same_to_rounding, read_json
+
+
+def unet():
+    torch.manual_seed(0)
+    network = UNet(2, load_config("tiny").network)
+    torch.nn.init.normal_(network.head.weight, std=0.1)
+    return network
+
+
+def results(network, inputs):
+    output = network(*inputs)
+    gradients = torch.autograd.grad(output.square().sum(), list(network.parameters()))
+    return output.detach(), torch.cat([gradient.reshape(-1) for gradient in gradients])
+
+
+def distance(ours, exact):
+    return ((ours - exact).norm() / exact.norm()).item()
+
+
+@given(st.integers(5, 20), st.integers(5, 20), st.booleans())
+def test_the_unet_equals_the_textbook_one_with_its_gradients(height, width, recomputes):
+    network = unet()
+    inputs = torch.randn(2, 2, height, width), torch.tensor([3, 97])
+    expected = results(plain_unet(network), inputs)
+    lay_out_channels_last(network)
+    if recomputes:
+        recompute_blocks(network)
+    assert max(map(distance, results(network, inputs), expected)) < 1e-4
+    assert distance(freeze(network, torch.float32)(*inputs), expected[0]) < 1e-4
+
+
+def test_in_bfloat16_it_errs_no_more_than_the_textbook_one():
+    network, inputs = unet(), (torch.randn(2, 2, 32, 32), torch.tensor([3, 97]))
+    exact = results(plain_unet(network), inputs)
+    ours, stock = (
+        list(map(distance, results(MixedPrecision(each, torch.bfloat16), inputs), exact))
+        for each in (network, plain_unet(network))
+    )
+    assert ours[0] < 1.3 * stock[0] and ours[1] < 1.3 * stock[1]
+
+
+@pytest.mark.parametrize("name", ["srdbm", "pix2pix", "spsr", "swinir", "mambair", "res_srdiff"])
+def test_freezing_changes_no_prediction_in_bfloat16(name):
+    config = load_config(f"{name}-small")
+    method = build_method(config.method, config.network, config.data.factor)
+    network = method.build_generator()
+    for weights in network.parameters():
+        weights.data += 0.02 * torch.randn_like(weights)
+    batch = {"lr": torch.randn(1, 7, 5, 6), "number": torch.tensor([0])}
+    with torch.no_grad():
+        frozen, live = (
+            method.restore(MixedPrecision(each, torch.bfloat16), batch, 1).image
+            for each in (freeze(copy.deepcopy(network), torch.bfloat16), network)
+        )
+    assert distance(frozen, live) < 0.01
+
+
+def test_recomputing_keeps_far_less():
+    network, inputs = unet(), (torch.randn(2, 2, 64, 64), torch.tensor([3, 97]))
+    usual = saved_bytes(lambda: network(*inputs))
+    recompute_blocks(network)
+    assert inputs[0].nbytes < saved_bytes(lambda: network(*inputs)) < usual / 3
+
+
+@pytest.mark.parametrize("engine", ["ddp", "zero3"])
+def test_training_with_activation_checkpointing_is_the_same(store, trained, engine):
+    settings = ["train.activation_checkpointing=true", f"train.engine={engine}"]
+    assert_same_to_rounding(train_model(store, "run", load_config(MICRO, settings)), trained)
+    assert torch.nn.functional.linear is torch._C._nn.linear
+
+
+def test_the_micro_batch_follows_the_memory_and_survives_a_resume(store, trained, caplog):
+    def train(out, gigabytes, **options):
+        settings = ["train.micro_batch=auto", f"train.memory_gb={gigabytes}"]
+        run = train_model(store, out, load_config(MICRO, settings), **options)
+        return run, read_json(run / "run.json")["tags"]["micro_batch"]
+
+    sizes = [train(f"run{gigabytes}", gigabytes)[1] for gigabytes in (1e-6, 0.0017, "null")]
+    assert sizes == [1, 2, 6] and "activation_checkpointing=true" in caplog.text
+    with pytest.raises(Interrupted):
+        train("resumed", 0.0017, should_stop=lambda: True)
+    assert_identical(train("resumed", "null")[0], trained)
+    with pytest.raises(UserError, match=r"train\.micro_batch='many'.*integer.*'auto'"):
+        load_config(MICRO, ["train.micro_batch=many"])
+
+
+@given(st.integers(1, 30_000), st.sampled_from([0, 0.5, 0.985, 0.995]), st.integers(1, 101))
+def test_the_window_equals_numpys_percentiles(count, empty, period):
+    rng = np.random.default_rng(count)
+    values = rng.gamma(2, 100, count).astype(np.float32) * (rng.random(count) >= empty)
+    values[::period] -= 50 * (period > 99)  # a pattern that the sample could fall in step with
+    low, high = np.percentile(values.astype(float), [1, 99])
+    if high > low:
+        assert Window.of(values) == pytest.approx((low, high), rel=1e-5)
+    else:
+        assert Window.of(values).low == values.min()
+
+
+def test_clipping_by_bits_equals_numpys_for_every_finite_float16():
+    every = np.arange(2**16, dtype=np.uint16).view(np.float16)
+    finite = every[np.isfinite(every)]
+    np.testing.assert_array_equal(_clipped(finite), finite.clip(-1, 1))
