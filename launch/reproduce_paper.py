@@ -15,12 +15,27 @@ from pathlib import Path
 from typing import get_args
 
 from srdbm_dist import Config, load_config
+from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.config.schema import Interpolated, Trained
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import write_json
 from srdbm_dist.pipeline.status import CAMPAIGN
+from srdbm_dist.training.checks import check_trainable
 
 INTERPOLATIONS, METHODS = get_args(Interpolated), get_args(Trained)
+LABELS = {
+    "srdbm": "SR-DBM",
+    "pix2pix": "Pix2pix",
+    "cyclegan": "CycleGAN",
+    "spsr": "SPSR",
+    "i2sb": "I²SB",
+    "swinir": "SwinIR",
+    "mambair": "MambaIR",
+    "emamba": "EMamba stand-in",
+    "res_srdiff": "Res-SRDiff",
+    "bicubic": "Bicubic",
+    "tricubic": "Tricubic",
+}
 
 
 def srdbm(*words: object, quiet: bool = False) -> int:
@@ -40,6 +55,10 @@ class Campaign:
         self.configs: dict[str, Config] = {
             name: load_config(*self._source(name)) for name in arguments.methods.split(",")
         }
+        self.placement = Placement.parse(arguments.on, arguments.nodes, arguments.ranks_per_node)
+        for name, config in self.configs.items():
+            if name not in INTERPOLATIONS:
+                check_trainable(config, 1, None)
 
     def _source(self, name: str) -> tuple[str, list[str]]:
         overrides = [*self.arguments.settings, *self.scoring]
@@ -70,7 +89,7 @@ class Campaign:
             return 0
         # Published batches go down to 1, and a rank needs at least one sample.
         batch = self.configs[name].train.global_batch
-        ranks = min(self.arguments.ranks_per_node, batch)
+        ranks = min(self.placement.ranks_per_node, batch)
         nodes = min(self.arguments.nodes, batch // ranks)
         run = self._folder("runs", name)
         words = ["train", self.store, "-o", run, *self._settings(name), *self.on]
@@ -98,7 +117,8 @@ class Campaign:
         if failed := [name for name, code in codes.items() if code]:
             print(f"Unfinished: {', '.join(failed)}. Run this again to continue.", file=sys.stderr)
             return max(map(abs, codes.values()))
-        evaluations = [self._folder("evals", name) for name in self.configs]
+        folders = [self._folder("evals", name) for name in self.configs]
+        evaluations = [f"{LABELS.get(folder.name, folder.name)}={folder}" for folder in folders]
         wait = ["--wait"] * self.arguments.wait
         return srdbm("compare", *evaluations, "-o", self.out / "comparison", *self.on, *wait)
 
@@ -126,7 +146,7 @@ def main() -> None:
     add("--vgg19", type=Path, help="torchvision's VGG19 file, for SPSR")
     add("--on", default="local", help="local, slurm or a site profile")
     add("--nodes", type=count, default=1)
-    add("--ranks-per-node", type=count, default=1)
+    add("--ranks-per-node", type=count, help="default: the profile's GPUs, or 1")
     add("--parallel", type=count, default=1, help="methods at once on this machine's cores")
     add("--wait", action="store_true", help="stay until the Slurm jobs end")
     add("--dry-run", action="store_true")
@@ -138,9 +158,13 @@ def main() -> None:
         campaign = Campaign(arguments)
     except UserError as error:
         parser.exit(2, f"Error: {error}\n")
-    if len(campaign.configs) < 2:
-        parser.error("--methods needs two or more to compare")
-    sys.exit(campaign.run())
+    names = [Path(name).stem for name in arguments.methods.split(",")]
+    if len(names) < 2 or len(set(names)) < len(names):
+        parser.error("--methods needs two or more to compare, each with a name of its own")
+    try:
+        sys.exit(campaign.run())
+    except KeyboardInterrupt:
+        sys.exit("Stopped. Run this again to continue.")
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ from hypothesis import settings
 
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.cli import main
-from srdbm_dist.metrics.lpips_weights import ensure_weights
+from srdbm_dist.metrics.lpips_weights import BACKBONES, ensure_weights
 from tests.support import MICRO, make_cohort, mlflow_client
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
@@ -19,7 +19,7 @@ settings.load_profile("quick")
 
 @pytest.fixture(scope="session", autouse=True)
 def lpips_weights():
-    return ensure_weights()
+    return {backbone: ensure_weights(backbone) for backbone in BACKBONES}
 
 
 @pytest.fixture(autouse=True)

@@ -152,7 +152,7 @@ def _warnings(request: Request, store: Store) -> list[str]:
     warnings = []
     if card.method.name == "emamba":
         warnings.append(
-            "emamba is a reconstruction of SR-EMamba from its abstract, not the authors' model."
+            "This is a reconstruction of SR-EMamba from its abstract, not the authors' model."
         )
     if seen := [scan.id for scan in scans if scan.voxel_digest in card.training_scans]:
         warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")

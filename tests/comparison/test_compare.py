@@ -166,4 +166,4 @@ def test_the_campaign_checks_every_method_first_and_continues(store, trained, tm
     shutil.copytree(trained, tmp_path / "paper/runs/srdbm")
     result = campaign(*command, "srdbm,bicubic")
     assert result.returncode == 0 and "runs/srdbm is complete" in result.stdout, result.stdout
-    assert read_json(tmp_path / "paper/comparison/compare.json")["methods"] == ["srdbm", "bicubic"]
+    assert read_json(tmp_path / "paper/comparison/compare.json")["methods"] == ["SR-DBM", "Bicubic"]

@@ -46,7 +46,7 @@ def test_missing_weights_are_never_replaced_by_random_ones(tmp_path, monkeypatch
 
 
 def test_the_official_files_install(lpips_weights, tmp_path, monkeypatch):
-    ours, alexnet, linear = load_file(lpips_weights), {}, {}
+    ours, alexnet, linear = load_file(lpips_weights["alexnet"]), {}, {}
     for layer, position in enumerate((0, 3, 6, 8, 10)):
         for part in ("weight", "bias"):
             alexnet[f"features.{position}.{part}"] = ours[f"convs.{layer}.{part}"]
