@@ -64,9 +64,13 @@ class SpsrGenerator(nn.Module):
         self.fusion, self.head = merge(), finish(1)
         # The authors shrink every layer, then load a trained trunk. Without one, so many small
         # layers in a row let no signal through.
+        # A fresh RRDB multiplies by 1.2, which the layers that read the trunk undo.
+        depths = {f"stages.{n}.1": (n + 1) * self.tap_every for n in range(stages)}
+        depths["after_trunk"] = config.blocks
         for name, layer in self.named_modules():
             if isinstance(layer, nn.Conv2d):
-                gain = 0.1 * 2**0.5 if ".dense." in name else 1
+                undone = (1 + _RESIDUAL_SCALE) ** (1 - depths.get(name, 1))
+                gain = 0.1 * 2**0.5 if ".dense." in name else undone
                 nn.init.normal_(layer.weight, std=gain * layer.weight[0].numel() ** -0.5)
                 nn.init.zeros_(layer.get_parameter("bias"))
 

@@ -1,10 +1,10 @@
 """Ways to run a network that change its speed and memory, but not its results."""
 
-from collections.abc import Iterator
-from functools import partial
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from srdbm_dist.networks.parts import Block, Derived, Uncompiled
@@ -34,15 +34,21 @@ def compile_blocks(network: nn.Module) -> None:
         if isinstance(module, Uncompiled):
             module.forward = torch.compiler.disable(module.forward)
     for block in _blocks(network):
-        block.compile(dynamic=False)
+        block.forward = torch.compile(block.forward, dynamic=False)
 
 
 def recompute_blocks(network: nn.Module) -> None:
     """Activation checkpointing: a block keeps its input, and runs again in the backward pass."""
     for block in _blocks(network):
-        block.forward = partial(
-            checkpoint, block.forward, use_reentrant=False, preserve_rng_state=False
-        )
+        block.forward = _recomputing(block.forward)
+
+
+def _recomputing(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    # A function of our own: given `checkpoint` itself, torch.compile silently compiles nothing.
+    def run(*inputs: Any) -> Tensor:
+        return checkpoint(forward, *inputs, use_reentrant=False)
+
+    return run
 
 
 def freeze(network: nn.Module, dtype: torch.dtype) -> nn.Module:

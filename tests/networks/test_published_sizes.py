@@ -57,3 +57,10 @@ def test_all_that_an_adversarial_method_trains(preset, generators, discriminator
     with torch.device("meta"):
         counts = {k: parameters(v) for k, v in method_of(preset).build_networks().items()}
     assert counts == {"generator": generators, "discriminator": discriminators}
+
+
+def test_spsrs_deep_trunk_starts_at_the_scale_of_an_image():
+    torch.manual_seed(0)
+    with torch.no_grad():
+        output = method_of("spsr").build_generator()(torch.rand(1, 1, 12, 12))
+    assert 0.02 < output.std() < 3

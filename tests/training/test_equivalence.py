@@ -177,6 +177,7 @@ finally:
 def test_like_blocks_compile_once_and_the_next_job_reuses_that(store, tmp_path, monkeypatch):
     monkeypatch.delenv("TORCHINDUCTOR_CACHE_DIR", raising=False)
     settings = ["train.steps=2", "network.blocks=3", "network.fine_blocks=0"]
+    tuning = ["train.compile=true", "train.activation_checkpointing=true"]
     command = [
         sys.executable,
         "-c",
@@ -184,7 +185,7 @@ def test_like_blocks_compile_once_and_the_next_job_reuses_that(store, tmp_path, 
         store,
         SLAB,
         *settings,
-        "train.compile=true",
+        *tuning,
     ]
     first = subprocess.run(command, capture_output=True, text=True)
     assert first.stdout == "2 0\n", first.stderr  # one graph forward, and one backward
