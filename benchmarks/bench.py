@@ -20,9 +20,9 @@ _HEAD = (82, 100, 68)  # an adult brain's half-axes, in voxels
 _MADE_SCANS, _STORED_SCANS = 10, 3
 
 
-def run(*command: object, environment: dict[str, str] | None = None) -> None:
+def run(*command: object) -> None:
     words = list(map(str, command))
-    result = subprocess.run(words, capture_output=True, text=True, env=environment, check=False)
+    result = subprocess.run(words, capture_output=True, text=True, check=False)
     if result.returncode:
         sys.exit(f"{' '.join(words)} failed:\n{result.stdout}{result.stderr}")
 

@@ -1,42 +1,84 @@
 """Two ranks against one, each with one thread and the same share of work."""
 
+import multiprocessing
 import os
+import socket
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from itertools import count
-from statistics import median
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
 
-from benchmarks.bench import SRDBM, Bench, run
-from benchmarks.timing import Result
-from srdbm_dist.machine import visible_gpus
-from srdbm_dist.store.run import Run
+import torch
 
-STEPS, WARM_UP, BATCH = 30, 5, 4
+from benchmarks.bench import Bench
+from benchmarks.timing import Result, in_turns
+from srdbm_dist import Config
+from srdbm_dist.cluster.network import interface_towards
+from srdbm_dist.machine import LOOPBACK, keep_to_own_cores
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.ranks import joined
+from srdbm_dist.training.trainer import Trainer, assembled
+
+STEPS_A_TURN, TURNS_A_ROUND, BATCH = 4, 6, 4
+
+_open, _trainers = ExitStack(), list[Trainer]()  # in each rank's own process
+
+
+def _set_up(store: Path, config: Config, index: int, count: int, slot: int, port: int) -> None:
+    variables = {"RANK": index, "WORLD_SIZE": count, "LOCAL_RANK": slot, "MASTER_PORT": port}
+    variables["LOCAL_WORLD_SIZE"] = count
+    os.environ.update({name: str(value) for name, value in variables.items()})
+    os.environ.update(MASTER_ADDR=LOOPBACK, GLOO_SOCKET_IFNAME=interface_towards(LOOPBACK))
+    torch.set_num_threads(1)
+    if not torch.cuda.is_available():
+        keep_to_own_cores(index, count, 1)
+    ranks = _open.enter_context(joined(config.train))
+    _trainers.append(_open.enter_context(assembled(Store.open(store), config, ranks)))
+
+
+def _take_turn() -> None:
+    (trainer,) = _trainers
+    for _ in range(STEPS_A_TURN):
+        trainer.step(next(trainer.batches), 1e-4, 0.9)
+        trainer.ranks.largest(0)  # as the loop does, to agree on stopping
+    trainer.ranks.wait_for_device()
+
+
+def _close() -> None:
+    _open.close()
 
 
 def measure(bench: Bench) -> Iterator[Result]:
-    gpus, numbers, store = visible_gpus(), count(), bench.store
-    if len(gpus) == 1:
+    if torch.cuda.device_count() == 1:
         yield Result("Two ranks", "one rank", "not measured", "it needs two GPUs")
         return
+    with socket.create_server((LOOPBACK, 0)) as probe:
+        port = probe.getsockname()[1]
+    spawn = multiprocessing.get_context("spawn")
+    with ExitStack() as stack:
 
-    def step_seconds(ranks: int, first_gpu: int = 0) -> float:
-        out = Run(bench.folder / f"scaling-{next(numbers)}")
-        settings = [f"train.steps={STEPS}", f"train.global_batch={BATCH * ranks}"]
-        settings += ["tracking.enabled=false", f"train.compile={bench.compile}"]
-        variables = {"OMP_NUM_THREADS": "1", "CUDA_VISIBLE_DEVICES": ",".join(gpus[first_gpu:])}
-        command = (*SRDBM, "train", store, "--out", out.path, "--ranks-per-node", ranks)
-        run(*command, *settings, environment=os.environ | variables)
-        ends = [row["time"] for row in out.read_metrics()[0]][WARM_UP:]
-        return (ends[-1] - ends[0]) / (len(ends) - 1)
+        def rank(index: int, count: int, slot: int) -> ProcessPoolExecutor:
+            config = bench.config("fast", f"train.global_batch={BATCH * count}")
+            place = (bench.store, config, index, count, slot, port)
+            pool = stack.enter_context(ProcessPoolExecutor(1, spawn, _set_up, place))
+            stack.callback(pool.submit, _close)
+            return pool
 
-    rounds = []
-    with ThreadPoolExecutor(2) as pool:
-        for _ in range(bench.rounds):
+        def turn(*pools: ProcessPoolExecutor) -> None:
+            for future in [pool.submit(_take_turn) for pool in pools]:
+                future.result()
+
+        alone = rank(0, 1, 0)
+        rivals = {
+            "one": partial(turn, alone),
+            "two": partial(turn, rank(0, 2, 0), rank(1, 2, 1)),
             # Two runs that never talk show what the hardware alone takes away.
-            apart = max(pool.map(step_seconds, (1, 1), (0, 1)))
-            rounds.append((step_seconds(1), step_seconds(2), apart))
-    one, two, apart = map(median, zip(*rounds, strict=True))
+            "apart": partial(turn, alone, rank(0, 1, 1)),
+        }
+        in_turns(rivals, 1)
+        times = in_turns(rivals, TURNS_A_ROUND * bench.rounds)
+    one, two, apart = (seconds / STEPS_A_TURN for seconds in times.values())
     yield Result(
         "Two ranks of one thread, `fast`",
         "one rank, weak scaling",

@@ -21,6 +21,12 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
+def keep_to_own_cores(index: int, count: int, threads: int) -> None:
+    """Where CPU ranks fill the machine, one's loader then cannot hold up another's step."""
+    if count > 1 and count * threads == usable_cores() and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[index * threads :][:threads])
+
+
 def keep_freed_memory() -> None:
     """Stops glibc from returning each large tensor to the kernel, only to fault it in again."""
     if platform.libc_ver()[0] == "glibc":

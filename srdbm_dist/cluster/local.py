@@ -21,7 +21,7 @@ from srdbm_dist.cluster.network import interface_towards
 from srdbm_dist.cluster.tasks import exit_after, rank_variables, run_task, stop_requests
 from srdbm_dist.console import progress, show_log
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
-from srdbm_dist.machine import LOOPBACK, usable_cores, visible_gpus
+from srdbm_dist.machine import LOOPBACK, keep_to_own_cores, usable_cores, visible_gpus
 
 POLL_SECONDS = 0.1
 GRACE_SECONDS = 2
@@ -43,6 +43,8 @@ def run_locally(job: Job, report: Report) -> None:
 def _work(job: Job, index: int, variables: dict[str, str], launcher: int, log: str | None) -> None:
     threading.Thread(target=_die_with, args=(launcher,), daemon=True).start()
     os.environ.update(variables)
+    if job.kind == "train" and not visible_gpus() and variables["OMP_NUM_THREADS"].isdecimal():
+        keep_to_own_cores(index, job.tasks, int(variables["OMP_NUM_THREADS"]))
     if log:
         with (job.folder / log).open("a") as file:
             for stream in (sys.stdout, sys.stderr):

@@ -39,6 +39,7 @@ def box_plots(entrants: Sequence[Entrant]) -> Figure:
             axes.plot(scores, row + offsets, "o", color=_INK, markersize=1.6, markeredgewidth=0)
         axes.axvline(np.median(values[0]), color=_REFERENCE, linestyle="--", linewidth=0.9)
         axes.set_xlabel(column.heading)
+        axes.locator_params(axis="x", nbins=6)
         axes.grid(axis="x", color="#e6e6e6", linewidth=0.5)
         axes.set_axisbelow(True)
         axes.tick_params(axis="y", length=0)

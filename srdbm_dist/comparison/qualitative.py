@@ -78,7 +78,7 @@ def qualitative_figure(entrants: Sequence[Entrant], chosen: dict[str, Any]) -> F
     width = pitch - _GAP
     across, up = ((part.stop - part.start) * mm for part, mm in zip(whole, spacing, strict=True))
     heights = [width * up / across, width, width * up / across]
-    titles = [textwrap.fill(name, int(14 * width)) for name, _ in tiles]
+    titles = [textwrap.fill(name, int(14 * width), break_on_hyphens=False) for name, _ in tiles]
     heading = _LINE * (2.6 + max(title.count("\n") for title in titles))
     band_height = heading + sum(heights) + 3 * _GAP
     page = np.array([columns * pitch + _GAP, bands * band_height])

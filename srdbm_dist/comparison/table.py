@@ -67,7 +67,7 @@ def write_table_csv(path: Path, table: Table, entrants: Sequence[Entrant]) -> No
 
 
 def latex_text(text: str) -> str:
-    return text.translate(_LATEX_TEXT).replace("†", r"$^\dagger$")
+    return text.translate(_LATEX_TEXT).replace("† ", r"$^\dagger$~")
 
 
 def _latex_cell(metric: str, cell: Cell) -> str:
@@ -93,6 +93,7 @@ def write_table_tex(path: Path, table: Table, caption: Sequence[str]) -> None:
         r"  \centering",
         rf"  \caption{{{latex_text(' '.join(caption))}}}",
         r"  \label{tab:comparison}",
+        r"  \smallskip",
         rf"  \begin{{tabular}}{{l{'l' * len(PAPER_METRICS)}}}",
         r"    \toprule",
         row("Method", *(latex_text(COLUMNS[metric].heading) for metric in PAPER_METRICS)),

@@ -73,6 +73,8 @@ def _reproducible(wanted: bool) -> Iterator[None]:
 
 
 def _ddp_options(ranks: Ranks) -> dict[str, Any]:
+    # It is raised for 1×1 kernels, whose strides differ only along axes of length 1.
+    warnings.filterwarnings("ignore", "Grad strides do not match bucket view strides")
     return {
         "cpu": ranks.device.type == "cpu",
         "kwargs_handlers": [DistributedDataParallelKwargs(gradient_as_bucket_view=True)],

@@ -88,7 +88,10 @@ class SlabExamples:
         x, y = (axis.clip(0, side - 1) for axis, side in zip(axes, scan.shape[:2], strict=False))
         numbers = first_number + _nearest_kept(scan, axes[2])
         rows = self._reader.hr_rows(numbers, range(x[0], x[-1] + 1))
-        return rows[:, :, y][:, x - x[0]].astype(np.float32).transpose(1, 2, 0)
+        block = rows[:, :, y[0] : y[-1] + 1].astype(np.float32)
+        if block.shape[1:] != (len(x), len(y)):  # it reaches over the edge
+            block = block.take(x - x[0], axis=1).take(y - y[0], axis=2)
+        return block.transpose(1, 2, 0)
 
     def _stored_lr(self, first_number: int, scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
         x, y, z = (axis[::times] // times for axis, times in zip(axes, self._factor, strict=True))
