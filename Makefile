@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test lint bench constraints
+.PHONY: setup demo test test-all lint bench constraints
 
 setup: .venv/.installed
 
@@ -13,9 +13,10 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/srdbm demo --out srdbm-demo
 
-test: setup
+test: SELECTED := -m "not long"
+test test-all: setup
 	$(BIN)/srdbm weights
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(ARGS)
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(SELECTED) $(ARGS)
 
 bench: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

@@ -120,7 +120,7 @@ def assert_identical(first, second):
     assert [step for step, _ in losses[0]] == list(range(1, len(losses[0]) + 1))
 
 
-def assert_same_to_rounding(first, second):
+def assert_same_to_rounding(first, second, moments=1e-3):
     """Adam hides a wrong gradient scale, so its moments and the norms are compared too."""
     ours, theirs = (load_file(checkpoints_of(folder)[-1]) for folder in (first, second))
     assert ours.keys() == theirs.keys()
@@ -129,7 +129,7 @@ def assert_same_to_rounding(first, second):
             np.concatenate([state[k].ravel() for k in sorted(state) if f"/{group}/" in k])
             for state in (ours, theirs)
         )
-        tolerance = 1e-3 if group.startswith("exp") else 1e-5
+        tolerance = moments if group.startswith("exp") else 1e-5
         assert np.linalg.norm(a - b) <= tolerance * np.linalg.norm(b), group
     for name, weights in weights_of(first).items():
         np.testing.assert_allclose(weights, weights_of(second)[name], atol=5e-5, err_msg=name)

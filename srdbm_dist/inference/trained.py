@@ -34,7 +34,7 @@ from srdbm_dist.scans.slices import lr_context, slice_position
 from srdbm_dist.store.model import WEIGHTS, ModelCard
 
 FLIP_SMOOTHING = 1.5  # voxels
-MOST_HOST_BYTES = 1.3e9  # for one tile; larger ones are no faster
+MOST_HOST_BYTES = 1.3e9  # for one tile, which keeps a prediction under 2 GB
 
 Estimate = tuple[np.ndarray, np.ndarray | None]  # a volume, and the raw spread of its errors
 

@@ -242,6 +242,7 @@ def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, 
     assert tracked_steps(client, tracked.info.run_id) == list(range(1, 251))
 
 
+@pytest.mark.long
 def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     out = tmp_path / "my run"

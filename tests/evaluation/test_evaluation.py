@@ -104,6 +104,7 @@ def test_a_damaged_volume_is_named(store, tmp_path):
 
 
 @needs_real_data
+@pytest.mark.long
 def test_tricubic_gives_the_brain_benchmarks_score(tmp_path):
     rows = [
         (r["subject"], REAL_DATA / r["path"], "test")

@@ -170,6 +170,7 @@ def test_a_slice_model_can_take_its_uncertainty_from_flips(store, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_the_sampling_steps_campaign(trained, store, tmp_path):
     script = ROOT / "launch" / "sampling_steps.py"
     subprocess.run(

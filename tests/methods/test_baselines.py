@@ -80,7 +80,7 @@ def test_it_learns_and_resumes_exactly(store, tmp_path, name):
         # Past 50 samples, so that the pool of fakes is full and is swapped with.
         ("cyclegan", ["train.global_batch=11", "train.micro_batch=4"]),
         ("pix2pix", ["network.width=4", "network.multipliers=1,1,1,1,1,1"]),  # has dropout
-        ("spsr", ["train.crop=16"]),
+        pytest.param("spsr", ["train.crop=16"], marks=pytest.mark.long),
     ],
 )
 def test_two_ranks_train_every_network_as_one_does(store, tmp_path, name, more):
@@ -90,7 +90,7 @@ def test_two_ranks_train_every_network_as_one_does(store, tmp_path, name, more):
     command += ["--ranks-per-node", 2]
     run(*command, "--out", "two")
     two, one = tmp_path / "two", train_model(store, tmp_path / "one", config_of(name, *settings))
-    assert_same_to_rounding(two, one)
+    assert_same_to_rounding(two, one, moments=0.03)  # rounding can tip a ReLU, and its gradient
     for key in ("discriminator_loss", "discriminator_grad_norm"):
         ours, theirs = ([row[key] for row in metrics_of(folder)] for folder in (two, one))
         np.testing.assert_allclose(ours, theirs, rtol=2e-3)

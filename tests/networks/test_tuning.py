@@ -7,6 +7,7 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch._dynamo.utils import counters
 
 from benchmarks.plain_unet import plain_unet
 from srdbm_dist import load_config, train_model
@@ -14,7 +15,12 @@ from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.methods import build_method
 from srdbm_dist.networks.memory import saved_bytes
 from srdbm_dist.networks.precision import MixedPrecision
-from srdbm_dist.networks.tuning import freeze, lay_out_channels_last, recompute_blocks
+from srdbm_dist.networks.tuning import (
+    compile_blocks,
+    freeze,
+    lay_out_channels_last,
+    recompute_blocks,
+)
 from srdbm_dist.networks.unet import UNet
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.training.examples import _clipped
@@ -74,6 +80,19 @@ def test_freezing_changes_no_prediction_in_bfloat16(name):
             for each in (freeze(copy.deepcopy(network), torch.bfloat16), network)
         )
     assert distance(frozen, live) < 0.01
+
+
+@pytest.mark.parametrize("name", ["before_attention", "down.0.attention"])
+def test_a_compiled_block_equals_the_textbook_one(name):
+    network = unet()
+    plain, block = (each.get_submodule(name) for each in (plain_unet(network), network))
+    inputs = [torch.randn(2, 16, 6, 5)]
+    if name == "before_attention":
+        inputs = [torch.randn(2, 32, 6, 5), torch.randn(2, 64)]
+    compile_blocks(block)
+    graphs = counters["stats"]["unique_graphs"]
+    assert max(map(distance, results(block, inputs), results(plain, inputs))) < 1e-4
+    assert counters["stats"]["unique_graphs"] == graphs + 1
 
 
 def test_recomputing_keeps_far_less():

@@ -72,6 +72,7 @@ def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
     assert len(client.search_model_versions()) == 2 and len(tracked_runs(client)) == 3
 
 
+@pytest.mark.long
 def test_four_runs_share_one_new_sqlite_file(store, tmp_path):
     processes = [
         start(

@@ -74,7 +74,8 @@ def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("engine", "ranks"), [("ddp", 2), ("zero1", 2), ("zero2", 2), ("zero3", 2)]
+    ("engine", "ranks"),
+    [("ddp", 2), pytest.param("zero1", 2, marks=pytest.mark.long), ("zero2", 2), ("zero3", 2)],
 )
 def test_every_engine_matches_one_rank_and_resumes_exactly(
     store, reference, tmp_path, engine, ranks
@@ -104,6 +105,7 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
     assert_same_to_rounding(tmp_path / "moved", reference)
 
 
+@pytest.mark.long
 def test_a_run_moves_from_one_rank_to_three_under_zero3(store, reference, tmp_path):
     rewind(shutil.copytree(reference, tmp_path / "run"))
     placement = ("train.engine=zero3", "train.micro_batch=1", "--ranks-per-node", 3)
@@ -145,24 +147,6 @@ def test_mixed_precision_follows_float32_and_keeps_float32_weights(
     assert {weights.dtype.name for weights in weights_of(result).values()} == {"float32"}
 
 
-def test_a_compiled_distributed_run_matches_the_plain_one(store, tmp_path):
-    settings = ("network.multipliers=[1]", "train.micro_batch=3")  # one level compiles sooner
-    run(
-        "train",
-        store,
-        "-c",
-        MICRO,
-        *settings,
-        "train.compile=true",
-        "--ranks-per-node",
-        2,
-        "--out",
-        "run",
-    )
-    plain = train_model(store, tmp_path / "plain", load_config(MICRO, settings))
-    assert_same_to_rounding(tmp_path / "run", plain)
-
-
 STOP_AFTER_A_STEP = """
 import sys, srdbm_dist as s
 from torch._dynamo.utils import counters
@@ -174,9 +158,11 @@ finally:
 """
 
 
-def test_like_blocks_compile_once_and_the_next_job_reuses_that(store, tmp_path, monkeypatch):
+def test_like_blocks_compile_once_and_later_jobs_reuse_that_on_any_ranks(
+    store, tmp_path, monkeypatch
+):
     monkeypatch.delenv("TORCHINDUCTOR_CACHE_DIR", raising=False)
-    settings = ["train.steps=2", "network.blocks=3", "network.fine_blocks=0"]
+    settings = ["train.steps=4", "train.micro_batch=1", "network.blocks=3", "network.fine_blocks=0"]
     tuning = ["train.compile=true", "train.activation_checkpointing=true"]
     command = [
         sys.executable,
@@ -191,6 +177,7 @@ def test_like_blocks_compile_once_and_the_next_job_reuses_that(store, tmp_path, 
     assert first.stdout == "2 0\n", first.stderr  # one graph forward, and one backward
     assert list((tmp_path / "run/compile-cache").rglob("*.so"))
     assert subprocess.run(command, capture_output=True, text=True).stdout == "0 2\n"
+    run("train", store, "-c", SLAB, *settings, *tuning, "--ranks-per-node", 2, "--out", "run")
     assert not (tmp_path / "run/compile-cache").exists()
     plain = train_model(store, tmp_path / "plain", load_config(SLAB, settings))
     assert_same_to_rounding(tmp_path / "run", plain)
