@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import shutil
 import subprocess
 import sys
 import time
@@ -107,6 +108,12 @@ def weights_of(run_folder):
 
 def checkpoints_of(run_folder):
     return sorted((run_folder / "checkpoints").glob("step-*.safetensors"))
+
+
+def rewind(run_folder):
+    """As if it had been killed before its last checkpoint."""
+    shutil.rmtree(run_folder / "model")
+    checkpoints_of(run_folder)[-1].unlink()
 
 
 def assert_identical(first, second):

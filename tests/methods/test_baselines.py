@@ -23,9 +23,9 @@ from tests.support import (
     metrics_of,
     phantom,
     read_json,
+    rewind,
     run,
 )
-from tests.training.test_equivalence import rewind
 from tests.training.test_order import examples_of
 
 ADVERSARIAL = ("pix2pix", "cyclegan", "spsr")

@@ -19,9 +19,9 @@ from tests.support import (
     SLAB,
     assert_identical,
     assert_same_to_rounding,
-    checkpoints_of,
     metrics_of,
     read_json,
+    rewind,
     run,
     weights_of,
 )
@@ -35,12 +35,6 @@ SETTINGS = ("train.global_batch=7", "train.clip_norm=0.7", "train.checkpoint_eve
 def reference(store, tmp_path_factory):
     config = load_config(MICRO, [*SETTINGS, "train.micro_batch=7"])
     return train_model(store, tmp_path_factory.mktemp("reference"), config)
-
-
-def rewind(run_folder):
-    """As if it had been killed before its last checkpoint."""
-    shutil.rmtree(run_folder / "model")
-    checkpoints_of(run_folder)[-1].unlink()
 
 
 def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):

@@ -25,13 +25,13 @@ from tests.support import (
     checkpoints_of,
     last_step,
     metrics_of,
+    rewind,
     run,
     start,
     tracked_runs,
     tracked_steps,
     wait_until,
 )
-from tests.training.test_equivalence import rewind
 
 CONFIG = load_config(MICRO, ["train.checkpoint_every=2"])
 LONG = ("train.steps=200", "train.micro_batch=6", "train.checkpoint_every=5")

@@ -1,0 +1,164 @@
+"""What 27d18f7 wrote still opens, and what was written against it still runs. See freeze.py."""
+
+import json
+import shutil
+import tarfile
+from pathlib import Path
+
+import mlflow
+import numpy as np
+import pytest
+from safetensors.numpy import load_file
+
+import srdbm_dist as srdbm
+from tests.released import recording
+from tests.released.recording import EXACT
+from tests.support import checkpoints_of, metrics_of, read_csv, read_json, rewind, weights_of
+
+ARCHIVE = Path(__file__).with_name("27d18f7.tar.xz")
+RUNS = ("slice", "slab", "slab-bridge", "slab-five-steps", "gan")
+SCORING = (*EXACT, "eval.slice_stride=3", "eval.lesions=true")
+ROUNDING = 0.02  # in the phantoms' units, whose range is about 1,000
+
+with tarfile.open(ARCHIVE) as _archive:
+    RECORD = json.load(_archive.extractfile("./record.json"))
+
+
+@pytest.fixture
+def released(tmp_path):
+    """Unpacks the archive into the working folder, and returns the release's predictions."""
+    with tarfile.open(ARCHIVE) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return dict(np.load("predictions.npz"))
+
+
+def exactly(*settings):
+    return srdbm.load_config(None, [*EXACT, *settings])
+
+
+def test_a_store_is_complete_and_is_made_again_alike(cli, released, tmp_path):
+    contents = read_json(tmp_path / "store/store.json")
+    shards = {path: path.read_bytes() for path in Path("store/shards").iterdir()}
+    cli("prepare", "scans/cohort.csv", "--out", "store", "data.trim_slices=2", "--jobs", 1)
+    assert {path: path.read_bytes() for path in shards} == shards
+    again = srdbm.prepare_store("scans/cohort.csv", "again", exactly("data.trim_slices=2"))
+    for folder in (tmp_path / "store", again):
+        assert read_json(folder / "store.json")["fingerprint"] == contents["fingerprint"]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_model_predicts_the_same(released, name):
+    model = srdbm.load_model(f"runs/{name}", exactly())
+    restored = model.restore(released["lr"])
+    np.testing.assert_allclose(restored.voxels, released[name], atol=ROUNDING)
+    some = model.upsample(released["lr"], [7, 2])
+    np.testing.assert_allclose(some, released[name][:, :, [7, 2]], atol=ROUNDING)
+    assert (restored.interval is not None) == name.startswith("slab")
+    if restored.interval is not None:
+        np.testing.assert_allclose(restored.interval, released[f"{name}.interval"], atol=ROUNDING)
+    assert (model.factor, model.kernel, model.card.steps_trained) == ((4, 4, 4), "box", 6)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
+    theirs = Path("runs", name)
+    ours = shutil.copytree(theirs, Path("resumed"))
+    rewind(ours)
+    settings = ("-c", theirs / "config.yaml", "tracking.enabled=false")
+    assert "Resuming after step 3" in cli("train", "store", "--out", ours, *settings)
+    losses = [[row["loss"] for row in metrics_of(run)] for run in (ours, theirs)]
+    np.testing.assert_allclose(*losses, rtol=1e-3)
+    states = [load_file(checkpoints_of(run)[-1]) for run in (ours, theirs)]
+    assert {k: v.shape for k, v in states[0].items()} == {k: v.shape for k, v in states[1].items()}
+    for key, expected in weights_of(theirs).items():
+        if expected.ndim > 1:  # Adam moves a bias before a norm on rounding error alone
+            np.testing.assert_allclose(weights_of(ours)[key], expected, atol=2e-5, err_msg=key)
+
+
+def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_path, monkeypatch):
+    recording.load_registry(tmp_path)
+    psnr = read_json(tmp_path / "evals/slab/summary.json")["metrics"]["psnr"]["mean"]
+    assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", "brain@champion")
+    ours = srdbm.load_model("models:/brain@champion", exactly()).upsample(released["lr"])
+    np.testing.assert_allclose(ours, released["slab"], atol=ROUNDING)
+
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", client.tracking_uri)
+    pyfunc = mlflow.pyfunc.load_model("models:/brain@champion")
+    np.testing.assert_array_equal(
+        pyfunc.predict(released["lr"]), srdbm.load_model("runs/slab").upsample(released["lr"])
+    )
+    for folder in ("runs/slab", "evals/slab"):
+        cli("sync", folder)
+    assert len(client.search_model_versions()) == 1 and len(client.search_runs(["1"])) == 2
+
+
+def assert_same_tables(ours, theirs):
+    for table in sorted(Path(theirs).glob("*.csv")):
+        rows = read_csv(Path(ours, table.name))
+        for row, expected in zip(rows, read_csv(table), strict=True):
+            for column, cell in expected.items():
+                if "." not in cell:
+                    assert row[column] == cell
+                elif column != "seconds_per_slice":
+                    assert float(row[column]) == pytest.approx(float(cell), abs=2e-3), column
+
+
+def test_evaluations_are_complete_and_can_be_compared(cli, released):
+    for name, run, steps in (("slab", "slab", 1), ("five-steps", "slab", 5), ("slice", "slice", 2)):
+        command = ("evaluate", f"runs/{run}", "store", "--out", f"evals/{name}", *SCORING)
+        assert "is complete" in cli(*command, f"sample.steps={steps}")
+        assert "complete" in cli("status", f"evals/{name}")
+    srdbm.evaluate_model("runs/slab", "store", "today", exactly(*SCORING))
+    assert_same_tables("today", "evals/slab")
+    theirs, ours = (read_json(Path(each, "summary.json")) for each in ("evals/slab", "today"))
+    assert theirs.keys() <= ours.keys()
+    assert all(ours[key] == theirs[key] for key in ("method", "settings", "data", "cost"))
+    out = srdbm.compare_evaluations(["today", "evals/slab", "evals/slice"], "comparison")
+    assert [row["steps"] for row in read_csv(out / "table.csv")] == ["1", "1", "2"]
+    assert (out / "qualitative.png").exists()
+
+
+def test_an_unfinished_evaluation_continues(released):
+    shutil.copy("store/volumes.zarr/s4/hr/c.0.0.0", "store/volumes.zarr/s3/hr")  # s3 is scored
+    srdbm.evaluate_model("runs/slice", "store", "evals/unfinished", exactly(*SCORING))
+    assert_same_tables("evals/unfinished", "evals/slice")
+
+
+def test_every_command_takes_what_it_took():
+    today = recording.commands()
+    for name, before in RECORD["commands"].items():
+        arguments, options = today[name]["arguments"], today[name]["options"]
+        assert arguments[: len(before["arguments"])] == before["arguments"], name
+        assert {flag: options.get(flag) for flag in before["options"]} == before["options"], name
+        added = arguments[len(before["arguments"]) :]
+        added += [about for flag, about in options.items() if flag not in before["options"]]
+        assert not [about for about in added if about["required"]], name
+
+
+def test_every_function_takes_what_it_took():
+    for name, before in RECORD["functions"].items():
+        today = recording.parameters(getattr(srdbm, name))
+        positional = [each for each in before if each["kind"] != "KEYWORD_ONLY"]
+        assert today[: len(positional)] == positional, name
+        assert all(each in today for each in before), name
+        assert all("_empty" not in each["default"] for each in today if each not in before), name
+
+
+def test_every_key_and_preset_has_the_values_that_it_had():
+    defaults = RECORD["defaults"]
+    assert defaults.items() <= srdbm.Config().flat().items()
+    for preset, changes in RECORD["presets"].items():
+        assert (defaults | changes).items() <= srdbm.load_config(preset).flat().items(), preset
+        for method, changed in RECORD["changes_of_method"][preset].items():
+            today = srdbm.load_config(preset, [f"method.name={method}"]).flat()
+            assert (defaults | changed).items() <= today.items(), (preset, method)
+
+
+@pytest.mark.parametrize("preset", RECORD["short_runs"])
+def test_a_short_run_gives_what_it_gave(released, tmp_path, preset):
+    theirs = RECORD["short_runs"][preset]
+    ours = recording.short_run(preset, "scans/cohort.csv", released["lr"], tmp_path / "today")
+    assert ours["lr"] == pytest.approx(theirs["lr"], rel=1e-9, abs=0)
+    assert ours["loss"] == pytest.approx(theirs["loss"], rel=1e-3)
+    for name, share in (("weights", 1e-4), ("moments", 1e-2), ("prediction", 1e-3)):
+        assert ours[name] == pytest.approx(theirs[name], abs=share * theirs[name][-1]), name
