@@ -13,9 +13,9 @@ from benchmarks.timing import Result, in_turns
 from srdbm_dist.methods import build_method
 from srdbm_dist.store.cohort import SHARDS, Store
 from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.examples import SliceExamples
-from srdbm_dist.training.loader import load_steps
-from srdbm_dist.training.order import BatchLayout
+from srdbm_dist.training.stream.loader import load_steps
+from srdbm_dist.training.stream.order import BatchLayout
+from srdbm_dist.training.stream.slices import SliceExamples
 
 BATCH, BATCHES = 16, 100
 

@@ -8,10 +8,10 @@ from statistics import median
 from benchmarks.bench import Bench
 from benchmarks.timing import Result, seconds
 from srdbm_dist.store.cohort import Store
-from srdbm_dist.training.ranks import joined
-from srdbm_dist.training.saving import Saver
-from srdbm_dist.training.schedule import Progress
-from srdbm_dist.training.trainer import assembled
+from srdbm_dist.training.engine.ranks import joined
+from srdbm_dist.training.engine.trainer import assembled
+from srdbm_dist.training.loop.saving import Saver
+from srdbm_dist.training.loop.schedule import Progress
 
 # Steps smaller than the paper's bring checkpoints closer together, which errs on the high side.
 _CASES = {

@@ -17,8 +17,8 @@ from srdbm_dist import Config
 from srdbm_dist.cluster.network import interface_towards
 from srdbm_dist.machine import LOOPBACK, keep_to_own_cores
 from srdbm_dist.store.cohort import Store
-from srdbm_dist.training.ranks import joined
-from srdbm_dist.training.trainer import Trainer, assembled
+from srdbm_dist.training.engine.ranks import joined
+from srdbm_dist.training.engine.trainer import Trainer, assembled
 
 STEPS_A_TURN, TURNS_A_ROUND, BATCH = 4, 6, 4
 

@@ -18,7 +18,7 @@ from srdbm_dist.machine import keep_freed_memory
 from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_dtype
 from srdbm_dist.networks.tuning import lay_out_channels_last
 from srdbm_dist.networks.unet import UNet
-from srdbm_dist.training.learner import tuned
+from srdbm_dist.training.engine.learner import tuned
 
 SIDE = 128
 _BATCH = {"cpu": 4, "cuda": 16}

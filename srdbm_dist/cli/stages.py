@@ -219,8 +219,8 @@ def scale(
 
     from srdbm_dist.pipeline.launching import Launcher
     from srdbm_dist.pipeline.scaling import scaling_stage
+    from srdbm_dist.scaling.study import PLOT, TABLE, Mode, Study
     from srdbm_dist.store.cohort import Store
-    from srdbm_dist.training.scaling import PLOT, TABLE, Mode, Study
 
     config = Store.open(store).adopt(config)
     study = Study(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.comparison import deciding_settings, refuse_differences
+from srdbm_dist.config.deciding import deciding_settings, refuse_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.examples import EXAMPLES

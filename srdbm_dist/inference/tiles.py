@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srdbm_dist.networks.regions import Region, grown, sides
+from srdbm_dist.scans.regions import Region, grown, sides
 
 
 def tiles(is_wanted: np.ndarray, halo: int, most_voxels: float) -> Iterator[Region]:

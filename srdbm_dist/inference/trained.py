@@ -26,10 +26,10 @@ from srdbm_dist.methods.protocol import Method
 from srdbm_dist.methods.srdbm import DiffusionBridge
 from srdbm_dist.networks.memory import free_memory
 from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_dtype
-from srdbm_dist.networks.regions import cut, grown, scaled, with_margin
 from srdbm_dist.networks.slab_net import MARGIN, bytes_per_voxel
 from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.intensity import Window
+from srdbm_dist.scans.regions import cut, grown, scaled, with_margin
 from srdbm_dist.scans.slices import lr_context, slice_position
 from srdbm_dist.store.model import WEIGHTS, ModelCard
 

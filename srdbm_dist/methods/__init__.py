@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
-from srdbm_dist.methods.cyclegan import CycleGan
-from srdbm_dist.methods.i2sb import I2sb
-from srdbm_dist.methods.pix2pix import Pix2pix
+from srdbm_dist.methods.baselines.cyclegan import CycleGan
+from srdbm_dist.methods.baselines.i2sb import I2sb
+from srdbm_dist.methods.baselines.one_pass import Emamba, MambaIr, SwinIr
+from srdbm_dist.methods.baselines.pix2pix import Pix2pix
+from srdbm_dist.methods.baselines.res_srdiff import ResSrDiff
+from srdbm_dist.methods.baselines.spsr import Spsr
 from srdbm_dist.methods.protocol import Method
-from srdbm_dist.methods.regression import Emamba, MambaIr, SwinIr
-from srdbm_dist.methods.res_srdiff import ResSrDiff
-from srdbm_dist.methods.spsr import Spsr
 from srdbm_dist.methods.srdbm import DiffusionBridge
 
 _METHODS: dict[str, type[Method]] = {

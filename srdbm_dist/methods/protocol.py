@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor, nn
 
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+from srdbm_dist.methods.baselines.history import History
 from srdbm_dist.methods.endpoints import nearest
-from srdbm_dist.methods.history import History
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.scans.slices import NEIGHBOURS
 

@@ -12,9 +12,9 @@ from srdbm_dist.config.schema import COVERAGE, MethodConfig, NetworkConfig
 from srdbm_dist.methods import endpoints
 from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
 from srdbm_dist.methods.schedule import bridge_coefficients, sampling_grid
-from srdbm_dist.networks.regions import Region, cut, scaled, with_margin
 from srdbm_dist.networks.slab_net import MARGIN, SlabNet, reach
 from srdbm_dist.networks.unet import UNet
+from srdbm_dist.scans.regions import Region, cut, scaled, with_margin
 
 SCALE_LOSS_WEIGHT = 0.5
 SCALE_SHARPNESS = 10

@@ -13,7 +13,7 @@ from torch.nn import functional as F
 
 from srdbm_dist.config.schema import NetworkConfig
 from srdbm_dist.networks.parts import Block, Derived, zeroed
-from srdbm_dist.networks.regions import Region, cut, grown, scaled
+from srdbm_dist.scans.regions import Region, cut, grown, scaled
 
 # LR voxels of context that an input has on every side, beyond those that are predicted.
 MARGIN = 2

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from srdbm_dist.comparison.request import Comparison
     from srdbm_dist.evaluation.request import Request
     from srdbm_dist.prepare.planning import Plan
-    from srdbm_dist.training.scaling import Point, Study
+    from srdbm_dist.scaling.study import Point, Study
 
 
 def prepare(plan: "Plan", task: Task) -> None:
@@ -52,18 +52,18 @@ def compare(comparison: "Comparison", task: Task) -> None:
 
 
 def measure_point(study: "Study", point: "Point", task: Task) -> None:
-    from srdbm_dist.training.throughput import measure_point
+    from srdbm_dist.scaling.throughput import measure_point
 
     measure_point(study, point)
 
 
 def report_scaling(study: "Study", task: Task) -> None:
-    from srdbm_dist.training.scaling_report import write_scaling_report
+    from srdbm_dist.scaling.report import write_scaling_report
 
     write_scaling_report(study)
 
 
 def check_all_reduce(out: Path, task: Task) -> None:
-    from srdbm_dist.training.all_reduce_check import check_all_reduce
+    from srdbm_dist.scaling.all_reduce import check_all_reduce
 
     check_all_reduce(out)

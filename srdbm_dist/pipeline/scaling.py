@@ -6,9 +6,9 @@ from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.machine import usable_cores
 from srdbm_dist.pipeline import calls
 from srdbm_dist.pipeline.stages import Stage
+from srdbm_dist.scaling.study import Study
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.checks import backbones_for, check_trainable
-from srdbm_dist.training.scaling import Study
 
 
 def scaling_stage(study: Study) -> Stage:

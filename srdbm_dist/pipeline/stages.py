@@ -12,7 +12,7 @@ from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.cluster.states import last_queued
 from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.request import Comparison
-from srdbm_dist.config.comparison import deciding_settings
+from srdbm_dist.config.deciding import deciding_settings
 from srdbm_dist.config.schema import Config, Split
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.request import MODEL_COPY, Request

@@ -9,10 +9,10 @@ from srdbm_dist.comparison import request as comparison
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation import request as evaluation
 from srdbm_dist.files import read_json
+from srdbm_dist.scaling import study as scaling
 from srdbm_dist.store import cohort
 from srdbm_dist.store.run import MARKER as RUN_MARKER
 from srdbm_dist.store.run import Run
-from srdbm_dist.training import scaling
 
 CAMPAIGN = "campaign.json"
 _MARKERS = (

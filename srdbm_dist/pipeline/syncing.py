@@ -7,12 +7,12 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.pipeline.status import require_stage_folders
+from srdbm_dist.scaling.report import log_scaling
+from srdbm_dist.scaling.study import TABLE
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.client import explained
 from srdbm_dist.tracking.results import log_evaluation
-from srdbm_dist.training.scaling import TABLE
-from srdbm_dist.training.scaling_report import log_scaling
 
 
 def sync(out: Path) -> None:

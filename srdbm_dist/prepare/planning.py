@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from srdbm_dist.config.comparison import deciding_settings, refuse_differences
+from srdbm_dist.config.deciding import deciding_settings, refuse_differences
 from srdbm_dist.config.schema import SPLITS, Config, Split
 from srdbm_dist.console import log, progress
 from srdbm_dist.errors import UserError, bullets

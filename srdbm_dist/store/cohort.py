@@ -7,7 +7,7 @@ from typing import Self
 
 from pydantic import BaseModel
 
-from srdbm_dist.config.comparison import differences
+from srdbm_dist.config.deciding import differences
 from srdbm_dist.config.documents import flatten
 from srdbm_dist.config.schema import Config, DataConfig, Plane, Split
 from srdbm_dist.errors import UserError, bullets

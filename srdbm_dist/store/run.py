@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from srdbm_dist.config.comparison import RUN_SECTIONS, deciding_settings, refuse_differences
+from srdbm_dist.config.deciding import RUN_SECTIONS, deciding_settings, refuse_differences
 from srdbm_dist.config.loading import load_config
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError

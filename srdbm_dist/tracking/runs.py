@@ -15,7 +15,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
-from srdbm_dist.config.comparison import RUN_SECTIONS, deciding_settings
+from srdbm_dist.config.deciding import RUN_SECTIONS, deciding_settings
 from srdbm_dist.files import folder_label
 from srdbm_dist.store.model import ModelCard
 from srdbm_dist.store.run import Run

@@ -8,10 +8,10 @@ from srdbm_dist.config.schema import COVERAGE, Config
 from srdbm_dist.console import log
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.volumes import read_array
-from srdbm_dist.training import watchdog
-from srdbm_dist.training.ranks import Ranks
-from srdbm_dist.training.trainer import Trainer
-from srdbm_dist.training.validation import averaged_model
+from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.engine.trainer import Trainer
+from srdbm_dist.training.loop.validation import averaged_model
 
 MOST_SCANS = 32
 VOXELS_PER_SCAN = 200_000

@@ -7,7 +7,7 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.metrics.lpips_weights import Backbone
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import INTERPOLATION_ORDERS
-from srdbm_dist.training.order import BatchLayout
+from srdbm_dist.training.stream.order import BatchLayout
 
 _ADVERSARIAL = ("pix2pix", "cyclegan", "spsr")
 _BRIDGE_KEYS = ("nu", "endpoint", "terminal_share", "own_states")

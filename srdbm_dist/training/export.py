@@ -11,7 +11,7 @@ from srdbm_dist.files import FORMAT_VERSION, file_digest, published, write_json
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import CARD, WEIGHTS, Domain, ModelCard, Sampling
 from srdbm_dist.store.run import Run
-from srdbm_dist.training.learner import State
+from srdbm_dist.training.engine.learner import State
 from srdbm_dist.version import code_version
 
 

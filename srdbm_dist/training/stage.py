@@ -12,16 +12,16 @@ from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.location import check_model_name
-from srdbm_dist.training import watchdog
 from srdbm_dist.training.calibration import interval_factor
-from srdbm_dist.training.checkpoints import newest_whole_checkpoint
 from srdbm_dist.training.checks import check_trainable
-from srdbm_dist.training.compile_cache import compile_cache
+from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.compile_cache import compile_cache
+from srdbm_dist.training.engine.ranks import Ranks, joined
+from srdbm_dist.training.engine.trainer import assembled
 from srdbm_dist.training.export import export_model, feature_network
-from srdbm_dist.training.loop import run_loop
-from srdbm_dist.training.ranks import Ranks, joined
-from srdbm_dist.training.schedule import Schedule
-from srdbm_dist.training.trainer import assembled
+from srdbm_dist.training.loop.checkpoints import newest_whole_checkpoint
+from srdbm_dist.training.loop.schedule import Schedule
+from srdbm_dist.training.loop.stepping import run_loop
 from srdbm_dist.version import code_version
 
 # A job that is being stopped has little time left; the next one catches MLflow up.

@@ -11,11 +11,11 @@ from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.methods import build_method
-from srdbm_dist.methods.history import History
+from srdbm_dist.methods.baselines.history import History
 from srdbm_dist.metrics.lpips_weights import vgg_convolutions
 from srdbm_dist.metrics.vgg import VggDistance
-from srdbm_dist.training.schedule import Progress, Schedule
-from srdbm_dist.training.trainer import seeded_networks
+from srdbm_dist.training.engine.trainer import seeded_networks
+from srdbm_dist.training.loop.schedule import Progress, Schedule
 from tests.support import (
     assert_identical,
     assert_same_to_rounding,

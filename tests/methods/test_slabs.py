@@ -8,7 +8,7 @@ from torch.nn import functional as F
 from srdbm_dist import load_config
 from srdbm_dist.methods import build_method, endpoints
 from srdbm_dist.networks.slab_net import channels_to_space, space_to_channels
-from srdbm_dist.training.muon import muon_direction
+from srdbm_dist.training.engine.muon import muon_direction
 from tests.support import SLAB
 
 FACTORS = st.tuples(*[st.integers(1, 6)] * 3)

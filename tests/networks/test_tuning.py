@@ -23,7 +23,7 @@ from srdbm_dist.networks.tuning import (
 )
 from srdbm_dist.networks.unet import UNet
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.training.examples import _clipped
+from srdbm_dist.training.stream.slices import _clipped
 from tests.support import MICRO, assert_identical, assert_same_to_rounding, read_json
 
 

@@ -13,7 +13,7 @@ from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.methods import build_method
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.training.trainer import seeded_networks
+from srdbm_dist.training.engine.trainer import seeded_networks
 from tests.support import (
     MICRO,
     SLAB,

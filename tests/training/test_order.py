@@ -13,10 +13,10 @@ from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.methods import build_method
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.examples import SliceExamples
-from srdbm_dist.training.loader import load_steps
-from srdbm_dist.training.order import BatchLayout, sample_at
-from srdbm_dist.training.schedule import Progress, Schedule
+from srdbm_dist.training.loop.schedule import Progress, Schedule
+from srdbm_dist.training.stream.loader import load_steps
+from srdbm_dist.training.stream.order import BatchLayout, sample_at
+from srdbm_dist.training.stream.slices import SliceExamples
 from tests.prepare.test_store import stock_samples
 from tests.support import MICRO, make_cohort
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from srdbm_dist.training.scaling import project
+from srdbm_dist.scaling.study import project
 from tests.support import MICRO, ROOT, read_csv, tracked_runs
 
 MEASURED = {

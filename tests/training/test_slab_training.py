@@ -11,7 +11,7 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.methods import build_method
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.slab_examples import SlabExamples
+from srdbm_dist.training.stream.slabs import SlabExamples
 from tests.support import (
     SLAB,
     assert_identical,

@@ -1,0 +1,1 @@
+"""The eight trained methods that the paper compares SR-DBM with."""

@@ -1,0 +1,53 @@
+"""CycleGAN (Zhu et al. 2017): translation between unpaired LR and HR slices."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+from srdbm_dist.methods.baselines.history import History
+from srdbm_dist.methods.baselines.networks.discriminators import OnePerChannel, PatchDiscriminator
+from srdbm_dist.methods.baselines.networks.translation import Cycle, ResnetGenerator
+from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Batch, Method, Networks, Terms
+
+_DIRECTIONS = 2  # losses are means over both, and published weights are for their sum
+
+
+class CycleGan(Method):
+    is_paired = False
+    generator_prefix = "to_hr."
+    history: History
+
+    def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
+        super().__init__(config, network, factor)
+        self.history = History()
+
+    def build_generator(self) -> nn.Module:
+        return ResnetGenerator(self.network)
+
+    def build_networks(self) -> dict[str, nn.Module]:
+        judges = (PatchDiscriminator(1, self.network.width, affine=False) for _ in range(2))
+        return {GENERATOR: Cycle(self.network), DISCRIMINATOR: OnePerChannel(*judges)}
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        return {"slot": History.draw_slot(rng)}
+
+    def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        real = torch.cat([batch["hr"], self.enlarged(batch)], dim=1)
+        if part == DISCRIMINATOR:
+            shown = self.history.exchanged(batch["fake"], batch["number"], batch["slot"])
+            on_real, on_fake = networks[part](torch.cat([real, shown])).chunk(2)
+            return {"loss": _DIRECTIONS * ((on_real - 1).square() + on_fake.square()).mean() / 2}
+        fake, cycled, same = networks[part](real).chunk(3, dim=1)
+        batch["fake"] = fake.detach()
+        terms = {
+            "adversarial": (networks[DISCRIMINATOR](fake) - 1).square().mean(),
+            "cycle": F.l1_loss(cycled, real),
+            "identity": F.l1_loss(same, real),
+        }
+        l1 = terms["cycle"] + terms["identity"] / 2
+        terms["loss"] = _DIRECTIONS * (terms["adversarial"] + self.config.l1_weight * l1)
+        return self.with_lpips(terms, networks, cycled[:, :1], batch["hr"])

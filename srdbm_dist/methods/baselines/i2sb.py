@@ -1,0 +1,56 @@
+"""I2SB (Liu et al. 2023): a Schrödinger bridge between the HR and the LR image."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+from srdbm_dist.methods.baselines.networks.guided_unet import GuidedUNet
+from srdbm_dist.methods.baselines.noise import per_sample, sampling_noise
+from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
+from srdbm_dist.methods.schedule import i2sb_coefficients, sampling_grid
+
+
+class I2sb(Method):
+    varies_within_slice = True
+
+    def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
+        super().__init__(config, network, factor)
+        self.sigma, self.hr_share, self.spread = i2sb_coefficients(config.timesteps)
+        self.time = config.timesteps * np.linspace(1e-4, 1, config.timesteps)
+
+    def build_generator(self) -> nn.Module:
+        return GuidedUNet(1, self.network, "i2sb")
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        n = rng.integers(self.config.timesteps)
+        return {
+            "t": np.array(self.time[n], np.float32),
+            "sigma": per_sample(self.sigma[n]),
+            "hr_share": per_sample(self.hr_share[n]),
+            "noise": np.float32(self.spread[n]) * rng.standard_normal(shape, np.float32),
+        }
+
+    def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        hr, sigma = batch["hr"], batch["sigma"]
+        state = self.enlarged(batch).lerp(hr, batch["hr_share"]) + batch["noise"]
+        output = networks[part](state, batch["t"])
+        terms = {"loss": F.mse_loss(output, (state - hr) / sigma)}
+        return self.with_lpips(terms, networks, state - sigma * output, hr)
+
+    def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        state, last = self.enlarged(batch), self.config.timesteps - 1
+        noise = sampling_noise(batch["number"], state)
+        for n, m in pairwise(sampling_grid(last, min(steps, last))):
+            time = torch.full((len(state),), self.time[n], device=state.device)
+            estimate = state - float(self.sigma[n]) * generator(state, time)
+            kept = float(self.sigma[m] / self.sigma[n]) ** 2
+            state = estimate.lerp(state, kept)
+            if m:
+                state = state + float(self.sigma[m]) * math.sqrt(1 - kept) * next(noise)
+        return Restored(state)

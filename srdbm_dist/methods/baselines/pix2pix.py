@@ -1,0 +1,38 @@
+"""Pix2pix (Isola et al. 2017): a conditional GAN with an L1 term."""
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from srdbm_dist.methods.baselines.networks.discriminators import PatchDiscriminator
+from srdbm_dist.methods.baselines.networks.translation import Pix2pixGenerator, dropout_shapes
+from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Batch, Method, Networks, Terms
+
+_DROPOUT = "dropout"
+
+
+class Pix2pix(Method):
+    def build_generator(self) -> nn.Module:
+        return Pix2pixGenerator(self.network)
+
+    def build_networks(self) -> dict[str, nn.Module]:
+        discriminator = PatchDiscriminator(2, self.network.width, affine=True)
+        return {DISCRIMINATOR: discriminator, GENERATOR: self.build_generator()}
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        shapes = enumerate(dropout_shapes(self.network, shape))
+        return {f"{_DROPOUT}{n}": rng.random(size, np.float32) < 0.5 for n, size in shapes}
+
+    def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        hr, lr = batch["hr"], self.enlarged(batch)
+        fake = networks[GENERATOR](lr, *(v for k, v in batch.items() if k.startswith(_DROPOUT)))
+        shown = torch.cat([lr, fake], dim=1)
+        # softplus(−logit) is the cross-entropy against "real", and softplus(logit) against "fake".
+        if part == DISCRIMINATOR:
+            on_real, on_fake = networks[part](torch.cat([torch.cat([lr, hr], 1), shown])).chunk(2)
+            return {"loss": (F.softplus(-on_real) + F.softplus(on_fake)).mean() / 2}
+        adversarial, l1 = F.softplus(-networks[DISCRIMINATOR](shown)).mean(), F.l1_loss(fake, hr)
+        loss = adversarial + self.config.l1_weight * l1
+        terms = {"loss": loss, "l1": l1, "adversarial": adversarial}
+        return self.with_lpips(terms, networks, fake, hr)

@@ -1,0 +1,59 @@
+"""Res-SRDiff (Safari et al. 2025): diffusion that shifts the residual between HR and LR."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+from srdbm_dist.methods.baselines.networks.guided_unet import GuidedUNet
+from srdbm_dist.methods.baselines.noise import per_sample, sampling_noise
+from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
+from srdbm_dist.methods.schedule import residual_shifts, sampling_grid
+
+KAPPA = 2
+_MSE_WEIGHT = 4
+
+
+class ResSrDiff(Method):
+    varies_within_slice = True
+
+    def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
+        super().__init__(config, network, factor)
+        self.eta: list[float] = residual_shifts(config.timesteps).tolist()
+
+    def build_generator(self) -> nn.Module:
+        return GuidedUNet(2, self.network, "res_srdiff")
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        t = rng.integers(1, self.config.timesteps, endpoint=True)
+        return {
+            "t": np.array(t),
+            "eta": per_sample(self.eta[t]),
+            "noise": KAPPA * math.sqrt(self.eta[t]) * rng.standard_normal(shape, np.float32),
+        }
+
+    def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        hr, lr = batch["hr"], self.enlarged(batch)
+        state = hr.lerp(lr, batch["eta"]) + batch["noise"]
+        estimate = networks[part](torch.cat([state, lr], dim=1), batch["t"] - 1)
+        mse = F.mse_loss(estimate, hr)
+        terms = {"loss": _MSE_WEIGHT * mse, "mse": mse}
+        return self.with_lpips(terms, networks, estimate.clamp(-1, 1), hr.clamp(-1, 1))
+
+    def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        lr = self.enlarged(batch)
+        noise = sampling_noise(batch["number"], lr)
+        state = lr + KAPPA * math.sqrt(self.eta[-1]) * next(noise)
+        for t, s in pairwise(sampling_grid(self.config.timesteps, steps)):
+            time = torch.full((len(lr),), t - 1, device=lr.device)
+            estimate = generator(torch.cat([state, lr], dim=1), time)
+            estimate = estimate.clamp(-1, 1) if self.config.clip else estimate
+            kept = self.eta[s] / self.eta[t]
+            spread = KAPPA * math.sqrt(kept * (self.eta[t] - self.eta[s]))
+            state = estimate.lerp(state, kept) + spread * next(noise)
+        return Restored(state)

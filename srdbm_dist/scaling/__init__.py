@@ -1,0 +1,1 @@
+"""Measuring how training scales, and the link between ranks."""

@@ -1,0 +1,96 @@
+"""Timing the real training step at one placement."""
+
+import resource
+import time
+from collections.abc import Callable
+from statistics import median
+
+import torch
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.files import write_json
+from srdbm_dist.networks.precision import describe_device
+from srdbm_dist.scaling.study import Point, Study
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.learner import tuned
+from srdbm_dist.training.engine.ranks import Ranks, joined
+from srdbm_dist.training.engine.trainer import Trainer, assembled, seeded_networks
+from srdbm_dist.training.stream.loader import MicroBatches
+
+WARMUP_STEPS = 3
+
+
+def measure_point(study: Study, point: Point) -> None:
+    """Communication is what a step takes beyond the same work on a private copy of the network.
+
+    So it counts only the part that computing does not hide, and includes the engine's overhead.
+    """
+    store, config = Store.open(study.store), study.config_for(point)
+    with joined(config.train) as ranks, assembled(store, config, ranks) as trainer:
+        waits, steps, alone = [], [], []
+        for _ in range(WARMUP_STEPS + study.steps):
+            watchdog.feed(config.train.stall_seconds)
+            started = time.perf_counter()
+            batches = next(trainer.batches)
+            waits.append(time.perf_counter() - started)
+            trainer.step(batches, config.train.lr, config.train.ema_decay)
+            ranks.wait_for_all()
+            steps.append(time.perf_counter() - started)
+        peak_memory = _peak_memory(ranks)  # before the private copy adds to it
+
+        private_step, gradient_bytes = _private_step(trainer, config, ranks)
+        for _ in range(WARMUP_STEPS + study.steps):
+            watchdog.feed(config.train.stall_seconds)
+            ranks.wait_for_all()
+            started = time.perf_counter()
+            private_step(batches)
+            ranks.wait_for_device()
+            alone.append(time.perf_counter() - started)
+        watchdog.dismiss()
+
+        medians = (median(times[WARMUP_STEPS:]) for times in (steps, waits, alone))
+        step, data, compute, peak_memory = ranks.largest(*medians, peak_memory)
+        compute = min(compute, step - data) if ranks.count > 1 else step - data
+        result = {
+            "step_seconds": step,
+            "data_seconds": data,
+            "compute_seconds": compute,
+            "communication_seconds": step - data - compute,
+            "peak_memory_mb": peak_memory / 2**20,
+            "micro_batch": trainer.micro_batch,
+            "gradient_bytes": gradient_bytes,
+            "device": describe_device(ranks.device),
+        }
+        if ranks.is_main:
+            write_json(study.path_of(point), result)
+
+
+def _private_step(
+    trainer: Trainer, config: Config, ranks: Ranks
+) -> tuple[Callable[[MicroBatches], None], int]:
+    """A step without any engine, and the size of its gradients."""
+    copies = {
+        part: tuned(network.to(ranks.device), config.train, trainer.dtype)
+        for part, network in seeded_networks(trainer.method, config.seed).items()
+    }
+    optimisers = {
+        part: torch.optim.Adam(copy.parameters(), fused=True) for part, copy in copies.items()
+    }
+
+    def step(batches: MicroBatches) -> None:
+        for part, optimiser in optimisers.items():
+            for name, copy in copies.items():
+                copy.requires_grad_(name == part)
+            for batch, _ in batches:
+                trainer.method.losses(part, trainer.pretrained | copies, batch)["loss"].backward()
+            optimiser.step()
+            optimiser.zero_grad()
+
+    return step, sum(weights.nbytes for copy in copies.values() for weights in copy.parameters())
+
+
+def _peak_memory(ranks: Ranks) -> float:
+    if ranks.device.type == "cuda":
+        return torch.cuda.max_memory_allocated(ranks.device)
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

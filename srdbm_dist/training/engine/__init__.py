@@ -1,0 +1,1 @@
+"""Taking one optimiser step, alike on any ranks, under DDP or ZeRO."""

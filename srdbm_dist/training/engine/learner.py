@@ -1,0 +1,165 @@
+"""One network with its optimiser and its moving average, under any engine."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+
+import torch
+from accelerate import Accelerator
+from torch import Tensor, nn
+
+from srdbm_dist.config.schema import TrainConfig
+from srdbm_dist.networks.precision import MixedPrecision
+from srdbm_dist.networks.tuning import compile_blocks, lay_out_channels_last, recompute_blocks
+from srdbm_dist.training.engine.guard import GradientGuard
+from srdbm_dist.training.engine.muon import is_hidden_matrix, muon_direction
+from srdbm_dist.training.engine.sharding import MOMENTS, SHARDINGS
+from srdbm_dist.training.stream.loader import MicroBatches
+
+State = dict[str, Tensor]
+
+
+def under(prefix: str, state: Mapping[str, Tensor]) -> State:
+    """The entries named `prefix/…`, without that prefix."""
+    start = prefix + "/"
+    return {k.removeprefix(start): v for k, v in state.items() if k.startswith(start)}
+
+
+def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> nn.Module:
+    if config.engine == "ddp":  # ZeRO flattens parameters in the usual order
+        lay_out_channels_last(network)
+    if config.activation_checkpointing:
+        recompute_blocks(network)
+    if config.compile:
+        compile_blocks(network)
+    return MixedPrecision(network, dtype)
+
+
+class Learner:
+    def __init__(
+        self,
+        network: nn.Module,
+        accelerator: Accelerator,
+        config: TrainConfig,
+        dtype: torch.dtype,
+        saved: State | None = None,
+    ) -> None:
+        self._accelerator, self._plain = accelerator, network
+        if saved:
+            network.load_state_dict(under("weights", saved))
+        network.to(accelerator.device)
+        self._parameters = dict(network.named_parameters())
+        self._matrices = [
+            parameter
+            for name, parameter in self._parameters.items()
+            if config.optimiser == "muon" and is_hidden_matrix(name, parameter)
+        ]
+        self._bare = wrapped = tuned(network, config, dtype)
+
+        self._adam = torch.optim.Adam(
+            network.parameters(),
+            config.lr,
+            config.betas,
+            weight_decay=config.weight_decay,
+            fused=True,
+        )
+        self.network, self._optimiser = accelerator.prepare(wrapped, self._adam)
+        self._sharding = SHARDINGS[config.engine](self.network, self._adam)
+        self._guard = GradientGuard(
+            dtype == torch.float16,
+            config.clip_norm,
+            self._sharding.splits_gradients,
+            accelerator.device,
+        )
+        self._adam.register_step_pre_hook(self._guard.before_step)
+        self._average = [weights.clone() for weights in self._local_weights()]
+        if saved:
+            self._load(saved)
+
+    def step(
+        self,
+        losses: Callable[[State], State],
+        batches: MicroBatches,
+        learning_rate: float,
+        ema_decay: float,
+    ) -> State:
+        """One optimiser step. Summed over ranks, the result holds the global batch's means."""
+        for group in self._adam.param_groups:
+            group["lr"] = learning_rate
+        ranks = self._accelerator.num_processes
+        before = [self._sharding.local(matrix).clone() for matrix in self._matrices]
+        totals: State = {}
+        for batch, weight in batches:
+            with self._accelerator.accumulate(self.network):
+                terms = losses(batch)
+                # Both engines average over ranks and micro-batches; `weight` replaces that.
+                undo_average = ranks * len(batches)
+                self._accelerator.backward(
+                    terms["loss"] * (weight * undo_average) * self._guard.scale
+                )
+                self._optimiser.step()
+                self._optimiser.zero_grad()
+            for name, value in terms.items():
+                totals[name] = totals.get(name, 0) + weight * value.detach()
+        norm = self._guard.after_step()
+        for matrix, weights in zip(self._matrices, before, strict=True):
+            direction = muon_direction(self._sharding.moment(matrix, "exp_avg"))
+            change = self._sharding.part(matrix, direction) * (learning_rate * norm.isfinite())
+            self._sharding.set_local(matrix, weights - change)
+        torch._foreach_lerp_(self._average, self._local_weights(), 1 - ema_decay)
+        return totals | {"grad_norm": norm / ranks}
+
+    @contextmanager
+    def frozen(self) -> Iterator[nn.Module]:
+        """For another network's step: gradients pass through, and the engine sees none of it."""
+        self._plain.requires_grad_(False)
+        try:
+            yield self._bare
+        finally:
+            self._plain.requires_grad_(True)
+
+    def averaged_weights(self) -> State:
+        """A state dict for the plain network. Every rank must call this."""
+        return self._state_dict(self._average)
+
+    def state(self) -> State:
+        """All that resuming needs, whatever the engine and ranks. Every rank must call this."""
+        groups = {
+            "weights": self._state_dict(self._local_weights()),
+            "ema": self.averaged_weights(),
+        }
+        for moment in MOMENTS:
+            groups[moment] = {
+                name: self._sharding.moment(parameter, moment)
+                for name, parameter in self._parameters.items()
+            }
+        groups["counters"] = {
+            "adam_step": next(iter(self._adam.state.values()))["step"],
+            "loss_scale": self._guard.scale,
+            "good_steps": self._guard.good_steps,
+        }
+        return {
+            f"{group}/{name}": value.to("cpu", copy=True, memory_format=torch.contiguous_format)
+            for group, values in groups.items()
+            for name, value in values.items()
+        }
+
+    def _local_weights(self) -> list[Tensor]:
+        return [self._sharding.local(parameter) for parameter in self._parameters.values()]
+
+    def _state_dict(self, parts: list[Tensor]) -> State:
+        whole = {
+            name: self._sharding.whole(parameter, part)
+            for (name, parameter), part in zip(self._parameters.items(), parts, strict=True)
+        }
+        return self._plain.state_dict() | whole
+
+    def _load(self, saved: State) -> None:
+        for (name, parameter), average in zip(self._parameters.items(), self._average, strict=True):
+            average.copy_(self._sharding.part(parameter, saved[f"ema/{name}"]))
+            for moment in MOMENTS:
+                self._sharding.set_moment(parameter, moment, saved[f"{moment}/{name}"])
+        for state in self._adam.state.values():
+            state["step"].copy_(saved["counters/adam_step"])
+        if self._guard.scale != 1:  # a run may move to or from a GPU that needs no scaling
+            self._guard.scale.copy_(saved["counters/loss_scale"])
+            self._guard.good_steps.copy_(saved["counters/good_steps"])

@@ -1,0 +1,50 @@
+"""Copying shards to a node's own disk for the length of a job."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from srdbm_dist.config.schema import TrainConfig
+from srdbm_dist.console import log
+from srdbm_dist.errors import brief
+from srdbm_dist.store.cohort import SHARDS, Store
+from srdbm_dist.store.shards import shard_path
+from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.ranks import Ranks
+
+
+@contextmanager
+def staged_shards(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path | None]:
+    """Yields this node's copy, or None to read the store itself. Staging is never essential."""
+    if config.stage_dir is None:
+        yield None
+        return
+    own = _copy(store, config) if ranks.local_index == 0 else None
+    try:
+        copy = ranks.gather(own)[ranks.index - ranks.local_index]
+        yield copy if copy and copy.exists() else None
+    finally:
+        if own:
+            shutil.rmtree(own, ignore_errors=True)
+
+
+def _copy(store: Store, config: TrainConfig) -> Path | None:
+    # Variables such as $TMPDIR only have their value on the node. No shell is involved.
+    disk = Path(os.path.expandvars(str(config.stage_dir))).expanduser()
+    copy = None
+    try:
+        copy = Path(tempfile.mkdtemp(prefix="srdbm-", dir=disk))
+        (copy / SHARDS).mkdir()
+        for scan in store.scans("train"):
+            watchdog.feed(config.stall_seconds)
+            shutil.copyfile(shard_path(store.path, scan), shard_path(copy, scan))
+    except OSError as error:
+        log.warning("Cannot stage shards in %s (%s); reading the store.", disk, brief(error))
+        if copy:
+            shutil.rmtree(copy, ignore_errors=True)
+        return None
+    log.info("Staged the shards in %s", copy)
+    return copy

@@ -1,0 +1,1 @@
+"""Stepping to the end of a run: its schedule, journal, validation and checkpoints."""

@@ -1,0 +1,77 @@
+"""The training loop."""
+
+import time
+from collections.abc import Callable
+from contextlib import closing
+
+from srdbm_dist import console
+from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import Interrupted
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.run import Run
+from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.engine.trainer import Trainer
+from srdbm_dist.training.loop.journal import Journal
+from srdbm_dist.training.loop.saving import Saver
+from srdbm_dist.training.loop.schedule import Progress, Schedule
+from srdbm_dist.training.loop.validation import validate
+
+COMPILE_ALLOWANCE = 4
+
+
+def run_loop(
+    trainer: Trainer,
+    store: Store,
+    run: Run,
+    config: Config,
+    ranks: Ranks,
+    progress: Progress,
+    should_stop: Callable[[], bool],
+) -> None:
+    """Trains to the end of the schedule, or saves and raises Interrupted when asked to stop."""
+    train = config.train
+    schedule = Schedule(train, trainer.samples)
+    saved_at = progress.seconds
+    is_last = schedule.fraction_done(progress) == 1
+    watchdog.feed(train.stall_seconds * (COMPILE_ALLOWANCE if train.compile else 1))
+    saver = Saver(run.checkpoints, train.keep_checkpoints, ranks)
+    with closing(saver), console.progress("Training", visible=ranks.is_main) as show:
+        journal = Journal(run, train, ranks, schedule, progress, show)
+        origin = time.monotonic() - progress.seconds
+        while not is_last:
+            rate = schedule.learning_rate(progress)
+            results = trainer.step(next(trainer.batches), rate, schedule.ema_decay(progress))
+            watchdog.feed(train.stall_seconds)
+
+            # Signals and clocks differ between ranks, which must all decide alike.
+            must_stop, cannot_save, seconds = ranks.largest(
+                should_stop(), saver.has_failed, time.monotonic() - origin
+            )
+            schedule.advance(progress, seconds)
+            journal.note(results, rate)
+
+            is_last = schedule.fraction_done(progress) == 1
+            validates = is_last or (progress.step % train.validate_every == 0 and not must_stop)
+            saves = (
+                is_last
+                or must_stop
+                or progress.step % train.checkpoint_every == 0
+                or seconds - saved_at >= 60 * train.checkpoint_minutes
+            )
+            if validates:
+                started = time.monotonic()
+                journal.write(validate(trainer, store, config, ranks, run, progress.step))
+                origin += time.monotonic() - started  # validation is not training time
+            elif saves or journal.is_due:
+                journal.write({})
+            if saves:
+                saver.save(trainer.state(), progress)
+                saved_at = seconds
+            if is_last or must_stop or cannot_save:
+                saver.wait()
+            if must_stop and not is_last:
+                raise Interrupted(
+                    f"Stopped on request, and saved at step {progress.step}. "
+                    "Run the command again to continue."
+                )

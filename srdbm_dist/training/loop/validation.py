@@ -1,0 +1,81 @@
+"""Scoring the averaged weights on a fixed few validation slices, through the prediction path."""
+
+import numpy as np
+from PIL import Image
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.files import write_bytes
+from srdbm_dist.inference.trained import TrainedModel, generator_with
+from srdbm_dist.metrics.classic import psnr, ssim
+from srdbm_dist.reports.pictures import difference, grey, mosaic, nearest, png_bytes
+from srdbm_dist.scans.intensity import Window
+from srdbm_dist.store.cohort import ScanRecord, Store
+from srdbm_dist.store.run import Run
+from srdbm_dist.store.volumes import read_array
+from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.engine.trainer import Trainer
+
+MOST_PICTURES = 4
+
+Scored = tuple[list[tuple[float, float]], list[Image.Image]]
+
+
+def averaged_model(trainer: Trainer, config: Config, ranks: Ranks) -> TrainedModel:
+    """The model as it would be exported now. Every rank must call this."""
+    return TrainedModel(
+        trainer.method,
+        generator_with(trainer.method, trainer.generator_weights(), config.sample, ranks.device),
+        config.method,
+        config.data.factor,
+        config.data.kernel,
+        config.sample,
+        ranks.device,
+    )
+
+
+def validate(
+    trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: Run, step: int
+) -> dict[str, float]:
+    chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
+    if not chosen:
+        return {}
+    model = averaged_model(trainer, config, ranks)
+    own = {}
+    for number in range(ranks.index, len(chosen), ranks.count):
+        watchdog.feed(config.train.stall_seconds)
+        own[number] = _score(model, store, *chosen[number])
+    merged = {number: scored for part in ranks.gather(own) for number, scored in part.items()}
+    scores, pictures = zip(*(merged[number] for number in sorted(merged)), strict=True)
+    if ranks.is_main:
+        sheet = png_bytes(mosaic(pictures[:MOST_PICTURES]))
+        write_bytes(run.samples / f"step-{step:09d}.png", sheet)
+    means = np.concatenate(scores).mean(axis=0)
+    return {"val_psnr": float(means[0]), "val_ssim": float(means[1])}
+
+
+def _choose_slices(scans: list[ScanRecord], count: int) -> list[tuple[ScanRecord, list[int]]]:
+    """Spread evenly over all validation slices."""
+    every = [(number, index) for number, scan in enumerate(scans) for index in scan.kept]
+    count = min(count, len(every))
+    chosen: dict[int, list[int]] = {}
+    for position in range(count):
+        number, index = every[(2 * position + 1) * len(every) // (2 * count)]
+        chosen.setdefault(number, []).append(index)
+    return [(scans[number], indices) for number, indices in chosen.items()]
+
+
+def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[int]) -> Scored:
+    """Scores, and a row of pictures: input, output, truth and their difference."""
+    window, lr = Window(*scan.hr_window), read_array(store.path, scan, "lr")
+    truths = window.to_unit(read_array(store.path, scan, "hr", indices))
+    restored = np.nan_to_num(model.upsample(lr, indices)[: scan.shape[0], : scan.shape[1]])
+    pairs = list(
+        zip(*(np.moveaxis(v, 2, 0) for v in (truths, window.to_unit(restored))), strict=True)
+    )
+    middle = len(indices) // 2
+    truth, guess = pairs[middle]
+    blocks = nearest(lr[:, :, indices[middle] // model.factor[2]], model.factor, truth.shape)
+    row = [grey(image, scan.spacing) for image in (window.to_unit(blocks), guess, truth)]
+    scores = [(psnr(*pair), ssim(*pair)) for pair in pairs]
+    return scores, [*row, difference(guess - truth, scan.spacing)]

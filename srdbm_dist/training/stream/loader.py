@@ -1,0 +1,60 @@
+"""Batches, read ahead of the training step."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Generator
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from srdbm_dist.training.stream.order import BatchLayout
+
+Examples = Callable[[int], dict[str, np.ndarray]]
+MicroBatches = list[tuple[dict[str, Tensor], float]]
+
+
+def load_steps(
+    examples: Examples,
+    layout: BatchLayout,
+    rank: int,
+    first_step: int,
+    workers: int,
+    device: torch.device,
+) -> Generator[MicroBatches, None, None]:
+    """Yields one rank's micro-batches, with their weights, for each step from `first_step` on.
+
+    Workers are threads: reading and NumPy release the GIL, and a scheduler's signals, which reach
+    every process of a job, cannot kill one before the checkpoint is written.
+    """
+
+    def read(step: int) -> MicroBatches:
+        return [
+            (collate([examples(p) for p in share.positions], device.type == "cuda"), share.weight)
+            for share in layout.shares(step, rank)
+        ]
+
+    def moved(batches: MicroBatches) -> MicroBatches:
+        return [(on_device(batch, device), weight) for batch, weight in batches]
+
+    steps = itertools.count(first_step)
+    if not workers:
+        yield from map(moved, map(read, steps))
+    # A new thread starts on GPU 0, where pinning memory would open a context for every rank.
+    bind = (lambda: torch.cuda.set_device(device)) if device.type == "cuda" else None
+    with ThreadPoolExecutor(workers, initializer=bind) as pool:
+        ahead = deque(pool.submit(read, next(steps)) for _ in range(workers + 1))
+        for step in steps:
+            ahead.append(pool.submit(read, step))
+            yield moved(ahead.popleft().result())
+
+
+def on_device(batch: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+    moved = {name: value.to(device, non_blocking=True) for name, value in batch.items()}
+    return {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
+
+
+def collate(examples: list[dict[str, np.ndarray]], pin: bool) -> dict[str, Tensor]:
+    batch = {name: torch.from_numpy(np.stack([e[name] for e in examples])) for name in examples[0]}
+    return {name: value.pin_memory() for name, value in batch.items()} if pin else batch

@@ -1,0 +1,78 @@
+"""Turning a position in the stream into one training example."""
+
+import numpy as np
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.methods.protocol import Method
+from srdbm_dist.scans.slices import NEIGHBOURS
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.stream.order import rng_at, sample_at
+
+BACKGROUND = -1.0
+FOREGROUND_LEVEL = -0.9
+
+
+def foreground_point(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A random pixel of the anatomy, or of anywhere in a blank slice."""
+    anywhere = rng.integers(image.shape)
+    inside = np.flatnonzero(image.astype(np.float32) > FOREGROUND_LEVEL)
+    return np.array(np.unravel_index(rng.choice(inside), image.shape)) if len(inside) else anywhere
+
+
+class SliceExamples:
+    """Every example has one size: the crop's, or else that of the store's largest slice.
+
+    Images stay in the shards' float16 until they are on the device.
+    """
+
+    def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
+        self._reader, self._method, self._config = reader, method, config
+        self._factor = np.array(config.data.factor[:2])
+        largest = np.max([scan.shape[:2] for scan in store.scans("train")], axis=0)
+        size = np.minimum(largest, config.train.crop or largest)
+        self._lr_size = -(-size // self._factor)
+
+    def __len__(self) -> int:
+        return len(self._reader)
+
+    def __call__(self, position: int) -> dict[str, np.ndarray]:
+        rng = rng_at(self._config.seed, position)
+        example = self._crop(sample_at(self._config.seed, position, len(self)), rng)
+        if not self._method.is_paired:
+            example["hr"] = self._crop(int(rng.integers(len(self))), rng)["hr"]
+        example["number"] = np.array(position)
+        return example | self._method.draw(rng, example["hr"].shape)
+
+    def _crop(self, number: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+        sample = self._reader[number]
+        # Crops start on an LR voxel, so that the network sees the same grid as in whole slices.
+        room = np.maximum(np.array(sample.lr.shape[1:]) - self._lr_size, 0)
+        if self._config.train.foreground_crops:
+            centre = foreground_point(sample.lr[NEIGHBOURS], rng)
+            corner = np.clip(centre - self._lr_size // 2, 0, room)
+        else:
+            corner = rng.integers(0, room, endpoint=True)
+        hr = sample.hr[None]
+        if (missing := -np.array(hr.shape[1:]) % self._factor).any():
+            hr = np.pad(hr, [(0, 0), (0, missing[0]), (0, missing[1])], mode="edge")
+        return {
+            "hr": self._cut(hr, corner * self._factor, self._lr_size * self._factor),
+            "lr": self._cut(sample.lr, corner, self._lr_size),
+            "position": np.array(sample.position, np.float32),
+        }
+
+    def _cut(self, slices: np.ndarray, corner: np.ndarray, size: np.ndarray) -> np.ndarray:
+        part = slices[:, corner[0] : corner[0] + size[0], corner[1] : corner[1] + size[1]]
+        if part.shape[1:] != tuple(size):
+            canvas = np.full((len(slices), *size), BACKGROUND, np.float16)
+            canvas[:, : part.shape[1], : part.shape[2]] = part
+            part = canvas
+        return _clipped(part) if self._config.method.clip else part
+
+
+def _clipped(image: np.ndarray) -> np.ndarray:
+    """To [-1, 1]. NumPy's float16 arithmetic is slow, but the bits sort as integers do."""
+    for limit, integers in ((1, np.int16), (-1, np.uint16)):
+        image = np.minimum(image.view(integers), np.float16(limit).view(integers))
+    return image.view(np.float16)
