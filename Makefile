@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: setup demo test test-all lint bench constraints
+.PHONY: setup demo test test-slow test-all lint bench constraints
 
 setup: .venv/.installed
 
@@ -13,8 +13,9 @@ setup: .venv/.installed
 demo: setup
 	$(BIN)/srdbm demo --out srdbm-demo
 
-test: SELECTED := -m "not long"
-test test-all: setup
+test: SELECTED := -m "not slow"
+test-slow: SELECTED := -m slow
+test test-slow test-all: setup
 	$(BIN)/srdbm weights
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(SELECTED) $(ARGS)
 

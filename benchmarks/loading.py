@@ -40,7 +40,7 @@ def measure(bench: Bench) -> Iterator[Result]:
         Store.open(bench.store),
         bench.config("emamba-small", "train.crop=null", "train.foreground_crops=false"),
     )
-    method = build_method(config.method, config.network, config.data.factor)
+    method = build_method(config)
     examples = SliceExamples(store, ShardReader(store), method, config)
     first = examples(0)
     loaders: dict[str, Iterator[Any]] = {

@@ -8,7 +8,7 @@ from benchmarks.bench import FACTOR, SRDBM, Bench, run
 from benchmarks.timing import Result, in_turns
 from srdbm_dist import load_config, load_model
 from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.inference.trained import TrainedModel, generator_with
+from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.methods import build_method
 from srdbm_dist.networks.precision import choose_device
 from srdbm_dist.scans.reading import read_scan
@@ -42,12 +42,9 @@ def measure_process(bench: Bench) -> Iterator[Result]:
 def measure_slice(bench: Bench) -> Iterator[Result]:
     lr = read_scan(bench.low_scan, InputConfig()).volume.voxels
     fast, config, device = load_model(bench.model), load_config("srdbm"), choose_device("auto")
-    method = build_method(config.method, config.network, config.data.factor)
-    generator = generator_with(method, method.build_generator().state_dict(), config.sample, device)
-    data = config.data
-    paper = TrainedModel(
-        method, generator, config.method, data.factor, data.kernel, config.sample, device
-    )
+    method = build_method(config)
+    weights = method.build_generator(fast.degradation).state_dict()
+    paper = TrainedModel.of(method, weights, fast.degradation, config.sample, device)
     # A GPU needs a full batch to be busy. A CPU takes seconds over one slice.
     count = config.sample.batch if device.type == "cuda" else 1
     slices = [FACTOR * number for number in range(count)]

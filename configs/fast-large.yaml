@@ -1,5 +1,6 @@
 # The `fast` recipe sized for GPUs. These sizes are scaled up from `fast`, not tuned.
 extends: fast
+variant: published
 network:
   width: 128
   blocks: 10

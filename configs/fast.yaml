@@ -1,4 +1,5 @@
-# The recipe that learns most a minute: the bridge on 3D slabs. docs/benchmarks.md has the ablation.
+# The recipe that learns most a minute: a regression on 3D slabs. docs/benchmarks.md has the ablation.
+variant: small
 method:
   endpoint: tricubic
   terminal_share: 1

@@ -1,4 +1,5 @@
 # The paper's method on a very small network and crops, for trying the workflow on a CPU.
+variant: small
 network:
   width: 16
   multipliers: [1, 2, 2]

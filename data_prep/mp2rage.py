@@ -17,6 +17,8 @@ import tempfile
 from fnmatch import fnmatchcase
 from pathlib import Path
 
+from srdbm_dist.pipeline.runner import Runner
+
 
 class RecipeError(Exception):
     pass
@@ -144,8 +146,7 @@ def main() -> None:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
         writer.writerows(rows)
-    prepare = [sys.executable, "-m", "srdbm_dist", "prepare", str(manifest), "-c", "paper-brain"]
-    sys.exit(subprocess.call([*prepare, "--out", str(arguments.out), *others]))
+    Runner().require("prepare", manifest, "-c", "paper-brain", "--out", arguments.out, *others)
 
 
 if __name__ == "__main__":

@@ -5,8 +5,9 @@
 DOWNLOAD is the folder that TCIA's data retriever made. Arguments go to `srdbm prepare`.
 """
 
-import subprocess
 import sys
+
+from srdbm_dist.pipeline.runner import Runner
 
 SETTINGS = (
     # Also matches variants such as t2_tse_tra_320_p2, but not the sagittal and coronal series.
@@ -21,8 +22,7 @@ def main() -> None:
         print(__doc__)
         return
     download, *others = sys.argv[1:]
-    prepare = [sys.executable, "-m", "srdbm_dist", "prepare", download, "-c", "paper-prostate"]
-    sys.exit(subprocess.call([*prepare, *SETTINGS, *others]))
+    Runner().require("prepare", download, "-c", "paper-prostate", *SETTINGS, *others)
 
 
 if __name__ == "__main__":

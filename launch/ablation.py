@@ -8,11 +8,11 @@ continues where it stopped.
 
 import argparse
 import json
-import os
-import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+
+from srdbm_dist.files import write_bytes
+from srdbm_dist.pipeline.runner import Runner
 
 BASE = (
     "network.width=48 network.blocks=3 network.fine_width=16 network.fine_blocks=1 "
@@ -42,13 +42,17 @@ VARIANTS = {
 }
 
 
-def train(name: str, arguments: argparse.Namespace) -> str:
-    """Returns the variant's line of the table."""
+def train(name: str, arguments: argparse.Namespace) -> int:
+    settings = [*BASE.split(), *VARIANTS[name].split(), f"train.steps={arguments.steps}"]
+    out = arguments.out / name
+    return Runner(arguments.parallel).run(
+        "train", arguments.store, "-o", out, "-c", "fast", *settings
+    )
+
+
+def table_row(name: str, has_failed: bool, arguments: argparse.Namespace) -> str:
     changes, out = VARIANTS[name], arguments.out / name
-    command = [sys.executable, "-m", "srdbm_dist", "train", arguments.store, "--out", str(out)]
-    command += ["-c", "fast", *BASE.split(), *changes.split(), f"train.steps={arguments.steps}"]
-    threads = {"OMP_NUM_THREADS": str(max(1, (os.cpu_count() or 1) // arguments.parallel))}
-    if subprocess.call(command, env=threads | dict(os.environ)):
+    if has_failed:
         return f"| {name} | `{changes}` | failed | |"
     last = json.loads((out / "metrics.jsonl").read_text().splitlines()[-1])
     if "val_psnr" not in last:
@@ -70,11 +74,12 @@ def main() -> None:
     names = arguments.only.split(",")
     if unknown := set(names) - set(VARIANTS):
         parser.error(f"unknown variants {sorted(unknown)}; choose from {', '.join(VARIANTS)}")
-    with ThreadPoolExecutor(arguments.parallel) as pool:
-        rows = list(pool.map(lambda name: train(name, arguments), names))
+    failed = Runner(arguments.parallel).each(lambda name: train(name, arguments), names)
+    rows = [table_row(name, name in failed, arguments) for name in names]
     table = "\n".join(["| Variant | Change | PSNR | SSIM |", "|---" * 4 + "|", *rows])
-    (arguments.out / "ablation.md").write_text(table + "\n")
+    write_bytes(arguments.out / "ablation.md", f"{table}\n".encode())
     print(table)
+    sys.exit(max(failed.values(), default=0))
 
 
 if __name__ == "__main__":

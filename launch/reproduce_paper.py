@@ -7,45 +7,30 @@ all the rest and returns. Running it again continues where it stopped.
 """
 
 import argparse
-import os
-import subprocess
 import sys
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import get_args
 
 from srdbm_dist import Config, load_config
+from srdbm_dist.catalogue import DESCRIPTIONS, INTERPOLATIONS, describe, named
 from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.config.schema import Interpolated, Trained
+from srdbm_dist.config.idle import is_for
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import write_json
+from srdbm_dist.pipeline.runner import Runner
 from srdbm_dist.pipeline.status import CAMPAIGN
 from srdbm_dist.training.checks import check_trainable
 
-INTERPOLATIONS, METHODS = get_args(Interpolated), get_args(Trained)
-LABELS = {
-    "srdbm": "SR-DBM",
-    "pix2pix": "Pix2pix",
-    "cyclegan": "CycleGAN",
-    "spsr": "SPSR",
-    "i2sb": "I²SB",
-    "swinir": "SwinIR",
-    "mambair": "MambaIR",
-    "emamba": "EMamba stand-in",
-    "res_srdiff": "Res-SRDiff",
-    "bicubic": "Bicubic",
-    "tricubic": "Tricubic",
-}
+METHODS = [*dict.fromkeys(each.name for each in DESCRIPTIONS if each.name not in INTERPOLATIONS)]
 
 
-def srdbm(*words: object, quiet: bool = False) -> int:
-    command = [sys.executable, "-m", "srdbm_dist", *map(str, words)]
-    return subprocess.call(command, stdout=subprocess.DEVNULL if quiet else None)
+def settings_for(stage: str, preset: str, overrides: list[str]) -> list[str]:
+    return ["-c", preset, *(word for word in overrides if is_for([stage], word))]
 
 
 class Campaign:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.out = arguments, arguments.out
+        self.runner = Runner(arguments.parallel)
         self.on = ["--on", arguments.on, *["--dry-run"] * arguments.dry_run]
         has_store = (arguments.cohort / "store.json").exists()
         self.store = arguments.cohort if has_store else self.out / "store"
@@ -62,16 +47,15 @@ class Campaign:
 
     def _source(self, name: str) -> tuple[str, list[str]]:
         overrides = [*self.arguments.settings, *self.scoring]
-        if name not in (*METHODS, *INTERPOLATIONS):
+        if not named(name):
             return name, overrides
         overrides.append(f"method.name={name}")
-        if name == "spsr" and self.arguments.vgg19:
+        if self.arguments.vgg19 and any(each.reads("method.vgg19") for each in named(name)):
             overrides.append(f"method.vgg19={self.arguments.vgg19.absolute()}")
         return self.arguments.config, overrides
 
-    def _settings(self, name: str) -> list[str]:
-        preset, overrides = self._source(name)
-        return ["-c", preset, *overrides]
+    def _label(self, name: str) -> str:
+        return describe(self.configs[name]).label if named(name) else Path(name).stem
 
     def _folder(self, kind: str, name: str) -> Path:
         return self.out / kind / Path(name).stem
@@ -79,10 +63,9 @@ class Campaign:
     def prepare(self) -> int:
         if self.store == self.arguments.cohort:
             return 0
-        settings = ["-c", self.arguments.config, *self.arguments.settings]
-        return srdbm(
-            "prepare", self.arguments.cohort, "-o", self.store, *settings, *self.on, "--wait"
-        )
+        settings = settings_for("prepare", self.arguments.config, self.arguments.settings)
+        words = ["prepare", self.arguments.cohort, "-o", self.store, *settings]
+        return self.runner.run(*words, *self.on, "--wait")
 
     def train(self, name: str, *, only_check: bool = False) -> int:
         if name in INTERPOLATIONS:
@@ -92,15 +75,24 @@ class Campaign:
         ranks = min(self.placement.ranks_per_node, batch)
         nodes = min(self.arguments.nodes, batch // ranks)
         run = self._folder("runs", name)
-        words = ["train", self.store, "-o", run, *self._settings(name), *self.on]
+        words = [
+            "train",
+            self.store,
+            "-o",
+            run,
+            *settings_for("train", *self._source(name)),
+            *self.on,
+        ]
         words += ["--nodes", nodes, "--ranks-per-node", ranks, "--register", run.name]
-        return srdbm(*words, *["--dry-run"] * only_check, quiet=only_check)
+        return self.runner.run(*words, *["--dry-run"] * only_check, quiet=only_check)
 
     def train_and_evaluate(self, name: str) -> int:
         model = name if name in INTERPOLATIONS else self._folder("runs", name)
         words = ["evaluate", model, self.store, "-o", self._folder("evals", name)]
         words += ["--jobs", 1] * (self.arguments.parallel > 1)
-        return self.train(name) or srdbm(*words, *self._settings(name), *self.on)
+        return self.train(name) or self.runner.run(
+            *words, *settings_for("evaluate", *self._source(name)), *self.on
+        )
 
     def run(self) -> int:
         if code := self.prepare():
@@ -111,16 +103,14 @@ class Campaign:
         if code := max(self.train(name, only_check=True) for name in self.configs):
             return code
         write_json(self.out / CAMPAIGN, {"methods": list(self.configs)})  # for status and cancel
-        with ThreadPoolExecutor(self.arguments.parallel) as pool:
-            results = pool.map(self.train_and_evaluate, self.configs)
-            codes = dict(zip(self.configs, results, strict=True))
-        if failed := [name for name, code in codes.items() if code]:
+        if failed := self.runner.each(self.train_and_evaluate, self.configs):
             print(f"Unfinished: {', '.join(failed)}. Run this again to continue.", file=sys.stderr)
-            return max(map(abs, codes.values()))
-        folders = [self._folder("evals", name) for name in self.configs]
-        evaluations = [f"{LABELS.get(folder.name, folder.name)}={folder}" for folder in folders]
+            return max(failed.values())
+        evaluations = [f"{self._label(n)}={self._folder('evals', n)}" for n in self.configs]
         wait = ["--wait"] * self.arguments.wait
-        return srdbm("compare", *evaluations, "-o", self.out / "comparison", *self.on, *wait)
+        return self.runner.run(
+            "compare", *evaluations, "-o", self.out / "comparison", *self.on, *wait
+        )
 
 
 def count(text: str) -> int:
@@ -151,9 +141,6 @@ def main() -> None:
     add("--wait", action="store_true", help="stay until the Slurm jobs end")
     add("--dry-run", action="store_true")
     arguments = parser.parse_intermixed_args()
-    if arguments.parallel > 1:
-        threads = max(1, (os.cpu_count() or 1) // arguments.parallel)
-        os.environ.setdefault("OMP_NUM_THREADS", str(threads))
     try:
         campaign = Campaign(arguments)
     except UserError as error:

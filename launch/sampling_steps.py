@@ -2,18 +2,18 @@
 
     python launch/sampling_steps.py MODEL STORE --out steps [--steps 1,2,5,10,20,100]
 
-Other arguments, such as eval.slice_stride=10 or --on site.yaml, go to `srdbm evaluate`. Running it
+Other arguments, such as eval.slice_stride=11 or --on site.yaml, go to `srdbm evaluate`. Running it
 again continues where it stopped.
 """
 
 import argparse
 import csv
 import json
-import subprocess
-import sys
 from pathlib import Path
 
 from matplotlib.figure import Figure
+
+from srdbm_dist.pipeline.runner import Runner
 
 PANELS = {
     "psnr": ("PSNR (dB) ↑", 1),
@@ -49,13 +49,10 @@ def main() -> None:
     rows = []
     for steps in arguments.steps.split(","):
         out = arguments.out / f"steps-{steps}"
-        command = [sys.executable, "-m", "srdbm_dist", "evaluate", arguments.model, arguments.store]
+        settings = [f"sample.steps={steps}", "eval.split=val", "eval.whole_volume=false", *others]
         # One job, so that no other competes with the one being timed.
-        command += ["--out", str(out), "--wait", "--jobs", "1", f"sample.steps={steps}"]
-        if code := subprocess.call(
-            [*command, "eval.split=val", "eval.whole_volume=false", *others]
-        ):
-            sys.exit(code)
+        words = [arguments.model, arguments.store, "--out", out, "--wait", "--jobs", 1]
+        Runner().require("evaluate", *words, *settings)
         if "--dry-run" in others:
             return
         summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))

@@ -7,9 +7,9 @@ Other arguments go to `srdbm scale`. Running it again continues where it stopped
 
 import argparse
 import csv
-import subprocess
-import sys
 from pathlib import Path
+
+from srdbm_dist.pipeline.runner import Runner
 
 
 def markdown_table(tables: dict[str, Path]) -> str:
@@ -51,10 +51,8 @@ def main() -> None:
     tables = {}
     for preset in arguments.presets.split(","):
         out = arguments.out / Path(preset).stem
-        command = [sys.executable, "-m", "srdbm_dist", "scale", arguments.store, "--out", str(out)]
-        command += ["-c", preset, "--engines", arguments.engines, "--wait", *others]
-        if code := subprocess.run(command, check=False).returncode:
-            sys.exit(code)
+        words = [arguments.store, "--out", out, "-c", preset, "--engines", arguments.engines]
+        Runner().require("scale", *words, "--wait", *others)
         tables[out.name] = out / "scaling.csv"
     if "--dry-run" not in others:
         table = markdown_table(tables)

@@ -3,7 +3,7 @@
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 
 log = logging.getLogger("srdbm")
@@ -31,6 +31,11 @@ def show_log(*, timestamps: bool = False) -> None:
     log.handlers = [_StderrHandler(timestamps)]
     log.setLevel(logging.INFO)
     log.propagate = False
+
+
+def warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        log.warning("%s", warning)
 
 
 @contextmanager

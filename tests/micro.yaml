@@ -15,5 +15,5 @@ train:
   log_every: 1
   validation_slices: 2
 sample: {steps: 2, precision: fp32}
-eval: {slice_stride: 4}
+eval: {slice_stride: 5}
 tracking: {enabled: false}

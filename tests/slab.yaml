@@ -15,5 +15,5 @@ train:
   checkpoint_every: 4
   validation_slices: 2
 sample: {precision: fp32, flips: [], consistent: false}
-eval: {slice_stride: 4}
+eval: {slice_stride: 5}
 tracking: {enabled: false}

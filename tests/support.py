@@ -7,11 +7,13 @@ import shutil
 import subprocess
 import sys
 import time
+from functools import partial
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
+import webdataset
 from safetensors.numpy import load_file
 from scipy import ndimage
 
@@ -20,6 +22,17 @@ MICRO = str(ROOT / "tests" / "micro.yaml")
 SLAB = str(ROOT / "tests" / "slab.yaml")
 SRDBM = [sys.executable, "-m", "srdbm_dist"]
 SPLITS = ["train", "train", "train", "val", "test", "test"]
+QUICK = (
+    *("network.width=8", "network.head_width=8", "network.depths=2", "method.lpips_weight=0"),
+    *("train.crop=24", "train.global_batch=3", "train.validation_slices=0", "train.workers=0"),
+    *("train.precision=fp32", "sample.precision=fp32", "tracking.enabled=false"),
+)
+WITHOUT_HEAVY_IMPORTS = """
+import atexit, sys
+from srdbm_dist.cli import main
+atexit.register(lambda: print("loaded:", sorted({"torch", "mlflow"} & set(sys.modules))))
+main(sys.argv[1:])
+"""
 
 REAL_DATA = Path(os.environ.get("SRDBM_TEST_DATA", ROOT.parent / "shared" / "data"))
 needs_real_data = pytest.mark.skipif(
@@ -48,9 +61,10 @@ def write_manifest(path, rows, header=("subject", "path", "split")):
     return path
 
 
-def make_cohort(folder, splits=SPLITS, shape=(40, 36, 22)):
+def make_cohort(folder, splits=SPLITS, shape=(40, 36, 22), scan=None):
+    scan = scan or partial(phantom, shape=shape)
     rows = [
-        (f"s{n}", save(folder / f"s{n}.nii.gz", phantom(n, shape)).name, split)
+        (f"s{n}", save(folder / f"s{n}.nii.gz", scan(n)).name, split)
         for n, split in enumerate(splits)
     ]
     return write_manifest(folder / "cohort.csv", rows)
@@ -68,6 +82,11 @@ def run(*arguments, code=0, **options):
     )
     assert result.returncode == code, result.stdout
     return result.stdout
+
+
+def campaign(script, *arguments):
+    command = [sys.executable, ROOT / "launch" / script, *map(str, arguments)]
+    return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
 def start(*arguments, log):
@@ -90,6 +109,11 @@ def read_csv(path):
 
 def read_json(path):
     return json.loads(path.read_text(encoding="utf-8"))
+
+
+def stock_samples(store):
+    shards = [str(path) for path in sorted(store.glob("shards/*.tar"))]
+    return list(webdataset.WebDataset(shards, shardshuffle=False).decode())
 
 
 def metrics_of(run_folder):

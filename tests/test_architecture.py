@@ -1,3 +1,4 @@
+import re
 import shutil
 import subprocess
 import sys
@@ -16,6 +17,11 @@ def test_imports_point_down():
     lint = Path(sys.executable).with_name("lint-imports")
     result = subprocess.run([lint, "--no-cache"], cwd=ROOT, capture_output=True, text=True)
     assert result.returncode == 0, result.stdout
+
+
+def test_no_test_module_imports_another():
+    importing = re.compile(r"^\s*(from|import) tests\b.*\btest_", re.MULTILINE)
+    assert [p.name for p in (ROOT / "tests").rglob("*.py") if importing.search(p.read_text())] == []
 
 
 def test_the_public_api_loads():

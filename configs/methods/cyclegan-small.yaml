@@ -1,4 +1,5 @@
 extends: cyclegan
+variant: small
 network:
   width: 8
   blocks: 2

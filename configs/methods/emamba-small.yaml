@@ -1,4 +1,5 @@
 extends: emamba
+variant: small
 method:
   clip: false
 network:

@@ -1,4 +1,5 @@
 extends: i2sb
+variant: small
 method:
   clip: false
 network:

@@ -1,4 +1,5 @@
 extends: mambair
+variant: small
 method:
   clip: false
 network:

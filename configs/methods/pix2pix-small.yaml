@@ -1,4 +1,5 @@
 extends: pix2pix
+variant: small
 network:
   width: 16
   multipliers: [1, 2, 4, 4]

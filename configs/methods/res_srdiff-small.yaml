@@ -1,4 +1,5 @@
 extends: res_srdiff
+variant: small
 method:
   clip: false
 network:

@@ -1,4 +1,5 @@
 extends: spsr
+variant: small
 method:
   clip: false
   l1_weight: 10 # in place of the published start from a trunk trained on pixels

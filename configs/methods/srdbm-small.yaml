@@ -1,4 +1,5 @@
 # SR-DBM's published recipe on a network for a CPU.
+variant: small
 network:
   width: 16
   multipliers: [1, 2, 2, 4]

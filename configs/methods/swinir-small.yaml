@@ -1,4 +1,5 @@
 extends: swinir
+variant: small
 method:
   clip: false
 network:

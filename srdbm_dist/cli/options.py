@@ -6,7 +6,10 @@ from typing import Annotated, TypeVar
 
 from typer import Argument, Option
 
+from srdbm_dist.catalogue import INTERPOLATIONS
 from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
+from srdbm_dist.config.idle import is_for
+from srdbm_dist.console import warn
 from srdbm_dist.errors import UserError
 
 T = TypeVar("T", bound=str)
@@ -37,10 +40,15 @@ Wait = Annotated[bool, Option("--wait", help="Stay until the Slurm jobs end.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the settings and jobs; change nothing.")]
 
 
-def settings(
-    preset: str | None, overrides: list[str] | None, default: str | None = DEFAULT_PRESET
-) -> Config:
-    return load_config(preset or default, overrides or ())
+def settings(preset: str | None, overrides: list[str] | None, *stages: str) -> Config:
+    """Commands that start from a finished model have no default preset."""
+    default = DEFAULT_PRESET if {"prepare", "train"} & set(stages) else None
+    config = load_config(preset or default, overrides or ())
+    if len(stages) > 1 and config.method.name in INTERPOLATIONS:
+        stages = tuple(stage for stage in stages if stage != "train")
+    idle = (word for word in overrides or () if not is_for(stages, word))
+    warn(f"{word} does nothing: it is not read to {' or '.join(stages)}." for word in idle)
+    return config
 
 
 def counts(option: str, text: str) -> list[int]:

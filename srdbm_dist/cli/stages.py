@@ -1,6 +1,7 @@
 """The commands that make something."""
 
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, get_args
 
@@ -9,8 +10,10 @@ from typer import Argument, Option
 
 from srdbm_dist.cli import options as o
 from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.config.schema import Engine
-from srdbm_dist.console import log
+from srdbm_dist.console import log, warn
+from srdbm_dist.errors import UserError
 from srdbm_dist.machine import keep_freed_memory
 
 app = typer.Typer()
@@ -42,7 +45,8 @@ def pipeline(
     dry_run: o.DryRun = False,
 ) -> None:
     """Prepare, train, register and evaluate, into OUT/store, OUT/run and OUT/eval."""
-    config, placement = o.settings(preset, overrides), Placement.parse(on, nodes, ranks_per_node)
+    config = o.settings(preset, overrides, "prepare", "train", "evaluate")
+    placement = Placement.parse(on, nodes, ranks_per_node)
 
     from srdbm_dist.pipeline.launching import Launcher
     from srdbm_dist.pipeline.stages import pipeline_stages
@@ -64,7 +68,7 @@ def prepare(
     dry_run: o.DryRun = False,
 ) -> None:
     """Turn scans into a store of training shards and volumes."""
-    config, placement = o.settings(preset, overrides), Placement.parse(on)
+    config, placement = o.settings(preset, overrides, "prepare"), Placement.parse(on)
 
     from srdbm_dist.pipeline.launching import Launcher
     from srdbm_dist.pipeline.stages import prepare_stage
@@ -91,7 +95,7 @@ def train(
     dry_run: o.DryRun = False,
 ) -> None:
     """Train a model on a store."""
-    config = o.settings(preset, overrides)
+    config = o.settings(preset, overrides, "train")
     placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
 
     from srdbm_dist.cluster.slurm_task import work_under_srun
@@ -101,6 +105,7 @@ def train(
 
     config = Store.open(store).adopt(config)
     if on == "srun" and not dry_run:
+        warn(idle_in_training(config))
         work_under_srun(train_job(store, out, config, register))
         return
     stage = train_stage(store, out, config, placement, register)
@@ -121,7 +126,7 @@ def evaluate(
     dry_run: o.DryRun = False,
 ) -> None:
     """Score a model on a store's test subjects, beside interpolation."""
-    config, placement = o.settings(preset, overrides, default=None), Placement.parse(on)
+    config, placement = o.settings(preset, overrides, "evaluate"), Placement.parse(on)
 
     from srdbm_dist.pipeline.launching import Launcher
     from srdbm_dist.pipeline.stages import planned_evaluation
@@ -180,8 +185,12 @@ def predict(
     """Super-resolve one scan or many."""
     overrides = [word for word in words[1:] if "=" in word and not os.path.exists(word)]  # noqa: PTH110
     scans = [word for word in words if word not in overrides]
-    config = o.settings(preset, overrides, default=None)
+    config = o.settings(preset, overrides, "predict")
     if dry_run:
+        from srdbm_dist.inference.models import idle_in_prediction, located
+
+        with suppress(UserError), located(model) as (found, _):  # it may not be trained yet
+            warn(idle_in_prediction(found, config))
         print(config.as_yaml())
         log.info("Would write %s from %s with %s.", out, ", ".join(scans), model)
         return
@@ -213,7 +222,7 @@ def scale(
     dry_run: o.DryRun = False,
 ) -> None:
     """Measure how training scales over nodes, ranks and engines."""
-    config, node_counts = o.settings(preset, overrides), o.counts("--nodes", nodes)
+    config, node_counts = o.settings(preset, overrides, "train"), o.counts("--nodes", nodes)
     placement = Placement.parse(on, max(node_counts))
     rank_counts = o.counts("--ranks-per-node", ranks_per_node or str(placement.ranks_per_node))
 

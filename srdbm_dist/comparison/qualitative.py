@@ -14,9 +14,10 @@ from scipy import ndimage
 from srdbm_dist.comparison.box_plots import PAGE_INCHES
 from srdbm_dist.comparison.entrants import Entrant
 from srdbm_dist.evaluation.examples import EXAMPLES, Example, read_example
-from srdbm_dist.evaluation.pictures import Box, anatomy_box
+from srdbm_dist.evaluation.pictures import anatomy_box
 from srdbm_dist.metrics.classic import psnr, ssim
 from srdbm_dist.reports.pictures import DIFFERENCE_RANGE
+from srdbm_dist.scans.regions import Region
 
 _MOST_COLUMNS = 7
 _WIDEST_TILE, _GAP, _LINE = 1.6, 0.03, 0.125  # inches
@@ -35,7 +36,7 @@ def choose_example(entrants: Sequence[Entrant], subject: str | None) -> dict[str
     return next((e for e in reference.summary.get("examples", []) if e["subject"] == subject), None)
 
 
-def _zoom_box(example: Example, whole: Box, spacing: Sequence[float]) -> Box:
+def _zoom_box(example: Example, whole: Region, spacing: Sequence[float]) -> Region:
     """A square on the most detail that the input lost. No method's output has a say in it."""
     extents = [part.stop - part.start for part in whole]
     side = max(n * mm for n, mm in zip(extents, spacing, strict=True)) / _ZOOM
@@ -48,7 +49,7 @@ def _zoom_box(example: Example, whole: Box, spacing: Sequence[float]) -> Box:
     return tuple(slice(start, start + size) for start, size in zip(corner, sizes, strict=True))
 
 
-def _show(axes: Axes, image: np.ndarray, box: Box, *, is_error: bool = False) -> Any:
+def _show(axes: Axes, image: np.ndarray, box: Region, *, is_error: bool = False) -> Any:
     low, high = (-DIFFERENCE_RANGE, DIFFERENCE_RANGE) if is_error else (0, 1)
     axes.set(xticks=[], yticks=[])
     axes.spines[:].set(color="#cccccc", linewidth=0.4)

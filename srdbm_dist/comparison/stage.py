@@ -14,7 +14,7 @@ from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.qualitative import choose_example, qualitative_figure
 from srdbm_dist.comparison.request import FIGURES, MARKER, Comparison
 from srdbm_dist.comparison.table import build_table, legend, write_table_csv, write_table_tex
-from srdbm_dist.console import log
+from srdbm_dist.console import log, warn
 from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS
 from srdbm_dist.files import remove, write_bytes, write_csv, write_json
 from srdbm_dist.reports.pages import write_page
@@ -79,8 +79,7 @@ def write_comparison(comparison: Comparison) -> None:
         is_median=comparison.subject is None,
     )
     write_json(out / MARKER, {"methods": list(table), "notes": notes})
-    for note in notes:
-        log.warning("%s", note)
+    warn(notes)
     for label, cells in table.items():
         log.info("%.2f dB, SSIM %.4f: %s", cells["psnr"].mean, cells["ssim"].mean, label)
 

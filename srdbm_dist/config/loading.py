@@ -1,20 +1,31 @@
 """Layers a preset or a file, then `key=value` overrides, over the defaults."""
 
+import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+from srdbm_dist.catalogue import DESCRIPTIONS, named
 from srdbm_dist.config.documents import known_settings, parse_yaml, read_yaml, validated
-from srdbm_dist.config.recipes import is_recipe_key, recipe_names
 from srdbm_dist.config.schema import RUN_LENGTH_KEYS, Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import without_format_version
 
 DEFAULT_PRESET = "fast"
 
-Layer = tuple[object, dict[str, Any]]
-
 _RUN_LENGTHS = {f"train.{key}" for key in RUN_LENGTH_KEYS}
+# A preset's values for these were chosen for its own method, and give way to another's.
+_RECIPE = re.compile(
+    r"(method|network|sample)\..*|train\.(global_batch|crop|crop_depth|foreground_crops|shifts|flips"
+    r"|optimiser|lr|betas|weight_decay|clip_norm|ema_.*|warmup_steps|decay|decay_start|halve_at)"
+)
+
+
+class Layer(NamedTuple):
+    origin: object
+    settings: dict[str, Any]
+    variant: str | None = None
+    is_preset: bool = False
 
 
 def _presets_folder() -> Path:
@@ -41,11 +52,11 @@ def load_config(
     """
     layers = [] if source is None else _file_layers(str(source), Path(), ())
     given = dict(_parse_override(text) for text in overrides)
-    layers.append(("the command line", known_settings(Config, given, "the command line")))
+    layers.append(Layer("the command line", known_settings(Config, given, "the command line")))
 
     flat: dict[str, Any] = {}
     origins: dict[str, object] = {}
-    for origin, settings in _with_recipe(layers):
+    for origin, settings, *_ in _with_recipe(layers):
         # train.steps=2 replaces a preset's train.epochs rather than competing with it.
         if any(settings.get(key) is not None for key in _RUN_LENGTHS):
             flat = {key: value for key, value in flat.items() if key not in _RUN_LENGTHS}
@@ -55,29 +66,26 @@ def load_config(
 
 
 def _method_of(layers: list[Layer]) -> str:
-    names = [settings["method.name"] for _, settings in layers if "method.name" in settings]
-    return str(names[-1]) if names else "srdbm"
+    names = [each.settings["method.name"] for each in layers if "method.name" in each.settings]
+    return str(names[-1]) if names else Config().method.name
 
 
 def _with_recipe(layers: list[Layer]) -> list[Layer]:
-    """A method other than the preset's brings its own network and optimiser, at the preset's size.
+    """A method other than the preset's brings its own network and optimiser, in the same variant.
 
     The preset still says what data to use and how long to train, and the user's keys all stand.
     """
-    presets = _presets()
-    names = {path.resolve(): name for name, path in presets.items()}
-    found = [isinstance(origin, Path) and names.get(origin.resolve()) for origin, _ in layers]
-    used = [name for name in found if name]
-    built_in, own = layers[: len(used)], layers[len(used) :]
-    method = _method_of(layers)
-    recipes = [name for name in recipe_names(method, used[-1] if used else None) if name in presets]
-    if method == _method_of(built_in) or not recipes:
+    presets, method = [layer for layer in layers if layer.is_preset], _method_of(layers)
+    recipes = {variant: name for each in named(method) for variant, name in each.recipes.items()}
+    if method == _method_of(presets) or not recipes:
         return layers
+    variant = next((layer.variant for layer in reversed(layers) if layer.variant), "published")
     rest = [
-        (origin, {key: value for key, value in settings.items() if not is_recipe_key(key)})
-        for origin, settings in built_in
+        Layer(origin, {key: value for key, value in settings.items() if not _RECIPE.fullmatch(key)})
+        for origin, settings, *_ in presets
     ]
-    return [*_file_layers(recipes[0], Path(), ()), *rest, *own]
+    recipe = _file_layers(recipes.get(variant) or recipes["published"], Path(), ())
+    return [*recipe, *rest, *layers[len(presets) :]]
 
 
 def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
@@ -92,9 +100,13 @@ def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
     if "format_version" in tree:  # a run's own config.yaml
         tree = without_format_version(tree, path)
         tree.pop("code_version", None)
-    parent = tree.pop("extends", None)
+    parent, variant = tree.pop("extends", None), tree.pop("variant", None)
+    variants = sorted({name for each in DESCRIPTIONS for name in each.recipes})
+    if variant not in (None, *variants):
+        raise UserError(f"In {path}, variant must be one of: {', '.join(variants)}.")
     layers = _file_layers(str(parent), path.parent, (*seen, path.resolve())) if parent else []
-    return [*layers, (path, known_settings(Config, tree, path))]
+    is_preset = path.resolve().is_relative_to(_presets_folder().resolve())
+    return [*layers, Layer(path, known_settings(Config, tree, path), variant, is_preset)]
 
 
 def _parse_override(text: str) -> tuple[str, Any]:

@@ -2,7 +2,6 @@
 
 import codecs
 import re
-from collections.abc import Iterator
 from typing import Annotated, Any, Literal, Self
 
 import yaml
@@ -16,6 +15,7 @@ from pydantic import (
     model_validator,
 )
 
+from srdbm_dist.catalogue import DESCRIPTIONS, Settings, describe, named
 from srdbm_dist.config.documents import Section, flatten
 from srdbm_dist.errors import UserError
 
@@ -25,15 +25,10 @@ Split = Literal["train", "val", "test"]
 Engine = Literal["ddp", "zero1", "zero2", "zero3"]
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Device = Literal["auto", "cpu", "cuda"]
-Interpolated = Literal["bicubic", "tricubic"]
-Trained = Literal[
-    "srdbm", "pix2pix", "cyclegan", "spsr", "i2sb", "swinir", "mambair", "emamba", "res_srdiff"
-]
 
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 COVERAGE = 0.9  # of every uncertainty interval
 RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
-EMAMBA_HEADS = 8
 
 
 def _allow_exponent(value: Any) -> Any:
@@ -111,7 +106,7 @@ class DataConfig(Section):
 
 
 class MethodConfig(Section):
-    name: Literal[Trained, Interpolated] = "srdbm"
+    name: str = "srdbm"
     clip: bool = False
     timesteps: Positive = 100
     nu: NonNegativeFloat = 1e-4
@@ -123,6 +118,14 @@ class MethodConfig(Section):
     own_states: bool = False
     uncertainty: Literal["none", "scale", "flips"] = "none"
     vgg19: str | None = None
+
+    @field_validator("name")
+    @classmethod
+    def _is_known(cls, name: str) -> str:
+        if not named(name):
+            names = sorted({each.name for each in DESCRIPTIONS})
+            raise ValueError(f"Choose from {', '.join(names)}")
+        return name
 
 
 class NetworkConfig(Section):
@@ -143,24 +146,6 @@ class NetworkConfig(Section):
     @property
     def scan_width(self) -> int:
         return int(self.expansion * self.width)
-
-    def divisions(self, method: str) -> Iterator[tuple[str, int, str, int]]:
-        """Each size that `method` needs to be a multiple of another, and how to name both."""
-        width, groups = ("network.width", self.width), ("network.groups", self.groups)
-        if method in ("i2sb", "res_srdiff") or (method == "srdbm" and self.kind == "unet"):
-            yield *width, *groups
-            yield *width, "the sines and cosines of a time code", 2
-        if method == "i2sb":
-            for level, multiplier in enumerate(self.multipliers):
-                if level in (*self.attention_levels, len(self.multipliers) - 1):
-                    name = f"network.width × {multiplier}"
-                    yield name, self.width * multiplier, "network.head_width", self.head_width
-        elif method == "res_srdiff":
-            yield "network.head_width", self.head_width, *groups
-        elif method == "swinir":
-            yield *width, "network.heads", self.heads
-        elif method == "emamba":
-            yield "network.width × network.expansion", self.scan_width, "its heads", EMAMBA_HEADS
 
 
 class TrainConfig(Section):
@@ -257,14 +242,8 @@ class Config(Section):
 
     @model_validator(mode="after")
     def _network_suits_method(self) -> Self:
-        for name, size, other, divisor in self.network.divisions(self.method.name):
-            if size % divisor:
-                raise ValueError(
-                    f"For {self.method.name}, {name} ({size}) must be a multiple of {other} "
-                    f"({divisor})"
-                )
-        if self.method.name == "i2sb" and self.method.timesteps < 2:
-            raise ValueError("For i2sb, method.timesteps must be at least 2")
+        for problem in describe(self).problems(self):
+            raise ValueError(f"For {self.method.name}, {problem}")
         return self
 
     def as_yaml(self) -> str:
@@ -275,8 +254,12 @@ class Config(Section):
         return flatten(self.model_dump(mode="json"))
 
 
-def check_sampling_steps(steps: int, method: MethodConfig) -> None:
-    if steps > method.timesteps:
+def sampling_as_run(model: Settings, sample: SampleConfig) -> SampleConfig:
+    """`sample`, checked against the model, and with one step for a method that takes no more."""
+    if sample.steps > (timesteps := model.method.timesteps):
         raise UserError(
-            f"sample.steps={steps} is above method.timesteps={method.timesteps}. Lower it."
+            f"sample.steps={sample.steps} is above method.timesteps={timesteps}. Lower it."
         )
+    return (
+        sample if describe(model).reads("sample.steps") else sample.model_copy(update={"steps": 1})
+    )

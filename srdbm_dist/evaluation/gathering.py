@@ -4,7 +4,8 @@ from collections import Counter
 
 import numpy as np
 
-from srdbm_dist.console import log
+from srdbm_dist.catalogue import INTERPOLATIONS, describe
+from srdbm_dist.console import log, warn
 from srdbm_dist.errors import SrdbmError, bullets
 from srdbm_dist.evaluation.examples import example_slice, join_examples
 from srdbm_dist.evaluation.report import write_report
@@ -20,10 +21,12 @@ from srdbm_dist.evaluation.tables import (
 )
 from srdbm_dist.files import json_digest, read_json, remove, remove_partials, write_csv, write_json
 from srdbm_dist.inference.domain import spacing_warning
-from srdbm_dist.store.cohort import ScanRecord, Store
-from srdbm_dist.store.model import INTERPOLATION_ORDERS, Sampling
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.model import Sampling, description_of
 from srdbm_dist.tracking.background import best_effort
 from srdbm_dist.version import code_version
+
+Tables = dict[str, list[Row]]
 
 SLICE_COLUMNS = ("subject", "slice", *METRICS, "scan")
 
@@ -37,15 +40,16 @@ _VOLUME_TABLES = {
 
 def gather(request: Request) -> None:
     out, store, settings = request.out, Store.open(request.store), request.settings()
-    tables = _read_parts(request, store, json_digest(settings))
+    tables, devices = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
     slices = grouped(rows, "method")
     patients = {method: patient_means(scores) for method, scores in slices.items()}
     summaries = {method: summarise(means) for method, means in patients.items()}
-    card, scans = request.card(), request.scans(store)
+    card, scans, warnings = request.card(), request.scans(store), _warnings(request, store)
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
+        "method_label": description_of(request.model).label,
         "run_id": card.run_id if card else None,
         "code_version": code_version(),
         "experiment": request.config.tracking.experiment,
@@ -56,8 +60,8 @@ def gather(request: Request) -> None:
         "metrics": summaries[MODEL],
         "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
         **{name: cohort_means(tables[name], *columns) for name, columns in _VOLUME_TABLES.items()},
-        "cost": _cost(request, scans),
-        "devices": sorted({row["device"] for row in tables["volumes"]}),
+        "cost": _cost(request, store),
+        "devices": sorted(devices),
         "feature_network": card.feature_network if card else None,
         "examples": [
             {
@@ -69,7 +73,7 @@ def gather(request: Request) -> None:
             }
             for scan in scans
         ],
-        "warnings": _warnings(request, store),
+        "warnings": warnings + request.stride_warnings(store.degradation.factor),
     }
     join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
     write_csv(out / "slices.csv", SLICE_COLUMNS, slices[MODEL])
@@ -86,8 +90,7 @@ def gather(request: Request) -> None:
     remove(out / MODEL_COPY)
     remove_partials(out)
 
-    for warning in summary["warnings"]:
-        log.warning("%s", warning)
+    warn(warnings)
     for method, scores in summaries.items():
         name = request.label if method == MODEL else method
         log.info("%.2f dB, SSIM %.4f: %s", scores["psnr"]["mean"], scores["ssim"]["mean"], name)
@@ -104,17 +107,18 @@ def track(request: Request) -> None:
         best_effort(send, request.config.tracking.patience_seconds, f"srdbm sync {request.out}")
 
 
-def _read_parts(request: Request, store: Store, evaluation: str) -> dict[str, list[Row]]:
-    """Every expected slice exactly once for each method, or an error."""
-    tables: dict[str, list[Row]] = {name: [] for name in ("rows", *_VOLUME_TABLES)}
-    problems = []
+def _read_parts(request: Request, store: Store, evaluation: str) -> tuple[Tables, set[str]]:
+    """Every expected slice exactly once for each method, or an error; and the devices used."""
+    tables: Tables = {name: [] for name in ("rows", *_VOLUME_TABLES)}
+    problems, devices = [], set()
     for path in sorted((request.out / PARTS).glob("*.json")):
         part = read_json(path)
         if part["evaluation"] != evaluation:
             problems.append(f"{path.name} belongs to another evaluation")
+        devices.add(part["device"])
         for name, rows in tables.items():
-            rows += [row | {"device": part["device"]} for row in part[name]]
-    methods = {MODEL, *INTERPOLATION_ORDERS} - {request.model}
+            rows += part[name]
+    methods = {MODEL, *INTERPOLATIONS} - {request.model}
     expected = Counter(
         (scan.id, index, method)
         for scan in request.scans(store)
@@ -131,29 +135,26 @@ def _read_parts(request: Request, store: Store, evaluation: str) -> dict[str, li
             "Delete those scans' files there, and run the command again to score them."
         )
     tables["rows"].sort(key=lambda row: (row["subject"], row["scan"], row["slice"]))
-    return tables
+    return tables, devices
 
 
-def _cost(request: Request, scans: list[ScanRecord]) -> Row | None:
+def _cost(request: Request, store: Store) -> Row | None:
     """For the scan of median slice size."""
     if (card := request.card()) is None:
         return None
     from srdbm_dist.inference.cost import model_cost  # imports torch
 
-    shape = sorted((scan.shape for scan in scans), key=lambda s: s[0] * s[1])[len(scans) // 2]
-    sampling = Sampling.of(card.sampling(request.config.sample))
-    return {**model_cost(card, sampling, shape), "steps": sampling.steps, "slice_shape": shape[:2]}
+    scans = sorted(request.scans(store), key=lambda scan: scan.shape[0] * scan.shape[1])
+    scan, sampling = scans[len(scans) // 2], Sampling.of(card.sampling(request.config.sample))
+    cost = model_cost(card, sampling, store.geometry(scan))
+    return {**cost, "steps": sampling.steps, "slice_shape": scan.shape[:2]}
 
 
 def _warnings(request: Request, store: Store) -> list[str]:
     card, scans, data = request.card(), request.scans(store), store.contents.settings
     if card is None:
         return []
-    warnings = []
-    if card.method.name == "emamba":
-        warnings.append(
-            "This is a reconstruction of SR-EMamba from its abstract, not the authors' model."
-        )
+    warnings = [*describe(card).caveats]
     if seen := [scan.id for scan in scans if scan.voxel_digest in card.training_scans]:
         warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")
     if card.domain.kernel != data.kernel:

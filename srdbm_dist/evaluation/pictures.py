@@ -3,18 +3,13 @@
 import numpy as np
 
 from srdbm_dist.reports.pictures import DIFFERENCE_RANGE, data_uri, difference, grey
+from srdbm_dist.scans.regions import Region, bounding_box, grown
 
 MARGIN = 6
 
-Box = tuple[slice, ...]
 
-
-def anatomy_box(mask: np.ndarray) -> Box:
-    inside = np.argwhere(mask if mask.any() else ~mask)
-    return tuple(
-        slice(max(0, low - MARGIN), min(side, high + 1 + MARGIN))
-        for low, high, side in zip(inside.min(axis=0), inside.max(axis=0), mask.shape, strict=True)
-    )
+def anatomy_box(mask: np.ndarray) -> Region:
+    return grown(bounding_box(mask if mask.any() else ~mask), MARGIN, mask.shape)[0]
 
 
 def picture_set(

@@ -1,6 +1,8 @@
 """Quality across slices: the two planes that a stack of slices is not restored in."""
 
 from collections.abc import Iterator
+from itertools import count
+from math import gcd
 from statistics import fmean
 
 import numpy as np
@@ -24,12 +26,19 @@ def cross_sections(scan: ScanRecord, mask: np.ndarray) -> Iterator[tuple[Plane, 
             yield _PLANE_ACROSS[PLANE_AXES[scan.plane][axis]], axis, indices
 
 
+def fair_stride(stride: int, factor: int) -> int:
+    """The first from `stride` up that meets every position within an LR voxel."""
+    return next(fair for fair in count(stride) if gcd(fair, factor) == 1)
+
+
 def score_planes(
-    scan: ScanRecord, truth: np.ndarray, guess: np.ndarray, mask: np.ndarray, stride: int
+    scan: ScanRecord, truth: np.ndarray, guess: np.ndarray, mask: np.ndarray, strides: list[int]
 ) -> Iterator[Row]:
     """Both volumes are on [0, 1]."""
     for plane, axis, indices in cross_sections(scan, mask):
-        pairs = [(section(truth, axis, i), section(guess, axis, i)) for i in indices[::stride]]
+        pairs = [
+            (section(truth, axis, i), section(guess, axis, i)) for i in indices[:: strides[axis]]
+        ]
         fits_ssim = scan.shape[2] >= SSIM_WINDOW
         yield {
             "plane": plane,

@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from srdbm_dist.catalogue import INTERPOLATIONS
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
 from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS, Row
@@ -21,7 +22,9 @@ def write_report(
     patients: dict[str, list[Row]],
     scans: list[ScanRecord],
 ) -> None:
-    names = {method: method for method in summary["baselines"]} | {MODEL: summary["method"]}
+    names = {method: INTERPOLATIONS[method].label for method in summary["baselines"]} | {
+        MODEL: summary["method_label"]
+    }
     write_page(
         out / "report.html",
         "evaluation.html",

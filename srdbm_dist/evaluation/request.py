@@ -1,13 +1,17 @@
 """What is to be evaluated, and whether an EVAL folder may hold it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from srdbm_dist.catalogue import Description, Settings, describe
 from srdbm_dist.config.deciding import deciding_settings, refuse_differences
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.idle import unread
+from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.examples import EXAMPLES
+from srdbm_dist.evaluation.planes import fair_stride
 from srdbm_dist.files import check_output_folder, read_json, write_json
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.model import ModelCard
@@ -55,13 +59,38 @@ class Request:
         if card is None:
             store.adopt(self.config)
             return settings | {"model": self.model}
-        if card.domain.factor != store.contents.settings.factor:
-            raise UserError(
-                f"{self.label} enlarges by {list(card.domain.factor)}, but {store.path} has "
-                f"data.factor={list(store.contents.settings.factor)}. Prepare a store to match."
-            )
+        self.check_fit(card, card.domain.factor, store)
         config = self.config.model_copy(update={"sample": card.sampling(self.config.sample)})
-        return settings | deciding_settings(config, "sample") | {"model": card.weights_sha256}
+        settings |= deciding_settings(config, "sample") | {"model": card.weights_sha256}
+        # A key that the model does not read is no reason to refuse the folder.
+        claimed, method = self._claimed(), describe(card)
+        return {k: v if method.reads(k) else claimed.get(k, v) for k, v in settings.items()}
+
+    def check_fit(self, model: Settings, factor: Sequence[int], store: Store) -> None:
+        """`model` is a card, or the config of a run that has yet to make one."""
+        if factor != store.degradation.factor and not describe(model).takes_any_geometry:
+            raise UserError(
+                f"{self.label} enlarges by {list(factor)}, but {store.path} has "
+                f"data.factor={list(store.degradation.factor)}. Prepare a store to match."
+            )
+        if "steps" in self.config.sample.model_fields_set:
+            sampling_as_run(model, self.config.sample)
+
+    def stride_warnings(self, factor: Sequence[int]) -> list[str]:
+        stride = self.config.eval.slice_stride
+        if (fair := fair_stride(stride, factor[2])) == stride:
+            return []
+        return [
+            f"eval.slice_stride={stride} shares a divisor with the through-plane factor of "
+            f"{factor[2]}, so it skips some positions within an LR slice and biases the scores. "
+            f"Use {fair}."
+        ]
+
+    def warnings(self, method: Description, store: Store) -> list[str]:
+        """Of the settings, which can be known before any job starts."""
+        idle = [f"{text}. The store's value is used." for text in store.conflicts(self.config)]
+        idle += unread(self.config, method, "sample")
+        return idle + self.stride_warnings(store.degradation.factor)
 
     def check(self, settings: dict[str, Any]) -> None:
         """A pipeline knows only some settings until its store and model exist."""

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from srdbm_dist.config.schema import EvalConfig
+from srdbm_dist.catalogue import INTERPOLATIONS
+from srdbm_dist.config.schema import EvalConfig, Plane
 from srdbm_dist.console import progress
 from srdbm_dist.errors import SrdbmError
 from srdbm_dist.evaluation import lesions, planes
@@ -18,17 +19,17 @@ from srdbm_dist.evaluation.tables import Row
 from srdbm_dist.evaluation.uncertainty import score_uncertainty
 from srdbm_dist.files import json_digest, write_bytes, write_json
 from srdbm_dist.inference.consistency import disagreement
-from srdbm_dist.inference.models import Interpolation, Model, Restoration, load_model
+from srdbm_dist.inference.models import open_model
+from srdbm_dist.inference.protocol import Model, Restoration
 from srdbm_dist.machine import keep_freed_memory
 from srdbm_dist.metrics.classic import gmsd, psnr, ssim
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.networks.precision import choose_device, describe_device
 from srdbm_dist.reports.pictures import nearest
-from srdbm_dist.scans.degradation import degrade
-from srdbm_dist.scans.geometry import Volume
+from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.intensity import Window
+from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.store.cohort import ScanRecord, Store
-from srdbm_dist.store.model import INTERPOLATION_ORDERS
 from srdbm_dist.store.volumes import read_array
 
 
@@ -39,10 +40,8 @@ def score_share(request: Request, task: int, tasks: int) -> None:
     store = Store.open(request.store)
     parts = {request.out / PARTS / f"{s.key}.json": s for s in request.scans(store)[task::tasks]}
     config = request.config.model_copy(update={"data": store.contents.settings})
-    models: dict[str, Model] = {MODEL: load_model(request.model, config)}
-    for name in INTERPOLATION_ORDERS:
-        if name != request.model:
-            models[name] = Interpolation(name, config.data.factor, config.data.kernel)
+    sources = {MODEL: request.model} | {n: n for n in INTERPOLATIONS if n != request.model}
+    models = {name: open_model(found, config) for name, found in sources.items()}
     device = choose_device(config.sample.device)
     lpips, hardware = Lpips().to(device), describe_device(device)
     with progress("Evaluating") as show:
@@ -72,14 +71,15 @@ class _Case:
         tables: dict[str, list[Row]] = {"rows": [], "volumes": [], "planes": [], "lesions": []}
         place = {"subject": self.scan.subject, "scan": self.scan.id}
         volumes = {"truth": window.to_unit(self.hr)}
+        factor = self.store.degradation.factor
+        strides = [planes.fair_stride(self.config.slice_stride, times) for times in factor]
         for name, model in models.items():
             restored, facts = self._restore(model)
             volumes[name] = window.to_unit(restored.voxels)
             found: dict[str, list[Row]] = {"volumes": [facts]}
             if self.config.whole_volume:
-                stride = self.config.slice_stride
                 found["planes"] = [
-                    *planes.score_planes(self.scan, volumes["truth"], volumes[name], mask, stride)
+                    *planes.score_planes(self.scan, volumes["truth"], volumes[name], mask, strides)
                 ]
                 if self.config.lesions:
                     found["lesions"] = [*self._score_lesions(model, restored)]
@@ -93,22 +93,24 @@ class _Case:
             guesses = {name: volumes[name][:, :, index] for name in models}
             scores = _score_slice(volumes["truth"][:, :, index], mask[:, :, index], guesses, lpips)
             tables["rows"] += [place | {"slice": index, "method": m} | s for m, s in scores.items()]
-        index = example_slice(self.slices)
-        shown = self._sections(volumes, 2, index)
-        example = Example(shown["truth"], shown["input"], shown[MODEL], mask[:, :, index])
-        return tables | {"views": [*self._views(volumes, mask)]}, example
+        cuts = [*self._cuts(mask)]
+        shown = [self._sections(volumes, axis, index) for _, axis, index in cuts]
+        views = [self._view(*cut, images, mask) for cut, images in zip(cuts, shown, strict=True)]
+        first, inside = shown[0], mask[:, :, example_slice(self.slices)]
+        example = Example(first["truth"], first["input"], first[MODEL], inside)
+        return tables | {"views": views}, example
 
     def _restore(self, model: Model) -> tuple[Restoration, Row]:
-        data, started = self.store.contents.settings, time.perf_counter()
+        geometry, started = self.store.geometry(self.scan), time.perf_counter()
         if self.config.whole_volume:
-            restored = model.restore(self.lr)
+            restored = model.restore(self.lr, geometry)
             facts = {
                 "seconds_per_slice": (time.perf_counter() - started) / restored.voxels.shape[2]
             }
-            facts["disagreement"] = disagreement(restored.voxels, self.lr, data.factor, data.kernel)
+            facts["disagreement"] = disagreement(restored.voxels, self.lr, geometry)
         else:
-            some = model.upsample(self.lr, self.slices)
-            made = self.lr.shape[2] * data.factor[2] if model.needs_volume else len(self.slices)
+            some = model.upsample(self.lr, self.slices, geometry)
+            made = geometry.hr_shape[2] if model.needs_volume else len(self.slices)
             facts = {"seconds_per_slice": (time.perf_counter() - started) / made}
             restored = Restoration(np.zeros((*some.shape[:2], self.scan.shape[2]), np.float32, "F"))
             restored.voxels[:, :, self.slices] = some
@@ -117,12 +119,12 @@ class _Case:
         return restored.cropped(self.scan.shape), facts
 
     def _score_lesions(self, model: Model, without: Restoration) -> Iterator[Row]:
-        data = self.store.contents.settings
+        geometry = self.store.geometry(self.scan)
         spheres = lesions.place_spheres(self.scan, self.hr, self.mask)
-        change = Volume(lesions.painted(spheres, self.scan.shape), np.eye(4))
+        matrices = Geometry.of_hr(self.scan.shape, geometry.degradation).matrices()
         # Degrading is linear, so this is the altered scan degraded, and suits acquired ones too.
-        lr = self.lr + degrade(change, data.factor, data.kernel).voxels
-        return lesions.score_spheres(spheres, model.upsample(lr), without.voxels)
+        lr = self.lr + apply_matrices(lesions.painted(spheres, self.scan.shape), matrices)
+        return lesions.score_spheres(spheres, model.restore(lr, geometry).voxels, without.voxels)
 
     def _sections(
         self, volumes: dict[str, np.ndarray], axis: int, index: int
@@ -134,21 +136,23 @@ class _Case:
         in_plane = [times for other, times in enumerate(factor) if other != axis]
         return images | {"input": nearest(lr, in_plane, images["truth"].shape)}
 
-    def _views(self, volumes: dict[str, np.ndarray], mask: np.ndarray) -> Iterator[Row]:
-        cuts = [(self.scan.plane, 2, self.slices)]
+    def _cuts(self, mask: np.ndarray) -> Iterator[tuple[Plane, int, int]]:
+        yield self.scan.plane, 2, example_slice(self.slices)
         if self.config.whole_volume:
-            cuts += planes.cross_sections(self.scan, mask)
-        for plane, axis, indices in cuts:
-            # A sagittal slice through the very middle shows little but the gap between hemispheres.
-            index = indices[len(indices) // (3 if plane == "sagittal" else 2)]
-            images = self._sections(volumes, axis, index)
-            spacing = [mm for other, mm in enumerate(self.scan.spacing) if other != axis]
-            yield {
-                "plane": plane,
-                "slice": index,
-                "psnr": {name: psnr(images["truth"], image) for name, image in images.items()},
-                "pictures": picture_set(images, planes.section(mask, axis, index), spacing),
-            }
+            for plane, axis, indices in planes.cross_sections(self.scan, mask):
+                # A sagittal slice through the middle shows little but the gap between hemispheres.
+                yield plane, axis, indices[len(indices) // (3 if plane == "sagittal" else 2)]
+
+    def _view(
+        self, plane: Plane, axis: int, index: int, images: dict[str, np.ndarray], mask: np.ndarray
+    ) -> Row:
+        spacing = [mm for other, mm in enumerate(self.scan.spacing) if other != axis]
+        return {
+            "plane": plane,
+            "slice": index,
+            "psnr": {name: psnr(images["truth"], image) for name, image in images.items()},
+            "pictures": picture_set(images, planes.section(mask, axis, index), spacing),
+        }
 
 
 @torch.inference_mode()

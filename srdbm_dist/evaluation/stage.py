@@ -3,10 +3,13 @@
 from pathlib import Path
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.console import warn
 from srdbm_dist.evaluation.gathering import gather
 from srdbm_dist.evaluation.request import Request
 from srdbm_dist.evaluation.scoring import score_share
 from srdbm_dist.inference.models import located
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.model import description_of
 
 
 def evaluate_model(
@@ -16,6 +19,7 @@ def evaluate_model(
     with located(model) as (found, label):
         request = Request(found, label, Path(store), Path(out), config or Config())
         request.check(request.settings())
+        warn(request.warnings(description_of(found), Store.open(request.store)))
         if not request.is_complete:
             score_share(request, 0, 1)
             gather(request)

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from srdbm_dist.evaluation.tables import Row
-from srdbm_dist.inference.models import Restoration
+from srdbm_dist.inference.protocol import Restoration
 
 MOST_RANKED_VOXELS = 300_000
 

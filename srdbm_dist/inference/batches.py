@@ -6,8 +6,9 @@ from pathlib import Path
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.inference.models import Model, load_model
+from srdbm_dist.inference.models import load_model
 from srdbm_dist.inference.prediction import check_targets, predict_scan
+from srdbm_dist.inference.protocol import Model
 from srdbm_dist.scans.formats import split_extension
 from srdbm_dist.scans.scan import ScanError
 

@@ -4,74 +4,31 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol
 
 import numpy as np
 
-from srdbm_dist.config.schema import Config, Kernel
+from srdbm_dist.catalogue import INTERPOLATIONS
+from srdbm_dist.config.idle import unread
+from srdbm_dist.config.schema import Config
+from srdbm_dist.console import warn
 from srdbm_dist.files import folder_label
-from srdbm_dist.scans.resampling import upsample
-from srdbm_dist.store.model import INTERPOLATION_ORDERS, ModelCard, find_model_folder
+from srdbm_dist.inference.protocol import Model, Restoration
+from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.scans.resampling import interpolate
+from srdbm_dist.store.model import ModelCard, description_of, find_model_folder
 
 REGISTRY_PREFIX = "models:/"
 
 
-@dataclass(frozen=True)
-class Restoration:
-    """An HR volume, and the half-width of each voxel's 90% interval if the model gives one."""
+@dataclass(frozen=True, kw_only=True)
+class Interpolation(Model):
+    """Splines, with an order for each axis."""
 
-    voxels: np.ndarray
-    interval: np.ndarray | None = None
+    orders: Sequence[int]
 
-    def cropped(self, shape: Sequence[int]) -> "Restoration":
-        box = tuple(slice(side) for side in shape)
-        return Restoration(self.voxels[box], None if self.interval is None else self.interval[box])
-
-
-class Model(Protocol):
-    @property
-    def factor(self) -> tuple[int, int, int]: ...
-
-    @property
-    def kernel(self) -> Kernel: ...
-
-    @property
-    def interval_factor(self) -> float | None: ...
-
-    @property
-    def card(self) -> ModelCard | None: ...
-
-    @property
-    def needs_volume(self) -> bool:
-        """Whether a few slices take as long as all of them."""
-
-    def restore(self, lr: np.ndarray) -> Restoration:
-        """As `upsample`, for the whole volume and with its uncertainty."""
-
-    def upsample(self, lr: np.ndarray, slices: Sequence[int] | None = None) -> np.ndarray:
-        """From an LR volume with its through-plane axis last, to the HR volume or some slices.
-
-        Both are in the scanner's units.
-        """
-
-
-@dataclass(frozen=True)
-class Interpolation:
-    """Cubic splines: in all three directions, or in-plane with each LR slice repeated."""
-
-    name: str
-    factor: tuple[int, int, int]
-    kernel: Kernel
-    interval_factor: None = None
-    card: None = None
-    needs_volume: bool = True
-
-    def restore(self, lr: np.ndarray) -> Restoration:
-        return Restoration(self.upsample(lr))
-
-    def upsample(self, lr: np.ndarray, slices: Sequence[int] | None = None) -> np.ndarray:
-        volume = upsample(lr, self.factor, INTERPOLATION_ORDERS[self.name])
-        return volume if slices is None else volume[:, :, list(slices)]
+    def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
+        positions = self._geometry(lr, geometry).positions()
+        return Restoration(interpolate(lr, positions, self.orders))
 
 
 @contextmanager
@@ -80,7 +37,7 @@ def located(model: str | Path) -> Iterator[tuple[Path | str, str]]:
 
     A registered model's folder is a temporary copy, and its label names the exact version.
     """
-    if isinstance(model, str) and model in INTERPOLATION_ORDERS:
+    if isinstance(model, str) and model in INTERPOLATIONS:
         yield model, model
     elif str(model).startswith(REGISTRY_PREFIX):
         from srdbm_dist.tracking.registry import downloaded, find_version
@@ -100,9 +57,23 @@ def load_model(model: str | Path, config: Config | None = None) -> Model:
     """
     config = config or Config()
     with located(model) as (found, _):
-        if isinstance(found, str):
-            return Interpolation(found, config.data.factor, config.data.kernel)
+        warn(idle_in_prediction(found, config))
+        return open_model(found, config)
 
-        from srdbm_dist.inference.trained import TrainedModel  # imports torch
 
-        return TrainedModel.load(found, config.sample)
+def idle_in_prediction(found: Path | str, config: Config) -> list[str]:
+    idle = unread(config, description_of(found), "sample")
+    is_given = isinstance(found, Path) and "kernel" in config.data.model_fields_set
+    if is_given and (kernel := ModelCard.read(Path(found)).domain.kernel) != config.data.kernel:
+        idle.append(f"data.kernel does nothing: this model keeps its own, {kernel}. Leave it out.")
+    return idle
+
+
+def open_model(found: Path | str, config: Config) -> Model:
+    if isinstance(found, str):
+        degradation = Degradation.by_factor(config.data.factor, config.data.kernel)
+        return Interpolation(degradation=degradation, orders=INTERPOLATIONS[found].spline_orders)
+
+    from srdbm_dist.inference.trained import TrainedModel  # imports torch
+
+    return TrainedModel.load(found, config.sample)

@@ -10,7 +10,9 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import UserError
 from srdbm_dist.inference.consistency import disagreement
 from srdbm_dist.inference.domain import best_plane, spacing_warning
-from srdbm_dist.inference.models import Model, load_model
+from srdbm_dist.inference.models import load_model
+from srdbm_dist.inference.protocol import Model
+from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.formats import files_of
 from srdbm_dist.scans.geometry import (
     PLANE_AXES,
@@ -18,7 +20,6 @@ from srdbm_dist.scans.geometry import (
     acquired_plane,
     describe_spacing,
     reorientation,
-    scaled_affine,
 )
 from srdbm_dist.scans.reading import read_scan
 from srdbm_dist.scans.scan import check_size
@@ -45,8 +46,6 @@ def predict_scan(
         log.warning("%s: %s.", source, note)
     if isinstance(model, str | Path):
         model = load_model(model, config)
-    if "factor" in config.data.model_fields_set and config.data.factor != model.factor:
-        raise UserError(f"This model enlarges by {list(model.factor)}. Leave data.factor out.")
     if uncertainty is not None and model.interval_factor is None:
         raise UserError(
             "This model has no calibrated uncertainty. That needs a model trained with "
@@ -57,10 +56,13 @@ def predict_scan(
     lr = lr_scan.volume.in_plane(plane)
     if model.card and (warning := spacing_warning(lr.spacing, model.card.domain)):
         log.warning("%s %s", source, warning)
-    check_size(targets[0], np.multiply(lr.voxels.shape, model.factor).tolist(), config.input)
+    is_given = "factor" in config.data.model_fields_set
+    by = Degradation.by_factor(config.data.factor if is_given else model.factor, model.kernel)
+    geometry = Geometry.of_lr(lr.voxels.shape, by, tuple(lr.spacing / by.ratio))
+    check_size(targets[0], geometry.hr_shape, config.input)
 
-    restored = model.restore(lr.voxels)
-    affine = scaled_affine(lr.affine, 1 / np.array(model.factor))
+    restored = model.restore(lr.voxels, geometry)
+    affine = lr.affine @ np.linalg.inv(geometry.lr_to_hr)
     for target, voxels in zip(targets, (restored.voxels, restored.interval), strict=False):
         assert voxels is not None
         hr = Volume(voxels, affine).reoriented(
@@ -71,7 +73,7 @@ def predict_scan(
         log.info("Wrote %s: %s from %s, in %s slices.", target, after, before, plane)
     log.info(
         "Degraded again, it differs from the scan by %.2f%% of the window (RMS).",
-        100 * disagreement(restored.voxels, lr.voxels, model.factor, model.kernel),
+        100 * disagreement(restored.voxels, lr.voxels, geometry),
     )
     return targets[0]
 

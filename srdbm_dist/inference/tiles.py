@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from srdbm_dist.scans.regions import Region, grown, sides
+from srdbm_dist.scans.regions import Region, bounding_box, grown, sides
 
 
 def tiles(is_wanted: np.ndarray, halo: int, most_voxels: float) -> Iterator[Region]:
@@ -15,8 +15,11 @@ def tiles(is_wanted: np.ndarray, halo: int, most_voxels: float) -> Iterator[Regi
     """
     waiting = [tuple(slice(0, side) for side in is_wanted.shape)]
     while waiting:
-        if (box := _tightened(is_wanted, waiting.pop())) is None:
+        piece = waiting.pop()
+        if not is_wanted[piece].any():
             continue
+        inside = zip(piece, bounding_box(is_wanted[piece]), strict=True)
+        box = tuple(slice(part.start + own.start, part.start + own.stop) for part, own in inside)
         axis = int(np.argmax(sides(box)))
         fits = math.prod(sides(grown(box, halo, is_wanted.shape)[0])) <= most_voxels
         if fits or sides(box)[axis] <= max(1, halo):
@@ -25,13 +28,3 @@ def tiles(is_wanted: np.ndarray, halo: int, most_voxels: float) -> Iterator[Regi
         start, stop = box[axis].start, box[axis].stop
         for half in (slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)):
             waiting.append((*box[:axis], half, *box[axis + 1 :]))
-
-
-def _tightened(is_wanted: np.ndarray, box: Region) -> Region | None:
-    inside = np.nonzero(is_wanted[box])
-    if not len(inside[0]):
-        return None
-    return tuple(
-        slice(part.start + int(along.min()), part.start + int(along.max()) + 1)
-        for part, along in zip(box, inside, strict=True)
-    )

@@ -1,8 +1,6 @@
-"""Super-resolution methods, behind the protocol in `protocol`."""
+"""What each trained method in the catalogue computes, behind the protocol in `protocol`."""
 
-from collections.abc import Sequence
-
-from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+from srdbm_dist.catalogue import DESCRIPTIONS, Settings, describe
 from srdbm_dist.methods.baselines.cyclegan import CycleGan
 from srdbm_dist.methods.baselines.i2sb import I2sb
 from srdbm_dist.methods.baselines.one_pass import Emamba, MambaIr, SwinIr
@@ -10,20 +8,22 @@ from srdbm_dist.methods.baselines.pix2pix import Pix2pix
 from srdbm_dist.methods.baselines.res_srdiff import ResSrDiff
 from srdbm_dist.methods.baselines.spsr import Spsr
 from srdbm_dist.methods.protocol import Method
-from srdbm_dist.methods.srdbm import DiffusionBridge
+from srdbm_dist.methods.slab_bridge import SlabBridge
+from srdbm_dist.methods.slab_regression import SlabRegression
+from srdbm_dist.methods.slice_bridge import SliceBridge
 
-_METHODS: dict[str, type[Method]] = {
-    "srdbm": DiffusionBridge,
-    "pix2pix": Pix2pix,
-    "cyclegan": CycleGan,
-    "spsr": Spsr,
-    "i2sb": I2sb,
-    "swinir": SwinIr,
-    "mambair": MambaIr,
-    "emamba": Emamba,
-    "res_srdiff": ResSrDiff,
-}
+METHODS: list[type[Method]] = [
+    *(SliceBridge, SlabBridge, SlabRegression),
+    *(Pix2pix, CycleGan, Spsr, I2sb, SwinIr, MambaIr, Emamba, ResSrDiff),
+]
 
 
-def build_method(config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> Method:
-    return _METHODS[config.name](config, network, factor)
+def register(method: type[Method]) -> None:
+    """Adds a method, with its description, for this process."""
+    DESCRIPTIONS.append(method.description)
+    METHODS.append(method)
+
+
+def build_method(settings: Settings) -> Method:
+    method = next(each for each in METHODS if each.description is describe(settings))
+    return method(settings.method, settings.network)

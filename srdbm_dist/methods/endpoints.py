@@ -1,14 +1,16 @@
-"""The bridge's far end: the LR image on the HR grid."""
+"""The LR image on the HR grid, which a network then corrects."""
 
 from collections.abc import Sequence
 from functools import lru_cache
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
-from srdbm_dist.networks.slab_net import MARGIN
+from srdbm_dist.catalogue.ours import MARGIN
 
 FLAT_TOLERANCE = 1e-5
+SCALE_SHARPNESS = 10
 
 
 def nearest(lr: Tensor, factor: Sequence[int]) -> Tensor:
@@ -35,17 +37,32 @@ def tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)  # the cache serves training too
 def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
-    positions = (torch.arange((length - 2 * MARGIN) * factor) + 0.5) / factor - 0.5 + MARGIN
+    fine = torch.arange((length - 2 * MARGIN) * factor, dtype=torch.float64)
+    positions = (fine + 0.5) / factor - 0.5 + MARGIN
     d = (positions[:, None] - torch.arange(length)).abs()
     near, far = (1.25 * d - 2.25) * d * d + 1, -0.75 * (d - 1) * (d - 2) ** 2
-    return torch.where(d < 1, near, torch.where(d < 2, far, 0)).to(device)
+    return torch.where(d < 1, near, torch.where(d < 2, far, 0)).to(device, torch.float32)
 
 
-def is_flat(slab: Tensor) -> Tensor:
-    """The LR voxels, within the margin, that equal all 26 neighbours: masked background."""
-    around = without_margin(slab, MARGIN - 1)
+def slab_endpoint(slab: Tensor, factor: Sequence[int], kind: str) -> Tensor:
+    return tricubic(slab, factor) if kind == "tricubic" else nearest(without_margin(slab), factor)
+
+
+def is_flat(around: Tensor) -> Tensor:
+    """The voxels, within a margin of one, that equal all 26 neighbours: masked background."""
     ends = torch.stack([around, -around])
     for axis in (-3, -2, -1):
         before, own, after = ends.unfold(axis, 3, 1).unbind(-1)
         ends = before.maximum(own).maximum(after)
     return ends.sum(0) < FLAT_TOLERANCE
+
+
+def corrected(
+    end: Tensor, output: Tensor, slab: Tensor, factor: Sequence[int]
+) -> tuple[Tensor, Tensor | None]:
+    """A slab's image and scale. Flat background stays exactly flat, which no network learns."""
+    flat = nearest(is_flat(without_margin(slab, MARGIN - 1)), factor)
+    image = torch.where(flat, nearest(without_margin(slab), factor), end + output[:, :1])
+    if output.shape[1] == 1:
+        return image, None
+    return image, F.softplus(output[:, 1:], beta=SCALE_SHARPNESS).masked_fill(flat, 0)

@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
 
+from srdbm_dist.catalogue import Description
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
-from srdbm_dist.methods.baselines.history import History
 from srdbm_dist.methods.endpoints import nearest
 from srdbm_dist.metrics.lpips import Lpips
+from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.scans.regions import Region, cut
 from srdbm_dist.scans.slices import NEIGHBOURS
 
 GENERATOR = "generator"
@@ -21,11 +23,27 @@ Network = Callable[..., Tensor]
 Networks = Mapping[str, Network]
 Terms = dict[str, Tensor]
 
-# Slices: "hr" is (batch, 1, H, W), "lr" is (batch, context slices, h, w), "position" is (batch,),
-# and "number", (batch,), is a sample's place in the training stream or a slice's in its volume.
-# Slabs: "hr" and "is_known" are (batch, 1, X, Y, Z), and "lr" is (batch, 1, x, y, z) with margin.
-# Training adds the method's own draws; prediction has no "hr".
-Batch = dict[str, Tensor]
+
+class Batch(dict[str, Tensor]):
+    """Samples, and the geometry of each. Training adds the method's draws; prediction has no "hr".
+
+    Slices: "hr" is (batch, 1, H, W), "lr" is (batch, context slices, h, w), and "number", (batch,),
+    is a sample's place in the training stream or a slice's in its volume.
+    Slabs: "hr" and "is_known" are (batch, 1, X, Y, Z), and "lr" is (batch, 1, x, y, z) with margin.
+    """
+
+    def __init__(self, tensors: Mapping[str, Tensor], geometries: Sequence[Geometry]) -> None:
+        super().__init__(tensors)
+        self.geometries = geometries
+
+    @property
+    def factor(self) -> tuple[int, ...]:
+        """For a method whose samples all have one."""
+        return self.geometries[0].degradation.factor
+
+    def enlarged(self) -> Tensor:
+        """A slice's own LR slice, as blocks on the HR grid."""
+        return nearest(self["lr"][:, NEIGHBOURS, None], self.factor[:2])
 
 
 class Restored(NamedTuple):
@@ -36,30 +54,30 @@ class Restored(NamedTuple):
 
 
 class Method(ABC):
-    # LR voxels of context around a slab, or None for a method that works on slices.
-    slab_margin: int | None = None
+    description: ClassVar[Description]
     # If not, the HR slices within one LR slice all get one answer, which is then computed once.
     varies_within_slice = False
     # If not, "lr" and "hr" come from unrelated slices.
     is_paired = True
     # Where the generator lies in the state dict of the network named GENERATOR.
     generator_prefix = ""
-    history: History | None = None
 
-    def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
-        self.config, self.network, self.factor = config, network, tuple(factor)
+    def __init__(self, config: MethodConfig, network: NetworkConfig) -> None:
+        self.config, self.network = config, network
+        self.memory: dict[str, Tensor] = {}  # what a checkpoint must hold besides the networks
 
     @abstractmethod
-    def build_generator(self) -> nn.Module:
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         """The network that is exported, and that `restore` gets."""
 
-    def build_networks(self) -> dict[str, nn.Module]:
+    def build_networks(self, trained_on: Degradation) -> dict[str, nn.Module]:
         """One network an optimiser, in the order they step."""
-        return {GENERATOR: self.build_generator()}
+        return {GENERATOR: self.build_generator(trained_on)}
 
     def build_frozen(self) -> dict[str, nn.Module]:
         """Pretrained networks that the losses need."""
-        return {PERCEPTUAL: Lpips()} if self.config.lpips_weight else {}
+        is_used = self.config.lpips_weight and self.description.reads("method.lpips_weight")
+        return {PERCEPTUAL: Lpips()} if is_used else {}
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         """All the randomness for one sample whose "hr" has `shape`."""
@@ -73,16 +91,16 @@ class Method(ABC):
         A part may leave tensors in `batch` for the parts that step after it.
         """
 
+    def end_step(self, gather: Callable[[Any], list[Any]]) -> None:  # noqa: B027
+        """Updates `memory`, alike on every rank. `gather` collects one value from each."""
+
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """The HR images."""
-        return Restored(generator(self.enlarged(batch)))
+        return Restored(generator(batch.enlarged()))
 
-    def enlarged(self, batch: Batch) -> Tensor:
-        """A slice's own LR slice, as blocks on the HR grid."""
-        return nearest(batch["lr"][:, NEIGHBOURS, None], self.factor[:2])
-
-    def with_lpips(self, terms: Terms, networks: Networks, guess: Tensor, truth: Tensor) -> Terms:
-        if not self.config.lpips_weight:
-            return terms
-        lpips = networks[PERCEPTUAL](guess, truth).mean()
-        return terms | {"loss": terms["loss"] + self.config.lpips_weight * lpips, "lpips": lpips}
+    def restore_part(
+        self, generator: Network, batch: Batch, steps: int, lr: Region, hr: Region
+    ) -> Restored:
+        """As `restore`, cut to a part of a slab. `lr` is counted from within the margin."""
+        image, scale = self.restore(generator, batch, steps)
+        return Restored(cut(image, hr), None if scale is None else cut(scale, hr))

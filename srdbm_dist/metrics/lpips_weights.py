@@ -9,17 +9,17 @@ import tempfile
 from collections.abc import Sequence
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
+from srdbm_dist.catalogue.description import Backbone
 from srdbm_dist.console import log
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.files import FORMAT_VERSION, check_writable, file_digest, write_bytes
 
-Backbone = Literal["alexnet", "vgg16"]
 Convolution = tuple[int, int, int, int, int]  # inputs, outputs, size, stride and padding
 
 # With their names in the archive. LPIPS itself is AlexNet's; VGG16 serves SPSR's feature loss.

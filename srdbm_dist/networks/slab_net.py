@@ -11,12 +11,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from srdbm_dist.catalogue.ours import MARGIN, first_factor, reach
 from srdbm_dist.config.schema import NetworkConfig
 from srdbm_dist.networks.parts import Block, Derived, zeroed
 from srdbm_dist.scans.regions import Region, cut, grown, scaled
-
-# LR voxels of context that an input has on every side, beyond those that are predicted.
-MARGIN = 2
 
 
 def channels_to_space(x: Tensor, factor: Sequence[int]) -> Tensor:
@@ -71,27 +69,12 @@ class _StateInput(nn.Module):
         return x + self.state(space_to_channels(offset, self.factor)) * (1 + scale) + shift
 
 
-def _first_factor(factor: Sequence[int]) -> list[int]:
-    return [1 if times % 2 else 2 for times in factor]
-
-
-def reach(config: NetworkConfig, factor: Sequence[int]) -> int:
-    """How many LR voxels away, beyond the margin, an input can still change an output."""
-    return 2 * config.blocks + math.ceil((2 * config.fine_blocks + 1) / min(_first_factor(factor)))
-
-
-def bytes_per_voxel(config: NetworkConfig, factor: Sequence[int]) -> int:
-    """What prediction holds at once for an LR voxel, if all of it were float32."""
-    features = max(config.width, config.fine_width * math.prod(_first_factor(factor)))
-    return 4 * max(5 * features, 10 * math.prod(factor))
-
-
 class SlabNet(nn.Module):
     def __init__(
         self, config: NetworkConfig, factor: Sequence[int], outputs: int, takes_state: bool
     ) -> None:
         super().__init__()
-        self.first = _first_factor(factor)
+        self.first = first_factor(factor)
         self.reach = reach(config, factor)
         self.second = [f // first for f, first in zip(factor, self.first, strict=True)]
         self.stem = _DetailConv(1, config.width, 2 * MARGIN + 1)

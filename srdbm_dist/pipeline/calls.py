@@ -26,9 +26,9 @@ def finalise(plan: "Plan", task: Task) -> None:
 
 
 def train(store: Path, out: Path, config: Config, register: str | None, task: Task) -> None:
-    from srdbm_dist.training.stage import train_model
+    from srdbm_dist.training.stage import train_run
 
-    train_model(store, out, config, register=register, should_stop=task.should_stop)
+    train_run(store, out, config, register, task.should_stop)
 
 
 def evaluate(request: "Request", task: Task) -> None:

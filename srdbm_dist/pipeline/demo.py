@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
+from srdbm_dist.catalogue import describe
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.config import Config, load_config
 from srdbm_dist.console import log
 from srdbm_dist.files import check_writable, write_bytes
-from srdbm_dist.inference.models import load_model
+from srdbm_dist.inference.models import open_model
 from srdbm_dist.inference.prediction import predict_scan
 from srdbm_dist.pipeline.launching import Launcher
 from srdbm_dist.pipeline.stages import pipeline_stages
@@ -52,8 +53,8 @@ def _write_before_and_after(path: Path, low: Path, high: Path, truth: Path, conf
     factor, index = config.data.factor, hr.shape[2] // 3
     images = {
         "Input": nearest(lr[:, :, index // factor[2]], factor, hr.shape),
-        "Tricubic": load_model("tricubic", config).upsample(lr)[:, :, index],
-        "srdbm": restored[:, :, index],
+        "Tricubic": open_model("tricubic", config).upsample(lr)[:, :, index],
+        describe(config).label: restored[:, :, index],
         "Truth": hr[:, :, index],
     }
     window = Window(0.3 * Window.of(hr).high, Window.of(hr).high)  # for grey and white matter

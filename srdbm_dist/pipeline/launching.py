@@ -14,7 +14,7 @@ from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.cluster.slurm_commands import SlurmError
 from srdbm_dist.cluster.states import JobState, job_states
 from srdbm_dist.config.schema import Config, TrackingConfig
-from srdbm_dist.console import log, progress
+from srdbm_dist.console import log, progress, warn
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.files import exclusive
 from srdbm_dist.metrics.lpips_weights import ensure_weights
@@ -34,6 +34,7 @@ class Launcher:
 
     def launch(self, stages: Sequence[Stage]) -> bool:
         """Returns whether the results are there now."""
+        warn(dict.fromkeys(warning for stage in stages for warning in stage.warnings))
         if self.dry_run:
             self._print(stages)
             return False

@@ -2,13 +2,15 @@
 
 from functools import partial
 
+from srdbm_dist.catalogue import describe
 from srdbm_dist.cluster.jobs import Job
+from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.machine import usable_cores
 from srdbm_dist.pipeline import calls
 from srdbm_dist.pipeline.stages import Stage
 from srdbm_dist.scaling.study import Study
 from srdbm_dist.store.cohort import Store
-from srdbm_dist.training.checks import backbones_for, check_trainable
+from srdbm_dist.training.checks import check_trainable
 
 
 def scaling_stage(study: Study) -> Stage:
@@ -35,5 +37,5 @@ def scaling_stage(study: Study) -> Stage:
                 )
             )
     jobs.append(Job("report", "gather", study.out, partial(calls.report_scaling, study)))
-    backbones = backbones_for(study.config.method)
-    return Stage(study.out, jobs, study.claim, backbones=backbones, is_tracked=True)
+    backbones, idle = describe(study.config).backbones(study.config), idle_in_training(study.config)
+    return Stage(study.out, jobs, study.claim, backbones, is_tracked=True, warnings=idle)

@@ -1,32 +1,34 @@
 """Each stage as checks and jobs. Planning writes nothing, so a refusal leaves no trace."""
 
 import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
+from srdbm_dist.catalogue import INTERPOLATIONS, describe
+from srdbm_dist.catalogue.description import Backbone
 from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.cluster.states import last_queued
 from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.request import Comparison
 from srdbm_dist.config.deciding import deciding_settings
+from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.config.schema import Config, Split
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.request import MODEL_COPY, Request
 from srdbm_dist.files import folder_label, published
 from srdbm_dist.inference.models import located
-from srdbm_dist.metrics.lpips_weights import Backbone
 from srdbm_dist.pipeline import calls
 from srdbm_dist.prepare.planning import FILES_PER_SCAN, Plan, plan_store
 from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.model import INTERPOLATION_ORDERS
+from srdbm_dist.store.model import description_of
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import catch_up
 from srdbm_dist.tracking.location import check_model_name
-from srdbm_dist.training.checks import backbones_for, check_trainable
+from srdbm_dist.training.checks import check_trainable
 
 
 @dataclass(frozen=True)
@@ -36,9 +38,10 @@ class Stage:
     out: Path
     jobs: list[Job] = field(default_factory=list)
     claim: Callable[[], None] = lambda: None
-    backbones: tuple[Backbone, ...] = ()
+    backbones: Sequence[Backbone] = ()
     is_tracked: bool = False
     note: str = ""
+    warnings: Sequence[str] = ()
     after: tuple[str, ...] = ()  # Slurm jobs, queued by other commands, that must succeed first
 
 
@@ -86,7 +89,8 @@ def train_stage(
         run.path,
         [replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)],
         partial(run.claim, config),
-        backbones=backbones_for(config.method),
+        backbones=describe(config).backbones(config),
+        warnings=idle_in_training(config),
         is_tracked=True,
     )
 
@@ -100,22 +104,25 @@ def planned_evaluation(
     is_training = placement.profile and run.exists and not run.is_complete
     if is_training and (after := last_queued([run.path])):
         request = Request(run.model, folder_label(run.path), *places, config)
-        size = placement.array_size("evaluate", len(request.scans(Store.open(store))), jobs)
-        yield replace(_pending_evaluation(request, size), after=tuple(after.values()))
+        cohort, planned = Store.open(store), run.config()
+        request.check_fit(planned, planned.data.factor, cohort)
+        size = placement.array_size("evaluate", len(request.scans(cohort)), jobs)
+        stage = _pending_evaluation(request, size, request.warnings(describe(planned), cohort))
+        yield replace(stage, after=tuple(after.values()))
     else:
         with located(model) as (found, label):
             yield evaluate_stage(Request(found, label, *places, config), placement, jobs)
 
 
 def evaluate_stage(request: Request, placement: Placement, jobs: int | None) -> Stage:
-    settings = request.settings()
-    scans = len(request.scans(Store.open(request.store)))
+    settings, store = request.settings(), Store.open(request.store)
+    size = placement.array_size("evaluate", len(request.scans(store)), jobs)
+    warnings = request.warnings(description_of(request.model), store)
     if not request.label.startswith("models:/"):
-        return _evaluation(request, settings, placement.array_size("evaluate", scans, jobs))
+        return _evaluation(request, settings, size, warnings)
 
     # Jobs read a copy, so they need no registry and are unaffected if an alias moves meanwhile.
-    pinned = replace(request, model=request.out / MODEL_COPY)
-    stage = _evaluation(pinned, settings, placement.array_size("evaluate", scans, jobs))
+    stage = _evaluation(replace(request, model=request.out / MODEL_COPY), settings, size, warnings)
 
     def claim() -> None:
         stage.claim()
@@ -125,7 +132,9 @@ def evaluate_stage(request: Request, placement: Placement, jobs: int | None) -> 
     return replace(stage, claim=claim) if stage.jobs else stage
 
 
-def _evaluation(request: Request, settings: dict[str, object], size: int) -> Stage:
+def _evaluation(
+    request: Request, settings: dict[str, object], size: int, warnings: list[str]
+) -> Stage:
     request.check(settings)
     if request.is_complete:
         return Stage(request.out)
@@ -134,7 +143,9 @@ def _evaluation(request: Request, settings: dict[str, object], size: int) -> Sta
         Job("gather", "gather", request.out, partial(calls.gather, request)),
     ]
     claim = partial(request.claim, settings)
-    return Stage(request.out, jobs, claim, backbones=("alexnet",), is_tracked=True)
+    return Stage(
+        request.out, jobs, claim, backbones=("alexnet",), is_tracked=True, warnings=warnings
+    )
 
 
 def compare_stage(comparison: Comparison, placement: Placement) -> Stage:
@@ -156,7 +167,7 @@ def pipeline_stages(
     jobs: int | None,
 ) -> list[Stage]:
     store, run = out.absolute() / "store", Run(out.absolute() / "run")
-    if config.method.name in INTERPOLATION_ORDERS:
+    if config.method.name in INTERPOLATIONS:
         plan, name = plan_store(source, store, config), config.method.name
         request = Request(name, name, store, out.absolute() / "eval", config)
         evaluation = _last_stage(request, plan, placement, jobs, has_model=True)
@@ -191,9 +202,10 @@ def _last_stage(
     scans = _count(plan, request.config.eval.split)
     if plan.is_complete and has_model:
         return evaluate_stage(request, placement, jobs)
-    return _pending_evaluation(request, placement.array_size("evaluate", scans, jobs))
+    size = placement.array_size("evaluate", scans, jobs)
+    return _pending_evaluation(request, size, request.stride_warnings(request.config.data.factor))
 
 
-def _pending_evaluation(request: Request, size: int) -> Stage:
+def _pending_evaluation(request: Request, size: int, warnings: list[str]) -> Stage:
     """For a store or a model that earlier jobs have yet to make."""
-    return _evaluation(request, deciding_settings(request.config, "eval"), size)
+    return _evaluation(request, deciding_settings(request.config, "eval"), size, warnings)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy import ndimage
 
 from srdbm_dist.files import write_csv
+from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.geometry import Volume
-from srdbm_dist.scans.resampling import upsample
+from srdbm_dist.scans.resampling import interpolate
 from srdbm_dist.scans.scan import Scan
 from srdbm_dist.scans.writing import write_nifti
 
@@ -40,9 +41,10 @@ def write_demo_cohort(folder: Path) -> Path:
 
 
 def _deform(template: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    controls = Geometry.of_hr(SHAPE, Degradation.by_factor([CONTROL_SPACING] * 3, "box"))
+
     def smooth_field() -> np.ndarray:
-        coarse = rng.standard_normal([side // CONTROL_SPACING for side in SHAPE])
-        return upsample(coarse, [CONTROL_SPACING] * 3, orders=(3, 3, 3))
+        return interpolate(rng.standard_normal(controls.lr_shape), controls.positions(), (3, 3, 3))
 
     positions = np.indices(SHAPE, dtype=np.float32)
     for axis in range(3):

@@ -72,7 +72,7 @@ def _private_step(
     """A step without any engine, and the size of its gradients."""
     copies = {
         part: tuned(network.to(ranks.device), config.train, trainer.dtype)
-        for part, network in seeded_networks(trainer.method, config.seed).items()
+        for part, network in seeded_networks(trainer.method, config).items()
     }
     optimisers = {
         part: torch.optim.Adam(copy.parameters(), fused=True) for part, copy in copies.items()
@@ -83,7 +83,9 @@ def _private_step(
             for name, copy in copies.items():
                 copy.requires_grad_(name == part)
             for batch, _ in batches:
-                trainer.method.losses(part, trainer.pretrained | copies, batch)["loss"].backward()
+                trainer.method.losses(part, {**trainer.pretrained, **copies}, batch)[
+                    "loss"
+                ].backward()
             optimiser.step()
             optimiser.zero_grad()
 

@@ -1,45 +1,133 @@
-"""Simulating a low-resolution acquisition."""
+"""How a low-resolution image relates to the high-resolution one, and simulating it."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from srdbm_dist.config.schema import Kernel
-from srdbm_dist.scans.geometry import Volume, scaled_affine
+from srdbm_dist.errors import UserError
+from srdbm_dist.scans.geometry import Volume
+from srdbm_dist.scans.regions import Region, sides
 from srdbm_dist.scans.resampling import apply_matrices
 
+Lengths = tuple[float, ...]
 
-def degradation_matrix(length: int, factor: int, kernel: Kernel) -> np.ndarray:
-    """Weights from a line of `length` fine voxels to the coarse voxels that cover it.
 
-    A length that does not divide is padded by repeating its last voxel.
+class Degradation(NamedTuple):
+    """In HR voxels along each axis: the distance between LR voxels, and the kernel's width."""
+
+    ratio: Lengths
+    width: Lengths
+    kernel: Kernel
+
+    @classmethod
+    def by_factor(cls, factor: Sequence[int], kernel: Kernel) -> Self:
+        return cls(tuple(factor), tuple(factor), kernel)
+
+    @property
+    def factor(self) -> tuple[int, ...]:
+        if any(times % 1 for times in self.ratio):
+            raise UserError(f"This method enlarges by whole numbers, not by {list(self.ratio)}.")
+        return tuple(map(int, self.ratio))
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Both grids of a volume, a slab or a slice, with the through-plane axis last.
+
+    `origin` is the first LR voxel's centre, as an HR index. `spacing` is the HR grid's, in mm.
     """
-    if factor == 1:
-        return np.eye(length)
-    coarse = -(-length // factor)
-    padded = coarse * factor
-    centres = (np.arange(coarse) + 0.5) * factor - 0.5
-    distance = np.abs(np.arange(padded) - centres[:, None])
-    match kernel:
-        case "box":
-            weights = (distance < factor / 2).astype(float)
-        case "linear":
-            weights = np.maximum(1 - distance, 0)
-        case "gaussian":  # its full width at half maximum is one coarse voxel
-            weights = np.where(distance <= 2 * factor, 0.5 ** (2 * distance / factor) ** 2, 0)
-        case "kspace":
-            weights = np.ones_like(distance)
-            for frequency in range(1, coarse // 2 + 1):
-                both_signs = 1 if 2 * frequency == coarse else 2  # Nyquist is a single sample
-                weights += both_signs * np.cos(2 * np.pi * frequency * distance / padded)
-    weights /= weights.sum(axis=1, keepdims=True)
-    weights[:, length - 1] = weights[:, length - 1 :].sum(axis=1)
-    return weights[:, :length]
+
+    degradation: Degradation
+    lr_shape: tuple[int, ...]
+    hr_shape: tuple[int, ...]
+    origin: Lengths
+    spacing: Lengths | None = None
+
+    @classmethod
+    def of_hr(cls, shape: Sequence[int], by: Degradation, spacing: Lengths | None = None) -> Self:
+        """Both grids start at the same outer corner, and the LR one covers the other."""
+        lr_shape = tuple(math.ceil(n / times) for n, times in zip(shape, by.ratio, strict=True))
+        return cls(by, lr_shape, tuple(shape), tuple((r - 1) / 2 for r in by.ratio), spacing)
+
+    @classmethod
+    def of_lr(cls, shape: Sequence[int], by: Degradation, spacing: Lengths | None = None) -> Self:
+        hr_shape = [round(n * times) for n, times in zip(shape, by.ratio, strict=True)]
+        return replace(cls.of_hr(hr_shape, by, spacing), lr_shape=tuple(shape))
+
+    @property
+    def lr_to_hr(self) -> np.ndarray:
+        """The affine between the grids' indices."""
+        affine = np.diag([*self.degradation.ratio, 1.0])
+        affine[:3, 3] = self.origin
+        return affine
+
+    def positions(self) -> list[np.ndarray]:
+        """The HR voxels' centres along each axis, as LR indices."""
+        axes = zip(self.hr_shape, self.origin, self.degradation.ratio, strict=True)
+        return [(np.arange(side) - origin) / times for side, origin, times in axes]
+
+    def nearest(self) -> list[np.ndarray]:
+        axes = zip(self.positions(), self.lr_shape, strict=True)
+        return [np.floor(along + 0.5).astype(int).clip(0, side - 1) for along, side in axes]
+
+    def covered(self, lr: Region) -> Region:
+        """The HR voxels whose nearest LR voxel is in `lr`."""
+        axes = zip(self.nearest(), lr, strict=True)
+        return tuple(slice(*along.searchsorted([p.start, p.stop]).tolist()) for along, p in axes)
+
+    def part(self, lr: Region, hr: Region) -> Self:
+        """The regions may reach beyond the grids."""
+        axes = zip(self.origin, self.degradation.ratio, lr, hr, strict=True)
+        origin = tuple(first + low.start * times - high.start for first, times, low, high in axes)
+        return replace(self, lr_shape=sides(lr), hr_shape=sides(hr), origin=origin)
+
+    def with_margin(self, margin: int) -> Self:
+        lr = tuple(slice(-margin, side + margin) for side in self.lr_shape)
+        return self.part(lr, tuple(slice(0, side) for side in self.hr_shape))
+
+    def flipped(self, axes: Sequence[int]) -> Self:
+        last = self.lr_to_hr @ [*np.subtract(self.lr_shape, 1), 1]
+        mirrored = (np.subtract(self.hr_shape, 1) - last[:3]).tolist()
+        return replace(
+            self, origin=tuple((mirrored if n in axes else self.origin)[n] for n in range(3))
+        )
+
+    def matrices(self) -> list[np.ndarray]:
+        """For each axis, the weights from HR to LR voxels. The HR image's ends repeat outwards."""
+        return [self._matrix(axis) for axis in range(3)]
+
+    def _matrix(self, axis: int) -> np.ndarray:
+        ratio, width = self.degradation.ratio[axis], self.degradation.width[axis]
+        count, length = self.lr_shape[axis], self.hr_shape[axis]
+        if (ratio, width, self.origin[axis], count) == (1, 1, 0, length):
+            return np.eye(length)
+        centres = self.origin[axis] + ratio * np.arange(count)
+        before = max(0, math.ceil((width - 1) / 2 - centres[0]))
+        end = max(length, math.ceil(centres[-1] + (width + 1) / 2))
+        distance = np.abs(np.arange(-before, end) - centres[:, None])
+        match self.degradation.kernel:
+            case "box":
+                weights = np.clip((width + 1) / 2 - distance, 0, 1)
+            case "linear":
+                weights = np.maximum(1 - distance, 0)
+            case "gaussian":  # `width` is its full width at half maximum
+                weights = np.where(distance <= 2 * width, 0.5 ** (2 * distance / width) ** 2, 0)
+            case "kspace":
+                weights = np.ones_like(distance)
+                for frequency in range(1, count // 2 + 1):
+                    both_signs = 1 if 2 * frequency == count else 2  # Nyquist is a single sample
+                    angle = 2 * np.pi * frequency * distance / (count * ratio)
+                    weights += both_signs * np.cos(angle)
+        weights /= weights.sum(axis=1, keepdims=True)
+        starts = [0, *range(before + 1, before + length)]
+        return np.add.reduceat(weights, starts, axis=1)
 
 
 def degrade(volume: Volume, factor: Sequence[int], kernel: Kernel) -> Volume:
-    matrices = [
-        degradation_matrix(length, times, kernel)
-        for length, times in zip(volume.voxels.shape, factor, strict=True)
-    ]
-    return Volume(apply_matrices(volume.voxels, matrices), scaled_affine(volume.affine, factor))
+    geometry = Geometry.of_hr(volume.voxels.shape, Degradation.by_factor(factor, kernel))
+    voxels = apply_matrices(volume.voxels, geometry.matrices())
+    return Volume(voxels, volume.affine @ geometry.lr_to_hr)

@@ -53,12 +53,5 @@ def acquired_plane(volume: Volume) -> Plane:
     return "axial"
 
 
-def scaled_affine(affine: np.ndarray, scale: Sequence[float] | np.ndarray) -> np.ndarray:
-    """The affine of a grid with the same outer corner, with voxels `scale` times as big."""
-    step = np.diag([*scale, 1.0])
-    step[:3, 3] = (np.asarray(scale) - 1) / 2
-    return affine @ step
-
-
 def describe_spacing(spacing: Sequence[float] | np.ndarray) -> str:
     return " × ".join(f"{size:.3g}" for size in spacing) + " mm"

@@ -1,15 +1,19 @@
-"""Boxes of voxels, on the last three axes of an array."""
+"""Boxes of voxels, on the last axes of an array."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from torch import Tensor
+import numpy as np
 
 Region = tuple[slice, ...]
 
 
-def cut(volumes: Tensor, region: Region) -> Tensor:
-    """`volumes` is (batch, channels, x, y, z)."""
-    return volumes[:, :, region[0], region[1], region[2]]
+def cut(volumes: Any, region: Region) -> Any:
+    return volumes[(..., *region)]
+
+
+def bounding_box(is_inside: np.ndarray) -> Region:
+    return tuple(slice(int(along.min()), int(along.max()) + 1) for along in np.nonzero(is_inside))
 
 
 def grown(region: Region, by: int, shape: Sequence[int]) -> tuple[Region, Region]:
@@ -18,11 +22,14 @@ def grown(region: Region, by: int, shape: Sequence[int]) -> tuple[Region, Region
         slice(max(0, part.start - by), min(side, part.stop + by))
         for part, side in zip(region, shape, strict=True)
     )
-    inner = tuple(
-        slice(part.start - around.start, part.stop - around.start)
-        for part, around in zip(region, outer, strict=True)
+    return outer, within(region, outer)
+
+
+def within(region: Region, outer: Region) -> Region:
+    pairs = zip(region, outer, strict=True)
+    return tuple(
+        slice(part.start - around.start, part.stop - around.start) for part, around in pairs
     )
-    return outer, inner
 
 
 def scaled(region: Region, factor: Sequence[int]) -> Region:
@@ -34,5 +41,5 @@ def with_margin(region: Region, margin: int) -> Region:
     return tuple(slice(part.start, part.stop + 2 * margin) for part in region)
 
 
-def sides(region: Region) -> list[int]:
-    return [part.stop - part.start for part in region]
+def sides(region: Region) -> tuple[int, ...]:
+    return tuple(part.stop - part.start for part in region)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import ndimage
 
-from srdbm_dist.scans.geometry import Volume, scaled_affine
+from srdbm_dist.scans.geometry import Volume
 
 # Headers round their geometry; grids that agree this closely, in voxels, are the same grid.
 GRID_TOLERANCE = 0.01
@@ -32,13 +32,10 @@ def spline_matrix(length: int, positions: np.ndarray, order: int) -> np.ndarray:
     return np.where(np.abs(weights) < 1e-10, 0, weights)
 
 
-def upsample(voxels: np.ndarray, factor: Sequence[int], orders: Sequence[int]) -> np.ndarray:
-    """Interpolates onto a finer grid of the same extent, with a spline order for each axis."""
-    matrices = [
-        spline_matrix(length, (np.arange(length * times) + 0.5) / times - 0.5, order)
-        for length, times, order in zip(voxels.shape, factor, orders, strict=True)
-    ]
-    return apply_matrices(voxels, matrices)
+def interpolate(
+    voxels: np.ndarray, positions: Sequence[np.ndarray], orders: Sequence[int]
+) -> np.ndarray:
+    return apply_matrices(voxels, list(map(spline_matrix, voxels.shape, positions, orders)))
 
 
 def shape_at_spacing(volume: Volume, spacing: Sequence[float]) -> tuple[int, ...]:
@@ -59,7 +56,7 @@ def to_spacing(volume: Volume, spacing: Sequence[float], order: int = 3) -> Volu
             blur = ndimage.gaussian_filter1d(np.eye(old[axis]), sigma, axis=0, mode="nearest")
             matrix = matrix @ blur
         matrices.append(matrix)
-    affine = scaled_affine(volume.affine, scale)
+    affine = volume.affine * [*scale, 1]
     affine[:, 3] = volume.affine @ [*first, 1]
     return Volume(apply_matrices(volume.voxels, matrices), affine)
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from srdbm_dist.scans.degradation import Geometry
+
 NEIGHBOURS = 3
 
 
@@ -14,6 +16,9 @@ def lr_context(lr_slices: np.ndarray, hr_index: int, factor: int) -> np.ndarray:
     return lr_slices.take(indices, axis=0, mode="clip")
 
 
-def slice_position(hr_index: int, factor: int) -> float:
-    """The HR slice's offset from the centre of its LR slice, in LR slices: within ±0.5."""
-    return (hr_index % factor + 0.5) / factor - 0.5
+def slice_geometry(volume: Geometry, hr_index: int) -> Geometry:
+    """Of one HR slice and its `lr_context`."""
+    own = hr_index // volume.degradation.factor[2]
+    lr, hr = ([slice(0, side) for side in s[:2]] for s in (volume.lr_shape, volume.hr_shape))
+    context = slice(own - NEIGHBOURS, own + NEIGHBOURS + 1)
+    return volume.part((*lr, context), (*hr, slice(hr_index, hr_index + 1)))

@@ -12,6 +12,7 @@ from srdbm_dist.config.documents import flatten
 from srdbm_dist.config.schema import Config, DataConfig, Plane, Split
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.files import json_digest, read_json, write_json
+from srdbm_dist.scans.degradation import Degradation, Geometry
 
 MARKER = "prepare.json"
 CONTENTS = "store.json"
@@ -89,14 +90,27 @@ class Store:
         contents = self.contents.model_dump(mode="json")
         write_json(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
 
-    def adopt(self, config: Config) -> Config:
-        """`config` with this store's data settings. One that it states otherwise is refused."""
+    @property
+    def degradation(self) -> Degradation:
+        return Degradation.by_factor(self.contents.settings.factor, self.contents.settings.kernel)
+
+    def geometry(self, scan: ScanRecord) -> Geometry:
+        """Of its prediction, which fills whole LR voxels and so may reach beyond `scan.shape`."""
+        lr_shape = Geometry.of_hr(scan.shape, self.degradation).lr_shape
+        return Geometry.of_lr(lr_shape, self.degradation, scan.spacing)
+
+    def conflicts(self, config: Config) -> list[str]:
+        """The data settings that `config` states otherwise."""
         stated = config.data.model_fields_set - {"split"}
         theirs, ours = (
             flatten(settings.model_dump(mode="json", include=stated), "data.")
             for settings in (self.contents.settings, config.data)
         )
-        if conflicts := differences(theirs, ours):
+        return differences(theirs, ours)
+
+    def adopt(self, config: Config) -> Config:
+        """`config` with this store's data settings."""
+        if conflicts := self.conflicts(config):
             raise UserError(
                 f"{self.path} was prepared with other data settings:{bullets(conflicts)}\n"
                 "Prepare a store with this config, or override those keys with the store's values."

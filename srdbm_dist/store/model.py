@@ -3,23 +3,23 @@
 from pathlib import Path
 from typing import Self
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ValidationError
 
+from srdbm_dist.catalogue import INTERPOLATIONS, Description, describe
 from srdbm_dist.config.schema import (
     Kernel,
     MethodConfig,
     NetworkConfig,
     Plane,
     SampleConfig,
-    check_sampling_steps,
+    sampling_as_run,
 )
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import read_json
+from srdbm_dist.scans.degradation import Degradation
 
 WEIGHTS = "model.safetensors"
 CARD = "config.json"
-
-INTERPOLATION_ORDERS = {"bicubic": (3, 3, 0), "tricubic": (3, 3, 3)}
 
 
 class Domain(BaseModel):
@@ -30,6 +30,10 @@ class Domain(BaseModel):
     planes: list[Plane]
     smallest_spacing: tuple[float, float, float]
     largest_spacing: tuple[float, float, float]
+
+    @property
+    def degradation(self) -> Degradation:
+        return Degradation.by_factor(self.factor, self.kernel)
 
 
 class Sampling(BaseModel):
@@ -60,18 +64,29 @@ class ModelCard(BaseModel):
 
     @classmethod
     def read(cls, folder: Path) -> Self:
-        return cls.model_validate(read_json(folder / CARD))
+        try:
+            return cls.model_validate(read_json(folder / CARD))
+        except ValidationError as error:
+            key = ".".join(map(str, error.errors()[0]["loc"]))
+            raise UserError(
+                f"{folder / CARD} cannot be read at {key}. Upgrade srdbm, or restore it."
+            ) from None
 
     def sampling(self, sample: SampleConfig) -> SampleConfig:
         """`sample`, with the model's own way of sampling wherever it states none."""
-        sample = sample.model_copy(update=self.sample.model_dump(exclude=sample.model_fields_set))
-        check_sampling_steps(sample.steps, self.method)
-        return sample
+        own = self.sample.model_dump(exclude=sample.model_fields_set)
+        return sampling_as_run(self, sample.model_copy(update=own))
 
     def interval_factor_for(self, sample: SampleConfig) -> float | None:
         """The calibration does not carry over to other steps, or to a spread over other flips."""
-        same_flips = self.method.uncertainty != "flips" or sample.flips == self.sample.flips
-        return self.interval_factor if same_flips and sample.steps == self.sample.steps else None
+        own = self.sampling(SampleConfig())
+        same_flips = self.method.uncertainty != "flips" or sample.flips == own.flips
+        return self.interval_factor if same_flips and sample.steps == own.steps else None
+
+
+def description_of(found: Path | str) -> Description:
+    """Of a model's folder, or an interpolation's name."""
+    return INTERPOLATIONS[found] if isinstance(found, str) else describe(ModelCard.read(found))
 
 
 def find_model_folder(path: Path) -> Path:
@@ -83,5 +98,5 @@ def find_model_folder(path: Path) -> Path:
         raise UserError(f"{path} has not finished training. See `srdbm status {path}`.")
     raise UserError(
         f"{path} is not a model. Give a RUN folder, models:/NAME/VERSION, models:/NAME@ALIAS, "
-        f"or one of: {', '.join(INTERPOLATION_ORDERS)}."
+        f"or one of: {', '.join(INTERPOLATIONS)}."
     )

@@ -10,6 +10,7 @@ from typing import Any
 
 import yaml
 
+from srdbm_dist.catalogue import describe
 from srdbm_dist.config.deciding import RUN_SECTIONS, deciding_settings, refuse_differences
 from srdbm_dist.config.loading import load_config
 from srdbm_dist.config.schema import Config
@@ -89,11 +90,9 @@ class Run:
         check_output_folder(self.path, MARKER, outputs)
         if not (self.path / "config.yaml").exists():
             return
-        refuse_differences(
-            self.path,
-            deciding_settings(self.config(), *RUN_SECTIONS),
-            deciding_settings(config, *RUN_SECTIONS),
-        )
+        before, now = (deciding_settings(each, *RUN_SECTIONS) for each in (self.config(), config))
+        method = describe(config)
+        refuse_differences(self.path, before, {k: v for k, v in now.items() if method.reads(k)})
         trained_on = self.facts().get("training_fingerprint")
         if store and trained_on and trained_on != store.fingerprint("train"):
             raise UserError(

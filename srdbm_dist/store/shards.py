@@ -14,7 +14,7 @@ from isal.isal_zlib import crc32
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import file_digest, published
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.slices import NEIGHBOURS, lr_context, slice_position
+from srdbm_dist.scans.slices import NEIGHBOURS, lr_context
 from srdbm_dist.store.cohort import INDEX, SHARDS, ScanRecord, Store
 from srdbm_dist.store.volumes import Pair
 
@@ -28,11 +28,12 @@ _HALF_LIMIT = float(np.finfo(np.float16).max)
 
 @dataclass(frozen=True)
 class Sample:
-    """An HR slice (H, W), its LR context (slices, h, w), and its position in the middle one."""
+    """An HR slice (H, W), its LR context (slices, h, w), its scan, and its index there."""
 
     hr: np.ndarray
     lr: np.ndarray
-    position: float
+    scan: ScanRecord
+    index: int
 
 
 def shard_path(root: Path, record: ScanRecord) -> Path:
@@ -53,7 +54,7 @@ def write_shard(store: Path, record: ScanRecord, pair: Pair, through_plane: int)
     with published(shard_path(store, record)) as partial:
         with partial.open("wb") as file, TarWriter(file, compress=False, mtime=0) as writer:
             for index in record.kept:
-                position = slice_position(index, through_plane)
+                position = (index % through_plane + 0.5) / through_plane - 0.5
                 about = {"subject": record.subject, "scan": record.id, "slice": index}
                 writer.write(
                     {
@@ -134,10 +135,10 @@ class ShardReader:
         if crc32(lr, crc32(hr)) != row["crc32"]:
             raise _corrupt(original, f"slice {row['slice']} fails its checksum")
         self._is_verified[number] = True
-        position = slice_position(int(row["slice"]), self._factor[2])
         size = record.shape[:2]
         lr_size = [-(-side // times) for side, times in zip(size, self._factor, strict=False)]
-        return Sample(_image(hr, size), _image(lr, (2 * NEIGHBOURS + 1, *lr_size)), position)
+        context = _image(lr, (2 * NEIGHBOURS + 1, *lr_size))
+        return Sample(_image(hr, size), context, record, int(row["slice"]))
 
     def hr_rows(self, numbers: np.ndarray, rows: range) -> np.ndarray:
         """Some rows of the HR slices of one scan, as (slices, rows, W).

@@ -3,7 +3,7 @@
 import re
 import tempfile
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -12,10 +12,12 @@ from mlflow import MlflowClient
 from mlflow.entities.model_registry import ModelVersion
 from mlflow.exceptions import MlflowException
 
+from srdbm_dist.catalogue import describe, named
+from srdbm_dist.config import load_config
 from srdbm_dist.errors import UserError
 from srdbm_dist.tracking.client import connect, explained
 from srdbm_dist.tracking.results import EVALUATION_PREFIX
-from srdbm_dist.tracking.runs import MODEL_ARTEFACT, WEIGHTS_TAG
+from srdbm_dist.tracking.runs import LABEL_TAG, MODEL_ARTEFACT, WEIGHTS_TAG
 
 _REFERENCE = re.compile(
     r"(?:models:/)?(?P<name>[^/@]+)(?:/(?P<version>\d+|latest)|@(?P<alias>.+))?"
@@ -50,11 +52,24 @@ def _versions_of(client: MlflowClient, name: str) -> list[Version]:
         known = ", ".join(model.name for model in client.search_registered_models()) or "none"
         raise UserError(f"No model is registered as {name}. Registered: {known}.") from None
     quoted = f'"{name}"' if "'" in name else f"'{name}'"
-    found = [_described(v, aliases) for v in client.search_model_versions(f"name = {quoted}")]
+    found = [
+        _described(client, v, aliases) for v in client.search_model_versions(f"name = {quoted}")
+    ]
     return sorted(found, key=lambda version: version.number)
 
 
-def _described(version: ModelVersion, aliases: dict[str, str]) -> Version:
+def _label(client: MlflowClient, run_id: str | None, name: str) -> str:
+    """Of a version without that tag. Its run's settings say which model of this name it is."""
+    candidates = named(name)
+    if len(candidates) > 1:
+        with suppress(MlflowException, KeyError):
+            params = client.get_run(run_id or "").data.params
+            keys = ("method.name", "network.kind", "method.terminal_share")
+            return describe(load_config(None, [f"{key}={params[key]}" for key in keys])).label
+    return candidates[0].label if len(candidates) == 1 else name
+
+
+def _described(client: MlflowClient, version: ModelVersion, aliases: dict[str, str]) -> Version:
     facts: dict[str, str] = {}
     evaluations: dict[str, dict[str, str]] = {}
     for key, value in sorted(version.tags.items()):
@@ -63,6 +78,10 @@ def _described(version: ModelVersion, aliases: dict[str, str]) -> Version:
             evaluations.setdefault(label, {})[measure] = value
         else:
             facts[key] = value
+    if WEIGHTS_TAG in facts:
+        facts["method"] = facts.pop(LABEL_TAG, "") or _label(
+            client, version.run_id, facts["method"]
+        )
     return Version(
         version.name,
         int(version.version),

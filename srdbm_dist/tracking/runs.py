@@ -15,6 +15,7 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
+from srdbm_dist.catalogue import describe
 from srdbm_dist.config.deciding import RUN_SECTIONS, deciding_settings
 from srdbm_dist.files import folder_label
 from srdbm_dist.store.model import ModelCard
@@ -22,6 +23,7 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.client import connect, find_or_create_run
 
 WEIGHTS_TAG = "srdbm.weights_sha256"
+LABEL_TAG = "method_label"
 MODEL_ARTEFACT = "model"
 
 _METRICS_PER_CALL = 1000
@@ -113,6 +115,7 @@ class RunMirror:
             WEIGHTS_TAG: card.weights_sha256,
             "srdbm.run": card.run_id,
             "method": card.method.name,
+            LABEL_TAG: describe(card).label,
             "factor": "x".join(map(str, card.domain.factor)),
             "kernel": card.domain.kernel,
             "steps": str(card.steps_trained),

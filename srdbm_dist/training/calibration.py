@@ -25,11 +25,12 @@ def interval_factor(trainer: Trainer, store: Store, config: Config, ranks: Ranks
     if not scans:
         log.warning("There are no validation subjects, so this model will give no uncertainty.")
         return None
-    model = replace(averaged_model(trainer, config, ranks), interval_factor=1.0)
+    model = replace(averaged_model(trainer, store, config, ranks), interval_factor=1.0)
     own = []
     for scan in scans[ranks.index :: ranks.count]:
         watchdog.feed(config.train.stall_seconds)
-        restored = model.restore(read_array(store.path, scan, "lr")).cropped(scan.shape)
+        restored = model.restore(read_array(store.path, scan, "lr"), store.geometry(scan))
+        restored = restored.cropped(scan.shape)
         assert restored.interval is not None
         mask = read_array(store.path, scan, "mask").astype(bool)
         error = np.abs(restored.voxels[mask] - read_array(store.path, scan, "hr")[mask])

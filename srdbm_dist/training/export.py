@@ -1,27 +1,17 @@
 """Writing the finished model."""
 
 from collections import Counter
-from pathlib import Path
 
 import numpy as np
 from safetensors.torch import save
 
-from srdbm_dist.config.schema import Config, MethodConfig
+from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.files import FORMAT_VERSION, file_digest, published, write_json
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import CARD, WEIGHTS, Domain, ModelCard, Sampling
 from srdbm_dist.store.run import Run
 from srdbm_dist.training.engine.learner import State
 from srdbm_dist.version import code_version
-
-
-def feature_network(method: MethodConfig) -> str | None:
-    """What SPSR's feature loss is taken on."""
-    if method.name != "spsr":
-        return None
-    if method.vgg19:
-        return f"VGG19 (SHA-256 {file_digest(Path(method.vgg19).expanduser())[:12]})"
-    return "VGG16"
 
 
 def export_model(
@@ -52,9 +42,9 @@ def export_model(
             weights_sha256=file_digest(partial / WEIGHTS),
             method=config.method,
             network=config.network,
-            sample=Sampling.of(config.sample),
+            sample=Sampling.of(sampling_as_run(config, config.sample)),
             interval_factor=interval_factor,
-            feature_network=feature_network(config.method),
+            feature_network=run.facts()["tags"].get("feature_network"),
             domain=domain,
             store_fingerprint=store.fingerprint(),
             training_scans=[scan.voxel_digest for scan in scans],

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
+from srdbm_dist.catalogue import describe
 from srdbm_dist.config import Config, load_config
-from srdbm_dist.console import log
+from srdbm_dist.config.idle import idle_in_training
+from srdbm_dist.console import log, warn
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.files import exclusive, remove, remove_partials
 from srdbm_dist.store.cohort import Store
@@ -18,7 +20,7 @@ from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.compile_cache import compile_cache
 from srdbm_dist.training.engine.ranks import Ranks, joined
 from srdbm_dist.training.engine.trainer import assembled
-from srdbm_dist.training.export import export_model, feature_network
+from srdbm_dist.training.export import export_model
 from srdbm_dist.training.loop.checkpoints import newest_whole_checkpoint
 from srdbm_dist.training.loop.schedule import Schedule
 from srdbm_dist.training.loop.stepping import run_loop
@@ -41,8 +43,17 @@ def train_model(
     Continues `out` if it was started before. When `should_stop` returns true on any rank, all
     save at the same step and raise Interrupted.
     """
-    cohort, run = Store.open(Path(store)), Run(Path(out))
-    config = cohort.adopt(config or load_config())
+    config = Store.open(Path(store)).adopt(config or load_config())
+    warn(idle_in_training(config))
+    return train_run(Path(store), Path(out), config, register, should_stop)
+
+
+def train_run(
+    store: Path, out: Path, config: Config, register: str | None, should_stop: Callable[[], bool]
+) -> Path:
+    """As `train_model`, for a job, whose launcher has given the warnings."""
+    cohort, run = Store.open(store), Run(out)
+    config = cohort.adopt(config)
     if register is not None:
         check_model_name(register)
     with ExitStack() as stack:
@@ -92,7 +103,10 @@ def _train(
 ) -> None:
     saved, progress = newest_whole_checkpoint(run.checkpoints, ranks)
     cache = compile_cache(run.compile_cache) if config.train.compile else nullcontext()
-    with cache, assembled(store, config, ranks, saved, progress) as trainer:
+    with (
+        cache,
+        assembled(store, config, ranks, saved, progress.step, progress.micro_batch) as trainer,
+    ):
         del saved
         progress.micro_batch = trainer.micro_batch
         if ranks.is_main:
@@ -100,13 +114,14 @@ def _train(
             tags = {
                 "store_fingerprint": store.fingerprint(),
                 "code_version": code_version(),
+                "method": describe(config).label,
                 "engine": config.train.engine,
                 "ranks": ranks.count,
                 "micro_batch": trainer.micro_batch,
                 "device": ranks.device.type,
                 "precision": str(trainer.dtype).removeprefix("torch."),
             }
-            if features := feature_network(config.method):
+            if features := describe(config).feature_network(config):
                 tags["feature_network"] = features
             run.record(tags=tags, total_steps=Schedule(config.train, trainer.samples).steps)
             start = f"Resuming after step {progress.step}" if progress.step else "Starting"

@@ -3,14 +3,7 @@ import sys
 
 import pytest
 
-from tests.support import MICRO, ROOT, make_cohort, phantom, read_json, save
-
-WITHOUT_HEAVY_IMPORTS = """
-import atexit, sys
-from srdbm_dist.cli import main
-atexit.register(lambda: print("loaded:", sorted({"torch", "mlflow"} & set(sys.modules))))
-main(sys.argv[1:])
-"""
+from tests.support import MICRO, ROOT, WITHOUT_HEAVY_IMPORTS, make_cohort, phantom, read_json, save
 
 
 def test_a_pipeline_continues_does_nothing_when_complete_and_refuses_changes(cli, tmp_path):
@@ -104,8 +97,9 @@ def test_quick_answers_load_neither_torch_nor_mlflow(trained, arguments):
     assert "loaded: []" in subprocess.run(command, capture_output=True, text=True).stdout
 
 
+@pytest.mark.slow
 def test_the_demo_runs_every_stage(cli, client, tmp_path):
-    output = cli("demo", "--out", "demo", "train.steps=2", "eval.slice_stride=30", "sample.steps=1")
+    output = cli("demo", "--out", "demo", "train.steps=2", "eval.slice_stride=31", "sample.steps=1")
     assert "share one anatomy" in output and "Report: demo/eval/report.html" in output
     assert (tmp_path / "demo/super-resolved.nii.gz").exists()
     assert [version.name for version in client.search_model_versions()] == ["srdbm-demo"]

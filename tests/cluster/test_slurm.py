@@ -12,12 +12,12 @@ import psutil
 import pytest
 import yaml
 
-from tests.comparison.test_compare import campaign
 from tests.support import (
     MICRO,
     ROOT,
     assert_identical,
     assert_same_to_rounding,
+    campaign,
     last_step,
     read_csv,
     read_json,
@@ -205,6 +205,7 @@ def test_what_cannot_work_is_refused_before_anything_is_queued(
     assert not queue() and not (tmp_path / "study").exists()
 
 
+@pytest.mark.slow
 def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
     output = cli("doctor", "--on", profile(train={"gpus": 2}))
     assert "All-reduce over 4 ranks is correct" in output
@@ -214,6 +215,7 @@ def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, tmp_path):
     out, settings = tmp_path / "run", ("-c", MICRO, "train.steps=250", "train.micro_batch=3")
     site = profile(train={"cpus": 2})
@@ -242,7 +244,7 @@ def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, 
     assert tracked_steps(client, tracked.info.run_id) == list(range(1, 251))
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     out = tmp_path / "my run"
@@ -257,6 +259,7 @@ def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, mo
     assert read_json(out / "run.json")["tags"]["ranks"] == 2
 
 
+@pytest.mark.slow
 def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
     cli, manifest, store, tmp_path
 ):
@@ -309,11 +312,23 @@ def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):
     assert not queue()
 
 
+def test_a_queued_run_is_checked_against_its_evaluation(cli, manifest, store, tmp_path):
+    site = profile(train={"options": ["hold"]})
+    cli("train", store, "--out", "run", "-c", MICRO, "--on", site)
+    cli("prepare", manifest, "--out", "other", "data.factor=2", "--jobs", 1)
+    command = ("evaluate", "run", "--out", "eval", "--on", site)
+    assert "enlarges by [4, 4, 4]" in cli(*command, "other", code=2)
+    assert "above method.timesteps" in cli(*command, store, "sample.steps=101", code=2)
+    assert len(queue()) == 1 and not (tmp_path / "eval").exists()
+    assert "Warning: sample.memory_gb" in cli(*command, store, "sample.memory_gb=1", "--dry-run")
+
+
+@pytest.mark.slow
 def test_the_papers_campaign_is_queued_whole(cli, store, tmp_path):
-    settings = ("network.width=8", "network.depths=1", "train.steps=2", "eval.slice_stride=20")
+    settings = ("network.width=8", "network.depths=1", "train.steps=2", "eval.slice_stride=21")
     command = (store, "-o", "paper", "-c", MICRO, "--methods", "emamba,bicubic", *settings)
     site = profile(defaults={"array_size": 1}, train={"options": ["hold"]})
-    result = campaign(*command, "--on", site)
+    result = campaign("reproduce_paper.py", *command, "--on", site)
     assert result.returncode == 0 and result.stdout.count("Queued job") == 6, result.stdout
     assert re.search(r"compare +queued.*Dependency", cli("status", "paper"))
     slurm("scontrol", "release", min(queue(), key=int))

@@ -1,8 +1,6 @@
 import csv
 import re
 import shutil
-import subprocess
-import sys
 
 import numpy as np
 import pytest
@@ -11,7 +9,16 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from srdbm_dist import compare_evaluations, evaluate_model, load_config, prepare_store
-from tests.support import MICRO, ROOT, make_cohort, read_csv, read_json, weights_of
+from tests.support import (
+    MICRO,
+    SLAB,
+    campaign,
+    make_cohort,
+    metrics_of,
+    read_csv,
+    read_json,
+    weights_of,
+)
 
 METRICS = ("psnr", "ssim", "gmsd", "lpips")
 SCORING = ("eval.whole_volume=false", "eval.slice_stride=9")
@@ -154,16 +161,33 @@ def test_a_pipeline_of_bicubic_trains_nothing_and_is_named_after_its_folder(
     assert read_json(out / "compare.json")["methods"] == ["plain", "other"]
 
 
-def campaign(*arguments):
-    command = [sys.executable, ROOT / "launch/reproduce_paper.py", *map(str, arguments)]
-    return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
-
-
+@pytest.mark.slow
 def test_the_campaign_checks_every_method_first_and_continues(store, trained, tmp_path):
     command = (store, "--out", "paper", "-c", MICRO, "--methods")
-    refused = campaign(*command, "srdbm,pix2pix", "train.engine=zero1")
+    refused = campaign("reproduce_paper.py", *command, "srdbm,pix2pix", "train.engine=zero1")
     assert refused.returncode == 2 and not (tmp_path / "paper").exists(), refused.stdout
     shutil.copytree(trained, tmp_path / "paper/runs/srdbm")
-    result = campaign(*command, "srdbm,bicubic")
+    result = campaign("reproduce_paper.py", *command, "srdbm,bicubic")
     assert result.returncode == 0 and "runs/srdbm is complete" in result.stdout, result.stdout
     assert read_json(tmp_path / "paper/comparison/compare.json")["methods"] == ["SR-DBM", "Bicubic"]
+
+
+@pytest.mark.slow
+def test_the_campaign_names_a_method_for_what_it_trained(store, tmp_path):
+    settings = ("-c", SLAB, "method.terminal_share=1", "train.steps=2", "--parallel", 2)
+    result = campaign(
+        "reproduce_paper.py", store, "-o", "paper", *settings, "--methods=srdbm,bicubic"
+    )
+    assert result.returncode == 0 and "train.steps=2 does nothing" not in result.stdout
+    assert "\n    {3D regression} &" in (tmp_path / "paper/comparison/table.tex").read_text()
+
+
+@pytest.mark.slow
+def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_path):
+    (tmp_path / "ablation/adam/model").mkdir(parents=True)  # in the way
+    words = ("--out", "ablation", "--steps", 2, "--only", "adam,nearest", "--parallel", 2)
+    result = campaign("ablation.py", store, *words)
+    assert result.returncode == 2 and "does nothing" not in result.stdout, result.stdout
+    adam, nearest = (tmp_path / "ablation/ablation.md").read_text().splitlines()[2:]
+    psnr = metrics_of(tmp_path / "ablation/nearest")[-1]["val_psnr"]
+    assert "| failed |" in adam and f"| {psnr:.2f} |" in nearest

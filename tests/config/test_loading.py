@@ -58,6 +58,8 @@ def test_a_config_reads_alike_however_it_was_saved(tmp_path, content):
         ("# café\n".encode() + b"# \xe9\n", "line 2, is not valid utf-8"),
         ("seed:5\n", "space after each colon"),
         ("extends: config.yaml\n", "extends itself"),
+        ("variant: huge\n", "variant must be one of: prostate, published, small"),
+        ("method.name: gan\n", "method.name='gan'.*Choose from bicubic, cyclegan"),
         ("format_version: 99\n", "Upgrade srdbm"),
         ("data:\n  factor: [4, 4]\n", "data.factor.*three numbers"),
         ("network:\n  width: 12\n", "multiple of network.groups"),
@@ -110,3 +112,9 @@ def test_paper_presets_hold_the_published_settings(name, factor):
         "sample.steps": 10,
     }
     assert published.items() <= load_config(name).flat().items()
+
+
+def test_a_file_says_which_variant_of_another_method_it_takes(tmp_path):
+    read(tmp_path, "extends: paper-brain\nvariant: small\n")
+    network = load_config("config.yaml", ["method.name=swinir"]).network
+    assert network == load_config("swinir-small").network != load_config("swinir").network

@@ -31,7 +31,7 @@ def assert_scores(result, subject, hr, restored):
         np.clip((v[:, :, : hr.shape[2]] - low) / (high - low), 0, 1) for v in (hr, restored)
     )
     rows = [row for row in read_csv(result / "slices.csv") if row["subject"] == subject]
-    assert [int(row["slice"]) for row in rows] == [2, 6, 10, 14, 18]
+    assert [int(row["slice"]) for row in rows] == [2, 7, 12, 17]
     for row in rows:
         error = (truth - guess)[:, :, int(row["slice"])] ** 2
         inside = hr[:, :, int(row["slice"])] != 0
@@ -73,11 +73,11 @@ def test_what_is_scored_is_what_predict_gives_for_any_number_of_jobs(cli, store,
 def test_gather_refuses_gaps_and_duplicates(store, tmp_path):
     request = Request("bicubic", "bicubic", store, tmp_path / "eval", CONFIG)
     score_share(request, 0, 2)
-    with pytest.raises(SrdbmError, match="s5: 5 slices are missing"):
+    with pytest.raises(SrdbmError, match="s5: 4 slices are missing"):
         gather(request)
     score_share(request, 1, 2)
     shutil.copy(tmp_path / "eval/parts/s4.json", tmp_path / "eval/parts/again.json")
-    with pytest.raises(SrdbmError, match="s4: 5 slices are duplicated"):
+    with pytest.raises(SrdbmError, match="s4: 4 slices are duplicated"):
         gather(request)
     assert not (tmp_path / "eval/summary.json").exists()
 
@@ -88,6 +88,14 @@ def test_one_folder_holds_one_evaluation(store, trained, tmp_path):
         evaluate_model(trained, store, "eval", load_config(MICRO, ["sample.steps=3"]))
     with pytest.raises(UserError, match="model: "):
         evaluate_model("bicubic", store, "eval", CONFIG)
+
+
+def test_the_other_planes_meet_every_position_in_an_lr_voxel(store):
+    def planes(stride):
+        config = load_config(MICRO, [f"eval.slice_stride={stride}"])
+        return read_csv(evaluate_model("bicubic", store, str(stride), config) / "planes.csv")
+
+    assert planes(4) == planes(5) != planes(3)
 
 
 def test_scoring_training_scans_is_flagged(store, trained):
@@ -104,7 +112,7 @@ def test_a_damaged_volume_is_named(store, tmp_path):
 
 
 @needs_real_data
-@pytest.mark.long
+@pytest.mark.slow
 def test_tricubic_gives_the_brain_benchmarks_score(tmp_path):
     rows = [
         (r["subject"], REAL_DATA / r["path"], "test")

@@ -9,16 +9,16 @@ import pytest
 import zarr
 from scipy import ndimage, stats
 
-from srdbm_dist import evaluate_model, load_config, load_model, train_model
+from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
 from srdbm_dist.evaluation.lesions import painted, place_spheres, score_spheres
 from srdbm_dist.inference.consistency import disagreement, made_consistent
-from srdbm_dist.scans.degradation import degrade
+from srdbm_dist.scans.degradation import Degradation, Geometry, degrade
 from srdbm_dist.scans.geometry import Volume
 from srdbm_dist.store.cohort import Store
-from tests.support import MICRO, ROOT, SLAB, phantom, read_csv, read_json, save
+from tests.support import MICRO, ROOT, SLAB, make_cohort, phantom, read_csv, read_json, save
 
 LEARNING = [
-    "train.steps=200",
+    "train.steps=400",
     "method.terminal_share=1",
     "network.width=16",
     "network.fine_width=8",
@@ -27,9 +27,24 @@ LEARNING = [
 ]
 
 
+def half_noisy(seed):
+    """Its bright half has noise that no LR voxel shows, so a model can foresee errors there."""
+    smooth = phantom(seed)
+    noise = 70 * np.random.default_rng(seed).standard_normal(smooth.shape, np.float32)
+    is_bright = np.arange(len(smooth))[:, None, None] >= len(smooth) // 2
+    return (smooth != 0) * (450 + smooth / 4 + is_bright * (400 + noise))
+
+
 @pytest.fixture(scope="module")
-def model(store, tmp_path_factory):
-    return train_model(store, tmp_path_factory.mktemp("slab"), load_config(SLAB, LEARNING))
+def noisy_store(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("half-noisy")
+    manifest = make_cohort(folder, scan=half_noisy)
+    return prepare_store(manifest, folder / "store", load_config(SLAB))
+
+
+@pytest.fixture(scope="module")
+def model(noisy_store, tmp_path_factory):
+    return train_model(noisy_store, tmp_path_factory.mktemp("slab"), load_config(SLAB, LEARNING))
 
 
 def lr_of(store, name):
@@ -41,20 +56,21 @@ def test_projection_restores_the_scan_and_moves_towards_the_truth(kernel):
     truth, factor = phantom(0, (24, 21, 16)), (4, 3, 2)
     lr = degrade(Volume(truth, np.eye(4)), factor, kernel).voxels
     guess = 0.9 * ndimage.gaussian_filter(truth, 2)
-    projected = made_consistent(guess, lr, factor, kernel)
+    geometry = Geometry.of_hr(truth.shape, Degradation.by_factor(factor, kernel))
+    projected = made_consistent(guess, lr, geometry)
     np.testing.assert_allclose(
         degrade(Volume(projected, np.eye(4)), factor, kernel).voxels, lr, atol=0.01
     )
     assert np.linalg.norm(projected - truth) < np.linalg.norm(guess - truth)
     window = np.ptp(np.percentile(lr, [1, 99]))
-    assert disagreement(truth + 7, lr, factor, kernel) == pytest.approx(7 / window, rel=1e-3)
+    assert disagreement(truth + 7, lr, geometry) == pytest.approx(7 / window, rel=1e-3)
 
 
 def test_predict_reports_disagreement_and_writes_the_calibrated_interval(
-    cli, model, store, tmp_path
+    cli, model, noisy_store, tmp_path
 ):
     nib.save(
-        nib.Nifti1Image(lr_of(store, "s3"), np.diag([4, 4, 4, 1])).as_reoriented(
+        nib.Nifti1Image(lr_of(noisy_store, "s3"), np.diag([4, 4, 4, 1])).as_reoriented(
             [[1, -1], [0, 1], [2, 1]]
         ),
         "lr.nii",
@@ -66,16 +82,18 @@ def test_predict_reports_disagreement_and_writes_the_calibrated_interval(
         nib.as_closest_canonical(nib.load(name)).get_fdata()[:, :, :22]
         for name in ("hr.nii", "u.nii")
     )
-    truth = phantom(3)  # the validation subject
+    truth = half_noisy(3)  # the validation subject
     assert np.mean((np.abs(hr - truth) <= interval)[truth != 0]) == pytest.approx(0.9, abs=0.01)
     assert "by 0.00% of" in cli(
         "predict", model, "lr.nii", "--out", "c.nii", "sample.consistent=true"
     )
 
 
-def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, model, trained, tmp_path):
+def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, store, trained, tmp_path):
     save(tmp_path / "lr.nii", phantom(0, (6, 6, 6)))
-    for arguments in ([trained], ["tricubic"], [model, "sample.steps=2"]):
+    bridge = train_model(store, "bridge", load_config(SLAB))
+    cli("predict", bridge, "lr.nii", "--out", "own.nii", "--uncertainty", "u.nii")
+    for arguments in ([trained], ["tricubic"], [bridge, "sample.steps=2"]):
         output = cli(
             "predict",
             arguments[0],
@@ -90,17 +108,17 @@ def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, model, trained, 
         assert "no calibrated uncertainty" in output and not (tmp_path / "hr.nii").exists()
 
 
-def test_an_evaluation_reports_all_of_it(model, store, tmp_path):
+def test_an_evaluation_reports_all_of_it(model, noisy_store, tmp_path):
     config = load_config(SLAB, ["eval.lesions=true", "eval.slice_stride=1"])
-    result = evaluate_model(model, store, tmp_path / "eval", config)
+    result = evaluate_model(model, noisy_store, tmp_path / "eval", config)
     summary = read_json(result / "summary.json")
     assert (
         summary["metrics"]["psnr"]["mean"] > summary["baselines"]["tricubic"]["psnr"]["mean"] + 0.5
     )
 
     truth, restored = (
-        phantom(4),
-        load_model(model, config).restore(lr_of(store, "s4")).cropped((40, 36, 22)),
+        half_noisy(4),
+        load_model(model, config).restore(lr_of(noisy_store, "s4")).cropped((40, 36, 22)),
     )
     error, inside = np.abs(restored.voxels - truth), truth != 0
     row = next(
@@ -153,8 +171,11 @@ def test_spheres_have_their_size_and_recovery_is_a_share_of_their_contrast(store
     assert [(row["spheres"], row["recovered"]) for row in rows] == [(3, 0.25)] * 12
 
 
-def test_averaging_over_flips_makes_a_model_symmetric(model, store):
-    flipping, lr = load_model(model, load_config(SLAB, ["sample.flips=[0]"])), lr_of(store, "s4")
+def test_averaging_over_flips_makes_a_model_symmetric(model, noisy_store):
+    flipping, lr = (
+        load_model(model, load_config(SLAB, ["sample.flips=[0]"])),
+        lr_of(noisy_store, "s4"),
+    )
     np.testing.assert_allclose(flipping.upsample(lr[::-1])[::-1], flipping.upsample(lr), atol=0.01)
     plain = load_model(model, load_config(SLAB))
     np.testing.assert_allclose(
@@ -170,7 +191,7 @@ def test_a_slice_model_can_take_its_uncertainty_from_flips(store, tmp_path):
     )
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_sampling_steps_campaign(trained, store, tmp_path):
     script = ROOT / "launch" / "sampling_steps.py"
     subprocess.run(

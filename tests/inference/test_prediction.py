@@ -100,6 +100,12 @@ def test_the_input_is_never_overwritten(tmp_path):
 def test_a_model_can_be_moved_but_not_altered(trained, tmp_path):
     moved = shutil.copytree(trained / "model", tmp_path / "elsewhere")
     np.testing.assert_array_equal(load_model(moved).upsample(LR), load_model(trained).upsample(LR))
+    card = moved / "config.json"
+    whole = card.read_text()
+    card.write_text(whole.replace('"srdbm"', '"invented-later"'))
+    with pytest.raises(UserError, match=r"config\.json cannot be read at method\.name\. Upgrade"):
+        load_model(moved)
+    card.write_text(whole)
     weights = moved / "model.safetensors"
     weights.write_bytes(weights.read_bytes()[:-4] + b"\0\0\0\1")
     with pytest.raises(UserError, match="checksum"):

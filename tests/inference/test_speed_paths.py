@@ -14,12 +14,12 @@ from srdbm_dist import load_config, load_model
 from srdbm_dist.inference.cost import model_cost
 from srdbm_dist.inference.tiles import tiles
 from srdbm_dist.inference.trained import TrainedModel
+from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.slices import lr_context
 from srdbm_dist.store.model import ModelCard
-from tests.cli.test_commands import WITHOUT_HEAVY_IMPORTS
-from tests.methods.test_slabs import untrained
-from tests.support import SLAB, phantom, save
+from tests.parts import BY_FOUR, batch_of, untrained_slab_model
+from tests.support import SLAB, WITHOUT_HEAVY_IMPORTS, phantom, save
 
 LR, LR_AFFINE = phantom(5, (9, 11, 6)), np.diag([4.0, 4, 4, 1])
 
@@ -37,13 +37,26 @@ def test_tiles_around_the_anatomy_equal_one_pass_over_everything(
     settings = [f"network.blocks={blocks[0]}", f"network.fine_blocks={blocks[1]}"]
     settings += [f"method.terminal_share={1 / steps}", f"sample.steps={steps}"]
     config = load_config(SLAB, [*settings, f"sample.memory_gb={gigabytes}"])
-    method, network = untrained(factor, *settings)
+    method, exact = untrained_slab_model(factor, *settings)
+
+    def network(*inputs, **named):  # float32 would round by as much as a short halo changes
+        return exact.double()(*(each.double() for each in inputs), **named).float()
+
     lr = np.zeros((36, 21, 6), np.float32)
     lr[corner[0] : corner[0] + 24, corner[1] : corner[1] + 11] = phantom(1, (24, 11, 6))
     device, window = torch.device("cpu"), Window.of(lr)
-    model = TrainedModel(method, network, config.method, factor, "box", config.sample, device, 1.0)
+    model = TrainedModel(
+        degradation=Degradation.by_factor(factor, "box"),
+        interval_factor=1.0,
+        method=method,
+        generator=network,
+        sample=config.sample,
+        device=device,
+    )
     whole = torch.tensor(np.pad(window.normalise(lr), 2, "edge"))[None, None]
-    image, scale = (each[0, 0].numpy() for each in method.restore(network, {"lr": whole}, steps))
+    image, scale = (
+        each[0, 0].numpy() for each in method.restore(network, batch_of(factor, lr=whole), steps)
+    )
     result = model.restore(lr)
     np.testing.assert_allclose(window.normalise(result.voxels), image, atol=1e-5)
     np.testing.assert_allclose(2 * result.interval / np.ptp(window), scale, atol=1e-5)
@@ -63,7 +76,7 @@ def test_tiles_cover_what_is_wanted_once_and_fit(seed, halo, most):
 def test_slices_that_share_an_input_share_one_pass(trained):
     model, window = load_model(trained, load_config(None, ["sample.precision=fp32"])), Window.of(LR)
     stack, wanted = window.normalise(LR).transpose(2, 0, 1), [9, 2, 8, 23]
-    batch = {"lr": torch.tensor(np.stack([lr_context(stack, index, 4) for index in wanted]))}
+    batch = batch_of(lr=torch.tensor(np.stack([lr_context(stack, index, 4) for index in wanted])))
     each = model.method.restore(model.generator, batch, 2).image[:, 0].permute(1, 2, 0).numpy()
     np.testing.assert_allclose(model.upsample(LR, wanted), window.restore(each), atol=0.01)
 
@@ -74,7 +87,8 @@ def test_the_cost_of_a_slice(trained, preset, gflop):
     config = load_config(preset)
     changes = {"method": config.method, "network": config.network}
     card = ModelCard.read(trained / "model").model_copy(update=changes)
-    cost = model_cost(card, card.sample.model_copy(update={"steps": 1}), (32, 32, 4))
+    geometry = Geometry.of_hr((32, 32, 4), BY_FOUR)
+    cost = model_cost(card, card.sample.model_copy(update={"steps": 1}), geometry)
     assert 64 * cost["gflop_per_slice"] == pytest.approx(gflop, rel=0.002)
 
 

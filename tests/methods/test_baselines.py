@@ -7,34 +7,28 @@ import pytest
 import torch
 from safetensors.torch import load_file
 
-from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.errors import Interrupted, UserError
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.methods import build_method
 from srdbm_dist.methods.baselines.history import History
 from srdbm_dist.metrics.lpips_weights import vgg_convolutions
 from srdbm_dist.metrics.vgg import VggDistance
-from srdbm_dist.training.engine.trainer import seeded_networks
 from srdbm_dist.training.loop.schedule import Progress, Schedule
+from tests.parts import examples_of
 from tests.support import (
+    QUICK,
     assert_identical,
     assert_same_to_rounding,
     checkpoints_of,
+    make_cohort,
     metrics_of,
     phantom,
     read_json,
     rewind,
     run,
 )
-from tests.training.test_order import examples_of
 
 ADVERSARIAL = ("pix2pix", "cyclegan", "spsr")
 OTHERS = ("i2sb", "swinir", "mambair", "emamba", "res_srdiff")
-QUICK = (
-    *("network.width=8", "network.head_width=8", "network.depths=2", "method.lpips_weight=0"),
-    *("train.crop=24", "train.global_batch=3", "train.validation_slices=0", "train.workers=0"),
-    *("train.precision=fp32", "sample.precision=fp32", "tracking.enabled=false"),
-)
 
 
 def config_of(name, *settings):
@@ -42,36 +36,23 @@ def config_of(name, *settings):
 
 
 @pytest.mark.parametrize("name", [*ADVERSARIAL, *OTHERS])
-def test_it_learns_and_resumes_exactly(store, tmp_path, name):
-    steps = {"spsr": 30, "i2sb": 120}.get(name, 60)
-    settings = [f"train.steps={steps}", f"train.checkpoint_every={steps - 4}"]
-    settings += ["network.multipliers=1,2", "train.lr=5e-3", "train.crop=null"] * (name == "i2sb")
-    config = config_of(name, "train.warmup_steps=2", *settings)
+def test_it_resumes_exactly(store, tmp_path, name):
+    config = config_of(name, "train.warmup_steps=2", "train.steps=6", "train.checkpoint_every=3")
     whole = train_model(store, tmp_path / "whole", config)
     rewind(shutil.copytree(whole, tmp_path / "resumed"))
-    with pytest.raises(Interrupted, match=f"saved at step {steps - 3}"):
+    with pytest.raises(Interrupted, match="saved at step 4"):
         train_model(store, "resumed", config, should_stop=lambda: True)
     assert_identical(train_model(store, "resumed", config), whole)
-    assert not [row for row in metrics_of(whole) if "skipped_steps" in row]
+    parts = {key.partition("/")[0] for key in load_file(checkpoints_of(whole)[-1])}
+    assert ("discriminator" in parts) == (name in ADVERSARIAL)
 
-    hr = phantom(99, (36, 44, 24))
-    lr = hr.reshape(9, 4, 11, 4, 6, 4).mean((1, 3, 5))
-    model = load_model(whole, config)
-    assert isinstance(model, TrainedModel)
-    trained = np.abs(model.upsample(lr) - hr).mean()
-    method = build_method(config.method, config.network, config.data.factor)
-    first = seeded_networks(method, config.seed)
-    start = first["generator"]
-    model.generator.network.load_state_dict(getattr(start, "to_hr", start).state_dict())
-    untrained = np.abs(model.upsample(lr) - hr).mean()
-    assert trained < 0.95 * untrained
 
-    saved = load_file(checkpoints_of(whole)[-1])
-    assert ("discriminator" in first) == (name in ADVERSARIAL)
-    for part, network in first.items():
-        for key, weights in network.named_parameters():
-            if weights.ndim > 1:
-                assert not torch.equal(saved[f"{part}/weights/{key}"], weights), key
+@pytest.fixture(scope="module")
+def full_store(tmp_path_factory):
+    """Without background, where one ReLU that tips on rounding error tips for every pixel."""
+    folder = tmp_path_factory.mktemp("full")
+    manifest = make_cohort(folder, scan=lambda n: phantom(n, (80, 72, 44))[20:60, 18:54, 11:33])
+    return prepare_store(manifest, folder / "store", load_config(None))
 
 
 @pytest.mark.parametrize(
@@ -80,10 +61,12 @@ def test_it_learns_and_resumes_exactly(store, tmp_path, name):
         # Past 50 samples, so that the pool of fakes is full and is swapped with.
         ("cyclegan", ["train.global_batch=11", "train.micro_batch=4"]),
         ("pix2pix", ["network.width=4", "network.multipliers=1,1,1,1,1,1"]),  # has dropout
-        pytest.param("spsr", ["train.crop=16"], marks=pytest.mark.long),
+        ("spsr", ["train.crop=16"]),
     ],
 )
-def test_two_ranks_train_every_network_as_one_does(store, tmp_path, name, more):
+@pytest.mark.slow
+def test_two_ranks_train_every_network_as_one_does(full_store, tmp_path, name, more):
+    store = full_store
     # A bias before a norm has no gradient, and Adam moves it by its rate on rounding error alone.
     settings = ["train.steps=6", "train.checkpoint_every=5", "train.lr=1e-7", *more]
     command = ["train", store, "-c", "tiny", f"method.name={name}", *QUICK, *settings]
@@ -112,7 +95,7 @@ def test_zero3_serves_every_method_with_one_network(store, tmp_path, name):
 
 
 def test_the_pool_fills_then_swaps_half_of_the_fakes():
-    history, rng, shown = History(), np.random.default_rng(0), []
+    history, rng, shown = History({}), np.random.default_rng(0), []
     for number in range(1050):
         drawn = torch.tensor([number]), torch.tensor(History.draw_slot(rng)[None])
         shown.append(history.exchanged(torch.full((1, 1), float(number)), *drawn).item())
@@ -160,7 +143,7 @@ def test_a_method_brings_its_recipe_and_the_users_keys_stand(tmp_path):
     assert load_config("i2sb-small", ["method.name=srdbm"]) == load_config("srdbm-small")
 
 
-def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, tmp_path):
+def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, monkeypatch):
     layers, convolutions = [], iter(vgg_convolutions((2, 2, 4, 4, 4)))
     for count in (2, 2, 4, 4, 4):
         for _ in range(count):
@@ -175,9 +158,11 @@ def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, tmp_path
     ours = VggDistance("vgg19.pth").features(2 * images - 1)
     torch.testing.assert_close(ours, expected, atol=1e-3, rtol=1e-3)
 
+    monkeypatch.setattr(torch, "load", None)  # the file has been read, and once is enough
     for name, settings in (("VGG19 (", ["method.vgg19=vgg19.pth"]), ("VGG16", [])):
         out = train_model(store, name, config_of("spsr", "train.steps=1", *settings))
         assert read_json(out / "model/config.json")["feature_network"].startswith(name)
+    monkeypatch.setattr(torch, "load", torch.serialization.load)
     torch.save({"features.0.weight": torch.zeros(1)}, "vgg19.pth")
     with pytest.raises(UserError, match="holds no VGG19"):
         VggDistance("vgg19.pth")

@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import torch
 
-from srdbm_dist.methods.schedule import i2sb_coefficients, residual_shifts, sampling_grid
-from tests.networks.test_published_sizes import method_of
+from srdbm_dist.methods.baselines.i2sb import i2sb_coefficients
+from srdbm_dist.methods.baselines.res_srdiff import residual_shifts
+from srdbm_dist.methods.bridge import sampling_grid
+from tests.parts import batch_of, method_of
 
 
 def test_the_i2sb_schedule():
@@ -34,7 +36,7 @@ def states_under(oracle, method, steps, numbers=(0,)):
         seen.append((state[:, 0], time[0].item()))
         return oracle(state[:, :1], time[0].item())
 
-    batch = {"lr": torch.full((len(numbers), 7, 100, 100), 0.5), "number": torch.tensor(numbers)}
+    batch = batch_of(lr=torch.full((len(numbers), 7, 100, 100), 0.5), number=torch.tensor(numbers))
     return method.restore(network, batch, steps).image, seen
 
 

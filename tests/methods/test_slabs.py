@@ -5,26 +5,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn import functional as F
 
-from srdbm_dist import load_config
-from srdbm_dist.methods import build_method, endpoints
+from srdbm_dist.methods import endpoints
 from srdbm_dist.networks.slab_net import channels_to_space, space_to_channels
 from srdbm_dist.training.engine.muon import muon_direction
-from tests.support import SLAB
+from tests.parts import batch_of, untrained_slab_model
 
 FACTORS = st.tuples(*[st.integers(1, 6)] * 3)
 
 
 def random(*shape):
     return torch.randn(shape, generator=torch.Generator().manual_seed(0))
-
-
-def untrained(factor, *overrides):
-    config = load_config(SLAB, overrides)
-    method = build_method(config.method, config.network, factor)
-    torch.manual_seed(0)
-    network = method.build_networks()["generator"]
-    torch.nn.init.normal_(network.head.weight, std=0.1)
-    return method, network.requires_grad_(False)
 
 
 @given(FACTORS)
@@ -49,9 +39,11 @@ def test_the_endpoint_is_keys_cubic_along_every_axis():
 
 @given(FACTORS)
 def test_a_tile_agrees_with_the_whole_volume_away_from_its_cut(factor):
-    method, network = untrained(factor)
+    method, network = untrained_slab_model(factor)
     lr = random(1, 1, 20, 6, 7)
-    whole, tile = (method.restore(network, {"lr": part}, 1).image for part in (lr, lr[:, :, :13]))
+    whole, tile = (
+        method.restore(network, batch_of(factor, lr=part), 1).image for part in (lr, lr[:, :, :13])
+    )
     assert whole.shape[2:] == tuple(
         side * times for side, times in zip((16, 2, 3), factor, strict=True)
     )
@@ -60,16 +52,16 @@ def test_a_tile_agrees_with_the_whole_volume_away_from_its_cut(factor):
 
 
 def test_flat_background_stays_exactly_flat():
-    method, network = untrained((4, 4, 4))
+    method, network = untrained_slab_model((4, 4, 4))
     lr = torch.full((1, 1, 14, 8, 8), -1.0)
     lr[:, :, 8:] = random(6, 8, 8)
-    image = method.restore(network, {"lr": lr}, 2).image
+    image = method.restore(network, batch_of(lr=lr), 2).image
     assert (image[:, :, :20] == -1).all() and (image[:, :, 20:24] != -1).all()
 
 
 @pytest.mark.parametrize(("share", "expected"), [(0, 0.01), (0.5, 0.505), (0.9, 0.901)])
 def test_the_share_of_draws_at_the_far_end(share, expected):
-    method, _ = untrained((4, 4, 4), f"method.terminal_share={share}")
+    method, _ = untrained_slab_model((4, 4, 4), f"method.terminal_share={share}")
     rng = np.random.default_rng(0)
     assert np.mean(
         [method.draw(rng, (1, 1, 1, 1))["t"] == 100 for _ in range(3000)]
@@ -77,7 +69,7 @@ def test_the_share_of_draws_at_the_far_end(share, expected):
 
 
 def test_training_on_own_states_never_shows_the_network_the_truth():
-    method, network = untrained((2, 2, 2), "method.own_states=true")
+    method, network = untrained_slab_model((2, 2, 2), "method.own_states=true")
     seen = []
 
     def spy(lr, offset, psi):
@@ -87,7 +79,7 @@ def test_training_on_own_states_never_shows_the_network_the_truth():
     for hr in (random(1, 1, 4, 4, 4), random(1, 1, 4, 4, 4) + 5):
         draws = {"t": torch.tensor([50]), "psi": torch.full((1,) * 5, 0.5), "noise": hr}
         batch = {"hr": hr, "lr": random(1, 1, 6, 6, 6), "is_known": hr < 99} | draws
-        method.losses("generator", {"generator": spy}, batch)
+        method.losses("generator", {"generator": spy}, batch_of((2, 2, 2), **batch))
     assert seen[1].any() and torch.equal(seen[1], seen[3])
 
 

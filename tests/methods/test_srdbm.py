@@ -8,23 +8,22 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.plain_unet import plain_unet
 from srdbm_dist import load_config
-from srdbm_dist.config.schema import MethodConfig, NetworkConfig
-from srdbm_dist.methods import build_method
-from srdbm_dist.methods.schedule import bridge_coefficients, cumulative_drift, sampling_grid
+from srdbm_dist.methods.bridge import bridge_coefficients, cumulative_drift, sampling_grid
 from srdbm_dist.networks.layers import LinearAttention, StandardisedConv
 from srdbm_dist.networks.unet import UNet
+from tests.parts import batch_of, method_of
 from tests.support import MICRO
 
 PSI, OMEGA = bridge_coefficients(100, 1e-4)
 
 
 def paper_method():
-    return build_method(MethodConfig(), NetworkConfig(), (4, 4, 4))
+    return method_of("srdbm")
 
 
 def pair():
     generator = torch.Generator().manual_seed(0)
-    batch = {"lr": torch.rand(2, 7, 3, 5, generator=generator), "position": torch.zeros(2)}
+    batch = batch_of(lr=torch.rand(2, 7, 3, 5, generator=generator))
     hr = torch.rand(2, 1, 12, 20, generator=generator)
     return batch, hr, F.interpolate(batch["lr"][:, 3:4], scale_factor=4, mode="nearest")
 

@@ -3,19 +3,13 @@
 import pytest
 import torch
 
-from srdbm_dist import load_config
-from srdbm_dist.methods import build_method
+from tests.parts import BY_FOUR, method_of
 
 SMALLER = ("network.width=60", "network.depths=6,6,6,6")
 
 
 def parameters(network):
     return sum(weights.numel() for weights in network.parameters())
-
-
-def method_of(preset, *settings):
-    config = load_config(preset, settings)
-    return build_method(config.method, config.network, config.data.factor)
 
 
 @pytest.mark.parametrize(
@@ -42,7 +36,7 @@ def method_of(preset, *settings):
 )
 def test_generators(preset, settings, count):
     with torch.device("meta"):
-        assert parameters(method_of(preset, *settings).build_generator()) == count
+        assert parameters(method_of(preset, *settings).build_generator(BY_FOUR)) == count
 
 
 @pytest.mark.parametrize(
@@ -55,12 +49,12 @@ def test_generators(preset, settings, count):
 )
 def test_all_that_an_adversarial_method_trains(preset, generators, discriminators):
     with torch.device("meta"):
-        counts = {k: parameters(v) for k, v in method_of(preset).build_networks().items()}
+        counts = {k: parameters(v) for k, v in method_of(preset).build_networks(BY_FOUR).items()}
     assert counts == {"generator": generators, "discriminator": discriminators}
 
 
 def test_spsrs_deep_trunk_starts_at_the_scale_of_an_image():
     torch.manual_seed(0)
     with torch.no_grad():
-        output = method_of("spsr").build_generator()(torch.rand(1, 1, 12, 12))
+        output = method_of("spsr").build_generator(BY_FOUR)(torch.rand(1, 1, 12, 12))
     assert 0.02 < output.std() < 3

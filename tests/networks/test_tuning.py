@@ -24,6 +24,7 @@ from srdbm_dist.networks.tuning import (
 from srdbm_dist.networks.unet import UNet
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.training.stream.slices import _clipped
+from tests.parts import BY_FOUR, batch_of
 from tests.support import MICRO, assert_identical, assert_same_to_rounding, read_json
 
 
@@ -69,11 +70,11 @@ def test_in_bfloat16_it_errs_no_more_than_the_textbook_one():
 @pytest.mark.parametrize("name", ["srdbm", "pix2pix", "spsr", "swinir", "mambair", "res_srdiff"])
 def test_freezing_changes_no_prediction_in_bfloat16(name):
     config = load_config(f"{name}-small")
-    method = build_method(config.method, config.network, config.data.factor)
-    network = method.build_generator()
+    method = build_method(config)
+    network = method.build_generator(BY_FOUR)
     for weights in network.parameters():
         weights.data += 0.02 * torch.randn_like(weights)
-    batch = {"lr": torch.randn(1, 7, 5, 6), "number": torch.tensor([0])}
+    batch = batch_of(lr=torch.randn(1, 7, 5, 6), number=torch.tensor([0]))
     with torch.no_grad():
         frozen, live = (
             method.restore(MixedPrecision(each, torch.bfloat16), batch, 1).image
@@ -83,6 +84,7 @@ def test_freezing_changes_no_prediction_in_bfloat16(name):
 
 
 @pytest.mark.parametrize("name", ["before_attention", "down.0.attention"])
+@pytest.mark.slow
 def test_a_compiled_block_equals_the_textbook_one(name):
     network = unet()
     plain, block = (each.get_submodule(name) for each in (plain_unet(network), network))

@@ -6,7 +6,6 @@ from urllib.parse import unquote
 import nibabel as nib
 import numpy as np
 import pytest
-import webdataset
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -23,6 +22,7 @@ from tests.support import (
     read_csv,
     read_json,
     save,
+    stock_samples,
     write_manifest,
 )
 
@@ -33,11 +33,6 @@ def prepare(source, out, *overrides):
 
 def scans_of(store):
     return {scan["id"]: scan for scan in read_json(store / "store.json")["scans"]}
-
-
-def stock_samples(store):
-    shards = [str(path) for path in sorted(store.glob("shards/*.tar"))]
-    return list(webdataset.WebDataset(shards, shardshuffle=False).decode())
 
 
 def test_the_stock_readers_open_a_store(store):

@@ -78,7 +78,8 @@ def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
 def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_path, monkeypatch):
     recording.load_registry(tmp_path)
     psnr = read_json(tmp_path / "evals/slab/summary.json")["metrics"]["psnr"]["mean"]
-    assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", "brain@champion")
+    shown = cli("models", "show", "brain@champion")
+    assert f"2 subjects: {psnr:.2f} dB" in shown and "method: 3D regression\n" in shown
     ours = srdbm.load_model("models:/brain@champion", exactly()).upsample(released["lr"])
     np.testing.assert_allclose(ours, released["slab"], atol=ROUNDING)
 

@@ -5,13 +5,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from srdbm_dist.scans.degradation import degradation_matrix, degrade
+from srdbm_dist import load_config, load_model
+from srdbm_dist.scans.degradation import Degradation, Geometry, degrade
 from srdbm_dist.scans.geometry import Volume
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.resampling import to_spacing, upsample
+from srdbm_dist.scans.resampling import to_spacing
 
 VOLUME = Volume(np.random.default_rng(0).random((12, 15, 8), np.float32), np.eye(4))
 KERNELS = st.sampled_from(["box", "linear", "gaussian", "kspace"])
+
+
+def degradation_matrix(length, factor, kernel):
+    return Geometry.of_hr((length, 1, 1), Degradation.by_factor((factor, 1, 1), kernel)).matrices()[
+        0
+    ]
 
 
 def test_box_is_the_block_mean_of_a_volume_padded_at_the_far_end():
@@ -55,7 +62,8 @@ def test_a_uniform_line_stays_uniform(length, factor, kernel):
 
 def test_tricubic_is_scipys():
     expected = ndimage.zoom(VOLUME.voxels, (4, 3, 2), order=3, grid_mode=True, mode="nearest")
-    np.testing.assert_allclose(upsample(VOLUME.voxels, (4, 3, 2), (3, 3, 3)), expected, atol=1e-5)
+    model = load_model("tricubic", load_config(None, ["data.factor=4,3,2"]))
+    np.testing.assert_allclose(model.upsample(VOLUME.voxels), expected, atol=1e-5)
 
 
 @given(st.tuples(*[st.floats(0.5, 1.8)] * 3))

@@ -72,7 +72,7 @@ def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
     assert len(client.search_model_versions()) == 2 and len(tracked_runs(client)) == 3
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_four_runs_share_one_new_sqlite_file(store, tmp_path):
     processes = [
         start(
@@ -148,6 +148,7 @@ def server(client, tmp_path, monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 def test_a_server_outage_neither_stops_training_nor_loses_a_step(server, store, tmp_path):
     out, log = tmp_path / "run", tmp_path / "log"
     server.start()
@@ -196,6 +197,7 @@ def test_sync_replays_a_pipeline_that_never_reached_the_server(
     )
 
 
+@pytest.mark.slow
 def test_a_server_that_never_answers_does_not_stall_training(store, trained, tmp_path, monkeypatch):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{silent.getsockname()[1]}")

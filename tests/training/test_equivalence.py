@@ -14,6 +14,7 @@ from srdbm_dist.errors import Interrupted
 from srdbm_dist.methods import build_method
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.training.engine.trainer import seeded_networks
+from tests.parts import batch_of, examples_of
 from tests.support import (
     MICRO,
     SLAB,
@@ -25,7 +26,6 @@ from tests.support import (
     run,
     weights_of,
 )
-from tests.training.test_order import examples_of
 
 # An odd batch gives ranks unequal shares, and the norm is clipped on some steps only.
 SETTINGS = ("train.global_batch=7", "train.clip_norm=0.7", "train.checkpoint_every=6")
@@ -46,8 +46,8 @@ def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
         "train.steps=6",
     ]
     config, examples = load_config(MICRO, settings), examples_of(store, *settings)
-    method = build_method(config.method, config.network, config.data.factor)
-    networks = seeded_networks(method, 0) | {"lpips": Lpips()}
+    method = build_method(config)
+    networks = seeded_networks(method, config) | {"lpips": Lpips()}
     network = networks["generator"]
     adam = torch.optim.Adam(network.parameters())
     average = {name: value.clone() for name, value in network.state_dict().items()}
@@ -57,7 +57,7 @@ def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
         batch |= {name: batch[name].float() for name in ("hr", "lr")}
         adam.param_groups[0]["lr"] = 2e-3 * share
         adam.zero_grad()
-        method.losses("generator", networks, batch)["loss"].backward()
+        method.losses("generator", networks, batch_of(**batch))["loss"].backward()
         torch.nn.utils.clip_grad_norm_(network.parameters(), 0.7)
         adam.step()
         average = {name: 0.8 * average[name] + 0.2 * v for name, v in network.state_dict().items()}
@@ -69,7 +69,7 @@ def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
 
 @pytest.mark.parametrize(
     ("engine", "ranks"),
-    [("ddp", 2), pytest.param("zero1", 2, marks=pytest.mark.long), ("zero2", 2), ("zero3", 2)],
+    [("ddp", 2), *(pytest.param(f"zero{n}", 2, marks=pytest.mark.slow) for n in (1, 2, 3))],
 )
 def test_every_engine_matches_one_rank_and_resumes_exactly(
     store, reference, tmp_path, engine, ranks
@@ -99,7 +99,7 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
     assert_same_to_rounding(tmp_path / "moved", reference)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_run_moves_from_one_rank_to_three_under_zero3(store, reference, tmp_path):
     rewind(shutil.copytree(reference, tmp_path / "run"))
     placement = ("train.engine=zero3", "train.micro_batch=1", "--ranks-per-node", 3)
@@ -152,6 +152,7 @@ finally:
 """
 
 
+@pytest.mark.slow
 def test_like_blocks_compile_once_and_later_jobs_reuse_that_on_any_ranks(
     store, tmp_path, monkeypatch
 ):

@@ -10,22 +10,11 @@ from hypothesis import strategies as st
 
 from srdbm_dist import load_config, prepare_store
 from srdbm_dist.config.schema import TrainConfig
-from srdbm_dist.methods import build_method
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.shards import ShardReader
 from srdbm_dist.training.loop.schedule import Progress, Schedule
 from srdbm_dist.training.stream.loader import load_steps
 from srdbm_dist.training.stream.order import BatchLayout, sample_at
-from srdbm_dist.training.stream.slices import SliceExamples
-from tests.prepare.test_store import stock_samples
-from tests.support import MICRO, make_cohort
-
-
-def examples_of(path, *overrides):
-    store = Store.open(path)
-    config = store.adopt(load_config(MICRO, overrides))
-    method = build_method(config.method, config.network, config.data.factor)
-    return SliceExamples(store, ShardReader(store), method, config)
+from tests.parts import examples_of
+from tests.support import MICRO, make_cohort, stock_samples
 
 
 @pytest.fixture(scope="module")

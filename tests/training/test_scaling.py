@@ -29,6 +29,7 @@ def test_the_projection_is_a_ring_at_the_links_speed():
     assert zero3[-1]["communication_seconds"] == pytest.approx(0.6 * 63 / 64)
 
 
+@pytest.mark.slow
 def test_the_campaign_measures_plots_and_tracks(store, client, tmp_path):
     command = [
         sys.executable,

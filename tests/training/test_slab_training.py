@@ -8,10 +8,7 @@ from hypothesis import strategies as st
 
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import UserError
-from srdbm_dist.methods import build_method
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.stream.slabs import SlabExamples
+from tests.parts import examples_of
 from tests.support import (
     SLAB,
     assert_identical,
@@ -23,16 +20,11 @@ from tests.support import (
 )
 
 
-def slabs_of(path, *overrides):
-    store = Store.open(path)
-    config = store.adopt(load_config(SLAB, overrides))
-    method = build_method(config.method, config.network, config.data.factor)
-    return SlabExamples(store, ShardReader(store), method, config)
-
-
 @given(st.integers(0, 10**6), st.booleans())
 def test_a_slabs_lr_voxels_are_the_means_of_its_hr_blocks(store, position, shifts):
-    example = slabs_of(store, f"train.shifts={shifts}", "train.flips=0,1,2")(position)
+    example = examples_of(store, f"train.shifts={shifts}", "train.flips=0,1,2", preset=SLAB)(
+        position
+    )
     hr, known = (example[name].reshape(4, 4, 4, 4, 3, 4) for name in ("hr", "is_known"))
     whole_blocks = known.all((1, 3, 5))
     assert whole_blocks.any()
@@ -50,7 +42,7 @@ def test_slabs_are_cut_from_the_scans_at_every_offset_of_the_grid(store):
         low, high = group.attrs["window"]
         volumes.append(2 * (group["hr"][:] - low) / (high - low) - 1)
     windows = np.lib.stride_tricks.sliding_window_view(np.stack(volumes), (3, 3, 3), axis=(1, 2, 3))
-    examples, offsets = slabs_of(store, "train.flips=[]"), set()
+    examples, offsets = examples_of(store, "train.flips=[]", preset=SLAB), set()
     for position in range(30):
         centre = examples(position)["hr"][0, 8:11, 8:11, 4:7]
         if (centre > -0.9).all():
@@ -66,7 +58,9 @@ def test_a_corrupt_shard_is_named_when_read_as_slabs(store, tmp_path):
         train_model("store", "run", load_config(SLAB))
 
 
-@pytest.mark.parametrize("engine", ["ddp", pytest.param("zero2", marks=pytest.mark.long), "zero3"])
+@pytest.mark.parametrize(
+    "engine", ["ddp", *(pytest.param(f"zero{n}", marks=pytest.mark.slow) for n in (2, 3))]
+)
 def test_muon_and_calibration_match_on_two_ranks_and_resume_exactly(store, tmp_path, engine):
     settings = ["method.own_states=true"]
     reference = train_model(store, tmp_path / "one", load_config(SLAB, settings))

@@ -57,6 +57,7 @@ def ranks_of(process):
     ]
 
 
+@pytest.mark.slow
 def test_ten_kills_change_nothing(store, long_run, client, tmp_path):
     out, chance = tmp_path / "run", random.Random(0)
     command = ("train", store, "--out", out, "-c", MICRO, *LONG, "tracking.enabled=true")
@@ -92,6 +93,7 @@ def test_ten_kills_change_nothing(store, long_run, client, tmp_path):
     assert tracked.info.status == "FINISHED"
 
 
+@pytest.mark.slow
 def test_ranks_that_are_killed_hung_orphaned_or_warned_lose_nothing(store, tmp_path):
     out, log = tmp_path / "run", tmp_path / "log"
     command = ("train", store, "--out", out, "-c", MICRO, *LONG, "--ranks-per-node", 2)
@@ -126,6 +128,7 @@ def test_ranks_that_are_killed_hung_orphaned_or_warned_lose_nothing(store, tmp_p
     assert_identical(out, tmp_path / "undisturbed")
 
 
+@pytest.mark.slow
 def test_two_jobs_cannot_write_one_run_and_cancel_saves(store, long_run, tmp_path):
     out = tmp_path / "run"
     process = start("train", store, "--out", out, "-c", MICRO, *LONG, log=tmp_path / "log")

@@ -1,34 +1,41 @@
 """CycleGAN (Zhu et al. 2017): translation between unpaired LR and HR slices."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import nn
 from torch.nn import functional as F
 
+from srdbm_dist.catalogue import baselines
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
 from srdbm_dist.methods.baselines.history import History
 from srdbm_dist.methods.baselines.networks.discriminators import OnePerChannel, PatchDiscriminator
 from srdbm_dist.methods.baselines.networks.translation import Cycle, ResnetGenerator
+from srdbm_dist.methods.losses import with_lpips
 from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Batch, Method, Networks, Terms
+from srdbm_dist.scans.degradation import Degradation
 
 _DIRECTIONS = 2  # losses are means over both, and published weights are for their sum
 
 
 class CycleGan(Method):
+    description = baselines.CYCLEGAN
     is_paired = False
     generator_prefix = "to_hr."
-    history: History
 
-    def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
-        super().__init__(config, network, factor)
-        self.history = History()
+    def __init__(self, config: MethodConfig, network: NetworkConfig) -> None:
+        super().__init__(config, network)
+        self.history = History(self.memory)
 
-    def build_generator(self) -> nn.Module:
+    def end_step(self, gather: Callable[[Any], list[Any]]) -> None:
+        self.history.end_step(gather)
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return ResnetGenerator(self.network)
 
-    def build_networks(self) -> dict[str, nn.Module]:
+    def build_networks(self, trained_on: Degradation) -> dict[str, nn.Module]:
         judges = (PatchDiscriminator(1, self.network.width, affine=False) for _ in range(2))
         return {GENERATOR: Cycle(self.network), DISCRIMINATOR: OnePerChannel(*judges)}
 
@@ -36,7 +43,7 @@ class CycleGan(Method):
         return {"slot": History.draw_slot(rng)}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
-        real = torch.cat([batch["hr"], self.enlarged(batch)], dim=1)
+        real = torch.cat([batch["hr"], batch.enlarged()], dim=1)
         if part == DISCRIMINATOR:
             shown = self.history.exchanged(batch["fake"], batch["number"], batch["slot"])
             on_real, on_fake = networks[part](torch.cat([real, shown])).chunk(2)
@@ -50,4 +57,4 @@ class CycleGan(Method):
         }
         l1 = terms["cycle"] + terms["identity"] / 2
         terms["loss"] = _DIRECTIONS * (terms["adversarial"] + self.config.l1_weight * l1)
-        return self.with_lpips(terms, networks, cycled[:, :1], batch["hr"])
+        return with_lpips(self.config, networks, terms, cycled[:, :1], batch["hr"])

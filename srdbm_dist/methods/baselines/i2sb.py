@@ -1,7 +1,6 @@
 """I2SB (Liu et al. 2023): a Schrödinger bridge between the HR and the LR image."""
 
 import math
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,22 +8,36 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from srdbm_dist.catalogue import baselines
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
 from srdbm_dist.methods.baselines.networks.guided_unet import GuidedUNet
 from srdbm_dist.methods.baselines.noise import per_sample, sampling_noise
+from srdbm_dist.methods.bridge import sampling_grid
+from srdbm_dist.methods.losses import with_lpips
 from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
-from srdbm_dist.methods.schedule import i2sb_coefficients, sampling_grid
+from srdbm_dist.scans.degradation import Degradation
+
+
+def i2sb_coefficients(timesteps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """σ, the share of the HR image, and the noise scale, for n = 0 … T − 1."""
+    n = np.arange(timesteps)
+    rising = np.linspace(0.01, np.sqrt(0.3 / timesteps), timesteps) ** 2
+    beta = rising[np.minimum(n, n[::-1])]
+    so_far, to_come = beta.cumsum(), beta[::-1].cumsum()[::-1]
+    share = to_come / (so_far + to_come)
+    return np.sqrt(so_far), share, np.sqrt(share * so_far)
 
 
 class I2sb(Method):
+    description = baselines.I2SB
     varies_within_slice = True
 
-    def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
-        super().__init__(config, network, factor)
+    def __init__(self, config: MethodConfig, network: NetworkConfig) -> None:
+        super().__init__(config, network)
         self.sigma, self.hr_share, self.spread = i2sb_coefficients(config.timesteps)
         self.time = config.timesteps * np.linspace(1e-4, 1, config.timesteps)
 
-    def build_generator(self) -> nn.Module:
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return GuidedUNet(1, self.network, "i2sb")
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -38,13 +51,13 @@ class I2sb(Method):
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
         hr, sigma = batch["hr"], batch["sigma"]
-        state = self.enlarged(batch).lerp(hr, batch["hr_share"]) + batch["noise"]
+        state = batch.enlarged().lerp(hr, batch["hr_share"]) + batch["noise"]
         output = networks[part](state, batch["t"])
         terms = {"loss": F.mse_loss(output, (state - hr) / sigma)}
-        return self.with_lpips(terms, networks, state - sigma * output, hr)
+        return with_lpips(self.config, networks, terms, state - sigma * output, hr)
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
-        state, last = self.enlarged(batch), self.config.timesteps - 1
+        state, last = batch.enlarged(), self.config.timesteps - 1
         noise = sampling_noise(batch["number"], state)
         for n, m in pairwise(sampling_grid(last, min(steps, last))):
             time = torch.full((len(state),), self.time[n], device=state.device)

@@ -2,14 +2,16 @@
 
 import numpy as np
 from torch import nn
-from torch.nn import functional as F
 
+from srdbm_dist.catalogue import baselines
 from srdbm_dist.methods.baselines.networks.mamba import emamba, mambair
 from srdbm_dist.methods.baselines.networks.swin import swinir
-from srdbm_dist.methods.protocol import Batch, Method, Networks, Terms
+from srdbm_dist.methods.losses import pixel_losses
+from srdbm_dist.methods.protocol import Batch, Method, Networks, Restored, Terms
+from srdbm_dist.scans.degradation import Degradation
 
 
-class _Regression(Method):
+class _OnePass(Method):
     # Stochastic depth drops the last block's branches this often, and the first one's never.
     drop_rate = 0.1
 
@@ -20,30 +22,33 @@ class _Regression(Method):
         return {"kept": ((rng.random((len(chance), 2)) < chance) / chance).astype(np.float32)}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
-        hr, estimate = batch["hr"], networks[part](self.enlarged(batch), batch.get("kept"))
-        l1 = F.smooth_l1_loss(estimate, hr, beta=self.config.l1_smoothing)
-        terms = {"loss": self.config.l1_weight * l1, "l1": l1}
-        return self.with_lpips(terms, networks, estimate, hr)
+        guess = Restored(networks[part](batch.enlarged(), batch.get("kept")))
+        return pixel_losses(self.config, networks, batch, guess)
 
 
-class SwinIr(_Regression):
+class SwinIr(_OnePass):
     """Liang et al. 2021."""
 
-    def build_generator(self) -> nn.Module:
+    description = baselines.SWINIR
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return swinir(self.network)
 
 
-class MambaIr(_Regression):
+class MambaIr(_OnePass):
     """Guo et al. 2024."""
 
-    def build_generator(self) -> nn.Module:
+    description = baselines.MAMBAIR
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return mambair(self.network)
 
 
-class Emamba(_Regression):
+class Emamba(_OnePass):
     """A reconstruction of SR-EMamba from its abstract, on the lines of EAMamba."""
 
+    description = baselines.EMAMBA
     drop_rate = 0
 
-    def build_generator(self) -> nn.Module:
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return emamba(self.network)

@@ -5,27 +5,32 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from srdbm_dist.catalogue import baselines
 from srdbm_dist.methods.baselines.networks.discriminators import PatchDiscriminator
 from srdbm_dist.methods.baselines.networks.translation import Pix2pixGenerator, dropout_shapes
+from srdbm_dist.methods.losses import with_lpips
 from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Batch, Method, Networks, Terms
+from srdbm_dist.scans.degradation import Degradation
 
 _DROPOUT = "dropout"
 
 
 class Pix2pix(Method):
-    def build_generator(self) -> nn.Module:
+    description = baselines.PIX2PIX
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return Pix2pixGenerator(self.network)
 
-    def build_networks(self) -> dict[str, nn.Module]:
+    def build_networks(self, trained_on: Degradation) -> dict[str, nn.Module]:
         discriminator = PatchDiscriminator(2, self.network.width, affine=True)
-        return {DISCRIMINATOR: discriminator, GENERATOR: self.build_generator()}
+        return {DISCRIMINATOR: discriminator, GENERATOR: self.build_generator(trained_on)}
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         shapes = enumerate(dropout_shapes(self.network, shape))
         return {f"{_DROPOUT}{n}": rng.random(size, np.float32) < 0.5 for n, size in shapes}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
-        hr, lr = batch["hr"], self.enlarged(batch)
+        hr, lr = batch["hr"], batch.enlarged()
         fake = networks[GENERATOR](lr, *(v for k, v in batch.items() if k.startswith(_DROPOUT)))
         shown = torch.cat([lr, fake], dim=1)
         # softplus(−logit) is the cross-entropy against "real", and softplus(logit) against "fake".
@@ -35,4 +40,4 @@ class Pix2pix(Method):
         adversarial, l1 = F.softplus(-networks[DISCRIMINATOR](shown)).mean(), F.l1_loss(fake, hr)
         loss = adversarial + self.config.l1_weight * l1
         terms = {"loss": loss, "l1": l1, "adversarial": adversarial}
-        return self.with_lpips(terms, networks, fake, hr)
+        return with_lpips(self.config, networks, terms, fake, hr)

@@ -1,7 +1,6 @@
 """Res-SRDiff (Safari et al. 2025): diffusion that shifts the residual between HR and LR."""
 
 import math
-from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -9,24 +8,34 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
+from srdbm_dist.catalogue import baselines
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
 from srdbm_dist.methods.baselines.networks.guided_unet import GuidedUNet
 from srdbm_dist.methods.baselines.noise import per_sample, sampling_noise
+from srdbm_dist.methods.bridge import sampling_grid
+from srdbm_dist.methods.losses import with_lpips
 from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
-from srdbm_dist.methods.schedule import residual_shifts, sampling_grid
+from srdbm_dist.scans.degradation import Degradation
 
 KAPPA = 2
 _MSE_WEIGHT = 4
 
 
+def residual_shifts(timesteps: int) -> np.ndarray:
+    """η, the share of the LR image, for t = 0 … T."""
+    powers = np.linspace(1, 0, timesteps)[::-1] ** 0.3
+    return np.concatenate([[0], 0.1 * 9.9**powers]) ** 2
+
+
 class ResSrDiff(Method):
+    description = baselines.RES_SRDIFF
     varies_within_slice = True
 
-    def __init__(self, config: MethodConfig, network: NetworkConfig, factor: Sequence[int]) -> None:
-        super().__init__(config, network, factor)
+    def __init__(self, config: MethodConfig, network: NetworkConfig) -> None:
+        super().__init__(config, network)
         self.eta: list[float] = residual_shifts(config.timesteps).tolist()
 
-    def build_generator(self) -> nn.Module:
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return GuidedUNet(2, self.network, "res_srdiff")
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
@@ -38,15 +47,15 @@ class ResSrDiff(Method):
         }
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
-        hr, lr = batch["hr"], self.enlarged(batch)
+        hr, lr = batch["hr"], batch.enlarged()
         state = hr.lerp(lr, batch["eta"]) + batch["noise"]
         estimate = networks[part](torch.cat([state, lr], dim=1), batch["t"] - 1)
         mse = F.mse_loss(estimate, hr)
         terms = {"loss": _MSE_WEIGHT * mse, "mse": mse}
-        return self.with_lpips(terms, networks, estimate.clamp(-1, 1), hr.clamp(-1, 1))
+        return with_lpips(self.config, networks, terms, estimate.clamp(-1, 1), hr.clamp(-1, 1))
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
-        lr = self.enlarged(batch)
+        lr = batch.enlarged()
         noise = sampling_noise(batch["number"], lr)
         state = lr + KAPPA * math.sqrt(self.eta[-1]) * next(noise)
         for t, s in pairwise(sampling_grid(self.config.timesteps, steps)):

@@ -4,8 +4,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from srdbm_dist.catalogue import baselines
 from srdbm_dist.methods.baselines.networks.discriminators import CropDiscriminator, OnePerChannel
 from srdbm_dist.methods.baselines.networks.spsr_net import SpsrGenerator, gradient_map
+from srdbm_dist.methods.losses import with_lpips
 from srdbm_dist.methods.protocol import (
     DISCRIMINATOR,
     GENERATOR,
@@ -17,6 +19,7 @@ from srdbm_dist.methods.protocol import (
     Terms,
 )
 from srdbm_dist.metrics.vgg import VggDistance
+from srdbm_dist.scans.degradation import Degradation
 
 _VGG = "vgg"
 _WEIGHTS = {"features": 1, "gradient": 0.01, "gradient_path": 0.5, "adversarial": 0.005}
@@ -32,12 +35,14 @@ def _relativistic(should_win: Tensor, should_lose: Tensor) -> Tensor:
 
 
 class Spsr(Method):
-    def build_generator(self) -> nn.Module:
+    description = baselines.SPSR
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
         return SpsrGenerator(self.network)
 
-    def build_networks(self) -> dict[str, nn.Module]:
+    def build_networks(self, trained_on: Degradation) -> dict[str, nn.Module]:
         judges = (CropDiscriminator(self.network) for _ in range(2))
-        return {GENERATOR: self.build_generator(), DISCRIMINATOR: OnePerChannel(*judges)}
+        return {GENERATOR: self.build_generator(trained_on), DISCRIMINATOR: OnePerChannel(*judges)}
 
     def build_frozen(self) -> dict[str, nn.Module]:
         return super().build_frozen() | {_VGG: VggDistance(self.config.vgg19)}
@@ -46,7 +51,7 @@ class Spsr(Method):
         real, judge = _with_gradients((batch["hr"] + 1) / 2), networks[DISCRIMINATOR]
         if part == DISCRIMINATOR:
             return {"loss": _relativistic(*judge(torch.cat([real, batch["fake"]])).chunk(2))}
-        image, gradients = networks[part]((self.enlarged(batch) + 1) / 2).split(1, dim=1)
+        image, gradients = networks[part]((batch.enlarged() + 1) / 2).split(1, dim=1)
         fake, guess = _with_gradients(image), 2 * image - 1
         batch["fake"] = fake.detach()
         terms = {
@@ -58,7 +63,7 @@ class Spsr(Method):
         }
         weights = _WEIGHTS | {"l1": self.config.l1_weight}
         terms["loss"] = torch.stack([weights[name] * term for name, term in terms.items()]).sum()
-        return self.with_lpips(terms, networks, guess, batch["hr"])
+        return with_lpips(self.config, networks, terms, guess, batch["hr"])
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
-        return Restored(2 * generator((self.enlarged(batch) + 1) / 2)[:, :1] - 1)
+        return Restored(2 * generator((batch.enlarged() + 1) / 2)[:, :1] - 1)

@@ -24,7 +24,7 @@ def under(prefix: str, state: Mapping[str, Tensor]) -> State:
     return {k.removeprefix(start): v for k, v in state.items() if k.startswith(start)}
 
 
-def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> nn.Module:
+def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> MixedPrecision:
     if config.engine == "ddp":  # ZeRO flattens parameters in the usual order
         lay_out_channels_last(network)
     if config.activation_checkpointing:
@@ -37,24 +37,21 @@ def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> nn.Mod
 class Learner:
     def __init__(
         self,
-        network: nn.Module,
+        wrapped: MixedPrecision,
         accelerator: Accelerator,
         config: TrainConfig,
-        dtype: torch.dtype,
         saved: State | None = None,
     ) -> None:
-        self._accelerator, self._plain = accelerator, network
+        network = wrapped.network
+        self._accelerator, self._plain, self._bare = accelerator, network, wrapped
         if saved:
             network.load_state_dict(under("weights", saved))
-        network.to(accelerator.device)
         self._parameters = dict(network.named_parameters())
         self._matrices = [
             parameter
             for name, parameter in self._parameters.items()
             if config.optimiser == "muon" and is_hidden_matrix(name, parameter)
         ]
-        self._bare = wrapped = tuned(network, config, dtype)
-
         self._adam = torch.optim.Adam(
             network.parameters(),
             config.lr,
@@ -65,7 +62,7 @@ class Learner:
         self.network, self._optimiser = accelerator.prepare(wrapped, self._adam)
         self._sharding = SHARDINGS[config.engine](self.network, self._adam)
         self._guard = GradientGuard(
-            dtype == torch.float16,
+            wrapped.dtype == torch.float16,
             config.clip_norm,
             self._sharding.splits_gradients,
             accelerator.device,

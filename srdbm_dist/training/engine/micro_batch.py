@@ -1,14 +1,14 @@
 """`train.micro_batch=auto`: as many samples at once as the memory at hand allows."""
 
-import torch
+from collections.abc import Mapping
 
-from srdbm_dist.config.schema import Config
+from torch import nn
+
+from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
-from srdbm_dist.methods import build_method
-from srdbm_dist.methods.protocol import GENERATOR, Network
+from srdbm_dist.methods.protocol import GENERATOR, Method
 from srdbm_dist.networks.memory import free_memory, saved_bytes
-from srdbm_dist.networks.precision import MixedPrecision
-from srdbm_dist.networks.tuning import recompute_blocks
+from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks
 from srdbm_dist.training.stream.loader import Examples, collate, on_device
 
@@ -20,15 +20,24 @@ _HEADROOM, _RECOMPUTING_HEADROOM = 1.6, 4
 
 
 def choose_micro_batch(
-    config: Config, ranks: Ranks, examples: Examples, dtype: torch.dtype, earlier: int | None
+    train: TrainConfig,
+    ranks: Ranks,
+    method: Method,
+    networks: Mapping[str, nn.Module],
+    examples: Examples,
+    earlier: int | None,
 ) -> int:
     """Every rank must call this. `earlier` stays if it fits, so that a resumed run is exact."""
-    train = config.train
     if train.micro_batch != "auto":
         return train.micro_batch
-    budget = train.memory_gb * 1e9 if train.memory_gb else None
-    budget = budget or free_memory(ranks.device, ranks.local_count)
-    weights, sample = _footprint(config, ranks.device, examples, dtype)
+    if train.compile:
+        watchdog.feed(train.stall_seconds * watchdog.COMPILE_ALLOWANCE)
+    budget = (train.memory_gb or 0) * 1e9 or free_memory(ranks.device, ranks.local_count)
+    copies, parameters = _WEIGHT_COPIES[ranks.device.type], nn.ModuleDict(networks).parameters()
+    weights = sum(each.nbytes * (copies if each.requires_grad else 1) for each in parameters)
+    batch = on_device(collate([examples(0)], pin=False), ranks.device)
+    headroom = _RECOMPUTING_HEADROOM if train.activation_checkpointing else _HEADROOM
+    sample = headroom * saved_bytes(lambda: method.losses(GENERATOR, networks, batch))
     fits = min(ranks.gather(int((budget - weights) / sample)))
     if fits < 1 and ranks.is_main:
         log.warning(
@@ -40,25 +49,3 @@ def choose_micro_batch(
     if earlier and earlier <= fits:
         return earlier
     return min(2 ** (max(1, fits).bit_length() - 1), train.global_batch)
-
-
-def _footprint(
-    config: Config, device: torch.device, examples: Examples, dtype: torch.dtype
-) -> tuple[float, float]:
-    """The bytes for all weights and for each sample, from one pass through private networks."""
-    method = build_method(config.method, config.network, config.data.factor)
-    with torch.random.fork_rng(devices=[]):
-        modules = method.build_networks() | method.build_frozen()
-    networks: dict[str, Network] = {}
-    weights = 0
-    for name, module in modules.items():
-        copies = _WEIGHT_COPIES[device.type]
-        weights += sum(p.nbytes * (copies if p.requires_grad else 1) for p in module.parameters())
-        if config.train.activation_checkpointing:
-            recompute_blocks(module)
-        networks[name] = MixedPrecision(module.to(device), dtype)
-
-    batch = on_device(collate([examples(0)], pin=False), device)
-    kept = saved_bytes(lambda: method.losses(GENERATOR, networks, batch))
-    is_recomputing = config.train.activation_checkpointing
-    return weights, kept * (_RECOMPUTING_HEADROOM if is_recomputing else _HEADROOM)

@@ -17,7 +17,7 @@ from srdbm_dist.training.engine.ranks import Ranks
 
 
 @contextmanager
-def staged_shards(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path | None]:
+def node_copy(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path | None]:
     """Yields this node's copy, or None to read the store itself. Staging is never essential."""
     if config.stage_dir is None:
         yield None

@@ -10,30 +10,28 @@ from torch import Tensor, nn
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.methods import build_method
-from srdbm_dist.methods.protocol import GENERATOR, Method, Network
+from srdbm_dist.methods.protocol import GENERATOR, Method
 from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
 from srdbm_dist.networks.tuning import freeze
+from srdbm_dist.scans.degradation import Degradation
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
 from srdbm_dist.training.engine.accelerator import accelerated
-from srdbm_dist.training.engine.learner import Learner, State, under
+from srdbm_dist.training.engine.learner import Learner, State, tuned, under
 from srdbm_dist.training.engine.micro_batch import choose_micro_batch
-from srdbm_dist.training.engine.node_copy import staged_shards
+from srdbm_dist.training.engine.node_copy import node_copy
 from srdbm_dist.training.engine.ranks import Ranks
-from srdbm_dist.training.loop.schedule import Progress
 from srdbm_dist.training.stream.loader import MicroBatches, load_steps
 from srdbm_dist.training.stream.order import BatchLayout
 from srdbm_dist.training.stream.slabs import SlabExamples
 from srdbm_dist.training.stream.slices import SliceExamples
-
-_HISTORY = "history"
 
 
 @dataclass(frozen=True)
 class Trainer:
     method: Method
     learners: dict[str, Learner]
-    pretrained: dict[str, Network]
+    pretrained: dict[str, nn.Module]
     ranks: Ranks
     batches: Iterator[MicroBatches]
     samples: int
@@ -52,8 +50,7 @@ class Trainer:
                 terms = learner.step(losses, batches, learning_rate, ema_decay)
             prefix = "" if part == GENERATOR else f"{part}_"
             results |= {prefix + name: value for name, value in terms.items()}
-        if self.method.history:
-            self.method.history.end_step(self.ranks.gather)
+        self.method.end_step(self.ranks.gather)
         return results
 
     def state(self) -> State:
@@ -63,9 +60,7 @@ class Trainer:
             for part, learner in self.learners.items()
             for name, value in learner.state().items()
         }
-        if self.method.history:
-            state[_HISTORY] = self.method.history.images.clone()
-        return state
+        return state | {name: value.clone() for name, value in self.method.memory.items()}
 
     def generator_weights(self) -> State:
         """The averaged weights, as they are exported. Every rank must call this."""
@@ -73,10 +68,10 @@ class Trainer:
         return {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
 
 
-def seeded_networks(method: Method, seed: int) -> dict[str, nn.Module]:
+def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
     with torch.random.fork_rng(devices=[]):
-        torch.default_generator.manual_seed(seed)
-        return method.build_networks()
+        torch.default_generator.manual_seed(config.seed)
+        return method.build_networks(Degradation.by_factor(config.data.factor, config.data.kernel))
 
 
 @contextmanager
@@ -85,32 +80,34 @@ def assembled(
     config: Config,
     ranks: Ranks,
     saved: State | None = None,
-    progress: Progress | None = None,
+    first_step: int = 0,
+    micro_batch: int | None = None,
 ) -> Iterator[Trainer]:
-    train, progress = config.train, progress or Progress()
-    method = build_method(config.method, config.network, config.data.factor)
+    """The last three are a checkpoint's."""
+    train, method = config.train, build_method(config)
     dtype = choose_dtype(train.precision, ranks.device)
+    networks = {
+        part: tuned(network.to(ranks.device), train, dtype)
+        for part, network in seeded_networks(method, config).items()
+    }
+    pretrained: dict[str, nn.Module] = {
+        name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
+        for name, network in method.build_frozen().items()
+    }
     with ExitStack() as stack:
-        reader = ShardReader(store, stack.enter_context(staged_shards(store, train, ranks)))
-        kind = SliceExamples if method.slab_margin is None else SlabExamples
-        examples = kind(store, reader, method, config)
-        micro_batch = choose_micro_batch(config, ranks, examples, dtype, progress.micro_batch)
+        reader = ShardReader(store, stack.enter_context(node_copy(store, train, ranks)))
+        kind = SlabExamples if method.description.slabs else SliceExamples
+        examples, every = kind(store, reader, method, config), pretrained | networks
+        micro_batch = choose_micro_batch(train, ranks, method, every, examples, micro_batch)
         layout = BatchLayout(train.global_batch, micro_batch, ranks.count)
         accelerator = stack.enter_context(accelerated(train, ranks, layout))
         learners = {
-            part: Learner(network, accelerator, train, dtype, under(part, saved or {}))
-            for part, network in seeded_networks(method, config.seed).items()
+            part: Learner(network, accelerator, train, under(part, saved or {}))
+            for part, network in networks.items()
         }
-        pretrained: dict[str, Network] = {
-            name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
-            for name, network in method.build_frozen().items()
-        }
-        if method.history and saved:
-            method.history.images = saved[_HISTORY].clone()
+        method.memory |= {name: saved[name].clone() for name in method.memory} if saved else {}
         del saved
-        steps = load_steps(
-            examples, layout, ranks.index, progress.step, train.workers, ranks.device
-        )
+        steps = load_steps(examples, layout, ranks.index, first_step, train.workers, ranks.device)
         batches = stack.enter_context(closing(steps))
         yield Trainer(
             method, learners, pretrained, ranks, batches, len(examples), dtype, micro_batch

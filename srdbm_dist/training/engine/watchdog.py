@@ -6,6 +6,8 @@ faulthandler's timer runs without the GIL, so it fires even inside a blocked col
 import faulthandler
 import sys
 
+COMPILE_ALLOWANCE = 4  # times as long, for a pass that has to compile
+
 
 def feed(seconds: float) -> None:
     assert sys.__stderr__ is not None

@@ -17,8 +17,6 @@ from srdbm_dist.training.loop.saving import Saver
 from srdbm_dist.training.loop.schedule import Progress, Schedule
 from srdbm_dist.training.loop.validation import validate
 
-COMPILE_ALLOWANCE = 4
-
 
 def run_loop(
     trainer: Trainer,
@@ -34,7 +32,7 @@ def run_loop(
     schedule = Schedule(train, trainer.samples)
     saved_at = progress.seconds
     is_last = schedule.fraction_done(progress) == 1
-    watchdog.feed(train.stall_seconds * (COMPILE_ALLOWANCE if train.compile else 1))
+    watchdog.feed(train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1))
     saver = Saver(run.checkpoints, train.keep_checkpoints, ranks)
     with closing(saver), console.progress("Training", visible=ranks.is_main) as show:
         journal = Journal(run, train, ranks, schedule, progress, show)

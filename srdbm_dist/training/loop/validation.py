@@ -3,9 +3,9 @@
 import numpy as np
 from PIL import Image
 
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.files import write_bytes
-from srdbm_dist.inference.trained import TrainedModel, generator_with
+from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.metrics.classic import psnr, ssim
 from srdbm_dist.reports.pictures import difference, grey, mosaic, nearest, png_bytes
 from srdbm_dist.scans.intensity import Window
@@ -21,17 +21,10 @@ MOST_PICTURES = 4
 Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 
-def averaged_model(trainer: Trainer, config: Config, ranks: Ranks) -> TrainedModel:
+def averaged_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> TrainedModel:
     """The model as it would be exported now. Every rank must call this."""
-    return TrainedModel(
-        trainer.method,
-        generator_with(trainer.method, trainer.generator_weights(), config.sample, ranks.device),
-        config.method,
-        config.data.factor,
-        config.data.kernel,
-        config.sample,
-        ranks.device,
-    )
+    weights, sample = trainer.generator_weights(), sampling_as_run(config, config.sample)
+    return TrainedModel.of(trainer.method, weights, store.degradation, sample, ranks.device)
 
 
 def validate(
@@ -40,7 +33,7 @@ def validate(
     chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
     if not chosen:
         return {}
-    model = averaged_model(trainer, config, ranks)
+    model = averaged_model(trainer, store, config, ranks)
     own = {}
     for number in range(ranks.index, len(chosen), ranks.count):
         watchdog.feed(config.train.stall_seconds)
@@ -69,7 +62,8 @@ def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[in
     """Scores, and a row of pictures: input, output, truth and their difference."""
     window, lr = Window(*scan.hr_window), read_array(store.path, scan, "lr")
     truths = window.to_unit(read_array(store.path, scan, "hr", indices))
-    restored = np.nan_to_num(model.upsample(lr, indices)[: scan.shape[0], : scan.shape[1]])
+    restored = model.upsample(lr, indices, store.geometry(scan))
+    restored = np.nan_to_num(restored[: scan.shape[0], : scan.shape[1]])
     pairs = list(
         zip(*(np.moveaxis(v, 2, 0) for v in (truths, window.to_unit(restored))), strict=True)
     )

@@ -7,12 +7,22 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from torch import Tensor
 
+from srdbm_dist.methods.protocol import Batch
+from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.training.stream.order import BatchLayout
 
-Examples = Callable[[int], dict[str, np.ndarray]]
-MicroBatches = list[tuple[dict[str, Tensor], float]]
+
+class Example(dict[str, np.ndarray]):
+    """One sample of a Batch."""
+
+    def __init__(self, arrays: dict[str, np.ndarray], geometry: Geometry) -> None:
+        super().__init__(arrays)
+        self.geometry = geometry
+
+
+Examples = Callable[[int], Example]
+MicroBatches = list[tuple[Batch, float]]
 
 
 def load_steps(
@@ -50,11 +60,13 @@ def load_steps(
             yield moved(ahead.popleft().result())
 
 
-def on_device(batch: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+def on_device(batch: Batch, device: torch.device) -> Batch:
     moved = {name: value.to(device, non_blocking=True) for name, value in batch.items()}
-    return {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
+    widened = {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
+    return Batch(widened, batch.geometries)
 
 
-def collate(examples: list[dict[str, np.ndarray]], pin: bool) -> dict[str, Tensor]:
+def collate(examples: list[Example], pin: bool) -> Batch:
     batch = {name: torch.from_numpy(np.stack([e[name] for e in examples])) for name in examples[0]}
-    return {name: value.pin_memory() for name, value in batch.items()} if pin else batch
+    pinned = {name: value.pin_memory() if pin else value for name, value in batch.items()}
+    return Batch(pinned, [example.geometry for example in examples])

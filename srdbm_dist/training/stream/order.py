@@ -6,8 +6,6 @@ from functools import lru_cache
 
 import numpy as np
 
-from srdbm_dist.errors import UserError
-
 _ORDER_STREAM, _SAMPLE_STREAM = 0, 1
 
 
@@ -40,13 +38,6 @@ class BatchLayout:
     global_batch: int
     micro_batch: int
     ranks: int
-
-    def __post_init__(self) -> None:
-        if self.ranks > self.global_batch:
-            raise UserError(
-                f"{self.ranks} ranks cannot share train.global_batch={self.global_batch}. "
-                "Raise it, or use fewer ranks."
-            )
 
     @property
     def accumulation(self) -> int:

@@ -1,14 +1,17 @@
 """3D training examples, assembled from the shards' slices."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.methods.protocol import Method
-from srdbm_dist.scans.degradation import degradation_matrix
+from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.scans.slices import NEIGHBOURS
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.stream.loader import Example
 from srdbm_dist.training.stream.order import rng_at, sample_at
 from srdbm_dist.training.stream.slices import foreground_point
 
@@ -20,23 +23,22 @@ class SlabExamples:
     """
 
     def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
-        assert method.slab_margin is not None
+        assert method.description.slabs
         self._reader, self._method, self._config = reader, method, config
-        self._scans, self._margin = store.scans("train"), method.slab_margin
+        self._scans, self._margin = store.scans("train"), method.description.slabs.margin
         self._factor = np.array(config.data.factor)
         largest = np.max([(*s.shape[:2], s.kept[-1] - s.kept[0] + 1) for s in self._scans], axis=0)
         crop, depth = config.train.crop, config.train.crop_depth
         size = np.minimum(largest, [crop or largest[0], crop or largest[1], depth])
         self._lr_size = -(-size // self._factor)
-        self._matrices = [
-            degradation_matrix((side + 2 * self._margin) * times, times, config.data.kernel)
-            for side, times in zip(self._lr_size, self._factor, strict=True)
-        ]
+        core = Geometry.of_lr(self._lr_size.tolist(), store.degradation)
+        self._geometry = core.with_margin(self._margin)
+        self._matrices = Geometry.of_lr(self._geometry.lr_shape, store.degradation).matrices()
 
     def __len__(self) -> int:
         return len(self._reader)
 
-    def __call__(self, position: int) -> dict[str, np.ndarray]:
+    def __call__(self, position: int) -> Example:
         train, rng = self._config.train, rng_at(self._config.seed, position)
         number = sample_at(self._config.seed, position, len(self))
         row = self._reader.index[number]
@@ -59,7 +61,7 @@ class SlabExamples:
             else self._stored_lr(first_number, scan, axes)
         )
 
-        core = tuple(slice(edge, -edge) for edge in border)
+        core = tuple(slice(edge, -edge or None) for edge in border)
         x, y, z = (axis[part] for axis, part in zip(axes, core, strict=True))
         in_plane = np.outer((x >= 0) & (x < scan.shape[0]), (y >= 0) & (y < scan.shape[1]))
         images = {"hr": hr[core], "lr": lr}
@@ -71,7 +73,8 @@ class SlabExamples:
             name: np.ascontiguousarray(np.flip(image, flipped))[None]
             for name, image in images.items()
         }
-        return example | self._method.draw(rng, example["hr"].shape)
+        example |= self._method.draw(rng, example["hr"].shape)
+        return Example(example, replace(self._geometry, spacing=scan.spacing))
 
     def _corner(self, number: int, scan: ScanRecord, rng: np.random.Generator) -> np.ndarray:
         if self._config.train.foreground_crops:

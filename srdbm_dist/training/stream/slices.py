@@ -1,12 +1,16 @@
 """Turning a position in the stream into one training example."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.methods.protocol import Method
-from srdbm_dist.scans.slices import NEIGHBOURS
+from srdbm_dist.scans.degradation import Geometry
+from srdbm_dist.scans.slices import NEIGHBOURS, slice_geometry
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.stream.loader import Example
 from srdbm_dist.training.stream.order import rng_at, sample_at
 
 BACKGROUND = -1.0
@@ -32,21 +36,23 @@ class SliceExamples:
         largest = np.max([scan.shape[:2] for scan in store.scans("train")], axis=0)
         size = np.minimum(largest, config.train.crop or largest)
         self._lr_size = -(-size // self._factor)
+        # Crops start on an LR voxel, so that the network sees the same grid as in whole slices.
+        self._geometry = Geometry.of_lr((*self._lr_size.tolist(), 1), store.degradation)
 
     def __len__(self) -> int:
         return len(self._reader)
 
-    def __call__(self, position: int) -> dict[str, np.ndarray]:
+    def __call__(self, position: int) -> Example:
         rng = rng_at(self._config.seed, position)
         example = self._crop(sample_at(self._config.seed, position, len(self)), rng)
         if not self._method.is_paired:
             example["hr"] = self._crop(int(rng.integers(len(self))), rng)["hr"]
         example["number"] = np.array(position)
-        return example | self._method.draw(rng, example["hr"].shape)
+        example.update(self._method.draw(rng, example["hr"].shape))
+        return example
 
-    def _crop(self, number: int, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    def _crop(self, number: int, rng: np.random.Generator) -> Example:
         sample = self._reader[number]
-        # Crops start on an LR voxel, so that the network sees the same grid as in whole slices.
         room = np.maximum(np.array(sample.lr.shape[1:]) - self._lr_size, 0)
         if self._config.train.foreground_crops:
             centre = foreground_point(sample.lr[NEIGHBOURS], rng)
@@ -56,11 +62,12 @@ class SliceExamples:
         hr = sample.hr[None]
         if (missing := -np.array(hr.shape[1:]) % self._factor).any():
             hr = np.pad(hr, [(0, 0), (0, missing[0]), (0, missing[1])], mode="edge")
-        return {
+        images = {
             "hr": self._cut(hr, corner * self._factor, self._lr_size * self._factor),
             "lr": self._cut(sample.lr, corner, self._lr_size),
-            "position": np.array(sample.position, np.float32),
         }
+        geometry = slice_geometry(self._geometry, sample.index)
+        return Example(images, replace(geometry, spacing=sample.scan.spacing))
 
     def _cut(self, slices: np.ndarray, corner: np.ndarray, size: np.ndarray) -> np.ndarray:
         part = slices[:, corner[0] : corner[0] + size[0], corner[1] : corner[1] + size[1]]

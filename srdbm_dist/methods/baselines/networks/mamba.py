@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from srdbm_dist.config.schema import EMAMBA_HEADS, NetworkConfig
+from srdbm_dist.catalogue.baselines import EMAMBA_HEADS
+from srdbm_dist.config.schema import NetworkConfig
 from srdbm_dist.methods.baselines.networks.groups import ResidualGroups, on_pixels, thinned
 from srdbm_dist.methods.baselines.networks.selective_scan import selective_scan
 from srdbm_dist.networks.parts import Block, Uncompiled, conv

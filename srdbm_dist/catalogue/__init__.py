@@ -1,0 +1,15 @@
+"""One description a method. Nothing here imports torch, and nothing else knows a method by name."""
+
+from srdbm_dist.catalogue import baselines, ours
+from srdbm_dist.catalogue.description import Description, Settings
+
+DESCRIPTIONS = [*ours.ALL, *baselines.ALL]
+INTERPOLATIONS = {each.name: each for each in DESCRIPTIONS if each.spline_orders}
+
+
+def named(name: str) -> list[Description]:
+    return [each for each in DESCRIPTIONS if each.name == name]
+
+
+def describe(settings: Settings) -> Description:
+    return next(each for each in named(settings.method.name) if each.applies(settings))

@@ -1,0 +1,72 @@
+"""All that is known of a method without building it."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Literal, Protocol
+
+if TYPE_CHECKING:
+    from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+
+Backbone = Literal["alexnet", "vgg16"]
+
+_READ_BY_NETWORKS = (
+    *("method.name", "method.clip", "method.uncertainty"),
+    *("sample.flips", "sample.consistent", "sample.precision"),
+)
+_READ_FOR_SLABS = ("train.crop_depth", "train.shifts", "train.flips", "sample.memory_gb")
+
+
+class Settings(Protocol):
+    """A config, or a model's card."""
+
+    @property
+    def method(self) -> "MethodConfig": ...
+
+    @property
+    def network(self) -> "NetworkConfig": ...
+
+
+@dataclass(frozen=True)
+class Slabs:
+    """How a 3D method is tiled, in LR voxels. The functions also get the grids' ratios."""
+
+    margin: int  # of context in its input, on every side of what it restores
+    reach: Callable[["NetworkConfig", Sequence[float]], int]  # of one step, beyond the margin
+    bytes_per_voxel: Callable[["NetworkConfig", Sequence[float]], float]
+    keeps_flat_background: bool = False  # so that tiles can leave it out
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    name: str  # as in method.name. Where several share one, `applies` tells them apart
+    label: str
+    keys: Sequence[str] = ()  # beyond those that every method of its kind reads
+    applies: Callable[[Settings], bool] = lambda _: True
+    problems: Callable[[Settings], Iterable[str]] = lambda _: ()
+    recipes: Mapping[str, str] = field(default_factory=dict)  # its preset for each variant
+    pretrained: Callable[[Settings], Iterable[Backbone]] = lambda _: ()  # besides LPIPS
+    feature_network: Callable[[Settings], str | None] = lambda _: None  # as reports name it
+    caveats: Sequence[str] = ()
+    slabs: Slabs | None = None  # or it takes slices
+    takes_any_geometry: bool = False  # or only the factor that it was trained on
+    predicts_scale: bool = False
+    is_adversarial: bool = False
+    spline_orders: Sequence[int] = ()  # of an interpolation, which has no network
+
+    def reads(self, key: str) -> bool:
+        if key.startswith(("method.", "network.", "sample.")) or key in _READ_FOR_SLABS:
+            usual = (*_READ_BY_NETWORKS, *(_READ_FOR_SLABS if self.slabs else ["sample.batch"]))
+            return key in (*self.keys, "sample.device", *(() if self.spline_orders else usual))
+        return True
+
+    def backbones(self, settings: Settings) -> list[Backbone]:
+        """The cached weights that training needs."""
+        has_lpips = self.reads("method.lpips_weight") and settings.method.lpips_weight
+        return (
+            ["alexnet", *self.pretrained(settings)] if has_lpips else [*self.pretrained(settings)]
+        )
+
+
+def multiple_of(name: str, size: int, other: str, divisor: int) -> list[str]:
+    """The problem, if there is one."""
+    return [f"{name} ({size}) must be a multiple of {other} ({divisor})"] if size % divisor else []

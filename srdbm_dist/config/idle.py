@@ -1,0 +1,64 @@
+"""Settings that were given and would do nothing, as warnings."""
+
+import json
+from collections.abc import Collection, Iterator
+
+from srdbm_dist.catalogue import Description, describe
+from srdbm_dist.config.schema import Config
+
+# The stages that read a section, or a key that is unlike the rest of its section.
+_STAGES = {
+    "seed": "prepare train",
+    "input": "prepare predict",
+    "data": "prepare train evaluate",
+    "data.split": "prepare",
+    **dict.fromkeys(("data.factor", "data.kernel", "data.plane"), "prepare train evaluate predict"),
+    **dict.fromkeys(("method", "network", "train"), "train"),
+    **dict.fromkeys(("method.name", "sample"), "train evaluate predict"),
+    "eval": "evaluate",
+    "tracking": "train evaluate",
+}
+
+
+def is_for(stages: Collection[str], override: str) -> bool:
+    """Whether a valid `key=value` concerns any of `stages`."""
+    key = override.partition("=")[0].strip()
+    readers = _STAGES.get(key) or _STAGES[key.partition(".")[0]]
+    return any(stage in readers.split() for stage in stages)
+
+
+def _given(config: Config, *sections: str) -> Iterator[tuple[str, object]]:
+    """A run's config.yaml spells out every key. Of such a section, the defaults do not count."""
+    for name in sections:
+        section = getattr(config, name)
+        is_whole = section.model_fields_set == set(type(section).model_fields)
+        values = section.model_dump(mode="json", exclude_unset=True, exclude_defaults=is_whole)
+        yield from ((f"{name}.{key}", value) for key, value in values.items())
+
+
+def unread(config: Config, method: Description, *sections: str) -> list[str]:
+    return [
+        f"{key}={json.dumps(value)} does nothing: {method.label} does not read it. Leave it out."
+        for key, value in _given(config, *sections)
+        if not method.reads(key) and (key, value) != ("sample.steps", 1)
+    ]
+
+
+def idle_in_training(config: Config) -> list[str]:
+    method, train = describe(config), config.train
+    needs = {
+        "method.nu": (not config.method.own_states, "method.own_states=false"),
+        "train.decay_start": (
+            train.decay in ("cosine", "linear"),
+            "a cosine or linear train.decay",
+        ),
+        "train.ema_warmup": (train.ema_decay, "a train.ema_decay above 0"),
+        "train.foreground_crops": (train.crop, "train.crop"),
+        "train.memory_gb": (train.micro_batch == "auto", "train.micro_batch=auto"),
+        "train.shifts": (config.data.kernel != "kspace", "a data.kernel other than kspace"),
+    }
+    return unread(config, method, "method", "network", "train", "sample") + [
+        f"{key} does nothing without {needs[key][1]}."
+        for key, value in _given(config, "method", "train")
+        if value and method.reads(key) and key in needs and not needs[key][0]
+    ]

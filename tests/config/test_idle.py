@@ -1,0 +1,88 @@
+"""No setting does nothing in silence, and none that does something is warned of."""
+
+import pytest
+
+from srdbm_dist import evaluate_model, load_config, load_model, train_model
+from srdbm_dist.catalogue import DESCRIPTIONS
+from srdbm_dist.config import preset_names
+from srdbm_dist.config.idle import idle_in_training
+from srdbm_dist.errors import Interrupted
+from tests.support import MICRO
+
+
+def warnings_in(output):
+    return [line for line in output.splitlines() if line.startswith("Warning")]
+
+
+@pytest.mark.parametrize("preset", preset_names())
+def test_no_preset_has_an_idle_setting(tmp_path, preset):
+    (tmp_path / "spelled-out.yaml").write_text(load_config(preset).as_yaml())
+    names = {each.name for each in DESCRIPTIONS if each.recipes}
+    changed = [load_config(preset, [f"method.name={name}"]) for name in names]
+    for config in (load_config(preset), load_config("spelled-out.yaml"), *changed):
+        assert idle_in_training(config) == []
+
+
+@pytest.mark.parametrize(
+    ("command", "key"),
+    [
+        ("train STORE -c pix2pix-small network.blocks=3", "network.blocks"),
+        ("train STORE -c pix2pix-small network.blocks=2", "network.blocks"),  # the default
+        ("train STORE method.nu=0.05", "method.nu"),
+        ("train STORE sample.steps=5", "sample.steps"),
+        ("train STORE sample.batch=2", "sample.batch"),
+        ("train STORE -c tiny train.crop_depth=8", "train.crop_depth"),
+        ("train STORE -c tiny method.own_states=true method.nu=0.1", "method.nu"),
+        ("train STORE train.decay=constant train.decay_start=0.5", "train.decay_start"),
+        ("train STORE train.ema_decay=0 train.ema_warmup=true", "train.ema_warmup"),
+        ("train STORE train.crop=null", "train.foreground_crops"),
+        ("train STORE train.micro_batch=2 train.memory_gb=3", "train.memory_gb"),
+        ("train STORE eval.lesions=true", "eval.lesions"),
+        ("train STORE data.split=1,1,1", "data.split"),
+        ("scale STORE network.heads=2", "network.heads"),
+        ("prepare SCANS train.lr=1", "train.lr"),
+        ("pipeline SCANS network.depths=2", "network.depths"),
+        ("pipeline SCANS data.kernel=kspace", "train.shifts"),
+        ("pipeline SCANS method.name=bicubic train.lr=1", "train.lr"),
+        ("pipeline SCANS eval.slice_stride=6", "eval.slice_stride"),
+        ("evaluate RUN STORE eval.slice_stride=4", "eval.slice_stride"),
+        ("evaluate RUN STORE network.width=8", "network.width"),
+        ("evaluate RUN STORE data.kernel=linear", "data.kernel"),
+        ("evaluate RUN STORE sample.memory_gb=1", "sample.memory_gb"),
+        ("evaluate tricubic STORE sample.consistent=true", "sample.consistent"),
+        ("predict RUN lr.nii seed=3", "seed"),
+        ("predict RUN lr.nii data.spacing=1", "data.spacing"),
+        ("predict RUN lr.nii data.kernel=linear", "data.kernel"),
+        ("predict tricubic lr.nii sample.flips=0", "sample.flips"),
+        ("train STORE -c cyclegan-small network.blocks=3", None),
+        ("train STORE method.terminal_share=0.5 method.nu=0.05 sample.steps=5", None),
+        ("pipeline SCANS eval.slice_stride=3 seed=2 input.skip_bad=true", None),
+        ("pipeline SCANS data.factor=4,4,1 eval.slice_stride=4", None),
+        ("evaluate RUN STORE sample.steps=5 eval.slice_stride=5", None),
+        ("predict RUN lr.nii data.kernel=box data.plane=axial sample.batch=2", None),
+    ],
+)
+def test_a_dry_run_warns_once(cli, manifest, store, trained, command, key):
+    places = {"SCANS": manifest, "STORE": store, "RUN": trained}
+    words = [places.get(word, word) for word in command.split()]
+    warnings = warnings_in(cli(*words, "--out", "out", "--dry-run"))
+    assert len(warnings) == bool(key) and all(f"Warning: {key}" in line for line in warnings)
+
+
+def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog):
+    with pytest.raises(Interrupted):
+        train_model(
+            store, "run", load_config(MICRO, ["network.depths=3"]), should_stop=lambda: True
+        )
+    assert "network.depths=[3] does nothing: SR-DBM does not read it. Leave it out" in caplog.text
+    output = cli("train", store, "--out", "run", "-c", MICRO, "network.expansion=2")
+    assert "Resuming" in output and len(warnings_in(output)) == 1
+
+
+def test_the_functions_warn_as_the_commands_do(store, trained, caplog):
+    load_model(trained, load_config(None, ["sample.memory_gb=1"]))
+    assert "sample.memory_gb=1.0 does nothing" in caplog.text
+    config = load_config(None, ["eval.slice_stride=10", "tracking.enabled=false"])
+    report = evaluate_model("bicubic", store, "eval", config) / "report.html"
+    for text in (caplog.text, report.read_text()):
+        assert text.count("eval.slice_stride=10 shares a divisor") == 1 and "Use 11." in text

@@ -1,0 +1,47 @@
+"""The package's inner parts, built as tests need them."""
+
+import torch
+
+from srdbm_dist import load_config
+from srdbm_dist.methods import build_method
+from srdbm_dist.methods.protocol import Batch
+from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.scans.slices import slice_geometry
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.stream.slabs import SlabExamples
+from srdbm_dist.training.stream.slices import SliceExamples
+from tests.support import MICRO, SLAB
+
+BY_FOUR = Degradation.by_factor((4, 4, 4), "box")
+
+
+def method_of(preset, *settings):
+    return build_method(load_config(preset, settings))
+
+
+def examples_of(path, *overrides, preset=MICRO):
+    store = Store.open(path)
+    config = store.adopt(load_config(preset, overrides))
+    method = build_method(config)
+    kind = SlabExamples if method.description.slabs else SliceExamples
+    return kind(store, ShardReader(store), method, config)
+
+
+def batch_of(factor=(4, 4, 4), **tensors):
+    """Slabs if `lr` has five axes, and else slices."""
+    lr, by = tensors["lr"], Degradation.by_factor(factor, "box")
+    if lr.ndim == 5:
+        geometry = Geometry.of_lr([side - 4 for side in lr.shape[2:]], by).with_margin(2)
+    else:
+        geometry = slice_geometry(Geometry.of_lr((*lr.shape[2:], 1), by), 0)
+    return Batch(tensors, [geometry] * len(lr))
+
+
+def untrained_slab_model(factor, *overrides):
+    """The method, and a network whose last layer is not zero."""
+    method = method_of(SLAB, *overrides)
+    torch.manual_seed(0)
+    network = method.build_generator(Degradation.by_factor(factor, "box"))
+    torch.nn.init.normal_(network.head.weight, std=0.1)
+    return method, network.requires_grad_(False)
