@@ -70,6 +70,8 @@ def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
     np.testing.assert_allclose(*losses, rtol=1e-3)
     states = [load_file(checkpoints_of(run)[-1]) for run in (ours, theirs)]
     assert {k: v.shape for k, v in states[0].items()} == {k: v.shape for k, v in states[1].items()}
+    if name == "gan":
+        np.testing.assert_allclose(states[0]["history"][:6], states[1]["history"][:6])
     for key, expected in weights_of(theirs).items():
         if expected.ndim > 1:  # Adam moves a bias before a norm on rounding error alone
             np.testing.assert_allclose(weights_of(ours)[key], expected, atol=2e-5, err_msg=key)

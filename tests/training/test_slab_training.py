@@ -51,6 +51,19 @@ def test_slabs_are_cut_from_the_scans_at_every_offset_of_the_grid(store):
     assert len(offsets) == 12
 
 
+def test_only_voxels_that_the_shards_hold_are_known(store):
+    # Slabs of 40 × 36 × 20, of scans of 40 × 36 with 18 kept slices, start up to 3 voxels early.
+    examples = examples_of(store, "train.crop=null", "train.crop_depth=99", preset=SLAB)
+    boxes = set()
+    for position in range(40):
+        known = examples(position)["is_known"][0]
+        box = tuple(int(known.any(others).sum()) for others in ((1, 2), (0, 2), (0, 1)))
+        assert known.sum() == np.prod(box)
+        boxes |= set(enumerate(box))
+    expected = [range(37, 41), range(33, 37), (17, 18)]
+    assert boxes == {(axis, side) for axis, sides in enumerate(expected) for side in sides}
+
+
 def test_a_corrupt_shard_is_named_when_read_as_slabs(store, tmp_path):
     shard = shutil.copytree(store, tmp_path / "store") / "shards" / "s1.tar"
     shard.write_bytes(shard.read_bytes()[:70000] + b"\1" * 9000 + shard.read_bytes()[79000:])
