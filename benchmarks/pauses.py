@@ -10,7 +10,7 @@ from benchmarks.timing import Result, seconds
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.engine.ranks import joined
 from srdbm_dist.training.engine.trainer import assembled
-from srdbm_dist.training.loop.saving import Saver
+from srdbm_dist.training.loop.checkpoints import Saver
 from srdbm_dist.training.loop.schedule import Progress
 
 # Steps smaller than the paper's bring checkpoints closer together, which errs on the high side.

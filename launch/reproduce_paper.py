@@ -75,14 +75,8 @@ class Campaign:
         ranks = min(self.placement.ranks_per_node, batch)
         nodes = min(self.arguments.nodes, batch // ranks)
         run = self._folder("runs", name)
-        words = [
-            "train",
-            self.store,
-            "-o",
-            run,
-            *settings_for("train", *self._source(name)),
-            *self.on,
-        ]
+        settings = settings_for("train", *self._source(name))
+        words = ["train", self.store, "-o", run, *settings, *self.on]
         words += ["--nodes", nodes, "--ranks-per-node", ranks, "--register", run.name]
         return self.runner.run(*words, *["--dry-run"] * only_check, quiet=only_check)
 
@@ -90,9 +84,8 @@ class Campaign:
         model = name if name in INTERPOLATIONS else self._folder("runs", name)
         words = ["evaluate", model, self.store, "-o", self._folder("evals", name)]
         words += ["--jobs", 1] * (self.arguments.parallel > 1)
-        return self.train(name) or self.runner.run(
-            *words, *settings_for("evaluate", *self._source(name)), *self.on
-        )
+        words += settings_for("evaluate", *self._source(name))
+        return self.train(name) or self.runner.run(*words, *self.on)
 
     def run(self) -> int:
         if code := self.prepare():
@@ -107,10 +100,8 @@ class Campaign:
             print(f"Unfinished: {', '.join(failed)}. Run this again to continue.", file=sys.stderr)
             return max(failed.values())
         evaluations = [f"{self._label(n)}={self._folder('evals', n)}" for n in self.configs]
-        wait = ["--wait"] * self.arguments.wait
-        return self.runner.run(
-            "compare", *evaluations, "-o", self.out / "comparison", *self.on, *wait
-        )
+        words = ["-o", self.out / "comparison", *self.on, *["--wait"] * self.arguments.wait]
+        return self.runner.run("compare", *evaluations, *words)
 
 
 def count(text: str) -> int:

@@ -45,8 +45,11 @@ def unread(config: Config, method: Description, *sections: str) -> list[str]:
 
 
 def idle_in_training(config: Config) -> list[str]:
-    method, train = describe(config), config.train
+    method, train, network = describe(config), config.train, config.network
+    has_level = any(level < len(network.multipliers) for level in network.attention_levels)
     needs = {
+        "method.l1_smoothing": (config.method.l1_weight, "a method.l1_weight above 0"),
+        "network.attention_levels": (has_level, "as many network.multipliers"),
         "method.nu": (not config.method.own_states, "method.own_states=false"),
         "train.decay_start": (
             train.decay in ("cosine", "linear"),
@@ -57,8 +60,9 @@ def idle_in_training(config: Config) -> list[str]:
         "train.memory_gb": (train.micro_batch == "auto", "train.micro_batch=auto"),
         "train.shifts": (config.data.kernel != "kspace", "a data.kernel other than kspace"),
     }
-    return unread(config, method, "method", "network", "train", "sample") + [
+    sections = "method", "network", "train", "sample"
+    return unread(config, method, *sections) + [
         f"{key} does nothing without {needs[key][1]}."
-        for key, value in _given(config, "method", "train")
+        for key, value in _given(config, *sections)
         if value and method.reads(key) and key in needs and not needs[key][0]
     ]

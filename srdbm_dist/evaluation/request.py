@@ -21,6 +21,7 @@ SUMMARY = "summary.json"
 PARTS = "parts"
 MODEL_COPY = "model-copy"
 MODEL = "model"  # the evaluated method, among the interpolations scored beside it
+_OUTPUTS = (SUMMARY, "slices.csv", "patients.csv", "report.html", EXAMPLES, PARTS, MODEL_COPY)
 
 
 @dataclass(frozen=True)
@@ -94,16 +95,7 @@ class Request:
 
     def check(self, settings: dict[str, Any]) -> None:
         """A pipeline knows only some settings until its store and model exist."""
-        outputs = (
-            SUMMARY,
-            "slices.csv",
-            "patients.csv",
-            "report.html",
-            EXAMPLES,
-            PARTS,
-            MODEL_COPY,
-        )
-        check_output_folder(self.out, MARKER, outputs)
+        check_output_folder(self.out, MARKER, _OUTPUTS)
         before = self._claimed()
         refuse_differences(self.out, before, {k: v for k, v in settings.items() if k in before})
 

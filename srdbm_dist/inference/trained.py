@@ -139,19 +139,16 @@ class TrainedModel(Model):
         is_flat = endpoints.is_flat(torch.as_tensor(np.pad(lr, 1, "edge"))).numpy()
         is_wanted = ~(is_flat & slabs.keeps_flat_background)
         sizes = self.method.network, geometry.degradation.ratio
-        halo, most_voxels = (
-            slabs.reach(*sizes) * steps,
-            self._memory() / slabs.bytes_per_voxel(*sizes),
-        )
+        halo = slabs.reach(*sizes) * steps
+        most_voxels = self._memory() / slabs.bytes_per_voxel(*sizes)
         padded = self._on_device(np.pad(lr, slabs.margin, "edge"))[None, None]
         for tile in tiles(is_wanted, halo, most_voxels):
             around, inner = grown(tile, halo, lr.shape)
             outer, box = geometry.covered(around), geometry.covered(tile)
             context = cut(padded, with_margin(around, slabs.margin))
             batch = Batch({"lr": context}, [geometry.part(around, outer).with_margin(slabs.margin)])
-            result = self.method.restore_part(
-                self.generator, batch, steps, inner, within(box, outer)
-            )
+            wanted = inner, within(box, outer)
+            result = self.method.restore_part(self.generator, batch, steps, *wanted)
             image[box] = self._on_host(result.image)[0]
             if scale is not None and result.scale is not None:
                 scale[box] = result.scale[0, 0].cpu().numpy()

@@ -81,18 +81,14 @@ def train_stage(
         check_model_name(register)
     run = Run(out.absolute())
     run.check(config, cohort)
+    stage = Stage(run.path, warnings=idle_in_training(config))
     if run.is_complete:
-        return Stage(run.path, claim=partial(catch_up, run, config.tracking, register))
+        return replace(stage, claim=partial(catch_up, run, config.tracking, register))
     check_trainable(config, placement.nodes * placement.ranks_per_node, cohort)
     job = train_job(store, out, config, register)
-    return Stage(
-        run.path,
-        [replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)],
-        partial(run.claim, config),
-        backbones=describe(config).backbones(config),
-        warnings=idle_in_training(config),
-        is_tracked=True,
-    )
+    job = replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)
+    claim, backbones = partial(run.claim, config), describe(config).backbones(config)
+    return replace(stage, jobs=[job], claim=claim, backbones=backbones, is_tracked=True)
 
 
 @contextmanager
@@ -137,15 +133,13 @@ def _evaluation(
 ) -> Stage:
     request.check(settings)
     if request.is_complete:
-        return Stage(request.out)
+        return Stage(request.out, warnings=warnings)
     jobs = [
         Job("evaluate", "evaluate", request.out, partial(calls.evaluate, request), size),
         Job("gather", "gather", request.out, partial(calls.gather, request)),
     ]
     claim = partial(request.claim, settings)
-    return Stage(
-        request.out, jobs, claim, backbones=("alexnet",), is_tracked=True, warnings=warnings
-    )
+    return Stage(request.out, jobs, claim, ["alexnet"], is_tracked=True, warnings=warnings)
 
 
 def compare_stage(comparison: Comparison, placement: Placement) -> Stage:

@@ -13,9 +13,8 @@ from srdbm_dist.networks.precision import describe_device
 from srdbm_dist.scaling.study import Point, Study
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.learner import tuned
 from srdbm_dist.training.engine.ranks import Ranks, joined
-from srdbm_dist.training.engine.trainer import Trainer, assembled, seeded_networks
+from srdbm_dist.training.engine.trainer import Trainer, assembled, tuned_networks
 from srdbm_dist.training.stream.loader import MicroBatches
 
 WARMUP_STEPS = 3
@@ -70,10 +69,7 @@ def _private_step(
     trainer: Trainer, config: Config, ranks: Ranks
 ) -> tuple[Callable[[MicroBatches], None], int]:
     """A step without any engine, and the size of its gradients."""
-    copies = {
-        part: tuned(network.to(ranks.device), config.train, trainer.dtype)
-        for part, network in seeded_networks(trainer.method, config).items()
-    }
+    copies = tuned_networks(trainer.method, config, ranks.device, trainer.dtype)
     optimisers = {
         part: torch.optim.Adam(copy.parameters(), fused=True) for part, copy in copies.items()
     }

@@ -27,6 +27,7 @@ from srdbm_dist.store.model import CARD
 from srdbm_dist.version import code_version
 
 MARKER = "run.json"
+_OUTPUTS = ("config.yaml", "metrics.jsonl", "checkpoints", "samples", "model", "compile-cache")
 _TAIL_BYTES = 8192
 
 
@@ -79,15 +80,7 @@ class Run:
 
     def check(self, config: Config, store: Store | None) -> None:
         """Refuses to continue under other settings or on other training data."""
-        outputs = (
-            "config.yaml",
-            "metrics.jsonl",
-            "checkpoints",
-            "samples",
-            "model",
-            "compile-cache",
-        )
-        check_output_folder(self.path, MARKER, outputs)
+        check_output_folder(self.path, MARKER, _OUTPUTS)
         if not (self.path / "config.yaml").exists():
             return
         before, now = (deciding_settings(each, *RUN_SECTIONS) for each in (self.config(), config))

@@ -37,6 +37,8 @@ def test_no_preset_has_an_idle_setting(tmp_path, preset):
         ("train STORE train.ema_decay=0 train.ema_warmup=true", "train.ema_warmup"),
         ("train STORE train.crop=null", "train.foreground_crops"),
         ("train STORE train.micro_batch=2 train.memory_gb=3", "train.memory_gb"),
+        ("train STORE -c i2sb-small network.attention_levels=4", "network.attention_levels"),
+        ("train STORE method.l1_weight=0", "method.l1_smoothing"),
         ("train STORE eval.lesions=true", "eval.lesions"),
         ("train STORE data.split=1,1,1", "data.split"),
         ("scale STORE network.heads=2", "network.heads"),
@@ -77,6 +79,8 @@ def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog)
     assert "network.depths=[3] does nothing: SR-DBM does not read it. Leave it out" in caplog.text
     output = cli("train", store, "--out", "run", "-c", MICRO, "network.expansion=2")
     assert "Resuming" in output and len(warnings_in(output)) == 1
+    output = cli("train", store, "--out", "run", "-c", MICRO, "network.expansion=3")
+    assert "is complete" in output and len(warnings_in(output)) == 1
 
 
 def test_the_functions_warn_as_the_commands_do(store, trained, caplog):

@@ -8,11 +8,13 @@ import numpy as np
 import pytest
 import torch
 from safetensors.torch import load_file
+from torch._dynamo.utils import counters
 
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.methods import build_method
 from srdbm_dist.metrics.lpips import Lpips
+from srdbm_dist.networks.memory import saved_bytes
 from srdbm_dist.training.engine.trainer import seeded_networks
 from tests.parts import batch_of, examples_of
 from tests.support import (
@@ -185,3 +187,19 @@ def test_it_learns(store, tmp_path):
         rows = metrics_of(train_model(store, tmp_path / str(rate), load_config(MICRO, settings)))
         late_losses.append(np.mean([row["loss"] for row in rows[-20:]]))
     assert late_losses[0] < 0.9 * late_losses[1]
+
+
+@pytest.mark.slow
+def test_the_micro_batch_is_measured_on_the_compiled_network(store, monkeypatch):
+    def noting_graphs(forward):
+        size = saved_bytes(forward)
+        graphs.append(counters["stats"]["unique_graphs"])
+        return size
+
+    torch.compiler.reset()
+    graphs = [counters["stats"]["unique_graphs"]]
+    monkeypatch.setattr("srdbm_dist.training.engine.micro_batch.saved_bytes", noting_graphs)
+    settings = ["train.steps=2", "network.fine_blocks=0"]
+    compiled = train_model(store, "compiled", load_config(SLAB, [*settings, "train.compile=true"]))
+    assert graphs[1] == graphs[0] + 1
+    assert_same_to_rounding(compiled, train_model(store, "plain", load_config(SLAB, settings)))

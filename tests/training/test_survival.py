@@ -274,7 +274,7 @@ def test_training_goes_on_while_a_checkpoint_is_written(store, trained, tmp_path
             wait_until(lambda: last_step(tmp_path / "run") > 9, seconds=60)
         write_checkpoint(folder, state, progress, keep)
 
-    monkeypatch.setattr("srdbm_dist.training.loop.saving.write_checkpoint", slowly)
+    monkeypatch.setattr("srdbm_dist.training.loop.checkpoints.write_checkpoint", slowly)
     config = load_config(MICRO, ["train.checkpoint_every=6"])
     rewind(train_model(store, tmp_path / "run", config))
     assert_identical(train_model(store, "run", config), trained)  # so it held step 6's state

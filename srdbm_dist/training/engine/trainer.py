@@ -74,6 +74,13 @@ def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
         return method.build_networks(Degradation.by_factor(config.data.factor, config.data.kernel))
 
 
+def tuned_networks(
+    method: Method, config: Config, device: torch.device, dtype: torch.dtype
+) -> dict[str, MixedPrecision]:
+    networks = seeded_networks(method, config).items()
+    return {part: tuned(network.to(device), config.train, dtype) for part, network in networks}
+
+
 @contextmanager
 def assembled(
     store: Store,
@@ -86,10 +93,7 @@ def assembled(
     """The last three are a checkpoint's."""
     train, method = config.train, build_method(config)
     dtype = choose_dtype(train.precision, ranks.device)
-    networks = {
-        part: tuned(network.to(ranks.device), train, dtype)
-        for part, network in seeded_networks(method, config).items()
-    }
+    networks = tuned_networks(method, config, ranks.device, dtype)
     pretrained: dict[str, nn.Module] = {
         name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
         for name, network in method.build_frozen().items()

@@ -12,8 +12,8 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
+from srdbm_dist.training.loop.checkpoints import Saver
 from srdbm_dist.training.loop.journal import Journal
-from srdbm_dist.training.loop.saving import Saver
 from srdbm_dist.training.loop.schedule import Progress, Schedule
 from srdbm_dist.training.loop.validation import validate
 
