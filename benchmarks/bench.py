@@ -78,11 +78,14 @@ class Bench:
 
     @cached_property
     def low_scan(self) -> Path:
-        """The block means of the first scan."""
+        return self.block_means("low", (FACTOR,) * 3)
+
+    def block_means(self, name: str, factor: tuple[int, ...]) -> Path:
+        """Of the first scan."""
         image: Any = nib.as_closest_canonical(nib.load(self.scans[0]))
-        voxels = image.get_fdata(dtype=np.float32)
-        whole = voxels[tuple(slice(side - side % FACTOR) for side in voxels.shape)]
-        blocks = whole.reshape([n for side in whole.shape for n in (side // FACTOR, FACTOR)])
-        affine = image.affine @ np.diag([FACTOR] * 3 + [1])
-        nib.save(nib.Nifti1Image(blocks.mean((1, 3, 5)), affine), self.folder / "low.nii.gz")
-        return self.folder / "low.nii.gz"
+        counts = [side // times for side, times in zip(image.shape, factor, strict=True)]
+        whole = image.get_fdata(dtype=np.float32)[tuple(map(slice, np.multiply(counts, factor)))]
+        means = whole.reshape(np.column_stack([counts, factor]).ravel()).mean((1, 3, 5))
+        path = self.folder / f"{name}.nii.gz"
+        nib.save(nib.Nifti1Image(means, image.affine @ np.diag([*factor, 1])), path)
+        return path

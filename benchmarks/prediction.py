@@ -1,8 +1,12 @@
-"""Prediction with `fast`: a whole process, and a slice."""
+"""Prediction with `fast` and `builtin`: whole processes, and a slice."""
 
 import subprocess
 import sys
 from collections.abc import Iterator
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
 
 from benchmarks.bench import FACTOR, SRDBM, Bench, run
 from benchmarks.timing import Result, in_turns
@@ -13,6 +17,8 @@ from srdbm_dist.methods import build_method
 from srdbm_dist.networks.precision import choose_device
 from srdbm_dist.scans.reading import read_scan
 
+HEAD_SIDE = 256
+
 # A child's peak counts its parent's size at the fork, so a small process has to start it.
 _PEAK = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stderr=-3);"
@@ -20,10 +26,15 @@ _PEAK = (
 )
 
 
+def _peak_gigabytes(*command: object) -> float:
+    output = subprocess.check_output([sys.executable, "-c", _PEAK, *map(str, command)])
+    return int(output) * 1024 / 1e9
+
+
 def measure_process(bench: Bench) -> Iterator[Result]:
     files = (bench.low_scan, "--out", bench.folder / "high.nii.gz")
-    predict = [str(word) for word in (*SRDBM, "predict", bench.model, *files)]
-    peak = int(subprocess.check_output([sys.executable, "-c", _PEAK, *predict])) * 1024
+    predict = (*SRDBM, "predict", bench.model, *files)
+    peak = _peak_gigabytes(*predict)
     times = in_turns(
         {
             "ours": lambda: run(*predict),
@@ -35,7 +46,33 @@ def measure_process(bench: Bench) -> Iterator[Result]:
         "`srdbm predict`, `fast`, one volume, whole process",
         "SciPy's tricubic zoom, as a script",
         f"{times['ours'] / times['cubic']:.2f}× its time",
-        f"{times['ours']:.1f} s against {times['cubic']:.1f}; {peak / 1e9:.2f} GB",
+        f"{times['ours']:.1f} s against {times['cubic']:.1f}; {peak:.2f} GB",
+    )
+
+
+def measure_builtin(bench: Bench) -> Iterator[Result]:
+    thick, out = bench.block_means("thick", (1, 1, FACTOR)), bench.folder / "fine.nii.gz"
+    script = Path(__file__).with_name("resample.py")
+    rivals = {
+        "ours": lambda: run(*SRDBM, "predict", "builtin", thick, "--out", out),
+        "cubic": lambda: run(sys.executable, script, thick, out),
+    }
+    times = in_turns(rivals, bench.rounds)
+    yield Result(
+        "`srdbm predict builtin`, a stripped brain in 4 mm slices, whole process",
+        "SciPy's cubic zoom to 1 mm, as a script",
+        f"{times['ours'] / times['cubic']:.2f}× its time",
+        f"{times['ours']:.1f} s against {times['cubic']:.1f}",
+    )
+    noise = np.random.default_rng(0).random((HEAD_SIDE, HEAD_SIDE, HEAD_SIDE // 3), np.float32)
+    nib.save(nib.Nifti1Image(noise, np.diag([1, 1, HEAD_SIDE / noise.shape[2], 1])), thick)
+    more = ("--out", out, "--uncertainty", bench.folder / "interval.nii.gz")
+    peak = _peak_gigabytes(*SRDBM, "predict", "builtin", thick, *more)
+    yield Result(
+        f"The same, 3 mm slices to {HEAD_SIDE}³ with intervals, no background",
+        "its memory",
+        f"{peak:.2f} GB",
+        "at its peak",
     )
 
 

@@ -11,7 +11,8 @@ import sys
 from pathlib import Path
 
 from srdbm_dist import Config, load_config
-from srdbm_dist.catalogue import DESCRIPTIONS, INTERPOLATIONS, describe, named
+from srdbm_dist.catalogue import INTERPOLATIONS, baselines, describe, named
+from srdbm_dist.catalogue.ours import SLICE_BRIDGE
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.config.idle import is_for
 from srdbm_dist.errors import UserError
@@ -20,7 +21,7 @@ from srdbm_dist.pipeline.runner import Runner
 from srdbm_dist.pipeline.status import CAMPAIGN
 from srdbm_dist.training.checks import check_trainable
 
-METHODS = [*dict.fromkeys(each.name for each in DESCRIPTIONS if each.name not in INTERPOLATIONS)]
+METHODS = [SLICE_BRIDGE.name, *(each.name for each in baselines.ALL if not each.spline_orders)]
 
 
 def settings_for(stage: str, preset: str, overrides: list[str]) -> list[str]:

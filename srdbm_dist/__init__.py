@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from srdbm_dist.comparison.stage import compare_evaluations
     from srdbm_dist.config import Config, load_config
     from srdbm_dist.evaluation.stage import evaluate_model
-    from srdbm_dist.inference.batches import predict_scans
+    from srdbm_dist.inference.cohorts import predict_scans
     from srdbm_dist.inference.models import load_model
     from srdbm_dist.inference.prediction import predict_scan
     from srdbm_dist.prepare.stage import prepare_store
@@ -36,7 +36,7 @@ _HOMES = {
     "evaluate_model": "evaluation.stage",
     "compare_evaluations": "comparison.stage",
     "load_model": "inference.models",
-    "predict_scans": "inference.batches",
+    "predict_scans": "inference.cohorts",
     "predict_scan": "inference.prediction",
 }
 

@@ -12,7 +12,7 @@ from hypothesis import settings
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.cli import main
 from srdbm_dist.metrics.lpips_weights import BACKBONES, ensure_weights
-from tests.support import MICRO, make_cohort, mlflow_client
+from tests.support import ANY, MICRO, make_cohort, mlflow_client
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -51,6 +51,11 @@ def store(manifest, tmp_path_factory):
 @pytest.fixture(scope="session")
 def trained(store, tmp_path_factory):
     return train_model(store, tmp_path_factory.mktemp("trained") / "run", load_config(MICRO))
+
+
+@pytest.fixture(scope="session")
+def any_spacing(store, tmp_path_factory):
+    return train_model(store, tmp_path_factory.mktemp("any-spacing") / "run", load_config(ANY))
 
 
 @pytest.fixture(scope="session")

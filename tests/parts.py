@@ -3,17 +3,21 @@
 import torch
 
 from srdbm_dist import load_config
+from srdbm_dist.config.schema import DataConfig
 from srdbm_dist.methods import build_method
-from srdbm_dist.methods.protocol import Batch
-from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.methods.batches import Batch
+from srdbm_dist.scans.degradation import Degradation, Geometry, degrade
 from srdbm_dist.scans.slices import slice_geometry
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.stream.slabs import SlabExamples
-from srdbm_dist.training.stream.slices import SliceExamples
+from srdbm_dist.training.engine.trainer import examples_for
 from tests.support import MICRO, SLAB
 
 BY_FOUR = Degradation.by_factor((4, 4, 4), "box")
+
+
+def degraded(volume, factor, kernel):
+    return degrade(volume, DataConfig(factor=factor, kernel=kernel))
 
 
 def method_of(preset, *settings):
@@ -23,9 +27,7 @@ def method_of(preset, *settings):
 def examples_of(path, *overrides, preset=MICRO):
     store = Store.open(path)
     config = store.adopt(load_config(preset, overrides))
-    method = build_method(config)
-    kind = SlabExamples if method.description.slabs else SliceExamples
-    return kind(store, ShardReader(store), method, config)
+    return examples_for(build_method(config), store, ShardReader(store), config)
 
 
 def batch_of(factor=(4, 4, 4), **tensors):

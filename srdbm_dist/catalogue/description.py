@@ -34,6 +34,7 @@ class Slabs:
     reach: Callable[["NetworkConfig", Sequence[float]], int]  # of one step, beyond the margin
     bytes_per_voxel: Callable[["NetworkConfig", Sequence[float]], float]
     keeps_flat_background: bool = False  # so that tiles can leave it out
+    alignment: Sequence[int] = (1, 1, 1)  # a tile starts at a multiple of these
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +50,15 @@ class Description:
     caveats: Sequence[str] = ()
     slabs: Slabs | None = None  # or it takes slices
     takes_any_geometry: bool = False  # or only the factor that it was trained on
+    # It trains on drawn acquisitions, and takes the LR slices on the HR image's pixels.
+    draws_acquisitions: bool = False
     predicts_scale: bool = False
     is_adversarial: bool = False
     spline_orders: Sequence[int] = ()  # of an interpolation, which has no network
 
     def reads(self, key: str) -> bool:
+        if key.startswith("acquisition.") or (key == "train.shifts" and self.draws_acquisitions):
+            return self.draws_acquisitions and key != "train.shifts"
         if key.startswith(("method.", "network.", "sample.")) or key in _READ_FOR_SLABS:
             usual = (*_READ_BY_NETWORKS, *(_READ_FOR_SLABS if self.slabs else ["sample.batch"]))
             return key in (*self.keys, "sample.device", *(() if self.spline_orders else usual))

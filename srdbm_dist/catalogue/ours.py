@@ -1,4 +1,4 @@
-"""The three models under method.name=srdbm."""
+"""The three models under method.name=srdbm, and the one for any spacing."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from srdbm_dist.config.schema import NetworkConfig
 
 MARGIN = 2
+FINER_SLICES = 6  # that the any-spacing network gives for each of its input
 PIXEL_LOSS = ("method.l1_weight", "method.l1_smoothing", "method.lpips_weight")
 UNET = ("network.width", "network.multipliers", "network.blocks", "network.groups")
 STEPS = ("method.timesteps", "sample.steps")
@@ -24,6 +25,13 @@ def unet_problems(settings: Settings) -> Iterator[str]:
     width = "network.width", settings.network.width
     yield from multiple_of(*width, "network.groups", settings.network.groups)
     yield from multiple_of(*width, "the sines and cosines of a time code", 2)
+
+
+def _gate_problems(settings: Settings) -> Iterator[str]:
+    for key in ("width", "fine_width"):
+        yield from multiple_of(
+            f"network.{key}", getattr(settings.network, key), "its two halves", 2
+        )
 
 
 def first_factor(factor: Sequence[float]) -> list[int]:
@@ -63,4 +71,21 @@ SLAB_BRIDGE = replace(
     keys=(*SLAB_REGRESSION.keys, *_BRIDGE),
     applies=lambda s: s.network.kind == "slab" and s.method.terminal_share < 1,
 )
-ALL = (SLICE_BRIDGE, SLAB_BRIDGE, SLAB_REGRESSION)
+ANY_SPACING = Description(
+    "any-spacing",
+    "Any-spacing regression",
+    (*PIXEL_LOSS, *_SLAB_NET),
+    problems=_gate_problems,
+    recipes={"published": "any-spacing-large", "small": "any-spacing"},
+    slabs=Slabs(
+        MARGIN,
+        reach=lambda network, _: 8 * (network.blocks + network.fine_blocks + 1),
+        bytes_per_voxel=lambda network, ratio: 6 * network.fine_width + 32 * (6 + ratio[2]),
+        keeps_flat_background=True,
+        alignment=(4, 4, 1),
+    ),
+    takes_any_geometry=True,
+    draws_acquisitions=True,
+    predicts_scale=True,
+)
+ALL = (SLICE_BRIDGE, SLAB_BRIDGE, SLAB_REGRESSION, ANY_SPACING)

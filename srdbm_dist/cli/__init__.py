@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import typer
 
-from srdbm_dist.cli import models, operations, stages
+from srdbm_dist.cli import models, operations, predict, stages
 from srdbm_dist.console import show_log
 from srdbm_dist.errors import Interrupted, SrdbmError
 
@@ -19,6 +19,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.add_typer(stages.app)
+app.add_typer(predict.app)
 app.add_typer(models.app, name="models")
 app.add_typer(operations.app)
 

@@ -20,7 +20,7 @@ ModelName = Annotated[
     str,
     Argument(
         metavar="MODEL",
-        help="A RUN folder, models:/NAME/3, models:/NAME@ALIAS, bicubic or tricubic.",
+        help="builtin, a RUN folder, models:/NAME/3, models:/NAME@ALIAS, bicubic or tricubic.",
     ),
 ]
 Out = Annotated[Path, Option("--out", "-o", help="Where results go. Run again to continue.")]
@@ -44,7 +44,7 @@ def settings(preset: str | None, overrides: list[str] | None, *stages: str) -> C
     """Commands that start from a finished model have no default preset."""
     default = DEFAULT_PRESET if {"prepare", "train"} & set(stages) else None
     config = load_config(preset or default, overrides or ())
-    if len(stages) > 1 and config.method.name in INTERPOLATIONS:
+    if "prepare" in stages and config.method.name in INTERPOLATIONS:
         stages = tuple(stage for stage in stages if stage != "train")
     idle = (word for word in overrides or () if not is_for(stages, word))
     warn(f"{word} does nothing: it is not read to {' or '.join(stages)}." for word in idle)

@@ -1,7 +1,5 @@
 """The commands that make something."""
 
-import os
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, get_args
 
@@ -12,9 +10,7 @@ from srdbm_dist.cli import options as o
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.config.schema import Engine
-from srdbm_dist.console import log, warn
-from srdbm_dist.errors import UserError
-from srdbm_dist.machine import keep_freed_memory
+from srdbm_dist.console import warn
 
 app = typer.Typer()
 
@@ -160,49 +156,6 @@ def compare(
     stage = compare_stage(Comparison.of(evaluations, out, subject), placement)
     if Launcher(out, None, placement, dry_run, wait).launch([stage]):
         print(f"Report: {out / 'report.html'}")
-
-
-@app.command()
-def predict(
-    model: o.ModelName,
-    words: Annotated[
-        list[str],
-        Argument(
-            metavar="SCAN... [KEY=VALUE]...",
-            help="Low-resolution scans, as files or DICOM folders; then settings.",
-        ),
-    ],
-    out: Annotated[
-        str, Option("--out", "-o", help="The NIfTI file to write, or a folder for several.")
-    ],
-    uncertainty: Annotated[
-        str | None,
-        Option(metavar="FILE", help="Also write each voxel's 90% interval, as a half-width."),
-    ] = None,
-    preset: o.Preset = None,
-    dry_run: o.DryRun = False,
-) -> None:
-    """Super-resolve one scan or many."""
-    overrides = [word for word in words[1:] if "=" in word and not os.path.exists(word)]  # noqa: PTH110
-    scans = [word for word in words if word not in overrides]
-    config = o.settings(preset, overrides, "predict")
-    if dry_run:
-        from srdbm_dist.inference.models import idle_in_prediction, located
-
-        with suppress(UserError), located(model) as (found, _):  # it may not be trained yet
-            warn(idle_in_prediction(found, config))
-        print(config.as_yaml())
-        log.info("Would write %s from %s with %s.", out, ", ".join(scans), model)
-        return
-
-    from srdbm_dist.inference.batches import predict_scans
-    from srdbm_dist.inference.prediction import predict_scan
-
-    keep_freed_memory()
-    if len(scans) > 1 or out.endswith(os.sep) or Path(out).is_dir():
-        predict_scans(model, scans, out, config, uncertainty=uncertainty)
-    else:
-        predict_scan(model, scans[0], out, config, uncertainty=uncertainty)
 
 
 @app.command()

@@ -14,6 +14,7 @@ from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.qualitative import choose_example, qualitative_figure
 from srdbm_dist.comparison.request import FIGURES, MARKER, Comparison
 from srdbm_dist.comparison.table import build_table, legend, write_table_csv, write_table_tex
+from srdbm_dist.config.schema import DataConfig
 from srdbm_dist.console import log, warn
 from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS
 from srdbm_dist.files import remove, write_bytes, write_csv, write_json
@@ -67,6 +68,7 @@ def write_comparison(comparison: Comparison) -> None:
     write_page(
         out / "report.html",
         "comparison.html",
+        data=DataConfig(**entrants[0].summary.get("data", {})),
         entrants=entrants,
         table=table,
         legend=legend(entrants[0]),

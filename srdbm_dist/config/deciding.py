@@ -31,7 +31,7 @@ PLACEMENT_KEYS = frozenset(
         "sample.device",
     }
 )
-RUN_SECTIONS = ("seed", "data", "method", "network", "train", "sample")
+RUN_SECTIONS = ("seed", "data", "acquisition", "method", "network", "train", "sample")
 
 
 def deciding_settings(config: Config, *sections: str) -> dict[str, Any]:

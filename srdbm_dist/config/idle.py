@@ -8,12 +8,13 @@ from srdbm_dist.config.schema import Config
 
 # The stages that read a section, or a key that is unlike the rest of its section.
 _STAGES = {
-    "seed": "prepare train",
+    "seed": "prepare train adapt",
     "input": "prepare predict",
     "data": "prepare train evaluate",
     "data.split": "prepare",
-    **dict.fromkeys(("data.factor", "data.kernel", "data.plane"), "prepare train evaluate predict"),
-    **dict.fromkeys(("method", "network", "train"), "train"),
+    **dict.fromkeys(("data.factor", "data.kernel"), "prepare train evaluate predict"),
+    **dict.fromkeys(("data.spacing", "data.plane"), "prepare train evaluate predict"),
+    **dict.fromkeys(("acquisition", "method", "network", "train"), "train"),
     **dict.fromkeys(("method.name", "sample"), "train evaluate predict"),
     "eval": "evaluate",
     "tracking": "train evaluate",
@@ -47,6 +48,7 @@ def unread(config: Config, method: Description, *sections: str) -> list[str]:
 def idle_in_training(config: Config) -> list[str]:
     method, train, network = describe(config), config.train, config.network
     has_level = any(level < len(network.multipliers) for level in network.attention_levels)
+    can_shift = config.data.kernel != "kspace" and not config.data.noise
     needs = {
         "method.l1_smoothing": (config.method.l1_weight, "a method.l1_weight above 0"),
         "network.attention_levels": (has_level, "as many network.multipliers"),
@@ -58,9 +60,9 @@ def idle_in_training(config: Config) -> list[str]:
         "train.ema_warmup": (train.ema_decay, "a train.ema_decay above 0"),
         "train.foreground_crops": (train.crop, "train.crop"),
         "train.memory_gb": (train.micro_batch == "auto", "train.micro_batch=auto"),
-        "train.shifts": (config.data.kernel != "kspace", "a data.kernel other than kspace"),
+        "train.shifts": (can_shift, "a store free of data.noise and of the kspace kernel"),
     }
-    sections = "method", "network", "train", "sample"
+    sections = "acquisition", "method", "network", "train", "sample"
     return unread(config, method, *sections) + [
         f"{key} does nothing without {needs[key][1]}."
         for key, value in _given(config, *sections)

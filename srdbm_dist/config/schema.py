@@ -89,6 +89,9 @@ class DataConfig(Section):
     factor: Annotated[tuple[Factor, Factor, Factor], Three] = (4, 4, 4)
     kernel: Kernel = "box"
     spacing: Annotated[tuple[PositiveFloat, PositiveFloat, PositiveFloat], Three] | None = None
+    slice_spacing: PositiveFloat | None = None
+    thickness: PositiveFloat | None = None
+    noise: Fraction | None = None
     plane: Literal["auto", Plane] = "auto"
     trim_slices: Count = 5
     max_background: Fraction = 0.95
@@ -100,9 +103,34 @@ class DataConfig(Section):
     def _is_usable(self) -> Self:
         if not any(self.split):
             raise ValueError("data.split needs a share above 0, as in [7,1,2]")
+        if self.thickness and not self.slice_spacing:
+            raise ValueError("data.thickness needs data.slice_spacing, the distance between slices")
+        if self.slice_spacing and self.factor != DataConfig().factor:
+            raise ValueError("data.slice_spacing replaces data.factor. Give one")
         if max(self.factor) == 1:
             raise ValueError("data.factor must be above 1 on at least one axis")
         return self
+
+    def describe(self) -> str:
+        if self.slice_spacing:
+            thickness = self.thickness or self.slice_spacing
+            made = f"Slices of {thickness:g} mm every {self.slice_spacing:g} mm"
+        else:
+            made = f"Factor {' × '.join(map(str, self.factor))}"
+        return f"{made}, {self.kernel} kernel" + (f", {self.noise:.1%} noise" if self.noise else "")
+
+
+class AcquisitionConfig(Section):
+    """What the any-spacing model meets in training. Lengths are in HR voxels."""
+
+    max_spacing: Annotated[float, Field(ge=1, le=32)] = 7.5
+    max_gap: NonNegativeFloat = 0.35
+    max_pixel: Annotated[float, Field(ge=1, le=32)] = 4.5
+    max_noise: Fraction = 0.06
+    volume_share: Fraction = 0.15
+    contrast_share: Fraction = 0.5
+    head_share: Fraction = 0.25
+    bias: Fraction = 0.25
 
 
 class MethodConfig(Section):
@@ -233,6 +261,7 @@ class Config(Section):
     seed: Count = 0
     input: InputConfig = InputConfig()
     data: DataConfig = DataConfig()
+    acquisition: AcquisitionConfig = AcquisitionConfig()
     method: MethodConfig = MethodConfig()
     network: NetworkConfig = NetworkConfig()
     train: TrainConfig = TrainConfig()

@@ -2,8 +2,6 @@
 
 from collections import Counter
 
-import numpy as np
-
 from srdbm_dist.catalogue import INTERPOLATIONS, describe
 from srdbm_dist.console import log, warn
 from srdbm_dist.errors import SrdbmError, bullets
@@ -20,7 +18,7 @@ from srdbm_dist.evaluation.tables import (
     summarise,
 )
 from srdbm_dist.files import json_digest, read_json, remove, remove_partials, write_csv, write_json
-from srdbm_dist.inference.domain import spacing_warning
+from srdbm_dist.inference.domain import geometry_doubts
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import Sampling, description_of
 from srdbm_dist.tracking.background import best_effort
@@ -73,7 +71,7 @@ def gather(request: Request) -> None:
             }
             for scan in scans
         ],
-        "warnings": warnings + request.stride_warnings(store.degradation.factor),
+        "warnings": warnings + request.stride_warnings(store),
     }
     join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
     write_csv(out / "slices.csv", SLICE_COLUMNS, slices[MODEL])
@@ -157,11 +155,10 @@ def _warnings(request: Request, store: Store) -> list[str]:
     warnings = [*describe(card).caveats]
     if seen := [scan.id for scan in scans if scan.voxel_digest in card.training_scans]:
         warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")
-    if card.domain.kernel != data.kernel:
+    if card.domain.kernel != data.kernel and not card.domain.acquisition:
         warnings.append(
             f"The model was trained on the {card.domain.kernel} kernel, not {data.kernel}."
         )
     for scan in scans:
-        if warning := spacing_warning(np.multiply(scan.spacing, data.factor), card.domain):
-            warnings.append(f"{scan.id} {warning}")
+        warnings += [f"{scan.id} {d}" for d in geometry_doubts(store.geometry(scan), card.domain)]
     return warnings

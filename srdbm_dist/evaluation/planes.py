@@ -1,6 +1,7 @@
 """Quality across slices: the two planes that a stack of slices is not restored in."""
 
 from collections.abc import Iterator
+from fractions import Fraction
 from itertools import count
 from math import gcd
 from statistics import fmean
@@ -26,9 +27,10 @@ def cross_sections(scan: ScanRecord, mask: np.ndarray) -> Iterator[tuple[Plane, 
             yield _PLANE_ACROSS[PLANE_AXES[scan.plane][axis]], axis, indices
 
 
-def fair_stride(stride: int, factor: int) -> int:
+def fair_stride(stride: int, ratio: float) -> int:
     """The first from `stride` up that meets every position within an LR voxel."""
-    return next(fair for fair in count(stride) if gcd(fair, factor) == 1)
+    period = Fraction(ratio).limit_denominator(4).numerator
+    return next(fair for fair in count(stride) if gcd(fair, period) == 1)
 
 
 def score_planes(

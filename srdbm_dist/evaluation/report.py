@@ -7,6 +7,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from srdbm_dist.catalogue import INTERPOLATIONS
+from srdbm_dist.config.schema import DataConfig
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
 from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS, Row
@@ -29,6 +30,7 @@ def write_report(
         out / "report.html",
         "evaluation.html",
         summary=summary,
+        data=DataConfig(**summary["data"]),
         names=names,
         columns=COLUMNS,
         spreads=summary["baselines"] | {MODEL: summary["metrics"]},

@@ -69,29 +69,38 @@ class Request:
 
     def check_fit(self, model: Settings, factor: Sequence[int], store: Store) -> None:
         """`model` is a card, or the config of a run that has yet to make one."""
-        if factor != store.degradation.factor and not describe(model).takes_any_geometry:
+        data = store.contents.settings
+        if (factor != data.factor or data.slice_spacing) and not describe(model).takes_any_geometry:
+            theirs = (
+                "data.slice_spacing" if data.slice_spacing else f"data.factor={list(data.factor)}"
+            )
             raise UserError(
-                f"{self.label} enlarges by {list(factor)}, but {store.path} has "
-                f"data.factor={list(store.degradation.factor)}. Prepare a store to match."
+                f"{self.label} enlarges by {list(factor)}, but {store.path} has {theirs}. "
+                "Prepare a store to match."
             )
         if "steps" in self.config.sample.model_fields_set:
             sampling_as_run(model, self.config.sample)
 
-    def stride_warnings(self, factor: Sequence[int]) -> list[str]:
-        stride = self.config.eval.slice_stride
-        if (fair := fair_stride(stride, factor[2])) == stride:
-            return []
-        return [
-            f"eval.slice_stride={stride} shares a divisor with the through-plane factor of "
-            f"{factor[2]}, so it skips some positions within an LR slice and biases the scores. "
-            f"Use {fair}."
-        ]
+    def stride_warnings(self, store: Store | None) -> list[str]:
+        """Before there is a store, only a factor says how its slices will lie."""
+        data, stride = self.config.data, self.config.eval.slice_stride
+        ratios = [1.0 if data.slice_spacing else data.factor[2]]
+        if store:
+            ratios = [store.geometry(scan).degradation.ratio[2] for scan in self.scans(store)]
+        for ratio in ratios:
+            if (fair := fair_stride(stride, ratio)) != stride:
+                return [
+                    f"eval.slice_stride={stride} shares a divisor with the through-plane factor of "
+                    f"{ratio:.3g}, so it skips some positions within an LR slice and biases the "
+                    f"scores. Use {fair}."
+                ]
+        return []
 
     def warnings(self, method: Description, store: Store) -> list[str]:
         """Of the settings, which can be known before any job starts."""
         idle = [f"{text}. The store's value is used." for text in store.conflicts(self.config)]
         idle += unread(self.config, method, "sample")
-        return idle + self.stride_warnings(store.degradation.factor)
+        return idle + self.stride_warnings(store)
 
     def check(self, settings: dict[str, Any]) -> None:
         """A pipeline knows only some settings until its store and model exist."""

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -25,8 +25,6 @@ from srdbm_dist.machine import keep_freed_memory
 from srdbm_dist.metrics.classic import gmsd, psnr, ssim
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.networks.precision import choose_device, describe_device
-from srdbm_dist.reports.pictures import nearest
-from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.store.cohort import ScanRecord, Store
@@ -71,7 +69,7 @@ class _Case:
         tables: dict[str, list[Row]] = {"rows": [], "volumes": [], "planes": [], "lesions": []}
         place = {"subject": self.scan.subject, "scan": self.scan.id}
         volumes = {"truth": window.to_unit(self.hr)}
-        factor = self.store.degradation.factor
+        factor = self.store.geometry(self.scan).degradation.ratio
         strides = [planes.fair_stride(self.config.slice_stride, times) for times in factor]
         for name, model in models.items():
             restored, facts = self._restore(model)
@@ -121,7 +119,7 @@ class _Case:
     def _score_lesions(self, model: Model, without: Restoration) -> Iterator[Row]:
         geometry = self.store.geometry(self.scan)
         spheres = lesions.place_spheres(self.scan, self.hr, self.mask)
-        matrices = Geometry.of_hr(self.scan.shape, geometry.degradation).matrices()
+        matrices = replace(geometry, hr_shape=self.scan.shape).matrices()
         # Degrading is linear, so this is the altered scan degraded, and suits acquired ones too.
         lr = self.lr + apply_matrices(lesions.painted(spheres, self.scan.shape), matrices)
         return lesions.score_spheres(spheres, model.restore(lr, geometry).voxels, without.voxels)
@@ -130,11 +128,10 @@ class _Case:
         self, volumes: dict[str, np.ndarray], axis: int, index: int
     ) -> dict[str, np.ndarray]:
         """One slice of each volume, and of the input."""
-        window, factor = Window(*self.scan.hr_window), self.store.contents.settings.factor
         images = {name: planes.section(volume, axis, index) for name, volume in volumes.items()}
-        lr = window.to_unit(planes.section(self.lr, axis, index // factor[axis]))
-        in_plane = [times for other, times in enumerate(factor) if other != axis]
-        return images | {"input": nearest(lr, in_plane, images["truth"].shape)}
+        geometry = replace(self.store.geometry(self.scan), hr_shape=self.scan.shape)
+        blocks = geometry.blocks(self.lr, axis, index)
+        return images | {"input": Window(*self.scan.hr_window).to_unit(blocks)}
 
     def _cuts(self, mask: np.ndarray) -> Iterator[tuple[Plane, int, int]]:
         yield self.scan.plane, 2, example_slice(self.slices)

@@ -6,6 +6,8 @@ from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.intensity import Window, foreground
 from srdbm_dist.scans.resampling import apply_matrices
 
+_WEAKEST = 0.2  # pattern that is restored, as a share of the strongest
+
 
 def disagreement(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> float:
     """The RMS difference over the LR foreground, as a share of the LR window."""
@@ -17,6 +19,11 @@ def disagreement(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> float:
 def made_consistent(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> np.ndarray:
     """The volume nearest to `hr` that degrades to `lr`."""
     matrices = geometry.matrices()
-    inverses = [np.linalg.pinv(matrix) for matrix in matrices]
+    # Grids that are out of step can all but hide a pattern, and restoring that would magnify noise.
+    is_in_step = [
+        2 * at + 1 == r and not r % 1
+        for at, r in zip(geometry.origin, geometry.degradation.ratio, strict=True)
+    ]
+    inverses = list(map(np.linalg.pinv, matrices, np.where(is_in_step, 1e-15, _WEAKEST)))
     inverses = [np.where(np.abs(inverse) < 1e-10, 0, inverse) for inverse in inverses]
     return hr + apply_matrices(lr - apply_matrices(hr, matrices), inverses)

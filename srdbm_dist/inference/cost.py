@@ -4,7 +4,7 @@ import torch
 from torch.utils.flop_counter import FlopCounterMode
 
 from srdbm_dist.methods import build_method
-from srdbm_dist.methods.protocol import Batch
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.slices import slice_geometry
 from srdbm_dist.store.model import ModelCard, Sampling

@@ -1,12 +1,20 @@
-"""Whether a scan is like those that a model was trained on."""
+"""Whether a scan is like those that a model was trained on, and which way round it fits best."""
 
 import numpy as np
 
-from srdbm_dist.config.schema import Plane
-from srdbm_dist.scans.geometry import PLANE_AXES, Volume, describe_spacing
+from srdbm_dist.config.schema import AcquisitionConfig, Config, Plane
+from srdbm_dist.inference.protocol import Model
+from srdbm_dist.scans.degradation import Geometry
+from srdbm_dist.scans.geometry import PLANE_AXES, Volume, acquired_plane, describe_spacing
+from srdbm_dist.scans.intensity import Window, is_masked
+from srdbm_dist.scans.thick_slices import noise_level
 from srdbm_dist.store.model import Domain
 
 SPACING_TOLERANCE = 1.1
+VOXEL_TOLERANCE = 1.5  # of an any-spacing model's output, which sees only ratios
+NOISE_TOLERANCE = 1.5
+DISAGREEMENT_TOLERANCE = 3
+_WRONG = "The result may be wrong."
 
 
 def spacing_mismatch(spacing: np.ndarray, domain: Domain) -> float:
@@ -15,21 +23,82 @@ def spacing_mismatch(spacing: np.ndarray, domain: Domain) -> float:
     return float(max(1, *too_small, *too_large))
 
 
-def best_plane(volume: Volume, domain: Domain) -> Plane:
-    """A plane that the model was trained in, unless the spacing fits only in another."""
-    for plane in (*domain.planes, *PLANE_AXES):
-        if spacing_mismatch(volume.in_plane(plane).spacing, domain) <= SPACING_TOLERANCE:
-            return plane
-    return min(
-        domain.planes, key=lambda plane: spacing_mismatch(volume.in_plane(plane).spacing, domain)
-    )
+def choose_plane(volume: Volume, model: Model, config: Config) -> Plane:
+    if config.data.plane != "auto":
+        return config.data.plane
+    if model.card is None:
+        return acquired_plane(volume)
+    domain = model.card.domain
+    spacings = {plane: volume.in_plane(plane).spacing for plane in (*domain.planes, *PLANE_AXES)}
+
+    def unless_near_tie(misfit: dict[Plane, float]) -> Plane:
+        return next(p for p, m in misfit.items() if m <= SPACING_TOLERANCE * min(misfit.values()))
+
+    if domain.acquisition:
+        return unless_near_tie({plane: 1 / spacing[2] for plane, spacing in spacings.items()})
+    misfit = {plane: spacing_mismatch(spacing, domain) for plane, spacing in spacings.items()}
+    if fitting := [plane for plane in spacings if misfit[plane] <= SPACING_TOLERANCE]:
+        return fitting[0]
+    if len(set(domain.factor)) == 1:
+        return min(domain.planes, key=misfit.__getitem__)
+    # The voxels' shape decides which axis needs enlarging, whatever their size.
+    relative = {plane: spacing / domain.largest_spacing for plane, spacing in spacings.items()}
+    return unless_near_tie({plane: each.max() / each.min() for plane, each in relative.items()})
 
 
-def spacing_warning(spacing: np.ndarray, domain: Domain) -> str | None:
+def geometry_doubts(geometry: Geometry, domain: Domain) -> list[str]:
+    spacing = geometry.lr_spacing
+    if domain.acquisition:
+        return _acquisition_doubts(geometry, domain, domain.acquisition)
     if spacing_mismatch(spacing, domain) <= SPACING_TOLERANCE:
-        return None
+        return []
     ends = dict.fromkeys(map(describe_spacing, (domain.smallest_spacing, domain.largest_spacing)))
-    return (
+    return [
         f"has a spacing of {describe_spacing(spacing)}, but the model was trained on inputs of "
-        f"{' to '.join(ends)}. The result may be wrong."
-    )
+        f"{' to '.join(ends)}. {_WRONG}"
+    ]
+
+
+def _acquisition_doubts(geometry: Geometry, domain: Domain, most: AcquisitionConfig) -> list[str]:
+    doubts, ratio, voxel = [], np.array(geometry.degradation.ratio), np.array(geometry.spacing)
+    if (ratio > SPACING_TOLERANCE * np.array([most.max_pixel] * 2 + [most.max_spacing])).any():
+        doubts.append(
+            f"has a spacing of {describe_spacing(geometry.lr_spacing)}, but the model was "
+            f"trained to enlarge slices at most {most.max_spacing:g} times, and pixels "
+            f"{most.max_pixel:g} times. {_WRONG} Try a larger --spacing."
+        )
+    finest, coarsest = domain.cubic_voxels
+    if voxel.min() < finest / VOXEL_TOLERANCE or voxel.max() > coarsest * VOXEL_TOLERANCE:
+        doubts.append(
+            f"is wanted at a spacing of {describe_spacing(voxel)}, but the model was trained to "
+            f"give about {coarsest:.3g} mm. {_WRONG}"
+        )
+    return doubts
+
+
+def scan_noise(lr: np.ndarray) -> float:
+    """As a share of the scan's window."""
+    low, high = Window.of(lr)
+    return noise_level(lr) / (high - low)
+
+
+def scan_doubts(lr: Volume, geometry: Geometry, domain: Domain) -> list[str]:
+    doubts = geometry_doubts(geometry, domain)
+    if domain.noise and (noise := scan_noise(lr.voxels)) > NOISE_TOLERANCE * domain.noise:
+        doubts.append(
+            f"has noise of about {noise:.1%} of its window, but the model was trained on at most "
+            f"{domain.noise:.1%}. {_WRONG}"
+        )
+    if domain.is_masked not in (None, is_masked(lr.voxels)):
+        ours, theirs = ("is not", "were") if domain.is_masked else ("is", "were not")
+        doubts.append(f"{ours} masked, but the model's training scans {theirs}. {_WRONG}")
+    return doubts
+
+
+def result_doubts(disagreement: float, domain: Domain) -> list[str]:
+    if not domain.disagreement or disagreement <= DISAGREEMENT_TOLERANCE * domain.disagreement:
+        return []
+    return [
+        f"disagrees with its result by {disagreement:.2%}, and the model's validation scans by at "
+        f"most {domain.disagreement:.2%}. It is unlike them. {_WRONG}"
+    ]

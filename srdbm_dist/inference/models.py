@@ -15,7 +15,13 @@ from srdbm_dist.files import folder_label
 from srdbm_dist.inference.protocol import Model, Restoration
 from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.resampling import interpolate
-from srdbm_dist.store.model import ModelCard, description_of, find_model_folder
+from srdbm_dist.store.model import (
+    BUILTIN,
+    BUILTIN_FOLDER,
+    ModelCard,
+    description_of,
+    find_model_folder,
+)
 
 REGISTRY_PREFIX = "models:/"
 
@@ -25,6 +31,10 @@ class Interpolation(Model):
     """Splines, with an order for each axis."""
 
     orders: Sequence[int]
+
+    @property
+    def identity(self) -> object:
+        return self.orders, self.factor
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
         positions = self._geometry(lr, geometry).positions()
@@ -47,11 +57,12 @@ def located(model: str | Path) -> Iterator[tuple[Path | str, str]]:
             yield folder, version.uri
     else:
         folder = find_model_folder(Path(model)).absolute()
-        yield folder, folder_label(folder.parent if folder.name == "model" else folder)
+        label = folder_label(folder.parent if folder.name == "model" else folder)
+        yield folder, BUILTIN if folder == BUILTIN_FOLDER else label
 
 
 def load_model(model: str | Path, config: Config | None = None) -> Model:
-    """Loads a RUN folder, `models:/NAME/3`, `models:/NAME@ALIAS`, `bicubic` or `tricubic`.
+    """Loads `builtin`, a RUN, `models:/NAME/3`, `models:/NAME@ALIAS`, `bicubic` or `tricubic`.
 
     `config.sample` says how to run a trained model, and `config.data.factor` an interpolation.
     """

@@ -1,29 +1,41 @@
 """From a low-resolution scan to a NIfTI file."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from srdbm_dist.config.schema import Config, Plane
-from srdbm_dist.console import log
+from srdbm_dist.config.schema import Config
+from srdbm_dist.console import log, warn
 from srdbm_dist.errors import UserError
+from srdbm_dist.files import check_writable, write_bytes
+from srdbm_dist.inference import domain
 from srdbm_dist.inference.consistency import disagreement
-from srdbm_dist.inference.domain import best_plane, spacing_warning
+from srdbm_dist.inference.grids import Options, Spacing, wanted_grid, working_geometry
 from srdbm_dist.inference.models import load_model
-from srdbm_dist.inference.protocol import Model
-from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.inference.protocol import Model, Restoration
+from srdbm_dist.inference.stamps import Stamp
+from srdbm_dist.reports.pictures import png_bytes
+from srdbm_dist.reports.three_planes import three_planes
+from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.formats import files_of
-from srdbm_dist.scans.geometry import (
-    PLANE_AXES,
-    Volume,
-    acquired_plane,
-    describe_spacing,
-    reorientation,
-)
+from srdbm_dist.scans.geometry import Volume, describe_spacing
 from srdbm_dist.scans.reading import read_scan
-from srdbm_dist.scans.scan import check_size
+from srdbm_dist.scans.resampling import overlaps, placed
+from srdbm_dist.scans.scan import Scan, ScanError, check_size
+from srdbm_dist.scans.thickness import slice_thickness
 from srdbm_dist.scans.writing import check_nifti_target, write_nifti
+
+
+@dataclass(frozen=True)
+class Targets:
+    image: Path
+    interval: Path | None = None
+    picture: Path | None = None
+
+    @property
+    def volumes(self) -> list[Path]:
+        return [path for path in (self.image, self.interval) if path]
 
 
 def predict_scan(
@@ -33,62 +45,128 @@ def predict_scan(
     config: Config | None = None,
     *,
     uncertainty: str | Path | None = None,
+    spacing: Spacing | None = None,
+    like: str | Path | None = None,
+    thickness: float | None = None,
+    adapt: float | None = None,
+    picture: str | Path | None = None,
 ) -> Path:
     """Writes the super-resolved scan in the input's place, orientation and units.
 
-    `uncertainty` names a second file, for the half-width of each voxel's 90% interval.
+    `uncertainty` names a second file, for the half-width of each voxel's 90% interval, and
+    `picture` a PNG. `spacing` (mm) or the image `like` sets the output's grid. `thickness` is that
+    of the slices in mm, and `adapt` the minutes to spend learning from the scan itself.
     """
     config, source = config or Config(), Path(scan)
-    targets = [Path(name) for name in (out, uncertainty) if name is not None]
-    check_targets(targets, [source])
+    options = Options.parse(config, spacing, like, thickness, adapt)
+    targets = Targets(Path(out), *(None if p is None else Path(p) for p in (uncertainty, picture)))
+    check_targets([targets], [source], options)
     lr_scan = read_scan(source, config.input)
-    for note in lr_scan.notes:
-        log.warning("%s: %s.", source, note)
-    if isinstance(model, str | Path):
-        model = load_model(model, config)
-    if uncertainty is not None and model.interval_factor is None:
-        raise UserError(
-            "This model has no calibrated uncertainty. That needs a model trained with "
-            "method.uncertainty and validation subjects, and run with its own sample settings."
-        )
-
-    plane = _choose_plane(lr_scan.volume, model, config)
-    lr = lr_scan.volume.in_plane(plane)
-    if model.card and (warning := spacing_warning(lr.spacing, model.card.domain)):
-        log.warning("%s %s", source, warning)
-    is_given = "factor" in config.data.model_fields_set
-    by = Degradation.by_factor(config.data.factor if is_given else model.factor, model.kernel)
-    geometry = Geometry.of_lr(lr.voxels.shape, by, tuple(lr.spacing / by.ratio))
-    check_size(targets[0], geometry.hr_shape, config.input)
-
-    restored = model.restore(lr.voxels, geometry)
-    affine = lr.affine @ np.linalg.inv(geometry.lr_to_hr)
-    for target, voxels in zip(targets, (restored.voxels, restored.interval), strict=False):
-        assert voxels is not None
-        hr = Volume(voxels, affine).reoriented(
-            reorientation(PLANE_AXES[plane], lr_scan.volume.axes)
-        )
-        write_nifti(target, replace(lr_scan, volume=hr))
-        before, after = describe_spacing(lr_scan.volume.spacing), describe_spacing(hr.spacing)
-        log.info("Wrote %s: %s from %s, in %s slices.", target, after, before, plane)
-    log.info(
-        "Degraded again, it differs from the scan by %.2f%% of the window (RMS).",
-        100 * disagreement(restored.voxels, lr.voxels, geometry),
-    )
-    return targets[0]
+    predictor = Predictor.of(model, config, options, has_intervals=uncertainty is not None)
+    predictor.write(source, lr_scan, targets, predictor.stamp(source, lr_scan))
+    return targets.image
 
 
-def check_targets(targets: list[Path], sources: list[Path]) -> None:
-    inputs = {file.resolve() for s in sources if s.exists() for file in files_of(s).values()}
-    for target in targets:
-        check_nifti_target(target)
-        if target.resolve() in inputs:
-            raise UserError(f"{target} is the input scan. Choose another name.")
-    if len({target.resolve() for target in targets}) < len(targets):
+def check_targets(targets: list[Targets], sources: list[Path], options: Options) -> None:
+    given = [*sources, *([options.like.path] if options.like else [])]
+    inputs = {file.resolve() for s in given if s.exists() for file in files_of(s).values()}
+    volumes = [path for each in targets for path in each.volumes]
+    for path in volumes:
+        check_nifti_target(path)
+        if path.resolve() in inputs:
+            raise UserError(f"{path} is the input scan. Choose another name.")
+    if len({path.resolve() for path in volumes}) < len(volumes):
         raise UserError("--out and --uncertainty name one file. Choose two names.")
+    for path in filter(None, (each.picture for each in targets)):
+        if path.suffix.lower() != ".png" or path.is_dir():
+            raise UserError(f"{path} is not a PNG file's name. End --picture in .png.")
+        check_writable(path.parent)
 
 
-def _choose_plane(volume: Volume, model: Model, config: Config) -> Plane:
-    if config.data.plane != "auto":
-        return config.data.plane
-    return best_plane(volume, model.card.domain) if model.card else acquired_plane(volume)
+@dataclass(frozen=True)
+class Predictor:
+    model: Model
+    config: Config
+    options: Options
+
+    @classmethod
+    def of(
+        cls, model: str | Path | Model, config: Config, options: Options, *, has_intervals: bool
+    ) -> "Predictor":
+        model = load_model(model, config) if isinstance(model, str | Path) else model
+        if has_intervals and model.interval_factor is None:
+            raise UserError(
+                "This model has no calibrated uncertainty. That needs a model trained with "
+                "method.uncertainty and validation subjects, and run with its own sample settings."
+            )
+        if options.adapt and not model.acquisition:
+            raise UserError("--adapt needs an any-spacing model, such as `builtin`.")
+        warn(options.idle(model, config))
+        return cls(model, config, options)
+
+    def stamp(self, source: Path, scan: Scan) -> Stamp:
+        return Stamp.of(source, scan, self.model, self.config, self.options)
+
+    def write(self, source: Path, scan: Scan, targets: Targets, stamp: Stamp) -> None:
+        model, config, options = self.model, self.config, self.options
+        warn(f"{source}: {note}." for note in scan.notes)
+        plane = domain.choose_plane(scan.volume, model, config)
+        lr = scan.volume.in_plane(plane)
+        wanted = wanted_grid(scan.volume, lr, model, config, options)
+        if wanted is not None:
+            check_size(targets.image, wanted.voxels.shape, config.input)
+            if options.like and not overlaps(lr, wanted):
+                cure = "Register the two, or use --spacing."
+                raise ScanError(source, f"it lies outside the grid of {options.like.path}", cure)
+        thickness = lr.spacing[2]
+        if model.acquisition:
+            thickness = slice_thickness(source, scan, thickness, options.thickness)
+        geometry = working_geometry(lr, wanted, model, config, thickness)
+        check_size(targets.image, geometry.hr_shape, config.input)
+        doubts = domain.scan_doubts(lr, geometry, model.card.domain) if model.card else []
+        warn(f"{source} {doubt}" for doubt in doubts)
+
+        restored = self._restore(lr.voxels, geometry)
+        affine = lr.affine @ np.linalg.inv(geometry.lr_to_hr)
+
+        def output(voxels: np.ndarray, order: int) -> Volume:
+            hr = Volume(voxels, affine)
+            return hr.facing(scan.volume.axes) if wanted is None else placed(hr, wanted, order)
+
+        for path in targets.volumes:
+            if path.exists() and not stamp.is_of_same_scan(Stamp.read(path)):
+                log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
+        hr = output(restored.voxels, order=3)
+        if targets.interval and restored.interval is not None:
+            interval = replace(scan, volume=output(restored.interval, order=1))
+            write_nifti(targets.interval, interval, str(stamp))
+        if targets.picture:
+            write_bytes(targets.picture, png_bytes(three_planes(scan.volume, hr)))
+        write_nifti(targets.image, replace(scan, volume=hr), str(stamp))  # last, as it says "done"
+
+        own = Volume(restored.voxels, affine).facing(scan.volume.axes).spacing
+        sizes = (describe_spacing(each) for each in (hr.spacing, scan.volume.spacing))
+        log.info("Wrote %s: %s from %s, in %s slices.", targets.image, *sizes, plane)
+        if not model.takes_any_geometry:
+            factor = " × ".join(f"{times:.0f}" for times in scan.volume.spacing / own)
+            then = "" if wanted is None else ", and its result was resampled to the wanted grid"
+            log.info("The model enlarged the scan's axes by %s%s.", factor, then)
+        elif model.acquisition:
+            log.info("The slices were taken to be %.3g mm thick.", thickness)
+        share = disagreement(restored.voxels, lr.voxels, geometry)
+        log.info(
+            "Degraded again, it differs from the scan by %.2f%% of the window (RMS).", 100 * share
+        )
+        late = domain.result_doubts(share, model.card.domain) if model.card else []
+        warn(f"{source} {doubt}" for doubt in late)
+        if targets.interval and (doubts or late):
+            log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
+        elif targets.interval and not model.acquisition:
+            log.info("Its intervals hold only for the contrast and scanner that it was trained on.")
+
+    def _restore(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
+        if not self.options.adapt:
+            return self.model.restore(lr, geometry)
+        from srdbm_dist.inference.adaptation import restore_adapted  # imports torch
+
+        return restore_adapted(self.model, lr, geometry, self.options.adapt, self.config.seed)

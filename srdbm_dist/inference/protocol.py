@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from srdbm_dist.config.schema import Kernel
+from srdbm_dist.config.schema import AcquisitionConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.store.model import ModelCard
@@ -47,6 +47,20 @@ class Model(ABC):
     def needs_volume(self) -> bool:
         """Whether a few slices take as long as all of them."""
         return True
+
+    @property
+    def takes_any_geometry(self) -> bool:
+        return True
+
+    @property
+    def acquisition(self) -> AcquisitionConfig | None:
+        """What it met in training, if it is an any-spacing model."""
+        return self.card.domain.acquisition if self.card else None
+
+    @property
+    @abstractmethod
+    def identity(self) -> object:
+        """All of it that decides its results, as JSON could hold it."""
 
     @abstractmethod
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:

@@ -21,15 +21,17 @@ from srdbm_dist.inference.consistency import made_consistent
 from srdbm_dist.inference.protocol import Model, Restoration
 from srdbm_dist.inference.tiles import tiles
 from srdbm_dist.methods import build_method, endpoints
-from srdbm_dist.methods.protocol import Batch, Method
+from srdbm_dist.methods.batches import Batch
+from srdbm_dist.methods.protocol import Method
 from srdbm_dist.networks.memory import free_memory
 from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_dtype
 from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.regions import cut, grown, with_margin, within
+from srdbm_dist.scans.regions import aligned, cut, grown, with_margin, within
 from srdbm_dist.scans.slices import lr_context, slice_geometry
-from srdbm_dist.store.model import WEIGHTS, ModelCard
+from srdbm_dist.scans.thick_slices import on_hr_pixels, with_noise_level
+from srdbm_dist.store.model import WEIGHTS, ModelCard, Sampling
 
 FLIP_SMOOTHING = 1.5  # voxels
 MOST_HOST_BYTES = 1.3e9  # for one tile, which keeps a prediction under 2 GB
@@ -43,6 +45,7 @@ class TrainedModel(Model):
     generator: nn.Module
     sample: SampleConfig
     device: torch.device
+    weights: dict[str, torch.Tensor] | None = None  # as stored, if they can be adapted
 
     @classmethod
     def of(
@@ -70,11 +73,23 @@ class TrainedModel(Model):
         device, sample = choose_device(sample.device), card.sampling(sample)
         weights = load_file(folder / WEIGHTS)
         model = cls.of(build_method(card), weights, card.domain.degradation, sample, device)
-        return replace(model, card=card, interval_factor=card.interval_factor_for(sample))
+        kept = weights if card.domain.acquisition else None
+        return replace(
+            model, card=card, interval_factor=card.interval_factor_for(sample), weights=kept
+        )
 
     @property
     def needs_volume(self) -> bool:
         return bool(self.method.description.slabs or self.sample.flips or self.sample.consistent)
+
+    @property
+    def takes_any_geometry(self) -> bool:
+        return self.method.description.takes_any_geometry
+
+    @property
+    def identity(self) -> object:
+        deciding = self.sample.model_dump(include={*Sampling.model_fields, "precision"})
+        return self.card and self.card.weights_sha256, deciding
 
     def upsample(
         self, lr: np.ndarray, slices: Sequence[int] | None = None, geometry: Geometry | None = None
@@ -82,11 +97,11 @@ class TrainedModel(Model):
         if slices is None or self.needs_volume:
             return super().upsample(lr, slices, geometry)
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        return window.restore(self._restore_slices(self._normalised(lr, window), geometry, slices))
+        return window.restore(self._restore_slices(*self._input(lr, window, geometry), slices))
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        mean, spread = self._average_over_flips(self._normalised(lr, window), geometry)
+        mean, spread = self._average_over_flips(*self._input(lr, window, geometry))
         voxels = window.restore(mean)
         if self.sample.consistent:
             voxels = made_consistent(voxels, lr, geometry)
@@ -96,15 +111,20 @@ class TrainedModel(Model):
 
     def _geometry(self, lr: np.ndarray, given: Geometry | None) -> Geometry:
         geometry, own = super()._geometry(lr, given), Geometry.of_lr(lr.shape, self.degradation)
-        if self.method.description.takes_any_geometry:
+        if self.takes_any_geometry:
             return geometry
         if geometry.hr_shape != own.hr_shape or (geometry.lr_to_hr != own.lr_to_hr).any():
             raise UserError(f"This model enlarges by {list(self.factor)}. Leave data.factor out.")
         return replace(own, spacing=geometry.spacing)
 
-    def _normalised(self, lr: np.ndarray, window: Window) -> np.ndarray:
-        normalised = window.normalise(lr.astype(np.float32))
-        return normalised.clip(-1, 1) if self.method.config.clip else normalised
+    def _input(
+        self, lr: np.ndarray, window: Window, geometry: Geometry
+    ) -> tuple[np.ndarray, Geometry]:
+        lr = window.normalise(lr.astype(np.float32))
+        if self.method.description.draws_acquisitions:
+            lr, geometry = on_hr_pixels(lr, geometry)
+            geometry = with_noise_level(lr, geometry)
+        return lr.clip(-1, 1) if self.method.config.clip else lr, geometry
 
     def _average_over_flips(self, lr: np.ndarray, geometry: Geometry) -> Estimate:
         """The mean result, and the mean predicted scale or else the spread between the flips."""
@@ -143,11 +163,11 @@ class TrainedModel(Model):
         most_voxels = self._memory() / slabs.bytes_per_voxel(*sizes)
         padded = self._on_device(np.pad(lr, slabs.margin, "edge"))[None, None]
         for tile in tiles(is_wanted, halo, most_voxels):
-            around, inner = grown(tile, halo, lr.shape)
+            around = aligned(grown(tile, halo, lr.shape)[0], slabs.alignment)
             outer, box = geometry.covered(around), geometry.covered(tile)
             context = cut(padded, with_margin(around, slabs.margin))
             batch = Batch({"lr": context}, [geometry.part(around, outer).with_margin(slabs.margin)])
-            wanted = inner, within(box, outer)
+            wanted = within(tile, around), within(box, outer)
             result = self.method.restore_part(self.generator, batch, steps, *wanted)
             image[box] = self._on_host(result.image)[0]
             if scale is not None and result.scale is not None:
@@ -174,7 +194,7 @@ class TrainedModel(Model):
         with progress("Predicting", visible=slices is None) as show:
             for start in range(0, len(distinct), self.sample.batch):
                 indices = distinct[start : start + self.sample.batch]
-                context = self._on_device([lr_context(stack, i, through_plane) for i in indices])
+                context = self._on_device([lr_context(stack, i // through_plane) for i in indices])
                 batch = Batch(
                     {"lr": context, "number": torch.as_tensor(indices)},
                     [slice_geometry(geometry, i) for i in indices.tolist()],

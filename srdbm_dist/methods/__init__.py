@@ -1,6 +1,7 @@
 """What each trained method in the catalogue computes, behind the protocol in `protocol`."""
 
 from srdbm_dist.catalogue import DESCRIPTIONS, Settings, describe
+from srdbm_dist.methods.any_spacing import AnySpacing
 from srdbm_dist.methods.baselines.cyclegan import CycleGan
 from srdbm_dist.methods.baselines.i2sb import I2sb
 from srdbm_dist.methods.baselines.one_pass import Emamba, MambaIr, SwinIr
@@ -13,7 +14,7 @@ from srdbm_dist.methods.slab_regression import SlabRegression
 from srdbm_dist.methods.slice_bridge import SliceBridge
 
 METHODS: list[type[Method]] = [
-    *(SliceBridge, SlabBridge, SlabRegression),
+    *(SliceBridge, SlabBridge, SlabRegression, AnySpacing),
     *(Pix2pix, CycleGan, Spsr, I2sb, SwinIr, MambaIr, Emamba, ResSrDiff),
 ]
 

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.losses import pixel_losses
-from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
+from srdbm_dist.methods.protocol import Method, Network, Networks, Restored, Terms
 
 
 def cumulative_drift(timesteps: int) -> np.ndarray:

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional as F
 
 from srdbm_dist.catalogue.ours import MARGIN
+from srdbm_dist.scans.resampling import cubic_weights
 
 FLAT_TOLERANCE = 1e-5
 SCALE_SHARPNESS = 10
@@ -37,11 +39,8 @@ def tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)  # the cache serves training too
 def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
-    fine = torch.arange((length - 2 * MARGIN) * factor, dtype=torch.float64)
-    positions = (fine + 0.5) / factor - 0.5 + MARGIN
-    d = (positions[:, None] - torch.arange(length)).abs()
-    near, far = (1.25 * d - 2.25) * d * d + 1, -0.75 * (d - 1) * (d - 2) ** 2
-    return torch.where(d < 1, near, torch.where(d < 2, far, 0)).to(device, torch.float32)
+    positions = (np.arange((length - 2 * MARGIN) * factor) + 0.5) / factor - 0.5 + MARGIN
+    return torch.tensor(cubic_weights(positions, length), dtype=torch.float32, device=device)
 
 
 def slab_endpoint(slab: Tensor, factor: Sequence[int], kind: str) -> Tensor:
@@ -63,6 +62,11 @@ def corrected(
     """A slab's image and scale. Flat background stays exactly flat, which no network learns."""
     flat = nearest(is_flat(without_margin(slab, MARGIN - 1)), factor)
     image = torch.where(flat, nearest(without_margin(slab), factor), end + output[:, :1])
+    return image, positive_scale(output, flat)
+
+
+def positive_scale(output: Tensor, flat: Tensor) -> Tensor | None:
+    """From a network's second channel, if it has one."""
     if output.shape[1] == 1:
-        return image, None
-    return image, F.softplus(output[:, 1:], beta=SCALE_SHARPNESS).masked_fill(flat, 0)
+        return None
+    return F.softplus(output[:, 1:], beta=SCALE_SHARPNESS).masked_fill(flat, 0)

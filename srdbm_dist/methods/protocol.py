@@ -1,7 +1,7 @@
 """All that training and prediction know of a method. Images are normalised to about [-1, 1]."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -9,11 +9,10 @@ from torch import Tensor, nn
 
 from srdbm_dist.catalogue import Description
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
-from srdbm_dist.methods.endpoints import nearest
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.scans.degradation import Degradation
 from srdbm_dist.scans.regions import Region, cut
-from srdbm_dist.scans.slices import NEIGHBOURS
 
 GENERATOR = "generator"
 DISCRIMINATOR = "discriminator"
@@ -22,28 +21,6 @@ PERCEPTUAL = "lpips"
 Network = Callable[..., Tensor]
 Networks = Mapping[str, Network]
 Terms = dict[str, Tensor]
-
-
-class Batch(dict[str, Tensor]):
-    """Samples, and the geometry of each. Training adds the method's draws; prediction has no "hr".
-
-    Slices: "hr" is (batch, 1, H, W), "lr" is (batch, context slices, h, w), and "number", (batch,),
-    is a sample's place in the training stream or a slice's in its volume.
-    Slabs: "hr" and "is_known" are (batch, 1, X, Y, Z), and "lr" is (batch, 1, x, y, z) with margin.
-    """
-
-    def __init__(self, tensors: Mapping[str, Tensor], geometries: Sequence[Geometry]) -> None:
-        super().__init__(tensors)
-        self.geometries = geometries
-
-    @property
-    def factor(self) -> tuple[int, ...]:
-        """For a method whose samples all have one."""
-        return self.geometries[0].degradation.factor
-
-    def enlarged(self) -> Tensor:
-        """A slice's own LR slice, as blocks on the HR grid."""
-        return nearest(self["lr"][:, NEIGHBOURS, None], self.factor[:2])
 
 
 class Restored(NamedTuple):

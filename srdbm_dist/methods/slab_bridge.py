@@ -3,9 +3,10 @@
 from torch import Tensor, nn
 
 from srdbm_dist.catalogue.ours import SLAB_BRIDGE
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.bridge import Bridge
 from srdbm_dist.methods.endpoints import corrected, slab_endpoint
-from srdbm_dist.methods.protocol import Batch, Network, Restored
+from srdbm_dist.methods.protocol import Network, Restored
 from srdbm_dist.networks.slab_net import SlabNet
 from srdbm_dist.scans.degradation import Degradation
 

@@ -3,9 +3,10 @@
 from torch import Tensor, nn
 
 from srdbm_dist.catalogue.ours import MARGIN, SLAB_REGRESSION
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.endpoints import corrected, slab_endpoint
 from srdbm_dist.methods.losses import pixel_losses
-from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
+from srdbm_dist.methods.protocol import Method, Network, Networks, Restored, Terms
 from srdbm_dist.networks.slab_net import SlabNet
 from srdbm_dist.scans.degradation import Degradation
 from srdbm_dist.scans.regions import Region, cut, with_margin

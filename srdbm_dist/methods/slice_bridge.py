@@ -4,8 +4,9 @@ import torch
 from torch import Tensor, nn
 
 from srdbm_dist.catalogue.ours import SLICE_BRIDGE
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.bridge import Bridge
-from srdbm_dist.methods.protocol import Batch, Network, Restored
+from srdbm_dist.methods.protocol import Network, Restored
 from srdbm_dist.networks.unet import UNet
 from srdbm_dist.scans.degradation import Degradation
 

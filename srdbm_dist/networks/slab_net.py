@@ -33,7 +33,7 @@ def space_to_channels(x: Tensor, factor: Sequence[int]) -> Tensor:
     return blocks.reshape(batch, *coarser, -1).permute(0, 4, 1, 2, 3)
 
 
-class _DetailConv(Derived, nn.Conv3d):
+class DetailConv(Derived, nn.Conv3d):
     """Weighs local detail above brightness, which would otherwise swamp it and slow learning."""
 
     def derive(self, weight: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ class _DetailConv(Derived, nn.Conv3d):
         return 4 * (weight - mean) + mean / 2
 
     def forward(self, x: Tensor) -> Tensor:
-        return F.conv3d(x, self.kernel(), self.bias)
+        return F.conv3d(x, self.kernel(), self.bias, self.stride)
 
 
 class _Block(Block):
@@ -77,7 +77,7 @@ class SlabNet(nn.Module):
         self.first = first_factor(factor)
         self.reach = reach(config, factor)
         self.second = [f // first for f, first in zip(factor, self.first, strict=True)]
-        self.stem = _DetailConv(1, config.width, 2 * MARGIN + 1)
+        self.stem = DetailConv(1, config.width, 2 * MARGIN + 1)
         self.coarse = nn.Sequential(*(_Block(config.width) for _ in range(config.blocks)))
         self.enlarge = nn.Conv3d(config.width, config.fine_width * math.prod(self.first), 1)
         self.fine = nn.Sequential(*(_Block(config.fine_width) for _ in range(config.fine_blocks)))

@@ -9,6 +9,8 @@ from srdbm_dist.config.schema import Config
 if TYPE_CHECKING:
     from srdbm_dist.comparison.request import Comparison
     from srdbm_dist.evaluation.request import Request
+    from srdbm_dist.inference.cohorts import Item
+    from srdbm_dist.inference.grids import Options
     from srdbm_dist.prepare.planning import Plan
     from srdbm_dist.scaling.study import Point, Study
 
@@ -43,6 +45,17 @@ def gather(request: "Request", task: Task) -> None:
 
     if not request.is_complete:  # a job may be requeued just as it ends
         gather(request)
+
+
+def predict(
+    model: Path | str, items: list["Item"], config: Config, options: "Options", task: Task
+) -> None:
+    from srdbm_dist.inference.cohorts import predict_items
+    from srdbm_dist.inference.models import open_model
+    from srdbm_dist.inference.prediction import Predictor
+
+    predictor = Predictor(open_model(model, config), config, options)
+    predict_items(predictor, items[task.index :: task.count])
 
 
 def compare(comparison: "Comparison", task: Task) -> None:

@@ -12,8 +12,8 @@ from srdbm_dist.inference.prediction import predict_scan
 from srdbm_dist.pipeline.launching import Launcher
 from srdbm_dist.pipeline.stages import pipeline_stages
 from srdbm_dist.prepare.demo_cohort import write_demo_cohort
-from srdbm_dist.reports.pictures import captioned_row, nearest, png_bytes
-from srdbm_dist.scans.degradation import degrade
+from srdbm_dist.reports.pictures import captioned_row, png_bytes
+from srdbm_dist.scans.degradation import degrade, simulated_geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.reading import read_scan
 from srdbm_dist.scans.scan import Scan
@@ -42,7 +42,7 @@ def run_demo(out: Path, overrides: list[str]) -> None:
     last_scan = max(manifest.parent.glob("*.nii.gz"))  # a test subject
     if not high.exists():
         test_scan = read_scan(last_scan, config.input).volume
-        write_nifti(low, Scan(degrade(test_scan, config.data.factor, config.data.kernel)))
+        write_nifti(low, Scan(degrade(test_scan, config.data)))
         predict_scan(out / "run", low, high, config)
     _write_before_and_after(out / "before-after.png", low, high, last_scan, config)
     print(f"{CAVEAT}\nReport: {out / 'eval' / 'report.html'}")
@@ -50,9 +50,9 @@ def run_demo(out: Path, overrides: list[str]) -> None:
 
 def _write_before_and_after(path: Path, low: Path, high: Path, truth: Path, config: Config) -> None:
     lr, restored, hr = (read_scan(file, config.input).volume.voxels for file in (low, high, truth))
-    factor, index = config.data.factor, hr.shape[2] // 3
+    geometry, index = simulated_geometry(config.data, hr.shape, (1, 1, 1)), hr.shape[2] // 3
     images = {
-        "Input": nearest(lr[:, :, index // factor[2]], factor, hr.shape),
+        "Input": geometry.blocks(lr, 2, index),
         "Tricubic": open_model("tricubic", config).upsample(lr)[:, :, index],
         describe(config).label: restored[:, :, index],
         "Truth": hr[:, :, index],

@@ -197,7 +197,7 @@ def _last_stage(
     if plan.is_complete and has_model:
         return evaluate_stage(request, placement, jobs)
     size = placement.array_size("evaluate", scans, jobs)
-    return _pending_evaluation(request, size, request.stride_warnings(request.config.data.factor))
+    return _pending_evaluation(request, size, request.stride_warnings(None))
 
 
 def _pending_evaluation(request: Request, size: int, warnings: list[str]) -> Stage:

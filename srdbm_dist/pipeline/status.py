@@ -15,6 +15,7 @@ from srdbm_dist.store.run import MARKER as RUN_MARKER
 from srdbm_dist.store.run import Run
 
 CAMPAIGN = "campaign.json"
+PREDICTIONS = "predictions.json"
 _MARKERS = (
     cohort.MARKER,
     RUN_MARKER,
@@ -60,6 +61,10 @@ def stage_progress(folder: Path) -> tuple[float, str]:
         done = len(list((folder / scaling.POINTS).glob("*.json")))
         total = read_json(folder / scaling.MARKER)["points"]
         return min(1, done / total), f"{done} of {total} measurements"
+    if (folder / JOBS_FOLDER / PREDICTIONS).exists():
+        results = read_json(folder / JOBS_FOLDER / PREDICTIONS)["results"]
+        done = sum((folder / name).exists() for name in results)
+        return done / len(results), f"{done} of {len(results)} scans have a result"
     return 0, "not started"
 
 

@@ -3,27 +3,20 @@
 import hashlib
 import re
 from collections import defaultdict
-from fnmatch import fnmatchcase
 from pathlib import Path
 
 from srdbm_dist.config.schema import InputConfig, Split
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.prepare.candidates import Candidate, find_candidates
 from srdbm_dist.prepare.entries import SPLIT_NAMES, Entry, Listing, clean_name, scan_id
+from srdbm_dist.scans.candidates import Candidate, find_candidates, is_wanted
 from srdbm_dist.scans.scan import ScanError
 
-_BIDS_NON_ANATOMICAL = {"func", "dwi", "fmap", "perf", "pet"}
 _MOST_LISTED = 12
 
 
 def discover(root: Path, options: InputConfig) -> Listing:
     root = root.absolute()
-    try:
-        candidates = find_candidates(root)
-    except PermissionError as error:
-        raise UserError(f"You may not read {error.filename}. Check its permissions.") from None
-    if options.suffix is None and options.match is None:
-        candidates = [c for c in candidates if not _is_bids_side_scan(c)]
+    candidates = find_candidates(root, options)
     if not candidates:
         raise UserError(
             f"{root} holds no scans. Give a folder of NIfTI, hdr/img, MGZ, MINC, PAR/REC, NRRD, "
@@ -37,12 +30,6 @@ def discover(root: Path, options: InputConfig) -> Listing:
             _add_subject(listing, root, subject, split, scans, options)
     _check_one_contrast(listing, options)
     return listing
-
-
-def _is_bids_side_scan(candidate: Candidate) -> bool:
-    in_side_folder = candidate.path.parent.name in _BIDS_NON_ANATOMICAL
-    is_phase = candidate.entity("part") == "part-phase"
-    return bool(candidate.entity("sub")) and (in_side_folder or is_phase)
 
 
 def _top_folder(candidate: Candidate, root: Path) -> str:
@@ -98,17 +85,6 @@ def _check_studies_stay_whole(subjects: dict[str, list[Candidate]], listing: Lis
                 )
 
 
-def _is_wanted(candidate: Candidate, root: Path, options: InputConfig) -> bool:
-    relative = str(candidate.path.relative_to(root)).casefold()
-    if options.match and not fnmatchcase(relative, f"*{options.match.casefold()}*"):
-        return False
-    if candidate.series:
-        return candidate.series.matches(options.series) if options.series else not options.suffix
-    if options.suffix:
-        return candidate.suffix.casefold() == options.suffix.casefold()
-    return options.series is None
-
-
 def _add_subject(
     listing: Listing,
     root: Path,
@@ -117,7 +93,7 @@ def _add_subject(
     scans: list[Candidate],
     options: InputConfig,
 ) -> None:
-    wanted = [scan for scan in scans if _is_wanted(scan, root, options)]
+    wanted = [scan for scan in scans if is_wanted(scan, root, options)]
     # A loose file is a subject only by its name, so choosing other files leaves nobody out.
     is_loose = all(s.path.parent == root and not s.series and not s.entity("sub") for s in scans)
     if not wanted and not is_loose:

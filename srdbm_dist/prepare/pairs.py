@@ -5,21 +5,24 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 
 from srdbm_dist.config.schema import Config, DataConfig, InputConfig, Plane
 from srdbm_dist.files import json_digest
 from srdbm_dist.metrics.classic import SSIM_WINDOW
 from srdbm_dist.prepare.entries import Entry
 from srdbm_dist.scans import resampling
+from srdbm_dist.scans.acquisition import with_rician_noise
 from srdbm_dist.scans.degradation import degrade
 from srdbm_dist.scans.geometry import Volume, acquired_plane, describe_spacing
-from srdbm_dist.scans.intensity import foreground
+from srdbm_dist.scans.intensity import foreground, is_masked
 from srdbm_dist.scans.reading import read_scan
 from srdbm_dist.scans.scan import ScanError, check_size
 from srdbm_dist.store.volumes import Pair
 
 LEAST_OVERLAP = 0.5
-LEAST_CORRELATION = 0.8
+LEAST_CORRELATION = 0.7
+MOST_MOVEMENT_MM = 40
 SPACING_TOLERANCE = 1.25
 
 
@@ -30,6 +33,7 @@ class Source:
     hr: Volume
     mask: np.ndarray
     acquired: Volume | None
+    movement: float | None
     plane: Plane
     kept: list[int]
     trimmed: int
@@ -38,7 +42,7 @@ class Source:
     input_digest: str
 
 
-def load_source(entry: Entry, config: Config) -> Source:
+def load_source(entry: Entry, config: Config, *, registers: bool = False) -> Source:
     """Raises ScanError for everything that would keep the scan out of a store."""
     data = config.data
     options = config.input.model_copy(update={"series": entry.series or config.input.series})
@@ -56,24 +60,65 @@ def load_source(entry: Entry, config: Config) -> Source:
     else:
         mask = foreground(hr.voxels)
     if data.spacing:
-        check_size(entry.path, resampling.shape_at_spacing(hr, data.spacing), options)
+        check_size(entry.path, resampling.grid_at_spacing(hr, data.spacing).voxels.shape, options)
         mask = resampling.to_spacing(Volume(mask, hr.affine), data.spacing, order=1).voxels > 0.5
         hr = resampling.to_spacing(hr, data.spacing)
     if entry.mask and data.apply_mask:
         hr = Volume(hr.voxels * mask, hr.affine)
 
-    acquired = None
+    acquired, movement = None, None
     if entry.lr:
         lr_scan = read_scan(entry.lr, config.input.model_copy(update={"series": None}))
         acquired = lr_scan.volume.in_plane(plane)
         notes += [f"LR scan: {note}" for note in lr_scan.notes]
         identity += [_digest(acquired.voxels), acquired.affine.round(3).tolist()]
-        hr, mask = _within_view(entry.lr, acquired, hr, mask)
+        seen = _within_view(entry.lr, acquired, hr, mask)
+        if registers:
+            acquired, movement = _registered(acquired, seen[0], data, notes)
+        hr, mask = _within_view(entry.lr, acquired, hr, mask) if movement else seen
+    if data.slice_spacing and data.slice_spacing <= hr.spacing[2]:
+        cause = f"its slices are {hr.spacing[2]:.3g} mm apart already"
+        raise ScanError(
+            entry.path, cause, "Raise data.slice_spacing, or choose another data.plane."
+        )
 
     kept, trimmed = _kept_slices(entry.path, mask, data)
-    return Source(
-        hr, mask, acquired, plane, kept, trimmed, notes, voxel_digest, json_digest(identity)
+    digests = voxel_digest, json_digest(identity)
+    return Source(hr, mask, acquired, movement, plane, kept, trimmed, notes, *digests)
+
+
+def _registered(
+    acquired: Volume, hr: Volume, data: DataConfig, notes: list[str]
+) -> tuple[Volume, float]:
+    """The LR scan in its place, and how far it had moved. It stays put unless it then fits."""
+    from srdbm_dist.prepare.alignment import align  # imports SimpleITK
+
+    simulated = degrade(hr, data)
+    found = align(simulated, acquired, hr.spacing.min())
+    moved = found.applied_to(acquired) if found else acquired
+    fit = _correlation(moved, simulated)
+    if not fit >= LEAST_CORRELATION or (found and found.millimetres > MOST_MOVEMENT_MM):
+        notes.append(
+            f"the LR scan cannot be aligned with it (they correlate by {fit:.2f} at best), and was "
+            "left as it is; check that both are of one person and contrast"
+        )
+        return acquired, 0
+    if found is None or fit <= _correlation(acquired, simulated):
+        return acquired, 0
+    notes.append(
+        f"the LR scan had moved by up to {found.millimetres:.1f} mm, turning {found.degrees:.1f}°, "
+        "and was registered"
     )
+    return moved, found.millimetres
+
+
+def _correlation(acquired: Volume, simulated: Volume) -> float:
+    """Well inside the anatomy, since any two heads share an outline."""
+    inside = foreground(simulated.voxels)
+    inside = deep if (deep := ndimage.binary_erosion(inside, iterations=2)).sum() > 99 else inside
+    voxels = resampling.onto_grid(acquired, inside.shape, simulated.affine, order=3)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.corrcoef(voxels[inside], simulated.voxels[inside])[0, 1])
 
 
 def _digest(voxels: np.ndarray) -> str:
@@ -133,28 +178,27 @@ def _kept_slices(path: Path, mask: np.ndarray, data: DataConfig) -> tuple[list[i
 
 def make_pair(source: Source, data: DataConfig) -> tuple[Pair, list[str]]:
     """The pair, and anything about it that deserves a look."""
-    simulated = degrade(source.hr, data.factor, data.kernel)
+    simulated = degrade(source.hr, data)
     if source.acquired is None:
+        if data.noise:  # seeded by the scan, so that every store of it meets the same noise
+            lr, rng = simulated.voxels, np.random.default_rng(int(source.voxel_digest[:12], 16))
+            sigma = data.noise * float(np.percentile(lr[lr >= lr.mean()], 99))
+            simulated = Volume(with_rician_noise(lr, sigma, is_masked(lr), rng), simulated.affine)
         return Pair(source.hr, simulated, source.mask), []
 
     voxels = resampling.onto_grid(
         source.acquired, simulated.voxels.shape, simulated.affine, order=3
     )
     # Whatever was blanked in the HR scan, by a mask or the field of view, is blanked here too.
-    is_seen = (
-        degrade(Volume(source.hr.voxels != 0, source.hr.affine), data.factor, "box").voxels > 0
-    )
-    voxels = voxels * is_seen
+    blanks = Volume(source.hr.voxels != 0, source.hr.affine)
+    voxels = voxels * (degrade(blanks, data.model_copy(update={"kernel": "box"})).voxels > 0)
     notes = []
     ratio = source.acquired.spacing / simulated.spacing
     if max(ratio.max(), 1 / ratio.min()) > SPACING_TOLERANCE:
         notes.append(
             f"the LR scan has voxels of {describe_spacing(source.acquired.spacing)}, but "
-            f"data.factor makes {describe_spacing(simulated.spacing)}"
+            f"the data settings make {describe_spacing(simulated.spacing)}"
         )
-    correlation = np.corrcoef(voxels.ravel(), simulated.voxels.ravel())[0, 1]
-    if not correlation >= LEAST_CORRELATION:
-        notes.append(f"LR and HR correlate by only {correlation:.2f}; check their registration")
     if data.match_intensity and voxels.any():
         gain = float(np.abs(simulated.voxels).sum() / np.abs(voxels).sum())
         voxels = voxels * gain

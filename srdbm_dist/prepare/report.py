@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from srdbm_dist.reports.pages import write_page
-from srdbm_dist.reports.pictures import data_uri, grey, nearest
+from srdbm_dist.reports.pictures import data_uri, grey
 from srdbm_dist.scans.geometry import describe_spacing
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.store.cohort import ScanRecord, Store
@@ -54,11 +54,12 @@ def write_report(store: Store) -> None:
 
 def _rows(store: Store) -> Iterator[dict[str, Any]]:
     """Lazy, so that only one scan's pictures are in memory at a time."""
-    factor = store.contents.settings.factor
     for scan in store.contents.scans:
         index = scan.kept[len(scan.kept) // 2]
         hr = read_array(store.path, scan, "hr", index)
-        lr = nearest(read_array(store.path, scan, "lr", index // factor[2]), factor, hr.shape)
+        geometry = store.geometry(scan)
+        x, y, z = geometry.nearest()
+        lr = read_array(store.path, scan, "lr", int(z[index]))[np.ix_(x[: len(hr)], y[: len(hr.T)])]
         pictures = [
             grey(Window(*scan.hr_window).to_unit(image), scan.spacing) for image in (hr, lr)
         ]
@@ -68,5 +69,5 @@ def _rows(store: Store) -> Iterator[dict[str, Any]]:
             "scan": scan,
             "pictures": [data_uri(picture) for picture in pictures],
             "spacing": describe_spacing(scan.spacing),
-            "lr_spacing": describe_spacing(np.multiply(scan.spacing, factor)),
+            "lr_spacing": describe_spacing(geometry.lr_spacing),
         }

@@ -11,6 +11,7 @@ from srdbm_dist.prepare.entries import Entry
 from srdbm_dist.prepare.pairs import load_source, make_pair
 from srdbm_dist.prepare.planning import Plan, file_stamp, plan_store
 from srdbm_dist.prepare.report import write_report
+from srdbm_dist.scans.degradation import simulated_geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.store.cohort import SHARDS, VOLUMES, Contents, ScanRecord, Store
 from srdbm_dist.store.shards import shard_path, write_index, write_shard
@@ -43,9 +44,17 @@ def _is_stored(plan: Plan, entry: Entry) -> bool:
     )
 
 
+def _registers(plan: Plan, entry: Entry) -> bool:
+    """A pair that was stored without registration is rebuilt as it was, unless it has changed."""
+    stored = finished_record(plan.out, entry.id) if entry.lr else None
+    if stored is None or stored.movement_mm is not None:
+        return True
+    return stored.input_digest != load_source(entry, plan.config).input_digest
+
+
 def _prepare_scan(plan: Plan, entry: Entry) -> None:
     stamp = file_stamp(entry, plan.config)
-    source = load_source(entry, plan.config)
+    source = load_source(entry, plan.config, registers=_registers(plan, entry))
     pair, notes = make_pair(source, plan.config.data)
     shape = pair.hr.voxels.shape
     record = ScanRecord(
@@ -61,13 +70,15 @@ def _prepare_scan(plan: Plan, entry: Entry) -> None:
         trimmed=source.trimmed,
         background=shape[2] - source.trimmed - len(source.kept),
         is_acquired=source.acquired is not None,
+        movement_mm=source.movement,
         notes=source.notes + notes,
         voxel_digest=source.voxel_digest,
         input_digest=source.input_digest,
         file_stamp=stamp,
     )
     if record.split == "train":
-        record.shard_sha256 = write_shard(plan.out, record, pair, plan.config.data.factor[2])
+        geometry = simulated_geometry(plan.config.data, shape, record.spacing)
+        record.shard_sha256 = write_shard(plan.out, record, pair, geometry)
     write_pair(plan.out, record, pair)
 
 

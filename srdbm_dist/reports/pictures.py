@@ -15,11 +15,6 @@ DIFFERENCE_RANGE = 0.25
 _DIFFERENCE_COLOURS = np.array([(33, 102, 172), (255, 255, 255), (178, 24, 43)])
 
 
-def nearest(image: np.ndarray, factor: Sequence[int], shape: Sequence[int]) -> np.ndarray:
-    """An LR slice as blocks on the HR grid."""
-    return image.repeat(factor[0], axis=0).repeat(factor[1], axis=1)[: shape[0], : shape[1]]
-
-
 def grey(image: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
     """`image` is on [0, 1]."""
     return _upright(255 * image.clip(0, 1), spacing)
@@ -49,9 +44,9 @@ def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
     return sheet
 
 
-def captioned_row(images: Mapping[str, np.ndarray]) -> Image.Image:
-    """Slices on [0, 1] side by side, at twice their size."""
-    tiles = [grey(np.kron(image, np.ones((2, 2)))) for image in images.values()]
+def captioned_row(images: Mapping[str, np.ndarray], zoom: int = 2) -> Image.Image:
+    """Slices on [0, 1] side by side."""
+    tiles = [grey(np.kron(image, np.ones((zoom, zoom)))) for image in images.values()]
     for caption, tile in zip(images, tiles, strict=True):
         ImageDraw.Draw(tile).text((6, 4), caption, fill=255, font_size=18)
     return mosaic([tiles])

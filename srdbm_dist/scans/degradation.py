@@ -7,7 +7,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from srdbm_dist.config.schema import Kernel
+from srdbm_dist.config.schema import DataConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.scans.geometry import Volume
 from srdbm_dist.scans.regions import Region, sides
@@ -17,11 +17,15 @@ Lengths = tuple[float, ...]
 
 
 class Degradation(NamedTuple):
-    """In HR voxels along each axis: the distance between LR voxels, and the kernel's width."""
+    """In HR voxels along each axis: the distance between LR voxels, and the kernel's width.
+
+    `noise` is its standard deviation on the networks' scale, where that has been estimated.
+    """
 
     ratio: Lengths
     width: Lengths
     kernel: Kernel
+    noise: float = 0
 
     @classmethod
     def by_factor(cls, factor: Sequence[int], kernel: Kernel) -> Self:
@@ -59,6 +63,11 @@ class Geometry:
         return replace(cls.of_hr(hr_shape, by, spacing), lr_shape=tuple(shape))
 
     @property
+    def lr_spacing(self) -> np.ndarray:
+        assert self.spacing
+        return np.multiply(self.spacing, self.degradation.ratio)
+
+    @property
     def lr_to_hr(self) -> np.ndarray:
         """The affine between the grids' indices."""
         affine = np.diag([*self.degradation.ratio, 1.0])
@@ -73,6 +82,12 @@ class Geometry:
     def nearest(self) -> list[np.ndarray]:
         axes = zip(self.positions(), self.lr_shape, strict=True)
         return [np.floor(along + 0.5).astype(int).clip(0, side - 1) for along, side in axes]
+
+    def blocks(self, lr: np.ndarray, axis: int, index: int) -> np.ndarray:
+        """One section of the HR grid, filled from the nearest LR voxels."""
+        nearest = self.nearest()
+        section = np.moveaxis(lr, axis, 0)[nearest.pop(axis)[index]]
+        return section[np.ix_(*nearest)]
 
     def covered(self, lr: Region) -> Region:
         """The HR voxels whose nearest LR voxel is in `lr`."""
@@ -98,9 +113,9 @@ class Geometry:
 
     def matrices(self) -> list[np.ndarray]:
         """For each axis, the weights from HR to LR voxels. The HR image's ends repeat outwards."""
-        return [self._matrix(axis) for axis in range(3)]
+        return [self.matrix(axis) for axis in range(3)]
 
-    def _matrix(self, axis: int) -> np.ndarray:
+    def matrix(self, axis: int) -> np.ndarray:
         ratio, width = self.degradation.ratio[axis], self.degradation.width[axis]
         count, length = self.lr_shape[axis], self.hr_shape[axis]
         if (ratio, width, self.origin[axis], count) == (1, 1, 0, length):
@@ -127,7 +142,25 @@ class Geometry:
         return np.add.reduceat(weights, starts, axis=1)
 
 
-def degrade(volume: Volume, factor: Sequence[int], kernel: Kernel) -> Volume:
-    geometry = Geometry.of_hr(volume.voxels.shape, Degradation.by_factor(factor, kernel))
+def simulated_geometry(
+    data: DataConfig, shape: Sequence[int], spacing: Sequence[float]
+) -> Geometry:
+    """Of an HR scan, and the LR scan that `data` makes of it."""
+    if data.slice_spacing is None:
+        return Geometry.of_hr(
+            shape, Degradation.by_factor(data.factor, data.kernel), tuple(spacing)
+        )
+    ratio, width = (
+        mm / spacing[2] for mm in (data.slice_spacing, data.thickness or data.slice_spacing)
+    )
+    count = max(1, round(shape[2] / ratio))
+    origin = (0, 0, (shape[2] - 1 - (count - 1) * ratio) / 2)
+    by = Degradation((1, 1, ratio), (1, 1, max(1, width)), data.kernel)
+    return Geometry(by, (*shape[:2], count), tuple(shape), origin, tuple(spacing))
+
+
+def degrade(volume: Volume, data: DataConfig) -> Volume:
+    """Without noise."""
+    geometry = simulated_geometry(data, volume.voxels.shape, volume.spacing.tolist())
     voxels = apply_matrices(volume.voxels, geometry.matrices())
     return Volume(voxels, volume.affine @ geometry.lr_to_hr)

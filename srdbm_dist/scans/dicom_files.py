@@ -2,6 +2,7 @@
 
 import subprocess
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import dcm2niix
@@ -32,7 +33,7 @@ def read_dicom(path: Path, options: InputConfig) -> Scan:
         scan = read_with_nibabel(converted[index], options, known_as=path)
     if slices > 1 and slices not in scan.volume.voxels.shape:
         raise damaged(path, f"dcm2niix could not read all {slices} slices")
-    return scan
+    return replace(scan, thickness=series.thickness)
 
 
 def _choose_series(path: Path, options: InputConfig) -> Series:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -31,6 +32,7 @@ class Series:
     columns: int = 0
     frames: int = 0
     is_colour: bool = False
+    thickness: float | None = None
     files: dict[str, Path] = field(default_factory=dict)
     truncated: list[Path] = field(default_factory=list)
     normals: list[np.ndarray] = field(default_factory=list)
@@ -89,7 +91,21 @@ def _start_series(header: Any) -> Series:
         number=int(header.get("SeriesNumber") or 0),
         description=str(header.get("SeriesDescription") or header.get("ProtocolName") or ""),
         date=f"{header.get('StudyDate', '')}{header.get('StudyTime', '')}",
+        thickness=_thickness(header),
     )
+
+
+def _thickness(header: Any) -> float | None:
+    groups = (
+        header.get(f"{kind}FunctionalGroupsSequence") or [] for kind in ("Shared", "PerFrame")
+    )
+    measures = [
+        m for each in groups for g in each[:1] for m in g.get("PixelMeasuresSequence") or []
+    ]
+    for holder in (header, *measures):
+        with suppress(TypeError, ValueError):  # it may be empty
+            return float(holder.get("SliceThickness"))
+    return None
 
 
 def _add_file(series: Series, path: Path, header: Any) -> None:

@@ -34,8 +34,16 @@ class Volume:
         affine = self.affine @ orientations.inv_ornt_aff(change, self.voxels.shape)
         return Volume(orientations.apply_orientation(self.voxels, change), affine)
 
+    def facing(self, axes: str) -> "Volume":
+        return self.reoriented(reorientation(self.axes, axes))
+
     def in_plane(self, plane: Plane) -> "Volume":
-        return self.reoriented(reorientation(self.axes, PLANE_AXES[plane]))
+        return self.facing(PLANE_AXES[plane])
+
+
+def empty_grid(shape: Sequence[int], affine: np.ndarray) -> Volume:
+    """A volume that takes no memory, for where its voxels lie."""
+    return Volume(np.broadcast_to(np.float32(0), tuple(shape)), affine)
 
 
 def reorientation(start: str, end: str) -> np.ndarray:

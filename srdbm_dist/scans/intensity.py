@@ -52,11 +52,14 @@ def _tail_percentile(values: np.ndarray, share: float) -> float:
     return sign * float(np.interp(rank, np.arange(len(ordered)), ordered))
 
 
+def is_masked(voxels: np.ndarray) -> bool:
+    return bool(1 - np.count_nonzero(voxels.T) / voxels.size >= MASKED_SHARE)
+
+
 def foreground(voxels: np.ndarray) -> np.ndarray:
     """Non-zero voxels of a masked scan; otherwise all that the body outline encloses, by slice."""
-    non_zero = voxels != 0
-    if 1 - np.count_nonzero(non_zero.T) / voxels.size >= MASKED_SHARE:
-        return non_zero
+    if is_masked(voxels):
+        return voxels != 0
     low, high = Window.of(voxels[::2, ::2])
     bright = voxels > low + NOISE_FLOOR * (high - low)
     return np.stack([ndimage.binary_fill_holes(image) for image in bright.T]).T

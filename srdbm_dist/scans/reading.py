@@ -7,7 +7,7 @@ import numpy as np
 
 from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.scans.formats import ITK_READERS, split_extension
-from srdbm_dist.scans.geometry import Volume, describe_spacing
+from srdbm_dist.scans.geometry import Volume, describe_spacing, empty_grid
 from srdbm_dist.scans.nibabel_files import read_with_nibabel
 from srdbm_dist.scans.scan import Scan, ScanError
 
@@ -16,16 +16,8 @@ PLAUSIBLE_SPACING_MM = (0.02, 30)
 
 def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) -> Scan:
     """Reads any supported file or DICOM folder as finite float32, with scaling applied."""
-    if not path.exists():
-        raise ScanError(path, "there is no such file or folder", "Check the path.")
-    try:
-        scan = _read_by_format(path, options)
-    except PermissionError:
-        raise ScanError(path, "you may not read it", "Check its permissions.") from None
-
+    scan = _read_placed(path, options)
     voxels, affine = scan.volume.voxels, scan.volume.affine
-    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
-        raise ScanError(path, "its header does not place it in space", "Repair its affine.")
     notes = list(scan.notes)
     smallest, largest = PLAUSIBLE_SPACING_MM
     spacing = scan.volume.spacing
@@ -41,6 +33,25 @@ def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) 
     if low == high and not (allow_uniform and high > 0):
         raise ScanError(path, f"it is blank: every voxel is {low:g}", "Export it again.")
     return replace(scan, volume=Volume(voxels, affine), notes=notes)
+
+
+def read_grid(path: Path, options: InputConfig) -> Volume:
+    """Only where an image's voxels lie. It may be blank, or 4D."""
+    volume = _read_placed(path, InputConfig(volume=0, max_voxels=options.max_voxels)).volume
+    return empty_grid(volume.voxels.shape, volume.affine)
+
+
+def _read_placed(path: Path, options: InputConfig) -> Scan:
+    if not path.exists():
+        raise ScanError(path, "there is no such file or folder", "Check the path.")
+    try:
+        scan = _read_by_format(path, options)
+    except PermissionError:
+        raise ScanError(path, "you may not read it", "Check its permissions.") from None
+    affine = scan.volume.affine
+    if not np.isfinite(affine).all() or np.linalg.matrix_rank(affine[:3, :3]) < 3:
+        raise ScanError(path, "its header does not place it in space", "Repair its affine.")
+    return scan
 
 
 def _read_by_format(path: Path, options: InputConfig) -> Scan:

@@ -25,6 +25,13 @@ def grown(region: Region, by: int, shape: Sequence[int]) -> tuple[Region, Region
     return outer, within(region, outer)
 
 
+def aligned(region: Region, multiples: Sequence[int]) -> Region:
+    """`region`, grown to start at a multiple."""
+    return tuple(
+        slice(p.start - p.start % n, p.stop) for p, n in zip(region, multiples, strict=True)
+    )
+
+
 def within(region: Region, outer: Region) -> Region:
     pairs = zip(region, outer, strict=True)
     return tuple(

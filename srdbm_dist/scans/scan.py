@@ -20,6 +20,7 @@ class Scan:
     unit: str = "mm"
     space_code: int = 1
     notes: list[str] = field(default_factory=list)
+    thickness: float | None = None  # of the slices in mm, where the format holds it
 
 
 class ScanError(UserError):

@@ -7,13 +7,9 @@ from srdbm_dist.scans.degradation import Geometry
 NEIGHBOURS = 3
 
 
-def lr_context(lr_slices: np.ndarray, hr_index: int, factor: int) -> np.ndarray:
-    """The LR slice that covers an HR slice, between its neighbours; end slices repeat.
-
-    Slices run along the first axis.
-    """
-    indices = hr_index // factor + np.arange(-NEIGHBOURS, NEIGHBOURS + 1)
-    return lr_slices.take(indices, axis=0, mode="clip")
+def lr_context(lr_slices: np.ndarray, index: int) -> np.ndarray:
+    """An LR slice between its neighbours, along the first axis. End slices repeat."""
+    return lr_slices.take(index + np.arange(-NEIGHBOURS, NEIGHBOURS + 1), axis=0, mode="clip")
 
 
 def slice_geometry(volume: Geometry, hr_index: int) -> Geometry:

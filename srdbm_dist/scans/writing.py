@@ -19,10 +19,11 @@ def check_nifti_target(path: Path) -> None:
     check_writable(path.parent)
 
 
-def write_nifti(path: Path, scan: Scan) -> None:
+def write_nifti(path: Path, scan: Scan, description: str = "") -> None:
     """Writes float32 under a fresh header, so none of the source's free text is passed on."""
     affine = np.diag([*[1 / MILLIMETRES[scan.unit]] * 3, 1]) @ scan.volume.affine
     image = nib.Nifti1Image(scan.volume.voxels.astype(np.float32, copy=False), affine)
+    image.header["descrip"] = description
     image.header.set_xyzt_units(scan.unit)
     image.set_sform(affine, scan.space_code)
     # A qform cannot hold shear; leaving it out is better than one that contradicts the sform.

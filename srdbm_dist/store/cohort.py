@@ -12,7 +12,7 @@ from srdbm_dist.config.documents import flatten
 from srdbm_dist.config.schema import Config, DataConfig, Plane, Split
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.files import json_digest, read_json, write_json
-from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.scans.degradation import Degradation, Geometry, simulated_geometry
 
 MARKER = "prepare.json"
 CONTENTS = "store.json"
@@ -45,6 +45,7 @@ class ScanRecord(BaseModel):
     trimmed: int
     background: int
     is_acquired: bool
+    movement_mm: float | None = None  # of an acquired LR scan, if it was registered
     notes: list[str]
     voxel_digest: str
     input_digest: str
@@ -95,9 +96,11 @@ class Store:
         return Degradation.by_factor(self.contents.settings.factor, self.contents.settings.kernel)
 
     def geometry(self, scan: ScanRecord) -> Geometry:
-        """Of its prediction, which fills whole LR voxels and so may reach beyond `scan.shape`."""
-        lr_shape = Geometry.of_hr(scan.shape, self.degradation).lr_shape
-        return Geometry.of_lr(lr_shape, self.degradation, scan.spacing)
+        """Of its prediction. A factor fills whole LR voxels, and may reach beyond `scan.shape`."""
+        own = simulated_geometry(self.contents.settings, scan.shape, scan.spacing)
+        if self.contents.settings.slice_spacing:
+            return own
+        return Geometry.of_lr(own.lr_shape, own.degradation, scan.spacing)
 
     def conflicts(self, config: Config) -> list[str]:
         """The data settings that `config` states otherwise."""
@@ -123,9 +126,11 @@ class Store:
     def fingerprint(self, split: Split | None = None) -> str:
         """Identifies the settings and the voxels, of one split or of all, wherever they lie."""
         scans = self.scans(split) if split else self.contents.scans
-        return json_digest(
-            [
-                self.contents.settings.model_dump(mode="json", exclude={"split"}),
-                [(scan.id, scan.subject, scan.split, scan.input_digest) for scan in scans],
-            ]
-        )
+        settings = self.contents.settings.model_dump(mode="json", exclude={"split"})
+        # What came after format 1 counts only where it is used, so that older stores keep theirs.
+        unused = [key for key in ("slice_spacing", "thickness", "noise") if settings[key] is None]
+        facts = [
+            (s.id, s.subject, s.split, s.input_digest, *["registered"] * bool(s.movement_mm))
+            for s in scans
+        ]
+        return json_digest([{k: v for k, v in settings.items() if k not in unused}, facts])

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ValidationError
 
 from srdbm_dist.catalogue import INTERPOLATIONS, Description, describe
 from srdbm_dist.config.schema import (
+    AcquisitionConfig,
     Kernel,
     MethodConfig,
     NetworkConfig,
@@ -20,16 +21,26 @@ from srdbm_dist.scans.degradation import Degradation
 
 WEIGHTS = "model.safetensors"
 CARD = "config.json"
+BUILTIN = "builtin"
+BUILTIN_FOLDER = Path(__file__).resolve().parents[1] / BUILTIN
 
 
 class Domain(BaseModel):
-    """The low-resolution scans that a model was trained on."""
+    """The low-resolution scans that a model was trained on. What is None is unknown, or mixed.
+
+    With `acquisition`, it was trained on drawn ones, and the first five describe only the store.
+    """
 
     factor: tuple[int, int, int]
     kernel: Kernel
     planes: list[Plane]
     smallest_spacing: tuple[float, float, float]
     largest_spacing: tuple[float, float, float]
+    acquisition: AcquisitionConfig | None = None
+    is_masked: bool | None = None
+    noise: float | None = None  # the most, as a share of the window
+    disagreement: float | None = None  # the most among the validation scans
+    cubic_voxels: tuple[float, float] = (0, 0)  # the range of the HR voxels' longest sides, in mm
 
     @property
     def degradation(self) -> Degradation:
@@ -90,7 +101,9 @@ def description_of(found: Path | str) -> Description:
 
 
 def find_model_folder(path: Path) -> Path:
-    """Accepts a model folder, a RUN, or a pipeline's folder."""
+    """A model folder, a RUN, a pipeline's folder, or `builtin` if no folder has that name."""
+    if path == Path(BUILTIN) and not path.is_dir():
+        return BUILTIN_FOLDER
     for folder in (path, path / "model", path / "run" / "model"):
         if (folder / CARD).is_file() and (folder / WEIGHTS).is_file():
             return folder
@@ -98,5 +111,5 @@ def find_model_folder(path: Path) -> Path:
         raise UserError(f"{path} has not finished training. See `srdbm status {path}`.")
     raise UserError(
         f"{path} is not a model. Give a RUN folder, models:/NAME/VERSION, models:/NAME@ALIAS, "
-        f"or one of: {', '.join(INTERPOLATIONS)}."
+        f"or one of: {BUILTIN}, {', '.join(INTERPOLATIONS)}."
     )

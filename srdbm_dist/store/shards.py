@@ -13,6 +13,7 @@ from isal.isal_zlib import crc32
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import file_digest, published
+from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.slices import NEIGHBOURS, lr_context
 from srdbm_dist.store.cohort import INDEX, SHARDS, ScanRecord, Store
@@ -40,7 +41,7 @@ def shard_path(root: Path, record: ScanRecord) -> Path:
     return root / SHARDS / f"{record.key}.tar"
 
 
-def write_shard(store: Path, record: ScanRecord, pair: Pair, through_plane: int) -> str:
+def write_shard(store: Path, record: ScanRecord, pair: Pair, geometry: Geometry) -> str:
     """Returns the shard's SHA-256."""
     from webdataset import TarWriter  # on demand, because it imports torch
 
@@ -51,20 +52,27 @@ def write_shard(store: Path, record: ScanRecord, pair: Pair, through_plane: int)
         return np.ascontiguousarray(normalised, dtype=np.float16)
 
     lr = encode(pair.lr.voxels.transpose(2, 0, 1))
+    owners = geometry.nearest()[2].tolist()
     with published(shard_path(store, record)) as partial:
         with partial.open("wb") as file, TarWriter(file, compress=False, mtime=0) as writer:
             for index in record.kept:
-                position = (index % through_plane + 0.5) / through_plane - 0.5
+                position = _position(index, owners[index], geometry)
                 about = {"subject": record.subject, "scan": record.id, "slice": index}
                 writer.write(
                     {
                         "__key__": f"{record.key}/{index:05d}",
                         "hr.npy": encode(pair.hr.voxels[:, :, index]),
-                        "lr.npy": lr_context(lr, index, through_plane),
+                        "lr.npy": lr_context(lr, owners[index]),
                         "json": json.dumps(about | {"position": position}).encode(),
                     }
                 )
         return file_digest(partial)
+
+
+def _position(index: int, owner: int, geometry: Geometry) -> float:
+    """An HR slice's offset from the centre of its LR slice, in LR slices."""
+    ratio = geometry.degradation.ratio[2]
+    return (index - owner * ratio - geometry.origin[2] + ratio / 2) / ratio - 0.5
 
 
 def write_index(store: Path, records: Sequence[ScanRecord]) -> None:
@@ -109,7 +117,7 @@ class ShardReader:
         """`copy` is a folder that holds a copy of the store's shards to read instead."""
         self._store, self._root = store, copy or store.path
         self._records = store.scans("train")
-        self._factor = store.contents.settings.factor
+        self._lr_sizes = [store.geometry(record).lr_shape[:2] for record in self._records]
         path = store.path / SHARDS / INDEX
         try:
             self.index = np.load(path)
@@ -135,10 +143,8 @@ class ShardReader:
         if crc32(lr, crc32(hr)) != row["crc32"]:
             raise _corrupt(original, f"slice {row['slice']} fails its checksum")
         self._is_verified[number] = True
-        size = record.shape[:2]
-        lr_size = [-(-side // times) for side, times in zip(size, self._factor, strict=False)]
-        context = _image(lr, (2 * NEIGHBOURS + 1, *lr_size))
-        return Sample(_image(hr, size), context, record, int(row["slice"]))
+        context = _image(lr, (2 * NEIGHBOURS + 1, *self._lr_sizes[row["scan"]]))
+        return Sample(_image(hr, record.shape[:2]), context, record, int(row["slice"]))
 
     def hr_rows(self, numbers: np.ndarray, rows: range) -> np.ndarray:
         """Some rows of the HR slices of one scan, as (slices, rows, W).

@@ -111,13 +111,14 @@ class RunMirror:
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
+        is_any = card.domain.acquisition is not None
         tags = {
             WEIGHTS_TAG: card.weights_sha256,
             "srdbm.run": card.run_id,
             "method": card.method.name,
             LABEL_TAG: describe(card).label,
-            "factor": "x".join(map(str, card.domain.factor)),
-            "kernel": card.domain.kernel,
+            "factor": "any" if is_any else "x".join(map(str, card.domain.factor)),
+            "kernel": "any" if is_any else card.domain.kernel,
             "steps": str(card.steps_trained),
             "store_fingerprint": card.store_fingerprint,
         }

@@ -1,12 +1,19 @@
-"""Turning a model's raw spread into intervals, on the validation subjects."""
+"""Measuring a finished model on the validation subjects, to size its intervals and warnings."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from srdbm_dist.config.schema import COVERAGE, Config
 from srdbm_dist.console import log
-from srdbm_dist.store.cohort import Store
+from srdbm_dist.inference.consistency import disagreement
+from srdbm_dist.scans.acquisition import Protocol
+from srdbm_dist.scans.appearance import disguised
+from srdbm_dist.scans.degradation import Geometry
+from srdbm_dist.scans.intensity import Window
+from srdbm_dist.scans.regions import bounding_box, grown
+from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.volumes import read_array
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks
@@ -14,27 +21,62 @@ from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop.validation import averaged_model
 
 MOST_SCANS = 32
+DRAWN_ACQUISITIONS = 16
 VOXELS_PER_SCAN = 200_000
+_BORDER = 24
 
 
-def interval_factor(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> float | None:
-    """The multiple of the spread that covers 90% of foreground errors. All ranks must call this."""
+class Calibration(NamedTuple):
+    interval_factor: float | None = None  # of the spread, to cover 90% of foreground errors
+    disagreement: float | None = None  # the largest
+
+
+class _Case(NamedTuple):
+    hr: np.ndarray
+    mask: np.ndarray
+    lr: np.ndarray
+    geometry: Geometry
+
+
+def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> Calibration:
+    """All ranks must call this."""
     if config.method.uncertainty == "none":
-        return None
+        return Calibration()
     scans = store.scans("val")[:MOST_SCANS]
     if not scans:
         log.warning("There are no validation subjects, so this model will give no uncertainty.")
-        return None
+        return Calibration()
     model = replace(averaged_model(trainer, store, config, ranks), interval_factor=1.0)
+    draws = trainer.method.description.draws_acquisitions
     own = []
-    for scan in scans[ranks.index :: ranks.count]:
+    for number in range(ranks.index, max(len(scans), draws * DRAWN_ACQUISITIONS), ranks.count):
         watchdog.feed(config.train.stall_seconds)
-        restored = model.restore(read_array(store.path, scan, "lr"), store.geometry(scan))
-        restored = restored.cropped(scan.shape)
+        case = _stored(store, scans[number % len(scans)])
+        hr, mask, lr, geometry = _drawn(case, config, number) if draws else case
+        restored = model.restore(lr, geometry)
+        share, restored = disagreement(restored.voxels, lr, geometry), restored.cropped(hr.shape)
         assert restored.interval is not None
-        mask = read_array(store.path, scan, "mask").astype(bool)
-        error = np.abs(restored.voxels[mask] - read_array(store.path, scan, "hr")[mask])
-        ratios = error / np.maximum(restored.interval[mask], 1e-12)
+        ratios = np.abs(restored.voxels - hr)[mask] / np.maximum(restored.interval[mask], 1e-12)
         # As many from each scan, so that a large head counts no more than a small one.
-        own.append(ratios[np.linspace(0, len(ratios) - 1, VOXELS_PER_SCAN).astype(int)])
-    return float(np.quantile([ratios for part in ranks.gather(own) for ratios in part], COVERAGE))
+        own.append((ratios[np.linspace(0, len(ratios) - 1, VOXELS_PER_SCAN).astype(int)], share))
+    every, shares = zip(*(result for part in ranks.gather(own) for result in part), strict=True)
+    return Calibration(float(np.quantile(every, COVERAGE)), max(shares))
+
+
+def _stored(store: Store, scan: ScanRecord) -> _Case:
+    hr, mask, lr = (read_array(store.path, scan, name) for name in ("hr", "mask", "lr"))
+    return _Case(hr, mask.astype(bool), lr, store.geometry(scan))
+
+
+def _drawn(case: _Case, config: Config, number: int) -> _Case:
+    """The scan as training would have disguised and acquired it."""
+    rng, (low, high) = np.random.default_rng([number, config.seed]), Window.of(case.hr)
+    box, order = grown(bounding_box(case.mask), _BORDER, case.hr.shape)[0], rng.permutation(3)
+    image, mask = (
+        ((case.hr[box] - low) / (high - low)).transpose(order),
+        case.mask[box].transpose(order),
+    )
+    hr, is_masked = disguised(image, config.acquisition, rng)
+    protocol = replace(Protocol.draw(config.acquisition, rng), is_masked=is_masked)
+    geometry = protocol.geometry(hr.shape)
+    return _Case(hr, mask, protocol.acquire(hr, geometry, rng), geometry)

@@ -53,6 +53,11 @@ def _check_method(config: Config) -> None:
             raise UserError(
                 f"{key} is a setting of {', '.join(owners)}, not of {name}. Leave it out."
             )
+    if config.data.slice_spacing and not method.draws_acquisitions:
+        raise UserError(
+            f"{method.label} trains on a whole data.factor, not on data.slice_spacing. Use "
+            "-c any-spacing, or a store prepared with a factor."
+        )
     for_slabs = ("method.endpoint", "train.shifts", "train.flips")
     beyond = [key for key in for_slabs if key in changed and not method.reads(key)]
     if config.method.uncertainty == "scale" and not method.predicts_scale:

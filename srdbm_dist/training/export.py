@@ -1,17 +1,26 @@
 """Writing the finished model."""
 
 from collections import Counter
+from contextlib import suppress
 
 import numpy as np
 from safetensors.torch import save
 
+from srdbm_dist.catalogue import describe
 from srdbm_dist.config.schema import Config, sampling_as_run
+from srdbm_dist.errors import UserError
 from srdbm_dist.files import FORMAT_VERSION, file_digest, published, write_json
+from srdbm_dist.inference.domain import scan_noise
+from srdbm_dist.scans.intensity import is_masked
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import CARD, WEIGHTS, Domain, ModelCard, Sampling
 from srdbm_dist.store.run import Run
+from srdbm_dist.store.volumes import read_array
+from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.learner import State
 from srdbm_dist.version import code_version
+
+MOST_READ = 16  # scans, to learn how noisy they are and whether they are masked
 
 
 def export_model(
@@ -20,17 +29,9 @@ def export_model(
     store: Store,
     config: Config,
     steps: int,
-    interval_factor: float | None,
+    calibration: Calibration,
 ) -> None:
     scans = store.scans("train")
-    lr_spacings = np.array([scan.spacing for scan in scans]) * config.data.factor
-    domain = Domain(
-        factor=config.data.factor,
-        kernel=config.data.kernel,
-        planes=[plane for plane, _ in Counter(scan.plane for scan in scans).most_common()],
-        smallest_spacing=lr_spacings.min(axis=0).tolist(),
-        largest_spacing=lr_spacings.max(axis=0).tolist(),
-    )
     tensors = {name: value.cpu().contiguous() for name, value in weights.items()}
     with published(run.model) as partial:
         partial.mkdir()
@@ -43,10 +44,36 @@ def export_model(
             method=config.method,
             network=config.network,
             sample=Sampling.of(sampling_as_run(config, config.sample)),
-            interval_factor=interval_factor,
+            interval_factor=calibration.interval_factor,
             feature_network=run.facts()["tags"].get("feature_network"),
-            domain=domain,
+            domain=_domain(store, config, calibration.disagreement),
             store_fingerprint=store.fingerprint(),
             training_scans=[scan.voxel_digest for scan in scans],
         )
         write_json(partial / CARD, card.model_dump(mode="json"))
+
+
+def _domain(store: Store, config: Config, disagreement: float | None) -> Domain:
+    scans = store.scans("train")
+    spacings = np.array([store.geometry(scan).lr_spacing for scan in scans])
+    sides = [round(max(scan.spacing), 3) for scan in scans]
+    masks, noises = set(), []
+    for scan in scans[:: len(scans) // MOST_READ + 1]:
+        with suppress(UserError):  # training itself needs only their shards
+            lr = read_array(store.path, scan, "lr")
+            masks.add(is_masked(lr))
+            noises.append(scan_noise(lr))
+    drawn = config.acquisition if describe(config).draws_acquisitions else None
+    is_mixed = len(masks) != 1 or (drawn and drawn.head_share and True in masks)
+    return Domain(
+        factor=config.data.factor,
+        kernel=config.data.kernel,
+        planes=[plane for plane, _ in Counter(scan.plane for scan in scans).most_common()],
+        smallest_spacing=spacings.min(axis=0).tolist(),
+        largest_spacing=spacings.max(axis=0).tolist(),
+        acquisition=drawn,
+        is_masked=None if is_mixed else masks.pop(),
+        noise=drawn.max_noise if drawn and drawn.max_noise else max(noises, default=None),
+        disagreement=disagreement,
+        cubic_voxels=(min(sides), max(sides)),
+    )

@@ -14,7 +14,7 @@ from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.location import check_model_name
-from srdbm_dist.training.calibration import interval_factor
+from srdbm_dist.training.calibration import calibrate
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.compile_cache import compile_cache
@@ -132,7 +132,7 @@ def _train(
             tracker.start()
         run_loop(trainer, store, run, config, ranks, progress, should_stop)
         weights = trainer.generator_weights()
-        factor = interval_factor(trainer, store, config, ranks)
-        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, factor))
+        measured = calibrate(trainer, store, config, ranks)
+        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, measured))
     if ranks.is_main:
         remove(run.compile_cache)  # it has hundreds of files

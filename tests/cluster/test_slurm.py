@@ -8,6 +8,8 @@ import sys
 import tempfile
 from pathlib import Path
 
+import nibabel as nib
+import numpy as np
 import psutil
 import pytest
 import yaml
@@ -19,9 +21,11 @@ from tests.support import (
     assert_same_to_rounding,
     campaign,
     last_step,
+    phantom,
     read_csv,
     read_json,
     run,
+    save,
     tracked_runs,
     tracked_steps,
     wait_until,
@@ -310,6 +314,31 @@ def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):
     )
     assert "prepare job ended as failed" in output and "no such module" in output
     assert not queue()
+
+
+@pytest.mark.slow
+def test_a_folder_is_predicted_by_an_array(cli, any_spacing, tmp_path):
+    for name in ("a/t1", "b/t1", "b/t2"):
+        save(
+            tmp_path / f"low/{name}.nii", phantom(ord(name[0]), (16, 14, 6)), np.diag([1, 1, 5, 1])
+        )
+    command = (
+        "predict",
+        any_spacing,
+        "low",
+        "--out",
+        "high",
+        "--uncertainty",
+        "u",
+        "--on",
+        "slurm",
+    )
+    output = cli(*command, "--jobs", 2, "--wait")
+    assert "predict: 2 tasks" in output and "3 of 3 scans have a result" in cli("status", "high")
+    assert cli(*command[:-2]).count("is finished") == 3
+    cli("predict", any_spacing, "low/b/t2.nii", "--out", "here.nii.gz")
+    ours, theirs = (nib.load(name).get_fdata() for name in ("high/b/t2.nii.gz", "here.nii.gz"))
+    np.testing.assert_allclose(ours, theirs, atol=0.5)
 
 
 def test_a_queued_run_is_checked_against_its_evaluation(cli, manifest, store, tmp_path):

@@ -53,7 +53,7 @@ def test_no_preset_has_an_idle_setting(tmp_path, preset):
         ("evaluate RUN STORE sample.memory_gb=1", "sample.memory_gb"),
         ("evaluate tricubic STORE sample.consistent=true", "sample.consistent"),
         ("predict RUN lr.nii seed=3", "seed"),
-        ("predict RUN lr.nii data.spacing=1", "data.spacing"),
+        ("predict RUN lr.nii data.trim_slices=1", "data.trim_slices"),
         ("predict RUN lr.nii data.kernel=linear", "data.kernel"),
         ("predict tricubic lr.nii sample.flips=0", "sample.flips"),
         ("train STORE -c cyclegan-small network.blocks=3", None),

@@ -59,7 +59,7 @@ def test_a_config_reads_alike_however_it_was_saved(tmp_path, content):
         ("seed:5\n", "space after each colon"),
         ("extends: config.yaml\n", "extends itself"),
         ("variant: huge\n", "variant must be one of: prostate, published, small"),
-        ("method.name: gan\n", "method.name='gan'.*Choose from bicubic, cyclegan"),
+        ("method.name: gan\n", "method.name='gan'.*Choose from .*bicubic, cyclegan"),
         ("format_version: 99\n", "Upgrade srdbm"),
         ("data:\n  factor: [4, 4]\n", "data.factor.*three numbers"),
         ("network:\n  width: 12\n", "multiple of network.groups"),

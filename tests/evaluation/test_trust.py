@@ -12,9 +12,10 @@ from scipy import ndimage, stats
 from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
 from srdbm_dist.evaluation.lesions import painted, place_spheres, score_spheres
 from srdbm_dist.inference.consistency import disagreement, made_consistent
-from srdbm_dist.scans.degradation import Degradation, Geometry, degrade
+from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.geometry import Volume
 from srdbm_dist.store.cohort import Store
+from tests.parts import degraded
 from tests.support import MICRO, ROOT, SLAB, make_cohort, phantom, read_csv, read_json, save
 
 LEARNING = [
@@ -54,16 +55,23 @@ def lr_of(store, name):
 @pytest.mark.parametrize("kernel", ["box", "linear", "gaussian", "kspace"])
 def test_projection_restores_the_scan_and_moves_towards_the_truth(kernel):
     truth, factor = phantom(0, (24, 21, 16)), (4, 3, 2)
-    lr = degrade(Volume(truth, np.eye(4)), factor, kernel).voxels
+    lr = degraded(Volume(truth, np.eye(4)), factor, kernel).voxels
     guess = 0.9 * ndimage.gaussian_filter(truth, 2)
     geometry = Geometry.of_hr(truth.shape, Degradation.by_factor(factor, kernel))
     projected = made_consistent(guess, lr, geometry)
     np.testing.assert_allclose(
-        degrade(Volume(projected, np.eye(4)), factor, kernel).voxels, lr, atol=0.01
+        degraded(Volume(projected, np.eye(4)), factor, kernel).voxels, lr, atol=0.01
     )
     assert np.linalg.norm(projected - truth) < np.linalg.norm(guess - truth)
     window = np.ptp(np.percentile(lr, [1, 99]))
     assert disagreement(truth + 7, lr, geometry) == pytest.approx(7 / window, rel=1e-3)
+
+
+def test_projection_does_not_magnify_noise_where_the_grids_are_out_of_step():
+    by = Degradation((1, 1, 3.3), (1, 1, 3), "box")
+    geometry = Geometry(by, (30, 5, 6), (31, 5, 20), origin=(0.5, 0, 1.2))
+    noise = np.random.default_rng(0).standard_normal(geometry.lr_shape)
+    assert 1 < made_consistent(np.zeros(geometry.hr_shape), noise, geometry).std() < 2
 
 
 def test_predict_reports_disagreement_and_writes_the_calibrated_interval(

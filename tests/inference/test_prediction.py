@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 from srdbm_dist import load_config, load_model, predict_scan
 from srdbm_dist.errors import UserError
-from srdbm_dist.scans.degradation import degrade
 from srdbm_dist.scans.geometry import Volume
+from tests.parts import degraded
 from tests.support import phantom, save
 
 LR = phantom(5, (9, 11, 6))
@@ -49,7 +49,7 @@ def test_a_landmark_keeps_its_place_through_degrade_and_predict(
     blob = np.exp(-((np.indices(shape).T - centre) ** 2).sum(-1).T / (2 * 4.5**2))
     landmark = nib.affines.apply_affine(affine, centre)
 
-    lr = degrade(Volume(blob, affine).in_plane(plane), factor, kernel)
+    lr = degraded(Volume(blob, affine).in_plane(plane), factor, kernel)
     np.testing.assert_allclose(centre_in_mm(lr.voxels, lr.affine), landmark, atol=0.01)
     stored = nib.Nifti1Image(lr.voxels, lr.affine).as_reoriented(orientation)
     nib.save(stored, folder / "lr.nii")

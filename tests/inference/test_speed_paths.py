@@ -76,7 +76,7 @@ def test_tiles_cover_what_is_wanted_once_and_fit(seed, halo, most):
 def test_slices_that_share_an_input_share_one_pass(trained):
     model, window = load_model(trained, load_config(None, ["sample.precision=fp32"])), Window.of(LR)
     stack, wanted = window.normalise(LR).transpose(2, 0, 1), [9, 2, 8, 23]
-    batch = batch_of(lr=torch.tensor(np.stack([lr_context(stack, index, 4) for index in wanted])))
+    batch = batch_of(lr=torch.tensor(np.stack([lr_context(stack, index // 4) for index in wanted])))
     each = model.method.restore(model.generator, batch, 2).image[:, 0].permute(1, 2, 0).numpy()
     np.testing.assert_allclose(model.upsample(LR, wanted), window.restore(each), atol=0.01)
 

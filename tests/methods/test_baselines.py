@@ -86,6 +86,7 @@ def test_two_ranks_train_every_network_as_one_does(full_store, tmp_path, name, m
         assert_identical(tmp_path / "resumed", two)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
 def test_zero3_serves_every_method_with_one_network(store, tmp_path, name):
     configs = {e: config_of(name, "train.steps=2", f"train.engine={e}") for e in ("zero3", "ddp")}

@@ -18,7 +18,13 @@ from tests.support import SLAB, phantom, read_json, save
 SMALL = (
     *("network.width=8", "network.multipliers=1,2", "network.blocks=1", "network.depths=1"),
     *("network.heads=2", "network.head_width=4", "network.groups=2", "network.fine_width=2"),
-    *("network.state_size=2", "method.timesteps=6", "sample.steps=2", "method.lpips_weight=0.5"),
+    *(
+        "network.fine_blocks=1",
+        "network.state_size=2",
+        "method.timesteps=6",
+        "sample.steps=2",
+        "method.lpips_weight=0.5",
+    ),
 )
 CHANGES = (
     *("network.width=16", "network.multipliers=1,1", "network.blocks=2", "network.depths=2"),
@@ -49,9 +55,12 @@ def behaviour(settings):
     for weights in torch.nn.ModuleDict(networks).parameters():
         weights += 0.1 * torch.randn_like(weights)  # some layers start at zero
     hr, lr = ((1, 8, 8, 8), (1, 6, 6, 6)) if describe(config).slabs else ((1, 16, 16), (7, 4, 4))
+    by = (1, 1, 4) if describe(config).draws_acquisitions else (4, 4, 4)
+    lr = (1, 12, 12, 6) if describe(config).draws_acquisitions else lr
     sample = {"hr": rng.random(hr, np.float32), "lr": rng.random(lr, np.float32), "number": 0}
     drawn = sample | method.draw(np.random.default_rng(1), hr)
-    batch = batch_of(**{name: torch.tensor(value)[None] for name, value in drawn.items()})
+    batch = batch_of(by, **{name: torch.tensor(value)[None] for name, value in drawn.items()})
+    batch["is_known"] = batch["hr"] < 9
     networks |= dict.fromkeys(("lpips", "vgg"), lambda a, b: (a - b).square().mean()[None])
     generator = getattr(networks["generator"], "to_hr", networks["generator"])
     image = method.restore(generator, batch, config.sample.steps).image

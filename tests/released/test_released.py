@@ -115,7 +115,8 @@ def test_evaluations_are_complete_and_can_be_compared(cli, released):
     assert_same_tables("today", "evals/slab")
     theirs, ours = (read_json(Path(each, "summary.json")) for each in ("evals/slab", "today"))
     assert theirs.keys() <= ours.keys()
-    assert all(ours[key] == theirs[key] for key in ("method", "settings", "data", "cost"))
+    assert all(ours[key] == theirs[key] for key in ("method", "settings", "cost"))
+    assert theirs["data"].items() <= ours["data"].items()
     out = srdbm.compare_evaluations(["today", "evals/slab", "evals/slice"], "comparison")
     assert [row["steps"] for row in read_csv(out / "table.csv")] == ["1", "1", "2"]
     assert (out / "qualitative.png").exists()

@@ -18,7 +18,14 @@ AFFINE = np.diag([-1, -1, 1, 1]) @ np.vstack([np.c_[LPS_AXES * SPACING, ORIGIN],
 
 
 def write_series(
-    folder, voxels, description="t2_tse_tra", number=1, patient="p", study=None, compress=False
+    folder,
+    voxels,
+    description="t2_tse_tra",
+    number=1,
+    patient="p",
+    study=None,
+    compress=False,
+    thickness=3,
 ):
     """Returns the files in slice order. Their names have no extension, and sort in another order.
 
@@ -47,7 +54,7 @@ def write_series(
         position = ORIGIN + index * SPACING[2] * LPS_AXES[:, 2]
         image.ImagePositionPatient = [f"{value:.6f}" for value in position]
         image.ImageOrientationPatient = [f"{value:.9f}" for value in LPS_AXES.T[:2].ravel()]
-        image.PixelSpacing, image.SliceThickness = [SPACING[1], SPACING[0]], SPACING[2]
+        image.PixelSpacing, image.SliceThickness = [SPACING[1], SPACING[0]], thickness
         image.RescaleSlope, image.RescaleIntercept = 2, -10
         image.set_pixel_data(voxels[:, :, index].T.astype(np.uint16), "MONOCHROME2", 16)
         if compress:

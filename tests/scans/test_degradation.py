@@ -6,10 +6,11 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from srdbm_dist import load_config, load_model
-from srdbm_dist.scans.degradation import Degradation, Geometry, degrade
+from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.geometry import Volume
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.resampling import to_spacing
+from tests.parts import degraded
 
 VOLUME = Volume(np.random.default_rng(0).random((12, 15, 8), np.float32), np.eye(4))
 KERNELS = st.sampled_from(["box", "linear", "gaussian", "kspace"])
@@ -24,13 +25,13 @@ def degradation_matrix(length, factor, kernel):
 def test_box_is_the_block_mean_of_a_volume_padded_at_the_far_end():
     padded = np.pad(VOLUME.voxels, [(0, 0), (0, 1), (0, 1)], mode="edge")
     expected = padded.reshape(3, 4, 4, 4, 3, 3).mean((1, 3, 5))
-    np.testing.assert_allclose(degrade(VOLUME, (4, 4, 3), "box").voxels, expected, atol=1e-6)
+    np.testing.assert_allclose(degraded(VOLUME, (4, 4, 3), "box").voxels, expected, atol=1e-6)
 
 
 def test_linear_is_trilinear_sampling_without_smoothing():
     tensor = torch.tensor(VOLUME.voxels)[None, None]
     expected = torch.nn.functional.interpolate(tensor, (3, 5, 4), mode="trilinear")[0, 0]
-    np.testing.assert_allclose(degrade(VOLUME, (4, 3, 2), "linear").voxels, expected, atol=1e-6)
+    np.testing.assert_allclose(degraded(VOLUME, (4, 3, 2), "linear").voxels, expected, atol=1e-6)
 
 
 def test_gaussian_is_one_coarse_voxel_wide_at_half_height():

@@ -177,6 +177,7 @@ def test_a_server_outage_neither_stops_training_nor_loses_a_step(server, store, 
     )
 
 
+@pytest.mark.slow
 def test_sync_replays_a_pipeline_that_never_reached_the_server(
     cli, server, manifest, trained, tmp_path
 ):

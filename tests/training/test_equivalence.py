@@ -180,6 +180,7 @@ def test_like_blocks_compile_once_and_later_jobs_reuse_that_on_any_ranks(
     assert_same_to_rounding(tmp_path / "run", plain)
 
 
+@pytest.mark.slow
 def test_it_learns(store, tmp_path):
     late_losses = []
     for rate in (1e-2, 1e-12):  # both runs see the same samples

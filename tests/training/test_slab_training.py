@@ -71,9 +71,8 @@ def test_a_corrupt_shard_is_named_when_read_as_slabs(store, tmp_path):
         train_model("store", "run", load_config(SLAB))
 
 
-@pytest.mark.parametrize(
-    "engine", ["ddp", *(pytest.param(f"zero{n}", marks=pytest.mark.slow) for n in (2, 3))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("engine", ["ddp", "zero2", "zero3"])
 def test_muon_and_calibration_match_on_two_ranks_and_resume_exactly(store, tmp_path, engine):
     settings = ["method.own_states=true"]
     reference = train_model(store, tmp_path / "one", load_config(SLAB, settings))

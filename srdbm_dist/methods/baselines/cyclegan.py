@@ -13,8 +13,9 @@ from srdbm_dist.config.schema import MethodConfig, NetworkConfig
 from srdbm_dist.methods.baselines.history import History
 from srdbm_dist.methods.baselines.networks.discriminators import OnePerChannel, PatchDiscriminator
 from srdbm_dist.methods.baselines.networks.translation import Cycle, ResnetGenerator
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.losses import with_lpips
-from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Batch, Method, Networks, Terms
+from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Method, Networks, Terms
 from srdbm_dist.scans.degradation import Degradation
 
 _DIRECTIONS = 2  # losses are means over both, and published weights are for their sum

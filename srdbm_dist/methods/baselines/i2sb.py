@@ -12,9 +12,10 @@ from srdbm_dist.catalogue import baselines
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
 from srdbm_dist.methods.baselines.networks.guided_unet import GuidedUNet
 from srdbm_dist.methods.baselines.noise import per_sample, sampling_noise
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.bridge import sampling_grid
 from srdbm_dist.methods.losses import with_lpips
-from srdbm_dist.methods.protocol import Batch, Method, Network, Networks, Restored, Terms
+from srdbm_dist.methods.protocol import Method, Network, Networks, Restored, Terms
 from srdbm_dist.scans.degradation import Degradation
 
 

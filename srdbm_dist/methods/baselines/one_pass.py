@@ -6,8 +6,9 @@ from torch import nn
 from srdbm_dist.catalogue import baselines
 from srdbm_dist.methods.baselines.networks.mamba import emamba, mambair
 from srdbm_dist.methods.baselines.networks.swin import swinir
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.losses import pixel_losses
-from srdbm_dist.methods.protocol import Batch, Method, Networks, Restored, Terms
+from srdbm_dist.methods.protocol import Method, Networks, Restored, Terms
 from srdbm_dist.scans.degradation import Degradation
 
 

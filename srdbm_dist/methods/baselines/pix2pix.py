@@ -8,8 +8,9 @@ from torch.nn import functional as F
 from srdbm_dist.catalogue import baselines
 from srdbm_dist.methods.baselines.networks.discriminators import PatchDiscriminator
 from srdbm_dist.methods.baselines.networks.translation import Pix2pixGenerator, dropout_shapes
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.losses import with_lpips
-from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Batch, Method, Networks, Terms
+from srdbm_dist.methods.protocol import DISCRIMINATOR, GENERATOR, Method, Networks, Terms
 from srdbm_dist.scans.degradation import Degradation
 
 _DROPOUT = "dropout"

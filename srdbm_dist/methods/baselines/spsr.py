@@ -7,11 +7,11 @@ from torch.nn import functional as F
 from srdbm_dist.catalogue import baselines
 from srdbm_dist.methods.baselines.networks.discriminators import CropDiscriminator, OnePerChannel
 from srdbm_dist.methods.baselines.networks.spsr_net import SpsrGenerator, gradient_map
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.losses import with_lpips
 from srdbm_dist.methods.protocol import (
     DISCRIMINATOR,
     GENERATOR,
-    Batch,
     Method,
     Network,
     Networks,

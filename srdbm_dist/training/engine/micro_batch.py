@@ -6,11 +6,12 @@ from torch import nn
 
 from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.protocol import GENERATOR, Method
 from srdbm_dist.networks.memory import free_memory, saved_bytes
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks
-from srdbm_dist.training.stream.loader import Examples, collate, on_device
+from srdbm_dist.training.stream.loader import Examples
 
 # Weights, gradients, Adam's two moments, the average, and casts. Without a GPU, a checkpoint's two
 # copies of four of those take the same memory.
@@ -35,7 +36,7 @@ def choose_micro_batch(
     budget = (train.memory_gb or 0) * 1e9 or free_memory(ranks.device, ranks.local_count)
     copies, parameters = _WEIGHT_COPIES[ranks.device.type], nn.ModuleDict(networks).parameters()
     weights = sum(each.nbytes * (copies if each.requires_grad else 1) for each in parameters)
-    batch = on_device(collate([examples(0)], pin=False), ranks.device)
+    batch = Batch.of([examples(0)]).to(ranks.device)
     headroom = _RECOMPUTING_HEADROOM if train.activation_checkpointing else _HEADROOM
     sample = headroom * saved_bytes(lambda: method.losses(GENERATOR, networks, batch))
     fits = min(ranks.gather(int((budget - weights) / sample)))

@@ -21,6 +21,7 @@ from srdbm_dist.training.engine.learner import Learner, State, tuned, under
 from srdbm_dist.training.engine.micro_batch import choose_micro_batch
 from srdbm_dist.training.engine.node_copy import node_copy
 from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.stream.acquired import AcquiredExamples
 from srdbm_dist.training.stream.loader import MicroBatches, load_steps
 from srdbm_dist.training.stream.order import BatchLayout
 from srdbm_dist.training.stream.slabs import SlabExamples
@@ -68,6 +69,13 @@ class Trainer:
         return {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
 
 
+def examples_for(
+    method: Method, store: Store, reader: ShardReader, config: Config
+) -> SliceExamples | SlabExamples:
+    slabs = AcquiredExamples if method.description.draws_acquisitions else SlabExamples
+    return (slabs if method.description.slabs else SliceExamples)(store, reader, method, config)
+
+
 def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
@@ -100,8 +108,7 @@ def assembled(
     }
     with ExitStack() as stack:
         reader = ShardReader(store, stack.enter_context(node_copy(store, train, ranks)))
-        kind = SlabExamples if method.description.slabs else SliceExamples
-        examples, every = kind(store, reader, method, config), pretrained | networks
+        examples, every = examples_for(method, store, reader, config), pretrained | networks
         micro_batch = choose_micro_batch(train, ranks, method, every, examples, micro_batch)
         layout = BatchLayout(train.global_batch, micro_batch, ranks.count)
         accelerator = stack.enter_context(accelerated(train, ranks, layout))

@@ -7,7 +7,7 @@ from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.files import write_bytes
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.metrics.classic import psnr, ssim
-from srdbm_dist.reports.pictures import difference, grey, mosaic, nearest, png_bytes
+from srdbm_dist.reports.pictures import difference, grey, mosaic, png_bytes
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.run import Run
@@ -62,14 +62,15 @@ def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[in
     """Scores, and a row of pictures: input, output, truth and their difference."""
     window, lr = Window(*scan.hr_window), read_array(store.path, scan, "lr")
     truths = window.to_unit(read_array(store.path, scan, "hr", indices))
-    restored = model.upsample(lr, indices, store.geometry(scan))
+    geometry = store.geometry(scan)
+    restored = model.upsample(lr, indices, geometry)
     restored = np.nan_to_num(restored[: scan.shape[0], : scan.shape[1]])
     pairs = list(
         zip(*(np.moveaxis(v, 2, 0) for v in (truths, window.to_unit(restored))), strict=True)
     )
     middle = len(indices) // 2
     truth, guess = pairs[middle]
-    blocks = nearest(lr[:, :, indices[middle] // model.factor[2]], model.factor, truth.shape)
+    blocks = geometry.blocks(lr, 2, indices[middle])[: scan.shape[0], : scan.shape[1]]
     row = [grey(image, scan.spacing) for image in (window.to_unit(blocks), guess, truth)]
     scores = [(psnr(*pair), ssim(*pair)) for pair in pairs]
     return scores, [*row, difference(guess - truth, scan.spacing)]

@@ -5,21 +5,10 @@ from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
 import torch
 
-from srdbm_dist.methods.protocol import Batch
-from srdbm_dist.scans.degradation import Geometry
+from srdbm_dist.methods.batches import Batch, Example
 from srdbm_dist.training.stream.order import BatchLayout
-
-
-class Example(dict[str, np.ndarray]):
-    """One sample of a Batch."""
-
-    def __init__(self, arrays: dict[str, np.ndarray], geometry: Geometry) -> None:
-        super().__init__(arrays)
-        self.geometry = geometry
-
 
 Examples = Callable[[int], Example]
 MicroBatches = list[tuple[Batch, float]]
@@ -41,12 +30,12 @@ def load_steps(
 
     def read(step: int) -> MicroBatches:
         return [
-            (collate([examples(p) for p in share.positions], device.type == "cuda"), share.weight)
+            (Batch.of([*map(examples, share.positions)], pin=device.type == "cuda"), share.weight)
             for share in layout.shares(step, rank)
         ]
 
     def moved(batches: MicroBatches) -> MicroBatches:
-        return [(on_device(batch, device), weight) for batch, weight in batches]
+        return [(batch.to(device), weight) for batch, weight in batches]
 
     steps = itertools.count(first_step)
     if not workers:
@@ -58,15 +47,3 @@ def load_steps(
         for step in steps:
             ahead.append(pool.submit(read, step))
             yield moved(ahead.popleft().result())
-
-
-def on_device(batch: Batch, device: torch.device) -> Batch:
-    moved = {name: value.to(device, non_blocking=True) for name, value in batch.items()}
-    widened = {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
-    return Batch(widened, batch.geometries)
-
-
-def collate(examples: list[Example], pin: bool) -> Batch:
-    batch = {name: torch.from_numpy(np.stack([e[name] for e in examples])) for name in examples[0]}
-    pinned = {name: value.pin_memory() if pin else value for name, value in batch.items()}
-    return Batch(pinned, [example.geometry for example in examples])

@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.methods.batches import Example
 from srdbm_dist.methods.protocol import Method
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.scans.slices import NEIGHBOURS
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.stream.loader import Example
 from srdbm_dist.training.stream.order import rng_at, sample_at
 from srdbm_dist.training.stream.slices import foreground_point
 
@@ -41,11 +41,12 @@ class SlabExamples:
     def __call__(self, position: int) -> Example:
         train, rng = self._config.train, rng_at(self._config.seed, position)
         number = sample_at(self._config.seed, position, len(self))
-        row = self._reader.index[number]
-        scan = self._scans[row["scan"]]
-        first_number = number - scan.kept.index(row["slice"])
-        # An acquired scan cannot be made again, and k-space truncation needs the whole volume.
-        shifts = train.shifts and not scan.is_acquired and self._config.data.kernel != "kspace"
+        scan, first_number = self._scan_of(number)
+        # An acquired scan cannot be made again, nor its noise; k-space needs the whole volume.
+        data = self._config.data
+        shifts = (
+            train.shifts and not scan.is_acquired and not data.noise and data.kernel != "kspace"
+        )
 
         corner = self._corner(number, scan, rng)
         corner -= rng.integers(self._factor) if shifts else corner % self._factor
@@ -62,12 +63,10 @@ class SlabExamples:
         )
 
         core = tuple(slice(edge, -edge or None) for edge in border)
-        x, y, z = (axis[part] for axis, part in zip(axes, core, strict=True))
-        in_plane = np.outer((x >= 0) & (x < scan.shape[0]), (y >= 0) & (y < scan.shape[1]))
         images = {"hr": hr[core], "lr": lr}
         if self._config.method.clip:
             images = {name: image.clip(-1, 1) for name, image in images.items()}
-        images["is_known"] = in_plane[:, :, None] & np.isin(z, scan.kept)
+        images["is_known"] = known_voxels(scan, axes)[core]
         flipped = tuple(axis for axis in train.flips if rng.random() < 0.5)
         example = {
             name: np.ascontiguousarray(np.flip(image, flipped))[None]
@@ -76,13 +75,22 @@ class SlabExamples:
         example |= self._method.draw(rng, example["hr"].shape)
         return Example(example, replace(self._geometry, spacing=scan.spacing))
 
-    def _corner(self, number: int, scan: ScanRecord, rng: np.random.Generator) -> np.ndarray:
+    def _scan_of(self, number: int) -> tuple[ScanRecord, int]:
+        """A sample's scan, and the number of that scan's first sample."""
+        row = self._reader.index[number]
+        scan = self._scans[row["scan"]]
+        return scan, number - scan.kept.index(row["slice"])
+
+    def _centre(self, number: int, scan: ScanRecord, rng: np.random.Generator) -> np.ndarray:
         if self._config.train.foreground_crops:
             centre = foreground_point(self._reader[number].hr, rng)
         else:
             centre = rng.integers(scan.shape[:2])
+        return np.array([*centre, self._reader.index[number]["slice"]], int)
+
+    def _corner(self, number: int, scan: ScanRecord, rng: np.random.Generator) -> np.ndarray:
         size = self._lr_size * self._factor
-        wanted = np.array([*centre, self._reader.index[number]["slice"]], int) - size // 2
+        wanted = self._centre(number, scan, rng) - size // 2
         lowest = np.array([0, 0, scan.kept[0]])
         highest = np.array([*scan.shape[:2], scan.kept[-1] + 1]) - size
         return np.maximum(np.minimum(wanted, highest), lowest)
@@ -105,6 +113,12 @@ class SlabExamples:
             own = context.take(offset, axis=0, mode="clip")
             slices.append(own.take(x, axis=0, mode="clip").take(y, axis=1, mode="clip"))
         return np.stack(slices, axis=-1).astype(np.float32)
+
+
+def known_voxels(scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
+    x, y, z = axes
+    in_plane = np.outer((x >= 0) & (x < scan.shape[0]), (y >= 0) & (y < scan.shape[1]))
+    return in_plane[:, :, None] & np.isin(z, scan.kept)
 
 
 def _nearest_kept(scan: ScanRecord, slices: np.ndarray) -> np.ndarray:

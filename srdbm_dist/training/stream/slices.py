@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.methods.batches import Example
 from srdbm_dist.methods.protocol import Method
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.slices import NEIGHBOURS, slice_geometry
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.stream.loader import Example
 from srdbm_dist.training.stream.order import rng_at, sample_at
 
 BACKGROUND = -1.0

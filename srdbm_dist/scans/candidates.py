@@ -4,13 +4,17 @@ import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 from pathlib import Path
 
+from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.errors import UserError
 from srdbm_dist.scans.dicom_series import Series, find_series
 from srdbm_dist.scans.formats import files_of, is_voxel_half, split_extension
 
 _SIDE_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
 _BIDS_SIDE_FOLDERS = {"sourcedata", "code", "stimuli"}
+_BIDS_NON_ANATOMICAL = {"func", "dwi", "fmap", "perf", "pet"}
 _LABEL_IMAGE = re.compile(
     r"(^|[-_. ])((brain|deface|lesion)?mask|[ad]?seg|probseg|segmentation|labels?|roi)$", re.I
 )
@@ -40,7 +44,33 @@ class Candidate:
         return f"{self.path}: {self.series}" if self.series else str(self.path)
 
 
-def find_candidates(root: Path) -> list[Candidate]:
+def find_candidates(root: Path, options: InputConfig) -> list[Candidate]:
+    try:
+        candidates = _all_candidates(root)
+    except PermissionError as error:
+        raise UserError(f"You may not read {error.filename}. Check its permissions.") from None
+    is_chosen = options.suffix is not None or options.match is not None
+    return [each for each in candidates if is_chosen or not _is_bids_side_scan(each)]
+
+
+def is_wanted(candidate: Candidate, root: Path, options: InputConfig) -> bool:
+    relative = str(candidate.path.relative_to(root)).casefold()
+    if options.match and not fnmatchcase(relative, f"*{options.match.casefold()}*"):
+        return False
+    if candidate.series:
+        return candidate.series.matches(options.series) if options.series else not options.suffix
+    if options.suffix:
+        return candidate.suffix.casefold() == options.suffix.casefold()
+    return options.series is None
+
+
+def _is_bids_side_scan(candidate: Candidate) -> bool:
+    in_side_folder = candidate.path.parent.name in _BIDS_NON_ANATOMICAL
+    is_phase = candidate.entity("part") == "part-phase"
+    return bool(candidate.entity("sub")) and (in_side_folder or is_phase)
+
+
+def _all_candidates(root: Path) -> list[Candidate]:
     files = list(_walk(root, set()))
     candidates = [
         Candidate(file)

@@ -1,0 +1,27 @@
+# One network for slices of any thickness, spacing, plane and contrast. See docs/method.md.
+variant: small
+method:
+  name: any-spacing
+  l1_smoothing: 0.15
+  lpips_weight: 0
+  uncertainty: scale
+network:
+  width: 64
+  blocks: 4
+  fine_width: 32
+  fine_blocks: 2
+train:
+  steps: 9000
+  global_batch: 4
+  crop: 40
+  crop_depth: 32
+  foreground_crops: true
+  flips: [0, 1, 2]
+  optimiser: muon
+  lr: 1.5e-3
+  decay: linear
+  warmup_steps: 20
+  clip_norm: 1
+  workers: 1
+sample:
+  steps: 1

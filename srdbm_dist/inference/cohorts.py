@@ -1,0 +1,166 @@
+"""Predicting many scans with one loaded model: lists of them, folders and BIDS trees."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from srdbm_dist.config.schema import Config, InputConfig
+from srdbm_dist.console import log, progress
+from srdbm_dist.errors import UserError, bullets
+from srdbm_dist.inference.grids import Options, Spacing
+from srdbm_dist.inference.prediction import Predictor, Targets, check_targets
+from srdbm_dist.inference.protocol import Model
+from srdbm_dist.inference.stamps import Stamp
+from srdbm_dist.scans.formats import split_extension
+from srdbm_dist.scans.reading import read_scan
+from srdbm_dist.scans.scan import ScanError
+
+
+class Item(NamedTuple):
+    source: Path
+    series: str | None  # its UID, where a folder has several
+    targets: Targets
+
+
+def predict_scans(
+    model: str | Path | Model,
+    scans: Sequence[str | Path],
+    out: str | Path,
+    config: Config | None = None,
+    *,
+    uncertainty: str | Path | None = None,
+    spacing: Spacing | None = None,
+    like: str | Path | None = None,
+    thickness: float | None = None,
+    adapt: float | None = None,
+    picture: str | Path | None = None,
+) -> list[Path]:
+    """As `predict_scan`, into the folders `out`, `uncertainty` and `picture`.
+
+    Each result takes its scan's name, and a folder of scans is mirrored. Finished results are kept.
+    A scan that cannot be used does not stop the others. The error at the end names them all.
+    """
+    config = config or Config()
+    options = Options.parse(config, spacing, like, thickness, adapt)
+    items = plan_items(scans, (out, uncertainty, picture), config.input, options)
+    predictor = Predictor.of(model, config, options, has_intervals=uncertainty is not None)
+    return predict_items(predictor, items)
+
+
+def plan_items(
+    scans: Sequence[str | Path],
+    outs: Sequence[str | Path | None],
+    choice: InputConfig,
+    options: Options,
+) -> list[Item]:
+    """`outs` are the folders for results, intervals and pictures."""
+    sources = [Path(scan) for scan in scans]
+    if missing := [source for source in sources if not source.exists()]:
+        raise UserError(f"These scans do not exist. Check the paths:{bullets(missing)}")
+    out, intervals, pictures = folders = [None if each is None else Path(each) for each in outs]
+    for folder in filter(None, folders):
+        if (split_extension(folder)[1] or folder.suffix == ".png") and not folder.is_dir():
+            raise UserError(f"{folder} names a file, but several scans need a folder. Name one.")
+    assert out is not None
+    items = []
+    for source, name in zip(sources, _distinct_names(sources), strict=True):
+        members = _members(source, choice, list(filter(None, folders))) if source.is_dir() else {}
+        within = Path(name if len(sources) > 1 else "")
+        named = {within / stem: scan for stem, scan in members.items()} or {
+            Path(name): (source, None)
+        }
+        for stem, scan in named.items():
+            interval = intervals and intervals / f"{stem}.nii.gz"
+            targets = Targets(
+                out / f"{stem}.nii.gz", interval, pictures and pictures / f"{stem}.png"
+            )
+            items.append(Item(*scan, targets))
+    check_targets([item.targets for item in items], [item.source for item in items], options)
+    return items
+
+
+def _members(
+    root: Path, choice: InputConfig, outputs: list[Path]
+) -> dict[Path, tuple[Path, str | None]]:
+    """A folder's scans by the names of their results; none if it is itself one DICOM scan."""
+    from srdbm_dist.scans.candidates import find_candidates, is_wanted  # imports pydicom
+
+    inner = [out.resolve() for out in outputs if root.resolve() in out.resolve().parents]
+    present = [
+        each
+        for each in find_candidates(root, choice)
+        if not any(each.path.resolve().is_relative_to(out) for out in inner)
+    ]
+    found = [each for each in present if is_wanted(each, root, choice)]
+    if not found and not any(each.series for each in present):
+        raise UserError(
+            f"{root} holds no scan to predict. Check the path, input.suffix and input.match."
+        )
+    patients = {each.series.patient if each.series else None for each in found}
+    if None not in patients and (len(found) < 2 or (choice.pick != "ask" and len(patients) == 1)):
+        return {}
+    if root.resolve() in (out.resolve() for out in outputs):
+        raise UserError(f"The results would lie among the scans in {root}. Choose another --out.")
+    members: dict[Path, tuple[Path, str | None]] = {}
+    for each in found:
+        stem = each.path.relative_to(root)
+        if not each.series:
+            stem = stem.with_name(each.stem)
+        elif each.path == root or sum(other.path == each.path for other in found) > 1:
+            stem = stem / f"series-{each.series.number}"
+        if stem in members:
+            raise UserError(
+                f"{members[stem][0]} and {each} would be written to one file. Choose with "
+                "input.match or input.series, or give them one by one."
+            )
+        members[stem] = each.path, each.series.uid if each.series else None
+    return members
+
+
+def _distinct_names(sources: list[Path]) -> list[str]:
+    """Scans that share a name take as many of their folders' names as tell them apart."""
+    parts = [
+        (*path.parent.parts[1:], path.name if path.is_dir() else split_extension(path)[0])
+        for path in (source.absolute() for source in sources)
+    ]
+    for depth in range(1, max(map(len, parts), default=1) + 1):
+        owners = defaultdict(list)
+        for source, own in zip(sources, parts, strict=True):
+            owners["_".join(own[-depth:])].append(source)
+        if len(owners) == len(sources):
+            return list(owners)
+    first, second, *_ = max(owners.values(), key=len)
+    raise UserError(f"{first} and {second} would be written to one file. Leave one out.")
+
+
+def predict_items(predictor: Predictor, items: Sequence[Item]) -> list[Path]:
+    finished, left = [], []
+    with progress("Predicting", visible=len(items) > 1) as show:
+        for done, item in enumerate(items, 1):
+            try:
+                _predict(predictor, item)
+                finished.append(item.targets.image)
+            except ScanError as error:
+                left.append(str(error))
+            show(done / len(items), f"{done} of {len(items)} scans")
+    if left:
+        raise UserError(f"Wrote {len(finished)} of {len(items)} scans. Left:{bullets(left)}")
+    return finished
+
+
+def _predict(predictor: Predictor, item: Item) -> None:
+    if item.series:
+        choice = predictor.config.input.model_copy(update={"series": item.series})
+        predictor = replace(predictor, config=predictor.config.model_copy(update={"input": choice}))
+    scan, targets = read_scan(item.source, predictor.config.input), item.targets
+    stamp = predictor.stamp(item.source, scan)
+    if all(map(stamp.is_done_in, targets.volumes)) and (targets.picture or item.source).exists():
+        log.info("%s is finished.", targets.image)
+        return
+    for path in targets.volumes:
+        if (other := Stamp.read(path)) and not stamp.is_of_same_scan(other):
+            cure = "Choose another --out, or give both scans in one command."
+            raise ScanError(item.source, f"{path} is another scan's result, and was kept", cure)
+    predictor.write(item.source, scan, targets, stamp)

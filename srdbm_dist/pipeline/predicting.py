@@ -1,0 +1,53 @@
+"""Prediction as a job array."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from srdbm_dist.cluster.jobs import JOBS_FOLDER, Job
+from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.config.schema import Config
+from srdbm_dist.files import published, write_json
+from srdbm_dist.inference.cohorts import Item
+from srdbm_dist.inference.grids import Options
+from srdbm_dist.inference.models import idle_in_prediction, located, open_model
+from srdbm_dist.inference.prediction import Predictor
+from srdbm_dist.pipeline import calls
+from srdbm_dist.pipeline.stages import Stage
+from srdbm_dist.pipeline.status import PREDICTIONS
+
+
+@contextmanager
+def planned_prediction(
+    model: str,
+    items: list[Item],
+    out: Path,
+    config: Config,
+    options: Options,
+    placement: Placement,
+    jobs: int | None,
+) -> Iterator[Stage]:
+    """The paths of `items` and `out` must be absolute."""
+    with located(model) as (found, _):
+        here = config.model_copy(
+            update={"sample": config.sample.model_copy(update={"device": "cpu"})}
+        )
+        has_intervals = items[0].targets.interval is not None
+        Predictor.of(open_model(found, here), config, options, has_intervals=has_intervals)
+        # Jobs read a copy, so they need no registry and are unaffected if an alias moves meanwhile.
+        pinned = out / JOBS_FOLDER / "model" if isinstance(found, Path) else found
+
+        def claim() -> None:
+            results = [str(item.targets.image.relative_to(out)) for item in items]
+            write_json(out / JOBS_FOLDER / PREDICTIONS, {"results": results})
+            if isinstance(pinned, Path):
+                with published(pinned) as copy:
+                    shutil.copytree(found, copy)
+
+        call = partial(calls.predict, pinned, items, config, options)
+        job = Job(
+            "predict", "evaluate", out, call, placement.array_size("evaluate", len(items), jobs)
+        )
+        yield Stage(out, [job], claim, warnings=idle_in_prediction(found, config))

@@ -1,0 +1,55 @@
+"""Slabs in any plane, each disguised and acquired in a way of its own."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.methods.acquired_slabs import AcquiredSlabs
+from srdbm_dist.methods.batches import Example
+from srdbm_dist.methods.protocol import Method
+from srdbm_dist.scans.acquisition import Protocol
+from srdbm_dist.scans.appearance import disguised
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.stream.order import rng_at, sample_at
+from srdbm_dist.training.stream.slabs import SlabExamples, known_voxels
+
+
+class AcquiredExamples(SlabExamples):
+    def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
+        super().__init__(store, reader, method, config)
+        most = config.acquisition.max_spacing
+        side = config.train.crop or max(max(scan.shape) for scan in self._scans)
+        self._slabs = AcquiredSlabs(
+            side, math.ceil(config.train.crop_depth / ((1 + most) / 2)), most
+        )
+
+    def __call__(self, position: int) -> Example:
+        config, rng = self._config, rng_at(self._config.seed, position)
+        protocol = Protocol.draw(config.acquisition, rng)
+        block, is_known, spacing = self._block(
+            position, self._slabs.block_shape(protocol, rng), rng
+        )
+        hr, is_masked = disguised((block + 1) / 2, config.acquisition, rng)
+        example = self._slabs.example(replace(protocol, is_masked=is_masked), hr, is_known, rng)
+        if config.method.clip:
+            example.update({name: example[name].clip(-1, 1) for name in ("hr", "lr")})
+        return Example(example, replace(example.geometry, spacing=spacing))
+
+    def _block(
+        self, position: int, shape: list[int], rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray, tuple[float, ...]]:
+        """Around a point of the sample's slice, with its axes in any order and direction."""
+        number = sample_at(self._config.seed, position, len(self))
+        scan, first_number = self._scan_of(number)
+        order = rng.permutation(3)
+        sides, centre = np.take(shape, order.argsort()), self._centre(number, scan, rng)
+        axes = [np.arange(side) + at - side // 2 for side, at in zip(sides, centre, strict=True)]
+        flipped = tuple(axis for axis in self._config.train.flips if rng.random() < 0.5)
+        block, is_known = (
+            np.flip(image, flipped).transpose(order)
+            for image in (self._hr_block(first_number, scan, axes), known_voxels(scan, axes))
+        )
+        return np.asfortranarray(block), is_known, tuple(scan.spacing[axis] for axis in order)

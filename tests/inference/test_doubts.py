@@ -1,0 +1,60 @@
+"""A scan that is unlike a model's training scans is warned of, and one like them is not."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+from srdbm_dist import load_config, train_model
+from tests.support import SLAB, phantom, save
+
+FOUR = np.diag([4, 4, 4, 1])
+
+
+@pytest.fixture(scope="module")
+def one_factor(store, tmp_path_factory):
+    return train_model(store, tmp_path_factory.mktemp("run"), load_config(SLAB))
+
+
+def usual():
+    return phantom(9, (40, 36, 24)).reshape(10, 4, 9, 4, 6, 4).mean((1, 3, 5))
+
+
+def noisy(scan, sigma):
+    return np.abs(scan + sigma * np.random.default_rng(0).standard_normal(scan.shape, np.float32))
+
+
+def warnings(cli, tmp_path, model, scan, affine, *more):
+    save(tmp_path / "lr.nii", scan, affine)
+    output = cli("predict", model, "lr.nii", "--out", "hr.nii", "--uncertainty", "u.nii", *more)
+    return "\n".join(line for line in output.splitlines() if line.startswith("Warning"))
+
+
+def test_a_model_of_one_factor(cli, one_factor, tmp_path):
+    assert not warnings(cli, tmp_path, one_factor, usual(), FOUR)
+    raw = warnings(cli, tmp_path, one_factor, noisy(usual(), 1), FOUR)
+    assert "lr.nii is not masked, but the model's training scans were" in raw and "noise" not in raw
+    assert "The intervals in u.nii are not calibrated" in raw
+    rough = warnings(cli, tmp_path, one_factor, noisy(usual(), 300) * (usual() > 0), FOUR)
+    assert "has noise of about" in rough and "masked" not in rough
+
+
+def test_a_disagreement_far_above_the_models_own(cli, one_factor, tmp_path):
+    card = shutil.copytree(one_factor / "model", tmp_path / "exact") / "config.json"
+    content = json.loads(card.read_text())
+    assert 0.005 < content["domain"]["disagreement"] < 0.3
+    content["domain"]["disagreement"] /= 10
+    card.write_text(json.dumps(content))
+    assert "disagrees with its result" in warnings(cli, tmp_path, "exact", usual(), FOUR)
+
+
+def test_an_any_spacing_model(cli, any_spacing, tmp_path):
+    def said(scan, spacing, *more):
+        return warnings(cli, tmp_path, any_spacing, scan, np.diag([*spacing, 1]), *more)
+
+    scan = phantom(9, (40, 36, 8))
+    assert not said(scan, (0.5, 0.5, 6)) and not said(noisy(scan, 20), (1, 1, 3))
+    assert "enlarge slices at most 7.5 times" in said(scan, (1, 1, 10))
+    assert "trained to give about 1 mm" in said(scan, (0.5, 0.5, 3), "--spacing", 0.5)
+    assert "has noise of about" in said(noisy(scan, 250), (1, 1, 3))
