@@ -93,7 +93,7 @@ def predict(
         log.info("Would write %s from %s with %s.", out, ", ".join(scans), model)
     else:
         keep_freed_memory()
-        more = given | {"uncertainty": uncertainty, "picture": picture}
+        more: dict[str, Any] = {**given, "uncertainty": uncertainty, "picture": picture}
         is_folder = out.endswith(os.sep) or Path(out).is_dir()
         if len(scans) > 1 or is_folder or (Path(scans[0]).is_dir() and not Path(out).suffix):
             predict_scans(model, scans, out, config, **more)

@@ -68,15 +68,11 @@ def plan_items(
     for source, name in zip(sources, _distinct_names(sources), strict=True):
         members = _members(source, choice, list(filter(None, folders))) if source.is_dir() else {}
         within = Path(name if len(sources) > 1 else "")
-        named = {within / stem: scan for stem, scan in members.items()} or {
-            Path(name): (source, None)
-        }
-        for stem, scan in named.items():
+        named = {within / stem: scan for stem, scan in members.items()}
+        for stem, scan in (named or {Path(name): (source, None)}).items():
             interval = intervals and intervals / f"{stem}.nii.gz"
-            targets = Targets(
-                out / f"{stem}.nii.gz", interval, pictures and pictures / f"{stem}.png"
-            )
-            items.append(Item(*scan, targets))
+            picture = pictures and pictures / f"{stem}.png"
+            items.append(Item(*scan, Targets(out / f"{stem}.nii.gz", interval, picture)))
     check_targets([item.targets for item in items], [item.source for item in items], options)
     return items
 
@@ -94,12 +90,13 @@ def _members(
         if not any(each.path.resolve().is_relative_to(out) for out in inner)
     ]
     found = [each for each in present if is_wanted(each, root, choice)]
-    if not found and not any(each.series for each in present):
-        raise UserError(
-            f"{root} holds no scan to predict. Check the path, input.suffix and input.match."
-        )
-    patients = {each.series.patient if each.series else None for each in found}
-    if None not in patients and (len(found) < 2 or (choice.pick != "ask" and len(patients) == 1)):
+    if present and not found and not any(each.series for each in present):
+        raise UserError(f"{root} holds no scan that fits. Check input.suffix and input.match.")
+    series = [each for each in found if each.series]
+    patients = {each.series.patient for each in series if each.series}
+    is_one = len(series) == 1 or (choice.pick != "ask" and len(patients) == 1)
+    # A converted copy often lies among the series' own files.
+    if not found or (is_one and (series == found or series[0].path == root)):
         return {}
     if root.resolve() in (out.resolve() for out in outputs):
         raise UserError(f"The results would lie among the scans in {root}. Choose another --out.")

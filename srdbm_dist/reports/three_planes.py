@@ -14,7 +14,8 @@ _MOST_PIXELS = 320
 def three_planes(before: Volume, after: Volume) -> Image.Image:
     """Through the middle of the anatomy. Both show their own voxels, without smoothing."""
     after = after.in_plane("axial")
-    window, rows = Window.of(before.voxels[before.voxels > before.voxels.mean()]), []
+    brightest = np.percentile(before.voxels[before.voxels >= before.voxels.mean()], 99.7)
+    window, rows = Window(min(0.0, float(before.voxels.min())), float(brightest)), []
     is_bright = after.voxels > after.voxels.mean()
     spans = [np.flatnonzero(is_bright.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     low, high = np.transpose([(span[0], span[-1]) if len(span) else (0, 0) for span in spans])
@@ -23,7 +24,6 @@ def three_planes(before: Volume, after: Volume) -> Image.Image:
     extent = 1.06 * ((high - low + 1) * after.spacing).max()
     count = min(_MOST_PIXELS, round(extent / after.spacing.min()))
     offsets = (np.arange(2 * count) / (2 * count) - 0.5) * extent
-    window = Window(min(0.0, float(before.voxels.min())), 1.1 * window.high)
     for name, volume in (("Input", before), ("Output", after)):
         mapping, images = np.linalg.inv(volume.affine) @ after.affine, {}
         for plane, directions in PLANE_AXES.items():

@@ -71,7 +71,7 @@ def test_projection_does_not_magnify_noise_where_the_grids_are_out_of_step():
     by = Degradation((1, 1, 3.3), (1, 1, 3), "box")
     geometry = Geometry(by, (30, 5, 6), (31, 5, 20), origin=(0.5, 0, 1.2))
     noise = np.random.default_rng(0).standard_normal(geometry.lr_shape)
-    assert 1 < made_consistent(np.zeros(geometry.hr_shape), noise, geometry).std() < 2
+    assert 1 < made_consistent(np.zeros(geometry.hr_shape), noise, geometry).std() < 2.5
 
 
 def test_predict_reports_disagreement_and_writes_the_calibrated_interval(

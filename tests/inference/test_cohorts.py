@@ -100,3 +100,5 @@ def test_dicom_series_are_named_by_folder_and_number(tmp_path):
         nib.load(path).get_fdata() for path in (*seventh, "all/p1/study/series-7.nii.gz")
     )
     np.testing.assert_array_equal(ours, theirs)
+    save(tmp_path / "dicom/p2/axial/converted.nii", lr(3))
+    assert predict_scans("tricubic", ["dicom/p2/axial"], "one") == [Path("one/axial.nii.gz")]

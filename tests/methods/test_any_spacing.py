@@ -222,8 +222,8 @@ def ticking(monkeypatch):
 def test_adapting_is_seeded_kept_only_if_better_and_leaves_the_model_alone(
     cli, any_spacing, ticking, tmp_path, monkeypatch
 ):
-    hr = phantom(7, (80, 72, 80))[20:60, 18:54, 20:60]
-    save(tmp_path / "lr.nii", hr.reshape(40, 36, 10, 4).mean(3), np.diag([1, 1, 4, 1]))
+    hr = np.float32(600 + 100 * np.sin(np.indices((60, 60, 40)) / 2.3).sum(0))
+    save(tmp_path / "lr.nii", hr.reshape(60, 60, 10, 4).mean(3), np.diag([1, 1, 4, 1]))
     weights = (any_spacing / "model/model.safetensors").read_bytes()
 
     def predicted(*more):
