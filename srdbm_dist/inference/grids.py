@@ -101,7 +101,7 @@ def wanted_grid(
 
 
 def working_geometry(
-    lr: Volume, wanted: Volume | None, model: Model, config: Config, thickness: float
+    lr: Volume, wanted: Volume | None, model: Model, config: Config, thickness: float | None
 ) -> Geometry:
     """Over the scan's own field of view, on the wanted voxels wherever the model can give them."""
     if wanted is None or not model.takes_any_geometry:
@@ -111,7 +111,7 @@ def working_geometry(
         geometry = _on_voxels_of(wanted.facing(lr.axes), lr, model.kernel)
     by = geometry.degradation
     spacing = tuple((lr.spacing / by.ratio).tolist())
-    if model.acquisition:
+    if thickness:
         by = by._replace(width=(*by.width[:2], max(1, thickness / spacing[2])))
     return replace(geometry, degradation=by, spacing=spacing)
 

@@ -19,7 +19,7 @@ from srdbm_dist.reports.pictures import png_bytes
 from srdbm_dist.reports.three_planes import three_planes
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.formats import files_of
-from srdbm_dist.scans.geometry import Volume, describe_spacing
+from srdbm_dist.scans.geometry import Volume, describe_spacing, reorientation
 from srdbm_dist.scans.reading import read_scan
 from srdbm_dist.scans.resampling import overlaps, placed
 from srdbm_dist.scans.scan import Scan, ScanError, check_size
@@ -108,61 +108,66 @@ class Predictor:
         return Stamp.of(source, scan, self.model, self.config, self.options)
 
     def write(self, source: Path, scan: Scan, targets: Targets, stamp: Stamp) -> None:
-        model, config, options = self.model, self.config, self.options
         warn(f"{source}: {note}." for note in scan.notes)
-        plane = domain.choose_plane(scan.volume, model, config)
-        lr = scan.volume.in_plane(plane)
-        wanted = wanted_grid(scan.volume, lr, model, config, options)
-        if wanted is not None:
-            check_size(targets.image, wanted.voxels.shape, config.input)
-            if options.like and not overlaps(lr, wanted):
-                cure = "Register the two, or use --spacing."
-                raise ScanError(source, f"it lies outside the grid of {options.like.path}", cure)
-        thickness = lr.spacing[2]
-        if model.acquisition:
-            thickness = slice_thickness(source, scan, thickness, options.thickness)
-        geometry = working_geometry(lr, wanted, model, config, thickness)
-        check_size(targets.image, geometry.hr_shape, config.input)
-        doubts = domain.scan_doubts(lr, geometry, model.card.domain) if model.card else []
+        lr, wanted, geometry = self._plan(source, scan, targets.image)
+        known = self.model.card.domain if self.model.card else None
+        doubts = domain.scan_doubts(lr, geometry, known) if known else []
         warn(f"{source} {doubt}" for doubt in doubts)
-
         restored = self._restore(lr.voxels, geometry)
-        affine = lr.affine @ np.linalg.inv(geometry.lr_to_hr)
 
-        def output(voxels: np.ndarray, order: int) -> Volume:
-            hr = Volume(voxels, affine)
-            return hr.facing(scan.volume.axes) if wanted is None else placed(hr, wanted, order)
+        def output(voxels: np.ndarray, order: int) -> Scan:
+            hr = Volume(voxels, lr.affine @ np.linalg.inv(geometry.lr_to_hr))
+            hr = hr.facing(scan.volume.axes) if wanted is None else placed(hr, wanted, order)
+            return replace(scan, volume=hr)
 
         for path in targets.volumes:
             if path.exists() and not stamp.is_of_same_scan(Stamp.read(path)):
                 log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
-        hr = output(restored.voxels, order=3)
+        result = output(restored.voxels, order=3)
         if targets.interval and restored.interval is not None:
-            interval = replace(scan, volume=output(restored.interval, order=1))
-            write_nifti(targets.interval, interval, str(stamp))
+            write_nifti(targets.interval, output(restored.interval, order=1), str(stamp))
         if targets.picture:
-            write_bytes(targets.picture, png_bytes(three_planes(scan.volume, hr)))
-        write_nifti(targets.image, replace(scan, volume=hr), str(stamp))  # last, as it says "done"
+            write_bytes(targets.picture, png_bytes(three_planes(scan.volume, result.volume)))
+        write_nifti(targets.image, result, str(stamp))  # last, as it marks the scan as finished
+        sizes = (describe_spacing(each.volume.spacing) for each in (result, scan))
+        log.info("Wrote %s: %s from %s.", targets.image, *sizes)
 
-        own = Volume(restored.voxels, affine).facing(scan.volume.axes).spacing
-        sizes = (describe_spacing(each) for each in (hr.spacing, scan.volume.spacing))
-        log.info("Wrote %s: %s from %s, in %s slices.", targets.image, *sizes, plane)
-        if not model.takes_any_geometry:
-            factor = " × ".join(f"{times:.0f}" for times in scan.volume.spacing / own)
-            then = "" if wanted is None else ", and its result was resampled to the wanted grid"
-            log.info("The model enlarged the scan's axes by %s%s.", factor, then)
-        elif model.acquisition:
-            log.info("The slices were taken to be %.3g mm thick.", thickness)
         share = disagreement(restored.voxels, lr.voxels, geometry)
         log.info(
             "Degraded again, it differs from the scan by %.2f%% of the window (RMS).", 100 * share
         )
-        late = domain.result_doubts(share, model.card.domain) if model.card else []
+        late = domain.result_doubts(share, known) if known else []
         warn(f"{source} {doubt}" for doubt in late)
         if targets.interval and (doubts or late):
             log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
-        elif targets.interval and not model.acquisition:
+        elif targets.interval and not self.model.acquisition:
             log.info("Its intervals hold only for the contrast and scanner that it was trained on.")
+
+    def _plan(self, source: Path, scan: Scan, out: Path) -> tuple[Volume, Volume | None, Geometry]:
+        """The scan in its working frame, the wanted grid, and what the model is to do."""
+        model, config, options = self.model, self.config, self.options
+        plane = domain.choose_plane(scan.volume, model, config)
+        lr = scan.volume.in_plane(plane)
+        wanted = wanted_grid(scan.volume, lr, model, config, options)
+        if wanted is not None:
+            check_size(out, wanted.voxels.shape, config.input)
+            if options.like and not overlaps(lr, wanted):
+                cure = "Register the two, or use --spacing."
+                raise ScanError(source, f"it lies outside the grid of {options.like.path}", cure)
+        thickness = None
+        if model.acquisition:
+            thickness = slice_thickness(source, scan, lr.spacing[2], options.thickness)
+            log.info("Taking the %s slices of %s to be %.3g mm thick.", plane, source, thickness)
+        geometry = working_geometry(lr, wanted, model, config, thickness)
+        check_size(out, geometry.hr_shape, config.input)
+        if not model.takes_any_geometry and geometry.degradation.ratio == model.factor:
+            factor = np.take(
+                model.factor, reorientation(scan.volume.axes, lr.axes)[:, 0].astype(int)
+            )
+            then = "" if wanted is None else ", before it is resampled to the wanted grid"
+            times = " × ".join(map(str, factor))
+            log.info("%s is enlarged by %s, in %s slices%s.", source, times, plane, then)
+        return lr, wanted, geometry
 
     def _restore(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         if not self.options.adapt:

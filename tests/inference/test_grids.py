@@ -139,7 +139,7 @@ def test_a_model_of_one_factor_enlarges_the_thick_axis_and_says_so(cli, manifest
         nib.save(scan_of(spacing, extent=20), "lr.nii")
         output = cli("predict", run, "lr.nii", "--out", "hr.nii")
         assert nib.load("hr.nii").header.get_zooms() == pytest.approx(np.divide(spacing, factor))
-        assert "enlarged the scan's axes by {} × {} × {}.".format(*factor) in output
+        assert "lr.nii is enlarged by {} × {} × {}, in".format(*factor) in output
 
 
 def test_thickness_comes_from_the_flag_the_sidecar_dicom_or_the_spacing(cli, any_spacing, tmp_path):
