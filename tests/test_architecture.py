@@ -44,7 +44,7 @@ def test_shipped_profiles_name_a_training_partition(path):
     assert load_profile(path).resources("train").partition
 
 
-def test_a_wheel_carries_its_presets_and_templates(manifest, tmp_path):
+def test_a_wheel_carries_its_presets_templates_and_model(manifest, tmp_path):
     subprocess.run(
         [sys.executable, "-m", "build", "--wheel", "--outdir", tmp_path, ROOT], check=True
     )
@@ -54,7 +54,9 @@ def test_a_wheel_carries_its_presets_and_templates(manifest, tmp_path):
     ]
     script = (
         "import srdbm_dist as s; assert s.__file__.endswith('site/srdbm_dist/__init__.py');"
-        f"s.prepare_store({str(manifest)!r}, 'store', s.load_config('paper-brain'))"
+        f"s.prepare_store({str(manifest)!r}, 'store', s.load_config('paper-brain'));"
+        f"s.predict_scan('builtin', {str(manifest.with_name('s0.nii.gz'))!r}, 'fine.nii')"
     )
     subprocess.run([sys.executable, "-c", script], cwd="site", check=True)
     assert "linear kernel" in Path("site/store/report.html").read_text()
+    assert Path("site/fine.nii").exists() and Path("site/srdbm_dist/builtin/README.md").exists()

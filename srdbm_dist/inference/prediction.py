@@ -140,8 +140,8 @@ class Predictor:
         warn(f"{source} {doubt}" for doubt in late)
         if targets.interval and (doubts or late):
             log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
-        elif targets.interval and not self.model.acquisition:
-            log.info("Its intervals hold only for the contrast and scanner that it was trained on.")
+        elif targets.interval:
+            log.info("The intervals cover less than 90% on a contrast or scanner new to the model.")
 
     def _plan(self, source: Path, scan: Scan, out: Path) -> tuple[Volume, Volume | None, Geometry]:
         """The scan in its working frame, the wanted grid, and what the model is to do."""

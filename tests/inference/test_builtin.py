@@ -1,0 +1,57 @@
+"""The model that ships in the package."""
+
+import shutil
+import subprocess
+import sys
+
+import nibabel as nib
+import numpy as np
+import pytest
+from nilearn.datasets import load_mni152_template
+from scipy import ndimage
+
+from srdbm_dist import load_config, load_model
+from srdbm_dist.store.model import BUILTIN_FOLDER
+from tests.support import REAL_DATA, WITHOUT_HEAVY_IMPORTS, needs_real_data, save
+
+
+@pytest.mark.parametrize(("axis", "is_inverted"), [(0, False), (2, True)])
+def test_it_beats_cubic_interpolation_on_a_brain_that_it_never_saw(tmp_path, axis, is_inverted):
+    hr = load_mni152_template(resolution=1).get_fdata()[30:105, 70:145, 60:135]
+    hr = np.float32(1000 * np.where((hr > 0) & is_inverted, 1.2 - hr, hr))
+    spacing = np.where(np.arange(3) == axis, 5, 1)
+    lr = ndimage.uniform_filter1d(hr, 5, axis).take(range(2, 75, 5), axis)
+    save(tmp_path / "lr.nii", lr, np.diag([*spacing, 1]))
+    command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "predict", "builtin", "lr.nii"]
+    result = subprocess.run([*command, "--out", "hr.nii"], capture_output=True, text=True)
+    assert "loaded: ['torch']" in result.stdout and "Warning" not in result.stderr, result.stderr
+    ours, cubic = nib.load("hr.nii"), ndimage.zoom(lr, spacing, mode="nearest", grid_mode=True)
+    assert ours.header.get_zooms() == (1, 1, 1)
+    assert np.square(ours.get_fdata() - hr).mean() < 0.8 * np.square(cubic - hr).mean()
+
+
+def test_it_is_small_and_is_what_its_preset_trains():
+    card, preset = load_model("builtin").card, load_config("any-spacing")
+    assert (card.method, card.network) == (preset.method, preset.network)
+    assert (card.steps_trained, card.domain.acquisition) == (preset.train.steps, preset.acquisition)
+    assert len(card.training_scans) == 18
+    assert (BUILTIN_FOLDER / "model.safetensors").stat().st_size < 8e6
+
+
+def test_a_folder_of_its_name_wins(trained):
+    shutil.copytree(trained, "builtin")
+    assert load_model("builtin").card == load_model(trained).card
+
+
+@needs_real_data
+@pytest.mark.slow
+def test_a_clinical_scan_comes_out_at_1_mm_in_its_place(cli):
+    scan = nib.load(REAL_DATA / "thick/patient01_FLAIR.nii.gz")
+    assert "Warning" not in cli("predict", "builtin", scan.get_filename(), "--out", "fine.nii")
+    fine = nib.load("fine.nii")
+    assert fine.header.get_zooms() == pytest.approx((1, 1, 1))
+    centres = [
+        nib.affines.apply_affine(each.affine, ndimage.center_of_mass(each.get_fdata()))
+        for each in (scan, fine)
+    ]
+    np.testing.assert_allclose(*centres, atol=0.5)
