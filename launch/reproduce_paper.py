@@ -7,6 +7,7 @@ all the rest and returns. Running it again continues where it stopped.
 """
 
 import argparse
+import json
 import sys
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from srdbm_dist import Config, load_config
 from srdbm_dist.catalogue import INTERPOLATIONS, baselines, describe, named
 from srdbm_dist.catalogue.ours import SLICE_BRIDGE
 from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.config.documents import flatten
 from srdbm_dist.config.idle import is_for
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import write_json
@@ -24,8 +26,14 @@ from srdbm_dist.training.checks import check_trainable
 METHODS = [SLICE_BRIDGE.name, *(each.name for each in baselines.ALL if not each.spline_orders)]
 
 
-def settings_for(stage: str, preset: str, overrides: list[str]) -> list[str]:
-    return ["-c", preset, *(word for word in overrides if is_for([stage], word))]
+def settings_for(stage: str, config: Config) -> list[str]:
+    """Only what was given and the stage reads, so that it has nothing to warn of."""
+    given = flatten(config.model_dump(mode="json", exclude_unset=True, exclude={"method"}))
+    return [
+        f"{key}={value if isinstance(value, str) else json.dumps(value)}"
+        for key, value in given.items()
+        if is_for([stage], key) and describe(config).reads(key)
+    ]
 
 
 class Campaign:
@@ -36,8 +44,8 @@ class Campaign:
         has_store = (arguments.cohort / "store.json").exists()
         self.store = arguments.cohort if has_store else self.out / "store"
         # Whatever its preset, every method is scored on the same slices.
-        base = load_config(arguments.config, arguments.settings).flat()
-        self.scoring = [f"{k}={v}" for k, v in base.items() if k.startswith("eval.")]
+        self.base = load_config(arguments.config, arguments.settings)
+        self.scoring = [f"{k}={v}" for k, v in self.base.flat().items() if k.startswith("eval.")]
         self.configs: dict[str, Config] = {
             name: load_config(*self._source(name)) for name in arguments.methods.split(",")
         }
@@ -64,7 +72,7 @@ class Campaign:
     def prepare(self) -> int:
         if self.store == self.arguments.cohort:
             return 0
-        settings = settings_for("prepare", self.arguments.config, self.arguments.settings)
+        settings = settings_for("prepare", self.base)
         words = ["prepare", self.arguments.cohort, "-o", self.store, *settings]
         return self.runner.run(*words, *self.on, "--wait")
 
@@ -76,7 +84,8 @@ class Campaign:
         ranks = min(self.placement.ranks_per_node, batch)
         nodes = min(self.arguments.nodes, batch // ranks)
         run = self._folder("runs", name)
-        settings = settings_for("train", *self._source(name))
+        preset, overrides = self._source(name)
+        settings = ["-c", preset, *(word for word in overrides if is_for(["train"], word))]
         words = ["train", self.store, "-o", run, *settings, *self.on]
         words += ["--nodes", nodes, "--ranks-per-node", ranks, "--register", run.name]
         return self.runner.run(*words, *["--dry-run"] * only_check, quiet=only_check)
@@ -85,7 +94,7 @@ class Campaign:
         model = name if name in INTERPOLATIONS else self._folder("runs", name)
         words = ["evaluate", model, self.store, "-o", self._folder("evals", name)]
         words += ["--jobs", 1] * (self.arguments.parallel > 1)
-        words += settings_for("evaluate", *self._source(name))
+        words += settings_for("evaluate", self.configs[name])
         return self.train(name) or self.runner.run(*words, *self.on)
 
     def run(self) -> int:

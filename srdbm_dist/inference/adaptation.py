@@ -28,6 +28,7 @@ from srdbm_dist.scans.thick_slices import noise_level, on_hr_pixels
 LEARNING_RATE, WARMUP_STEPS = 1e-4, 10
 SIDE, SLICES, BATCH = 32, 8, 2
 CHECK_BATCHES = 12
+COARSEST_PIXEL = 1.5  # in output voxels. Coarser ones hold no true detail to learn from
 KEPT_BACK = (0.4, 0.6)  # of the anatomy, counted along the slice axis
 
 
@@ -75,15 +76,16 @@ def restore_adapted(
     assert isinstance(model, TrainedModel) and model.weights
     first = model.restore(lr, geometry)
     pairs = _OwnPairs(lr, made_consistent(first.voxels, lr, geometry), geometry, seed)
-    if not pairs.is_large_enough:
-        log.warning("--adapt does nothing: the scan has too few slices to keep some back.")
+    if not pairs.is_large_enough or max(geometry.degradation.ratio[:2]) > COARSEST_PIXEL:
+        log.warning(
+            "--adapt does nothing: it needs more slices, or pixels as fine as the output's."
+        )
         return first
     network = model.method.build_generator(model.degradation).to(model.device)
     network.load_state_dict(model.weights)
     lay_out_channels_last(network)
-    networks = {
-        GENERATOR: MixedPrecision(network, choose_dtype(model.sample.precision, model.device))
-    }
+    dtype = choose_dtype(model.sample.precision, model.device)
+    networks = {GENERATOR: MixedPrecision(network, dtype)}
     checks = [pairs.batch(n, kept_back=True).to(model.device) for n in range(CHECK_BATCHES)]
 
     @torch.no_grad()
@@ -96,22 +98,17 @@ def restore_adapted(
             done = (time.monotonic() - started) / (60 * minutes)
             if step and done >= 1:
                 break
-            adam.param_groups[0]["lr"] = LEARNING_RATE * min(
-                (step + 1) / WARMUP_STEPS, max(0, 1 - done)
-            )
+            share = min((step + 1) / WARMUP_STEPS, max(0, 1 - done))
+            adam.param_groups[0]["lr"] = LEARNING_RATE * share
             batch = pairs.batch(step, kept_back=False).to(model.device)
             model.method.losses(GENERATOR, networks, batch)["l1"].backward()
             adam.step()
             adam.zero_grad()
             show(min(done, 0.999), f"step {step + 1}")
     after = error()
-    verdict = "used" if after < before else "dropped"
-    change = 100 * (after / (before or 1) - 1)
+    change, verdict = after / (before or 1) - 1, "used" if after < before else "dropped"
     log.info(
-        "%d steps changed the error on the part kept back by %+.1f%%, and are %s.",
-        step,
-        change,
-        verdict,
+        "The error kept back changed by %+.1f%%: %d steps are %s.", 100 * change, step, verdict
     )
     if not after < before:
         return first

@@ -173,12 +173,14 @@ def test_the_campaign_checks_every_method_first_and_continues(store, trained, tm
 
 
 @pytest.mark.slow
-def test_the_campaign_names_a_method_for_what_it_trained(store, tmp_path):
+def test_the_campaign_prepares_and_names_a_method_for_what_it_trained(manifest, tmp_path):
     settings = ("-c", SLAB, "method.terminal_share=1", "train.steps=2", "--parallel", 2)
     result = campaign(
-        "reproduce_paper.py", store, "-o", "paper", *settings, "--methods=srdbm,bicubic"
+        "reproduce_paper.py", manifest, "-o", "paper", *settings, "--methods=srdbm,bicubic"
     )
-    assert result.returncode == 0 and "train.steps=2 does nothing" not in result.stdout
+    assert result.returncode == 0 and "does nothing" not in result.stdout, result.stdout
+    assert read_json(tmp_path / "paper/store/store.json")["settings"]["trim_slices"] == 2
+    assert read_json(tmp_path / "paper/evals/bicubic/evaluate.json")["eval.slice_stride"] == 5
     assert "\n    {3D regression} &" in (tmp_path / "paper/comparison/table.tex").read_text()
 
 

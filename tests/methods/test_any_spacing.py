@@ -233,11 +233,12 @@ def test_adapting_is_seeded_kept_only_if_better_and_leaves_the_model_alone(
     plain = predicted()[1]
     monkeypatch.setattr(adaptation, "LEARNING_RATE", 1e-2)
     output, adapted = predicted("--adapt", 3)
-    assert "and are used" in output and "Warning" not in output
+    assert "steps are used" in output and "Warning" not in output
     assert np.square(adapted - hr).mean() < 0.9 * np.square(plain - hr).mean()
     short = [predicted("--adapt", 0.15, f"seed={seed}")[1] for seed in (1, 1, 2)]
     assert (short[0] == short[1]).all() and (short[0] != short[2]).any()
     monkeypatch.setattr(adaptation, "LEARNING_RATE", 30)
     output, dropped = predicted("--adapt", 0.1)
-    assert "and are dropped" in output and (dropped == plain).all()
+    assert "steps are dropped" in output and (dropped == plain).all()
+    assert "Warning: --adapt does nothing" in predicted("--adapt", 1, "--spacing", "0.6,0.6,1")[0]
     assert (any_spacing / "model/model.safetensors").read_bytes() == weights
