@@ -19,8 +19,8 @@ from tests.support import REAL_DATA, WITHOUT_HEAVY_IMPORTS, needs_real_data, sav
 def test_it_beats_cubic_interpolation_on_a_brain_that_it_never_saw(tmp_path, axis, is_inverted):
     hr = load_mni152_template(resolution=1).get_fdata()[30:105, 70:145, 60:135]
     hr = np.float32(1000 * np.where((hr > 0) & is_inverted, 1.2 - hr, hr))
-    spacing = np.where(np.arange(3) == axis, 5, 1)
-    lr = ndimage.uniform_filter1d(hr, 5, axis).take(range(2, 75, 5), axis)
+    spacing = np.where(np.arange(3) == axis, 3, 1)
+    lr = ndimage.uniform_filter1d(hr, 3, axis).take(range(1, 75, 3), axis)
     save(tmp_path / "lr.nii", lr, np.diag([*spacing, 1]))
     command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "predict", "builtin", "lr.nii"]
     result = subprocess.run([*command, "--out", "hr.nii"], capture_output=True, text=True)

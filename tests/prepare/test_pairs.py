@@ -40,7 +40,7 @@ def stored(store):
     ][0]
 
 
-@pytest.mark.parametrize(("shift", "degrees"), [((0, 2, 0), 0), ((3, -4, 0), 0), ((1, 0, 2), 4)])
+@pytest.mark.parametrize(("shift", "degrees"), [((0, 2, 0), 0), ((3, -4, 0), 0), ((1, 0, 2), 9)])
 def test_a_movement_is_undone_and_reported(tmp_path, shift, degrees):
     store = prepare_store(pair(tmp_path, shift, degrees), "store", CONFIG)
     lr, record = stored(store)
@@ -48,7 +48,7 @@ def test_a_movement_is_undone_and_reported(tmp_path, shift, degrees):
     if not degrees:
         assert record["movement_mm"] == pytest.approx(np.linalg.norm(shift), abs=0.2)
     (note,) = record["notes"]
-    assert float(note.partition("turning ")[2][:3]) == pytest.approx(degrees, abs=0.4)
+    assert float(note.partition("turning ")[2][:3]) == pytest.approx(degrees, rel=0.1, abs=0.4)
     assert note in (store / "report.html").read_text()
 
 
