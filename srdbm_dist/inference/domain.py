@@ -13,6 +13,7 @@ from srdbm_dist.store.model import Domain
 SPACING_TOLERANCE = 1.1
 VOXEL_TOLERANCE = 1.5  # of an any-spacing model's output, which sees only ratios
 NOISE_TOLERANCE = 1.5
+LEAST_NOISE = 0.01  # of the window. Below it, the estimate is mostly anatomy
 DISAGREEMENT_TOLERANCE = 3
 _WRONG = "The result may be wrong."
 
@@ -84,7 +85,8 @@ def scan_noise(lr: np.ndarray) -> float:
 
 def scan_doubts(lr: Volume, geometry: Geometry, domain: Domain) -> list[str]:
     doubts = geometry_doubts(geometry, domain)
-    if domain.noise and (noise := scan_noise(lr.voxels)) > NOISE_TOLERANCE * domain.noise:
+    noise = scan_noise(lr.voxels)
+    if domain.noise is not None and noise > max(LEAST_NOISE, NOISE_TOLERANCE * domain.noise):
         doubts.append(
             f"has noise of about {noise:.1%} of its window, but the model was trained on at most "
             f"{domain.noise:.1%}. {_WRONG}"
