@@ -11,6 +11,7 @@ from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.errors import UserError
 from srdbm_dist.scans.dicom_series import Series, find_series
 from srdbm_dist.scans.formats import files_of, is_voxel_half, split_extension
+from srdbm_dist.scans.sidecars import BIDS_DESCRIPTION
 
 _SIDE_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
 _BIDS_SIDE_FOLDERS = {"sourcedata", "code", "stimuli"}
@@ -92,7 +93,7 @@ def _walk(folder: Path, seen: set[Path]) -> Iterator[Path]:
     """Follows links, which labs use to gather cohorts, but never in circles."""
     if folder.resolve() in seen:
         return
-    is_bids = (folder / "dataset_description.json").exists()
+    is_bids = (folder / BIDS_DESCRIPTION).exists()
     passed_over = _SIDE_FOLDERS | (_BIDS_SIDE_FOLDERS if is_bids else set())
     for path in sorted(folder.iterdir()):
         if path.name.startswith("."):

@@ -6,8 +6,8 @@ from pathlib import Path
 from srdbm_dist.config.text import read_text
 from srdbm_dist.console import log
 from srdbm_dist.errors import UserError
-from srdbm_dist.scans.formats import split_extension
 from srdbm_dist.scans.scan import Scan, ScanError
+from srdbm_dist.scans.sidecars import sidecars
 
 # Slices can overlap. Beyond this, the file has been resampled since its thickness was recorded.
 _MOST_SPACINGS = 2.5
@@ -20,9 +20,9 @@ def slice_thickness(path: Path, scan: Scan, spacing: float, given: float | None)
         raise ScanError(path, cause, "Give it in millimetres, or leave it out.")
     if given:
         return given
-    stated, is_readable = stated_thickness(path, scan)
-    if not is_readable:
-        log.warning("%s has a sidecar without a readable SliceThickness; see --thickness.", path)
+    stated, unreadable = stated_thickness(path, scan)
+    if unreadable:
+        log.warning("%s has no readable SliceThickness in %s; see --thickness.", path, unreadable)
     if stated is None:
         return spacing
     if not 0 < stated <= _MOST_SPACINGS * spacing:
@@ -34,14 +34,12 @@ def slice_thickness(path: Path, scan: Scan, spacing: float, given: float | None)
     return stated
 
 
-def stated_thickness(path: Path, scan: Scan) -> tuple[float | None, bool]:
-    """Also whether its sidecar, if it has one, can be read."""
-    stem, extension = split_extension(path)
-    sidecar = path.with_name(stem + ".json")
-    if not extension or not sidecar.is_file():
-        return scan.thickness, True
-    try:
-        value = json.loads(read_text(sidecar)).get("SliceThickness")
-        return None if value is None else float(value), True
-    except (UserError, OSError, ValueError, TypeError, AttributeError):
-        return None, False
+def stated_thickness(path: Path, scan: Scan) -> tuple[float | None, Path | None]:
+    """Or else the sidecar that should have told, and cannot be read."""
+    for sidecar in sidecars(path):
+        try:
+            if (value := json.loads(read_text(sidecar)).get("SliceThickness")) is not None:
+                return float(value), None
+        except (UserError, OSError, ValueError, TypeError, AttributeError):
+            return None, sidecar
+    return scan.thickness, None

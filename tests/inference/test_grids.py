@@ -165,6 +165,24 @@ def test_thickness_comes_from_the_flag_the_sidecar_dicom_or_the_spacing(cli, any
     assert "to be 2.4 mm thick" in predicted("series")[0]
 
 
+def test_thickness_is_inherited_within_a_bids_tree(cli, any_spacing, tmp_path):
+    scan = "bids/sub-01/anat/sub-01_acq-fast_FLAIR.nii"
+    save(tmp_path / scan, phantom(0, (16, 14, 6)), np.diag([1, 1, 5, 1]))
+    for name, content, expected in (
+        ("FLAIR.json", {"SliceThickness": 1.5}, 5),
+        ("bids/FLAIR.json", {"SliceThickness": 2}, 5),  # not yet a BIDS tree
+        ("bids/dataset_description.json", {}, 2),
+        ("bids/acq-fast_FLAIR.json", {"SliceThickness": 3}, 3),
+        ("bids/sub-01/sub-01_T1w.json", {"SliceThickness": 1.5}, 3),
+        ("bids/sub-01/sub-01_acq-slow_FLAIR.json", {"SliceThickness": 1.5}, 3),
+        ("bids/sub-01/sub-01_FLAIR.json", {"SliceThickness": 4}, 4),
+        (scan.replace(".nii", ".json"), {"EchoTime": 0.1}, 4),
+        (scan.replace(".nii", ".json"), {"SliceThickness": 4.5}, 4.5),
+    ):
+        (tmp_path / name).write_text(json.dumps(content))
+        assert f"to be {expected} mm thick" in cli("predict", any_spacing, scan, "--out", "hr.nii")
+
+
 def test_the_picture_shows_three_planes_of_input_and_output(tmp_path):
     nib.save(scan_of((1, 5, 1)).as_reoriented([[2, -1], [0, 1], [1, 1]]), "lr.nii")
     predict_scan("tricubic", "lr.nii", "hr.nii", spacing=1, picture="both.png")
