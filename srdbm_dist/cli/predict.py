@@ -63,8 +63,9 @@ def predict(
     config = o.settings(preset, overrides, "predict", *["adapt"] * (adapt is not None))
     placement = Placement.parse(on)
 
-    from srdbm_dist.inference.cohorts import plan_items, predict_scans
+    from srdbm_dist.inference.cohorts import predict_scans
     from srdbm_dist.inference.grids import Options
+    from srdbm_dist.inference.mirroring import plan_items
     from srdbm_dist.inference.models import idle_in_prediction, located
     from srdbm_dist.inference.prediction import predict_scan
 

@@ -1,27 +1,19 @@
-"""Predicting many scans with one loaded model: lists of them, folders and BIDS trees."""
+"""Predicting many scans with one loaded model, so that none stops or replaces another."""
 
-from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
-from srdbm_dist.config.schema import Config, InputConfig
-from srdbm_dist.console import log, progress
+from srdbm_dist.config.schema import Config
+from srdbm_dist.console import log, progress, warn
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.grids import Options, Spacing
-from srdbm_dist.inference.prediction import Predictor, Targets, check_targets
+from srdbm_dist.inference.mirroring import Item, plan_items
+from srdbm_dist.inference.prediction import Plan, Predictor
 from srdbm_dist.inference.protocol import Model
 from srdbm_dist.inference.stamps import Stamp
-from srdbm_dist.scans.formats import split_extension
 from srdbm_dist.scans.reading import read_scan
 from srdbm_dist.scans.scan import ScanError
-
-
-class Item(NamedTuple):
-    source: Path
-    series: str | None  # its UID, where a folder has several
-    targets: Targets
 
 
 def predict_scans(
@@ -49,115 +41,53 @@ def predict_scans(
     return predict_items(predictor, items)
 
 
-def plan_items(
-    scans: Sequence[str | Path],
-    outs: Sequence[str | Path | None],
-    choice: InputConfig,
-    options: Options,
-) -> list[Item]:
-    """`outs` are the folders for results, intervals and pictures."""
-    sources = [Path(scan) for scan in scans]
-    if missing := [source for source in sources if not source.exists()]:
-        raise UserError(f"These scans do not exist. Check the paths:{bullets(missing)}")
-    out, intervals, pictures = folders = [None if each is None else Path(each) for each in outs]
-    for folder in filter(None, folders):
-        if (split_extension(folder)[1] or folder.suffix == ".png") and not folder.is_dir():
-            raise UserError(f"{folder} names a file, but several scans need a folder. Name one.")
-    assert out is not None
-    items = []
-    for source, name in zip(sources, _distinct_names(sources), strict=True):
-        members = _members(source, choice, list(filter(None, folders))) if source.is_dir() else {}
-        within = Path(name if len(sources) > 1 else "")
-        named = {within / stem: scan for stem, scan in members.items()}
-        for stem, scan in (named or {Path(name): (source, None)}).items():
-            interval = intervals and intervals / f"{stem}.nii.gz"
-            picture = pictures and pictures / f"{stem}.png"
-            items.append(Item(*scan, Targets(out / f"{stem}.nii.gz", interval, picture)))
-    check_targets([item.targets for item in items], [item.source for item in items], options)
-    return items
-
-
-def _members(
-    root: Path, choice: InputConfig, outputs: list[Path]
-) -> dict[Path, tuple[Path, str | None]]:
-    """A folder's scans by the names of their results; none if it is itself one DICOM scan."""
-    from srdbm_dist.scans.candidates import find_candidates, is_wanted  # imports pydicom
-
-    inner = [out.resolve() for out in outputs if root.resolve() in out.resolve().parents]
-    present = [
-        each
-        for each in find_candidates(root, choice)
-        if not any(each.path.resolve().is_relative_to(out) for out in inner)
-    ]
-    found = [each for each in present if is_wanted(each, root, choice)]
-    if present and not found and not any(each.series for each in present):
-        raise UserError(f"{root} holds no scan that fits. Check input.suffix and input.match.")
-    series = [each for each in found if each.series]
-    patients = {each.series.patient for each in series if each.series}
-    is_one = len(series) == 1 or (choice.pick != "ask" and len(patients) == 1)
-    # A converted copy often lies among the series' own files.
-    if not found or (is_one and (series == found or series[0].path == root)):
-        return {}
-    if root.resolve() in (out.resolve() for out in outputs):
-        raise UserError(f"The results would lie among the scans in {root}. Choose another --out.")
-    members: dict[Path, tuple[Path, str | None]] = {}
-    for each in found:
-        stem = each.path.relative_to(root)
-        if not each.series:
-            stem = stem.with_name(each.stem)
-        elif each.path == root or sum(other.path == each.path for other in found) > 1:
-            stem = stem / f"series-{each.series.number}"
-        if stem in members:
-            raise UserError(
-                f"{members[stem][0]} and {each} would be written to one file. Choose with "
-                "input.match or input.series, or give them one by one."
-            )
-        members[stem] = each.path, each.series.uid if each.series else None
-    return members
-
-
-def _distinct_names(sources: list[Path]) -> list[str]:
-    """Scans that share a name take as many of their folders' names as tell them apart."""
-    parts = [
-        (*path.parent.parts[1:], path.name if path.is_dir() else split_extension(path)[0])
-        for path in (source.absolute() for source in sources)
-    ]
-    for depth in range(1, max(map(len, parts), default=1) + 1):
-        owners = defaultdict(list)
-        for source, own in zip(sources, parts, strict=True):
-            owners["_".join(own[-depth:])].append(source)
-        if len(owners) == len(sources):
-            return list(owners)
-    first, second, *_ = max(owners.values(), key=len)
-    raise UserError(f"{first} and {second} would be written to one file. Leave one out.")
-
-
 def predict_items(predictor: Predictor, items: Sequence[Item]) -> list[Path]:
-    finished, left = [], []
-    with progress("Predicting", visible=len(items) > 1) as show:
+    finished, left = _take_each(predictor, items, "Predicting", predictor.write)
+    if left and not (finished and predictor.config.input.skip_bad):
+        raise UserError(f"Wrote {len(finished)} of {len(items)} scans. Left:{bullets(left)}")
+    warn(f"{error} It is left out." for error in left)
+    return [item.targets.image for item in finished]
+
+
+def usable_items(predictor: Predictor, items: Sequence[Item]) -> list[Item]:
+    """Finds now what a job would refuse or warn of later, in a log that nobody is watching."""
+    usable, left = _take_each(predictor, items, "Checking", lambda _: None)
+    if left and not (usable and predictor.config.input.skip_bad):
+        hint = "\nTo predict the others, add input.skip_bad=true." if usable else ""
+        raise UserError(f"{len(left)} of {len(items)} scans cannot be used:{bullets(left)}{hint}")
+    warn(f"{error} It is left out." for error in left)
+    return usable
+
+
+def _take_each(
+    predictor: Predictor, items: Sequence[Item], title: str, act: Callable[[Plan], None]
+) -> tuple[list[Item], list[str]]:
+    taken, left = [], []
+    with progress(title, visible=len(items) > 1) as show:
         for done, item in enumerate(items, 1):
             try:
-                _predict(predictor, item)
-                finished.append(item.targets.image)
+                if plan := _plan_unless_finished(predictor, item):
+                    act(plan)
+                taken.append(item)
             except ScanError as error:
                 left.append(str(error))
             show(done / len(items), f"{done} of {len(items)} scans")
-    if left:
-        raise UserError(f"Wrote {len(finished)} of {len(items)} scans. Left:{bullets(left)}")
-    return finished
+    return taken, left
 
 
-def _predict(predictor: Predictor, item: Item) -> None:
+def _plan_unless_finished(predictor: Predictor, item: Item) -> Plan | None:
     if item.series:
         choice = predictor.config.input.model_copy(update={"series": item.series})
         predictor = replace(predictor, config=predictor.config.model_copy(update={"input": choice}))
     scan, targets = read_scan(item.source, predictor.config.input), item.targets
     stamp = predictor.stamp(item.source, scan)
-    if all(map(stamp.is_done_in, targets.volumes)) and (targets.picture or item.source).exists():
+    present = {path: Stamp.read(path) for path in targets.volumes}
+    lacks_picture = targets.picture is not None and not targets.picture.exists()
+    if all(map(stamp.is_same_result, present.values())) and not lacks_picture:
         log.info("%s is finished.", targets.image)
-        return
-    for path in targets.volumes:
-        if (other := Stamp.read(path)) and not stamp.is_of_same_scan(other):
+        return None
+    for path, other in present.items():
+        if other and not stamp.is_of_same_scan(other):
             cure = "Choose another --out, or give both scans in one command."
             raise ScanError(item.source, f"{path} is another scan's result, and was kept", cure)
-    predictor.write(item.source, scan, targets, stamp)
+    return predictor.plan(item.source, scan, targets, stamp)

@@ -1,5 +1,7 @@
 """Whether a scan is like those that a model was trained on, and which way round it fits best."""
 
+import math
+
 import numpy as np
 
 from srdbm_dist.config.schema import AcquisitionConfig, Config, Plane
@@ -97,8 +99,14 @@ def scan_doubts(lr: Volume, geometry: Geometry, domain: Domain) -> list[str]:
     return doubts
 
 
-def result_doubts(disagreement: float, domain: Domain) -> list[str]:
-    if not domain.disagreement or disagreement <= DISAGREEMENT_TOLERANCE * domain.disagreement:
+def result_doubts(disagreement: float, lr: np.ndarray, domain: Domain) -> list[str]:
+    if not domain.disagreement:
+        return []
+    most = DISAGREEMENT_TOLERANCE * domain.disagreement
+    # Its own figure is of scans without noise. What it removes of that is no fault.
+    if disagreement > most and domain.acquisition:
+        most = math.hypot(most, NOISE_TOLERANCE * min(scan_noise(lr), domain.noise or 0))
+    if disagreement <= most:
         return []
     return [
         f"disagrees with its result by {disagreement:.2%}, and the model's validation scans by at "

@@ -38,6 +38,20 @@ class Targets:
         return [path for path in (self.image, self.interval) if path]
 
 
+@dataclass(frozen=True)
+class Plan:
+    """One scan's prediction, as far as it can be checked without running the model."""
+
+    source: Path
+    scan: Scan
+    targets: Targets
+    stamp: Stamp
+    lr: Volume  # the scan in its working frame
+    wanted: Volume | None
+    geometry: Geometry
+    has_doubts: bool
+
+
 def predict_scan(
     model: str | Path | Model,
     scan: str | Path,
@@ -63,7 +77,7 @@ def predict_scan(
     check_targets([targets], [source], options)
     lr_scan = read_scan(source, config.input)
     predictor = Predictor.of(model, config, options, has_intervals=uncertainty is not None)
-    predictor.write(source, lr_scan, targets, predictor.stamp(source, lr_scan))
+    predictor.write(predictor.plan(source, lr_scan, targets, predictor.stamp(source, lr_scan)))
     return targets.image
 
 
@@ -107,28 +121,36 @@ class Predictor:
     def stamp(self, source: Path, scan: Scan) -> Stamp:
         return Stamp.of(source, scan, self.model, self.config, self.options)
 
-    def write(self, source: Path, scan: Scan, targets: Targets, stamp: Stamp) -> None:
+    def plan(self, source: Path, scan: Scan, targets: Targets, stamp: Stamp) -> Plan:
         warn(f"{source}: {note}." for note in scan.notes)
-        lr, wanted, geometry = self._plan(source, scan, targets.image)
-        known = self.model.card.domain if self.model.card else None
-        doubts = domain.scan_doubts(lr, geometry, known) if known else []
+        lr, wanted, geometry = self._grids(source, scan, targets.image)
+        card = self.model.card
+        doubts = domain.scan_doubts(lr, geometry, card.domain) if card else []
         warn(f"{source} {doubt}" for doubt in doubts)
-        restored = self._restore(lr.voxels, geometry)
-
-        def output(voxels: np.ndarray, order: int) -> Scan:
-            hr = Volume(voxels, lr.affine @ np.linalg.inv(geometry.lr_to_hr))
-            hr = hr.facing(scan.volume.axes) if wanted is None else placed(hr, wanted, order)
-            return replace(scan, volume=hr)
-
         for path in targets.volumes:
             if path.exists() and not stamp.is_of_same_scan(Stamp.read(path)):
                 log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
+        return Plan(source, scan, targets, stamp, lr, wanted, geometry, bool(doubts))
+
+    def write(self, plan: Plan) -> None:
+        scan, targets, lr, geometry = plan.scan, plan.targets, plan.lr, plan.geometry
+        restored, stamp = self._restore(lr.voxels, geometry), str(plan.stamp)
+
+        def output(voxels: np.ndarray, order: int) -> Scan:
+            hr = Volume(voxels, lr.affine @ np.linalg.inv(geometry.lr_to_hr))
+            hr = (
+                hr.facing(scan.volume.axes)
+                if plan.wanted is None
+                else placed(hr, plan.wanted, order)
+            )
+            return replace(scan, volume=hr)
+
         result = output(restored.voxels, order=3)
         if targets.interval and restored.interval is not None:
-            write_nifti(targets.interval, output(restored.interval, order=1), str(stamp))
+            write_nifti(targets.interval, output(restored.interval, order=1), stamp)
         if targets.picture:
             write_bytes(targets.picture, png_bytes(three_planes(scan.volume, result.volume)))
-        write_nifti(targets.image, result, str(stamp))  # last, as it marks the scan as finished
+        write_nifti(targets.image, result, stamp)  # last, as it marks the scan as finished
         sizes = (describe_spacing(each.volume.spacing) for each in (result, scan))
         log.info("Wrote %s: %s from %s.", targets.image, *sizes)
 
@@ -136,14 +158,15 @@ class Predictor:
         log.info(
             "Degraded again, it differs from the scan by %.2f%% of the window (RMS).", 100 * share
         )
-        late = domain.result_doubts(share, known) if known else []
-        warn(f"{source} {doubt}" for doubt in late)
-        if targets.interval and (doubts or late):
+        card = self.model.card
+        doubts = domain.result_doubts(share, lr.voxels, card.domain) if card else []
+        warn(f"{plan.source} {doubt}" for doubt in doubts)
+        if targets.interval and (plan.has_doubts or doubts):
             log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
         elif targets.interval:
             log.info("The intervals cover less than 90% on a contrast or scanner new to the model.")
 
-    def _plan(self, source: Path, scan: Scan, out: Path) -> tuple[Volume, Volume | None, Geometry]:
+    def _grids(self, source: Path, scan: Scan, out: Path) -> tuple[Volume, Volume | None, Geometry]:
         """The scan in its working frame, the wanted grid, and what the model is to do."""
         model, config, options = self.model, self.config, self.options
         plane = domain.choose_plane(scan.volume, model, config)

@@ -55,6 +55,5 @@ class Stamp:
         """Also if the scan has since been moved, or changed where it lies."""
         return other is not None and (other.place == self.place or other.voxels == self.voxels)
 
-    def is_done_in(self, result: Path) -> bool:
-        other = Stamp.read(result)
+    def is_same_result(self, other: Self | None) -> bool:
         return other is not None and (other.voxels, other.recipe) == (self.voxels, self.recipe)

@@ -9,8 +9,8 @@ from srdbm_dist.config.schema import Config
 if TYPE_CHECKING:
     from srdbm_dist.comparison.request import Comparison
     from srdbm_dist.evaluation.request import Request
-    from srdbm_dist.inference.cohorts import Item
     from srdbm_dist.inference.grids import Options
+    from srdbm_dist.inference.mirroring import Item
     from srdbm_dist.prepare.planning import Plan
     from srdbm_dist.scaling.study import Point, Study
 

@@ -10,8 +10,9 @@ from srdbm_dist.cluster.jobs import JOBS_FOLDER, Job
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.config.schema import Config
 from srdbm_dist.files import published, write_json
-from srdbm_dist.inference.cohorts import Item
+from srdbm_dist.inference.cohorts import usable_items
 from srdbm_dist.inference.grids import Options
+from srdbm_dist.inference.mirroring import Item
 from srdbm_dist.inference.models import idle_in_prediction, located, open_model
 from srdbm_dist.inference.prediction import Predictor
 from srdbm_dist.pipeline import calls
@@ -35,7 +36,10 @@ def planned_prediction(
             update={"sample": config.sample.model_copy(update={"device": "cpu"})}
         )
         has_intervals = items[0].targets.interval is not None
-        Predictor.of(open_model(found, here), config, options, has_intervals=has_intervals)
+        predictor = Predictor.of(
+            open_model(found, here), config, options, has_intervals=has_intervals
+        )
+        items = usable_items(predictor, items)
         # Jobs read a copy, so they need no registry and are unaffected if an alias moves meanwhile.
         pinned = out / JOBS_FOLDER / "model" if isinstance(found, Path) else found
 

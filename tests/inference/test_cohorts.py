@@ -54,6 +54,25 @@ def test_a_bids_tree_is_mirrored(cli, bids, jobs):
         assert "3 of 3 scans have a result" in cli("status", "high")
 
 
+def test_scans_are_checked_before_any_job_is_queued(cli, bids):
+    (bids / f"{ANATOMY[0]}.nii").write_bytes(b"not a scan")
+    refusal = predict(cli, bids, "--out", "high", "--jobs", 1, code=2)
+    assert f"{ANATOMY[0]}.nii" in refusal and "input.skip_bad=true" in refusal
+    assert not Path("high").exists()
+    output = predict(cli, bids, "--out", "high", "--jobs", 1, "input.skip_bad=true")
+    assert "It is left out" in output and files("high") == ANATOMY[1:]
+
+
+def test_a_bad_scan_stops_no_other_and_fails_the_command_unless_it_may_be_left_out(cli, bids):
+    (bids / f"{ANATOMY[0]}.nii").write_bytes(b"not a scan")
+    assert "Wrote 2 of 3 scans" in predict(cli, bids, "--out", "high", code=2)
+    assert "It is left out" in predict(cli, bids, "--out", "others", "input.skip_bad=true")
+    assert files("high") == files("others") == ANATOMY[1:]
+    assert "Wrote 0 of 1" in predict(
+        cli, bids, "--out", "none", "input.suffix=FLAIR", "input.skip_bad=true", code=2
+    )
+
+
 def test_choices_narrow_a_folder_and_results_within_it_are_not_taken_for_scans(cli, bids):
     for _ in range(2):
         predict(cli, bids, "--out", "bids/high", "input.suffix=T1w")

@@ -6,7 +6,8 @@ import shutil
 import numpy as np
 import pytest
 
-from srdbm_dist import load_config, train_model
+from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist.inference.domain import result_doubts
 from tests.support import SLAB, phantom, save
 
 FOUR = np.diag([4, 4, 4, 1])
@@ -47,6 +48,14 @@ def test_a_disagreement_far_above_the_models_own(cli, one_factor, tmp_path):
     content["domain"]["disagreement"] /= 10
     card.write_text(json.dumps(content))
     assert "disagrees with its result" in warnings(cli, tmp_path, "exact", usual(), FOUR)
+
+
+def test_noise_that_an_any_spacing_model_removes_is_no_disagreement():
+    domain = load_model("builtin").card.domain.model_copy(update={"disagreement": 0.002})
+    clean = np.float32(np.indices((40, 40, 8)).sum(0) * 10 + 500)  # its window is about 800
+    assert result_doubts(0.03, clean, domain) and not result_doubts(0.005, clean, domain)
+    assert not result_doubts(0.03, noisy(clean, 35), domain)
+    assert result_doubts(0.15, noisy(clean, 35), domain)
 
 
 def test_an_any_spacing_model(cli, any_spacing, tmp_path):
