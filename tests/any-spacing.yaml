@@ -9,6 +9,7 @@ train:
   crop: 14
   crop_depth: 12
   warmup_steps: 2
+  muon_decay: 20  # enough to tell in eight steps
   precision: fp32
   log_every: 1
   checkpoint_every: 4

@@ -58,6 +58,7 @@ def idle_in_training(config: Config) -> list[str]:
             "a cosine or linear train.decay",
         ),
         "train.ema_warmup": (train.ema_decay, "a train.ema_decay above 0"),
+        "train.muon_decay": (train.optimiser == "muon", "train.optimiser=muon"),
         "train.foreground_crops": (train.crop, "train.crop"),
         "train.memory_gb": (train.micro_batch == "auto", "train.micro_batch=auto"),
         "train.shifts": (can_shift, "a store free of data.noise and of the kspace kernel"),

@@ -130,7 +130,10 @@ class AcquisitionConfig(Section):
     volume_share: Fraction = 0.15
     contrast_share: Fraction = 0.5
     head_share: Fraction = 0.25
+    lesion_share: Fraction = 0.2
     bias: Fraction = 0.25
+    max_grain: Fraction = 0.07
+    max_shrink: Annotated[float, Field(ge=1, le=4)] = 1.4
 
 
 class MethodConfig(Section):
@@ -192,6 +195,7 @@ class TrainConfig(Section):
     decay_start: Decay = 0
     halve_at: Annotated[tuple[Fraction, ...], BeforeValidator(_as_list)] = ()
     weight_decay: NonNegativeFloat = 0
+    muon_decay: NonNegativeFloat = 0
     betas: tuple[Decay, Decay] = (0.9, 0.999)
     warmup_steps: Count = 1000
     clip_norm: PositiveFloat | None = None

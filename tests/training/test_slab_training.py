@@ -5,6 +5,7 @@ import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
+from safetensors.numpy import load_file
 
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import UserError
@@ -97,6 +98,23 @@ def test_muon_and_calibration_match_on_two_ranks_and_resume_exactly(store, tmp_p
     shutil.rmtree(resumed / "model")
     checkpoints_of(resumed)[-1].unlink()
     assert_identical(train_model(store, resumed, load_config(SLAB, settings)), reference)
+
+
+def test_muon_decay_takes_its_share_of_the_hidden_matrices_alone(store):
+    one_step = ["train.steps=1", "train.lr=0.01", "train.warmup_steps=0", "train.decay=constant"]
+
+    def weights(decay):
+        settings = [*one_step, "train.ema_decay=0", f"train.muon_decay={decay}"]
+        folder = train_model(store, f"decay-{decay}", load_config(SLAB, settings))
+        return load_file(folder / "model/model.safetensors")
+
+    # The head starts at zero, so the first step has no gradient for the layers before it.
+    free, decayed = weights(0), weights(30)
+    shares = {name: 0.7 if "conv" in name and "weight" in name else None for name in free}
+    assert 0.7 in shares.values()
+    for name, share in shares.items():
+        if share or free[name].ndim == 1 or name.startswith(("stem.", "head.")):
+            np.testing.assert_allclose(decayed[name], (share or 1) * free[name], atol=1e-6)
 
 
 def test_a_time_budget_ends_the_run(store):

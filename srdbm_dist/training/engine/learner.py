@@ -52,6 +52,7 @@ class Learner:
             for name, parameter in self._parameters.items()
             if config.optimiser == "muon" and is_hidden_matrix(name, parameter)
         ]
+        self._matrix_decay = config.muon_decay
         self._adam = torch.optim.Adam(
             network.parameters(),
             config.lr,
@@ -100,8 +101,8 @@ class Learner:
         norm = self._guard.after_step()
         for matrix, weights in zip(self._matrices, before, strict=True):
             direction = muon_direction(self._sharding.moment(matrix, "exp_avg"))
-            change = self._sharding.part(matrix, direction) * (learning_rate * norm.isfinite())
-            self._sharding.set_local(matrix, weights - change)
+            change = self._sharding.part(matrix, direction).add(weights, alpha=self._matrix_decay)
+            self._sharding.set_local(matrix, weights - change * (learning_rate * norm.isfinite()))
         torch._foreach_lerp_(self._average, self._local_weights(), 1 - ema_decay)
         return totals | {"grad_norm": norm / ranks}
 
