@@ -12,7 +12,6 @@ from srdbm_dist.scans.acquisition import Protocol
 from srdbm_dist.scans.appearance import disguised
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.regions import bounding_box, grown
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.volumes import read_array
 from srdbm_dist.training.engine import watchdog
@@ -21,14 +20,14 @@ from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop.validation import averaged_model
 
 MOST_SCANS = 32
-DRAWN_ACQUISITIONS = 16
+DRAWN_ACQUISITIONS = 64
 VOXELS_PER_SCAN = 200_000
-_BORDER = 24
+_BLOCK_SIDE = 72  # whole scans, in that many acquisitions, would take a CPU most of an hour
 
 
 class Calibration(NamedTuple):
     interval_factor: float | None = None  # of the spread, to cover 90% of foreground errors
-    disagreement: float | None = None  # the largest
+    disagreement: float | None = None  # the largest, among scans that were not given noise
 
 
 class _Case(NamedTuple):
@@ -36,6 +35,7 @@ class _Case(NamedTuple):
     mask: np.ndarray
     lr: np.ndarray
     geometry: Geometry
+    has_drawn_noise: bool = False
 
 
 def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> Calibration:
@@ -52,15 +52,16 @@ def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> C
     for number in range(ranks.index, max(len(scans), draws * DRAWN_ACQUISITIONS), ranks.count):
         watchdog.feed(config.train.stall_seconds)
         case = _stored(store, scans[number % len(scans)])
-        hr, mask, lr, geometry = _drawn(case, config, number) if draws else case
+        hr, mask, lr, geometry, has_drawn_noise = _drawn(case, config, number) if draws else case
         restored = model.restore(lr, geometry)
-        share, restored = disagreement(restored.voxels, lr, geometry), restored.cropped(hr.shape)
+        share = 0 if has_drawn_noise else disagreement(restored.voxels, lr, geometry)
+        restored = restored.cropped(hr.shape)
         assert restored.interval is not None
         ratios = np.abs(restored.voxels - hr)[mask] / np.maximum(restored.interval[mask], 1e-12)
         # As many from each scan, so that a large head counts no more than a small one.
         own.append((ratios[np.linspace(0, len(ratios) - 1, VOXELS_PER_SCAN).astype(int)], share))
     every, shares = zip(*(result for part in ranks.gather(own) for result in part), strict=True)
-    return Calibration(float(np.quantile(every, COVERAGE)), max(shares))
+    return Calibration(float(np.quantile(every, COVERAGE)), max(shares) or None)
 
 
 def _stored(store: Store, scan: ScanRecord) -> _Case:
@@ -69,9 +70,11 @@ def _stored(store: Store, scan: ScanRecord) -> _Case:
 
 
 def _drawn(case: _Case, config: Config, number: int) -> _Case:
-    """The scan as training would have disguised and acquired it."""
+    """A block of the scan's anatomy, as training would have disguised and acquired it."""
     rng, (low, high) = np.random.default_rng([number, config.seed]), Window.of(case.hr)
-    box, order = grown(bounding_box(case.mask), _BORDER, case.hr.shape)[0], rng.permutation(3)
+    centre = np.unravel_index(rng.choice(np.flatnonzero(case.mask)), case.mask.shape)
+    box = tuple(slice(max(0, at - _BLOCK_SIDE // 2), at + _BLOCK_SIDE // 2) for at in centre)
+    order = rng.permutation(3)
     image, mask = (
         ((case.hr[box] - low) / (high - low)).transpose(order),
         case.mask[box].transpose(order),
@@ -79,4 +82,4 @@ def _drawn(case: _Case, config: Config, number: int) -> _Case:
     hr, is_masked = disguised(image, config.acquisition, rng)
     protocol = replace(Protocol.draw(config.acquisition, rng), is_masked=is_masked)
     geometry = protocol.geometry(hr.shape)
-    return _Case(hr, mask, protocol.acquire(hr, geometry, rng), geometry)
+    return _Case(hr, mask, protocol.acquire(hr, geometry, rng), geometry, protocol.noise > 0)
