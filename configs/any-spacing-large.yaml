@@ -12,5 +12,6 @@ train:
   crop: 80
   crop_depth: 56
   lr: 1e-3
+  muon_decay: 0.3
   warmup_steps: 500
   workers: 4

@@ -11,14 +11,15 @@ network:
   fine_width: 32
   fine_blocks: 2
 train:
-  steps: 9000
-  global_batch: 4
+  steps: 6500
+  global_batch: 8
   crop: 40
   crop_depth: 32
   foreground_crops: true
   flips: [0, 1, 2]
   optimiser: muon
   lr: 1.5e-3
+  muon_decay: 0.6
   decay: linear
   warmup_steps: 20
   clip_norm: 1

@@ -32,7 +32,7 @@ from tests.support import (
     save,
 )
 
-PLAIN = {"contrast_share": 0, "head_share": 0, "bias": 0}
+PLAIN = dict.fromkeys(("contrast_share", "head_share", "lesion_share", "bias", "max_grain"), 0)
 THICK = Degradation((1, 1, 4.5), (1, 1, 4), "box")
 
 
@@ -97,6 +97,45 @@ def test_disguises_change_contrast_fill_the_background_or_leave_all_alone():
     assert all(np.corrcoef(each[inside], image[inside])[0, 1] > 0.999 for each, _ in heads)
     fields = [np.log(each[inside] / image[inside]) for each, _ in many(bias=0.3)]
     assert 0.02 < max(map(np.std, fields)) < 0.3
+
+
+def disguised_block(**changes):
+    """Tissue of one brightness in the first half, and masked background in the second."""
+    image, rng = np.zeros((60, 30, 30), np.float32), np.random.default_rng(0)
+    image[:30] = 0.6
+    return [disguised(image, AcquisitionConfig(**PLAIN | changes), rng) for _ in range(40)]
+
+
+def test_lesions_are_bright_or_dark_and_leave_most_tissue_alone():
+    images = np.array([image for image, _ in disguised_block(lesion_share=1)])
+    assert not images[:, 30:].any()
+    assert 0.01 < np.mean(np.abs(images[:, :30] - 0.6) > 1e-6) < 0.2
+    assert images[:, :30].min() < 0.2 and images.max() > 1.1
+
+
+def test_grain_is_as_strong_as_asked_and_stays_out_of_masked_background():
+    grainy = [each for each in disguised_block(max_grain=0.05) if each[0][:30].std() > 1e-6]
+    strengths = [image[:30].std() for image, _ in grainy]
+    assert min(strengths) < 0.015 and 0.035 < max(strengths) < 0.055
+    assert {(is_masked, image[30:].any()) for image, is_masked in grainy} == {
+        (True, False),
+        (False, True),
+    }
+
+
+def test_anatomy_is_shrunk_by_no_more_than_is_asked(tmp_path):
+    save(tmp_path / "scans/a.nii", np.float32(500 + np.indices((70, 70, 70)).sum(0)))
+    store = prepare_store("scans", "store", load_config(ANY, ["data.split=1,0,0"]))
+    plain = [f"acquisition.{key}=0" for key in PLAIN]
+
+    def slopes(most):
+        examples = examples_of(store, *plain, f"acquisition.max_shrink={most}", preset=ANY)
+        steps = (np.abs(np.diff(examples(n)["hr"][0, :, 7, 1])) for n in range(60))
+        return np.array([np.median(each) for each in steps])
+
+    usual = np.median(slopes(1))
+    ratios = slopes(2) / usual
+    assert 1.7 < np.sort(ratios)[-2] < 2.1 and 0.2 < np.mean(ratios > 1.08) < 0.5
 
 
 @given(st.integers(0, 10**6))

@@ -11,10 +11,13 @@ from srdbm_dist.methods.batches import Example
 from srdbm_dist.methods.protocol import Method
 from srdbm_dist.scans.acquisition import Protocol
 from srdbm_dist.scans.appearance import disguised
+from srdbm_dist.scans.resampling import apply_matrices, cubic_weights
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
 from srdbm_dist.training.stream.order import rng_at, sample_at
 from srdbm_dist.training.stream.slabs import SlabExamples, known_voxels
+
+_SHRUNK = 0.35  # the share of samples
 
 
 class AcquiredExamples(SlabExamples):
@@ -29,10 +32,12 @@ class AcquiredExamples(SlabExamples):
     def __call__(self, position: int) -> Example:
         config, rng = self._config, rng_at(self._config.seed, position)
         protocol = Protocol.draw(config.acquisition, rng)
-        block, is_known, spacing = self._block(
-            position, self._slabs.block_shape(protocol, rng), rng
-        )
-        hr, is_masked = disguised((block + 1) / 2, config.acquisition, rng)
+        shape = self._slabs.block_shape(protocol, rng)
+        shrink = rng.uniform(1, config.acquisition.max_shrink) if rng.random() < _SHRUNK else 1
+        larger = [math.ceil((side - 1) * shrink) + 1 for side in shape]
+        block, is_known, spacing = self._block(position, larger, rng)
+        block, is_known = _shrunk((block + 1) / 2, is_known, shape, shrink)
+        hr, is_masked = disguised(block, config.acquisition, rng)
         example = self._slabs.example(replace(protocol, is_masked=is_masked), hr, is_known, rng)
         if config.method.clip:
             example.update({name: example[name].clip(-1, 1) for name in ("hr", "lr")})
@@ -53,3 +58,16 @@ class AcquiredExamples(SlabExamples):
             for image in (self._hr_block(first_number, scan, axes), known_voxels(scan, axes))
         )
         return np.asfortranarray(block), is_known, tuple(scan.spacing[axis] for axis in order)
+
+
+def _shrunk(
+    image: np.ndarray, is_known: np.ndarray, shape: list[int], times: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Smaller anatomy has the finer detail of a sharper scan than the store's."""
+    if times == 1:
+        return image, is_known
+    places = [np.arange(side) * times for side in shape]
+    nearest = np.ix_(*(at.round().astype(int) for at in places))
+    smaller = apply_matrices(image, list(map(cubic_weights, places, image.shape)))
+    # Masked background stays empty, and its edge as hard as it was.
+    return smaller.clip(min=0) * (image[nearest] != 0), is_known[nearest]
