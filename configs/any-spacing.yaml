@@ -11,7 +11,7 @@ network:
   fine_width: 32
   fine_blocks: 2
 train:
-  steps: 6500
+  steps: 9000
   global_batch: 8
   crop: 40
   crop_depth: 32
