@@ -23,7 +23,16 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def in_turns(rivals: Mapping[str, Callable[[], object]], rounds: int) -> dict[str, float]:
-    """Each one's median seconds."""
-    times = [{name: seconds(work) for name, work in rivals.items()} for _ in range(rounds)]
+def in_turns(
+    rivals: Mapping[str, Callable[[], object]],
+    rounds: int,
+    between: Callable[[], object] = lambda: None,
+) -> dict[str, float]:
+    """Each one's median seconds. `between` runs before every turn, off the clock."""
+
+    def turn(work: Callable[[], object]) -> float:
+        between()
+        return seconds(work)
+
+    times = [{name: turn(work) for name, work in rivals.items()} for _ in range(rounds)]
     return {name: median(each[name] for each in times) for name in rivals}

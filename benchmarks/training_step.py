@@ -95,17 +95,23 @@ def measure(bench: Bench) -> Iterator[Result]:
     device, spawn = choose_device("auto"), multiprocessing.get_context("spawn")
     side, dtype = _MATRIX_SIDE[device.type], choose_dtype("auto", device)
     matrix = torch.randn(side, side, dtype=dtype, device=device)
+    products: list[float] = []
+
+    def sample_peak() -> None:  # all through the run, as a busy host slows any one moment
+        products.extend(seconds(lambda: matrix @ matrix) for _ in range(3))
+
     with ExitStack() as stack:
         # A process each, since the allocator's settings are part of what is compared.
-        rivals: dict[str, Callable[[], object]] = {"matrix": lambda: matrix @ matrix}
+        rivals: dict[str, Callable[[], object]] = {}
         for name in ("plain", "stock", "tuned", "monai"):
             pool = stack.enter_context(
                 ProcessPoolExecutor(1, spawn, _set_up, (name, bench.compile))
             )
             rivals[name] = partial(lambda pool: pool.submit(_step).result(), pool)
-        in_turns(rivals, 1)
-        times = in_turns(rivals, bench.rounds)
-    peak = 2 * side**3 / 1e9 / min(seconds(rivals["matrix"]) for _ in range(10))
+        in_turns(rivals, 1, sample_peak)
+        times = in_turns(rivals, bench.rounds, sample_peak)
+    sample_peak()
+    peak = 2 * side**3 / 1e9 / min(products)
     (_, ours), (millions, theirs) = _size("plain"), _size("monai")
     batch, work = _BATCH[device.type], f"Training step, the paper's U-Net, {SIDE}²"
     speed, monai = batch * ours / times["tuned"], batch * theirs / times["monai"]
