@@ -1,4 +1,4 @@
-"""Prediction with `fast` and `builtin`: whole processes, and a slice."""
+"""Prediction with `fast` and `builtin`: whole processes, and the networks alone."""
 
 import subprocess
 import sys
@@ -15,6 +15,7 @@ from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.methods import build_method
 from srdbm_dist.networks.precision import choose_device
+from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.reading import read_scan
 
 HEAD_SIDE = 256
@@ -87,10 +88,11 @@ def measure_slice(bench: Bench) -> Iterator[Result]:
     slices = [FACTOR * number for number in range(count)]
     rivals = {"fast": lambda: fast.upsample(lr), "paper": lambda: paper.upsample(lr, slices)}
     times = in_turns(rivals, bench.rounds)
-    ours, theirs = times["fast"] / (FACTOR * lr.shape[2]), times["paper"] / count
+    share = paper.share_of_volume(slices, Geometry.of_lr(lr.shape, fast.degradation))
+    ours, theirs = times["fast"], times["paper"] / share
     yield Result(
-        "Prediction with `fast`, a slice",
-        "the paper's U-Net at ten steps, tuned",
+        "Prediction with `fast`, a volume",
+        "the paper's far larger U-Net at ten steps, scaled up from some slices",
         f"{theirs / ours:,.0f}× as fast",
-        f"{1000 * ours:.3g} ms against {1000 * theirs:,.0f}",
+        f"{ours:.3g} s against {theirs:,.0f}",
     )

@@ -14,6 +14,7 @@ _READ_BY_NETWORKS = (
     *("sample.flips", "sample.consistent", "sample.precision"),
 )
 _READ_FOR_SLABS = ("train.crop_depth", "train.shifts", "train.flips", "sample.memory_gb")
+_READ_FOR_SLICES = ("sample.batch", "sample.tile")
 
 
 class Settings(Protocol):
@@ -60,7 +61,7 @@ class Description:
         if key.startswith("acquisition.") or (key == "train.shifts" and self.draws_acquisitions):
             return self.draws_acquisitions and key != "train.shifts"
         if key.startswith(("method.", "network.", "sample.")) or key in _READ_FOR_SLABS:
-            usual = (*_READ_BY_NETWORKS, *(_READ_FOR_SLABS if self.slabs else ["sample.batch"]))
+            usual = (*_READ_BY_NETWORKS, *(_READ_FOR_SLABS if self.slabs else _READ_FOR_SLICES))
             return key in (*self.keys, "sample.device", *(() if self.spline_orders else usual))
         return True
 

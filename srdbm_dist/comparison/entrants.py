@@ -64,6 +64,8 @@ class Entrant:
         return {key: counted.get(key) for key in ("parameters", "steps", "gflop_per_slice")} | {
             "seconds_per_slice": timed.get("seconds_per_slice"),
             "device": ", ".join(self.summary.get("devices", [])),
+            "gflop_per_volume": counted.get("gflop_per_volume"),
+            "seconds_per_volume": timed.get("seconds_per_volume"),
         }
 
 

@@ -12,7 +12,7 @@ from srdbm_dist.evaluation import request as evaluation
 from srdbm_dist.files import check_output_folder, write_json
 
 MARKER = "compare.json"
-FIGURES = ("box_plots", "qualitative")
+FIGURES = ("box_plots", "trade_off", "qualitative")
 
 _OUTPUTS = (
     *("statistics.csv", "table.csv", "table.tex", "report.html"),

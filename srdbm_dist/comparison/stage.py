@@ -14,6 +14,7 @@ from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.qualitative import choose_example, qualitative_figure
 from srdbm_dist.comparison.request import FIGURES, MARKER, Comparison
 from srdbm_dist.comparison.table import build_table, legend, write_table_csv, write_table_tex
+from srdbm_dist.comparison.trade_off import trade_off
 from srdbm_dist.config.schema import DataConfig
 from srdbm_dist.console import log, warn
 from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS
@@ -56,7 +57,7 @@ def write_comparison(comparison: Comparison) -> None:
 
     comparison.claim()
     with matplotlib.rc_context(_STYLE):
-        figures = {"box_plots": box_plots(entrants)}
+        figures = {"box_plots": box_plots(entrants), "trade_off": trade_off(entrants)}
         if chosen:
             figures["qualitative"] = qualitative_figure(entrants, chosen)
         for name in FIGURES:

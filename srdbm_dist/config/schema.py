@@ -233,6 +233,7 @@ class SampleConfig(Section):
     steps: Positive = 10
     flips: Axes = ()
     consistent: bool = False
+    tile: Positive | None = None
     batch: Positive = 4
     memory_gb: PositiveFloat | None = None
     precision: Precision = "auto"

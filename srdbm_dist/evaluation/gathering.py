@@ -145,7 +145,7 @@ def _cost(request: Request, store: Store) -> Row | None:
     scans = sorted(request.scans(store), key=lambda scan: scan.shape[0] * scan.shape[1])
     scan, sampling = scans[len(scans) // 2], Sampling.of(card.sampling(request.config.sample))
     cost = model_cost(card, sampling, store.geometry(scan))
-    return {**cost, "steps": sampling.steps, "slice_shape": scan.shape[:2]}
+    return {**cost, "steps": sampling.steps, "slice_shape": scan.shape[:2], "slices": scan.shape[2]}
 
 
 def _warnings(request: Request, store: Store) -> list[str]:

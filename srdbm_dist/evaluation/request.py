@@ -63,6 +63,8 @@ class Request:
         self.check_fit(card, card.domain.factor, store)
         config = self.config.model_copy(update={"sample": card.sampling(self.config.sample)})
         settings |= deciding_settings(config, "sample") | {"model": card.weights_sha256}
+        if settings["sample.tile"] is None:  # as in format 1, whose parts hold a digest of these
+            del settings["sample.tile"]
         # A key that the model does not read is no reason to refuse the folder.
         claimed, method = self._claimed(), describe(card)
         return {k: v if method.reads(k) else claimed.get(k, v) for k, v in settings.items()}
@@ -105,8 +107,8 @@ class Request:
     def check(self, settings: dict[str, Any]) -> None:
         """A pipeline knows only some settings until its store and model exist."""
         check_output_folder(self.out, MARKER, _OUTPUTS)
-        before = self._claimed()
-        refuse_differences(self.out, before, {k: v for k, v in settings.items() if k in before})
+        before, now = (_with_tile(each) for each in (self._claimed(), settings))
+        refuse_differences(self.out, before, {k: v for k, v in now.items() if k in before})
 
     def claim(self, settings: dict[str, Any]) -> None:
         self.check(settings)
@@ -115,3 +117,8 @@ class Request:
 
     def _claimed(self) -> dict[str, Any]:
         return read_json(self.out / MARKER) if (self.out / MARKER).exists() else {}
+
+
+def _with_tile(settings: dict[str, Any]) -> dict[str, Any]:
+    """Where the sampling is known, no tile means whole slices."""
+    return {"sample.tile": None} | settings if "sample.flips" in settings else settings

@@ -102,18 +102,18 @@ class _Case:
         geometry, started = self.store.geometry(self.scan), time.perf_counter()
         if self.config.whole_volume:
             restored = model.restore(self.lr, geometry)
-            facts = {
-                "seconds_per_slice": (time.perf_counter() - started) / restored.voxels.shape[2]
-            }
-            facts["disagreement"] = disagreement(restored.voxels, self.lr, geometry)
+            seconds = time.perf_counter() - started
+            facts = {"disagreement": disagreement(restored.voxels, self.lr, geometry)}
         else:
             some = model.upsample(self.lr, self.slices, geometry)
-            made = geometry.hr_shape[2] if model.needs_volume else len(self.slices)
-            facts = {"seconds_per_slice": (time.perf_counter() - started) / made}
+            seconds = (time.perf_counter() - started) / model.share_of_volume(self.slices, geometry)
+            facts = {}
             restored = Restoration(np.zeros((*some.shape[:2], self.scan.shape[2]), np.float32, "F"))
             restored.voxels[:, :, self.slices] = some
         if not np.isfinite(restored.voxels).all():
             raise SrdbmError(f"The model gave NaN for {self.scan.id}. Try sample.precision=fp32.")
+        facts["seconds_per_volume"] = seconds
+        facts["seconds_per_slice"] = seconds / geometry.hr_shape[2]
         return restored.cropped(self.scan.shape), facts
 
     def _score_lesions(self, model: Model, without: Restoration) -> Iterator[Row]:

@@ -37,6 +37,7 @@ VOLUME_MEASURES = (
     "coverage",
     "rank_correlation",
     "gradient_rank_correlation",
+    "seconds_per_volume",
 )
 
 Row = dict[str, Any]

@@ -3,6 +3,7 @@
 import torch
 from torch.utils.flop_counter import FlopCounterMode
 
+from srdbm_dist.inference.slice_tiles import overlapping_tiles, tile_geometry
 from srdbm_dist.methods import build_method
 from srdbm_dist.methods.batches import Batch
 from srdbm_dist.scans.degradation import Geometry
@@ -11,17 +12,23 @@ from srdbm_dist.store.model import ModelCard, Sampling
 
 
 def model_cost(card: ModelCard, sampling: Sampling, geometry: Geometry) -> dict[str, float]:
-    """For one slice of a volume, over all sampling steps and flips.
+    """For a volume, and for computing one of its slices, over all sampling steps, flips and tiles.
 
     A multiply-add is two operations. Convolutions, matrix products and attention count; norms,
     activations and the recurrence of a selective scan do not.
     """
     method = build_method(card)
     slabs = method.description.slabs
-    geometry = geometry.with_margin(slabs.margin) if slabs else slice_geometry(geometry, 0)
-    x, y, z = geometry.lr_shape
+    if slabs:
+        piece, pieces, computed = geometry.with_margin(slabs.margin), 1, geometry.hr_shape[2]
+    else:
+        tiles = overlapping_tiles(geometry, sampling.tile)
+        piece = slice_geometry(tile_geometry(geometry, tiles[0]), 0)
+        computed = len(method.distinct_slices(geometry)[0])
+        pieces = computed * len(tiles)
+    x, y, z = piece.lr_shape
     lr = torch.empty((1, 1, x, y, z) if slabs else (1, z, x, y), device="meta")
-    batch = Batch({"lr": lr, "number": torch.zeros(1, dtype=torch.int64)}, [geometry])
+    batch = Batch({"lr": lr, "number": torch.zeros(1, dtype=torch.int64)}, [piece])
     with torch.device("meta"):
         generator = method.build_generator(card.domain.degradation).requires_grad_(False)
 
@@ -33,7 +40,9 @@ def model_cost(card: ModelCard, sampling: Sampling, geometry: Geometry) -> dict[
     # Every step after the first costs the same.
     first = count(1)
     total = first + (sampling.steps - 1) * (count(2) - first) if sampling.steps > 1 else first
+    gflop = total * pieces * 2 ** len(sampling.flips) / 1e9
     return {
         "parameters": sum(weights.numel() for weights in generator.parameters()),
-        "gflop_per_slice": total * 2 ** len(sampling.flips) / geometry.hr_shape[2] / 1e9,
+        "gflop_per_slice": gflop / computed,
+        "gflop_per_volume": gflop,
     }

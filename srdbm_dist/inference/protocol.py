@@ -66,6 +66,10 @@ class Model(ABC):
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
         """From an LR volume with its through-plane axis last. Both are in the scanner's units."""
 
+    def share_of_volume(self, slices: Sequence[int], geometry: Geometry) -> float:
+        """How much of a whole volume's work it takes to make these slices."""
+        return 1
+
     def upsample(
         self, lr: np.ndarray, slices: Sequence[int] | None = None, geometry: Geometry | None = None
     ) -> np.ndarray:

@@ -19,6 +19,7 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.files import file_digest
 from srdbm_dist.inference.consistency import made_consistent
 from srdbm_dist.inference.protocol import Model, Restoration
+from srdbm_dist.inference.slice_tiles import blending_weights, overlapping_tiles, tile_geometry
 from srdbm_dist.inference.tiles import tiles
 from srdbm_dist.methods import build_method, endpoints
 from srdbm_dist.methods.batches import Batch
@@ -28,7 +29,7 @@ from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_
 from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.regions import aligned, cut, grown, with_margin, within
+from srdbm_dist.scans.regions import aligned, cut, grown, scaled, with_margin, within
 from srdbm_dist.scans.slices import lr_context, slice_geometry
 from srdbm_dist.scans.thick_slices import on_hr_pixels, with_noise_level
 from srdbm_dist.store.model import WEIGHTS, ModelCard, Sampling
@@ -90,6 +91,12 @@ class TrainedModel(Model):
     def identity(self) -> object:
         deciding = self.sample.model_dump(include={*Sampling.model_fields, "precision"})
         return self.card and self.card.weights_sha256, deciding
+
+    def share_of_volume(self, slices: Sequence[int], geometry: Geometry) -> float:
+        if self.needs_volume:
+            return 1
+        some, every = (self.method.distinct_slices(geometry, each)[0] for each in (slices, None))
+        return len(some) / len(every)
 
     def upsample(
         self, lr: np.ndarray, slices: Sequence[int] | None = None, geometry: Geometry | None = None
@@ -184,26 +191,38 @@ class TrainedModel(Model):
     def _restore_slices(
         self, lr: np.ndarray, geometry: Geometry, slices: Sequence[int] | None
     ) -> np.ndarray:
-        stack, through_plane = lr.transpose(2, 0, 1), geometry.degradation.factor[2]
-        height, width, depth = geometry.hr_shape
-        wanted = np.array(range(depth) if slices is None else slices, np.int64)
-        if not self.method.varies_within_slice:
-            wanted -= wanted % through_plane
-        distinct, copies = np.unique(wanted, return_inverse=True)
-        result = np.empty((len(distinct), width, height), np.float32)
+        stack, factor = lr.transpose(2, 0, 1), geometry.degradation.factor
+        distinct, copies = self.method.distinct_slices(geometry, slices)
+        squares = overlapping_tiles(geometry, self.sample.tile)
+        places = [scaled(square, factor[:2]) for square in squares]
+        weights = blending_weights(places)
+        result = np.zeros((*geometry.hr_shape[:2], len(distinct)), np.float32, "F")
+        part = tile_geometry(geometry, squares[0])  # the same for all, as they start on LR pixels
+
+        def context(row: int, tile: int) -> np.ndarray:
+            return lr_context(cut(stack, squares[tile]), distinct[row] // factor[2])
+
+        jobs = []
+        for row, tile in itertools.product(range(len(distinct)), range(len(squares))):
+            # A network that trained on crops of anatomy has never met an empty one.
+            if self.sample.tile and not np.ptp(seen := context(row, tile)):
+                result[:, :, row][places[tile]] += weights[tile] * seen.flat[0]
+            else:
+                jobs.append((row, tile))
         with progress("Predicting", visible=slices is None) as show:
-            for start in range(0, len(distinct), self.sample.batch):
-                indices = distinct[start : start + self.sample.batch]
-                context = self._on_device([lr_context(stack, i // through_plane) for i in indices])
+            for start in range(0, len(jobs), self.sample.batch):
+                some = jobs[start : start + self.sample.batch]
+                numbers = [distinct[row] * len(squares) + tile for row, tile in some]
+                contexts = self._on_device([context(*job) for job in some])
                 batch = Batch(
-                    {"lr": context, "number": torch.as_tensor(indices)},
-                    [slice_geometry(geometry, i) for i in indices.tolist()],
+                    {"lr": contexts, "number": torch.as_tensor(numbers)},
+                    [slice_geometry(part, distinct[row]) for row, _ in some],
                 )
                 images = self.method.restore(self.generator, batch, self.sample.steps).image
-                done = start + len(indices)
-                result[start:done] = self._on_host(images).transpose(0, 2, 1)
-                show(done / len(distinct), f"{done} of {len(distinct)} slices")
-        return result[copies].T
+                for (row, tile), image in zip(some, self._on_host(images), strict=True):
+                    result[:, :, row][places[tile]] += weights[tile] * image
+                show((start + len(some)) / len(jobs), f"{row + 1} of {len(distinct)} slices")
+        return result.T[copies].T
 
     def _on_device(self, values: Any) -> torch.Tensor:
         return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=self.device)

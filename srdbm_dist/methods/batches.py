@@ -24,7 +24,7 @@ class Batch(dict[str, Tensor]):
     """Samples, and the geometry of each. Training adds the method's draws; prediction has no "hr".
 
     Slices: "hr" is (batch, 1, H, W), "lr" is (batch, context slices, h, w), and "number", (batch,),
-    is a sample's place in the training stream or a slice's in its volume.
+    is a sample's place in the training stream or a slice's or tile's in its volume.
     Slabs: "hr" and "is_known" are (batch, 1, X, Y, Z), and "lr" is (batch, 1, x, y, z) with margin.
     """
 

@@ -1,7 +1,7 @@
 """All that training and prediction know of a method. Images are normalised to about [-1, 1]."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ from srdbm_dist.catalogue import Description
 from srdbm_dist.config.schema import MethodConfig, NetworkConfig
 from srdbm_dist.methods.batches import Batch
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.scans.degradation import Degradation
+from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.regions import Region, cut
 
 GENERATOR = "generator"
@@ -70,6 +70,16 @@ class Method(ABC):
 
     def end_step(self, gather: Callable[[Any], list[Any]]) -> None:  # noqa: B027
         """Updates `memory`, alike on every rank. `gather` collects one value from each."""
+
+    def distinct_slices(
+        self, volume: Geometry, wanted: Sequence[int] | None = None
+    ) -> tuple[list[int], np.ndarray]:
+        """The HR slices that a slice method must compute, and each wanted one's place in them."""
+        indices = np.array(range(volume.hr_shape[2]) if wanted is None else wanted, np.int64)
+        if not self.varies_within_slice:
+            indices -= indices % volume.degradation.factor[2]
+        distinct, places = np.unique(indices, return_inverse=True)
+        return distinct.tolist(), places
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """The HR images."""

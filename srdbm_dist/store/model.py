@@ -53,6 +53,7 @@ class Sampling(BaseModel):
     steps: int
     flips: tuple[int, ...]
     consistent: bool
+    tile: int | None = None
 
     @classmethod
     def of(cls, sample: SampleConfig) -> Self:
@@ -89,10 +90,11 @@ class ModelCard(BaseModel):
         return sampling_as_run(self, sample.model_copy(update=own))
 
     def interval_factor_for(self, sample: SampleConfig) -> float | None:
-        """The calibration does not carry over to other steps, or to a spread over other flips."""
+        """The calibration does not carry over to other steps or tiles, or other flips' spread."""
         own = self.sampling(SampleConfig())
         same_flips = self.method.uncertainty != "flips" or sample.flips == own.flips
-        return self.interval_factor if same_flips and sample.steps == own.steps else None
+        same_passes = (sample.steps, sample.tile) == (own.steps, own.tile)
+        return self.interval_factor if same_flips and same_passes else None
 
 
 def description_of(found: Path | str) -> Description:

@@ -77,8 +77,9 @@ def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, 
 
     assert int(table[2]["parameters"]) == sum(w.size for w in weights_of(trained).values())
     assert float(table[2]["gflop_per_slice"]) > 0 and table[0]["parameters"] == ""
-    assert html.count("data:image/png") == 2 and "Too few" not in html
-    for name in ("box_plots", "qualitative"):
+    assert f"<td>{float(table[2]['seconds_per_volume']):,.2f}</td>" in html
+    assert html.count("data:image/png") == 3 and "Too few" not in html
+    for name in ("box_plots", "trade_off", "qualitative"):
         assert np.asarray(Image.open(out / f"{name}.png")).std() > 10
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
     assert "complete" in cli("status", out)

@@ -31,6 +31,7 @@ def test_no_preset_has_an_idle_setting(tmp_path, preset):
         ("train STORE method.nu=0.05", "method.nu"),
         ("train STORE sample.steps=5", "sample.steps"),
         ("train STORE sample.batch=2", "sample.batch"),
+        ("train STORE sample.tile=64", "sample.tile"),
         ("train STORE -c tiny train.crop_depth=8", "train.crop_depth"),
         ("train STORE -c tiny method.own_states=true method.nu=0.1", "method.nu"),
         ("train STORE train.decay=constant train.decay_start=0.5", "train.decay_start"),

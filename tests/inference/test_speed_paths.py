@@ -9,15 +9,17 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from torch.utils.flop_counter import FlopCounterMode
 
 from srdbm_dist import load_config, load_model
 from srdbm_dist.inference.cost import model_cost
 from srdbm_dist.inference.tiles import tiles
 from srdbm_dist.inference.trained import TrainedModel
+from srdbm_dist.methods import build_method
 from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.slices import lr_context
-from srdbm_dist.store.model import ModelCard
+from srdbm_dist.store.model import ModelCard, Sampling
 from tests.parts import BY_FOUR, batch_of, untrained_slab_model
 from tests.support import SLAB, WITHOUT_HEAVY_IMPORTS, phantom, save
 
@@ -90,6 +92,31 @@ def test_the_cost_of_a_slice(trained, preset, gflop):
     geometry = Geometry.of_hr((32, 32, 4), BY_FOUR)
     cost = model_cost(card, card.sample.model_copy(update={"steps": 1}), geometry)
     assert 64 * cost["gflop_per_slice"] == pytest.approx(gflop, rel=0.002)
+
+
+@pytest.mark.parametrize(("preset", "passes"), [("cyclegan-small", 3), ("i2sb-small", 12)])
+@pytest.mark.parametrize("tile", [None, 16])
+def test_the_cost_of_a_volume_is_what_predicting_it_takes(trained, preset, passes, tile):
+    """Three LR slices, of which only a stochastic method makes twelve different ones."""
+    config = load_config(preset, ["sample.steps=2", "sample.precision=fp32"])
+    sample, method = config.sample.model_copy(update={"tile": tile}), build_method(config)
+    changes = {"method": config.method, "network": config.network}
+    card = ModelCard.read(trained / "model").model_copy(update=changes)
+    network, lr = method.build_generator(BY_FOUR), np.random.default_rng(0).random((8, 6, 3))
+    model = TrainedModel(
+        degradation=BY_FOUR,
+        method=method,
+        generator=network.requires_grad_(False),
+        sample=sample,
+        device=torch.device("cpu"),
+    )
+    with FlopCounterMode(display=False) as counter:
+        model.upsample(lr)
+    geometry = Geometry.of_lr(lr.shape, BY_FOUR)
+    cost = model_cost(card, Sampling.of(sample), geometry)
+    assert 1e9 * cost["gflop_per_volume"] == pytest.approx(counter.get_total_flops(), rel=0.02)
+    assert cost["gflop_per_volume"] == pytest.approx(passes * cost["gflop_per_slice"])
+    assert model.share_of_volume([0, 1, 5], geometry) == {3: 2 / 3, 12: 3 / 12}[passes]
 
 
 def test_many_scans_in_one_call_without_mlflow(trained, tmp_path):

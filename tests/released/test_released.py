@@ -11,6 +11,7 @@ import pytest
 from safetensors.numpy import load_file
 
 import srdbm_dist as srdbm
+from srdbm_dist.errors import UserError
 from tests.released import recording
 from tests.released.recording import EXACT
 from tests.support import checkpoints_of, metrics_of, read_csv, read_json, rewind, weights_of
@@ -102,7 +103,7 @@ def assert_same_tables(ours, theirs):
             for column, cell in expected.items():
                 if "." not in cell:
                     assert row[column] == cell
-                elif column != "seconds_per_slice":
+                elif not column.startswith("seconds_per_"):
                     assert float(row[column]) == pytest.approx(float(cell), abs=2e-3), column
 
 
@@ -115,11 +116,19 @@ def test_evaluations_are_complete_and_can_be_compared(cli, released):
     assert_same_tables("today", "evals/slab")
     theirs, ours = (read_json(Path(each, "summary.json")) for each in ("evals/slab", "today"))
     assert theirs.keys() <= ours.keys()
-    assert all(ours[key] == theirs[key] for key in ("method", "settings", "cost"))
-    assert theirs["data"].items() <= ours["data"].items()
+    assert all(ours[key] == theirs[key] for key in ("method", "settings"))
+    assert all(theirs[key].items() <= ours[key].items() for key in ("data", "cost"))
     out = srdbm.compare_evaluations(["today", "evals/slab", "evals/slice"], "comparison")
     assert [row["steps"] for row in read_csv(out / "table.csv")] == ["1", "1", "2"]
     assert (out / "qualitative.png").exists()
+    assert (out / "report.html").read_text().count(" a slice)") == 4
+
+
+def test_an_evaluation_of_whole_slices_is_not_taken_for_one_in_tiles(released):
+    with pytest.raises(UserError, match=r"sample\.tile: null there, 16 now"):
+        srdbm.evaluate_model(
+            "runs/slice", "store", "evals/slice", exactly(*SCORING, "sample.tile=16")
+        )
 
 
 def test_an_unfinished_evaluation_continues(released):

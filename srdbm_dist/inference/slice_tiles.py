@@ -1,0 +1,43 @@
+"""Covering a slice with overlapping squares, and blending their results."""
+
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from srdbm_dist.scans.degradation import Geometry
+from srdbm_dist.scans.regions import Region, scaled
+
+OVERLAP = 0.5  # at least, as a share of a tile's side
+
+
+def overlapping_tiles(geometry: Geometry, side: int | None) -> list[Region]:
+    """In LR pixels, all of one size. `side` is in HR pixels, and rounded up as train.crop is."""
+    axes = zip(geometry.lr_shape[:2], geometry.degradation.factor[:2], strict=True)
+    spans = (_spans(length, math.ceil(side / times) if side else length) for length, times in axes)
+    return list(itertools.product(*spans))
+
+
+def _spans(length: int, size: int) -> list[slice]:
+    size = min(size, length)
+    count = 1 + math.ceil((length - size) / max(1, int(size * (1 - OVERLAP))))
+    starts = np.linspace(0, length - size, count).round().astype(int).tolist()
+    return [slice(start, start + size) for start in starts]
+
+
+def tile_geometry(geometry: Geometry, tile: Region) -> Geometry:
+    """Of the tile in every slice of the volume."""
+    lr = (*tile, slice(0, geometry.lr_shape[2]))
+    hr = (*scaled(tile, geometry.degradation.factor[:2]), slice(0, geometry.hr_shape[2]))
+    return geometry.part(lr, hr)
+
+
+def blending_weights(tiles: Sequence[Region]) -> list[np.ndarray]:
+    """They add up to one, and fade towards a tile's edge, where the network saw least."""
+    total = np.zeros([part.stop for part in tiles[-1]], np.float32)
+    window = np.outer(*(np.hanning(side + 2)[1:-1] for side in total[tiles[0]].shape))
+    window = window.astype(np.float32)
+    for tile in tiles:
+        total[tile] += window
+    return [window / total[tile] for tile in tiles]

@@ -1,0 +1,76 @@
+"""Slice models in overlapping tiles."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist.inference.trained import TrainedModel
+from srdbm_dist.methods import build_method
+from srdbm_dist.scans.degradation import Degradation
+from tests.support import MICRO, phantom
+
+
+def model_of(network, tile, factor=(4, 4, 4)):
+    config = load_config("swinir-small", [f"sample.tile={tile}", "method.clip=false"])
+    return TrainedModel(
+        degradation=Degradation.by_factor(factor, "box"),
+        method=build_method(config),
+        generator=network,
+        sample=config.sample,
+        device=torch.device("cpu"),
+    )
+
+
+@given(
+    shape=st.tuples(st.integers(2, 14), st.integers(2, 14), st.integers(1, 3)),
+    factor=st.sampled_from([(4, 4, 4), (3, 2, 2), (1, 1, 3)]),
+    tile=st.integers(1, 40),
+)
+def test_tiles_of_one_size_put_every_pixel_back(shape, factor, tile):
+    lr, sizes = np.random.default_rng(0).random(shape), set()
+
+    def network(images):
+        sizes.add(images.shape[2:])
+        return images
+
+    result = model_of(network, tile, factor).upsample(lr)
+    np.testing.assert_allclose(result, np.kron(lr, np.ones(factor)), atol=1e-5)
+    crop = [min(side, -(-tile // times)) * times for side, times in zip(shape, factor, strict=True)]
+    assert sizes <= {tuple(crop[:2])}
+
+
+def test_tiles_that_disagree_leave_no_seam():
+    lr, offsets = np.random.default_rng(0).random((20, 17, 1)), np.random.default_rng(1)
+
+    def network(images):
+        return images + torch.tensor(offsets.choice([-1.0, 1], (len(images), 1, 1, 1))).float()
+
+    added = (model_of(network, 32).upsample(lr) - np.kron(lr, np.ones((4, 4, 4))))[:, :, 0]
+    assert max(np.abs(np.diff(added, axis=axis)).max() for axis in (0, 1)) < 0.2 * np.ptp(added)
+
+
+def test_an_empty_tile_stays_empty():
+    lr = np.zeros((20, 20, 2))
+    lr[:6, :6] = np.random.default_rng(0).random((6, 6, 2))
+    result = model_of(lambda images: images + 1, 16).upsample(lr)
+    assert result[:24, :24].min() > 0.1
+    np.testing.assert_allclose(result[40:], 0, atol=1e-6)
+
+
+def test_a_model_keeps_its_tile_unless_given_another(store, tmp_path):
+    settings = ["train.steps=3", "sample.tile=16", "sample.precision=fp32"]
+    train_model(store, tmp_path / "run", load_config(MICRO, settings))
+    assert json.loads((tmp_path / "run/model/config.json").read_text())["sample"]["tile"] == 16
+    own, same, whole, large = (
+        load_model(tmp_path / "run", load_config(None, [settings[2], *tile])).upsample(
+            phantom(5, (9, 11, 3))
+        )
+        for tile in ([], ["sample.tile=16"], ["sample.tile=null"], ["sample.tile=99"])
+    )
+    np.testing.assert_array_equal(own, same)
+    assert own != pytest.approx(whole, abs=1e-4) and large == pytest.approx(whole, abs=1e-4)
