@@ -113,4 +113,6 @@ def restore_adapted(
     if not after < before:
         return first
     parts = model.method, network.state_dict(), model.degradation, model.sample, model.device
-    return replace(first, voxels=TrainedModel.of(*parts).restore(lr, geometry).voxels)
+    adapted = TrainedModel.of(*parts).restore(lr, geometry).voxels
+    # Alone, it loses a little on a scan like the training ones, which the check cannot see.
+    return replace(first, voxels=(first.voxels + adapted) / 2)
