@@ -164,7 +164,7 @@ class Predictor:
         if targets.interval and (plan.has_doubts or doubts):
             log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
         elif targets.interval:
-            log.info("The intervals cover less than 90% on a contrast or scanner new to the model.")
+            log.info("The intervals cover less than 90% in lesions, and on a new kind of scan.")
 
     def _grids(self, source: Path, scan: Scan, out: Path) -> tuple[Volume, Volume | None, Geometry]:
         """The scan in its working frame, the wanted grid, and what the model is to do."""
