@@ -289,11 +289,12 @@ class Config(Section):
 
 
 def sampling_as_run(model: Settings, sample: SampleConfig) -> SampleConfig:
-    """`sample`, checked against the model, and with one step for a method that takes no more."""
+    """`sample`, checked against the model, and with what the method does not read set aside."""
     if sample.steps > (timesteps := model.method.timesteps):
         raise UserError(
             f"sample.steps={sample.steps} is above method.timesteps={timesteps}. Lower it."
         )
-    return (
-        sample if describe(model).reads("sample.steps") else sample.model_copy(update={"steps": 1})
+    method, unread = describe(model), {"steps": 1, "tile": None}
+    return sample.model_copy(
+        update={key: value for key, value in unread.items() if not method.reads(f"sample.{key}")}
     )

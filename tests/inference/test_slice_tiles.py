@@ -74,3 +74,9 @@ def test_a_model_keeps_its_tile_unless_given_another(store, tmp_path):
     )
     np.testing.assert_array_equal(own, same)
     assert own != pytest.approx(whole, abs=1e-4) and large == pytest.approx(whole, abs=1e-4)
+
+
+def test_a_tile_changes_nothing_for_a_slab_model():
+    plain, tiled = (load_model("builtin", load_config(None, s)) for s in ([], ["sample.tile=16"]))
+    assert plain.interval_factor and tiled.interval_factor == plain.interval_factor
+    assert tiled.identity == plain.identity
