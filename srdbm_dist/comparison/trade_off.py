@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from srdbm_dist.comparison.box_plots import PAGE_INCHES
 from srdbm_dist.comparison.entrants import Entrant
 from srdbm_dist.evaluation.tables import COLUMNS
+from srdbm_dist.store.model import Sampling
 
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222")
 _MARKERS = "os^Dv"
@@ -43,6 +44,6 @@ def _by_model(entrants: Sequence[Entrant]) -> list[list[Entrant]]:
     series: dict[str, list[Entrant]] = {}
     for entrant in entrants:
         weights = entrant.setting("model") or entrant.label
-        others = [entrant.setting(f"sample.{key}") for key in ("flips", "consistent", "tile")]
+        others = [entrant.setting(f"sample.{k}") for k in Sampling.model_fields if k != "steps"]
         series.setdefault(repr([weights, *others]), []).append(entrant)
     return [sorted(own, key=_steps) for own in series.values()]
