@@ -13,7 +13,7 @@ _READ_BY_NETWORKS = (
     *("method.name", "method.clip", "method.uncertainty"),
     *("sample.flips", "sample.consistent", "sample.precision"),
 )
-_READ_FOR_SLABS = ("train.crop_depth", "train.shifts", "train.flips", "sample.memory_gb")
+_READ_FOR_SLABS = ("train.crop_depth", "sample.memory_gb")
 _READ_FOR_SLICES = ("sample.batch", "sample.tile")
 
 

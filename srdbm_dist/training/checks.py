@@ -58,8 +58,7 @@ def _check_method(config: Config) -> None:
             f"{method.label} trains on a whole data.factor, not on data.slice_spacing. Use "
             "-c any-spacing, or a store prepared with a factor."
         )
-    for_slabs = ("method.endpoint", "train.shifts", "train.flips")
-    beyond = [key for key in for_slabs if key in changed and not method.reads(key)]
+    beyond = [key for key in ["method.endpoint"] if key in changed and not method.reads(key)]
     if config.method.uncertainty == "scale" and not method.predicts_scale:
         beyond.append("method.uncertainty=scale")
     if beyond:

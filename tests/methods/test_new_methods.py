@@ -107,7 +107,7 @@ def test_it_trains_resumes_registers_evaluates_and_predicts(cli, client, store, 
 def test_its_description_decides_what_is_refused_and_warned_of(cli, store):
     for settings, said in {
         "sharpener network.width=3": "network.width (3) must be a multiple of two",
-        "sharpener train.flips=0": "Slice sharpener cannot use",
+        "sharpener method.uncertainty=scale": "Slice sharpener cannot use",
         "deblurrer method.uncertainty=scale": "Slab deblurrer cannot use",
     }.items():
         assert said in train(cli, store, "run", *settings.split(), code=2)

@@ -14,8 +14,9 @@ from srdbm_dist.scans.appearance import disguised
 from srdbm_dist.scans.resampling import apply_matrices, cubic_weights
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.stream.blocks import hr_block, known_voxels
 from srdbm_dist.training.stream.order import rng_at, sample_at
-from srdbm_dist.training.stream.slabs import SlabExamples, known_voxels
+from srdbm_dist.training.stream.slabs import SlabExamples
 
 _SHRUNK = 0.35  # the share of samples
 
@@ -55,7 +56,10 @@ class AcquiredExamples(SlabExamples):
         flipped = tuple(axis for axis in self._config.train.flips if rng.random() < 0.5)
         block, is_known = (
             np.flip(image, flipped).transpose(order)
-            for image in (self._hr_block(first_number, scan, axes), known_voxels(scan, axes))
+            for image in (
+                hr_block(self._reader, first_number, scan, axes),
+                known_voxels(scan, axes),
+            )
         )
         return np.asfortranarray(block), is_known, tuple(scan.spacing[axis] for axis in order)
 

@@ -12,6 +12,7 @@ from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.scans.slices import NEIGHBOURS
 from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.training.stream.blocks import hr_block, is_shifted, known_voxels, nearest_kept
 from srdbm_dist.training.stream.order import rng_at, sample_at
 from srdbm_dist.training.stream.slices import foreground_point
 
@@ -42,11 +43,7 @@ class SlabExamples:
         train, rng = self._config.train, rng_at(self._config.seed, position)
         number = sample_at(self._config.seed, position, len(self))
         scan, first_number = self._scan_of(number)
-        # An acquired scan cannot be made again, nor its noise; k-space needs the whole volume.
-        data = self._config.data
-        shifts = (
-            train.shifts and not scan.is_acquired and not data.noise and data.kernel != "kspace"
-        )
+        shifts = is_shifted(scan, self._config)
 
         corner = self._corner(number, scan, rng)
         corner -= rng.integers(self._factor) if shifts else corner % self._factor
@@ -55,7 +52,7 @@ class SlabExamples:
             np.arange(start - edge, start + side + edge)
             for start, side, edge in zip(corner, self._lr_size * self._factor, border, strict=True)
         ]
-        hr = self._hr_block(first_number, scan, axes)
+        hr = hr_block(self._reader, first_number, scan, axes)
         lr = (
             apply_matrices(hr, self._matrices)
             if shifts
@@ -95,32 +92,12 @@ class SlabExamples:
         highest = np.array([*scan.shape[:2], scan.kept[-1] + 1]) - size
         return np.maximum(np.minimum(wanted, highest), lowest)
 
-    def _hr_block(self, first_number: int, scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
-        x, y = (axis.clip(0, side - 1) for axis, side in zip(axes, scan.shape[:2], strict=False))
-        numbers = first_number + _nearest_kept(scan, axes[2])
-        rows = self._reader.hr_rows(numbers, range(x[0], x[-1] + 1))
-        block = rows[:, :, y[0] : y[-1] + 1].astype(np.float32)
-        if block.shape[1:] != (len(x), len(y)):  # it reaches over the edge
-            block = block.take(x - x[0], axis=1).take(y - y[0], axis=2)
-        return block.transpose(1, 2, 0)
-
     def _stored_lr(self, first_number: int, scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
         x, y, z = (axis[::times] // times for axis, times in zip(axes, self._factor, strict=True))
         slices = []
-        for index, kept in zip(z, _nearest_kept(scan, z * self._factor[2]), strict=True):
+        for index, kept in zip(z, nearest_kept(scan, z * self._factor[2]), strict=True):
             context = self._reader[first_number + kept].lr
             offset = NEIGHBOURS + index - scan.kept[kept] // self._factor[2]
             own = context.take(offset, axis=0, mode="clip")
             slices.append(own.take(x, axis=0, mode="clip").take(y, axis=1, mode="clip"))
         return np.stack(slices, axis=-1).astype(np.float32)
-
-
-def known_voxels(scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
-    x, y, z = axes
-    in_plane = np.outer((x >= 0) & (x < scan.shape[0]), (y >= 0) & (y < scan.shape[1]))
-    return in_plane[:, :, None] & np.isin(z, scan.kept)
-
-
-def _nearest_kept(scan: ScanRecord, slices: np.ndarray) -> np.ndarray:
-    """Positions in `scan.kept`."""
-    return np.abs(slices[:, None] - np.array(scan.kept)).argmin(axis=1)

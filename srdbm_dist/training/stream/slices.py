@@ -8,9 +8,11 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.methods.batches import Example
 from srdbm_dist.methods.protocol import Method
 from srdbm_dist.scans.degradation import Geometry
+from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.scans.slices import NEIGHBOURS, slice_geometry
 from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.store.shards import Sample, ShardReader
+from srdbm_dist.training.stream.blocks import hr_block, is_shifted
 from srdbm_dist.training.stream.order import rng_at, sample_at
 
 BACKGROUND = -1.0
@@ -38,6 +40,10 @@ class SliceExamples:
         self._lr_size = -(-size // self._factor)
         # Crops start on an LR voxel, so that the network sees the same grid as in whole slices.
         self._geometry = Geometry.of_lr((*self._lr_size.tolist(), 1), store.degradation)
+        self._margin = 2 * (config.data.kernel == "gaussian")  # the others stay within their voxel
+        context = np.array([*self._lr_size, 2 * NEIGHBOURS + 1]) + 2 * self._margin
+        self._around = Geometry.of_lr(context.tolist(), store.degradation)
+        self._matrices = [m[self._margin : len(m) - self._margin] for m in self._around.matrices()]
 
     def __len__(self) -> int:
         return len(self._reader)
@@ -59,15 +65,44 @@ class SliceExamples:
             corner = np.clip(centre - self._lr_size // 2, 0, room)
         else:
             corner = rng.integers(0, room, endpoint=True)
+        if is_shifted(sample.scan, self._config):
+            shift = rng.integers(self._config.data.factor)
+            images, place = self._degraded_anew(number, sample, corner, shift), int(shift[2])
+        else:
+            images, place = self._stored(sample, corner), sample.index
+        flipped = [axis for axis in self._config.train.flips if rng.random() < 0.5]
+        order = [(axis + 1) % 3 for axis in flipped]  # slices come first here
+        images = {name: np.flip(image, order) for name, image in images.items()}
+        geometry = slice_geometry(self._geometry, place).flipped(flipped)
+        return Example(images, replace(geometry, spacing=sample.scan.spacing))
+
+    def _degraded_anew(
+        self, number: int, sample: Sample, corner: np.ndarray, shift: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """On a grid that starts `shift` HR voxels before the crop and the sample's slice."""
+        factor, scan = np.array(self._config.data.factor), sample.scan
+        inner = (self._margin + np.array([0, 0, NEIGHBOURS])) * factor
+        start = np.array([*corner * self._factor, sample.index]) - shift - inner
+        axes = [at + np.arange(n) for at, n in zip(start, self._around.hr_shape, strict=True)]
+        block = hr_block(self._reader, number - scan.kept.index(sample.index), scan, axes)
+        images = {
+            "hr": block[None, inner[0] :, inner[1] :, inner[2] + shift[2]],
+            "lr": apply_matrices(block, self._matrices).transpose(2, 0, 1),
+        }
+        sizes = {"hr": self._lr_size * self._factor, "lr": self._lr_size}
+        return {
+            name: self._cut(image.astype(np.float16), np.zeros(2, int), sizes[name])
+            for name, image in images.items()
+        }
+
+    def _stored(self, sample: Sample, corner: np.ndarray) -> dict[str, np.ndarray]:
         hr = sample.hr[None]
         if (missing := -np.array(hr.shape[1:]) % self._factor).any():
             hr = np.pad(hr, [(0, 0), (0, missing[0]), (0, missing[1])], mode="edge")
-        images = {
+        return {
             "hr": self._cut(hr, corner * self._factor, self._lr_size * self._factor),
             "lr": self._cut(sample.lr, corner, self._lr_size),
         }
-        geometry = slice_geometry(self._geometry, sample.index)
-        return Example(images, replace(geometry, spacing=sample.scan.spacing))
 
     def _cut(self, slices: np.ndarray, corner: np.ndarray, size: np.ndarray) -> np.ndarray:
         part = slices[:, corner[0] : corner[0] + size[0], corner[1] : corner[1] + size[1]]
