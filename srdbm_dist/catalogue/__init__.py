@@ -5,6 +5,7 @@ from srdbm_dist.catalogue.description import Description, Settings
 
 DESCRIPTIONS = [*ours.ALL, *baselines.ALL]
 INTERPOLATIONS = {each.name: each for each in DESCRIPTIONS if each.spline_orders}
+UNTRAINED = INTERPOLATIONS | {baselines.CEILING.name: baselines.CEILING}
 
 
 def named(name: str) -> list[Description]:

@@ -1,14 +1,16 @@
-"""What the paper compares SR-DBM with, and tricubic interpolation."""
+"""What the paper compares SR-DBM with, and the stronger rivals that we add."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.catalogue.description import Description, Settings, multiple_of
-from srdbm_dist.catalogue.ours import PIXEL_LOSS, STEPS, UNET, unet_problems
+from srdbm_dist.catalogue.description import Description, Settings, Slabs, multiple_of
+from srdbm_dist.catalogue.ours import MARGIN, PIXEL_LOSS, STEPS, UNET, unet_problems
 from srdbm_dist.files import file_digest
 
 EMAMBA_HEADS = 8
+WINDOW = 8  # of attention, in pixels
 
 _GAN = ("method.l1_weight", "method.lpips_weight", "network.width", "network.multipliers")
 _GUIDED = (*STEPS, *UNET, "method.lpips_weight", "network.attention_levels", "network.head_width")
@@ -64,6 +66,21 @@ SWINIR = _baseline(
         "network.width", s.network.width, "network.heads", s.network.heads
     ),
 )
+SWINIR_NEIGHBOURS = _baseline(
+    "swinir-neighbours",
+    "SwinIR with neighbours",
+    SWINIR.keys,
+    problems=SWINIR.problems,
+    slabs=Slabs(
+        MARGIN,
+        reach=lambda network, _: WINDOW * sum(network.depths) + len(network.depths) + 3,
+        bytes_per_voxel=lambda network, factor: (
+            4 * (12 * network.width + 3 * network.heads * WINDOW**2 + 10 * math.prod(factor))
+        ),
+        keeps_flat_background=True,
+        alignment=(WINDOW, WINDOW, 1),
+    ),
+)
 MAMBAIR = _baseline("mambair", "MambaIR", _SCANS)
 EMAMBA = _baseline(
     "emamba",
@@ -83,4 +100,6 @@ RES_SRDIFF = _baseline(
 )
 BICUBIC = Description("bicubic", "Bicubic", spline_orders=(3, 3, 0))
 TRICUBIC = Description("tricubic", "Tricubic", spline_orders=(3, 3, 3))
-ALL = (PIX2PIX, CYCLEGAN, SPSR, I2SB, SWINIR, MAMBAIR, EMAMBA, RES_SRDIFF, BICUBIC, TRICUBIC)
+CEILING = Description("one-slice-ceiling", "One-slice ceiling", reads_truth=True)
+IN_THE_PAPER = (PIX2PIX, CYCLEGAN, SPSR, I2SB, SWINIR, MAMBAIR, EMAMBA, RES_SRDIFF, BICUBIC)
+ALL = (*IN_THE_PAPER, SWINIR_NEIGHBOURS, TRICUBIC)

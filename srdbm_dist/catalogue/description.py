@@ -56,21 +56,29 @@ class Description:
     predicts_scale: bool = False
     is_adversarial: bool = False
     spline_orders: Sequence[int] = ()  # of an interpolation, which has no network
+    reads_truth: bool = False  # so it is a bound for evaluations, and no method
+
+    @property
+    def sees(self) -> Literal["slice", "slab"]:
+        """Whether it is given one LR slice, or its neighbours too."""
+        return "slab" if self.slabs or any(self.spline_orders[2:]) else "slice"
 
     def reads(self, key: str) -> bool:
         if key.startswith("acquisition.") or (key == "train.shifts" and self.draws_acquisitions):
             return self.draws_acquisitions and key != "train.shifts"
         if key.startswith(("method.", "network.", "sample.")) or key in _READ_FOR_SLABS:
             usual = (*_READ_BY_NETWORKS, *(_READ_FOR_SLABS if self.slabs else _READ_FOR_SLICES))
-            return key in (*self.keys, "sample.device", *(() if self.spline_orders else usual))
+            has_network = not (self.spline_orders or self.reads_truth)
+            return key in (*self.keys, "sample.device", *(usual if has_network else ()))
         return True
 
     def backbones(self, settings: Settings) -> list[Backbone]:
         """The cached weights that training needs."""
-        has_lpips = self.reads("method.lpips_weight") and settings.method.lpips_weight
-        return (
-            ["alexnet", *self.pretrained(settings)] if has_lpips else [*self.pretrained(settings)]
-        )
+        others = self.pretrained(settings)
+        return ["alexnet", *others] if self.trains_on_lpips(settings) else [*others]
+
+    def trains_on_lpips(self, settings: Settings) -> bool:
+        return self.reads("method.lpips_weight") and settings.method.lpips_weight > 0
 
 
 def multiple_of(name: str, size: int, other: str, divisor: int) -> list[str]:

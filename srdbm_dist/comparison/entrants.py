@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from srdbm_dist.catalogue.baselines import CEILING
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.evaluation.request import MARKER, SUMMARY
 from srdbm_dist.evaluation.tables import PAPER_METRICS
@@ -55,6 +56,15 @@ class Entrant:
 
     def setting(self, key: str) -> Any:
         return self.summary.get("settings", {}).get(key)
+
+    @property
+    def is_ceiling(self) -> bool:
+        return bool(self.setting("model") == CEILING.name)
+
+    @property
+    def traits(self) -> dict[str, Any]:
+        """What sets it apart from its rivals. An evaluation that does not say has None."""
+        return {key: self.summary.get(key) for key in ("sees", "is_trained_on_lpips")}
 
     @property
     def cost(self) -> dict[str, Any]:

@@ -13,7 +13,14 @@ from srdbm_dist.comparison.box_plots import box_plots
 from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.qualitative import choose_example, qualitative_figure
 from srdbm_dist.comparison.request import FIGURES, MARKER, Comparison
-from srdbm_dist.comparison.table import build_table, legend, write_table_csv, write_table_tex
+from srdbm_dist.comparison.table import (
+    build_table,
+    grouped_tables,
+    legend,
+    trained_on_lpips,
+    write_table_csv,
+    write_table_tex,
+)
 from srdbm_dist.comparison.trade_off import trade_off
 from srdbm_dist.config.schema import DataConfig
 from srdbm_dist.console import log, warn
@@ -54,6 +61,8 @@ def write_comparison(comparison: Comparison) -> None:
     chosen = choose_example(entrants, comparison.subject)
     tests = statistics.contrasts(entrants)
     table, notes = build_table(entrants, tests), _notes(entrants)
+    tables, marked = grouped_tables(entrants, tests), trained_on_lpips(entrants)
+    key = legend(entrants, is_grouped=len(tables) > 1)
 
     comparison.claim()
     with matplotlib.rc_context(_STYLE):
@@ -65,14 +74,15 @@ def write_comparison(comparison: Comparison) -> None:
         pictures = {name: data_uri(figure, dpi=200) for name, figure in figures.items()}
     write_csv(out / "statistics.csv", statistics.Contrast._fields, (t._asdict() for t in tests))
     write_table_csv(out / "table.csv", table, entrants)
-    write_table_tex(out / "table.tex", table, [legend(entrants[0]), *notes])
+    write_table_tex(out / "table.tex", tables, marked, [key, *notes])
     write_page(
         out / "report.html",
         "comparison.html",
         data=DataConfig(**entrants[0].summary.get("data", {})),
         entrants=entrants,
-        table=table,
-        legend=legend(entrants[0]),
+        tables=tables,
+        marked=marked,
+        legend=key,
         columns={metric: COLUMNS[metric] for metric in PAPER_METRICS},
         tests={(test.method, test.metric): test for test in tests},
         resamples=statistics.RESAMPLES,

@@ -48,6 +48,8 @@ def gather(request: Request) -> None:
         "label": request.label,
         "method": card.method.name if card else request.model,
         "method_label": description_of(request.model).label,
+        "sees": description_of(request.model).sees,
+        "is_trained_on_lpips": bool(card and describe(card).trains_on_lpips(card)),
         "run_id": card.run_id if card else None,
         "code_version": code_version(),
         "experiment": request.config.tracking.experiment,

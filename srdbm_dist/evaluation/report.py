@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from srdbm_dist.catalogue import INTERPOLATIONS
 from srdbm_dist.config.schema import DataConfig
+from srdbm_dist.evaluation import false_spots
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
 from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS, Row
@@ -38,6 +39,7 @@ def write_report(
         plot=data_uri(_paired_plot(patients, names)),
         examples=_examples(out, patients[MODEL], scans),
         lesion_contrast=CONTRAST,
+        spot=false_spots,
         difference_range=DIFFERENCE_RANGE,
     )
 

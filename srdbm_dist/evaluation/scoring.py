@@ -8,11 +8,14 @@ import numpy as np
 import torch
 
 from srdbm_dist.catalogue import INTERPOLATIONS
+from srdbm_dist.catalogue.baselines import CEILING
 from srdbm_dist.config.schema import EvalConfig, Plane
 from srdbm_dist.console import progress
 from srdbm_dist.errors import SrdbmError
 from srdbm_dist.evaluation import lesions, planes
+from srdbm_dist.evaluation.ceiling import Ceiling
 from srdbm_dist.evaluation.examples import Example, example_slice, packed
+from srdbm_dist.evaluation.false_spots import FalseSpots
 from srdbm_dist.evaluation.pictures import picture_set
 from srdbm_dist.evaluation.request import MODEL, PARTS, Request
 from srdbm_dist.evaluation.tables import Row
@@ -39,7 +42,7 @@ def score_share(request: Request, task: int, tasks: int) -> None:
     parts = {request.out / PARTS / f"{s.key}.json": s for s in request.scans(store)[task::tasks]}
     config = request.config.model_copy(update={"data": store.contents.settings})
     sources = {MODEL: request.model} | {n: n for n in INTERPOLATIONS if n != request.model}
-    models = {name: open_model(found, config) for name, found in sources.items()}
+    models = {name: open_model(at, config) for name, at in sources.items() if at != CEILING.name}
     device = choose_device(config.sample.device)
     lpips, hardware = Lpips().to(device), describe_device(device)
     with progress("Evaluating") as show:
@@ -47,7 +50,9 @@ def score_share(request: Request, task: int, tasks: int) -> None:
             if not path.exists():
                 arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
                 case = _Case(store, scan, request.slices(scan), config.eval, *arrays)
-                part, example = case.score(models, lpips)
+                if request.model == CEILING.name:
+                    models[MODEL] = Ceiling(degradation=store.degradation, truth=case.hr)
+                part, example = case.score({name: models[name] for name in sources}, lpips)
                 write_bytes(path.with_suffix(".npy"), packed(example))
                 write_json(path, {"evaluation": json_digest(settings), "device": hardware, **part})
             show(done / len(parts), f"{done} of {len(parts)} scans")
@@ -71,6 +76,7 @@ class _Case:
         volumes = {"truth": window.to_unit(self.hr)}
         factor = self.store.geometry(self.scan).degradation.ratio
         strides = [planes.fair_stride(self.config.slice_stride, times) for times in factor]
+        spots = FalseSpots(self.scan, self.hr, mask) if self.config.lesions else None
         for name, model in models.items():
             restored, facts = self._restore(model)
             volumes[name] = window.to_unit(restored.voxels)
@@ -79,8 +85,9 @@ class _Case:
                 found["planes"] = [
                     *planes.score_planes(self.scan, volumes["truth"], volumes[name], mask, strides)
                 ]
-                if self.config.lesions:
-                    found["lesions"] = [*self._score_lesions(model, restored)]
+            if spots:
+                found["lesions"] = [*self._score_lesions(model, restored)]
+                facts["false_spots_per_litre"] = spots.per_litre(restored.voxels)
             if restored.interval is not None:
                 facts |= score_uncertainty(restored, self.hr, mask, self.scan.spacing)
                 volumes["interval"] = restored.interval / (window.high - window.low)
@@ -112,8 +119,9 @@ class _Case:
             restored.voxels[:, :, self.slices] = some
         if not np.isfinite(restored.voxels).all():
             raise SrdbmError(f"The model gave NaN for {self.scan.id}. Try sample.precision=fp32.")
-        facts["seconds_per_volume"] = seconds
-        facts["seconds_per_slice"] = seconds / geometry.hr_shape[2]
+        if not isinstance(model, Ceiling):
+            facts["seconds_per_volume"] = seconds
+            facts["seconds_per_slice"] = seconds / geometry.hr_shape[2]
         return restored.cropped(self.scan.shape), facts
 
     def _score_lesions(self, model: Model, without: Restoration) -> Iterator[Row]:
@@ -121,7 +129,10 @@ class _Case:
         spheres = lesions.place_spheres(self.scan, self.hr, self.mask)
         matrices = replace(geometry, hr_shape=self.scan.shape).matrices()
         # Degrading is linear, so this is the altered scan degraded, and suits acquired ones too.
-        lr = self.lr + apply_matrices(lesions.painted(spheres, self.scan.shape), matrices)
+        change = lesions.painted(spheres, self.scan.shape)
+        lr = self.lr + apply_matrices(change, matrices)
+        if isinstance(model, Ceiling):
+            model = replace(model, truth=self.hr + change)
         return lesions.score_spheres(spheres, model.restore(lr, geometry).voxels, without.voxels)
 
     def _sections(

@@ -4,10 +4,10 @@ from pathlib import Path
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.console import warn
+from srdbm_dist.evaluation.ceiling import located_or_ceiling
 from srdbm_dist.evaluation.gathering import gather
 from srdbm_dist.evaluation.request import Request
 from srdbm_dist.evaluation.scoring import score_share
-from srdbm_dist.inference.models import located
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import description_of
 
@@ -16,7 +16,7 @@ def evaluate_model(
     model: str | Path, store: str | Path, out: str | Path, config: Config | None = None
 ) -> Path:
     """Scores a model, as `load_model` names them, beside interpolation. Returns the EVAL folder."""
-    with located(model) as (found, label):
+    with located_or_ceiling(model) as (found, label):
         request = Request(found, label, Path(store), Path(out), config or Config())
         request.check(request.settings())
         warn(request.warnings(description_of(found), Store.open(request.store)))

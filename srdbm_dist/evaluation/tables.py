@@ -38,6 +38,7 @@ VOLUME_MEASURES = (
     "rank_correlation",
     "gradient_rank_correlation",
     "seconds_per_volume",
+    "false_spots_per_litre",
 )
 
 Row = dict[str, Any]

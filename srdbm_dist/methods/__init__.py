@@ -4,7 +4,7 @@ from srdbm_dist.catalogue import DESCRIPTIONS, Settings, describe
 from srdbm_dist.methods.any_spacing import AnySpacing
 from srdbm_dist.methods.baselines.cyclegan import CycleGan
 from srdbm_dist.methods.baselines.i2sb import I2sb
-from srdbm_dist.methods.baselines.one_pass import Emamba, MambaIr, SwinIr
+from srdbm_dist.methods.baselines.one_pass import Emamba, MambaIr, SwinIr, SwinIrNeighbours
 from srdbm_dist.methods.baselines.pix2pix import Pix2pix
 from srdbm_dist.methods.baselines.res_srdiff import ResSrDiff
 from srdbm_dist.methods.baselines.spsr import Spsr
@@ -15,7 +15,7 @@ from srdbm_dist.methods.slice_bridge import SliceBridge
 
 METHODS: list[type[Method]] = [
     *(SliceBridge, SlabBridge, SlabRegression, AnySpacing),
-    *(Pix2pix, CycleGan, Spsr, I2sb, SwinIr, MambaIr, Emamba, ResSrDiff),
+    *(Pix2pix, CycleGan, Spsr, I2sb, SwinIr, MambaIr, Emamba, ResSrDiff, SwinIrNeighbours),
 ]
 
 

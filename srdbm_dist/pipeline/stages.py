@@ -18,9 +18,9 @@ from srdbm_dist.config.deciding import deciding_settings
 from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.config.schema import Config, Split
 from srdbm_dist.errors import UserError
+from srdbm_dist.evaluation.ceiling import located_or_ceiling
 from srdbm_dist.evaluation.request import MODEL_COPY, Request
 from srdbm_dist.files import folder_label, published
-from srdbm_dist.inference.models import located
 from srdbm_dist.pipeline import calls
 from srdbm_dist.prepare.planning import FILES_PER_SCAN, Plan, plan_store
 from srdbm_dist.store.cohort import Store
@@ -106,7 +106,7 @@ def planned_evaluation(
         stage = _pending_evaluation(request, size, request.warnings(describe(planned), cohort))
         yield replace(stage, after=tuple(after.values()))
     else:
-        with located(model) as (found, label):
+        with located_or_ceiling(model) as (found, label):
             yield evaluate_stage(Request(found, label, *places, config), placement, jobs)
 
 

@@ -5,7 +5,7 @@ from typing import Self
 
 from pydantic import BaseModel, ValidationError
 
-from srdbm_dist.catalogue import INTERPOLATIONS, Description, describe
+from srdbm_dist.catalogue import INTERPOLATIONS, UNTRAINED, Description, describe
 from srdbm_dist.config.schema import (
     AcquisitionConfig,
     Kernel,
@@ -98,8 +98,8 @@ class ModelCard(BaseModel):
 
 
 def description_of(found: Path | str) -> Description:
-    """Of a model's folder, or an interpolation's name."""
-    return INTERPOLATIONS[found] if isinstance(found, str) else describe(ModelCard.read(found))
+    """Of a model's folder, or the name of what needs no training."""
+    return UNTRAINED[found] if isinstance(found, str) else describe(ModelCard.read(found))
 
 
 def find_model_folder(path: Path) -> Path:

@@ -194,3 +194,34 @@ def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_pat
     adam, nearest = (tmp_path / "ablation/ablation.md").read_text().splitlines()[2:]
     psnr = metrics_of(tmp_path / "ablation/nearest")[-1]["val_psnr"]
     assert "| failed |" in adam and f"| {psnr:.2f} |" in nearest
+
+
+@pytest.mark.slow
+def test_the_campaign_scores_and_registers_each_methods_best_rate(client, store, tmp_path):
+    command = (store, "-o", "fair", "-c", MICRO, "--methods=srdbm,one-slice-ceiling", *SCORING)
+    command += ("--rates=0.001,1,0.01", "--also-steps=1,2", "--parallel=2", "tracking.enabled=true")
+    for words, said in {
+        "train.validation_slices=0": "--rates needs",
+        "--also-steps=101": "above method.timesteps",
+        "--rates=nan": "invalid multiples",
+    }.items():
+        refused = campaign("reproduce_paper.py", *command, words)
+        assert refused.returncode == 2 and said in refused.stdout, refused.stdout
+        assert not (tmp_path / "fair").exists()
+    result = campaign("reproduce_paper.py", *command)
+    assert result.returncode == 0 and "does nothing" not in result.stdout, result.stdout
+
+    # The other rates are too low to learn anything in twelve steps.
+    trials = read_csv(tmp_path / "fair/search.csv")
+    chosen = [(float(row["lr"]), row["is_chosen"]) for row in trials]
+    assert chosen == [(2e-6, "False"), (2e-3, "True"), (2e-5, "False")]
+    card = read_json(tmp_path / "fair/runs/srdbm-lr0.002/model/config.json")
+    for name in ("srdbm", "srdbm-steps1"):
+        assert (
+            read_json(tmp_path / "fair/evals" / name / "summary.json")["run_id"] == card["run_id"]
+        )
+    (version,) = client.search_model_versions()
+    assert (version.name, version.tags["srdbm.run"]) == ("srdbm", card["run_id"])
+    table = read_csv(tmp_path / "fair/comparison/table.csv")
+    steps = {row["method"]: row["steps"] for row in table}
+    assert steps == {"SR-DBM": "2", "SR-DBM, 1 step": "1", "One-slice ceiling": ""}

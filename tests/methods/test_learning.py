@@ -21,6 +21,7 @@ RECIPES = {
     "SPSR": "method.name=spsr train.steps=90 train.crop=16 method.l1_weight=100",
     "I2SB": f"method.name=i2sb train.steps=120 {SHALLOW} sample.steps=2",
     "SwinIR": "method.name=swinir train.steps=80",
+    "SwinIR with neighbours": "method.name=swinir-neighbours train.steps=80 train.crop_depth=2",
     "MambaIR": "method.name=mambair train.steps=80",
     "EMamba": "method.name=emamba train.steps=80",
     "Res-SRDiff": f"method.name=res_srdiff train.steps=120 {SHALLOW}",

@@ -5,10 +5,12 @@ from torch import nn
 
 from srdbm_dist.catalogue import baselines
 from srdbm_dist.methods.baselines.networks.mamba import emamba, mambair
+from srdbm_dist.methods.baselines.networks.slab_swin import SlabSwin
 from srdbm_dist.methods.baselines.networks.swin import swinir
 from srdbm_dist.methods.batches import Batch
+from srdbm_dist.methods.endpoints import corrected, tricubic
 from srdbm_dist.methods.losses import pixel_losses
-from srdbm_dist.methods.protocol import Method, Networks, Restored, Terms
+from srdbm_dist.methods.protocol import Method, Network, Networks, Restored, Terms
 from srdbm_dist.scans.degradation import Degradation
 
 
@@ -23,8 +25,10 @@ class _OnePass(Method):
         return {"kept": ((rng.random((len(chance), 2)) < chance) / chance).astype(np.float32)}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
-        guess = Restored(networks[part](batch.enlarged(), batch.get("kept")))
-        return pixel_losses(self.config, networks, batch, guess)
+        return pixel_losses(self.config, networks, batch, self.restore(networks[part], batch, 1))
+
+    def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        return Restored(generator(batch.enlarged(), batch.get("kept")))
 
 
 class SwinIr(_OnePass):
@@ -34,6 +38,20 @@ class SwinIr(_OnePass):
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
         return swinir(self.network)
+
+
+class SwinIrNeighbours(_OnePass):
+    """SwinIR with what `fast` has: neighbouring slices, and tricubic interpolation to correct."""
+
+    description = baselines.SWINIR_NEIGHBOURS
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
+        return SlabSwin(self.network, trained_on.factor)
+
+    def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        lr, factor = batch["lr"], batch.factor
+        output = generator(lr, batch.get("kept"))
+        return Restored(*corrected(tricubic(lr, factor), output, lr, factor))
 
 
 class MambaIr(_OnePass):

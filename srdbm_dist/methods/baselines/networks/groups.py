@@ -46,18 +46,19 @@ class ResidualGroups(nn.Module):
         *,
         is_residual: bool,
         multiple: int = 1,
+        channels: tuple[int, int] = (1, 1),
     ) -> None:
         super().__init__()
         width = config.width
         self.depths, self.is_residual, self.multiple = list(config.depths), is_residual, multiple
-        self.stem = conv(1, width, bias=is_residual)
+        self.stem = conv(channels[0], width, bias=is_residual)
         self.first_norm = nn.LayerNorm(width) if is_residual else nn.Identity()
         self.groups = nn.ModuleList(
             _Group([block(number) for number in range(depth)], width) for depth in config.depths
         )
         self.last_norm, self.join = nn.LayerNorm(width), conv(width, width, bias=is_residual)
         self.head = (
-            conv(width, 1)
+            conv(width, channels[1])
             if is_residual
             else nn.Sequential(conv(width, width), nn.LeakyReLU(), conv(width, 1, bias=False))
         )
@@ -69,11 +70,14 @@ class ResidualGroups(nn.Module):
 
     def forward(self, image: Tensor, kept: Tensor | None = None) -> Tensor:
         """`kept` is (batch, blocks, 2)."""
+        output = self.without_input(image, kept)
+        return image + output if self.is_residual else output
+
+    def without_input(self, image: Tensor, kept: Tensor | None) -> Tensor:
         first = self.stem(mirrored_to(image, self.multiple)).permute(0, 2, 3, 1).contiguous()
         x = self.first_norm(first)
         shares = [None] * len(self.depths) if kept is None else kept.split(self.depths, dim=1)
         for group, share in zip(self.groups, shares, strict=True):
             x = group(x, share)
         x = first + on_pixels(self.join, self.last_norm(x))
-        output = cropped_like(self.head(x.permute(0, 3, 1, 2)), image)
-        return image + output if self.is_residual else output
+        return cropped_like(self.head(x.permute(0, 3, 1, 2)), image)

@@ -6,12 +6,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
+from srdbm_dist.catalogue.baselines import WINDOW
 from srdbm_dist.config.schema import NetworkConfig
 from srdbm_dist.methods.baselines.networks.groups import ResidualGroups, on_pixels, thinned
 from srdbm_dist.networks.group_norm import GroupNorm
 from srdbm_dist.networks.parts import Block, cropped_like, mirrored_to
 
-WINDOW = 8
 _SEPARATED = -100.0
 
 
