@@ -1,6 +1,7 @@
 """`srdbm predict`."""
 
 import os
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,11 +9,12 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from srdbm_dist.catalogue import INTERPOLATIONS
 from srdbm_dist.cli import options as o
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.console import log, warn
 from srdbm_dist.errors import UserError
-from srdbm_dist.machine import keep_freed_memory
+from srdbm_dist.machine import keep_freed_memory, kept_for_good
 
 app = typer.Typer()
 
@@ -62,6 +64,10 @@ def predict(
     scans = [word for word in words if word not in overrides]
     config = o.settings(preset, overrides, "predict", *["adapt"] * (adapt is not None))
     placement = Placement.parse(on)
+    runs_a_network = not (placement.profile or jobs or dry_run or model in INTERPOLATIONS)
+    if runs_a_network and "torch" not in sys.modules:
+        with kept_for_good():
+            import srdbm_dist.inference.trained  # noqa: F401
 
     from srdbm_dist.inference.cohorts import predict_scans
     from srdbm_dist.inference.grids import Options

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
+from srdbm_dist.networks import winograd
 from srdbm_dist.networks.parts import Block, Derived, Uncompiled
 
 _LAYOUTS = {4: torch.channels_last, 5: torch.channels_last_3d}
@@ -58,5 +59,7 @@ def freeze(network: nn.Module, dtype: torch.dtype) -> nn.Module:
             layer.fold()
         if isinstance(layer, _CONVOLUTIONS | nn.Linear):
             layer.to(dtype)
+        if isinstance(layer, nn.Conv3d) and winograd.suits(layer):
+            layer.forward = winograd.WinogradConv(layer)  # type: ignore[method-assign,assignment]
     lay_out_channels_last(network)
     return network.eval().requires_grad_(False)
