@@ -10,6 +10,7 @@ train:
   steps: 3000
   global_batch: 4
   crop: 48
+  predict_in_tiles: true
   lr: 2e-3
   warmup_steps: 20
   ema_warmup: true

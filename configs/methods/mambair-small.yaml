@@ -11,5 +11,6 @@ train:
   steps: 3000
   global_batch: 4
   crop: 40
+  predict_in_tiles: true
   lr: 2e-3
   warmup_steps: 20

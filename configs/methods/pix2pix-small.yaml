@@ -7,4 +7,5 @@ train:
   steps: 3000
   global_batch: 4
   crop: 160 # large, since normalisation must meet the statistics of whole slices
+  predict_in_tiles: true
   lr: 1e-3

@@ -14,6 +14,7 @@ train:
   crop: 64
   foreground_crops: true
   optimiser: adam # RAdam would spend so short a run warming up
+  predict_in_tiles: true
   lr: 2e-3
   warmup_steps: 20
   decay: cosine

@@ -11,5 +11,6 @@ train:
   steps: 2000
   global_batch: 4
   crop: 32
+  predict_in_tiles: true
   lr: 1e-3
   warmup_steps: 20

@@ -12,6 +12,7 @@ train:
   global_batch: 4
   crop: 64
   foreground_crops: true
+  predict_in_tiles: true
   lr: 2e-3
   warmup_steps: 20
 sample:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.catalogue.description import Description, Settings, Slabs, multiple_of
-from srdbm_dist.catalogue.ours import MARGIN, PIXEL_LOSS, STEPS, UNET, unet_problems
+from srdbm_dist.catalogue.ours import LPIPS_OF_SLABS, MARGIN, PIXEL_LOSS, STEPS, UNET, unet_problems
 from srdbm_dist.files import file_digest
 
 EMAMBA_HEADS = 8
@@ -69,7 +69,7 @@ SWINIR = _baseline(
 SWINIR_NEIGHBOURS = _baseline(
     "swinir-neighbours",
     "SwinIR with neighbours",
-    SWINIR.keys,
+    (*SWINIR.keys, *LPIPS_OF_SLABS),
     problems=SWINIR.problems,
     slabs=Slabs(
         MARGIN,

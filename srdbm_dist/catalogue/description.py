@@ -14,7 +14,8 @@ _READ_BY_NETWORKS = (
     *("sample.flips", "sample.consistent", "sample.precision"),
 )
 _READ_FOR_SLABS = ("train.crop_depth", "sample.memory_gb")
-_READ_FOR_SLICES = ("sample.batch", "sample.tile")
+_READ_FOR_SLICES = ("train.predict_in_tiles", "sample.batch", "sample.tile")
+_READ_FOR_ONE_KIND = (*_READ_FOR_SLABS, *_READ_FOR_SLICES)
 
 
 class Settings(Protocol):
@@ -34,8 +35,13 @@ class Slabs:
     margin: int  # of context in its input, on every side of what it restores
     reach: Callable[["NetworkConfig", Sequence[float]], int]  # of one step, beyond the margin
     bytes_per_voxel: Callable[["NetworkConfig", Sequence[float]], float]
+    step_reach: Callable[[Sequence[float]], int] | None = None  # of a later one, if that is less
     keeps_flat_background: bool = False  # so that tiles can leave it out
     alignment: Sequence[int] = (1, 1, 1)  # a tile starts at a multiple of these
+
+    def halo(self, network: "NetworkConfig", ratio: Sequence[float], steps: int) -> int:
+        first = self.reach(network, ratio)
+        return first + (steps - 1) * (self.step_reach(ratio) if self.step_reach else first)
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,7 +72,7 @@ class Description:
     def reads(self, key: str) -> bool:
         if key.startswith("acquisition.") or (key == "train.shifts" and self.draws_acquisitions):
             return self.draws_acquisitions and key != "train.shifts"
-        if key.startswith(("method.", "network.", "sample.")) or key in _READ_FOR_SLABS:
+        if key.startswith(("method.", "network.", "sample.")) or key in _READ_FOR_ONE_KIND:
             usual = (*_READ_BY_NETWORKS, *(_READ_FOR_SLABS if self.slabs else _READ_FOR_SLICES))
             has_network = not (self.spline_orders or self.reads_truth)
             return key in (*self.keys, "sample.device", *(usual if has_network else ()))

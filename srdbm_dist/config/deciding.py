@@ -26,6 +26,7 @@ PLACEMENT_KEYS = frozenset(
         "train.keep_checkpoints",
         "train.max_bad_steps",
         "train.stall_seconds",
+        "train.predict_in_tiles",
         "sample.batch",
         "sample.memory_gb",
         "sample.device",

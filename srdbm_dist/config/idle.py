@@ -51,6 +51,10 @@ def idle_in_training(config: Config) -> list[str]:
     can_shift = config.data.kernel != "kspace" and not config.data.noise
     needs = {
         "method.l1_smoothing": (config.method.l1_weight, "a method.l1_weight above 0"),
+        **dict.fromkeys(
+            ("method.lpips_axes", "method.lpips_stride"),
+            (config.method.lpips_weight, "a method.lpips_weight above 0"),
+        ),
         "network.attention_levels": (has_level, "as many network.multipliers"),
         "method.nu": (not config.method.own_states, "method.own_states=false"),
         "train.decay_start": (
@@ -60,6 +64,7 @@ def idle_in_training(config: Config) -> list[str]:
         "train.ema_warmup": (train.ema_decay, "a train.ema_decay above 0"),
         "train.muon_decay": (train.optimiser == "muon", "train.optimiser=muon"),
         "train.foreground_crops": (train.crop, "train.crop"),
+        "train.predict_in_tiles": (train.crop, "train.crop"),
         "train.memory_gb": (train.micro_batch == "auto", "train.micro_batch=auto"),
         "train.shifts": (can_shift, "a store free of data.noise and of the kspace kernel"),
     }

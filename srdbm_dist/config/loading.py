@@ -17,7 +17,8 @@ _RUN_LENGTHS = {f"train.{key}" for key in RUN_LENGTH_KEYS}
 # A preset's values for these were chosen for its own method, and give way to another's.
 _RECIPE = re.compile(
     r"(method|network|sample)\..*|train\.(global_batch|crop|crop_depth|foreground_crops|shifts|flips"
-    r"|optimiser|lr|betas|(weight_|muon_)?decay|clip_norm|ema_.*|warmup_steps|decay_start|halve_at)"
+    r"|optimiser|lr|betas|(weight_|muon_)?decay|clip_norm|ema_.*|warmup_steps|decay_start|halve_at"
+    r"|predict_in_tiles)"
 )
 
 

@@ -144,9 +144,12 @@ class MethodConfig(Section):
     l1_weight: NonNegativeFloat = 4.0
     l1_smoothing: NonNegativeFloat = 0
     lpips_weight: NonNegativeFloat = 1.0
+    lpips_axes: Annotated[Axes, Field(min_length=1)] = (2,)
+    lpips_stride: Positive = 7  # a prime, so that it meets every position within an LR voxel
     endpoint: Literal["nearest", "tricubic"] = "nearest"
     terminal_share: Fraction = 0
     own_states: bool = False
+    own_steps: Positive = 3
     uncertainty: Literal["none", "scale", "flips"] = "none"
     vgg19: str | None = None
 
@@ -169,6 +172,7 @@ class NetworkConfig(Section):
     groups: Positive = 8
     fine_width: Positive = 16
     fine_blocks: Count = 1
+    step_width: Count = 0
     attention_levels: Annotated[tuple[Count, ...], BeforeValidator(_as_list)] = ()
     depths: Sizes = (6, 6, 6, 6, 6, 6)
     expansion: Annotated[float, Field(ge=1)] = 1
@@ -187,6 +191,7 @@ class TrainConfig(Section):
     crop: Annotated[int, Field(ge=8)] | None = None
     crop_depth: Positive = 48
     foreground_crops: bool = False
+    predict_in_tiles: bool = False
     shifts: bool = False
     flips: Axes = ()
     optimiser: Literal["adam", "radam", "muon"] = "adam"
@@ -279,6 +284,13 @@ class Config(Section):
         for problem in describe(self).problems(self):
             raise ValueError(f"For {self.method.name}, {problem}")
         return self
+
+    def own_sampling(self) -> "SampleConfig":
+        """How the model that this trains will predict, unless it is told otherwise."""
+        crop = self.train.crop if self.train.predict_in_tiles else None
+        return sampling_as_run(
+            self, self.sample.model_copy(update={"tile": self.sample.tile or crop})
+        )
 
     def as_yaml(self) -> str:
         return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False)

@@ -166,7 +166,7 @@ class TrainedModel(Model):
         is_flat = endpoints.is_flat(torch.as_tensor(np.pad(lr, 1, "edge"))).numpy()
         is_wanted = ~(is_flat & slabs.keeps_flat_background)
         sizes = self.method.network, geometry.degradation.ratio
-        halo = slabs.reach(*sizes) * steps
+        halo = slabs.halo(*sizes, steps)
         most_voxels = self._memory() / slabs.bytes_per_voxel(*sizes)
         padded = self._on_device(np.pad(lr, slabs.margin, "edge"))[None, None]
         for tile in tiles(is_wanted, halo, most_voxels):

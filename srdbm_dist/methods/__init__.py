@@ -12,9 +12,10 @@ from srdbm_dist.methods.protocol import Method
 from srdbm_dist.methods.slab_bridge import SlabBridge
 from srdbm_dist.methods.slab_regression import SlabRegression
 from srdbm_dist.methods.slice_bridge import SliceBridge
+from srdbm_dist.methods.two_stage import AnySpacingBridge, TwoStageBridge
 
 METHODS: list[type[Method]] = [
-    *(SliceBridge, SlabBridge, SlabRegression, AnySpacing),
+    *(SliceBridge, SlabBridge, SlabRegression, TwoStageBridge, AnySpacing, AnySpacingBridge),
     *(Pix2pix, CycleGan, Spsr, I2sb, SwinIr, MambaIr, Emamba, ResSrDiff, SwinIrNeighbours),
 ]
 

@@ -1,5 +1,7 @@
 """The losses that several methods share."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn import functional as F
@@ -9,10 +11,15 @@ from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.protocol import PERCEPTUAL, Networks, Restored, Terms
 
 SCALE_LOSS_WEIGHT = 0.5
-PERCEPTUAL_STRIDE = 7  # a prime, so that it meets every position within an LR slice
 
 
-def pixel_losses(config: MethodConfig, networks: Networks, batch: Batch, guess: Restored) -> Terms:
+def pixel_losses(
+    config: MethodConfig,
+    networks: Networks,
+    batch: Batch,
+    guess: Restored,
+    lpips_share: Tensor | int = 1,
+) -> Terms:
     """L1, LPIPS and the scale's own loss, over the voxels whose truth is known.
 
     A batch may hold each sample's "weight" in the first and the last.
@@ -29,13 +36,30 @@ def pixel_losses(config: MethodConfig, networks: Networks, batch: Batch, guess: 
         excess = ((image - hr).detach().abs() - scale) * batch.get("is_known", 1) * weight
         terms["scale"] = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
         terms["loss"] = terms["loss"] + SCALE_LOSS_WEIGHT * terms["scale"]
-    return with_lpips(config, networks, terms, image, hr)
+    return with_lpips(config, networks, terms, image, hr, share=lpips_share)
 
 
-def with_lpips(config: MethodConfig, networks: Networks, terms: Terms, *pair: Tensor) -> Terms:
+def with_lpips(
+    config: MethodConfig, networks: Networks, terms: Terms, *pair: Tensor, share: Tensor | int = 1
+) -> Terms:
+    """`share` scales each sample's weight."""
     if not config.lpips_weight or PERCEPTUAL not in networks:
         return terms
-    if pair[0].ndim == 5:  # LPIPS is 2D and costs more than a slab network, so it sees few slices
-        pair = tuple(slab[..., ::PERCEPTUAL_STRIDE].movedim(4, 1).flatten(0, 1) for slab in pair)
-    lpips = networks[PERCEPTUAL](*pair).mean()
-    return terms | {"loss": terms["loss"] + config.lpips_weight * lpips, "lpips": lpips}
+    each = (
+        _lpips_of_slabs(config, networks, pair)
+        if pair[0].ndim == 5
+        else networks[PERCEPTUAL](*pair)
+    )
+    loss = terms["loss"] + config.lpips_weight * (share * each).mean()
+    return terms | {"loss": loss, "lpips": each.mean()}
+
+
+def _lpips_of_slabs(config: MethodConfig, networks: Networks, pair: Sequence[Tensor]) -> Tensor:
+    """One for each sample. LPIPS is 2D and costly, so it sees only some slices."""
+
+    def across(axis: int) -> Tensor:
+        stacks = (slab.movedim(2 + axis, 1)[:, :: config.lpips_stride] for slab in pair)
+        distances = networks[PERCEPTUAL](*(stack.flatten(0, 1) for stack in stacks))
+        return distances.view(len(pair[0]), -1).mean(1)
+
+    return torch.stack([across(axis) for axis in config.lpips_axes]).mean(0)

@@ -13,24 +13,10 @@ from torch.nn import functional as F
 
 from srdbm_dist.catalogue.ours import MARGIN, first_factor, reach
 from srdbm_dist.config.schema import NetworkConfig
-from srdbm_dist.networks.parts import Block, Derived, zeroed
+from srdbm_dist.networks.parts import Derived, Residual3d, zeroed
+from srdbm_dist.networks.refiner import Path, Refiner
+from srdbm_dist.networks.shuffles import channels_to_space, space_to_channels
 from srdbm_dist.scans.regions import Region, cut, grown, scaled
-
-
-def channels_to_space(x: Tensor, factor: Sequence[int]) -> Tensor:
-    """A 3D pixel shuffle that keeps channels last."""
-    batch, _, *sides = x.shape
-    blocks = x.permute(0, 2, 3, 4, 1).reshape(batch, *sides, *factor, -1)
-    finer = (side * times for side, times in zip(sides, factor, strict=True))
-    return blocks.permute(0, 1, 4, 2, 5, 3, 6, 7).reshape(batch, *finer, -1).permute(0, 4, 1, 2, 3)
-
-
-def space_to_channels(x: Tensor, factor: Sequence[int]) -> Tensor:
-    batch, _, *sides = x.shape
-    coarser = [side // times for side, times in zip(sides, factor, strict=True)]
-    split = (n for pair in zip(coarser, factor, strict=True) for n in pair)
-    blocks = x.permute(0, 2, 3, 4, 1).reshape(batch, *split, -1).permute(0, 1, 3, 5, 2, 4, 6, 7)
-    return blocks.reshape(batch, *coarser, -1).permute(0, 4, 1, 2, 3)
 
 
 class DetailConv(Derived, nn.Conv3d):
@@ -42,16 +28,6 @@ class DetailConv(Derived, nn.Conv3d):
 
     def forward(self, x: Tensor) -> Tensor:
         return F.conv3d(x, self.kernel(), self.bias, self.stride)
-
-
-class _Block(Block):
-    def __init__(self, width: int) -> None:
-        super().__init__()
-        self.conv1 = nn.Conv3d(width, width, 3, padding=1)
-        self.conv2 = nn.Conv3d(width, width, 3, padding=1)
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x + self.conv2(F.silu(self.conv1(x)))
 
 
 class _StateInput(nn.Module):
@@ -78,28 +54,39 @@ class SlabNet(nn.Module):
         self.reach = reach(config, factor)
         self.second = [f // first for f, first in zip(factor, self.first, strict=True)]
         self.stem = DetailConv(1, config.width, 2 * MARGIN + 1)
-        self.coarse = nn.Sequential(*(_Block(config.width) for _ in range(config.blocks)))
+        self.coarse = nn.Sequential(*(Residual3d(config.width) for _ in range(config.blocks)))
         self.enlarge = nn.Conv3d(config.width, config.fine_width * math.prod(self.first), 1)
-        self.fine = nn.Sequential(*(_Block(config.fine_width) for _ in range(config.fine_blocks)))
+        self.fine = nn.Sequential(
+            *(Residual3d(config.fine_width) for _ in range(config.fine_blocks))
+        )
         self.head = nn.Conv3d(config.fine_width, outputs * math.prod(self.second), 3, padding=1)
         zeroed(self.head)  # training starts from "no correction"
         if takes_state:
             self.coarse_state = _StateInput(factor, config.width)
             self.fine_state = _StateInput(self.second, config.fine_width)
+        if config.step_width:
+            self.refiner = Refiner(config.fine_width, self.second, config.step_width)
 
-    def forward(self, lr: Tensor, *state: Tensor, wanted: Region | None = None) -> Tensor:
+    def forward(
+        self, lr: Tensor, *state: Tensor, wanted: Region | None = None, path: Path | None = None
+    ) -> Tensor:
         """`lr` is (batch, 1, x, y, z) with margin. `state`, if taken, is x_t − endpoint and ψ_t.
 
         Without a state, only the LR voxels in `wanted` need be given: each block then drops the
-        border that no later layer can see them through.
+        border that no later layer can see them through. A `path` is on those voxels.
         """
         x = self.stem(lr).contiguous(memory_format=torch.channels_last_3d)
         x = self.coarse_state(x, *state) if state else x
-        for done, block in enumerate(self.coarse, 1):
+        for done, block in enumerate([nn.Identity(), *self.coarse]):
             x = block(x)
             if wanted:
                 around, wanted = grown(wanted, self.reach - 2 * done, x.shape[2:])
                 x = cut(x, around).contiguous(memory_format=torch.channels_last_3d)
         x = channels_to_space(self.enlarge(x), self.first)
-        x = self.head(F.silu(self.fine(self.fine_state(x, *state) if state else x)))
-        return channels_to_space(cut(x, scaled(wanted, self.first)) if wanted else x, self.second)
+        x = F.silu(self.fine(self.fine_state(x, *state) if state else x))
+        part = scaled(wanted, self.first) if wanted else ()
+        output = channels_to_space(cut(self.head(x), part), self.second)
+        if path is None:
+            return output
+        is_free = F.interpolate(path.is_free, scale_factor=tuple(map(float, self.first)))
+        return self.refiner(cut(x, part), output, path.steps, is_free)

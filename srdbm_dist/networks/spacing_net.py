@@ -11,9 +11,12 @@ from torch.nn import functional as F
 from srdbm_dist.catalogue.ours import FINER_SLICES, MARGIN
 from srdbm_dist.config.schema import NetworkConfig
 from srdbm_dist.networks.parts import Block, zeroed
-from srdbm_dist.networks.slab_net import DetailConv, channels_to_space
+from srdbm_dist.networks.refiner import Path, Refiner
+from srdbm_dist.networks.shuffles import channels_to_space
+from srdbm_dist.networks.slab_net import DetailConv
 
 _HALVING = (2, 2, 1)
+_ENLARGING = (2, 2, FINER_SLICES)
 _CODE_WIDTH = 64
 _DAMPING = 0.2  # what multiplies features must move slowly, or training diverges
 # Features must be large enough to bend the gates. Without this the network stays a linear filter.
@@ -54,11 +57,14 @@ class SpacingNet(nn.Module):
         self.up = nn.Conv3d(coarse, 4 * fine, 1)
         self.after = nn.ModuleList(_ToldBlock(fine) for _ in range(config.fine_blocks))
         self.head = zeroed(nn.Conv3d(fine, outputs * 4 * FINER_SLICES, 3, padding=1))
+        if config.step_width:
+            self.refiner = Refiner(fine, _ENLARGING, config.step_width)
 
-    def forward(self, lr: Tensor, facts: Tensor) -> Tensor:
+    def forward(self, lr: Tensor, facts: Tensor, path: Path | None = None) -> Tensor:
         """`lr` is (batch, 1, X, Y, z) with margin, and `facts` (batch, facts)."""
         height, width = (side - 2 * MARGIN for side in lr.shape[2:4])
-        lr, code = F.pad(lr, (0, 0, 0, -width % 4, 0, -height % 4), "replicate"), self.code(facts)
+        padding = (0, 0, 0, -width % 4, 0, -height % 4)
+        lr, code = F.pad(lr, padding, "replicate"), self.code(facts)
 
         def through(blocks: nn.ModuleList, x: Tensor) -> Tensor:
             for block in blocks:
@@ -68,5 +74,9 @@ class SpacingNet(nn.Module):
         x = self.stem(lr * _GAIN).contiguous(memory_format=torch.channels_last_3d)
         x = through(self.before, x)
         x = x + channels_to_space(self.up(through(self.coarse, self.down(x))), _HALVING)
-        x = self.head(through(self.after, x) / _GAIN)
-        return channels_to_space(x, (2, 2, FINER_SLICES))[:, :, :height, :width]
+        x = through(self.after, x) / _GAIN
+        output = channels_to_space(self.head(x), _ENLARGING)
+        if path:
+            is_free = F.max_pool3d(F.pad(path.is_free, padding), _HALVING)
+            output = self.refiner(x, output, path.steps, is_free)
+        return output[:, :, :height, :width]

@@ -69,6 +69,7 @@ class ModelCard(BaseModel):
     network: NetworkConfig
     sample: Sampling
     interval_factor: float | None
+    one_step_interval_factor: float | None = None  # if its own steps are more
     feature_network: str | None = None
     domain: Domain
     store_fingerprint: str
@@ -86,15 +87,18 @@ class ModelCard(BaseModel):
 
     def sampling(self, sample: SampleConfig) -> SampleConfig:
         """`sample`, with the model's own way of sampling wherever it states none."""
-        own = self.sample.model_dump(exclude=sample.model_fields_set)
+        stated = sample.model_fields_set
+        if stated == set(SampleConfig.model_fields) and not sample.tile:
+            stated = stated - {"tile"}  # a run's config.yaml leaves that to train.predict_in_tiles
+        own = self.sample.model_dump(exclude=stated)
         return sampling_as_run(self, sample.model_copy(update=own))
 
     def interval_factor_for(self, sample: SampleConfig) -> float | None:
         """The calibration does not carry over to other steps or tiles, or other flips' spread."""
         own = self.sampling(SampleConfig())
         same_flips = self.method.uncertainty != "flips" or sample.flips == own.flips
-        same_passes = (sample.steps, sample.tile) == (own.steps, own.tile)
-        return self.interval_factor if same_flips and same_passes else None
+        factors = {1: self.one_step_interval_factor, own.steps: self.interval_factor}
+        return factors.get(sample.steps) if same_flips and sample.tile == own.tile else None
 
 
 def description_of(found: Path | str) -> Description:

@@ -8,6 +8,7 @@ import numpy as np
 from srdbm_dist.config.schema import COVERAGE, Config
 from srdbm_dist.console import log
 from srdbm_dist.inference.consistency import disagreement
+from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.scans.acquisition import Protocol
 from srdbm_dist.scans.appearance import disguised
 from srdbm_dist.scans.degradation import Geometry
@@ -28,6 +29,7 @@ _BLOCK_SIDE = 72  # whole scans, in that many acquisitions, would take a CPU mos
 class Calibration(NamedTuple):
     interval_factor: float | None = None  # of the spread, to cover 90% of foreground errors
     disagreement: float | None = None  # the largest, among scans that were not given noise
+    one_step_interval_factor: float | None = None  # if the model's own steps are more
 
 
 class _Case(NamedTuple):
@@ -42,12 +44,20 @@ def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> C
     """All ranks must call this."""
     if config.method.uncertainty == "none":
         return Calibration()
-    scans = store.scans("val")[:MOST_SCANS]
-    if not scans:
+    if not store.scans("val"):
         log.warning("There are no validation subjects, so this model will give no uncertainty.")
         return Calibration()
     model = replace(averaged_model(trainer, store, config, ranks), interval_factor=1.0)
-    draws = trainer.method.description.draws_acquisitions
+    own = _measure(model, store, config, ranks)
+    if model.sample.steps == 1:
+        return own
+    in_one_step = replace(model, sample=model.sample.model_copy(update={"steps": 1}))
+    factor = _measure(in_one_step, store, config, ranks).interval_factor
+    return own._replace(one_step_interval_factor=factor)
+
+
+def _measure(model: TrainedModel, store: Store, config: Config, ranks: Ranks) -> Calibration:
+    scans, draws = store.scans("val")[:MOST_SCANS], model.method.description.draws_acquisitions
     own = []
     for number in range(ranks.index, max(len(scans), draws * DRAWN_ACQUISITIONS), ranks.count):
         watchdog.feed(config.train.stall_seconds)

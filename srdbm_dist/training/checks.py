@@ -10,8 +10,9 @@ from srdbm_dist.store.cohort import Store
 # Each of these asks for a particular model, so giving it to another is more than idle.
 _CHOOSING_KEYS = (
     *("network.kind", "method.nu", "method.endpoint", "method.terminal_share"),
-    *("method.own_states", "method.vgg19"),
+    *("method.own_states", "method.vgg19", "network.step_width"),
 )
+_SLAB_KEYS = ("method.endpoint", "network.step_width")
 
 
 def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
@@ -58,7 +59,7 @@ def _check_method(config: Config) -> None:
             f"{method.label} trains on a whole data.factor, not on data.slice_spacing. Use "
             "-c any-spacing, or a store prepared with a factor."
         )
-    beyond = [key for key in ["method.endpoint"] if key in changed and not method.reads(key)]
+    beyond = [key for key in _SLAB_KEYS if key in changed and not method.reads(key)]
     if config.method.uncertainty == "scale" and not method.predicts_scale:
         beyond.append("method.uncertainty=scale")
     if beyond:

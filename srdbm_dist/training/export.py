@@ -7,7 +7,7 @@ import numpy as np
 from safetensors.torch import save
 
 from srdbm_dist.catalogue import describe
-from srdbm_dist.config.schema import Config, sampling_as_run
+from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import FORMAT_VERSION, file_digest, published, write_json
 from srdbm_dist.inference.domain import scan_noise
@@ -43,8 +43,9 @@ def export_model(
             weights_sha256=file_digest(partial / WEIGHTS),
             method=config.method,
             network=config.network,
-            sample=Sampling.of(sampling_as_run(config, config.sample)),
+            sample=Sampling.of(config.own_sampling()),
             interval_factor=calibration.interval_factor,
+            one_step_interval_factor=calibration.one_step_interval_factor,
             feature_network=run.facts()["tags"].get("feature_network"),
             domain=_domain(store, config, calibration.disagreement),
             store_fingerprint=store.fingerprint(),

@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist.catalogue import describe
+from srdbm_dist.config import preset_names
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.methods import build_method
 from srdbm_dist.scans.degradation import Degradation
@@ -20,7 +22,7 @@ def model_of(network, tile, factor=(4, 4, 4)):
     return TrainedModel(
         degradation=Degradation.by_factor(factor, "box"),
         method=build_method(config),
-        generator=network,
+        generator=lambda images, _kept: network(images),
         sample=config.sample,
         device=torch.device("cpu"),
     )
@@ -80,3 +82,26 @@ def test_a_tile_changes_nothing_for_a_slab_model():
     plain, tiled = (load_model("builtin", load_config(None, s)) for s in ([], ["sample.tile=16"]))
     assert plain.interval_factor and tiled.interval_factor == plain.interval_factor
     assert tiled.identity == plain.identity
+
+
+def test_a_small_preset_predicts_in_the_crops_that_it_trained_on(store, tmp_path):
+    small = [name for name in preset_names() if name.endswith("-small")]
+    for config in map(load_config, small):
+        assert config.own_sampling().tile == (None if describe(config).slabs else config.train.crop)
+    assert load_config("srdbm").own_sampling().tile is None
+
+    config = load_config(MICRO, ["train.steps=3", "train.crop=16", "train.predict_in_tiles=true"])
+    run, lr = train_model(store, tmp_path / "run", config), phantom(5, (9, 11, 3))
+    own, by_its_file, tiled, whole = (
+        load_model(run, load_config(source, [*tile, "sample.precision=fp32"])).upsample(lr)
+        for source, tile in (
+            *((None, []), (run / "config.yaml", [])),
+            *((None, ["sample.tile=16"]), (None, ["sample.tile=null"])),
+        )
+    )
+    np.testing.assert_array_equal([own, by_its_file], [tiled, tiled])
+    assert own != pytest.approx(whole, abs=1e-4)
+
+
+def test_a_model_from_whole_slices_keeps_its_results_under_a_preset_with_tiles(trained):
+    assert load_model(trained, load_config("srdbm-small")).sample.tile is None

@@ -32,16 +32,19 @@ CHANGES = (
     *("network.fine_blocks=2", "network.attention_levels=0", "network.expansion=2"),
     *("network.state_size=3", "method.timesteps=9", "method.nu=0.1", "method.l1_weight=7"),
     *("method.l1_smoothing=0.9", "method.lpips_weight=2", "method.endpoint=tricubic"),
-    *("method.own_states=true", "sample.steps=3"),
+    *("method.own_states=true", "sample.steps=3", "method.own_steps=2"),
+    *("method.lpips_axes=0,1", "method.lpips_stride=2"),
 )
 MODELS = {
     "SR-DBM": (),
     "3D bridge": ("network.kind=slab",),
     "3D regression": ("network.kind=slab", "method.terminal_share=1"),
+    "Two-stage 3D bridge": ("network.kind=slab", "network.step_width=4"),
+    "Any-spacing bridge": ("method.name=any-spacing", "network.step_width=4"),
 } | {
     each.label: (f"method.name={each.name}",)
     for each in DESCRIPTIONS
-    if each.name != "srdbm" and not each.spline_orders
+    if each.name != "srdbm" and each.label != "Any-spacing bridge" and not each.spline_orders
 }
 
 
@@ -79,7 +82,7 @@ def test_a_method_is_said_to_read_just_the_keys_that_change_it(label):
 def test_every_key_that_only_some_methods_read_is_tried_above():
     trained = [each for each in DESCRIPTIONS if not each.spline_orders]
     keys = {key for each in trained for key in each.keys}
-    choosing = {"network.kind", "method.terminal_share", "method.vgg19"}
+    choosing = {"network.kind", "network.step_width", "method.terminal_share", "method.vgg19"}
     assert keys - choosing == {change.partition("=")[0] for change in CHANGES}
     assert all(any(each.reads(key) for each in trained) for key in Config().flat())
 

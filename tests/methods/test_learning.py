@@ -16,6 +16,7 @@ RECIPES = {
     "SR-DBM": "train.steps=60",
     "3D bridge": f"{SLABS} train.steps=80 method.terminal_share=0.5 sample.steps=2",
     "3D regression": f"{SLABS} train.steps=80 method.terminal_share=1",
+    "Two-stage 3D bridge": f"{SLABS} train.steps=80 network.step_width=4 sample.steps=4",
     "Pix2pix": f"method.name=pix2pix train.steps=100 {SHALLOW}",
     "CycleGAN": f"method.name=cyclegan train.steps=300 {SHALLOW} network.blocks=1",
     "SPSR": "method.name=spsr train.steps=90 train.crop=16 method.l1_weight=100",

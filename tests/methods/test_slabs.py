@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from torch.nn import functional as F
 
 from srdbm_dist.methods import endpoints
-from srdbm_dist.networks.slab_net import channels_to_space, space_to_channels
+from srdbm_dist.networks.shuffles import channels_to_space, space_to_channels
 from srdbm_dist.training.engine.muon import muon_direction
 from tests.parts import batch_of, untrained_slab_model
 

@@ -12,7 +12,7 @@ _ADAM_STEP_RMS = 0.2  # so that one learning rate serves both
 
 
 def is_hidden_matrix(name: str, parameter: Tensor) -> bool:
-    return parameter.ndim >= 2 and not name.startswith(("stem.", "head."))
+    return parameter.ndim >= 2 and not name.startswith(("stem.", "head.", "refiner.head."))
 
 
 def muon_direction(momentum: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 import numpy as np
 from PIL import Image
 
-from srdbm_dist.config.schema import Config, sampling_as_run
+from srdbm_dist.config.schema import Config
 from srdbm_dist.files import write_bytes
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.metrics.classic import psnr, ssim
@@ -23,7 +23,7 @@ Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 def averaged_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> TrainedModel:
     """The model as it would be exported now. Every rank must call this."""
-    weights, sample = trainer.generator_weights(), sampling_as_run(config, config.sample)
+    weights, sample = trainer.generator_weights(), config.own_sampling()
     return TrainedModel.of(trainer.method, weights, store.degradation, sample, ranks.device)
 
 

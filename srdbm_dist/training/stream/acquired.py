@@ -42,6 +42,7 @@ class AcquiredExamples(SlabExamples):
         example = self._slabs.example(replace(protocol, is_masked=is_masked), hr, is_known, rng)
         if config.method.clip:
             example.update({name: example[name].clip(-1, 1) for name in ("hr", "lr")})
+        example.update(self._method.draw(rng, example["hr"].shape))
         return Example(example, replace(example.geometry, spacing=spacing))
 
     def _block(

@@ -71,7 +71,7 @@ class SliceExamples:
         else:
             images, place = self._stored(sample, corner), sample.index
         flipped = [axis for axis in self._config.train.flips if rng.random() < 0.5]
-        order = [(axis + 1) % 3 for axis in flipped]  # slices come first here
+        order = tuple((axis + 1) % 3 for axis in flipped)  # slices come first here
         images = {name: np.flip(image, order) for name, image in images.items()}
         geometry = slice_geometry(self._geometry, place).flipped(flipped)
         return Example(images, replace(geometry, spacing=sample.scan.spacing))

@@ -11,7 +11,7 @@ from srdbm_dist.config.schema import NetworkConfig
 from srdbm_dist.methods.baselines.networks.groups import ResidualGroups
 from srdbm_dist.methods.baselines.networks.swin import SwinBlock
 from srdbm_dist.networks.parts import zeroed
-from srdbm_dist.networks.slab_net import channels_to_space
+from srdbm_dist.networks.shuffles import channels_to_space
 
 
 class SlabSwin(ResidualGroups):

@@ -1,0 +1,18 @@
+# The `bridge` recipe sized for GPUs. These sizes are scaled up from it, not tuned.
+extends: bridge
+variant: published
+network:
+  width: 128
+  blocks: 10
+  fine_width: 48
+  fine_blocks: 3
+  step_width: 48
+train:
+  steps: 50000
+  global_batch: 16
+  crop: 80
+  crop_depth: 80
+  lr: 1e-3
+  warmup_steps: 500
+  clip_norm: 1
+  workers: 4
