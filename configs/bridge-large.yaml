@@ -1,6 +1,8 @@
 # The `bridge` recipe sized for GPUs. These sizes are scaled up from it, not tuned.
 extends: bridge
 variant: published
+method:
+  lpips_axes: [0, 1, 2]
 network:
   width: 128
   blocks: 10

@@ -13,7 +13,7 @@ network:
   fine_blocks: 1
   step_width: 16
 train:
-  steps: 2200
+  steps: 2400 # less time than `fast` takes for its 3,500
   global_batch: 4
   crop: 48
   crop_depth: 48
