@@ -15,7 +15,7 @@ _READ_BY_NETWORKS = (
 )
 _READ_FOR_SLABS = ("train.crop_depth", "sample.memory_gb")
 _READ_FOR_SLICES = ("train.predict_in_tiles", "sample.batch", "sample.tile")
-_READ_FOR_ONE_KIND = (*_READ_FOR_SLABS, *_READ_FOR_SLICES)
+_READ_BY_SOME = (*_READ_FOR_SLABS, *_READ_FOR_SLICES, "train.first_stage")
 
 
 class Settings(Protocol):
@@ -72,7 +72,7 @@ class Description:
     def reads(self, key: str) -> bool:
         if key.startswith("acquisition.") or (key == "train.shifts" and self.draws_acquisitions):
             return self.draws_acquisitions and key != "train.shifts"
-        if key.startswith(("method.", "network.", "sample.")) or key in _READ_FOR_ONE_KIND:
+        if key.startswith(("method.", "network.", "sample.")) or key in _READ_BY_SOME:
             usual = (*_READ_BY_NETWORKS, *(_READ_FOR_SLABS if self.slabs else _READ_FOR_SLICES))
             has_network = not (self.spline_orders or self.reads_truth)
             return key in (*self.keys, "sample.device", *(usual if has_network else ()))

@@ -23,7 +23,7 @@ _SLAB_NET = (
     *("network.width", "network.blocks", "network.fine_width", "network.fine_blocks"),
     *("network.step_width", *LPIPS_OF_SLABS),
 )
-_LATER_STEPS = (*STEPS, "method.own_steps")
+_LATER_STEPS = (*STEPS, "method.own_steps", "train.first_stage")
 _REFINER_REACH = 4  # on its own grid
 
 

@@ -187,6 +187,7 @@ class TrainConfig(Section):
     steps: Positive | None = None
     epochs: PositiveFloat | None = None
     minutes: PositiveFloat | None = None
+    first_stage: str | None = None
     global_batch: Positive = 16
     crop: Annotated[int, Field(ge=8)] | None = None
     crop_depth: Positive = 48

@@ -111,8 +111,8 @@ class Predictor:
         if has_intervals and model.interval_factor is None:
             raise UserError(
                 "This model has no calibrated uncertainty. That needs a model trained with "
-                "method.uncertainty and validation subjects, and run with its own sample settings "
-                "or in one step."
+                "method.uncertainty and validation subjects, and run with its own sample settings. "
+                "A two-stage bridge has it at one step and at ten."
             )
         if options.adapt and not model.acquisition:
             raise UserError("--adapt needs an any-spacing model, such as `builtin`.")

@@ -69,7 +69,7 @@ class ModelCard(BaseModel):
     network: NetworkConfig
     sample: Sampling
     interval_factor: float | None
-    one_step_interval_factor: float | None = None  # if its own steps are more
+    other_interval_factors: dict[int, float | None] = {}  # at other numbers of steps
     feature_network: str | None = None
     domain: Domain
     store_fingerprint: str
@@ -97,7 +97,7 @@ class ModelCard(BaseModel):
         """The calibration does not carry over to other steps or tiles, or other flips' spread."""
         own = self.sampling(SampleConfig())
         same_flips = self.method.uncertainty != "flips" or sample.flips == own.flips
-        factors = {1: self.one_step_interval_factor, own.steps: self.interval_factor}
+        factors = self.other_interval_factors | {own.steps: self.interval_factor}
         return factors.get(sample.steps) if same_flips and sample.tile == own.tile else None
 
 

@@ -1,11 +1,12 @@
 """Measuring a finished model on the validation subjects, to size its intervals and warnings."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from srdbm_dist.config.schema import COVERAGE, Config
+from srdbm_dist.config.schema import COVERAGE, Config, SampleConfig
 from srdbm_dist.console import log
 from srdbm_dist.inference.consistency import disagreement
 from srdbm_dist.inference.trained import TrainedModel
@@ -29,7 +30,7 @@ _BLOCK_SIDE = 72  # whole scans, in that many acquisitions, would take a CPU mos
 class Calibration(NamedTuple):
     interval_factor: float | None = None  # of the spread, to cover 90% of foreground errors
     disagreement: float | None = None  # the largest, among scans that were not given noise
-    one_step_interval_factor: float | None = None  # if the model's own steps are more
+    at_other_steps: Sequence[tuple[int, float | None]] = ()  # each with its interval factor
 
 
 class _Case(NamedTuple):
@@ -49,11 +50,13 @@ def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> C
         return Calibration()
     model = replace(averaged_model(trainer, store, config, ranks), interval_factor=1.0)
     own = _measure(model, store, config, ranks)
-    if model.sample.steps == 1:
-        return own
-    in_one_step = replace(model, sample=model.sample.model_copy(update={"steps": 1}))
-    factor = _measure(in_one_step, store, config, ranks).interval_factor
-    return own._replace(one_step_interval_factor=factor)
+    has_dial = model.method.description.reads("method.own_steps")
+    ends = {1, min(SampleConfig().steps, config.method.timesteps)} if has_dial else set()
+    others = []
+    for steps in sorted(ends - {model.sample.steps}):
+        turned = replace(model, sample=model.sample.model_copy(update={"steps": steps}))
+        others.append((steps, _measure(turned, store, config, ranks).interval_factor))
+    return own._replace(at_other_steps=others)
 
 
 def _measure(model: TrainedModel, store: Store, config: Config, ranks: Ranks) -> Calibration:

@@ -6,6 +6,7 @@ from srdbm_dist.catalogue import DESCRIPTIONS, describe
 from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.errors import UserError
 from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.first_stage import check_first_stage
 
 # Each of these asks for a particular model, so giving it to another is more than idle.
 _CHOOSING_KEYS = (
@@ -17,6 +18,7 @@ _SLAB_KEYS = ("method.endpoint", "network.step_width")
 
 def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
     _check_method(config)
+    check_first_stage(config, store)
     train = config.train
     if ranks > train.global_batch:
         raise UserError(

@@ -45,7 +45,7 @@ def export_model(
             network=config.network,
             sample=Sampling.of(config.own_sampling()),
             interval_factor=calibration.interval_factor,
-            one_step_interval_factor=calibration.one_step_interval_factor,
+            other_interval_factors=dict(calibration.at_other_steps),
             feature_network=run.facts()["tags"].get("feature_network"),
             domain=_domain(store, config, calibration.disagreement),
             store_fingerprint=store.fingerprint(),

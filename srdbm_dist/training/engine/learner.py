@@ -46,7 +46,10 @@ class Learner:
         self._accelerator, self._plain, self._bare = accelerator, network, wrapped
         if saved:
             network.load_state_dict(under("weights", saved))
-        self._parameters = dict(network.named_parameters())
+        every = dict(network.named_parameters())
+        self._parameters = {name: each for name, each in every.items() if each.requires_grad}
+        # Copies, as ZeRO-3 cuts these up too.
+        self._fixed = {k: v.detach().clone() for k, v in every.items() if not v.requires_grad}
         self._matrices = [
             parameter
             for name, parameter in self._parameters.items()
@@ -54,7 +57,7 @@ class Learner:
         ]
         self._matrix_decay = config.muon_decay
         self._adam = torch.optim.Adam(
-            network.parameters(),
+            self._parameters.values(),
             config.lr,
             config.betas,
             weight_decay=config.weight_decay,
@@ -149,7 +152,7 @@ class Learner:
             name: self._sharding.whole(parameter, part)
             for (name, parameter), part in zip(self._parameters.items(), parts, strict=True)
         }
-        return self._plain.state_dict() | whole
+        return self._plain.state_dict() | self._fixed | whole
 
     def _load(self, saved: State) -> None:
         for (name, parameter), average in zip(self._parameters.items(), self._average, strict=True):

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 
 import torch
+from safetensors.torch import load_file
 from torch import Tensor, nn
 
 from srdbm_dist.config.schema import Config
@@ -21,6 +22,7 @@ from srdbm_dist.training.engine.learner import Learner, State, tuned, under
 from srdbm_dist.training.engine.micro_batch import choose_micro_batch
 from srdbm_dist.training.engine.node_copy import node_copy
 from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.first_stage import first_stage_weights
 from srdbm_dist.training.stream.acquired import AcquiredExamples
 from srdbm_dist.training.stream.loader import MicroBatches, load_steps
 from srdbm_dist.training.stream.order import BatchLayout
@@ -85,8 +87,17 @@ def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
 def tuned_networks(
     method: Method, config: Config, device: torch.device, dtype: torch.dtype
 ) -> dict[str, MixedPrecision]:
-    networks = seeded_networks(method, config).items()
-    return {part: tuned(network.to(device), config.train, dtype) for part, network in networks}
+    networks = seeded_networks(method, config)
+    if config.train.first_stage:
+        _fix_first_stage(networks[GENERATOR], config.train.first_stage)
+    return {part: tuned(each.to(device), config.train, dtype) for part, each in networks.items()}
+
+
+def _fix_first_stage(network: nn.Module, model: str) -> None:
+    trained = load_file(first_stage_weights(model))
+    for name, weights in network.named_parameters():
+        if not name.startswith("refiner."):
+            weights.requires_grad_(False).copy_(trained[name])
 
 
 @contextmanager
