@@ -13,6 +13,7 @@ from srdbm_dist.networks.precision import choose_device, choose_dtype, describe_
 MEASUREMENTS = {
     "step": training_step.measure,
     "predict": prediction.measure_process,
+    "bridge": prediction.measure_bridge,
     "builtin": prediction.measure_builtin,
     "slice": prediction.measure_slice,
     "loader": loading.measure,

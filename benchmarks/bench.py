@@ -69,12 +69,15 @@ class Bench:
         self.prepare(self.scans[:_STORED_SCANS], self.folder / "store", "data.split=1,0,0")
         return self.folder / "store"
 
+    def barely_trained(self, preset: str) -> Path:
+        """What a model's weights are makes no difference to its speed."""
+        out, settings = self.folder / preset, ("train.steps=1", "tracking.enabled=false")
+        run(*SRDBM, "train", self.store, "--out", out, "-c", preset, *settings)
+        return out
+
     @cached_property
     def model(self) -> Path:
-        """`fast` after one step: what its weights are makes no difference to its speed."""
-        out = self.folder / "fast"
-        run(*SRDBM, "train", self.store, "--out", out, "train.steps=1", "tracking.enabled=false")
-        return out
+        return self.barely_trained("fast")
 
     @cached_property
     def low_scan(self) -> Path:

@@ -1,4 +1,4 @@
-"""Prediction with `fast` and `builtin`: whole processes, and the networks alone."""
+"""Prediction with `fast`, `bridge` and `builtin`: whole processes, and the networks alone."""
 
 import subprocess
 import sys
@@ -49,6 +49,31 @@ def measure_process(bench: Bench) -> Iterator[Result]:
         f"{times['ours'] / times['cubic']:.2f}× its time",
         f"{times['ours']:.1f} s against {times['cubic']:.1f}; {peak:.2f} GB",
     )
+
+
+def measure_bridge(bench: Bench) -> Iterator[Result]:
+    files = (bench.low_scan, "--out", bench.folder / "high.nii.gz")
+    predict = (*SRDBM, "predict", bench.barely_trained("bridge"), *files)
+    rivals = {
+        "one": lambda: run(*predict, "sample.steps=1"),
+        "ten": lambda: run(*predict, "sample.steps=10"),
+        "cubic": lambda: run(sys.executable, bench.cubic, "cubic", *files[::2]),
+    }
+    times = in_turns(rivals, bench.rounds)
+    for work, ours, rival, theirs in (
+        (
+            "`srdbm predict`, `bridge` in one step",
+            "one",
+            "SciPy's tricubic zoom, as a script",
+            "cubic",
+        ),
+        ("The same in ten steps", "ten", "one step", "one"),
+    ):
+        ratio, detail = (
+            times[ours] / times[theirs],
+            f"{times[ours]:.1f} s against {times[theirs]:.1f}",
+        )
+        yield Result(f"{work}, whole process", rival, f"{ratio:.2f}× its time", detail)
 
 
 def measure_builtin(bench: Bench) -> Iterator[Result]:
