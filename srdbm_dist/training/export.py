@@ -18,6 +18,7 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.store.volumes import read_array
 from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.learner import State
+from srdbm_dist.training.first_stage import first_stage_steps
 from srdbm_dist.version import code_version
 
 MOST_READ = 16  # scans, to learn how noisy they are and whether they are masked
@@ -39,7 +40,7 @@ def export_model(
         card = ModelCard(
             code_version=code_version(),
             run_id=run.facts()["id"],
-            steps_trained=steps,
+            steps_trained=first_stage_steps(config) + steps,
             weights_sha256=file_digest(partial / WEIGHTS),
             method=config.method,
             network=config.network,

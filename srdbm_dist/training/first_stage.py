@@ -22,6 +22,11 @@ def first_stage_weights(model: str) -> Path:
     return find_model_folder(Path(model).expanduser()) / WEIGHTS
 
 
+def first_stage_steps(config: Config) -> int:
+    model = config.train.first_stage
+    return ModelCard.read(first_stage_weights(model).parent).steps_trained if model else 0
+
+
 def _shaping(settings: Settings, **more: Any) -> dict[str, Any]:
     sections = {name: getattr(settings, name).model_dump() for name in ("method", "network")}
     own = {
