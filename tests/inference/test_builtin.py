@@ -30,10 +30,27 @@ def test_it_beats_cubic_interpolation_on_a_brain_that_it_never_saw(tmp_path, axi
     assert np.square(ours.get_fdata() - hr).mean() < 0.8 * np.square(cubic - hr).mean()
 
 
+def test_ten_steps_add_the_detail_that_one_smooths_away(cli, tmp_path):
+    hr = np.float32(1000 * load_mni152_template(resolution=1).get_fdata()[30:94, 70:134, 60:120])
+    save(tmp_path / "lr.nii", hr.reshape(64, 64, 12, 5).mean(3), np.diag([1, 1, 5, 1]))
+
+    def predicted(name, *settings):
+        words = ("--out", f"{name}.nii", "--uncertainty", f"{name}-interval.nii", *settings)
+        assert "Warning" not in cli("predict", "builtin", "lr.nii", *words, "sample.precision=fp32")
+        return nib.load(f"{name}.nii").get_fdata()
+
+    own, one, ten = predicted("own"), *(predicted(n, f"sample.steps={n}") for n in (1, 10))
+    np.testing.assert_array_equal(own, one)
+    assert np.diff(ten, 2).std() > 1.1 * np.diff(one, 2).std()
+    cubic = ndimage.zoom(nib.load("lr.nii").get_fdata(), (1, 1, 5), mode="nearest", grid_mode=True)
+    assert np.square(ten - hr).mean() < np.square(cubic - hr).mean()
+
+
 def test_it_is_small_and_is_what_its_preset_trains():
-    card, preset = load_model("builtin").card, load_config("any-spacing")
+    card, preset = load_model("builtin").card, load_config("any-spacing-bridge")
     assert (card.method, card.network) == (preset.method, preset.network)
-    assert (card.steps_trained, card.domain.acquisition) == (preset.train.steps, preset.acquisition)
+    assert card.domain.acquisition == preset.acquisition
+    assert card.steps_trained == load_config("any-spacing").train.steps + 800
     assert len(card.training_scans) == 18
     assert (BUILTIN_FOLDER / "model.safetensors").stat().st_size < 8e6
 

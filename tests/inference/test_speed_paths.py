@@ -64,6 +64,25 @@ def test_tiles_around_the_anatomy_equal_one_pass_over_everything(
     np.testing.assert_allclose(2 * result.interval / np.ptp(window), scale, atol=1e-5)
 
 
+@torch.no_grad()
+def test_tiles_of_swinir_with_neighbours_equal_one_pass():
+    settings = ["network.width=8", "network.depths=2", "sample.memory_gb=1e-9"]
+    config = load_config("swinir-neighbours-small", settings)
+    method = build_method(config)
+    torch.manual_seed(0)
+    network = method.build_generator(BY_FOUR)
+    for weights in network.parameters():
+        weights += 0.2 * torch.randn_like(weights)
+    lr, device = np.random.default_rng(0).random((75, 9, 3), np.float32), torch.device("cpu")
+    model = TrainedModel(
+        degradation=BY_FOUR, method=method, generator=network, sample=config.sample, device=device
+    )
+    window = Window.of(lr)
+    whole = torch.tensor(np.pad(window.normalise(lr), 2, "edge"))[None, None]
+    image = method.restore(network, batch_of(lr=whole), 1).image[0, 0]
+    np.testing.assert_allclose(window.normalise(model.upsample(lr)), image, atol=1e-3)
+
+
 @given(st.integers(0, 99), st.integers(0, 3), st.integers(800, 9000))
 def test_tiles_cover_what_is_wanted_once_and_fit(seed, halo, most):
     wanted = np.random.default_rng(seed).random((30, 20, 11)) < 0.002

@@ -16,7 +16,7 @@ from srdbm_dist.methods.two_stage import later_steps
 from srdbm_dist.networks.precision import MixedPrecision
 from srdbm_dist.networks.refiner import Path
 from srdbm_dist.networks.shuffles import channels_to_space
-from srdbm_dist.scans.degradation import Degradation
+from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.intensity import Window
 from tests.parts import batch_of, examples_of, method_of
 from tests.support import (
@@ -185,6 +185,24 @@ def test_tiles_equal_one_pass_over_everything(factor, steps, corner, gigabytes):
     whole = torch.tensor(np.pad(window.normalise(lr), 2, "edge"))[None, None]
     image = method.restore(network, batch_of(factor, lr=whole), steps).image[0, 0]
     np.testing.assert_allclose(window.normalise(model.upsample(lr)), image, atol=2e-5)
+
+
+@torch.no_grad()
+def test_tiles_change_nothing_for_any_spacing_either():
+    (method, network), by = untrained(ANY, *DIAL), Degradation((1, 1, 2.5), (1, 1, 2), "gaussian")
+    network.refiner.state.weight *= 4
+    lr = np.pad(np.random.default_rng(0).random((190, 9, 4), np.float32), [(21, 3), (2, 2), (0, 0)])
+    whole, tiled = (
+        TrainedModel(
+            degradation=by,
+            method=method,
+            generator=network,
+            sample=load_config(ANY, [*DIAL, f"sample.memory_gb={gigabytes}"]).sample,
+            device=torch.device("cpu"),
+        ).restore(lr, Geometry.of_lr(lr.shape, by))
+        for gigabytes in (9, 1e-9)
+    )
+    np.testing.assert_allclose(tiled.voxels, whole.voxels, atol=2e-5 * np.ptp(whole.voxels))
 
 
 def test_it_resumes_exactly_and_has_intervals_at_both_ends_of_the_dial(store, tmp_path):

@@ -36,6 +36,7 @@ def test_one_step_stays_the_given_model_and_more_steps_learn(first, store, tmp_p
     bridge = train_model(store, tmp_path / "run", config)
     np.testing.assert_array_equal(predicted(bridge, 1), predicted(first, 1))
     assert np.abs(predicted(bridge, 10) - predicted(first, 1)).max() > 1
+    assert load_model(bridge).card.steps_trained == 8 + 8
 
     resumed = shutil.copytree(bridge, tmp_path / "resumed")
     shutil.rmtree(resumed / "model")
