@@ -37,9 +37,9 @@ def model_cost(card: ModelCard, sampling: Sampling, geometry: Geometry) -> dict[
             method.restore(generator, batch, steps)
         return counter.get_total_flops()
 
-    # Every step after the first costs the same.
-    first = count(1)
-    total = first + (sampling.steps - 1) * (count(2) - first) if sampling.steps > 1 else first
+    total = count(min(sampling.steps, 2))
+    if sampling.steps > 2:  # every step after the second costs the same
+        total += (sampling.steps - 2) * (count(3) - total)
     gflop = total * pieces * 2 ** len(sampling.flips) / 1e9
     return {
         "parameters": sum(weights.numel() for weights in generator.parameters()),

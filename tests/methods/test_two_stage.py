@@ -212,15 +212,18 @@ def test_it_resumes_exactly_and_has_intervals_at_both_ends_of_the_dial(store, tm
     checkpoints_of(resumed)[-1].unlink()
     assert_identical(train_model(store, resumed, load_config(BRIDGE)), reference)
 
-    factors = set()
+    factors, operations = set(), {}
     for steps in (1, 10):
         config = load_config(BRIDGE, [f"sample.steps={steps}", "eval.split=val"])
         evaluate_model(reference, store, tmp_path / f"eval{steps}", config)
         summary = read_json(tmp_path / f"eval{steps}/summary.json")
         assert summary["volumes"]["model"]["coverage"] == pytest.approx(0.9, abs=0.003)
-        assert summary["cost"]["steps"] == steps
+        operations[steps] = 1e9 * summary["cost"]["gflop_per_volume"]
         factors.add(load_model(reference, config).interval_factor)
     assert len(factors) == 2
+    # On 20 × 18 × 12 voxels: the features once, and nine times the state, the block and the head.
+    multiply_adds = 20 * 18 * 12 * (4 * 4 + 9 * 27 * (8 * 4 + 2 * 4 * 4 + 4 * 8))
+    assert operations[10] - operations[1] == pytest.approx(2 * multiply_adds, rel=1e-3)
     assert load_model(reference, load_config(None, ["sample.steps=3"])).interval_factor is None
     assert load_model(reference).upsample(phantom(0, (6, 6, 6))).shape == (24, 24, 24)
 
