@@ -1,15 +1,19 @@
 #!/usr/bin/env bash
 # A real two-node Slurm on this machine's loopback, for tests and for trying srdbm out.
 #
-#   slurm/dev_cluster.sh up DIR && source DIR/env
+#   slurm/dev_cluster.sh up DIR [--accounting] [POLICY...] && source DIR/env
 #   slurm/dev_cluster.sh down DIR
 #
 # Needs root, and Debian's slurm-wlm and munge. Each node has two CPUs and two pretend GPUs.
 # Jobs in the partition "urgent" preempt those in "main" and "graceful".
+#
+# A POLICY is a line of slurm.conf, such as MaxArraySize=4. It replaces the line that sets the same
+# key, or the same partition. --accounting needs slurmdbd and MariaDB, and enforces the
+# limits that sacctmgr sets. Only the users root and nobody may then submit.
 set -euo pipefail
 PATH=$PATH:/usr/sbin
 
-DAEMONS=(slurmd-node1 slurmd-node2 slurmctld munged)
+DAEMONS=(slurmd-node1 slurmd-node2 slurmctld slurmdbd mariadbd munged)
 
 fail() {
     echo "dev_cluster.sh: $*" >&2
@@ -25,14 +29,11 @@ pid_of() {
 
 free_ports() {
     python3 -c 'import socket
-probes = [socket.create_server(("127.0.0.1", 0)) for _ in range(3)]
+probes = [socket.create_server(("127.0.0.1", 0)) for _ in range(4)]
 print(*(probe.getsockname()[1] for probe in probes))'
 }
 
 write_config() {
-    local controller first second host
-    read -r controller first second < <(free_ports)
-    host=$(hostname -s)
     cat >"$dir/slurm.conf" <<EOF
 ClusterName=srdbm-dev
 SlurmctldHost=$host(127.0.0.1)
@@ -71,29 +72,88 @@ PartitionName=main Default=YES PriorityTier=1
 PartitionName=graceful PriorityTier=1 PreemptMode=CANCEL GraceTime=30
 PartitionName=urgent PriorityTier=2 PreemptMode=OFF
 EOF
+    for policy in "${policies[@]}"; do
+        key=${policy%%=*}=
+        [[ $key != PartitionName= ]] || key="${policy%% *} "
+        { awk -v key="$key" 'index($0, key) != 1' "$SLURM_CONF"; echo "$policy"; } >"$dir/new.conf"
+        mv "$dir/new.conf" "$SLURM_CONF"
+    done
     echo "Name=gpu File=$dir/dev/gpu[0-1]" >"$dir/gres.conf"
     # Both nodes share this machine's cores.
     printf 'export SLURM_CONF=%q\nexport OMP_NUM_THREADS=1\n' "$dir/slurm.conf" >"$dir/env"
 }
 
+retry() {
+    for _ in {1..240}; do
+        ! "$@" >/dev/null 2>&1 || return 0
+        sleep 0.25
+    done
+    fail "no success with: $*; see the logs in $dir"
+}
+
+start_accounting() {
+    local database=(--no-defaults --datadir="$dir/database" --user=root --innodb-log-file-size=8M)
+    mariadb-install-db "${database[@]}" --skip-test-db --force >"$dir/mariadbd.log" 2>&1
+    export MYSQL_UNIX_PORT=$dir/database/socket
+    setsid mariadbd "${database[@]}" --skip-networking \
+        --innodb-flush-log-at-trx-commit=0 --socket="$MYSQL_UNIX_PORT" \
+        --pid-file="$dir/mariadbd.pid" >>"$dir/mariadbd.log" 2>&1 </dev/null &
+    retry test -S "$MYSQL_UNIX_PORT"
+    (umask 077 && cat >"$dir/slurmdbd.conf") <<EOF
+AuthInfo=socket=$dir/munge.socket
+CommunicationParameters=NoInAddrAny
+DbdHost=localhost
+DbdPort=$accounting
+SlurmUser=root
+PidFile=$dir/slurmdbd.pid
+LogFile=$dir/slurmdbd.log
+StorageType=accounting_storage/mysql
+StorageHost=localhost
+StorageUser=root
+EOF
+    # It takes no path as an argument, so its own name has to show whose it is.
+    ln -sf "$(command -v slurmdbd)" "$dir/slurmdbd"
+    "$dir/slurmdbd"
+    retry sacctmgr show cluster
+    sacctmgr -i add cluster srdbm-dev >/dev/null
+    sacctmgr -i add account lab >/dev/null
+    sacctmgr -i add user nobody account=lab >/dev/null
+}
+
 up() {
+    local tools=(munged slurmctld slurmd) packages="slurm-wlm munge"
+    local controller first second accounting host
+    read -r controller first second accounting < <(free_ports)
+    host=$(hostname -s)
+    if $has_accounting; then
+        tools+=(slurmdbd mariadbd my_print_defaults)
+        packages+=" slurmdbd mariadb-server-core mariadb-client-core"
+        policies=(
+            AccountingStorageType=accounting_storage/slurmdbd AccountingStorageEnforce=limits
+            AccountingStorageHost=127.0.0.1 "AccountingStoragePort=$accounting"
+            "AccountingStoragePass=$dir/munge.socket" "${policies[@]}"
+        )
+    fi
     [[ $EUID == 0 ]] || fail "run it as root"
-    for tool in munged slurmctld slurmd; do
-        command -v $tool >/dev/null || fail "$tool is missing: apt-get install slurm-wlm munge"
+    for tool in "${tools[@]}"; do
+        command -v "$tool" >/dev/null || fail "$tool is missing: apt-get install $packages"
     done
     [[ $dir =~ ^[A-Za-z0-9_./+-]+$ && ${#dir} -le 64 ]] ||
         fail "Slurm needs a DIR of at most 64 plain characters, without spaces"
     ! pid_of slurmctld >/dev/null || fail "a cluster is already up in $dir"
 
-    mkdir -p "$dir"/{state,spool/node1,spool/node2,dev}
+    mkdir -p "$dir"/{state/env_cache,spool/node1,spool/node2,dev}
     for gpu in "$dir"/dev/gpu{0,1}; do
         [[ -e $gpu ]] || mknod "$gpu" c 1 3 2>/dev/null || ln -s /dev/null "$gpu"
     done
+    # What a job with --export=NONE starts from, for a user who has no login shell to ask.
+    echo "PATH=/usr/bin:/bin" >"$dir/state/env_cache/nobody"
     (umask 077 && head -c 1024 /dev/urandom >"$dir/munge.key")
     write_config
     trap down EXIT
     munged --force --key-file="$dir/munge.key" --socket="$dir/munge.socket" \
         --pid-file="$dir/munged.pid" --log-file="$dir/munged.log" --seed-file="$dir/munged.seed"
+    ! $has_accounting || start_accounting
     slurmctld -c -f "$SLURM_CONF"
     slurmd -c -f "$SLURM_CONF" -N node1
     slurmd -c -f "$SLURM_CONF" -N node2
@@ -110,7 +170,8 @@ up() {
 
 down() {
     local pid
-    if pid_of slurmctld >/dev/null; then
+    if pid=$(pid_of slurmctld); then
+        kill -CONT "$pid"
         for _ in {1..60}; do
             [[ -n $(squeue -h -o %i) ]] || break
             squeue -h -o %A | xargs -r scancel 2>/dev/null || true
@@ -128,7 +189,16 @@ down() {
     done
 }
 
-[[ $# == 2 && $1 =~ ^(up|down)$ ]] || fail "usage: dev_cluster.sh up|down DIR"
+[[ $# -ge 2 && $1 == up || $# == 2 && $1 == down ]] ||
+    fail "usage: dev_cluster.sh up DIR [--accounting] [POLICY...], or down DIR"
+has_accounting=false policies=()
+for policy in "${@:3}"; do
+    case $policy in
+    --accounting) has_accounting=true ;;
+    [A-Za-z]*=*) policies+=("$policy") ;;
+    *) fail "$policy is not a line of slurm.conf, such as MaxArraySize=4" ;;
+    esac
+done
 dir=$(realpath -m -- "$2")
 export SLURM_CONF=$dir/slurm.conf
 "$1"

@@ -188,3 +188,12 @@ def exclusive(lock_file: Path, refusal: str, patience: float = 5) -> Iterator[No
                 log.warning("%s cannot be locked: start only one job there.", lock_file.parent)
                 break
         yield
+
+
+def is_held(lock_file: Path) -> bool:
+    try:
+        with lock_file.open() as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False

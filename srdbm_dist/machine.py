@@ -10,6 +10,17 @@ from itertools import product
 from pathlib import Path
 
 LOOPBACK = "127.0.0.1"
+_NETWORK_FILE_SYSTEMS = (
+    "nfs",
+    "lustre",
+    "gpfs",
+    "beegfs",
+    "ceph",
+    "cifs",
+    "panfs",
+    "weka",
+    "gluster",
+)
 _MEMORY_LIMITS = (
     ("/sys/fs/cgroup", "memory.max"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
@@ -68,3 +79,19 @@ def visible_gpus() -> list[str]:
     if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         return [name for name in listed.split(",") if name not in ("", "-1")]
     return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
+
+
+def safe_path() -> dict[str, str]:
+    """Variables that keep a new Python from importing, say, a random.py in the working folder."""
+    is_run_from_source = Path.cwd() == Path(__file__).resolve().parents[1]
+    return {} if is_run_from_source else {"PYTHONSAFEPATH": "1"}
+
+
+def is_on_a_network(path: Path) -> bool:
+    import psutil
+
+    mounts = [
+        m for m in psutil.disk_partitions(all=True) if path.resolve().is_relative_to(m.mountpoint)
+    ]
+    nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
+    return bool(nearest and nearest.fstype.removeprefix("fuse.").startswith(_NETWORK_FILE_SYSTEMS))

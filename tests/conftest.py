@@ -27,7 +27,8 @@ def lpips_weights():
 def own_folder(tmp_path, monkeypatch):
     """No test may reach the tracking server or the site profile of whoever runs it."""
     monkeypatch.chdir(tmp_path)
-    for name in ("MLFLOW_TRACKING_URI", "SRDBM_PROFILE"):
+    site_defaults = [name for name in os.environ if name.startswith("SBATCH_")]
+    for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "SRDBM_PROFILE", *site_defaults):
         monkeypatch.delenv(name, raising=False)
 
 

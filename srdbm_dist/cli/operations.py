@@ -27,13 +27,9 @@ def status(folder: Folder) -> None:
 @app.command()
 def cancel(folder: Folder) -> None:
     """End all jobs in a folder. Running the command again continues the work."""
-    from srdbm_dist.cluster.states import cancel_jobs
-    from srdbm_dist.pipeline.status import require_stage_folders
+    from srdbm_dist.pipeline.cancelling import cancel_all
 
-    # Last stage first, so that nothing starts in between.
-    ended = [
-        job.name for stage in require_stage_folders(folder)[::-1] for job in cancel_jobs(stage)
-    ]
+    ended = cancel_all(folder)
     print(f"Cancelled: {', '.join(ended)}." if ended else "Nothing is queued or running.")
 
 

@@ -1,5 +1,6 @@
 """The commands that make something."""
 
+import os
 from pathlib import Path
 from typing import Annotated, get_args
 
@@ -11,6 +12,7 @@ from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.config.schema import Engine
 from srdbm_dist.console import warn
+from srdbm_dist.tracking.location import sqlite_warnings
 
 app = typer.Typer()
 
@@ -96,15 +98,17 @@ def train(
 
     from srdbm_dist.cluster.slurm_task import work_under_srun
     from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.stages import train_job, train_stage
+    from srdbm_dist.pipeline.stages import planned_training, train_job
     from srdbm_dist.store.cohort import Store
 
-    config = Store.open(store).adopt(config)
     if on == "srun" and not dry_run:
+        config = Store.open(store).adopt(config)
         warn(idle_in_training(config))
+        if config.tracking.enabled and os.environ.get("SLURM_PROCID") == "0":
+            warn(sqlite_warnings(int(os.environ.get("SLURM_STEP_NUM_NODES", 1))))
         work_under_srun(train_job(store, out, config, register))
         return
-    stage = train_stage(store, out, config, placement, register)
+    stage, config = planned_training(store, out, config, placement, register)
     if Launcher(out, config, placement, dry_run, wait).launch([stage]):
         print(f"Model: {out}")
 

@@ -1,7 +1,7 @@
 """A unit of work, and what each of its processes is told."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
 
@@ -12,9 +12,13 @@ JOBS_FOLDER = "jobs"
 
 @dataclass(frozen=True)
 class Task:
+    """`will_continue` says whether a stop is for a requeue, and `tags` where the task runs."""
+
     index: int
     count: int
     should_stop: Callable[[], bool]
+    will_continue: Callable[[], bool] = lambda: False
+    tags: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

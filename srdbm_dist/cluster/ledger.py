@@ -5,12 +5,15 @@ import socket
 import time
 from contextlib import suppress
 from pathlib import Path
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 import psutil
 from pydantic import BaseModel, Field
 
+from srdbm_dist.cluster.jobs import Job
+from srdbm_dist.errors import SrdbmError, describe
 from srdbm_dist.files import read_json, write_json
+from srdbm_dist.version import code_digest, code_version
 
 LEDGER = "jobs.json"
 
@@ -21,6 +24,11 @@ class Outcome(BaseModel):
     exit_code: int = 0
     log: str | None = None
     time: float = Field(default_factory=time.time)
+
+    @classmethod
+    def of_failure(cls, error: BaseException, log: str | None) -> Self:
+        code = error.exit_code if isinstance(error, SrdbmError) else 1
+        return cls(state="failed", cause=describe(error), exit_code=code, log=log)
 
     def write(self, folder: Path, job: str, task: int) -> None:
         with suppress(OSError):  # on a full disk, the log still has the cause
@@ -40,18 +48,35 @@ def first_failure(outcomes: dict[int, Outcome]) -> Outcome | None:
     return min(failures, key=lambda outcome: outcome.time, default=None)
 
 
+def code_label() -> str:
+    return f"{code_version()} ({code_digest()})"
+
+
 class Launched(BaseModel):
+    """`cluster` is the one that the profile asked for, and `home` what its Slurm calls itself."""
+
     name: str
     tasks: int
     is_array: bool
     slurm_id: str | None = None
     slurm_name: str | None = None
+    cluster: str | None = None
+    home: str | None = None
+    code: str | None = None
+
+    @classmethod
+    def of(cls, job: Job, **on_slurm: str | None) -> Self:
+        is_array = job.array_size > 1
+        return cls(name=job.name, tasks=job.tasks, is_array=is_array, code=code_label(), **on_slurm)
 
 
 class Ledger(BaseModel):
-    """The latest launch in one folder."""
+    """The latest launch in one folder. A repeat is compared with its demands and preferences."""
 
     jobs: list[Launched] = []
+    demands: dict[str, Any] = {}
+    preferences: dict[str, Any] = {}
+    written_in: str | None = None
     host: str = Field(default_factory=socket.gethostname)
     pid: int = Field(default_factory=os.getpid)
     process_started: float = Field(default_factory=lambda: psutil.Process().create_time())
@@ -65,6 +90,7 @@ class Ledger(BaseModel):
         )
 
     def write(self, folder: Path) -> None:
+        self.written_in = self.written_in or str(folder.resolve())
         write_json(folder / LEDGER, self.model_dump())
 
     def live_process(self) -> psutil.Process | None:
@@ -78,6 +104,16 @@ class Ledger(BaseModel):
         return None
 
 
-def clear_outcomes(folder: Path) -> None:
-    for path in folder.glob("*.*.json"):
+def record_launch(folder: Path, entry: Launched) -> None:
+    """Adds a Slurm job to the folder's ledger, or replaces the one of its name."""
+    if entry.slurm_id is None:
+        clear_outcomes(folder, entry.name)
+    ledger = Ledger.read(folder) or Ledger()
+    ledger.jobs = list(({job.name: job for job in ledger.jobs} | {entry.name: entry}).values())
+    ledger.was_cancelled = False
+    ledger.write(folder)
+
+
+def clear_outcomes(folder: Path, job: str = "*") -> None:
+    for path in folder.glob(f"{job}.*.json"):
         path.unlink()

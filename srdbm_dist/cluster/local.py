@@ -8,8 +8,8 @@ import sys
 import tempfile
 import threading
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import wait
 from pathlib import Path
 
@@ -21,7 +21,7 @@ from srdbm_dist.cluster.network import interface_towards
 from srdbm_dist.cluster.tasks import exit_after, rank_variables, run_task, stop_requests
 from srdbm_dist.console import progress, show_log
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
-from srdbm_dist.machine import LOOPBACK, keep_to_own_cores, usable_cores, visible_gpus
+from srdbm_dist.machine import LOOPBACK, keep_to_own_cores, safe_path, usable_cores, visible_gpus
 
 POLL_SECONDS = 0.1
 GRACE_SECONDS = 2
@@ -34,10 +34,24 @@ def run_locally(job: Job, report: Report) -> None:
     """`report` says how far an array has come; ranks show their own progress."""
     if job.tasks == 1 and job.threads is None:
         run_task(job, 0)
-    elif job.kind == "train":
-        _run_ranks(job)
-    else:
-        _run_array(job, report)
+        return
+    with _passing_on(safe_path()):
+        if job.kind == "train":
+            _run_ranks(job)
+        else:
+            _run_array(job, report)
+
+
+@contextmanager
+def _passing_on(variables: dict[str, str]) -> Iterator[None]:
+    """Neither multiprocessing nor submitit takes an environment for the Python that it starts."""
+    added = variables.keys() - os.environ.keys()
+    os.environ.update({name: variables[name] for name in added})
+    try:
+        yield
+    finally:
+        for name in added:
+            del os.environ[name]
 
 
 def _work(job: Job, index: int, variables: dict[str, str], launcher: int, log: str | None) -> None:
@@ -88,7 +102,7 @@ def _run_ranks(job: Job) -> None:
                 rank.terminate()
 
     ended: dict[int, int] = {}
-    with stop_requests(pass_on) as was_stopped:
+    with stop_requests(pass_on) as signals:
         try:
             for rank in ranks:
                 rank.start()
@@ -103,11 +117,7 @@ def _run_ranks(job: Job) -> None:
                     rank.join()
     outcomes = read_outcomes(job.folder, job.name)
     for index, code in ended.items():
-        if (
-            code
-            and not was_stopped()
-            and (index not in outcomes or outcomes[index].state == "running")
-        ):
+        if code and not signals and (index not in outcomes or outcomes[index].state == "running"):
             how = f"was killed by {signal.Signals(-code).name}" if code < 0 else "hung or crashed"
             cause = (
                 f"Rank {index} {how}. Run the command again to continue from the last checkpoint."
@@ -116,7 +126,7 @@ def _run_ranks(job: Job) -> None:
                 job.folder, job.name, index
             )
             break
-    _raise_unless_done(job, was_stopped())
+    _raise_unless_done(job, bool(signals))
 
 
 def _has_crashed(job: Job, exit_codes: dict[int, int]) -> bool:
@@ -130,7 +140,7 @@ def _run_array(job: Job, report: Report) -> None:
     from submitit import LocalExecutor
 
     gpus = visible_gpus()
-    with tempfile.TemporaryDirectory() as folder, stop_requests() as was_stopped:
+    with tempfile.TemporaryDirectory() as folder, stop_requests() as signals:
         executor = LocalExecutor(Path(folder))
         executor.update_parameters(timeout_min=YEAR_MINUTES)
         tasks = []
@@ -140,7 +150,7 @@ def _run_array(job: Job, report: Report) -> None:
                 variables, log = _threads(job) | own_gpu, f"{job.name}.{index}.log"
                 tasks.append(executor.submit(_work, job, index, variables, os.getpid(), log))
             with progress(job.name.capitalize()) as show:
-                while not was_stopped() and not all(task.done() for task in tasks):
+                while not signals and not all(task.done() for task in tasks):
                     time.sleep(5 * POLL_SECONDS)
                     fraction, detail = report()
                     show(min(fraction, 0.999), detail)
@@ -151,7 +161,7 @@ def _run_array(job: Job, report: Report) -> None:
                     task.cancel()
             while not all(task.done() for task in tasks):
                 time.sleep(POLL_SECONDS)
-    _raise_unless_done(job, was_stopped())
+    _raise_unless_done(job, bool(signals))
 
 
 def _raise_unless_done(job: Job, was_stopped: bool) -> None:

@@ -2,20 +2,18 @@
 
 import math
 import re
+import shlex
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from srdbm_dist.cluster import options as flags
 from srdbm_dist.cluster.jobs import JobKind
 from srdbm_dist.config.documents import Section, known_settings, read_yaml, validated
 from srdbm_dist.config.schema import Count, Positive
-
-# srdbm sets these itself, and a second value would break the graph or its requeueing.
-_RESERVED_OPTIONS = {
-    *("array", "dependency", "error", "job-name", "kill-on-invalid-dep", "nodes", "no-requeue"),
-    *("ntasks", "ntasks-per-node", "open-mode", "output", "requeue", "signal", "time", "wrap"),
-}
+from srdbm_dist.console import log
 
 
 def parse_minutes(text: str) -> int:
@@ -37,13 +35,8 @@ def _one_line(text: str) -> str:
     return text
 
 
-def _option(text: str) -> str:
-    name = text.removeprefix("--").partition("=")[0]
-    if not re.fullmatch(r"[a-z][a-z-]*", name):
-        raise ValueError("Write an sbatch option as name or name=value")
-    if name in _RESERVED_OPTIONS:
-        raise ValueError(f"srdbm sets --{name} itself; leave it out")
-    return text.removeprefix("--")
+def _words(value: Any) -> Any:
+    return shlex.split(value) if isinstance(value, str) else value
 
 
 def _lines(value: Any) -> Any:
@@ -51,6 +44,12 @@ def _lines(value: Any) -> Any:
 
 
 Value = Annotated[str, AfterValidator(_one_line)]
+SbatchOption = Annotated[
+    Value, AfterValidator(partial(flags.checked_option, ours=flags.OURS_IN_SBATCH))
+]
+SrunOption = Annotated[
+    Value, AfterValidator(partial(flags.checked_option, ours=flags.OURS_IN_SRUN))
+]
 Minutes = Annotated[int, Field(gt=0), BeforeValidator(lambda value: parse_minutes(str(value)))]
 
 
@@ -67,9 +66,20 @@ class Resources(Section):
     memory: Value | None = None
     time: Minutes | None = None
     setup: Annotated[list[str], BeforeValidator(_lines)] = Field(default=[])
-    options: list[Annotated[Value, AfterValidator(_option)]] = Field(default=[])
+    options: list[SbatchOption] = Field(default=[])
+    srun_options: list[SrunOption] = Field(default=[])
+    python: Annotated[list[Value], BeforeValidator(_words)] = Field(default=[])
     array_size: Positive = 32
     array_limit: Positive | None = None
+
+    def stated(self) -> dict[str, Any]:
+        """What this section sets, with an option such as cpus-per-task under its key."""
+        values = self.model_dump(exclude_unset=True)
+        for name, value in flags.by_name(self.options).items():
+            if key := flags.KEYS.get(name):
+                values[key] = int(value or 0) if key == "cpus" else value
+        values["options"] = [o for o in self.options if o.partition("=")[0] not in flags.KEYS]
+        return values
 
 
 class Profile(Section):
@@ -80,18 +90,27 @@ class Profile(Section):
     evaluate: Resources = Resources()
     gather: Resources = Resources()
     warning_seconds: Annotated[int, Field(gt=0, le=65535)] = 180
+    controller_seconds: Positive = 300
     port: Annotated[int, Field(ge=1024, le=65535)] | None = None
     stage_dir: str | None = None
 
     def resources(self, kind: JobKind) -> Resources:
         """A stage's own values replace the defaults; its lists are added to theirs."""
-        own: Resources = getattr(self, kind)
-        values = own.model_dump(exclude_unset=True)
-        values["setup"] = self.defaults.setup + own.setup
-        values["options"] = self.defaults.options + own.options
-        return self.defaults.model_copy(update=values)
+        common, own = self.defaults.stated(), getattr(self, kind).stated()
+        lists = {
+            key: common.get(key, []) + own.get(key, [])
+            for key in ("setup", "options", "srun_options")
+        }
+        return Resources().model_copy(update=common | own | lists)
 
 
 def load_profile(path: Path) -> Profile:
     flat = known_settings(Profile, read_yaml(path), path)
-    return validated(Profile, flat, dict.fromkeys(flat, path))
+    profile = validated(Profile, flat, dict.fromkeys(flat, path))
+    for name, section in profile:
+        if isinstance(section, Resources):
+            keys = [(o, getattr(section, key)) for o, key in flags.KEYS.items()]
+            stated = [f"{option}={value}" for option, value in keys if value] + section.options
+            for lost in (*flags.overridden(stated), *flags.overridden(section.srun_options)):
+                log.warning("%s: `%s` sets this twice, and %s is not used.", path, name, lost)
+    return profile

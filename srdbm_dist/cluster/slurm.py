@@ -1,176 +1,208 @@
-"""Queueing a chain of jobs on Slurm through submitit."""
+"""Queueing a chain of jobs on Slurm: all of it, or none."""
 
-import os
+import re
+import time
 import uuid
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from importlib.metadata import version
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
-from submitit import SlurmExecutor
-from submitit.core.utils import FailedJobError, FailedSubmissionError
+from submitit.core.utils import DelayedSubmission
 
-from srdbm_dist.cluster import slurm_commands
-from srdbm_dist.cluster.jobs import Job, JobKind
-from srdbm_dist.cluster.ledger import Launched, Ledger
-from srdbm_dist.cluster.profile import Profile, Resources
+from srdbm_dist.cluster.allocation import Allocation, clusters_of
+from srdbm_dist.cluster.environment import Carried, for_sbatch
+from srdbm_dist.cluster.jobs import Job
+from srdbm_dist.cluster.ledger import Launched, record_launch
+from srdbm_dist.cluster.profile import Profile
+from srdbm_dist.cluster.script import Script
+from srdbm_dist.cluster.site import Site
+from srdbm_dist.cluster.slurm_commands import (
+    RETRY_SECONDS,
+    Controller,
+    SlurmError,
+    Unanswered,
+    ask,
+    require_slurm,
+)
 from srdbm_dist.cluster.slurm_task import work
+from srdbm_dist.cluster.snapshot import take_snapshot
+from srdbm_dist.cluster.states import JobState
 from srdbm_dist.console import log
-from srdbm_dist.errors import UserError
+from srdbm_dist.errors import SrdbmError, UserError, describe
+from srdbm_dist.files import published, write_bytes
 
-_DEFAULT_MINUTES: dict[JobKind, int] = {
-    "prepare": 120,
-    "finalise": 60,
-    "train": 24 * 60,
-    "evaluate": 240,
-    "gather": 30,
-}
-_DEFAULT_CPUS = 4
-_USES_GPUS = ("train", "evaluate")
-_KEPT_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_CLUSTERS", "SLURM_JWT")
+_TOO_MANY_JOBS = re.compile("MaxSubmit|SubmitJobs")
+_NO_NODES_NOW = re.compile("node.* not available")
+_MOST_TRIES = 3
 
 
-class _Executor(SlurmExecutor):
-    @classmethod
-    def affinity(cls) -> int:
-        """Lets a dry run build scripts on a machine without Slurm."""
-        return 1
+class _Refused(UserError):
+    pass
 
 
-def script(job: Job, profile: Profile, after: str | None) -> str:
-    """The batch script that `submit` would queue."""
-    executor = _executor(job, profile, f"srdbm-{job.name}", after)
-    if job.array_size > 1:
-        executor.parameters["map_count"] = job.array_size
-    return executor._make_submission_file_text(executor._submitit_command_str, "")
+@dataclass(frozen=True)
+class Slurm:
+    profile: Profile
+    carried: Carried
+    is_dry_run: bool = False
+    _sites: dict[str | None, Site] = field(default_factory=dict)
 
+    def script(self, job: Job, launch: str = "") -> Script:
+        wanted = self.profile.resources(job.kind)
+        site = self._site(clusters_of(wanted))
+        job = replace(job, array_size=site.fitting_array(job.array_size))
+        allocation = Allocation.of(job, wanted, site, self.carried)
+        name = "-".join(filter(None, ("srdbm", job.name, launch)))
+        return Script(job, self.profile, allocation, self.carried, name)
 
-def check_accepted(jobs: Sequence[Job], profile: Profile) -> None:
-    """Asks Slurm about every job before any is queued, as an impossible one can wait for ever."""
-    slurm_commands.require_slurm()
-    for job in jobs:
+    def _controller(self, cluster: str | None) -> Controller:
+        return Controller(cluster, 0 if self.is_dry_run else self.profile.controller_seconds)
+
+    def _site(self, clusters: str | None) -> Site:
+        """Of several clusters, Slurm picks one only when it gets the job."""
+        if clusters not in self._sites:
+            try:
+                is_one = clusters != "all" and "," not in (clusters or "")
+                self._sites[clusters] = Site.of(self._controller(clusters)) if is_one else Site()
+            except SlurmError as error:
+                if not self.is_dry_run:
+                    raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
+                log.warning("The scripts are not fitted to the site's partitions. %s", error)
+                self._sites[clusters] = Site()
+        return self._sites[clusters]
+
+    def accepted(self, jobs: Sequence[Job], after: Sequence[JobState]) -> list[Job]:
+        """Asks about every job before any is queued, as an impossible one can wait for ever.
+
+        Returns them with arrays of a size that the site allows.
+        """
+        require_slurm()
+        named = {clusters_of(self.profile.resources(job.kind)) for job in jobs}
+        choices = {each for name in named for each in (name or "").split(",")}
+        is_elsewhere = any((job.cluster or "") not in choices for job in after)
+        if len(named) > 1 or (is_elsewhere and "all" not in choices):
+            raise UserError(
+                "A Slurm job cannot wait for one on another cluster. Give `clusters` once, in the "
+                "profile's defaults.options, or run each stage when the one before has ended."
+            )
+        return [self._accepted(job) for job in jobs]
+
+    def _accepted(self, job: Job) -> Job:
+        script = self.script(job)
+        job, options = script.job, script.allocation.options
         try:
-            with _outside_any_job():
-                slurm_commands.ask("sbatch", "--test-only", stdin=script(job, profile, None))
-        except slurm_commands.SlurmError as error:
-            raise UserError(
-                f"Slurm would not run {job.describe()}. {error}\nCheck --nodes, --ranks-per-node "
-                f"and the profile's `{job.kind}` section; --dry-run shows the scripts."
-            ) from None
-
-
-def submit(jobs: Sequence[Job], profile: Profile, after: Sequence[str] = ()) -> None:
-    """Each job waits for the one before, and the first for the jobs numbered in `after`.
-
-    If any cannot be queued, none stays.
-    """
-    ledgers = {job.folder: Ledger() for job in jobs}
-    ids: list[str] = []
-    launch = uuid.uuid4().hex[:6]  # job ids come round again; with the name they are unique
-    try:
-        for job in jobs:
-            name = f"srdbm-{job.name}-{launch}"
-            executor = _executor(job, profile, name, ":".join(ids[-1:] or after))
-            with _outside_any_job():
-                tasks = executor.map_array(
-                    work, [job] * job.array_size, [profile.port] * job.array_size
-                )
-            ids.append(tasks[0].job_id.partition("_")[0])
-            entry = Launched(
-                name=job.name,
-                tasks=job.tasks,
-                is_array=job.array_size > 1,
-                slurm_id=ids[-1],
-                slurm_name=name,
+            self._controller(None).ask(
+                "sbatch", "--test-only", stdin=script.text(""), variables=for_sbatch(options)
             )
-            ledgers[job.folder].jobs.append(entry)
-            ledgers[job.folder].write(job.folder)
-            log.info("Queued job %s, %s", ids[-1], job.describe())
-    except BaseException as error:
-        if ids:
-            slurm_commands.ask("scancel", *reversed(ids))
-        if isinstance(error, FailedJobError | FailedSubmissionError):
-            raise UserError(
-                f"Slurm refused the {job.name} job, so none is queued: {error}"
+        except Unanswered as error:
+            raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
+        except SlurmError as error:
+            if _TOO_MANY_JOBS.search(str(error)) and job.array_size > 1:
+                return self._accepted(_halved(job))
+            # The test, unlike a submission, leaves out nodes that are drained or down.
+            if not (_NO_NODES_NOW.search(str(error)) and script.allocation.waits_for_nodes(job)):
+                raise _Refused(
+                    f"Slurm would not run {job.describe()}. {_why(job, error)}"
+                ) from None
+            log.warning("The %s job may wait for nodes that are out of service.", job.name)
+        return job
+
+    def submit(self, jobs: Sequence[Job], after: Sequence[JobState]) -> None:
+        """Each job waits for the one before, and the first for those in `after`."""
+        for folder in {job.folder for job in jobs}:
+            take_snapshot(folder)
+        while True:
+            try:
+                return self._submit_chain(jobs, after)
+            except _Refused as error:
+                if not _TOO_MANY_JOBS.search(str(error)) or all(j.array_size == 1 for j in jobs):
+                    raise
+                log.info("That many tasks exceed your limit on jobs. Trying smaller arrays.")
+                jobs = [_halved(job) for job in jobs]
+
+    def _submit_chain(self, jobs: Sequence[Job], after: Sequence[JobState]) -> None:
+        launch = uuid.uuid4().hex[:8]
+        scripts = [self.script(job, launch) for job in jobs]
+        cluster = after[0].cluster if after else scripts[0].allocation.options.get("clusters")
+        home = self._site(cluster).settings.get("ClusterName")
+        entries = [
+            Launched.of(s.job, slurm_name=s.name, cluster=cluster, home=home) for s in scripts
+        ]
+        # Before any is submitted: `status` and `cancel` find a job by name, even if its id is lost.
+        for script, entry in zip(scripts, entries, strict=True):
+            record_launch(script.job.folder, entry)
+        before = ":".join(str(job.slurm_id) for job in after)
+        try:
+            for script, entry in zip(scripts, entries, strict=True):
+                before, _, chosen = self._queue(script, before, cluster).partition(";")
+                entry.slurm_id, entry.cluster = before, (cluster := chosen or cluster)
+                record_launch(script.job.folder, entry)
+        except Unanswered as error:
+            raise SlurmError(
+                f"Slurm stopped answering, and may have queued only some of the jobs. {error}\n"
+                "Run the command again to queue the rest, or end them with `srdbm cancel`."
             ) from None
-        raise
+        except BaseException as error:
+            self._withdraw([script.name for script in scripts], cluster, error)
+            raise
+        for script, entry in zip(scripts, entries, strict=True):
+            log.info("Queued job %s, %s", entry.slurm_id, script.job.describe())
+
+    def _queue(self, script: Script, after: str, cluster: str | None) -> str:
+        """Returns the job's id, and after a semicolon its cluster, if Slurm names one."""
+        path, controller = script.call_file.with_suffix(".sh"), self._controller(cluster)
+        with published(script.call_file) as partial:
+            DelayedSubmission(work, script.job, self.profile.port).dump(partial)
+        write_bytes(path, script.text(after).encode(errors="surrogateescape"))
+        command = [
+            "sbatch",
+            "--parsable",
+            *([f"--clusters={cluster}"] if cluster else []),
+            str(path),
+        ]
+        for _ in range(_MOST_TRIES):
+            try:
+                said = ask(*command, variables=for_sbatch(script.allocation.options))
+            except Unanswered as error:
+                unanswered = error
+            except SlurmError as error:
+                why = _why(script.job, error)
+                raise _Refused(f"Slurm refused the {script.job.name} job. {why}") from None
+            else:
+                if found := re.search(r"(?m)^\d+(;\S+)?$", said):  # a site may print more
+                    return found[0]
+                unanswered = Unanswered(f"sbatch gave no job id: {said.strip()}")
+            # A busy controller works off its backlog in any order, so its first no is not final.
+            for pause in (0, RETRY_SECONDS, RETRY_SECONDS):
+                time.sleep(pause)
+                if arrived := controller.queue([script.name]):
+                    return arrived[0].id
+        raise unanswered
+
+    def _withdraw(self, names: list[str], cluster: str | None, cause: BaseException) -> None:
+        """Returns when the jobs are gone, so that they neither count nor write any more."""
+        controller = self._controller(cluster)
+        deadline = time.monotonic() + controller.patience
+        try:
+            while ids := {entry.id for entry in controller.queue(names) if entry.is_active}:
+                if time.monotonic() > deadline:
+                    raise SlurmError(f"{', '.join(ids)} did not end.")
+                controller.ask("scancel", *sorted(ids, key=int, reverse=True))
+                time.sleep(0.5)
+        except SlurmError as error:
+            raise (UserError if isinstance(cause, UserError) else SrdbmError)(
+                f"{describe(cause)}\nThe jobs before it could not be taken back: {error}\n"
+                "End them with `srdbm cancel`."
+            ) from None
 
 
-def _executor(job: Job, profile: Profile, name: str, after: str | None) -> SlurmExecutor:
-    folder = str(job.folder.absolute())
-    if not folder.isprintable() or "%" in folder or "\\" in folder:
-        raise UserError(
-            f"Slurm cannot write logs under {str(job.out)!r}: the path has a newline, % or "
-            "backslash. Choose another --out."
-        )
-    wanted = profile.resources(job.kind)
-    minutes, cpus, gpus = _sizes(job, wanted)
-    options: dict[str, Any] = {"requeue": True}
-    for option in wanted.options:
-        key, equals, value = option.partition("=")
-        options[key] = value if equals else True
-    if after:
-        options |= {"dependency": f"afterok:{after}", "kill-on-invalid-dep": "yes"}
-    executor = _Executor(folder)
-    executor.update_parameters(
-        job_name=name,
-        partition=wanted.partition,
-        account=wanted.account,
-        qos=wanted.qos,
-        constraint=wanted.constraint,
-        mem=wanted.memory,
-        time=minutes,
-        nodes=job.nodes,
-        ntasks_per_node=job.ranks_per_node,
-        cpus_per_task=cpus,
-        # Per node, not per task: NCCL needs each rank to see its neighbours' GPUs.
-        gpus_per_node=(f"{wanted.gpu_type}:{gpus}" if wanted.gpu_type else gpus) if gpus else None,
-        array_parallelism=wanted.array_limit or job.array_size,
-        signal_delay_s=min(profile.warning_seconds, 30 * minutes),
-        setup=wanted.setup,
-        stderr_to_stdout=True,
-        wckey=None,
-        # srun does not inherit --cpus-per-task in Slurm 22.05.
-        srun_args=[
-            f"--cpus-per-task={cpus}",
-            "--kill-on-bad-exit=1",
-            "--wait=0",
-            "--distribution=block",
-        ],
-        additional_parameters=options,
+def _halved(job: Job) -> Job:
+    return replace(job, array_size=max(1, job.array_size // 2))
+
+
+def _why(job: Job, error: SlurmError) -> str:
+    if _TOO_MANY_JOBS.search(str(error)):
+        return f"{error}\nYou are at your limit on submitted jobs. Run this when others have ended."
+    return (
+        f"{error}\nCheck --nodes, --ranks-per-node and the profile's `{job.kind}` section; "
+        "--dry-run shows the scripts."
     )
-    return executor
-
-
-def _sizes(job: Job, wanted: Resources) -> tuple[int, int, int]:
-    """Minutes, CPUs a task and GPUs a node. What the profile leaves open fits the partition."""
-    partition = slurm_commands.describe_partition(wanted.partition)
-    minutes, cpus = _DEFAULT_MINUTES[job.kind], _DEFAULT_CPUS if job.kind in _USES_GPUS else 1
-    uses_gpus = bool(wanted.gpus)
-    if partition:
-        # sbatch accepts such a job and leaves it pending for ever. A QOS may lift the limit.
-        if partition.minutes and (wanted.time or 0) > partition.minutes and not wanted.qos:
-            raise UserError(
-                f"Slurm would not run {job.describe()}: its partition allows {partition.minutes} "
-                f"minutes. Lower {job.kind}.time in the profile; jobs requeue at the limit."
-            )
-        minutes = min(minutes, partition.minutes or minutes)
-        cpus = max(1, min(cpus, partition.cpus // job.ranks_per_node))
-        if wanted.gpus is None and job.kind in _USES_GPUS:
-            uses_gpus = partition.has_gpus and not version("torch").endswith("+cpu")
-    return wanted.time or minutes, wanted.cpus or cpus, job.ranks_per_node if uses_gpus else 0
-
-
-@contextmanager
-def _outside_any_job() -> Iterator[None]:
-    """Submitting from inside an allocation would pass its shape on to the new job."""
-    hidden = {
-        name: os.environ.pop(name)
-        for name in list(os.environ)
-        if name.startswith(("SLURM_", "SLURMD_", "SRUN_", "SUBMITIT_"))
-        and name not in _KEPT_VARIABLES
-    }
-    try:
-        yield
-    finally:
-        os.environ.update(hidden)

@@ -4,49 +4,65 @@ import os
 import re
 import shutil
 import subprocess
-from collections.abc import Iterable
+import time
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
 
-from srdbm_dist.cluster.profile import parse_minutes
+from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
 
 ENDED_STATES = {
     *("BOOT_FAIL", "CANCELLED", "COMPLETED", "DEADLINE", "FAILED"),
     *("NODE_FAIL", "OUT_OF_MEMORY", "PREEMPTED", "TIMEOUT"),
 }
+# What the commands say of a controller that is busy or away. batch.sh has the same list.
+NO_ANSWER = (
+    "timed out|Unable to contact|Zero Bytes|Connection re|temporarily un|"
+    "Communication connection|Transport endpoint|standby mode"
+)
+RETRY_SECONDS = 2
+# These let users reformat, filter and redirect what the commands do.
+_PREFERENCES = ("SQUEUE_", "SINFO_", "SCANCEL_", "SCONTROL_", "SLURM_CLUSTERS")
 
 
 class SlurmError(SrdbmError):
     pass
 
 
+class Unanswered(SlurmError):
+    """The controller may have carried the request out, or may yet."""
+
+
 def require_slurm() -> None:
-    if not shutil.which("sbatch") or not shutil.which("srun"):
-        raise UserError("Slurm's sbatch is not on the PATH. Use a login node, or --on local.")
+    for name in ("sbatch", "squeue", "sinfo", "scontrol", "scancel"):
+        if not shutil.which(name):
+            raise UserError(f"Slurm's {name} is not on the PATH. Use a login node, or --on local.")
 
 
-def ask(*command: str, stdin: str | None = None) -> str:
-    # These variables let users reformat and filter what the commands print.
-    environment = {
-        k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SINFO_", "SCANCEL_"))
-    }
+def ask(*command: str, stdin: str | None = None, variables: Mapping[str, str] | None = None) -> str:
+    given = os.environ if variables is None else variables
+    environment = {k: v for k, v in given.items() if not k.startswith(_PREFERENCES)}
     try:
         result = subprocess.run(
-            command, input=stdin, env=environment, capture_output=True, text=True, timeout=120
+            command, input=stdin, env=environment, capture_output=True, text=True, timeout=180
         )
-    except (OSError, subprocess.TimeoutExpired) as error:
+    except FileNotFoundError:
+        raise SlurmError(f"{command[0]} is not on the PATH.") from None
+    except subprocess.TimeoutExpired:
+        raise Unanswered(f"{command[0]} timed out.") from None
+    except OSError as error:
         raise SlurmError(f"{command[0]} failed: {error}") from None
-    if result.returncode:
-        raise SlurmError(
-            f"{command[0]} failed: {' '.join((result.stderr or result.stdout).split())}"
-        )
+    said = " ".join((result.stderr or result.stdout).split())
+    # scancel can report a lost request and still exit with 0.
+    is_lost = re.search(NO_ANSWER, said) and (result.returncode or command[0] == "scancel")
+    if is_lost or result.returncode:
+        raise (Unanswered if is_lost else SlurmError)(f"{command[0]} failed: {said}")
     return result.stdout
 
 
 @dataclass(frozen=True)
 class Queued:
-    """A job, or one task of an array."""
+    """A job, or one task of an array. `id` is the whole array's."""
 
     id: str
     state: str
@@ -57,54 +73,60 @@ class Queued:
     def is_active(self) -> bool:
         return self.state not in ENDED_STATES
 
-
-def queue(ids: Iterable[str]) -> list[Queued]:
-    """What Slurm still remembers of these jobs, which is nothing a few minutes after they end."""
-    wanted = ",".join(ids)
-    if not wanted or not shutil.which("squeue"):
-        return []
-    try:
-        lines = ask(
-            "squeue", "-h", "--all", "--array", "-t", "all", "-j", wanted, "-o", "%i|%T|%r|%j"
-        )
-    except SlurmError as error:
-        if "Invalid job id" in str(error):
-            return []
-        raise
-    return [Queued(*line.split("|", 3)) for line in lines.splitlines()]
+    @property
+    def is_ending(self) -> bool:
+        return self.state == "COMPLETING" or self.reason == "DependencyNeverSatisfied"
 
 
 @dataclass(frozen=True)
-class Partition:
-    minutes: int | None
-    cpus: int
-    has_gpus: bool
+class Controller:
+    """`cluster` is None for this machine's own. Requests are repeated for `patience` seconds."""
 
+    cluster: str | None = None
+    patience: float = 0
 
-@cache
-def _partition_table(conf: str | None) -> str:
-    """Empty without Slurm, so that dry runs work. `conf` only keys the cache."""
-    try:
-        return ask("sinfo", "-h", "-e", "-o", "%P|%l|%c|%G")
-    except SlurmError:
-        return ""
+    def ask(
+        self,
+        program: str,
+        *words: str,
+        stdin: str | None = None,
+        variables: Mapping[str, str] | None = None,
+    ) -> str:
+        """Only for requests that do no harm when they arrive twice."""
+        where = [f"--clusters={self.cluster}"] if self.cluster else []
+        deadline, has_said = time.monotonic() + self.patience, False
+        while True:
+            try:
+                return ask(program, *where, *words, stdin=stdin, variables=variables)
+            except Unanswered as error:
+                if time.monotonic() + RETRY_SECONDS >= deadline:
+                    raise
+                if not has_said:
+                    log.info("Slurm does not answer; trying for %g s. %s", self.patience, error)
+                has_said = True
+                time.sleep(RETRY_SECONDS)
 
+    def table(self, program: str, columns: str, *words: str) -> list[list[str]]:
+        lines = self.ask(program, "--noheader", "--all", f"--format={columns}", *words).splitlines()
+        return [line.split("|", columns.count("|")) for line in lines if "|" in line]
 
-def describe_partition(name: str | None) -> Partition | None:
-    """The named partition or the default one, if Slurm shows it."""
-    rows = [line.split("|") for line in _partition_table(os.environ.get("SLURM_CONF")).splitlines()]
-    rows = [
-        r for r in rows if (r[0].rstrip("*") in name.split(",") if name else r[0].endswith("*"))
-    ]
-    if not rows:
-        return None
-    limits = [parse_minutes(row[1]) for row in rows if row[1][0].isdigit()]
-    cpus = max(int(row[2].rstrip("+")) for row in rows)
-    return Partition(min(limits, default=None), cpus, any("gpu" in row[3] for row in rows))
+    def queue(self, names: Iterable[str]) -> list[Queued]:
+        """What Slurm still remembers of these jobs, which is nothing a few minutes after they end.
 
+        Names are known before a job is submitted, and unlike ids they never come round again.
+        """
+        wanted = f"--name={','.join(names)}"
+        return [Queued(*row) for row in self.table("squeue", "%F|%T|%r|%j", "-t", "all", wanted)]
 
-def first_node_address(node_list: str) -> str:
-    """A node's Slurm name need not resolve; its NodeAddr does."""
-    name = ask("scontrol", "show", "hostnames", node_list).split()[0]
-    found = re.search(r"NodeAddr=(\S+)", ask("scontrol", "show", "node", name))
-    return found[1] if found else name
+    def settings(self) -> dict[str, str]:
+        return dict(re.findall(r"(?m)^(\w+) *= (.*)$", self.ask("scontrol", "show", "config")))
+
+    def end_addresses(self, node_list: str) -> tuple[str, str]:
+        """Of the first node and the last. A node's name need not resolve; its NodeAddr does."""
+
+        def address(name: str) -> str:
+            said = self.ask("scontrol", "--all", "show", "node", name)
+            return found[1] if (found := re.search(r"NodeAddr=(\S+)", said)) else name
+
+        names = ask("scontrol", "show", "hostnames", node_list).split()
+        return address(names[0]), address(names[-1])

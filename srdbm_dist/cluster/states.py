@@ -1,85 +1,140 @@
 """The state of the jobs launched in a folder, and cancelling them."""
 
-import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
 
-from srdbm_dist.cluster import slurm_commands
+from srdbm_dist.cluster import logs
 from srdbm_dist.cluster.jobs import JOBS_FOLDER
-from srdbm_dist.cluster.ledger import Launched, Ledger, Outcome, first_failure, read_outcomes
-from srdbm_dist.cluster.slurm_commands import Queued
+from srdbm_dist.cluster.ledger import (
+    LEDGER,
+    Launched,
+    Ledger,
+    Outcome,
+    first_failure,
+    read_outcomes,
+)
+from srdbm_dist.cluster.slurm_commands import Controller, Queued, SlurmError, Unanswered
 
-State = Literal["queued", "running", "done", "failed", "stopped", "cancelled", "not run"]
+State = Literal["queued", "running", "done", "failed", "stopped", "cancelled", "not run", "unknown"]
 
-_LOG_TAIL_BYTES = 65536
-# Patterns in a log, most telling first, for tasks that could not record their own end.
-_CLUES = {
-    r"oom[-_]kill|Out Of Memory": "It ran out of memory. Raise `memory` in the profile.",
-    r"^Timeout \(": "A rank made no progress for train.stall_seconds; the log shows where it hung.",
-    r"DUE TO TIME LIMIT": "It hit its time limit. Raise the profile's `warning_seconds`.",
-    r"DUE TO NODE FAILURE": "Its node failed.",
-    r"task \d+: (Killed|Segmentation fault|Aborted|Bus error)": "A task died ({}).",
-}
+CANCEL_PATIENCE = 60
 
 
 @dataclass(frozen=True)
 class JobState:
+    """`is_passing` marks a state that will change by itself, as when a job is ending."""
+
     name: str
     state: State
     slurm_id: str | None = None
     detail: str = ""
     log: Path | None = None
     exit_code: int = 1
+    cluster: str | None = None
+    is_passing: bool = False
 
     @property
     def is_active(self) -> bool:
         return self.state in ("queued", "running")
 
 
-def job_states(out: Path) -> list[JobState]:
+def job_states(out: Path, patience: float = 0) -> list[JobState]:
+    """Where Slurm cannot be asked within `patience` seconds, unfinished jobs are "unknown"."""
     folder = out / JOBS_FOLDER
     if (ledger := Ledger.read(folder)) is None:
         return []
-    queue = slurm_commands.queue(job.slurm_id for job in ledger.jobs if job.slurm_id)
+    try:
+        queue = _queue(folder, ledger, patience)
+    except SlurmError as error:
+        return [_unless_certain(folder, ledger, job, error) for job in ledger.jobs]
     return [
         _state(folder, ledger, job, [entry for entry in queue if entry.name == job.slurm_name])
         for job in ledger.jobs
     ]
 
 
-def last_queued(folders: Iterable[Path]) -> dict[Path, str]:
-    """For each folder with Slurm jobs at work, the id of the one that ends that work."""
+def known_states(out: Path, patience: float) -> list[JobState]:
+    """For a command that must not act on a guess."""
+    states = job_states(out, patience)
+    for job in states:
+        if job.state == "unknown":
+            raise SlurmError(
+                f"The {job.name} job in {out} may still be at work. {job.detail}\nTry again where "
+                f"squeue works. If you know that it has ended, delete {out / JOBS_FOLDER / LEDGER}."
+            )
+    return states
+
+
+def last_queued(folders: Iterable[Path], patience: float) -> dict[Path, JobState]:
+    """For each folder with Slurm jobs at work, the one that ends that work."""
     return {
-        folder: job.slurm_id
+        folder: job
         for folder in folders
-        for job in job_states(folder)
+        for job in known_states(folder, patience)
         if job.is_active and job.slurm_id
     }
+
+
+def _queue(folder: Path, ledger: Ledger, patience: float) -> list[Queued]:
+    on_slurm = [job for job in ledger.jobs if job.slurm_name]
+    if not on_slurm:
+        return []
+    controller, home = Controller(on_slurm[0].cluster, patience), on_slurm[0].home
+    queue = controller.queue(str(job.slurm_name) for job in on_slurm)
+    # Clusters often share a file system, and one's Slurm knows nothing of the other's jobs.
+    is_in_doubt = not queue and not all(_is_done(folder, job) for job in on_slurm)
+    if is_in_doubt and home and controller.settings().get("ClusterName") != home:
+        raise SlurmError(f"It was submitted to another cluster, {home}.")
+    return queue
+
+
+def _is_done(folder: Path, job: Launched) -> bool:
+    return sum(o.state == "done" for o in read_outcomes(folder, job.name).values()) == job.tasks
+
+
+def _unless_certain(folder: Path, ledger: Ledger, job: Launched, error: SlurmError) -> JobState:
+    recorded = _state(folder, ledger, job, [])
+    if recorded.state in ("done", "cancelled"):
+        return recorded
+    failure = first_failure(read_outcomes(folder, job.name))
+    last = f" It last recorded: {failure.cause}" if failure else ""
+    return replace(
+        recorded,
+        state="unknown",
+        detail=f"I cannot ask Slurm: {error}{last}",
+        is_passing=isinstance(error, Unanswered),
+    )
 
 
 def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> JobState:
     outcomes = read_outcomes(folder, job.name)
     ends = Counter(outcome.state for outcome in outcomes.values())
-    log = _log_of(folder, job, outcomes)
+    job_id = job.slurm_id or next((entry.id for entry in queue), None)
+    slurm_logs = logs.slurm_logs(folder, job_id)
+    log = _unfinished_log(folder, outcomes) or next(iter(slurm_logs), None)
 
     def state(name: State, detail: str = "", log: Path | None = log, code: int = 1) -> JobState:
-        return JobState(job.name, name, job.slurm_id, detail, log, code)
+        return JobState(job.name, name, job_id, detail, log, code, job.cluster)
 
     if active := [entry for entry in queue if entry.is_active]:
+        again = "requeued; " if ends["stopped"] else ""
         if all(entry.state == "PENDING" for entry in active):
-            again = "requeued; " if ends["stopped"] else ""
-            return state("queued", f"{again}waiting on {active[0].reason}")
-        return state("running", f"{ends['done']} of {job.tasks} tasks done" if job.is_array else "")
+            found = state("queued", f"{again}waiting on {active[0].reason}")
+        elif all(entry.state == "SUSPENDED" for entry in active):
+            found = state("running", "suspended by Slurm")
+        else:
+            found = state("running", f"{ends['done']} of {job.tasks} tasks done" * job.is_array)
+        return replace(found, is_passing=all(entry.is_ending for entry in active))
     if ends["done"] == job.tasks:
         return state("done")
     if ledger.live_process():
         return state("running" if outcomes else "queued")
     if ledger.was_cancelled:
         return state("cancelled")
-    clue = _clue(folder, job)
+    clue = logs.clue(slurm_logs)
     if (failure := first_failure(outcomes)) and not (clue and ends["running"]):
         own_log = folder / failure.log if failure.log else log
         return state("failed", failure.cause, own_log, failure.exit_code)
@@ -91,52 +146,28 @@ def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> 
         if any(entry.state == "FAILED" for entry in queue):
             return state("failed", f"It left no log. Can compute nodes write to {folder}?")
         return state("not run")
-    lines = _tail(log).splitlines() if log else []
-    said = f" The log ends: {lines[-1].strip()}" if lines else ""
-    return state("failed", f"It ended without recording why, as when killed.{said}")
+    how = "It ended without recording why, as when killed." if outcomes else "It did not start."
+    if words := logs.last_words(list(dict.fromkeys([log, *slurm_logs])) if log else []):
+        return state("failed", f"{how} The log says: {words[0]}", words[1])
+    return state("failed", how)
 
 
-def _log_of(folder: Path, job: Launched, outcomes: dict[int, Outcome]) -> Path | None:
-    """That of the first unfinished task."""
+def _unfinished_log(folder: Path, outcomes: dict[int, Outcome]) -> Path | None:
     for _, outcome in sorted(outcomes.items(), key=lambda item: (item[1].state == "done", item[0])):
         if outcome.log:
             return folder / outcome.log
-    return next(iter(_slurm_logs(folder, job)), None)
-
-
-def _slurm_logs(folder: Path, job: Launched) -> list[Path]:
-    return sorted(folder.glob(f"{job.slurm_id}_*_log.out")) if job.slurm_id else []
-
-
-def _clue(folder: Path, job: Launched) -> tuple[str, Path] | None:
-    # A requeued job appends to its log; only its last start counts.
-    logs = {
-        log: _tail(log).rpartition("Starting with JobEnv")[2] for log in _slurm_logs(folder, job)
-    }
-    for pattern, cause in _CLUES.items():
-        for log, text in logs.items():
-            if found := re.search(pattern, text, re.MULTILINE):
-                return cause.format(found[0]), log
     return None
-
-
-def _tail(log: Path) -> str:
-    if not log.exists():
-        return ""
-    with log.open("rb") as file:
-        file.seek(max(0, log.stat().st_size - _LOG_TAIL_BYTES))
-        return file.read().decode(errors="replace")
 
 
 def cancel_jobs(out: Path) -> list[JobState]:
     """Returns the jobs that were still active. Training saves on the way out, if it has time."""
-    active = [job for job in job_states(out) if job.is_active]
+    active = [job for job in known_states(out, CANCEL_PATIENCE) if job.is_active]
     ledger = Ledger.read(out / JOBS_FOLDER)
     if ledger and active:
+        if ids := [job.slurm_id for job in reversed(active) if job.slurm_id]:
+            Controller(active[0].cluster, CANCEL_PATIENCE).ask("scancel", *ids)
         ledger.was_cancelled = True
         ledger.write(out / JOBS_FOLDER)
-        if ids := [job.slurm_id for job in reversed(active) if job.slurm_id]:
-            slurm_commands.ask("scancel", *ids)
-        elif process := ledger.live_process():
+        if process := ledger.live_process():
             process.terminate()
     return active

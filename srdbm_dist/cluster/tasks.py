@@ -5,14 +5,14 @@ import signal
 import sys
 import threading
 import traceback
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from types import FrameType
 from typing import NoReturn
 
 from srdbm_dist.cluster.jobs import Job, Task
 from srdbm_dist.cluster.ledger import Outcome
-from srdbm_dist.errors import Interrupted, SrdbmError, describe
+from srdbm_dist.errors import Interrupted, SrdbmError
 
 # USR2 is the warning of a time limit, because NCCL takes USR1. TERM is preemption or a cancel.
 STOP_SIGNALS = (signal.SIGUSR2, signal.SIGTERM, signal.SIGINT)
@@ -23,8 +23,8 @@ class _StopNow(BaseException):
 
 
 @contextmanager
-def stop_requests(on_request: Callable[[], None] = lambda: None) -> Iterator[Callable[[], bool]]:
-    """Yields a function that says whether a stop signal came. A second Ctrl-C does not wait."""
+def stop_requests(on_request: Callable[[], None] = lambda: None) -> Iterator[list[int]]:
+    """Yields the stop signals that have come so far. A second Ctrl-C does not wait."""
     received: list[int] = []
 
     def handle(number: int, frame: FrameType | None) -> None:
@@ -37,13 +37,18 @@ def stop_requests(on_request: Callable[[], None] = lambda: None) -> Iterator[Cal
     is_main = threading.current_thread() is threading.main_thread()
     before = {number: signal.signal(number, handle) for number in STOP_SIGNALS if is_main}
     try:
-        yield lambda: bool(received)
+        yield received
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
 
 
-def run_task(job: Job, index: int, log: str | None = None) -> None:
+def run_task(
+    job: Job, index: int, log: str | None = None, slurm_tags: Mapping[str, str] | None = None
+) -> None:
+    def will_continue() -> bool:
+        return bool(slurm_tags) and set(signals) == {signal.SIGUSR2}
+
     def on_request() -> None:
         if not job.saves_when_stopped:
             raise _StopNow
@@ -52,16 +57,15 @@ def run_task(job: Job, index: int, log: str | None = None) -> None:
         outcome.write(job.folder, job.name, index)
 
     try:
-        with stop_requests(on_request) as should_stop:
+        with stop_requests(on_request) as signals:
             record(Outcome(state="running", log=log))
-            job.call(Task(index, job.tasks, should_stop))
+            job.call(Task(index, job.tasks, lambda: bool(signals), will_continue, slurm_tags or {}))
     except (_StopNow, Interrupted) as stop:
         cause = str(stop) or "Stopped on request. Run the command again to continue."
         record(Outcome(state="stopped", cause=cause, log=log))
         raise Interrupted(cause) from None
     except Exception as error:
-        code = error.exit_code if isinstance(error, SrdbmError) else 1
-        record(Outcome(state="failed", cause=describe(error), exit_code=code, log=log))
+        record(Outcome.of_failure(error, log))
         raise
     record(Outcome(state="done", log=log))
 

@@ -10,6 +10,7 @@ from srdbm_dist.config.documents import known_settings, parse_yaml, read_yaml, v
 from srdbm_dist.config.schema import RUN_LENGTH_KEYS, Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import without_format_version
+from srdbm_dist.version import presets_folder
 
 DEFAULT_PRESET = "fast"
 
@@ -29,14 +30,8 @@ class Layer(NamedTuple):
     is_preset: bool = False
 
 
-def _presets_folder() -> Path:
-    """A wheel carries the checkout's configs/ folder inside the package."""
-    here = Path(__file__).resolve().parent
-    return here / "presets" if (here / "presets").is_dir() else here.parents[1] / "configs"
-
-
 def _presets() -> dict[str, Path]:
-    return {path.stem: path for path in _presets_folder().rglob("*.yaml")}
+    return {path.stem: path for path in presets_folder().rglob("*.yaml")}
 
 
 def preset_names() -> list[str]:
@@ -106,7 +101,7 @@ def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
     if variant not in (None, *variants):
         raise UserError(f"In {path}, variant must be one of: {', '.join(variants)}.")
     layers = _file_layers(str(parent), path.parent, (*seen, path.resolve())) if parent else []
-    is_preset = path.resolve().is_relative_to(_presets_folder().resolve())
+    is_preset = path.resolve().is_relative_to(presets_folder().resolve())
     return [*layers, Layer(path, known_settings(Config, tree, path), variant, is_preset)]
 
 

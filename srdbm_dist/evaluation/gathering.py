@@ -1,6 +1,7 @@
 """Joining the parts of an evaluation into its tables and report."""
 
 from collections import Counter
+from collections.abc import Mapping
 
 from srdbm_dist.catalogue import INTERPOLATIONS, describe
 from srdbm_dist.console import log, warn
@@ -22,7 +23,7 @@ from srdbm_dist.inference.domain import geometry_doubts
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import Sampling, description_of
 from srdbm_dist.tracking.background import best_effort
-from srdbm_dist.version import code_version
+from srdbm_dist.version import code_digest, code_version
 
 Tables = dict[str, list[Row]]
 
@@ -36,7 +37,7 @@ _VOLUME_TABLES = {
 }
 
 
-def gather(request: Request) -> None:
+def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
     out, store, settings = request.out, Store.open(request.store), request.settings()
     tables, devices = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
@@ -53,6 +54,8 @@ def gather(request: Request) -> None:
         "run_id": card.run_id if card else None,
         "code_version": code_version(),
         "experiment": request.config.tracking.experiment,
+        "is_tracked": request.config.tracking.enabled,
+        "tags": {"code_version": code_version(), "code_digest": code_digest(), **(tags or {})},
         "settings": settings,
         "data": store.contents.settings.model_dump(mode="json"),
         "subjects": len(patients[MODEL]),

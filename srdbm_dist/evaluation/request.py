@@ -85,9 +85,10 @@ class Request:
 
     def stride_warnings(self, store: Store | None) -> list[str]:
         """Before there is a store, only a factor says how its slices will lie."""
-        data, stride = self.config.data, self.config.eval.slice_stride
+        data = store.contents.settings if store else self.config.data
+        stride = self.config.eval.slice_stride
         ratios = [1.0 if data.slice_spacing else data.factor[2]]
-        if store:
+        if store and store.contents.scans:
             ratios = [store.geometry(scan).degradation.ratio[2] for scan in self.scans(store)]
         for ratio in ratios:
             if (fair := fair_stride(stride, ratio)) != stride:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 from srdbm_dist.cluster.jobs import Task
 from srdbm_dist.config.schema import Config
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 
 if TYPE_CHECKING:
     from srdbm_dist.comparison.request import Comparison
@@ -30,7 +31,7 @@ def finalise(plan: "Plan", task: Task) -> None:
 def train(store: Path, out: Path, config: Config, register: str | None, task: Task) -> None:
     from srdbm_dist.training.stage import train_run
 
-    train_run(store, out, config, register, task.should_stop)
+    train_run(store, out, config, register, task.should_stop, task.will_continue, task.tags)
 
 
 def evaluate(request: "Request", task: Task) -> None:
@@ -44,7 +45,14 @@ def gather(request: "Request", task: Task) -> None:
     from srdbm_dist.evaluation.gathering import gather
 
     if not request.is_complete:  # a job may be requeued just as it ends
-        gather(request)
+        gather(request, task.tags)
+
+
+def track(request: "Request") -> None:
+    if request.config.tracking.enabled and not is_received(request.out / RESULT_RECEIPT):
+        from srdbm_dist.evaluation.gathering import track
+
+        track(request)
 
 
 def predict(
@@ -73,7 +81,7 @@ def measure_point(study: "Study", point: "Point", task: Task) -> None:
 def report_scaling(study: "Study", task: Task) -> None:
     from srdbm_dist.scaling.report import write_scaling_report
 
-    write_scaling_report(study)
+    write_scaling_report(study, task.tags)
 
 
 def check_all_reduce(out: Path, task: Task) -> None:

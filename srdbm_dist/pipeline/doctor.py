@@ -16,7 +16,7 @@ from srdbm_dist.machine import usable_cores, visible_gpus
 from srdbm_dist.metrics.lpips_weights import require_weights
 from srdbm_dist.pipeline import calls
 from srdbm_dist.pipeline.launching import Launcher
-from srdbm_dist.pipeline.stages import Stage
+from srdbm_dist.pipeline.stage import Stage
 from srdbm_dist.tracking.location import sqlite_file, tracking_uri, without_password
 from srdbm_dist.version import code_version
 
@@ -87,7 +87,7 @@ def _tracking() -> str:
 def _slurm() -> str:
     try:
         slurm_commands.require_slurm()
-        partitions = slurm_commands.ask("sinfo", "-h", "-o", "%P (%D nodes, limit %l)")
+        partitions = slurm_commands.ask("sinfo", "-h", "--all", "-o", "%P (%D nodes, limit %l)")
     except (UserError, slurm_commands.SlurmError) as error:
         return f"not available; only --on local works. {error}"
     return "; ".join(partitions.splitlines())
@@ -105,7 +105,8 @@ def all_reduce_lines(out: Path, placement: Placement) -> Iterator[str]:
         nodes=placement.nodes,
         ranks_per_node=placement.ranks_per_node,
     )
-    Launcher(out, Config(), placement, wait=True).launch([Stage(out, [job])])
+    stage = Stage(out, [job], demands={"the command": "doctor", "the job": job.describe()})
+    Launcher(out, Config(), placement, wait=True).launch([stage])
     result = read_json(out / "all-reduce.json")
     yield f"All-reduce over {len(result['ranks'])} ranks is correct ({result['backend']})."
     if result["link_gbps"]:

@@ -1,5 +1,6 @@
 """From planned stages to running or queued jobs."""
 
+import shutil
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack, suppress
@@ -11,15 +12,18 @@ from srdbm_dist.cluster.jobs import JOBS_FOLDER, Job
 from srdbm_dist.cluster.ledger import Launched, Ledger, clear_outcomes
 from srdbm_dist.cluster.local import run_locally
 from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.cluster.slurm_commands import SlurmError
-from srdbm_dist.cluster.states import JobState, job_states
+from srdbm_dist.cluster.profile import Profile
+from srdbm_dist.cluster.states import job_states, known_states
 from srdbm_dist.config.schema import Config, TrackingConfig
 from srdbm_dist.console import log, progress, warn
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.files import exclusive
 from srdbm_dist.metrics.lpips_weights import ensure_weights
-from srdbm_dist.pipeline.stages import Stage
+from srdbm_dist.pipeline.carrying import carried_variables
+from srdbm_dist.pipeline.joining import Remainder, ledger_of, remainder, say_if_code_differs
+from srdbm_dist.pipeline.stage import Stage
 from srdbm_dist.pipeline.status import stage_folders, stage_progress
+from srdbm_dist.tracking.location import sqlite_warnings
 
 LONGEST_POLL_SECONDS = 30
 
@@ -35,73 +39,104 @@ class Launcher:
     def launch(self, stages: Sequence[Stage]) -> bool:
         """Returns whether the results are there now."""
         warn(dict.fromkeys(warning for stage in stages for warning in stage.warnings))
+        profile = self.placement.profile
+        if profile and self._tracking(stages):
+            warn(sqlite_warnings(max(job.nodes for job in _jobs(stages))))
         if self.dry_run:
             self._print(stages)
             return False
-        if any(job.is_active and job.slurm_id for job in _states(self.out)):
-            if self.placement.profile is None:
-                raise UserError(
-                    f"Slurm jobs are at work in {self.out}. Wait, or `srdbm cancel` them."
-                )
-            log.info("Jobs are already queued for %s.", self.out)
+        seen = {stage.out: _slurm_names(stage.out) for stage in stages}
+        if profile:
+            self._start(remainder(stages, profile, self.out), seen)
         else:
-            self._start(stages)
-            if self.placement.profile is None or not _jobs(stages):
-                return True
+            for folder in dict.fromkeys([*stage_folders(self.out), *seen]):
+                _refuse_if_on_slurm(folder, is_written=folder in {job.out for job in _jobs(stages)})
+            self._start(Remainder(list(stages)), seen)
+        if profile is None or not _jobs(stages):
+            return True
         if self.wait:
             wait_for(self.out)
         else:
             log.info("You can log out. To follow the jobs: srdbm status %s", self.out)
         return self.wait
 
-    def _start(self, stages: Sequence[Stage]) -> None:
-        jobs, profile = _jobs(stages), self.placement.profile
-        for backbone in {backbone for stage in stages for backbone in stage.backbones}:
+    def _tracking(self, stages: Sequence[Stage]) -> TrackingConfig | None:
+        if self.config and self.config.tracking.enabled and any(s.is_tracked for s in stages):
+            return self.config.tracking
+        return None
+
+    def _start(self, left: Remainder, seen: dict[Path, list[str | None]]) -> None:
+        jobs, profile = _jobs(left.stages), self.placement.profile
+        for backbone in {backbone for stage in left.stages for backbone in stage.backbones}:
             ensure_weights(backbone)
         if profile and jobs:
-            from srdbm_dist.cluster import slurm
+            from srdbm_dist.cluster.slurm import Slurm
 
-            slurm.check_accepted(jobs, profile)
-            if self.config and any(stage.is_tracked for stage in stages):
-                _check_tracking(self.config.tracking)
+            slurm = Slurm(profile, carried_variables())
+            jobs = slurm.accepted(jobs, left.after)
+            if tracking := self._tracking(left.stages):
+                _check_tracking(tracking)
         with ExitStack() as locks:
-            for stage in stages:
-                if stage.jobs:
-                    refusal = (
-                        f"Another srdbm command is at work in {stage.out}. Wait for it to end."
-                    )
-                    locks.enter_context(exclusive(stage.out / JOBS_FOLDER / "launch.lock", refusal))
-                    if any(job.is_active and job.slurm_id for job in job_states(stage.out)):
-                        raise UserError(refusal)
-            for stage in stages:
-                stage.claim()
-                if stage.jobs:
-                    clear_outcomes(stage.out / JOBS_FOLDER)
-                if stage.note or not stage.jobs:
-                    log.info("%s", stage.note or f"{stage.out} is complete.")
+            for out in dict.fromkeys(stage.out for stage in left.stages if stage.jobs):
+                refusal = f"Another srdbm command is at work in {out}. Wait for it to end."
+                locks.enter_context(exclusive(out / JOBS_FOLDER / "launch.lock", refusal))
+                if _slurm_names(out) != seen[out]:
+                    raise UserError(refusal)
+            for stage in left.stages:
+                if stage.out not in left.joined:
+                    _claim(stage, profile)
             if profile and jobs:
-                slurm.submit(jobs, profile, stages[0].after)
+                slurm.submit(jobs, left.after)
             else:
                 _run_here(jobs)
 
     def _print(self, stages: Sequence[Stage]) -> None:
         if self.config:
             print(self.config.as_yaml())
-        before = ":".join(stages[0].after)
+        if profile := self.placement.profile:
+            from srdbm_dist.cluster.slurm import Slurm
+
+            slurm = Slurm(profile, carried_variables(), is_dry_run=True)
+        before = ":".join(str(job.slurm_id) for job in stages[0].after)
         for stage in stages:
             if stage.note or not stage.jobs:
                 print("#", stage.note or f"{stage.out} is complete.")
             for job in stage.jobs:
-                print("# Job", job.describe())
-                if self.placement.profile:
-                    from srdbm_dist.cluster import slurm
-
-                    print(slurm.script(job, self.placement.profile, before))
+                script = slurm.script(job) if profile else None
+                print("# Job", (script.job if script else job).describe())
+                if script:
+                    print(script.text(before))
                     before = f"{job.name.upper()}_JOB_ID"
 
 
+def _claim(stage: Stage, profile: Profile | None) -> None:
+    stage.claim()
+    if stage.jobs:
+        say_if_code_differs(stage)
+        clear_outcomes(stage.out / JOBS_FOLDER)
+        if profile:
+            ledger_of(stage, profile).write(stage.out / JOBS_FOLDER)
+    if stage.note or not stage.jobs:
+        log.info("%s", stage.note or f"{stage.out} is complete.")
+
+
+def _slurm_names(out: Path) -> list[str | None]:
+    ledger = Ledger.read(out / JOBS_FOLDER)
+    return [job.slurm_name for job in ledger.jobs if job.slurm_name] if ledger else []
+
+
+def _refuse_if_on_slurm(out: Path, *, is_written: bool) -> None:
+    """No job can be at work in a copy, such as one taken from the cluster to a laptop."""
+    folder = out / JOBS_FOLDER
+    ledger = Ledger.read(folder)
+    is_copy = ledger and ledger.written_in != str(folder.resolve()) and not shutil.which("squeue")
+    states = known_states(out, 0) if is_written and not is_copy else job_states(out)
+    if any(job.is_active and job.slurm_id for job in states):
+        raise UserError(f"Slurm jobs are at work in {out}. Wait, or `srdbm cancel` them.")
+
+
 def _check_tracking(tracking: TrackingConfig) -> None:
-    if tracking.enabled and tracking.check:
+    if tracking.check:
         from srdbm_dist.tracking.client import check_connection, explained
 
         cure = "Fix MLFLOW_TRACKING_URI, or add tracking.check=false and `srdbm sync` later."
@@ -113,15 +148,10 @@ def _jobs(stages: Sequence[Stage]) -> list[Job]:
     return [job for stage in stages for job in stage.jobs]
 
 
-def _states(out: Path) -> list[JobState]:
-    return [job for folder in stage_folders(out) for job in job_states(folder)]
-
-
 def _run_here(jobs: list[Job]) -> None:
     ledgers = {job.folder: Ledger(is_running_here=True) for job in jobs}
     for job in jobs:
-        entry = Launched(name=job.name, tasks=job.tasks, is_array=job.array_size > 1)
-        ledgers[job.folder].jobs.append(entry)
+        ledgers[job.folder].jobs.append(Launched.of(job))
     for folder, ledger in ledgers.items():
         ledger.write(folder)
     try:
@@ -139,19 +169,18 @@ def wait_for(out: Path) -> None:
     started = time.monotonic()
     with progress("Waiting") as show:
         while True:
-            try:
-                states = {folder: job_states(folder) for folder in stage_folders(out)}
-            except SlurmError as error:  # the jobs outlive a controller that is briefly away
-                log.warning("%s", error)
-            else:
-                active = [(f, job) for f, jobs in states.items() for job in jobs if job.is_active]
-                if not active:
-                    break
-                folder, job = active[0]
-                fraction, detail = stage_progress(folder)
-                show(min(fraction, 0.999), f"{job.name} is {job.state}; {detail}")
+            states = {folder: job_states(folder) for folder in stage_folders(out)}
+            every = [(folder, job) for folder, jobs in states.items() for job in jobs]
+            # The jobs outlive a controller that is briefly away.
+            active = [(folder, job) for folder, job in every if job.is_active or job.is_passing]
+            if not active:
+                break
+            folder, job = active[0]
+            fraction, detail = stage_progress(folder)
+            show(min(fraction, 0.999), f"{job.name} is {job.state}; {detail}")
             time.sleep(min(LONGEST_POLL_SECONDS, 1 + (time.monotonic() - started) / 60))
-    for job in (job for jobs in states.values() for job in jobs if job.state != "done"):
+    for job in (job for _, job in every if job.state != "done"):
         failure = UserError if job.exit_code == UserError.exit_code else SrdbmError
         where = f"\nLog: {job.log}" if job.log else ""
-        raise failure(f"The {job.name} job ended as {job.state}. {job.detail}{where}")
+        how = "may still be at work" if job.state == "unknown" else f"ended as {job.state}"
+        raise failure(f"The {job.name} job {how}. {job.detail}{where}")

@@ -8,15 +8,16 @@ from pathlib import Path
 
 from srdbm_dist.cluster.jobs import JOBS_FOLDER, Job
 from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.config.deciding import deciding_settings
 from srdbm_dist.config.schema import Config
-from srdbm_dist.files import published, write_json
+from srdbm_dist.files import json_digest, published, write_json
 from srdbm_dist.inference.cohorts import usable_items
 from srdbm_dist.inference.grids import Options
 from srdbm_dist.inference.mirroring import Item
 from srdbm_dist.inference.models import idle_in_prediction, located, open_model
 from srdbm_dist.inference.prediction import Predictor
 from srdbm_dist.pipeline import calls
-from srdbm_dist.pipeline.stages import Stage
+from srdbm_dist.pipeline.stage import Stage
 from srdbm_dist.pipeline.status import PREDICTIONS
 
 
@@ -31,7 +32,14 @@ def planned_prediction(
     jobs: int | None,
 ) -> Iterator[Stage]:
     """The paths of `items` and `out` must be absolute."""
-    with located(model) as (found, _):
+    with located(model) as (found, label):
+        demands = {
+            "the command": "predict",
+            "MODEL": label,
+            "the list of results": json_digest([str(item.targets) for item in items])[:8],
+            "the output grid and --adapt": json_digest(str(options))[:8],
+            **deciding_settings(config, "input", "data", "sample"),
+        }
         here = config.model_copy(
             update={"sample": config.sample.model_copy(update={"device": "cpu"})}
         )
@@ -54,4 +62,4 @@ def planned_prediction(
         job = Job(
             "predict", "evaluate", out, call, placement.array_size("evaluate", len(items), jobs)
         )
-        yield Stage(out, [job], claim, warnings=idle_in_prediction(found, config))
+        yield Stage(out, [job], claim, warnings=idle_in_prediction(found, config), demands=demands)

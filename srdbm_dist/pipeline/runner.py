@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from srdbm_dist.machine import usable_cores
+from srdbm_dist.machine import safe_path, usable_cores
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Runner:
         code = subprocess.call(
             [sys.executable, "-m", "srdbm_dist", *map(str, words)],
             stdout=subprocess.DEVNULL if quiet else None,
-            env=share | dict(os.environ) if self.parallel > 1 else None,
+            env=(share if self.parallel > 1 else {}) | safe_path() | dict(os.environ),
         )
         return code if code >= 0 else 1
 

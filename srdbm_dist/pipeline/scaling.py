@@ -7,7 +7,7 @@ from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.machine import usable_cores
 from srdbm_dist.pipeline import calls
-from srdbm_dist.pipeline.stages import Stage
+from srdbm_dist.pipeline.stage import Stage
 from srdbm_dist.scaling.study import Study
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.checks import check_trainable
@@ -38,4 +38,7 @@ def scaling_stage(study: Study) -> Stage:
             )
     jobs.append(Job("report", "gather", study.out, partial(calls.report_scaling, study)))
     backbones, idle = describe(study.config).backbones(study.config), idle_in_training(study.config)
-    return Stage(study.out, jobs, study.claim, backbones, is_tracked=True, warnings=idle)
+    demands = {"the command": "scale", "the placements": [point.name for point in points]}
+    return Stage(
+        study.out, jobs, study.claim, backbones, is_tracked=True, warnings=idle, demands=demands
+    )

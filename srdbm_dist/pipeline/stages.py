@@ -1,17 +1,16 @@
 """Each stage as checks and jobs. Planning writes nothing, so a refusal leaves no trace."""
 
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from srdbm_dist.catalogue import INTERPOLATIONS, describe
-from srdbm_dist.catalogue.description import Backbone
+from srdbm_dist.catalogue import INTERPOLATIONS, Description, describe
 from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.cluster.states import last_queued
+from srdbm_dist.cluster.states import JobState, last_queued
 from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.request import Comparison
 from srdbm_dist.config.deciding import deciding_settings
@@ -20,29 +19,33 @@ from srdbm_dist.config.schema import Config, Split
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.ceiling import located_or_ceiling
 from srdbm_dist.evaluation.request import MODEL_COPY, Request
-from srdbm_dist.files import folder_label, published
+from srdbm_dist.files import folder_label, json_digest, published
 from srdbm_dist.pipeline import calls
+from srdbm_dist.pipeline.stage import Stage
 from srdbm_dist.prepare.planning import FILES_PER_SCAN, Plan, plan_store
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.model import description_of
+from srdbm_dist.store.cohort import Store, planned_scans
+from srdbm_dist.store.model import BUILTIN_FOLDER, description_of
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import catch_up
 from srdbm_dist.tracking.location import check_model_name
 from srdbm_dist.training.checks import check_trainable
 
 
-@dataclass(frozen=True)
-class Stage:
-    """`claim` marks the folder as taken. A complete stage has no jobs."""
+def _queued(placement: Placement, *folders: Path) -> dict[Path, JobState]:
+    """Only on Slurm can a stage wait for what other commands have queued."""
+    profile = placement.profile
+    return last_queued(folders, profile.controller_seconds) if profile else {}
 
-    out: Path
-    jobs: list[Job] = field(default_factory=list)
-    claim: Callable[[], None] = lambda: None
-    backbones: Sequence[Backbone] = ()
-    is_tracked: bool = False
-    note: str = ""
-    warnings: Sequence[str] = ()
-    after: tuple[str, ...] = ()  # Slurm jobs, queued by other commands, that must succeed first
+
+def _store_or_its_plan(store: Path, placement: Placement) -> tuple[Store, tuple[JobState, ...]]:
+    """With the job to wait for, if the store is still being prepared."""
+    if not Store.is_finished(store) and (after := _queued(placement, store)):
+        return Store.planned(store), tuple(after.values())
+    return Store.open(store), ()
+
+
+def _settings(config: Config, *sections: str) -> dict[str, object]:
+    return {key: value for key, value in config.flat().items() if key.startswith(sections)}
 
 
 def prepare_stage(plan: Plan, placement: Placement, jobs: int | None) -> Stage:
@@ -55,12 +58,25 @@ def prepare_stage(plan: Plan, placement: Placement, jobs: int | None) -> Stage:
         f"{len(plan.pending)} of {len(plan.entries)} scans to prepare, "
         f"in about {FILES_PER_SCAN * len(plan.pending)} files and folders."
     )
-    return Stage(plan.out, [array, last] if plan.pending else [last], plan.claim, note=note)
+    scans = json_digest([(e.id, e.split, str(e.path.resolve())) for e in plan.entries])[:8]
+    demands = {"the command": "prepare", "the list of scans": scans}
+    work = [array, last] if plan.pending else [last]
+    return Stage(plan.out, work, plan.claim, note=note, demands=demands)
 
 
 def train_job(store: Path, out: Path, config: Config, register: str | None) -> Job:
     call = partial(calls.train, store.absolute(), out.absolute(), config, register)
     return Job("train", "train", out.absolute(), call, saves_when_stopped=True)
+
+
+def planned_training(
+    store: Path, out: Path, config: Config, placement: Placement, register: str | None
+) -> tuple[Stage, Config]:
+    """On Slurm, the store may still be queued. Also returns `config` with its data settings."""
+    cohort, after = _store_or_its_plan(store, placement)
+    config = cohort.adopt(config)
+    stage = train_stage(store, out, config, placement, register, store_is_ready=not after)
+    return replace(stage, after=after), config
 
 
 def train_stage(
@@ -87,38 +103,72 @@ def train_stage(
     check_trainable(config, placement.nodes * placement.ranks_per_node, cohort)
     job = train_job(store, out, config, register)
     job = replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)
-    claim, backbones = partial(run.claim, config), describe(config).backbones(config)
-    return replace(stage, jobs=[job], claim=claim, backbones=backbones, is_tracked=True)
+
+    def claim() -> None:
+        run.claim(config)
+        if register:
+            run.record(register=register)
+
+    return replace(
+        stage,
+        jobs=[job],
+        claim=claim,
+        backbones=describe(config).backbones(config),
+        is_tracked=True,
+        demands={
+            "the command": "train",
+            "STORE": store.resolve(),
+            "--nodes": placement.nodes,
+            "--ranks-per-node": placement.ranks_per_node,
+            "--register": register,
+        },
+        preferences=_settings(config, "train.", "tracking."),
+    )
 
 
 @contextmanager
 def planned_evaluation(
     model: str, store: Path, out: Path, config: Config, placement: Placement, jobs: int | None
 ) -> Iterator[Stage]:
-    """On Slurm, MODEL may be a run that is still queued."""
+    """On Slurm, MODEL may be a run that is still queued, and so may the store."""
     run, places = Run(Path(model).absolute()), (store.absolute(), out.absolute())
-    is_training = placement.profile and run.exists and not run.is_complete
-    if is_training and (after := last_queued([run.path])):
-        request = Request(run.model, folder_label(run.path), *places, config)
-        cohort, planned = Store.open(store), run.config()
+    cohort, after = _store_or_its_plan(store, placement)
+
+    def pending(request: Request, method: Description) -> Stage:
+        scans = len(request.scans(cohort)) if Store.is_finished(store) else planned_scans(store)
+        size = placement.array_size("evaluate", scans, jobs)
+        return _pending_evaluation(request, size, request.warnings(method, cohort))
+
+    if run.exists and not run.is_complete and (training := _queued(placement, run.path)):
+        request, planned = Request(run.model, folder_label(run.path), *places, config), run.config()
         request.check_fit(planned, planned.data.factor, cohort)
-        size = placement.array_size("evaluate", len(request.scans(cohort)), jobs)
-        stage = _pending_evaluation(request, size, request.warnings(describe(planned), cohort))
-        yield replace(stage, after=tuple(after.values()))
-    else:
-        with located_or_ceiling(model) as (found, label):
-            yield evaluate_stage(Request(found, label, *places, config), placement, jobs)
+        yield replace(pending(request, describe(planned)), after=(*after, *training.values()))
+        return
+    with located_or_ceiling(model) as (found, label):
+        request = Request(found, label, *places, config)
+        if not after:
+            yield evaluate_stage(request, placement, jobs)
+            return
+        if card := request.card():
+            request.check_fit(card, card.domain.factor, cohort)
+        stage = _pinned(request, placement, partial(pending, method=description_of(found)))
+        yield replace(stage, after=after)
 
 
 def evaluate_stage(request: Request, placement: Placement, jobs: int | None) -> Stage:
     settings, store = request.settings(), Store.open(request.store)
     size = placement.array_size("evaluate", len(request.scans(store)), jobs)
     warnings = request.warnings(description_of(request.model), store)
-    if not request.label.startswith("models:/"):
-        return _evaluation(request, settings, size, warnings)
+    plan = partial(_evaluation, settings=settings, size=size, warnings=warnings)
+    return _pinned(request, placement, plan)
 
-    # Jobs read a copy, so they need no registry and are unaffected if an alias moves meanwhile.
-    stage = _evaluation(replace(request, model=request.out / MODEL_COPY), settings, size, warnings)
+
+def _pinned(request: Request, placement: Placement, plan: Callable[[Request], Stage]) -> Stage:
+    """Jobs read a copy of a model that an alias or an upgrade could change meanwhile."""
+    may_be_upgraded = placement.profile and request.model == BUILTIN_FOLDER
+    if not (request.label.startswith("models:/") or may_be_upgraded):
+        return plan(request)
+    stage = plan(replace(request, model=request.out / MODEL_COPY))
 
     def claim() -> None:
         stage.claim()
@@ -133,23 +183,49 @@ def _evaluation(
 ) -> Stage:
     request.check(settings)
     if request.is_complete:
-        return Stage(request.out, warnings=warnings)
+        return Stage(request.out, claim=partial(calls.track, request), warnings=warnings)
     jobs = [
         Job("evaluate", "evaluate", request.out, partial(calls.evaluate, request), size),
         Job("gather", "gather", request.out, partial(calls.gather, request)),
     ]
-    claim = partial(request.claim, settings)
-    return Stage(request.out, jobs, claim, ["alexnet"], is_tracked=True, warnings=warnings)
+    config, model = request.config, request.model
+    is_a_copy = model == request.out / MODEL_COPY
+    given = {f"sample.{key}" for key in config.sample.model_fields_set}
+    sampling = deciding_settings(config, "sample")
+    return Stage(
+        request.out,
+        jobs,
+        partial(request.claim, settings),
+        ["alexnet"],
+        is_tracked=True,
+        warnings=warnings,
+        demands={
+            "the command": "evaluate",
+            "MODEL": model.resolve()
+            if isinstance(model, Path) and not is_a_copy
+            else request.label,
+            "STORE": request.store.resolve(),
+            **{key: value if key in given else None for key, value in sampling.items()},
+        },
+        preferences=_settings(config, "tracking."),
+    )
 
 
 def compare_stage(comparison: Comparison, placement: Placement) -> Stage:
     """On Slurm, it waits for evaluations that are still queued. The others are checked now."""
-    after = last_queued(comparison.folders.values()) if placement.profile else {}
+    after = _queued(placement, *comparison.folders.values())
     ready = [Entrant.read(*item) for item in comparison.folders.items() if item[1] not in after]
     if ready:
         check_paired(ready, comparison.subject)
     job = Job("compare", "gather", comparison.out, partial(calls.compare, comparison))
-    return Stage(comparison.out, [job], comparison.claim, after=tuple(after.values()))
+    demands = {
+        "the command": "compare",
+        "the evaluations": [f"{label}={folder}" for label, folder in comparison.folders.items()],
+        "--subject": comparison.subject,
+    }
+    return Stage(
+        comparison.out, [job], comparison.claim, after=tuple(after.values()), demands=demands
+    )
 
 
 def pipeline_stages(

@@ -9,6 +9,7 @@ from srdbm_dist.comparison import request as comparison
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation import request as evaluation
 from srdbm_dist.files import read_json
+from srdbm_dist.pipeline.tracked import tracking_gap
 from srdbm_dist.scaling import study as scaling
 from srdbm_dist.store import cohort
 from srdbm_dist.store.run import MARKER as RUN_MARKER
@@ -87,12 +88,17 @@ def _training_progress(run: Run) -> tuple[float, str]:
 def status_lines(out: Path) -> Iterator[str]:
     for folder in require_stage_folders(out):
         yield f"{folder}: {stage_progress(folder)[1]}"
-        for job in job_states(folder):
+        for job in (jobs := job_states(folder)):
             number = f" (job {job.slurm_id})" if job.slurm_id else ""
-            is_bad = job.state in ("failed", "stopped")
+            is_bad = job.state in ("failed", "stopped", "unknown")
             aside = f", {job.detail}" if job.detail and not is_bad else ""
             yield f"  {job.name:<9} {job.state}{number}{aside}"
             if is_bad:
                 yield "    Cause: " + job.detail.replace("\n", "\n    ")
             if job.log and (is_bad or job.state == "running"):
                 yield f"    Log: {job.log}"
+        if gap := tracking_gap(folder, jobs):
+            is_at_work = any(job.state == "running" for job in jobs)
+            cure = "The job keeps trying." if is_at_work else f"Run `srdbm sync {out}`."
+            yield f"  MLflow is behind. {gap}"
+            yield f"    {cure}"

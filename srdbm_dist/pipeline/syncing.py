@@ -7,6 +7,7 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.pipeline.status import require_stage_folders
+from srdbm_dist.pipeline.tracked import true_status
 from srdbm_dist.scaling.report import log_scaling
 from srdbm_dist.scaling.study import TABLE
 from srdbm_dist.store.run import Run
@@ -21,11 +22,9 @@ def sync(out: Path) -> None:
     with explained(SrdbmError, "Check MLFLOW_TRACKING_URI and try again."):
         for folder in require_stage_folders(out):
             if (run := Run(folder)).exists:
-                if not run.is_complete and any(
-                    job.state == "running" for job in job_states(folder)
-                ):
+                if (status := true_status(run, job_states(folder))) == "RUNNING":
                     raise UserError(f"{folder} is training, and its job catches MLflow up itself.")
-                Tracker(run).send("FINISHED" if run.is_complete else "SCHEDULED")
+                Tracker(run).send(status)
             elif (folder / SUMMARY).exists():
                 log_evaluation(folder)
             elif (folder / TABLE).exists():

@@ -1,6 +1,7 @@
 """A scaling study's table, plot and MLflow run."""
 
 import csv
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from srdbm_dist.files import file_digest, folder_label, read_json, write_bytes, 
 from srdbm_dist.reports.pictures import png_bytes
 from srdbm_dist.scaling.study import MARKER, PLOT, TABLE, Row, Study
 from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT, write_receipt
 
 PARTS = ("data_seconds", "compute_seconds", "communication_seconds")
 MEASURES = ("slices_per_second", "efficiency", "step_seconds", *PARTS, "peak_memory_mb")
@@ -21,7 +23,7 @@ COLUMNS = (
 )
 
 
-def write_scaling_report(study: Study) -> None:
+def write_scaling_report(study: Study, tags: Mapping[str, str] | None = None) -> None:
     rows = list(study.rows())
     write_bytes(study.out / PLOT, png_bytes(_plot(rows, study.link_gbps)))
     write_csv(study.out / TABLE, COLUMNS, rows)
@@ -35,10 +37,10 @@ def write_scaling_report(study: Study) -> None:
     tracking = study.config.tracking
     if tracking.enabled:
         replay = f"srdbm sync {study.out}"
-        best_effort(lambda: log_scaling(study.out), tracking.patience_seconds, replay)
+        best_effort(lambda: log_scaling(study.out, tags), tracking.patience_seconds, replay)
 
 
-def log_scaling(out: Path) -> None:
+def log_scaling(out: Path, tags: Mapping[str, str] | None = None) -> None:
     """Each measure is a curve over ranks. Projections stay in the table, with their label."""
     from srdbm_dist.tracking.client import connect
     from srdbm_dist.tracking.results import log_result
@@ -59,7 +61,9 @@ def log_scaling(out: Path) -> None:
         params,
         metrics,
         [out / TABLE, out / PLOT],
+        tags,
     )
+    write_receipt(out / RESULT_RECEIPT)
 
 
 def _plot(rows: list[Row], link_gbps: float) -> Figure:

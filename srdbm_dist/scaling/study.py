@@ -9,6 +9,7 @@ from srdbm_dist.config.deciding import deciding_settings, refuse_differences
 from srdbm_dist.config.schema import Config, Engine
 from srdbm_dist.files import check_output_folder, read_json, write_json
 from srdbm_dist.store.cohort import Store
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT
 
 MARKER = "scale.json"
 POINTS = "points"
@@ -88,7 +89,8 @@ class Study:
             refuse_differences(self.out, read_json(self.out / MARKER)["settings"], self._settings())
 
     def claim(self) -> None:
-        (self.out / TABLE).unlink(missing_ok=True)
+        for name in (TABLE, RESULT_RECEIPT):
+            (self.out / name).unlink(missing_ok=True)
         write_json(self.out / MARKER, self._marker())
 
     def _settings(self) -> dict[str, Any]:
@@ -105,6 +107,7 @@ class Study:
         return {
             "settings": self._settings(),
             "experiment": self.config.tracking.experiment,
+            "is_tracked": self.config.tracking.enabled,
             "points": len(self.points()),
             "series": [
                 [e, m, *(p.name for p in self.series(e, m))]

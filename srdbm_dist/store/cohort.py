@@ -8,7 +8,7 @@ from typing import Self
 from pydantic import BaseModel
 
 from srdbm_dist.config.deciding import differences
-from srdbm_dist.config.documents import flatten
+from srdbm_dist.config.documents import flatten, nest
 from srdbm_dist.config.schema import Config, DataConfig, Plane, Split
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.files import json_digest, read_json, write_json
@@ -71,14 +71,37 @@ class Contents(BaseModel):
     skipped: list[SkippedScan]
 
 
+def planned_scans(path: Path) -> int:
+    return len(read_json(path / MARKER)["keys"])
+
+
 @dataclass(frozen=True)
 class Store:
     path: Path
     contents: Contents
 
+    @staticmethod
+    def is_finished(path: Path) -> bool:
+        return (path / CONTENTS).is_file()
+
+    @classmethod
+    def planned(cls, path: Path) -> Self:
+        """A store that `prepare` has claimed: it has its settings, and no scans yet."""
+        claimed = nest(read_json(path / MARKER)["settings"])
+        settings = DataConfig.model_validate(claimed["data"])
+        empty = Contents(
+            code_version="",
+            seed=claimed["seed"],
+            settings=settings,
+            splits={},
+            scans=[],
+            skipped=[],
+        )
+        return cls(path, empty)
+
     @classmethod
     def open(cls, path: Path) -> Self:
-        if not (path / CONTENTS).is_file():
+        if not cls.is_finished(path):
             hint = (
                 f"Did you mean {path / 'store'}?"
                 if (path / "store" / CONTENTS).is_file()

@@ -61,6 +61,11 @@ class Run:
         return self.path / "tracking.json"
 
     @property
+    def lock(self) -> Path:
+        """Held by whichever process trains here."""
+        return self.path / ".train.lock"
+
+    @property
     def exists(self) -> bool:
         return (self.path / MARKER).exists()
 

@@ -2,14 +2,15 @@
 
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 from srdbm_dist.config.schema import TrackingConfig
 from srdbm_dist.console import log
-from srdbm_dist.errors import brief
-from srdbm_dist.files import write_json
+from srdbm_dist.files import exclusive
 from srdbm_dist.store.run import Run
-from srdbm_dist.tracking.location import tracking_uri, without_password
+from srdbm_dist.tracking.location import reason_for
+from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, write_receipt
 
 if TYPE_CHECKING:
     from srdbm_dist.tracking.runs import RunMirror
@@ -29,7 +30,7 @@ def best_effort(send: Callable[[], T], patience: float, replay: str) -> T | None
         try:
             results.append(send())
         except Exception as error:
-            reason = without_password(brief(error))
+            reason = reason_for(error)
 
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
@@ -43,7 +44,7 @@ class Tracker:
     """Follows a run's files from a thread, and catches up after an outage."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._uri = run, tracking_uri()
+        self._run = run
         self._mirror: RunMirror | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._follow, daemon=True)
@@ -61,15 +62,36 @@ class Tracker:
         best_effort(finish, patience, f"srdbm sync {self._run.path}")
 
     def send(self, status: str) -> None:
+        progress = self._run.path / PROGRESS
+        step = (self._run.latest_metrics() or {}).get("step", 0)
+        try:
+            if status == "FINISHED":
+                self._finish()
+                progress.unlink(missing_ok=True)
+            else:
+                self._update(status)
+                write_receipt(progress, status=status, step=step)
+        except Exception as error:
+            with suppress(OSError):
+                write_receipt(progress, **read_receipt(progress) | {"failure": reason_for(error)})
+            raise
+
+    def _update(self, status: str) -> str | None:
         from srdbm_dist.tracking.runs import RunMirror  # importing MLflow takes seconds
 
-        mirror, self._mirror = self._mirror or RunMirror(self._run, self._uri), None
+        mirror, self._mirror = self._mirror or RunMirror(self._run), None
         model_uri = mirror.update(status)
         self._mirror = mirror
-        if status == "FINISHED":
-            write_json(self._run.receipt, {"model_uri": model_uri})
-            if model_uri:
-                log.info("Registered as %s", model_uri)
+        return model_uri
+
+    def _finish(self) -> None:
+        """A command may catch a run up while its job still does, and both would register it."""
+        refusal = f"Another process is sending {self._run.path} to MLflow."
+        with exclusive(self._run.path / ".tracking.lock", refusal, 300):
+            model_uri = self._update("FINISHED")
+            write_receipt(self._run.receipt, model_uri=model_uri)
+        if model_uri:
+            log.info("Registered as %s", model_uri)
 
     def _follow(self) -> None:
         is_failing = False
@@ -81,15 +103,15 @@ class Tracker:
                 is_failing = False
             except Exception as error:
                 if not is_failing:
-                    reason = without_password(brief(error))
+                    reason = reason_for(error)
                     log.warning("MLflow failed (%s). Training goes on; it will catch up.", reason)
                 is_failing = True
 
 
 def catch_up(run: Run, config: TrackingConfig, register: str | None) -> None:
-    """For a complete run: sends whatever an outage or a new model name has left to send."""
+    """For a complete run: sends whatever an outage, a new name or a new MLflow has left to send."""
     if register and register != run.facts().get("register"):
         run.record(register=register)
         run.receipt.unlink(missing_ok=True)
-    if config.enabled and not run.receipt.exists():
+    if config.enabled and (register or not run.receipt.exists()):
         Tracker(run).close("FINISHED", config.patience_seconds)

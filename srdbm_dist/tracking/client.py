@@ -6,26 +6,38 @@ from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
+from mlflow.entities import ViewType
 from mlflow.exceptions import MlflowException
 
-from srdbm_dist.errors import SrdbmError, UserError, brief
+from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.files import exclusive, published
-from srdbm_dist.tracking.location import sqlite_file, sqlite_uri, tracking_uri, without_password
+from srdbm_dist.tracking import artefacts
+from srdbm_dist.tracking.location import (
+    reason_for,
+    registry_uri,
+    sqlite_file,
+    sqlite_uri,
+    tracking_uri,
+    without_password,
+)
 
 ID_TAG = "srdbm.id"
 
 
-def connect(uri: str | None = None, *, create: bool = True) -> MlflowClient:
-    uri = uri or tracking_uri()
-    database = sqlite_file(uri)
-    if database and not database.exists():
-        if not create:
-            raise UserError(
-                f"There is no registry at {database}. Run this where the model was trained, or "
-                "set MLFLOW_TRACKING_URI."
-            )
-        _create_database(database)
-    return MlflowClient(uri, registry_uri=uri)
+def connect(*, create: bool = True) -> MlflowClient:
+    uris = {"MLFLOW_TRACKING_URI": tracking_uri(), "MLFLOW_REGISTRY_URI": registry_uri()}
+    for variable, uri in uris.items():
+        if database := sqlite_file(uri):
+            if not database.exists() and not create:
+                raise UserError(
+                    f"There is no registry at {database}. Run this where the model was trained, or "
+                    f"set {variable}."
+                )
+            if not database.exists():
+                _create_database(database)
+    if database := sqlite_file(tracking_uri()):
+        artefacts.follow_move(database)
+    return MlflowClient(*uris.values())
 
 
 def _create_database(database: Path) -> None:
@@ -49,7 +61,8 @@ def explained(failure: type[SrdbmError], cure: str) -> Iterator[None]:
     except SrdbmError:
         raise
     except Exception as error:
-        message = f"MLflow at {tracking_uri()} failed: {brief(error)}\n{cure}"
+        where = " and ".join(dict.fromkeys((tracking_uri(), registry_uri())))
+        message = f"MLflow at {where} failed: {reason_for(error)}\n{cure}"
         raise failure(without_password(message)) from None
 
 
@@ -57,9 +70,9 @@ def experiment_id(client: MlflowClient, name: str) -> str:
     if (experiment := client.get_experiment_by_name(name)) is None:
         # Left to itself, MLflow would put artefacts under whichever folder a job runs in.
         database = sqlite_file(client.tracking_uri)
-        artefacts = (database.parent / "mlartifacts").as_uri() if database else None
+        location = (database.parent / artefacts.FOLDER).as_uri() if database else None
         try:
-            return client.create_experiment(name, artefacts)
+            return client.create_experiment(name, location)
         except MlflowException:
             if (experiment := client.get_experiment_by_name(name)) is None:  # not just a race
                 raise
@@ -71,11 +84,21 @@ def experiment_id(client: MlflowClient, name: str) -> str:
 def find_or_create_run(
     client: MlflowClient, experiment: str, identity: str, name: str
 ) -> MlflowRun:
-    """Runs are found by a tag, so a job that is killed or moved never starts a second one."""
+    """Runs are found by a tag, so a job that is killed or moved never starts a second one.
+
+    A deleted run is restored: its registered versions still point at it.
+    """
     where = experiment_id(client, experiment)
-    found = client.search_runs([where], f"tags.`{ID_TAG}` = '{identity}'", max_results=1)
-    return found[0] if found else client.create_run(where, tags={ID_TAG: identity}, run_name=name)
+    found = client.search_runs([where], f"tags.`{ID_TAG}` = '{identity}'", ViewType.ALL)
+    if not found:
+        return client.create_run(where, tags={ID_TAG: identity}, run_name=name)
+    run = next((run for run in found if run.info.lifecycle_stage == "active"), found[0])
+    if run.info.lifecycle_stage != "active":
+        client.restore_run(run.info.run_id)
+    return run
 
 
 def check_connection(experiment: str) -> None:
-    experiment_id(connect(), experiment)
+    client = connect()
+    experiment_id(client, experiment)
+    client.search_registered_models(max_results=1)

@@ -15,6 +15,7 @@ from mlflow.exceptions import MlflowException
 from srdbm_dist.catalogue import describe, named
 from srdbm_dist.config import load_config
 from srdbm_dist.errors import UserError
+from srdbm_dist.tracking.artefacts import FOLDER, files_of, names_in
 from srdbm_dist.tracking.client import connect, explained
 from srdbm_dist.tracking.results import EVALUATION_PREFIX
 from srdbm_dist.tracking.runs import LABEL_TAG, MODEL_ARTEFACT, WEIGHTS_TAG
@@ -137,7 +138,12 @@ def downloaded(version: Version) -> Iterator[Path]:
         raise UserError(f"{version.uri} was not registered by srdbm. See `srdbm models list`.")
     with tempfile.TemporaryDirectory() as folder:
         with _asking():
-            copy = connect().download_artifacts(
-                version.run_id, f"{MODEL_ARTEFACT}/data/model", folder
-            )
+            client = connect()
+            files = files_of(client, run := client.get_run(version.run_id))
+            if MODEL_ARTEFACT not in names_in(files):
+                raise UserError(
+                    f"The files of {version.uri} are missing from {run.info.artifact_uri}. Copy "
+                    f"{FOLDER} along with the database, or `srdbm sync` the model's RUN."
+                )
+            copy = files.download_artifacts(f"{MODEL_ARTEFACT}/data/model", folder)
         yield Path(copy)

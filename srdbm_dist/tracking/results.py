@@ -1,17 +1,22 @@
 """Recording evaluations and other finished results."""
 
+import tempfile
 import time
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param
+from mlflow.entities import Metric, Param, RunTag
 
 from srdbm_dist.files import folder_label, json_digest, read_json
+from srdbm_dist.tracking.artefacts import files_of, names_in
 from srdbm_dist.tracking.client import connect, find_or_create_run
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT, write_receipt
 
 EVALUATION_PREFIX = "eval."
+RUN_TAG = "srdbm.run"
+_SUMMARY = "summary.json"
 
 
 def log_result(
@@ -21,6 +26,7 @@ def log_result(
     params: Mapping[str, Any],
     metrics: Iterable[tuple[str, float, int]],
     files: Iterable[Path],
+    tags: Mapping[str, str] | None = None,
 ) -> str:
     """One MLflow run for each distinct `params`. `metrics` are (key, value, step)."""
     run = find_or_create_run(client, experiment, json_digest(params), name)
@@ -34,31 +40,57 @@ def log_result(
                 if key not in run.data.metrics
             ],
             [Param(key, str(value)) for key, value in params.items()],
+            [RunTag(key, value) for key, value in (tags or {}).items()],
         )
-        for file in files:
-            client.log_artifact(run.info.run_id, str(file))
+    stored = files_of(client, run)
+    whole = names_in(stored) if run.info.status == "FINISHED" else set()
+    for file in files:
+        if file.name not in whole:
+            stored.log_artifact(str(file))
+    if run.info.status != "FINISHED":
         client.set_terminated(run.info.run_id)
     return run.info.run_id
 
 
 def log_evaluation(folder: Path) -> None:
     """Logs an EVAL folder, and attaches it to every registered version of its model."""
-    summary = read_json(folder / "summary.json")
-    client, settings = connect(), summary["settings"]
-    means = {name: spread["mean"] for name, spread in summary["metrics"].items()}
+    summary, client = read_json(folder / _SUMMARY), connect()
     run_id = log_result(
         client,
         summary["experiment"],
         folder_label(folder),
-        settings,
-        [(name, mean, 0) for name, mean in means.items() if mean is not None],
-        [folder / name for name in ("summary.json", "patients.csv", "report.html")],
+        summary["settings"],
+        [(name, mean, 0) for name, mean in _means(summary).items() if mean is not None],
+        [folder / name for name in (_SUMMARY, "patients.csv", "report.html")],
+        summary.get("tags"),
     )
+    _attach(client, summary, run_id)
+    write_receipt(folder / RESULT_RECEIPT)
+
+
+def attach_evaluations(client: MlflowClient, weights_sha256: str) -> None:
+    """Gives a version the scores that its model earned before it was registered."""
+    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
+    wanted = f"params.model = '{weights_sha256}' and attributes.status = 'FINISHED'"
+    for run in client.search_runs(experiments, wanted):
+        if _SUMMARY in names_in(stored := files_of(client, run)):
+            with tempfile.TemporaryDirectory() as folder:
+                summary = read_json(Path(stored.download_artifacts(_SUMMARY, folder)))
+            _attach(client, summary, run.info.run_id)
+
+
+def _means(summary: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: spread["mean"] for name, spread in summary["metrics"].items()}
+
+
+def _attach(client: MlflowClient, summary: Mapping[str, Any], run_id: str) -> None:
     if summary["run_id"] is None:
         return
     # Each evaluation has its own tags, so one on another cohort replaces nothing.
+    settings = summary["settings"]
     prefix = f"{EVALUATION_PREFIX}{settings['eval.split']}-{json_digest(settings)[:6]}."
-    facts = means | {"subjects": summary["subjects"], "run_id": run_id}
-    for version in client.search_model_versions(f"tags.`srdbm.run` = '{summary['run_id']}'"):
+    facts = _means(summary) | {"subjects": summary["subjects"], "run_id": run_id}
+    for version in client.search_model_versions(f"tags.`{RUN_TAG}` = '{summary['run_id']}'"):
         for name, value in facts.items():
-            client.set_model_version_tag(version.name, version.version, prefix + name, value)
+            if version.tags.get(prefix + name) != str(value):
+                client.set_model_version_tag(version.name, version.version, prefix + name, value)

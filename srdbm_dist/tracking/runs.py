@@ -20,7 +20,9 @@ from srdbm_dist.config.deciding import RUN_SECTIONS, deciding_settings
 from srdbm_dist.files import folder_label
 from srdbm_dist.store.model import ModelCard
 from srdbm_dist.store.run import Run
+from srdbm_dist.tracking.artefacts import files_of, names_in
 from srdbm_dist.tracking.client import connect, find_or_create_run
+from srdbm_dist.tracking.results import RUN_TAG, attach_evaluations
 
 WEIGHTS_TAG = "srdbm.weights_sha256"
 LABEL_TAG = "method_label"
@@ -37,13 +39,16 @@ warnings.filterwarnings("ignore", ".*An input example was not provided")
 class RunMirror:
     """After any failure, make a new one: it asks MLflow afresh what arrived."""
 
-    def __init__(self, run: Run, uri: str | None = None) -> None:
-        self._run, self._client = run, connect(uri)
+    def __init__(self, run: Run) -> None:
+        self._run, self._client = run, connect()
         config, facts = run.config(), run.facts()
         name = folder_label(run.path)
         remote = find_or_create_run(self._client, config.tracking.experiment, facts["id"], name)
         self._id, self._artefacts = remote.info.run_id, remote.info.artifact_uri
-        self._has_model = WEIGHTS_TAG in remote.data.tags
+        self._files = files_of(self._client, remote)
+        self._has_model = WEIGHTS_TAG in remote.data.tags and MODEL_ARTEFACT in names_in(
+            self._files
+        )
 
         settings = deciding_settings(config, *RUN_SECTIONS)
         params = [
@@ -59,8 +64,7 @@ class RunMirror:
             key: {metric.step for metric in self._client.get_metric_history(self._id, key)}
             for key in remote.data.metrics
         }
-        listed = self._client.list_artifacts(self._id, "samples")
-        self._sent_images = {Path(artefact.path).name for artefact in listed}
+        self._sent_images = names_in(self._files, "samples")
         self._status = remote.info.status
 
     def update(self, status: str) -> str | None:
@@ -71,7 +75,7 @@ class RunMirror:
             self._client.log_batch(self._id, metrics[start : start + _METRICS_PER_CALL])
         for image in sorted(self._run.samples.glob("step-*.png")):
             if image.name not in self._sent_images:
-                self._client.log_artifact(self._id, str(image), "samples")
+                self._files.log_artifact(str(image), "samples")
                 self._sent_images.add(image.name)
         model_uri = self._send_model() if self._run.is_complete else None
         if status != self._status:
@@ -95,12 +99,15 @@ class RunMirror:
         if not self._has_model:
             with tempfile.TemporaryDirectory() as folder:
                 _save_pyfunc(self._run.model, Path(folder, MODEL_ARTEFACT))
-                self._client.log_artifacts(self._id, folder)
-            self._client.log_artifact(self._id, str(self._run.path / "config.yaml"))
+                self._files.log_artifacts(folder)
+            self._files.log_artifact(str(self._run.path / "config.yaml"))
             self._client.set_tag(self._id, WEIGHTS_TAG, card.weights_sha256)
             self._has_model = True
-        name = self._run.facts().get("register")
-        return f"models:/{name}/{self._register(name, card)}" if name else None
+        if not (name := self._run.facts().get("register")):
+            return None
+        number = self._register(name, card)
+        attach_evaluations(self._client, card.weights_sha256)
+        return f"models:/{name}/{number}"
 
     def _register(self, name: str, card: ModelCard) -> str:
         for known in self._client.search_model_versions(f"run_id = '{self._id}'"):
@@ -114,7 +121,7 @@ class RunMirror:
         is_any = card.domain.acquisition is not None
         tags = {
             WEIGHTS_TAG: card.weights_sha256,
-            "srdbm.run": card.run_id,
+            RUN_TAG: card.run_id,
             "method": card.method.name,
             LABEL_TAG: describe(card).label,
             "factor": "any" if is_any else "x".join(map(str, card.domain.factor)),

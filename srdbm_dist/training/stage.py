@@ -1,6 +1,6 @@
 """A training run from start to finish: claim the folder, resume, train, export, track."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from srdbm_dist.training.export import export_model
 from srdbm_dist.training.loop.checkpoints import newest_whole_checkpoint
 from srdbm_dist.training.loop.schedule import Schedule
 from srdbm_dist.training.loop.stepping import run_loop
-from srdbm_dist.version import code_version
+from srdbm_dist.version import code_digest, code_version
 
 # A job that is being stopped has little time left; the next one catches MLflow up.
 HURRIED_SECONDS = 5
@@ -49,7 +49,13 @@ def train_model(
 
 
 def train_run(
-    store: Path, out: Path, config: Config, register: str | None, should_stop: Callable[[], bool]
+    store: Path,
+    out: Path,
+    config: Config,
+    register: str | None,
+    should_stop: Callable[[], bool],
+    will_continue: Callable[[], bool] = lambda: False,
+    job_tags: Mapping[str, str] | None = None,
 ) -> Path:
     """As `train_model`, for a job, whose launcher has given the warnings."""
     cohort, run = Store.open(store), Run(out)
@@ -57,8 +63,6 @@ def train_run(
     if register is not None:
         check_model_name(register)
     with ExitStack() as stack:
-        stack.callback(watchdog.dismiss)
-        watchdog.feed(config.train.stall_seconds)
         ranks = stack.enter_context(joined(config.train))
         check_trainable(config, ranks.count, cohort)
         is_complete = ranks.on_main(lambda: _claim(stack, run, cohort, config, register))
@@ -66,10 +70,12 @@ def train_run(
         status, patience = "FAILED", min(HURRIED_SECONDS, config.tracking.patience_seconds)
         try:
             if not is_complete:
+                if ranks.is_main:
+                    _introduce(run, job_tags or {})
                 _train(run, cohort, config, ranks, tracker, should_stop)
             status, patience = "FINISHED", config.tracking.patience_seconds
         except Interrupted:
-            status = "SCHEDULED"
+            status = "SCHEDULED" if will_continue() else "KILLED"
             raise
         finally:
             watchdog.dismiss()
@@ -82,7 +88,7 @@ def _claim(stack: ExitStack, run: Run, store: Store, config: Config, register: s
     """Takes the folder for as long as `stack` lasts. Returns whether training is complete."""
     run.check(config, store)
     refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
-    stack.enter_context(exclusive(run.path / ".train.lock", refusal))
+    stack.enter_context(exclusive(run.lock, refusal))
     run.check(config, store)  # again: the job that held the lock may have had other settings
     if not run.is_complete:
         remove_partials(run.path, run.checkpoints, run.samples)
@@ -91,6 +97,18 @@ def _claim(stack: ExitStack, run: Run, store: Store, config: Config, register: s
     if register:
         run.record(register=register)
     return run.is_complete
+
+
+def _introduce(run: Run, job_tags: Mapping[str, str]) -> None:
+    """First of all, so that a start that fails is known by its code and its job too."""
+    before = run.facts().get("tags", {})
+    digests = [*filter(None, before.get("code_digests", "").split(",")), code_digest()]
+    code = {
+        "code_version": code_version(),
+        "code_digest": code_digest(),
+        "code_digests": ",".join(dict.fromkeys(digests)),
+    }
+    run.record(tags=before | code | dict(job_tags))
 
 
 def _train(
@@ -111,9 +129,8 @@ def _train(
         progress.micro_batch = trainer.micro_batch
         if ranks.is_main:
             run.rewind_metrics(progress.step)
-            tags = {
+            tags = run.facts()["tags"] | {
                 "store_fingerprint": store.fingerprint(),
-                "code_version": code_version(),
                 "method": describe(config).label,
                 "engine": config.train.engine,
                 "ranks": ranks.count,

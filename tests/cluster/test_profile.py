@@ -1,8 +1,13 @@
+import re
+
 import pytest
 
 from srdbm_dist.cluster.network import job_port
+from srdbm_dist.cluster.options import by_name
 from srdbm_dist.cluster.profile import load_profile, parse_minutes
+from srdbm_dist.cluster.slurm_commands import NO_ANSWER
 from srdbm_dist.errors import UserError
+from tests.support import ROOT
 
 
 def profile_from(tmp_path, text):
@@ -60,3 +65,25 @@ def test_a_bad_profile_is_refused(tmp_path, text, cause):
 def test_ports_differ_between_jobs_and_avoid_the_ephemeral_range():
     ports = {job_port(job) for job in range(9_990_000, 10_000_000)}
     assert len(ports) == 10_000 and min(ports) >= 1024 and max(ports) < 32768
+
+
+@pytest.mark.parametrize(
+    ("options", "joined"),
+    [
+        (["gres=tmp:10G,nic:1", "gres=tmp:20G"], {"gres": "tmp:20G,nic:1"}),
+        (["exclude=n[1,3]", "exclude=m[3,5]", "hold"], {"exclude": "n[1,3],m[3,5]", "hold": None}),
+    ],
+)
+def test_lists_in_repeated_options_are_joined(options, joined):
+    assert by_name(options) == joined
+
+
+def test_the_profiles_in_the_guide_load(tmp_path):
+    examples = re.findall(r"(?s)```yaml\n(.*?)```", (ROOT / "docs/slurm.md").read_text())
+    train = [profile_from(tmp_path, text).resources("train") for text in examples]
+    assert train[0].setup and train[1].python[0] == "apptainer" and train[2].srun_options
+
+
+def test_the_batch_script_and_the_commands_agree_on_what_is_no_answer():
+    text = (ROOT / "srdbm_dist/cluster/batch.sh").read_text()
+    assert "".join(re.findall(r"SRDBM_NO_ANSWER\+?='(.*)'", text)) == NO_ANSWER

@@ -3,24 +3,30 @@
 import os
 import re
 import shutil
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
-import psutil
 import pytest
-import yaml
 
+from tests.slurm import (
+    await_requeue,
+    await_steps,
+    dev_cluster,
+    drain,
+    profile,
+    queue,
+    rank_process,
+    slurm,
+    using,
+)
 from tests.support import (
     MICRO,
     ROOT,
     assert_identical,
     assert_same_to_rounding,
     campaign,
-    last_step,
     phantom,
     read_csv,
     read_json,
@@ -28,7 +34,6 @@ from tests.support import (
     save,
     tracked_runs,
     tracked_steps,
-    wait_until,
 )
 
 pytestmark = pytest.mark.xdist_group("slurm")
@@ -39,78 +44,14 @@ ENDLESS = "train.steps=1000000"
 
 @pytest.fixture(scope="module")
 def slurm_conf():
-    if os.geteuid() or not shutil.which("slurmctld", path=os.environ["PATH"] + ":/usr/sbin"):
-        give_up = pytest.fail if os.environ.get("SRDBM_REQUIRE_SLURM") else pytest.skip
-        give_up("the test cluster needs root, and Debian's slurm-wlm and munge")
-    script = ROOT / "slurm" / "dev_cluster.sh"
-    with tempfile.TemporaryDirectory(prefix="slurm-") as folder:
-        subprocess.run([script, "up", folder], check=True)
-        daemons = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
-        yield f"{folder}/slurm.conf"
-        subprocess.run([script, "down", folder], check=True)
-        assert len(daemons) == 4
-        assert not [d for d in daemons if d.is_running() and d.status() != psutil.STATUS_ZOMBIE]
+    with dev_cluster() as conf:
+        yield conf
 
 
 @pytest.fixture(autouse=True)
 def cluster(slurm_conf, monkeypatch):
-    monkeypatch.setenv("SLURM_CONF", slurm_conf)
-    yield
-    if left := queue():
-        slurm("scancel", *left)
-        drain()
-
-
-def slurm(*command):
-    return subprocess.run(
-        list(map(str, command)), capture_output=True, text=True, check=True
-    ).stdout
-
-
-def queue():
-    return slurm("squeue", "-h", "-o", "%A").split()
-
-
-def drain():
-    wait_until(lambda: not queue(), 300, interval=0.5)
-
-
-def profile(**sections):
-    Path("site.yaml").write_text(yaml.safe_dump(sections))
-    return "site.yaml"
-
-
-def restarts(job):
-    return int(re.search(r"Restarts=(\d+)", slurm("scontrol", "show", "job", job))[1])
-
-
-def await_requeue(job, count):
-    wait_until(
-        lambda: (
-            restarts(job) == count and "PENDING" in slurm("squeue", "-h", "-j", job, "-o", "%T")
-        ),
-        interval=0.3,
-    )
-
-
-def await_steps(out, count=5):
-    goal = last_step(out) + count
-    wait_until(lambda: last_step(out) >= goal)
-
-
-def rank_process(job, rank):
-    """The Python process of one task of a job that this test queued."""
-    for process in psutil.process_iter(["environ", "cmdline"]):
-        variables, command = process.info["environ"] or {}, process.info["cmdline"] or []
-        wanted = {
-            "SLURM_CONF": os.environ["SLURM_CONF"],
-            "SLURM_JOB_ID": job,
-            "SLURM_PROCID": str(rank),
-        }
-        is_task = "submitit.core._submit" in command and "srun" not in command[0]
-        if wanted.items() <= variables.items() and is_task:
-            return process
-    raise LookupError(rank)
+    with using(slurm_conf, monkeypatch):
+        yield
 
 
 def test_one_submission_runs_the_graph_and_odd_text_stays_text(

@@ -1,15 +1,13 @@
 import os
-import signal
 import socket
 import subprocess
 import sys
-import urllib.request
-from contextlib import suppress
 
 import numpy as np
 import pytest
 
 from srdbm_dist import load_config, load_model
+from tests.mlflow_server import Server
 from tests.support import (
     MICRO,
     assert_identical,
@@ -95,49 +93,6 @@ def test_four_runs_share_one_new_sqlite_file(store, tmp_path):
         tmp_path / "log"
     ).read_text()
     assert [tracked_steps(client, v.run_id) for v in versions] == [list(range(1, 13))] * 4
-
-
-class Server:
-    def __init__(self, folder):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
-        self.folder, self.uri, self.process = folder, f"http://127.0.0.1:{self.port}", None
-
-    def start(self):
-        command = [
-            sys.executable,
-            "-m",
-            "mlflow",
-            "server",
-            "--host",
-            "127.0.0.1",
-            "--port",
-            str(self.port),
-            "--workers",
-            "1",
-        ]
-        command += [
-            "--backend-store-uri",
-            f"sqlite:///{self.folder}/mlflow.db",
-            "--artifacts-destination",
-            str(self.folder / "served"),
-        ]
-        with (self.folder / "server.log").open("a") as log:
-            environment = os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"}
-            self.process = subprocess.Popen(
-                command, stdout=log, stderr=log, env=environment, start_new_session=True
-            )
-        wait_until(self.is_up, interval=0.3)
-
-    def is_up(self):
-        with suppress(OSError):
-            return urllib.request.urlopen(self.uri + "/health", timeout=5).status == 200
-
-    def stop(self):
-        if self.process:
-            os.killpg(self.process.pid, signal.SIGKILL)
-            self.process.wait()
-            self.process = None
 
 
 @pytest.fixture

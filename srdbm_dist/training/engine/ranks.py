@@ -16,8 +16,12 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.machine import LOOPBACK, keep_freed_memory
 from srdbm_dist.networks.precision import choose_device, describe_device
+from srdbm_dist.training.engine import watchdog
 
 T = TypeVar("T")
+
+_NEVER = timedelta(days=24)  # as milliseconds, about the most that 32 bits hold
+_DEFAULT_TIMEOUTS = ("default_pg_timeout", "default_pg_nccl_timeout")
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,32 @@ class Ranks:
 
 @contextmanager
 def joined(config: TrainConfig) -> Iterator[Ranks]:
-    """Joins the ranks that torch's usual variables describe. Without them, runs alone."""
+    """Joins the ranks that torch's usual variables describe, under the watchdog.
+
+    Without those variables, runs alone.
+    """
+    watchdog.feed(config.stall_seconds)
+    try:
+        with _without_timeouts(), _connected(config) as ranks:
+            yield ranks
+    finally:
+        watchdog.dismiss()
+
+
+@contextmanager
+def _without_timeouts() -> Iterator[None]:
+    """torch's would count a suspension too. DeepSpeed's own groups take these defaults."""
+    defaults = dist.distributed_c10d
+    before = {name: getattr(defaults, name, None) for name in _DEFAULT_TIMEOUTS}
+    vars(defaults).update(dict.fromkeys(before, _NEVER))
+    try:
+        yield
+    finally:
+        vars(defaults).update(before)
+
+
+@contextmanager
+def _connected(config: TrainConfig) -> Iterator[Ranks]:
     index, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     local_index = int(os.environ.get("LOCAL_RANK", 0))
     local_count = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
@@ -83,16 +112,15 @@ def joined(config: TrainConfig) -> Iterator[Ranks]:
         yield Ranks(0, 1, 0, 1, device)
         return
 
-    timeout = timedelta(seconds=config.stall_seconds)
     dist.init_process_group(
         "nccl" if device.type == "cuda" else "gloo",
-        store=_rendezvous(index, count, timeout),
+        store=_rendezvous(index, count),
         rank=index,
         world_size=count,
-        timeout=timeout,
+        timeout=_NEVER,
         device_id=device if device.type == "cuda" else None,
     )
-    messages = dist.new_group(backend="gloo", timeout=timeout)
+    messages = dist.new_group(backend="gloo", timeout=_NEVER)
     all_are_here = count == 1
     try:
         yield Ranks(index, count, local_index, local_count, device, messages)
@@ -121,7 +149,7 @@ def _bind_device(config: TrainConfig, local_index: int, local_count: int) -> tor
     return torch.device("cuda", local_index)
 
 
-def _rendezvous(index: int, count: int, timeout: timedelta) -> dist.Store | None:
+def _rendezvous(index: int, count: int) -> dist.Store | None:
     """None leaves it to torch, whose store listens on every interface."""
     if count == 1:
         return dist.HashStore()
@@ -129,4 +157,4 @@ def _rendezvous(index: int, count: int, timeout: timedelta) -> dist.Store | None
         return None
     port = int(os.environ["MASTER_PORT"])
     listener = socket.create_server((LOOPBACK, port)).detach() if index == 0 else None
-    return dist.TCPStore(LOOPBACK, port, count, index == 0, timeout, master_listen_fd=listener)
+    return dist.TCPStore(LOOPBACK, port, count, index == 0, _NEVER, master_listen_fd=listener)

@@ -1,6 +1,5 @@
 """The training loop."""
 
-import time
 from collections.abc import Callable
 from contextlib import closing
 
@@ -13,6 +12,7 @@ from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop.checkpoints import Saver
+from srdbm_dist.training.loop.clock import AwakeClock
 from srdbm_dist.training.loop.journal import Journal
 from srdbm_dist.training.loop.schedule import Progress, Schedule
 from srdbm_dist.training.loop.validation import validate
@@ -34,9 +34,13 @@ def run_loop(
     is_last = schedule.fraction_done(progress) == 1
     watchdog.feed(train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1))
     saver = Saver(run.checkpoints, train.keep_checkpoints, ranks)
-    with closing(saver), console.progress("Training", visible=ranks.is_main) as show:
+    with (
+        closing(saver),
+        closing(AwakeClock()) as clock,
+        console.progress("Training", visible=ranks.is_main) as show,
+    ):
         journal = Journal(run, train, ranks, schedule, progress, show)
-        origin = time.monotonic() - progress.seconds
+        origin = clock.now() - progress.seconds
         while not is_last:
             rate = schedule.learning_rate(progress)
             results = trainer.step(next(trainer.batches), rate, schedule.ema_decay(progress))
@@ -44,7 +48,7 @@ def run_loop(
 
             # Signals and clocks differ between ranks, which must all decide alike.
             must_stop, cannot_save, seconds = ranks.largest(
-                should_stop(), saver.has_failed, time.monotonic() - origin
+                should_stop(), saver.has_failed, clock.now() - origin
             )
             schedule.advance(progress, seconds)
             journal.note(results, rate)
@@ -58,9 +62,9 @@ def run_loop(
                 or seconds - saved_at >= 60 * train.checkpoint_minutes
             )
             if validates:
-                started = time.monotonic()
+                started = clock.now()
                 journal.write(validate(trainer, store, config, ranks, run, progress.step))
-                origin += time.monotonic() - started  # validation is not training time
+                origin += clock.now() - started  # validation is not training time
             elif saves or journal.is_due:
                 journal.write({})
             if saves:

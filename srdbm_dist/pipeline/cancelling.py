@@ -1,0 +1,21 @@
+"""Ending the work in a folder."""
+
+from pathlib import Path
+
+from srdbm_dist.cluster.states import cancel_jobs
+from srdbm_dist.pipeline.status import require_stage_folders
+from srdbm_dist.store.run import Run
+from srdbm_dist.tracking.background import Tracker
+from srdbm_dist.tracking.receipts import PROGRESS, is_received
+
+PATIENCE_SECONDS = 30
+
+
+def cancel_all(out: Path) -> list[str]:
+    """Returns the names of the jobs. The last stage goes first, so that nothing starts between."""
+    ended = {folder: cancel_jobs(folder) for folder in require_stage_folders(out)[::-1]}
+    for folder, jobs in ended.items():
+        # A running job tells MLflow itself, but one that waits after a requeue cannot.
+        if jobs and jobs[0].state == "queued" and is_received(folder / PROGRESS):
+            Tracker(Run(folder)).close("KILLED", PATIENCE_SECONDS)
+    return [job.name for jobs in ended.values() for job in jobs]

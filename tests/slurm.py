@@ -1,0 +1,167 @@
+"""Real Slurm daemons for the tests, and ways to look at and disturb their jobs."""
+
+import os
+import re
+import shutil
+import subprocess
+import tempfile
+import threading
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+import yaml
+
+from tests.support import ROOT, last_step, wait_until
+
+MESSAGE_TIMEOUT = 3
+STRICT_SITE = (
+    *("--accounting", "MaxArraySize=4", f"MessageTimeout={MESSAGE_TIMEOUT}"),
+    "PartitionName=abrupt PriorityTier=1 PreemptMode=CANCEL",
+    "PartitionName=hidden Hidden=YES MaxTime=2:00:00",
+    "PartitionName=short MaxTime=10",
+)
+HELD = {"options": ["hold"]}
+
+
+def require(*programs):
+    path = os.environ["PATH"] + ":/usr/sbin"
+    if os.geteuid() or not all(shutil.which(program, path=path) for program in programs):
+        give_up = pytest.fail if os.environ.get("SRDBM_REQUIRE_SLURM") else pytest.skip
+        give_up(f"the test cluster needs root, and {', '.join(programs)}; see .ci/run")
+
+
+@contextmanager
+def dev_cluster(*policies):
+    """Yields the path of its slurm.conf."""
+    has_accounting = "--accounting" in policies
+    require("slurmctld", "munged", *("slurmdbd", "mariadbd") * has_accounting)
+    script = ROOT / "slurm" / "dev_cluster.sh"
+    with tempfile.TemporaryDirectory(prefix="slurm-") as folder:
+        Path(folder).chmod(0o755)
+        subprocess.run([script, "up", folder, *policies], check=True)
+        daemons = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
+        yield f"{folder}/slurm.conf"
+        subprocess.run([script, "down", folder], check=True)
+        assert len(daemons) == 4 + 2 * has_accounting
+        assert not [d for d in daemons if d.is_running() and d.status() != psutil.STATUS_ZOMBIE]
+
+
+@contextmanager
+def using(conf, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("SLURM_CONF", conf)
+        yield
+        if left := queue():
+            slurm("scancel", *left)
+            drain()
+
+
+def slurm(*command):
+    return subprocess.run(
+        list(map(str, command)), capture_output=True, text=True, check=True
+    ).stdout
+
+
+def queue():
+    return slurm("squeue", "-h", "--all", "-o", "%A").split()
+
+
+def drain():
+    wait_until(lambda: not queue(), 300, interval=0.5)
+
+
+def profile(**sections):
+    Path("site.yaml").write_text(yaml.safe_dump(sections))
+    return "site.yaml"
+
+
+def restarts(job):
+    return int(re.search(r"Restarts=(\d+)", slurm("scontrol", "show", "job", job))[1])
+
+
+def await_requeue(job, count):
+    wait_until(
+        lambda: (
+            restarts(job) == count and "PENDING" in slurm("squeue", "-h", "-j", job, "-o", "%T")
+        ),
+        interval=0.3,
+    )
+
+
+def await_steps(out, count=5):
+    goal = last_step(out) + count
+    wait_until(lambda: last_step(out) >= goal)
+
+
+def rank_process(job, rank):
+    """The Python process of one task of a job that this test queued."""
+    for process in psutil.process_iter(["environ", "cmdline"]):
+        variables, command = process.info["environ"] or {}, process.info["cmdline"] or []
+        wanted = {
+            "SLURM_CONF": os.environ["SLURM_CONF"],
+            "SLURM_JOB_ID": job,
+            "SLURM_PROCID": str(rank),
+        }
+        is_task = command[1:2] == ["-u"]
+        if wanted.items() <= variables.items() and is_task:
+            return process
+    raise LookupError(rank)
+
+
+def jobs():
+    """The ids of the queued jobs, by srdbm's names for them."""
+    rows = (line.split() for line in slurm("squeue", "-h", "--all", "-o", "%F %j").splitlines())
+    return {name.split("-")[1]: number for number, name in rows}
+
+
+def shown(job):
+    return slurm("scontrol", "show", "job", job)
+
+
+@contextmanager
+def paused_controller():
+    pid_file = Path(os.environ["SLURM_CONF"]).with_name("slurmctld.pid")
+    controller = psutil.Process(int(pid_file.read_text()))
+    controller.suspend()
+    try:
+        yield
+    finally:
+        controller.resume()
+
+
+@contextmanager
+def pausing_at(folder, program, when, seconds=MESSAGE_TIMEOUT + 1):
+    """Yields a PATH on which `program`, the first time that its words match, meets a pause.
+
+    The command and its time-out are real. With `seconds` of None, the pause lasts to the end.
+    """
+    shim = Path(tempfile.mkdtemp(dir=folder))
+    shim.chmod(0o777)
+    (shim / program).write_text(
+        f'#!/bin/bash\nif [[ "$*" == {when} && ! -e {shim}/asked ]]; then\n'
+        f"touch {shim}/asked; until [[ -e {shim}/paused ]]; do sleep 0.05; done\n"
+        f'fi\nexec {shutil.which(program)} "$@"\n'
+    )
+    (shim / program).chmod(0o755)
+    is_over = threading.Event()
+
+    def pause():
+        while not (shim / "asked").exists():
+            if is_over.is_set():
+                return
+            time.sleep(0.05)
+        with paused_controller():
+            (shim / "paused").touch()
+            is_over.wait(seconds)
+
+    thread = threading.Thread(target=pause)
+    thread.start()
+    try:
+        yield f"{shim}:{os.environ['PATH']}"
+    finally:
+        is_over.set()
+        thread.join()
+    assert (shim / "paused").exists()

@@ -1,0 +1,108 @@
+"""MLflow ends up saying what the folders say, whatever happened to it meanwhile."""
+
+import shutil
+
+import numpy as np
+import pytest
+
+from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist.cli import main
+from srdbm_dist.errors import Interrupted
+from tests.support import MICRO, mlflow_client, phantom, read_json, tracked_runs
+
+TRACKED = ("-c", MICRO, "tracking.enabled=true")
+
+
+@pytest.fixture
+def register(cli, store, trained):
+    shutil.copytree(trained, "run")
+    return lambda name: cli("train", store, "--out", "run", "--register", name, *TRACKED)
+
+
+def assert_is_the_model(reference, trained):
+    lr = phantom(0, (7, 9, 3))
+    np.testing.assert_array_equal(*(load_model(m).upsample(lr) for m in (reference, trained)))
+
+
+@pytest.mark.parametrize("carry", [shutil.move, shutil.copytree], ids=["moved", "copied"])
+def test_a_database_works_wherever_it_is_taken(
+    register, empty_database, trained, tmp_path, monkeypatch, carry
+):
+    (tmp_path / "cluster").mkdir()
+    shutil.copy(empty_database, "cluster")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///cluster/mlflow.db")
+    register("brain")
+    carry("cluster", "my laptop")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///my laptop/mlflow.db")
+    assert_is_the_model("models:/brain/1", trained)
+    (version,) = mlflow_client().search_model_versions()
+    here = (tmp_path / "my laptop/mlartifacts").as_uri()
+    assert mlflow_client().get_model_version_download_uri("brain", "1").startswith(here)
+    assert version.source.startswith(here)
+
+
+def test_sync_sends_files_that_were_lost(cli, client, register, store, trained):
+    register("brain")
+    shutil.rmtree("mlartifacts")
+    assert "srdbm sync" in cli("evaluate", "models:/brain/1", store, "--out", "eval", code=2)
+    cli("sync", "run")
+    assert_is_the_model("models:/brain/1", trained)
+
+
+def test_every_name_has_the_scores_and_a_deleted_run_makes_no_twin(
+    cli, client, register, store, tmp_path
+):
+    cli("evaluate", "run", store, "--out", "eval", "--jobs", 1)
+    psnr = read_json(tmp_path / "eval/summary.json")["metrics"]["psnr"]["mean"]
+    for name in ("first", "second"):
+        register(name)
+        assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", name)
+    client.delete_run(client.get_model_version("second", "1").run_id)
+    cli("sync", "run")
+    assert len(client.search_model_versions()) == 2 == len(tracked_runs(client))
+
+
+def test_another_mlflow_gets_the_model_too(
+    cli, client, register, empty_database, trained, monkeypatch
+):
+    register("brain")
+    for name in ("new", "registry"):
+        shutil.copy(empty_database, f"{name}.db")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///new.db")
+    assert "MLflow is behind. This went to sqlite" in cli("status", "run")
+    assert "Registered as models:/brain/1" in register("brain")
+    assert "behind" not in cli("status", "run") and "brain/1" in cli("models", "list")
+
+    monkeypatch.setenv("MLFLOW_REGISTRY_URI", "sqlite:///registry.db")
+    register("apart")
+    assert_is_the_model("models:/apart/1", trained)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///registry.db")
+    monkeypatch.delenv("MLFLOW_REGISTRY_URI")
+    assert [v.name for v in mlflow_client().search_model_versions()] == ["apart"]
+
+
+def test_status_says_when_mlflow_lacks_a_result(cli, client, store, trained, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setenv("MLFLOW_TRACKING_URI", "nothing://here")
+        cli("train", store, "--out", "run", *TRACKED)
+        cli("evaluate", trained, store, "--out", "eval", "--jobs", 1)
+    for folder in ("run", "eval"):
+        assert "MLflow is behind. It lacks" in cli("status", folder)
+        cli("sync", folder)
+        assert "behind" not in cli("status", folder)
+
+
+def test_a_stopped_run_is_killed_and_a_crashed_one_failed(cli, client, store, tmp_path):
+    config = load_config(MICRO, ["tracking.enabled=true"])
+    with pytest.raises(Interrupted):
+        train_model(store, "run", config, should_stop=lambda: True)
+    cli("sync", "run")
+    assert tracked_runs(client)[0].info.status == "KILLED"
+
+    broken = shutil.copytree(store, tmp_path / "broken")
+    for shard in broken.glob("shards/*.tar"):
+        shard.write_bytes(b"\xff" * shard.stat().st_size)
+    with pytest.raises(SystemExit):
+        main(["train", str(broken), "--out", "run", *TRACKED])
+    cli("sync", "run")
+    assert tracked_runs(client)[0].info.status == "FAILED"

@@ -1,0 +1,73 @@
+"""MLflow as sites run it: older, behind a login, and known by name."""
+
+import re
+import socket
+import subprocess
+import sys
+import urllib.request
+
+import numpy as np
+import pytest
+
+from srdbm_dist import load_model
+from tests.mlflow_server import PASSWORD, Server
+from tests.slurm import dev_cluster, using
+from tests.support import MICRO, ROOT, mlflow_client, phantom, tracked_steps
+
+pytestmark = pytest.mark.slow
+
+OLD = ("mlflow-skinny==2.22.1", "sqlalchemy==2.0.43")
+
+
+@pytest.fixture
+def server(tmp_path_factory, monkeypatch):
+    server = Server(tmp_path_factory.mktemp("server"))
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.uri)
+    yield server
+    server.stop()
+
+
+def log_in(monkeypatch):
+    monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "admin")
+    monkeypatch.setenv("MLFLOW_TRACKING_PASSWORD", PASSWORD)
+
+
+def test_a_2_x_server_gets_everything_and_gives_it_back(cli, server, store):
+    old = server.folder / "old"
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", old]
+    subprocess.run([*install, *OLD], check=True)
+    server.start(PYTHONPATH=str(old))
+    assert urllib.request.urlopen(server.uri + "/version").read() == b"2.22.1"
+    cli("train", store, "--out", "run", "--register", "brain", "-c", MICRO, "tracking.enabled=true")
+    cli("evaluate", "models:/brain/1", store, "--out", "eval", "--jobs", 1)
+    cli("sync", "run")
+    cli("models", "promote", "brain", 1, "champion")
+    assert "2 subjects" in cli("models", "show", "brain@champion")
+    (version,) = mlflow_client().search_model_versions()
+    assert tracked_steps(mlflow_client(), version.run_id) == list(range(1, 13))
+    lr = phantom(0, (7, 9, 3))
+    ours, theirs = (load_model(name).upsample(lr) for name in ("run", "models:/brain/1"))
+    np.testing.assert_array_equal(ours, theirs)
+
+
+def test_a_job_logs_in_without_the_password_on_disk(cli, server, store, tmp_path, monkeypatch):
+    (hosts,) = re.findall(r"--allowed-hosts '?([^' \n]+)", (ROOT / "docs/slurm.md").read_text())
+    server.start("--allowed-hosts", hosts.replace("5000", str(server.port)), needs_login=True)
+    command = ("train", store, "--out", "run", "--register", "brain", "-c", MICRO, "--on", "slurm")
+    command += ("tracking.enabled=true", "--wait")
+    monkeypatch.setenv("SBATCH_EXPORT", "NONE")
+    with dev_cluster() as conf, using(conf, monkeypatch):
+        assert "it needs a login" in cli(*command, code=2)
+        log_in(monkeypatch)
+        cli(*command)
+    assert "models:/brain/1" in cli("models", "list") and not (tmp_path / "mlflow.db").exists()
+    files = [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert files and not [path for path in files if PASSWORD.encode() in path.read_bytes()]
+
+    look_up = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *rest: look_up("127.0.0.1", *rest))
+    monkeypatch.setenv("no_proxy", "*")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://mlhost:{server.port}")
+    assert "models:/brain/1" in cli("models", "list")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://unlisted:{server.port}")
+    assert "--allowed-hosts" in cli("models", "list", code=2)

@@ -1,0 +1,46 @@
+import signal
+import subprocess
+import sys
+import time
+
+import psutil
+import pytest
+
+PROGRAM = """
+import time
+from srdbm_dist.training.engine import watchdog
+watchdog.feed(2)
+print(flush=True)
+def stuck_here():
+    {}
+stuck_here()
+"""
+
+
+def started(line):
+    command = [sys.executable, "-c", PROGRAM.format(line)]
+    pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
+    process = subprocess.Popen(command, text=True, **pipes)
+    process.stdout.readline()
+    return process
+
+
+@pytest.mark.parametrize(
+    ("line", "code"),
+    [("time.sleep(100)", 1), ("sum(range(10**12))", -signal.SIGKILL)],
+    ids=["blocked", "holding the GIL"],
+)
+def test_a_hung_process_ends_and_shows_where(line, code):
+    process = started(line)
+    assert "in stuck_here" in process.communicate(timeout=60)[1] and process.returncode == code
+
+
+def test_time_spent_suspended_does_not_count():
+    process = started("input()")
+    family = [psutil.Process(process.pid), *psutil.Process(process.pid).children()]
+    for member in family:
+        member.suspend()
+    time.sleep(4)
+    for member in family:
+        member.resume()
+    assert process.communicate("\n", timeout=60)[1] == "" and process.returncode == 0
