@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.regions import Region, scaled
@@ -41,3 +42,13 @@ def blending_weights(tiles: Sequence[Region]) -> list[np.ndarray]:
     for tile in tiles:
         total[tile] += window
     return [window / total[tile] for tile in tiles]
+
+
+def keep_flat_parts(result: np.ndarray, lr: np.ndarray, factor: Sequence[int]) -> None:
+    """Puts the input back where it equals all eight neighbours, as masked background does.
+
+    A tile that holds only a speck of anatomy is unlike any training crop, and fills with haze.
+    """
+    is_flat = ndimage.minimum_filter(lr, 3) == ndimage.maximum_filter(lr, 3)
+    rows, columns = (np.arange(n) // times for n, times in zip(result.shape, factor, strict=True))
+    np.copyto(result, lr[np.ix_(rows, columns)], where=is_flat[np.ix_(rows, columns)])

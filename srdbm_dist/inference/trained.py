@@ -19,7 +19,12 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.files import file_digest
 from srdbm_dist.inference.consistency import made_consistent
 from srdbm_dist.inference.protocol import Model, Restoration
-from srdbm_dist.inference.slice_tiles import blending_weights, overlapping_tiles, tile_geometry
+from srdbm_dist.inference.slice_tiles import (
+    blending_weights,
+    keep_flat_parts,
+    overlapping_tiles,
+    tile_geometry,
+)
 from srdbm_dist.inference.tiles import tiles
 from srdbm_dist.methods import build_method, endpoints
 from srdbm_dist.methods.batches import Batch
@@ -30,7 +35,7 @@ from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.regions import aligned, cut, grown, scaled, with_margin, within
-from srdbm_dist.scans.slices import lr_context, slice_geometry
+from srdbm_dist.scans.slices import NEIGHBOURS, lr_context, slice_geometry
 from srdbm_dist.scans.thick_slices import on_hr_pixels, with_noise_level
 from srdbm_dist.store.model import WEIGHTS, ModelCard, Sampling
 
@@ -205,7 +210,7 @@ class TrainedModel(Model):
         jobs = []
         for row, tile in itertools.product(range(len(distinct)), range(len(squares))):
             # A network that trained on crops of anatomy has never met an empty one.
-            if self.sample.tile and not np.ptp(seen := context(row, tile)):
+            if self.sample.tile and not np.ptp(seen := context(row, tile)[NEIGHBOURS]):
                 result[:, :, row][places[tile]] += weights[tile] * seen.flat[0]
             else:
                 jobs.append((row, tile))
@@ -222,6 +227,9 @@ class TrainedModel(Model):
                 for (row, tile), image in zip(some, self._on_host(images), strict=True):
                     result[:, :, row][places[tile]] += weights[tile] * image
                 show((start + len(some)) / len(jobs), f"{row + 1} of {len(distinct)} slices")
+        if self.sample.tile:
+            for row, index in enumerate(distinct):
+                keep_flat_parts(result[:, :, row], stack[index // factor[2]], factor[:2])
         return result.T[copies].T
 
     def _on_device(self, values: Any) -> torch.Tensor:

@@ -56,12 +56,20 @@ def test_tiles_that_disagree_leave_no_seam():
     assert max(np.abs(np.diff(added, axis=axis)).max() for axis in (0, 1)) < 0.2 * np.ptp(added)
 
 
-def test_an_empty_tile_stays_empty():
+def test_background_stays_empty_from_one_pixel_beyond_the_anatomy():
     lr = np.zeros((20, 20, 2))
     lr[:6, :6] = np.random.default_rng(0).random((6, 6, 2))
     result = model_of(lambda images: images + 1, 16).upsample(lr)
-    assert result[:24, :24].min() > 0.1
-    np.testing.assert_allclose(result[40:], 0, atol=1e-6)
+    assert result[:28, :28].min() > 0.1
+    np.testing.assert_allclose(result[28:], 0, atol=1e-6)
+
+
+def test_an_empty_tile_stays_empty_beside_a_slice_that_is_not():
+    lr = np.zeros((20, 20, 2))
+    lr[..., 0] = np.random.default_rng(0).random((20, 20))
+    result = model_of(lambda images: images + 1, 16).upsample(lr)
+    assert result[..., :4].min() > 0.1
+    np.testing.assert_allclose(result[..., 4:], 0, atol=1e-6)
 
 
 def test_a_model_keeps_its_tile_unless_given_another(store, tmp_path):
@@ -75,6 +83,7 @@ def test_a_model_keeps_its_tile_unless_given_another(store, tmp_path):
         for tile in ([], ["sample.tile=16"], ["sample.tile=null"], ["sample.tile=99"])
     )
     np.testing.assert_array_equal(own, same)
+    own, whole, large = (image[8:-8, 8:-8, 4:8] for image in (own, whole, large))  # the anatomy
     assert own != pytest.approx(whole, abs=1e-4) and large == pytest.approx(whole, abs=1e-4)
 
 
