@@ -55,10 +55,10 @@ srdbm_export_address() {
 
 srdbm_should_requeue() {
     # With PreemptMode=CANCEL, Slurm does not do it. The jobs behind wait while this script runs.
-    srdbm_log_says 'JOB .* CANCELLED .* DUE TO PREEMPTION' && return
+    srdbm_log_says 'JOB .* CANCELLED .* DUE TO PREEMPTION' && return 0
     if srdbm_log_says 'JOB .* CANCELLED '; then
         [[ -e $SRDBM_JOB_STOP_FILE ]] && srdbm_log_says 'JOB .* DUE TO TIME LIMIT'
-        return
+        return $? # in a trap, a bare return gives the status from before the trap
     fi
     if ! srdbm_ask squeue --noheader --all -t all -j "$srdbm_job" -O State,PreemptTime,Reason; then
         echo "srdbm: cannot requeue: $srdbm_answer"

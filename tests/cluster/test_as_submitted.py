@@ -98,7 +98,14 @@ def image(tmp_path):
         (root / name).symlink_to(f"usr/{name}")
     borrowed = ["/usr", sys.base_prefix, sys.prefix, os.environ["HOME"], tmp_path.parents[1]]
     masked = [f"/dev/null:{shutil.which(name)}" for name in ("scontrol", "squeue")]
-    command = ["apptainer", "exec", "--bind", ",".join(map(str, borrowed + masked)), str(root)]
+    command = [
+        "apptainer",
+        "exec",
+        "--no-privs",
+        "--bind",
+        ",".join(map(str, borrowed + masked)),
+        str(root),
+    ]
     if subprocess.run([*command, "true"]).returncode:
         pytest.skip("Apptainer cannot run containers here")
     assert subprocess.run([*command, "scontrol", "--version"]).returncode

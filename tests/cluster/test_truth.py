@@ -164,7 +164,7 @@ def test_another_clusters_slurm_is_not_taken_at_its_word(cli, store, monkeypatch
 @pytest.mark.slow
 def test_a_run_outlives_what_a_site_does_to_it(cli, client, store, tmp_path):
     out, site = tmp_path / "run", profile(train={"partition": "abrupt", "cpus": 2})
-    settings = ("-c", MICRO, "train.steps=1000000", "train.stall_seconds=20", "train.minutes=60")
+    settings = ("-c", MICRO, "train.steps=1000000", "train.stall_seconds=15", "train.minutes=60")
     settings += ("tracking.enabled=true", "train.log_every=1")
     cli("train", store, "--out", out, "--on", site, "--nodes", 2, *settings)
     cli("evaluate", out, store, "--out", "eval", "--on", site, "--jobs", 1)
@@ -174,14 +174,14 @@ def test_a_run_outlives_what_a_site_does_to_it(cli, client, store, tmp_path):
     await_steps(out)
     started = time.time()
     slurm("scontrol", "suspend", job)
-    time.sleep(25)
+    time.sleep(20)
     assert "suspended by Slurm" in cli("status", out)
     slurm("scontrol", "resume", job)
     time.sleep(2)
     await_steps(out)
     rows = [row for row in metrics_of(out) if "train_seconds" in row]
     assert rows[0]["time"] < started and restarts(job) == 0
-    assert rows[-1]["train_seconds"] - rows[0]["train_seconds"] < time.time() - rows[0]["time"] - 15
+    assert rows[-1]["train_seconds"] - rows[0]["train_seconds"] < time.time() - rows[0]["time"] - 10
 
     slurm("sbatch", "-p", "urgent", "-N2", "-c2", "-o", "/dev/null", "--wrap", "true")
     await_requeue(job, 1)

@@ -16,7 +16,7 @@ from tests.support import MICRO, ROOT, mlflow_client, phantom, tracked_steps
 
 pytestmark = pytest.mark.slow
 
-OLD = ("mlflow-skinny==2.22.1", "sqlalchemy==2.0.43")
+OLD = ("mlflow-skinny==2.22.1", "sqlalchemy==2.0.43", "protobuf==5.29.5")
 
 
 @pytest.fixture
