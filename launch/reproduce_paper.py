@@ -62,7 +62,8 @@ class Campaign:
             if name not in UNTRAINED:
                 check_trainable(config, 1, None)
                 run = self._folder("runs", name)
-                self.trials += trials_of(name, run, config, arguments.rates) or [Trial(name, run)]
+                searched = trials_of(name, run, config, arguments.rates, arguments.search_share)
+                self.trials += searched or [Trial(name, run)]
         self.chosen = {trial.method: trial for trial in self.trials}
         self.other_steps = {name: self._other_steps(name) for name in self.names}
 
@@ -113,7 +114,7 @@ class Campaign:
         ranks = min(self.placement.ranks_per_node, batch)
         nodes = min(self.arguments.nodes, batch // ranks)
         preset, overrides = self._source(trial.method)
-        overrides += [f"train.lr={trial.lr}"] if trial.lr else []
+        overrides += trial.overrides(self.configs[trial.method])
         settings = ["-c", preset, *(word for word in overrides if is_for(["train"], word))]
         words = ["train", self.store, "-o", trial.run, *settings, *self.on, *flags]
         words += ["--nodes", nodes, "--ranks-per-node", ranks]
@@ -127,6 +128,9 @@ class Campaign:
             failed = self.runner.each(lambda name: self.train(trials[name], "--wait"), trials)
         if not failed:
             self.chosen = choose_best(self.trials, self.out / "search.csv")
+            for name, best in self.chosen.items():
+                if best.share < 1:
+                    self.chosen[name] = Trial(name, self._folder("runs", name), best.lr)
         return failed
 
     def train_and_evaluate(self, name: str) -> int:
@@ -178,6 +182,12 @@ def multiples(text: str) -> list[float]:
     return values
 
 
+def share(text: str) -> float:
+    if not 0 < float(text) <= 1:
+        raise ValueError
+    return float(text)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
@@ -193,6 +203,7 @@ def main() -> None:
         help="methods or presets, by commas; the first is tested against the others",
     )
     add("--rates", type=multiples, default=[], help="multiples of train.lr to try, as 0.5,1,2")
+    add("--search-share", type=share, default=1, help="of a run's length, for each of --rates")
     add("--also-steps", type=counts, default=[], help="more sampling steps to score, as 1,2,5")
     add("--vgg19", type=Path, help="torchvision's VGG19 file, for SPSR")
     add("--on", default="local", help="local, slurm or a site profile")
@@ -205,6 +216,8 @@ def main() -> None:
     names = [Path(name).stem for name in arguments.methods.split(",")]
     if len(names) < 2 or len(set(names)) < len(names):
         parser.error("--methods needs two or more to compare, each with a name of its own")
+    if arguments.search_share < 1 and not arguments.rates:
+        parser.error("--search-share needs --rates")
     try:
         sys.exit(Campaign(arguments).run())
     except UserError as error:

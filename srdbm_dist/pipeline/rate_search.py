@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import RUN_LENGTH_KEYS, Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import write_csv
 from srdbm_dist.store.cohort import Store
@@ -15,12 +15,23 @@ class Trial(NamedTuple):
     method: str
     run: Path
     lr: float | None = None  # or the preset's
+    share: float = 1  # of the method's length of training
+
+    def overrides(self, config: Config) -> list[str]:
+        words = [f"train.lr={self.lr}"] if self.lr else []
+        for key in RUN_LENGTH_KEYS:
+            if self.share < 1 and (length := getattr(config.train, key)):
+                part = max(1, round(self.share * length)) if key == "steps" else self.share * length
+                words.append(f"train.{key}={part}")
+        return words
 
 
-def trials_of(method: str, run: Path, config: Config, multiples: Sequence[float]) -> list[Trial]:
+def trials_of(
+    method: str, run: Path, config: Config, multiples: Sequence[float], share: float
+) -> list[Trial]:
     """At these multiples of the method's own rate, in folders beside `run`."""
     rates = dict.fromkeys(f"{times * config.train.lr:.4g}" for times in multiples)
-    return [Trial(method, run.with_name(f"{run.name}-lr{lr}"), float(lr)) for lr in rates]
+    return [Trial(method, run.with_name(f"{run.name}-lr{lr}"), float(lr), share) for lr in rates]
 
 
 def check_searchable(store: Store, configs: Mapping[str, Config]) -> None:

@@ -225,3 +225,16 @@ def test_the_campaign_scores_and_registers_each_methods_best_rate(client, store,
     table = read_csv(tmp_path / "fair/comparison/table.csv")
     steps = {row["method"]: row["steps"] for row in table}
     assert steps == {"SR-DBM": "2", "SR-DBM, 1 step": "1", "One-slice ceiling": ""}
+
+
+@pytest.mark.slow
+def test_a_short_search_is_followed_by_a_whole_run(store, tmp_path):
+    command = (store, "-o", "fair", "-c", MICRO, "--methods=srdbm,bicubic", *SCORING)
+    command += ("--rates=0.001,0.5", "--search-share=0.5", "--parallel=2")
+    result = campaign("reproduce_paper.py", *command)
+    assert result.returncode == 0, result.stdout
+    assert [row["step"] for row in read_csv(tmp_path / "fair/search.csv")] == ["6", "6"]
+    whole = tmp_path / "fair/runs/srdbm"
+    assert load_config(whole / "config.yaml").train.lr == 1e-3 and len(metrics_of(whole)) == 12
+    scored = read_json(tmp_path / "fair/evals/srdbm/summary.json")["run_id"]
+    assert scored == read_json(whole / "run.json")["id"]
