@@ -3,11 +3,12 @@
 import os
 import re
 import shutil
+import signal
 import subprocess
 import tempfile
 import threading
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
@@ -109,6 +110,15 @@ def rank_process(job, rank):
         if wanted.items() <= variables.items() and is_task:
             return process
     raise LookupError(rank)
+
+
+def warn_of_the_limit(job):
+    """As slurmd does, to every process of the tasks. scancel would need the controller for it."""
+    wanted = {"SLURM_CONF": os.environ["SLURM_CONF"], "SLURM_JOB_ID": job, "SLURM_STEP_ID": "0"}
+    for process in list(psutil.process_iter(["environ"])):
+        if wanted.items() <= (process.info["environ"] or {}).items():
+            with suppress(psutil.NoSuchProcess):
+                process.send_signal(signal.SIGUSR2)
 
 
 def jobs():

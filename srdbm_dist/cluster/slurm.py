@@ -159,7 +159,7 @@ class Slurm:
             *([f"--clusters={cluster}"] if cluster else []),
             str(path),
         ]
-        for _ in range(_MOST_TRIES):
+        for tries in range(_MOST_TRIES):
             try:
                 said = ask(*command, variables=for_sbatch(script.allocation.options))
             except Unanswered as error:
@@ -169,6 +169,10 @@ class Slurm:
                 raise _Refused(f"Slurm refused the {script.job.name} job. {why}") from None
             else:
                 if found := re.search(r"(?m)^\d+(;\S+)?$", said):  # a site may print more
+                    if tries:  # the lost one may have arrived after all
+                        ids = {entry.id for entry in controller.queue([script.name])}
+                        for twin in ids - {found[0].partition(";")[0]}:
+                            controller.ask("scancel", twin)
                     return found[0]
                 unanswered = Unanswered(f"sbatch gave no job id: {said.strip()}")
             # A busy controller works off its backlog in any order, so its first no is not final.

@@ -54,7 +54,8 @@ def remainder(stages: Sequence[Stage], profile: Profile, out: Path) -> Remainder
         present = {job.name for job in jobs if job.is_active or job.state == "done"}
         missing = [job for job in stage.jobs if job.name not in present]
         is_changed = number not in busy and _unmet(stage, profile)
-        if is_changed or (missing and number < busy[-1]):
+        is_a_tail = number == busy[-1] and missing == stage.jobs[len(stage.jobs) - len(missing) :]
+        if is_changed or (missing and not is_a_tail):
             raise UserError(
                 f"{stage.out} has work left, but the jobs in {stages[busy[-1]].out} are already "
                 f"queued without it. Wait for them, or {cure}."

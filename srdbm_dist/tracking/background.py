@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 from srdbm_dist.config.schema import TrackingConfig
 from srdbm_dist.console import log
-from srdbm_dist.files import exclusive
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.location import reason_for
-from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, write_receipt
+from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, sending, write_receipt
 
 if TYPE_CHECKING:
     from srdbm_dist.tracking.runs import RunMirror
@@ -85,9 +84,7 @@ class Tracker:
         return model_uri
 
     def _finish(self) -> None:
-        """A command may catch a run up while its job still does, and both would register it."""
-        refusal = f"Another process is sending {self._run.path} to MLflow."
-        with exclusive(self._run.path / ".tracking.lock", refusal, 300):
+        with sending(self._run.path):
             model_uri = self._update("FINISHED")
             write_receipt(self._run.receipt, model_uri=model_uri)
         if model_uri:

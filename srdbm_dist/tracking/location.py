@@ -43,6 +43,7 @@ def sqlite_uri(database: Path) -> str:
 
 def without_password(text: str) -> str:
     text = re.sub(r"(?i)([?&;]\w*(?:password|pwd|token|secret)\w*=)[^&;\s]*", r"\1***", text)
+    text = re.sub(r"(https?://)[^/:@\s]+@", r"\1***@", text)  # a token in place of a user
     return re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
 
 

@@ -1,13 +1,22 @@
 """What MLflow has got of a folder, as files in it, so that `status` need not ask MLflow."""
 
+import os
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.files import read_json, write_json
+from srdbm_dist.files import exclusive, read_json, write_json
 from srdbm_dist.tracking.location import destination
 
 RESULT_RECEIPT = "logged.json"  # of an evaluation or a study
 PROGRESS = "tracking-progress.json"  # of a run, until MLflow has all of it
+
+
+def sending(folder: Path) -> AbstractContextManager[None]:
+    """A command may catch a folder up while its job still does, and both would register it."""
+    if not os.access(folder, os.W_OK):
+        return nullcontext()
+    return exclusive(folder / ".tracking.lock", f"Another process is sending {folder}.", 300)
 
 
 def write_receipt(path: Path, **facts: Any) -> None:

@@ -12,7 +12,7 @@ from mlflow.entities import Metric, Param, RunTag
 from srdbm_dist.files import folder_label, json_digest, read_json
 from srdbm_dist.tracking.artefacts import files_of, names_in
 from srdbm_dist.tracking.client import connect, find_or_create_run
-from srdbm_dist.tracking.receipts import RESULT_RECEIPT, write_receipt
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending, write_receipt
 
 EVALUATION_PREFIX = "eval."
 RUN_TAG = "srdbm.run"
@@ -55,15 +55,16 @@ def log_result(
 def log_evaluation(folder: Path) -> None:
     """Logs an EVAL folder, and attaches it to every registered version of its model."""
     summary, client = read_json(folder / _SUMMARY), connect()
-    run_id = log_result(
-        client,
-        summary["experiment"],
-        folder_label(folder),
-        summary["settings"],
-        [(name, mean, 0) for name, mean in _means(summary).items() if mean is not None],
-        [folder / name for name in (_SUMMARY, "patients.csv", "report.html")],
-        summary.get("tags"),
-    )
+    with sending(folder):
+        run_id = log_result(
+            client,
+            summary["experiment"],
+            folder_label(folder),
+            summary["settings"],
+            [(name, mean, 0) for name, mean in _means(summary).items() if mean is not None],
+            [folder / name for name in (_SUMMARY, "patients.csv", "report.html")],
+            summary.get("tags"),
+        )
     _attach(client, summary, run_id)
     write_receipt(folder / RESULT_RECEIPT)
 

@@ -11,6 +11,8 @@ import pytest
 from tests.slurm import (
     HELD,
     await_steps,
+    drain,
+    jobs,
     profile,
     queue,
     shown,
@@ -18,11 +20,33 @@ from tests.slurm import (
 )
 from tests.support import (
     MICRO,
+    ROOT,
     last_step,
     read_json,
+    run,
 )
 
 pytestmark = [pytest.mark.xdist_group("site"), pytest.mark.usefixtures("strict_site")]
+
+
+@pytest.mark.slow
+def test_queued_jobs_keep_their_code_and_new_jobs_take_the_newer(manifest, tmp_path):
+    for part in ("srdbm_dist", "configs"):
+        shutil.copytree(ROOT / part, tmp_path / "checkout" / part)
+    checkout = {"env": os.environ | {"PYTHONPATH": str(tmp_path / "checkout")}}
+    command = ("prepare", manifest, "--out", "store", "-c", MICRO, "--jobs", 1, "--on")
+    held = (*command, profile(prepare=HELD))
+    run(*held, **checkout)
+    (tmp_path / "checkout/srdbm_dist/reports/templates/store.html").write_text("edited")
+    repeated = run(*held, **checkout)
+    slurm("scontrol", "release", jobs()["prepare"])
+    drain()
+    assert "edited" not in (tmp_path / "store/report.html").read_text()
+    assert re.search("Warning: They run srdbm .* as submitted", repeated)
+
+    (tmp_path / "store/store.json").unlink()
+    assert "goes on with srdbm" in run(*command, "slurm", "--wait", **checkout)
+    assert (tmp_path / "store/report.html").read_text() == "edited"
 
 
 def test_sbatch_variables_are_defaults_and_override_nothing(cli, store, monkeypatch):
@@ -114,7 +138,7 @@ def image(tmp_path):
 
 @pytest.mark.slow
 def test_two_nodes_train_and_requeue_in_apptainer(cli, image, store, tmp_path):
-    site = profile(defaults={"python": image, "srun_options": ["label"]})
+    site = profile(defaults={"python": image, "gpus": 0, "srun_options": ["label"]})
     out, settings = tmp_path / "run", ("-c", MICRO, "train.steps=80")
     command = ("train", store, "--out", out, *settings, "--on", site, "--nodes", 2)
     cli(*command)

@@ -23,6 +23,7 @@ from tests.slurm import (
     restarts,
     shown,
     slurm,
+    warn_of_the_limit,
 )
 from tests.support import (
     MICRO,
@@ -52,6 +53,11 @@ def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, manifest):
     assert [dependency(job) for job in chain[1:]] == [[job] for job in chain[:-1]]
     assert cli("status", "study").count(" queued (job") == 5
 
+
+def test_a_repeat_that_asks_for_something_else_is_not_dropped(cli, manifest):
+    command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", profile(prepare=HELD))
+    cli(*command)
+    chain = jobs().values()
     assert "--nodes: 1 there, 2 now" in cli(*command, "--nodes", 2, code=2)
     assert '--register: "srdbm" there, "new" now' in cli(*command, "--register", "new", code=2)
     fewer = [(r["subject"], manifest.parent / r["path"], "train") for r in read_csv(manifest)]
@@ -161,41 +167,58 @@ def test_another_clusters_slurm_is_not_taken_at_its_word(cli, store, monkeypatch
         assert re.search(r"unknown.*\n.*another cluster, srdbm-dev", cli("status", "run"))
 
 
-@pytest.mark.slow
-def test_a_run_outlives_what_a_site_does_to_it(cli, client, store, tmp_path):
+@pytest.fixture
+def training(cli, client, store, tmp_path):
+    """The id of a job on two nodes, for which an evaluation waits."""
     out, site = tmp_path / "run", profile(train={"partition": "abrupt", "cpus": 2})
-    settings = ("-c", MICRO, "train.steps=1000000", "train.stall_seconds=15", "train.minutes=60")
+    settings = ("-c", MICRO, "train.steps=1000000", "train.stall_seconds=15")
     settings += ("tracking.enabled=true", "train.log_every=1")
     cli("train", store, "--out", out, "--on", site, "--nodes", 2, *settings)
     cli("evaluate", out, store, "--out", "eval", "--on", site, "--jobs", 1)
-    job = jobs()["train"]
-    log = out / "jobs" / f"{job}_0_log.out"
-
     await_steps(out)
-    started = time.time()
-    slurm("scontrol", "suspend", job)
+    return jobs()["train"]
+
+
+@pytest.mark.slow
+def test_a_suspension_is_neither_a_hang_nor_training_time(cli, training, tmp_path):
+    out = tmp_path / "run"
+    slurm("scontrol", "suspend", training)
     time.sleep(20)
-    assert "suspended by Slurm" in cli("status", out)
-    slurm("scontrol", "resume", job)
+    status = cli("status", out)
+    slurm("scontrol", "resume", training)
     time.sleep(2)
     await_steps(out)
-    rows = [row for row in metrics_of(out) if "train_seconds" in row]
-    assert rows[0]["time"] < started and restarts(job) == 0
-    assert rows[-1]["train_seconds"] - rows[0]["train_seconds"] < time.time() - rows[0]["time"] - 10
+    first, *_, last = (row for row in metrics_of(out) if "train_seconds" in row)
+    assert last["train_seconds"] - first["train_seconds"] < last["time"] - first["time"] - 10
+    assert restarts(training) == 0 and "suspended by Slurm" in status
 
+
+@pytest.mark.slow
+def test_a_job_that_preemption_cancels_comes_back_with_its_chain(cli, client, training, tmp_path):
     slurm("sbatch", "-p", "urgent", "-N2", "-c2", "-o", "/dev/null", "--wrap", "true")
-    await_requeue(job, 1)
-    assert "queued" in cli("status", out) and "evaluate" in jobs()
+    await_requeue(training, 1)
+    assert "queued" in cli("status", "run") and "evaluate" in jobs()
 
-    await_steps(out)
-    slurm("scancel", "--signal=USR2", job)
+    def tags():
+        found = tracked_runs(client) if client.get_experiment_by_name("srdbm") else []
+        return found[0].data.tags if found else {}
+
+    wait_until(lambda: tags().get("slurm.restarts") == "1", interval=0.5)
+    assert (tags()["slurm.job_id"], tags()["slurm.nodes"]) == (training, "2")
+
+
+@pytest.mark.slow
+def test_a_requeue_outlasts_a_silent_controller_and_a_cancel_reaches_mlflow(cli, client, training):
+    wait_until(
+        lambda: client.get_experiment_by_name("srdbm") and tracked_runs(client), interval=0.5
+    )
+    log = Path(f"run/jobs/{training}_0_log.out")
     with paused_controller():
-        wait_until(lambda: "Slurm does not answer" in log.read_text())
-    await_requeue(job, 2)
-    slurm("scontrol", "hold", job)
-    (tracked,) = tracked_runs(client)
-    tags = {key: tracked.data.tags[f"slurm.{key}"] for key in ("job_id", "nodes", "restarts")}
-    assert tags == {"job_id": job, "nodes": "2", "restarts": "1"} and "evaluate" in jobs()
-    cli("cancel", out)
+        warn_of_the_limit(training)
+        wait_until(lambda: re.search("does not answer|Cannot requeue", log.read_text()))
+    await_requeue(training, 1)
+    slurm("scontrol", "hold", training)
+    assert "evaluate" in jobs() and tracked_runs(client)[0].info.status == "SCHEDULED"
+    cli("cancel", "run")
     assert tracked_runs(client)[0].info.status == "KILLED"
-    assert "behind" not in cli("status", out)
+    assert "behind" not in cli("status", "run")

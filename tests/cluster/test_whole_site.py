@@ -20,7 +20,7 @@ from tests.slurm import (
     pausing_at,
     profile,
     shown,
-    slurm,
+    warn_of_the_limit,
 )
 from tests.support import (
     MICRO,
@@ -78,6 +78,15 @@ def home(manifest, lpips_weights, empty_database):
 
 
 @pytest.mark.slow
+def test_an_ordinary_user_learns_a_hidden_partitions_limit(home, monkeypatch):
+    monkeypatch.chdir(home)
+    command = [home / "python", "-m", "srdbm_dist", "prepare", "scans/cohort.csv", "--out", "store"]
+    site = profile(prepare={"partition": "hidden", "time": 121})
+    result = subprocess.run([*command, "--on", site, "--dry-run"], capture_output=True, **USER)
+    assert result.returncode == 2 and b"its partition allows 120 minutes" in result.stderr
+
+
+@pytest.mark.slow
 def test_a_pipeline_reaches_its_report_and_its_model(home, monkeypatch):
     monkeypatch.chdir(home)
     variables = {
@@ -96,7 +105,7 @@ def test_a_pipeline_reaches_its_report_and_its_model(home, monkeypatch):
         return result.stdout + result.stderr
 
     python = [str(home / "container"), str(home / "python")]
-    on = profile(defaults={"partition": "hidden", "python": python, "array_size": 2})
+    on = profile(defaults={"partition": "hidden", "python": python, "array_size": 2, "gpus": 0})
     command = ("pipeline", "scans/cohort.csv", "--out", "study", "--on", on, "--nodes", 2)
     command += ("-c", "micro.yaml", "train.steps=80", "tracking.enabled=true")
     with pausing_at(home, "sbatch", "*train*.sh") as path:
@@ -108,9 +117,9 @@ def test_a_pipeline_reaches_its_report_and_its_model(home, monkeypatch):
         source.write("\nraise SystemExit('the edited source ran')\n")
     (home / "checkout/srdbm_dist/reports/templates/evaluation.html").write_text("edited")
     await_steps(home / "study/run")
-    slurm("scancel", "--signal=USR2", train)
+    log = home / f"study/run/jobs/{train}_0_log.out"
     with paused_controller():
-        log = home / f"study/run/jobs/{train}_0_log.out"
+        warn_of_the_limit(train)
         wait_until(lambda: "Slurm does not answer" in log.read_text())
     output = srdbm(*command, "--wait")
 

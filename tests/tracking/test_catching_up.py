@@ -8,6 +8,7 @@ import pytest
 from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.cli import main
 from srdbm_dist.errors import Interrupted
+from srdbm_dist.tracking import location
 from tests.support import MICRO, mlflow_client, phantom, read_json, tracked_runs
 
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
@@ -49,30 +50,35 @@ def test_sync_sends_files_that_were_lost(cli, client, register, store, trained):
     assert_is_the_model("models:/brain/1", trained)
 
 
-def test_every_name_has_the_scores_and_a_deleted_run_makes_no_twin(
-    cli, client, register, store, tmp_path
-):
+def test_every_name_has_the_scores(cli, client, register, store, tmp_path):
     cli("evaluate", "run", store, "--out", "eval", "--jobs", 1)
     psnr = read_json(tmp_path / "eval/summary.json")["metrics"]["psnr"]["mean"]
     for name in ("first", "second"):
         register(name)
         assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", name)
-    client.delete_run(client.get_model_version("second", "1").run_id)
+
+
+def test_a_deleted_run_is_restored_and_makes_no_second_version(cli, client, register):
+    register("brain")
+    client.delete_run(client.get_model_version("brain", "1").run_id)
     cli("sync", "run")
-    assert len(client.search_model_versions()) == 2 == len(tracked_runs(client))
+    assert len(client.search_model_versions()) == 1 == len(tracked_runs(client))
 
 
 def test_another_mlflow_gets_the_model_too(
     cli, client, register, empty_database, trained, monkeypatch
 ):
     register("brain")
-    for name in ("new", "registry"):
-        shutil.copy(empty_database, f"{name}.db")
+    shutil.copy(empty_database, "new.db")
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///new.db")
-    assert "MLflow is behind. This went to sqlite" in cli("status", "run")
+    before = cli("status", "run")
     assert "Registered as models:/brain/1" in register("brain")
+    assert "MLflow is behind. This went to sqlite" in before
     assert "behind" not in cli("status", "run") and "brain/1" in cli("models", "list")
 
+
+def test_the_registry_may_be_apart(client, register, empty_database, trained, monkeypatch):
+    shutil.copy(empty_database, "registry.db")
     monkeypatch.setenv("MLFLOW_REGISTRY_URI", "sqlite:///registry.db")
     register("apart")
     assert_is_the_model("models:/apart/1", trained)
@@ -106,3 +112,19 @@ def test_a_stopped_run_is_killed_and_a_crashed_one_failed(cli, client, store, tm
         main(["train", str(broken), "--out", "run", *TRACKED])
     cli("sync", "run")
     assert tracked_runs(client)[0].info.status == "FAILED"
+
+
+@pytest.mark.parametrize(
+    "uri",
+    [
+        "postgresql://lab:s3/cr@t@host/runs",
+        "https://s3cr@host",
+        "mysql://host/runs?user=lab&password=s3cr",
+    ],
+)
+def test_no_form_of_a_login_is_written_down(uri):
+    for text in (
+        location.without_secrets(uri),
+        location.without_password(f"cannot reach {uri} now"),
+    ):
+        assert "s3" not in text and "cr" not in text and "host" in text
