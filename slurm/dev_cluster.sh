@@ -92,7 +92,9 @@ retry() {
 }
 
 start_accounting() {
-    local database=(--no-defaults --datadir="$dir/database" --user=root --innodb-log-file-size=8M)
+    # A starting MariaDB deletes the temporary tables of any other that shares its tmpdir.
+    local database=(--no-defaults --datadir="$dir/database" --tmpdir="$dir" --user=root)
+    database+=(--innodb-log-file-size=8M)
     mariadb-install-db "${database[@]}" --skip-test-db --force >"$dir/mariadbd.log" 2>&1
     export MYSQL_UNIX_PORT=$dir/database/socket
     setsid mariadbd "${database[@]}" --skip-networking \
