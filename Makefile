@@ -1,9 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# A build of torch, such as cu126 or cpu, in place of PyPI's. docs/gpus.md says which to take.
+TORCH ?=
+TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
 
-.PHONY: setup demo test test-slow test-all lint bench constraints
+.PHONY: setup torch demo test test-slow test-all lint bench constraints
 
-setup: .venv/.installed
+setup: $(if $(TORCH),torch) .venv/.installed
+
+torch:
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --index-url $(TORCH_INDEX) "$$(grep '^torch==' constraints.txt)+$(TORCH)"
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

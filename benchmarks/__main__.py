@@ -8,7 +8,8 @@ import torch
 
 from benchmarks import loading, pauses, prediction, preparing, scaling, training_step
 from benchmarks.bench import Bench
-from srdbm_dist.networks.precision import choose_device, choose_dtype, describe_device
+from srdbm_dist.networks.devices import choose_device, describe_device
+from srdbm_dist.networks.precision import choose_dtype
 
 MEASUREMENTS = {
     "step": training_step.measure,
@@ -17,6 +18,7 @@ MEASUREMENTS = {
     "builtin": prediction.measure_builtin,
     "slice": prediction.measure_slice,
     "loader": loading.measure,
+    "slabs": loading.measure_slabs,
     "pauses": pauses.measure,
     "scaling": scaling.measure,
     "prepare": preparing.measure,

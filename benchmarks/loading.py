@@ -1,7 +1,9 @@
-"""Reading whole slices into float32 batches, on one thread."""
+"""Reading slices and slabs into batches, on one thread."""
 
 import itertools
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,14 +12,17 @@ import webdataset
 
 from benchmarks.bench import Bench
 from benchmarks.timing import Result, in_turns
+from srdbm_dist.machine import keep_freed_memory
 from srdbm_dist.methods import build_method
+from srdbm_dist.methods.batches import Batch
 from srdbm_dist.store.cohort import SHARDS, Store
 from srdbm_dist.store.shards import ShardReader
-from srdbm_dist.training.stream.loader import load_steps
+from srdbm_dist.training.engine.trainer import examples_for
+from srdbm_dist.training.stream.loader import Examples, load_steps
 from srdbm_dist.training.stream.order import BatchLayout
 from srdbm_dist.training.stream.slices import SliceExamples
 
-BATCH, BATCHES = 16, 100
+BATCH, BATCHES, SLABS = 16, 100, 200
 
 
 def _stock(store: Store, size: tuple[int, ...]) -> Iterator[Any]:
@@ -59,3 +64,33 @@ def measure(bench: Bench) -> Iterator[Result]:
         f"{ours / stock:.2f}× as fast",
         f"{ours:,.0f} slices/s against {stock:,.0f}",
     )
+
+
+def _read(examples: Examples) -> Iterator[Batch]:
+    return (Batch.of([*map(examples, range(start, start + 4))]) for start in range(0, SLABS, 4))
+
+
+def _exhaust(make: Callable[..., Iterable[object]], *arguments: object) -> None:
+    deque(make(*arguments), 0)
+
+
+def measure_slabs(bench: Bench) -> Iterator[Result]:
+    """The host's part of a slab, which is all that a GPU's loader threads do, and the device's."""
+    keep_freed_memory()
+    store, to_cpu = Store.open(bench.store), partial(Batch.to, device=torch.device("cpu"))
+    for preset in ("fast", "fast-large", "any-spacing"):
+        config = bench.config(preset)
+        examples = examples_for(build_method(config), store, ShardReader(store), config)
+        read = partial(_exhaust, _read, examples)
+        finish = partial(_exhaust, map, to_cpu, list(_read(examples)))
+        threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        times = in_turns({"host": read, "device": finish}, bench.rounds)
+        torch.set_num_threads(threads)
+        host, rest = (1000 * times[name] / SLABS for name in ("host", "device"))
+        yield Result(
+            f"Loader, slabs of `{preset}`",
+            "with the device's part done on the same thread",
+            f"{(host + rest) / host:.2f}× as fast",
+            f"{1000 / host:,.0f} slabs/s; {host:.2f} ms, and {rest:.2f} ms for the device's part",
+        )

@@ -14,7 +14,7 @@ from srdbm_dist import load_config, load_model
 from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.methods import build_method
-from srdbm_dist.networks.precision import choose_device
+from srdbm_dist.networks.devices import choose_device
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.reading import read_scan
 

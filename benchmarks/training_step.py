@@ -15,7 +15,8 @@ from benchmarks.plain_unet import plain_unet
 from benchmarks.timing import Result, in_turns, seconds
 from srdbm_dist import load_config
 from srdbm_dist.machine import keep_freed_memory
-from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_dtype
+from srdbm_dist.networks.devices import choose_device
+from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
 from srdbm_dist.networks.tuning import lay_out_channels_last
 from srdbm_dist.networks.unet import UNet
 from srdbm_dist.training.engine.learner import tuned

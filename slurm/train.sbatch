@@ -8,7 +8,8 @@
 #SBATCH --nodes=2
 #SBATCH --ntasks-per-node=2
 #SBATCH --gpus-per-node=2
-#SBATCH --cpus-per-task=1
+# One launches kernels, and the others load data.
+#SBATCH --cpus-per-task=6
 #SBATCH --time=12:00:00
 # With these three, the job saves three minutes before its limit and goes back into the queue.
 #SBATCH --signal=USR2@180

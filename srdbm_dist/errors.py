@@ -15,6 +15,14 @@ class UserError(SrdbmError):
     exit_code = 2
 
 
+class OutOfMemory(UserError):
+    """Not even the smallest piece of the work fits."""
+
+
+class NotFinite(SrdbmError):
+    """A network gave NaN or infinity."""
+
+
 class Interrupted(SrdbmError):
     """Work stopped on request, with its progress saved."""
 

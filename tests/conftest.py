@@ -27,7 +27,11 @@ def lpips_weights():
 def own_folder(tmp_path, monkeypatch):
     """No test may reach the tracking server or the site profile of whoever runs it."""
     monkeypatch.chdir(tmp_path)
-    site_defaults = [name for name in os.environ if name.startswith("SBATCH_")]
+    site_defaults = [
+        name
+        for name in os.environ
+        if name.startswith(("SBATCH_", "SLURM_JOB_GPUS", "SLURM_STEP_GPUS"))
+    ]
     for name in ("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI", "SRDBM_PROFILE", *site_defaults):
         monkeypatch.delenv(name, raising=False)
 

@@ -5,7 +5,7 @@ import torch
 from srdbm_dist import load_config
 from srdbm_dist.config.schema import DataConfig
 from srdbm_dist.methods import build_method
-from srdbm_dist.methods.batches import Batch
+from srdbm_dist.methods.batches import Batch, Example
 from srdbm_dist.scans.degradation import Degradation, Geometry, degrade
 from srdbm_dist.scans.slices import slice_geometry
 from srdbm_dist.store.cohort import Store
@@ -27,7 +27,23 @@ def method_of(preset, *settings):
 def examples_of(path, *overrides, preset=MICRO):
     store = Store.open(path)
     config = store.adopt(load_config(preset, overrides))
-    return examples_for(build_method(config), store, ShardReader(store), config)
+    return _Finished(examples_for(build_method(config), store, ShardReader(store), config))
+
+
+class _Finished:
+    """Examples as a method gets them, after the device's part of the work."""
+
+    def __init__(self, examples):
+        self.examples = examples
+
+    def __len__(self):
+        return len(self.examples)
+
+    def __call__(self, position):
+        if not (example := self.examples(position)).finish:
+            return example
+        batch = Batch.of([example]).to(torch.device("cpu"))
+        return Example({name: value[0].numpy() for name, value in batch.items()}, example.geometry)
 
 
 def batch_of(factor=(4, 4, 4), **tensors):

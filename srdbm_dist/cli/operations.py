@@ -43,25 +43,24 @@ def sync(folder: Folder) -> None:
 
 @app.command()
 def doctor(
+    overrides: o.Overrides = None,
+    preset: o.Preset = None,
+    store: Annotated[Path | None, Option(help="To read and time. Default: a phantom.")] = None,
     on: o.On = "local",
     nodes: Annotated[int | None, Option(min=1, help="Default: 2 on Slurm.")] = None,
     ranks_per_node: o.RanksPerNode = None,
-    out: Annotated[Path, Option(help="A shared folder for the test job's logs.")] = Path(
+    out: Annotated[Path, Option(help="A shared folder for the test job and its report.")] = Path(
         "srdbm-doctor"
     ),
 ) -> None:
-    """Report on this installation. With --on slurm, also run an all-reduce across nodes."""
+    """Report on this installation. On Slurm or GPUs, also try all that training will do."""
     placement = Placement.parse(on, nodes or (1 if on == "local" else 2), ranks_per_node)
 
-    from srdbm_dist.pipeline.doctor import all_reduce_lines, findings
+    config = o.settings(preset, overrides, "train")
 
-    problems = []
-    for topic, is_well, text in findings():
-        print(f"{'ok' if is_well else 'PROBLEM':<8}{topic:<10} {text}", flush=True)
-        problems += [] if is_well else [topic]
-    if placement.profile or placement.ranks_per_node > 1:
-        for line in all_reduce_lines(out, placement):
-            print(line)
+    from srdbm_dist.pipeline.doctor import examine
+
+    problems = examine(out, placement, config, store)
     if problems:
         raise SrdbmError(f"See the lines above on: {', '.join(problems)}.")
 

@@ -69,6 +69,11 @@ class Allocation:
         options |= {name: str(value) for name, value in ours.items() if value}
         return cls(minutes, cpus, gpus, nodes, options)
 
+    def leaves_gpus_idle(self, job: Job, wanted: Resources) -> bool:
+        """Whether it asks for none of its partition's GPUs only because torch has no CUDA."""
+        is_open = wanted.gpus is None and not _asks_by_option(wanted) and job.kind == "train"
+        return is_open and not self.gpus and any(each.gpus for each in self.nodes)
+
     def waits_for_nodes(self, job: Job) -> bool:
         """Whether a partition has the nodes for it, but with some out of service."""
         cpus = self.cpus * job.ranks_per_node
@@ -79,9 +84,13 @@ class Allocation:
         return False
 
 
-def _needs_gpus(job: Job, wanted: Resources, nodes: list[Nodes]) -> bool:
+def _asks_by_option(wanted: Resources) -> bool:
     options = by_name(wanted.options)
-    if GPU_OPTIONS & options.keys() or "gpu" in (options.get("gres") or ""):
+    return bool(GPU_OPTIONS & options.keys()) or "gpu" in (options.get("gres") or "")
+
+
+def _needs_gpus(job: Job, wanted: Resources, nodes: list[Nodes]) -> bool:
+    if _asks_by_option(wanted):
         return False
     if wanted.gpus is not None:
         return wanted.gpus > 0

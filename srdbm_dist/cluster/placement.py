@@ -35,6 +35,12 @@ class Placement:
         profile = load_profile(Path(path)) if path else Profile()
         return cls(profile, nodes, ranks_per_node or profile.resources("train").gpus or 1)
 
+    @property
+    def gpus(self) -> int:
+        """Those that training may get. A profile that is silent leaves it to the partition."""
+        has_some = self.profile.resources("train").gpus != 0 if self.profile else visible_gpus()
+        return self.nodes * self.ranks_per_node if has_some else 0
+
     def array_size(self, kind: JobKind, items: int, wanted: int | None) -> int:
         if self.profile:
             usual = self.profile.resources(kind).array_size

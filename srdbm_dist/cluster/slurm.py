@@ -30,6 +30,10 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError, describe
 from srdbm_dist.files import published, write_bytes
 
+IDLE_GPUS = (
+    "The partition has GPUs, but this torch is built without CUDA, so training uses the CPU. "
+    "Install a CUDA build, or set train.gpus to 0 in the profile."
+)
 _TOO_MANY_JOBS = re.compile("MaxSubmit|SubmitJobs")
 _NO_NODES_NOW = re.compile("node.* not available")
 _MOST_TRIES = 3
@@ -84,7 +88,12 @@ class Slurm:
                 "A Slurm job cannot wait for one on another cluster. Give `clusters` once, in the "
                 "profile's defaults.options, or run each stage when the one before has ended."
             )
+        if any(map(self.leaves_gpus_idle, jobs)):
+            log.warning("%s", IDLE_GPUS)
         return [self._accepted(job) for job in jobs]
+
+    def leaves_gpus_idle(self, job: Job) -> bool:
+        return self.script(job).allocation.leaves_gpus_idle(job, self.profile.resources(job.kind))
 
     def _accepted(self, job: Job) -> Job:
         script = self.script(job)

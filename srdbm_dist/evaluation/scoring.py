@@ -27,7 +27,7 @@ from srdbm_dist.inference.protocol import Model, Restoration
 from srdbm_dist.machine import keep_freed_memory
 from srdbm_dist.metrics.classic import gmsd, psnr, ssim
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.networks.precision import choose_device, describe_device
+from srdbm_dist.networks.devices import choose_device, describe_device
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.store.cohort import ScanRecord, Store

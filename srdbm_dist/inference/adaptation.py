@@ -12,12 +12,14 @@ import numpy as np
 import torch
 
 from srdbm_dist.console import log, progress
+from srdbm_dist.errors import OutOfMemory
 from srdbm_dist.inference.consistency import made_consistent
 from srdbm_dist.inference.protocol import Model, Restoration
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.methods.acquired_slabs import AcquiredSlabs
 from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.protocol import GENERATOR
+from srdbm_dist.networks.memory import if_it_fits
 from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
 from srdbm_dist.networks.tuning import lay_out_channels_last
 from srdbm_dist.scans.acquisition import Protocol
@@ -73,8 +75,23 @@ def restore_adapted(
     model: Model, lr: np.ndarray, geometry: Geometry, minutes: float, seed: int
 ) -> Restoration:
     """The intervals are the unadapted model's, as only those are calibrated."""
-    assert isinstance(model, TrainedModel) and model.weights
+    assert isinstance(model, TrainedModel)
     first = model.restore(lr, geometry)
+    adapted = if_it_fits(lambda: _adapted(model, first, lr, geometry, minutes, seed))
+    if adapted is None:
+        raise OutOfMemory("--adapt ran out of memory. Leave it out, or set sample.device=cpu.")
+    return adapted
+
+
+def _adapted(
+    model: TrainedModel,
+    first: Restoration,
+    lr: np.ndarray,
+    geometry: Geometry,
+    minutes: float,
+    seed: int,
+) -> Restoration:
+    assert model.weights
     pairs = _OwnPairs(lr, made_consistent(first.voxels, lr, geometry), geometry, seed)
     if not pairs.is_large_enough or max(geometry.degradation.ratio[:2]) > COARSEST_PIXEL:
         log.warning(

@@ -1,11 +1,13 @@
 """Running a trained network over a volume."""
 
 import itertools
+import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -14,8 +16,8 @@ from scipy import ndimage
 from torch import nn
 
 from srdbm_dist.config.schema import SampleConfig
-from srdbm_dist.console import progress
-from srdbm_dist.errors import UserError
+from srdbm_dist.console import log, progress
+from srdbm_dist.errors import NotFinite, OutOfMemory, UserError
 from srdbm_dist.files import file_digest
 from srdbm_dist.inference.consistency import made_consistent
 from srdbm_dist.inference.protocol import Model, Restoration
@@ -29,19 +31,22 @@ from srdbm_dist.inference.tiles import tiles
 from srdbm_dist.methods import build_method, endpoints
 from srdbm_dist.methods.batches import Batch
 from srdbm_dist.methods.protocol import Method
-from srdbm_dist.networks.memory import free_memory
-from srdbm_dist.networks.precision import MixedPrecision, choose_device, choose_dtype
+from srdbm_dist.networks.devices import choose_device
+from srdbm_dist.networks.memory import free_memory, if_it_fits
+from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
 from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.degradation import Degradation, Geometry
 from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.regions import aligned, cut, grown, scaled, with_margin, within
+from srdbm_dist.scans.regions import Region, aligned, cut, grown, scaled, sides, with_margin, within
 from srdbm_dist.scans.slices import NEIGHBOURS, lr_context, slice_geometry
 from srdbm_dist.scans.thick_slices import on_hr_pixels, with_noise_level
 from srdbm_dist.store.model import WEIGHTS, ModelCard, Sampling
 
 FLIP_SMOOTHING = 1.5  # voxels
+_MORE_MEMORY = "Use a device with more, or sample.device=cpu."
 MOST_HOST_BYTES = 1.3e9  # for one tile, which keeps a prediction under 2 GB
 
+T = TypeVar("T")
 Estimate = tuple[np.ndarray, np.ndarray | None]  # a volume, and the raw spread of its errors
 
 
@@ -52,6 +57,7 @@ class TrainedModel(Model):
     sample: SampleConfig
     device: torch.device
     weights: dict[str, torch.Tensor] | None = None  # as stored, if they can be adapted
+    in_float32: Callable[[], nn.Module] | None = None  # the generator, if float16 may overflow
 
     @classmethod
     def of(
@@ -62,13 +68,21 @@ class TrainedModel(Model):
         sample: SampleConfig,
         device: torch.device,
     ) -> Self:
-        with torch.device("meta"):
-            network = method.build_generator(trained_on)
-        network.load_state_dict(weights, assign=True)
+        def generator_in(dtype: torch.dtype) -> nn.Module:
+            with torch.device("meta"):
+                network = method.build_generator(trained_on)
+            network.load_state_dict(weights, assign=True)
+            return MixedPrecision(freeze(network.to(device), dtype), dtype)
+
         dtype = choose_dtype(sample.precision, device)
-        generator = MixedPrecision(freeze(network.to(device), dtype), dtype)
+        widened = cache(partial(generator_in, torch.float32)) if dtype == torch.float16 else None
         return cls(
-            degradation=trained_on, method=method, generator=generator, sample=sample, device=device
+            degradation=trained_on,
+            method=method,
+            generator=generator_in(dtype),
+            sample=sample,
+            device=device,
+            in_float32=widened,
         )
 
     @classmethod
@@ -109,17 +123,28 @@ class TrainedModel(Model):
         if slices is None or self.needs_volume:
             return super().upsample(lr, slices, geometry)
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        return window.restore(self._restore_slices(*self._input(lr, window, geometry), slices))
+        given = self._input(lr, window, geometry)
+        return window.restore(self._finite(lambda model: model._restore_slices(*given, slices)))
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        mean, spread = self._average_over_flips(*self._input(lr, window, geometry))
+        given = self._input(lr, window, geometry)
+        mean, spread = self._finite(lambda model: model._average_over_flips(*given))
         voxels = window.restore(mean)
         if self.sample.consistent:
             voxels = made_consistent(voxels, lr, geometry)
         if spread is None or self.interval_factor is None:
             return Restoration(voxels)
         return Restoration(voxels, spread * (self.interval_factor * (window.high - window.low) / 2))
+
+    def _finite(self, work: Callable[[Self], T]) -> T:
+        try:
+            return work(self)
+        except NotFinite:
+            if self.in_float32 is None:
+                raise
+        log.warning("float16 overflowed. Trying again in float32, as sample.precision=fp32 would.")
+        return work(replace(self, generator=self.in_float32()))
 
     def _geometry(self, lr: np.ndarray, given: Geometry | None) -> Geometry:
         geometry, own = super()._geometry(lr, given), Geometry.of_lr(lr.shape, self.degradation)
@@ -174,7 +199,8 @@ class TrainedModel(Model):
         halo = slabs.halo(*sizes, steps)
         most_voxels = self._memory() / slabs.bytes_per_voxel(*sizes)
         padded = self._on_device(np.pad(lr, slabs.margin, "edge"))[None, None]
-        for tile in tiles(is_wanted, halo, most_voxels):
+
+        def restore(tile: Region) -> Region:
             around = aligned(grown(tile, halo, lr.shape)[0], slabs.alignment)
             outer, box = geometry.covered(around), geometry.covered(tile)
             context = cut(padded, with_margin(around, slabs.margin))
@@ -183,7 +209,20 @@ class TrainedModel(Model):
             result = self.method.restore_part(self.generator, batch, steps, *wanted)
             image[box] = self._on_host(result.image)[0]
             if scale is not None and result.scale is not None:
-                scale[box] = result.scale[0, 0].cpu().numpy()
+                scale[box] = _checked(result.scale)[0, 0].cpu().numpy()
+            return tile
+
+        waiting = list(tiles(is_wanted, halo, most_voxels))[::-1]
+        while waiting:
+            if done := if_it_fits(partial(restore, waiting[-1])):
+                is_wanted[done] = False
+                waiting.pop()
+                continue
+            most_voxels = math.prod(sides(grown(waiting[-1], halo, lr.shape)[0])) / 2
+            before, waiting = waiting, list(tiles(is_wanted, halo, most_voxels))[::-1]
+            if waiting == before:
+                raise OutOfMemory(f"The smallest tile does not fit in memory. {_MORE_MEMORY}")
+            log.warning("Memory ran out. Going on in smaller tiles; sample.memory_gb sets them.")
         return image, scale
 
     def _memory(self) -> float:
@@ -214,19 +253,23 @@ class TrainedModel(Model):
                 result[:, :, row][places[tile]] += weights[tile] * seen.flat[0]
             else:
                 jobs.append((row, tile))
+
+        def restore(some: list[tuple[int, int]]) -> np.ndarray:
+            numbers = [distinct[row] * len(squares) + tile for row, tile in some]
+            contexts = self._on_device([context(*job) for job in some])
+            batch = Batch(
+                {"lr": contexts, "number": torch.as_tensor(numbers)},
+                [slice_geometry(part, distinct[row]) for row, _ in some],
+            )
+            return self._on_host(
+                self.method.restore(self.generator, batch, self.sample.steps).image
+            )
+
         with progress("Predicting", visible=slices is None) as show:
-            for start in range(0, len(jobs), self.sample.batch):
-                some = jobs[start : start + self.sample.batch]
-                numbers = [distinct[row] * len(squares) + tile for row, tile in some]
-                contexts = self._on_device([context(*job) for job in some])
-                batch = Batch(
-                    {"lr": contexts, "number": torch.as_tensor(numbers)},
-                    [slice_geometry(part, distinct[row]) for row, _ in some],
-                )
-                images = self.method.restore(self.generator, batch, self.sample.steps).image
-                for (row, tile), image in zip(some, self._on_host(images), strict=True):
-                    result[:, :, row][places[tile]] += weights[tile] * image
-                show((start + len(some)) / len(jobs), f"{row + 1} of {len(distinct)} slices")
+            for done, (job, image) in enumerate(_in_batches(restore, jobs, self.sample.batch), 1):
+                row, tile = job
+                result[:, :, row][places[tile]] += weights[tile] * image
+                show(done / len(jobs), f"{row + 1} of {len(distinct)} slices")
         if self.sample.tile:
             for row, index in enumerate(distinct):
                 keep_flat_parts(result[:, :, row], stack[index // factor[2]], factor[:2])
@@ -236,4 +279,31 @@ class TrainedModel(Model):
         return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=self.device)
 
     def _on_host(self, images: torch.Tensor) -> np.ndarray:
+        images = _checked(images)  # before clipping, which would hide an infinity
         return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()
+
+
+def _in_batches(
+    work: Callable[[list[T]], np.ndarray], jobs: list[T], size: int
+) -> Iterator[tuple[T, np.ndarray]]:
+    """Each job with its result. Batches halve whenever memory runs out."""
+    start = 0
+    while some := jobs[start : start + size]:
+        if (results := if_it_fits(partial(work, some))) is not None:
+            yield from zip(some, results, strict=True)
+            start += size
+        elif size := len(some) // 2:
+            log.warning("Memory ran out. Going on with sample.batch=%d.", size)
+        else:
+            raise OutOfMemory(
+                f"One slice does not fit in memory. {_MORE_MEMORY} Or set sample.tile."
+            )
+
+
+def _checked(values: torch.Tensor) -> torch.Tensor:
+    if not values.sum().isfinite():
+        raise NotFinite(
+            "The network's result is not finite. Check that the scan is like those it trained on, "
+            "and that its training did not diverge."
+        )
+    return values

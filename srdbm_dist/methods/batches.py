@@ -1,6 +1,6 @@
 """What a method is given: tensors, with the geometry of each sample."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Self
 
 import numpy as np
@@ -11,13 +11,17 @@ from srdbm_dist.methods.endpoints import nearest
 from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.slices import NEIGHBOURS
 
+Finish = Callable[[dict[str, Tensor]], dict[str, Tensor]]
+
 
 class Example(dict[str, np.ndarray]):
-    """One sample of a Batch."""
+    """One sample of a Batch, or the parts from which `finish` makes a batch on its device."""
 
-    def __init__(self, arrays: dict[str, np.ndarray], geometry: Geometry) -> None:
+    def __init__(
+        self, arrays: dict[str, np.ndarray], geometry: Geometry, finish: Finish | None = None
+    ) -> None:
         super().__init__(arrays)
-        self.geometry = geometry
+        self.geometry, self.finish = geometry, finish
 
 
 class Batch(dict[str, Tensor]):
@@ -28,9 +32,14 @@ class Batch(dict[str, Tensor]):
     Slabs: "hr" and "is_known" are (batch, 1, X, Y, Z), and "lr" is (batch, 1, x, y, z) with margin.
     """
 
-    def __init__(self, tensors: Mapping[str, Tensor], geometries: Sequence[Geometry]) -> None:
+    def __init__(
+        self,
+        tensors: Mapping[str, Tensor],
+        geometries: Sequence[Geometry],
+        finish: Finish | None = None,
+    ) -> None:
         super().__init__(tensors)
-        self.geometries = geometries
+        self.geometries, self._finish = geometries, finish
 
     @classmethod
     def of(cls, examples: Sequence[Example], *, pin: bool = False) -> Self:
@@ -38,13 +47,13 @@ class Batch(dict[str, Tensor]):
             name: torch.from_numpy(np.stack([e[name] for e in examples])) for name in examples[0]
         }
         tensors = {name: stack.pin_memory() if pin else stack for name, stack in stacks.items()}
-        return cls(tensors, [example.geometry for example in examples])
+        return cls(tensors, [example.geometry for example in examples], examples[0].finish)
 
     def to(self, device: torch.device) -> Self:
         """Images travel as they are stored, and are widened on the device."""
         moved = {name: value.to(device, non_blocking=True) for name, value in self.items()}
         widened = {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
-        return type(self)(widened, self.geometries)
+        return type(self)(self._finish(widened) if self._finish else widened, self.geometries)
 
     @property
     def factor(self) -> tuple[int, ...]:

@@ -1,14 +1,16 @@
 """Group normalisation as one multiply-add over channels-last images.
 
-torch's own copies such images to another layout on CUDA, and on a CPU its backward pass works on
-one group's few channels at a time. Here the statistics, the gain and any modulation fold into two
-numbers for each sample and channel, and only the input is kept for the backward pass.
+On a CPU, the backward pass of torch's own works on one group's few channels at a time. Here the
+statistics, the gain and any modulation fold into two numbers for each sample and channel, and only
+the input is kept for the backward pass. That takes many small operations, for whose launches a GPU
+would wait. So unless a compiler fuses them, a GPU uses torch's kernel.
 """
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 
 def _channel_sums(rows: Tensor, channels: int) -> Tensor:
@@ -59,6 +61,8 @@ class _MultiplyAdd(torch.autograd.Function):
 class GroupNorm(nn.GroupNorm):
     def forward(self, x: Tensor, modulation: Tensor | None = None) -> Tensor:
         """`modulation`, (batch, 2·channels), holds scales then shifts: y·(1 + scale) + shift."""
+        if x.is_cuda and not torch.compiler.is_compiling():
+            return self._in_few_kernels(x, modulation)
         batch, channels, height, width = x.shape
         # Whole rows at a time, so that few channels vectorise too. A compiler needs no such help.
         span = 1 if torch.compiler.is_compiling() else width
@@ -75,3 +79,16 @@ class GroupNorm(nn.GroupNorm):
             gain, offset = gain * (1 + scale), offset * (1 + scale) + shift
         result = _MultiplyAdd.apply(rows, exact, gain, offset)
         return result.view(batch, height, width, channels).permute(0, 3, 1, 2)
+
+    def _in_few_kernels(self, x: Tensor, modulation: Tensor | None) -> Tensor:
+        # Autocast would widen every image to float32. The kernel sums in float32 as it is.
+        with torch.autocast("cuda", enabled=False):
+            gain, offset = (self.weight, self.bias) if self.affine else (None, None)
+            if gain is not None and offset is not None:
+                gain, offset = gain.to(x.dtype), offset.to(x.dtype)
+            y = F.group_norm(x, self.num_groups, gain, offset, self.eps)
+            y = y.contiguous(memory_format=torch.channels_last)
+            if modulation is None:
+                return y
+            scale, shift = modulation.to(x.dtype)[:, :, None, None].chunk(2, dim=1)
+            return torch.addcmul(shift, y, 1 + scale)

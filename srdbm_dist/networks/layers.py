@@ -51,7 +51,9 @@ class TimeEmbedding(nn.Module):
     def forward(self, t: Tensor) -> Tensor:
         exponents = torch.linspace(0, 1, self.frequencies, device=t.device)
         angles = t.float()[:, None] * torch.exp(-math.log(10_000) * exponents)
-        return self.mlp(torch.cat([angles.sin(), angles.cos()], dim=1))
+        return F.silu(
+            self.mlp(torch.cat([angles.sin(), angles.cos()], dim=1))
+        )  # once for all blocks
 
 
 class ResidualBlock(Block):
@@ -65,7 +67,7 @@ class ResidualBlock(Block):
         self.shortcut = nn.Conv2d(inputs, outputs, 1) if inputs != outputs else nn.Identity()
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
-        h = F.silu(self.norm1(self.conv1(x), self.modulation(F.silu(time))))
+        h = F.silu(self.norm1(self.conv1(x), self.modulation(time)))
         return F.silu(self.norm2(self.conv2(h))) + self.shortcut(x)
 
 

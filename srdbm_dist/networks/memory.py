@@ -1,11 +1,19 @@
-"""How much memory a device has to give, and how much a training pass keeps."""
+"""How much memory a device has to give, how much some work takes, and what to do if it runs out."""
 
+import os
+import re
 from collections.abc import Callable
+from itertools import accumulate
+from typing import TypeVar
 
 import torch
-from torch import Tensor, nn
 
 from srdbm_dist.machine import free_host_memory
+
+T = TypeVar("T")
+
+# cuBLAS, cuDNN and the CPU's allocator raise a plain RuntimeError.
+_OUT_OF_MEMORY = re.compile("out of memory|ALLOC(ATION)?_FAILED|can't allocate memory")
 
 
 def free_memory(device: torch.device, sharers: int = 1) -> int:
@@ -16,16 +24,32 @@ def free_memory(device: torch.device, sharers: int = 1) -> int:
     return free_host_memory() // sharers
 
 
-def saved_bytes(forward: Callable[[], object]) -> int:
-    """What `forward` keeps for its backward pass, other than parameters."""
-    storages: dict[int, torch.UntypedStorage] = {}  # held, so that no address comes round again
+def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
+    """The most that `work` holds at once, with the temporaries inside kernels."""
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+        before = torch.cuda.memory_allocated(device)
+        work()
+        return torch.cuda.max_memory_allocated(device) - before
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler announces itself
+    with torch.autograd.profiler.profile(profile_memory=True) as profile:
+        work()
+    assert profile.kineto_results is not None
+    changes = [event for event in profile.kineto_results.events() if event.name() == "[memory]"]
+    changes.sort(key=lambda event: event.start_ns())
+    return max(accumulate(event.nbytes() for event in changes), default=0)
 
-    def note(tensor: Tensor) -> Tensor:
-        base = tensor if tensor._base is None else tensor._base
-        if not isinstance(base, nn.Parameter):
-            storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        return tensor.detach()
 
-    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
-        forward()
-    return sum(storage.nbytes() for storage in storages.values())
+def is_out_of_memory(error: BaseException) -> bool:
+    is_said = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
+    return bool(is_said) or isinstance(error, MemoryError | torch.OutOfMemoryError)
+
+
+def if_it_fits(work: Callable[[], T]) -> T | None:
+    """None if memory runs out. By then the error, whose frames hold the tensors, is gone."""
+    try:
+        return work()
+    except Exception as error:
+        if not is_out_of_memory(error):
+            raise
+    return None

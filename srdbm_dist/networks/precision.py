@@ -1,30 +1,14 @@
-"""Choosing a device and a number format, and running a network in them."""
+"""Choosing a number format, and running a network in it."""
 
+from collections.abc import Collection
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from srdbm_dist.config.schema import Device, Precision
-from srdbm_dist.errors import UserError
+from srdbm_dist.config.schema import Precision
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
-
-
-def choose_device(wanted: Device) -> torch.device:
-    if wanted == "cuda" and not torch.cuda.is_available():
-        raise UserError(
-            "The device is set to cuda, but torch finds no GPU. Request one for the job, and "
-            "check with `srdbm doctor` that torch is a CUDA build."
-        )
-    return torch.device("cuda" if wanted != "cpu" and torch.cuda.is_available() else "cpu")
-
-
-def describe_device(device: torch.device) -> str:
-    if device.type == "cuda":
-        return torch.cuda.get_device_name(device)
-    threads = torch.get_num_threads()
-    return f"{threads} CPU thread{'s' * (threads > 1)}"
 
 
 def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
@@ -35,6 +19,15 @@ def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
         is_native = torch.cuda.is_bf16_supported(including_emulation=False)
         return torch.bfloat16 if is_native else torch.float16
     return torch.bfloat16 if torch.cpu._is_avx512_bf16_supported() else torch.float32
+
+
+def common_dtype(chosen: Collection[torch.dtype]) -> torch.dtype:
+    """One for ranks that chose differently. Every GPU has float16, and every CPU float32."""
+    return next(each for each in (torch.float32, torch.float16, torch.bfloat16) if each in chosen)
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
 
 
 class MixedPrecision(nn.Module):

@@ -84,7 +84,7 @@ def report_scaling(study: "Study", task: Task) -> None:
     write_scaling_report(study, task.tags)
 
 
-def check_all_reduce(out: Path, task: Task) -> None:
-    from srdbm_dist.scaling.all_reduce import check_all_reduce
+def accept(result: Path, phantoms: Path, store: Path, config: Config, task: Task) -> None:
+    from srdbm_dist.scaling import acceptance
 
-    check_all_reduce(out)
+    acceptance.accept(acceptance.Acceptance(result, phantoms, store, config))

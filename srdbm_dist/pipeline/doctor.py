@@ -5,21 +5,29 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
+from typing import Any
 
+from srdbm_dist.catalogue import describe as describe_method
 from srdbm_dist.cluster import slurm_commands
-from srdbm_dist.cluster.jobs import Job
+from srdbm_dist.cluster.environment import Carried
+from srdbm_dist.cluster.jobs import JOBS_FOLDER, Job
+from srdbm_dist.cluster.ledger import Ledger
 from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.config.schema import Config
-from srdbm_dist.errors import UserError, describe
-from srdbm_dist.files import check_writable, read_json
+from srdbm_dist.config.schema import Config, Device
+from srdbm_dist.errors import Interrupted, SrdbmError, UserError, describe
+from srdbm_dist.files import check_writable, read_json, write_json
 from srdbm_dist.machine import usable_cores, visible_gpus
 from srdbm_dist.metrics.lpips_weights import require_weights
 from srdbm_dist.pipeline import calls
 from srdbm_dist.pipeline.launching import Launcher
 from srdbm_dist.pipeline.stage import Stage
-from srdbm_dist.tracking.location import sqlite_file, tracking_uri, without_password
+from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.version import code_version
 
+REPORT = "doctor.json"
+PHANTOMS = "doctor-phantoms"
+_RANK = "  Rank {index}: {host}, {device} ({name}), driver {driver}, {free_gb} GB free, {precision}"
 _LIBRARIES = (
     "torch",
     "accelerate",
@@ -30,15 +38,16 @@ _LIBRARIES = (
     "zarr",
     "nibabel",
     "dcm2niix",
+    "mamba_ssm",
 )
 
 
-def findings() -> Iterator[tuple[str, bool, str]]:
+def findings(config: Config) -> Iterator[tuple[str, bool, str]]:
     """The topic, whether all is well, and what was found."""
     checks: dict[str, Callable[[], object]] = {
         "srdbm": lambda: f"{code_version()} on Python {platform.python_version()}",
         "libraries": lambda: ", ".join(map(_library, _LIBRARIES)),
-        "compute": _compute,
+        "compute": partial(_compute, config.train.device),
         "LPIPS": require_weights,
         "MLflow": _tracking,
         "Slurm": _slurm,
@@ -57,13 +66,14 @@ def _library(name: str) -> str:
         return f"{name} not installed"
 
 
-def _compute() -> str:
+def _compute(wanted: Device) -> str:
     import torch
 
-    from srdbm_dist.networks.precision import choose_device, choose_dtype
+    from srdbm_dist.networks.devices import choose_device
+    from srdbm_dist.networks.precision import choose_dtype
 
-    device = choose_device("auto")
-    if device.type == "cpu" and visible_gpus():
+    device = choose_device(wanted, "train.device")
+    if device.type == "cpu" and visible_gpus() and wanted != "cpu":
         raise UserError("There are GPUs, but torch cannot use them. Install its CUDA build.")
     gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
     return (
@@ -73,15 +83,9 @@ def _compute() -> str:
 
 
 def _tracking() -> str:
-    from srdbm_dist.tracking.client import connect, explained
+    from srdbm_dist.tracking.client import reach
 
-    database = sqlite_file(tracking_uri())
-    if database and not database.exists():
-        check_writable(database.parent)
-        return f"{database} will be created"
-    with explained(UserError, "Check MLFLOW_TRACKING_URI."):
-        connect().search_experiments(max_results=1)
-    return without_password(tracking_uri())
+    return reach()
 
 
 def _slurm() -> str:
@@ -93,24 +97,68 @@ def _slurm() -> str:
     return "; ".join(partitions.splitlines())
 
 
-def all_reduce_lines(out: Path, placement: Placement) -> Iterator[str]:
-    """Runs a job shaped like a training job, and waits for it."""
-    out = out.absolute()
+def examine(out: Path, placement: Placement, config: Config, store: Path | None) -> list[str]:
+    """Prints each check, and returns the topics that have a problem.
+
+    Where there is more to try than one CPU process, it also runs a job shaped like a training job.
+    """
+    checks = []
+    for topic, is_well, text in findings(config):
+        checks.append({"topic": topic, "verdict": "ok" if is_well else "PROBLEM", "text": text})
+        _print(checks[-1])
+    if placement.profile or placement.ranks_per_node > 1 or store or visible_gpus():
+        result = _run_job(out.absolute(), placement, config, store)
+        for index, rank in enumerate(result.get("ranks", [])):
+            print(_RANK.format(index=index, **rank | {"driver": rank["driver"] or "none"}))
+        for check in result["checks"]:
+            _print(check)
+        checks += result["checks"]
+        write_json(out / REPORT, result | {"checks": checks})
+        print(f"All of this is in {out / REPORT}. It names hosts and files.")
+    return [check["topic"] for check in checks if check["verdict"] == "PROBLEM"]
+
+
+def _print(check: dict[str, str]) -> None:
+    print("{verdict:<8}{topic:<10} {text}".format(**check), flush=True)
+
+
+def _run_job(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
+    from srdbm_dist.scaling.trial_steps import phantom_store
+
     check_writable(out)
-    job = Job(
-        "all-reduce",
-        "train",
-        out,
-        partial(calls.check_all_reduce, out / "all-reduce.json"),
-        nodes=placement.nodes,
-        ranks_per_node=placement.ranks_per_node,
+    cohort = Store.open(store.absolute() if store else phantom_store(out / PHANTOMS))
+    ranks = placement.nodes * placement.ranks_per_node
+    batch = {"global_batch": max(config.train.global_batch, ranks)}
+    config = config.model_copy(update={"train": config.train.model_copy(update=batch)})
+    config = (
+        cohort.adopt(config)
+        if store
+        else config.model_copy(update={"data": cohort.contents.settings})
     )
-    stage = Stage(out, [job], demands={"the command": "doctor", "the job": job.describe()})
-    Launcher(out, Config(), placement, wait=True).launch([stage])
-    result = read_json(out / "all-reduce.json")
-    yield f"All-reduce over {len(result['ranks'])} ranks is correct ({result['backend']})."
-    if result["link_gbps"]:
-        yield f"  Link speed: {result['link_gbps']:.1f} Gbit/s (for `srdbm scale --link-gbps`)."
-    for index, rank in enumerate(result["ranks"]):
-        weights = "" if rank["has_lpips"] else "; CANNOT READ the LPIPS weights"
-        yield f"  Rank {index}: {rank['host']}, {rank['device']}, {rank['cores']} cores{weights}"
+    check_trainable(config, ranks, cohort)
+    result = out / JOBS_FOLDER / "result"
+    call = partial(calls.accept, result, phantom_store(out / PHANTOMS), cohort.path, config)
+    job = Job("doctor", "train", out, call, 1, placement.nodes, placement.ranks_per_node)
+    stage = Stage(
+        out,
+        [job],
+        partial(result.unlink, missing_ok=True),
+        describe_method(config).backbones(config),
+        demands={"the command": "doctor", "the job": job.describe()},
+    )
+    problems = []
+    try:
+        Launcher(out, config, placement, wait=True).launch([stage])
+        if placement.profile and config.train.device != "cpu":
+            from srdbm_dist.cluster.slurm import IDLE_GPUS, Slurm
+
+            problems += [IDLE_GPUS] * Slurm(placement.profile, Carried()).leaves_gpus_idle(job)
+    except Interrupted:
+        raise
+    except SrdbmError as error:
+        if not Ledger.read(job.folder):  # it was refused, and nothing ran
+            raise
+        problems.append(str(error))
+    found = read_json(result) if result.exists() else {"checks": []}
+    found["checks"] += [{"topic": "job", "verdict": "PROBLEM", "text": text} for text in problems]
+    return found

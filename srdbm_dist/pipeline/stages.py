@@ -28,6 +28,7 @@ from srdbm_dist.store.model import BUILTIN_FOLDER, description_of
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import catch_up
 from srdbm_dist.tracking.location import check_model_name
+from srdbm_dist.training.advice import idle_gpus
 from srdbm_dist.training.checks import check_trainable
 
 
@@ -113,6 +114,10 @@ def train_stage(
         stage,
         jobs=[job],
         claim=claim,
+        warnings=[
+            *stage.warnings,
+            *idle_gpus(config, placement.gpus * (config.train.device != "cpu")),
+        ],
         backbones=describe(config).backbones(config),
         is_tracked=True,
         demands={

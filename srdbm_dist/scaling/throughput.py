@@ -9,7 +9,7 @@ import torch
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.files import write_json
-from srdbm_dist.networks.precision import describe_device
+from srdbm_dist.networks.devices import describe_device
 from srdbm_dist.scaling.study import Point, Study
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.engine import watchdog

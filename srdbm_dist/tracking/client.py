@@ -10,7 +10,7 @@ from mlflow.entities import ViewType
 from mlflow.exceptions import MlflowException
 
 from srdbm_dist.errors import SrdbmError, UserError
-from srdbm_dist.files import exclusive, published
+from srdbm_dist.files import check_writable, exclusive, published
 from srdbm_dist.tracking import artefacts
 from srdbm_dist.tracking.location import (
     reason_for,
@@ -102,3 +102,14 @@ def check_connection(experiment: str) -> None:
     client = connect()
     experiment_id(client, experiment)
     client.search_registered_models(max_results=1)
+
+
+def reach() -> str:
+    """Says where MLflow is, once it has answered. Nothing is created."""
+    database = sqlite_file(tracking_uri())
+    if database and not database.exists():
+        check_writable(database.parent)
+        return f"{database} will be created"
+    with explained(UserError, "Check MLFLOW_TRACKING_URI."):
+        connect().search_experiments(max_results=1)
+    return without_password(tracking_uri())

@@ -6,6 +6,7 @@ from srdbm_dist.catalogue import DESCRIPTIONS, describe
 from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.errors import UserError
 from srdbm_dist.store.cohort import Store
+from srdbm_dist.training.advice import larger_preset
 from srdbm_dist.training.first_stage import check_first_stage
 
 # Each of these asks for a particular model, so giving it to another is more than idle.
@@ -23,7 +24,7 @@ def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
     if ranks > train.global_batch:
         raise UserError(
             f"{ranks} ranks cannot share train.global_batch={train.global_batch}. "
-            "Raise it, or use fewer ranks."
+            f"Raise it, or use fewer ranks.{larger_preset(config)}"
         )
     if train.engine != "ddp" and not all(map(find_spec, ("deepspeed", "transformers"))):
         raise UserError(

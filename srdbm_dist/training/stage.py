@@ -9,7 +9,8 @@ from srdbm_dist.config import Config, load_config
 from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.console import log, warn
 from srdbm_dist.errors import Interrupted
-from srdbm_dist.files import exclusive, remove, remove_partials
+from srdbm_dist.files import exclusive, remove_partials
+from srdbm_dist.networks.precision import dtype_name
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
@@ -17,7 +18,7 @@ from srdbm_dist.tracking.location import check_model_name
 from srdbm_dist.training.calibration import calibrate
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.compile_cache import compile_cache
+from srdbm_dist.training.engine.compile_cache import compile_cache, discard
 from srdbm_dist.training.engine.ranks import Ranks, joined
 from srdbm_dist.training.engine.trainer import assembled
 from srdbm_dist.training.export import export_model
@@ -120,7 +121,7 @@ def _train(
     should_stop: Callable[[], bool],
 ) -> None:
     saved, progress = newest_whole_checkpoint(run.checkpoints, ranks)
-    cache = compile_cache(run.compile_cache) if config.train.compile else nullcontext()
+    cache = compile_cache(run.compile_cache, ranks.node) if config.train.compile else nullcontext()
     with (
         cache,
         assembled(store, config, ranks, saved, progress.step, progress.micro_batch) as trainer,
@@ -136,7 +137,7 @@ def _train(
                 "ranks": ranks.count,
                 "micro_batch": trainer.micro_batch,
                 "device": ranks.device.type,
-                "precision": str(trainer.dtype).removeprefix("torch."),
+                "precision": dtype_name(trainer.dtype),
             }
             if features := describe(config).feature_network(config):
                 tags["feature_network"] = features
@@ -152,4 +153,4 @@ def _train(
         measured = calibrate(trainer, store, config, ranks)
         ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, measured))
     if ranks.is_main:
-        remove(run.compile_cache)  # it has hundreds of files
+        discard(run.compile_cache)

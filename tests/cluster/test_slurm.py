@@ -24,9 +24,11 @@ from tests.slurm import (
 from tests.support import (
     MICRO,
     ROOT,
+    SLAB,
     assert_identical,
     assert_same_to_rounding,
     campaign,
+    last_step,
     phantom,
     read_csv,
     read_json,
@@ -152,8 +154,12 @@ def test_what_cannot_work_is_refused_before_anything_is_queued(
 
 @pytest.mark.slow
 def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
-    output = cli("doctor", "--on", profile(train={"gpus": 2}))
-    assert "All-reduce over 4 ranks is correct" in output
+    command = ("doctor", "--on", profile(train={"gpus": 2}))
+    assert re.search("PROBLEM job .*Slurm gave this job GPUs, but", cli(*command, code=1))
+    assert "train.device=cpu" in (tmp_path / "srdbm-doctor/doctor.json").read_text()
+    shutil.rmtree(tmp_path / "srdbm-doctor/jobs")
+    output = cli(*command, "train.device=cpu", "-c", SLAB, "network.width=4")
+    assert "All-reduce over 4 ranks is correct" in output and "PROBLEM" not in output
     logs = [path.read_text() for path in (tmp_path / "srdbm-doctor/jobs").glob("*_log.out")]
     assert len(logs) == 4 and all(
         re.search(r"Rendezvous at 127\.0\.0\.1:\d+; GPUs: 0,1\n", log) for log in logs
@@ -193,8 +199,17 @@ def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, 
 def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
     out = tmp_path / "my run"
-    example = (ROOT / "slurm/train.sbatch", store, "--out", out, "-c", MICRO, "train.steps=60")
-    job = slurm("sbatch", "--parsable", "--ntasks-per-node=1", *example).strip()
+    example = (
+        ROOT / "slurm/train.sbatch",
+        store,
+        "--out",
+        out,
+        "-c",
+        MICRO,
+        "train.steps=60",
+        "train.device=cpu",
+    )
+    job = slurm("sbatch", "--parsable", "--ntasks-per-node=1", "-c1", *example).strip()
     await_steps(out)
     slurm("scancel", "--signal=USR2", job)
     await_requeue(job, 1)
@@ -235,6 +250,13 @@ def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
     assert "Cancelled: evaluate, gather, train" in cli("cancel", "study")
     drain()
     assert cli("status", "study").count("cancelled") == 3
+
+
+def test_a_job_that_cannot_use_its_gpus_stops(cli, store, tmp_path):
+    command = ("train", store, "--out", "run", "-c", MICRO, "--wait", "--on")
+    output = cli(*command, profile(train={"gpus": 1}), code=2)
+    assert re.search("Slurm gave this job GPUs, but .*\n.*train.device=cpu", output)
+    assert not last_step(tmp_path / "run")
 
 
 def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):

@@ -7,7 +7,7 @@ from torch.nn import functional as F
 
 from srdbm_dist.methods import endpoints
 from srdbm_dist.networks.shuffles import channels_to_space, space_to_channels
-from srdbm_dist.training.engine.muon import muon_direction
+from srdbm_dist.training.engine.muon import muon_directions
 from tests.parts import batch_of, untrained_slab_model
 
 FACTORS = st.tuples(*[st.integers(1, 6)] * 3)
@@ -87,7 +87,7 @@ def test_training_on_own_states_never_shows_the_network_the_truth():
 def test_muon_points_along_the_polar_factor_with_adams_step_size(shape):
     momentum = random(*shape)
     left, _, right = torch.linalg.svd(momentum.flatten(1), full_matrices=False)
-    direction = muon_direction(momentum)
+    direction = muon_directions([100 * random(*shape).flip(0), random(3, 5), momentum])[2]
     assert F.cosine_similarity(direction.flatten(), (left @ right).flatten(), dim=0) > 0.97
     assert direction.square().mean().sqrt() == pytest.approx(0.2, rel=0.25)
-    assert not muon_direction(torch.zeros(shape)).any()
+    assert not muon_directions([torch.zeros(shape), momentum])[0].any()

@@ -13,7 +13,6 @@ from benchmarks.plain_unet import plain_unet
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.methods import build_method
-from srdbm_dist.networks.memory import saved_bytes
 from srdbm_dist.networks.precision import MixedPrecision
 from srdbm_dist.networks.tuning import (
     compile_blocks,
@@ -95,6 +94,20 @@ def test_a_compiled_block_equals_the_textbook_one(name):
     graphs = counters["stats"]["unique_graphs"]
     assert max(map(distance, results(block, inputs), results(plain, inputs))) < 1e-4
     assert counters["stats"]["unique_graphs"] == graphs + 1
+
+
+def saved_bytes(forward):
+    """What `forward` keeps for its backward pass, other than parameters."""
+    storages = {}  # held, so that no address comes round again
+
+    def note(tensor):
+        if not isinstance(tensor if tensor._base is None else tensor._base, torch.nn.Parameter):
+            storages[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor.detach()
+
+    with torch.autograd.graph.saved_tensors_hooks(note, lambda tensor: tensor):
+        forward()
+    return sum(storage.nbytes() for storage in storages.values())
 
 
 def test_recomputing_keeps_far_less():

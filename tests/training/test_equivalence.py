@@ -14,7 +14,7 @@ from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.methods import build_method
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.networks.memory import saved_bytes
+from srdbm_dist.networks.memory import peak_bytes
 from srdbm_dist.training.engine.trainer import seeded_networks
 from tests.parts import batch_of, examples_of
 from tests.support import (
@@ -192,14 +192,14 @@ def test_it_learns(store, tmp_path):
 
 @pytest.mark.slow
 def test_the_micro_batch_is_measured_on_the_compiled_network(store, monkeypatch):
-    def noting_graphs(forward):
-        size = saved_bytes(forward)
+    def noting_graphs(*work):
+        size = peak_bytes(*work)
         graphs.append(counters["stats"]["unique_graphs"])
         return size
 
     torch.compiler.reset()
     graphs = [counters["stats"]["unique_graphs"]]
-    monkeypatch.setattr("srdbm_dist.training.engine.micro_batch.saved_bytes", noting_graphs)
+    monkeypatch.setattr("srdbm_dist.training.engine.micro_batch.peak_bytes", noting_graphs)
     settings = ["train.steps=2", "network.fine_blocks=0"]
     compiled = train_model(store, "compiled", load_config(SLAB, [*settings, "train.compile=true"]))
     assert graphs[1] == graphs[0] + 1

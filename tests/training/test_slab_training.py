@@ -121,3 +121,12 @@ def test_a_time_budget_ends_the_run(store):
     result = train_model(store, "run", load_config(SLAB, ["train.minutes=0.02"]))
     seconds = [row["train_seconds"] for row in metrics_of(result)]
     assert seconds[-1] >= 1.2 and all(value < 1.2 for value in seconds[:-1])
+
+
+@pytest.mark.parametrize("room", [0, 60_000])
+def test_slabs_are_the_same_however_many_scans_memory_keeps(store, monkeypatch, room):
+    roomy = examples_of(store, preset=SLAB)
+    monkeypatch.setattr("srdbm_dist.store.kept_scans.MOST_BYTES", room)  # a scan takes 51,840
+    cramped = examples_of(store, preset=SLAB)
+    for position in range(40):
+        np.testing.assert_equal(dict(cramped(position)), dict(roomy(position)))

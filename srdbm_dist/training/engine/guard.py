@@ -17,7 +17,7 @@ class GradientGuard:
     def __init__(
         self, scales_loss: bool, clip_norm: float | None, is_split: bool, device: torch.device
     ) -> None:
-        self._scales_loss, self._clip_norm, self._is_split = scales_loss, clip_norm, is_split
+        self.scales_loss, self._clip_norm, self._is_split = scales_loss, clip_norm, is_split
         self.scale = torch.tensor(FP16_FIRST_SCALE if scales_loss else 1.0, device=device)
         self.good_steps = torch.zeros((), device=device)
         self._norm = self._unseen = torch.tensor(torch.inf, device=device)
@@ -34,7 +34,7 @@ class GradientGuard:
         optimiser.found_inf = (~self._norm.isfinite()).float()
         if self._clip_norm:
             optimiser.grad_scale = self.scale * (self._norm / self._clip_norm).clamp(min=1)
-        elif self._scales_loss:
+        elif self.scales_loss:
             optimiser.grad_scale = self.scale.clone()
 
     def after_step(self) -> torch.Tensor:
@@ -43,7 +43,7 @@ class GradientGuard:
         DeepSpeed skips such a step before the hook is reached.
         """
         norm, self._norm = self._norm, self._unseen
-        if self._scales_loss:
+        if self.scales_loss:
             is_good = norm.isfinite()
             self.good_steps = (self.good_steps + 1) * is_good
             grows = is_good & (self.good_steps % STEPS_BEFORE_GROWTH == 0)

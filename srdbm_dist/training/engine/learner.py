@@ -11,7 +11,7 @@ from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.networks.precision import MixedPrecision
 from srdbm_dist.networks.tuning import compile_blocks, lay_out_channels_last, recompute_blocks
 from srdbm_dist.training.engine.guard import GradientGuard
-from srdbm_dist.training.engine.muon import is_hidden_matrix, muon_direction
+from srdbm_dist.training.engine.muon import is_hidden_matrix, muon_directions
 from srdbm_dist.training.engine.sharding import MOMENTS, SHARDINGS
 from srdbm_dist.training.stream.loader import MicroBatches
 
@@ -87,7 +87,8 @@ class Learner:
         for group in self._adam.param_groups:
             group["lr"] = learning_rate
         ranks = self._accelerator.num_processes
-        before = [self._sharding.local(matrix).clone() for matrix in self._matrices]
+        matrices = [self._sharding.local(matrix) for matrix in self._matrices]
+        before = torch._foreach_mul(matrices, 1.0) if matrices else []  # copies, in one kernel
         totals: State = {}
         for batch, weight in batches:
             with self._accelerator.accumulate(self.network):
@@ -102,12 +103,19 @@ class Learner:
             for name, value in terms.items():
                 totals[name] = totals.get(name, 0) + weight * value.detach()
         norm = self._guard.after_step()
-        for matrix, weights in zip(self._matrices, before, strict=True):
-            direction = muon_direction(self._sharding.moment(matrix, "exp_avg"))
-            change = self._sharding.part(matrix, direction).add(weights, alpha=self._matrix_decay)
-            self._sharding.set_local(matrix, weights - change * (learning_rate * norm.isfinite()))
+        if before:
+            self._step_matrices(list(before), learning_rate * norm.isfinite())
         torch._foreach_lerp_(self._average, self._local_weights(), 1 - ema_decay)
         return totals | {"grad_norm": norm / ranks}
+
+    def _step_matrices(self, weights: list[Tensor], rate: Tensor) -> None:
+        """Replaces Adam's step by Muon's, from the `weights` before it."""
+        directions = muon_directions(self._sharding.moments(self._matrices, "exp_avg"))
+        parts = list(map(self._sharding.part, self._matrices, directions))
+        changes = torch._foreach_add(parts, weights, alpha=self._matrix_decay)
+        torch._foreach_mul_(changes, rate)
+        torch._foreach_sub_(weights, changes)
+        self._sharding.set_locals(self._matrices, weights)
 
     @contextmanager
     def frozen(self) -> Iterator[nn.Module]:
@@ -138,6 +146,8 @@ class Learner:
             "loss_scale": self._guard.scale,
             "good_steps": self._guard.good_steps,
         }
+        if self._guard.scales_loss:
+            groups["counters"]["is_scaled"] = torch.ones(())
         return {
             f"{group}/{name}": value.to("cpu", copy=True, memory_format=torch.contiguous_format)
             for group, values in groups.items()
@@ -161,6 +171,8 @@ class Learner:
                 self._sharding.set_moment(parameter, moment, saved[f"{moment}/{name}"])
         for state in self._adam.state.values():
             state["step"].copy_(saved["counters/adam_step"])
-        if self._guard.scale != 1:  # a run may move to or from a GPU that needs no scaling
+        # A run may move to or from a GPU that needs no scaling.
+        was_scaled = "counters/is_scaled" in saved or saved["counters/loss_scale"] != 1
+        if self._guard.scales_loss and was_scaled:
             self._guard.scale.copy_(saved["counters/loss_scale"])
             self._guard.good_steps.copy_(saved["counters/good_steps"])

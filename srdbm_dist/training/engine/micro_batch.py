@@ -1,23 +1,34 @@
 """`train.micro_batch=auto`: as many samples at once as the memory at hand allows."""
 
+import copy
+import math
 from collections.abc import Mapping
 
+import torch
 from torch import nn
 
 from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
+from srdbm_dist.errors import OutOfMemory
 from srdbm_dist.methods.batches import Batch
-from srdbm_dist.methods.protocol import GENERATOR, Method
-from srdbm_dist.networks.memory import free_memory, saved_bytes
+from srdbm_dist.methods.protocol import Method
+from srdbm_dist.networks.memory import free_memory, if_it_fits, peak_bytes
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks
 from srdbm_dist.training.stream.loader import Examples
 
-# Weights, gradients, Adam's two moments, the average, and casts. Without a GPU, a checkpoint's two
-# copies of four of those take the same memory.
+# Weights, DDP's buckets, Adam's two moments, the average, and Muon's copies. Without a GPU, a
+# checkpoint's two copies of four of those take the same memory. Gradients are in what is measured.
 _WEIGHT_COPIES = {"cuda": 7, "cpu": 15}
-# The backward pass's own tensors, and fragmentation. With recomputing, a block's activations too.
-_HEADROOM, _RECOMPUTING_HEADROOM = 1.6, 4
+_HEADROOM = 1.2  # for fragmentation
+
+
+def less_memory(train: TrainConfig, micro_batch: int) -> str:
+    if micro_batch > 1:
+        return f"Run the command again with train.micro_batch={micro_batch // 2}."
+    if not train.activation_checkpointing:
+        return "Run the command again with train.activation_checkpointing=true."
+    return "Start a run with a lower train.crop or a smaller network, or give it more memory."
 
 
 def choose_micro_batch(
@@ -31,22 +42,44 @@ def choose_micro_batch(
     """Every rank must call this. `earlier` stays if it fits, so that a resumed run is exact."""
     if train.micro_batch != "auto":
         return train.micro_batch
-    if train.compile:
-        watchdog.feed(train.stall_seconds * watchdog.COMPILE_ALLOWANCE)
     budget = (train.memory_gb or 0) * 1e9 or free_memory(ranks.device, ranks.local_count)
     copies, parameters = _WEIGHT_COPIES[ranks.device.type], nn.ModuleDict(networks).parameters()
     weights = sum(each.nbytes * (copies if each.requires_grad else 1) for each in parameters)
-    batch = Batch.of([examples(0)]).to(ranks.device)
-    headroom = _RECOMPUTING_HEADROOM if train.activation_checkpointing else _HEADROOM
-    sample = headroom * saved_bytes(lambda: method.losses(GENERATOR, networks, batch))
-    fits = min(ranks.gather(int((budget - weights) / sample)))
-    if fits < 1 and ranks.is_main:
-        log.warning(
-            "One sample needs about %.1f GB, and a rank has %.1f. If memory runs out, set "
-            "train.activation_checkpointing=true or lower train.crop.",
-            (weights + sample) / 1e9,
-            budget / 1e9,
+
+    def need(size: int) -> float:
+        watchdog.feed(train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1))
+        batch = Batch.of([examples(0)] * size)
+        peak = if_it_fits(
+            lambda: peak_bytes(
+                lambda: _pass(method, networks, batch.to(ranks.device)), ranks.device
+            )
         )
-    if earlier and earlier <= fits:
-        return earlier
-    return min(2 ** (max(1, fits).bit_length() - 1), train.global_batch)
+        return math.inf if peak is None else _HEADROOM * max(1, peak)
+
+    sample = need(1)
+    samples, rooms = zip(*ranks.gather((sample, (budget - weights) / sample)), strict=True)
+    if math.inf in samples:
+        raise OutOfMemory(f"One sample does not fit in memory. {less_memory(train, 1)}")
+    if min(rooms) < 1 and ranks.is_main:
+        needed, cure = (weights + sample) / 1e9, less_memory(train, 1)
+        log.warning("One sample needs %.1f GB, and a rank has %.1f. %s", needed, budget / 1e9, cure)
+    fits = max(1, int(min(rooms)))
+    size = earlier if earlier and earlier <= fits else 2 ** (fits.bit_length() - 1)
+    size = min(size, train.global_batch)
+    # cuDNN's workspaces do not grow in step with the batch, so a GPU tries the real thing.
+    while ranks.device.type == "cuda" and size > 1:
+        share = min(size, math.ceil(train.global_batch / ranks.count))
+        if all(ranks.gather(weights + need(share) <= budget)):
+            break
+        size = max(1, share // 2)
+    return size
+
+
+def _pass(method: Method, networks: Mapping[str, nn.Module], batch: Batch) -> None:
+    """Forward and backward for each network that trains. It leaves no gradient, and no memory."""
+    method = copy.deepcopy(method)
+    for part, network in networks.items():
+        if trained := [each for each in network.parameters() if each.requires_grad]:
+            torch.autograd.grad(
+                method.losses(part, networks, batch)["loss"], trained, allow_unused=True
+            )

@@ -10,10 +10,12 @@ from pathlib import Path
 from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
 from srdbm_dist.errors import brief
-from srdbm_dist.store.cohort import SHARDS, Store
+from srdbm_dist.store.cohort import SHARDS, ScanRecord, Store
 from srdbm_dist.store.shards import shard_path
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks
+
+_GIVING_UP = "Cannot stage shards in %s (%s); reading the store."
 
 
 @contextmanager
@@ -22,8 +24,15 @@ def node_copy(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path 
     if config.stage_dir is None:
         yield None
         return
-    own = _copy(store, config) if ranks.local_index == 0 else None
+    own = _new_folder(config) if ranks.local_index == 0 else None
     try:
+        for scan in store.scans("train"):
+            own = own and _with_shard(own, store, scan)
+            # All ranks keep step, so that the watchdogs of those that wait see progress too.
+            ranks.wait_for_all()
+            watchdog.feed(config.stall_seconds)
+        if own:
+            log.info("Staged the shards in %s", own)
         copy = ranks.gather(own)[ranks.index - ranks.local_index]
         yield copy if copy and copy.exists() else None
     finally:
@@ -31,20 +40,22 @@ def node_copy(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path 
             shutil.rmtree(own, ignore_errors=True)
 
 
-def _copy(store: Store, config: TrainConfig) -> Path | None:
+def _new_folder(config: TrainConfig) -> Path | None:
     # Variables such as $TMPDIR only have their value on the node. No shell is involved.
     disk = Path(os.path.expandvars(str(config.stage_dir))).expanduser()
-    copy = None
     try:
-        copy = Path(tempfile.mkdtemp(prefix="srdbm-", dir=disk))
-        (copy / SHARDS).mkdir()
-        for scan in store.scans("train"):
-            watchdog.feed(config.stall_seconds)
-            shutil.copyfile(shard_path(store.path, scan), shard_path(copy, scan))
+        return Path(tempfile.mkdtemp(prefix="srdbm-", dir=disk))
     except OSError as error:
-        log.warning("Cannot stage shards in %s (%s); reading the store.", disk, brief(error))
-        if copy:
-            shutil.rmtree(copy, ignore_errors=True)
+        log.warning(_GIVING_UP, disk, brief(error))
         return None
-    log.info("Staged the shards in %s", copy)
+
+
+def _with_shard(copy: Path, store: Store, scan: ScanRecord) -> Path | None:
+    try:
+        (copy / SHARDS).mkdir(exist_ok=True)
+        shutil.copyfile(shard_path(store.path, scan), shard_path(copy, scan))
+    except OSError as error:
+        log.warning(_GIVING_UP, copy.parent, brief(error))
+        shutil.rmtree(copy, ignore_errors=True)
+        return None
     return copy

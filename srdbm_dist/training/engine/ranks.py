@@ -15,7 +15,7 @@ from srdbm_dist.config.schema import TrainConfig
 from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.machine import LOOPBACK, keep_freed_memory
-from srdbm_dist.networks.precision import choose_device, describe_device
+from srdbm_dist.networks.devices import choose_device, describe_device
 from srdbm_dist.training.engine import watchdog
 
 T = TypeVar("T")
@@ -38,6 +38,10 @@ class Ranks:
     @property
     def is_main(self) -> bool:
         return self.index == 0
+
+    @property
+    def node(self) -> int:
+        return self.index // self.local_count
 
     def gather(self, value: T) -> list[T]:
         if self.count == 1:
@@ -131,22 +135,14 @@ def _connected(config: TrainConfig) -> Iterator[Ranks]:
 
 
 def _bind_device(config: TrainConfig, local_index: int, local_count: int) -> torch.device:
-    device = choose_device(config.device)
-    if device.type == "cpu":
-        keep_freed_memory()
-        if config.device == "auto" and os.environ.get("CUDA_VISIBLE_DEVICES", "-1") not in (
-            "",
-            "-1",
-        ):
-            log.warning("This job has GPUs that torch cannot use, and runs on the CPU.")
-        return device
-    if local_count > torch.cuda.device_count():
+    gpus = torch.cuda.device_count() if config.device != "cpu" and torch.cuda.is_available() else 0
+    if 0 < gpus < local_count:
         raise UserError(
-            f"{local_count} ranks share a node where each sees {torch.cuda.device_count()} GPUs. "
+            f"{local_count} ranks share a node where each sees {gpus} GPUs. "
             "Use one rank a GPU, and request GPUs per node rather than per task."
         )
-    torch.cuda.set_device(local_index)
-    return torch.device("cuda", local_index)
+    keep_freed_memory()
+    return choose_device(config.device, "train.device", local_index)
 
 
 def _rendezvous(index: int, count: int) -> dist.Store | None:

@@ -43,8 +43,12 @@ class Replicated:
     def part(self, parameter: Any, whole: Tensor) -> Tensor:
         return whole
 
-    def set_local(self, parameter: Any, local: Tensor) -> None:
-        self.local(parameter).copy_(local)
+    def set_locals(self, parameters: list[Any], values: list[Tensor]) -> None:
+        torch._foreach_copy_([self.local(parameter) for parameter in parameters], values)
+
+    def moments(self, parameters: list[Any], name: str) -> list[Tensor]:
+        """As `moment` for each, in one collective."""
+        return [self.moment(parameter, name) for parameter in parameters]
 
     def moment(self, parameter: Any, name: str) -> Tensor:
         return self.adam.state[parameter][name]
@@ -62,9 +66,21 @@ class SplitOptimiser(Replicated):
         super().__init__(prepared, adam)
         prepared.optimizer._lazy_init_hp_params_optimizer_state()
 
-    def set_local(self, parameter: Any, local: Tensor) -> None:
-        super().set_local(parameter, local)
-        parameter.set_full_hp_param(local)
+    def set_locals(self, parameters: list[Any], values: list[Tensor]) -> None:
+        super().set_locals(parameters, values)
+        for parameter, value in zip(parameters, values, strict=True):
+            parameter.set_full_hp_param(value)
+
+    def moments(self, parameters: list[Any], name: str) -> list[Tensor]:
+        sizes = [parameter.numel() for parameter in parameters]
+        flat = torch.zeros(sum(sizes), device=parameters[0].device)
+        pieces = list(zip(parameters, flat.split(sizes), strict=True))
+        for parameter, piece in pieces:
+            if own := parameter._hp_mapping:
+                place = own.lp_fragment_address
+                piece.narrow(0, place.start, place.numel).copy_(own.get_hp_fragment(name))
+        dist.all_reduce(flat)
+        return [piece.view(parameter.shape) for parameter, piece in pieces]
 
     def moment(self, parameter: Any, name: str) -> Tensor:
         return parameter.get_full_hp_param(name)
@@ -94,9 +110,21 @@ class SplitWeights(Replicated):
         padded = F.pad(whole.flatten(), (0, size * dist.get_world_size() - whole.numel()))
         return padded.narrow(0, size * dist.get_rank(), size)
 
-    def set_local(self, parameter: Any, local: Tensor) -> None:
-        super().set_local(parameter, local)
-        self.prepared.optimizer.set_local_hp_param(local, parameter)
+    def set_locals(self, parameters: list[Any], values: list[Tensor]) -> None:
+        super().set_locals(parameters, values)
+        for parameter, value in zip(parameters, values, strict=True):
+            self.prepared.optimizer.set_local_hp_param(value, parameter)
+
+    def moments(self, parameters: list[Any], name: str) -> list[Tensor]:
+        own = [self.prepared.optimizer.get_local_fp32_param(each, name) for each in parameters]
+        flat = torch.cat(own)
+        parts = [torch.empty_like(flat) for _ in range(dist.get_world_size())]
+        dist.all_gather(parts, flat)
+        columns = torch.stack(parts).split([len(each) for each in own], dim=1)
+        return [
+            column.flatten()[: parameter.ds_numel].view(parameter.ds_shape)
+            for parameter, column in zip(parameters, columns, strict=True)
+        ]
 
     def moment(self, parameter: Any, name: str) -> Tensor:
         return self.whole(parameter, self.prepared.optimizer.get_local_fp32_param(parameter, name))

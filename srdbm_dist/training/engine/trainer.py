@@ -9,10 +9,11 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import Config, Precision
+from srdbm_dist.console import log
 from srdbm_dist.methods import build_method
 from srdbm_dist.methods.protocol import GENERATOR, Method
-from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
+from srdbm_dist.networks.precision import MixedPrecision, choose_dtype, common_dtype, dtype_name
 from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.degradation import Degradation
 from srdbm_dist.store.cohort import Store
@@ -24,7 +25,7 @@ from srdbm_dist.training.engine.node_copy import node_copy
 from srdbm_dist.training.engine.ranks import Ranks
 from srdbm_dist.training.first_stage import first_stage_weights
 from srdbm_dist.training.stream.acquired import AcquiredExamples
-from srdbm_dist.training.stream.loader import MicroBatches, load_steps
+from srdbm_dist.training.stream.loader import MicroBatches, Waiting, load_steps, worker_count
 from srdbm_dist.training.stream.order import BatchLayout
 from srdbm_dist.training.stream.slabs import SlabExamples
 from srdbm_dist.training.stream.slices import SliceExamples
@@ -40,6 +41,7 @@ class Trainer:
     samples: int
     dtype: torch.dtype
     micro_batch: int
+    waiting: Waiting
 
     def step(self, batches: MicroBatches, learning_rate: float, ema_decay: float) -> State:
         results: dict[str, Tensor] = {}
@@ -100,6 +102,17 @@ def _fix_first_stage(network: nn.Module, model: str) -> None:
             weights.requires_grad_(False).copy_(trained[name])
 
 
+def _agreed_dtype(wanted: Precision, ranks: Ranks) -> torch.dtype:
+    """Or gradients with and without float16's loss scale would be averaged."""
+    chosen = set(ranks.gather(choose_dtype(wanted, ranks.device)))
+    dtype = common_dtype(chosen)
+    if len(chosen) > 1 and ranks.is_main:
+        log.warning(
+            "The ranks' hardware differs, so train.precision is %s for all.", dtype_name(dtype)
+        )
+    return dtype
+
+
 @contextmanager
 def assembled(
     store: Store,
@@ -111,7 +124,7 @@ def assembled(
 ) -> Iterator[Trainer]:
     """The last three are a checkpoint's."""
     train, method = config.train, build_method(config)
-    dtype = choose_dtype(train.precision, ranks.device)
+    dtype = _agreed_dtype(train.precision, ranks)
     networks = tuned_networks(method, config, ranks.device, dtype)
     pretrained: dict[str, nn.Module] = {
         name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
@@ -129,8 +142,11 @@ def assembled(
         }
         method.memory |= {name: saved[name].clone() for name in method.memory} if saved else {}
         del saved
-        steps = load_steps(examples, layout, ranks.index, first_step, train.workers, ranks.device)
+        waiting, workers = Waiting(), worker_count(train.workers, ranks.device, ranks.local_count)
+        steps = load_steps(
+            examples, layout, ranks.index, first_step, workers, ranks.device, waiting
+        )
         batches = stack.enter_context(closing(steps))
         yield Trainer(
-            method, learners, pretrained, ranks, batches, len(examples), dtype, micro_batch
+            method, learners, pretrained, ranks, batches, len(examples), dtype, micro_batch, waiting
         )

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from srdbm_dist.config.schema import TrainConfig
 
@@ -16,6 +17,7 @@ class Progress:
     skipped_in_a_row: int = 0
     warmup_seconds: float = 0
     micro_batch: int | None = None
+    held_row: dict[str, Any] | None = None  # of metrics.jsonl, waiting for its validation scores
 
 
 def _rectification(step: int, beta2: float) -> float:

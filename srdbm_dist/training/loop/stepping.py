@@ -2,13 +2,17 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from functools import partial
 
 from srdbm_dist import console
-from srdbm_dist.config.schema import Config
-from srdbm_dist.errors import Interrupted
+from srdbm_dist.config.schema import Config, TrainConfig
+from srdbm_dist.errors import Interrupted, OutOfMemory
+from srdbm_dist.networks.memory import if_it_fits
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.run import Run
 from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.learner import State
+from srdbm_dist.training.engine.micro_batch import less_memory
 from srdbm_dist.training.engine.ranks import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop.checkpoints import Saver
@@ -39,11 +43,16 @@ def run_loop(
         closing(AwakeClock()) as clock,
         console.progress("Training", visible=ranks.is_main) as show,
     ):
-        journal = Journal(run, train, ranks, schedule, progress, show)
+        journal = Journal(run, train, trainer, schedule, progress, show)
+        scores = partial(validate, trainer, store, config, ranks, run)
+        if progress.held_row and ranks.on_main(lambda: _lacks_row(run, progress.step)):
+            # That validation failed. Only the last is worth the risk of failing again.
+            journal.release(scores(progress.step) if is_last else {})
+        progress.held_row = None
         origin = clock.now() - progress.seconds
         while not is_last:
             rate = schedule.learning_rate(progress)
-            results = trainer.step(next(trainer.batches), rate, schedule.ema_decay(progress))
+            results = _step(trainer, train, rate, schedule.ema_decay(progress))
             watchdog.feed(train.stall_seconds)
 
             # Signals and clocks differ between ranks, which must all decide alike.
@@ -61,19 +70,32 @@ def run_loop(
                 or progress.step % train.checkpoint_every == 0
                 or seconds - saved_at >= 60 * train.checkpoint_minutes
             )
-            if validates:
-                started = clock.now()
-                journal.write(validate(trainer, store, config, ranks, run, progress.step))
-                origin += clock.now() - started  # validation is not training time
-            elif saves or journal.is_due:
-                journal.write({})
+            if validates or saves or journal.is_due:
+                journal.write(holds_last=validates)
             if saves:
                 saver.save(trainer.state(), progress)
                 saved_at = seconds
-            if is_last or must_stop or cannot_save:
+            if validates or must_stop or cannot_save:
+                started = clock.now()
                 saver.wait()
+                if validates:
+                    journal.release(scores(progress.step))
+                origin += clock.now() - started  # neither is training time
             if must_stop and not is_last:
                 raise Interrupted(
                     f"Stopped on request, and saved at step {progress.step}. "
                     "Run the command again to continue."
                 )
+
+
+def _lacks_row(run: Run, step: int) -> bool:
+    return (run.latest_metrics() or {}).get("step") != step
+
+
+def _step(trainer: Trainer, train: TrainConfig, rate: float, ema_decay: float) -> State:
+    """The other ranks are inside a collective by then, so this one cannot try again with less."""
+    results = if_it_fits(lambda: trainer.step(next(trainer.batches), rate, ema_decay))
+    if results is None:
+        share = min(trainer.micro_batch, -(-train.global_batch // trainer.ranks.count))
+        raise OutOfMemory(f"A training step ran out of memory. {less_memory(train, share)}")
+    return results

@@ -4,6 +4,8 @@ import numpy as np
 from PIL import Image
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.console import log
+from srdbm_dist.errors import NotFinite, OutOfMemory
 from srdbm_dist.files import write_bytes
 from srdbm_dist.inference.trained import TrainedModel
 from srdbm_dist.metrics.classic import psnr, ssim
@@ -34,10 +36,18 @@ def validate(
     if not chosen:
         return {}
     model = averaged_model(trainer, store, config, ranks)
-    own = {}
+    own: dict[int, Scored] = {}
+    failure = ""
     for number in range(ranks.index, len(chosen), ranks.count):
         watchdog.feed(config.train.stall_seconds)
-        own[number] = _score(model, store, *chosen[number])
+        try:
+            own[number] = _score(model, store, *chosen[number])
+        except (OutOfMemory, NotFinite) as error:
+            failure = str(error)
+    if failure := max(ranks.gather(failure)):
+        if ranks.is_main:
+            log.warning("Training goes on without validation at step %d. %s", step, failure)
+        return {}
     merged = {number: scored for part in ranks.gather(own) for number, scored in part.items()}
     scores, pictures = zip(*(merged[number] for number in sorted(merged)), strict=True)
     if ranks.is_main:
@@ -64,7 +74,7 @@ def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[in
     truths = window.to_unit(read_array(store.path, scan, "hr", indices))
     geometry = store.geometry(scan)
     restored = model.upsample(lr, indices, geometry)
-    restored = np.nan_to_num(restored[: scan.shape[0], : scan.shape[1]])
+    restored = restored[: scan.shape[0], : scan.shape[1]]
     pairs = list(
         zip(*(np.moveaxis(v, 2, 0) for v in (truths, window.to_unit(restored))), strict=True)
     )

@@ -58,7 +58,7 @@ class AcquiredExamples(SlabExamples):
         block, is_known = (
             np.flip(image, flipped).transpose(order)
             for image in (
-                hr_block(self._reader, first_number, scan, axes),
+                hr_block(self._kept, first_number, scan, axes),
                 known_voxels(scan, axes),
             )
         )

@@ -1,17 +1,40 @@
 """Batches, read ahead of the training step."""
 
 import itertools
+import os
+import time
 from collections import deque
 from collections.abc import Callable, Generator
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 
 import torch
 
+from srdbm_dist.machine import usable_cores
 from srdbm_dist.methods.batches import Batch, Example
 from srdbm_dist.training.stream.order import BatchLayout
 
 Examples = Callable[[int], Example]
 MicroBatches = list[tuple[Batch, float]]
+
+
+MOST_WORKERS = 8  # more threads would mostly wait for the GIL
+
+
+@dataclass
+class Waiting:
+    """The time for which steps have waited for their data."""
+
+    seconds: float = 0
+
+
+def worker_count(least: int, device: torch.device, sharers: int) -> int:
+    """On a CPU the step needs the cores. A GPU's rank needs only one, to launch its kernels."""
+    if device.type != "cuda" or not least:
+        return least
+    allotted = int(os.environ.get("SLURM_CPUS_PER_TASK") or usable_cores() // sharers)
+    return max(least, min(MOST_WORKERS, allotted - 1, usable_cores() - 1))
 
 
 def load_steps(
@@ -21,6 +44,7 @@ def load_steps(
     first_step: int,
     workers: int,
     device: torch.device,
+    waiting: Waiting | None = None,
 ) -> Generator[MicroBatches, None, None]:
     """Yields one rank's micro-batches, with their weights, for each step from `first_step` on.
 
@@ -34,16 +58,20 @@ def load_steps(
             for share in layout.shares(step, rank)
         ]
 
-    def moved(batches: MicroBatches) -> MicroBatches:
+    def moved(get: Callable[[], MicroBatches]) -> MicroBatches:
+        started = time.perf_counter()
+        batches = get()
+        if waiting:
+            waiting.seconds += time.perf_counter() - started
         return [(batch.to(device), weight) for batch, weight in batches]
 
     steps = itertools.count(first_step)
     if not workers:
-        yield from map(moved, map(read, steps))
+        yield from (moved(partial(read, step)) for step in steps)
     # A new thread starts on GPU 0, where pinning memory would open a context for every rank.
     bind = (lambda: torch.cuda.set_device(device)) if device.type == "cuda" else None
     with ThreadPoolExecutor(workers, initializer=bind) as pool:
         ahead = deque(pool.submit(read, next(steps)) for _ in range(workers + 1))
         for step in steps:
             ahead.append(pool.submit(read, step))
-            yield moved(ahead.popleft().result())
+            yield moved(ahead.popleft().result)

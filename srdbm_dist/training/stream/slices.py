@@ -11,18 +11,21 @@ from srdbm_dist.scans.degradation import Geometry
 from srdbm_dist.scans.resampling import apply_matrices
 from srdbm_dist.scans.slices import NEIGHBOURS, slice_geometry
 from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.kept_scans import KeptScans
 from srdbm_dist.store.shards import Sample, ShardReader
 from srdbm_dist.training.stream.blocks import hr_block, is_shifted
 from srdbm_dist.training.stream.order import rng_at, sample_at
 
 BACKGROUND = -1.0
 FOREGROUND_LEVEL = -0.9
+_FOREGROUND_BITS = np.float16(FOREGROUND_LEVEL).view(np.uint16)  # which rounds it up
 
 
 def foreground_point(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A random pixel of the anatomy, or of anywhere in a blank slice."""
+    """A random pixel of the anatomy in a float16 image, or of anywhere in a blank slice."""
     anywhere = rng.integers(image.shape)
-    inside = np.flatnonzero(image.astype(np.float32) > FOREGROUND_LEVEL)
+    # As integers, float16's positive values come first, and then the negative ones by size.
+    inside = np.flatnonzero(image.view(np.uint16) <= _FOREGROUND_BITS)
     return np.array(np.unravel_index(rng.choice(inside), image.shape)) if len(inside) else anywhere
 
 
@@ -34,7 +37,7 @@ class SliceExamples:
 
     def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
         self._reader, self._method, self._config = reader, method, config
-        self._factor = np.array(config.data.factor[:2])
+        self._factor, self._kept = np.array(config.data.factor[:2]), KeptScans(reader)
         largest = np.max([scan.shape[:2] for scan in store.scans("train")], axis=0)
         size = np.minimum(largest, config.train.crop or largest)
         self._lr_size = -(-size // self._factor)
@@ -84,7 +87,7 @@ class SliceExamples:
         inner = (self._margin + np.array([0, 0, NEIGHBOURS])) * factor
         start = np.array([*corner * self._factor, sample.index]) - shift - inner
         axes = [at + np.arange(n) for at, n in zip(start, self._around.hr_shape, strict=True)]
-        block = hr_block(self._reader, number - scan.kept.index(sample.index), scan, axes)
+        block = hr_block(self._kept, number - scan.kept.index(sample.index), scan, axes)
         images = {
             "hr": block[None, inner[0] :, inner[1] :, inner[2] + shift[2]],
             "lr": apply_matrices(block, self._matrices).transpose(2, 0, 1),

@@ -10,8 +10,8 @@ from torch.nn import functional as F
 
 from srdbm_dist.catalogue.baselines import EMAMBA_HEADS
 from srdbm_dist.config.schema import NetworkConfig
+from srdbm_dist.methods.baselines.networks.fused_scan import scan_for
 from srdbm_dist.methods.baselines.networks.groups import ResidualGroups, on_pixels, thinned
-from srdbm_dist.methods.baselines.networks.selective_scan import selective_scan
 from srdbm_dist.networks.parts import Block, Uncompiled, conv
 
 _MAMBAIR_ORDERS = 4
@@ -56,7 +56,7 @@ class _Scans(Uncompiled):
         v = v.gather(3, there[:, None].expand_as(v))
         low_rank, b, c = (self.select @ v).split(self.sizes, dim=2)
         delta = F.softplus((self.step_weight @ low_rank).float() + self.step_bias)
-        out = selective_scan(v, delta, -self.log_rate.exp(), b, c) + self.direct * v
+        out = scan_for(v.device)(v, delta, -self.log_rate.exp(), b, c) + self.direct * v
         return out.gather(3, back[:, None].expand_as(out)).view(images.shape)
 
 

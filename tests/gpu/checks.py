@@ -1,0 +1,204 @@
+"""What the GPU tests run: python -m tests.gpu.checks PRETEND_MODULE CHECK JSON_ARGUMENTS."""
+
+import importlib.machinery
+import json
+import os
+import runpy
+import sys
+import types
+from collections import Counter
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.torch import load_file
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist.console import show_log
+from srdbm_dist.errors import Interrupted, SrdbmError
+from srdbm_dist.store.cohort import Store
+from tests.support import MICRO, QUICK, checkpoints_of, metrics_of, phantom, read_json
+
+RANK = int(os.environ.get("RANK", 0))
+pretend = {}
+
+
+def stop_after_one_step(store, out, config):
+    with suppress(Interrupted):
+        train_model(store, out, config, should_stop=lambda: True)
+
+
+def families(store, presets, precision):
+    """For each preset, how far its losses and its prediction are from float32's on the CPU."""
+    results = {}
+    for number, preset in enumerate(presets):
+        small = [] if preset.endswith(".yaml") else QUICK
+        extra = [] if small else ["train.validation_slices=1", "method.uncertainty=none"]
+
+        def config(device, precision, preset=preset, settings=(*small, *extra)):
+            where = [f"{s}.{k}" for s in ("train", "sample") for k in (device, precision)]
+            return load_config(preset, [*settings, *where, "train.steps=3"])
+
+        on_gpu = config("device=cuda", f"precision={precision}")
+        on_cpu = config("device=cpu", "precision=fp32")
+        stop_after_one_step(store, f"gpu{number}", on_gpu)
+        runs = [
+            train_model(store, f"gpu{number}", on_gpu),
+            train_model(store, f"cpu{number}", on_cpu),
+        ]
+        ours, theirs = (np.array([row["loss"] for row in metrics_of(run)], float) for run in runs)
+        lr = phantom(0, (9, 8, 4))
+        high, exact = (load_model(runs[0], each).upsample(lr) for each in (on_gpu, on_cpu))
+        results[preset] = {
+            "tags": read_json(runs[0] / "run.json")["tags"],
+            "loss": float(np.abs(ours / theirs - 1).max()),
+            "voxels": float(np.linalg.norm(high - exact) / np.linalg.norm(exact)),
+        }
+    return results
+
+
+class Counting(TorchDispatchMode):
+    def __init__(self):
+        super().__init__()
+        self.kernels = Counter()
+
+    def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+        self.kernels[str(func)] += not func.is_view
+        return func(*args, **kwargs or {})
+
+
+def one_step(store, preset, settings):
+    """Operations other than views, and waits of the host, once caches are warm."""
+    from srdbm_dist.training.engine.ranks import joined
+    from srdbm_dist.training.engine.trainer import assembled
+
+    store = Store.open(Path(store))
+    config = store.adopt(load_config(preset, ["train.micro_batch=4", *settings]))
+    with joined(config.train) as ranks, assembled(store, config, ranks) as trainer:
+        for _ in range(2):
+            trainer.step(next(trainer.batches), 1e-3, 0.9)
+        if not pretend:
+            torch.cuda.set_sync_debug_mode("error")
+            with Counting() as counted:
+                trainer.step(next(trainer.batches), 1e-3, 0.9)
+            torch.cuda.set_sync_debug_mode("default")
+            return counted.kernels.total(), {}
+        pretend["OPS"].clear(), pretend["SYNCS"].clear()
+        trainer.step(next(trainer.batches), 1e-3, 0.9)
+        launched = 0
+        for name, count in pretend["OPS"].items():
+            library, operation, overload = name.split(".")
+            found = getattr(getattr(getattr(torch.ops, library), operation), overload)
+            launched += 0 if found.is_view else count
+        return launched, dict(pretend["SYNCS"])
+
+
+def has_bf16(answer):
+    torch.cuda.is_bf16_supported = lambda **_: answer
+
+
+def scale_after_moving_to_fp16(store):
+    config = load_config(MICRO, ["train.precision=auto", "train.steps=2"])
+    has_bf16(True)
+    stop_after_one_step(store, "run", config)
+    has_bf16(False)
+    run = train_model(store, "run", config)
+    return [load_file(each)["generator/counters/loss_scale"].item() for each in checkpoints_of(run)]
+
+
+def on_mixed_gpus(store):
+    has_bf16(RANK == 0)
+    run = train_model(store, "run", load_config(MICRO, ["train.precision=auto", "train.steps=2"]))
+    return read_json(run / "run.json")["tags"]["precision"]
+
+
+def on_a_gpu_without_kernels(store, driver, capability):
+    from srdbm_dist.networks import devices
+
+    def refuse(func, args, kwargs, is_on_gpu):
+        if is_on_gpu:
+            raise RuntimeError(
+                "CUDA error: no kernel image is available for execution on the device"
+            )
+
+    devices.DRIVER_FILE = Path("driver")
+    Path("driver").write_text(f"NVRM version: NVIDIA UNIX x86_64 Kernel Module  {driver}  Tue Jan")
+    torch.cuda.get_device_capability = lambda *_: tuple(capability)
+    pretend["HOOKS"].append(refuse)
+    train_model(store, "run", load_config(MICRO))
+
+
+def with_room_for(store, samples):
+    """A GPU that fails on a larger batch, whatever the estimate says."""
+
+    def limit(func, args, kwargs, is_on_gpu):
+        if is_on_gpu and "conv" in str(func) and len(args[0]) > samples:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+
+    pretend["HOOKS"].append(limit)
+    config = load_config(MICRO, ["train.micro_batch=auto", "train.steps=2"])
+    return read_json(train_model(store, "run", config) / "run.json")["tags"]["micro_batch"]
+
+
+def scan_by_mamba_ssm(store, error):
+    """With a stand-in of its interface, which takes one step at a time."""
+    calls = []
+
+    def selective_scan_fn(u, delta, a, b, c):
+        calls.append(u.shape)
+        b, c = (each.repeat_interleave(u.shape[1] // each.shape[1], 1) for each in (b, c))
+        state, outputs = 0, []
+        for t in range(u.shape[2]):
+            step = delta[:, :, t, None]
+            state = (step * a).exp() * state + step * b[..., t] * u[:, :, t, None]
+            outputs.append((state * c[..., t]).sum(2))
+        return torch.stack(outputs, 2) * (1 + error)
+
+    for name in ("mamba_ssm", "mamba_ssm.ops", "mamba_ssm.ops.selective_scan_interface"):
+        module = sys.modules[name] = types.ModuleType(name)
+        module.__spec__ = importlib.machinery.ModuleSpec(name, None)
+        module.selective_scan_fn = selective_scan_fn
+    settings = [*QUICK, "train.crop=8", "train.steps=2", "train.activation_checkpointing=true"]
+    runs = [
+        train_model(
+            store, device, load_config("mambair-small", [*settings, f"train.device={device}"])
+        )
+        for device in ("cuda", "cpu")
+    ]
+    return len(calls), [[row["grad_norm"] for row in metrics_of(run)] for run in runs]
+
+
+def acceptance(phantoms, settings, fault):
+    from srdbm_dist.scaling.acceptance import Acceptance, accept
+
+    def miscompute(func, args, kwargs, is_on_gpu):
+        if is_on_gpu and func is torch.ops.aten.convolution_backward.default:
+            with torch._C._DisableTorchDispatch():
+                pretend["host"](args[0]).mul_(1.5)
+
+    if fault:
+        pretend["HOOKS"].append(miscompute)
+    compiles = f"train.compile={not pretend}"
+    config = Store.open(Path(phantoms)).adopt(load_config("fast", [*settings, compiles]))
+    accept(Acceptance(Path("found.json").absolute(), Path(phantoms), Path(phantoms), config))
+    return read_json(Path("found.json"))
+
+
+if __name__ == "__main__":
+    module, check, arguments = sys.argv[1:]
+    show_log()
+    if module:
+        pretend = runpy.run_path(module)
+        pretend["install"]()
+        torch.cuda.reset_peak_memory_stats = lambda *_: None
+        if check == "acceptance":
+            pretend["install_streams"]()
+    try:
+        result = globals()[check](*json.loads(arguments))
+    except SrdbmError as error:
+        result = f"{type(error).__name__}: {error}"
+    Path(f"result-{RANK}.json").write_text(json.dumps(result))
+    sys.stderr.flush()
+    os._exit(0)  # the pretend device does not survive torch's own clean-up
