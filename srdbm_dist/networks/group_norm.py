@@ -83,9 +83,8 @@ class GroupNorm(nn.GroupNorm):
     def _in_few_kernels(self, x: Tensor, modulation: Tensor | None) -> Tensor:
         # Autocast would widen every image to float32. The kernel sums in float32 as it is.
         with torch.autocast("cuda", enabled=False):
-            gain, offset = (self.weight, self.bias) if self.affine else (None, None)
-            if gain is not None and offset is not None:
-                gain, offset = gain.to(x.dtype), offset.to(x.dtype)
+            gain = self.weight.to(x.dtype) if self.affine else None
+            offset = self.bias.to(x.dtype) if self.affine else None
             y = F.group_norm(x, self.num_groups, gain, offset, self.eps)
             y = y.contiguous(memory_format=torch.channels_last)
             if modulation is None:

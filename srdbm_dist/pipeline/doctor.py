@@ -142,11 +142,11 @@ def _run_job(out: Path, placement: Placement, config: Config, store: Path | None
     stage = Stage(
         out,
         [job],
-        partial(result.unlink, missing_ok=True),
-        describe_method(config).backbones(config),
+        backbones=describe_method(config).backbones(config),
         demands={"the command": "doctor", "the job": job.describe()},
     )
     problems = []
+    result.unlink(missing_ok=True)
     try:
         Launcher(out, config, placement, wait=True).launch([stage])
         if placement.profile and config.train.device != "cpu":
