@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from pathlib import Path
@@ -20,6 +20,7 @@ from srdbm_dist.console import log, progress
 from srdbm_dist.errors import NotFinite, OutOfMemory, UserError
 from srdbm_dist.files import file_digest
 from srdbm_dist.inference.consistency import made_consistent
+from srdbm_dist.inference.guards import MORE_MEMORY, finite, in_batches
 from srdbm_dist.inference.protocol import Model, Restoration
 from srdbm_dist.inference.slice_tiles import (
     blending_weights,
@@ -43,7 +44,6 @@ from srdbm_dist.scans.thick_slices import on_hr_pixels, with_noise_level
 from srdbm_dist.store.model import WEIGHTS, ModelCard, Sampling
 
 FLIP_SMOOTHING = 1.5  # voxels
-_MORE_MEMORY = "Use a device with more, or sample.device=cpu."
 MOST_HOST_BYTES = 1.3e9  # for one tile, which keeps a prediction under 2 GB
 
 T = TypeVar("T")
@@ -124,12 +124,14 @@ class TrainedModel(Model):
             return super().upsample(lr, slices, geometry)
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
         given = self._input(lr, window, geometry)
-        return window.restore(self._finite(lambda model: model._restore_slices(*given, slices)))
+        return window.restore(
+            self._without_overflow(lambda model: model._restore_slices(*given, slices))
+        )
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
         given = self._input(lr, window, geometry)
-        mean, spread = self._finite(lambda model: model._average_over_flips(*given))
+        mean, spread = self._without_overflow(lambda model: model._average_over_flips(*given))
         voxels = window.restore(mean)
         if self.sample.consistent:
             voxels = made_consistent(voxels, lr, geometry)
@@ -137,7 +139,7 @@ class TrainedModel(Model):
             return Restoration(voxels)
         return Restoration(voxels, spread * (self.interval_factor * (window.high - window.low) / 2))
 
-    def _finite(self, work: Callable[[Self], T]) -> T:
+    def _without_overflow(self, work: Callable[[Self], T]) -> T:
         try:
             return work(self)
         except NotFinite:
@@ -209,7 +211,7 @@ class TrainedModel(Model):
             result = self.method.restore_part(self.generator, batch, steps, *wanted)
             image[box] = self._on_host(result.image)[0]
             if scale is not None and result.scale is not None:
-                scale[box] = _checked(result.scale)[0, 0].cpu().numpy()
+                scale[box] = finite(result.scale)[0, 0].cpu().numpy()
             return tile
 
         waiting = list(tiles(is_wanted, halo, most_voxels))[::-1]
@@ -221,7 +223,7 @@ class TrainedModel(Model):
             most_voxels = math.prod(sides(grown(waiting[-1], halo, lr.shape)[0])) / 2
             before, waiting = waiting, list(tiles(is_wanted, halo, most_voxels))[::-1]
             if waiting == before:
-                raise OutOfMemory(f"The smallest tile does not fit in memory. {_MORE_MEMORY}")
+                raise OutOfMemory(f"The smallest tile does not fit in memory. {MORE_MEMORY}")
             log.warning("Memory ran out. Going on in smaller tiles; sample.memory_gb sets them.")
         return image, scale
 
@@ -266,7 +268,7 @@ class TrainedModel(Model):
             )
 
         with progress("Predicting", visible=slices is None) as show:
-            for done, (job, image) in enumerate(_in_batches(restore, jobs, self.sample.batch), 1):
+            for done, (job, image) in enumerate(in_batches(restore, jobs, self.sample.batch), 1):
                 row, tile = job
                 result[:, :, row][places[tile]] += weights[tile] * image
                 show(done / len(jobs), f"{row + 1} of {len(distinct)} slices")
@@ -279,31 +281,5 @@ class TrainedModel(Model):
         return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=self.device)
 
     def _on_host(self, images: torch.Tensor) -> np.ndarray:
-        images = _checked(images)  # before clipping, which would hide an infinity
+        images = finite(images)  # before clipping, which would hide an infinity
         return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()
-
-
-def _in_batches(
-    work: Callable[[list[T]], np.ndarray], jobs: list[T], size: int
-) -> Iterator[tuple[T, np.ndarray]]:
-    """Each job with its result. Batches halve whenever memory runs out."""
-    start = 0
-    while some := jobs[start : start + size]:
-        if (results := if_it_fits(partial(work, some))) is not None:
-            yield from zip(some, results, strict=True)
-            start += size
-        elif size := len(some) // 2:
-            log.warning("Memory ran out. Going on with sample.batch=%d.", size)
-        else:
-            raise OutOfMemory(
-                f"One slice does not fit in memory. {_MORE_MEMORY} Or set sample.tile."
-            )
-
-
-def _checked(values: torch.Tensor) -> torch.Tensor:
-    if not values.sum().isfinite():
-        raise NotFinite(
-            "The network's result is not finite. Check that the scan is like those it trained on, "
-            "and that its training did not diverge."
-        )
-    return values

@@ -1,7 +1,6 @@
 """3D blocks of an HR scan, put together from the shards' slices."""
 
 import numpy as np
-import torch
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.store.cohort import ScanRecord
@@ -32,9 +31,7 @@ def stored_block(
 def hr_block(
     reader: KeptScans, first_number: int, scan: ScanRecord, axes: list[np.ndarray]
 ) -> np.ndarray:
-    """In float32. torch widens many times faster than NumPy."""
-    stored = stored_block(reader, first_number, scan, axes).transpose(2, 0, 1)
-    return torch.from_numpy(stored).float().numpy().transpose(1, 2, 0)
+    return stored_block(reader, first_number, scan, axes).astype(np.float32)
 
 
 def known_lines(scan: ScanRecord, axes: list[np.ndarray]) -> list[np.ndarray]:
