@@ -49,11 +49,15 @@ def families(store, presets, precision):
             train_model(store, f"cpu{number}", on_cpu),
         ]
         ours, theirs = (np.array([row["loss"] for row in metrics_of(run)], float) for run in runs)
+        # float16 may skip a step while its loss scale settles, and the runs then part.
+        skips = [n for n, row in enumerate(metrics_of(runs[0])) if "skipped_steps" in row]
+        alike = slice(skips[0] + 1 if skips else None)
         lr = phantom(0, (9, 8, 4))
         high, exact = (load_model(runs[0], each).upsample(lr) for each in (on_gpu, on_cpu))
         results[preset] = {
             "tags": read_json(runs[0] / "run.json")["tags"],
-            "loss": float(np.abs(ours / theirs - 1).max()),
+            "loss": float(np.abs(ours / theirs - 1)[alike].max()),
+            "skips": len(skips),
             "voxels": float(np.linalg.norm(high - exact) / np.linalg.norm(exact)),
         }
     return results

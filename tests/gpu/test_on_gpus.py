@@ -26,7 +26,7 @@ def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     assert len(results) == 15, results
     for preset, result in results.items():
         assert (result["tags"]["device"], result["tags"]["precision"]) == ("cuda", name)
-        assert result["loss"] < 0.1 and 0 < result["voxels"] < 0.05, (preset, result)
+        assert result["loss"] < 0.05 and 0 < result["voxels"] < 0.05, (preset, result)
 
 
 @pytest.mark.parametrize(
