@@ -44,8 +44,10 @@ def dev_cluster(*policies):
         Path(folder).chmod(0o755)
         subprocess.run([script, "up", folder, *policies], check=True)
         daemons = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
-        yield f"{folder}/slurm.conf"
-        subprocess.run([script, "down", folder], check=True)
+        try:
+            yield f"{folder}/slurm.conf"
+        finally:
+            subprocess.run([script, "down", folder], check=True)
         assert len(daemons) == 4 + 2 * has_accounting
         assert not [d for d in daemons if d.is_running() and d.status() != psutil.STATUS_ZOMBIE]
 
