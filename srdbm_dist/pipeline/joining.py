@@ -53,7 +53,8 @@ def remainder(stages: Sequence[Stage], profile: Profile, out: Path) -> Remainder
         # A job may have ended between the planning and now.
         present = {job.name for job in jobs if job.is_active or job.state == "done"}
         missing = [job for job in stage.jobs if job.name not in present]
-        is_changed = number not in busy and _unmet(stage, profile)
+        queued, asked = Ledger.read(stage.out / JOBS_FOLDER) or Ledger(), ledger_of(stage, profile)
+        is_changed = number not in busy and _unmet(queued, asked)
         is_a_tail = number == busy[-1] and missing == stage.jobs[len(stage.jobs) - len(missing) :]
         if is_changed or (missing and not is_a_tail):
             raise UserError(
@@ -62,7 +63,7 @@ def remainder(stages: Sequence[Stage], profile: Profile, out: Path) -> Remainder
             )
         if number in busy:
             active = [job for job in jobs if job.is_active]
-            _check_same(stage, active, profile, cure)
+            _check_same(stage.out, queued, asked, active, cure)
             left.after = (active[-1],)
             if missing:
                 left.stages.append(replace(stage, jobs=missing, note=""))
@@ -82,26 +83,25 @@ def _settled(out: Path, patience: float) -> list[JobState]:
     return states
 
 
-def _unmet(stage: Stage, profile: Profile) -> list[str]:
-    queued = Ledger.read(stage.out / JOBS_FOLDER) or Ledger()
-    asked = {k: v for k, v in ledger_of(stage, profile).demands.items() if v is not None}
-    return _changes(queued.demands, asked)
+def _unmet(queued: Ledger, asked: Ledger) -> list[str]:
+    return _changes(queued.demands, {k: v for k, v in asked.demands.items() if v is not None})
 
 
 def _changes(queued: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     return differences(queued, {key: value for key, value in now.items() if key in queued})
 
 
-def _check_same(stage: Stage, active: list[JobState], profile: Profile, cure: str) -> None:
-    if unmet := _unmet(stage, profile):
+def _check_same(
+    out: Path, queued: Ledger, asked: Ledger, active: list[JobState], cure: str
+) -> None:
+    if unmet := _unmet(queued, asked):
         raise UserError(
-            f"The jobs in {stage.out} were queued with other settings:{bullets(unmet)}\n"
+            f"The jobs in {out} were queued with other settings:{bullets(unmet)}\n"
             f"Repeat those, or {cure}. Training saves first."
         )
     names = ", ".join(f"{job.name} (job {job.slurm_id})" for job in active)
-    log.info("Jobs are already queued for %s: %s.", stage.out, names)
-    queued = Ledger.read(stage.out / JOBS_FOLDER) or Ledger()
-    if kept := _changes(queued.preferences, ledger_of(stage, profile).preferences):
+    log.info("Jobs are already queued for %s: %s.", out, names)
+    if kept := _changes(queued.preferences, asked.preferences):
         log.warning("They keep their settings. To change these, %s:%s", cure, bullets(kept))
     if code := _other_code(queued):
         log.warning(

@@ -49,8 +49,9 @@ class Launcher:
         if profile:
             self._start(remainder(stages, profile, self.out), seen)
         else:
+            written = {job.out for job in _jobs(stages)}
             for folder in dict.fromkeys([*stage_folders(self.out), *seen]):
-                _refuse_if_on_slurm(folder, is_written=folder in {job.out for job in _jobs(stages)})
+                _refuse_if_on_slurm(folder, is_written=folder in written)
             self._start(Remainder(list(stages)), seen)
         if profile is None or not _jobs(stages):
             return True

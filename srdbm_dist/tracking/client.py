@@ -27,14 +27,14 @@ ID_TAG = "srdbm.id"
 def connect(*, create: bool = True) -> MlflowClient:
     uris = {"MLFLOW_TRACKING_URI": tracking_uri(), "MLFLOW_REGISTRY_URI": registry_uri()}
     for variable, uri in uris.items():
-        if database := sqlite_file(uri):
-            if not database.exists() and not create:
+        database = sqlite_file(uri)
+        if database and not database.exists():
+            if not create:
                 raise UserError(
                     f"There is no registry at {database}. Run this where the model was trained, or "
                     f"set {variable}."
                 )
-            if not database.exists():
-                _create_database(database)
+            _create_database(database)
     if database := sqlite_file(tracking_uri()):
         artefacts.follow_move(database)
     return MlflowClient(*uris.values())
