@@ -6,7 +6,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks import loading, pauses, prediction, preparing, scaling, training_step
+from benchmarks import loading, lookups, pauses, prediction, preparing, scaling, training_step
 from benchmarks.bench import Bench
 from srdbm_dist.networks.devices import choose_device, describe_device
 from srdbm_dist.networks.precision import choose_dtype
@@ -22,6 +22,7 @@ MEASUREMENTS = {
     "pauses": pauses.measure,
     "scaling": scaling.measure,
     "prepare": preparing.measure,
+    "models": lookups.measure,
 }
 
 

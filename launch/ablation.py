@@ -1,18 +1,20 @@
 """The ablation behind the `fast` preset: one change at a time, scored on the validation subjects.
 
-    python launch/ablation.py STORE --out ablation [--only adam,l1] [--parallel 2]
+    python launch/ablation.py STORE --out ablation [--only adam,l1] [--parallel 2] [--on slurm]
 
 Runs have equal steps, so the table does not depend on the machine's load. Running it again
 continues where it stopped.
 """
 
-import argparse
-import json
-import sys
 from pathlib import Path
 
+from srdbm_dist import load_config
+from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.console import as_a_command
 from srdbm_dist.files import write_bytes
-from srdbm_dist.pipeline.runner import Runner
+from srdbm_dist.pipeline.scripts import count, run_to_the_end, script_parser
+from srdbm_dist.pipeline.sweep_report import UnfinishedTrials, results_of
+from srdbm_dist.pipeline.trials import training_trial
 
 BASE = (
     "network.width=48 network.blocks=3 network.fine_width=16 network.fine_blocks=1 "
@@ -42,45 +44,40 @@ VARIANTS = {
 }
 
 
-def train(name: str, arguments: argparse.Namespace) -> int:
-    settings = [*BASE.split(), *VARIANTS[name].split(), f"train.steps={arguments.steps}"]
-    out = arguments.out / name
-    return Runner(arguments.parallel).run(
-        "train", arguments.store, "-o", out, "-c", "fast", *settings
-    )
-
-
-def table_row(name: str, has_failed: bool, arguments: argparse.Namespace) -> str:
-    changes, out = VARIANTS[name], arguments.out / name
-    if has_failed:
-        return f"| {name} | `{changes}` | failed | |"
-    last = json.loads((out / "metrics.jsonl").read_text().splitlines()[-1])
-    if "val_psnr" not in last:
-        sys.exit(f"{arguments.store} has no validation subjects. Prepare it with some.")
-    shown = f"`{changes}`" if changes else ""
-    return f"| {name} | {shown} | {last['val_psnr']:.2f} | {last['val_ssim']:.4f} |"
+def write_table(out: Path) -> None:
+    lines = ["| Variant | Change | PSNR | SSIM |", "|---" * 4 + "|"]
+    for result in results_of(out):
+        name, scores = result.trial.name, result.scores
+        figures = f"{scores['psnr']:.2f} | {scores['ssim']:.4f} |" if scores else "failed | |"
+        lines.append(f"| {name} | {VARIANTS[name] and f'`{VARIANTS[name]}`'} | {figures}")
+    write_bytes(out / "ablation.md", "\n".join([*lines, ""]).encode())
+    print(*lines, sep="\n")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
-    )
-    parser.add_argument("store")
-    parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--steps", type=int, default=400)
+    parser = script_parser(__doc__)
+    parser.add_argument("store", type=Path)
+    parser.add_argument("--steps", type=count, default=400)
     parser.add_argument("--only", default=",".join(VARIANTS), help="variants, by commas")
-    parser.add_argument("--parallel", type=int, default=1, help="runs at once")
-    arguments = parser.parse_args()
-    names = arguments.only.split(",")
-    if unknown := set(names) - set(VARIANTS):
+    parser.add_argument("--parallel", type=count, help="runs at once")
+    given = parser.parse_args()
+    names = dict.fromkeys(given.only.split(","))
+    if unknown := names.keys() - VARIANTS.keys():
         parser.error(f"unknown variants {sorted(unknown)}; choose from {', '.join(VARIANTS)}")
-    failed = Runner(arguments.parallel).each(lambda name: train(name, arguments), names)
-    rows = [table_row(name, name in failed, arguments) for name in names]
-    table = "\n".join(["| Variant | Change | PSNR | SSIM |", "|---" * 4 + "|", *rows])
-    write_bytes(arguments.out / "ablation.md", f"{table}\n".encode())
-    print(table)
-    sys.exit(max(failed.values(), default=0))
+
+    placement, trials = Placement.parse(given.on, ranks_per_node=1), []
+    for name in names:
+        config = load_config("fast", f"{BASE} {VARIANTS[name]} train.steps={given.steps}".split())
+        run = given.out / name
+        trials.append(training_trial({"variant": name}, given.store, run, config, placement))
+    try:
+        if run_to_the_end(given.out, trials, placement, given.parallel, given.dry_run):
+            write_table(given.out)
+    except UnfinishedTrials:
+        write_table(given.out)
+        raise
 
 
 if __name__ == "__main__":
-    main()
+    with as_a_command():
+        main()

@@ -2,18 +2,22 @@
 
     python launch/sampling_steps.py MODEL STORE --out steps [--steps 1,2,5,10,20,100]
 
-Other arguments, such as eval.slice_stride=11 or --on site.yaml, go to `srdbm evaluate`. Running it
-again continues where it stopped.
+It also takes settings, such as eval.slice_stride=11, and --on slurm. Running it again continues
+where it stopped.
 """
 
-import argparse
-import csv
-import json
+from contextlib import ExitStack
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from srdbm_dist.pipeline.runner import Runner
+from srdbm_dist import load_config
+from srdbm_dist.cluster.placement import Placement
+from srdbm_dist.console import as_a_command
+from srdbm_dist.files import write_csv
+from srdbm_dist.pipeline.scripts import count, counts, run_to_the_end, script_parser
+from srdbm_dist.pipeline.sweep_report import results_of
+from srdbm_dist.pipeline.trials import scoring_trial
 
 PANELS = {
     "psnr": ("PSNR (dB) ↑", 1),
@@ -37,36 +41,40 @@ def plot(rows: list[dict[str, float]]) -> Figure:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
-    )
+    parser = script_parser(__doc__)
     parser.add_argument("model")
-    parser.add_argument("store")
-    parser.add_argument("--out", type=Path, required=True)
-    parser.add_argument("--steps", default="1,2,5,10,20,100")
-    arguments, others = parser.parse_known_args()
+    parser.add_argument("store", type=Path)
+    parser.add_argument("settings", nargs="*", metavar="KEY=VALUE")
+    parser.add_argument("--steps", type=counts, default="1,2,5,10,20,100")
+    parser.add_argument("--config", "-c", help="a preset or a YAML file")
+    parser.add_argument("--jobs", type=count, default=1, help="more would disturb the timing")
+    parser.add_argument("--wait", action="store_true", help="it always does")
+    given = parser.parse_intermixed_args()
 
-    rows = []
-    for steps in arguments.steps.split(","):
-        out = arguments.out / f"steps-{steps}"
-        settings = [f"sample.steps={steps}", "eval.split=val", "eval.whole_volume=false", *others]
-        # One job, so that no other competes with the one being timed.
-        words = [arguments.model, arguments.store, "--out", out, "--wait", "--jobs", 1]
-        Runner().require("evaluate", *words, *settings)
-        if "--dry-run" in others:
+    out, placement, trials = given.out, Placement.parse(given.on), []
+    with ExitStack() as stack:
+        for steps in dict.fromkeys(given.steps):
+            own = [f"sample.steps={steps}", "eval.split=val", "eval.whole_volume=false"]
+            config = load_config(given.config, [*own, *given.settings])
+            places = given.model, given.store, out / f"steps-{steps}"
+            trial = scoring_trial({"sample.steps": steps}, *places, config, placement, given.jobs)
+            trials.append(stack.enter_context(trial))
+        if not run_to_the_end(out, trials, placement, 1, given.dry_run):
             return
-        summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
-        means = {name: spread["mean"] for name, spread in summary["metrics"].items()}
-        means |= summary["volumes"]["model"]
-        rows.append({"steps": int(steps)} | {name: means[name] for name in PANELS})
-
-    with (arguments.out / "sampling_steps.csv").open("w", newline="") as file:
-        writer = csv.DictWriter(file, ["steps", *PANELS])
-        writer.writeheader()
-        writer.writerows(rows)
-    plot(rows).savefig(arguments.out / "sampling_steps.png", dpi=150)
-    print(f"Results: {arguments.out / 'sampling_steps.csv'} and sampling_steps.png")
+    rows = [
+        {
+            "steps": result.trial.values["sample.steps"],
+            **result.scores,
+            **summary["volumes"]["model"],
+        }
+        for result in results_of(out)
+        if (summary := result.summary)
+    ]
+    write_csv(out / "sampling_steps.csv", ["steps", *PANELS], rows)
+    plot(rows).savefig(out / "sampling_steps.png", dpi=150)
+    print(f"Results: {out / 'sampling_steps.csv'} and sampling_steps.png")
 
 
 if __name__ == "__main__":
-    main()
+    with as_a_command():
+        main()

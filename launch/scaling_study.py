@@ -5,59 +5,61 @@
 Other arguments go to `srdbm scale`. Running it again continues where it stopped.
 """
 
-import argparse
-import csv
+import sys
+from collections.abc import Sequence
 from pathlib import Path
 
+from srdbm_dist.files import read_csv, write_bytes
 from srdbm_dist.pipeline.runner import Runner
+from srdbm_dist.pipeline.scripts import script_parser
+from srdbm_dist.scaling.study import PAGE, TABLE
+
+HEADINGS = (
+    *("Preset", "Engine", "Scaling", "Nodes × ranks", "Batch", "Slices/s", "Efficiency"),
+    *("Data / compute / communication (ms)", "Peak memory (MB)", "GPU-hours a run"),
+)
 
 
-def markdown_table(tables: dict[str, Path]) -> str:
-    lines = [
-        "| Preset | Engine | Scaling | Nodes × ranks | Batch | Slices/s | Efficiency "
-        "| Data / compute / communication (ms) | Peak memory (MB) |",
-        "|---" * 9 + "|",
+def cells(row: dict[str, str]) -> list[str]:
+    shape = f"{row['nodes']} × {row['ranks_per_node']}"
+    place = [row["engine"], row["mode"], shape, row["global_batch"]]
+    if row["source"] == "failed":
+        return [*place, "failed", "", "", "", ""]
+    parts = (float(row[f"{part}_seconds"]) for part in ("data", "compute", "communication"))
+    return [
+        *place,
+        f"{float(row['slices_per_second']):.1f}",
+        f"{float(row['efficiency']):.0%}",
+        " / ".join(f"{1000 * part:.0f}" for part in parts),
+        f"{float(row['peak_memory_mb']):.0f}",
+        f"{float(row['gpu_hours']):.3g}",
     ]
-    for preset, table in tables.items():
-        with table.open(encoding="utf-8") as file:
-            rows = [row for row in csv.DictReader(file) if row["source"] == "measured"]
-        for row in rows:
-            parts = (float(row[f"{p}_seconds"]) for p in ("data", "compute", "communication"))
-            cells = (
-                preset,
-                row["engine"],
-                row["mode"],
-                f"{row['nodes']} × {row['ranks_per_node']}",
-                row["global_batch"],
-                f"{float(row['slices_per_second']):.1f}",
-                f"{float(row['efficiency']):.0%}",
-                " / ".join(f"{1000 * part:.0f}" for part in parts),
-                f"{float(row['peak_memory_mb']):.0f}",
-            )
-            lines.append("| " + " | ".join(cells) + " |")
-    return "\n".join(lines) + "\n"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
-    )
+    parser = script_parser(__doc__)
+    parser.allow_abbrev = False
     parser.add_argument("store")
-    parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--presets", default="paper-brain", help="presets or YAML files, by commas")
     parser.add_argument("--engines", default="ddp,zero1,zero2,zero3")
-    arguments, others = parser.parse_known_args()
+    given, others = parser.parse_known_args()
+    others += ["--engines", given.engines, "--on", given.on, *["--dry-run"] * given.dry_run]
 
-    tables = {}
-    for preset in arguments.presets.split(","):
-        out = arguments.out / Path(preset).stem
-        words = [arguments.store, "--out", out, "-c", preset, "--engines", arguments.engines]
-        Runner().require("scale", *words, "--wait", *others)
-        tables[out.name] = out / "scaling.csv"
-    if "--dry-run" not in others:
-        table = markdown_table(tables)
-        (arguments.out / "scaling.md").write_text(table, encoding="utf-8")
-        print(table)
+    table: list[Sequence[str]] = [HEADINGS, ["---"] * len(HEADINGS)]
+    codes = []
+    for preset in given.presets.split(","):
+        out = given.out / Path(preset).stem
+        codes.append(Runner().run("scale", given.store, "-o", out, "-c", preset, "--wait", *others))
+        if (out / PAGE).exists():
+            rows = read_csv(out / TABLE, ["gpu_hours"])
+            table += [[out.name, *cells(row)] for row in rows if row["source"] != "projection"]
+        elif codes[-1]:  # it was refused or stopped
+            sys.exit(codes[-1])
+    if not given.dry_run:
+        text = "".join(f"| {' | '.join(row)} |\n" for row in table)
+        write_bytes(given.out / "scaling.md", text.encode())
+        print(text)
+    sys.exit(max(codes))
 
 
 if __name__ == "__main__":

@@ -1,14 +1,26 @@
 """Log lines, and a progress bar that turns into log lines when there is no terminal."""
 
+import io
 import logging
+import os
 import sys
 import time
+import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from srdbm_dist.errors import Interrupted, SrdbmError
 
 log = logging.getLogger("srdbm")
 
 SECONDS_BETWEEN_LINES = 15
+
+
+def _line(record: logging.LogRecord, *, timestamps: bool) -> str:
+    stamp = time.strftime("%Y-%m-%d %H:%M:%S ") if timestamps else ""
+    level = "Warning: " if record.levelno >= logging.WARNING else ""
+    return f"{stamp}{level}{record.getMessage()}"
 
 
 class _StderrHandler(logging.Handler):
@@ -19,10 +31,8 @@ class _StderrHandler(logging.Handler):
         self.timestamps = timestamps
 
     def emit(self, record: logging.LogRecord) -> None:
-        stamp = time.strftime("%Y-%m-%d %H:%M:%S ") if self.timestamps else ""
-        level = "Warning: " if record.levelno >= logging.WARNING else ""
         try:
-            print(f"{stamp}{level}{record.getMessage()}", file=sys.stderr, flush=True)
+            print(_line(record, timestamps=self.timestamps), file=sys.stderr, flush=True)
         except OSError:  # a full disk or a closed pipe must not end the work being logged
             self.handleError(record)
 
@@ -31,6 +41,52 @@ def show_log(*, timestamps: bool = False) -> None:
     log.handlers = [_StderrHandler(timestamps)]
     log.setLevel(logging.INFO)
     log.propagate = False
+
+
+class _FileHandler(logging.Handler):
+    def __init__(self, path: Path) -> None:
+        super().__init__()
+        self.path = path
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.write(_line(record, timestamps=True))
+
+    def write(self, line: str) -> None:
+        with suppress(OSError), self.path.open("a", errors="backslashreplace") as file:
+            if not os.path.sameopenfile(file.fileno(), 2):
+                print(line, file=file)
+
+
+@contextmanager
+def also_logged(path: Path) -> Iterator[None]:
+    """Appends the log to a file too, and a failure, unless standard error goes there already."""
+    log.addHandler(handler := _FileHandler(path))
+    try:
+        yield
+    except Exception as error:
+        is_explained = isinstance(error, SrdbmError)
+        handler.write(f"Error: {error}" if is_explained else traceback.format_exc().rstrip())
+        raise
+    finally:
+        log.removeHandler(handler)
+
+
+@contextmanager
+def as_a_command() -> Iterator[None]:
+    """Shows the log, and exits with 2 for a user's mistake and 1 for another explained failure."""
+    show_log()
+    if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often run in an ASCII locale
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        yield
+    except SrdbmError as error:
+        print(error if isinstance(error, Interrupted) else f"Error: {error}", file=sys.stderr)
+        sys.exit(error.exit_code)
+    except OSError as error:
+        if error.filename is None:
+            raise
+        print(f"Error: {error.filename}: {error.strerror}.", file=sys.stderr)
+        sys.exit(2 if isinstance(error, PermissionError) else 1)
 
 
 def warn(warnings: Iterable[str]) -> None:

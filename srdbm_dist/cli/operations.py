@@ -1,5 +1,6 @@
 """The commands that look after work and the installation."""
 
+import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -7,6 +8,7 @@ import typer
 from typer import Argument, Option
 
 from srdbm_dist.cli import options as o
+from srdbm_dist.cli.output import off_standard_output, print_json
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.errors import SrdbmError
 
@@ -16,12 +18,40 @@ Folder = Annotated[Path, Argument(metavar="DIR", help="A folder that was given t
 
 
 @app.command()
-def status(folder: Folder) -> None:
+def status(
+    folder: Folder,
+    as_json: o.Json = False,
+    check: Annotated[bool, Option("--check", help="Exit with 1 if a job has failed.")] = False,
+) -> None:
     """Show each stage's progress and, for a failure, its cause and log."""
-    from srdbm_dist.pipeline.status import status_lines
+    from srdbm_dist.pipeline.status import status_json, status_lines, status_of
 
-    for line in status_lines(folder):
-        print(line)
+    stages = status_of(folder)
+    if as_json:
+        print_json(status_json(folder, stages))
+    else:
+        print(*status_lines(folder, stages), sep="\n")
+    if check and (failed := [stage for stage in stages if stage.state == "failed"]):
+        raise SrdbmError(f"A job failed in {failed[0].folder}. See `srdbm logs {folder}`.")
+
+
+@app.command()
+def logs(
+    folder: Folder,
+    follow: Annotated[
+        bool, Option("--follow", "-f", help="Keep printing, from job to job, until all end.")
+    ] = False,
+    lines: Annotated[int | None, Option("--lines", "-n", min=0, help="Only the last.")] = None,
+    job: Annotated[str | None, Option(help="By its name in `status`, such as train.")] = None,
+    rank: Annotated[int | None, Option(min=0, help="Or the task of an array.")] = None,
+) -> None:
+    """Print the log of the job that failed, or else of the one that runs or ran last."""
+    from srdbm_dist.pipeline.following import Logs
+
+    found = Logs(folder, job, rank)
+    for chunk in found.followed(lines) if follow else found.text(lines):
+        sys.stdout.buffer.write(chunk)
+        sys.stdout.buffer.flush()
 
 
 @app.command()
@@ -35,7 +65,7 @@ def cancel(folder: Folder) -> None:
 
 @app.command()
 def sync(folder: Folder) -> None:
-    """Send MLflow whatever it lacks of a run, an evaluation or a whole pipeline."""
+    """Send MLflow whatever it lacks of a run, an evaluation, a sweep or a whole pipeline."""
     from srdbm_dist.pipeline.syncing import sync as sync_folder
 
     sync_folder(folder)
@@ -52,17 +82,22 @@ def doctor(
     out: Annotated[Path, Option(help="A shared folder for the test job and its report.")] = Path(
         "srdbm-doctor"
     ),
+    as_json: o.Json = False,
 ) -> None:
     """Report on this installation. On Slurm or GPUs, also try all that training will do."""
     placement = Placement.parse(on, nodes or (1 if on == "local" else 2), ranks_per_node)
 
     config = o.settings(preset, overrides, "train")
 
-    from srdbm_dist.pipeline.doctor import examine
+    with off_standard_output(as_json):
+        from srdbm_dist.pipeline.doctor import examine
 
-    problems = examine(out, placement, config, store)
+        report = examine(out, placement, config, store)
+    problems = [check["topic"] for check in report["checks"] if check["verdict"] == "PROBLEM"]
+    if as_json:
+        print_json(report | {"problems": problems})
     if problems:
-        raise SrdbmError(f"See the lines above on: {', '.join(problems)}.")
+        raise SrdbmError(f"See the checks on: {', '.join(problems)}.")
 
 
 @app.command()

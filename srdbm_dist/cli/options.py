@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, Option
 
@@ -11,6 +11,9 @@ from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
 from srdbm_dist.config.idle import is_for
 from srdbm_dist.console import warn
 from srdbm_dist.errors import UserError
+
+if TYPE_CHECKING:
+    from srdbm_dist.training.parent import Parent
 
 T = TypeVar("T", bound=str)
 
@@ -36,14 +39,24 @@ RanksPerNode = Annotated[
 ]
 Jobs = Annotated[int | None, Option(min=1, help="Parallel tasks over scans.")]
 Register = Annotated[str | None, Option(metavar="NAME", help="Register the model under this name.")]
+Init = Annotated[
+    str | None,
+    Option(metavar="MODEL", help="Fine-tune builtin, a RUN or a registered version."),
+]
+Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else on standard output.")]
 Wait = Annotated[bool, Option("--wait", help="Stay until the Slurm jobs end.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Print the settings and jobs; change nothing.")]
 
 
-def settings(preset: str | None, overrides: list[str] | None, *stages: str) -> Config:
+def settings(
+    preset: str | None, overrides: list[str] | None, *stages: str, parent: "Parent | None" = None
+) -> Config:
     """Commands that start from a finished model have no default preset."""
     default = DEFAULT_PRESET if {"prepare", "train"} & set(stages) else None
-    config = load_config(preset or default, overrides or ())
+    if parent:
+        config = parent.config(preset, overrides or ())
+    else:
+        config = load_config(preset or default, overrides or ())
     if "prepare" in stages and config.method.name in INTERPOLATIONS:
         stages = tuple(stage for stage in stages if stage != "train")
     idle = (word for word in overrides or () if not is_for(stages, word))

@@ -2,15 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import Annotated, get_args
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
 
 from srdbm_dist.cli import options as o
 from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.config.idle import idle_in_training
-from srdbm_dist.config.schema import Engine
 from srdbm_dist.console import warn
 from srdbm_dist.tracking.location import sqlite_warnings
 
@@ -89,28 +87,33 @@ def train(
     nodes: o.Nodes = 1,
     ranks_per_node: o.RanksPerNode = None,
     register: o.Register = None,
+    init: o.Init = None,
     wait: o.Wait = False,
     dry_run: o.DryRun = False,
 ) -> None:
     """Train a model on a store."""
-    config = o.settings(preset, overrides, "train")
     placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
 
     from srdbm_dist.cluster.slurm_task import work_under_srun
     from srdbm_dist.pipeline.launching import Launcher
     from srdbm_dist.pipeline.stages import planned_training, train_job
     from srdbm_dist.store.cohort import Store
+    from srdbm_dist.training.checks import training_warnings
+    from srdbm_dist.training.parent import located_parent
 
-    if on == "srun" and not dry_run:
-        config = Store.open(store).adopt(config)
-        warn(idle_in_training(config))
-        if config.tracking.enabled and os.environ.get("SLURM_PROCID") == "0":
-            warn(sqlite_warnings(int(os.environ.get("SLURM_STEP_NUM_NODES", 1))))
-        work_under_srun(train_job(store, out, config, register))
-        return
-    stage, config = planned_training(store, out, config, placement, register)
-    if Launcher(out, config, placement, dry_run, wait).launch([stage]):
-        print(f"Model: {out}")
+    with located_parent(init) as parent:
+        config = o.settings(preset, overrides, "train", parent=parent)
+        if on == "srun" and not dry_run:
+            cohort = Store.open(store).in_fold(config.own_fold)
+            config = cohort.adopt(config)
+            warn(training_warnings(config, cohort, parent))
+            if config.tracking.enabled and os.environ.get("SLURM_PROCID") == "0":
+                warn(sqlite_warnings(int(os.environ.get("SLURM_STEP_NUM_NODES", 1))))
+            work_under_srun(train_job(store, out, config, register, parent))
+            return
+        stage, config = planned_training(store, out, config, placement, register, parent)
+        if Launcher(out, config, placement, dry_run, wait).launch([stage]):
+            print(f"Model: {out}")
 
 
 @app.command()
@@ -160,44 +163,3 @@ def compare(
     stage = compare_stage(Comparison.of(evaluations, out, subject), placement)
     if Launcher(out, None, placement, dry_run, wait).launch([stage]):
         print(f"Report: {out / 'report.html'}")
-
-
-@app.command()
-def scale(
-    store: o.StoreFolder,
-    out: o.Out,
-    overrides: o.Overrides = None,
-    preset: o.Preset = None,
-    on: o.On = "local",
-    nodes: Annotated[str, Option(help="Node counts, such as 1,2,4.")] = "1",
-    ranks_per_node: Annotated[str | None, Option(help="Rank counts a node, such as 1,2.")] = None,
-    engines: Annotated[str | None, Option(help="Such as ddp,zero2. Default: train.engine.")] = None,
-    modes: Annotated[str, Option(help="strong, weak or both.")] = "strong,weak",
-    steps: Annotated[int, Option(min=1, help="Steps to time at each placement.")] = 20,
-    link_gbps: Annotated[float, Option(min=0.001, help="Link speed for the projection.")] = 100,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
-) -> None:
-    """Measure how training scales over nodes, ranks and engines."""
-    config, node_counts = o.settings(preset, overrides, "train"), o.counts("--nodes", nodes)
-    placement = Placement.parse(on, max(node_counts))
-    rank_counts = o.counts("--ranks-per-node", ranks_per_node or str(placement.ranks_per_node))
-
-    from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.scaling import scaling_stage
-    from srdbm_dist.scaling.study import PLOT, TABLE, Mode, Study
-    from srdbm_dist.store.cohort import Store
-
-    config = Store.open(store).adopt(config)
-    study = Study(
-        store.absolute(),
-        out.absolute(),
-        config,
-        shapes=[(count, ranks) for count in node_counts for ranks in rank_counts],
-        engines=o.choices("--engines", engines or config.train.engine, get_args(Engine)),
-        modes=o.choices("--modes", modes.replace("both", "strong,weak"), get_args(Mode)),
-        steps=steps,
-        link_gbps=link_gbps,
-    )
-    if Launcher(out, config, placement, dry_run, wait).launch([scaling_stage(study)]):
-        print(f"Results: {out / TABLE} and {out / PLOT}")

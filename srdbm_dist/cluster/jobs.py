@@ -39,6 +39,10 @@ class Job:
     saves_when_stopped: bool = False
     # For timings: always a fresh process, with this many threads when local.
     threads: int | None = None
+    # It starts once the jobs before it have ended, even if they failed.
+    outlives_failures: bool = False
+    # Where many jobs share one copy of the code, in place of one in each `folder`.
+    code_in: Path | None = None
 
     @property
     def tasks(self) -> int:
@@ -47,6 +51,10 @@ class Job:
     @property
     def folder(self) -> Path:
         return self.out / JOBS_FOLDER
+
+    @property
+    def code_folder(self) -> Path:
+        return self.code_in or self.folder
 
     def describe(self) -> str:
         if self.kind == "train":

@@ -82,12 +82,17 @@ class Ledger(BaseModel):
     process_started: float = Field(default_factory=lambda: psutil.Process().create_time())
     is_running_here: bool = False
     was_cancelled: bool = False
+    lane: int = 0  # of a sweep's trial on Slurm
 
     @classmethod
     def read(cls, folder: Path) -> Self | None:
         return (
             cls.model_validate(read_json(folder / LEDGER)) if (folder / LEDGER).exists() else None
         )
+
+    @property
+    def on_slurm(self) -> list[Launched]:
+        return [job for job in self.jobs if job.slurm_name]
 
     def write(self, folder: Path) -> None:
         self.written_in = self.written_in or str(folder.resolve())

@@ -17,9 +17,10 @@ import psutil
 
 from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.cluster.ledger import Outcome, first_failure, read_outcomes
+from srdbm_dist.cluster.logs import local_log
 from srdbm_dist.cluster.network import interface_towards
 from srdbm_dist.cluster.tasks import exit_after, rank_variables, run_task, stop_requests
-from srdbm_dist.console import progress, show_log
+from srdbm_dist.console import also_logged, progress, show_log
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
 from srdbm_dist.machine import LOOPBACK, keep_to_own_cores, safe_path, usable_cores, visible_gpus
 
@@ -33,9 +34,10 @@ Report = Callable[[], tuple[float, str]]
 def run_locally(job: Job, report: Report) -> None:
     """`report` says how far an array has come; ranks show their own progress."""
     if job.tasks == 1 and job.threads is None:
-        run_task(job, 0)
+        with also_logged(local_log(job.folder, job.name)):
+            run_task(job, 0)
         return
-    with _passing_on(safe_path()):
+    with passing_on(safe_path()):
         if job.kind == "train":
             _run_ranks(job)
         else:
@@ -43,7 +45,7 @@ def run_locally(job: Job, report: Report) -> None:
 
 
 @contextmanager
-def _passing_on(variables: dict[str, str]) -> Iterator[None]:
+def passing_on(variables: dict[str, str]) -> Iterator[None]:
     """Neither multiprocessing nor submitit takes an environment for the Python that it starts."""
     added = variables.keys() - os.environ.keys()
     os.environ.update({name: variables[name] for name in added})
@@ -55,19 +57,24 @@ def _passing_on(variables: dict[str, str]) -> Iterator[None]:
 
 
 def _work(job: Job, index: int, variables: dict[str, str], launcher: int, log: str | None) -> None:
-    threading.Thread(target=_die_with, args=(launcher,), daemon=True).start()
-    os.environ.update(variables)
+    become_worker(launcher, variables, job.folder / log if log else None)
     if job.kind == "train" and not visible_gpus() and variables["OMP_NUM_THREADS"].isdecimal():
         keep_to_own_cores(index, job.tasks, int(variables["OMP_NUM_THREADS"]))
+    try:
+        with also_logged(job.folder / log if log else local_log(job.folder, job.name)):
+            run_task(job, index, log)
+    except BaseException as error:
+        exit_after(error, quietly=log is None)
+
+
+def become_worker(launcher: int, variables: dict[str, str], log: Path | None) -> None:
+    threading.Thread(target=_die_with, args=(launcher,), daemon=True).start()
+    os.environ.update(variables)
     if log:
-        with (job.folder / log).open("a") as file:
+        with log.open("a") as file:
             for stream in (sys.stdout, sys.stderr):
                 os.dup2(file.fileno(), stream.fileno())
     show_log(timestamps=log is not None)
-    try:
-        run_task(job, index, log)
-    except BaseException as error:
-        exit_after(error, quietly=log is None)
 
 
 def _die_with(launcher: int) -> None:

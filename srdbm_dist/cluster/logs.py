@@ -1,4 +1,4 @@
-"""What Slurm's logs say of tasks that could not record their own end."""
+"""Where logs are, and what they say of tasks that could not record their own end."""
 
 import re
 from pathlib import Path
@@ -22,6 +22,10 @@ _CLUES = {
 
 def slurm_logs(folder: Path, job_id: str | None) -> list[Path]:
     return sorted(folder.glob(f"{job_id}_*_log.out")) if job_id else []
+
+
+def local_log(folder: Path, job: str) -> Path:
+    return folder / f"{job}.log"
 
 
 def clue(logs: list[Path]) -> tuple[str, Path] | None:

@@ -40,7 +40,7 @@ class Script:
         return self.job.folder.absolute() / f"{self.name}.pkl"
 
     def text(self, after: str) -> str:
-        """`after` holds the ids of the jobs that must succeed first, joined by colons."""
+        """`after` holds the ids of the jobs that it waits for, joined by colons."""
         job, wanted = self.job, self.profile.resources(self.job.kind)
         folder = str(job.folder.absolute())
         if not folder.isprintable() or "%" in folder or "\\" in folder:
@@ -49,7 +49,9 @@ class Script:
                 "backslash. Choose another --out."
             )
         options = {"requeue": None, **self.allocation.options}
-        if after:
+        if after and job.outlives_failures:
+            options["dependency"] = f"afterany:{after}"
+        elif after:
             options |= {"dependency": f"afterok:{after}", "kill-on-invalid-dep": "yes"}
         for_srun = {
             "cpus-per-task": str(self.allocation.cpus),  # not inherited in Slurm 22.05
@@ -77,11 +79,11 @@ class Script:
         if job.array_size > 1:
             writer.parameters["map_count"] = job.array_size
         python = wanted.python or [sys.executable]
-        command = [*_SHIELD, *python, "-u", str(snapshot_in(job.folder)), str(self.call_file)]
+        command = [*_SHIELD, *python, "-u", str(snapshot_in(job.code_folder)), str(self.call_file)]
         return writer._make_submission_file_text(shlex.join(command), "")
 
     def _opening(self) -> Iterator[str]:
-        functions = snapshot_in(self.job.folder) / "srdbm_dist" / "cluster" / "batch.sh"
+        functions = snapshot_in(self.job.code_folder) / "srdbm_dist" / "cluster" / "batch.sh"
         yield f"source {shlex.quote(str(functions))} || exit"
         yield shlex.join(["srdbm_begin", str(self.job.folder.absolute()), self.job.name])
         for name, value in self.carried.written.items():

@@ -115,9 +115,9 @@ class Slurm:
             log.warning("The %s job may wait for nodes that are out of service.", job.name)
         return job
 
-    def submit(self, jobs: Sequence[Job], after: Sequence[JobState]) -> None:
-        """Each job waits for the one before, and the first for those in `after`."""
-        for folder in {job.folder for job in jobs}:
+    def submit(self, jobs: Sequence[Job], after: Sequence[JobState]) -> JobState:
+        """Each job waits for the one before, and the first for `after`. Returns the last."""
+        for folder in {job.code_folder for job in jobs}:
             take_snapshot(folder)
         while True:
             try:
@@ -128,7 +128,7 @@ class Slurm:
                 log.info("That many tasks exceed your limit on jobs. Trying smaller arrays.")
                 jobs = [_halved(job) for job in jobs]
 
-    def _submit_chain(self, jobs: Sequence[Job], after: Sequence[JobState]) -> None:
+    def _submit_chain(self, jobs: Sequence[Job], after: Sequence[JobState]) -> JobState:
         launch = uuid.uuid4().hex[:8]
         scripts = [self.script(job, launch) for job in jobs]
         cluster = after[0].cluster if after else scripts[0].allocation.options.get("clusters")
@@ -155,6 +155,7 @@ class Slurm:
             raise
         for script, entry in zip(scripts, entries, strict=True):
             log.info("Queued job %s, %s", entry.slurm_id, script.job.describe())
+        return JobState(entry.name, "queued", entry.slurm_id, cluster=entry.cluster)
 
     def _queue(self, script: Script, after: str, cluster: str | None) -> str:
         """Returns the job's id, and after a semicolon its cluster, if Slurm names one."""

@@ -1,8 +1,9 @@
 """The state of the jobs launched in a folder, and cancelling them."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Literal
 
@@ -43,22 +44,31 @@ class JobState:
 
 def job_states(out: Path, patience: float = 0) -> list[JobState]:
     """Where Slurm cannot be asked within `patience` seconds, unfinished jobs are "unknown"."""
-    folder = out / JOBS_FOLDER
-    if (ledger := Ledger.read(folder)) is None:
-        return []
-    try:
-        queue = _queue(folder, ledger, patience)
-    except SlurmError as error:
-        return [_unless_certain(folder, ledger, job, error) for job in ledger.jobs]
-    return [
-        _state(folder, ledger, job, [entry for entry in queue if entry.name == job.slurm_name])
-        for job in ledger.jobs
-    ]
+    return states_of([out], patience)[out]
+
+
+def states_of(outs: Iterable[Path], patience: float = 0) -> dict[Path, list[JobState]]:
+    """As `job_states`, with one request to a cluster for all the folders."""
+    ledgers = {out: Ledger.read(out / JOBS_FOLDER) for out in outs}
+    queues = _Queues(filter(None, ledgers.values()), patience)
+    return {
+        out: _states(out / JOBS_FOLDER, ledger, queues) if ledger else []
+        for out, ledger in ledgers.items()
+    }
+
+
+def recorded_states(out: Path) -> list[JobState]:
+    """Of jobs that are known to have ended. It asks no Slurm, so a task can call it."""
+    ledger = Ledger.read(folder := out / JOBS_FOLDER)
+    return [_state(folder, ledger, job, []) for job in ledger.jobs] if ledger else []
 
 
 def known_states(out: Path, patience: float) -> list[JobState]:
     """For a command that must not act on a guess."""
-    states = job_states(out, patience)
+    return certain(out, job_states(out, patience))
+
+
+def certain(out: Path, states: list[JobState]) -> list[JobState]:
     for job in states:
         if job.state == "unknown":
             raise SlurmError(
@@ -78,17 +88,43 @@ def last_queued(folders: Iterable[Path], patience: float) -> dict[Path, JobState
     }
 
 
-def _queue(folder: Path, ledger: Ledger, patience: float) -> list[Queued]:
-    on_slurm = [job for job in ledger.jobs if job.slurm_name]
-    if not on_slurm:
-        return []
-    controller, home = Controller(on_slurm[0].cluster, patience), on_slurm[0].home
-    queue = controller.queue(str(job.slurm_name) for job in on_slurm)
-    # Clusters often share a file system, and one's Slurm knows nothing of the other's jobs.
-    is_in_doubt = not queue and not all(_is_done(folder, job) for job in on_slurm)
-    if is_in_doubt and home and controller.settings().get("ClusterName") != home:
-        raise SlurmError(f"It was submitted to another cluster, {home}.")
-    return queue
+class _Queues:
+    def __init__(self, ledgers: Iterable[Ledger], patience: float) -> None:
+        names = defaultdict(list)
+        for ledger in ledgers:
+            for job in ledger.on_slurm:
+                names[ledger.on_slurm[0].cluster].append(str(job.slurm_name))
+        self._name_of = cache(lambda at: Controller(at, patience).settings().get("ClusterName"))
+        self._answers: dict[str | None, list[Queued] | SlurmError] = {}
+        for cluster, own in names.items():
+            try:
+                self._answers[cluster] = Controller(cluster, patience).queue(own)
+            except SlurmError as error:
+                self._answers[cluster] = error
+
+    def of(self, folder: Path, ledger: Ledger) -> list[Queued]:
+        if not (jobs := ledger.on_slurm):
+            return []
+        cluster, home, names = jobs[0].cluster, jobs[0].home, {job.slurm_name for job in jobs}
+        if isinstance(answer := self._answers[cluster], SlurmError):
+            raise answer
+        queue = [entry for entry in answer if entry.name in names]
+        # Clusters often share a file system, and one's Slurm knows nothing of the other's jobs.
+        is_in_doubt = not queue and not all(_is_done(folder, job) for job in jobs)
+        if is_in_doubt and home and self._name_of(cluster) != home:
+            raise SlurmError(f"It was submitted to another cluster, {home}.")
+        return queue
+
+
+def _states(folder: Path, ledger: Ledger, queues: _Queues) -> list[JobState]:
+    try:
+        queue = queues.of(folder, ledger)
+    except SlurmError as error:
+        return [_unless_certain(folder, ledger, job, error) for job in ledger.jobs]
+    return [
+        _state(folder, ledger, job, [entry for entry in queue if entry.name == job.slurm_name])
+        for job in ledger.jobs
+    ]
 
 
 def _is_done(folder: Path, job: Launched) -> bool:
@@ -115,6 +151,8 @@ def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> 
     job_id = job.slurm_id or next((entry.id for entry in queue), None)
     slurm_logs = logs.slurm_logs(folder, job_id)
     log = _unfinished_log(folder, outcomes) or next(iter(slurm_logs), None)
+    if outcomes and not (log or job.slurm_name) and logs.local_log(folder, job.name).exists():
+        log = logs.local_log(folder, job.name)
 
     def state(name: State, detail: str = "", log: Path | None = log, code: int = 1) -> JobState:
         return JobState(job.name, name, job_id, detail, log, code, job.cluster)
@@ -130,7 +168,7 @@ def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> 
         return replace(found, is_passing=all(entry.is_ending for entry in active))
     if ends["done"] == job.tasks:
         return state("done")
-    if ledger.live_process():
+    if ledger.live_process() and not (ends["failed"] and _has_moved_on(folder, ledger, job)):
         return state("running" if outcomes else "queued")
     if ledger.was_cancelled:
         return state("cancelled")
@@ -150,6 +188,11 @@ def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> 
     if words := logs.last_words(list(dict.fromkeys([log, *slurm_logs])) if log else []):
         return state("failed", f"{how} The log says: {words[0]}", words[1])
     return state("failed", how)
+
+
+def _has_moved_on(folder: Path, ledger: Ledger, job: Launched) -> bool:
+    later = ledger.jobs[ledger.jobs.index(job) + 1 :]
+    return any(read_outcomes(folder, each.name) for each in later)
 
 
 def _unfinished_log(folder: Path, outcomes: dict[int, Outcome]) -> Path | None:

@@ -32,14 +32,19 @@ PLACEMENT_KEYS = frozenset(
         "sample.device",
     }
 )
-RUN_SECTIONS = ("seed", "data", "acquisition", "method", "network", "train", "sample")
+# The split is known by a store's fingerprint, whichever seed drew it.
+_NOT_DECIDING = PLACEMENT_KEYS | {"data.seed"}
+RUN_SECTIONS = (
+    *("seed", "fold", "folds", "data", "acquisition"),
+    *("method", "network", "train", "sample"),
+)
 
 
 def deciding_settings(config: Config, *sections: str) -> dict[str, Any]:
     return {
         key: value
         for key, value in config.flat().items()
-        if key.partition(".")[0] in sections and key not in PLACEMENT_KEYS
+        if key.partition(".")[0] in sections and key not in _NOT_DECIDING
     }
 
 

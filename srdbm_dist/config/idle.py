@@ -11,7 +11,8 @@ _STAGES = {
     "seed": "prepare train adapt",
     "input": "prepare predict",
     "data": "prepare train evaluate",
-    "data.split": "prepare",
+    **dict.fromkeys(("data.split", "data.seed"), "prepare"),
+    **dict.fromkeys(("fold", "folds"), "train evaluate"),
     **dict.fromkeys(("data.factor", "data.kernel"), "prepare train evaluate predict"),
     **dict.fromkeys(("data.spacing", "data.plane"), "prepare train evaluate predict"),
     **dict.fromkeys(("acquisition", "method", "network", "train"), "train"),
@@ -45,8 +46,9 @@ def unread(config: Config, method: Description, *sections: str) -> list[str]:
     ]
 
 
-def idle_in_training(config: Config) -> list[str]:
-    method, train, network = describe(config), config.train, config.network
+def switched_off(config: Config) -> dict[str, str]:
+    """The keys that other settings make idle, each with what it needs."""
+    train, network = config.train, config.network
     has_level = any(level < len(network.multipliers) for level in network.attention_levels)
     can_shift = config.data.kernel != "kspace" and not config.data.noise
     needs = {
@@ -68,9 +70,14 @@ def idle_in_training(config: Config) -> list[str]:
         "train.memory_gb": (train.micro_batch == "auto", "train.micro_batch=auto"),
         "train.shifts": (can_shift, "a store free of data.noise and of the kspace kernel"),
     }
+    return {key: need for key, (is_met, need) in needs.items() if not is_met}
+
+
+def idle_in_training(config: Config) -> list[str]:
+    method, needs = describe(config), switched_off(config)
     sections = "acquisition", "method", "network", "train", "sample"
     return unread(config, method, *sections) + [
-        f"{key} does nothing without {needs[key][1]}."
+        f"{key} does nothing without {needs[key]}."
         for key, value in _given(config, *sections)
-        if value and method.reads(key) and key in needs and not needs[key][0]
+        if value and method.reads(key) and key in needs
     ]

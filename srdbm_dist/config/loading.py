@@ -1,5 +1,6 @@
 """Layers a preset or a file, then `key=value` overrides, over the defaults."""
 
+import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -16,7 +17,7 @@ DEFAULT_PRESET = "fast"
 
 _RUN_LENGTHS = {f"train.{key}" for key in RUN_LENGTH_KEYS}
 # A preset's values for these were chosen for its own method, and give way to another's.
-_RECIPE = re.compile(
+RECIPE = re.compile(
     r"(method|network|sample)\..*|train\.(global_batch|crop|crop_depth|foreground_crops|shifts|flips"
     r"|optimiser|lr|betas|(weight_|muon_)?decay|clip_norm|ema_.*|warmup_steps|decay_start|halve_at"
     r"|predict_in_tiles)"
@@ -46,13 +47,27 @@ def load_config(
     >>> load_config("tiny", ["train.steps=500", "data.factor=[3,3,2]"]).train.steps
     500
     """
-    layers = [] if source is None else _file_layers(str(source), Path(), ())
-    given = dict(_parse_override(text) for text in overrides)
-    layers.append(Layer("the command line", known_settings(Config, given, "the command line")))
+    return merged(_with_recipe([*layers_of(source), override_layer(overrides)]))
 
+
+def layers_of(source: str | Path | None) -> list[Layer]:
+    return [] if source is None else _file_layers(str(source), Path(), ())
+
+
+def override_layer(overrides: Iterable[str]) -> Layer:
+    given = dict(_parse_override(text) for text in overrides)
+    return Layer("the command line", known_settings(Config, given, "the command line"))
+
+
+def as_override(key: str, value: Any) -> str:
+    text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
+    return f"{key}={text}"
+
+
+def merged(layers: list[Layer]) -> Config:
     flat: dict[str, Any] = {}
     origins: dict[str, object] = {}
-    for origin, settings, *_ in _with_recipe(layers):
+    for origin, settings, *_ in layers:
         # train.steps=2 replaces a preset's train.epochs rather than competing with it.
         if any(settings.get(key) is not None for key in _RUN_LENGTHS):
             flat = {key: value for key, value in flat.items() if key not in _RUN_LENGTHS}
@@ -77,7 +92,7 @@ def _with_recipe(layers: list[Layer]) -> list[Layer]:
         return layers
     variant = next((layer.variant for layer in reversed(layers) if layer.variant), "published")
     rest = [
-        Layer(origin, {key: value for key, value in settings.items() if not _RECIPE.fullmatch(key)})
+        Layer(origin, {key: value for key, value in settings.items() if not RECIPE.fullmatch(key)})
         for origin, settings, *_ in presets
     ]
     recipe = _file_layers(recipes.get(variant) or recipes["published"], Path(), ())

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self
 
 import yaml
 from pydantic import (
@@ -29,6 +29,14 @@ Device = Literal["auto", "cpu", "cuda"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 COVERAGE = 0.9  # of every uncertainty interval
 RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
+
+
+class Fold(NamedTuple):
+    number: int
+    among: int
+
+    def __str__(self) -> str:
+        return f"fold {self.number} of {self.among}"
 
 
 def _allow_exponent(value: Any) -> Any:
@@ -98,6 +106,7 @@ class DataConfig(Section):
     apply_mask: bool = True
     match_intensity: bool = True
     split: Annotated[tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat], Three] = (7, 1, 2)
+    seed: Count | None = None
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
@@ -270,6 +279,8 @@ class Config(Section):
     """All settings of all stages."""
 
     seed: Count = 0
+    folds: Annotated[Count, Field(ge=2)] | None = None
+    fold: Count | None = None
     input: InputConfig = InputConfig()
     data: DataConfig = DataConfig()
     acquisition: AcquisitionConfig = AcquisitionConfig()
@@ -285,6 +296,28 @@ class Config(Section):
         for problem in describe(self).problems(self):
             raise ValueError(f"For {self.method.name}, {problem}")
         return self
+
+    @model_validator(mode="after")
+    def _fold_is_one_of_folds(self) -> Self:
+        if (self.fold is None) != (self.folds is None):
+            raise ValueError(
+                "Give both fold and folds, as in fold=0 folds=5. A sweep takes --folds"
+            )
+        if self.folds and self.fold not in range(self.folds):
+            raise ValueError(f"With folds={self.folds}, fold goes from 0 to {self.folds - 1}")
+        return self
+
+    @property
+    def split_seed(self) -> int:
+        return self.seed if self.data.seed is None else self.data.seed
+
+    @property
+    def own_fold(self) -> Fold | None:
+        return Fold(self.fold or 0, self.folds) if self.folds else None
+
+    def changed(self, section: str, **values: Any) -> Self:
+        """With other values in one section. They are not validated."""
+        return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
 
     def own_sampling(self) -> "SampleConfig":
         """How the model that this trains will predict, unless it is told otherwise."""

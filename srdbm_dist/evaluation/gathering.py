@@ -4,6 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 
 from srdbm_dist.catalogue import INTERPOLATIONS, describe
+from srdbm_dist.config.loading import as_override
+from srdbm_dist.config.schema import SampleConfig
 from srdbm_dist.console import log, warn
 from srdbm_dist.errors import SrdbmError, bullets
 from srdbm_dist.evaluation.examples import example_slice, join_examples
@@ -18,7 +20,15 @@ from srdbm_dist.evaluation.tables import (
     patient_means,
     summarise,
 )
-from srdbm_dist.files import json_digest, read_json, remove, remove_partials, write_csv, write_json
+from srdbm_dist.files import (
+    folder_label,
+    json_digest,
+    read_json,
+    remove,
+    remove_partials,
+    write_csv,
+    write_json,
+)
 from srdbm_dist.inference.domain import geometry_doubts
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import Sampling, description_of
@@ -38,7 +48,7 @@ _VOLUME_TABLES = {
 
 
 def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
-    out, store, settings = request.out, Store.open(request.store), request.settings()
+    out, store, settings = request.out, request.cohort(), request.settings()
     tables, devices = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
     slices = grouped(rows, "method")
@@ -58,6 +68,10 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
         "tags": {"code_version": code_version(), "code_digest": code_digest(), **(tags or {})},
         "settings": settings,
         "data": store.contents.settings.model_dump(mode="json"),
+        "store": folder_label(store.path),
+        "fold": store.fold,
+        "seen_scans": _seen_scans(request, store),
+        "other_sampling": _other_sampling(request),
         "subjects": len(patients[MODEL]),
         "slices": len(slices[MODEL]),
         "metrics": summaries[MODEL],
@@ -153,12 +167,29 @@ def _cost(request: Request, store: Store) -> Row | None:
     return {**cost, "steps": sampling.steps, "slice_shape": scan.shape[:2], "slices": scan.shape[2]}
 
 
+def _seen_scans(request: Request, store: Store) -> list[str]:
+    seen = card.seen_scans if (card := request.card()) else set()
+    return [scan.id for scan in request.scans(store) if scan.voxel_digest in seen]
+
+
+def _other_sampling(request: Request) -> list[str]:
+    """The overrides that a prediction needs, to be what was scored."""
+    if (card := request.card()) is None:
+        return []
+    own, used = (
+        Sampling.of(card.sampling(each)).model_dump()
+        for each in (SampleConfig(), request.config.sample)
+    )
+    changed = (key for key in own if used[key] != own[key])
+    return [as_override(f"sample.{key}", used[key]) for key in changed]
+
+
 def _warnings(request: Request, store: Store) -> list[str]:
     card, scans, data = request.card(), request.scans(store), store.contents.settings
     if card is None:
         return []
     warnings = [*describe(card).caveats]
-    if seen := [scan.id for scan in scans if scan.voxel_digest in card.training_scans]:
+    if seen := _seen_scans(request, store):
         warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")
     if card.domain.kernel != data.kernel and not card.domain.acquisition:
         warnings.append(

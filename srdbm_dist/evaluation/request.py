@@ -41,6 +41,15 @@ class Request:
     def card(self) -> ModelCard | None:
         return ModelCard.read(self.model) if isinstance(self.model, Path) else None
 
+    def cohort(self) -> Store:
+        """The store, in the fold that was asked for, or else in which the model trained on it."""
+        store, fold = Store.open(self.store), self.config.own_fold
+        if self.config.eval.split == "test":
+            return store
+        if fold is None and (card := self.card()) and card.store_fingerprint == store.fingerprint():
+            fold = card.fold
+        return store.in_fold(fold)
+
     def scans(self, store: Store) -> list[ScanRecord]:
         if scans := store.scans(self.config.eval.split):
             return scans
@@ -53,7 +62,7 @@ class Request:
 
     def settings(self) -> dict[str, Any]:
         """Everything that decides the scores. Raises if model and store do not go together."""
-        store, card = Store.open(self.store), self.card()
+        store, card = self.cohort(), self.card()
         settings = deciding_settings(self.config, "eval")
         settings["scan_count"] = len(self.scans(store))
         settings["scans"] = store.fingerprint(self.config.eval.split)

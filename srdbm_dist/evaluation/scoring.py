@@ -1,7 +1,7 @@
 """Scoring one share of the scans. Each finished scan is one file, so a task can be stopped."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from srdbm_dist.catalogue import INTERPOLATIONS
 from srdbm_dist.catalogue.baselines import CEILING
 from srdbm_dist.config.schema import EvalConfig, Plane
 from srdbm_dist.console import progress
-from srdbm_dist.errors import SrdbmError
+from srdbm_dist.errors import Interrupted, SrdbmError
 from srdbm_dist.evaluation import lesions, planes
 from srdbm_dist.evaluation.ceiling import Ceiling
 from srdbm_dist.evaluation.examples import Example, example_slice, packed
@@ -34,11 +34,13 @@ from srdbm_dist.store.cohort import ScanRecord, Store
 from srdbm_dist.store.volumes import read_array
 
 
-def score_share(request: Request, task: int, tasks: int) -> None:
+def score_share(
+    request: Request, task: int, tasks: int, should_stop: Callable[[], bool] = lambda: False
+) -> None:
     keep_freed_memory()
     settings = request.settings()
     request.claim(settings)
-    store = Store.open(request.store)
+    store = request.cohort()
     parts = {request.out / PARTS / f"{s.key}.json": s for s in request.scans(store)[task::tasks]}
     config = request.config.model_copy(update={"data": store.contents.settings})
     sources = {MODEL: request.model} | {n: n for n in INTERPOLATIONS if n != request.model}
@@ -47,6 +49,8 @@ def score_share(request: Request, task: int, tasks: int) -> None:
     lpips, hardware = Lpips().to(device), describe_device(device)
     with progress("Evaluating") as show:
         for done, (path, scan) in enumerate(parts.items(), 1):
+            if should_stop():
+                raise Interrupted("Stopped while scoring. Run the command again to continue.")
             if not path.exists():
                 arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
                 case = _Case(store, scan, request.slices(scan), config.eval, *arrays)

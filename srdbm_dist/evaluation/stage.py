@@ -8,7 +8,6 @@ from srdbm_dist.evaluation.ceiling import located_or_ceiling
 from srdbm_dist.evaluation.gathering import gather
 from srdbm_dist.evaluation.request import Request
 from srdbm_dist.evaluation.scoring import score_share
-from srdbm_dist.store.cohort import Store
 from srdbm_dist.store.model import description_of
 
 
@@ -19,7 +18,7 @@ def evaluate_model(
     with located_or_ceiling(model) as (found, label):
         request = Request(found, label, Path(store), Path(out), config or Config())
         request.check(request.settings())
-        warn(request.warnings(description_of(found), Store.open(request.store)))
+        warn(request.warnings(description_of(found), request.cohort()))
         if not request.is_complete:
             score_share(request, 0, 1)
             gather(request)

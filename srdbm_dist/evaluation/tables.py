@@ -5,6 +5,8 @@ from collections.abc import Iterable, Sequence
 from statistics import fmean, stdev
 from typing import Any, NamedTuple
 
+from srdbm_dist.errors import UserError
+
 
 class Column(NamedTuple):
     heading: str
@@ -42,6 +44,12 @@ VOLUME_MEASURES = (
 )
 
 Row = dict[str, Any]
+
+
+def column_of(metric: str) -> Column:
+    if metric not in COLUMNS:
+        raise UserError(f"--metric {metric} is not understood. Choose from {', '.join(METRICS)}.")
+    return COLUMNS[metric]
 
 
 def grouped(rows: Iterable[Row], column: str) -> dict[Any, list[Row]]:

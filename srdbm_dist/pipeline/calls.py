@@ -1,9 +1,11 @@
 """What each job runs. Imports wait until the call, when threads and signals have been set up."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from srdbm_dist.cluster.jobs import Task
+from srdbm_dist.cluster.states import recorded_states
 from srdbm_dist.config.schema import Config
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     from srdbm_dist.inference.mirroring import Item
     from srdbm_dist.prepare.planning import Plan
     from srdbm_dist.scaling.study import Point, Study
+    from srdbm_dist.training.parent import Parent
 
 
 def prepare(plan: "Plan", task: Task) -> None:
@@ -28,10 +31,31 @@ def finalise(plan: "Plan", task: Task) -> None:
     finalise(plan)
 
 
-def train(store: Path, out: Path, config: Config, register: str | None, task: Task) -> None:
+def train(
+    store: Path,
+    out: Path,
+    config: Config,
+    register: str | None,
+    parent: "Parent | None",
+    task: Task,
+) -> None:
     from srdbm_dist.training.stage import train_run
 
-    train_run(store, out, config, register, task.should_stop, task.will_continue, task.tags)
+    train_run(store, out, config, register, task.should_stop, task.will_continue, task.tags, parent)
+
+
+def train_and_score(train: Callable[[Task], None], request: "Request", task: Task) -> None:
+    from srdbm_dist.evaluation.scoring import score_share
+
+    train(task)
+    if task.index == 0 and not request.is_complete:
+        score_share(request, 0, 1, task.should_stop)
+        gather(request, task)
+
+
+def in_turn(*actions: Callable[[], None]) -> None:
+    for action in actions:
+        action()
 
 
 def evaluate(request: "Request", task: Task) -> None:
@@ -81,7 +105,14 @@ def measure_point(study: "Study", point: "Point", task: Task) -> None:
 def report_scaling(study: "Study", task: Task) -> None:
     from srdbm_dist.scaling.report import write_scaling_report
 
-    write_scaling_report(study, task.tags)
+    causes = {job.name: job.detail or job.state for job in recorded_states(study.out)}
+    write_scaling_report(study, causes, task.tags)
+
+
+def report_sweep(out: Path, task: Task) -> None:
+    from srdbm_dist.pipeline.sweep_report import conclude
+
+    conclude(out)
 
 
 def accept(result: Path, phantoms: Path, store: Path, config: Config, task: Task) -> None:

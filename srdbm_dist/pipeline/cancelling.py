@@ -3,8 +3,10 @@
 from pathlib import Path
 
 from srdbm_dist.cluster.states import cancel_jobs
-from srdbm_dist.pipeline.status import require_stage_folders
+from srdbm_dist.pipeline.folders import require_stage_folders
+from srdbm_dist.pipeline.sweep_report import conclude
 from srdbm_dist.store.run import Run
+from srdbm_dist.sweep.record import is_sweep
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.receipts import PROGRESS, is_received
 
@@ -18,4 +20,6 @@ def cancel_all(out: Path) -> list[str]:
         # A running job tells MLflow itself, but one that waits after a requeue cannot.
         if jobs and jobs[0].state == "queued" and is_received(folder / PROGRESS):
             Tracker(Run(folder)).close("KILLED", PATIENCE_SECONDS)
+    if is_sweep(out) and any(job.slurm_id for job in ended[out]):  # in place of its last job
+        conclude(out)
     return [job.name for jobs in ended.values() for job in jobs]

@@ -97,12 +97,13 @@ def _slurm() -> str:
     return "; ".join(partitions.splitlines())
 
 
-def examine(out: Path, placement: Placement, config: Config, store: Path | None) -> list[str]:
-    """Prints each check, and returns the topics that have a problem.
+def examine(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
+    """Prints each check, and returns the report.
 
     Where there is more to try than one CPU process, it also runs a job shaped like a training job.
     """
-    checks = []
+    checks: list[dict[str, str]] = []
+    result: dict[str, Any] = {}
     for topic, is_well, text in findings(config):
         checks.append({"topic": topic, "verdict": "ok" if is_well else "PROBLEM", "text": text})
         _print(checks[-1])
@@ -115,7 +116,7 @@ def examine(out: Path, placement: Placement, config: Config, store: Path | None)
         checks += result["checks"]
         write_json(out / REPORT, result | {"checks": checks})
         print(f"All of this is in {out / REPORT}. It names hosts and files.")
-    return [check["topic"] for check in checks if check["verdict"] == "PROBLEM"]
+    return result | {"checks": checks}
 
 
 def _print(check: dict[str, str]) -> None:
@@ -126,10 +127,11 @@ def _run_job(out: Path, placement: Placement, config: Config, store: Path | None
     from srdbm_dist.scaling.trial_steps import phantom_store
 
     check_writable(out)
-    cohort = Store.open(store.absolute() if store else phantom_store(out / PHANTOMS))
+    given = store and Store.open(store.absolute())
+    phantoms = phantom_store(out / PHANTOMS)
+    cohort = given or Store.open(phantoms)
     ranks = placement.nodes * placement.ranks_per_node
-    batch = {"global_batch": max(config.train.global_batch, ranks)}
-    config = config.model_copy(update={"train": config.train.model_copy(update=batch)})
+    config = config.changed("train", global_batch=max(config.train.global_batch, ranks))
     config = (
         cohort.adopt(config)
         if store
@@ -137,7 +139,7 @@ def _run_job(out: Path, placement: Placement, config: Config, store: Path | None
     )
     check_trainable(config, ranks, cohort)
     result = out / JOBS_FOLDER / "result"
-    call = partial(calls.accept, result, phantom_store(out / PHANTOMS), cohort.path, config)
+    call = partial(calls.accept, result, phantoms, cohort.path, config)
     job = Job("doctor", "train", out, call, 1, placement.nodes, placement.ranks_per_node)
     stage = Stage(
         out,

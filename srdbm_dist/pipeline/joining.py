@@ -43,7 +43,7 @@ def ledger_of(stage: Stage, profile: Profile) -> Ledger:
 def remainder(stages: Sequence[Stage], profile: Profile, out: Path) -> Remainder:
     """Refuses where the jobs at work would not do what the stages ask for."""
     cure = f"`srdbm cancel {out}` and run this again"
-    states = [_settled(s.out, profile.controller_seconds) if s.jobs else [] for s in stages]
+    states = [settled(s.out, profile.controller_seconds) if s.jobs else [] for s in stages]
     busy = [n for n, jobs in enumerate(states) if any(j.is_active and j.slurm_id for j in jobs)]
     left = Remainder(after=stages[0].after)
     for number, (stage, jobs) in enumerate(zip(stages, states, strict=True)):
@@ -63,7 +63,7 @@ def remainder(stages: Sequence[Stage], profile: Profile, out: Path) -> Remainder
             )
         if number in busy:
             active = [job for job in jobs if job.is_active]
-            _check_same(stage.out, queued, asked, active, cure)
+            check_same(stage.out, queued, asked, active, cure)
             left.after = (active[-1],)
             if missing:
                 left.stages.append(replace(stage, jobs=missing, note=""))
@@ -71,7 +71,7 @@ def remainder(stages: Sequence[Stage], profile: Profile, out: Path) -> Remainder
     return left
 
 
-def _settled(out: Path, patience: float) -> list[JobState]:
+def settled(out: Path, patience: float) -> list[JobState]:
     """A job that was just cancelled, or whose dependency failed, is not one to queue behind."""
     deadline = time.monotonic() + patience
     states = known_states(out, patience)
@@ -91,9 +91,7 @@ def _changes(queued: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     return differences(queued, {key: value for key, value in now.items() if key in queued})
 
 
-def _check_same(
-    out: Path, queued: Ledger, asked: Ledger, active: list[JobState], cure: str
-) -> None:
+def check_same(out: Path, queued: Ledger, asked: Ledger, active: list[JobState], cure: str) -> None:
     if unmet := _unmet(queued, asked):
         raise UserError(
             f"The jobs in {out} were queued with other settings:{bullets(unmet)}\n"

@@ -1,31 +1,31 @@
 """From planned stages to running or queued jobs."""
 
 import shutil
-import time
 from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
+from srdbm_dist.cluster.chains import run_chain
 from srdbm_dist.cluster.jobs import JOBS_FOLDER, Job
-from srdbm_dist.cluster.ledger import Launched, Ledger, clear_outcomes
-from srdbm_dist.cluster.local import run_locally
+from srdbm_dist.cluster.ledger import Ledger, clear_outcomes
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.cluster.profile import Profile
 from srdbm_dist.cluster.states import job_states, known_states
 from srdbm_dist.config.schema import Config, TrackingConfig
-from srdbm_dist.console import log, progress, warn
-from srdbm_dist.errors import SrdbmError, UserError
+from srdbm_dist.console import log, warn
+from srdbm_dist.errors import UserError
 from srdbm_dist.files import exclusive
 from srdbm_dist.metrics.lpips_weights import ensure_weights
 from srdbm_dist.pipeline.carrying import carried_variables
+from srdbm_dist.pipeline.folders import stage_folders
 from srdbm_dist.pipeline.joining import Remainder, ledger_of, remainder, say_if_code_differs
+from srdbm_dist.pipeline.progress import stage_progress
 from srdbm_dist.pipeline.stage import Stage
-from srdbm_dist.pipeline.status import stage_folders, stage_progress
+from srdbm_dist.pipeline.waiting import wait_for
 from srdbm_dist.tracking.location import sqlite_warnings
 
-LONGEST_POLL_SECONDS = 30
+_AT_WORK = "Another srdbm command is at work in {}. Wait for it to end."
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Launcher:
         else:
             written = {job.out for job in _jobs(stages)}
             for folder in dict.fromkeys([*stage_folders(self.out), *seen]):
-                _refuse_if_on_slurm(folder, is_written=folder in written)
+                refuse_if_on_slurm(folder, is_written=folder in written)
             self._start(Remainder(list(stages)), seen)
         if profile is None or not _jobs(stages):
             return True
@@ -76,20 +76,19 @@ class Launcher:
             slurm = Slurm(profile, carried_variables())
             jobs = slurm.accepted(jobs, left.after)
             if tracking := self._tracking(left.stages):
-                _check_tracking(tracking)
+                check_tracking(tracking)
         with ExitStack() as locks:
             for out in dict.fromkeys(stage.out for stage in left.stages if stage.jobs):
-                refusal = f"Another srdbm command is at work in {out}. Wait for it to end."
-                locks.enter_context(exclusive(out / JOBS_FOLDER / "launch.lock", refusal))
+                locks.enter_context(launch_lock(out))
                 if _slurm_names(out) != seen[out]:
-                    raise UserError(refusal)
+                    raise UserError(_AT_WORK.format(out))
             for stage in left.stages:
                 if stage.out not in left.joined:
-                    _claim(stage, profile)
+                    claim_stage(stage, profile)
             if profile and jobs:
                 slurm.submit(jobs, left.after)
             else:
-                _run_here(jobs)
+                run_chain(jobs, stage_progress)
 
     def _print(self, stages: Sequence[Stage]) -> None:
         if self.config:
@@ -110,7 +109,11 @@ class Launcher:
                     before = f"{job.name.upper()}_JOB_ID"
 
 
-def _claim(stage: Stage, profile: Profile | None) -> None:
+def launch_lock(out: Path) -> AbstractContextManager[None]:
+    return exclusive(out / JOBS_FOLDER / "launch.lock", _AT_WORK.format(out))
+
+
+def claim_stage(stage: Stage, profile: Profile | None) -> None:
     stage.claim()
     if stage.jobs:
         say_if_code_differs(stage)
@@ -123,10 +126,10 @@ def _claim(stage: Stage, profile: Profile | None) -> None:
 
 def _slurm_names(out: Path) -> list[str | None]:
     ledger = Ledger.read(out / JOBS_FOLDER)
-    return [job.slurm_name for job in ledger.jobs if job.slurm_name] if ledger else []
+    return [job.slurm_name for job in ledger.on_slurm] if ledger else []
 
 
-def _refuse_if_on_slurm(out: Path, *, is_written: bool) -> None:
+def refuse_if_on_slurm(out: Path, *, is_written: bool) -> None:
     """No job can be at work in a copy, such as one taken from the cluster to a laptop."""
     folder = out / JOBS_FOLDER
     ledger = Ledger.read(folder)
@@ -136,7 +139,7 @@ def _refuse_if_on_slurm(out: Path, *, is_written: bool) -> None:
         raise UserError(f"Slurm jobs are at work in {out}. Wait, or `srdbm cancel` them.")
 
 
-def _check_tracking(tracking: TrackingConfig) -> None:
+def check_tracking(tracking: TrackingConfig) -> None:
     if tracking.check:
         from srdbm_dist.tracking.client import check_connection, explained
 
@@ -147,41 +150,3 @@ def _check_tracking(tracking: TrackingConfig) -> None:
 
 def _jobs(stages: Sequence[Stage]) -> list[Job]:
     return [job for stage in stages for job in stage.jobs]
-
-
-def _run_here(jobs: list[Job]) -> None:
-    ledgers = {job.folder: Ledger(is_running_here=True) for job in jobs}
-    for job in jobs:
-        ledgers[job.folder].jobs.append(Launched.of(job))
-    for folder, ledger in ledgers.items():
-        ledger.write(folder)
-    try:
-        for job in jobs:
-            run_locally(job, partial(stage_progress, job.out))
-    finally:
-        for folder in ledgers:  # this process may live on, as in a campaign script
-            with suppress(OSError):
-                if ended := Ledger.read(folder):
-                    ended.model_copy(update={"is_running_here": False}).write(folder)
-
-
-def wait_for(out: Path) -> None:
-    """Blocks until the Slurm jobs in `out` end, and raises unless they all succeeded."""
-    started = time.monotonic()
-    with progress("Waiting") as show:
-        while True:
-            states = {folder: job_states(folder) for folder in stage_folders(out)}
-            every = [(folder, job) for folder, jobs in states.items() for job in jobs]
-            # The jobs outlive a controller that is briefly away.
-            active = [(folder, job) for folder, job in every if job.is_active or job.is_passing]
-            if not active:
-                break
-            folder, job = active[0]
-            fraction, detail = stage_progress(folder)
-            show(min(fraction, 0.999), f"{job.name} is {job.state}; {detail}")
-            time.sleep(min(LONGEST_POLL_SECONDS, 1 + (time.monotonic() - started) / 60))
-    for job in (job for _, job in every if job.state != "done"):
-        failure = UserError if job.exit_code == UserError.exit_code else SrdbmError
-        where = f"\nLog: {job.log}" if job.log else ""
-        how = "may still be at work" if job.state == "unknown" else f"ended as {job.state}"
-        raise failure(f"The {job.name} job {how}. {job.detail}{where}")

@@ -17,8 +17,8 @@ from srdbm_dist.inference.mirroring import Item
 from srdbm_dist.inference.models import idle_in_prediction, located, open_model
 from srdbm_dist.inference.prediction import Predictor
 from srdbm_dist.pipeline import calls
+from srdbm_dist.pipeline.progress import PREDICTIONS
 from srdbm_dist.pipeline.stage import Stage
-from srdbm_dist.pipeline.status import PREDICTIONS
 
 
 @contextmanager
@@ -40,9 +40,7 @@ def planned_prediction(
             "the output grid and --adapt": json_digest(str(options))[:8],
             **deciding_settings(config, "input", "data", "sample"),
         }
-        here = config.model_copy(
-            update={"sample": config.sample.model_copy(update={"device": "cpu"})}
-        )
+        here = config.changed("sample", device="cpu")
         has_intervals = items[0].targets.interval is not None
         predictor = Predictor.of(
             open_model(found, here), config, options, has_intervals=has_intervals

@@ -23,7 +23,7 @@ def scaling_stage(study: Study) -> Stage:
     jobs = []
     for point in points:
         check_trainable(study.config_for(point), point.ranks, store)
-        if not study.path_of(point).exists():
+        if not study.is_measured(point):
             call = partial(calls.measure_point, study, point)
             jobs.append(
                 Job(
@@ -34,9 +34,11 @@ def scaling_stage(study: Study) -> Stage:
                     threads=threads,
                     nodes=point.nodes,
                     ranks_per_node=point.ranks_per_node,
+                    outlives_failures=True,
                 )
             )
-    jobs.append(Job("report", "gather", study.out, partial(calls.report_scaling, study)))
+    report = partial(calls.report_scaling, study)
+    jobs.append(Job("report", "gather", study.out, report, outlives_failures=True))
     backbones, idle = describe(study.config).backbones(study.config), idle_in_training(study.config)
     demands = {"the command": "scale", "the placements": [point.name for point in points]}
     return Stage(

@@ -14,7 +14,6 @@ from srdbm_dist.cluster.states import JobState, last_queued
 from srdbm_dist.comparison.entrants import Entrant, check_paired
 from srdbm_dist.comparison.request import Comparison
 from srdbm_dist.config.deciding import deciding_settings
-from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.config.schema import Config, Split
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.ceiling import located_or_ceiling
@@ -29,7 +28,8 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import catch_up
 from srdbm_dist.tracking.location import check_model_name
 from srdbm_dist.training.advice import idle_gpus
-from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.checks import check_trainable, training_warnings
+from srdbm_dist.training.parent import Parent, check_same_parent
 
 
 def _queued(placement: Placement, *folders: Path) -> dict[Path, JobState]:
@@ -65,18 +65,25 @@ def prepare_stage(plan: Plan, placement: Placement, jobs: int | None) -> Stage:
     return Stage(plan.out, work, plan.claim, note=note, demands=demands)
 
 
-def train_job(store: Path, out: Path, config: Config, register: str | None) -> Job:
-    call = partial(calls.train, store.absolute(), out.absolute(), config, register)
+def train_job(
+    store: Path, out: Path, config: Config, register: str | None, parent: Parent | None
+) -> Job:
+    call = partial(calls.train, store.absolute(), out.absolute(), config, register, parent)
     return Job("train", "train", out.absolute(), call, saves_when_stopped=True)
 
 
 def planned_training(
-    store: Path, out: Path, config: Config, placement: Placement, register: str | None
+    store: Path,
+    out: Path,
+    config: Config,
+    placement: Placement,
+    register: str | None,
+    parent: Parent | None,
 ) -> tuple[Stage, Config]:
     """On Slurm, the store may still be queued. Also returns `config` with its data settings."""
     cohort, after = _store_or_its_plan(store, placement)
     config = cohort.adopt(config)
-    stage = train_stage(store, out, config, placement, register, store_is_ready=not after)
+    stage = train_stage(store, out, config, placement, register, parent, store_is_ready=not after)
     return replace(stage, after=after), config
 
 
@@ -86,26 +93,29 @@ def train_stage(
     config: Config,
     placement: Placement,
     register: str | None,
+    parent: Parent | None = None,
     *,
     store_is_ready: bool = True,
 ) -> Stage:
-    cohort = Store.open(store) if store_is_ready else None
+    cohort = Store.open(store).in_fold(config.own_fold) if store_is_ready else None
     config = cohort.adopt(config) if cohort else config
     if placement.profile and placement.profile.stage_dir and not config.train.stage_dir:
-        staged = config.train.model_copy(update={"stage_dir": placement.profile.stage_dir})
-        config = config.model_copy(update={"train": staged})
+        config = config.changed("train", stage_dir=placement.profile.stage_dir)
     if register is not None:
         check_model_name(register)
     run = Run(out.absolute())
+    check_same_parent(run, parent)  # first, as another parent also brings other settings
     run.check(config, cohort)
-    stage = Stage(run.path, warnings=idle_in_training(config))
+    stage = Stage(run.path, warnings=training_warnings(config, cohort, parent))
     if run.is_complete:
         return replace(stage, claim=partial(catch_up, run, config.tracking, register))
-    check_trainable(config, placement.nodes * placement.ranks_per_node, cohort)
-    job = train_job(store, out, config, register)
+    check_trainable(config, placement.nodes * placement.ranks_per_node, cohort, parent)
+    job = train_job(store, out, config, register, parent and parent.as_kept_by(run))
     job = replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)
 
     def claim() -> None:
+        if parent:
+            parent.copy_to(run)
         run.claim(config)
         if register:
             run.record(register=register)
@@ -161,7 +171,7 @@ def planned_evaluation(
 
 
 def evaluate_stage(request: Request, placement: Placement, jobs: int | None) -> Stage:
-    settings, store = request.settings(), Store.open(request.store)
+    settings, store = request.settings(), request.cohort()
     size = placement.array_size("evaluate", len(request.scans(store)), jobs)
     warnings = request.warnings(description_of(request.model), store)
     plan = partial(_evaluation, settings=settings, size=size, warnings=warnings)
@@ -210,6 +220,7 @@ def _evaluation(
             if isinstance(model, Path) and not is_a_copy
             else request.label,
             "STORE": request.store.resolve(),
+            "fold": config.own_fold and str(config.own_fold),
             **{key: value if key in given else None for key, value in sampling.items()},
         },
         preferences=_settings(config, "tracking."),
@@ -260,6 +271,8 @@ def pipeline_stages(
             f"scans with `srdbm prepare INPUT --out {store}` and train into a new folder."
         )
     _count(plan, "train")
+    if (config.folds or 0) > len({e.subject for e in plan.entries if e.split != "test"}):
+        raise UserError(f"There are too few subjects for folds={config.folds}. Use fewer.")
     request = Request(run.model, folder_label(run.path), store, out.absolute() / "eval", config)
     evaluation = _last_stage(request, plan, placement, jobs, has_model=run.is_complete)
     return [prepare_stage(plan, placement, jobs), training, evaluation]

@@ -2,15 +2,17 @@
 
 from pathlib import Path
 
-from srdbm_dist.cluster.states import job_states
+from srdbm_dist.cluster.states import states_of
 from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.evaluation.request import SUMMARY
-from srdbm_dist.pipeline.status import require_stage_folders
+from srdbm_dist.pipeline.folders import require_stage_folders
+from srdbm_dist.pipeline.sweep_report import report_sweep, track_sweep
 from srdbm_dist.pipeline.tracked import true_status
 from srdbm_dist.scaling.report import log_scaling
 from srdbm_dist.scaling.study import TABLE
 from srdbm_dist.store.run import Run
+from srdbm_dist.sweep.record import is_sweep
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.client import explained
 from srdbm_dist.tracking.results import log_evaluation
@@ -18,11 +20,16 @@ from srdbm_dist.tracking.results import log_evaluation
 
 def sync(out: Path) -> None:
     """A run goes before its evaluation, which attaches to the model that it registers."""
-    sent = []
+    sent, states = [], states_of(require_stage_folders(out))
     with explained(SrdbmError, "Check MLFLOW_TRACKING_URI and try again."):
-        for folder in require_stage_folders(out):
-            if (run := Run(folder)).exists:
-                if (status := true_status(run, job_states(folder))) == "RUNNING":
+        for folder, jobs in states.items():
+            if is_sweep(folder):
+                track_sweep(folder, report_sweep(folder))
+            elif (run := Run(folder)).exists:
+                status = true_status(run, jobs)
+                if is_sweep(out) and (status == "RUNNING" or not run.metrics.exists()):
+                    continue
+                if status == "RUNNING":
                     raise UserError(f"{folder} is training, and its job catches MLflow up itself.")
                 Tracker(run).send(status)
             elif (folder / SUMMARY).exists():

@@ -9,9 +9,12 @@ from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.files import is_held, read_json
 from srdbm_dist.scaling import study
 from srdbm_dist.store.run import Run
+from srdbm_dist.sweep import record
 from srdbm_dist.tracking.receipts import PROGRESS, RESULT_RECEIPT, is_received, read_receipt
 
 _OF_JOB = {"running": "RUNNING", "queued": "SCHEDULED", "failed": "FAILED"}
+# Each with the record that says whether it is tracked.
+_RESULTS = ((SUMMARY, SUMMARY), (study.TABLE, study.MARKER), (record.TABLE, record.MARKER))
 
 
 def true_status(run: Run, jobs: Sequence[JobState]) -> str:
@@ -33,7 +36,7 @@ def tracking_gap(folder: Path, jobs: Sequence[JobState]) -> str | None:
         return _gap_of_run(run, jobs, is_running) if run.config().tracking.enabled else None
     if run.exists:
         return _elsewhere(run.receipt)
-    for result, marker in ((SUMMARY, SUMMARY), (study.TABLE, study.MARKER)):
+    for result, marker in _RESULTS:
         if (folder / result).exists() and not is_running:
             if (folder / RESULT_RECEIPT).exists():
                 return _elsewhere(folder / RESULT_RECEIPT)

@@ -82,7 +82,10 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
     known_keys = []
     if (out / MARKER).exists():
         marker = read_json(out / MARKER)
-        refuse_differences(out, marker["settings"], _settings(config))
+        before, now = marker["settings"], _settings(config)
+        if config.data.seed is not None:  # name the key that was given
+            before["data.seed"], now["data.seed"] = before["seed"], now.pop("seed")
+        refuse_differences(out, before, now)
         known_keys = marker["keys"]
 
     listing = _list_input(source, config)
@@ -94,7 +97,7 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
         (scan.entry.subject for scan in checked),
         _fixed_splits(listing, checked, out),
         config.data.split,
-        config.seed,
+        config.split_seed,
     )
     _check_duplicates(checked, splits, listing)
     _check_none_vanished(known_keys, checked, listing, out)
@@ -140,7 +143,7 @@ def file_stamp(entry: Entry, config: Config) -> str:
 
 
 def _settings(config: Config) -> dict[str, object]:
-    return deciding_settings(config, "seed", "data")
+    return {"seed": config.split_seed} | deciding_settings(config, "data")
 
 
 def _list_input(source: Path, config: Config) -> Listing:

@@ -94,8 +94,8 @@ def finalise(plan: Plan) -> None:
     subjects = {s: sorted({r.subject for r in records if r.split == s}) for s in SPLITS}
     contents = Contents(
         code_version=code_version(),
-        seed=plan.config.seed,
-        settings=plan.config.data,
+        seed=plan.config.split_seed,
+        settings=plan.config.changed("data", seed=None).data,
         splits=subjects,
         scans=records,
         skipped=plan.skipped,

@@ -116,8 +116,7 @@ def accept(plan: Acceptance) -> None:
             record.note("compile", "skipped", "Add train.compile=true to try it.")
 
         if has_data:
-            plain = plan.config.train.model_copy(update={"compile": False})
-            timed = plan.config.model_copy(update={"train": plain})
+            timed = plan.config.changed("train", compile=False)
             speed = trial_steps.speed(Store.open(plan.store), timed, ranks)
             record.update(**speed)
             record.note("speed", "ok", _SPEED.format(**speed))

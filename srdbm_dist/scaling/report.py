@@ -1,38 +1,68 @@
-"""A scaling study's table, plot and MLflow run."""
+"""A scaling study's table, page and MLflow run."""
 
 import csv
 from collections.abc import Mapping
 from pathlib import Path
 
-import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
+from srdbm_dist.catalogue import describe
 from srdbm_dist.console import log
 from srdbm_dist.files import file_digest, folder_label, read_json, write_bytes, write_csv
-from srdbm_dist.reports.pictures import png_bytes
-from srdbm_dist.scaling.study import MARKER, PLOT, TABLE, Row, Study
+from srdbm_dist.reports.pages import write_page
+from srdbm_dist.reports.pictures import data_uri, png_bytes
+from srdbm_dist.scaling.figures import PARTS, scaling_figure
+from srdbm_dist.scaling.study import (
+    GOOD_EFFICIENCY,
+    MARKER,
+    PAGE,
+    PLOT,
+    TABLE,
+    Row,
+    Study,
+    largest_efficient,
+)
 from srdbm_dist.tracking.background import best_effort
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, write_receipt
 
-PARTS = ("data_seconds", "compute_seconds", "communication_seconds")
 MEASURES = ("slices_per_second", "efficiency", "step_seconds", *PARTS, "peak_memory_mb")
 COLUMNS = (
     *("source", "engine", "mode", "nodes", "ranks_per_node", "ranks", "global_batch"),
-    *(*MEASURES, "gradient_bytes", "device"),
+    *(*MEASURES, "gradient_bytes", "device", "slices_per_second_low", "slices_per_second_high"),
+    *("run_hours", "gpu_hours", "cause"),
 )
 
 
-def write_scaling_report(study: Study, tags: Mapping[str, str] | None = None) -> None:
-    rows = list(study.rows())
-    write_bytes(study.out / PLOT, png_bytes(_plot(rows, study.link_gbps)))
+def write_scaling_report(study: Study, causes: Mapping[str, str], tags: Mapping[str, str]) -> None:
+    rows: list[Row] = [dict.fromkeys(COLUMNS) | row for row in study.rows(causes)]
+    series: dict[str, list[Row]] = {}
+    for row in rows:
+        series.setdefault(f"{row['engine']}, {row['mode']}", []).append(row)
+    figure = scaling_figure(series, study.link_gbps)
+    advice = {label: largest_efficient(own) for label, own in series.items()}
+    write_bytes(study.out / PLOT, png_bytes(figure))
     write_csv(study.out / TABLE, COLUMNS, rows)
+    write_page(
+        study.out / PAGE,
+        "scaling.html",
+        name=folder_label(study.out),
+        method=describe(study.config).label,
+        study=study,
+        series=series,
+        advice=advice,
+        good=GOOD_EFFICIENCY,
+        picture=data_uri(figure, 100),
+    )
     for row in rows:
         if row["source"] == "measured":
             log.info(
-                "%-5s %-6s %3d ranks: %7.1f slices/s, efficiency %3.0f%%",
+                "%-5s %-6s %3d ranks: %7.1f slices/s, efficiency %3.0f%%, %.3g GPU-hours a run",
                 *(row[name] for name in ("engine", "mode", "ranks", "slices_per_second")),
-                100 * row["efficiency"],
+                *(100 * row["efficiency"], row["gpu_hours"]),
+            )
+    for label, best in advice.items():
+        if best:
+            log.info(
+                "%s: the largest placement that keeps %.0f%% is %d × %d.",
+                *(label, 100 * GOOD_EFFICIENCY, best["nodes"], best["ranks_per_node"]),
             )
     tracking = study.config.tracking
     if tracking.enabled:
@@ -60,45 +90,7 @@ def log_scaling(out: Path, tags: Mapping[str, str] | None = None) -> None:
         folder_label(out),
         params,
         metrics,
-        [out / TABLE, out / PLOT],
+        [out / name for name in (TABLE, PLOT, PAGE) if (out / name).exists()],
         tags,
     )
     write_receipt(out / RESULT_RECEIPT)
-
-
-def _plot(rows: list[Row], link_gbps: float) -> Figure:
-    figure = Figure(figsize=(13, 4.2), layout="constrained")
-    speed, efficiency, split = figure.subplots(1, 3)
-    series: dict[str, list[Row]] = {}
-    for row in rows:
-        series.setdefault(f"{row['engine']}, {row['mode']}", []).append(row)
-    for axes, measure in ((speed, "slices_per_second"), (efficiency, "efficiency")):
-        for number, (label, points) in enumerate(series.items()):
-            count = sum(point["source"] == "measured" for point in points)
-            x, y = ([point[name] for point in points] for name in ("ranks", measure))
-            axes.plot(x[:count], y[:count], "o-", color=f"C{number}", label=label)
-            axes.plot(x[count - 1 :], y[count - 1 :], ":", color=f"C{number}")
-        ticks = sorted({row["ranks"] for row in rows})
-        axes.set_xscale("log", base=2)
-        axes.set_xticks(ticks, map(str, ticks))
-        axes.set_xlabel("Ranks")
-    speed.plot([], [], ":", color="grey", label=f"projection at {link_gbps:g} Gbit/s, not measured")
-    speed.set(yscale="log", ylabel="Slices/s")
-    speed.legend(fontsize=8, frameon=False)
-    efficiency.set(ylabel="Efficiency", ylim=(0, None))
-    _plot_split(split, [row for row in rows if row["source"] == "measured"])
-    figure.suptitle(f"Training on {rows[0]['device']} a rank", fontsize=11)
-    return figure
-
-
-def _plot_split(axes: Axes, rows: list[Row]) -> None:
-    left = np.zeros(len(rows))
-    for part, colour in zip(PARTS, ("#e0a021", "#8fa6c0", "#b2182b"), strict=True):
-        widths = [1000 * row[part] for row in rows]
-        axes.barh(range(len(rows)), widths, left=left, color=colour, label=part.partition("_")[0])
-        left += widths
-    labels = [f"{r['engine']}, {r['mode']}, {r['nodes']}×{r['ranks_per_node']}" for r in rows]
-    axes.set_yticks(range(len(rows)), labels, fontsize=8)
-    axes.invert_yaxis()
-    axes.set_xlabel("Milliseconds a step")
-    axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

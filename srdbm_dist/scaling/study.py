@@ -1,6 +1,6 @@
 """A scaling study: which placements are timed, and the arithmetic on their timings."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
@@ -10,12 +10,15 @@ from srdbm_dist.config.schema import Config, Engine
 from srdbm_dist.files import check_output_folder, read_json, write_json
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT
+from srdbm_dist.training.loop.schedule import Schedule
 
 MARKER = "scale.json"
 POINTS = "points"
 TABLE = "scaling.csv"
 PLOT = "scaling.png"
+PAGE = "report.html"
 PROJECTED_RANKS = 64
+GOOD_EFFICIENCY = 0.8
 
 Mode = Literal["strong", "weak"]
 Row = dict[str, Any]
@@ -54,10 +57,19 @@ class Study:
     modes: list[Mode]
     steps: int
     link_gbps: float
+    repeats: int
 
     @property
     def is_complete(self) -> bool:
-        return (self.out / TABLE).exists() and read_json(self.out / MARKER) == self._marker()
+        has_all = (self.out / PAGE).exists() and all(map(self.is_measured, self.points()))
+        return has_all and read_json(self.out / MARKER) == self._marker()
+
+    def is_measured(self, point: Point) -> bool:
+        """What format 1 measured, once, stands."""
+        if not self.path_of(point).exists():
+            return False
+        timings = read_json(self.path_of(point)).get("repeated_step_seconds")
+        return timings is None or len(timings) >= self.repeats
 
     def series(self, engine: Engine, mode: Mode) -> list[Point]:
         """Strong scaling keeps the global batch; weak keeps each rank's share of it."""
@@ -75,21 +87,19 @@ class Study:
         return list(dict.fromkeys(every))
 
     def config_for(self, point: Point) -> Config:
-        changes = {"engine": point.engine, "global_batch": point.global_batch}
-        train = self.config.train.model_copy(update=changes)
-        return self.config.model_copy(update={"train": train})
+        return self.config.changed("train", engine=point.engine, global_batch=point.global_batch)
 
     def path_of(self, point: Point) -> Path:
         return self.out / POINTS / f"{point.name}.json"
 
     def check(self) -> None:
         """Placements and engines may be added to a study; what is timed may not change."""
-        check_output_folder(self.out, MARKER, (TABLE, PLOT, POINTS))
+        check_output_folder(self.out, MARKER, (TABLE, PLOT, PAGE, POINTS))
         if (self.out / MARKER).exists():
             refuse_differences(self.out, read_json(self.out / MARKER)["settings"], self._settings())
 
     def claim(self) -> None:
-        for name in (TABLE, RESULT_RECEIPT):
+        for name in (TABLE, PAGE, RESULT_RECEIPT):
             (self.out / name).unlink(missing_ok=True)
         write_json(self.out / MARKER, self._marker())
 
@@ -117,23 +127,52 @@ class Study:
             "link_gbps": self.link_gbps,
         }
 
-    def rows(self) -> Iterator[Row]:
+    def rows(self, causes: Mapping[str, str]) -> Iterator[Row]:
+        """`causes` say, by name, why points have no measurement."""
+        samples = sum(len(scan.kept) for scan in Store.open(self.store).scans("train"))
+        steps = Schedule(self.config.train, samples).steps
+        run_slices = steps and steps * self.config.train.global_batch
         for engine in self.engines:
             for mode in self.modes:
-                measured: list[Row] = [
-                    read_json(self.path_of(point))
-                    | vars(point)
-                    | {"ranks": point.ranks, "source": "measured"}
-                    for point in self.series(engine, mode)
-                ]
-                rows = [
-                    *measured,
-                    *project(measured, mode, self.link_gbps, measured[-1]["micro_batch"]),
-                ]
-                speeds = [row["global_batch"] / row["step_seconds"] for row in rows]
-                for row, speed in zip(rows, speeds, strict=True):
-                    efficiency = (speed / row["ranks"]) / (speeds[0] / rows[0]["ranks"])
-                    yield row | {"mode": mode, "slices_per_second": speed, "efficiency": efficiency}
+                rows = [self._row(point, causes) for point in self.series(engine, mode)]
+                if measured := [row for row in rows if row["source"] == "measured"]:
+                    rows += project(measured, mode, self.link_gbps, measured[-1]["micro_batch"])
+                for row in rows:
+                    if row["source"] != "failed":
+                        row = row | rates(row, measured[0], run_slices, self.config.train.minutes)
+                    yield row | {"mode": mode}
+
+    def _row(self, point: Point, causes: Mapping[str, str]) -> Row:
+        place = vars(point) | {"ranks": point.ranks}
+        if not self.path_of(point).exists():
+            return place | {"source": "failed", "cause": causes.get(point.name, "not run")}
+        return read_json(self.path_of(point)) | place | {"source": "measured"}
+
+
+def rates(row: Row, smallest: Row, run_slices: float | None, run_minutes: float | None) -> Row:
+    """A whole run is as many slices at any batch, unless its minutes end it first."""
+
+    def speed(of: Row) -> float:
+        return float(of["global_batch"] / of["step_seconds"])
+
+    limits = (run_slices and run_slices / speed(row), run_minutes and 60 * run_minutes)
+    hours = min(filter(None, limits)) / 3600
+    timings = row.get("repeated_step_seconds") or ()
+    speeds = [row["global_batch"] / seconds for seconds in timings if len(timings) > 1]
+    return {
+        "slices_per_second": speed(row),
+        "slices_per_second_low": min(speeds, default=None),
+        "slices_per_second_high": max(speeds, default=None),
+        "efficiency": (speed(row) / row["ranks"]) / (speed(smallest) / smallest["ranks"]),
+        "run_hours": hours,
+        "gpu_hours": hours * row["ranks"],
+    }
+
+
+def largest_efficient(series: list[Row]) -> Row | None:
+    """Of the measured placements. Among those of one size, the fastest."""
+    good = (r for r in series if r["source"] == "measured" and r["efficiency"] >= GOOD_EFFICIENCY)
+    return max(good, key=lambda row: (row["ranks"], row["slices_per_second"]), default=None)
 
 
 def project(measured: list[Row], mode: Mode, link_gbps: float, micro_batch: int) -> Iterator[Row]:
@@ -165,7 +204,9 @@ def project(measured: list[Row], mode: Mode, link_gbps: float, micro_batch: int)
             "compute_seconds": last["compute_seconds"] * load,
             "communication_seconds": max(bits / (link_gbps * 1e9), last["communication_seconds"]),
         }
-        unknown = dict.fromkeys(("nodes", "ranks_per_node", "peak_memory_mb"))
+        unknown = dict.fromkeys(
+            ("nodes", "ranks_per_node", "peak_memory_mb", "repeated_step_seconds")
+        )
         yield (
             last
             | parts

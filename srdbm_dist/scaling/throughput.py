@@ -3,14 +3,14 @@
 import resource
 import time
 from collections.abc import Callable
-from statistics import median
+from statistics import median, median_low
 
 import torch
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.files import write_json
 from srdbm_dist.networks.devices import describe_device
-from srdbm_dist.scaling.study import Point, Study
+from srdbm_dist.scaling.study import Point, Row, Study
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.ranks import Ranks, joined
@@ -21,14 +21,29 @@ WARMUP_STEPS = 3
 
 
 def measure_point(study: Study, point: Point) -> None:
+    """Each repeat builds the networks and the engine anew. The median one is kept whole."""
+    store, config = Store.open(study.store), study.config_for(point)
+    with joined(config.train) as ranks:
+        repeats = [_measure(store, config, ranks, study.steps) for _ in range(study.repeats)]
+        watchdog.dismiss()
+        timings = [each["step_seconds"] for each in repeats]
+        result = repeats[timings.index(median_low(timings))] | {
+            "peak_memory_mb": repeats[0]["peak_memory_mb"],  # later peaks include a private copy
+            "repeated_step_seconds": timings,
+        }
+        if ranks.is_main:
+            write_json(study.path_of(point), result)
+
+
+def _measure(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
     """Communication is what a step takes beyond the same work on a private copy of the network.
 
     So it counts only the part that computing does not hide, and includes the engine's overhead.
     """
-    store, config = Store.open(study.store), study.config_for(point)
-    with joined(config.train) as ranks, assembled(store, config, ranks) as trainer:
+    watchdog.feed(config.train.stall_seconds)
+    with assembled(store, config, ranks) as trainer:
         waits, steps, alone = [], [], []
-        for _ in range(WARMUP_STEPS + study.steps):
+        for _ in range(WARMUP_STEPS + count):
             watchdog.feed(config.train.stall_seconds)
             started = time.perf_counter()
             batches = next(trainer.batches)
@@ -39,19 +54,18 @@ def measure_point(study: Study, point: Point) -> None:
         peak_memory = _peak_memory(ranks)  # before the private copy adds to it
 
         private_step, gradient_bytes = _private_step(trainer, config, ranks)
-        for _ in range(WARMUP_STEPS + study.steps):
+        for _ in range(WARMUP_STEPS + count):
             watchdog.feed(config.train.stall_seconds)
             ranks.wait_for_all()
             started = time.perf_counter()
             private_step(batches)
             ranks.wait_for_device()
             alone.append(time.perf_counter() - started)
-        watchdog.dismiss()
 
         medians = (median(times[WARMUP_STEPS:]) for times in (steps, waits, alone))
         step, data, compute, peak_memory = ranks.largest(*medians, peak_memory)
         compute = min(compute, step - data) if ranks.count > 1 else step - data
-        result = {
+        return {
             "step_seconds": step,
             "data_seconds": data,
             "compute_seconds": compute,
@@ -61,8 +75,6 @@ def measure_point(study: Study, point: Point) -> None:
             "gradient_bytes": gradient_bytes,
             "device": describe_device(ranks.device),
         }
-        if ranks.is_main:
-            write_json(study.path_of(point), result)
 
 
 def _private_step(

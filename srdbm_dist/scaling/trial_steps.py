@@ -53,13 +53,12 @@ def trial_config(
     config = store.adopt(load_config(recipe, RECIPES[recipe].split()))
     kept = like.model_dump(include={"device", "precision", "deterministic", "stall_seconds"})
     update = kept | {"global_batch": 2 * ranks, "micro_batch": 1} | train
-    return config.model_copy(update={"train": config.train.model_copy(update=update)})
+    return config.changed("train", **update)
 
 
 def reference_steps(store: Store, config: Config) -> np.ndarray:
     """In float32, on this process's CPU alone. Call it before joining other ranks."""
-    update = {"precision": "fp32", "micro_batch": config.train.global_batch}
-    plain = config.model_copy(update={"train": config.train.model_copy(update=update)})
+    plain = config.changed("train", precision="fp32", micro_batch=config.train.global_batch)
     with assembled(store, plain, Ranks(0, 1, 0, 1, torch.device("cpu"))) as trainer:
         return _steps(trainer, plain, STEPS)
 

@@ -1,7 +1,7 @@
 """A store's table of contents, `store.json`."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -9,16 +9,18 @@ from pydantic import BaseModel
 
 from srdbm_dist.config.deciding import differences
 from srdbm_dist.config.documents import flatten, nest
-from srdbm_dist.config.schema import Config, DataConfig, Plane, Split
+from srdbm_dist.config.schema import SPLITS, Config, DataConfig, Fold, Plane, Split
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.files import json_digest, read_json, write_json
 from srdbm_dist.scans.degradation import Degradation, Geometry, simulated_geometry
+from srdbm_dist.store.folds import held_out
 
 MARKER = "prepare.json"
 CONTENTS = "store.json"
 VOLUMES = "volumes.zarr"
 SHARDS = "shards"
 INDEX = "index.npy"
+_OF_THE_SPLIT = {"split", "seed"}
 
 
 def key_of(scan_id: str) -> str:
@@ -77,8 +79,12 @@ def planned_scans(path: Path) -> int:
 
 @dataclass(frozen=True)
 class Store:
+    """In a `fold`, `contents` has that fold's splits, and `undivided` those on the disk."""
+
     path: Path
     contents: Contents
+    fold: Fold | None = None
+    undivided: Contents | None = None
 
     @staticmethod
     def is_finished(path: Path) -> bool:
@@ -110,6 +116,24 @@ class Store:
             raise UserError(f"{path} is not a finished store: it has no {CONTENTS}. {hint}")
         return cls(path, Contents.model_validate(read_json(path / CONTENTS)))
 
+    def in_fold(self, fold: Fold | None) -> Self:
+        """With the training and validation subjects divided anew. Test subjects never move."""
+        if fold is None:
+            return self
+        whole = self.undivided or self.contents
+        subjects = {scan.subject for scan in whole.scans if scan.split != "test"}
+        if len(subjects) < fold.among:
+            raise UserError(
+                f"{self.path} has {len(subjects)} training and validation subjects, too few for "
+                f"{fold.among} folds. Use fewer."
+            )
+        held = held_out(subjects, fold, whole.seed)
+        new = {subject: "val" if subject in held else "train" for subject in subjects}
+        scans = [s.model_copy(update={"split": new.get(s.subject, "test")}) for s in whole.scans]
+        splits = {split: sorted({s.subject for s in scans if s.split == split}) for split in SPLITS}
+        contents = whole.model_copy(update={"scans": scans, "splits": splits})
+        return replace(self, contents=contents, fold=fold, undivided=whole)
+
     def publish(self) -> None:
         contents = self.contents.model_dump(mode="json")
         write_json(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
@@ -127,7 +151,7 @@ class Store:
 
     def conflicts(self, config: Config) -> list[str]:
         """The data settings that `config` states otherwise."""
-        stated = config.data.model_fields_set - {"split"}
+        stated = config.data.model_fields_set - _OF_THE_SPLIT
         theirs, ours = (
             flatten(settings.model_dump(mode="json", include=stated), "data.")
             for settings in (self.contents.settings, config.data)
@@ -141,15 +165,16 @@ class Store:
                 f"{self.path} was prepared with other data settings:{bullets(conflicts)}\n"
                 "Prepare a store with this config, or override those keys with the store's values."
             )
-        return config.model_copy(update={"data": self.contents.settings})
+        adopted = config.model_copy(update={"data": self.contents.settings})
+        return adopted.changed("data", seed=self.contents.seed)
 
     def scans(self, split: Split) -> list[ScanRecord]:
         return [scan for scan in self.contents.scans if scan.split == split]
 
     def fingerprint(self, split: Split | None = None) -> str:
         """Identifies the settings and the voxels, of one split or of all, wherever they lie."""
-        scans = self.scans(split) if split else self.contents.scans
-        settings = self.contents.settings.model_dump(mode="json", exclude={"split"})
+        scans = self.scans(split) if split else (self.undivided or self.contents).scans
+        settings = self.contents.settings.model_dump(mode="json", exclude=_OF_THE_SPLIT)
         # What came after format 1 counts only where it is used, so that older stores keep theirs.
         unused = [key for key in ("slice_spacing", "thickness", "noise") if settings[key] is None]
         facts = [

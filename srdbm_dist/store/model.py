@@ -8,6 +8,7 @@ from pydantic import BaseModel, ValidationError
 from srdbm_dist.catalogue import INTERPOLATIONS, UNTRAINED, Description, describe
 from srdbm_dist.config.schema import (
     AcquisitionConfig,
+    Fold,
     Kernel,
     MethodConfig,
     NetworkConfig,
@@ -60,6 +61,13 @@ class Sampling(BaseModel):
         return cls.model_validate(sample.model_dump())
 
 
+class Ancestry(BaseModel):
+    """The model whose weights a training began with."""
+
+    label: str
+    weights_sha256: str
+
+
 class ModelCard(BaseModel):
     code_version: str
     run_id: str
@@ -74,6 +82,9 @@ class ModelCard(BaseModel):
     domain: Domain
     store_fingerprint: str
     training_scans: list[str]
+    fold: Fold | None = None
+    parent: Ancestry | None = None
+    inherited_scans: list[str] = []  # that the models before it were trained on
 
     @classmethod
     def read(cls, folder: Path) -> Self:
@@ -84,6 +95,10 @@ class ModelCard(BaseModel):
             raise UserError(
                 f"{folder / CARD} cannot be read at {key}. Upgrade srdbm, or restore it."
             ) from None
+
+    @property
+    def seen_scans(self) -> set[str]:
+        return {*self.training_scans, *self.inherited_scans}
 
     def sampling(self, sample: SampleConfig) -> SampleConfig:
         """`sample`, with the model's own way of sampling wherever it states none."""

@@ -27,7 +27,10 @@ from srdbm_dist.store.model import CARD
 from srdbm_dist.version import code_version
 
 MARKER = "run.json"
-_OUTPUTS = ("config.yaml", "metrics.jsonl", "checkpoints", "samples", "model", "compile-cache")
+_OUTPUTS = (
+    *("config.yaml", "metrics.jsonl", "checkpoints", "samples"),
+    *("model", "parent-model", "compile-cache"),
+)
 _TAIL_BYTES = 8192
 
 
@@ -50,6 +53,11 @@ class Run:
     @property
     def model(self) -> Path:
         return self.path / "model"
+
+    @property
+    def parent(self) -> Path:
+        """A copy of the model that it fine-tunes, if any."""
+        return self.path / "parent-model"
 
     @property
     def metrics(self) -> Path:
@@ -119,10 +127,12 @@ class Run:
             whole, newline, _ = file.read().rpartition(b"\n")
         return _parse_lines(whole), offset + len(whole + newline)
 
-    def latest_metrics(self) -> dict[str, Any] | None:
+    def recent_metrics(self) -> list[dict[str, Any]]:
         size = self.metrics.stat().st_size if self.metrics.exists() else 0
-        rows, _ = self.read_metrics(max(0, size - _TAIL_BYTES))
-        return rows[-1] if rows else None
+        return self.read_metrics(max(0, size - _TAIL_BYTES))[0]
+
+    def latest_metrics(self) -> dict[str, Any] | None:
+        return next(reversed(self.recent_metrics()), None)
 
     def rewind_metrics(self, step: int) -> None:
         """Forgets the steps after `step`, which are about to be taken again."""

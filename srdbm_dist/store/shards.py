@@ -14,9 +14,9 @@ from isal.isal_zlib import crc32
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import file_digest, published
 from srdbm_dist.scans.degradation import Geometry
-from srdbm_dist.scans.intensity import Window
 from srdbm_dist.scans.slices import NEIGHBOURS, lr_context
 from srdbm_dist.store.cohort import INDEX, SHARDS, ScanRecord, Store
+from srdbm_dist.store.sample_images import encoded, hr_from_volume, lr_from_volume
 from srdbm_dist.store.volumes import Pair
 
 # Offsets are those of each member's content. `scan` counts through the training split.
@@ -24,7 +24,6 @@ INDEX_ROW = np.dtype(
     [("scan", "<u4"), ("slice", "<u4"), ("crc32", "<u4")]
     + [(f"{member}_{what}", "<u8") for member in ("hr", "lr") for what in ("offset", "size")]
 )
-_HALF_LIMIT = float(np.finfo(np.float16).max)
 
 
 @dataclass(frozen=True)
@@ -45,13 +44,7 @@ def write_shard(store: Path, record: ScanRecord, pair: Pair, geometry: Geometry)
     """Returns the shard's SHA-256."""
     from webdataset import TarWriter  # on demand, because it imports torch
 
-    window = Window(*record.window)
-
-    def encode(voxels: np.ndarray) -> np.ndarray:
-        normalised = window.normalise(voxels).clip(-_HALF_LIMIT, _HALF_LIMIT)
-        return np.ascontiguousarray(normalised, dtype=np.float16)
-
-    lr = encode(pair.lr.voxels.transpose(2, 0, 1))
+    lr = encoded(pair.lr.voxels.transpose(2, 0, 1), record)
     owners = geometry.nearest()[2].tolist()
     with published(shard_path(store, record)) as partial:
         with partial.open("wb") as file, TarWriter(file, compress=False, mtime=0) as writer:
@@ -61,7 +54,7 @@ def write_shard(store: Path, record: ScanRecord, pair: Pair, geometry: Geometry)
                 writer.write(
                     {
                         "__key__": f"{record.key}/{index:05d}",
-                        "hr.npy": encode(pair.hr.voxels[:, :, index]),
+                        "hr.npy": encoded(pair.hr.voxels[:, :, index], record),
                         "lr.npy": lr_context(lr, owners[index]),
                         "json": json.dumps(about | {"position": position}).encode(),
                     }
@@ -110,6 +103,26 @@ def _image(npy: bytes, shape: Sequence[int]) -> np.ndarray:
     return np.frombuffer(npy, np.float16, offset=len(npy) - 2 * math.prod(shape)).reshape(shape)
 
 
+def _training_index(store: Store) -> np.ndarray:
+    """The stored index, with the rows of the scans that train in this fold."""
+    path = store.path / SHARDS / INDEX
+    sharded = [scan for scan in store.contents.scans if scan.shard_sha256]
+    ends = np.cumsum([0, *(len(scan.kept) for scan in sharded)])
+    try:
+        stored = np.load(path)
+        if len(stored) != ends[-1]:
+            raise ValueError
+    except (OSError, ValueError, EOFError):
+        raise _corrupt(path, "it does not match store.json") from None
+    rows_of = {scan.id: stored[ends[n] : ends[n + 1]] for n, scan in enumerate(sharded)}
+    parts = [np.empty(0, INDEX_ROW)]
+    for number, scan in enumerate(store.scans("train")):
+        rows = rows_of[scan.id] if scan.shard_sha256 else np.zeros(len(scan.kept), INDEX_ROW)
+        rows["scan"], rows["slice"] = number, scan.kept
+        parts.append(rows)
+    return np.concatenate(parts)
+
+
 class ShardReader:
     """Any training sample by number, checked against its checksum. Safe to share among threads."""
 
@@ -118,13 +131,7 @@ class ShardReader:
         self._store, self._root = store, copy or store.path
         self._records = store.scans("train")
         self._lr_sizes = [store.geometry(record).lr_shape[:2] for record in self._records]
-        path = store.path / SHARDS / INDEX
-        try:
-            self.index = np.load(path)
-            if len(self.index) != sum(len(record.kept) for record in self._records):
-                raise ValueError
-        except (OSError, ValueError, EOFError):
-            raise _corrupt(path, "it does not match store.json") from None
+        self.index = _training_index(store)
         self._is_verified = np.zeros(len(self.index), bool)
 
     def __len__(self) -> int:
@@ -132,7 +139,10 @@ class ShardReader:
 
     def __getitem__(self, number: int) -> Sample:
         row = self.index[number]
-        record = self._records[row["scan"]]
+        record, index = self._records[row["scan"]], int(row["slice"])
+        if not record.shard_sha256:
+            image = hr_from_volume(self._store, record, [index])[0]
+            return Sample(image, lr_from_volume(self._store, record, index), record, index)
         original = shard_path(self._store.path, record)
         try:
             with shard_path(self._root, record).open("rb", buffering=0) as file:
@@ -144,16 +154,19 @@ class ShardReader:
             raise _corrupt(original, f"slice {row['slice']} fails its checksum")
         self._is_verified[number] = True
         context = _image(lr, (2 * NEIGHBOURS + 1, *self._lr_sizes[row["scan"]]))
-        return Sample(_image(hr, record.shape[:2]), context, record, int(row["slice"]))
+        return Sample(_image(hr, record.shape[:2]), context, record, index)
 
     def hr_rows(self, numbers: np.ndarray, rows: range) -> np.ndarray:
         """Some rows of the HR slices of one scan, as (slices, rows, W).
 
         A slab needs a little of many slices, so each is read whole and checked only the first time.
         """
+        record = self._records[self.index[numbers[0]]["scan"]]
+        if not record.shard_sha256:
+            indices = self.index["slice"][numbers].tolist()
+            return hr_from_volume(self._store, record, indices)[:, rows.start : rows.stop]
         for number in np.unique(numbers[~self._is_verified[numbers]]):
             self[number]
-        record = self._records[self.index[numbers[0]]["scan"]]
         height, width, _ = record.shape
         block = np.empty((len(numbers), len(rows), width), np.float16)
         ends = self.index["hr_offset"][numbers] + self.index["hr_size"][numbers]

@@ -17,6 +17,7 @@ from srdbm_dist.console import log
 from srdbm_dist.errors import UserError
 
 FOLDER = "mlartifacts"  # beside an SQLite file
+MODEL_ARTEFACT = "model"
 
 
 def files_of(client: MlflowClient, run: MlflowRun) -> ArtifactRepository:

@@ -1,13 +1,15 @@
 """Connecting to MLflow."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, TypeVar
 
 from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
 from mlflow.entities import ViewType
 from mlflow.exceptions import MlflowException
+from mlflow.store.entities import PagedList
 
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.files import check_writable, exclusive, published
@@ -22,6 +24,8 @@ from srdbm_dist.tracking.location import (
 )
 
 ID_TAG = "srdbm.id"
+
+T = TypeVar("T")
 
 
 def connect(*, create: bool = True) -> MlflowClient:
@@ -81,21 +85,31 @@ def experiment_id(client: MlflowClient, name: str) -> str:
     return experiment.experiment_id
 
 
+def find_run(client: MlflowClient, experiment: str, identity: str) -> MlflowRun | None:
+    """Runs are found by a tag, so a job that is killed or moved never starts a second one."""
+    where = experiment_id(client, experiment)
+    found = client.search_runs([where], f"tags.`{ID_TAG}` = '{identity}'", ViewType.ALL)
+    return min(found, key=lambda run: run.info.lifecycle_stage != "active", default=None)
+
+
 def find_or_create_run(
     client: MlflowClient, experiment: str, identity: str, name: str
 ) -> MlflowRun:
-    """Runs are found by a tag, so a job that is killed or moved never starts a second one.
-
-    A deleted run is restored: its registered versions still point at it.
-    """
-    where = experiment_id(client, experiment)
-    found = client.search_runs([where], f"tags.`{ID_TAG}` = '{identity}'", ViewType.ALL)
-    if not found:
+    """A deleted run is restored: its registered versions still point at it."""
+    if (run := find_run(client, experiment, identity)) is None:
+        where = experiment_id(client, experiment)
         return client.create_run(where, tags={ID_TAG: identity}, run_name=name)
-    run = next((run for run in found if run.info.lifecycle_stage == "active"), found[0])
     if run.info.lifecycle_stage != "active":
         client.restore_run(run.info.run_id)
     return run
+
+
+def every_page(search: Callable[..., PagedList[T]], **options: Any) -> list[T]:
+    """MLflow's searches stop at the end of a page, without a word."""
+    found = list(page := search(**options))
+    while page.token:
+        found += (page := search(**options, page_token=page.token))
+    return found
 
 
 def check_connection(experiment: str) -> None:

@@ -1,108 +1,78 @@
-"""Looking models up in the registry."""
+"""Asking the registry, with the same few requests however many versions it holds."""
 
+import json
 import re
 import tempfile
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities.model_registry import ModelVersion
+from mlflow.entities import ViewType
+from mlflow.entities.model_registry import RegisteredModel
 from mlflow.exceptions import MlflowException
 
-from srdbm_dist.catalogue import describe, named
-from srdbm_dist.config import load_config
 from srdbm_dist.errors import UserError
-from srdbm_dist.tracking.artefacts import FOLDER, files_of, names_in
-from srdbm_dist.tracking.client import connect, explained
-from srdbm_dist.tracking.results import EVALUATION_PREFIX
-from srdbm_dist.tracking.runs import LABEL_TAG, MODEL_ARTEFACT, WEIGHTS_TAG
+from srdbm_dist.tracking.artefacts import FOLDER, MODEL_ARTEFACT, files_of, names_in
+from srdbm_dist.tracking.client import connect, every_page, explained
+from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG
+from srdbm_dist.tracking.versions import Params, Version, described, runs_to_ask
 
+PAGE = 1000
+_RUNS_PER_REQUEST = 100  # their ids go into one filter, whose length MLflow limits
+_MOST_NAMED = 20
 _REFERENCE = re.compile(
     r"(?:models:/)?(?P<name>[^/@]+)(?:/(?P<version>\d+|latest)|@(?P<alias>.+))?"
 )
-
-
-@dataclass(frozen=True)
-class Version:
-    name: str
-    number: int
-    aliases: list[str]
-    created: datetime
-    run_id: str | None
-    facts: dict[str, str]
-    evaluations: dict[str, dict[str, str]]
-
-    @property
-    def uri(self) -> str:
-        return f"models:/{self.name}/{self.number}"
 
 
 def _asking() -> AbstractContextManager[None]:
     return explained(UserError, "Check MLFLOW_TRACKING_URI, and that the server is up.")
 
 
-def _versions_of(client: MlflowClient, name: str) -> list[Version]:
+def _models(client: MlflowClient, name: str | None) -> list[RegisteredModel]:
+    if name is None:
+        return every_page(client.search_registered_models, max_results=PAGE)
     try:
-        aliases = client.get_registered_model(name).aliases
+        return [client.get_registered_model(name)]
     except MlflowException as error:
         if error.error_code != "RESOURCE_DOES_NOT_EXIST":
             raise
-        known = ", ".join(model.name for model in client.search_registered_models()) or "none"
+        known = ", ".join(model.name for model in _models(client, None)) or "none"
         raise UserError(f"No model is registered as {name}. Registered: {known}.") from None
-    quoted = f'"{name}"' if "'" in name else f"'{name}'"
-    found = [
-        _described(client, v, aliases) for v in client.search_model_versions(f"name = {quoted}")
-    ]
-    return sorted(found, key=lambda version: version.number)
 
 
-def _label(client: MlflowClient, run_id: str | None, name: str) -> str:
-    """Of a version without that tag. Its run's settings say which model of this name it is."""
-    candidates = named(name)
-    if len(candidates) > 1:
-        with suppress(MlflowException, KeyError):
-            params = client.get_run(run_id or "").data.params
-            keys = ("method.name", "network.kind", "method.terminal_share")
-            return describe(load_config(None, [f"{key}={params[key]}" for key in keys])).label
-    return candidates[0].label if len(candidates) == 1 else name
-
-
-def _described(client: MlflowClient, version: ModelVersion, aliases: dict[str, str]) -> Version:
-    facts: dict[str, str] = {}
-    evaluations: dict[str, dict[str, str]] = {}
-    for key, value in sorted(version.tags.items()):
-        if key.startswith(EVALUATION_PREFIX):
-            label, _, measure = key.removeprefix(EVALUATION_PREFIX).rpartition(".")
-            evaluations.setdefault(label, {})[measure] = value
-        else:
-            facts[key] = value
-    if WEIGHTS_TAG in facts:
-        facts["method"] = facts.pop(LABEL_TAG, "") or _label(
-            client, version.run_id, facts["method"]
-        )
-    return Version(
-        version.name,
-        int(version.version),
-        sorted(alias for alias, number in aliases.items() if str(number) == str(version.version)),
-        datetime.fromtimestamp(version.creation_timestamp / 1000),
-        version.run_id,
-        facts,
-        evaluations,
-    )
+def _params_of(client: MlflowClient, run_ids: Collection[str]) -> Params:
+    ids, params = sorted(filter(str.isalnum, run_ids)), {}
+    experiments = every_page(client.search_experiments, view_type=ViewType.ALL) if ids else []
+    for start in range(0, len(ids), _RUNS_PER_REQUEST):
+        quoted = ", ".join(f"'{each}'" for each in ids[start : start + _RUNS_PER_REQUEST])
+        where = [experiment.experiment_id for experiment in experiments]
+        for run in client.search_runs(where, f"attributes.run_id IN ({quoted})", ViewType.ALL):
+            params[run.info.run_id] = run.data.params
+    return params
 
 
 def list_versions(name: str | None = None) -> list[Version]:
+    """By name, then number."""
     with _asking():
-        client = connect(create=False)
-        names = (
-            [name]
-            if name
-            else [model.name for model in client.search_registered_models(max_results=1000)]
+        client, aliases = connect(create=False), defaultdict(list)
+        for model in _models(client, name):
+            for alias, number in sorted(model.aliases.items()):
+                aliases[model.name, int(number)].append(alias)
+        quoted = f'"{name}"' if "'" in (name or "") else f"'{name}'"
+        found = every_page(
+            client.search_model_versions,
+            filter_string=name and f"name = {quoted}",
+            max_results=PAGE,
+            order_by=["name ASC", "version_number ASC"],  # which holds while others write
         )
-        return [version for each in names for version in _versions_of(client, each)]
+        params = _params_of(client, {run for version in found for run in runs_to_ask(version)})
+    versions = (described(v, aliases[v.name, int(v.version)], params) for v in found)
+    return sorted(versions, key=lambda version: (version.name, version.number))
 
 
 def find_version(reference: str) -> Version:
@@ -110,25 +80,45 @@ def find_version(reference: str) -> Version:
     parsed = _REFERENCE.fullmatch(reference)
     if parsed is None:
         raise UserError(f"{reference} is not models:/NAME/VERSION or models:/NAME@ALIAS.")
-    versions = list_versions(parsed["name"])
+    versions, alias = list_versions(parsed["name"]), parsed["alias"]
     for version in reversed(versions):
-        if parsed["alias"]:
-            if parsed["alias"] in version.aliases:
+        if alias and alias.lower() != "latest":
+            if alias in version.aliases:
                 return version
         elif parsed["version"] in (None, "latest", str(version.number)):
             return version
-    known = ", ".join("@".join([str(v.number), *v.aliases]) for v in versions) or "none"
+    named = [v for v in versions[:-_MOST_NAMED] if v.aliases] + versions[-_MOST_NAMED:]
+    known = ", ".join("@".join([str(v.number), *v.aliases]) for v in named) or "none"
     raise UserError(
-        f"{reference} is not in the registry. Versions: {known}. "
+        f"{reference} is not in the registry. Versions{' include' * (named != versions)}: {known}. "
         "`srdbm models promote` sets aliases."
     )
 
 
-def set_alias(reference: str, alias: str) -> Version:
-    version = find_version(reference)
+def with_its_run(version: Version) -> Version:
+    """Adds what the training run knows, unless that run is in another MLflow."""
+    with _asking(), suppress(MlflowException):
+        run = connect().get_run(version.run_id or "").data
+        facts = {key: run.tags[key] for key in ("code_version", FOLDER_TAG) if key in run.tags}
+        settings = {key: _typed(text) for key, text in sorted(run.params.items())}
+        return replace(version, facts=version.facts | facts, settings=settings)
+    return version
+
+
+def _typed(text: str) -> Any:
+    with suppress(ValueError):
+        return json.loads(text, parse_constant=str)
+    return text
+
+
+def set_alias(version: Version, alias: str) -> None:
     with explained(UserError, "An alias is made of letters, digits, - and _, and is not `latest`."):
         connect().set_registered_model_alias(version.name, alias, str(version.number))
-    return version
+
+
+def delete_alias(name: str, alias: str) -> None:
+    with _asking():
+        connect().delete_registered_model_alias(name, alias)
 
 
 @contextmanager

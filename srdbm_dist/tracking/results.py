@@ -8,14 +8,14 @@ from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities.model_registry import ModelVersion
 
 from srdbm_dist.files import folder_label, json_digest, read_json
 from srdbm_dist.tracking.artefacts import files_of, names_in
 from srdbm_dist.tracking.client import connect, find_or_create_run
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending, write_receipt
+from srdbm_dist.tracking.tags import RUN_TAG, evaluation_tags, mean_scores
 
-EVALUATION_PREFIX = "eval."
-RUN_TAG = "srdbm.run"
 _SUMMARY = "summary.json"
 
 
@@ -61,7 +61,7 @@ def log_evaluation(folder: Path) -> None:
             summary["experiment"],
             folder_label(folder),
             summary["settings"],
-            [(name, mean, 0) for name, mean in _means(summary).items() if mean is not None],
+            [(name, mean, 0) for name, mean in mean_scores(summary).items() if mean is not None],
             [folder / name for name in (_SUMMARY, "patients.csv", "report.html")],
             summary.get("tags"),
         )
@@ -80,18 +80,13 @@ def attach_evaluations(client: MlflowClient, weights_sha256: str) -> None:
             _attach(client, summary, run.info.run_id)
 
 
-def _means(summary: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: spread["mean"] for name, spread in summary["metrics"].items()}
-
-
 def _attach(client: MlflowClient, summary: Mapping[str, Any], run_id: str) -> None:
-    if summary["run_id"] is None:
-        return
-    # Each evaluation has its own tags, so one on another cohort replaces nothing.
-    settings = summary["settings"]
-    prefix = f"{EVALUATION_PREFIX}{settings['eval.split']}-{json_digest(settings)[:6]}."
-    facts = _means(summary) | {"subjects": summary["subjects"], "run_id": run_id}
-    for version in client.search_model_versions(f"tags.`{RUN_TAG}` = '{summary['run_id']}'"):
-        for name, value in facts.items():
-            if version.tags.get(prefix + name) != str(value):
-                client.set_model_version_tag(version.name, version.version, prefix + name, value)
+    if summary["run_id"] is not None:
+        for version in client.search_model_versions(f"tags.`{RUN_TAG}` = '{summary['run_id']}'"):
+            update_tags(client, version, evaluation_tags(summary, run_id))
+
+
+def update_tags(client: MlflowClient, version: ModelVersion, tags: Mapping[str, str]) -> None:
+    for key, value in tags.items():
+        if version.tags.get(key) != value:
+            client.set_model_version_tag(version.name, version.version, key, value)

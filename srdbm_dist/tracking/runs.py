@@ -15,18 +15,15 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
-from srdbm_dist.catalogue import describe
 from srdbm_dist.config.deciding import RUN_SECTIONS, deciding_settings
 from srdbm_dist.files import folder_label
 from srdbm_dist.store.model import ModelCard
 from srdbm_dist.store.run import Run
-from srdbm_dist.tracking.artefacts import files_of, names_in
-from srdbm_dist.tracking.client import connect, find_or_create_run
-from srdbm_dist.tracking.results import RUN_TAG, attach_evaluations
-
-WEIGHTS_TAG = "srdbm.weights_sha256"
-LABEL_TAG = "method_label"
-MODEL_ARTEFACT = "model"
+from srdbm_dist.tracking.artefacts import MODEL_ARTEFACT, files_of, names_in
+from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
+from srdbm_dist.tracking.results import attach_evaluations, update_tags
+from srdbm_dist.tracking.sweeps import put_beneath
+from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG, version_tags
 
 _METRICS_PER_CALL = 1000
 _LOADER = "srdbm_dist.inference.pyfunc"
@@ -56,8 +53,15 @@ class RunMirror:
             for key, value in settings.items()
             if key not in remote.data.params
         ]
-        tags = [RunTag(key, str(value)) for key, value in facts.get("tags", {}).items()]
+        about = facts.get("tags", {}) | {FOLDER_TAG: run.path.absolute()}
+        if parent := facts.get("parent"):
+            about["parent"] = parent["label"]
+        tags = [RunTag(key, str(value)) for key, value in about.items()]
         self._client.log_batch(self._id, params=params, tags=tags)
+        # Only the sweep makes its own run, or trials that start together would each make one.
+        if "sweep" in facts:
+            sweep = find_run(self._client, config.tracking.experiment, facts["sweep"])
+            put_beneath(self._client, remote, sweep)
 
         self._offset = 0
         self._sent_steps = {
@@ -112,25 +116,17 @@ class RunMirror:
     def _register(self, name: str, card: ModelCard) -> str:
         for known in self._client.search_model_versions(f"run_id = '{self._id}'"):
             if known.name == name:
+                update_tags(self._client, known, version_tags(card))
                 return str(known.version)
         try:
             self._client.create_registered_model(name)
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-        is_any = card.domain.acquisition is not None
-        tags = {
-            WEIGHTS_TAG: card.weights_sha256,
-            RUN_TAG: card.run_id,
-            "method": card.method.name,
-            LABEL_TAG: describe(card).label,
-            "factor": "any" if is_any else "x".join(map(str, card.domain.factor)),
-            "kernel": "any" if is_any else card.domain.kernel,
-            "steps": str(card.steps_trained),
-            "store_fingerprint": card.store_fingerprint,
-        }
         source = f"{self._artefacts}/{MODEL_ARTEFACT}"
-        return str(self._client.create_model_version(name, source, self._id, tags).version)
+        return str(
+            self._client.create_model_version(name, source, self._id, version_tags(card)).version
+        )
 
 
 def _save_pyfunc(model: Path, target: Path) -> None:

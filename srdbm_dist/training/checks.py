@@ -3,11 +3,13 @@
 from importlib.util import find_spec
 
 from srdbm_dist.catalogue import DESCRIPTIONS, describe
+from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.errors import UserError
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.advice import larger_preset
 from srdbm_dist.training.first_stage import check_first_stage
+from srdbm_dist.training.parent import Parent
 
 # Each of these asks for a particular model, so giving it to another is more than idle.
 _CHOOSING_KEYS = (
@@ -17,7 +19,11 @@ _CHOOSING_KEYS = (
 _SLAB_KEYS = ("method.endpoint", "network.step_width")
 
 
-def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
+def check_trainable(
+    config: Config, ranks: int, store: Store | None, parent: Parent | None = None
+) -> None:
+    if parent:
+        parent.check(config)
     _check_method(config)
     check_first_stage(config, store)
     train = config.train
@@ -38,6 +44,10 @@ def check_trainable(config: Config, ranks: int, store: Store | None) -> None:
         )
     if store and not store.scans("train"):
         raise UserError(f"{store.path} has no training scans. Prepare a store with a train split.")
+
+
+def training_warnings(config: Config, store: Store | None, parent: Parent | None) -> list[str]:
+    return [*idle_in_training(config), *(parent.warnings(store) if parent and store else ())]
 
 
 def _check_method(config: Config) -> None:

@@ -18,7 +18,7 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.store.volumes import read_array
 from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.learner import State
-from srdbm_dist.training.first_stage import first_stage_steps
+from srdbm_dist.training.first_stage import first_stage_card
 from srdbm_dist.version import code_version
 
 MOST_READ = 16  # scans, to learn how noisy they are and whether they are masked
@@ -33,6 +33,9 @@ def export_model(
     calibration: Calibration,
 ) -> None:
     scans = store.scans("train")
+    first_stage = first_stage_card(config)
+    earlier = ModelCard.read(run.parent) if run.parent.exists() else first_stage
+    own_scans = [scan.voxel_digest for scan in scans]
     tensors = {name: value.cpu().contiguous() for name, value in weights.items()}
     with published(run.model) as partial:
         partial.mkdir()
@@ -40,7 +43,7 @@ def export_model(
         card = ModelCard(
             code_version=code_version(),
             run_id=run.facts()["id"],
-            steps_trained=first_stage_steps(config) + steps,
+            steps_trained=steps + (first_stage.steps_trained if first_stage else 0),
             weights_sha256=file_digest(partial / WEIGHTS),
             method=config.method,
             network=config.network,
@@ -50,7 +53,10 @@ def export_model(
             feature_network=run.facts()["tags"].get("feature_network"),
             domain=_domain(store, config, calibration.disagreement),
             store_fingerprint=store.fingerprint(),
-            training_scans=[scan.voxel_digest for scan in scans],
+            training_scans=own_scans,
+            fold=store.fold,
+            parent=run.facts().get("parent"),
+            inherited_scans=sorted(earlier.seen_scans - {*own_scans}) if earlier else [],
         )
         write_json(partial / CARD, card.model_dump(mode="json"))
 

@@ -22,9 +22,9 @@ def first_stage_weights(model: str) -> Path:
     return find_model_folder(Path(model).expanduser()) / WEIGHTS
 
 
-def first_stage_steps(config: Config) -> int:
+def first_stage_card(config: Config) -> ModelCard | None:
     model = config.train.first_stage
-    return ModelCard.read(first_stage_weights(model).parent).steps_trained if model else 0
+    return ModelCard.read(first_stage_weights(model).parent) if model else None
 
 
 def _shaping(settings: Settings, **more: Any) -> dict[str, Any]:

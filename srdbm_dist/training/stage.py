@@ -6,7 +6,6 @@ from pathlib import Path
 
 from srdbm_dist.catalogue import describe
 from srdbm_dist.config import Config, load_config
-from srdbm_dist.config.idle import idle_in_training
 from srdbm_dist.console import log, warn
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.files import exclusive, remove_partials
@@ -16,7 +15,7 @@ from srdbm_dist.store.run import Run
 from srdbm_dist.tracking.background import Tracker
 from srdbm_dist.tracking.location import check_model_name
 from srdbm_dist.training.calibration import calibrate
-from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.checks import check_trainable, training_warnings
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.compile_cache import compile_cache, discard
 from srdbm_dist.training.engine.ranks import Ranks, joined
@@ -25,6 +24,7 @@ from srdbm_dist.training.export import export_model
 from srdbm_dist.training.loop.checkpoints import newest_whole_checkpoint
 from srdbm_dist.training.loop.schedule import Schedule
 from srdbm_dist.training.loop.stepping import run_loop
+from srdbm_dist.training.parent import Parent, check_same_parent, located_parent
 from srdbm_dist.version import code_digest, code_version
 
 # A job that is being stopped has little time left; the next one catches MLflow up.
@@ -37,16 +37,20 @@ def train_model(
     config: Config | None = None,
     *,
     register: str | None = None,
+    init: Path | str | None = None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Path:
     """Trains in this process, as one rank if torch's RANK and WORLD_SIZE variables are set.
 
     Continues `out` if it was started before. When `should_stop` returns true on any rank, all
-    save at the same step and raise Interrupted.
+    save at the same step and raise Interrupted. `init` is a model to fine-tune, for which
+    `tuning_config` gives the settings.
     """
-    config = Store.open(Path(store)).adopt(config or load_config())
-    warn(idle_in_training(config))
-    return train_run(Path(store), Path(out), config, register, should_stop)
+    with located_parent(init) as parent:
+        cohort = Store.open(Path(store))
+        config = cohort.adopt(config or (parent.config(None, ()) if parent else load_config()))
+        warn(training_warnings(config, cohort.in_fold(config.own_fold), parent))
+        return train_run(Path(store), Path(out), config, register, should_stop, parent=parent)
 
 
 def train_run(
@@ -57,16 +61,17 @@ def train_run(
     should_stop: Callable[[], bool],
     will_continue: Callable[[], bool] = lambda: False,
     job_tags: Mapping[str, str] | None = None,
+    parent: Parent | None = None,
 ) -> Path:
     """As `train_model`, for a job, whose launcher has given the warnings."""
-    cohort, run = Store.open(store), Run(out)
+    cohort, run = Store.open(store).in_fold(config.own_fold), Run(out)
     config = cohort.adopt(config)
     if register is not None:
         check_model_name(register)
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(config.train))
-        check_trainable(config, ranks.count, cohort)
-        is_complete = ranks.on_main(lambda: _claim(stack, run, cohort, config, register))
+        check_trainable(config, ranks.count, cohort, parent)
+        is_complete = ranks.on_main(lambda: _claim(stack, run, cohort, config, register, parent))
         tracker = Tracker(run) if ranks.is_main and config.tracking.enabled else None
         status, patience = "FAILED", min(HURRIED_SECONDS, config.tracking.patience_seconds)
         try:
@@ -85,14 +90,25 @@ def train_run(
     return run.path
 
 
-def _claim(stack: ExitStack, run: Run, store: Store, config: Config, register: str | None) -> bool:
+def _claim(
+    stack: ExitStack,
+    run: Run,
+    store: Store,
+    config: Config,
+    register: str | None,
+    parent: Parent | None,
+) -> bool:
     """Takes the folder for as long as `stack` lasts. Returns whether training is complete."""
+    check_same_parent(run, parent)
     run.check(config, store)
     refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
     stack.enter_context(exclusive(run.lock, refusal))
     run.check(config, store)  # again: the job that held the lock may have had other settings
+    check_same_parent(run, parent)
     if not run.is_complete:
         remove_partials(run.path, run.checkpoints, run.samples)
+        if parent:
+            parent.copy_to(run)
         run.claim(config)
         run.record(training_fingerprint=store.fingerprint("train"))
     if register:
@@ -122,11 +138,10 @@ def _train(
 ) -> None:
     saved, progress = newest_whole_checkpoint(run.checkpoints, ranks)
     cache = compile_cache(run.compile_cache, ranks.node) if config.train.compile else nullcontext()
-    with (
-        cache,
-        assembled(store, config, ranks, saved, progress.step, progress.micro_batch) as trainer,
-    ):
-        del saved
+    start_from = ranks.on_main(lambda: run.parent if run.parent.exists() else None)
+    resumed = saved, progress.step, progress.micro_batch
+    with cache, assembled(store, config, ranks, *resumed, parent=start_from) as trainer:
+        del saved, resumed
         progress.micro_batch = trainer.micro_batch
         if ranks.is_main:
             run.rewind_metrics(progress.step)

@@ -36,6 +36,7 @@ from tests.support import (
     save,
     tracked_runs,
     tracked_steps,
+    wait_until,
 )
 
 pytestmark = pytest.mark.xdist_group("slurm")
@@ -326,3 +327,50 @@ def test_the_papers_campaign_is_queued_whole(cli, store, tmp_path):
     slurm("scontrol", "release", min(queue(), key=int))
     drain()
     assert "reconstruction of SR-EMamba" in (tmp_path / "paper/comparison/table.tex").read_text()
+
+
+@pytest.mark.slow
+def test_a_sweep_keeps_to_its_limit_and_outlives_a_killed_trial(cli, store, tmp_path):
+    site = profile(defaults={"cpus": 1}, train={"options": ["hold"]})
+    command = ("sweep", store, "--out", "sweep", "-c", MICRO, "--on", site, "--parallel", 1)
+    assert cli(*command, "--seeds", 2).count("Queued job") == 3
+    assert "Queued job" not in cli(*command, "--seeds", 2)
+    assert "not for this command" in cli(*command, code=2)
+    assert cli(*command, "--seeds", 3).count("Queued job") == 2  # and the report anew
+    first, second, third, report = sorted(queue(), key=int)
+    for job, before in ((second, first), (third, second), (report, third)):
+        assert f"afterany:{before}" in slurm("squeue", "-h", "-j", job, "-o", "%E")
+    assert len(list(tmp_path.glob("sweep/**/code-*"))) == 1
+
+    slurm("scancel", third)
+    slurm("scontrol", "release", first, second)
+    wait_until(lambda: list(tmp_path.glob("sweep/trials/seed-0*/run/jobs/train.0.json")))
+    rank_process(first, 0).kill()
+    assert "Validation at step 12" in cli("logs", "sweep", "--follow")
+    rows = read_csv(tmp_path / "sweep/trials.csv")
+    assert [row["state"] for row in rows] == ["failed", "done", "not run"] and rows[1]["psnr"]
+
+    profile(defaults={"cpus": 1})
+    assert "2 of 3 trials to run" in cli(*command, "--seeds", 3, "--parallel", 2, "--wait")
+    assert "3 of 3 trials done" in cli("status", "sweep", "--check")
+
+
+def test_cancelling_a_sweep_ends_all_its_jobs(cli, store):
+    site = profile(train={"options": ["hold"]})
+    cli("sweep", store, "--out", "sweep", "-c", MICRO, "--on", site, "--folds", 3, "--parallel", 2)
+    assert cli("status", "sweep").count(" queued ") == 4
+    assert "train is queued" in cli("logs", "sweep", code=2)
+    cli("cancel", "sweep")
+    assert not queue()
+    assert [row["state"] for row in read_csv(Path("sweep/trials.csv"))] == ["cancelled"] * 3
+
+
+@pytest.mark.slow
+def test_a_placement_that_fails_is_a_row_of_the_scaling_study(cli, store, tmp_path):
+    site = profile(defaults={"cpus": 1}, train={"setup": ['test "$SLURM_JOB_NUM_NODES" = 2']})
+    command = ("scale", store, "--out", "study", "-c", MICRO, "--on", site, "--nodes", "1,2")
+    cli(*command, "--modes", "strong", "--steps", 2, "--wait", code=1)
+    failed, measured, *_ = read_csv(tmp_path / "study/scaling.csv")
+    assert failed["source"] == "failed" and "`setup` failed" in failed["cause"]
+    assert (measured["source"], measured["efficiency"]) == ("measured", "1.0")
+    assert "`setup` failed" in (tmp_path / "study/report.html").read_text()

@@ -187,10 +187,11 @@ def test_the_campaign_prepares_and_names_a_method_for_what_it_trained(manifest, 
 
 @pytest.mark.slow
 def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_path):
-    (tmp_path / "ablation/adam/model").mkdir(parents=True)  # in the way
     words = ("--out", "ablation", "--steps", 2, "--only", "adam,nearest", "--parallel", 2)
+    (tmp_path / "ablation/adam").mkdir(parents=True)
+    (tmp_path / "ablation/adam/.train.lock").mkdir()  # found only once it trains
     result = campaign("ablation.py", store, *words)
-    assert result.returncode == 2 and "does nothing" not in result.stdout, result.stdout
+    assert result.returncode == 1 and "does nothing" not in result.stdout, result.stdout
     adam, nearest = (tmp_path / "ablation/ablation.md").read_text().splitlines()[2:]
     psnr = metrics_of(tmp_path / "ablation/nearest")[-1]["val_psnr"]
     assert "| failed |" in adam and f"| {psnr:.2f} |" in nearest

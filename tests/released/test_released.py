@@ -83,6 +83,7 @@ def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_pat
     psnr = read_json(tmp_path / "evals/slab/summary.json")["metrics"]["psnr"]["mean"]
     shown = cli("models", "show", "brain@champion")
     assert f"2 subjects: {psnr:.2f} dB" in shown and "method: 3D regression\n" in shown
+    released_cohort = srdbm.best_model("brain").score.cohort.id
     ours = srdbm.load_model("models:/brain@champion", exactly()).upsample(released["lr"])
     np.testing.assert_allclose(ours, released["slab"], atol=ROUNDING)
 
@@ -94,6 +95,7 @@ def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_pat
     for folder in ("runs/slab", "evals/slab"):
         cli("sync", folder)
     assert len(client.search_model_versions()) == 1 and len(client.search_runs(["1"])) == 2
+    assert srdbm.best_model("brain", spacing=1).score.cohort.id == released_cohort
 
 
 def assert_same_tables(ours, theirs):

@@ -39,7 +39,11 @@ def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
     cli("evaluate", "models:/brain@champion", store, "--out", "eval", "--jobs", 1)
     psnr = read_json(tmp_path / "eval/summary.json")["metrics"]["psnr"]["mean"]
     first, second = cli("models", "list").splitlines()[1:3]
-    assert "champion" in first and first.endswith(f"{psnr:.2f}") and second.endswith("12")
+    assert (
+        "champion" in first
+        and f"{psnr:.2f} dB  test of prepared" in first
+        and second.endswith("12")
+    )
     assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", "brain@champion")
 
     tracked = client.get_run(client.get_model_version("brain", "1").run_id)

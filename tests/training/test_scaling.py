@@ -1,10 +1,11 @@
 import subprocess
 import sys
 
+import psutil
 import pytest
 
-from srdbm_dist.scaling.study import project
-from tests.support import MICRO, ROOT, read_csv, tracked_runs
+from srdbm_dist.scaling.study import largest_efficient, project, rates
+from tests.support import MICRO, ROOT, read_csv, start, tracked_runs, wait_until
 
 MEASURED = {
     "engine": "ddp",
@@ -27,6 +28,38 @@ def test_the_projection_is_a_ring_at_the_links_speed():
     assert next(project([MEASURED], "weak", 1000, micro_batch=2))["communication_seconds"] == 0.05
     zero3 = list(project([MEASURED | {"engine": "zero3"}], "weak", 10, micro_batch=2))
     assert zero3[-1]["communication_seconds"] == pytest.approx(0.6 * 63 / 64)
+
+
+def test_the_cost_of_a_run_and_the_largest_placement_that_is_worth_it():
+    seconds = {1: 4, 2: 2.6, 4: 1.25, 8: 1}
+    rows = [
+        {"source": "measured", "ranks": ranks, "global_batch": 8, "step_seconds": step}
+        for ranks, step in seconds.items()
+    ]
+    rows[2]["repeated_step_seconds"] = [2, 1.25, 1]
+    rows = [row | rates(row, rows[0], 7200, None) for row in rows]
+    assert [row["gpu_hours"] for row in rows] == pytest.approx([1, 1.3, 1.25, 2])
+    assert (rows[2]["slices_per_second_low"], rows[2]["slices_per_second_high"]) == (4, 8)
+    assert largest_efficient(rows)["ranks"] == 4
+    assert rates(rows[3], rows[0], None, 30)["gpu_hours"] == 4
+
+
+@pytest.mark.slow
+def test_a_failed_placement_stops_no_other_and_is_tried_again(cli, store, tmp_path):
+    command = ("scale", store, "--out", "study", "-c", MICRO, "--ranks-per-node", "1,2")
+    command += ("--modes", "strong", "--steps", 2)
+    process = start(*command, log=tmp_path / "log")
+    wait_until(lambda: list(tmp_path.glob("study/jobs/ddp-1x1-batch6.0.json")))
+    (rank,) = [
+        c for c in psutil.Process(process.pid).children() if "spawn_main" in str(c.cmdline())
+    ]
+    rank.kill()
+    assert process.wait(200) == 1
+    failed, measured, *_ = read_csv(tmp_path / "study/scaling.csv")
+    assert "SIGKILL" in failed["cause"] and measured["source"] == "measured"
+    cli(*command)
+    first, second, *_ = read_csv(tmp_path / "study/scaling.csv")
+    assert first["source"] == "measured" and second["step_seconds"] == measured["step_seconds"]
 
 
 @pytest.mark.slow
@@ -61,6 +94,8 @@ def test_the_campaign_measures_plots_and_tracks(store, client, tmp_path):
         assert float(row["slices_per_second"]) == pytest.approx(
             int(row["global_batch"]) / sum(parts)
         )
+        low, high = (float(row[f"slices_per_second_{end}"]) for end in ("low", "high"))
+        assert low < float(row["slices_per_second"]) < high
     one, two = (float(row["slices_per_second"]) for row in measured[2:])
     assert float(measured[3]["efficiency"]) == pytest.approx(two / (2 * one))
     assert (rows[-1]["source"], rows[-1]["ranks"]) == ("projection", "64")

@@ -26,7 +26,7 @@ def node_copy(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path 
         return
     own = _new_folder(config) if ranks.local_index == 0 else None
     try:
-        for scan in store.scans("train"):
+        for scan in filter(lambda scan: scan.shard_sha256, store.scans("train")):
             own = own and _with_shard(own, store, scan)
             # All ranks keep step, so that the watchdogs of those that wait see progress too.
             ranks.wait_for_all()

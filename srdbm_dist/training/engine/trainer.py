@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import torch
 from safetensors.torch import load_file
@@ -17,6 +18,7 @@ from srdbm_dist.networks.precision import MixedPrecision, choose_dtype, common_d
 from srdbm_dist.networks.tuning import freeze
 from srdbm_dist.scans.degradation import Degradation
 from srdbm_dist.store.cohort import Store
+from srdbm_dist.store.model import WEIGHTS
 from srdbm_dist.store.shards import ShardReader
 from srdbm_dist.training.engine.accelerator import accelerated
 from srdbm_dist.training.engine.learner import Learner, State, tuned, under
@@ -87,9 +89,16 @@ def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
 
 
 def tuned_networks(
-    method: Method, config: Config, device: torch.device, dtype: torch.dtype
+    method: Method,
+    config: Config,
+    device: torch.device,
+    dtype: torch.dtype,
+    parent: Path | None = None,
 ) -> dict[str, MixedPrecision]:
     networks = seeded_networks(method, config)
+    if parent:
+        generator = networks[GENERATOR].get_submodule(method.generator_prefix.rstrip("."))
+        generator.load_state_dict(load_file(parent / WEIGHTS))
     if config.train.first_stage:
         _fix_first_stage(networks[GENERATOR], config.train.first_stage)
     return {part: tuned(each.to(device), config.train, dtype) for part, each in networks.items()}
@@ -121,11 +130,12 @@ def assembled(
     saved: State | None = None,
     first_step: int = 0,
     micro_batch: int | None = None,
+    parent: Path | None = None,
 ) -> Iterator[Trainer]:
-    """The last three are a checkpoint's."""
+    """`saved` and the two after it are a checkpoint's. `parent` is a model to start from."""
     train, method = config.train, build_method(config)
     dtype = _agreed_dtype(train.precision, ranks)
-    networks = tuned_networks(method, config, ranks.device, dtype)
+    networks = tuned_networks(method, config, ranks.device, dtype, parent)
     pretrained: dict[str, nn.Module] = {
         name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
         for name, network in method.build_frozen().items()

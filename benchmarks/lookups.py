@@ -1,0 +1,65 @@
+"""`srdbm models` on a registry of 1,000 versions, against one of 10. Both are whole processes."""
+
+import json
+import os
+import random
+import subprocess
+import sys
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+from unittest.mock import patch
+
+from benchmarks.bench import SRDBM, Bench
+from benchmarks.timing import Result, in_turns
+from srdbm_dist.evaluation.tables import METRICS
+from srdbm_dist.store.model import BUILTIN_FOLDER, ModelCard
+from srdbm_dist.tracking.client import connect
+from srdbm_dist.tracking.location import sqlite_uri
+from srdbm_dist.tracking.tags import evaluation_tags, version_tags
+
+FEW, MANY = 10, 1000
+
+
+def _fill(database: Path, count: int) -> float:
+    """Each version has the tags of a real one with one evaluation. Returns the highest PSNR."""
+    with patch.dict(os.environ, _variables(database)):
+        client = connect()
+    client.create_registered_model("brain")
+    tags, rng = version_tags(ModelCard.read(BUILTIN_FOLDER)), random.Random(0)
+    scores = [rng.uniform(25, 35) for _ in range(count)]
+    for score in scores:
+        summary = {
+            "settings": {"eval.split": "val", "eval.slice_stride": 1, "scans": "", "model": score},
+            "metrics": {name: {"mean": score} for name in METRICS},
+            "store": "study/store",
+            "subjects": 2,
+        }
+        client.create_model_version("brain", "none", tags=tags | evaluation_tags(summary, "0"))
+    return max(scores)
+
+
+def _variables(database: Path) -> dict[str, str]:
+    return dict.fromkeys(("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"), sqlite_uri(database))
+
+
+def _ask(database: Path, command: str) -> Any:
+    words, variables = [*SRDBM, "models", command, "brain", "--json"], _variables(database)
+    return json.loads(subprocess.check_output(words, env=os.environ | variables))
+
+
+def measure(bench: Bench) -> Iterator[Result]:
+    few, many = bench.folder / "few.db", bench.folder / "many.db"
+    _fill(few, FEW)
+    if _fill(many, MANY) != _ask(many, "best")["psnr"] or len(_ask(many, "list")) != MANY:
+        sys.exit("`srdbm models` missed a version.")
+    for command in ("best", "list"):
+        rivals = {"few": partial(_ask, few, command), "many": partial(_ask, many, command)}
+        times = in_turns(rivals, bench.rounds)
+        yield Result(
+            f"`srdbm models {command}`, {MANY:,} versions",
+            f"{FEW} versions",
+            f"{times['many'] / times['few']:.2f}× its time",
+            f"{times['many']:.1f} s against {times['few']:.1f}",
+        )

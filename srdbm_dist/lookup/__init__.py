@@ -1,0 +1,1 @@
+"""Questions to the registry. None of them imports torch."""

@@ -1,0 +1,40 @@
+"""The folders of stages that lie in what was given to --out."""
+
+from pathlib import Path
+
+from srdbm_dist.cluster.jobs import JOBS_FOLDER
+from srdbm_dist.comparison import request as comparison
+from srdbm_dist.errors import UserError
+from srdbm_dist.evaluation import request as evaluation
+from srdbm_dist.scaling import study as scaling
+from srdbm_dist.store import cohort, run
+from srdbm_dist.sweep.record import Sweep, is_sweep
+
+CAMPAIGN = "campaign.json"
+SEARCH = "search"  # a campaign's sweep
+_MARKERS = (
+    *(cohort.MARKER, run.MARKER, evaluation.MARKER),
+    *(comparison.MARKER, scaling.MARKER, JOBS_FOLDER),
+)
+
+
+def stage_folders(out: Path) -> list[Path]:
+    """`out` itself, or the stages of the pipeline, sweep or campaign in it, in their order."""
+    if is_sweep(out):
+        trials = (out / name for trial in Sweep.read(out).trials for name in trial.folders)
+        return [*filter(_holds_work, trials), out]
+    folders = [out, out / "store", out / "run", out / "eval"]
+    if (out / CAMPAIGN).exists():
+        folders += [*sorted(out.glob("runs/*")), out / SEARCH]
+        folders += [*sorted(out.glob("evals/*")), out / "comparison"]
+    return list(filter(_holds_work, folders))
+
+
+def _holds_work(folder: Path) -> bool:
+    return any((folder / name).exists() for name in _MARKERS)
+
+
+def require_stage_folders(out: Path) -> list[Path]:
+    if folders := stage_folders(out):
+        return folders
+    raise UserError(f"{out} holds no srdbm work. Give the folder that was passed to --out.")

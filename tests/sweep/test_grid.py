@@ -1,0 +1,81 @@
+import re
+
+import pytest
+
+from srdbm_dist import load_config
+from srdbm_dist.sweep.grid import Grid
+from tests.support import MICRO
+
+
+def cells(*axes, seeds=1, folds=1, source="fast", overrides=()):
+    return Grid.parse(axes, seeds, folds).cells(load_config, source, overrides)
+
+
+def test_every_combination_is_there_once():
+    found = cells("train.lr=1e-3,2e-3", "train.flips=[[0],[0,1]]", seeds=2, folds=3)
+    trials = {
+        (c.config.train.lr, c.config.train.flips, c.config.seed, c.config.fold) for c in found
+    }
+    assert len(found) == len({cell.identity() for cell in found}) == 24
+    assert trials == {
+        (lr, flips, seed, fold)
+        for lr in (1e-3, 2e-3)
+        for flips in ((0,), (0, 1))
+        for seed in (0, 1)
+        for fold in (0, 1, 2)
+    }
+
+
+def test_a_new_key_at_the_value_that_it_had_is_the_same_trial():
+    (before,) = cells("train.lr=[1e-3]")
+    same, other = cells("network.width=[64,32]", "train.lr=[0.001]")
+    assert before.identity() == same.identity() != other.identity()
+
+
+def test_presets_are_scored_alike_and_on_validation_subjects():
+    found = cells("preset=[tiny,fast]", source=None)
+    assert [cell.config.network.kind for cell in found] == ["unet", "slab"]
+    assert {(c.config.eval.split, c.config.eval.slice_stride) for c in found} == {("val", 1)}
+
+
+def test_odd_text_stays_inside_the_sweeps_folder(tmp_path):
+    (cell,) = cells("train.stage_dir=['../$(x) é%/" + "y" * 300 + "']")
+    assert re.fullmatch(r"trials/[\w.-]{1,100}", str(cell.folder(tmp_path).relative_to(tmp_path)))
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("--grid train.rl=[1,2]", "Did you mean train.lr?"),
+        ("--grid train.lr=[1e-3,fast]", "train.lr='fast'"),
+        ("--grid train.lr=[]", "has no values"),
+        ("--grid train.lr=[1e-3,0.001]", "the same trial"),
+        ("--grid train.lr=[1] --grid train.lr=[2]", "twice"),
+        ("--grid train.lr=[1,2] train.lr=3", "Give one of them"),
+        ("--grid method.nu=[0.1,0.2]", "method.nu does nothing: 3D regression does not read it"),
+        ("--grid preset=[tiny,fast] --grid network.heads=[1,2]", "3D regression does not read"),
+        ("--grid train.lr=[1,2] network.heads=2", "does not read it"),
+        ("--grid train.decay_start=[0,0.5] train.decay=constant", "does nothing without"),
+        ("--grid preset=[tiny,fast] -c tiny", "Give one of them"),
+        ("--grid preset=[fast,paper-brain]", "other data settings"),
+        ("--grid data.factor=[2,4]", "one store"),
+        ("--grid train.global_batch=[4,1] --ranks-per-node 2", "cannot share"),
+        ("--grid seed=[1,2] --seeds 2", "both choose"),
+        ("--seeds 2 data.seed=1", "takes its store as it is"),
+        ("--seeds 2 eval.split=test", "validation subjects only"),
+        ("--seeds 9999", "9,999 trials"),
+        ("--folds 5", "too few for 5 folds"),
+        ("--metric dice", "Choose from psnr"),
+        ("--register a/b", "cannot name"),
+    ],
+)
+def test_a_mistake_in_any_trial_is_refused_before_all(cli, store, tmp_path, words, said):
+    assert said in cli("sweep", store, "--out", "sweep", *words.split(), code=2)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_dry_run_lists_the_trials(cli, store, tmp_path):
+    words = ("--grid", "train.lr=[1e-3,2e-3]", "--seeds", 2, "--folds", 2, "--dry-run")
+    output = cli("sweep", store, "--out", "sweep", "-c", MICRO, *words)
+    assert "8 of 8 trials to run" in output and "lr-0.002_seed-1_fold-1_" in output
+    assert not list(tmp_path.iterdir())

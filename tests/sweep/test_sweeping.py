@@ -1,0 +1,106 @@
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from srdbm_dist import evaluate_model, load_config, train_model
+from tests.support import (
+    MICRO,
+    ROOT,
+    assert_identical,
+    last_step,
+    make_cohort,
+    phantom,
+    read_csv,
+    read_json,
+    save,
+    start,
+    tracked_runs,
+    wait_until,
+)
+
+pytestmark = pytest.mark.slow
+
+
+def runs_of(out):
+    wait_until((out / "sweep.json").exists)
+    return [out / trial["run"] for trial in read_json(out / "sweep.json")["trials"]]
+
+
+def test_failures_stop_no_other_trial_and_the_same_command_completes(cli, client, store, tmp_path):
+    out = tmp_path / "sweep"
+    command = ("sweep", store, "--out", out, "-c", MICRO, "--folds", 2, "--parallel", 2)
+    grid = ("--grid", "train.lr=[2e-3,1e-6]")
+    tracked = ("tracking.enabled=true", "--register", "brain")
+    process = start(*command, *grid, *tracked, log=tmp_path / "log")
+    killed, _, _, broken = runs_of(out)
+    wait_until((killed / "jobs/train.0.json").exists)
+    os.kill(read_json(killed / "jobs/jobs.json")["pid"], signal.SIGKILL)
+    (broken / "checkpoints").touch()
+    assert process.wait(300) == 1, (tmp_path / "log").read_text()
+    rows = read_csv(out / "trials.csv")
+    assert [row["state"] for row in rows] == ["failed", "done", "done", "failed"]
+    assert "SIGKILL" in rows[0]["cause"] and "checkpoints" in rows[3]["cause"]
+    assert f"{float(rows[1]['psnr']):.2f}" in (out / "report.html").read_text()
+    assert "2 of 4 trials done" in cli("status", out, "--check", code=1)
+
+    (broken / "checkpoints").unlink()
+    assert "2 of 4 trials to run" in cli(*command, *grid, *tracked)
+    rows = read_csv(out / "trials.csv")
+    assert [(row["train.lr"], row["seed"], row["fold"]) for row in rows] == [
+        (lr, "0", fold) for fold in "01" for lr in ("0.002", "1e-06")
+    ]
+    assert sorted(row["uri"] for row in rows) == [f"models:/brain/{n}" for n in (1, 2, 3, 4)]
+    assert "behind" not in cli("status", out, "--check")
+    alone = load_config(MICRO, ["fold=0", "folds=2", "eval.split=val"])
+    assert_identical(killed, train_model(store, tmp_path / "alone", alone))
+    scores = read_json(evaluate_model("alone", store, "eval", alone) / "summary.json")["metrics"]
+    for metric in ("psnr", "ssim", "gmsd", "lpips"):
+        assert float(rows[0][metric]) == pytest.approx(scores[metric]["mean"])
+
+    cli("sync", out)
+    above = {
+        run.info.run_id: run.data.tags.get("mlflow.parentRunId") for run in tracked_runs(client)
+    }
+    (top,) = [run for run, parent in above.items() if parent is None]
+    beneath = {run for run, parent in above.items() if parent == top}
+    assert beneath == {version.run_id for version in client.search_model_versions()}
+    assert client.get_run(top).info.status == "FINISHED"
+    assert {each.path for each in client.list_artifacts(top)} == {"trials.csv", "report.html"}
+
+    assert "train.steps: 12 there, 5 now" in cli(*command, *grid, "train.steps=5", code=2)
+    wider = ("--grid", "train.lr=[2e-3]", "--grid", "train.global_batch=[6,2]")
+    assert "2 of 4 trials to run" in cli(*command, *wider)
+    assert read_csv(out / "trials.csv")[0]["psnr"] == rows[0]["psnr"]
+
+
+def test_cancelling_saves_the_running_trial_and_starts_no_other(cli, store, tmp_path):
+    out, words = tmp_path / "sweep", ("--seeds", 2, "-c", MICRO, "train.steps=1000000")
+    process = start("sweep", store, "--out", out, *words, log=tmp_path / "log")
+    first, second = runs_of(out)
+    wait_until(lambda: last_step(first))
+    assert "Another srdbm command" in cli("sweep", store, "--out", out, *words, code=2)
+    assert "sweep" in cli("cancel", out)
+    assert process.wait(60) == 1
+    assert list(first.glob("checkpoints/step-*")) and not last_step(second)
+    assert json.loads(cli("status", out, "--json"))["state"] == "cancelled"
+
+
+def test_the_tutorial_runs(client, tmp_path):
+    make_cohort(tmp_path / "scans").unlink()
+    save(tmp_path / "thick.nii.gz", phantom(9, (40, 36, 6)), np.diag([1, 1, 4, 1]))
+    blocks = re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text())
+    script = re.sub(r"train\.steps=\d+", "train.steps=2", "".join(blocks))
+    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+    subprocess.run(["bash", "-euxc", script], check=True, env=os.environ | {"PATH": path})
+    best = max(read_csv(tmp_path / "sweep/trials.csv"), key=lambda row: float(row["psnr"]))
+    champion = client.get_model_version_by_alias("brain", "champion")
+    assert best["uri"] == f"models:/brain/{champion.version}"
+    assert nib.load("fine.nii.gz").shape == (40, 36, 24)

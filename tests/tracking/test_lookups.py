@@ -1,0 +1,147 @@
+import json
+import random
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import srdbm_dist as srdbm
+from srdbm_dist.errors import UserError
+from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, phantom, read_json
+
+TRACKED = ("-c", MICRO, "tracking.enabled=true")
+
+
+@pytest.fixture
+def register(client):
+    """Registers a version with scores such as val={"psnr": 30}. A cohort's id is its name."""
+    client.create_registered_model("brain")
+
+    def add(tags=None, **scores):
+        every = {"srdbm.weights_sha256": "0", "method": "swinir", "method_label": "SwinIR"}
+        for label, own in scores.items():
+            about = {"cohort": label, "subjects": 2} | own
+            prefix = f"eval.{label.partition('_')[0]}-{label}"
+            every |= {f"{prefix}.{key}": str(value) for key, value in about.items()}
+        client.create_model_version("brain", "none", tags=every | (tags or {}))
+
+    return add
+
+
+def numbers(versions):
+    return [version.number for version in versions]
+
+
+def test_the_best_is_by_validation_in_the_metrics_direction(register, cli):
+    register(val={"psnr": 30, "lpips": 0.05}, test={"psnr": 35})
+    register(val={"psnr": 31, "lpips": 0.09}, test={"psnr": 34})
+    register(test={"psnr": 36})
+    register(val={"psnr": 40, "seen_scans": 1}, train={"psnr": 50})
+    register(val={"psnr": "nan", "lpips": None})
+    best = srdbm.best_model("brain")
+    assert (best.uri, best.split, best.value) == ("models:/brain/2", "val", 31)
+    assert srdbm.best_model("brain", "lpips").uri == "models:/brain/1"
+    assert srdbm.best_model("brain", split="test").uri == "models:/brain/3"
+    assert "Warning: 3 of 5 versions have no score on val" in cli("models", "best", "brain")
+    assert "Choose from psnr" in cli("models", "best", "brain", "--metric", "dice", code=2)
+    assert "eval.split=val" in cli("models", "best", "brain", "--metric", "gmsd", code=2)
+
+
+def test_scores_on_other_subjects_are_never_compared(register):
+    register(val_easy={"psnr": 40})
+    register(val_hard={"psnr": 21, "store": "site/hard"})
+    register(val_hard={"psnr": 20, "store": "site/hard"})
+    assert srdbm.best_model("brain").uri == "models:/brain/2"
+    assert srdbm.best_model("brain", cohort="val_easy").uri == "models:/brain/1"
+    assert numbers(srdbm.list_models(sort="psnr")) == [2, 3, 1]
+    assert numbers(srdbm.list_models(cohort="hard")) == [2, 3]
+
+
+def test_one_validation_score_does_not_outrank_a_real_comparison(register):
+    register(val={"psnr": 30}, test={"psnr": 30})
+    register(test={"psnr": 31})
+    assert srdbm.best_model("brain").split == "test"
+
+
+def test_a_version_counts_as_it_would_predict(register):
+    register(val={"psnr": 30}, val_one={"psnr": 33, "cohort": "val", "sampling": "sample.steps=1"})
+    register(val={"psnr": 31})
+    assert srdbm.best_model("brain").uri == "models:/brain/2"
+
+
+def test_filters_by_method_and_spacing(register):
+    register({"spacing": "0.8-0.9x0.8-0.9x1", "input_spacing": "3.2-3.6x3.2-3.6x4"})
+    register({"spacing": "0.5x0.5x3", "method": "srdbm", "method_label": "3D regression"})
+    register({"spacing": "any", "input_spacing": "any"})
+    assert numbers(srdbm.list_models(spacing="0.87,0.87,1")) == [1, 3]
+    assert numbers(srdbm.list_models(spacing=0.5)) == [3]
+    assert numbers(srdbm.list_models(input_spacing=(3.5, 3.5, 4))) == [1, 3]
+    assert numbers(srdbm.list_models(sort="spacing")) == [3, 2, 1]
+    for method in ("srdbm", "3d*"):
+        assert numbers(srdbm.list_models(method=method)) == [2]
+    with pytest.raises(UserError, match="--spacing 1,x is not a spacing"):
+        srdbm.list_models(spacing="1,x")
+
+
+def test_no_page_of_the_registry_is_missed(register, client, monkeypatch):
+    monkeypatch.setattr("srdbm_dist.tracking.registry.PAGE", 3)
+    scores = random.Random(0).sample(range(20, 40), 11)
+    for score in scores:
+        register(val={"psnr": score})
+    for name in "abcd":
+        client.create_registered_model(name)
+        client.create_model_version(name, "none")
+    client.set_registered_model_alias("d", "last", "1")
+    assert srdbm.best_model("brain").version.number == 1 + np.argmax(scores)
+    every = srdbm.list_models()
+    assert len(every) == 15 and every[-1].aliases == ["last"]
+
+
+def test_latest_and_removing_an_alias(register, cli):
+    register(), register()
+    assert srdbm.find_model("brain@latest").number == 2
+    assert srdbm.promote_model("brain/1").aliases == ["champion"]
+    assert "cannot be removed" in cli("models", "unalias", "brain@latest", code=2)
+    assert "models:/brain/1 is no longer" in cli("models", "unalias", "brain", "champion")
+    assert "not in the registry" in cli("models", "show", "brain@champion", code=2)
+
+
+def test_a_version_tells_its_origin_and_predicts_once_exported(cli, client, store, tmp_path):
+    cli("train", store, "--out", "first", "--register", "brain", *TRACKED)
+    tuning = ("--init", "models:/brain@latest", "train.lr=1e-4", "--register", "brain")
+    cli("train", store, "--out", "second", *TRACKED, *tuning)
+    cli("evaluate", "second", store, "--out", "eval", *TRACKED, "sample.steps=1", "--jobs", 1)
+    shown = json.loads(cli("models", "show", "brain", "--json"))
+    assert (shown["parent"], shown["folder"]) == ("models:/brain/1", str(tmp_path / "second"))
+    assert shown["store_fingerprint"] == read_json(store / "store.json")["fingerprint"]
+    assert shown["code_version"].startswith(srdbm.__version__)
+    assert (shown["spacing"], shown["input_spacing"]) == ("1x1x1", "4x4x4")
+    assert shown["settings"]["train.lr"] == 1e-4
+    (score,) = shown["scores"]
+    assert score["sampling"] == ["sample.steps=1"] and score["cohort"]["store"].endswith("/store")
+    assert "train.lr=0.0001" in cli("models", "show", "brain")
+
+    for _ in range(2):
+        cli("models", "export", "brain/2", "--out", "exported")
+    assert "not empty" in cli("models", "export", "brain/1", "--out", "exported", code=2)
+    (tmp_path / "mlflow.db").unlink()
+    lr = phantom(0, (7, 9, 3))
+    np.testing.assert_array_equal(
+        *(srdbm.load_model(m).upsample(lr) for m in ("exported", "second"))
+    )
+
+
+def test_every_command_prints_json_alone(register, capfd):
+    register(val={"psnr": 30}), register()
+    for words in ("list", "best brain", "show brain", "promote brain/1", "unalias brain@champion"):
+        with pytest.raises(SystemExit, match="0"):
+            srdbm.cli.main(["models", *words.split(), "--json"])
+        found = json.loads(capfd.readouterr().out)
+        assert (found[0] if words == "list" else found)["uri"].startswith("models:/brain/")
+
+
+def test_a_look_up_does_not_import_torch(register):
+    register(val={"psnr": 30})
+    command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "models", "best", "brain", "-q"]
+    assert subprocess.check_output(command, text=True) == "models:/brain/1\nloaded: ['mlflow']\n"

@@ -1,0 +1,102 @@
+import shutil
+
+import numpy as np
+import pytest
+
+import srdbm_dist as srdbm
+from srdbm_dist.store.model import BUILTIN_FOLDER
+from tests.support import (
+    MICRO,
+    QUICK,
+    assert_identical,
+    make_cohort,
+    read_json,
+    rewind,
+    weights_of,
+)
+
+STILL = ("train.steps=1", "train.lr=1e-12", "train.validation_slices=0", "tracking.enabled=false")
+
+
+def assert_same_weights(ours, theirs):
+    assert ours.keys() == theirs.keys()
+    for name in ours:
+        np.testing.assert_allclose(ours[name], theirs[name], atol=1e-7, err_msg=name)
+
+
+def test_it_starts_from_the_models_weights_and_takes_its_network(cli, store, trained, tmp_path):
+    cli("train", store, "--out", "tuned", "--init", trained, *STILL, "train.global_batch=2")
+    assert_same_weights(weights_of(tmp_path / "tuned"), weights_of(trained))
+    ours, theirs = (read_json(run / "model/config.json") for run in (tmp_path / "tuned", trained))
+    assert all(ours[key] == theirs[key] for key in ("network", "method"))
+    assert ours["parent"]["weights_sha256"] == theirs["weights_sha256"]
+
+
+def test_builtin_is_tuned_by_the_recipe_for_its_kind(store):
+    config = srdbm.tuning_config("builtin", None, ["train.minutes=2"])
+    card = read_json(BUILTIN_FOLDER / "config.json")
+    assert config.model_dump(mode="json")["network"] == card["network"]
+    assert (config.method.name, config.sample.steps) == ("any-spacing", 1)
+    assert (config.train.muon_decay, config.train.crop, config.train.steps) == (0.6, 40, None)
+
+
+def test_a_presets_network_gives_way_and_its_recipe_stays(cli, store, trained):
+    config = srdbm.tuning_config(trained, "tiny")
+    assert config.network == srdbm.load_config(MICRO).network
+    assert config.train == srdbm.load_config("tiny").train
+    output = cli("train", store, "--out", "run", "--init", "builtin", "-c", "fast", "--dry-run")
+    assert "Warning: -c fast is not for builtin" in output and "name: any-spacing" in output
+    assert "steps: 3500" in output and "does nothing" not in output
+
+
+def test_a_gan_starts_from_its_generator(store):
+    settings = [*QUICK, "train.steps=2", "network.blocks=1"]
+    first = srdbm.train_model(store, "first", srdbm.load_config("cyclegan-small", settings))
+    config = srdbm.tuning_config(first, None, [*STILL, "train.crop=24", "seed=1"])
+    tuned = srdbm.train_model(store, "tuned", config, init=first)
+    assert_same_weights(weights_of(tuned), weights_of(first))
+
+
+@pytest.mark.parametrize(
+    ("words", "said"),
+    [
+        ("--init RUN network.width=8", "network.width: 4 there, 8 now"),
+        ("--init RUN method.name=swinir", "is SR-DBM, but these settings train SwinIR"),
+        ("--init builtin network.step_width=0", "train Any-spacing regression"),
+        ("--init builtin train.first_stage=builtin", "Use one"),
+        ("--init tricubic", "has no weights"),
+        ("--init nowhere", "is not a model"),
+    ],
+)
+def test_a_mismatch_is_explained(cli, store, trained, tmp_path, words, said):
+    words = [trained if word == "RUN" else word for word in words.split()]
+    assert said in cli("train", store, "--out", "run", *words, code=2)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_store_of_another_factor_is_refused(cli, manifest, trained):
+    other = srdbm.prepare_store(manifest, "other", srdbm.load_config(MICRO, ["data.factor=2"]))
+    assert "enlarges by [4, 4, 4]" in cli("train", other, "--out", "run", "--init", trained, code=2)
+
+
+def test_test_scans_that_an_ancestor_saw_get_a_warning(cli, store, trained, tmp_path):
+    assert "flatter" not in cli("train", store, "--out", "run", "--init", trained, "--dry-run")
+    manifest = make_cohort(tmp_path / "scans", ["test", "val", "train", "train", "train", "test"])
+    turned = srdbm.prepare_store(manifest, "turned", srdbm.load_config(MICRO))
+    for parent, child in ((trained, "child"), ("child", "grandchild")):
+        output = cli("train", turned, "--out", child, "--init", parent, "-c", MICRO, *STILL)
+        (line,) = [line for line in output.splitlines() if "on test scans" in line]
+        assert line.startswith("Warning: --init") and line.endswith(": s0.")
+    scored = srdbm.evaluate_model("grandchild", turned, "eval", srdbm.load_config(MICRO))
+    assert read_json(scored / "summary.json")["seen_scans"] == ["s0"]
+
+
+def test_it_resumes_only_from_the_same_parent(cli, store, trained, tmp_path):
+    command = ("train", store, "-c", MICRO, "train.checkpoint_every=6", "--out")
+    cli(*command, "whole", "--init", trained)
+    rewind(shutil.copytree(tmp_path / "whole", tmp_path / "resumed"))
+    for words in ((), ("--init", "whole")):
+        assert "was started with --init" in cli(*command, "resumed", *words, code=2)
+    assert "Resuming after step 6" in cli(*command, "resumed", "--init", trained)
+    assert_identical(tmp_path / "resumed", tmp_path / "whole")
+    assert "started without --init" in cli(*command, trained, "--init", "whole", code=2)
