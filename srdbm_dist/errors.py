@@ -27,9 +27,12 @@ class Interrupted(SrdbmError):
     """Work stopped on request, with its progress saved."""
 
 
-def bullets(lines: Iterable[object]) -> str:
+def bullets(lines: Iterable[object], most: int | None = None) -> str:
     """An indented list to append to a message."""
-    return "".join("\n  - " + str(line).replace("\n", "\n  ") for line in lines)
+    shown = list(lines)
+    if most is not None and len(shown) > most:
+        shown[most:] = [f"and {len(shown) - most:,} more"]
+    return "".join("\n  - " + str(line).replace("\n", "\n  ") for line in shown)
 
 
 def brief(error: BaseException) -> str:

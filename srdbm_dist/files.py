@@ -114,14 +114,15 @@ def read_csv(path: Path, columns: Sequence[str]) -> list[dict[str, str]]:
             reader = csv.DictReader(file, restval="", restkey="")
             if missing := [name for name in columns if name not in (reader.fieldnames or ())]:
                 raise ValueError(f"it has no column {missing[0]}")
-            return [{name: _as_text(cell) for name, cell in row.items() if name} for row in reader]
+            return [{name: as_text(cell) for name, cell in row.items() if name} for row in reader]
     except (FileNotFoundError, ValueError, csv.Error) as error:
         raise UserError(
             f"{path} cannot be read ({brief(error)}). Restore it from a copy."
         ) from None
 
 
-def _as_text(cell: str) -> str:
+def as_text(cell: str) -> str:
+    """Without the apostrophe that `write_csv` puts before what could be a formula."""
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 

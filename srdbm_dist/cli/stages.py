@@ -10,6 +10,7 @@ from typer import Argument, Option
 from srdbm_dist.cli import options as o
 from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.console import warn
+from srdbm_dist.errors import UserError
 from srdbm_dist.tracking.location import sqlite_warnings
 
 app = typer.Typer()
@@ -55,16 +56,29 @@ def pipeline(
 @app.command()
 def prepare(
     source: o.Input,
-    out: o.Out,
     overrides: o.Overrides = None,
+    out: Annotated[
+        Path | None, Option("--out", "-o", help="The store. Run again to continue.")
+    ] = None,
     preset: o.Preset = None,
     on: o.On = "local",
     jobs: o.Jobs = None,
     wait: o.Wait = False,
     dry_run: o.DryRun = False,
+    write_manifest: Annotated[
+        Path | None, Option(help="Only write how the folder is read, as a CSV file to correct.")
+    ] = None,
 ) -> None:
     """Turn scans into a store of training shards and volumes."""
     config, placement = o.settings(preset, overrides, "prepare"), Placement.parse(on)
+    if write_manifest:
+        from srdbm_dist.prepare.reading_out import write_reading
+
+        write_reading(source, write_manifest, config.input)
+        print(f"Manifest: {write_manifest}. Check it, and give it in place of the folder.")
+        return
+    if out is None:
+        raise UserError("Missing option --out. Name a folder for the store.")
 
     from srdbm_dist.pipeline.launching import Launcher
     from srdbm_dist.pipeline.stages import prepare_stage

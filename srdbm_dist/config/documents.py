@@ -8,10 +8,13 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
+from srdbm_dist.config.limits import MOST_BYTES, check_limits
 from srdbm_dist.config.text import read_text
 from srdbm_dist.errors import UserError, bullets
 
 _NULLS = ("", "~", "null", "Null", "NULL", "None")
+_MOST_EXPLAINED = 10
+_LONGEST_QUOTE = 200
 
 
 class Section(BaseModel):
@@ -43,6 +46,7 @@ class _TextLoader(yaml.BaseLoader):
 
 def parse_yaml(text: str, origin: object) -> Any:
     try:
+        check_limits(text, origin)
         return yaml.load(text, _TextLoader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
@@ -53,7 +57,7 @@ def parse_yaml(text: str, origin: object) -> Any:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
-    content = parse_yaml(read_text(path), path)
+    content = parse_yaml(read_text(path, most_bytes=MOST_BYTES), path)
     if content is None:
         raise UserError(f"{path} is empty. Put settings in it, or leave it out.")
     if not isinstance(content, dict):
@@ -94,14 +98,16 @@ def known_settings(model: type[Section], tree: Mapping[str, Any], origin: object
     valid = list(keys_of(model))
     sections = {key.rpartition(".")[0] for key in valid}
     flat = {k: v for k, v in flatten(tree).items() if not (k in sections and v is None)}
-    unknown = [
-        f"Unknown key {key}. Did you mean {_nearest(key, valid)}?"
-        for key in flat
-        if key not in valid
-    ]
-    if unknown:
-        raise UserError(f"In {origin}:{bullets(unknown)}")
+    if unknown := [_shortened(key) for key in flat if key not in valid]:
+        explained, others = unknown[:_MOST_EXPLAINED], unknown[_MOST_EXPLAINED:]
+        lines = [f"Unknown key {key}. Did you mean {_nearest(key, valid)}?" for key in explained]
+        more = [f"And {len(others):,} more unknown keys."] * bool(others)
+        raise UserError(f"In {origin}:{bullets([*lines, *more])}")
     return flat
+
+
+def _shortened(text: str) -> str:
+    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…"
 
 
 def _nearest(key: str, valid: list[str]) -> str:
@@ -120,12 +126,13 @@ def validated(
         return model.model_validate(nest(flat))
     except ValidationError as error:
         problems: dict[str, str] = {}
-        for detail in error.errors():
+        for detail in error.errors()[: 10 * _MOST_EXPLAINED]:
             key = ".".join(part for part in detail["loc"] if isinstance(part, str))
             # A setting with two forms has an error for each, under the form's name.
             key = next((given for given in flat if key.startswith(given + ".")), key)
             reason = detail["msg"].removeprefix("Value error, ")
-            where = f"{key}={flat[key]!r} (in {origins[key]}): " if key in flat else ""
+            quoted = _shortened(repr(flat.get(key)))
+            where = f"{key}={quoted} (in {origins[key]}): " if key in flat else ""
             problems[key] = (
                 f"{problems[key]}. Or: {reason}" if key in problems and where else where + reason
             )

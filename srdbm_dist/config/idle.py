@@ -10,6 +10,7 @@ from srdbm_dist.config.schema import Config
 _STAGES = {
     "seed": "prepare train adapt",
     "input": "prepare predict",
+    **dict.fromkeys(("input.subject", "input.folders", "input.endings"), "prepare"),
     "data": "prepare train evaluate",
     **dict.fromkeys(("data.split", "data.seed"), "prepare"),
     **dict.fromkeys(("fold", "folds"), "train evaluate"),

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from srdbm_dist.catalogue import DESCRIPTIONS, named
 from srdbm_dist.config.documents import known_settings, parse_yaml, read_yaml, validated
+from srdbm_dist.config.limits import MOST_FILES_EXTENDED
 from srdbm_dist.config.schema import RUN_LENGTH_KEYS, Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.files import without_format_version
@@ -107,6 +108,10 @@ def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
         )
     if path.resolve() in seen:
         raise UserError(f"{path} extends itself. Remove the loop of `extends` lines.")
+    if len(seen) > MOST_FILES_EXTENDED:
+        raise UserError(
+            f"{seen[0]} extends more than the limit of {MOST_FILES_EXTENDED} files. Join some."
+        )
     tree = read_yaml(path)
     if "format_version" in tree:  # a run's own config.yaml
         tree = without_format_version(tree, path)

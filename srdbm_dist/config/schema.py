@@ -77,10 +77,21 @@ class InputConfig(Section):
     series: str | None = None
     match: str | None = None
     pick: Literal["ask", "first", "last"] = "ask"
+    subject: str | None = None
+    folders: Literal["ask", "subjects", "groups", "visits"] = "ask"
+    endings: Literal["ask", "subjects", "visits"] = "ask"
     volume: Count | None = None
     skip_bad: bool = False
     encoding: str | None = None
     max_voxels: Positive = 1_500_000_000
+
+    @field_validator("subject")
+    @classmethod
+    def _is_a_pattern(cls, pattern: str | None) -> str | None:
+        try:
+            return pattern and re.compile(pattern).pattern
+        except re.error as error:
+            raise ValueError(f"Give a regular expression, such as P[0-9]+ ({error})") from None
 
     @field_validator("encoding")
     @classmethod

@@ -18,11 +18,12 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, code_page: str | None = None) -> str:
+def read_text(path: Path, code_page: str | None = None, most_bytes: int = MAX_BYTES) -> str:
     """Decodes a file. `code_page` applies only to one that is not Unicode."""
     try:
-        if path.stat().st_size > MAX_BYTES:
-            raise UserError(f"{path} is over {MAX_BYTES >> 20} MiB. Is it the right file?")
+        if path.stat().st_size > most_bytes:
+            limit = f"the limit of {most_bytes >> 20} MiB"
+            raise UserError(f"{path} is over {limit}. Is it the right file?")
         raw = path.read_bytes()
     except OSError as error:
         raise UserError(f"Cannot read {path}: {error.strerror}. Check the path.") from None

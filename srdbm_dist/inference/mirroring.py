@@ -1,11 +1,12 @@
 """The scans in lists, folders and BIDS trees, and the name that each one's result takes."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.console import warn
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.grids import Options
 from srdbm_dist.inference.prediction import Targets, check_targets
@@ -14,7 +15,7 @@ from srdbm_dist.scans.formats import split_extension
 
 class Item(NamedTuple):
     source: Path
-    series: str | None  # its UID, where a folder has several
+    series: str | None  # its handle, where a folder has several
     targets: Targets
 
 
@@ -50,19 +51,22 @@ def _members(
     root: Path, choice: InputConfig, outputs: list[Path]
 ) -> dict[Path, tuple[Path, str | None]]:
     """A folder's scans by the names of their results; none if it is itself one DICOM scan."""
-    from srdbm_dist.scans.candidates import find_candidates, is_wanted  # imports pydicom
+    from srdbm_dist.scans.candidates import Found, find_candidates  # imports pydicom
 
     inner = [out.resolve() for out in outputs if root.resolve() in out.resolve().parents]
+    everything = find_candidates(root)
     present = [
         each
-        for each in find_candidates(root, choice)
+        for each in everything.candidates
         if not any(each.path.resolve().is_relative_to(out) for out in inner)
     ]
-    found = [each for each in present if is_wanted(each, root, choice)]
+    found = Found(present).chosen(choice)
     if present and not found and not any(each.series for each in present):
         raise UserError(f"{root} holds no scan that fits. Check input.suffix and input.match.")
+    if found:
+        warn(everything.unread_warnings())
     series = [each for each in found if each.series]
-    patients = {each.series.patient for each in series if each.series}
+    patients = {each.series.first.patient or each.series.visit for each in series if each.series}
     is_one = len(series) == 1 or (choice.pick != "ask" and len(patients) == 1)
     # A converted copy often lies among the series' own files.
     if not found or (is_one and (series == found or series[0].path == root)):
@@ -70,18 +74,19 @@ def _members(
     if root.resolve() in (out.resolve() for out in outputs):
         raise UserError(f"The results would lie among the scans in {root}. Choose another --out.")
     members: dict[Path, tuple[Path, str | None]] = {}
+    sharing = Counter(each.path for each in found)
     for each in found:
         stem = each.path.relative_to(root)
         if not each.series:
             stem = stem.with_name(each.stem)
-        elif each.path == root or sum(other.path == each.path for other in found) > 1:
-            stem = stem / f"series-{each.series.number}"
+        elif each.path == root or sharing[each.path] > 1:
+            stem = stem / f"series-{each.series.first.series_number}"
         if stem in members:
             raise UserError(
                 f"{members[stem][0]} and {each} would be written to one file. Choose with "
                 "input.match or input.series, or give them one by one."
             )
-        members[stem] = each.path, each.series.uid if each.series else None
+        members[stem] = each.path, each.series.handle if each.series else None
     return members
 
 

@@ -1,83 +1,159 @@
-"""Working out subjects and sessions from the layout of a folder."""
+"""From a folder to a listing of subjects and sessions, with a question wherever it is unclear."""
 
-import hashlib
-import re
-from collections import defaultdict
 from pathlib import Path
 
-from srdbm_dist.config.schema import InputConfig, Split
+from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.prepare.entries import SPLIT_NAMES, Entry, Listing, clean_name, scan_id
-from srdbm_dist.scans.candidates import Candidate, find_candidates, is_wanted
+from srdbm_dist.grouping import grouped
+from srdbm_dist.prepare.advice import how_to_choose
+from srdbm_dist.prepare.entries import Entry, Listing, scan_id
+from srdbm_dist.prepare.layout import Place, read_layout
+from srdbm_dist.prepare.people import Named, find_people, with_channels
+from srdbm_dist.prepare.sessions import by_session, joined
+from srdbm_dist.prepare.summary import summary
+from srdbm_dist.scans.candidates import Candidate, Found, find_candidates
+from srdbm_dist.scans.formats import KNOWN
 from srdbm_dist.scans.scan import ScanError
+from srdbm_dist.scans.stand_ins import unfetched
 
 _MOST_LISTED = 12
+_MOST_ASKED = 5
+Sessions = dict[tuple[str, str], list[Named]]  # by subject and session
 
 
 def discover(root: Path, options: InputConfig) -> Listing:
     root = root.absolute()
-    candidates = find_candidates(root, options)
-    if not candidates:
-        raise UserError(
-            f"{root} holds no scans. Give a folder of NIfTI, hdr/img, MGZ, MINC, PAR/REC, NRRD, "
-            "MHA or DICOM, or a manifest."
-        )
-    listing = Listing()
-    for folder, split, members in _cohort_folders(root, candidates):
-        subjects = _by_subject(folder, members)
-        _check_studies_stay_whole(subjects, listing)
-        for subject, scans in sorted(subjects.items()):
-            _add_subject(listing, root, subject, split, scans, options)
-    _check_one_contrast(listing, options)
+    found = find_candidates(root)
+    chosen = set(found.chosen(options))
+    if not chosen:
+        raise _nothing_chosen(root, found, options)
+    places = [Place(s, s in chosen) for s in found.candidates if s in chosen or not s.side_kind]
+    layout = read_layout(places, options)
+    channels = with_channels(layout.places)
+    people = find_people([place for place in layout.places if place.is_chosen], options, channels)
+    listing = Listing(warnings=[*found.unread_warnings(), *people.warnings])
+    questions = {layout.question: layout.unsure} if layout.question else people.questions
+    doubts = {place.scan for own in questions.values() for place in own}
+    for question in questions:
+        listing.ask(question)
+
+    sessions: Sessions = {
+        (subject, session): rivals
+        for subject, own in sorted(people.subjects.items())
+        for session, rivals in by_session(own).items()
+    }
+    if options.match == "*" and options.pick == "ask":
+        sessions = _with_every_contrast(sessions)
+    if not questions:
+        _ask_about_rivals(sessions, options, listing)
+    taken = _add_entries(sessions, doubts, options, listing)
+    if not listing.questions:
+        _check_one_contrast(taken, sessions, options, listing)
+        _check_studies_stay_whole(people.subjects, listing)
+    if len(chosen) < len(places):
+        _note_the_left_out(find_people(layout.places, options, channels).subjects, listing)
+    listing.summary = summary(root, found, sessions, taken, options)
     return listing
 
 
-def _top_folder(candidate: Candidate, root: Path) -> str:
-    folder = candidate.path if candidate.series else candidate.path.parent
-    return next(iter(folder.relative_to(root).parts), "")
+def _nothing_chosen(root: Path, found: Found, options: InputConfig) -> UserError:
+    scans = [each for each in found.candidates if not each.side_kind]
+    if scans:
+        keys = [key for key in ("suffix", "series", "match") if getattr(options, key)]
+        given = " and ".join(f"input.{key}={getattr(options, key)}" for key in keys)
+        return UserError(
+            f"{root} holds no scan that fits {given}. It has:{bullets(scans, _MOST_LISTED)}"
+        )
+    if found.archives:
+        listed = bullets(found.archives, _MOST_ASKED)
+        return UserError(f"{root} holds archives, and no scans. Unpack them first:{listed}")
+    if found.candidates:
+        listed = bullets((f"{c}: among {c.side_kind}" for c in found.candidates), _MOST_LISTED)
+        return UserError(
+            f"{root} holds only images that by their names are not scans. If they are, name them "
+            f"with input.match:{listed}"
+        )
+    broken = next(filter(None, map(unfetched, found.broken_links)), None)
+    return broken or UserError(f"{root} holds no scans. Give a folder of {KNOWN}, or a manifest.")
 
 
-def _cohort_folders(
-    root: Path, candidates: list[Candidate], split: Split | None = None
-) -> list[tuple[Path, Split | None, list[Candidate]]]:
-    """Steps through the wrapper folders of a download, and into train/ val/ test/ folders."""
-    tops: dict[str, list[Candidate]] = defaultdict(list)
-    for candidate in candidates:
-        tops[_top_folder(candidate, root)].append(candidate)
-    are_splits = all(top.lower() in SPLIT_NAMES for top in tops)
-    is_wrapper = len(tops) == 1 and "" not in tops and not _are_one_patient(candidates)
-    if not are_splits and not is_wrapper:
-        return [(root, split, candidates)]
-    return [
-        found
-        for top, members in tops.items()
-        for found in _cohort_folders(root / top, members, SPLIT_NAMES.get(top.lower(), split))
-    ]
+def _with_every_contrast(sessions: Sessions) -> Sessions:
+    return {
+        (subject, joined([session, contrast.replace(" ", "") * (len(contrasts) > 1)])): own
+        for (subject, session), rivals in sessions.items()
+        for contrasts in [grouped(rivals, lambda scan: scan.contrast)]
+        for contrast, own in contrasts.items()
+    }
 
 
-def _are_one_patient(candidates: list[Candidate]) -> bool:
-    return len({c.series.study if c.series else c.entity("sub") or c for c in candidates}) == 1
+def _ask_about_rivals(sessions: Sessions, options: InputConfig, listing: Listing) -> None:
+    unsettled = [key for key, own in sessions.items() if len(own) > 1 and options.pick == "ask"]
+    everyone = list(sessions.values())
+    for key in unsettled[:_MOST_ASKED]:
+        rivals = sessions[key]
+        listing.ask(
+            f"{scan_id(*key)}: {len(rivals)} scans could be meant. "
+            f"{how_to_choose(rivals, everyone, options)}:{_listed(rivals)}"
+        )
+    if unsettled[_MOST_ASKED:]:
+        listing.ask(f"The same goes for {len(unsettled) - _MOST_ASKED:,} more.")
 
 
-def _by_subject(root: Path, candidates: list[Candidate]) -> dict[str, list[Candidate]]:
-    first_study: dict[str, str] = {}
-    subjects: dict[str, list[Candidate]] = defaultdict(list)
-    for candidate in candidates:
-        name = candidate.entity("sub") or _top_folder(candidate, root)
-        if not name and candidate.series:
-            # Loose DICOM files have no name but the patient's, which must not be stored.
-            series = candidate.series
-            patient = series.patient.strip("|") or series.study
-            study = first_study.setdefault(patient, series.study)
-            name = "dicom-" + hashlib.sha256(study.encode()).hexdigest()[:8]
-        subjects[clean_name(name or candidate.stem)].append(candidate)
-    return subjects
+def _add_entries(
+    sessions: Sessions, doubts: set[Candidate], options: InputConfig, listing: Listing
+) -> dict[Entry, Named]:
+    taken = {}
+    for (subject, session), rivals in sessions.items():
+        if options.pick != "ask":
+            rivals = [rivals[-1 if options.pick == "last" else 0]]
+        for number, rival in enumerate(rivals, 1):
+            scan, own = rival.place.scan, joined([session, f"scan{number}" * (len(rivals) > 1)])
+            handle = scan.series.handle if scan.series else None
+            entry = Entry(subject, scan.path, own, rival.place.split, series=handle)
+            taken[entry] = rival
+            if scan in doubts:
+                listing.unsettled[entry] = "Is the subject right?"
+            elif len(rivals) > 1:
+                what = f", {scan.series}" if scan.series else ""
+                listing.unsettled[entry] = f"Keep this one of {len(rivals)}{what}?"
+            else:
+                listing.entries.append(entry)
+    return taken
 
 
-def _check_studies_stay_whole(subjects: dict[str, list[Candidate]], listing: Listing) -> None:
-    owners: dict[str, str] = {}
+def _listed(scans: list[Named]) -> str:
+    return bullets((scan.place.scan for scan in scans), _MOST_LISTED)
+
+
+def _check_one_contrast(
+    taken: dict[Entry, Named], sessions: Sessions, options: InputConfig, listing: Listing
+) -> None:
+    """A T2w scan must not slip into a T1w cohort because it is all that one subject has."""
+    examples = {scan.contrast: scan for scan in taken.values() if scan.contrast}
+    is_chosen = options.match is not None or options.suffix or options.series
+    if len(examples) < 2 or is_chosen:
+        return
+    scans = list(examples.values())
+    is_bids = all(scan.place.scan.entity("sub") for scan in scans)
+    is_by_chance = any(len({scan.contrast for scan in own}) > 1 for own in sessions.values())
+    advice = how_to_choose(scans, list(sessions.values()), options)
+    text = (
+        f"The scans have different {'suffixes' if is_bids else 'contrasts'}. {advice}, or take "
+        f"all with input.match='*':{_listed(scans)}"
+    )
+    if is_bids or is_by_chance:
+        listing.ask(text)
+        listing.unsettled |= {e: f"Keep this {taken[e].contrast} scan?" for e in listing.entries}
+        listing.entries.clear()
+    else:
+        listing.warnings.append(text)
+
+
+def _check_studies_stay_whole(subjects: dict[str, list[Named]], listing: Listing) -> None:
+    owners: dict[tuple[str, str], str] = {}
     for subject, scans in subjects.items():
-        for study in {scan.series.study for scan in scans if scan.series and scan.series.study}:
+        all_series = filter(None, (scan.place.scan.series for scan in scans))
+        for study in {(s.first.patient, s.study) for s in all_series if s.study and s.has_own_uid}:
             if owners.setdefault(study, subject) != subject:
                 listing.mistakes.append(
                     f"The folders {owners[study]} and {subject} hold one DICOM study, so they are "
@@ -85,70 +161,14 @@ def _check_studies_stay_whole(subjects: dict[str, list[Candidate]], listing: Lis
                 )
 
 
-def _add_subject(
-    listing: Listing,
-    root: Path,
-    subject: str,
-    split: Split | None,
-    scans: list[Candidate],
-    options: InputConfig,
-) -> None:
-    wanted = [scan for scan in scans if is_wanted(scan, root, options)]
-    # A loose file is a subject only by its name, so choosing other files leaves nobody out.
-    is_loose = all(s.path.parent == root and not s.series and not s.entity("sub") for s in scans)
-    if not wanted and not is_loose:
-        cure = f"Check input.suffix, input.series and input.match. It has:{_listed(scans)}"
-        listing.unusable.append((subject, ScanError(subject, "none of its scans matches", cure)))
-    for session, rivals in _by_session(wanted).items():
-        if len(rivals) > 1 and options.pick == "ask":
-            listing.mistakes.append(
-                f"{scan_id(subject, session)}: {len(rivals)} scans could be meant. "
-                f"{_how_to_choose(rivals)}{_listed(rivals)}"
-            )
-        else:
-            chosen = rivals[-1 if options.pick == "last" else 0]
-            series = chosen.series.uid if chosen.series else None
-            listing.entries.append(Entry(subject, chosen.path, session, split, series=series))
-
-
-def _by_session(scans: list[Candidate]) -> dict[str, list[Candidate]]:
-    studies = list(dict.fromkeys(scan.series.study for scan in scans if scan.series))
-    same_name = len(scans) > 1 and len({scan.path.name for scan in scans}) == 1
-    one_a_folder = same_name and len({scan.path.parent.name for scan in scans}) == len(scans)
-    sessions: dict[str, list[Candidate]] = defaultdict(list)
-    for scan in scans:
-        if scan.series:
-            number = studies.index(scan.series.study) + 1
-            session = f"study{number}" if number > 1 else ""
-        else:
-            folder = scan.path.parent.name
-            is_visit = one_a_folder or re.fullmatch(r"ses-.+", folder)
-            session = scan.entity("ses") or (folder if is_visit else "")
-        sessions[clean_name(session)].append(scan)
-    return sessions
-
-
-def _how_to_choose(rivals: list[Candidate]) -> str:
-    if all(rival.series for rival in rivals):
-        choice = "input.series=DESCRIPTION (wildcards work)"
-    elif len({rival.suffix for rival in rivals}) > 1:
-        choice = f"input.suffix={rivals[0].suffix}"
-    else:
-        choice = "input.match=PART_OF_THE_PATH"
-    return f"Choose with {choice}, or among repeats with input.pick=last:"
-
-
-def _listed(candidates: list[Candidate]) -> str:
-    more = len(candidates) - _MOST_LISTED
-    return bullets([*candidates[:_MOST_LISTED], *([f"and {more} more"] if more > 0 else [])])
-
-
-def _check_one_contrast(listing: Listing, options: InputConfig) -> None:
-    """A T2w scan must not slip into a T1w cohort because it is all that one subject has."""
-    named = [Candidate(entry.path) for entry in listing.entries]
-    suffixes = {c.suffix: c for c in named if c.entity("sub") and "-" not in c.suffix}
-    if len(suffixes) > 1 and options.match is None and options.suffix is None:
-        listing.mistakes.append(
-            "The scans have different suffixes. Choose one with input.suffix=NAME, or take all "
-            f"with input.match=*:{_listed(list(suffixes.values()))}"
-        )
+def _note_the_left_out(subjects: dict[str, list[Named]], listing: Listing) -> None:
+    without = {n: own for n, own in subjects.items() if not any(s.place.is_chosen for s in own)}
+    for subject, scans in sorted(without.items()):
+        # A loose file is a subject only by its name, so choosing other files leaves nobody out.
+        found = [scan.place.scan for scan in scans]
+        if not all(s.place.is_loose for s in scans) or any(
+            s.series or s.entity("sub") for s in found
+        ):
+            cure = f"Check input.suffix, input.series and input.match. It has:{_listed(scans)}"
+            error = ScanError(subject, "none of its scans matches", cure)
+            listing.unusable.append((subject, error))

@@ -32,11 +32,22 @@ class Entry:
 
 @dataclass
 class Listing:
-    """`unusable` scans may be skipped on request; `mistakes` have to be corrected."""
+    """`unusable` scans may be skipped on request; `mistakes` have to be corrected.
+
+    Some mistakes are `questions` about a folder. The scans that they concern are `unsettled`.
+    """
 
     entries: list[Entry] = field(default_factory=list)
     unusable: list[tuple[str, ScanError]] = field(default_factory=list)
     mistakes: list[str] = field(default_factory=list)
+    questions: list[str] = field(default_factory=list)
+    unsettled: dict[Entry, str] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    summary: str = ""
+
+    def ask(self, question: str) -> None:
+        self.questions.append(question)
+        self.mistakes.append(question)
 
 
 def scan_id(subject: str, session: str) -> str:

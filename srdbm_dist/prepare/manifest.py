@@ -13,10 +13,13 @@ from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.config.text import read_text
 from srdbm_dist.console import log
 from srdbm_dist.errors import UserError
+from srdbm_dist.files import as_text
 from srdbm_dist.prepare.entries import SPLIT_NAMES, Entry, Listing, clean_name
 from srdbm_dist.scans.formats import split_extension
 
 COLUMNS = ("subject", "path", "split", "mask", "lr", "session", "series")
+TO_SETTLE = "to_settle"
+WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".ods", ".numbers")
 MAX_ROWS = 1_000_000
 
 _DELIMITERS = ",;\t|"
@@ -25,7 +28,7 @@ _NOT_GIVEN = ("", "na", "n/a", "nan", "none", "null", "#n/a", "-")
 
 
 def read_manifest(path: Path, options: InputConfig) -> Listing:
-    if path.suffix.lower() in (".xlsx", ".xls", ".xlsm", ".ods", ".numbers"):
+    if path.suffix.lower() in WORKBOOKS:
         raise UserError(f"{path} is a workbook. Save the sheet as CSV and give that file.")
     listing = Listing()
     for line, row in _rows(path, read_text(path, options.encoding), listing):
@@ -47,7 +50,7 @@ def _rows(path: Path, text: str, listing: Listing) -> Iterator[tuple[int, dict[s
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     try:
         for raw in reader:
-            cells, line = [cell.strip() for cell in raw], start + 1 + reader.line_num
+            cells, line = [as_text(cell.strip()) for cell in raw], start + 1 + reader.line_num
             is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
             if not any(cells) or is_comment or [_heading(cell) for cell in cells] == header:
                 continue
@@ -97,6 +100,8 @@ def _check_header(path: Path, header: list[str]) -> None:
 
 
 def _entry(row: dict[str, str], base: Path) -> Entry:
+    if row.get(TO_SETTLE):
+        raise ValueError(f"{row[TO_SETTLE]} Delete the row, or check it and empty {TO_SETTLE}.")
     for required in ("subject", "path"):
         if not clean_name(row.get(required, "")):
             raise ValueError(f"the {required} is empty. Fill it in or remove the row.")

@@ -11,9 +11,11 @@ from srdbm_dist.config.schema import Config, DataConfig, InputConfig, Plane
 from srdbm_dist.files import json_digest
 from srdbm_dist.metrics.classic import SSIM_WINDOW
 from srdbm_dist.prepare.entries import Entry
+from srdbm_dist.prepare.label_maps import is_label_map
 from srdbm_dist.scans import resampling
 from srdbm_dist.scans.acquisition import with_rician_noise
 from srdbm_dist.scans.degradation import degrade
+from srdbm_dist.scans.formats import split_extension
 from srdbm_dist.scans.geometry import Volume, acquired_plane, describe_spacing
 from srdbm_dist.scans.intensity import foreground, is_masked
 from srdbm_dist.scans.reading import read_scan
@@ -40,6 +42,7 @@ class Source:
     notes: list[str]
     voxel_digest: str
     input_digest: str
+    is_label_map: bool
 
 
 def load_source(entry: Entry, config: Config, *, registers: bool = False) -> Source:
@@ -52,6 +55,7 @@ def load_source(entry: Entry, config: Config, *, registers: bool = False) -> Sou
     del scan
     hr = Volume(np.asfortranarray(hr.voxels), hr.affine)  # once, not in each step that follows
     voxel_digest = _digest(hr.in_plane("axial").voxels)
+    is_labels = bool(split_extension(entry.path)[1]) and is_label_map(hr.voxels)
     identity = [voxel_digest, hr.affine.round(3).tolist()]
 
     if entry.mask:
@@ -84,7 +88,7 @@ def load_source(entry: Entry, config: Config, *, registers: bool = False) -> Sou
 
     kept, trimmed = _kept_slices(entry.path, mask, data)
     digests = voxel_digest, json_digest(identity)
-    return Source(hr, mask, acquired, movement, plane, kept, trimmed, notes, *digests)
+    return Source(hr, mask, acquired, movement, plane, kept, trimmed, notes, *digests, is_labels)
 
 
 def _registered(

@@ -2,22 +2,28 @@
 
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+
+import numpy as np
 
 from srdbm_dist.config.deciding import deciding_settings, refuse_differences
 from srdbm_dist.config.schema import SPLITS, Config, Split
-from srdbm_dist.console import log, progress
+from srdbm_dist.console import log, progress, warn
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.files import check_output_folder, json_digest, read_json, write_json
+from srdbm_dist.files import check_output_folder, read_json, write_json
 from srdbm_dist.machine import usable_cores
 from srdbm_dist.prepare.discovery import discover
 from srdbm_dist.prepare.entries import Entry, Listing
-from srdbm_dist.prepare.manifest import read_manifest
+from srdbm_dist.prepare.likeness import find_lookalikes, sketch
+from srdbm_dist.prepare.manifest import WORKBOOKS, read_manifest
 from srdbm_dist.prepare.pairs import load_source
 from srdbm_dist.prepare.splits import assign_splits
-from srdbm_dist.scans.formats import files_of, split_extension
+from srdbm_dist.prepare.stamps import file_stamp
+from srdbm_dist.prepare.stored_names import keep_stored_names
+from srdbm_dist.scans.formats import split_extension
 from srdbm_dist.scans.scan import ScanError
+from srdbm_dist.scans.stand_ins import check_is_itself
 from srdbm_dist.store.cohort import (
     CONTENTS,
     INDEX,
@@ -30,11 +36,12 @@ from srdbm_dist.store.cohort import (
     key_of,
 )
 from srdbm_dist.store.shards import shard_path
-from srdbm_dist.store.volumes import create_root, finished_record
+from srdbm_dist.store.volumes import create_root, finished_record, read_hr
 
 FILES_PER_SCAN = 12
 MOST_READERS = 4  # this runs on a login node, which others share
 LONGEST_KEY = 240
+MOST_PROBLEMS_LISTED = 200
 
 
 @dataclass(frozen=True)
@@ -47,6 +54,7 @@ class Plan:
     pending: list[Entry]
     skipped: list[SkippedScan]
     changes_scans: bool  # false if the work only rebuilds files that were lost
+    remarks: dict[str, list[str]] = field(default_factory=dict)  # for the report, by id
 
     @property
     def is_complete(self) -> bool:
@@ -74,6 +82,13 @@ class _Checked:
     stored: ScanRecord | None
     is_same: bool
     is_whole: bool
+    sketch: np.ndarray | None = None  # if it was read
+
+    def sketched(self, out: Path) -> np.ndarray:
+        if self.sketch is not None:
+            return self.sketch
+        assert self.stored
+        return sketch(*read_hr(out, self.stored))
 
 
 def plan_store(source: Path, out: Path, config: Config) -> Plan:
@@ -89,8 +104,17 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
         known_keys = marker["keys"]
 
     listing = _list_input(source, config)
+    if source.is_dir():
+        log.info("%s", listing.summary)
+        keep_stored_names(listing, known_keys, out, config)
+    warn(listing.warnings)
+    if listing.questions:
+        raise UserError(
+            f"{source} can be read in several ways:{bullets(listing.mistakes)}\nOr add "
+            "--write-manifest FILE to `srdbm prepare`, correct that file, and give it instead."
+        )
     _check_ids(listing)
-    checked = _check_scans(listing, out, config)
+    checked = _check_scans(listing, out, config, is_found=source.is_dir())
     if config.input.skip_bad:
         checked = _without_duplicates(checked, listing)
     splits = assign_splits(
@@ -105,10 +129,10 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
     if not problems and not listing.mistakes:
         _check_no_split_is_empty(splits, config, listing)
     if problems or listing.mistakes:
-        hint = "\nTo leave unusable scans out instead, add input.skip_bad=true." if problems else ""
-        raise UserError(
-            f"{source} cannot be prepared:{bullets([*listing.mistakes, *problems])}{hint}"
-        )
+        can_skip = problems and checked
+        hint = "\nTo leave unusable scans out instead, add input.skip_bad=true." if can_skip else ""
+        listed = bullets([*listing.mistakes, *problems], MOST_PROBLEMS_LISTED)
+        raise UserError(f"{source} cannot be prepared:{listed}{hint}")
 
     for _, error in listing.unusable:
         log.warning("Skipping %s", error)
@@ -120,25 +144,7 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
         pending=[entry for scan, entry in entries.items() if not (scan.is_same and scan.is_whole)],
         skipped=[SkippedScan(id=name, cause=error.cause) for name, error in listing.unusable],
         changes_scans=not all(scan.is_same for scan in checked),
-    )
-
-
-def file_stamp(entry: Entry, config: Config) -> str:
-    """Changes when an entry's files do. An unchanged stamp saves reading them again."""
-    files: list[Path] = []
-    for path in filter(None, (entry.path, entry.mask, entry.lr)):
-        if path.is_dir():
-            files += sorted(path.rglob("*"))
-        elif path.exists():
-            files += files_of(path).values()
-    stats = [
-        (file.name, stat.st_size, stat.st_mtime_ns)
-        for file in files
-        if file.is_file()
-        for stat in [file.stat()]
-    ]
-    return json_digest(
-        [stats, entry.series, config.input.series, config.input.pick, config.input.volume]
+        remarks=_remarks_on_lookalikes(entries, out),
     )
 
 
@@ -149,6 +155,8 @@ def _settings(config: Config) -> dict[str, object]:
 def _list_input(source: Path, config: Config) -> Listing:
     if source.is_dir():
         return discover(source, config.input)
+    if source.suffix.lower() not in WORKBOOKS:  # which are archives too
+        check_is_itself(source)
     if not source.exists():
         raise UserError(f"{source} does not exist. Give a folder of scans or a manifest.")
     if split_extension(source)[1]:
@@ -167,7 +175,9 @@ def _check_ids(listing: Listing) -> None:
         listing.entries.remove(entry)
 
 
-def _check_scans(listing: Listing, out: Path, config: Config) -> list[_Checked]:
+def _check_scans(listing: Listing, out: Path, config: Config, *, is_found: bool) -> list[_Checked]:
+    """A label map is refused if it `is_found` in a folder. A manifest has the last word."""
+
     def check(entry: Entry) -> _Checked | ScanError:
         stored = finished_record(out, entry.id)
         is_whole = stored is not None and (
@@ -180,7 +190,14 @@ def _check_scans(listing: Listing, out: Path, config: Config) -> list[_Checked]:
         except ScanError as error:
             return error.with_traceback(None)  # its frames hold the voxels
         is_same = stored is not None and stored.input_digest == source.input_digest
-        return _Checked(entry, source.voxel_digest, stored, is_same, is_whole)
+        if source.is_label_map and not stored:
+            cause = "it is a label map or a mask, by its voxels"
+            if is_found:
+                cure = "Choose the scans with input.match. If it is one, list it in a manifest."
+                return ScanError(entry.path, cause, cure)
+            log.warning("%s: %s. Check the manifest's path column.", entry.path, cause)
+        own = sketch(source.hr, source.mask)
+        return _Checked(entry, source.voxel_digest, stored, is_same, is_whole, own)
 
     checked = []
     total = len(listing.entries)
@@ -239,6 +256,28 @@ def _check_duplicates(checked: list[_Checked], splits: dict[str, Split], listing
             )
         elif original is not entry:
             log.warning("%s and %s are the same scan.", original.id, entry.id)
+
+
+def _remarks_on_lookalikes(entries: dict[_Checked, Entry], out: Path) -> dict[str, list[str]]:
+    """Warns of them too. Nothing is read for a store that stays as it is."""
+    scans, splits = list(entries.values()), [str(entry.split) for entry in entries.values()]
+    if all(scan.is_same for scan in entries) or len(set(splits)) < 2:
+        return {}
+    remarks, lines = defaultdict(list), []
+    for first, second, _ in find_lookalikes([scan.sketched(out) for scan in entries], splits):
+        one, other = scans[first], scans[second]
+        lines.append(
+            f"{one.path} ({one.id}, {one.split}) and {other.path} ({other.id}, {other.split})"
+        )
+        for scan, twin in ((one, other), (other, one)):
+            remarks[scan.id].append(f"it looks like the same head as {twin.id}, in {twin.split}")
+    if lines:
+        log.warning(
+            "Scans in different splits look like one head, which would flatter every score. If they "
+            "are, make them one subject, by input.subject or a manifest, in a new store: %s",
+            "; ".join(lines[:10]) + f"; and {len(lines) - 10} more" * (len(lines) > 10),
+        )
+    return dict(remarks)
 
 
 def _check_none_vanished(

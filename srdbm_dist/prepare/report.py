@@ -1,7 +1,7 @@
 """The page to look over before training: one row a scan."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -35,10 +35,10 @@ def find_outliers(scans: list[ScanRecord]) -> dict[str, list[str]]:
     return remarks
 
 
-def write_report(store: Store) -> None:
+def write_report(store: Store, more: Mapping[str, list[str]]) -> None:
     scans = store.contents.scans
     outliers = find_outliers(scans)
-    remarks = {scan.id: scan.notes + outliers.get(scan.id, []) for scan in scans}
+    remarks = {s.id: s.notes + more.get(s.id, []) + outliers.get(s.id, []) for s in scans}
     write_page(
         store.path / "report.html",
         "store.html",

@@ -9,8 +9,9 @@ from srdbm_dist.errors import SrdbmError
 from srdbm_dist.files import remove_partials
 from srdbm_dist.prepare.entries import Entry
 from srdbm_dist.prepare.pairs import load_source, make_pair
-from srdbm_dist.prepare.planning import Plan, file_stamp, plan_store
+from srdbm_dist.prepare.planning import Plan, plan_store
 from srdbm_dist.prepare.report import write_report
+from srdbm_dist.prepare.stamps import file_stamp
 from srdbm_dist.scans.degradation import simulated_geometry
 from srdbm_dist.scans.intensity import Window
 from srdbm_dist.store.cohort import SHARDS, VOLUMES, Contents, ScanRecord, Store
@@ -103,7 +104,7 @@ def finalise(plan: Plan) -> None:
     store = Store(plan.out, contents)
     remove_partials(plan.out, plan.out / SHARDS, plan.out / VOLUMES)
     write_index(plan.out, store.scans("train"))
-    write_report(store)
+    write_report(store, plan.remarks)
     store.publish()
     counts = ", ".join(f"{len(names)} {split}" for split, names in subjects.items())
     log.info(

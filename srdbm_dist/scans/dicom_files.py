@@ -1,102 +1,108 @@
-"""Checking a DICOM series and converting it with dcm2niix."""
+"""Reading one volume of one DICOM series."""
 
-import subprocess
+import math
 import tempfile
 from dataclasses import replace
 from pathlib import Path
 
-import dcm2niix
-import numpy as np
+import nibabel as nib
 
 from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.errors import bullets
+from srdbm_dist.scans.dicom_conversion import convert, part_and_echo_time
+from srdbm_dist.scans.dicom_images import Image, read_image
+from srdbm_dist.scans.dicom_placement import placed_by_slices
 from srdbm_dist.scans.dicom_series import Series, find_series
+from srdbm_dist.scans.dicom_stacks import check_even, labels_of, main_stack, volumes_of
+from srdbm_dist.scans.formats import KNOWN
 from srdbm_dist.scans.nibabel_files import read_with_nibabel
 from srdbm_dist.scans.scan import Scan, ScanError, check_size, chosen_volume, damaged, not_scalar
-
-SAME_POSITION_MM = 0.01
-GAP_TOLERANCE = 0.1
+from srdbm_dist.scans.stand_ins import is_archive_name, unfetched_slice
 
 
 def read_dicom(path: Path, options: InputConfig) -> Scan:
     """`path` is a folder, or any one file of the series."""
-    series = _choose_series(path, options)
-    if series.truncated:
-        raise damaged(series.truncated[0], "its pixel data ends early")
-    if series.is_colour:
+    series = _series_of_file(path) if path.is_file() else _series_of_folder(path, options)
+    if truncated := next((image for image in series.images if image.is_truncated), None):
+        raise damaged(truncated.path, "its pixel data ends early")
+    images, strays = main_stack(path, series.images)
+    first = images[0]
+    if first.is_colour:
         raise not_scalar(path, "colour")
-    check_size(path, (series.columns, series.rows, series.frames), options)
-    slices = _count_even_slices(path, series)
+    check_even(path, [plane for image in images for plane in image.planes])
+    is_classic = all(image.frames == 1 for image in images)
+    if is_classic:
+        volumes = volumes_of(path, images)
+        labels = labels_of([volume[0] for volume in volumes])
+        images = volumes[chosen_volume(path, len(volumes), options, labels)]
+    check_size(path, (first.columns, first.rows, sum(image.frames for image in images)), options)
     with tempfile.TemporaryDirectory() as folder:
-        converted = _convert(path, series, Path(folder))
-        index = chosen_volume(path, len(converted), options)  # echoes come out as separate files
-        scan = read_with_nibabel(converted[index], options, known_as=path)
-    if slices > 1 and slices not in scan.volume.voxels.shape:
-        raise damaged(path, f"dcm2niix could not read all {slices} slices")
-    return replace(scan, thickness=series.thickness)
+        converted = convert(path, images, Path(folder), is_one_volume=is_classic)
+        if is_classic and len(converted) > 1:
+            raise damaged(path, f"dcm2niix made {len(converted)} stacks of its slices")
+        file, index = _chosen_output(path, converted, options)
+        scan = read_with_nibabel(file, options.model_copy(update={"volume": index}), known_as=path)
+    volume, notes = placed_by_slices(path, scan.volume, images)
+    if volume.voxels.shape[2] == 1:
+        if images[0].has_fellows:
+            cure = "Put all its slices in one folder, and give that."
+            raise ScanError(path, "it is one slice of a longer series", cure)
+        notes.append("it is a single slice; if its series has more, put them in its folder")
+    notes += _remarks(images[0], strays)
+    return replace(scan, volume=volume, notes=notes, thickness=first.thickness)
 
 
-def _choose_series(path: Path, options: InputConfig) -> Series:
-    if path.is_file():
-        own = find_series([path])
-        if not own:
-            raise ScanError(
-                path,
-                "it is not a scan in a known format",
-                "Give NIfTI, hdr/img, MGZ, MINC, PAR/REC, NRRD, MHA or DICOM.",
-            )
-        siblings = find_series(sorted(file for file in path.parent.iterdir() if file.is_file()))
-        return next(series for series in siblings if series.uid == own[0].uid)
-    found = find_series(sorted(file for file in path.rglob("*") if file.is_file()))
-    if not found:
+def _remarks(first: Image, strays: list[Image]) -> list[str]:
+    """Notes are stored, and file names may hold the patient's, so images go by their numbers."""
+    numbers = ", ".join(f"{image.moment.instance:g}" for image in strays)
+    left_out = f"left out, as of another plane or size than its slices: image {numbers}"
+    part = f"it is a {first.contrast.part} image, and not a magnitude image"
+    return [left_out] * bool(strays) + [part] * bool(first.contrast.part)
+
+
+def _chosen_output(path: Path, converted: list[Path], options: InputConfig) -> tuple[Path, int]:
+    """Of an enhanced series, dcm2niix writes a file for each echo, and that may be 4D."""
+    volumes, labels = [], []
+    for file in converted:
+        part, echo_time = part_and_echo_time(file)
+        for index in range(math.prod(nib.Nifti1Image.load(file).shape[3:])):
+            volumes.append((file, index))
+            labels.append(f"{part or 'magnitude'}, echo time {echo_time:g} ms, repeat {index + 1}")
+    return volumes[chosen_volume(path, len(volumes), options, labels)]
+
+
+def _series_of_file(path: Path) -> Series:
+    own = read_image(path)
+    if own is None:
+        raise ScanError(path, "it is not a scan in a known format", f"Give {KNOWN}.")
+    # It comes first, so that it is the one that stays of any copies.
+    siblings = [file for file in sorted(path.parent.iterdir()) if file != path]
+    return next(series for series in _series_among([path, *siblings]) if own in series.images)
+
+
+def _series_among(files: list[Path]) -> list[Series]:
+    if error := next(filter(None, map(unfetched_slice, files)), None):
+        raise error
+    return find_series(file for file in files if file.is_file())
+
+
+def _series_of_folder(path: Path, options: InputConfig) -> Series:
+    files = sorted(path.rglob("*"))
+    if not (found := _series_among(files)):
+        if archive := next(filter(is_archive_name, files), None):
+            raise ScanError(archive, "it is an archive", "Unpack it first.")
         raise ScanError(path, "the folder holds no DICOM images", "Name the scan file itself.")
     wanted = [s for s in found if options.series is None or s.matches(options.series)]
+    wanted = [series for series in wanted if series.is_magnitude] or wanted
+    if options.series and len(wanted) > 1:  # an anonymiser's twins may lie in its subfolders
+        named = [each for each in wanted if each.folder == path and not each.has_own_uid]
+        wanted = [each for each in named if each.handle == options.series] or wanted
     if len(wanted) == 1 or (wanted and options.pick != "ask"):
         return wanted[-1 if options.pick == "last" else 0]
+    are_repeats = len({(s.first.patient, s.first.description) for s in wanted}) == 1
     raise ScanError(
         path,
         f"{len(wanted)} series could be meant" if wanted else "no series matches",
-        "Choose with input.series=DESCRIPTION (wildcards work) or input.series=NUMBER, or among "
-        f"repeats with input.pick=last:{bullets(wanted or found)}",
+        "Choose with input.series=DESCRIPTION (wildcards work) or input.series=NUMBER"
+        f"{', or take the last repeat with input.pick=last' * are_repeats}:{bullets(wanted or found)}",
     )
-
-
-def _count_even_slices(path: Path, series: Series) -> int:
-    """dcm2niix would close a gap or interpolate across it, so gaps are refused first."""
-    if not series.positions:
-        return 0
-    normal = series.normals[0]
-    if np.abs(np.array(series.normals) @ normal).min() < 0.999:
-        raise ScanError(
-            path, "its slices are not parallel", "Choose a series that is not a localiser."
-        )
-    depths = np.sort(np.array(series.positions) @ normal)
-    depths = depths[np.diff(depths, prepend=-np.inf) > SAME_POSITION_MM]
-    gaps = np.diff(depths)
-    if len(gaps) > 1:
-        usual = np.quantile(gaps, 0.5, method="lower")
-        worst = int(np.abs(gaps - usual).argmax())
-        if abs(gaps[worst] - usual) > GAP_TOLERANCE * usual:
-            raise ScanError(
-                path,
-                f"slices are missing or uneven: there are {gaps[worst]:.2f} mm after slice "
-                f"{worst + 1} of {len(depths)}, and {usual:.2f} mm between the others",
-                "Export the whole series again.",
-            )
-    if len(series.positions) % len(depths):
-        raise ScanError(path, "slices are missing from one of its volumes", "Export it again.")
-    return len(depths)
-
-
-def _convert(path: Path, series: Series, folder: Path) -> list[Path]:
-    source = folder / "series"
-    source.mkdir()
-    for number, file in enumerate(series.files.values()):
-        (source / f"{number:06d}.dcm").symlink_to(file.absolute())
-    # No defaults file, no sidecar, no compression, no reorienting, and a name without header text.
-    flags = ["-g", "i", "-b", "n", "-z", "n", "-x", "i", "-f", "scan", "-o", str(folder)]
-    result = subprocess.run([dcm2niix.bin, *flags, str(source)], capture_output=True, check=False)
-    converted = sorted(folder.glob("*.nii"))
-    if result.returncode or not converted:
-        raise damaged(path, f"dcm2niix ended with code {result.returncode}")
-    return converted

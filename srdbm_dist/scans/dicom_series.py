@@ -1,157 +1,144 @@
-"""Sorting DICOM files into series, from their headers alone."""
+"""Sorting DICOM files into series by their contents, as anonymisers may have changed any UID."""
 
-import warnings
-from collections.abc import Iterable
-from contextlib import suppress
-from dataclasses import dataclass, field
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import cached_property
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import pydicom
-from pydicom.errors import InvalidDicomError
-
-from srdbm_dist.scans.formats import split_extension
-
-_UNDEFINED_LENGTH = 0xFFFFFFFF
-_END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0"
+from srdbm_dist.grouping import grouped
+from srdbm_dist.scans.dicom_images import Image, read_image
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Series:
-    """One series. Its text may name the patient: it is for choosing, never for storing."""
+    """Its text may name the patient: it is for choosing, never for storing."""
 
-    uid: str
-    study: str
-    patient: str
-    number: int
-    description: str
-    date: str
-    rows: int = 0
-    columns: int = 0
-    frames: int = 0
-    is_colour: bool = False
-    thickness: float | None = None
-    files: dict[str, Path] = field(default_factory=dict)
-    truncated: list[Path] = field(default_factory=list)
-    normals: list[np.ndarray] = field(default_factory=list)
-    positions: list[np.ndarray] = field(default_factory=list)
+    images: list[Image]
+    has_own_uid: bool = True
+
+    @property
+    def first(self) -> Image:
+        return self.images[0]
+
+    @cached_property
+    def uid(self) -> str:
+        return min(image.series_uid for image in self.images)
+
+    @cached_property
+    def study(self) -> str:
+        return min(image.study for image in self.images)
+
+    @cached_property
+    def visit(self) -> str:
+        """The same for the series of one study, even where each file has its own study UID."""
+        is_kept = self.study and all(image.study == self.study for image in self.images)
+        return self.study if is_kept else self.first.date or str(self.folder)
+
+    @cached_property
+    def folder(self) -> Path:
+        return Path(os.path.commonpath({image.path.parent for image in self.images}))
+
+    @property
+    def handle(self) -> str:
+        """What `input.series` finds it by, among the series of its folder."""
+        return self.uid if self.has_own_uid else self._digest
+
+    @property
+    def _digest(self) -> str:
+        return hashlib.sha256(repr((self.uid, _heading(self.first))).encode()).hexdigest()[:16]
+
+    @property
+    def is_magnitude(self) -> bool:
+        return not all(image.contrast.part for image in self.images)
 
     def __str__(self) -> str:
-        return f'series {self.number} "{self.description}" ({self.frames} images)'
+        count = sum(image.frames for image in self.images)
+        return f'series {self.first.series_number} "{self.first.description}" ({count} images)'
 
     def matches(self, wanted: str) -> bool:
-        """By number, by UID, or by a wildcard pattern for the whole description."""
-        return wanted in (str(self.number), self.uid) or fnmatchcase(
-            self.description.casefold(), wanted.casefold()
-        )
+        """By number, by UID, or by the whole description, which may have wildcards."""
+        description, pattern = self.first.description.casefold(), wanted.casefold()
+        is_named = wanted in (str(self.first.series_number), self.uid, self._digest)
+        return is_named or description == pattern or fnmatchcase(description, pattern)
 
 
 def find_series(files: Iterable[Path]) -> list[Series]:
     """The image series among `files`, in order of acquisition. Other files are passed over."""
-    found: dict[str, Series] = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pydicom's warnings quote header values
-        for path in files:
-            header = None if split_extension(path)[1] else _read_header(path)
-            if header is not None:
-                uid = str(header.SeriesInstanceUID)
-                if uid not in found:
-                    found[uid] = _start_series(header)
-                _add_file(found[uid], path, header)
-    return sorted(found.values(), key=lambda series: (series.date, series.number, series.uid))
+    images = filter(None, map(read_image, files))
+    alike = grouped(images, lambda image: (image.series_uid, _heading(image))).values()
+    pieces = [piece for each in alike for piece in _parted_by_folder(each)]
+    whole = [Series(_without_copies(each)) for each in _joined(pieces)]
+    uses = Counter(series.uid for series in whole)
+    found = [Series(each.images, bool(each.uid) and uses[each.uid] == 1) for each in whole]
+    return sorted(found, key=lambda each: (each.first.date, each.first.series_number, each.uid))
 
 
-def _read_header(path: Path) -> Any:
-    try:
-        try:
-            header = pydicom.dcmread(path, defer_size=4096)
-        except InvalidDicomError:
-            with path.open("rb") as file:
-                if file.read(2) not in (b"\x08\x00", b"\x02\x00"):
-                    return None
-            header = pydicom.dcmread(path, defer_size=4096, force=True)  # no preamble
-        if "SeriesInstanceUID" not in header:  # cut inside compressed pixels, which empties it
-            header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
-        is_image = "PixelData" in header or "Image Storage" in header.SOPClassUID.name
-        is_image &= header.get("Modality") not in ("SEG", "RTDOSE")
-        return header if is_image and "SeriesInstanceUID" in header else None
-    except PermissionError:
-        raise
-    except Exception:  # a stray file can fail the parser in any way
-        return None
+def _heading(image: Image) -> tuple[str, int, str]:
+    return image.patient, image.series_number, image.description
 
 
-def _start_series(header: Any) -> Series:
-    return Series(
-        uid=str(header.SeriesInstanceUID),
-        study=str(header.get("StudyInstanceUID", "")),
-        patient=f"{header.get('PatientID', '')}|{header.get('PatientName', '')}",
-        number=int(header.get("SeriesNumber") or 0),
-        description=str(header.get("SeriesDescription") or header.get("ProtocolName") or ""),
-        date=f"{header.get('StudyDate', '')}{header.get('StudyTime', '')}",
-        thickness=_thickness(header),
-    )
+def _number(image: Image) -> Hashable:
+    return image.moment.instance or image.planes[:1], image.contrast, image.moment.acquisition
 
 
-def _thickness(header: Any) -> float | None:
-    groups = (
-        header.get(f"{kind}FunctionalGroupsSequence") or [] for kind in ("Shared", "PerFrame")
-    )
-    measures = [
-        m for each in groups for g in each[:1] for m in g.get("PixelMeasuresSequence") or []
-    ]
-    for holder in (header, *measures):
-        with suppress(TypeError, ValueError):  # it may be empty
-            return float(holder.get("SliceThickness"))
-    return None
+def _place(image: Image) -> Hashable:
+    return image.planes[:1]
 
 
-def _add_file(series: Series, path: Path, header: Any) -> None:
-    if _is_truncated(path, header):
-        series.truncated.append(path)
-        return
-    planes = _planes(header)
-    # Copies of a file count once. Some anonymisers give all slices one UID, hence the position.
-    image = f"{header.get('SOPInstanceUID', path)}|{header.get('InstanceNumber')}|{planes[:1]}"
-    if image in series.files:
-        return
-    series.files[image] = path
-    series.rows = max(series.rows, int(header.Rows))
-    series.columns = max(series.columns, int(header.Columns))
-    series.frames += int(header.get("NumberOfFrames") or 1)
-    series.is_colour |= not str(header.get("PhotometricInterpretation", "MONO")).startswith("MONO")
-    for position, orientation in planes:
-        series.positions.append(np.array(position, dtype=float))
-        series.normals.append(np.cross(*np.array(orientation, dtype=float).reshape(2, 3)))
+def _parted_by_folder(images: list[Image]) -> Iterator[list[Image]]:
+    """One UID in several folders is a series in parts, a copy, or an anonymiser's UID for all."""
+    folders = grouped(images, lambda image: image.path.parent)
+    if len(folders) == 1 or not _differ_where_numbered_alike(images):
+        yield images
+    else:
+        yield from folders.values()
 
 
-def _is_truncated(path: Path, header: Any) -> bool:
-    if "PixelData" not in header:
-        return "FloatPixelData" not in header
-    pixels = header.get_item("PixelData", keep_deferred=True)
-    if pixels.length == _UNDEFINED_LENGTH:
-        with path.open("rb") as file:
-            file.seek(max(pixels.value_tell, path.stat().st_size - 65536))
-            return _END_OF_FRAGMENTS not in file.read()
-    is_deflated = header.file_meta.get("TransferSyntaxUID") == "1.2.840.10008.1.2.1.99"
-    return not is_deflated and bool(pixels.value_tell + pixels.length > path.stat().st_size)
+def _differ_where_numbered_alike(images: list[Image]) -> bool:
+    for same in grouped(images, _number).values():
+        one_a_folder = list({image.path.parent: image for image in same}.values())
+        if len(set(map(_place, one_a_folder))) > 1 or len(_distinct(one_a_folder)) > 1:
+            return True
+    return False
 
 
-def _planes(header: Any) -> list[tuple[Any, Any]]:
-    """The position and orientation of each frame in a file, where it gives them."""
-    if header.get("ImagePositionPatient") and header.get("ImageOrientationPatient"):
-        return [(header.ImagePositionPatient, header.ImageOrientationPatient)]
-    planes = []
-    shared = list(header.get("SharedFunctionalGroupsSequence") or [])
-    for frame in header.get("PerFrameFunctionalGroupsSequence") or []:
-        holder = next((g for g in (frame, *shared) if "PlaneOrientationSequence" in g), None)
-        if holder is not None and "PlanePositionSequence" in frame:
-            planes.append(
-                (
-                    frame.PlanePositionSequence[0].ImagePositionPatient,
-                    holder.PlaneOrientationSequence[0].ImageOrientationPatient,
-                )
-            )
-    return planes
+def _joined(pieces: list[list[Image]]) -> Iterator[list[Image]]:
+    """Pieces in one folder that differ only in their UIDs, and fill each other's gaps."""
+
+    def kin(piece: list[Image]) -> Hashable:
+        first = piece[0]
+        return first.path.parent, _heading(first), first.date[:8], first.rows, first.columns
+
+    for family in grouped(pieces, kin).values():
+        are_slices = all(len(piece) == 1 and _is_one_slice(piece[0]) for piece in family)
+        if are_slices or (_are_disjoint(family, _number) and _are_disjoint(family, _place)):
+            yield [image for piece in family for image in piece]
+        else:
+            yield from family
+
+
+def _is_one_slice(image: Image) -> bool:
+    return image.frames == 1 and "MOSAIC" not in image.kinds
+
+
+def _are_disjoint(pieces: list[list[Image]], key: Callable[[Image], Hashable]) -> bool:
+    keys = [set(map(key, piece)) for piece in pieces]
+    return len(set().union(*keys)) == sum(map(len, keys))
+
+
+def _without_copies(images: list[Image]) -> list[Image]:
+    alike = grouped(images, lambda image: (_place(image), image.contrast, image.moment))
+    return [image for same in alike.values() for image in _distinct(same)]
+
+
+def _distinct(images: list[Image]) -> list[Image]:
+    """A copy may have been given a new UID, and all slices one, so the pixels decide."""
+    if len(images) == 1 or any(image.is_truncated for image in images):
+        return images
+    if len({image.uid for image in images}) == 1 and len({image.encoding for image in images}) > 1:
+        return images[:1]
+    return [copies[0] for copies in grouped(images, Image.pixel_digest).values()]

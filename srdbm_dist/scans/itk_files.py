@@ -1,5 +1,7 @@
 """NRRD and MetaImage."""
 
+import math
+import os
 import re
 import tempfile
 from collections.abc import Iterator
@@ -10,13 +12,26 @@ import numpy as np
 import SimpleITK
 
 from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.scans.capacity import MOST_DEFLATE_RATIO, check_holds
 from srdbm_dist.scans.formats import ITK_READERS, split_extension
 from srdbm_dist.scans.geometry import Volume
-from srdbm_dist.scans.scan import Scan, check_size, chosen_volume, damaged, not_scalar
+from srdbm_dist.scans.scan import (
+    Scan,
+    ScanError,
+    check_size,
+    chosen_volume,
+    damaged,
+    in_users_terms,
+    not_scalar,
+)
+from srdbm_dist.scans.stand_ins import unfetched
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _NRRD_UNITS = {b"m": 1000.0, b"cm": 10.0, b"um": 0.001, b"micron": 0.001, b"microns": 0.001}
 _HEADER_BYTES = 65536
+_DATA_FILE = re.compile(rb"^(?:data ?file: |ElementDataFile *= *)(.+)", re.I | re.M)
+_COMPRESSED = re.compile(rb"^(encoding: *[gb]z|CompressedData *= *[T1])", re.I | re.M)
+_AS_TEXT = re.compile(rb"^(encoding: *(te?xt|ascii)|BinaryData *= *[F0])", re.I | re.M)
 
 
 def read_with_itk(path: Path, options: InputConfig) -> Scan:
@@ -24,14 +39,19 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
         header = file.read(_HEADER_BYTES)
     reader = SimpleITK.ImageFileReader()
     reader.SetImageIO(ITK_READERS[split_extension(path)[1]])
-    try:
-        with _under_lower_case_extension(path) as plain:
+    with _under_lower_case_extension(path) as plain:
+        try:
             reader.SetFileName(str(plain))
+            held = _bytes_held(header, path)
             reader.ReadImageInformation()
             index = _check_header(reader, header, path, options)
+            check_holds(path, _bytes_promised(reader, header), held)
             image = reader.Execute()
-    except RuntimeError as error:
-        raise damaged(path, str(error).strip().splitlines()[-1]) from None
+        except RuntimeError as error:
+            detail = str(error).strip().splitlines()[-1]
+            if plain != path:
+                detail = in_users_terms(detail, plain.parent, path)
+            raise damaged(path, detail) from None
 
     size, dimensions = image.GetSize(), image.GetDimension()
     array = SimpleITK.GetArrayFromImage(image)
@@ -61,6 +81,30 @@ def _check_header(
         raise not_scalar(path, "colour or vector")
     check_size(path, (*size, components) if components > 1 else size, options)
     return chosen_volume(path, components * int(np.prod(size[3:])), options)
+
+
+def _bytes_promised(reader: SimpleITK.ImageFileReader, header: bytes) -> int:
+    bits = re.search(r"(\d+)-bit", SimpleITK.GetPixelIDValueAsString(reader.GetPixelID()))
+    each = int(bits[1]) // 8 if bits and not _AS_TEXT.search(header) else 1
+    return math.prod((*reader.GetSize(), reader.GetNumberOfComponents(), each))
+
+
+def _bytes_held(header: bytes, path: Path) -> int:
+    """At most. A detached header names its one data file, or several in its folder."""
+    named = _DATA_FILE.search(header)
+    name = os.fsdecode(named[1]).strip() if named else "LOCAL"
+    if name.upper() == "LOCAL":
+        files = [path]
+    elif name.startswith("LIST") or "%" in name:
+        files = [file for file in path.parent.rglob("*") if file.is_file()]
+    else:
+        files = [path.parent / name]
+        if error := unfetched(files[0]):
+            raise error
+        if not files[0].is_file():
+            raise ScanError(path, "its data file is missing", f"Put {name} beside it.")
+    ratio = MOST_DEFLATE_RATIO if _COMPRESSED.search(header) else 1
+    return ratio * sum(file.stat().st_size for file in files)
 
 
 @contextmanager

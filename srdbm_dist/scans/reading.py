@@ -6,10 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.scans.formats import ITK_READERS, split_extension
+from srdbm_dist.scans.formats import ITK_READERS, files_of, has_dicom_mark, split_extension
 from srdbm_dist.scans.geometry import Volume, describe_spacing, empty_grid
 from srdbm_dist.scans.nibabel_files import read_with_nibabel
 from srdbm_dist.scans.scan import Scan, ScanError
+from srdbm_dist.scans.stand_ins import check_is_itself
 
 PLAUSIBLE_SPACING_MM = (0.02, 30)
 
@@ -42,9 +43,11 @@ def read_grid(path: Path, options: InputConfig) -> Volume:
 
 
 def _read_placed(path: Path, options: InputConfig) -> Scan:
-    if not path.exists():
-        raise ScanError(path, "there is no such file or folder", "Check the path.")
     try:
+        for file in files_of(path).values():
+            check_is_itself(file)
+        if not path.exists():
+            raise ScanError(path, "there is no such file or folder", "Check the path.")
         scan = _read_by_format(path, options)
     except PermissionError:
         raise ScanError(path, "you may not read it", "Check its permissions.") from None
@@ -55,7 +58,7 @@ def _read_placed(path: Path, options: InputConfig) -> Scan:
 
 
 def _read_by_format(path: Path, options: InputConfig) -> Scan:
-    extension = split_extension(path)[1] if path.is_file() else ""
+    extension = split_extension(path)[1] if path.is_file() and not has_dicom_mark(path) else ""
     # The other readers are imported on demand: most cohorts need neither, and both load slowly.
     if extension in ITK_READERS:
         from srdbm_dist.scans.itk_files import read_with_itk

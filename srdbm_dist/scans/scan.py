@@ -1,15 +1,17 @@
 """What every file reader returns, and the refusals that they share."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.errors import UserError
+from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.scans.geometry import Volume
 
 MILLIMETRES = {"mm": 1.0, "meter": 1000.0, "micron": 0.001}
+_MOST_VOLUMES_LISTED = 64
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,11 @@ def damaged(path: Path, detail: str) -> ScanError:
     )
 
 
+def in_users_terms(detail: str, temporary: Path, path: Path) -> str:
+    """A library's message, without the names of our links in the folder `temporary`."""
+    return re.sub(rf"{re.escape(str(temporary))}[^\s'\",]*", lambda _: str(path), detail)
+
+
 def not_scalar(path: Path, kind: str) -> ScanError:
     return ScanError(path, f"it holds {kind} data", "Give a greyscale magnitude image.")
 
@@ -60,13 +67,16 @@ def check_size(path: Path, shape: Sequence[int], options: InputConfig) -> None:
         )
 
 
-def chosen_volume(path: Path, count: int, options: InputConfig) -> int:
+def chosen_volume(path: Path, count: int, options: InputConfig, labels: Sequence[str] = ()) -> int:
+    """`labels` say what sets the volumes apart, where the format tells."""
     if count == 1:
         return 0
     if options.volume is None or options.volume >= count:
+        listed = [f"{number}: {label}" for number, label in enumerate(labels)]
+        ending = f":{bullets(listed, _MOST_VOLUMES_LISTED)}" if listed else "."
         raise ScanError(
             path,
             f"it is 4D, with {count} volumes",
-            f"Choose one with input.volume=N, from 0 to {count - 1}.",
+            f"Choose one with input.volume=N, from 0 to {count - 1}{ending}",
         )
     return options.volume

@@ -40,6 +40,6 @@ def stated_thickness(path: Path, scan: Scan) -> tuple[float | None, Path | None]
         try:
             if (value := json.loads(read_text(sidecar)).get("SliceThickness")) is not None:
                 return float(value), None
-        except (UserError, OSError, ValueError, TypeError, AttributeError):
+        except (UserError, OSError, ValueError, TypeError, AttributeError, RecursionError):
             return None, sidecar
     return scan.thickness, None

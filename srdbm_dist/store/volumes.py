@@ -64,6 +64,12 @@ def finished_record(store: Path, scan_id: str) -> ScanRecord | None:
     return ScanRecord.model_validate(dict(zarr.open_group(path, mode="r").attrs))
 
 
+def read_hr(store: Path, record: ScanRecord) -> tuple[Volume, np.ndarray]:
+    """With its mask."""
+    affine = np.array(zarr.open_group(store / VOLUMES / record.key, mode="r").attrs["affine"])
+    return Volume(read_array(store, record, "hr"), affine), read_array(store, record, "mask") > 0
+
+
 def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(None)) -> np.ndarray:
     """Reads `slices` of "hr", "lr" or "mask"."""
     path = store / VOLUMES / record.key / name

@@ -1,0 +1,58 @@
+"""How to choose among a session's scans. A setting is tried on the cohort before it is advised."""
+
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+
+from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.prepare.people import Named
+
+_REPEAT = re.compile(r"[-_. ]?((run|rep|mpr|scan)[-_]?\d+|repeat|rescan|retest|\(\d+\))", re.I)
+_MOST_TRIED = 200
+
+
+def how_to_choose(
+    rivals: list[Named], sessions: Sequence[list[Named]], options: InputConfig
+) -> str:
+    """`sessions` are all those of the cohort."""
+    if len(set(map(_kind, rivals))) == 1:
+        return "They are repeats. Take the last with input.pick=last"
+    if all(rival.place.scan.series for rival in rivals):
+        return "Choose with input.series=DESCRIPTION (wildcards work)"
+    sample = [rivals, *sessions[:_MOST_TRIED]]
+
+    def settled(choice: tuple[str, str]) -> list[bool]:
+        tried = options.model_copy(update=dict([choice]))
+        kinds = ({_kind(s) for s in own if s.place.scan.fits(tried)} for own in sample)
+        return [len(left) == 1 for left in kinds]
+
+    working = [choice for choice in _choices(rivals, options) if settled(choice)[0]]
+    if not working:
+        return "Choose in a manifest"
+    key, value = max(working, key=lambda choice: sum(settled(choice)))
+    return f"Choose, as with input.{key}={shlex.quote(value)}"
+
+
+def _kind(scan: Named) -> str:
+    found = scan.place.scan
+    if found.series:
+        return f"{found.series.first.patient} {found.series.first.description}"
+    return _REPEAT.sub("", str(found.relative))
+
+
+def _choices(rivals: list[Named], options: InputConfig) -> Iterator[tuple[str, str]]:
+    """The likeliest first: of a T1-weighted scan, and of one with a short name."""
+    ordered = sorted(rivals, key=lambda s: (s.contrast.lower() not in ("t1", "t1w"), len(_kind(s))))
+    for scan in (rival.place.scan for rival in ordered[:5]):
+        if scan.series:
+            yield "series", scan.series.first.description or str(scan.series.first.series_number)
+            continue
+        if not options.suffix:
+            yield "suffix", re.split(r"[-_. ]", scan.stem)[-1]
+        ends = [scan.path.name[cut.start() :] for cut in re.finditer(r"[-_]", scan.stem)]
+        words = [word for part in scan.relative.parts for word in part.split("_")]
+        parts = [*words, *ends[::-1], *(f"{each}/" for each in scan.folders), f"/{scan.path.name}"]
+        for part in (part for part in parts if part and not re.search(r"[\[\]?*]", part)):
+            # Only a narrower pattern is sure to let nothing back in.
+            narrower = [f"{options.match}*{part}", f"{part}*{options.match}"]
+            yield from (("match", each) for each in (narrower if options.match else [part]))
