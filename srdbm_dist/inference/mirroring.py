@@ -11,6 +11,7 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.grids import Options
 from srdbm_dist.inference.prediction import Targets, check_targets
 from srdbm_dist.scans.formats import split_extension
+from srdbm_dist.scans.stand_ins import unfetched
 
 
 class Item(NamedTuple):
@@ -27,6 +28,8 @@ def plan_items(
 ) -> list[Item]:
     """`outs` are the folders for results, intervals and pictures."""
     sources = [Path(scan) for scan in scans]
+    if error := next(filter(None, map(unfetched, sources)), None):
+        raise error
     if missing := [source for source in sources if not source.exists()]:
         raise UserError(f"These scans do not exist. Check the paths:{bullets(missing)}")
     out, intervals, pictures = folders = [None if each is None else Path(each) for each in outs]

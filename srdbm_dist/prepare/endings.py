@@ -1,4 +1,4 @@
-"""Names that differ only in their endings: P01_a and P01_b are one person, 01_001 and 01_002 two."""
+"""Names with unexplained endings: P01_a and P01_b are one person, and 01_001 and 01_002 two."""
 
 import re
 from collections import Counter

@@ -14,7 +14,7 @@ LEAST_LIKENESS = 0.85
 _VIEW = 3.2  # in root-mean-square radii of the anatomy
 _LEVELS_A_DEVIATION = 32
 _ALIGNING_STEPS = 8
-_NEAREST_TRIED = 2
+_LEAST_NEAREST, _PAIRS_TRIED = 3, 300
 _BLOCK = 512
 _LEAST_CELLS = 500
 _CELLS = np.indices((SIDE,) * 3).reshape(3, -1) - (SIDE - 1) / 2
@@ -44,8 +44,8 @@ def sketch(volume: Volume, mask: np.ndarray) -> np.ndarray:
         )
         for each in (weighted, inside)
     )
-    is_deep = ndimage.binary_erosion(share > 0.5)
-    around = ndimage.gaussian_filter(total, 2) / ndimage.gaussian_filter(share, 2).clip(1e-3)
+    is_deep = ndimage.binary_erosion(share > 0.5, iterations=2)
+    around = ndimage.gaussian_filter(total, 0.8) / ndimage.gaussian_filter(share, 0.8).clip(1e-3)
     pattern = (total / share.clip(1e-3) - around) * is_deep
     deviation = pattern[is_deep].std() if is_deep.sum() >= _LEAST_CELLS else 0
     if deviation <= 1e-4 * np.abs(total).max():
@@ -55,8 +55,11 @@ def sketch(volume: Volume, mask: np.ndarray) -> np.ndarray:
 
 def _binned(voxels: np.ndarray, steps: np.ndarray) -> np.ndarray:
     for axis in (2, 1, 0):
-        starts = np.arange(0, voxels.shape[axis], steps[axis])
-        voxels = np.add.reduceat(voxels, starts, axis, dtype=np.float32) / np.float32(steps[axis])
+        along, step = np.moveaxis(voxels, axis, 0), int(steps[axis])
+        total = along[step - 1 :: step].astype(np.float32)
+        for start in range(step - 1):
+            total += along[start::step][: len(total)]
+        voxels = np.moveaxis(total / np.float32(step), 0, axis)
     return voxels
 
 
@@ -71,15 +74,16 @@ def _nearest(sketches: Sequence[np.ndarray], splits: np.ndarray) -> Iterator[tup
     coarse = np.array([_binned(each, np.full(3, 2)).ravel() for each in sketches])
     coarse /= np.linalg.norm(coarse, axis=1, keepdims=True).clip(1e-6)
     held_out = np.flatnonzero(splits != "train")
+    count = max(_LEAST_NEAREST, _PAIRS_TRIED // max(len(held_out), 1))
     for block in np.split(held_out, range(_BLOCK, len(held_out), _BLOCK)):
         alike = np.abs(coarse[block] @ coarse.T) * (splits[block, None] != splits)
         for one, row in zip(block, alike, strict=True):
-            nearest = np.argsort(-row)[:_NEAREST_TRIED]
+            nearest = np.argsort(-row)[:count]
             yield from ((int(one), int(other)) for other in nearest if row[other] > 0)
 
 
 def likeness(one: np.ndarray, other: np.ndarray) -> float:
-    """Their correlation once aligned, without its sign, as contrasts may be each other's reverse."""
+    """Their correlation once aligned, without its sign, as one contrast may reverse another."""
     is_inside = one.ravel() != 0
     cells, wanted = _CELLS[:, is_inside].T, one.ravel()[is_inside].astype(float)
     slopes = np.array([each.ravel()[is_inside] for each in np.gradient(one.astype(float))]).T

@@ -28,8 +28,8 @@ _DATA_SETS = [
 _KNOWN_IDS = [(name, _word(subject), visit) for name, subject, visit in _DATA_SETS]
 _BIDS_ID = re.compile(r"(?:^|_)(sub-[^_]+)")
 _CONTRAST = _word(
-    r"t1[-_]?(?:ce|gd)|t1(?:w|c|n|map)?|t2[-_]?flair|t2(?:w|f|starw?|map)?|flair|pdw|pd$|mra|swi|dti"
-    r"|dwi|adc|mp-?2?rage|f?spgr|bravo|unit1|inv[12]"
+    r"t1[-_]?(?:ce|gd)|t1(?:w|c|n|map)?|t2[-_]?flair|t2(?:w|f|starw?|map)?|flair|pdw|pd$|mra|swi"
+    r"|dti|dwi|adc|mp-?2?rage|f?spgr|bravo|unit1|inv[12]"
 )
 _SAME_CONTRAST = {
     **dict.fromkeys(("t1w", "t1n", "mprage", "spgr", "fspgr", "bravo"), "t1"),

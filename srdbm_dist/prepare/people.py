@@ -178,8 +178,8 @@ def _parted_by_group(scans: list[Named], options: InputConfig, people: People) -
             "input.folders=visits, if they are one",
         ]
         question = (
-            f"{one[0].place.scan.relative} and {other[0].place.scan.relative} have one name, in two "
-            f"folders. Add:{bullets(answers)}"
+            f"{one[0].place.scan.relative} and {other[0].place.scan.relative} have one name, in "
+            f"two folders. Add:{bullets(answers)}"
         )
         people.questions[question] = [scan.place for own in unsure for scan in own]
     return [parted.get(scan, scan) for scan in scans]

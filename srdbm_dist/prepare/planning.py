@@ -273,8 +273,8 @@ def _remarks_on_lookalikes(entries: dict[_Checked, Entry], out: Path) -> dict[st
             remarks[scan.id].append(f"it looks like the same head as {twin.id}, in {twin.split}")
     if lines:
         log.warning(
-            "Scans in different splits look like one head, which would flatter every score. If they "
-            "are, make them one subject, by input.subject or a manifest, in a new store: %s",
+            "Scans in different splits look like one head, which would flatter every score. If "
+            "they are, make them one subject, by input.subject or a manifest, in a new store: %s",
             "; ".join(lines[:10]) + f"; and {len(lines) - 10} more" * (len(lines) > 10),
         )
     return dict(remarks)

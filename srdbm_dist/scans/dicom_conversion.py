@@ -16,7 +16,7 @@ from srdbm_dist.scans.scan import damaged
 
 # Overlays, and copies resampled to even gaps or to no tilt.
 _SIDE_FILE = re.compile(r"_(ROI\d+|Eq_\d+|Tilt_\d+|ADC)")
-_AFTER_A_FAILED_SIDE_FILE = b"Unable to equalize slice distances"
+_AFTER_A_FAILED_SIDE_FILE = re.compile(rb"make equidistant slices|equalize slice distances")
 _ONE_UID = "2.25.1"
 
 
@@ -38,7 +38,7 @@ def convert(
     flags += ["-m", "y"] * is_one_volume
     result = subprocess.run([dcm2niix.bin, *flags, str(source)], capture_output=True, check=False)
     converted = [file for file in folder.glob("*.nii") if not _SIDE_FILE.search(file.name)]
-    is_harmless = _AFTER_A_FAILED_SIDE_FILE in result.stdout + result.stderr
+    is_harmless = _AFTER_A_FAILED_SIDE_FILE.search(result.stdout + result.stderr)
     if not converted or (result.returncode and not is_harmless):
         raise damaged(path, f"dcm2niix ended with code {result.returncode}")
     return sorted(converted, key=lambda file: (*part_and_echo_time(file), file.name))

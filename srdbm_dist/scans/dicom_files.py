@@ -100,9 +100,10 @@ def _series_of_folder(path: Path, options: InputConfig) -> Series:
     if len(wanted) == 1 or (wanted and options.pick != "ask"):
         return wanted[-1 if options.pick == "last" else 0]
     are_repeats = len({(s.first.patient, s.first.description) for s in wanted}) == 1
+    by_order = ", or take the last repeat with input.pick=last" * are_repeats
     raise ScanError(
         path,
         f"{len(wanted)} series could be meant" if wanted else "no series matches",
         "Choose with input.series=DESCRIPTION (wildcards work) or input.series=NUMBER"
-        f"{', or take the last repeat with input.pick=last' * are_repeats}:{bullets(wanted or found)}",
+        f"{by_order}:{bullets(wanted or found)}",
     )

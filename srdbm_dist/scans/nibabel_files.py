@@ -142,7 +142,8 @@ def _placed_nifti(image: Any, voxels: np.ndarray) -> Scan:
     volume = Volume(voxels, to_millimetres @ image.affine)
     stated = np.abs(header["pixdim"][1:4]) * MILLIMETRES[unit]
     is_apart = ~np.isclose(stated, volume.spacing, rtol=SPACING_TOLERANCE)
-    if not notes and is_apart[np.array(voxels.shape) > 1].any():
+    is_stated = (header["pixdim"][1:4] != 1).any()  # writers of an sform alone leave ones
+    if not notes and is_stated and is_apart[np.array(voxels.shape) > 1].any():
         notes.append(
             f"the header gives two spacings, {describe_spacing(stated)} in pixdim and "
             f"{describe_spacing(volume.spacing)} in the sform; the sform was used, so mend it if "

@@ -1,6 +1,7 @@
 """Synthetic DICOM series."""
 
 import numpy as np
+import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, RLELossless, generate_uid
 
@@ -61,4 +62,17 @@ def write_series(
             image.compress(RLELossless)
         files.append(folder / f"IM{number}{name:03d}")
         image.save_as(files[-1], enforce_file_format=True)
+    return files
+
+
+def edit(files, **tags):
+    """A value may be a function of the file's number. None removes the tag."""
+    for number, file in enumerate(files):
+        image = pydicom.dcmread(file)
+        for name, value in tags.items():
+            if value is None:
+                image.pop(name, None)
+            else:
+                setattr(image, name, value(number) if callable(value) else value)
+        image.save_as(file)
     return files

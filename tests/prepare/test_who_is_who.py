@@ -1,0 +1,88 @@
+"""From folders to stores: what `prepare` says, writes out, refuses and keeps."""
+
+import csv
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from srdbm_dist import load_config, prepare_store
+from srdbm_dist.errors import UserError
+from srdbm_dist.files import read_json
+from srdbm_dist.prepare.label_maps import is_label_map
+from tests.support import MICRO, phantom, save
+
+
+def prepare(source, *settings, out="store"):
+    store = prepare_store(source, out, load_config(MICRO, settings))
+    return {s["id"]: (s["subject"], s["split"]) for s in read_json(store / "store.json")["scans"]}
+
+
+def two_contrasts(folder, people=("P0", "P1", "P2")):
+    for n, person in enumerate(people):
+        save(folder / f"{person}_T1.nii", phantom(n))
+        save(folder / f"{person}_T2.nii", (phantom(n) > 0) * (1200 - phantom(n)))
+    return folder
+
+
+def test_the_reading_is_told_written_and_taken_back_once_settled(cli, tmp_path):
+    two_contrasts(tmp_path / "=scans", ["=P0", "P1", "P,2"])
+    save(tmp_path / "=scans" / "P1_seg.nii", phantom(0))
+    told = cli("prepare", "=scans", "--write-manifest", "m.csv")
+    assert all(t in told for t in ("Subjects: 3", "t1 (3), t2 (3)", "label maps and masks: 1"))
+    assert "exists" in cli("prepare", "=scans", "--write-manifest", "m.csv", code=2)
+    assert "to_settle" in cli("prepare", "m.csv", "--out", "store", "-c", MICRO, code=2)
+    header, *rows = csv.reader(Path("m.csv").read_text().splitlines())
+    assert not any(cell.startswith("=") for row in rows for cell in row)
+    with Path("m.csv").open("w") as file:
+        csv.writer(file).writerows([header, *(row[:-1] for row in rows if "T2" in row[3])])
+    assert sorted(subject for subject, _ in prepare("m.csv").values()) == ["=P0", "P,2", "P1"]
+
+
+@pytest.mark.parametrize("is_copied", [False, True])
+def test_a_store_keeps_its_subjects_when_its_folder_reads_otherwise(cli, tmp_path, is_copied):
+    """The manifest names them as earlier versions did: each file a subject."""
+    files = sorted(two_contrasts(tmp_path / "scans").iterdir())
+    Path("m.csv").write_text("\n".join(["subject,path", *(f"{f.stem},{f}" for f in files)]))
+    before = prepare("m.csv")
+    for file in files * is_copied:
+        os.utime(file, (0, 0))
+    assert "now read as 3 people" in cli("prepare", "scans", "--out", "store", "-c", MICRO)
+    assert prepare("scans") == before
+    save(tmp_path / "scans" / "P1_visit2_T1.nii", phantom(9))
+    after = prepare("scans", "input.match=*")
+    (new,) = after.keys() - before.keys()
+    assert before.items() < after.items() and after[new] in (before["P1_T1"], before["P1_T2"])
+
+
+def test_one_head_in_two_splits_gets_a_warning(cli, tmp_path):
+    moved = np.eye(4)
+    moved[:3] = np.c_[Rotation.from_rotvec([0.04, 0, 0.06]).as_matrix(), [9, -4, 20]]
+    shape, rng = (48, 52, 44), np.random.default_rng(0)
+    for n in range(4):
+        save(tmp_path / "scans" / ("train" if n else "test") / f"s{n}.nii", phantom(n, shape))
+    command = ("prepare", "scans", "--out", "store", "-c", MICRO)
+    assert "Warning" not in cli(*command)
+    again = (phantom(2, shape) > 0) * (1500 - phantom(2, shape) + rng.normal(0, 20, shape))
+    save(tmp_path / "scans" / "test" / "other.nii", again.astype(np.float32), moved)
+    (line,) = [line for line in cli(*command).splitlines() if line.startswith("Warning")]
+    assert "one head" in line and "(s2, train)" in line and line.count(".nii") == 2
+    assert "same head as s2" in Path("store/report.html").read_text()
+
+
+def test_a_label_map_is_known_by_its_voxels(tmp_path):
+    inside = phantom(0) > 0
+    regions = ndimage.zoom(np.random.default_rng(0).integers(1, 2000, (5, 6, 4)), 6, order=0)
+    for labels in (inside, 255 * inside, inside * (1 + (phantom(0) > 600) * 3), regions):
+        assert is_label_map(labels.astype(np.float32))
+    for scan in (phantom(0), phantom(0).round(), (phantom(0) / 20).round(), 500 * inside):
+        assert not is_label_map(scan.astype(np.float32))
+    for n in range(3):
+        save(tmp_path / "scans" / f"p{n}" / "a.nii", phantom(n))
+        save(tmp_path / "scans" / f"p{n}" / "b.nii", (phantom(n) > 500).astype(np.uint8))
+    with pytest.raises(UserError, match=r"b\.nii: it is a label map"):
+        prepare("scans", "input.pick=last")
+    assert len(prepare("scans", "input.match=a.nii")) == 3

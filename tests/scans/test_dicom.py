@@ -1,0 +1,173 @@
+"""Series as scanners, archives and anonymisers leave them."""
+
+import shutil
+
+import numpy as np
+import pydicom
+import pytest
+from pydicom.uid import generate_uid
+from scipy.spatial.transform import Rotation
+
+from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.prepare.discovery import discover
+from srdbm_dist.scans.scan import ScanError
+from tests.scans.dicom_writer import AFFINE, LPS_AXES, ORIGIN, edit, write_series
+from tests.scans.test_reading import assert_reads_as, read
+
+VOXELS = np.random.default_rng(0).integers(10, 900, (14, 12, 6)).astype(np.float32)
+TRUE = 2 * VOXELS - 10
+UIDS = ("SeriesInstanceUID", "StudyInstanceUID", "SOPInstanceUID")
+ANONYMISERS = {
+    "a UID a file": dict.fromkeys(UIDS, lambda _: generate_uid()),
+    "one UID for all": dict.fromkeys(UIDS, "1.2.3"),
+    "no UIDs": dict.fromkeys(UIDS[:2]),
+    "empty UIDs": dict.fromkeys(UIDS[:2], ""),
+}
+
+
+def one_series(folder, volumes):
+    """`volumes` are tags. Volume n has the voxels VOXELS + n."""
+    for n, tags in reversed(list(enumerate(volumes))):
+        files = write_series(folder, VOXELS + n, number=20 - n)
+        edit(files, SeriesInstanceUID="1.2.3", SeriesNumber=1, **tags)
+
+
+def positions(offsets):
+    return lambda n: [f"{x:.5f}" for x in ORIGIN + LPS_AXES @ offsets[n]]
+
+
+@pytest.mark.parametrize(
+    "volumes",
+    [
+        [{"EchoTime": 4 * n, "EchoNumbers": n} for n in range(1, 12)],
+        [{"EchoTime": 15, "EchoNumbers": 0}, {"EchoTime": 90, "EchoNumbers": 1}],
+        [{"EchoTime": time} for time in (5, 12.7, 100)],
+        [{"EchoTime": time, "AcquisitionNumber": n} for time in (4, 8) for n in (2, 10)],
+        [{"EchoTime": 9}, {"EchoTime": 4, "ImageType": ["ORIGINAL", "PRIMARY", "P"]}],
+    ],
+)
+def test_volumes_go_by_echo_time_and_acquisition(tmp_path, volumes):
+    one_series(tmp_path, volumes)
+    for n in {0, 1, len(volumes) - 1}:
+        assert_reads_as(tmp_path, TRUE + 2 * n, AFFINE, volume=n)
+    with pytest.raises(ScanError, match=f"(?s){len(volumes)} volumes.*1: .*echo time") as refusal:
+        read(tmp_path)
+    assert f"echo time {volumes[-1]['EchoTime']} ms" in str(refusal.value).splitlines()[-1]
+
+
+def test_an_overlay_is_not_a_volume(tmp_path):
+    for file in write_series(tmp_path, VOXELS):
+        image = pydicom.dcmread(file)
+        sizes = [(0x10, "US", 12), (0x11, "US", 14), (0x100, "US", 1), (0x102, "US", 0)]
+        for tag, kind, value in [*sizes, (0x50, "SS", [1, 1]), (0x3000, "OW", b"\x0f" * 22)]:
+            image.add_new((0x6000, tag), kind, value)
+        image.save_as(file)
+    assert_reads_as(tmp_path, TRUE, AFFINE)
+    assert_reads_as(tmp_path, TRUE, AFFINE, volume=1)
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [
+        {"ImageOrientationPatient": [0, 1, 0, 0, 0, -1]},
+        {"ImagePositionPatient": None},
+        {"Rows": 14, "Columns": 12},
+    ],
+)
+def test_a_planning_picture_is_left_out_and_a_localiser_refused(tmp_path, odd):
+    edit(write_series(tmp_path, VOXELS), SeriesInstanceUID="1.2.3")
+    others = write_series(tmp_path, VOXELS, number=2)
+    edit(others, SeriesInstanceUID="1.2.3", SeriesNumber=1, InstanceNumber=lambda n: 77 + n, **odd)
+    with pytest.raises(ScanError, match="not parallel"):
+        read(tmp_path)
+    for file in others[1:]:
+        file.unlink()
+    assert_reads_as(others[0], TRUE, AFFINE)
+    assert "image 77" in read(tmp_path).notes[0]
+
+
+@pytest.mark.parametrize("ending", [".img", ".nii", ".IMA", "_mask.dcm"])
+def test_any_file_name(tmp_path, ending):
+    files = [f.rename(f.with_name(f.name + ending)) for f in write_series(tmp_path / "p", VOXELS)]
+    assert_reads_as(files[2], TRUE, AFFINE)
+    assert [entry.subject for entry in discover(tmp_path, InputConfig()).entries] == ["p"]
+
+
+@pytest.mark.parametrize("name", ANONYMISERS)
+@pytest.mark.parametrize("compress", [False, True])
+def test_anonymised_series_stay_whole_and_apart(tmp_path, name, compress):
+    for n in range(2):
+        for number, description in enumerate(("t1", "t2"), 1):
+            voxels = VOXELS + 10 * n + number
+            files = write_series(tmp_path / f"p{n}", voxels, description, number, compress=compress)
+            edit(files, PatientID="ANON", PatientName="Anonymous", **ANONYMISERS[name])
+    assert_reads_as(files[3], TRUE + 24, AFFINE)
+    assert len(discover(tmp_path, InputConfig()).questions) == 2
+    listing = discover(tmp_path, InputConfig(series="t1"))
+    assert ([entry.id for entry in listing.entries], listing.mistakes) == (["p0", "p1"], [])
+    for n, entry in enumerate(listing.entries):
+        assert_reads_as(entry.path, TRUE + 20 * n + 2, AFFINE, series=entry.series)
+
+
+def test_a_series_in_parts_and_with_a_copy_is_one(tmp_path):
+    files = write_series(tmp_path / "a", VOXELS)
+    (tmp_path / "b").mkdir()
+    for file in files[3:]:
+        shutil.move(file, tmp_path / "b")
+    write_series(tmp_path / "copy", VOXELS)
+    assert_reads_as(tmp_path, TRUE, AFFINE)
+
+
+def test_one_slice_is_not_taken_for_the_whole(tmp_path):
+    files = write_series(tmp_path / "all", VOXELS)
+    with pytest.raises(ScanError, match="one slice of a longer series"):
+        read(files[2].rename(tmp_path / "third"))
+    assert "single slice" in read(files[0].rename(tmp_path / "third")).notes[0]
+
+
+@pytest.mark.parametrize("seed", range(16))
+def test_any_stack_is_placed_rightly(tmp_path, seed):
+    """Oblique, numbered in any order, sheared as by a gantry's tilt, and with one gap 6% off."""
+    rng = np.random.default_rng(seed)
+    axes = Rotation.random(rng=rng).as_matrix()
+    step = axes @ [0, 0.5 * (seed % 3 == 0), rng.choice([-3, 3])]
+    places = ORIGIN + np.outer(np.arange(6) + 0.06 * (seed % 2) * (np.arange(6) > 0), step)
+    numbers = [np.arange(6), np.arange(6)[::-1], rng.permutation(6), np.zeros(6)][seed // 4]
+    edit(
+        write_series(tmp_path, VOXELS),
+        ImageOrientationPatient=[f"{x:.8f}" for x in axes.T[:2].ravel()],
+        ImagePositionPatient=lambda n: [f"{x:.5f}" for x in places[n]],
+        InstanceNumber=lambda n: int(numbers[n]) + 1,
+    )
+    volume = read(tmp_path).volume
+    for x, y, z in [(0, 0, 0), (13, 2, 1), (5, 11, 3), (13, 11, 5)]:
+        lps = places[z] + axes @ [0.8 * x, 0.7 * y, 0]
+        index = np.linalg.solve(volume.affine, [-lps[0], -lps[1], lps[2], 1])[:3]
+        assert np.abs(index - index.round()).max() < 0.06
+        assert volume.voxels[tuple(index.round().astype(int))] == TRUE[x, y, z]
+
+
+@pytest.mark.parametrize(
+    ("tags", "cause"),
+    [
+        ({"ImagePositionPatient": positions([(n % 2, 0, 3 * n) for n in range(6)])}, "even stack"),
+        ({"PixelSpacing": lambda n: [0.7, 0.8 + 0.1 * (n == 4)]}, "even stack|2 stacks"),
+        ({"ImagePositionPatient": None}, "do not say where"),
+        ({"Rows": 30000, "Columns": 3000}, "ends early"),
+    ],
+)
+def test_a_stack_that_cannot_be_placed_is_refused(tmp_path, tags, cause):
+    edit(write_series(tmp_path, VOXELS), **tags)
+    with pytest.raises(ScanError, match=cause):
+        read(tmp_path)
+
+
+def test_folders_of_one_patient_are_one_subject_and_phase_series_are_passed_over(tmp_path):
+    for folder, patient, study in [("x", "a", 1), ("y", "a", 2), ("z", "b", 1)]:
+        write_series(tmp_path / "mixed" / folder, VOXELS, patient=patient, study=study)
+    write_series(tmp_path / "other" / "w", VOXELS, patient="c")
+    phase = write_series(tmp_path / "other" / "w", VOXELS, number=2, patient="c")
+    edit(phase, ImageType=["ORIGINAL", "PRIMARY", "P"])
+    entries = discover(tmp_path, InputConfig(pick="last")).entries
+    assert [entry.id for entry in entries] == ["other", "x", "x_study2", "z"]
+    assert entries[0].series != pydicom.dcmread(phase[0]).SeriesInstanceUID
