@@ -6,8 +6,11 @@ from collections.abc import Iterator, Sequence
 
 from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.prepare.people import Named
+from srdbm_dist.prepare.sessions import by_session
+from srdbm_dist.scans.candidates import Candidate
 
 _REPEAT = re.compile(r"[-_. ]?((run|rep|mpr|scan)[-_]?\d+|repeat|rescan|retest|\(\d+\))", re.I)
+_WILDCARD = re.compile(r"[\[\]?*]")
 _MOST_TRIED = 200
 
 
@@ -23,14 +26,19 @@ def how_to_choose(
 
     def settled(choice: tuple[str, str]) -> list[bool]:
         tried = options.model_copy(update=dict([choice]))
-        kinds = ({_kind(s) for s in own if s.place.scan.fits(tried)} for own in sample)
-        return [len(left) == 1 for left in kinds]
+        return [_are_one_kind([s for s in own if s.place.scan.fits(tried)]) for own in sample]
 
     working = [choice for choice in _choices(rivals, options) if settled(choice)[0]]
     if not working:
         return "Choose in a manifest"
     key, value = max(working, key=lambda choice: sum(settled(choice)))
     return f"Choose, as with input.{key}={shlex.quote(value)}"
+
+
+def _are_one_kind(scans: list[Named]) -> bool:
+    """With fewer scans left, their folders may turn out to be visits."""
+    kinds = (set(map(_kind, own)) for own in by_session(scans).values())
+    return len({scan.contrast for scan in scans}) == 1 and all(len(own) == 1 for own in kinds)
 
 
 def _kind(scan: Named) -> str:
@@ -49,10 +57,19 @@ def _choices(rivals: list[Named], options: InputConfig) -> Iterator[tuple[str, s
             continue
         if not options.suffix:
             yield "suffix", re.split(r"[-_. ]", scan.stem)[-1]
-        ends = [scan.path.name[cut.start() :] for cut in re.finditer(r"[-_]", scan.stem)]
-        words = [word for part in scan.relative.parts for word in part.split("_")]
-        parts = [*words, *ends[::-1], *(f"{each}/" for each in scan.folders), f"/{scan.path.name}"]
-        for part in (part for part in parts if part and not re.search(r"[\[\]?*]", part)):
+        for part in _patterns(scan):
             # Only a narrower pattern is sure to let nothing back in.
             narrower = [f"{options.match}*{part}", f"{part}*{options.match}"]
             yield from (("match", each) for each in (narrower if options.match else [part]))
+
+
+def _patterns(scan: Candidate) -> Iterator[str]:
+    name = scan.path.name
+    cuts = [cut.start() for cut in re.finditer(r"[-_]", scan.stem)][::-1]
+    words = [word for part in scan.relative.parts for word in part.split("_")]
+    parts = [*words, *(name[cut:] for cut in cuts), *(f"{each}/" for each in scan.folders)]
+    parts += [f"/{name}", *re.findall(r"[^-_. ]+\.", name)]
+    yield from (part for part in parts if part and not _WILDCARD.search(part))
+    # sub-1_T1w differs from sub-1_ce-gad_T1w only by what it lacks.
+    after_numbers = (name[cut:] for cut in cuts if name[:cut][-1:].isdigit())
+    yield from (f"[0-9]{end}" for end in after_numbers if not _WILDCARD.search(end))

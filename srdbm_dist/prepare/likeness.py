@@ -1,4 +1,4 @@
-"""The last net: scans in different splits that look like one head."""
+"""How alike two heads are, by the pattern inside them."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple

@@ -15,7 +15,8 @@ from srdbm_dist.files import check_output_folder, read_json, write_json
 from srdbm_dist.machine import usable_cores
 from srdbm_dist.prepare.discovery import discover
 from srdbm_dist.prepare.entries import Entry, Listing
-from srdbm_dist.prepare.likeness import find_lookalikes, sketch
+from srdbm_dist.prepare.likeness import sketch
+from srdbm_dist.prepare.lookalikes import warn_of_lookalikes
 from srdbm_dist.prepare.manifest import WORKBOOKS, read_manifest
 from srdbm_dist.prepare.pairs import load_source
 from srdbm_dist.prepare.splits import assign_splits
@@ -137,14 +138,17 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
     for _, error in listing.unusable:
         log.warning("Skipping %s", error)
     entries = {scan: replace(scan.entry, split=splits[scan.entry.subject]) for scan in checked}
+    changes_scans, remarks = not all(scan.is_same for scan in checked), {}
+    if changes_scans and len(set(splits.values())) > 1:
+        remarks = warn_of_lookalikes({e: scan.sketched(out) for scan, e in entries.items()})
     return Plan(
         out.absolute(),
         config,
         entries=sorted(entries.values(), key=lambda entry: entry.id),
         pending=[entry for scan, entry in entries.items() if not (scan.is_same and scan.is_whole)],
         skipped=[SkippedScan(id=name, cause=error.cause) for name, error in listing.unusable],
-        changes_scans=not all(scan.is_same for scan in checked),
-        remarks=_remarks_on_lookalikes(entries, out),
+        changes_scans=changes_scans,
+        remarks=remarks,
     )
 
 
@@ -256,28 +260,6 @@ def _check_duplicates(checked: list[_Checked], splits: dict[str, Split], listing
             )
         elif original is not entry:
             log.warning("%s and %s are the same scan.", original.id, entry.id)
-
-
-def _remarks_on_lookalikes(entries: dict[_Checked, Entry], out: Path) -> dict[str, list[str]]:
-    """Warns of them too. Nothing is read for a store that stays as it is."""
-    scans, splits = list(entries.values()), [str(entry.split) for entry in entries.values()]
-    if all(scan.is_same for scan in entries) or len(set(splits)) < 2:
-        return {}
-    remarks, lines = defaultdict(list), []
-    for first, second, _ in find_lookalikes([scan.sketched(out) for scan in entries], splits):
-        one, other = scans[first], scans[second]
-        lines.append(
-            f"{one.path} ({one.id}, {one.split}) and {other.path} ({other.id}, {other.split})"
-        )
-        for scan, twin in ((one, other), (other, one)):
-            remarks[scan.id].append(f"it looks like the same head as {twin.id}, in {twin.split}")
-    if lines:
-        log.warning(
-            "Scans in different splits look like one head, which would flatter every score. If "
-            "they are, make them one subject, by input.subject or a manifest, in a new store: %s",
-            "; ".join(lines[:10]) + f"; and {len(lines) - 10} more" * (len(lines) > 10),
-        )
-    return dict(remarks)
 
 
 def _check_none_vanished(

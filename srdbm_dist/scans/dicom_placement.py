@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from srdbm_dist.scans.dicom_images import Image, Plane
-from srdbm_dist.scans.dicom_stacks import slice_numbers
+from srdbm_dist.scans.dicom_stacks import normal_of, slice_numbers
 from srdbm_dist.scans.geometry import Volume
 from srdbm_dist.scans.scan import ScanError, damaged
 
@@ -18,24 +18,26 @@ _LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 def placed_by_slices(
     path: Path, volume: Volume, images: Sequence[Image]
 ) -> tuple[Volume, list[str]]:
-    """The volume, with its slice axis from the first slice to the last if it was elsewhere."""
+    """The volume, reaching from its first slice to its last if the converter put it elsewhere."""
     planes = [plane for image in images for plane in image.planes]
     if "MOSAIC" in images[0].kinds or len(planes) < sum(image.frames for image in images):
         return volume, []  # these have one position for all their slices
     numbers, depths = slice_numbers(planes)
     if volume.voxels.shape != (images[0].columns, images[0].rows, len(depths)):
         raise damaged(path, f"dcm2niix could not read all {len(depths)} slices")
+    # dcm2niix's origin is wrong for a sheared or uneven stack, but its axes point the right way.
     corners = np.array([_corners(plane, images[0], volume) for plane in planes])
-    start = volume.affine @ [*(np.array(volume.voxels.shape[:2]) - 1) / 2, 0, 1]
-    nearest = np.linalg.norm(corners.mean(axis=1) - start[:3], axis=1).argmin()
-    if numbers[nearest] > numbers.max() / 2:
+    for axis, reversed_order in enumerate(([1, 0, 3, 2], [2, 3, 0, 1])):
+        if (corners[0, axis + 1] - corners[0, 0]) @ volume.affine[:3, axis] < 0:
+            corners = corners[:, reversed_order]
+    if normal_of(planes[0]) * _LPS_TO_RAS @ volume.affine[:3, 2] < 0:
         numbers = numbers.max() - numbers
     if _offset(volume, corners, numbers) <= EXACT:
         return volume, []
     affine = volume.affine.copy()
+    affine[:3, 3] = first = corners[numbers.argmin(), 0]
     if len(depths) > 1:
-        first, last = corners[numbers.argmin(), 0], corners[numbers.argmax(), 0]
-        affine[:3, 2] = (last - first) / numbers.max()
+        affine[:3, 2] = (corners[numbers.argmax(), 0] - first) / numbers.max()
     volume = Volume(volume.voxels, affine)
     offset = _offset(volume, corners, numbers)
     if not offset <= MOST_OFFSET:
@@ -60,7 +62,6 @@ def _offset(volume: Volume, corners: np.ndarray, numbers: np.ndarray) -> float:
         indices = (corners - volume.affine[:3, 3]) @ np.linalg.inv(volume.affine[:3, :3]).T
     except np.linalg.LinAlgError:
         return np.inf
-    last = np.array(volume.voxels.shape[:2]) - 1
-    in_plane = np.where(indices[0, :, :2] > last / 2, last, 0)
+    in_plane = np.array([(0, 0), (1, 0), (0, 1), (1, 1)]) * np.subtract(volume.voxels.shape[:2], 1)
     across = np.abs(indices[..., :2] - in_plane).max()
     return float(max(across, np.abs(indices[..., 2] - numbers[:, None]).max()))

@@ -38,7 +38,7 @@ def test_two_spacings_in_a_header_are_both_named(tmp_path):
 
 def test_cifti(cli):
     axes = (
-        nib.cifti2.ScalarAxis("a"),
+        nib.cifti2.ScalarAxis(["a"]),
         nib.cifti2.BrainModelAxis.from_mask(np.ones(9), "cortex_left"),
     )
     nib.save(nib.Cifti2Image(np.ones((1, 9), np.float32), axes), "a.nii")
@@ -88,7 +88,7 @@ def test_a_promise_of_gigabytes_is_refused_before_they_are_set_aside(tmp_path, n
     if "nii" in name.lower():
         header = nib.Nifti1Header()
         header.set_data_shape((1000, 1000, 1000))
-        content = header.binaryblock + np.random.default_rng(0).bytes(5000)
+        content = header.binaryblock + bytes(4) + np.random.default_rng(0).bytes(5000)
         (tmp_path / name).write_bytes(gzip.compress(content) if "GZ" in name else content)
     else:
         content = write_with_itk(tmp_path / name.lower()).read_bytes()
