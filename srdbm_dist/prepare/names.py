@@ -56,8 +56,8 @@ _DESCRIPTION = _word(
 _PERSON_WORDS = r"sub|subj|subject|pat|patient|pt|participant|case|id|control|ctrl|hc|volunteer|vol"
 _PERSON = re.compile(rf"(?:{_PERSON_WORDS}|[ps]){_NUMBER}", re.I)
 _DIAGNOSIS = re.compile(
-    r"(?:healthy[-_ ]?)?controls?|patients?|cases|healthy|normal|ctrl|[hn]c|cn|ad|[el]?mci|pd|ms|asd"
-    r"|adhd|[hl]gg|gbm|males?|females?|adults?|children",
+    r"(?:healthy[-_ ]?)?controls?|patients?|cases|healthy|normal|ctrl|[hn]c|cn|ad|[el]?mci|pd|ms"
+    r"|asd|adhd|[hl]gg|gbm|males?|females?|adults?|children",
     re.I,
 )
 _GROUP = re.compile(

@@ -95,8 +95,8 @@ def _named(place: Place, loose: _LooseNames, channels: set[Path]) -> Named:
     if scan.entity("sub") and "-" not in (suffix := scan.stem.rpartition("_")[2]):
         contrast = suffix
     if scan.series and place.is_loose:
-        name = loose.name_of(place.patient or scan.series.visit, scan.series.study)
-        return Named(place, name, name, contrast=contrast, data_set="DICOM")
+        person = loose.name_of(place.patient or scan.series.visit, scan.series.study)
+        return Named(place, person, person, contrast=contrast, data_set="DICOM")
     text = clean_name(place.folder or scan.stem)
     plain, name = clean_name(scan.entity("sub")) or text, read_name(text)
     if scan.path.parent in channels and (channel := _CHANNEL.fullmatch(clean_name(scan.stem))):

@@ -47,7 +47,7 @@ def _by_folder(scans: list[Named]) -> dict[str, list[Named]]:
         is_visit = is_one_a_folder or re.fullmatch(r"ses-.+", folder)
         return scan.place.scan.entity("ses") or (folder if is_visit else "")
 
-    sessions = {}
+    sessions: dict[str, list[Named]] = {}
     for session, rivals in grouped(scans, stated).items():
         deeper = grouped(rivals, lambda scan: joined(filter(may_be_a_visit, scan.place.below)))
         sessions |= {joined([session, n * (len(deeper) > 1)]): own for n, own in deeper.items()}

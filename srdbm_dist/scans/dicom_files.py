@@ -65,7 +65,8 @@ def _chosen_output(path: Path, converted: list[Path], options: InputConfig) -> t
     volumes, labels = [], []
     for file in converted:
         part, echo_time = part_and_echo_time(file)
-        for index in range(math.prod(nib.Nifti1Image.load(file).shape[3:])):
+        shape: tuple[int, ...] = nib.Nifti1Image.from_filename(file).shape
+        for index in range(math.prod(shape[3:])):
             volumes.append((file, index))
             labels.append(f"{part or 'magnitude'}, echo time {echo_time:g} ms, repeat {index + 1}")
     return volumes[chosen_volume(path, len(volumes), options, labels)]

@@ -99,7 +99,7 @@ def _check_header(image: Any, path: Path, options: InputConfig) -> None:
     check_size(path, space, options)
     if not isinstance(image, nib.Minc2Image):  # HDF5 compresses inside the file
         promised = math.prod((*space, *extra, voxel_type.itemsize))
-        file = Path(image.file_map["image"].filename)
+        file = Path(image.file_map["image"].filename or path)
         check_file_holds(path, file, getattr(image.dataobj, "offset", 0) + promised)
 
 

@@ -1,0 +1,84 @@
+"""Each refusal that advises a key, followed to the store that it leads to."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+from srdbm_dist.errors import UserError
+from srdbm_dist.store.cohort import Store
+from tests.prepare.test_who_is_who import prepare
+from tests.scans.dicom_writer import edit, write_series
+from tests.support import phantom, save
+
+PHASE = ["ORIGINAL", "PRIMARY", "P"]
+
+
+def refusal(*settings):
+    with pytest.raises(UserError) as caught:
+        prepare("scans", *settings)
+    assert not Path("store").exists()
+    return str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("settings", "advised", "answer"),
+    [
+        (["input.max_voxels=999"], "raise input.max_voxels", ["input.max_voxels=1e5"]),
+        (["data.trim_slices=11"], "Lower data.trim_slices", ["data.trim_slices=2"]),
+        (["data.max_background=0.1"], "raise data.max_background", ["data.max_background=0.9"]),
+        (["input.subject=(p[01])"], "Widen it", ["input.subject=(p[0-9])"]),
+    ],
+)
+def test_a_limit_that_is_moved_as_told(tmp_path, settings, advised, answer):
+    for n in range(3):
+        save(tmp_path / "scans" / f"p{n}.nii", phantom(n))
+    assert advised in refusal(*settings)
+    assert sorted(prepare("scans", *answer)) == ["p0", "p1", "p2"]
+
+
+def test_from_side_files_alone_to_a_store_of_one_subject(tmp_path):
+    save(tmp_path / "scans" / "p0" / "brainmask.nii", phantom(0))
+    save(tmp_path / "scans" / "p1" / "brainmask.nii", 0 * phantom(1))
+    given = []
+    for advised, answer in [
+        ("name them with input.match", "input.match=brainmask"),
+        ("add input.skip_bad=true", "input.skip_bad=true"),
+        ("a share of 0 in data.split", "data.split=1,0,0"),
+    ]:
+        assert advised in refusal(*given)
+        given.append(answer)
+    assert prepare("scans", *given) == {"p0": ("p0", "train")}
+
+
+def test_from_a_study_to_the_second_echo_of_the_last_magnitude_repeat(tmp_path):
+    series = [("t1", 1, {}), ("t1", 2, {}), ("t1", 3, {"ImageType": PHASE}), ("t2", 4, {})]
+    for person in range(2):
+        for description, number, tags in series:
+            for echo in (1, 2):
+                voxels = phantom(person, (16, 16, 8)).clip(0, 1) * (100 * number + 10 * echo) + 5
+                voxels[8, 8, 4] -= person
+                folder = tmp_path / "scans" / f"p{person}"
+                files = write_series(folder, voxels, description, 10 * echo + number, f"p{person}")
+                uid = f"1.2.{person + 1}.{number}"
+                edit(files, SeriesInstanceUID=uid, SeriesNumber=number, EchoTime=echo, **tags)
+    assert "input.series=DESCRIPTION" in refusal()
+    given = ["input.series=t1"]
+    given.append(re.search(r"input\.pick=\w+", refusal(*given))[0])
+    listed = refusal(*given)
+    assert "input.volume=N" in listed
+    given.append("input.volume=" + re.search(r"(\d): echo time 2 ms", listed)[1])
+    assert sorted(prepare("scans", *given)) == ["p0", "p1"]
+    for scan in Store.open(Path("store")).contents.scans:
+        assert scan.hr_window[1] == pytest.approx(2 * 220, abs=3)
+
+
+def test_folders_that_an_anonymiser_joined_are_parted_as_told(cli, tmp_path):
+    for n, patient in enumerate("aab"):
+        write_series(tmp_path / "scans" / f"x{n}", phantom(n), patient=patient, study=n + 1)
+    assert "with input.subject" in cli("prepare", "scans", "--write-manifest", "m.csv")
+    assert {subject for subject, _ in prepare("scans", "input.subject=x.").values()} == {
+        "x0",
+        "x1",
+        "x2",
+    }
