@@ -71,7 +71,9 @@ def _acquisition_doubts(geometry: Geometry, domain: Domain, most: AcquisitionCon
             f"{most.max_pixel:g} times. {_WRONG} Try a larger --spacing."
         )
     finest, coarsest = domain.cubic_voxels
-    if voxel.min() < finest / VOXEL_TOLERANCE or voxel.max() > coarsest * VOXEL_TOLERANCE:
+    sides = np.sort(voxel) * VOXEL_TOLERANCE
+    is_too_fine = sides[0] < (domain.finest_side or finest) or sides[-1] < finest
+    if is_too_fine or voxel.max() > coarsest * VOXEL_TOLERANCE:
         doubts.append(
             f"is wanted at a spacing of {describe_spacing(voxel)}, but the model was trained to "
             f"give about {coarsest:.3g} mm. {_WRONG}"

@@ -42,6 +42,7 @@ class Domain(BaseModel):
     noise: float | None = None  # the most, as a share of the window
     disagreement: float | None = None  # the most among the validation scans
     cubic_voxels: tuple[float, float] = (0, 0)  # the range of the HR voxels' longest sides, in mm
+    finest_side: float | None = None  # of any HR voxel, in mm
 
     @property
     def degradation(self) -> Degradation:

@@ -84,4 +84,5 @@ def _domain(store: Store, config: Config, disagreement: float | None) -> Domain:
         noise=drawn.max_noise if drawn and drawn.max_noise else max(noises, default=None),
         disagreement=disagreement,
         cubic_voxels=(min(sides), max(sides)),
+        finest_side=round(min(min(scan.spacing) for scan in scans), 3),
     )

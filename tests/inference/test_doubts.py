@@ -6,9 +6,9 @@ import shutil
 import numpy as np
 import pytest
 
-from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist import load_config, load_model, prepare_store, train_model
 from srdbm_dist.inference.domain import result_doubts
-from tests.support import SLAB, phantom, save
+from tests.support import ANY, SLAB, phantom, save
 
 FOUR = np.diag([4, 4, 4, 1])
 
@@ -67,3 +67,17 @@ def test_an_any_spacing_model(cli, any_spacing, tmp_path):
     assert "enlarge slices at most 7.5 times" in said(scan, (1, 1, 10))
     assert "trained to give about 1 mm" in said(scan, (0.5, 0.5, 3), "--spacing", 0.5)
     assert "has noise of about" in said(noisy(scan, 250), (1, 1, 3))
+
+
+def test_an_any_spacing_model_knows_the_long_voxels_of_its_own_store(cli, tmp_path):
+    for n in range(3):
+        save(tmp_path / "scans" / f"p{n}.nii", phantom(n), np.diag([0.6, 0.6, 1.5, 1]))
+    prepare_store(tmp_path / "scans", tmp_path / "store", load_config(ANY))
+    run = train_model(tmp_path / "store", tmp_path / "run", load_config(ANY))
+
+    def said(wanted):
+        scan, affine = phantom(9, (40, 36, 8)), np.diag([0.6, 0.6, 3, 1])
+        return warnings(cli, tmp_path, run, scan, affine, f"data.spacing={wanted}")
+
+    assert "is wanted at" not in said("0.6,0.6,1.5")
+    assert "is wanted at" in said("0.3,0.3,1.5") and "is wanted at" in said("0.6,0.6,0.6")
