@@ -7,7 +7,7 @@ import pytest
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.store.cohort import Store
-from tests.prepare.test_who_is_who import prepare
+from tests.prepare.folders import prepare
 from tests.scans.dicom_writer import edit, write_series
 from tests.support import phantom, save
 

@@ -1,8 +1,7 @@
 import pytest
 
-from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.errors import UserError
-from srdbm_dist.prepare.discovery import discover
+from tests.prepare.folders import listing_of
 from tests.scans.dicom_writer import write_series
 from tests.support import phantom
 
@@ -17,13 +16,6 @@ BIDS = [
     "sourcedata/sub-02/old.nii",
 ]
 VOXELS = phantom(0, (12, 12, 3)) + 1
-
-
-def listing_of(folder, names=(), **options):
-    for name in names:
-        (folder / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).touch()
-    return discover(folder, InputConfig(**options))
 
 
 @pytest.mark.parametrize(

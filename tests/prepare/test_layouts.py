@@ -11,7 +11,7 @@ from srdbm_dist import load_config
 from srdbm_dist.config.schema import InputConfig
 from srdbm_dist.grouping import grouped
 from srdbm_dist.prepare.discovery import discover
-from tests.prepare.test_discovery import listing_of
+from tests.prepare.folders import listing_of
 
 # n is the person, v the visit and c the contrast. The settings are the truthful answers.
 LAYOUTS = {

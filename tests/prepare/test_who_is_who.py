@@ -9,16 +9,10 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from srdbm_dist import load_config, prepare_store
 from srdbm_dist.errors import UserError
-from srdbm_dist.files import read_json
 from srdbm_dist.prepare.label_maps import is_label_map
+from tests.prepare.folders import prepare
 from tests.support import MICRO, phantom, save
-
-
-def prepare(source, *settings, out="store"):
-    store = prepare_store(source, out, load_config(MICRO, settings))
-    return {s["id"]: (s["subject"], s["split"]) for s in read_json(store / "store.json")["scans"]}
 
 
 def two_contrasts(folder, people=("P0", "P1", "P2")):

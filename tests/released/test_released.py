@@ -144,7 +144,9 @@ def test_every_command_takes_what_it_took():
     for name, before in RECORD["commands"].items():
         arguments, options = today[name]["arguments"], today[name]["options"]
         assert arguments[: len(before["arguments"])] == before["arguments"], name
-        assert {flag: options.get(flag) for flag in before["options"]} == before["options"], name
+        for flag, was in before["options"].items():
+            # An option may stop being required, as every old call still gives it.
+            assert options.get(flag) in (was, was | {"required": False}), (name, flag)
         added = arguments[len(before["arguments"]) :]
         added += [about for flag, about in options.items() if flag not in before["options"]]
         assert not [about for about in added if about["required"]], name

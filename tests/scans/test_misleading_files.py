@@ -11,7 +11,7 @@ import pytest
 
 from srdbm_dist.scans.scan import ScanError
 from tests.scans.dicom_writer import write_series
-from tests.scans.test_reading import AFFINE, VOXELS, assert_reads_as, read, write_with_itk
+from tests.scans.known_scan import AFFINE, VOXELS, assert_reads_as, read, write_with_itk
 from tests.support import save
 
 ANNEX = "../.git/annex/objects/aa/bb/MD5E-s1--0.nii.gz"

@@ -1,0 +1,19 @@
+"""What a folder is read as: before `prepare`, and in its store."""
+
+from srdbm_dist import load_config, prepare_store
+from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.files import read_json
+from srdbm_dist.prepare.discovery import discover
+from tests.support import MICRO
+
+
+def listing_of(folder, names=(), **options):
+    for name in names:
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).touch()
+    return discover(folder, InputConfig(**options))
+
+
+def prepare(source, *settings, out="store"):
+    store = prepare_store(source, out, load_config(MICRO, settings))
+    return {s["id"]: (s["subject"], s["split"]) for s in read_json(store / "store.json")["scans"]}
