@@ -4,6 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from srdbm_dist.reports.axes import readable_y_scale
 from srdbm_dist.scaling.study import GOOD_EFFICIENCY, Row
 
 PARTS = ("data_seconds", "compute_seconds", "communication_seconds")
@@ -26,7 +27,7 @@ def scaling_figure(series: dict[str, list[Row]], link_gbps: float) -> Figure:
         axes.set_xticks(ticks, map(str, ticks))
         axes.set_xlabel("Ranks")
     speed.plot([], [], ":", color="grey", label=f"projection at {link_gbps:g} Gbit/s, not measured")
-    speed.set(yscale="log", ylabel="Slices/s")
+    speed.set(yscale=readable_y_scale(speed), ylabel="Slices/s")
     speed.legend(fontsize=8, frameon=False)
     efficiency.axhline(GOOD_EFFICIENCY, color="grey", linewidth=0.8, linestyle="--")
     efficiency.set(ylabel="Efficiency", ylim=(0, None))

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from srdbm_dist.evaluation.tables import COLUMNS
+from srdbm_dist.reports.axes import readable_y_scale
 from srdbm_dist.store.run import Run
 from srdbm_dist.sweep.results import Setting
 
@@ -93,8 +94,7 @@ def curves_figure(out: Path, settings: Sequence[Setting]) -> Figure | None:
                 validation.plot(steps, means, ".-", color=colour, linewidth=0.9, zorder=layer)
     if not lines:
         return None
-    is_positive = loss.dataLim.y0 > 0
-    loss.set(xlabel="Step", ylabel="Training loss", yscale="log" if is_positive else "linear")
+    loss.set(xlabel="Step", ylabel="Training loss", yscale=readable_y_scale(loss))
     validation.set(xlabel="Step", ylabel="PSNR of a few validation slices (dB)")
     figure.legend(lines.values(), lines.keys(), loc="outside right upper", frameon=False)
     for axes in (loss, validation):
