@@ -57,6 +57,7 @@ def cluster(slurm_conf, monkeypatch):
         yield
 
 
+@pytest.mark.slow
 def test_one_submission_runs_the_graph_and_odd_text_stays_text(
     cli, client, manifest, trained, tmp_path
 ):

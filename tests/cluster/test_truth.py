@@ -85,6 +85,7 @@ def test_training_and_evaluation_wait_for_a_queued_store(cli, manifest, tmp_path
     assert read_json(tmp_path / "eval/summary.json")["subjects"] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "when"), [("sbatch", "*train*.sh"), ("sinfo", "*")], ids=["sbatch", "sinfo"]
 )

@@ -117,7 +117,7 @@ def test_recomputing_keeps_far_less():
     assert inputs[0].nbytes < saved_bytes(lambda: network(*inputs)) < usual / 3
 
 
-@pytest.mark.parametrize("engine", ["ddp", "zero3"])
+@pytest.mark.parametrize("engine", ["ddp", pytest.param("zero3", marks=pytest.mark.slow)])
 def test_training_with_activation_checkpointing_is_the_same(store, trained, engine):
     settings = ["train.activation_checkpointing=true", f"train.engine={engine}"]
     assert_same_to_rounding(train_model(store, "run", load_config(MICRO, settings)), trained)

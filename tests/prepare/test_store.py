@@ -254,6 +254,7 @@ def test_an_acquired_scan_and_a_mask_are_placed_through_world_coordinates(tmp_pa
         prepare(manifest, tmp_path / "apart")
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_cohort(tmp_path, store):
     peaks = []
     for count in (3, 15):

@@ -213,6 +213,7 @@ def poison(monkeypatch, steps):
     monkeypatch.setattr(SliceExamples, "__call__", example)
 
 
+@pytest.mark.slow
 def test_non_finite_steps_are_counted_and_skipped_alike_by_all_engines(
     store, tmp_path, monkeypatch
 ):
