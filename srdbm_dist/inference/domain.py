@@ -71,9 +71,9 @@ def _acquisition_doubts(geometry: Geometry, domain: Domain, most: AcquisitionCon
             f"{most.max_pixel:g} times. {_WRONG} Try a larger --spacing."
         )
     finest, coarsest = domain.cubic_voxels
-    sides = np.sort(voxel) * VOXEL_TOLERANCE
-    is_too_fine = sides[0] < (domain.finest_side or finest) or sides[-1] < finest
-    if is_too_fine or voxel.max() > coarsest * VOXEL_TOLERANCE:
+    shortest_fits = voxel.min() >= (domain.finest_side or finest) / VOXEL_TOLERANCE
+    longest_fits = finest / VOXEL_TOLERANCE <= voxel.max() <= coarsest * VOXEL_TOLERANCE
+    if not (shortest_fits and longest_fits):
         doubts.append(
             f"is wanted at a spacing of {describe_spacing(voxel)}, but the model was trained to "
             f"give about {coarsest:.3g} mm. {_WRONG}"
