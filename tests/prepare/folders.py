@@ -14,6 +14,10 @@ def listing_of(folder, names=(), **options):
     return discover(folder, InputConfig(**options))
 
 
+def scans_of(store):
+    return {scan["id"]: scan for scan in read_json(store / "store.json")["scans"]}
+
+
 def prepare(source, *settings, out="store"):
     store = prepare_store(source, out, load_config(MICRO, settings))
-    return {s["id"]: (s["subject"], s["split"]) for s in read_json(store / "store.json")["scans"]}
+    return {name: (scan["subject"], scan["split"]) for name, scan in scans_of(store).items()}

@@ -14,6 +14,7 @@ from srdbm_dist import evaluate_model, load_config, prepare_store, train_model
 from srdbm_dist.errors import UserError
 from srdbm_dist.prepare.splits import assign_splits
 from srdbm_dist.store.cohort import key_of
+from tests.prepare.folders import scans_of
 from tests.support import (
     MICRO,
     make_cohort,
@@ -29,10 +30,6 @@ from tests.support import (
 
 def prepare(source, out, *overrides):
     return prepare_store(source, out, load_config(MICRO, overrides))
-
-
-def scans_of(store):
-    return {scan["id"]: scan for scan in read_json(store / "store.json")["scans"]}
 
 
 def test_the_stock_readers_open_a_store(store):
