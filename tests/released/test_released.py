@@ -19,6 +19,8 @@ from tests.support import checkpoints_of, metrics_of, read_csv, read_json, rewin
 ARCHIVE = Path(__file__).with_name("27d18f7.tar.xz")
 RUNS = ("slice", "slab", "slab-bridge", "slab-five-steps", "gan")
 SCORING = (*EXACT, "eval.slice_stride=3", "eval.lesions=true")
+# --write-manifest needs no store. Every old call still gives one.
+NOW_OPTIONAL = {("srdbm prepare", "--out"), ("srdbm prepare", "-o")}
 ROUNDING = 0.02  # in the phantoms' units, whose range is about 1,000
 
 with tarfile.open(ARCHIVE) as _archive:
@@ -144,9 +146,11 @@ def test_every_command_takes_what_it_took():
     for name, before in RECORD["commands"].items():
         arguments, options = today[name]["arguments"], today[name]["options"]
         assert arguments[: len(before["arguments"])] == before["arguments"], name
-        for flag, was in before["options"].items():
-            # An option may stop being required, as every old call still gives it.
-            assert options.get(flag) in (was, was | {"required": False}), (name, flag)
+        expected = {
+            flag: was | {"required": False} if (name, flag) in NOW_OPTIONAL else was
+            for flag, was in before["options"].items()
+        }
+        assert {flag: options.get(flag) for flag in expected} == expected, name
         added = arguments[len(before["arguments"]) :]
         added += [about for flag, about in options.items() if flag not in before["options"]]
         assert not [about for about in added if about["required"]], name
