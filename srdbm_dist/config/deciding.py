@@ -56,6 +56,11 @@ def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     ]
 
 
+def recorded_in(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+    """The part of `now` that `before` can be compared with."""
+    return {key: value for key, value in now.items() if key in before}
+
+
 def refuse_differences(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
     if changed := differences(before, now):
         raise UserError(

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.catalogue import Description, Settings, describe
-from srdbm_dist.config.deciding import deciding_settings, refuse_differences
+from srdbm_dist.config.deciding import deciding_settings, recorded_in, refuse_differences
 from srdbm_dist.config.idle import unread
 from srdbm_dist.config.schema import Config, sampling_as_run
 from srdbm_dist.errors import UserError
@@ -118,7 +118,7 @@ class Request:
         """A pipeline knows only some settings until its store and model exist."""
         check_output_folder(self.out, MARKER, _OUTPUTS)
         before, now = (_with_tile(each) for each in (self._claimed(), settings))
-        refuse_differences(self.out, before, {k: v for k, v in now.items() if k in before})
+        refuse_differences(self.out, before, recorded_in(before, now))
 
     def claim(self, settings: dict[str, Any]) -> None:
         self.check(settings)

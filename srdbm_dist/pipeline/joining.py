@@ -11,7 +11,7 @@ from srdbm_dist.cluster.jobs import JOBS_FOLDER
 from srdbm_dist.cluster.ledger import Ledger, code_label
 from srdbm_dist.cluster.profile import Profile
 from srdbm_dist.cluster.states import JobState, known_states
-from srdbm_dist.config.deciding import differences
+from srdbm_dist.config.deciding import differences, recorded_in
 from srdbm_dist.console import log
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.files import json_digest
@@ -88,7 +88,7 @@ def _unmet(queued: Ledger, asked: Ledger) -> list[str]:
 
 
 def _changes(queued: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    return differences(queued, {key: value for key, value in now.items() if key in queued})
+    return differences(queued, recorded_in(queued, now))
 
 
 def check_same(out: Path, queued: Ledger, asked: Ledger, active: list[JobState], cure: str) -> None:

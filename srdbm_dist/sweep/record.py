@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
-from srdbm_dist.config.deciding import refuse_differences
+from srdbm_dist.config.deciding import recorded_in, refuse_differences
 from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.files import check_output_folder, read_json, write_json
 from srdbm_dist.store import run
@@ -66,9 +66,7 @@ class Sweep(BaseModel):
         if not is_sweep(out):
             return self
         before = self.read(out)
-        refuse_differences(
-            out, before.shared, {k: v for k, v in self.shared.items() if k in before.shared}
-        )
+        refuse_differences(out, before.shared, recorded_in(before.shared, self.shared))
         return self.model_copy(update={"id": before.id})
 
     def claim(self, out: Path) -> None:
