@@ -29,10 +29,11 @@ def how_to_choose(
         return [_are_one_kind([s for s in own if s.place.scan.fits(tried)]) for own in sample]
 
     working = [choice for choice in _choices(rivals, options) if settled(choice)[0]]
-    if not working:
-        return "Choose in a manifest"
-    key, value = max(working, key=lambda choice: sum(settled(choice)))
-    return f"Choose, as with input.{key}={shlex.quote(value)}"
+    best = max(working, key=lambda choice: sum(settled(choice)), default=None)
+    # A setting that fits these scans alone would leave most of the cohort out.
+    if not best or 2 * sum(settled(best)[1:]) < len(sample[1:]):
+        return "Choose in a manifest, which --write-manifest FILE drafts"
+    return f"Choose, as with input.{best[0]}={shlex.quote(best[1])}"
 
 
 def _are_one_kind(scans: list[Named]) -> bool:
@@ -51,25 +52,27 @@ def _kind(scan: Named) -> str:
 def _choices(rivals: list[Named], options: InputConfig) -> Iterator[tuple[str, str]]:
     """The likeliest first: of a T1-weighted scan, and of one with a short name."""
     ordered = sorted(rivals, key=lambda s: (s.contrast.lower() not in ("t1", "t1w"), len(_kind(s))))
-    for scan in (rival.place.scan for rival in ordered[:5]):
+    for rival in ordered[:5]:
+        scan = rival.place.scan
         if scan.series:
             yield "series", scan.series.first.description or str(scan.series.first.series_number)
             continue
         if not options.suffix:
             yield "suffix", re.split(r"[-_. ]", scan.stem)[-1]
-        for part in _patterns(scan):
+        for part in _patterns(scan, rival.contrast):
             # Only a narrower pattern is sure to let nothing back in.
             narrower = [f"{options.match}*{part}", f"{part}*{options.match}"]
             yield from (("match", each) for each in (narrower if options.match else [part]))
 
 
-def _patterns(scan: Candidate) -> Iterator[str]:
+def _patterns(scan: Candidate, contrast: str) -> Iterator[str]:
     name = scan.path.name
     cuts = [cut.start() for cut in re.finditer(r"[-_]", scan.stem)][::-1]
     words = [word for part in scan.relative.parts for word in part.split("_")]
     parts = [*words, *(name[cut:] for cut in cuts), *(f"{each}/" for each in scan.folders)]
-    parts += [f"/{name}", *re.findall(r"[^-_. ]+\.", name)]
-    yield from (part for part in parts if part and not _WILDCARD.search(part))
+    parts += [f"/{name}", *re.findall(r"[^-_. ]+\.", name), contrast, f"{contrast}."]
+    parts += [f"/{start}" for start in re.findall(r"^\D+", scan.stem)]  # without SPM's prefixes
+    yield from (part for part in parts if part.strip(".") and not _WILDCARD.search(part))
     # sub-1_T1w differs from sub-1_ce-gad_T1w only by what it lacks.
     after_numbers = (name[cut:] for cut in cuts if name[:cut][-1:].isdigit())
     yield from (f"[0-9]{end}" for end in after_numbers if not _WILDCARD.search(end))

@@ -91,6 +91,10 @@ def _ask_about_rivals(sessions: Sessions, options: InputConfig, listing: Listing
     everyone = list(sessions.values())
     for key in unsettled[:_MOST_ASKED]:
         rivals = sessions[key]
+        if len({rival.place.split for rival in rivals}) > 1:
+            text = "is in two splits. Keep a person in one, and give two people two names"
+            listing.ask(f"{key[0]} {text}:{_listed(rivals)}")
+            continue
         listing.ask(
             f"{scan_id(*key)}: {len(rivals)} scans could be meant. "
             f"{how_to_choose(rivals, everyone, options)}:{_listed(rivals)}"

@@ -5,6 +5,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 SEPARATORS = "-_. "
+DATE = r"(?:19|20)\d\d[-_]?(?:0[1-9]|1[0-2])[-_]?[0-3]\d"
 _NUMBER = r"[-_ ]?\d+"
 
 
@@ -45,13 +46,21 @@ _VISIT = _word(
 # These may as well number people, as in scan012, so they count only beside another id.
 _NUMBERED_VISIT = _word(
     rf"(?:scan|study|exam|time|rep|mpr|mri?){_NUMBER}|[vmyd]\d{{1,2}}"
-    r"|(?:19|20)\d\d[-_]?(?:0[1-9]|1[0-2])[-_]?[0-3]\d(?:[-_t]?\d\d[_:]?\d\d[_:]?\d\d(?:\.0)?)?"
+    rf"|{DATE}(?:[-_t]?\d\d[_:]?\d\d[_:]?\d\d(?:\.0)?)?"
+)
+# Where a separator is missing: in P01T1, sub01ses2, ashT1 and T1w001.
+_JOINT = re.compile(
+    r"(?<=\d)(?=(?:t[12]w?|t1ce|flair|mprage|pre|post|baseline|re(?:scan|peat|test)"
+    r"|(?:ses|session|visit|tp|run|scan)\d+)+(?![^-_. ]))"
+    r"|(?-i:(?<=[a-z]{2})(?=(?:T[12]w?|FLAIR)(?![^-_. ])))"
+    r"|(?:(?<=^t[12]w)|(?<=^flair))(?=\d)",
+    re.I,
 )
 _DESCRIPTION = _word(
     r"brain|head|bet|(?:skull)?stripped|defaced|anon|n[34]|norm|raw|orig|reg|mni(?:152)?|resampled"
     r"|corrected|preproc(?:essed)?|processed|[hl]r|(?:high|hi|low)res|ax|axial|tra|cor|coronal|sag"
     r"|sagittal|images?(?:tr|ts|va|val)?|img|anat|mri?|nifti|nii|dicom|scans?|data|volumes?"
-    r"|echo[-_]?\d+|e\d"
+    r"|echo[-_]?\d+|e\d|stir|tirm|[tf]se|gre|tof|ciss"
 )
 _PERSON_WORDS = r"sub|subj|subject|pat|patient|pt|participant|case|id|control|ctrl|hc|volunteer|vol"
 _PERSON = re.compile(rf"(?:{_PERSON_WORDS}|[ps]){_NUMBER}", re.I)
@@ -101,6 +110,7 @@ def may_be_a_visit(text: str) -> bool:
 @lru_cache(maxsize=2**16)
 def read_name(text: str) -> Name:
     text, *template = text.split(".long.")  # FreeSurfer's longitudinal stream
+    text = _JOINT.sub("_", text)
     contrasts = [re.sub("[-_]", "", each.lower()) for each in _CONTRAST.findall(text)]
     contrast = _SAME_CONTRAST.get(contrasts[-1], contrasts[-1]) if contrasts else ""
     visits = _VISIT.findall(text) + ["long"] * len(template)

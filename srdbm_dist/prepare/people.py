@@ -136,14 +136,17 @@ def _with_stand_in_names(scans: list[Named]) -> list[Named]:
 
 def _without_endings(scans: list[Named], options: InputConfig, people: People) -> list[Named]:
     unknown = [scan for scan in scans if not scan.data_set]
-    endings = Endings(options.endings, {scan.person for scan in unknown if scan.place.patient})
-    endings.read(dict.fromkeys(scan.person for scan in unknown))
+    ids = {scan.person for scan in scans if scan.data_set}
+    endings = Endings(options.endings, {s.person for s in unknown if s.place.patient}, ids)
+    endings.read([scan.person for scan in unknown])
     if endings.question:
         people.questions[endings.question] = [s.place for s in scans if s.person in endings.unsure]
 
     def shortened(scan: Named) -> Named:
         person = endings.people.get(scan.person, scan.person)
-        ending = scan.person[len(person) :].lstrip(SEPARATORS)
+        before, _, after = scan.person.partition(person)
+        # Before a name, a date is a visit, and letters are a kind of scan.
+        ending = (before * before[:1].isdigit() + after).strip(SEPARATORS)
         # A word that ends a file's name is a kind of scan, to choose among, and not a visit.
         is_kind = scan.place.is_loose and len(ending) > 1 and not has_digit(ending)
         visits = (scan.visit, "" if is_kind and options.endings != "visits" else ending)

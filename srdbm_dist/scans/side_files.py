@@ -16,6 +16,7 @@ _LABEL_FOLDER = re.compile(r"labels(tr|ts|va|val)|gt_segmentations|fsl_seg|groun
 _LABEL_NAME = re.compile(
     r"(^|[-_. ])((brain|deface|lesion|tumou?r)?mask|[adf]?seg[m]?|probseg|segmentation|labels?"
     r"|roi\d*|gt|glistrboost(_manuallycorrected)?|xx\.o\.ot\.\d+)$"
+    r"|^(mask|seg|segmentation|labels?|gt)[-_. ]?\d+$"
     r"|^(aseg|aparc|wmparc|(rh\.|lh\.)?ribbon|filled|wm\.seg)\b",
     re.I,
 )

@@ -26,6 +26,21 @@ LAYOUTS = {
     "P{n:02}_{v}/{c}.nii": {},
     "{n:03}_{letter}_{c}.nii": {"endings": "visits"},
     "{n:03}_{v}_{c}.nii": {"endings": "visits"},
+    "P{n}{c}.nii": {},
+    "{name}{c}w.nii": {},
+    "{c}w{n:03}.nii": {},
+    "sub{n}ses{v}{c}.nii": {},
+    "{n:03}{letter}_{c}.nii": {"endings": "visits"},
+    "sub{n}v{v}/{c}.nii": {"endings": "visits"},
+    "{name}_{v}_{c}.nii": {"endings": "visits"},
+    "{name}{v}/{c}.nii": {"endings": "visits"},
+    "{name}_201{v}0101_{c}.nii": {"endings": "visits"},
+    "201{v}0101_{name}_{c}.nii": {"endings": "visits"},
+    "10{n}_20252_{v}_0/{c}/{c}.nii": {"endings": "visits"},
+    "100{n}_{v}0000{n}_{c}.mha": {"endings": "visits"},
+    "PPMI_30{n}_MR_{c}_br_raw_201{v}_S{v}{n}_I{v}{n}.nii": {"endings": "visits"},
+    "{town}_{rank}_{c}.nii": {},
+    "{rank}{half}_{c}.nii": {"endings": "subjects"},
     "0{site}-{n:04}_{c}.nii": {},
     "{site}{site}_{n}_{c}.nii": {"endings": "subjects"},
     "{group}/{n:03}/{c}.nii": {},
@@ -71,6 +86,7 @@ def write_cohort(folder, layout, rng):
             "n": n,
             "rank": rank // 2 + 10,
             "name": NAMES[rank],
+            "half": "MF"[half],
             "site": half + 1,
             "group": ("controls", "patients")[half],
             "town": ("Leuven", "Yale")[half],
@@ -142,6 +158,11 @@ def test_advice_leads_to_one_kind_of_scan(tmp_path, endings, taken):
         ["m01", "m02", "t1", "t2", "t3", "v01"],
         ["red_ash", "red_oak", "white_fir"],
         ["20200101", "20200102", "a", "A"],
+        ["Leuven_1", "Leuven_2", "Leuven_3", "Yale_4", "Yale_5", "Yale_6"],
+        ["2019_0001", "2019_0002", "2019_0003", "2020_0001", "2020_0002"],
+        ["3fa85f64", "3b1c09aa", "subject1", "PT1", "PT2"],
+        ["SZ01", "SZ02", "SZ03", "BD01", "BD02", "BD03", "1KYHTM", "1VDBAJ"],
+        ["sub-01a", "sub-01b", "sub-02a"],
         ["sub-HC-01", "sub-HC-02", "sub-pre", "sub-post"],
     ],
 )
@@ -149,6 +170,43 @@ def test_advice_leads_to_one_kind_of_scan(tmp_path, endings, taken):
 def test_names_that_only_look_related(tmp_path, names, form):
     listing = listing_of(tmp_path, [form.format(name) for name in names])
     assert sorted(entry.subject for entry in listing.entries) == sorted(names)
+
+
+@pytest.mark.parametrize(
+    ("forms", "taken"),
+    [
+        ("stir_{}.nii tse_{}.nii", "tse_{}.nii"),
+        ("{0}/s{0}.nii {0}/wms{0}.nii {0}/c1s{0}.nii", "{0}/s{0}.nii"),
+        ("volume-{}.nii segmentation-{}.nii", "volume-{}.nii"),
+        ("img{}.nii label{}.nii", "img{}.nii"),
+    ],
+)
+def test_a_word_before_the_number_makes_no_other_person(tmp_path, forms, taken):
+    listing_of(tmp_path, [form.format(n) for n in (11, 12, 13) for form in forms.split()])
+    entries, _ = follow_advice(tmp_path, {"endings": "visits"})
+    assert [entry.path for entry in entries] == [tmp_path / taken.format(n) for n in (11, 12, 13)]
+
+
+@pytest.mark.parametrize("name", ["s0{}.nii", "sub-0{}_T1w.nii"])
+def test_what_spm_made_of_a_scan_is_the_same_person(tmp_path, name):
+    names = [prefix + name.format(n) for n in (1, 2) for prefix in ("", "m", "wm", "c1", "mwp1")]
+    assert "input.endings=visits" in listing_of(tmp_path, names).questions[0]
+    listing = listing_of(tmp_path, endings="visits")
+    people = grouped(listing.unsettled, lambda entry: entry.subject).values()
+    assert [{entry.path.name for entry in own} for own in people] == [{*names[:5]}, {*names[5:]}]
+
+
+@pytest.mark.parametrize(
+    ("forms", "said"),
+    [
+        ("{0}/{0}_10{0}_t2w.mha {0}/{0}_20{0}_t2w.mha", "--write-manifest"),
+        ("train/{}_T1.nii test/{}_T1.nii", "is in two splits"),
+    ],
+)
+def test_no_key_is_advised_that_would_leave_most_scans_out(tmp_path, forms, said):
+    names = [form.format(n) for n in range(1011, 1016) for form in forms.split()]
+    question = listing_of(tmp_path, names).questions[0]
+    assert said in question and "input." not in question
 
 
 def test_labels_and_templates_are_passed_over_and_a_named_side_file_is_taken(tmp_path):
