@@ -2,7 +2,6 @@
 
 import multiprocessing
 import os
-import socket
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import ExitStack
@@ -14,7 +13,7 @@ import torch
 from benchmarks.bench import Bench
 from benchmarks.timing import Result, in_turns
 from srdbm_dist import Config
-from srdbm_dist.cluster.network import interface_towards
+from srdbm_dist.cluster.network import interface_towards, reserved_port
 from srdbm_dist.machine import LOOPBACK, keep_to_own_cores
 from srdbm_dist.store.cohort import Store
 from srdbm_dist.training.engine.ranks import joined
@@ -53,10 +52,8 @@ def measure(bench: Bench) -> Iterator[Result]:
     if torch.cuda.device_count() == 1:
         yield Result("Two ranks", "one rank", "not measured", "it needs two GPUs")
         return
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        port = probe.getsockname()[1]
     spawn = multiprocessing.get_context("spawn")
-    with ExitStack() as stack:
+    with reserved_port() as port, ExitStack() as stack:
 
         def rank(index: int, count: int, slot: int) -> ProcessPoolExecutor:
             config = bench.config("fast", f"train.global_batch={BATCH * count}")

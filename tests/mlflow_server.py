@@ -2,12 +2,12 @@
 
 import os
 import signal
-import socket
 import subprocess
 import sys
 import urllib.request
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
+from srdbm_dist.cluster.network import reserved_port
 from tests.support import wait_until
 
 PASSWORD = "a-long-secret-9173"
@@ -22,8 +22,8 @@ authorization_function = mlflow.server.auth:authenticate_request_basic_auth
 
 class Server:
     def __init__(self, folder):
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            self.port = probe.getsockname()[1]
+        self.reservation = ExitStack()  # lasts as long as this object, through every restart
+        self.port = self.reservation.enter_context(reserved_port())
         self.folder, self.uri, self.process = folder, f"http://127.0.0.1:{self.port}", None
 
     def start(self, *options, needs_login=False, **variables):

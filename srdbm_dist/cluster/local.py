@@ -3,7 +3,6 @@
 import multiprocessing
 import os
 import signal
-import socket
 import sys
 import tempfile
 import threading
@@ -18,7 +17,7 @@ import psutil
 from srdbm_dist.cluster.jobs import Job
 from srdbm_dist.cluster.ledger import Outcome, first_failure, read_outcomes
 from srdbm_dist.cluster.logs import local_log
-from srdbm_dist.cluster.network import interface_towards
+from srdbm_dist.cluster.network import interface_towards, reserved_port
 from srdbm_dist.cluster.tasks import exit_after, rank_variables, run_task, stop_requests
 from srdbm_dist.console import also_logged, progress, show_log
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
@@ -39,7 +38,8 @@ def run_locally(job: Job, report: Report) -> None:
         return
     with passing_on(safe_path()):
         if job.kind == "train":
-            _run_ranks(job)
+            with reserved_port() as port:
+                _run_ranks(job, port)
         else:
             _run_array(job, report)
 
@@ -90,9 +90,7 @@ def _threads(job: Job) -> dict[str, str]:
     return {"OMP_NUM_THREADS": str(job.threads or shared_out)}
 
 
-def _run_ranks(job: Job) -> None:
-    with socket.create_server((LOOPBACK, 0)) as probe:
-        port = probe.getsockname()[1]
+def _run_ranks(job: Job, port: int) -> None:
     interface = interface_towards(LOOPBACK)
     shared = _threads(job) | {"GLOO_SOCKET_IFNAME": interface, "NCCL_SOCKET_IFNAME": interface}
     ranks = [

@@ -2,7 +2,6 @@
 
 import json
 import os
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -10,18 +9,24 @@ from pathlib import Path
 import pytest
 import torch
 
+from srdbm_dist.cluster.network import reserved_port
 from tests.support import REAL_DATA, ROOT
 
 PRETEND = Path(os.environ.get("SRDBM_PRETEND_CUDA", REAL_DATA.parent / "tools/pretend_cuda.py"))
 
 
-def runner(pretend):
+@pytest.fixture
+def port():
+    with reserved_port() as number:
+        yield number
+
+
+def runner(pretend, port):
     def call(check, *arguments, ranks=1):
         """Returns what the function of that name in checks.py returns, for each rank if several."""
         if not pretend and torch.cuda.device_count() < ranks:
             pytest.skip(f"needs {ranks} real GPU{'s' * (ranks > 1)}")
-        with socket.create_server(("127.0.0.1", 0)) as probe:
-            together = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": probe.getsockname()[1]}
+        together = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
         together |= {"WORLD_SIZE": ranks, "LOCAL_WORLD_SIZE": ranks, "GLOO_SOCKET_IFNAME": "lo"}
         words = [pretend, check, json.dumps(arguments, default=str)]
         processes = []
@@ -44,12 +49,14 @@ def runner(pretend):
 
 
 @pytest.fixture
-def pretend_gpu():
+def pretend_gpu(port):
     if not PRETEND.exists() or torch.version.cuda:
         pytest.skip("needs a CPU build of torch, and SRDBM_PRETEND_CUDA")
-    return runner(str(PRETEND))
+    return runner(str(PRETEND), port)
 
 
 @pytest.fixture(params=["pretend", pytest.param("real", marks=pytest.mark.gpu)])
-def gpu(request):
-    return request.getfixturevalue("pretend_gpu") if request.param == "pretend" else runner("")
+def gpu(request, port):
+    if request.param == "pretend":
+        return request.getfixturevalue("pretend_gpu")
+    return runner("", port)

@@ -152,5 +152,15 @@ def _rendezvous(index: int, count: int) -> dist.Store | None:
     if os.environ["MASTER_ADDR"] != LOOPBACK or "TORCHELASTIC_RUN_ID" in os.environ:
         return None
     port = int(os.environ["MASTER_PORT"])
-    listener = socket.create_server((LOOPBACK, port)).detach() if index == 0 else None
+    listener = _listen_on(port) if index == 0 else None
     return dist.TCPStore(LOOPBACK, port, count, index == 0, _NEVER, master_listen_fd=listener)
+
+
+def _listen_on(port: int) -> int:
+    try:
+        return socket.create_server((LOOPBACK, port)).detach()
+    except OSError as error:
+        raise UserError(
+            f"The ranks cannot meet on port {port}: {os.strerror(error.errno or 0)}. Run the "
+            "command again, with another `port` in the site profile or MASTER_PORT if you set one."
+        ) from None
