@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from srdbm_dist.errors import Interrupted, SrdbmError
+from srdbm_dist.machine import skip_collection_at_exit
 
 log = logging.getLogger("srdbm")
 
@@ -75,6 +76,7 @@ def also_logged(path: Path) -> Iterator[None]:
 def as_a_command() -> Iterator[None]:
     """Shows the log, and exits with 2 for a user's mistake and 1 for another explained failure."""
     show_log()
+    skip_collection_at_exit()
     if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,5 +1,6 @@
 """What this process may use of the machine."""
 
+import atexit
 import ctypes
 import gc
 import os
@@ -57,6 +58,12 @@ def kept_for_good() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def skip_collection_at_exit() -> None:
+    """With torch and MLflow loaded, Python's last search for garbage takes a second or two."""
+    atexit.unregister(gc.freeze)
+    atexit.register(gc.freeze)
 
 
 def free_host_memory() -> int:

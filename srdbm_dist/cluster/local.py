@@ -21,7 +21,14 @@ from srdbm_dist.cluster.network import interface_towards, reserved_port
 from srdbm_dist.cluster.tasks import exit_after, rank_variables, run_task, stop_requests
 from srdbm_dist.console import also_logged, progress, show_log
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
-from srdbm_dist.machine import LOOPBACK, keep_to_own_cores, safe_path, usable_cores, visible_gpus
+from srdbm_dist.machine import (
+    LOOPBACK,
+    keep_to_own_cores,
+    safe_path,
+    skip_collection_at_exit,
+    usable_cores,
+    visible_gpus,
+)
 
 POLL_SECONDS = 0.1
 GRACE_SECONDS = 2
@@ -69,6 +76,7 @@ def _work(job: Job, index: int, variables: dict[str, str], launcher: int, log: s
 
 def become_worker(launcher: int, variables: dict[str, str], log: Path | None) -> None:
     threading.Thread(target=_die_with, args=(launcher,), daemon=True).start()
+    skip_collection_at_exit()
     os.environ.update(variables)
     if log:
         with log.open("a") as file:

@@ -14,7 +14,7 @@ from srdbm_dist.cluster.slurm_commands import Controller, SlurmError
 from srdbm_dist.cluster.tasks import STOP_SIGNALS, exit_after, rank_variables, run_task
 from srdbm_dist.console import log, show_log
 from srdbm_dist.errors import Interrupted, UserError
-from srdbm_dist.machine import LOOPBACK, usable_cores
+from srdbm_dist.machine import LOOPBACK, skip_collection_at_exit, usable_cores
 
 # Training always gains a step between requeues. Other jobs could be stuck on one long item.
 MOST_REQUEUES_WITHOUT_SAVING = 20
@@ -44,6 +44,7 @@ def main() -> None:
 
 def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
     show_log(timestamps=True)
+    skip_collection_at_exit()
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: None)
     job_id, rank, index = _place()
