@@ -73,8 +73,8 @@ class Endings:
             for stem, own in families.items()
             if not all(name in self.vouched_for or name in self.ids for name in own)
         }
-        for stem, own in unsure.items() if self.answer == "ask" else ():
-            if len(own) > 1:
+        for stem, own in unsure.items():
+            if self.answer == "ask" and len(own) > 1:
                 self._ask(stem, sorted(own))
         return unsure if self.answer == "visits" else {}
 

@@ -22,7 +22,7 @@ def is_free(port):
     return True
 
 
-def test_the_port_is_held_until_the_ranks_have_ended(tmp_path, monkeypatch):
+def test_the_port_is_still_held_when_the_ranks_are_launched(tmp_path, monkeypatch):
     free_at_launch, ports, variables = [], [], local.rank_variables
 
     def watched(job, rank, address, port):
