@@ -1,8 +1,8 @@
-"""Freezes what a release writes from phantoms, for test_released.py.
+"""Archive what a release writes from phantoms, so that later versions are tested against it.
 
-    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released/freeze.py tests/released/NAME.tar.xz
+    PYTHONPATH=CHECKOUT_OF_THE_RELEASE python tests/released/freeze.py tests/released/COMMIT.tar.xz
 
-An archive is never made again: each later release adds its own.
+An archive is never made again: each release adds its own, and the tests find it by its name.
 """
 
 import json
@@ -17,16 +17,16 @@ from pathlib import Path
 os.environ["OMP_NUM_THREADS"] = "1"
 
 import numpy as np
-from recording import EXACT, dump_registry, record
+from recording import EXACT, SWEEP, dump_registry, record
 
 import srdbm_dist as srdbm
 from srdbm_dist.cli import main
-from srdbm_dist.errors import UserError
-from tests.support import make_cohort, phantom
+from srdbm_dist.errors import Interrupted, UserError
+from tests.support import last_step, make_cohort, phantom
 
 METHODS = (
     *("srdbm", "pix2pix", "cyclegan", "spsr", "i2sb", "swinir", "mambair", "emamba"),
-    *("res_srdiff", "bicubic", "tricubic"),
+    *("res_srdiff", "bicubic", "tricubic", "any-spacing", "swinir-neighbours"),
 )
 TRAINING = (
     *("train.steps=6", "train.checkpoint_every=3", "train.global_batch=2", "train.crop=16"),
@@ -39,19 +39,46 @@ RUNS = {
     "slab-bridge": ("fast", *SLABS, "method.terminal_share=0.5", "sample.steps=3"),
     "slab-five-steps": ("fast", *SLABS, "sample.steps=5"),
     "gan": ("cyclegan-small", "network.width=1", "network.multipliers=1,2", "train.lr=1e-4"),
+    "two-stage": ("bridge", *SLABS, "network.step_width=4", "tracking.enabled=true"),
+    "any-spacing": ("any-spacing", *SLABS, "network.fine_blocks=1"),
 }
+REGISTERED_AS = {"slab": "brain", "two-stage": "texture"}
 SCORING = (*EXACT, "eval.slice_stride=3", "eval.lesions=true")
+
+
+def run_command(*words):
+    try:
+        main(words)
+    except SystemExit as ended:
+        assert not ended.code, words
+
+
+def write_unfinished_run():
+    """Stop a copy of the run `slab-bridge` part of the way through."""
+    out = Path("runs/unfinished")
+    config = srdbm.load_config("runs/slab-bridge/config.yaml", ["train.log_every=1"])
+    with suppress(Interrupted):
+        srdbm.train_model("store", out, config, should_stop=lambda: last_step(out) >= 1)
+    assert not (out / "model").exists()
 
 
 def write_artefacts(lr):
     manifest = make_cohort(Path("scans"), ["train", "train", "val", "test", "test"], (24, 20, 16))
     srdbm.prepare_store(manifest, "store", srdbm.load_config(None, ["data.trim_slices=2"]))
+    configs = {
+        name: srdbm.load_config(preset, [*EXACT, *TRAINING, *settings])
+        for name, (preset, *settings) in RUNS.items()
+    }
+    for name, config in configs.items():
+        srdbm.train_model("store", f"runs/{name}", config, register=REGISTERED_AS.get(name))
+    tuning = srdbm.tuning_config("runs/any-spacing", None, [*EXACT, *TRAINING, *SLABS, "seed=1"])
+    srdbm.train_model("store", "runs/fine-tuned", tuning, init="runs/any-spacing")
+    write_unfinished_run()
+    run_command(*SWEEP)
+
     predictions = {"lr": lr}
-    for name, (preset, *settings) in RUNS.items():
-        config = srdbm.load_config(preset, [*EXACT, *TRAINING, *settings])
-        register = "brain" if config.tracking.enabled else None
-        run = srdbm.train_model("store", f"runs/{name}", config, register=register)
-        restored = srdbm.load_model(run, srdbm.load_config(None, EXACT)).restore(lr)
+    for name in (*RUNS, "fine-tuned"):
+        restored = srdbm.load_model(f"runs/{name}", srdbm.load_config(None, EXACT)).restore(lr)
         predictions[name] = restored.voxels
         if restored.interval is not None:
             predictions[f"{name}.interval"] = restored.interval
@@ -69,8 +96,7 @@ def write_artefacts(lr):
     with suppress(UserError):
         evaluate("slice", "unfinished", store="damaged")
     shutil.rmtree("damaged")
-    with suppress(SystemExit):
-        main(["models", "promote", "brain", "1", "champion"])
+    run_command("models", "promote", "brain", "1", "champion")
     dump_registry(Path.cwd())
     return manifest
 
@@ -78,7 +104,9 @@ def write_artefacts(lr):
 def anonymous(member):
     member.uid = member.gid = member.mtime = 0
     member.uname = member.gname = ""
-    return None if member.name.endswith((".lock", "mlflow.db")) else member
+    # Job records and logs name the host and its paths.
+    is_private = member.name.endswith((".lock", "mlflow.db", "/jobs"))
+    return None if is_private else member
 
 
 def freeze(archive):

@@ -16,6 +16,11 @@ from srdbm_dist.config import preset_names
 
 ROOT_MARK = "<root>"
 EXACT = ("train.precision=fp32", "sample.precision=fp32", "tracking.enabled=false")
+SWEEP = (
+    *("sweep", "store", "--out", "sweep", "--grid", "train.lr=[1e-2,2e-2]", "--parallel", "1"),
+    *("train.steps=3", "train.global_batch=2", "train.crop=16", "train.crop_depth=8"),
+    *("network.width=4", "network.blocks=1", "network.fine_width=2", "eval.slice_stride=3", *EXACT),
+)
 _SHORT = ("train.steps=3", "train.global_batch=2", "train.crop=16", "train.validation_slices=0")
 _NARROW = (
     *("network.width=8", "network.fine_width=4", "network.blocks=1", "network.depths=2,1"),

@@ -1,4 +1,7 @@
-"""What 27d18f7 wrote still opens, and what was written against it still runs. See freeze.py."""
+"""What each release wrote still opens, and programs written against it still run.
+
+freeze.py makes the archives.
+"""
 
 import json
 import shutil
@@ -16,22 +19,49 @@ from tests.released import recording
 from tests.released.recording import EXACT
 from tests.support import checkpoints_of, metrics_of, read_csv, read_json, rewind, weights_of
 
-ARCHIVE = Path(__file__).with_name("27d18f7.tar.xz")
-RUNS = ("slice", "slab", "slab-bridge", "slab-five-steps", "gan")
+ARCHIVES = {
+    path.name.partition(".")[0]: path for path in sorted(Path(__file__).parent.glob("*.tar.xz"))
+}
 SCORING = (*EXACT, "eval.slice_stride=3", "eval.lesions=true")
 # --write-manifest needs no store. Every old call still gives one.
 NOW_OPTIONAL = {("srdbm prepare", "--out"), ("srdbm prepare", "-o")}
 ROUNDING = 0.02  # in the phantoms' units, whose range is about 1,000
 
-with tarfile.open(ARCHIVE) as _archive:
-    RECORD = json.load(_archive.extractfile("./record.json"))
+
+def read_archive(path):
+    """Return the release's record, and the names of the finished runs in its archive."""
+    with tarfile.open(path) as archive:
+        models = [Path(name) for name in archive.getnames() if name.endswith("/model")]
+        runs = [model.parent.name for model in models if model.parts[0] == "runs"]
+        return json.load(archive.extractfile("./record.json")), runs
+
+
+CONTENTS = {release: read_archive(path) for release, path in ARCHIVES.items()}
+RECORDS = {release: record for release, (record, _) in CONTENTS.items()}
+RUNS = [(release, name) for release, (_, names) in CONTENTS.items() for name in names]
+# The first release had no sweeps, and its archive has no unfinished run.
+LATER_RELEASES = [release for release in ARCHIVES if release != "27d18f7"]
+PRESETS = sorted({preset for record in RECORDS.values() for preset in record["short_runs"]})
+
+
+@pytest.fixture(params=ARCHIVES)
+def release(request):
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def unpacked(tmp_path_factory):
+    folders = {release: tmp_path_factory.mktemp(release) for release in ARCHIVES}
+    for release, folder in folders.items():
+        with tarfile.open(ARCHIVES[release]) as archive:
+            archive.extractall(folder, filter="data")
+    return folders
 
 
 @pytest.fixture
-def released(tmp_path):
-    """Unpacks the archive into the working folder, and returns the release's predictions."""
-    with tarfile.open(ARCHIVE) as archive:
-        archive.extractall(tmp_path, filter="data")
+def released(release, unpacked, tmp_path):
+    """Copy the release's files into the working folder, and return its predictions."""
+    shutil.copytree(unpacked[release], tmp_path, dirs_exist_ok=True)
     return dict(np.load("predictions.npz"))
 
 
@@ -49,25 +79,27 @@ def test_a_store_is_complete_and_is_made_again_alike(cli, released, tmp_path):
         assert read_json(folder / "store.json")["fingerprint"] == contents["fingerprint"]
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(("release", "name"), RUNS)
 def test_a_model_predicts_the_same(released, name):
     model = srdbm.load_model(f"runs/{name}", exactly())
     restored = model.restore(released["lr"])
     np.testing.assert_allclose(restored.voxels, released[name], atol=ROUNDING)
     some = model.upsample(released["lr"], [7, 2])
     np.testing.assert_allclose(some, released[name][:, :, [7, 2]], atol=ROUNDING)
-    assert (restored.interval is not None) == name.startswith("slab")
+    assert (restored.interval is not None) == (f"{name}.interval" in released)
     if restored.interval is not None:
         np.testing.assert_allclose(restored.interval, released[f"{name}.interval"], atol=ROUNDING)
     assert (model.factor, model.kernel, model.card.steps_trained) == ((4, 4, 4), "box", 6)
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize(("release", "name"), RUNS)
 def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
     theirs = Path("runs", name)
     ours = shutil.copytree(theirs, Path("resumed"))
     rewind(ours)
     settings = ("-c", theirs / "config.yaml", "tracking.enabled=false")
+    if name == "fine-tuned":
+        settings += ("--init", "runs/any-spacing")
     assert "Resuming after step 3" in cli("train", "store", "--out", ours, *settings)
     losses = [[row["loss"] for row in metrics_of(run)] for run in (ours, theirs)]
     np.testing.assert_allclose(*losses, rtol=1e-3)
@@ -80,8 +112,27 @@ def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
             np.testing.assert_allclose(weights_of(ours)[key], expected, atol=2e-5, err_msg=key)
 
 
+@pytest.mark.parametrize("release", LATER_RELEASES)
+def test_an_unfinished_run_continues_to_the_model_of_an_uninterrupted_one(cli, released):
+    run = Path("runs/unfinished")
+    assert "Resuming after step 2" in cli("train", "store", "--out", run, "-c", run / "config.yaml")
+    ours = srdbm.load_model(run, exactly()).upsample(released["lr"])
+    np.testing.assert_allclose(ours, released["slab-bridge"], atol=ROUNDING)
+
+
+@pytest.mark.parametrize("release", LATER_RELEASES)
+def test_a_sweep_is_complete_and_keeps_its_trials_and_scores(cli, released):
+    before, trials = read_csv(Path("sweep/trials.csv")), sorted(Path("sweep/trials").iterdir())
+    assert "0 of 2 trials" in cli(*recording.SWEEP)
+    assert sorted(Path("sweep/trials").iterdir()) == trials
+    for row, expected in zip(read_csv(Path("sweep/trials.csv")), before, strict=True):
+        assert row | {"uri": ""} == expected | {"uri": ""}  # the sweep has moved
+    assert json.loads(cli("status", "sweep", "--json"))["state"] == "done"
+
+
 def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_path, monkeypatch):
     recording.load_registry(tmp_path)
+    counts = len(client.search_model_versions()), len(client.search_runs(["1"]))
     psnr = read_json(tmp_path / "evals/slab/summary.json")["metrics"]["psnr"]["mean"]
     shown = cli("models", "show", "brain@champion")
     assert f"2 subjects: {psnr:.2f} dB" in shown and "method: 3D regression\n" in shown
@@ -96,7 +147,7 @@ def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_pat
     )
     for folder in ("runs/slab", "evals/slab"):
         cli("sync", folder)
-    assert len(client.search_model_versions()) == 1 and len(client.search_runs(["1"])) == 2
+    assert (len(client.search_model_versions()), len(client.search_runs(["1"]))) == counts
     assert srdbm.best_model("brain", spacing=1).score.cohort.id == released_cohort
 
 
@@ -128,6 +179,7 @@ def test_evaluations_are_complete_and_can_be_compared(cli, released):
     assert (out / "report.html").read_text().count(" a slice)") == 4
 
 
+@pytest.mark.parametrize("release", ["27d18f7"])  # it had no tiles
 def test_an_evaluation_of_whole_slices_is_not_taken_for_one_in_tiles(released):
     with pytest.raises(UserError, match=r"sample\.tile: null there, 16 now"):
         srdbm.evaluate_model(
@@ -141,9 +193,9 @@ def test_an_unfinished_evaluation_continues(released):
     assert_same_tables("evals/unfinished", "evals/slice")
 
 
-def test_every_command_takes_what_it_took():
+def test_every_command_takes_what_it_took(release):
     today = recording.commands()
-    for name, before in RECORD["commands"].items():
+    for name, before in RECORDS[release]["commands"].items():
         arguments, options = today[name]["arguments"], today[name]["options"]
         assert arguments[: len(before["arguments"])] == before["arguments"], name
         expected = {
@@ -156,8 +208,8 @@ def test_every_command_takes_what_it_took():
         assert not [about for about in added if about["required"]], name
 
 
-def test_every_function_takes_what_it_took():
-    for name, before in RECORD["functions"].items():
+def test_every_function_takes_what_it_took(release):
+    for name, before in RECORDS[release]["functions"].items():
         today = recording.parameters(getattr(srdbm, name))
         positional = [each for each in before if each["kind"] != "KEYWORD_ONLY"]
         assert today[: len(positional)] == positional, name
@@ -165,21 +217,23 @@ def test_every_function_takes_what_it_took():
         assert all("_empty" not in each["default"] for each in today if each not in before), name
 
 
-def test_every_key_and_preset_has_the_values_that_it_had():
-    defaults = RECORD["defaults"]
+def test_every_key_and_preset_has_the_values_that_it_had(release):
+    defaults = RECORDS[release]["defaults"]
     assert defaults.items() <= srdbm.Config().flat().items()
-    for preset, changes in RECORD["presets"].items():
+    for preset, changes in RECORDS[release]["presets"].items():
         assert (defaults | changes).items() <= srdbm.load_config(preset).flat().items(), preset
-        for method, changed in RECORD["changes_of_method"][preset].items():
+        for method, changed in RECORDS[release]["changes_of_method"][preset].items():
             today = srdbm.load_config(preset, [f"method.name={method}"]).flat()
             assert (defaults | changed).items() <= today.items(), (preset, method)
 
 
-@pytest.mark.parametrize("preset", RECORD["short_runs"])
-def test_a_short_run_gives_what_it_gave(released, tmp_path, preset):
-    theirs = RECORD["short_runs"][preset]
-    ours = recording.short_run(preset, "scans/cohort.csv", released["lr"], tmp_path / "today")
-    assert ours["lr"] == pytest.approx(theirs["lr"], rel=1e-9, abs=0)
-    assert ours["loss"] == pytest.approx(theirs["loss"], rel=1e-3)
-    for name, share in (("weights", 1e-4), ("moments", 1e-2), ("prediction", 1e-3)):
-        assert ours[name] == pytest.approx(theirs[name], abs=share * theirs[name][-1]), name
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_short_run_gives_what_it_gave(unpacked, tmp_path, preset):
+    folder = unpacked["27d18f7"]  # every archive has the same phantoms
+    lr = np.load(folder / "predictions.npz")["lr"]
+    ours = recording.short_run(preset, folder / "scans/cohort.csv", lr, tmp_path / "today")
+    for theirs in filter(None, (record["short_runs"].get(preset) for record in RECORDS.values())):
+        assert ours["lr"] == pytest.approx(theirs["lr"], rel=1e-9, abs=0)
+        assert ours["loss"] == pytest.approx(theirs["loss"], rel=1e-3)
+        for name, share in (("weights", 1e-4), ("moments", 1e-2), ("prediction", 1e-3)):
+            assert ours[name] == pytest.approx(theirs[name], abs=share * theirs[name][-1]), name
