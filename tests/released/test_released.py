@@ -162,7 +162,7 @@ def assert_same_tables(ours, theirs):
                     assert float(row[column]) == pytest.approx(float(cell), abs=2e-3), column
 
 
-def test_evaluations_are_complete_and_can_be_compared(cli, released):
+def test_evaluations_are_complete_and_can_be_compared(cli, release, released):
     for name, run, steps in (("slab", "slab", 1), ("five-steps", "slab", 5), ("slice", "slice", 2)):
         command = ("evaluate", f"runs/{run}", "store", "--out", f"evals/{name}", *SCORING)
         assert "is complete" in cli(*command, f"sample.steps={steps}")
@@ -176,7 +176,8 @@ def test_evaluations_are_complete_and_can_be_compared(cli, released):
     out = srdbm.compare_evaluations(["today", "evals/slab", "evals/slice"], "comparison")
     assert [row["steps"] for row in read_csv(out / "table.csv")] == ["1", "1", "2"]
     assert (out / "qualitative.png").exists()
-    assert (out / "report.html").read_text().count(" a slice)") == 4
+    costs_per_slice = (out / "report.html").read_text().count(" a slice)")
+    assert costs_per_slice == (4 if release == "27d18f7" else 0)  # it did not time whole volumes
 
 
 @pytest.mark.parametrize("release", ["27d18f7"])  # it had no tiles
