@@ -8,8 +8,8 @@ import torch
 
 from benchmarks import loading, lookups, pauses, prediction, preparing, scaling, training_step
 from benchmarks.bench import Bench
-from srdbm_dist.networks.devices import choose_device, describe_device
-from srdbm_dist.networks.precision import choose_dtype
+from srdbm_dist.models.runtime.devices import choose_device, describe_device
+from srdbm_dist.models.runtime.precision import choose_dtype
 
 MEASUREMENTS = {
     "step": training_step.measure,

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import ndimage
 
 from srdbm_dist import Config, load_config
-from srdbm_dist.store.cohort import Store
+from srdbm_dist.data.store.contents import Store
 
 SRDBM = (sys.executable, "-m", "srdbm_dist")
 SHAPE, FACTOR = (288, 288, 180), 4

@@ -12,15 +12,15 @@ import webdataset
 
 from benchmarks.bench import Bench
 from benchmarks.timing import Result, in_turns
-from srdbm_dist.machine import keep_freed_memory
-from srdbm_dist.methods import build_method
-from srdbm_dist.methods.batches import Batch
-from srdbm_dist.store.cohort import SHARDS, Store
-from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.data.store.contents import SHARDS, Store
+from srdbm_dist.data.store.shards import ShardReader
+from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.methods.batches import Batch
+from srdbm_dist.training.datasets.loader import Examples, load_steps
+from srdbm_dist.training.datasets.sample_order import BatchLayout
+from srdbm_dist.training.datasets.slices import SliceExamples
 from srdbm_dist.training.engine.trainer import examples_for
-from srdbm_dist.training.stream.loader import Examples, load_steps
-from srdbm_dist.training.stream.order import BatchLayout
-from srdbm_dist.training.stream.slices import SliceExamples
+from srdbm_dist.utils.system import keep_freed_memory
 
 BATCH, BATCHES, SLABS = 16, 100, 200
 

@@ -13,11 +13,11 @@ from unittest.mock import patch
 
 from benchmarks.bench import SRDBM, Bench
 from benchmarks.timing import Result, in_turns
-from srdbm_dist.evaluation.tables import METRICS
-from srdbm_dist.store.model import BUILTIN_FOLDER, ModelCard
+from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.models.card import BUILTIN_FOLDER, ModelCard
 from srdbm_dist.tracking.client import connect
-from srdbm_dist.tracking.location import sqlite_uri
 from srdbm_dist.tracking.tags import evaluation_tags, version_tags
+from srdbm_dist.tracking.uris import sqlite_uri
 
 FEW, MANY = 10, 1000
 

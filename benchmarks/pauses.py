@@ -7,8 +7,8 @@ from statistics import median
 
 from benchmarks.bench import Bench
 from benchmarks.timing import Result, seconds
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.training.engine.ranks import joined
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.training.engine.distributed import joined
 from srdbm_dist.training.engine.trainer import assembled
 from srdbm_dist.training.loop.checkpoints import Saver
 from srdbm_dist.training.loop.schedule import Progress

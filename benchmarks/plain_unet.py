@@ -12,17 +12,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from srdbm_dist.networks import layers
-from srdbm_dist.networks.group_norm import GroupNorm
-from srdbm_dist.networks.unet import UNet
+from srdbm_dist.models.networks import unet_layers
+from srdbm_dist.models.networks.group_norm import GroupNorm
+from srdbm_dist.models.networks.unet import UNet
 
 
-def _standardised_conv(self: layers.StandardisedConv, x: Tensor) -> Tensor:
+def _standardised_conv(self: unet_layers.StandardisedConv, x: Tensor) -> Tensor:
     variance, mean = torch.var_mean(self.weight, (1, 2, 3), correction=0, keepdim=True)
     return F.conv2d(x, (self.weight - mean) * (variance + 1e-5).rsqrt(), self.bias, padding=1)
 
 
-def _doubling_conv(self: layers.DoublingConv, x: Tensor) -> Tensor:
+def _doubling_conv(self: unet_layers.DoublingConv, x: Tensor) -> Tensor:
     return F.conv2d(F.interpolate(x, scale_factor=2), self.weight, self.bias, padding=1)
 
 
@@ -34,7 +34,7 @@ def _group_norm(self: GroupNorm, x: Tensor, modulation: Tensor | None = None) ->
     return x * (1 + scale) + shift
 
 
-def _linear_attention(self: layers.LinearAttention, x: Tensor) -> Tensor:
+def _linear_attention(self: unet_layers.LinearAttention, x: Tensor) -> Tensor:
     pixels = self.norm(x.flatten(2).mT)
     projected = F.linear(pixels, self.qkv).unflatten(-1, (3, self.heads, -1))
     query, key, value = projected.permute(2, 0, 3, 4, 1)  # (batch, heads, head width, pixels)
@@ -45,9 +45,9 @@ def _linear_attention(self: layers.LinearAttention, x: Tensor) -> Tensor:
 
 
 _TEXTBOOK: dict[type, Callable[..., Tensor]] = {
-    layers.StandardisedConv: _standardised_conv,
-    layers.DoublingConv: _doubling_conv,
-    layers.LinearAttention: _linear_attention,
+    unet_layers.StandardisedConv: _standardised_conv,
+    unet_layers.DoublingConv: _doubling_conv,
+    unet_layers.LinearAttention: _linear_attention,
     GroupNorm: _group_norm,
 }
 

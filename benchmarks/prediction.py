@@ -11,12 +11,12 @@ import numpy as np
 from benchmarks.bench import FACTOR, SRDBM, Bench, run
 from benchmarks.timing import Result, in_turns
 from srdbm_dist import load_config, load_model
-from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.methods import build_method
-from srdbm_dist.networks.devices import choose_device
-from srdbm_dist.scans.degradation import Geometry
-from srdbm_dist.scans.reading import read_scan
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.imaging.degradation import Geometry
+from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.io.reader import read_scan
+from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.runtime.devices import choose_device
 
 HEAD_SIDE = 256
 

@@ -13,11 +13,11 @@ import torch
 from benchmarks.bench import Bench
 from benchmarks.timing import Result, in_turns
 from srdbm_dist import Config
-from srdbm_dist.cluster.network import interface_towards, reserved_port
-from srdbm_dist.machine import LOOPBACK, keep_to_own_cores
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.training.engine.ranks import joined
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.jobs.rendezvous import interface_towards, reserved_port
+from srdbm_dist.training.engine.distributed import joined
 from srdbm_dist.training.engine.trainer import Trainer, assembled
+from srdbm_dist.utils.system import LOOPBACK, keep_to_own_cores
 
 STEPS_A_TURN, TURNS_A_ROUND, BATCH = 4, 6, 4
 

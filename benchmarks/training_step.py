@@ -14,12 +14,12 @@ from benchmarks.bench import Bench
 from benchmarks.plain_unet import plain_unet
 from benchmarks.timing import Result, in_turns, seconds
 from srdbm_dist import load_config
-from srdbm_dist.machine import keep_freed_memory
-from srdbm_dist.networks.devices import choose_device
-from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
-from srdbm_dist.networks.tuning import lay_out_channels_last
-from srdbm_dist.networks.unet import UNet
-from srdbm_dist.training.engine.learner import tuned
+from srdbm_dist.models.networks.unet import UNet
+from srdbm_dist.models.runtime.devices import choose_device
+from srdbm_dist.models.runtime.performance import lay_out_channels_last
+from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
+from srdbm_dist.training.engine.optimizer import tuned
+from srdbm_dist.utils.system import keep_freed_memory
 
 SIDE = 128
 _BATCH = {"cpu": 4, "cuda": 16}

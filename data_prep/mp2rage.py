@@ -17,7 +17,7 @@ import tempfile
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from srdbm_dist.pipeline.runner import Runner
+from srdbm_dist.experiments.runner import Runner
 
 
 class RecipeError(Exception):

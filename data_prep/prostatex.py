@@ -7,7 +7,7 @@ DOWNLOAD is the folder that TCIA's data retriever made. Arguments go to `srdbm p
 
 import sys
 
-from srdbm_dist.pipeline.runner import Runner
+from srdbm_dist.experiments.runner import Runner
 
 SETTINGS = (
     # Also matches variants such as t2_tse_tra_320_p2, but not the sagittal and coronal series.

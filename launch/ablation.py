@@ -9,12 +9,12 @@ continues where it stopped.
 from pathlib import Path
 
 from srdbm_dist import load_config
-from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.console import as_a_command
-from srdbm_dist.files import write_bytes
-from srdbm_dist.pipeline.scripts import count, run_to_the_end, script_parser
-from srdbm_dist.pipeline.sweep_report import UnfinishedTrials, results_of
-from srdbm_dist.pipeline.trials import training_trial
+from srdbm_dist.experiments.scripts import count, run_to_the_end, script_parser
+from srdbm_dist.experiments.sweep.summary import UnfinishedTrials, results_of
+from srdbm_dist.experiments.sweep.trials import training_trial
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.utils.console import as_a_command
+from srdbm_dist.utils.files import write_bytes
 
 BASE = (
     "network.width=48 network.blocks=3 network.fine_width=16 network.fine_blocks=1 "

@@ -10,11 +10,11 @@ import math
 import sys
 from pathlib import Path
 
-from srdbm_dist.catalogue.baselines import IN_THE_PAPER
-from srdbm_dist.catalogue.ours import SLICE_BRIDGE
-from srdbm_dist.console import as_a_command
-from srdbm_dist.pipeline.campaign import Campaign
-from srdbm_dist.pipeline.scripts import count, counts, script_parser
+from srdbm_dist.config.method_specs.baselines import IN_THE_PAPER
+from srdbm_dist.config.method_specs.main_models import SLICE_BRIDGE
+from srdbm_dist.experiments.campaign import Campaign
+from srdbm_dist.experiments.scripts import count, counts, script_parser
+from srdbm_dist.utils.console import as_a_command
 
 METHODS = [SLICE_BRIDGE.name, *(each.name for each in IN_THE_PAPER)]
 

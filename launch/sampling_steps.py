@@ -12,12 +12,12 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from srdbm_dist import load_config
-from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.console import as_a_command
-from srdbm_dist.files import write_csv
-from srdbm_dist.pipeline.scripts import count, counts, run_to_the_end, script_parser
-from srdbm_dist.pipeline.sweep_report import results_of
-from srdbm_dist.pipeline.trials import scoring_trial
+from srdbm_dist.experiments.scripts import count, counts, run_to_the_end, script_parser
+from srdbm_dist.experiments.sweep.summary import results_of
+from srdbm_dist.experiments.sweep.trials import scoring_trial
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.utils.console import as_a_command
+from srdbm_dist.utils.files import write_csv
 
 PANELS = {
     "psnr": ("PSNR (dB) ↑", 1),

@@ -9,10 +9,10 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from srdbm_dist.files import read_csv, write_bytes
-from srdbm_dist.pipeline.runner import Runner
-from srdbm_dist.pipeline.scripts import script_parser
-from srdbm_dist.scaling.study import PAGE, TABLE
+from srdbm_dist.experiments.runner import Runner
+from srdbm_dist.experiments.scaling.study import PAGE, TABLE
+from srdbm_dist.experiments.scripts import script_parser
+from srdbm_dist.utils.files import read_csv, write_bytes
 
 HEADINGS = (
     *("Preset", "Engine", "Scaling", "Nodes × ranks", "Batch", "Slices/s", "Efficiency"),

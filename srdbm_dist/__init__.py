@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any
 from srdbm_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from srdbm_dist.comparison.stage import compare_evaluations
     from srdbm_dist.config import Config, load_config
-    from srdbm_dist.evaluation.stage import evaluate_model
-    from srdbm_dist.inference.cohorts import predict_scans
-    from srdbm_dist.inference.models import load_model
-    from srdbm_dist.inference.prediction import predict_scan
-    from srdbm_dist.lookup.models import (
+    from srdbm_dist.data.preparation.prepare import prepare_store
+    from srdbm_dist.evaluation.comparison.compare import compare_evaluations
+    from srdbm_dist.evaluation.evaluate import evaluate_model
+    from srdbm_dist.inference.batch_prediction import predict_scans
+    from srdbm_dist.inference.loading import load_model
+    from srdbm_dist.inference.predict import predict_scan
+    from srdbm_dist.tracking.registry.api import (
         best_model,
         export_model,
         find_model,
@@ -20,9 +21,8 @@ if TYPE_CHECKING:
         promote_model,
         remove_alias,
     )
-    from srdbm_dist.prepare.stage import prepare_store
-    from srdbm_dist.training.parent import tuning_config
-    from srdbm_dist.training.stage import train_model
+    from srdbm_dist.training.fine_tuning import tuning_config
+    from srdbm_dist.training.train import train_model
 
 __all__ = [
     "Config",
@@ -47,20 +47,20 @@ __all__ = [
 _HOMES = {
     "Config": "config",
     "load_config": "config",
-    "prepare_store": "prepare.stage",
-    "train_model": "training.stage",
-    "tuning_config": "training.parent",
-    "evaluate_model": "evaluation.stage",
-    "compare_evaluations": "comparison.stage",
-    "load_model": "inference.models",
-    "predict_scans": "inference.cohorts",
-    "predict_scan": "inference.prediction",
-    "best_model": "lookup.models",
-    "export_model": "lookup.models",
-    "find_model": "lookup.models",
-    "list_models": "lookup.models",
-    "promote_model": "lookup.models",
-    "remove_alias": "lookup.models",
+    "prepare_store": "data.preparation.prepare",
+    "train_model": "training.train",
+    "tuning_config": "training.fine_tuning",
+    "evaluate_model": "evaluation.evaluate",
+    "compare_evaluations": "evaluation.comparison.compare",
+    "load_model": "inference.loading",
+    "predict_scans": "inference.batch_prediction",
+    "predict_scan": "inference.predict",
+    "best_model": "tracking.registry.api",
+    "export_model": "tracking.registry.api",
+    "find_model": "tracking.registry.api",
+    "list_models": "tracking.registry.api",
+    "promote_model": "tracking.registry.api",
+    "remove_alias": "tracking.registry.api",
 }
 
 

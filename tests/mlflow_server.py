@@ -7,7 +7,7 @@ import sys
 import urllib.request
 from contextlib import ExitStack, suppress
 
-from srdbm_dist.cluster.network import reserved_port
+from srdbm_dist.jobs.rendezvous import reserved_port
 from tests.support import wait_until
 
 PASSWORD = "a-long-secret-9173"

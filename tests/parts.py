@@ -3,13 +3,13 @@
 import torch
 
 from srdbm_dist import load_config
-from srdbm_dist.config.schema import DataConfig
-from srdbm_dist.methods import build_method
-from srdbm_dist.methods.batches import Batch, Example
-from srdbm_dist.scans.degradation import Degradation, Geometry, degrade
-from srdbm_dist.scans.slices import slice_geometry
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.config.sections import DataConfig
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.shards import ShardReader
+from srdbm_dist.imaging.degradation import Degradation, Geometry, degrade
+from srdbm_dist.imaging.network_inputs import slice_geometry
+from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.methods.batches import Batch, Example
 from srdbm_dist.training.engine.trainer import examples_for
 from tests.support import MICRO, SLAB
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import srdbm_dist
-from srdbm_dist.cluster.profile import Profile, Resources, load_profile
 from srdbm_dist.config import Config
-from srdbm_dist.config.documents import keys_of
+from srdbm_dist.config.parsing import keys_of
+from srdbm_dist.jobs.slurm.profile import Profile, Resources, load_profile
 from tests.support import ROOT
 
 

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import typer
 
-from srdbm_dist.cli import models, operations, predict, stages, studies
-from srdbm_dist.console import as_a_command
+from srdbm_dist.cli import experiments, models, operations, predict, stages
+from srdbm_dist.utils.console import as_a_command
 
 app = typer.Typer(
     help="Train, compare and use MRI super-resolution models. For research, not for clinical use.",
@@ -16,7 +16,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 app.add_typer(stages.app)
-app.add_typer(studies.app)
+app.add_typer(experiments.app)
 app.add_typer(predict.app)
 app.add_typer(models.app, name="models")
 app.add_typer(operations.app)

@@ -11,10 +11,10 @@ from srdbm_dist.cli.output import off_standard_output, print_json, print_table
 from srdbm_dist.config import Config
 from srdbm_dist.config.loading import as_override
 from srdbm_dist.errors import UserError
-from srdbm_dist.evaluation.tables import METRICS, PAPER_METRICS
+from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
 
 if TYPE_CHECKING:
-    from srdbm_dist.tracking.versions import Score
+    from srdbm_dist.tracking.registry.versions import Score
 
 app = typer.Typer(help="Find, rank, name and export registered models.", no_args_is_help=True)
 
@@ -64,9 +64,9 @@ def list_models(
 ) -> None:
     """List versions, with their aliases and each score's cohort."""
     with off_standard_output():
-        from srdbm_dist.lookup import models
+        from srdbm_dist.tracking.registry import api
 
-        versions = models.list_models(
+        versions = api.list_models(
             name,
             method=method,
             spacing=spacing,
@@ -103,7 +103,7 @@ def best(
 ) -> None:
     """Name the best of the versions that were scored on the same subjects."""
     with off_standard_output():
-        from srdbm_dist.lookup.models import best_model
+        from srdbm_dist.tracking.registry.api import best_model
 
         found = best_model(
             name,
@@ -128,7 +128,7 @@ def best(
 def show(model: Reference, as_json: o.Json = False) -> None:
     """Show a version's origin, scores and settings."""
     with off_standard_output():
-        from srdbm_dist.lookup.models import find_model
+        from srdbm_dist.tracking.registry.api import find_model
 
         version = find_model(model)
     if as_json:
@@ -166,7 +166,7 @@ def promote(
         raise UserError("Too many arguments. Write: srdbm models promote NAME VERSION ALIAS")
     alias = words[0] if words else alias
     with off_standard_output():
-        from srdbm_dist.lookup.models import promote_model
+        from srdbm_dist.tracking.registry.api import promote_model
 
         version = promote_model(model, alias)
     if as_json:
@@ -187,7 +187,7 @@ def unalias(
         raise UserError("Name one alias. Write: srdbm models unalias NAME ALIAS")
     alias = alias or attached
     with off_standard_output():
-        from srdbm_dist.lookup.models import remove_alias
+        from srdbm_dist.tracking.registry.api import remove_alias
 
         version = remove_alias(name, alias)
     if as_json:
@@ -204,7 +204,7 @@ def export(
 ) -> None:
     """Copy a version into a folder that predicts without MLflow."""
     with off_standard_output():
-        from srdbm_dist.lookup.models import export_model
+        from srdbm_dist.tracking.registry.api import export_model
 
         version = export_model(model, out)
     if as_json:

@@ -9,8 +9,8 @@ from typer import Argument, Option
 
 from srdbm_dist.cli import options as o
 from srdbm_dist.cli.output import off_standard_output, print_json
-from srdbm_dist.cluster.placement import Placement
 from srdbm_dist.errors import SrdbmError
+from srdbm_dist.jobs.placement import Placement
 
 app = typer.Typer()
 
@@ -24,7 +24,7 @@ def status(
     check: Annotated[bool, Option("--check", help="Exit with 1 if a job has failed.")] = False,
 ) -> None:
     """Show each stage's progress and, for a failure, its cause and log."""
-    from srdbm_dist.pipeline.status import status_json, status_lines, status_of
+    from srdbm_dist.operations.status import status_json, status_lines, status_of
 
     stages = status_of(folder)
     if as_json:
@@ -46,7 +46,7 @@ def logs(
     rank: Annotated[int | None, Option(min=0, help="Or the task of an array.")] = None,
 ) -> None:
     """Print the log of the job that failed, or else of the one that runs or ran last."""
-    from srdbm_dist.pipeline.following import Logs
+    from srdbm_dist.operations.logs import Logs
 
     found = Logs(folder, job, rank)
     for chunk in found.followed(lines) if follow else found.text(lines):
@@ -57,7 +57,7 @@ def logs(
 @app.command()
 def cancel(folder: Folder) -> None:
     """End all jobs in a folder. Running the command again continues the work."""
-    from srdbm_dist.pipeline.cancelling import cancel_all
+    from srdbm_dist.operations.cancel import cancel_all
 
     ended = cancel_all(folder)
     print(f"Cancelled: {', '.join(ended)}." if ended else "Nothing is queued or running.")
@@ -66,7 +66,7 @@ def cancel(folder: Folder) -> None:
 @app.command()
 def sync(folder: Folder) -> None:
     """Send MLflow whatever it lacks of a run, an evaluation, a sweep or a whole pipeline."""
-    from srdbm_dist.pipeline.syncing import sync as sync_folder
+    from srdbm_dist.operations.sync import sync as sync_folder
 
     sync_folder(folder)
 
@@ -90,7 +90,7 @@ def doctor(
     config = o.settings(preset, overrides, "train")
 
     with off_standard_output(as_json):
-        from srdbm_dist.pipeline.doctor import examine
+        from srdbm_dist.operations.doctor.diagnose import examine
 
         report = examine(out, placement, config, store)
     problems = [check["topic"] for check in report["checks"] if check["verdict"] == "PROBLEM"]

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 
 from typer import Argument, Option
 
-from srdbm_dist.catalogue import INTERPOLATIONS
 from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
-from srdbm_dist.config.idle import is_for
-from srdbm_dist.console import warn
+from srdbm_dist.config.method_specs import INTERPOLATIONS
+from srdbm_dist.config.unused_keys import is_for
 from srdbm_dist.errors import UserError
+from srdbm_dist.utils.console import warn
 
 if TYPE_CHECKING:
-    from srdbm_dist.training.parent import Parent
+    from srdbm_dist.training.fine_tuning import Parent
 
 T = TypeVar("T", bound=str)
 

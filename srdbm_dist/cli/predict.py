@@ -9,12 +9,12 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
-from srdbm_dist.catalogue import INTERPOLATIONS
 from srdbm_dist.cli import options as o
-from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.console import log, warn
+from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.errors import UserError
-from srdbm_dist.machine import keep_freed_memory, kept_for_good
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.utils.console import log, warn
+from srdbm_dist.utils.system import keep_freed_memory, kept_for_good
 
 app = typer.Typer()
 
@@ -67,13 +67,13 @@ def predict(
     runs_a_network = not (placement.profile or jobs or dry_run or model in INTERPOLATIONS)
     if runs_a_network and "torch" not in sys.modules:
         with kept_for_good():
-            import srdbm_dist.inference.trained  # noqa: F401
+            import srdbm_dist.inference.trained_model  # noqa: F401
 
-    from srdbm_dist.inference.cohorts import predict_scans
-    from srdbm_dist.inference.grids import Options
-    from srdbm_dist.inference.mirroring import plan_items
-    from srdbm_dist.inference.models import idle_in_prediction, located
-    from srdbm_dist.inference.prediction import predict_scan
+    from srdbm_dist.inference.batch_prediction import predict_scans
+    from srdbm_dist.inference.loading import idle_in_prediction, located
+    from srdbm_dist.inference.output_grid import Options
+    from srdbm_dist.inference.output_paths import plan_items
+    from srdbm_dist.inference.predict import predict_scan
 
     given: dict[str, Any] = {
         "spacing": spacing,
@@ -82,8 +82,8 @@ def predict(
         "adapt": adapt,
     }
     if placement.profile or jobs:
-        from srdbm_dist.pipeline.launching import Launcher
-        from srdbm_dist.pipeline.predicting import planned_prediction
+        from srdbm_dist.inference.jobs import planned_prediction
+        from srdbm_dist.jobs.launcher import Launcher
 
         options = Options.parse(config, **given)
         folder, outs = Path(out).absolute(), (out, uncertainty, picture)

@@ -8,10 +8,10 @@ import typer
 from typer import Argument, Option
 
 from srdbm_dist.cli import options as o
-from srdbm_dist.cluster.placement import Placement
-from srdbm_dist.console import warn
 from srdbm_dist.errors import UserError
-from srdbm_dist.tracking.location import sqlite_warnings
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.tracking.uris import sqlite_warnings
+from srdbm_dist.utils.console import warn
 
 app = typer.Typer()
 
@@ -22,7 +22,7 @@ def demo(
     out: o.Out = Path("srdbm-demo"),
 ) -> None:
     """Run every stage on a small cohort made from the MNI152 template."""
-    from srdbm_dist.pipeline.demo import run_demo
+    from srdbm_dist.experiments.demo import run_demo
 
     run_demo(out, overrides or [])
 
@@ -45,8 +45,8 @@ def pipeline(
     config = o.settings(preset, overrides, "prepare", "train", "evaluate")
     placement = Placement.parse(on, nodes, ranks_per_node)
 
-    from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.stages import pipeline_stages
+    from srdbm_dist.experiments.pipeline import pipeline_stages
+    from srdbm_dist.jobs.launcher import Launcher
 
     stages = pipeline_stages(source, out, config, placement, register, jobs)
     if Launcher(out, config, placement, dry_run, wait).launch(stages):
@@ -72,7 +72,7 @@ def prepare(
     """Turn scans into a store of training shards and volumes."""
     config, placement = o.settings(preset, overrides, "prepare"), Placement.parse(on)
     if write_manifest:
-        from srdbm_dist.prepare.reading_out import write_reading
+        from srdbm_dist.data.manifest import write_reading
 
         write_reading(source, write_manifest, config.input)
         print(f"Manifest: {write_manifest}. Check it, and give it in place of the folder.")
@@ -80,9 +80,9 @@ def prepare(
     if out is None:
         raise UserError("Missing option --out. Name a folder for the store.")
 
-    from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.stages import prepare_stage
-    from srdbm_dist.prepare.planning import plan_store
+    from srdbm_dist.data.preparation.planning import plan_store
+    from srdbm_dist.experiments.pipeline import prepare_stage
+    from srdbm_dist.jobs.launcher import Launcher
 
     stage = prepare_stage(plan_store(source, out, config), placement, jobs)
     if Launcher(out, config, placement, dry_run, wait).launch([stage]):
@@ -108,12 +108,12 @@ def train(
     """Train a model on a store."""
     placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
 
-    from srdbm_dist.cluster.slurm_task import work_under_srun
-    from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.stages import planned_training, train_job
-    from srdbm_dist.store.cohort import Store
+    from srdbm_dist.data.store.contents import Store
+    from srdbm_dist.experiments.pipeline import planned_training, train_job
+    from srdbm_dist.jobs.launcher import Launcher
+    from srdbm_dist.jobs.slurm.task import work_under_srun
     from srdbm_dist.training.checks import training_warnings
-    from srdbm_dist.training.parent import located_parent
+    from srdbm_dist.training.fine_tuning import located_parent
 
     with located_parent(init) as parent:
         config = o.settings(preset, overrides, "train", parent=parent)
@@ -145,8 +145,8 @@ def evaluate(
     """Score a model on a store's test subjects, beside interpolation."""
     config, placement = o.settings(preset, overrides, "evaluate"), Placement.parse(on)
 
-    from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.stages import planned_evaluation
+    from srdbm_dist.experiments.pipeline import planned_evaluation
+    from srdbm_dist.jobs.launcher import Launcher
 
     with planned_evaluation(model, store, out, config, placement, jobs) as stage:
         if Launcher(out, config, placement, dry_run, wait).launch([stage]):
@@ -170,9 +170,9 @@ def compare(
     """Compare evaluations: paired statistics, and tables and figures for a manuscript."""
     placement = Placement.parse(on)
 
-    from srdbm_dist.comparison.request import Comparison
-    from srdbm_dist.pipeline.launching import Launcher
-    from srdbm_dist.pipeline.stages import compare_stage
+    from srdbm_dist.evaluation.comparison.request import Comparison
+    from srdbm_dist.experiments.pipeline import compare_stage
+    from srdbm_dist.jobs.launcher import Launcher
 
     stage = compare_stage(Comparison.of(evaluations, out, subject), placement)
     if Launcher(out, None, placement, dry_run, wait).launch([stage]):

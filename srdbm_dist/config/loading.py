@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from srdbm_dist.catalogue import DESCRIPTIONS, named
-from srdbm_dist.config.documents import known_settings, parse_yaml, read_yaml, validated
-from srdbm_dist.config.limits import MOST_FILES_EXTENDED
-from srdbm_dist.config.schema import RUN_LENGTH_KEYS, Config
+from srdbm_dist.config.method_specs import DESCRIPTIONS, named
+from srdbm_dist.config.parsing import known_settings, parse_yaml, read_yaml, validated
+from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import RUN_LENGTH_KEYS
+from srdbm_dist.config.yaml_limits import MOST_FILES_EXTENDED
 from srdbm_dist.errors import UserError
-from srdbm_dist.files import without_format_version
+from srdbm_dist.utils.files import without_format_version
 from srdbm_dist.version import presets_folder
 
 DEFAULT_PRESET = "fast"

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import ndimage, signal
 
+from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.evaluation.lesions import CONTRAST
-from srdbm_dist.scans.regions import bounding_box
-from srdbm_dist.store.cohort import ScanRecord
+from srdbm_dist.imaging.regions import bounding_box
 
 DIAMETER_MM = 3
 SEEN = CONTRAST / 3  # of the HR window: the least contrast of a spot

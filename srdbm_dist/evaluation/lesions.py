@@ -7,8 +7,8 @@ from statistics import fmean
 
 import numpy as np
 
-from srdbm_dist.evaluation.tables import Row, grouped
-from srdbm_dist.store.cohort import ScanRecord
+from srdbm_dist.data.store.contents import ScanRecord
+from srdbm_dist.evaluation.averages import Row, grouped
 
 DIAMETERS_MM = (2, 3, 4, 6, 8, 12)
 CONTRAST = 0.3  # of the HR window

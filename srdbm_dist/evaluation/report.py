@@ -6,16 +6,17 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from srdbm_dist.catalogue import INTERPOLATIONS
-from srdbm_dist.config.schema import DataConfig
+from srdbm_dist.config.method_specs import INTERPOLATIONS
+from srdbm_dist.config.sections import DataConfig
+from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.evaluation import false_spots
+from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
-from srdbm_dist.evaluation.tables import COLUMNS, PAPER_METRICS, Row
-from srdbm_dist.files import read_json
+from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS
+from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri
 from srdbm_dist.reports.pages import write_page
-from srdbm_dist.reports.pictures import DIFFERENCE_RANGE, data_uri
-from srdbm_dist.store.cohort import ScanRecord
+from srdbm_dist.utils.files import read_json
 
 
 def write_report(

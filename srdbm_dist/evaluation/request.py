@@ -5,16 +5,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.catalogue import Description, Settings, describe
-from srdbm_dist.config.deciding import deciding_settings, recorded_in, refuse_differences
-from srdbm_dist.config.idle import unread
+from srdbm_dist.config.method_specs import Description, Settings, describe
+from srdbm_dist.config.resume_keys import deciding_settings, recorded_in, refuse_differences
 from srdbm_dist.config.schema import Config, sampling_as_run
+from srdbm_dist.config.unused_keys import unread
+from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.errors import UserError
-from srdbm_dist.evaluation.examples import EXAMPLES
-from srdbm_dist.evaluation.planes import fair_stride
-from srdbm_dist.files import check_output_folder, read_json, write_json
-from srdbm_dist.store.cohort import ScanRecord, Store
-from srdbm_dist.store.model import ModelCard
+from srdbm_dist.evaluation.example_slices import EXAMPLES
+from srdbm_dist.evaluation.orthogonal_planes import fair_stride
+from srdbm_dist.models.card import ModelCard
+from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 
 MARKER = "evaluate.json"
 SUMMARY = "summary.json"

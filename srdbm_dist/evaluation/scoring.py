@@ -7,31 +7,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 import torch
 
-from srdbm_dist.catalogue import INTERPOLATIONS
-from srdbm_dist.catalogue.baselines import CEILING
-from srdbm_dist.config.schema import EvalConfig, Plane
-from srdbm_dist.console import progress
+from srdbm_dist.config.method_specs import INTERPOLATIONS
+from srdbm_dist.config.method_specs.baselines import CEILING
+from srdbm_dist.config.sections import EvalConfig, Plane
+from srdbm_dist.data.store.contents import ScanRecord, Store
+from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import Interrupted, SrdbmError
-from srdbm_dist.evaluation import lesions, planes
-from srdbm_dist.evaluation.ceiling import Ceiling
-from srdbm_dist.evaluation.examples import Example, example_slice, packed
+from srdbm_dist.evaluation import lesions, orthogonal_planes
+from srdbm_dist.evaluation.averages import Row
+from srdbm_dist.evaluation.example_slices import Example, example_slice, packed, picture_set
 from srdbm_dist.evaluation.false_spots import FalseSpots
-from srdbm_dist.evaluation.pictures import picture_set
 from srdbm_dist.evaluation.request import MODEL, PARTS, Request
-from srdbm_dist.evaluation.tables import Row
+from srdbm_dist.evaluation.slice_ceiling import Ceiling
 from srdbm_dist.evaluation.uncertainty import score_uncertainty
-from srdbm_dist.files import json_digest, write_bytes, write_json
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.imaging.resampling import apply_matrices
+from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import disagreement
-from srdbm_dist.inference.models import open_model
-from srdbm_dist.inference.protocol import Model, Restoration
-from srdbm_dist.machine import keep_freed_memory
-from srdbm_dist.metrics.classic import gmsd, psnr, ssim
+from srdbm_dist.inference.loading import open_model
+from srdbm_dist.metrics.image_quality import gmsd, psnr, ssim
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.networks.devices import choose_device, describe_device
-from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.resampling import apply_matrices
-from srdbm_dist.store.cohort import ScanRecord, Store
-from srdbm_dist.store.volumes import read_array
+from srdbm_dist.models.runtime.devices import choose_device, describe_device
+from srdbm_dist.utils.console import progress
+from srdbm_dist.utils.files import json_digest, write_bytes, write_json
+from srdbm_dist.utils.system import keep_freed_memory
 
 
 def score_share(
@@ -79,7 +78,9 @@ class _Case:
         place = {"subject": self.scan.subject, "scan": self.scan.id}
         volumes = {"truth": window.to_unit(self.hr)}
         factor = self.store.geometry(self.scan).degradation.ratio
-        strides = [planes.fair_stride(self.config.slice_stride, times) for times in factor]
+        strides = [
+            orthogonal_planes.fair_stride(self.config.slice_stride, times) for times in factor
+        ]
         spots = FalseSpots(self.scan, self.hr, mask) if self.config.lesions else None
         for name, model in models.items():
             restored, facts = self._restore(model)
@@ -87,7 +88,9 @@ class _Case:
             found: dict[str, list[Row]] = {"volumes": [facts]}
             if self.config.whole_volume:
                 found["planes"] = [
-                    *planes.score_planes(self.scan, volumes["truth"], volumes[name], mask, strides)
+                    *orthogonal_planes.score_planes(
+                        self.scan, volumes["truth"], volumes[name], mask, strides
+                    )
                 ]
             if spots:
                 found["lesions"] = [*self._score_lesions(model, restored)]
@@ -143,7 +146,9 @@ class _Case:
         self, volumes: dict[str, np.ndarray], axis: int, index: int
     ) -> dict[str, np.ndarray]:
         """One slice of each volume, and of the input."""
-        images = {name: planes.section(volume, axis, index) for name, volume in volumes.items()}
+        images = {
+            name: orthogonal_planes.section(volume, axis, index) for name, volume in volumes.items()
+        }
         geometry = replace(self.store.geometry(self.scan), hr_shape=self.scan.shape)
         blocks = geometry.blocks(self.lr, axis, index)
         return images | {"input": Window(*self.scan.hr_window).to_unit(blocks)}
@@ -151,7 +156,7 @@ class _Case:
     def _cuts(self, mask: np.ndarray) -> Iterator[tuple[Plane, int, int]]:
         yield self.scan.plane, 2, example_slice(self.slices)
         if self.config.whole_volume:
-            for plane, axis, indices in planes.cross_sections(self.scan, mask):
+            for plane, axis, indices in orthogonal_planes.cross_sections(self.scan, mask):
                 # A sagittal slice through the middle shows little but the gap between hemispheres.
                 yield plane, axis, indices[len(indices) // (3 if plane == "sagittal" else 2)]
 
@@ -163,7 +168,7 @@ class _Case:
             "plane": plane,
             "slice": index,
             "psnr": {name: psnr(images["truth"], image) for name, image in images.items()},
-            "pictures": picture_set(images, planes.section(mask, axis, index), spacing),
+            "pictures": picture_set(images, orthogonal_planes.section(mask, axis, index), spacing),
         }
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import ndimage, stats
 
-from srdbm_dist.evaluation.tables import Row
-from srdbm_dist.inference.protocol import Restoration
+from srdbm_dist.evaluation.averages import Row
+from srdbm_dist.inference.base import Restoration
 
 MOST_RANKED_VOXELS = 300_000
 

@@ -11,21 +11,21 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from srdbm_dist.console import log, progress
 from srdbm_dist.errors import OutOfMemory
+from srdbm_dist.imaging.acquisition import Protocol
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.intensity import Window, is_masked
+from srdbm_dist.imaging.network_inputs import noise_level, on_hr_pixels
+from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import made_consistent
-from srdbm_dist.inference.protocol import Model, Restoration
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.methods.acquired_slabs import AcquiredSlabs
-from srdbm_dist.methods.batches import Batch
-from srdbm_dist.methods.protocol import GENERATOR
-from srdbm_dist.networks.memory import if_it_fits
-from srdbm_dist.networks.precision import MixedPrecision, choose_dtype
-from srdbm_dist.networks.tuning import lay_out_channels_last
-from srdbm_dist.scans.acquisition import Protocol
-from srdbm_dist.scans.degradation import Degradation, Geometry
-from srdbm_dist.scans.intensity import Window, is_masked
-from srdbm_dist.scans.thick_slices import noise_level, on_hr_pixels
+from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.models.methods.any_spacing_examples import AcquiredSlabs
+from srdbm_dist.models.methods.base import GENERATOR
+from srdbm_dist.models.methods.batches import Batch
+from srdbm_dist.models.runtime.memory import if_it_fits
+from srdbm_dist.models.runtime.performance import lay_out_channels_last
+from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
+from srdbm_dist.utils.console import log, progress
 
 LEARNING_RATE, WARMUP_STEPS = 1e-4, 10
 SIDE, SLICES, BATCH = 32, 8, 2

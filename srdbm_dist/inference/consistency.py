@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from srdbm_dist.scans.degradation import Geometry
-from srdbm_dist.scans.intensity import Window, foreground
-from srdbm_dist.scans.resampling import apply_matrices
+from srdbm_dist.imaging.degradation import Geometry
+from srdbm_dist.imaging.intensity import Window, foreground
+from srdbm_dist.imaging.resampling import apply_matrices
 
 _WEAKEST = 0.2  # pattern that is restored, as a share of the strongest
 

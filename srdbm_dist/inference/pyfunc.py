@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from srdbm_dist.inference.models import load_model
+from srdbm_dist.inference.loading import load_model
 
 
 class _Pyfunc:

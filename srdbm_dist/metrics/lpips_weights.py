@@ -15,10 +15,10 @@ import numpy as np
 from safetensors import SafetensorError
 from safetensors.numpy import load_file, save
 
-from srdbm_dist.catalogue.description import Backbone
-from srdbm_dist.console import log
+from srdbm_dist.config.method_specs.spec import Backbone
 from srdbm_dist.errors import UserError, brief
-from srdbm_dist.files import FORMAT_VERSION, check_writable, file_digest, write_bytes
+from srdbm_dist.utils.console import log
+from srdbm_dist.utils.files import FORMAT_VERSION, check_writable, file_digest, write_bytes
 
 Convolution = tuple[int, int, int, int, int]  # inputs, outputs, size, stride and padding
 

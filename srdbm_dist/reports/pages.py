@@ -5,7 +5,7 @@ from typing import Any
 
 import jinja2
 
-from srdbm_dist.files import published
+from srdbm_dist.utils.files import published
 from srdbm_dist.version import code_version
 
 _TEMPLATES = jinja2.Environment(

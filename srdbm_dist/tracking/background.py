@@ -5,14 +5,14 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
-from srdbm_dist.config.schema import TrackingConfig
-from srdbm_dist.console import log
-from srdbm_dist.store.run import Run
-from srdbm_dist.tracking.location import reason_for
+from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, sending, write_receipt
+from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.uris import reason_for
+from srdbm_dist.utils.console import log
 
 if TYPE_CHECKING:
-    from srdbm_dist.tracking.runs import RunMirror
+    from srdbm_dist.tracking.training_runs import RunMirror
 
 SECONDS_BETWEEN_UPDATES = 5
 
@@ -76,7 +76,7 @@ class Tracker:
             raise
 
     def _update(self, status: str) -> str | None:
-        from srdbm_dist.tracking.runs import RunMirror  # importing MLflow takes seconds
+        from srdbm_dist.tracking.training_runs import RunMirror  # importing MLflow takes seconds
 
         mirror, self._mirror = self._mirror or RunMirror(self._run), None
         model_uri = mirror.update(status)

@@ -12,9 +12,8 @@ from mlflow.exceptions import MlflowException
 from mlflow.store.entities import PagedList
 
 from srdbm_dist.errors import SrdbmError, UserError
-from srdbm_dist.files import check_writable, exclusive, published
-from srdbm_dist.tracking import artefacts
-from srdbm_dist.tracking.location import (
+from srdbm_dist.tracking import artifacts
+from srdbm_dist.tracking.uris import (
     reason_for,
     registry_uri,
     sqlite_file,
@@ -22,6 +21,7 @@ from srdbm_dist.tracking.location import (
     tracking_uri,
     without_password,
 )
+from srdbm_dist.utils.files import check_writable, exclusive, published
 
 ID_TAG = "srdbm.id"
 
@@ -40,7 +40,7 @@ def connect(*, create: bool = True) -> MlflowClient:
                 )
             _create_database(database)
     if database := sqlite_file(tracking_uri()):
-        artefacts.follow_move(database)
+        artifacts.follow_move(database)
     return MlflowClient(*uris.values())
 
 
@@ -74,7 +74,7 @@ def experiment_id(client: MlflowClient, name: str) -> str:
     if (experiment := client.get_experiment_by_name(name)) is None:
         # Left to itself, MLflow would put artefacts under whichever folder a job runs in.
         database = sqlite_file(client.tracking_uri)
-        location = (database.parent / artefacts.FOLDER).as_uri() if database else None
+        location = (database.parent / artifacts.FOLDER).as_uri() if database else None
         try:
             return client.create_experiment(name, location)
         except MlflowException:

@@ -5,8 +5,8 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.files import exclusive, read_json, write_json
-from srdbm_dist.tracking.location import destination
+from srdbm_dist.tracking.uris import destination
+from srdbm_dist.utils.files import exclusive, read_json, write_json
 
 RESULT_RECEIPT = "logged.json"  # of an evaluation or a study
 PROGRESS = "tracking-progress.json"  # of a run, until MLflow has all of it

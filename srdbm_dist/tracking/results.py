@@ -10,11 +10,11 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
 from mlflow.entities.model_registry import ModelVersion
 
-from srdbm_dist.files import folder_label, json_digest, read_json
-from srdbm_dist.tracking.artefacts import files_of, names_in
+from srdbm_dist.tracking.artifacts import files_of, names_in
 from srdbm_dist.tracking.client import connect, find_or_create_run
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending, write_receipt
 from srdbm_dist.tracking.tags import RUN_TAG, evaluation_tags, mean_scores
+from srdbm_dist.utils.files import folder_label, json_digest, read_json
 
 _SUMMARY = "summary.json"
 

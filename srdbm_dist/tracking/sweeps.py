@@ -7,11 +7,11 @@ from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID
 
-from srdbm_dist.files import folder_label
-from srdbm_dist.tracking.artefacts import files_of
+from srdbm_dist.tracking.artifacts import files_of
 from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending, write_receipt
 from srdbm_dist.tracking.tags import FOLDER_TAG
+from srdbm_dist.utils.files import folder_label
 
 
 def put_beneath(client: MlflowClient, run: MlflowRun, parent: MlflowRun | None) -> None:

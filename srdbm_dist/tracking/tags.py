@@ -3,10 +3,10 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from srdbm_dist.catalogue import describe
-from srdbm_dist.config.schema import Fold
-from srdbm_dist.files import json_digest
-from srdbm_dist.store.model import ModelCard
+from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.sections import Fold
+from srdbm_dist.models.card import ModelCard
+from srdbm_dist.utils.files import json_digest
 
 WEIGHTS_TAG = "srdbm.weights_sha256"
 RUN_TAG = "srdbm.run"

@@ -6,20 +6,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srdbm_dist.config.schema import COVERAGE, Config, SampleConfig
-from srdbm_dist.console import log
+from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import COVERAGE, SampleConfig
+from srdbm_dist.data.store.contents import ScanRecord, Store
+from srdbm_dist.data.store.volumes import read_array
+from srdbm_dist.imaging.acquisition import Protocol
+from srdbm_dist.imaging.augmentation import disguised
+from srdbm_dist.imaging.degradation import Geometry
+from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.inference.consistency import disagreement
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.scans.acquisition import Protocol
-from srdbm_dist.scans.appearance import disguised
-from srdbm_dist.scans.degradation import Geometry
-from srdbm_dist.scans.intensity import Window
-from srdbm_dist.store.cohort import ScanRecord, Store
-from srdbm_dist.store.volumes import read_array
+from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop.validation import averaged_model
+from srdbm_dist.utils.console import log
 
 MOST_SCANS = 32
 DRAWN_ACQUISITIONS = 64

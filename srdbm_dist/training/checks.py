@@ -1,15 +1,20 @@
-"""What can be known to be wrong with a training request before it is queued."""
+"""What can be known to be wrong with a training request before it is queued.
+
+A larger preset, for a run that would leave its GPUs idle.
+"""
 
 from importlib.util import find_spec
 
-from srdbm_dist.catalogue import DESCRIPTIONS, describe
-from srdbm_dist.config.idle import idle_in_training
-from srdbm_dist.config.schema import Config, sampling_as_run
+from srdbm_dist.config import Config, load_config, preset_names
+from srdbm_dist.config.method_specs import DESCRIPTIONS, describe
+from srdbm_dist.config.resume_keys import RUN_SECTIONS, deciding_settings, refuse_differences
+from srdbm_dist.config.schema import sampling_as_run
+from srdbm_dist.config.unused_keys import idle_in_training
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.training.advice import larger_preset
+from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.training.fine_tuning import Parent
 from srdbm_dist.training.first_stage import check_first_stage
-from srdbm_dist.training.parent import Parent
 
 # Each of these asks for a particular model, so giving it to another is more than idle.
 _CHOOSING_KEYS = (
@@ -84,6 +89,40 @@ def _check_method(config: Config) -> None:
     if config.method.uncertainty == "flips" and not config.sample.flips:
         raise UserError("method.uncertainty=flips needs axes to flip. Set sample.flips=[0,1].")
     if config.method.vgg19:
-        from srdbm_dist.metrics.vgg import VggDistance  # imports torch
+        from srdbm_dist.metrics.vgg_loss import VggDistance  # imports torch
 
         VggDistance(config.method.vgg19)
+
+
+def larger_preset(config: Config) -> str:
+    """A sentence to add to a message, or nothing if the method has no larger preset."""
+    for name in preset_names():
+        if name.endswith("-large") and describe(large := load_config(name)) is describe(config):
+            is_larger = large.train.global_batch > config.train.global_batch
+            return f" -c {name} is this recipe, sized for GPUs." if is_larger else ""
+    return ""
+
+
+def idle_gpus(config: Config, gpus: int) -> list[str]:
+    batch = config.train.global_batch
+    if gpus <= batch < 2 * gpus and (advice := larger_preset(config)):
+        return [
+            f"train.global_batch={batch} leaves a GPU one sample a step, and mostly idle.{advice}"
+        ]
+    return []
+
+
+def check_resumable(run: Run, config: Config, store: Store | None) -> None:
+    """Refuse to continue a run under other settings or on other training scans."""
+    run.check_folder()
+    if not (run.path / "config.yaml").exists():
+        return
+    before, now = (deciding_settings(each, *RUN_SECTIONS) for each in (run.config(), config))
+    method = describe(config)
+    refuse_differences(run.path, before, {k: v for k, v in now.items() if method.reads(k)})
+    trained_on = run.facts().get("training_fingerprint")
+    if store and trained_on and trained_on != store.fingerprint("train"):
+        raise UserError(
+            f"{run.path} was started on other training scans than {store.path} holds. "
+            "Give the store that it was started on, or choose another --out."
+        )

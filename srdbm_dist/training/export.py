@@ -6,19 +6,19 @@ from contextlib import suppress
 import numpy as np
 from safetensors.torch import save
 
-from srdbm_dist.catalogue import describe
+from srdbm_dist.config.method_specs import describe
 from srdbm_dist.config.schema import Config
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import UserError
-from srdbm_dist.files import FORMAT_VERSION, file_digest, published, write_json
-from srdbm_dist.inference.domain import scan_noise
-from srdbm_dist.scans.intensity import is_masked
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.model import CARD, WEIGHTS, Domain, ModelCard, Sampling
-from srdbm_dist.store.run import Run
-from srdbm_dist.store.volumes import read_array
+from srdbm_dist.imaging.intensity import is_masked
+from srdbm_dist.inference.domain_warnings import scan_noise
+from srdbm_dist.models.card import CARD, WEIGHTS, Domain, ModelCard, Sampling
+from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.training.calibration import Calibration
-from srdbm_dist.training.engine.learner import State
+from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.first_stage import first_stage_card
+from srdbm_dist.utils.files import FORMAT_VERSION, file_digest, published, write_json
 from srdbm_dist.version import code_version
 
 MOST_READ = 16  # scans, to learn how noisy they are and whether they are masked

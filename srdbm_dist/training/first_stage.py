@@ -3,14 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.catalogue import Settings, describe
-from srdbm_dist.config.deciding import differences
-from srdbm_dist.config.documents import flatten
+from srdbm_dist.config.method_specs import Settings, describe
+from srdbm_dist.config.parsing import flatten
+from srdbm_dist.config.resume_keys import differences
 from srdbm_dist.config.schema import Config
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.files import file_digest
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.model import WEIGHTS, ModelCard, find_model_folder
+from srdbm_dist.models.card import WEIGHTS, ModelCard, find_model_folder
+from srdbm_dist.utils.files import file_digest
 
 _SHAPING = (
     *("method.name", "method.endpoint", "method.clip", "method.uncertainty", "network.kind"),

@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from srdbm_dist.cli import main
-from srdbm_dist.cluster.ledger import Launched, Ledger, Outcome
+from srdbm_dist.jobs.ledger import Launched, Ledger, Outcome
 from tests.support import MICRO, read_json, start, wait_until
 
 

@@ -3,9 +3,9 @@
 import pytest
 
 from srdbm_dist import evaluate_model, load_config, load_model, train_model
-from srdbm_dist.catalogue import DESCRIPTIONS
 from srdbm_dist.config import preset_names
-from srdbm_dist.config.idle import idle_in_training
+from srdbm_dist.config.method_specs import DESCRIPTIONS
+from srdbm_dist.config.unused_keys import idle_in_training
 from srdbm_dist.errors import Interrupted
 from tests.support import MICRO
 

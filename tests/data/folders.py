@@ -1,9 +1,9 @@
 """What a folder is read as: before `prepare`, and in its store."""
 
 from srdbm_dist import load_config, prepare_store
-from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.files import read_json
-from srdbm_dist.prepare.discovery import discover
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.data.discovery.discover import discover
+from srdbm_dist.utils.files import read_json
 from tests.support import MICRO
 
 

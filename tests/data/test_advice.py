@@ -5,10 +5,10 @@ from pathlib import Path
 
 import pytest
 
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
-from srdbm_dist.store.cohort import Store
-from tests.prepare.folders import prepare
-from tests.scans.dicom_writer import edit, write_series
+from tests.data.folders import prepare
+from tests.io.dicom_writer import edit, write_series
 from tests.support import phantom, save
 
 PHASE = ["ORIGINAL", "PRIMARY", "P"]

@@ -1,8 +1,8 @@
 import pytest
 
 from srdbm_dist.errors import UserError
-from tests.prepare.folders import listing_of
-from tests.scans.dicom_writer import write_series
+from tests.data.folders import listing_of
+from tests.io.dicom_writer import write_series
 from tests.support import phantom
 
 BIDS = [

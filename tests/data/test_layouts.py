@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config
-from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.grouping import grouped
-from srdbm_dist.prepare.discovery import discover
-from tests.prepare.folders import listing_of
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.data.discovery.discover import discover
+from srdbm_dist.utils.grouping import grouped
+from tests.data.folders import listing_of
 
 # n is the person, v the visit and c the contrast. The settings are the truthful answers.
 LAYOUTS = {

@@ -2,9 +2,9 @@ import unicodedata
 
 import pytest
 
-from srdbm_dist.config.schema import InputConfig
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.data import manifest
 from srdbm_dist.errors import UserError
-from srdbm_dist.prepare import manifest
 
 CLEAN = "subject,path,split\n007,scans/a.nii,train\nZoë B.1,scans/é.nii,val\nNA,scans/c.nii,test\n"
 

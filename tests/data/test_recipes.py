@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import zarr
 
-from tests.scans.dicom_writer import write_series
+from tests.io.dicom_writer import write_series
 from tests.support import MICRO, ROOT, phantom, read_json, save
 
 # FSL cannot be installed with pip or apt. This takes BET's arguments, and thresholds its input.

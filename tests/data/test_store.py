@@ -11,10 +11,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srdbm_dist import evaluate_model, load_config, prepare_store, train_model
+from srdbm_dist.data.splits import assign_splits
+from srdbm_dist.data.store.contents import key_of
 from srdbm_dist.errors import UserError
-from srdbm_dist.prepare.splits import assign_splits
-from srdbm_dist.store.cohort import key_of
-from tests.prepare.folders import scans_of
+from tests.data.folders import scans_of
 from tests.support import (
     MICRO,
     make_cohort,

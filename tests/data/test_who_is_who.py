@@ -9,9 +9,9 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
+from srdbm_dist.data.preparation.label_maps import is_label_map
 from srdbm_dist.errors import UserError
-from srdbm_dist.prepare.label_maps import is_label_map
-from tests.prepare.folders import prepare
+from tests.data.folders import prepare
 from tests.support import MICRO, phantom, save
 
 

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from srdbm_dist import evaluate_model, load_config, predict_scan, prepare_store
 from srdbm_dist.errors import SrdbmError, UserError
-from srdbm_dist.evaluation.gathering import gather
+from srdbm_dist.evaluation.aggregation import gather
 from srdbm_dist.evaluation.request import Request
 from srdbm_dist.evaluation.scoring import score_share
 from tests.support import (

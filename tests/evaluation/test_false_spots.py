@@ -3,8 +3,8 @@ import pytest
 from scipy import ndimage
 
 from srdbm_dist import evaluate_model, load_config
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.evaluation.false_spots import FalseSpots
-from srdbm_dist.store.cohort import Store
 from tests.support import read_csv, read_json
 
 SIDE = 60

@@ -10,11 +10,11 @@ import zarr
 from scipy import ndimage, stats
 
 from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.evaluation.lesions import painted, place_spheres, score_spheres
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.inference.consistency import disagreement, made_consistent
-from srdbm_dist.scans.degradation import Degradation, Geometry
-from srdbm_dist.scans.geometry import Volume
-from srdbm_dist.store.cohort import Store
 from tests.parts import degraded
 from tests.support import MICRO, ROOT, SLAB, make_cohort, phantom, read_csv, read_json, save
 

@@ -1,7 +1,7 @@
 import pytest
 from matplotlib.figure import Figure
 
-from srdbm_dist.reports.axes import readable_y_scale
+from srdbm_dist.reports.plot_style import readable_y_scale
 
 
 @pytest.mark.parametrize(

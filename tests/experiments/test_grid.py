@@ -3,7 +3,7 @@ import re
 import pytest
 
 from srdbm_dist import load_config
-from srdbm_dist.sweep.grid import Grid
+from srdbm_dist.experiments.sweep.grid import Grid
 from tests.support import MICRO
 
 

@@ -1,8 +1,8 @@
 import pytest
 
-from srdbm_dist.sweep.record import Sweep, Trial
-from srdbm_dist.sweep.report import write_report
-from srdbm_dist.sweep.results import Result, effect_of, ranked_settings
+from srdbm_dist.experiments.sweep.record import Sweep, Trial
+from srdbm_dist.experiments.sweep.report import write_report
+from srdbm_dist.experiments.sweep.results import Result, effect_of, ranked_settings
 from tests.support import read_csv
 
 

@@ -4,7 +4,7 @@ import sys
 import psutil
 import pytest
 
-from srdbm_dist.scaling.study import largest_efficient, project, rates
+from srdbm_dist.experiments.scaling.study import largest_efficient, project, rates
 from tests.support import MICRO, ROOT, read_csv, start, tracked_runs, wait_until
 
 MEASURED = {

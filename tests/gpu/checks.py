@@ -16,9 +16,9 @@ from safetensors.torch import load_file
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from srdbm_dist import load_config, load_model, train_model
-from srdbm_dist.console import show_log
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted, SrdbmError
-from srdbm_dist.store.cohort import Store
+from srdbm_dist.utils.console import show_log
 from tests.support import MICRO, QUICK, checkpoints_of, metrics_of, phantom, read_json
 
 RANK = int(os.environ.get("RANK", 0))
@@ -75,7 +75,7 @@ class Counting(TorchDispatchMode):
 
 def one_step(store, preset, settings):
     """Operations other than views, and waits of the host, once caches are warm."""
-    from srdbm_dist.training.engine.ranks import joined
+    from srdbm_dist.training.engine.distributed import joined
     from srdbm_dist.training.engine.trainer import assembled
 
     store = Store.open(Path(store))
@@ -119,7 +119,7 @@ def on_mixed_gpus(store):
 
 
 def on_a_gpu_without_kernels(store, driver, capability):
-    from srdbm_dist.networks import devices
+    from srdbm_dist.models.runtime import devices
 
     def refuse(func, args, kwargs, is_on_gpu):
         if is_on_gpu:
@@ -175,7 +175,7 @@ def scan_by_mamba_ssm(store, error):
 
 
 def acceptance(phantoms, settings, fault):
-    from srdbm_dist.scaling.acceptance import Acceptance, accept
+    from srdbm_dist.operations.doctor.acceptance_test import Acceptance, accept
 
     def miscompute(func, args, kwargs, is_on_gpu):
         if is_on_gpu and func is torch.ops.aten.convolution_backward.default:

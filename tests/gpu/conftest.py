@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 import torch
 
-from srdbm_dist.cluster.network import reserved_port
+from srdbm_dist.jobs.rendezvous import reserved_port
 from tests.support import REAL_DATA, ROOT
 
 PRETEND = Path(os.environ.get("SRDBM_PRETEND_CUDA", REAL_DATA.parent / "tools/pretend_cuda.py"))

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from srdbm_dist.config import preset_names
-from srdbm_dist.scaling.trial_steps import phantom_store
+from srdbm_dist.operations.doctor.training_check import phantom_store
 from tests.support import ANY, BRIDGE, SLAB
 
 pytestmark = pytest.mark.slow

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from srdbm_dist import load_config, load_model
-from srdbm_dist.scans.degradation import Degradation, Geometry
-from srdbm_dist.scans.geometry import Volume
-from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.resampling import to_spacing
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.geometry import Volume
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.imaging.resampling import to_spacing
 from tests.parts import degraded
 
 VOLUME = Volume(np.random.default_rng(0).random((12, 15, 8), np.float32), np.eye(4))

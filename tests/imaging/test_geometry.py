@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from srdbm_dist import load_model
 from srdbm_dist.errors import UserError
-from srdbm_dist.scans.degradation import Degradation, Geometry
+from srdbm_dist.imaging.degradation import Degradation, Geometry
 from tests.parts import BY_FOUR, examples_of
 from tests.support import MICRO, SLAB
 

@@ -11,7 +11,7 @@ from nilearn.datasets import load_mni152_template
 from scipy import ndimage
 
 from srdbm_dist import load_config, load_model
-from srdbm_dist.store.model import BUILTIN_FOLDER
+from srdbm_dist.models.card import BUILTIN_FOLDER
 from tests.support import REAL_DATA, WITHOUT_HEAVY_IMPORTS, needs_real_data, save
 
 

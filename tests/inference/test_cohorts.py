@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config, load_model, predict_scans
-from tests.scans.dicom_writer import write_series
+from tests.io.dicom_writer import write_series
 from tests.support import phantom, save
 
 ANATOMY = [

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config, load_model, prepare_store, train_model
-from srdbm_dist.inference.domain import result_doubts
+from srdbm_dist.inference.domain_warnings import result_doubts
 from tests.support import ANY, SLAB, phantom, save
 
 FOUR = np.diag([4, 4, 4, 1])

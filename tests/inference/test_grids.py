@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from srdbm_dist import load_config, load_model, predict_scan, prepare_store, train_model
 from srdbm_dist.errors import UserError
-from tests.scans.dicom_writer import write_series
+from tests.io.dicom_writer import write_series
 from tests.support import SLAB, phantom, save
 
 ANGLES = st.tuples(*[st.floats(-0.3, 0.3)] * 3)

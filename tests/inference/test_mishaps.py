@@ -8,7 +8,7 @@ import torch
 
 from srdbm_dist import load_config, load_model
 from srdbm_dist.errors import NotFinite, OutOfMemory
-from srdbm_dist.inference.trained import TrainedModel
+from srdbm_dist.inference.trained_model import TrainedModel
 from tests.parts import BY_FOUR, untrained_slab_model
 from tests.support import phantom, run, save
 

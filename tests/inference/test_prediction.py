@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from srdbm_dist import load_config, load_model, predict_scan
 from srdbm_dist.errors import UserError
-from srdbm_dist.scans.geometry import Volume
+from srdbm_dist.imaging.geometry import Volume
 from tests.parts import degraded
 from tests.support import phantom, save
 

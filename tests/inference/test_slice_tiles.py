@@ -9,11 +9,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srdbm_dist import load_config, load_model, train_model
-from srdbm_dist.catalogue import describe
 from srdbm_dist.config import preset_names
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.methods import build_method
-from srdbm_dist.scans.degradation import Degradation
+from srdbm_dist.config.method_specs import describe
+from srdbm_dist.imaging.degradation import Degradation
+from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.models.factory import build_method
 from tests.support import MICRO, phantom
 
 

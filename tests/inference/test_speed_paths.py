@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from torch.utils.flop_counter import FlopCounterMode
 
 from srdbm_dist import load_config, load_model
-from srdbm_dist.inference.cost import model_cost
-from srdbm_dist.inference.tiles import tiles
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.methods import build_method
-from srdbm_dist.scans.degradation import Degradation, Geometry
-from srdbm_dist.scans.intensity import Window
-from srdbm_dist.scans.slices import lr_context
-from srdbm_dist.store.model import ModelCard, Sampling
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.imaging.network_inputs import lr_context
+from srdbm_dist.inference.model_cost import model_cost
+from srdbm_dist.inference.tiling import tiles
+from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.models.card import ModelCard, Sampling
+from srdbm_dist.models.factory import build_method
 from tests.parts import BY_FOUR, batch_of, untrained_slab_model
 from tests.support import SLAB, WITHOUT_HEAVY_IMPORTS, phantom, save
 

@@ -3,9 +3,9 @@
 import numpy as np
 import SimpleITK
 
-from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.scans.geometry import Volume
-from srdbm_dist.scans.reading import read_scan
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.imaging.geometry import Volume
+from srdbm_dist.io.reader import read_scan
 from tests.support import phantom
 
 VOXELS = phantom(0, (14, 12, 10)).round()

@@ -8,11 +8,11 @@ import pytest
 from pydicom.uid import generate_uid
 from scipy.spatial.transform import Rotation
 
-from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.prepare.discovery import discover
-from srdbm_dist.scans.scan import ScanError
-from tests.scans.dicom_writer import AFFINE, LPS_AXES, ORIGIN, edit, write_series
-from tests.scans.known_scan import assert_reads_as, read
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.data.discovery.discover import discover
+from srdbm_dist.io.scan import ScanError
+from tests.io.dicom_writer import AFFINE, LPS_AXES, ORIGIN, edit, write_series
+from tests.io.known_scan import assert_reads_as, read
 
 VOXELS = np.random.default_rng(0).integers(10, 900, (14, 12, 6)).astype(np.float32)
 TRUE = 2 * VOXELS - 10

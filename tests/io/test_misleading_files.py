@@ -9,9 +9,9 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from srdbm_dist.scans.scan import ScanError
-from tests.scans.dicom_writer import write_series
-from tests.scans.known_scan import AFFINE, VOXELS, assert_reads_as, read, write_with_itk
+from srdbm_dist.io.scan import ScanError
+from tests.io.dicom_writer import write_series
+from tests.io.known_scan import AFFINE, VOXELS, assert_reads_as, read, write_with_itk
 from tests.support import save
 
 ANNEX = "../.git/annex/objects/aa/bb/MD5E-s1--0.nii.gz"

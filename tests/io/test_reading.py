@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 import SimpleITK
 
-from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.scans.scan import ScanError, check_size
-from tests.scans import dicom_writer
-from tests.scans.known_scan import AFFINE, VOXELS, assert_reads_as, read, write_with_itk
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.io.scan import ScanError, check_size
+from tests.io import dicom_writer
+from tests.io.known_scan import AFFINE, VOXELS, assert_reads_as, read, write_with_itk
 from tests.support import save
 
 

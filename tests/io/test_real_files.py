@@ -6,9 +6,9 @@ import pydicom
 import pytest
 
 from srdbm_dist import load_config, predict_scan
-from srdbm_dist.config.schema import InputConfig
-from srdbm_dist.scans.reading import read_scan
-from srdbm_dist.scans.scan import ScanError
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.io.reader import read_scan
+from srdbm_dist.io.scan import ScanError
 from tests.support import REAL_DATA, needs_real_data
 
 pytestmark = needs_real_data

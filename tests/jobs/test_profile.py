@@ -2,11 +2,11 @@ import re
 
 import pytest
 
-from srdbm_dist.cluster.network import job_port
-from srdbm_dist.cluster.options import by_name
-from srdbm_dist.cluster.profile import load_profile, parse_minutes
-from srdbm_dist.cluster.slurm_commands import NO_ANSWER
 from srdbm_dist.errors import UserError
+from srdbm_dist.jobs.rendezvous import job_port
+from srdbm_dist.jobs.slurm.commands import NO_ANSWER
+from srdbm_dist.jobs.slurm.options import by_name
+from srdbm_dist.jobs.slurm.profile import load_profile, parse_minutes
 from tests.support import ROOT
 
 
@@ -85,5 +85,5 @@ def test_the_profiles_in_the_guide_load(tmp_path):
 
 
 def test_the_batch_script_and_the_commands_agree_on_what_is_no_answer():
-    text = (ROOT / "srdbm_dist/cluster/batch.sh").read_text()
+    text = (ROOT / "srdbm_dist/jobs/slurm/batch.sh").read_text()
     assert "".join(re.findall(r"SRDBM_NO_ANSWER\+?='(.*)'", text)) == NO_ANSWER

@@ -5,11 +5,11 @@ import socket
 import pytest
 
 from srdbm_dist import load_config
-from srdbm_dist.cluster import local
-from srdbm_dist.cluster.jobs import Job
-from srdbm_dist.cluster.network import reserved_port
 from srdbm_dist.errors import UserError
-from srdbm_dist.training.engine.ranks import joined
+from srdbm_dist.jobs.job import Job
+from srdbm_dist.jobs.local import runner
+from srdbm_dist.jobs.rendezvous import reserved_port
+from srdbm_dist.training.engine.distributed import joined
 from tests.support import MICRO
 
 
@@ -23,17 +23,17 @@ def is_free(port):
 
 
 def test_the_port_is_still_held_when_the_ranks_are_launched(tmp_path, monkeypatch):
-    free_at_launch, ports, variables = [], [], local.rank_variables
+    free_at_launch, ports, variables = [], [], runner.rank_variables
 
     def watched(job, rank, address, port):
         ports.append(port)
         free_at_launch.append(is_free(port))
         return variables(job, rank, address, port)
 
-    monkeypatch.setattr(local, "rank_variables", watched)
+    monkeypatch.setattr(runner, "rank_variables", watched)
     job = Job("train", "train", tmp_path, repr, ranks_per_node=2)
     job.folder.mkdir()
-    local.run_locally(job, lambda: (0, ""))
+    runner.run_locally(job, lambda: (0, ""))
     assert free_at_launch == [False, False]
     assert ports[0] == ports[1]
 

@@ -113,7 +113,7 @@ def test_a_pipeline_reaches_its_report_and_its_model(home, monkeypatch):
     train = jobs()["train"]
     assert {"TimeLimit=02:00:00", "Partition=hidden"} <= set(shown(train).split())
 
-    with (home / "checkout/srdbm_dist/training/loop/stepping.py").open("a") as source:
+    with (home / "checkout/srdbm_dist/training/loop/training_loop.py").open("a") as source:
         source.write("\nraise SystemExit('the edited source ran')\n")
     (home / "checkout/srdbm_dist/reports/templates/evaluation.html").write_text("edited")
     await_steps(home / "study/run")

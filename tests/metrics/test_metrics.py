@@ -7,7 +7,7 @@ import torch
 from safetensors.torch import load_file
 
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.classic import gmsd, psnr, ssim
+from srdbm_dist.metrics.image_quality import gmsd, psnr, ssim
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.metrics.lpips_weights import ArrayUnpickler, install_weights
 

@@ -12,14 +12,14 @@ from hypothesis import strategies as st
 from scipy import ndimage, stats
 
 from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
-from srdbm_dist.config.schema import AcquisitionConfig
+from srdbm_dist.config.sections import AcquisitionConfig
+from srdbm_dist.imaging.acquisition import Protocol
+from srdbm_dist.imaging.augmentation import disguised
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.network_inputs import noise_level
 from srdbm_dist.inference import adaptation
-from srdbm_dist.methods.acquired_slabs import AcquiredSlabs
-from srdbm_dist.methods.batches import Batch
-from srdbm_dist.scans.acquisition import Protocol
-from srdbm_dist.scans.appearance import disguised
-from srdbm_dist.scans.degradation import Degradation, Geometry
-from srdbm_dist.scans.thick_slices import noise_level
+from srdbm_dist.models.methods.any_spacing_examples import AcquiredSlabs
+from srdbm_dist.models.methods.batches import Batch
 from tests.parts import examples_of, method_of
 from tests.support import (
     ANY,

@@ -9,9 +9,9 @@ from safetensors.torch import load_file
 
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.errors import Interrupted, UserError
-from srdbm_dist.methods.baselines.history import History
 from srdbm_dist.metrics.lpips_weights import vgg_convolutions
-from srdbm_dist.metrics.vgg import VggDistance
+from srdbm_dist.metrics.vgg_loss import VggDistance
+from srdbm_dist.models.baselines.image_pool import History
 from srdbm_dist.training.loop.schedule import Progress, Schedule
 from tests.parts import examples_of
 from tests.support import (

@@ -9,8 +9,8 @@ import pytest
 import torch
 
 from srdbm_dist import Config, load_config, train_model
-from srdbm_dist.catalogue import DESCRIPTIONS, describe
-from srdbm_dist.methods import build_method
+from srdbm_dist.config.method_specs import DESCRIPTIONS, describe
+from srdbm_dist.models.factory import build_method
 from srdbm_dist.training.engine.trainer import seeded_networks
 from tests.parts import batch_of
 from tests.support import SLAB, phantom, read_json, save

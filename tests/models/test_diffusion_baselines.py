@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 import torch
 
-from srdbm_dist.methods.baselines.i2sb import i2sb_coefficients
-from srdbm_dist.methods.baselines.res_srdiff import residual_shifts
-from srdbm_dist.methods.bridge import sampling_grid
+from srdbm_dist.models.baselines.i2sb import i2sb_coefficients
+from srdbm_dist.models.baselines.res_srdiff import residual_shifts
+from srdbm_dist.models.methods.bridge import sampling_grid
 from tests.parts import batch_of, method_of
 
 

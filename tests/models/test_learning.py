@@ -6,7 +6,7 @@ import torch
 from safetensors.torch import load_file
 
 from srdbm_dist import load_config, load_model, prepare_store, train_model
-from srdbm_dist.methods import build_method
+from srdbm_dist.models.factory import build_method
 from srdbm_dist.training.engine.trainer import seeded_networks
 from tests.support import QUICK, checkpoints_of, metrics_of, save, write_manifest
 

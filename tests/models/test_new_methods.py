@@ -9,12 +9,14 @@ import torch
 from scipy import ndimage
 from torch import nn
 
-from srdbm_dist import catalogue, load_config, load_model, methods
-from srdbm_dist.catalogue.description import Description, Slabs, multiple_of
-from srdbm_dist.methods.losses import pixel_losses
-from srdbm_dist.methods.protocol import Method, Restored
-from srdbm_dist.scans.degradation import Degradation, Geometry
-from srdbm_dist.scans.intensity import Window
+from srdbm_dist import load_config, load_model
+from srdbm_dist.config import method_specs
+from srdbm_dist.config.method_specs.spec import Description, Slabs, multiple_of
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.models import factory
+from srdbm_dist.models.methods.base import Method, Restored
+from srdbm_dist.models.methods.losses import pixel_losses
 from tests.support import assert_identical, phantom, read_json, rewind, save
 
 SETTINGS = (
@@ -69,11 +71,11 @@ class Deblurrer(Regression):
 
 @pytest.fixture(autouse=True)
 def registered():
-    before = list(catalogue.DESCRIPTIONS), list(methods.METHODS)
-    methods.register(Sharpener)
-    methods.register(Deblurrer)
+    before = list(method_specs.DESCRIPTIONS), list(factory.METHODS)
+    factory.register(Sharpener)
+    factory.register(Deblurrer)
     yield
-    catalogue.DESCRIPTIONS[:], methods.METHODS[:] = before
+    method_specs.DESCRIPTIONS[:], factory.METHODS[:] = before
 
 
 def train(cli, store, out, name, *more, code=0):

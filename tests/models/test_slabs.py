@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn import functional as F
 
-from srdbm_dist.methods import endpoints
-from srdbm_dist.networks.shuffles import channels_to_space, space_to_channels
+from srdbm_dist.models.methods import endpoints
+from srdbm_dist.models.networks.layers import channels_to_space, space_to_channels
 from srdbm_dist.training.engine.muon import muon_directions
 from tests.parts import batch_of, untrained_slab_model
 

@@ -8,9 +8,9 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.plain_unet import plain_unet
 from srdbm_dist import load_config
-from srdbm_dist.methods.bridge import bridge_coefficients, cumulative_drift, sampling_grid
-from srdbm_dist.networks.layers import LinearAttention, StandardisedConv
-from srdbm_dist.networks.unet import UNet
+from srdbm_dist.models.methods.bridge import bridge_coefficients, cumulative_drift, sampling_grid
+from srdbm_dist.models.networks.unet import UNet
+from srdbm_dist.models.networks.unet_layers import LinearAttention, StandardisedConv
 from tests.parts import batch_of, method_of
 from tests.support import MICRO
 

@@ -9,15 +9,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from srdbm_dist import evaluate_model, load_config, load_model, train_model
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.methods.batches import Batch
-from srdbm_dist.methods.endpoints import tricubic
-from srdbm_dist.methods.two_stage import later_steps
-from srdbm_dist.networks.precision import MixedPrecision
-from srdbm_dist.networks.refiner import Path
-from srdbm_dist.networks.shuffles import channels_to_space
-from srdbm_dist.scans.degradation import Degradation, Geometry
-from srdbm_dist.scans.intensity import Window
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.models.methods.batches import Batch
+from srdbm_dist.models.methods.endpoints import tricubic
+from srdbm_dist.models.methods.two_stage import later_steps
+from srdbm_dist.models.networks.layers import channels_to_space
+from srdbm_dist.models.networks.refiner import Path
+from srdbm_dist.models.runtime.precision import MixedPrecision
 from tests.parts import batch_of, examples_of, method_of
 from tests.support import (
     ANY,

@@ -8,7 +8,7 @@ import pytest
 from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.cli import main
 from srdbm_dist.errors import Interrupted
-from srdbm_dist.tracking import location
+from srdbm_dist.tracking import uris
 from tests.support import MICRO, mlflow_client, phantom, read_json, tracked_runs
 
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
@@ -124,7 +124,7 @@ def test_a_stopped_run_is_killed_and_a_crashed_one_failed(cli, client, store, tm
 )
 def test_no_form_of_a_login_is_written_down(uri):
     for text in (
-        location.without_secrets(uri),
-        location.without_password(f"cannot reach {uri} now"),
+        uris.without_secrets(uri),
+        uris.without_password(f"cannot reach {uri} now"),
     ):
         assert "s3" not in text and "cr" not in text and "host" in text

@@ -85,7 +85,7 @@ def test_filters_by_method_and_spacing(register):
 
 
 def test_no_page_of_the_registry_is_missed(register, client, monkeypatch):
-    monkeypatch.setattr("srdbm_dist.tracking.registry.PAGE", 3)
+    monkeypatch.setattr("srdbm_dist.tracking.registry.client.PAGE", 3)
     scores = random.Random(0).sample(range(20, 40), 11)
     for score in scores:
         register(val={"psnr": score})

@@ -12,9 +12,9 @@ from torch._dynamo.utils import counters
 
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted
-from srdbm_dist.methods import build_method
 from srdbm_dist.metrics.lpips import Lpips
-from srdbm_dist.networks.memory import peak_bytes
+from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.runtime.memory import peak_bytes
 from srdbm_dist.training.engine.trainer import seeded_networks
 from tests.parts import batch_of, examples_of
 from tests.support import (

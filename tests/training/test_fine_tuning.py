@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import srdbm_dist as srdbm
-from srdbm_dist.store.model import BUILTIN_FOLDER
+from srdbm_dist.models.card import BUILTIN_FOLDER
 from tests.support import (
     MICRO,
     QUICK,

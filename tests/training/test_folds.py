@@ -4,10 +4,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srdbm_dist import evaluate_model, load_config, prepare_store, train_model
-from srdbm_dist.config.schema import Fold
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.folds import held_out
-from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.config.sections import Fold
+from srdbm_dist.data.splits import held_out
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.shards import ShardReader
 from tests.support import (
     MICRO,
     SLAB,

@@ -12,13 +12,13 @@ import torch
 
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import OutOfMemory
-from srdbm_dist.methods.baselines.networks.selective_scan import selective_scan
-from srdbm_dist.networks.memory import peak_bytes
+from srdbm_dist.models.baselines.networks.selective_scan import selective_scan
+from srdbm_dist.models.runtime.memory import peak_bytes
+from srdbm_dist.training.datasets.loader import worker_count
+from srdbm_dist.training.datasets.slices import SliceExamples
 from srdbm_dist.training.engine.compile_cache import compile_cache
 from srdbm_dist.training.engine.trainer import Trainer
-from srdbm_dist.training.loop import journal, stepping, validation
-from srdbm_dist.training.stream.loader import worker_count
-from srdbm_dist.training.stream.slices import SliceExamples
+from srdbm_dist.training.loop import metrics_logger, training_loop, validation
 from tests.support import MICRO, ROOT, assert_identical, checkpoints_of, metrics_of, read_json, run
 
 
@@ -48,7 +48,7 @@ def test_a_step_that_runs_out_of_memory_names_the_setting(store, monkeypatch):
 def test_a_failed_validation_loses_neither_checkpoint_nor_row(store, trained, monkeypatch, step):
     out, settings = Path("run"), [f"train.validate_every={step}", f"train.checkpoint_every={step}"]
     with monkeypatch.context() as patch, pytest.raises(KeyError):
-        patch.setattr(stepping, "validate", failing(KeyError()))
+        patch.setattr(training_loop, "validate", failing(KeyError()))
         train_model(store, out, load_config(MICRO, settings))
     assert [path.name for path in checkpoints_of(out)] == [f"step-{step:09d}.safetensors"]
     assert_identical(train_model(store, out, load_config(MICRO, settings)), trained)
@@ -102,7 +102,7 @@ def test_workers_follow_the_cores(monkeypatch, device, cores, workers):
 def test_a_slow_loader_is_logged_and_warned_of(cli, store, monkeypatch):
     read = SliceExamples.__call__
     monkeypatch.setattr(SliceExamples, "__call__", lambda *a: time.sleep(0.1) or read(*a))
-    monkeypatch.setattr(journal, "SECONDS_TO_JUDGE", 0)
+    monkeypatch.setattr(metrics_logger, "SECONDS_TO_JUDGE", 0)
     output = cli("train", store, "--out", "run", "-c", MICRO, "train.steps=3", "train.workers=0")
     assert output.count("Warning: Training waits for data") == 1
     assert 0.2 < metrics_of(Path("run"))[-1]["data_wait_share"] < 1

@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srdbm_dist import load_config, prepare_store
-from srdbm_dist.config.schema import TrainConfig
+from srdbm_dist.config.sections import TrainConfig
+from srdbm_dist.training.datasets.loader import load_steps
+from srdbm_dist.training.datasets.sample_order import BatchLayout, sample_at
 from srdbm_dist.training.loop.schedule import Progress, Schedule
-from srdbm_dist.training.stream.loader import load_steps
-from srdbm_dist.training.stream.order import BatchLayout, sample_at
 from tests.parts import examples_of
 from tests.support import MICRO, make_cohort, stock_samples
 

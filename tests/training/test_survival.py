@@ -14,10 +14,10 @@ from safetensors.numpy import load_file
 
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
-from srdbm_dist.files import exclusive
-from srdbm_dist.store.run import Run
+from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.training.datasets.slices import SliceExamples
 from srdbm_dist.training.loop.checkpoints import write_checkpoint
-from srdbm_dist.training.stream.slices import SliceExamples
+from srdbm_dist.utils.files import exclusive
 from tests.support import (
     MICRO,
     assert_identical,
@@ -264,7 +264,7 @@ def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, 
         Run(tmp_path / "run").claim(load_config(MICRO, ["train.lr=1"]))
         return exclusive(*arguments)
 
-    monkeypatch.setattr("srdbm_dist.training.stage.exclusive", after_a_rival)
+    monkeypatch.setattr("srdbm_dist.training.train.exclusive", after_a_rival)
     with pytest.raises(UserError, match=r"train\.lr: 1\.0 there"):
         train_model(store, "run", CONFIG)
 

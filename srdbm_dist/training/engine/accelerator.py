@@ -16,10 +16,10 @@ from accelerate.utils import (
     patch_environment,
 )
 
-from srdbm_dist.config.schema import TrainConfig
+from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.errors import SrdbmError
-from srdbm_dist.training.engine.ranks import Ranks
-from srdbm_dist.training.stream.order import BatchLayout
+from srdbm_dist.training.datasets.sample_order import BatchLayout
+from srdbm_dist.training.engine.distributed import Ranks
 
 # DeepSpeed's default allocates 2 GB, and is too large for communication to overlap computing.
 _BUCKET_ELEMENTS = 2**23

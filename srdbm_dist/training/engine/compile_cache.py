@@ -7,9 +7,9 @@ from pathlib import Path
 
 from accelerate.utils import patch_environment
 
-from srdbm_dist.console import log
 from srdbm_dist.errors import brief
-from srdbm_dist.files import remove
+from srdbm_dist.utils.console import log
+from srdbm_dist.utils.files import remove
 
 _VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
 

@@ -7,15 +7,15 @@ from collections.abc import Mapping
 import torch
 from torch import nn
 
-from srdbm_dist.config.schema import TrainConfig
-from srdbm_dist.console import log
+from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.errors import OutOfMemory
-from srdbm_dist.methods.batches import Batch
-from srdbm_dist.methods.protocol import Method
-from srdbm_dist.networks.memory import free_memory, if_it_fits, peak_bytes
+from srdbm_dist.models.methods.base import Method
+from srdbm_dist.models.methods.batches import Batch
+from srdbm_dist.models.runtime.memory import free_memory, if_it_fits, peak_bytes
+from srdbm_dist.training.datasets.loader import Examples
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.ranks import Ranks
-from srdbm_dist.training.stream.loader import Examples
+from srdbm_dist.training.engine.distributed import Ranks
+from srdbm_dist.utils.console import log
 
 # Weights, DDP's buckets, Adam's two moments, the average, and Muon's copies. Without a GPU, a
 # checkpoint's two copies of four of those take the same memory. Gradients are in what is measured.

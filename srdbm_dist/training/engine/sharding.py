@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.nn import functional as F
 
-from srdbm_dist.config.schema import Engine
+from srdbm_dist.config.sections import Engine
 
 MOMENTS = ("exp_avg", "exp_avg_sq")
 

@@ -10,27 +10,33 @@ import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
 
-from srdbm_dist.config.schema import Config, Precision
-from srdbm_dist.console import log
-from srdbm_dist.methods import build_method
-from srdbm_dist.methods.protocol import GENERATOR, Method
-from srdbm_dist.networks.precision import MixedPrecision, choose_dtype, common_dtype, dtype_name
-from srdbm_dist.networks.tuning import freeze
-from srdbm_dist.scans.degradation import Degradation
-from srdbm_dist.store.cohort import Store
-from srdbm_dist.store.model import WEIGHTS
-from srdbm_dist.store.shards import ShardReader
+from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import Precision
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.shards import ShardReader
+from srdbm_dist.imaging.degradation import Degradation
+from srdbm_dist.models.card import WEIGHTS
+from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.methods.base import GENERATOR, Method
+from srdbm_dist.models.runtime.performance import freeze
+from srdbm_dist.models.runtime.precision import (
+    MixedPrecision,
+    choose_dtype,
+    common_dtype,
+    dtype_name,
+)
+from srdbm_dist.training.datasets.any_spacing import AcquiredExamples
+from srdbm_dist.training.datasets.loader import MicroBatches, Waiting, load_steps, worker_count
+from srdbm_dist.training.datasets.sample_order import BatchLayout
+from srdbm_dist.training.datasets.slabs import SlabExamples
+from srdbm_dist.training.datasets.slices import SliceExamples
 from srdbm_dist.training.engine.accelerator import accelerated
-from srdbm_dist.training.engine.learner import Learner, State, tuned, under
+from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.micro_batch import choose_micro_batch
-from srdbm_dist.training.engine.node_copy import node_copy
-from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.engine.optimizer import Learner, State, tuned, under
+from srdbm_dist.training.engine.shard_staging import node_copy
 from srdbm_dist.training.first_stage import first_stage_weights
-from srdbm_dist.training.stream.acquired import AcquiredExamples
-from srdbm_dist.training.stream.loader import MicroBatches, Waiting, load_steps, worker_count
-from srdbm_dist.training.stream.order import BatchLayout
-from srdbm_dist.training.stream.slabs import SlabExamples
-from srdbm_dist.training.stream.slices import SliceExamples
+from srdbm_dist.utils.console import log
 
 
 @dataclass(frozen=True)

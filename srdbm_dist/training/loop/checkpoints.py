@@ -9,12 +9,12 @@ from isal.isal_zlib import crc32
 from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
-from srdbm_dist.console import log
 from srdbm_dist.errors import SrdbmError, brief
-from srdbm_dist.files import FORMAT_VERSION, without_format_version, write_bytes
-from srdbm_dist.training.engine.learner import State
-from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.engine.distributed import Ranks
+from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.loop.schedule import Progress
+from srdbm_dist.utils.console import log
+from srdbm_dist.utils.files import FORMAT_VERSION, without_format_version, write_bytes
 
 
 def checksum(state: State, text: str = "") -> int:

@@ -1,10 +1,15 @@
-"""How far a run has come, and the rates that follow from that."""
+"""How far a run has come, and the rates that follow from that.
+
+A clock that stands still while the job is suspended, so `train.minutes` counts only work.
+"""
 
 import math
+import threading
+import time
 from dataclasses import dataclass
 from typing import Any
 
-from srdbm_dist.config.schema import TrainConfig
+from srdbm_dist.config.sections import TrainConfig
 
 
 @dataclass
@@ -78,3 +83,28 @@ class Schedule:
             budget = 60 * self._config.minutes
             fractions.append((progress.seconds - from_second) / (budget - from_second))
         return max(fractions)
+
+
+TICK_SECONDS = 0.5
+LONGEST_TICK_SECONDS = 5  # a thread that was away for longer was suspended
+
+
+class AwakeClock:
+    def __init__(self) -> None:
+        self._seconds, self._last = 0.0, time.monotonic()
+        self._lock, self._closed = threading.Lock(), threading.Event()
+        threading.Thread(target=self._tick, daemon=True).start()
+
+    def now(self) -> float:
+        with self._lock:
+            passed = time.monotonic() - self._last
+            self._last += passed
+            self._seconds += passed if passed < LONGEST_TICK_SECONDS else 0
+            return self._seconds
+
+    def close(self) -> None:
+        self._closed.set()
+
+    def _tick(self) -> None:
+        while not self._closed.wait(TICK_SECONDS):
+            self.now()

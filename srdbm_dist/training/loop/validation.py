@@ -4,19 +4,19 @@ import numpy as np
 from PIL import Image
 
 from srdbm_dist.config.schema import Config
-from srdbm_dist.console import log
+from srdbm_dist.data.store.contents import ScanRecord, Store
+from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import NotFinite, OutOfMemory
-from srdbm_dist.files import write_bytes
-from srdbm_dist.inference.trained import TrainedModel
-from srdbm_dist.metrics.classic import psnr, ssim
-from srdbm_dist.reports.pictures import difference, grey, mosaic, png_bytes
-from srdbm_dist.scans.intensity import Window
-from srdbm_dist.store.cohort import ScanRecord, Store
-from srdbm_dist.store.run import Run
-from srdbm_dist.store.volumes import read_array
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.metrics.image_quality import psnr, ssim
+from srdbm_dist.reports.images import difference, grey, mosaic, png_bytes
+from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.ranks import Ranks
+from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
+from srdbm_dist.utils.console import log
+from srdbm_dist.utils.files import write_bytes
 
 MOST_PICTURES = 4
 

@@ -6,7 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
-from srdbm_dist.comparison.statistics import holm, patients_needed, rank_biserial, wilcoxon_p
+from srdbm_dist.evaluation.comparison.statistics import (
+    holm,
+    patients_needed,
+    rank_biserial,
+    wilcoxon_p,
+)
 
 small_differences = st.lists(st.integers(-4, 4), min_size=1, max_size=9)
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from srdbm_dist.comparison.entrants import Entrant
-from srdbm_dist.comparison.trade_off import trade_off
+from srdbm_dist.evaluation.comparison.plots import trade_off
+from srdbm_dist.evaluation.comparison.results import Entrant
 
 
 def entrant(label, model, steps, psnr, lpips, flips=()):

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn import functional as F
 
-from srdbm_dist.methods.baselines.networks.spsr_net import gradient_map
-from srdbm_dist.methods.baselines.networks.swin import WindowAttention
-from srdbm_dist.methods.baselines.networks.translation import _ReflectingConv
-from srdbm_dist.networks.group_norm import GroupNorm
-from srdbm_dist.networks.parts import mirrored_to
+from srdbm_dist.models.baselines.networks.gan_generators import _ReflectingConv
+from srdbm_dist.models.baselines.networks.spsr_net import gradient_map
+from srdbm_dist.models.baselines.networks.swin import WindowAttention
+from srdbm_dist.models.networks.group_norm import GroupNorm
+from srdbm_dist.models.networks.layers import mirrored_to
 
 
 @given(st.sampled_from([1, 3, 6]), st.integers(2, 7), st.integers(2, 7), st.booleans())

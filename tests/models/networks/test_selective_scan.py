@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from srdbm_dist.methods.baselines.networks.mamba import scan_orders
-from srdbm_dist.methods.baselines.networks.selective_scan import selective_scan
+from srdbm_dist.models.baselines.networks.mamba import scan_orders
+from srdbm_dist.models.baselines.networks.selective_scan import selective_scan
 
 
 def step_by_step(v, delta, a, b, c):

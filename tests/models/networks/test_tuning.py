@@ -12,17 +12,17 @@ from torch._dynamo.utils import counters
 from benchmarks.plain_unet import plain_unet
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted, UserError
-from srdbm_dist.methods import build_method
-from srdbm_dist.networks.precision import MixedPrecision
-from srdbm_dist.networks.tuning import (
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.networks.unet import UNet
+from srdbm_dist.models.runtime.performance import (
     compile_blocks,
     freeze,
     lay_out_channels_last,
     recompute_blocks,
 )
-from srdbm_dist.networks.unet import UNet
-from srdbm_dist.scans.intensity import Window
-from srdbm_dist.training.stream.slices import _clipped
+from srdbm_dist.models.runtime.precision import MixedPrecision
+from srdbm_dist.training.datasets.slices import _clipped
 from tests.parts import BY_FOUR, batch_of
 from tests.support import MICRO, assert_identical, assert_same_to_rounding, read_json
 

@@ -5,7 +5,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
-from srdbm_dist.networks.tuning import freeze
+from srdbm_dist.models.runtime.performance import freeze
 
 
 def operations(layer, x):

@@ -1,0 +1,199 @@
+"""Manifests, as spreadsheets and people save them.
+
+Writing how a folder was read as a manifest, to correct and give back.
+"""
+
+import csv
+import difflib
+import io
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path, PureWindowsPath
+
+from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.data.discovery.discover import discover
+from srdbm_dist.data.entries import SPLIT_NAMES, Entry, Listing, clean_name
+from srdbm_dist.errors import UserError
+from srdbm_dist.io.formats import split_extension
+from srdbm_dist.utils.console import log, warn
+from srdbm_dist.utils.files import as_text, check_writable, write_csv
+from srdbm_dist.utils.text_files import read_text
+
+COLUMNS = ("subject", "path", "split", "mask", "lr", "session", "series")
+TO_SETTLE = "to_settle"
+WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".ods", ".numbers")
+MAX_ROWS = 1_000_000
+
+_DELIMITERS = ",;\t|"
+_TITLE_LINES = 50
+_NOT_GIVEN = ("", "na", "n/a", "nan", "none", "null", "#n/a", "-")
+
+
+def read_manifest(path: Path, options: InputConfig) -> Listing:
+    if path.suffix.lower() in WORKBOOKS:
+        raise UserError(f"{path} is a workbook. Save the sheet as CSV and give that file.")
+    listing = Listing()
+    for line, row in _rows(path, read_text(path, options.encoding), listing):
+        try:
+            listing.entries.append(_entry(row, path.absolute().parent))
+        except ValueError as error:
+            listing.mistakes.append(f"{path}, line {line}: {error}")
+    listing.entries = _with_sessions(listing.entries)
+    return listing
+
+
+def _rows(path: Path, text: str, listing: Listing) -> Iterator[tuple[int, dict[str, str]]]:
+    lines = text.split("\n")
+    if len(lines) > MAX_ROWS + _TITLE_LINES and sum(map(_has_content, lines)) > MAX_ROWS:
+        raise UserError(f"{path} has over {MAX_ROWS:,} rows. Split the cohort into several stores.")
+    start, delimiter, header = _find_header(path, lines)
+    _check_header(path, header)
+    body = io.StringIO("\n".join(lines[start + 1 :]))
+    reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
+    try:
+        for raw in reader:
+            cells, line = [as_text(cell.strip()) for cell in raw], start + 1 + reader.line_num
+            is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
+            if not any(cells) or is_comment or [_heading(cell) for cell in cells] == header:
+                continue
+            if any(cells[len(header) :]):
+                listing.mistakes.append(
+                    f"{path}, line {line}: there are more cells than headings. "
+                    f"Put quotes around a value that contains {delimiter!r}."
+                )
+            else:
+                yield line, dict(zip(header, cells, strict=False))
+    except csv.Error as error:
+        line = start + 1 + reader.line_num
+        raise UserError(f"{path}, line {line}: {error}. Look for an unclosed quote.") from None
+
+
+def _has_content(line: str) -> bool:
+    return bool(line.strip(_DELIMITERS + " "))
+
+
+def _heading(cell: str) -> str:
+    return clean_name(cell).lower()
+
+
+def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
+    """The header is the first line that names both required columns under some delimiter."""
+    candidates = [(number, line) for number, line in enumerate(lines) if _has_content(line)]
+    for number, line in candidates[:_TITLE_LINES]:
+        for delimiter in _DELIMITERS:
+            cells = next(csv.reader([line[:65536]], delimiter=delimiter, skipinitialspace=True))
+            header = [_heading(cell) for cell in cells]
+            if "subject" in header and "path" in header:
+                return number, delimiter, header
+    found = f"It starts with {candidates[0][1][:80]!r}" if candidates else "It is empty"
+    raise UserError(
+        f"{path} has no header with the columns subject and path. {found}. "
+        "Add the line subject,path (optional columns: split, mask, lr, session, series)."
+    )
+
+
+def _check_header(path: Path, header: list[str]) -> None:
+    absent = [column for column in COLUMNS if column not in header]
+    for name in header:
+        if name in COLUMNS and header.count(name) > 1:
+            raise UserError(f"{path} has the column {name} twice. Remove one.")
+        if name not in COLUMNS and (near := difflib.get_close_matches(name, absent, 1, 0.7)):
+            log.warning("%s: the column %r is ignored. Did you mean %s?", path, name, near[0])
+
+
+def _entry(row: dict[str, str], base: Path) -> Entry:
+    if row.get(TO_SETTLE):
+        raise ValueError(f"{row[TO_SETTLE]} Delete the row, or check it and empty {TO_SETTLE}.")
+    for required in ("subject", "path"):
+        if not clean_name(row.get(required, "")):
+            raise ValueError(f"the {required} is empty. Fill it in or remove the row.")
+    if any(unicodedata.category(letter) == "Cc" for letter in clean_name(row["subject"])):
+        raise ValueError(f"the subject {row['subject']!r} has a control character. Remove it.")
+    given = {name: cell for name, cell in row.items() if cell.lower() not in _NOT_GIVEN}
+    split = _heading(given.get("split", ""))
+    if split and split not in SPLIT_NAMES:
+        raise ValueError(f"the split {given['split']!r} is unknown. Write train, val or test.")
+    return Entry(
+        subject=clean_name(row["subject"]),
+        path=_locate(row["path"], base),
+        session=clean_name(given.get("session", "")),
+        split=SPLIT_NAMES.get(split),
+        mask=_locate(given["mask"], base) if "mask" in given else None,
+        lr=_locate(given["lr"], base) if "lr" in given else None,
+        series=given.get("series"),
+    )
+
+
+def _locate(text: str, base: Path) -> Path:
+    """Relative to the manifest. Backslashes and macOS accents are tried if the text fails as is."""
+    if PureWindowsPath(text).drive.endswith(":") and not (base / text).exists():
+        raise ValueError(f"{text} is on a Windows drive. Write it relative to the manifest.")
+    if "\n" in text:
+        raise ValueError("a path runs over several lines. Look for an unclosed quote.")
+    forward = text.replace("\\", "/")
+    spellings = [text, forward, *(unicodedata.normalize(form, forward) for form in ("NFC", "NFD"))]
+    try:
+        paths = [base / Path(spelling).expanduser() for spelling in spellings]
+        return next((path for path in paths if path.exists()), paths[1])
+    except (OSError, RuntimeError) as error:
+        raise ValueError(f"{text[:200]} cannot be looked up ({error}). Check the path.") from None
+
+
+def _with_sessions(entries: list[Entry]) -> list[Entry]:
+    """Tells a subject's scans apart by their paths, where no session column does."""
+    counts = Counter(entry.id for entry in entries)
+
+    def label(entry: Entry, depth: int) -> str:
+        folders = entry.path.parent.parts[len(entry.path.parent.parts) - depth :]
+        parts = [*folders, split_extension(entry.path)[0], entry.series or ""]
+        return clean_name("_".join(filter(None, parts))).removeprefix(entry.subject + "_")
+
+    rivals: dict[str, list[Entry]] = {}
+    for entry in entries:
+        if counts[entry.id] > 1 and not entry.session:
+            rivals.setdefault(entry.id, []).append(entry)
+    sessions: dict[Entry, str] = {}
+    for group in rivals.values():
+        # A DICOM folder is often named after header text, which must stay out of the store.
+        labels = [f"scan{number + 1}" for number in range(len(group))]
+        if all(split_extension(entry.path)[1] for entry in group):
+            options = ([label(entry, depth) for entry in group] for depth in range(3))
+            labels = next((names for names in options if len(set(names)) == len(group)), labels)
+        sessions |= dict(zip(group, labels, strict=True))
+    return [replace(entry, session=sessions.get(entry, entry.session)) for entry in entries]
+
+
+def write_reading(source: Path, manifest: Path, options: InputConfig) -> None:
+    if not source.is_dir():
+        raise UserError(f"--write-manifest describes a folder, and {source} is none. Give one.")
+    if os.path.lexists(manifest):
+        raise UserError(f"{manifest} exists, and may hold your corrections. Name another file.")
+    check_writable(manifest.parent)
+    listing = discover(source, options)
+    base = manifest.parent.resolve()
+    rows = [
+        {
+            "subject": entry.subject,
+            "session": entry.session,
+            "split": entry.split,
+            "path": os.path.relpath(
+                source.resolve() / entry.path.relative_to(source.absolute()), base
+            ),
+            "series": entry.series,
+            TO_SETTLE: listing.unsettled.get(entry),
+        }
+        for entry in sorted([*listing.entries, *listing.unsettled], key=lambda entry: entry.id)
+    ]
+    if not rows:
+        raise UserError(listing.mistakes[0])
+    write_csv(manifest, list(rows[0]), rows)
+    log.info("%s", listing.summary)
+    warn([*listing.warnings, *listing.mistakes, *(str(error) for _, error in listing.unusable)])
+    if listing.unsettled:
+        log.info(
+            "%d rows have a question under %s. Delete each, or correct it and empty that cell.",
+            *(len(listing.unsettled), TO_SETTLE),
+        )

@@ -1,0 +1,73 @@
+"""The page to look over before training: one row a scan."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from srdbm_dist.data.store.contents import ScanRecord, Store
+from srdbm_dist.data.store.volumes import read_array
+from srdbm_dist.imaging.geometry import describe_spacing
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.reports.images import data_uri, grey
+from srdbm_dist.reports.pages import write_page
+
+THUMBNAIL_SIDE = 160
+
+# What is measured, and how many times above or below the cohort's median is unusual.
+_OUTLIER_RULES: dict[str, tuple[Callable[[ScanRecord], float], float]] = {
+    "in-plane voxel size": (lambda scan: max(scan.spacing[:2]), 1.5),
+    "slice spacing": (lambda scan: scan.spacing[2], 1.5),
+    "intensity range": (lambda scan: scan.window[1] - scan.window[0], 3),
+    "number of kept slices": (lambda scan: len(scan.kept), 2),
+}
+
+
+def find_outliers(scans: list[ScanRecord]) -> dict[str, list[str]]:
+    remarks = defaultdict(list)
+    for name, (measure, limit) in _OUTLIER_RULES.items():
+        median = np.median([measure(scan) for scan in scans])
+        for scan in scans:
+            ratio = measure(scan) / median
+            if not 1 / limit <= ratio <= limit:
+                remarks[scan.id].append(f"its {name} is {ratio:.2g} times the cohort's median")
+    return remarks
+
+
+def write_report(store: Store, more: Mapping[str, list[str]]) -> None:
+    scans = store.contents.scans
+    outliers = find_outliers(scans)
+    remarks = {s.id: s.notes + more.get(s.id, []) + outliers.get(s.id, []) for s in scans}
+    write_page(
+        store.path / "report.html",
+        "store.html",
+        contents=store.contents,
+        fingerprint=store.fingerprint(),
+        slices={
+            split: sum(len(s.kept) for s in store.scans(split)) for split in store.contents.splits
+        },
+        remarks=remarks,
+        rows=_rows(store),
+    )
+
+
+def _rows(store: Store) -> Iterator[dict[str, Any]]:
+    """Lazy, so that only one scan's pictures are in memory at a time."""
+    for scan in store.contents.scans:
+        index = scan.kept[len(scan.kept) // 2]
+        hr = read_array(store.path, scan, "hr", index)
+        geometry = store.geometry(scan)
+        x, y, z = geometry.nearest()
+        lr = read_array(store.path, scan, "lr", int(z[index]))[np.ix_(x[: len(hr)], y[: len(hr.T)])]
+        pictures = [
+            grey(Window(*scan.hr_window).to_unit(image), scan.spacing) for image in (hr, lr)
+        ]
+        for picture in pictures:
+            picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+        yield {
+            "scan": scan,
+            "pictures": [data_uri(picture) for picture in pictures],
+            "spacing": describe_spacing(scan.spacing),
+            "lr_spacing": describe_spacing(geometry.lr_spacing),
+        }

@@ -1,0 +1,84 @@
+"""Whole volumes, one Zarr group a scan."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
+
+from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, key_of
+from srdbm_dist.errors import UserError, brief
+from srdbm_dist.imaging.geometry import Volume
+from srdbm_dist.utils.files import FORMAT_VERSION, published, write_bytes
+
+SLICES_PER_CHUNK = 8
+
+
+@dataclass(frozen=True)
+class Pair:
+    """One scan at both resolutions, in the working frame and the scanner's units."""
+
+    hr: Volume
+    lr: Volume
+    mask: np.ndarray
+
+
+def create_root(store: Path) -> None:
+    if not (store / VOLUMES / "zarr.json").exists():
+        files: dict[str, Any] = {}
+        zarr.create_group(files, attributes={"format_version": FORMAT_VERSION})
+        write_bytes(store / VOLUMES / "zarr.json", files["zarr.json"].to_bytes())
+
+
+def write_pair(store: Path, record: ScanRecord, pair: Pair) -> None:
+    """The group holds the scan's record, so its arrival marks the scan as finished."""
+    attributes = record.model_dump(mode="json") | {
+        "affine": pair.hr.affine.tolist(),
+        "lr_affine": pair.lr.affine.tolist(),
+    }
+    arrays = {"hr": pair.hr.voxels, "lr": pair.lr.voxels, "mask": pair.mask.astype(np.uint8)}
+    with published(store / VOLUMES / record.key) as partial:
+        group = zarr.create_group(partial, attributes=attributes)
+        for name, voxels in arrays.items():
+            *in_plane, depth = voxels.shape
+            group.create_array(
+                name,
+                shape=voxels.shape,
+                dtype=voxels.dtype,
+                chunks=(*in_plane, SLICES_PER_CHUNK),
+                # One file an array, because clusters have inode quotas.
+                shards=(*in_plane, depth + -depth % SLICES_PER_CHUNK),
+                chunk_key_encoding={"name": "default", "separator": "."},
+                filters=[TransposeCodec(order=(2, 1, 0))],
+                compressors=[BloscCodec(cname="lz4", clevel=3), Crc32cCodec()],
+                config={"order": "F", "write_empty_chunks": True},
+            )[:] = voxels
+
+
+def finished_record(store: Path, scan_id: str) -> ScanRecord | None:
+    path = store / VOLUMES / key_of(scan_id)
+    if not (path / "zarr.json").exists():
+        return None
+    return ScanRecord.model_validate(dict(zarr.open_group(path, mode="r").attrs))
+
+
+def read_hr(store: Path, record: ScanRecord) -> tuple[Volume, np.ndarray]:
+    """With its mask."""
+    affine = np.array(zarr.open_group(store / VOLUMES / record.key, mode="r").attrs["affine"])
+    return Volume(read_array(store, record, "hr"), affine), read_array(store, record, "mask") > 0
+
+
+def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(None)) -> np.ndarray:
+    """Reads `slices` of "hr", "lr" or "mask"."""
+    path = store / VOLUMES / record.key / name
+    try:
+        if not (path / "c.0.0.0").exists():  # Zarr would fill a missing file with zeros
+            raise FileNotFoundError("its data file is missing")
+        return np.asarray(zarr.open_array(path, mode="r").oindex[:, :, slices])
+    except (OSError, ValueError, RuntimeError) as error:
+        raise UserError(
+            f"{path} is damaged ({brief(error)}). Delete {path.parent} and run `srdbm prepare` "
+            "again to rebuild it."
+        ) from None

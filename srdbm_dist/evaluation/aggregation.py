@@ -1,0 +1,200 @@
+"""Joining the parts of an evaluation into its tables and report."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+from srdbm_dist.config.loading import as_override
+from srdbm_dist.config.method_specs import INTERPOLATIONS, describe
+from srdbm_dist.config.sections import SampleConfig
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.errors import SrdbmError, bullets
+from srdbm_dist.evaluation.averages import (
+    VOLUME_MEASURES,
+    Row,
+    cohort_means,
+    grouped,
+    patient_means,
+    summarise,
+)
+from srdbm_dist.evaluation.example_slices import example_slice, join_examples
+from srdbm_dist.evaluation.report import write_report
+from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, Request
+from srdbm_dist.inference.domain_warnings import geometry_doubts
+from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.models.card import Sampling, description_of
+from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.utils.console import log, warn
+from srdbm_dist.utils.files import (
+    folder_label,
+    json_digest,
+    read_json,
+    remove,
+    remove_partials,
+    write_csv,
+    write_json,
+)
+from srdbm_dist.version import code_digest, code_version
+
+Tables = dict[str, list[Row]]
+
+SLICE_COLUMNS = ("subject", "slice", *METRICS, "scan")
+
+# Tables with a few rows a scan: the columns that group them, and those that are averaged.
+_VOLUME_TABLES = {
+    "volumes": (("method",), VOLUME_MEASURES),
+    "planes": (("method", "plane"), ("psnr", "ssim")),
+    "lesions": (("method", "kind", "diameter_mm"), ("recovered", "spheres")),
+}
+
+
+def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
+    out, store, settings = request.out, request.cohort(), request.settings()
+    tables, devices = _read_parts(request, store, json_digest(settings))
+    rows = tables["rows"]
+    slices = grouped(rows, "method")
+    patients = {method: patient_means(scores) for method, scores in slices.items()}
+    summaries = {method: summarise(means) for method, means in patients.items()}
+    card, scans, warnings = request.card(), request.scans(store), _warnings(request, store)
+    summary: Row = {
+        "label": request.label,
+        "method": card.method.name if card else request.model,
+        "method_label": description_of(request.model).label,
+        "sees": description_of(request.model).sees,
+        "is_trained_on_lpips": bool(card and describe(card).trains_on_lpips(card)),
+        "run_id": card.run_id if card else None,
+        "code_version": code_version(),
+        "experiment": request.config.tracking.experiment,
+        "is_tracked": request.config.tracking.enabled,
+        "tags": {"code_version": code_version(), "code_digest": code_digest(), **(tags or {})},
+        "settings": settings,
+        "data": store.contents.settings.model_dump(mode="json"),
+        "store": folder_label(store.path),
+        "fold": store.fold,
+        "seen_scans": _seen_scans(request, store),
+        "other_sampling": _other_sampling(request),
+        "subjects": len(patients[MODEL]),
+        "slices": len(slices[MODEL]),
+        "metrics": summaries[MODEL],
+        "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
+        **{name: cohort_means(tables[name], *columns) for name, columns in _VOLUME_TABLES.items()},
+        "cost": _cost(request, store),
+        "devices": sorted(devices),
+        "feature_network": card.feature_network if card else None,
+        "examples": [
+            {
+                "key": scan.key,
+                "subject": scan.subject,
+                "scan": scan.id,
+                "slice": example_slice(request.slices(scan)),
+                "spacing": scan.spacing[:2],
+            }
+            for scan in scans
+        ],
+        "warnings": warnings + request.stride_warnings(store),
+    }
+    join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
+    write_csv(out / "slices.csv", SLICE_COLUMNS, slices[MODEL])
+    write_csv(out / "patients.csv", ("subject", *METRICS), patients[MODEL])
+    baselines = (row for row in rows if row["method"] != MODEL)
+    write_csv(out / "baselines.csv", ("method", *SLICE_COLUMNS), baselines)
+    for name, (by, measures) in _VOLUME_TABLES.items():
+        if tables[name]:
+            filled = (dict.fromkeys(measures) | row for row in tables[name])
+            write_csv(out / f"{name}.csv", ("subject", "scan", *by, *measures), filled)
+    write_report(out, summary, patients, scans)
+    write_json(out / SUMMARY, summary)
+    remove(out / PARTS)
+    remove(out / MODEL_COPY)
+    remove_partials(out)
+
+    warn(warnings)
+    for method, scores in summaries.items():
+        name = request.label if method == MODEL else method
+        log.info("%.2f dB, SSIM %.4f: %s", scores["psnr"]["mean"], scores["ssim"]["mean"], name)
+    track(request)
+
+
+def track(request: Request) -> None:
+    def send() -> None:
+        from srdbm_dist.tracking.results import log_evaluation
+
+        log_evaluation(request.out)
+
+    if request.config.tracking.enabled:
+        best_effort(send, request.config.tracking.patience_seconds, f"srdbm sync {request.out}")
+
+
+def _read_parts(request: Request, store: Store, evaluation: str) -> tuple[Tables, set[str]]:
+    """Every expected slice exactly once for each method, or an error; and the devices used."""
+    tables: Tables = {name: [] for name in ("rows", *_VOLUME_TABLES)}
+    problems, devices = [], set()
+    for path in sorted((request.out / PARTS).glob("*.json")):
+        part = read_json(path)
+        if part["evaluation"] != evaluation:
+            problems.append(f"{path.name} belongs to another evaluation")
+        devices.add(part["device"])
+        for name, rows in tables.items():
+            rows += part[name]
+    methods = {MODEL, *INTERPOLATIONS} - {request.model}
+    expected = Counter(
+        (scan.id, index, method)
+        for scan in request.scans(store)
+        for index in request.slices(scan)
+        for method in methods
+    )
+    found = Counter((row["scan"], row["slice"], row["method"]) for row in tables["rows"])
+    for fault, wrong in (("missing", expected - found), ("duplicated", found - expected)):
+        for scan, count in Counter(scan for scan, _ in {key[:2] for key in wrong}).items():
+            problems.append(f"{scan}: {count} slices are {fault}")
+    if problems:
+        raise SrdbmError(
+            f"The parts in {request.out / PARTS} do not add up:{bullets(sorted(problems))}\n"
+            "Delete those scans' files there, and run the command again to score them."
+        )
+    tables["rows"].sort(key=lambda row: (row["subject"], row["scan"], row["slice"]))
+    return tables, devices
+
+
+def _cost(request: Request, store: Store) -> Row | None:
+    """For the scan of median slice size."""
+    if (card := request.card()) is None:
+        return None
+    from srdbm_dist.inference.model_cost import model_cost  # imports torch
+
+    scans = sorted(request.scans(store), key=lambda scan: scan.shape[0] * scan.shape[1])
+    scan, sampling = scans[len(scans) // 2], Sampling.of(card.sampling(request.config.sample))
+    cost = model_cost(card, sampling, store.geometry(scan))
+    return {**cost, "steps": sampling.steps, "slice_shape": scan.shape[:2], "slices": scan.shape[2]}
+
+
+def _seen_scans(request: Request, store: Store) -> list[str]:
+    seen = card.seen_scans if (card := request.card()) else set()
+    return [scan.id for scan in request.scans(store) if scan.voxel_digest in seen]
+
+
+def _other_sampling(request: Request) -> list[str]:
+    """The overrides that a prediction needs, to be what was scored."""
+    if (card := request.card()) is None:
+        return []
+    own, used = (
+        Sampling.of(card.sampling(each)).model_dump()
+        for each in (SampleConfig(), request.config.sample)
+    )
+    changed = (key for key in own if used[key] != own[key])
+    return [as_override(f"sample.{key}", used[key]) for key in changed]
+
+
+def _warnings(request: Request, store: Store) -> list[str]:
+    card, scans, data = request.card(), request.scans(store), store.contents.settings
+    if card is None:
+        return []
+    warnings = [*describe(card).caveats]
+    if seen := _seen_scans(request, store):
+        warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")
+    if card.domain.kernel != data.kernel and not card.domain.acquisition:
+        warnings.append(
+            f"The model was trained on the {card.domain.kernel} kernel, not {data.kernel}."
+        )
+    for scan in scans:
+        warnings += [f"{scan.id} {d}" for d in geometry_doubts(store.geometry(scan), card.domain)]
+    return warnings

@@ -1,0 +1,1 @@
+"""Workflows of several stages: the pipeline, sweeps, campaigns and scaling studies."""

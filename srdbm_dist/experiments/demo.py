@@ -1,0 +1,61 @@
+"""Every stage, on a cohort that needs no download."""
+
+from pathlib import Path
+
+from srdbm_dist.config import Config, load_config
+from srdbm_dist.config.method_specs import describe
+from srdbm_dist.data.demo_cohort import write_demo_cohort
+from srdbm_dist.experiments.pipeline import pipeline_stages
+from srdbm_dist.imaging.degradation import degrade, simulated_geometry
+from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.inference.loading import open_model
+from srdbm_dist.inference.predict import predict_scan
+from srdbm_dist.io.reader import read_scan
+from srdbm_dist.io.scan import Scan
+from srdbm_dist.io.writers import write_nifti
+from srdbm_dist.jobs.launcher import Launcher
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.reports.images import captioned_row, png_bytes
+from srdbm_dist.utils.console import log
+from srdbm_dist.utils.files import check_writable, write_bytes
+
+PRESET = "fast"
+SETTINGS = (
+    *("network.width=48", "network.blocks=3", "network.fine_width=16"),
+    *("train.steps=500", "train.global_batch=2", "eval.slice_stride=3", "eval.lesions=true"),
+)
+CAVEAT = (
+    "The demo's subjects are deformations of the MNI152 template and share one anatomy, so its "
+    "scores say nothing about new patients."
+)
+
+
+def run_demo(out: Path, overrides: list[str]) -> None:
+    config = load_config(PRESET, [*SETTINGS, *overrides])
+    check_writable(out)
+    log.info("%s", CAVEAT)
+    manifest = write_demo_cohort(out / "scans")
+    stages = pipeline_stages(manifest, out, config, Placement(), "srdbm-demo", None)
+    Launcher(out, config, Placement()).launch(stages)
+
+    low, high = out / "low-resolution.nii.gz", out / "super-resolved.nii.gz"
+    last_scan = max(manifest.parent.glob("*.nii.gz"))  # a test subject
+    if not high.exists():
+        test_scan = read_scan(last_scan, config.input).volume
+        write_nifti(low, Scan(degrade(test_scan, config.data)))
+        predict_scan(out / "run", low, high, config)
+    _write_before_and_after(out / "before-after.png", low, high, last_scan, config)
+    print(f"{CAVEAT}\nReport: {out / 'eval' / 'report.html'}")
+
+
+def _write_before_and_after(path: Path, low: Path, high: Path, truth: Path, config: Config) -> None:
+    lr, restored, hr = (read_scan(file, config.input).volume.voxels for file in (low, high, truth))
+    geometry, index = simulated_geometry(config.data, hr.shape, (1, 1, 1)), hr.shape[2] // 3
+    images = {
+        "Input": geometry.blocks(lr, 2, index),
+        "Tricubic": open_model("tricubic", config).upsample(lr)[:, :, index],
+        describe(config).label: restored[:, :, index],
+        "Truth": hr[:, :, index],
+    }
+    window = Window(0.3 * Window.of(hr).high, Window.of(hr).high)  # for grey and white matter
+    write_bytes(path, png_bytes(captioned_row({k: window.to_unit(v) for k, v in images.items()})))

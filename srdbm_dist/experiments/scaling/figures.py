@@ -1,0 +1,62 @@
+"""A scaling study's plots."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from srdbm_dist.experiments.scaling.study import GOOD_EFFICIENCY, Row
+from srdbm_dist.reports.plot_style import readable_y_scale
+
+PARTS = ("data_seconds", "compute_seconds", "communication_seconds")
+
+
+def scaling_figure(series: dict[str, list[Row]], link_gbps: float) -> Figure:
+    figure = Figure(figsize=(12, 7.5), layout="constrained")
+    (speed, efficiency), (cost, split) = figure.subplots(2, 2)
+    timed = {label: [r for r in own if r["source"] != "failed"] for label, own in series.items()}
+    rows = [row for own in timed.values() for row in own]
+    if not rows:
+        figure.suptitle("No placement could be measured")
+        return figure
+    panels = {"slices_per_second": speed, "efficiency": efficiency, "gpu_hours": cost}
+    for measure, axes in panels.items():
+        for number, (label, points) in enumerate(timed.items()):
+            _plot_series(axes, points, measure, label, f"C{number}")
+        ticks = sorted({row["ranks"] for row in rows})
+        axes.set_xscale("log", base=2)
+        axes.set_xticks(ticks, map(str, ticks))
+        axes.set_xlabel("Ranks")
+    speed.plot([], [], ":", color="grey", label=f"projection at {link_gbps:g} Gbit/s, not measured")
+    speed.set(yscale=readable_y_scale(speed), ylabel="Slices/s")
+    speed.legend(fontsize=8, frameon=False)
+    efficiency.axhline(GOOD_EFFICIENCY, color="grey", linewidth=0.8, linestyle="--")
+    efficiency.set(ylabel="Efficiency", ylim=(0, None))
+    cost.set(ylabel="GPU-hours of the whole run", ylim=(0, None))
+    _plot_split(split, [row for row in rows if row["source"] == "measured"])
+    figure.suptitle(f"Training on {rows[0]['device']} a rank", fontsize=11)
+    return figure
+
+
+def _plot_series(axes: Axes, points: list[Row], measure: str, label: str, colour: str) -> None:
+    count = sum(point["source"] == "measured" for point in points)
+    x, y = ([point[name] for point in points] for name in ("ranks", measure))
+    axes.plot(x[:count], y[:count], "o-", color=colour, label=label, markersize=4)
+    axes.plot(x[count - 1 :], y[count - 1 :], ":", color=colour)
+    for point in points:
+        if point["slices_per_second_low"] and measure != "gpu_hours":
+            ends = (point[f"slices_per_second_{end}"] for end in ("low", "high"))
+            bar = [point[measure] * end / point["slices_per_second"] for end in ends]
+            axes.plot([point["ranks"]] * 2, bar, "_-", color=colour, linewidth=1)
+
+
+def _plot_split(axes: Axes, rows: list[Row]) -> None:
+    left = np.zeros(len(rows))
+    for part, colour in zip(PARTS, ("#e0a021", "#8fa6c0", "#b2182b"), strict=True):
+        widths = [1000 * row[part] for row in rows]
+        axes.barh(range(len(rows)), widths, left=left, color=colour, label=part.partition("_")[0])
+        left += widths
+    labels = [f"{r['engine']}, {r['mode']}, {r['nodes']}×{r['ranks_per_node']}" for r in rows]
+    axes.set_yticks(range(len(rows)), labels, fontsize=8)
+    axes.invert_yaxis()
+    axes.set_xlabel("Milliseconds a step")
+    axes.legend(fontsize=8, frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1))

@@ -1,0 +1,106 @@
+"""Timing the real training step at one placement."""
+
+import resource
+import time
+from collections.abc import Callable
+from statistics import median, median_low
+
+import torch
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.experiments.scaling.study import Point, Row, Study
+from srdbm_dist.models.runtime.devices import describe_device
+from srdbm_dist.training.datasets.loader import MicroBatches
+from srdbm_dist.training.engine import watchdog
+from srdbm_dist.training.engine.distributed import Ranks, joined
+from srdbm_dist.training.engine.trainer import Trainer, assembled, tuned_networks
+from srdbm_dist.utils.files import write_json
+
+WARMUP_STEPS = 3
+
+
+def measure_point(study: Study, point: Point) -> None:
+    """Each repeat builds the networks and the engine anew. The median one is kept whole."""
+    store, config = Store.open(study.store), study.config_for(point)
+    with joined(config.train) as ranks:
+        repeats = [_measure(store, config, ranks, study.steps) for _ in range(study.repeats)]
+        watchdog.dismiss()
+        timings = [each["step_seconds"] for each in repeats]
+        result = repeats[timings.index(median_low(timings))] | {
+            "peak_memory_mb": repeats[0]["peak_memory_mb"],  # later peaks include a private copy
+            "repeated_step_seconds": timings,
+        }
+        if ranks.is_main:
+            write_json(study.path_of(point), result)
+
+
+def _measure(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
+    """Communication is what a step takes beyond the same work on a private copy of the network.
+
+    So it counts only the part that computing does not hide, and includes the engine's overhead.
+    """
+    watchdog.feed(config.train.stall_seconds)
+    with assembled(store, config, ranks) as trainer:
+        waits, steps, alone = [], [], []
+        for _ in range(WARMUP_STEPS + count):
+            watchdog.feed(config.train.stall_seconds)
+            started = time.perf_counter()
+            batches = next(trainer.batches)
+            waits.append(time.perf_counter() - started)
+            trainer.step(batches, config.train.lr, config.train.ema_decay)
+            ranks.wait_for_all()
+            steps.append(time.perf_counter() - started)
+        peak_memory = _peak_memory(ranks)  # before the private copy adds to it
+
+        private_step, gradient_bytes = _private_step(trainer, config, ranks)
+        for _ in range(WARMUP_STEPS + count):
+            watchdog.feed(config.train.stall_seconds)
+            ranks.wait_for_all()
+            started = time.perf_counter()
+            private_step(batches)
+            ranks.wait_for_device()
+            alone.append(time.perf_counter() - started)
+
+        medians = (median(times[WARMUP_STEPS:]) for times in (steps, waits, alone))
+        step, data, compute, peak_memory = ranks.largest(*medians, peak_memory)
+        compute = min(compute, step - data) if ranks.count > 1 else step - data
+        return {
+            "step_seconds": step,
+            "data_seconds": data,
+            "compute_seconds": compute,
+            "communication_seconds": step - data - compute,
+            "peak_memory_mb": peak_memory / 2**20,
+            "micro_batch": trainer.micro_batch,
+            "gradient_bytes": gradient_bytes,
+            "device": describe_device(ranks.device),
+        }
+
+
+def _private_step(
+    trainer: Trainer, config: Config, ranks: Ranks
+) -> tuple[Callable[[MicroBatches], None], int]:
+    """A step without any engine, and the size of its gradients."""
+    copies = tuned_networks(trainer.method, config, ranks.device, trainer.dtype)
+    optimisers = {
+        part: torch.optim.Adam(copy.parameters(), fused=True) for part, copy in copies.items()
+    }
+
+    def step(batches: MicroBatches) -> None:
+        for part, optimiser in optimisers.items():
+            for name, copy in copies.items():
+                copy.requires_grad_(name == part)
+            for batch, _ in batches:
+                trainer.method.losses(part, {**trainer.pretrained, **copies}, batch)[
+                    "loss"
+                ].backward()
+            optimiser.step()
+            optimiser.zero_grad()
+
+    return step, sum(weights.nbytes for copy in copies.values() for weights in copy.parameters())
+
+
+def _peak_memory(ranks: Ranks) -> float:
+    if ranks.device.type == "cuda":
+        return torch.cuda.max_memory_allocated(ranks.device)
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -1,0 +1,63 @@
+"""A sweep's table and page."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from srdbm_dist.experiments.sweep import figures
+from srdbm_dist.experiments.sweep.record import PAGE, TABLE, Sweep
+from srdbm_dist.experiments.sweep.results import Result, as_text, effect_of, ranked_settings
+from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS
+from srdbm_dist.reports.images import data_uri
+from srdbm_dist.reports.pages import write_page
+from srdbm_dist.utils.files import folder_label, write_csv
+
+_DPI = 110
+
+
+def write_report(out: Path, sweep: Sweep, results: Sequence[Result]) -> None:
+    columns = (*sweep.keys, "seed", "fold", *PAPER_METRICS, "uri", "state", "cause", "trial")
+    write_csv(out / TABLE, columns, map(_row, results))
+    metric, settings = sweep.metric, ranked_settings(results, sweep.metric)
+    effects = {key: means for key in sweep.keys if (means := _effect(key, sweep, results))}
+    has_scores = any(metric in result.scores for result in results)
+    plots = {
+        "spread": figures.spread_figure(settings, sweep.keys, metric) if has_scores else None,
+        "effects": figures.effects_figure(effects, metric) if effects else None,
+        "curves": figures.curves_figure(out, settings),
+    }
+    summaries = [result.summary for result in results if result.summary]
+    scored = {metric, *(m for result in results for m in result.scores if m in PAPER_METRICS)}
+    write_page(
+        out / PAGE,
+        "sweep.html",
+        name=folder_label(out),
+        keys=sweep.keys,
+        metric=metric,
+        columns={name: column for name, column in COLUMNS.items() if name in scored},
+        results=results,
+        settings=settings,
+        effects=effects,
+        summaries=summaries,
+        warnings=list(dict.fromkeys(text for each in summaries for text in each["warnings"])),
+        pictures={name: data_uri(plot, _DPI) for name, plot in plots.items() if plot},
+        most_settings=figures.MOST_SETTINGS,
+        as_text=as_text,
+    )
+
+
+def _effect(key: str, sweep: Sweep, results: Sequence[Result]) -> dict[str, float]:
+    """In the grid's order."""
+    means = effect_of(key, ranked_settings(results, sweep.metric), sweep.metric)
+    values = (as_text(trial.values[key]) for trial in sweep.trials)
+    return {value: means[value] for value in values if value in means}
+
+
+def _row(result: Result) -> dict[str, Any]:
+    trial = result.trial
+    return {
+        **{key: v if isinstance(v, float) else as_text(v) for key, v in trial.values.items()},
+        **{"seed": trial.seed, "fold": trial.fold, "trial": trial.name},
+        **{name: result.scores.get(name) for name in PAPER_METRICS},
+        **{"uri": result.uri, "state": result.state, "cause": result.cause},
+    }

@@ -1,0 +1,1 @@
+"""Operations on MRI volumes: geometry, resampling, simulated degradation and augmentation."""

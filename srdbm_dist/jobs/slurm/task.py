@@ -1,0 +1,160 @@
+"""One task of a Slurm job: finding the other ranks, and asking for a requeue when stopped."""
+
+import os
+import signal
+import sys
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from srdbm_dist.errors import Interrupted, UserError
+from srdbm_dist.jobs.job import Job
+from srdbm_dist.jobs.ledger import Outcome, code_label
+from srdbm_dist.jobs.rendezvous import interface_towards, job_port
+from srdbm_dist.jobs.slurm.commands import Controller, SlurmError
+from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_after, rank_variables, run_task
+from srdbm_dist.utils.console import log, show_log
+from srdbm_dist.utils.system import LOOPBACK, skip_collection_at_exit, usable_cores
+
+# Training always gains a step between requeues. Other jobs could be stuck on one long item.
+MOST_REQUEUES_WITHOUT_SAVING = 20
+_LOG_NAME = "{job}_{rank}_log.out"
+_CONTROLLER = Controller(patience=900)
+
+
+def main() -> None:
+    """Runs the call that was stored at submission. The variables SRDBM_JOB_* are batch.sh's."""
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)  # there is nothing to save yet
+    if not {"SLURM_PROCID", "SRDBM_JOB_FOLDER"} <= os.environ.keys():
+        sys.exit("Error: the profile's `python` must pass the environment on. Drop --cleanenv.")
+    job_id, rank, index = _place()
+    if rank:  # rank 0 shares its log with the batch script, which has said so
+        print(f"srdbm: starting job {job_id}", flush=True)
+    try:
+        _use_allotted_cores()
+        from submitit.core.utils import DelayedSubmission
+
+        call = DelayedSubmission.load(sys.argv[1])
+    except Exception as error:
+        failure = Outcome.of_failure(error, _LOG_NAME.format(job=job_id, rank=rank))
+        failure.write(Path(os.environ["SRDBM_JOB_FOLDER"]), os.environ["SRDBM_JOB_NAME"], index)
+        exit_after(error)
+    call.result()
+
+
+def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
+    show_log(timestamps=True)
+    skip_collection_at_exit()
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: None)
+    job_id, rank, index = _place()
+    index = index if job.array_size > 1 else rank  # a user's own array may hold a run a task
+    log_name = log_name and log_name.format(job=job_id, rank=rank)
+    try:
+        log.info("srdbm %s", code_label())
+        if job.kind == "train":
+            _export_rendezvous(job, rank, port)
+    except Exception as error:
+        Outcome.of_failure(error, log_name).write(job.folder, job.name, index)
+        exit_after(error)
+    try:
+        run_task(job, index, log_name, _tags(job_id))
+    except Interrupted as stop:
+        if rank > 0:  # a failure here would have srun kill rank 0 before it has saved
+            os._exit(0)
+        log.info("%s", stop)
+        _requeue(job, job_id)
+        exit_after(stop, quietly=True)
+    except BaseException as error:
+        exit_after(error)
+
+
+def work_under_srun(job: Job) -> None:
+    """For a user's own batch script, where `srun` has started this process as one rank."""
+    if "SLURM_STEP_NUM_TASKS" not in os.environ:
+        raise UserError("--on srun is for `srun srdbm train …` inside a batch script.")
+    tasks, nodes = (int(os.environ[f"SLURM_STEP_NUM_{what}"]) for what in ("TASKS", "NODES"))
+    per_node = tasks // nodes
+    if (
+        tasks % nodes
+        or int(os.environ["SLURM_LOCALID"]) != int(os.environ["SLURM_PROCID"]) % per_node
+    ):
+        raise UserError("Ranks must fill nodes evenly and in order. Use --ntasks-per-node.")
+    _use_allotted_cores()
+    port = os.environ.get("MASTER_PORT")
+    work(replace(job, nodes=nodes, ranks_per_node=per_node), int(port) if port else None, None)
+
+
+def _place() -> tuple[str, int, int]:
+    """The job's id as its logs have it, the rank, and the task's index in its job."""
+    rank, array_task = int(os.environ["SLURM_PROCID"]), os.environ.get("SLURM_ARRAY_TASK_ID")
+    if array_task is None:
+        return os.environ["SLURM_JOB_ID"], rank, rank
+    return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{array_task}", rank, int(array_task)
+
+
+def _restarts() -> int:
+    return int(os.environ.get("SLURM_RESTART_COUNT", 0))
+
+
+def _tags(job_id: str) -> dict[str, str]:
+    return {
+        "slurm.job_id": job_id,
+        "slurm.nodes": os.environ["SLURM_STEP_NUM_NODES"],
+        "slurm.node_list": os.environ["SLURM_STEP_NODELIST"],
+        "slurm.restarts": str(_restarts()),
+    }
+
+
+def _use_allotted_cores() -> None:
+    allotted = int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
+    if usable_cores() < allotted:
+        show_log(timestamps=True)
+        log.warning(
+            "Slurm allotted %d CPUs, but this task is bound to %d.", allotted, usable_cores()
+        )
+    os.environ.setdefault("OMP_NUM_THREADS", str(min(allotted, usable_cores())))
+
+
+def _end_addresses(job: Job) -> tuple[str, str]:
+    if job.nodes == 1:
+        return LOOPBACK, LOOPBACK
+    if first := os.environ.get("SRDBM_JOB_FIRST_NODE"):
+        return first, os.environ["SRDBM_JOB_LAST_NODE"]
+    try:
+        return _CONTROLLER.end_addresses(os.environ["SLURM_STEP_NODELIST"])
+    except SlurmError as error:
+        if first := os.environ.get("MASTER_ADDR"):
+            return first, first
+        raise UserError(
+            f"The ranks cannot find each other: {error} Export MASTER_ADDR in the batch script."
+        ) from None
+
+
+def _export_rendezvous(job: Job, rank: int, port: int | None) -> None:
+    """CUDA_VISIBLE_DEVICES stays as Slurm set it: each rank takes the GPU of its local index."""
+    first, last = _end_addresses(job)
+    port = port or job_port(int(os.environ["SLURM_JOB_ID"]))
+    os.environ.update(rank_variables(job, rank, first, port))
+    # On the first node its own name may resolve to the loopback, so look towards another node.
+    peer = last if rank < job.ranks_per_node else first
+    with suppress(OSError, StopIteration):  # then Gloo's own choice is the best there is
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", interface_towards(peer))
+    gpus = os.environ.get("CUDA_VISIBLE_DEVICES", "none")
+    log.info("Rendezvous at %s:%d; GPUs: %s", first, port, gpus)
+
+
+def _requeue(job: Job, job_id: str) -> None:
+    """batch.sh does it if it finds the stop file. In a user's own script, this task has to."""
+    if not job.saves_when_stopped and _restarts() >= MOST_REQUEUES_WITHOUT_SAVING:
+        log.warning("Not requeueing after %d tries. Give this stage more time.", _restarts())
+    elif stop_file := os.environ.get("SRDBM_JOB_STOP_FILE"):
+        Path(stop_file).touch()
+    else:
+        try:
+            # A job that Slurm no longer calls running was cancelled, or Slurm requeues it itself.
+            if _CONTROLLER.table("squeue", "%i|%T", "-t", "running", "-j", job_id):
+                log.info("Requeueing job %s.", job_id)
+                _CONTROLLER.ask("scontrol", "requeue", job_id)
+        except SlurmError as error:
+            log.warning("Cannot requeue: %s", error)

@@ -1,0 +1,1 @@
+"""The super-resolution methods, their networks, and the folder format of a trained model."""

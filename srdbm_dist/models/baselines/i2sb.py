@@ -1,0 +1,70 @@
+"""I2SB (Liu et al. 2023): a Schrödinger bridge between the HR and the LR image."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import nn
+from torch.nn import functional as F
+
+from srdbm_dist.config.method_specs import baselines
+from srdbm_dist.config.sections import MethodConfig, NetworkConfig
+from srdbm_dist.imaging.degradation import Degradation
+from srdbm_dist.models.baselines.networks.guided_unet import GuidedUNet
+from srdbm_dist.models.baselines.sampling_noise import per_sample, sampling_noise
+from srdbm_dist.models.methods.base import Method, Network, Networks, Restored, Terms
+from srdbm_dist.models.methods.batches import Batch
+from srdbm_dist.models.methods.bridge import sampling_grid
+from srdbm_dist.models.methods.losses import with_lpips
+
+
+def i2sb_coefficients(timesteps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """σ, the share of the HR image, and the noise scale, for n = 0 … T − 1."""
+    n = np.arange(timesteps)
+    rising = np.linspace(0.01, np.sqrt(0.3 / timesteps), timesteps) ** 2
+    beta = rising[np.minimum(n, n[::-1])]
+    so_far, to_come = beta.cumsum(), beta[::-1].cumsum()[::-1]
+    share = to_come / (so_far + to_come)
+    return np.sqrt(so_far), share, np.sqrt(share * so_far)
+
+
+class I2sb(Method):
+    description = baselines.I2SB
+    varies_within_slice = True
+
+    def __init__(self, config: MethodConfig, network: NetworkConfig) -> None:
+        super().__init__(config, network)
+        self.sigma, self.hr_share, self.spread = i2sb_coefficients(config.timesteps)
+        self.time = config.timesteps * np.linspace(1e-4, 1, config.timesteps)
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
+        return GuidedUNet(1, self.network, "i2sb")
+
+    def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        n = rng.integers(self.config.timesteps)
+        return {
+            "t": np.array(self.time[n], np.float32),
+            "sigma": per_sample(self.sigma[n]),
+            "hr_share": per_sample(self.hr_share[n]),
+            "noise": np.float32(self.spread[n]) * rng.standard_normal(shape, np.float32),
+        }
+
+    def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        hr, sigma = batch["hr"], batch["sigma"]
+        state = batch.enlarged().lerp(hr, batch["hr_share"]) + batch["noise"]
+        output = networks[part](state, batch["t"])
+        terms = {"loss": F.mse_loss(output, (state - hr) / sigma)}
+        return with_lpips(self.config, networks, terms, state - sigma * output, hr)
+
+    def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        state, last = batch.enlarged(), self.config.timesteps - 1
+        noise = sampling_noise(batch["number"], state)
+        for n, m in pairwise(sampling_grid(last, min(steps, last))):
+            time = torch.full((len(state),), self.time[n], device=state.device)
+            estimate = state - float(self.sigma[n]) * generator(state, time)
+            kept = float(self.sigma[m] / self.sigma[n]) ** 2
+            state = estimate.lerp(state, kept)
+            if m:
+                state = state + float(self.sigma[m]) * math.sqrt(1 - kept) * next(noise)
+        return Restored(state)

@@ -1,0 +1,75 @@
+"""Networks that tell real images from generated ones. Each judges a sample on its own."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from srdbm_dist.config.sections import NetworkConfig
+from srdbm_dist.models.baselines.networks.gan_generators import initialise_for_translation
+from srdbm_dist.models.networks.layers import (
+    channels_last,
+    conv,
+    instance_norm,
+    leaky_relu,
+    mirrored_to,
+)
+
+_SMALLEST_PATCH_INPUT = 32
+_LAST_SIDE = 4
+
+
+class PatchDiscriminator(nn.Module):
+    """A logit for each 70×70 patch."""
+
+    def __init__(self, inputs: int, width: int, *, affine: bool) -> None:
+        super().__init__()
+        layers = [nn.Conv2d(inputs, width, 4, 2, 1), leaky_relu()]
+        for stride in (2, 2, 1):
+            layers.append(nn.Conv2d(width, 2 * width, 4, stride, 1, bias=not affine))
+            width *= 2
+            layers += [instance_norm(width, affine=affine), leaky_relu()]
+        self.layers = nn.Sequential(*layers, nn.Conv2d(width, 1, 4, 1, 1))
+        initialise_for_translation(self)
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.layers(channels_last(mirrored_to(images, 1, _SMALLEST_PATCH_INPUT)))
+
+
+class CropDiscriminator(nn.Module):
+    """One logit for a square of fixed size: 128 pixels with five `config.multipliers`."""
+
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        widths = [1, *(config.width * multiplier for multiplier in config.multipliers)]
+        self.side = _LAST_SIDE * 2 ** len(config.multipliers)
+        layers: list[nn.Module] = []
+        for before, width in pairwise(widths):
+            first = instance_norm(width, affine=True) if layers else nn.Identity()
+            layers += [conv(before, width), first, leaky_relu()]
+            halve = nn.Conv2d(width, width, 4, 2, 1)
+            layers += [halve, instance_norm(width, affine=True), leaky_relu()]
+        hidden = nn.Linear(widths[-1] * _LAST_SIDE**2, 100)
+        self.layers = nn.Sequential(*layers, nn.Flatten(), hidden, leaky_relu(), nn.Linear(100, 1))
+        for layer in self.layers:
+            if isinstance(layer, nn.Conv2d | nn.Linear):
+                nn.init.kaiming_normal_(layer.weight)
+                nn.init.zeros_(layer.get_parameter("bias"))
+
+    def forward(self, images: Tensor) -> Tensor:
+        images = mirrored_to(images, 1, self.side)
+        top, left = ((side - self.side) // 2 for side in images.shape[2:])
+        middle = images[:, :, top : top + self.side, left : left + self.side]
+        return self.layers(channels_last(middle))
+
+
+class OnePerChannel(nn.Module):
+    """Discriminators that share an optimiser. Each judges one channel, and gives one."""
+
+    def __init__(self, *members: nn.Module) -> None:
+        super().__init__()
+        self.members = nn.ModuleList(members)
+
+    def forward(self, images: Tensor) -> Tensor:
+        pairs = zip(self.members, images.split(1, dim=1), strict=True)
+        return torch.cat([member(channel) for member, channel in pairs], dim=1)

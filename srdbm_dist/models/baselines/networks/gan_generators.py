@@ -1,0 +1,134 @@
+"""The generators of Pix2pix (Isola et al. 2017) and CycleGAN (Zhu et al. 2017)."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from srdbm_dist.config.sections import NetworkConfig
+from srdbm_dist.models.networks.layers import (
+    Block,
+    Skip,
+    channels_last,
+    conv,
+    cropped_like,
+    instance_norm,
+    leaky_relu,
+    mirrored_to,
+)
+
+_FIRST_DROPOUT_LEVEL = 4
+
+
+def initialise_for_translation(network: nn.Module) -> None:
+    for layer in network.modules():
+        if isinstance(layer, nn.Conv2d | nn.ConvTranspose2d):
+            nn.init.normal_(layer.weight, 0, 0.02)
+            if layer.bias is not None:
+                nn.init.zeros_(layer.bias)
+        elif isinstance(layer, nn.GroupNorm) and layer.affine:
+            nn.init.normal_(layer.weight, 1, 0.02)
+
+
+def dropout_shapes(config: NetworkConfig, shape: tuple[int, ...]) -> list[tuple[int, int, int]]:
+    """Of the masks that Pix2pixGenerator takes for an image of `shape`, innermost first."""
+    levels = len(config.multipliers)
+    height, width = (side + -side % 2**levels for side in shape[-2:])
+    return [
+        (config.width * config.multipliers[level - 1], height >> level, width >> level)
+        for level in range(levels - 2, _FIRST_DROPOUT_LEVEL - 1, -1)
+    ]
+
+
+class _Stage(Block, nn.Sequential):
+    pass
+
+
+class Pix2pixGenerator(nn.Module):
+    """A U-Net that halves the image once for each of `config.multipliers`."""
+
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        widths = [1, *(config.width * multiplier for multiplier in config.multipliers)]
+        self.down, self.up = nn.ModuleList(), nn.ModuleList()
+        for level, (outer, inner) in enumerate(pairwise(widths)):
+            is_top, is_bottom = level == 0, level == len(widths) - 2
+            self.down.append(
+                _Stage(
+                    nn.Identity() if is_top else leaky_relu(),
+                    nn.Conv2d(outer, inner, 4, 2, 1, bias=False),
+                    nn.Identity() if is_top or is_bottom else instance_norm(inner, affine=True),
+                )
+            )
+            joined = inner if is_bottom else 2 * inner
+            enlarge = nn.ConvTranspose2d(joined, outer, 4, 2, 1, bias=is_top)
+            last = nn.Identity() if is_top else instance_norm(outer, affine=True)
+            self.up.insert(0, _Stage(nn.ReLU(), enlarge, last))
+        initialise_for_translation(self)
+
+    def forward(self, image: Tensor, *dropout: Tensor) -> Tensor:
+        x, skips = channels_last(mirrored_to(image, 2 ** len(self.down))), []
+        for down in self.down:
+            x = down(x)
+            skips.append(x)
+        x = self.up[0](skips.pop())
+        for stage, up in enumerate(list(self.up)[1:]):
+            x = up(torch.cat([skips.pop(), x], dim=1))
+            if stage < len(dropout):
+                x = 2 * x * dropout[stage]
+        return cropped_like(x, image).float().tanh()
+
+
+class _ReflectingConv(nn.Conv2d):
+    """Pads by hand: torch's reflection padding has no deterministic backward pass on CUDA."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        reach, pixels = self.kernel_size[0] // 2, x.permute(0, 2, 3, 1)
+        for axis in (1, 2):
+            before, after = (pixels.narrow(axis, at, reach).flip(axis) for at in (1, -reach - 1))
+            pixels = torch.cat([before, pixels, after], axis)
+        return super().forward(pixels.permute(0, 3, 1, 2))
+
+
+def _normalised(layer: nn.Module, width: int) -> list[nn.Module]:
+    return [layer, instance_norm(width, affine=False), nn.ReLU()]
+
+
+class ResnetGenerator(nn.Module):
+    """Halves the image between `config.multipliers`, around `config.blocks` residual blocks."""
+
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        widths = [config.width * multiplier for multiplier in config.multipliers]
+        self.stride, widest = 2 ** (len(widths) - 1), widths[-1]
+        layers = _normalised(_ReflectingConv(1, widths[0], 7), widths[0])
+        for fine, coarse in pairwise(widths):
+            layers += _normalised(conv(fine, coarse, stride=2), coarse)
+        for _ in range(config.blocks):
+            first, second = (
+                _normalised(_ReflectingConv(widest, widest, 3), widest) for _ in range(2)
+            )
+            layers.append(Skip(*first, *second[:-1]))
+        for coarse, fine in pairwise(widths[::-1]):
+            layers += _normalised(nn.ConvTranspose2d(coarse, fine, 3, 2, 1, output_padding=1), fine)
+        self.layers = nn.Sequential(*layers, _ReflectingConv(widths[0], 1, 7))
+        initialise_for_translation(self)
+
+    def forward(self, image: Tensor) -> Tensor:
+        x = channels_last(mirrored_to(image, self.stride, least=4 * self.stride))
+        return cropped_like(self.layers(x), image).float().tanh()
+
+
+class Cycle(nn.Module):
+    """CycleGAN's two generators. All six passes are one call, as DDP wants one a backward pass."""
+
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        self.to_hr, self.to_lr = ResnetGenerator(config), ResnetGenerator(config)
+
+    def forward(self, real: Tensor) -> Tensor:
+        """From channels (HR, LR), the same pair three times: faked, cycled and passed through."""
+        hr, lr = real.split(1, dim=1)
+        fake_hr, same_hr = self.to_hr(torch.cat([lr, hr])).chunk(2)
+        fake_lr, same_lr, cycled_lr = self.to_lr(torch.cat([hr, lr, fake_hr])).chunk(3)
+        return torch.cat([fake_hr, fake_lr, self.to_hr(fake_lr), cycled_lr, same_hr, same_lr], 1)

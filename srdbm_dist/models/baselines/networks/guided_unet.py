@@ -1,0 +1,132 @@
+"""The U-Net of guided diffusion (Dhariwal and Nichol 2021), as I2SB and Res-SRDiff vary it."""
+
+import math
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from srdbm_dist.config.sections import NetworkConfig
+from srdbm_dist.models.baselines.networks.swin import SwinStage
+from srdbm_dist.models.networks.group_norm import GroupNorm
+from srdbm_dist.models.networks.layers import (
+    Block,
+    channels_last,
+    conv,
+    cropped_like,
+    mirrored_to,
+    zeroed,
+)
+from srdbm_dist.models.networks.unet_layers import self_attention
+
+Variant = Literal["i2sb", "res_srdiff"]
+
+
+class _TimedBlock(Block):
+    """The time scales and shifts the normalised features, or is added before they are."""
+
+    def __init__(
+        self,
+        inputs: int,
+        outputs: int,
+        config: NetworkConfig,
+        modulates: bool,
+        resample: nn.Module | None = None,
+    ) -> None:
+        super().__init__()
+        self.modulates, self.resample = modulates, resample or nn.Identity()
+        self.norm1, self.conv1 = GroupNorm(config.groups, inputs), conv(inputs, outputs)
+        self.time = nn.Linear(4 * config.width, 2 * outputs if modulates else outputs)
+        self.norm2, self.conv2 = GroupNorm(config.groups, outputs), zeroed(conv(outputs, outputs))
+        self.shortcut = nn.Conv2d(inputs, outputs, 1) if inputs != outputs else nn.Identity()
+
+    def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        h = self.conv1(self.resample(F.silu(self.norm1(x))))
+        code = self.time(F.silu(time))
+        h = self.norm2(h, code) if self.modulates else self.norm2(h + code[:, :, None, None])
+        return self.shortcut(self.resample(x)) + self.conv2(F.silu(h))
+
+
+class _Attention(Block):
+    def __init__(self, width: int, config: NetworkConfig) -> None:
+        super().__init__()
+        self.heads, self.norm = width // config.head_width, GroupNorm(config.groups, width)
+        self.qkv, self.out = nn.Linear(width, 3 * width), zeroed(nn.Linear(width, width))
+
+    def forward(self, x: Tensor) -> Tensor:
+        qkv = self.qkv(self.norm(x).permute(0, 2, 3, 1))
+        return x + self.out(self_attention(qkv, self.heads)).permute(0, 3, 1, 2)
+
+
+class _Chain(nn.Sequential):
+    def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        for layer in self:
+            x = layer(x, time) if isinstance(layer, _TimedBlock) else layer(x)
+        return x
+
+
+class GuidedUNet(nn.Module):
+    """Maps (batch, inputs, H, W) and a time to one channel."""
+
+    def __init__(self, inputs: int, config: NetworkConfig, variant: Variant) -> None:
+        super().__init__()
+        is_i2sb, time_width = variant == "i2sb", 4 * config.width
+        widths = [config.width * multiplier for multiplier in config.multipliers]
+
+        def block(before: int, after: int, resample: nn.Module | None = None) -> nn.Module:
+            return _TimedBlock(before, after, config, is_i2sb, resample)
+
+        attention: Callable[[int], nn.Module] = (
+            (lambda width: _Attention(width, config))
+            if is_i2sb
+            else (lambda width: SwinStage(width, config.head_width, config.groups))
+        )
+
+        def stage(before: int, level: int, number: int) -> _Chain:
+            layers = _Chain(block(before, widths[level]))
+            if level in config.attention_levels and (is_i2sb or number == 0):
+                layers.append(attention(widths[level]))
+            return layers
+
+        self.stride, self.frequencies = 2 ** (len(widths) - 1), config.width // 2
+        self.time = nn.Sequential(
+            nn.Linear(config.width, time_width), nn.SiLU(), nn.Linear(time_width, time_width)
+        )
+        self.stem, self.down, skips = conv(inputs, widths[0]), nn.ModuleList(), [widths[0]]
+        for level, width in enumerate(widths):
+            for number in range(config.blocks):
+                self.down.append(stage(skips[-1], level, number))
+                skips.append(width)
+            if level < len(widths) - 1:
+                pool = nn.AvgPool2d(2)
+                halve = block(width, width, pool) if is_i2sb else conv(width, width, stride=2)
+                self.down.append(_Chain(halve))
+                skips.append(width)
+        width = widths[-1]
+        self.middle = _Chain(block(width, width), attention(width), block(width, width))
+        self.up = nn.ModuleList()
+        for level in reversed(range(len(widths))):
+            for number in range(config.blocks + 1):
+                layers, width = stage(width + skips.pop(), level, number), widths[level]
+                self.up.append(layers)
+            double = nn.Upsample(scale_factor=2)
+            if level and is_i2sb:
+                layers.append(block(width, width, double))
+            elif level:
+                layers.append(double).append(conv(width, width))
+        last = zeroed(conv(width, 1)) if is_i2sb else conv(width, 1)
+        self.head = nn.Sequential(GroupNorm(config.groups, width), nn.SiLU(), last)
+
+    def forward(self, images: Tensor, t: Tensor) -> Tensor:
+        exponents = torch.arange(self.frequencies, device=t.device) / self.frequencies
+        angles = t.float()[:, None] * torch.exp(-math.log(10_000) * exponents)
+        time = self.time(torch.cat([angles.cos(), angles.sin()], dim=1))
+        skips = [channels_last(self.stem(mirrored_to(images, self.stride, 2 * self.stride)))]
+        for down in self.down:
+            skips.append(down(skips[-1], time))
+        x = self.middle(skips[-1], time)
+        for up in self.up:
+            x = up(torch.cat([x, skips.pop()], dim=1), time)
+        return cropped_like(self.head(x), images)

@@ -1,0 +1,126 @@
+"""State-space networks: MambaIR (Guo et al. 2024), and our reconstruction of SR-EMamba."""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional as F
+
+from srdbm_dist.config.method_specs.baselines import EMAMBA_HEADS
+from srdbm_dist.config.sections import NetworkConfig
+from srdbm_dist.models.baselines.networks.fused_scan import scan_for
+from srdbm_dist.models.baselines.networks.residual_groups import ResidualGroups, on_pixels, thinned
+from srdbm_dist.models.networks.layers import Block, Uncompiled, conv
+
+_MAMBAIR_ORDERS = 4
+_FIRST_STEP_SIZES = (0.001, 0.1)
+
+
+@lru_cache(maxsize=8)
+@torch.inference_mode(False)  # the cache serves training too
+def scan_orders(height: int, width: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The last `count` of eight walks over the pixels, and the permutations that undo them.
+
+    The walks are along anti-diagonals, diagonals, rows and columns, each followed by its reverse.
+    """
+    rows, columns = np.divmod(np.arange(height * width), width)
+    walks = [np.argsort(k, kind="stable") for k in (rows + columns, rows - columns, rows, columns)]
+    orders = np.stack([way for walk in walks for way in (walk, walk[::-1])])[-count:]
+    return torch.from_numpy(orders).to(device), torch.from_numpy(orders.argsort()).to(device)
+
+
+class _Scans(Uncompiled):
+    """One scan an order, each with parameters of its own, on (batch, orders, channels, H, W)."""
+
+    def __init__(self, orders: int, channels: int, rank: int, states: int) -> None:
+        super().__init__()
+        self.sizes = [rank, states, states]
+
+        def uniform(outputs: int, inputs: int) -> nn.Parameter:
+            return nn.Parameter((2 * torch.rand(orders, outputs, inputs) - 1) * inputs**-0.5)
+
+        self.select, self.step_weight = uniform(sum(self.sizes), channels), uniform(channels, rank)
+        step = torch.empty(orders, channels, 1).uniform_(*map(math.log, _FIRST_STEP_SIZES)).exp()
+        self.step_bias = nn.Parameter(step.expm1().log())  # the inverse of softplus
+        self.log_rate = nn.Parameter(
+            torch.arange(1.0, states + 1).log().repeat(orders, channels, 1)
+        )
+        self.direct = nn.Parameter(torch.ones(orders, channels, 1))
+
+    def forward(self, images: Tensor) -> Tensor:
+        _, count, _, height, width = images.shape
+        there, back = scan_orders(height, width, count, images.device)
+        v = images.flatten(3)
+        v = v.gather(3, there[:, None].expand_as(v))
+        low_rank, b, c = (self.select @ v).split(self.sizes, dim=2)
+        delta = F.softplus((self.step_weight @ low_rank).float() + self.step_bias)
+        out = scan_for(v.device)(v, delta, -self.log_rate.exp(), b, c) + self.direct * v
+        return out.gather(3, back[:, None].expand_as(out)).view(images.shape)
+
+
+class Mixer(nn.Module):
+    """Scans every channel in four orders, or with `is_split` an eighth of them in each of eight."""
+
+    def __init__(self, config: NetworkConfig, *, is_split: bool) -> None:
+        super().__init__()
+        width, inner = config.width, config.scan_width
+        self.is_split = is_split
+        self.widen = nn.Linear(width, 2 * inner, bias=False)
+        self.local = nn.Conv2d(inner, inner, 3, padding=1, groups=inner)
+        orders = EMAMBA_HEADS if is_split else _MAMBAIR_ORDERS
+        channels = inner // orders if is_split else inner
+        self.scans = _Scans(orders, channels, math.ceil(width / 16), config.state_size)
+        self.norm, self.out = nn.LayerNorm(inner), nn.Linear(inner, width, bias=False)
+
+    def forward(self, pixels: Tensor) -> Tensor:
+        v, gate = self.widen(pixels).chunk(2, dim=-1)
+        v = F.silu(self.local(v.contiguous().permute(0, 3, 1, 2))).contiguous()
+        if self.is_split:
+            scanned = self.scans(v.unflatten(1, (EMAMBA_HEADS, -1))).flatten(1, 2)
+        else:
+            scanned = self.scans(v[:, None].expand(-1, _MAMBAIR_ORDERS, -1, -1, -1)).sum(1)
+        return self.out(self.norm(scanned.permute(0, 2, 3, 1)) * F.silu(gate))
+
+
+class MambaIrBlock(Block):
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        width = config.width
+        narrow, squeezed = max(1, width // 3), max(1, width // 30)
+        self.norm1, self.mixer = nn.LayerNorm(width), Mixer(config, is_split=False)
+        self.norm2 = nn.LayerNorm(width)
+        self.local = nn.Sequential(conv(width, narrow), nn.GELU(), conv(narrow, width))
+        self.gate = nn.Sequential(
+            nn.Conv2d(width, squeezed, 1), nn.ReLU(), nn.Conv2d(squeezed, width, 1), nn.Sigmoid()
+        )
+        self.skip1, self.skip2 = (nn.Parameter(torch.ones(width)) for _ in range(2))
+
+    def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
+        x = self.skip1 * x + thinned(self.mixer(self.norm1(x)), kept, 0)
+        local = on_pixels(self.local, self.norm2(x))
+        return self.skip2 * x + local * on_pixels(self.gate, local.mean((1, 2), keepdim=True))
+
+
+class EmambaBlock(Block):
+    def __init__(self, config: NetworkConfig) -> None:
+        super().__init__()
+        width = config.width
+        self.norm1, self.mixer = nn.LayerNorm(width), Mixer(config, is_split=True)
+        self.norm2 = nn.LayerNorm(width)
+        self.widen = nn.Linear(width, 2 * width, bias=False)
+        self.out = nn.Linear(width, width, bias=False)
+
+    def forward(self, x: Tensor, kept: None = None) -> Tensor:
+        x = x + self.mixer(self.norm1(x))
+        first, second = self.widen(self.norm2(x)).chunk(2, dim=-1)
+        return x + self.out(first * second)
+
+
+def mambair(config: NetworkConfig) -> nn.Module:
+    return ResidualGroups(config, lambda _: MambaIrBlock(config), is_residual=True)
+
+
+def emamba(config: NetworkConfig) -> nn.Module:
+    return ResidualGroups(config, lambda _: EmambaBlock(config), is_residual=False)

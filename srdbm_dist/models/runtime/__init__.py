@@ -1,0 +1,1 @@
+"""Running a network: its device, numeric precision, memory use and speed optimisations."""

@@ -1,0 +1,1 @@
+"""Commands that inspect and manage work: status, logs, cancel, sync and doctor."""

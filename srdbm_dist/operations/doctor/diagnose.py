@@ -1,0 +1,167 @@
+"""What this installation has, and what it lacks."""
+
+import platform
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from srdbm_dist.config.method_specs import describe as describe_method
+from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import Device
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.errors import Interrupted, SrdbmError, UserError, describe
+from srdbm_dist.experiments import calls
+from srdbm_dist.jobs.job import JOBS_FOLDER, Job
+from srdbm_dist.jobs.launcher import Launcher
+from srdbm_dist.jobs.ledger import Ledger
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.jobs.slurm import commands
+from srdbm_dist.jobs.slurm.job_env import Carried
+from srdbm_dist.jobs.workflow import Stage
+from srdbm_dist.metrics.lpips_weights import require_weights
+from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.utils.files import check_writable, read_json, write_json
+from srdbm_dist.utils.system import usable_cores, visible_gpus
+from srdbm_dist.version import code_version
+
+REPORT = "doctor.json"
+PHANTOMS = "doctor-phantoms"
+_RANK = "  Rank {index}: {host}, {device} ({name}), driver {driver}, {free_gb} GB free, {precision}"
+_LIBRARIES = (
+    "torch",
+    "accelerate",
+    "deepspeed",
+    "mlflow",
+    "submitit",
+    "webdataset",
+    "zarr",
+    "nibabel",
+    "dcm2niix",
+    "mamba_ssm",
+)
+
+
+def findings(config: Config) -> Iterator[tuple[str, bool, str]]:
+    """The topic, whether all is well, and what was found."""
+    checks: dict[str, Callable[[], object]] = {
+        "srdbm": lambda: f"{code_version()} on Python {platform.python_version()}",
+        "libraries": lambda: ", ".join(map(_library, _LIBRARIES)),
+        "compute": partial(_compute, config.train.device),
+        "LPIPS": require_weights,
+        "MLflow": _tracking,
+        "Slurm": _slurm,
+    }
+    for topic, check in checks.items():
+        try:
+            yield topic, True, str(check())
+        except Exception as error:
+            yield topic, False, describe(error)
+
+
+def _library(name: str) -> str:
+    try:
+        return f"{name} {version(name)}"
+    except PackageNotFoundError:
+        return f"{name} not installed"
+
+
+def _compute(wanted: Device) -> str:
+    import torch
+
+    from srdbm_dist.models.runtime.devices import choose_device
+    from srdbm_dist.models.runtime.precision import choose_dtype
+
+    device = choose_device(wanted, "train.device")
+    if device.type == "cpu" and visible_gpus() and wanted != "cpu":
+        raise UserError("There are GPUs, but torch cannot use them. Install its CUDA build.")
+    gpus = [torch.cuda.get_device_name(index) for index in range(torch.cuda.device_count())]
+    return (
+        f"{usable_cores()} cores, {', '.join(gpus) or 'no GPU here'}; torch's CUDA: "
+        f"{torch.version.cuda or 'none'}; automatic precision: {choose_dtype('auto', device)}"
+    )
+
+
+def _tracking() -> str:
+    from srdbm_dist.tracking.client import reach
+
+    return reach()
+
+
+def _slurm() -> str:
+    try:
+        commands.require_slurm()
+        partitions = commands.ask("sinfo", "-h", "--all", "-o", "%P (%D nodes, limit %l)")
+    except (UserError, commands.SlurmError) as error:
+        return f"not available; only --on local works. {error}"
+    return "; ".join(partitions.splitlines())
+
+
+def examine(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
+    """Prints each check, and returns the report.
+
+    Where there is more to try than one CPU process, it also runs a job shaped like a training job.
+    """
+    checks: list[dict[str, str]] = []
+    result: dict[str, Any] = {}
+    for topic, is_well, text in findings(config):
+        checks.append({"topic": topic, "verdict": "ok" if is_well else "PROBLEM", "text": text})
+        _print(checks[-1])
+    if placement.profile or placement.ranks_per_node > 1 or store or visible_gpus():
+        result = _run_job(out.absolute(), placement, config, store)
+        for index, rank in enumerate(result.get("ranks", [])):
+            print(_RANK.format(index=index, **rank | {"driver": rank["driver"] or "none"}))
+        for check in result["checks"]:
+            _print(check)
+        checks += result["checks"]
+        write_json(out / REPORT, result | {"checks": checks})
+        print(f"All of this is in {out / REPORT}. It names hosts and files.")
+    return result | {"checks": checks}
+
+
+def _print(check: dict[str, str]) -> None:
+    print("{verdict:<8}{topic:<10} {text}".format(**check), flush=True)
+
+
+def _run_job(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
+    from srdbm_dist.operations.doctor.training_check import phantom_store
+
+    check_writable(out)
+    given = store and Store.open(store.absolute())
+    phantoms = phantom_store(out / PHANTOMS)
+    cohort = given or Store.open(phantoms)
+    ranks = placement.nodes * placement.ranks_per_node
+    config = config.changed("train", global_batch=max(config.train.global_batch, ranks))
+    config = (
+        cohort.adopt(config)
+        if store
+        else config.model_copy(update={"data": cohort.contents.settings})
+    )
+    check_trainable(config, ranks, cohort)
+    result = out / JOBS_FOLDER / "result"
+    call = partial(calls.accept, result, phantoms, cohort.path, config)
+    job = Job("doctor", "train", out, call, 1, placement.nodes, placement.ranks_per_node)
+    stage = Stage(
+        out,
+        [job],
+        backbones=describe_method(config).backbones(config),
+        demands={"the command": "doctor", "the job": job.describe()},
+    )
+    problems = []
+    result.unlink(missing_ok=True)
+    try:
+        Launcher(out, config, placement, wait=True).launch([stage])
+        if placement.profile and config.train.device != "cpu":
+            from srdbm_dist.jobs.slurm.submission import IDLE_GPUS, Slurm
+
+            problems += [IDLE_GPUS] * Slurm(placement.profile, Carried()).leaves_gpus_idle(job)
+    except Interrupted:
+        raise
+    except SrdbmError as error:
+        if not Ledger.read(job.folder):  # it was refused, and nothing ran
+            raise
+        problems.append(str(error))
+    found = read_json(result) if result.exists() else {"checks": []}
+    found["checks"] += [{"topic": "job", "verdict": "PROBLEM", "text": text} for text in problems]
+    return found

@@ -1,0 +1,46 @@
+"""Replaying into MLflow what it missed."""
+
+from pathlib import Path
+
+from srdbm_dist.errors import SrdbmError, UserError
+from srdbm_dist.evaluation.request import SUMMARY
+from srdbm_dist.experiments.scaling.report import log_scaling
+from srdbm_dist.experiments.scaling.study import TABLE
+from srdbm_dist.experiments.sweep.record import is_sweep
+from srdbm_dist.experiments.sweep.summary import report_sweep, track_sweep
+from srdbm_dist.jobs.states import states_of
+from srdbm_dist.operations.folders import require_stage_folders
+from srdbm_dist.operations.tracking_status import true_status
+from srdbm_dist.tracking.background import Tracker
+from srdbm_dist.tracking.client import explained
+from srdbm_dist.tracking.results import log_evaluation
+from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.utils.console import log
+
+
+def sync(out: Path) -> None:
+    """A run goes before its evaluation, which attaches to the model that it registers."""
+    sent, states = [], states_of(require_stage_folders(out))
+    with explained(SrdbmError, "Check MLFLOW_TRACKING_URI and try again."):
+        for folder, jobs in states.items():
+            if is_sweep(folder):
+                track_sweep(folder, report_sweep(folder))
+            elif (run := Run(folder)).exists:
+                status = true_status(run, jobs)
+                if is_sweep(out) and (status == "RUNNING" or not run.metrics.exists()):
+                    continue
+                if status == "RUNNING":
+                    raise UserError(f"{folder} is training, and its job catches MLflow up itself.")
+                Tracker(run).send(status)
+            elif (folder / SUMMARY).exists():
+                log_evaluation(folder)
+            elif (folder / TABLE).exists():
+                log_scaling(folder)
+            else:
+                continue
+            sent.append(folder)
+            log.info("MLflow is up to date with %s", folder)
+    if not sent:
+        raise UserError(
+            f"{out} holds no run or finished result. Give a RUN, EVAL or pipeline folder."
+        )

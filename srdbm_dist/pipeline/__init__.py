@@ -1,1 +1,0 @@
-"""Checking a request, turning it into jobs, and launching them."""

@@ -1,1 +1,0 @@
-"""From scans as a lab has them to a store."""

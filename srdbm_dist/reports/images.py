@@ -1,0 +1,103 @@
+"""Slices and plots as images. Slices are shown with the second axis up: anterior, if axial.
+
+A scan above its result, in three planes.
+"""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from PIL import Image, ImageDraw
+from scipy import ndimage
+
+from srdbm_dist.imaging.geometry import PLANE_AXES, Volume
+from srdbm_dist.imaging.intensity import Window
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+DIFFERENCE_RANGE = 0.25
+_DIFFERENCE_COLOURS = np.array([(33, 102, 172), (255, 255, 255), (178, 24, 43)])
+
+
+def grey(image: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
+    """`image` is on [0, 1]."""
+    return _upright(255 * image.clip(0, 1), spacing)
+
+
+def difference(error: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
+    """Blue where too dark and red where too bright, saturating at DIFFERENCE_RANGE."""
+    stops = (-DIFFERENCE_RANGE, 0, DIFFERENCE_RANGE)
+    channels = [np.interp(error, stops, channel) for channel in _DIFFERENCE_COLOURS.T]
+    return _upright(np.stack(channels, axis=-1), spacing)
+
+
+def _upright(pixels: np.ndarray, spacing: Sequence[float]) -> Image.Image:
+    picture = Image.fromarray(np.rot90(pixels).round().astype(np.uint8))
+    stretch = np.array(spacing[:2]) / min(spacing[:2])
+    size = round(picture.width * stretch[0]), round(picture.height * stretch[1])
+    return picture.resize(size, Image.Resampling.NEAREST)
+
+
+def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
+    width = max(tile.width for row in rows for tile in row)
+    height = max(tile.height for row in rows for tile in row)
+    sheet = Image.new("RGB", (width * max(map(len, rows)), height * len(rows)))
+    for down, row in enumerate(rows):
+        for across, tile in enumerate(row):
+            sheet.paste(tile, (across * width, down * height))
+    return sheet
+
+
+def captioned_row(images: Mapping[str, np.ndarray], zoom: int = 2) -> Image.Image:
+    """Slices on [0, 1] side by side."""
+    tiles = [grey(np.kron(image, np.ones((zoom, zoom)))) for image in images.values()]
+    for caption, tile in zip(images, tiles, strict=True):
+        ImageDraw.Draw(tile).text((6, 4), caption, fill=255, font_size=18)
+    return mosaic([tiles])
+
+
+def png_bytes(picture: "Image.Image | Figure", dpi: int = 150) -> bytes:
+    buffer = io.BytesIO()
+    if isinstance(picture, Image.Image):
+        picture.save(buffer, "png")
+    else:
+        picture.savefig(buffer, format="png", dpi=dpi)
+    return buffer.getvalue()
+
+
+def data_uri(picture: "Image.Image | Figure", dpi: int = 150) -> str:
+    return "data:image/png;base64," + base64.b64encode(png_bytes(picture, dpi)).decode()
+
+
+_MOST_PIXELS = 320
+
+
+def three_planes(before: Volume, after: Volume) -> Image.Image:
+    """Through the middle of the anatomy. Both show their own voxels, without smoothing."""
+    after = after.in_plane("axial")
+    brightest = np.percentile(before.voxels[before.voxels >= before.voxels.mean()], 99.7)
+    window, rows = Window(min(0.0, float(before.voxels.min())), float(brightest)), []
+    is_bright = after.voxels > after.voxels.mean()
+    spans = [np.flatnonzero(is_bright.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
+    low, high = np.transpose([(span[0], span[-1]) if len(span) else (0, 0) for span in spans])
+    # Off the midline, which shows little but the gap between hemispheres.
+    centre = np.round(low + (high - low) * [0.38, 0.5, 0.55])
+    extent = 1.06 * ((high - low + 1) * after.spacing).max()
+    count = min(_MOST_PIXELS, round(extent / after.spacing.min()))
+    offsets = (np.arange(2 * count) / (2 * count) - 0.5) * extent
+    for name, volume in (("Input", before), ("Output", after)):
+        mapping, images = np.linalg.inv(volume.affine) @ after.affine, {}
+        for plane, directions in PLANE_AXES.items():
+            across, up, normal = ("RAS".index(letter) for letter in directions)
+            points = np.ones((4, len(offsets), len(offsets)))
+            points[normal] = centre[normal]
+            for axis, along in ((across, offsets[:, None]), (up, offsets)):
+                points[axis] = (low[axis] + high[axis]) / 2 + along / after.spacing[axis]
+            indices = np.tensordot(mapping[:3], points, 1)
+            image = ndimage.map_coordinates(volume.voxels, indices, order=0, mode="grid-constant")
+            images[f"{name}, {plane}"] = window.to_unit(image)
+        rows.append([captioned_row(images, zoom=1)])
+    return mosaic(rows)

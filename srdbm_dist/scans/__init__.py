@@ -1,1 +1,0 @@
-"""Reading, placing, degrading and writing scans."""

@@ -1,1 +1,0 @@
-"""What is kept on disk: stores, runs and models. docs/formats.md describes the layouts."""

@@ -1,0 +1,141 @@
+"""Copying a training run to MLflow. Every call sends only what MLflow lacks."""
+
+import json
+import tempfile
+import warnings
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mlflow import pyfunc
+from mlflow.entities import Metric, Param, RunTag
+from mlflow.exceptions import MlflowException
+from mlflow.models import ModelSignature
+from mlflow.types import Schema, TensorSpec
+
+from srdbm_dist.config.resume_keys import RUN_SECTIONS, deciding_settings
+from srdbm_dist.models.card import ModelCard
+from srdbm_dist.tracking.artifacts import MODEL_ARTEFACT, files_of, names_in
+from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
+from srdbm_dist.tracking.results import attach_evaluations, update_tags
+from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.sweeps import put_beneath
+from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG, version_tags
+from srdbm_dist.utils.files import folder_label
+
+_METRICS_PER_CALL = 1000
+_LOADER = "srdbm_dist.inference.pyfunc"
+_REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "nibabel", "pydantic", "safetensors")
+
+# An example input would be a patient's scan.
+warnings.filterwarnings("ignore", ".*An input example was not provided")
+
+
+class RunMirror:
+    """After any failure, make a new one: it asks MLflow afresh what arrived."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._client = run, connect()
+        config, facts = run.config(), run.facts()
+        name = folder_label(run.path)
+        remote = find_or_create_run(self._client, config.tracking.experiment, facts["id"], name)
+        self._id, self._artefacts = remote.info.run_id, remote.info.artifact_uri
+        self._files = files_of(self._client, remote)
+        self._has_model = WEIGHTS_TAG in remote.data.tags and MODEL_ARTEFACT in names_in(
+            self._files
+        )
+
+        settings = deciding_settings(config, *RUN_SECTIONS)
+        params = [
+            Param(key, value if isinstance(value, str) else json.dumps(value))
+            for key, value in settings.items()
+            if key not in remote.data.params
+        ]
+        about = facts.get("tags", {}) | {FOLDER_TAG: run.path.absolute()}
+        if parent := facts.get("parent"):
+            about["parent"] = parent["label"]
+        tags = [RunTag(key, str(value)) for key, value in about.items()]
+        self._client.log_batch(self._id, params=params, tags=tags)
+        # Only the sweep makes its own run, or trials that start together would each make one.
+        if "sweep" in facts:
+            sweep = find_run(self._client, config.tracking.experiment, facts["sweep"])
+            put_beneath(self._client, remote, sweep)
+
+        self._offset = 0
+        self._sent_steps = {
+            key: {metric.step for metric in self._client.get_metric_history(self._id, key)}
+            for key in remote.data.metrics
+        }
+        self._sent_images = names_in(self._files, "samples")
+        self._status = remote.info.status
+
+    def update(self, status: str) -> str | None:
+        """Returns the registered model's URI, once there is one."""
+        rows, self._offset = self._run.read_metrics(self._offset)
+        metrics = list(self._unsent(rows))
+        for start in range(0, len(metrics), _METRICS_PER_CALL):
+            self._client.log_batch(self._id, metrics[start : start + _METRICS_PER_CALL])
+        for image in sorted(self._run.samples.glob("step-*.png")):
+            if image.name not in self._sent_images:
+                self._files.log_artifact(str(image), "samples")
+                self._sent_images.add(image.name)
+        model_uri = self._send_model() if self._run.is_complete else None
+        if status != self._status:
+            if status in ("RUNNING", "SCHEDULED"):
+                self._client.update_run(self._id, status)
+            else:
+                self._client.set_terminated(self._id, status)
+            self._status = status
+        return model_uri
+
+    def _unsent(self, rows: list[dict[str, Any]]) -> Iterator[Metric]:
+        """MLflow cannot forget a step, so one that is taken again after a kill is not resent."""
+        for row in rows:
+            for key, value in row.items():
+                is_metric = key not in ("step", "time") and value is not None
+                if is_metric and row["step"] not in self._sent_steps.get(key, ()):
+                    yield Metric(key, float(value), round(1000 * row["time"]), row["step"])
+
+    def _send_model(self) -> str | None:
+        card = ModelCard.read(self._run.model)
+        if not self._has_model:
+            with tempfile.TemporaryDirectory() as folder:
+                _save_pyfunc(self._run.model, Path(folder, MODEL_ARTEFACT))
+                self._files.log_artifacts(folder)
+            self._files.log_artifact(str(self._run.path / "config.yaml"))
+            self._client.set_tag(self._id, WEIGHTS_TAG, card.weights_sha256)
+            self._has_model = True
+        if not (name := self._run.facts().get("register")):
+            return None
+        number = self._register(name, card)
+        attach_evaluations(self._client, card.weights_sha256)
+        return f"models:/{name}/{number}"
+
+    def _register(self, name: str, card: ModelCard) -> str:
+        for known in self._client.search_model_versions(f"run_id = '{self._id}'"):
+            if known.name == name:
+                update_tags(self._client, known, version_tags(card))
+                return str(known.version)
+        try:
+            self._client.create_registered_model(name)
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_ALREADY_EXISTS":
+                raise
+        source = f"{self._artefacts}/{MODEL_ARTEFACT}"
+        return str(
+            self._client.create_model_version(name, source, self._id, version_tags(card)).version
+        )
+
+
+def _save_pyfunc(model: Path, target: Path) -> None:
+    volume = Schema([TensorSpec(np.dtype(np.float32), (-1, -1, -1))])
+    pyfunc.save_model(
+        str(target),
+        loader_module=_LOADER,
+        data_path=str(model),
+        signature=ModelSignature(volume, volume),
+        # srdbm itself is left out: pip would look for that name on the public index.
+        pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in _REQUIREMENTS],
+    )
