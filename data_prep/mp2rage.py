@@ -17,7 +17,7 @@ import tempfile
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from srdbm_dist.experiments.runner import Runner
+from srdbm_dist.cli.scripts import run_command
 
 
 class RecipeError(Exception):
@@ -146,7 +146,7 @@ def main() -> None:
         writer = csv.DictWriter(file, list(rows[0]))
         writer.writeheader()
         writer.writerows(rows)
-    Runner().require("prepare", manifest, "-c", "paper-brain", "--out", arguments.out, *others)
+    sys.exit(run_command("prepare", manifest, "-c", "paper-brain", "--out", arguments.out, *others))
 
 
 if __name__ == "__main__":

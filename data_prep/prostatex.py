@@ -7,7 +7,7 @@ DOWNLOAD is the folder that TCIA's data retriever made. Arguments go to `srdbm p
 
 import sys
 
-from srdbm_dist.experiments.runner import Runner
+from srdbm_dist.cli.scripts import run_command
 
 SETTINGS = (
     # Also matches variants such as t2_tse_tra_320_p2, but not the sagittal and coronal series.
@@ -22,7 +22,7 @@ def main() -> None:
         print(__doc__)
         return
     download, *others = sys.argv[1:]
-    Runner().require("prepare", download, "-c", "paper-prostate", *SETTINGS, *others)
+    sys.exit(run_command("prepare", download, "-c", "paper-prostate", *SETTINGS, *others))
 
 
 if __name__ == "__main__":

@@ -9,9 +9,11 @@ continues where it stopped.
 from pathlib import Path
 
 from srdbm_dist import load_config
-from srdbm_dist.experiments.scripts import count, run_to_the_end, script_parser
+from srdbm_dist.cli.scripts import build_script_parser, count
+from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_sweep
 from srdbm_dist.experiments.sweep.summary import UnfinishedTrials, results_of
-from srdbm_dist.experiments.sweep.trials import training_trial
+from srdbm_dist.experiments.sweep.trials import plan_training_trial
+from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.utils.console import as_a_command
 from srdbm_dist.utils.files import write_bytes
@@ -55,7 +57,7 @@ def write_table(out: Path) -> None:
 
 
 def main() -> None:
-    parser = script_parser(__doc__)
+    parser = build_script_parser(__doc__)
     parser.add_argument("store", type=Path)
     parser.add_argument("--steps", type=count, default=400)
     parser.add_argument("--only", default=",".join(VARIANTS), help="variants, by commas")
@@ -69,9 +71,10 @@ def main() -> None:
     for name in names:
         config = load_config("fast", f"{BASE} {VARIANTS[name]} train.steps={given.steps}".split())
         run = given.out / name
-        trials.append(training_trial({"variant": name}, given.store, run, config, placement))
+        trials.append(plan_training_trial({"variant": name}, given.store, run, config, placement))
+    workflow = plan_sweep(given.out, trials, placement, given.parallel)
     try:
-        if run_to_the_end(given.out, trials, placement, given.parallel, given.dry_run):
+        if launch_sweep(Launcher(placement, given.dry_run, wait=True), workflow):
             write_table(given.out)
     except UnfinishedTrials:
         write_table(given.out)

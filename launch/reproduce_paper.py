@@ -10,10 +10,12 @@ import math
 import sys
 from pathlib import Path
 
+from srdbm_dist.cli.scripts import build_script_parser, count, counts
 from srdbm_dist.config.method_specs.baselines import IN_THE_PAPER
 from srdbm_dist.config.method_specs.main_models import SLICE_BRIDGE
-from srdbm_dist.experiments.campaign import Campaign
-from srdbm_dist.experiments.scripts import count, counts, script_parser
+from srdbm_dist.experiments.campaign import Campaign, CampaignOptions
+from srdbm_dist.jobs.launcher import Launcher
+from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.utils.console import as_a_command
 
 METHODS = [SLICE_BRIDGE.name, *(each.name for each in IN_THE_PAPER)]
@@ -33,7 +35,7 @@ def share(text: str) -> float:
 
 
 def main() -> None:
-    parser = script_parser(__doc__)
+    parser = build_script_parser(__doc__)
     add = parser.add_argument
     add("cohort", type=Path)
     add("settings", nargs="*", metavar="KEY=VALUE", help="for every method")
@@ -57,9 +59,24 @@ def main() -> None:
         parser.error("--methods needs two or more to compare, each with a name of its own")
     if arguments.search_share < 1 and not arguments.rates:
         parser.error("--search-share needs --rates")
+    options = CampaignOptions(
+        cohort=arguments.cohort,
+        out=arguments.out,
+        methods=arguments.methods.split(","),
+        preset=arguments.config,
+        overrides=arguments.settings,
+        rates=arguments.rates,
+        search_share=arguments.search_share,
+        also_steps=arguments.also_steps,
+        vgg19=arguments.vgg19,
+        parallel=arguments.parallel,
+    )
     try:
         with as_a_command():
-            sys.exit(Campaign(arguments).run())
+            placement = Placement.parse(arguments.on, arguments.nodes, arguments.ranks_per_node)
+            launcher = Launcher(placement, arguments.dry_run, arguments.wait)
+            if Campaign(options, placement).launch(launcher):
+                print(f"Report: {options.out / 'comparison' / 'report.html'}")
     except KeyboardInterrupt:
         sys.exit("Stopped. Run this again to continue.")
 

@@ -12,9 +12,11 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from srdbm_dist import load_config
-from srdbm_dist.experiments.scripts import count, counts, run_to_the_end, script_parser
+from srdbm_dist.cli.scripts import build_script_parser, count, counts
+from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_sweep
 from srdbm_dist.experiments.sweep.summary import results_of
-from srdbm_dist.experiments.sweep.trials import scoring_trial
+from srdbm_dist.experiments.sweep.trials import plan_scoring_trial
+from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.utils.console import as_a_command
 from srdbm_dist.utils.files import write_csv
@@ -41,7 +43,7 @@ def plot(rows: list[dict[str, float]]) -> Figure:
 
 
 def main() -> None:
-    parser = script_parser(__doc__)
+    parser = build_script_parser(__doc__)
     parser.add_argument("model")
     parser.add_argument("store", type=Path)
     parser.add_argument("settings", nargs="*", metavar="KEY=VALUE")
@@ -57,9 +59,12 @@ def main() -> None:
             own = [f"sample.steps={steps}", "eval.split=val", "eval.whole_volume=false"]
             config = load_config(given.config, [*own, *given.settings])
             places = given.model, given.store, out / f"steps-{steps}"
-            trial = scoring_trial({"sample.steps": steps}, *places, config, placement, given.jobs)
+            trial = plan_scoring_trial(
+                {"sample.steps": steps}, *places, config, placement, given.jobs
+            )
             trials.append(stack.enter_context(trial))
-        if not run_to_the_end(out, trials, placement, 1, given.dry_run):
+        workflow = plan_sweep(out, trials, placement, parallel=1)
+        if not launch_sweep(Launcher(placement, given.dry_run, wait=True), workflow):
             return
     rows = [
         {

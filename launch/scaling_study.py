@@ -9,9 +9,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from srdbm_dist.experiments.runner import Runner
+from srdbm_dist.cli.scripts import build_script_parser, run_command
 from srdbm_dist.experiments.scaling.study import PAGE, TABLE
-from srdbm_dist.experiments.scripts import script_parser
 from srdbm_dist.utils.files import read_csv, write_bytes
 
 HEADINGS = (
@@ -37,19 +36,21 @@ def cells(row: dict[str, str]) -> list[str]:
 
 
 def main() -> None:
-    parser = script_parser(__doc__)
+    parser = build_script_parser(__doc__)
     parser.allow_abbrev = False
     parser.add_argument("store")
     parser.add_argument("--presets", default="paper-brain", help="presets or YAML files, by commas")
     parser.add_argument("--engines", default="ddp,zero1,zero2,zero3")
     given, others = parser.parse_known_args()
-    others += ["--engines", given.engines, "--on", given.on, *["--dry-run"] * given.dry_run]
+    others += ["--engines", given.engines, "--on", given.on]
+    if given.dry_run:
+        others.append("--dry-run")
 
     table: list[Sequence[str]] = [HEADINGS, ["---"] * len(HEADINGS)]
     codes = []
     for preset in given.presets.split(","):
         out = given.out / Path(preset).stem
-        codes.append(Runner().run("scale", given.store, "-o", out, "-c", preset, "--wait", *others))
+        codes.append(run_command("scale", given.store, "-o", out, "-c", preset, "--wait", *others))
         if (out / PAGE).exists():
             rows = read_csv(out / TABLE, ["gpu_hours"])
             table += [[out.name, *cells(row)] for row in rows if row["source"] != "projection"]

@@ -45,15 +45,26 @@ def sweep(
     column_of(metric := metric.lower())
 
     from srdbm_dist.experiments.sweep.grid import Grid
-    from srdbm_dist.experiments.sweep.jobs import Sweeper
+    from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_grid_sweep
     from srdbm_dist.experiments.sweep.record import PAGE
-    from srdbm_dist.experiments.sweep.trials import grid_sweep
+    from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.training.fine_tuning import located_parent
 
-    given = store, out, Grid.parse(grid or (), seeds, folds), preset, overrides or (), placement
+    values = Grid.parse(grid or (), seeds, folds)
     with located_parent(init) as parent:
-        record, trials = grid_sweep(*given, register=register, parent=parent, metric=metric)
-        if Sweeper(out, record, trials, placement, parallel).launch(wait=wait, dry_run=dry_run):
+        workflow = plan_grid_sweep(
+            store,
+            out,
+            values,
+            preset,
+            overrides or (),
+            placement,
+            parallel=parallel,
+            register=register,
+            parent=parent,
+            metric=metric,
+        )
+        if launch_sweep(Launcher(placement, dry_run, wait), workflow):
             print(f"Report: {out / PAGE}")
 
 
@@ -80,9 +91,10 @@ def scale(
     rank_counts = o.counts("--ranks-per-node", ranks_per_node or str(placement.ranks_per_node))
 
     from srdbm_dist.data.store.contents import Store
-    from srdbm_dist.experiments.scaling.jobs import scaling_stage
+    from srdbm_dist.experiments.scaling.jobs import plan_scaling_study
     from srdbm_dist.experiments.scaling.study import PAGE, Mode, Study
     from srdbm_dist.jobs.launcher import Launcher
+    from srdbm_dist.jobs.workflow import Workflow
 
     config = Store.open(store).adopt(config)
     study = Study(
@@ -96,5 +108,6 @@ def scale(
         link_gbps=link_gbps,
         repeats=repeats,
     )
-    if Launcher(out, config, placement, dry_run, wait).launch([scaling_stage(study)]):
+    workflow = Workflow(out, [plan_scaling_study(study)], config)
+    if Launcher(placement, dry_run, wait).launch(workflow):
         print(f"Report: {out / PAGE}")

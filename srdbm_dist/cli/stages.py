@@ -1,6 +1,5 @@
 """The commands that make something."""
 
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -10,8 +9,6 @@ from typer import Argument, Option
 from srdbm_dist.cli import options as o
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.tracking.uris import sqlite_warnings
-from srdbm_dist.utils.console import warn
 
 app = typer.Typer()
 
@@ -45,11 +42,11 @@ def pipeline(
     config = o.settings(preset, overrides, "prepare", "train", "evaluate")
     placement = Placement.parse(on, nodes, ranks_per_node)
 
-    from srdbm_dist.experiments.pipeline import pipeline_stages
+    from srdbm_dist.experiments.pipeline import plan_pipeline
     from srdbm_dist.jobs.launcher import Launcher
 
-    stages = pipeline_stages(source, out, config, placement, register, jobs)
-    if Launcher(out, config, placement, dry_run, wait).launch(stages):
+    workflow = plan_pipeline(source, out, config, placement, register, jobs)
+    if Launcher(placement, dry_run, wait).launch(workflow):
         print(f"Report: {out / 'eval' / 'report.html'}")
 
 
@@ -80,12 +77,13 @@ def prepare(
     if out is None:
         raise UserError("Missing option --out. Name a folder for the store.")
 
+    from srdbm_dist.data.preparation.jobs import plan_preparation
     from srdbm_dist.data.preparation.planning import plan_store
-    from srdbm_dist.experiments.pipeline import prepare_stage
     from srdbm_dist.jobs.launcher import Launcher
+    from srdbm_dist.jobs.workflow import Workflow
 
-    stage = prepare_stage(plan_store(source, out, config), placement, jobs)
-    if Launcher(out, config, placement, dry_run, wait).launch([stage]):
+    stage = plan_preparation(plan_store(source, out, config), placement, jobs)
+    if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage], config)):
         print(f"Report: {out / 'report.html'}")
 
 
@@ -106,27 +104,19 @@ def train(
     dry_run: o.DryRun = False,
 ) -> None:
     """Train a model on a store."""
-    placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
+    if on == "srun" and not dry_run:
+        placement = Placement.from_srun()
+    else:
+        placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
 
-    from srdbm_dist.data.store.contents import Store
-    from srdbm_dist.experiments.pipeline import planned_training, train_job
     from srdbm_dist.jobs.launcher import Launcher
-    from srdbm_dist.jobs.slurm.task import work_under_srun
-    from srdbm_dist.training.checks import training_warnings
     from srdbm_dist.training.fine_tuning import located_parent
+    from srdbm_dist.training.jobs import plan_train_command
 
     with located_parent(init) as parent:
         config = o.settings(preset, overrides, "train", parent=parent)
-        if on == "srun" and not dry_run:
-            cohort = Store.open(store).in_fold(config.own_fold)
-            config = cohort.adopt(config)
-            warn(training_warnings(config, cohort, parent))
-            if config.tracking.enabled and os.environ.get("SLURM_PROCID") == "0":
-                warn(sqlite_warnings(int(os.environ.get("SLURM_STEP_NUM_NODES", 1))))
-            work_under_srun(train_job(store, out, config, register, parent))
-            return
-        stage, config = planned_training(store, out, config, placement, register, parent)
-        if Launcher(out, config, placement, dry_run, wait).launch([stage]):
+        workflow = plan_train_command(store, out, config, placement, register, parent)
+        if Launcher(placement, dry_run, wait).launch(workflow):
             print(f"Model: {out}")
 
 
@@ -145,11 +135,12 @@ def evaluate(
     """Score a model on a store's test subjects, beside interpolation."""
     config, placement = o.settings(preset, overrides, "evaluate"), Placement.parse(on)
 
-    from srdbm_dist.experiments.pipeline import planned_evaluation
+    from srdbm_dist.evaluation.jobs import plan_evaluation
     from srdbm_dist.jobs.launcher import Launcher
+    from srdbm_dist.jobs.workflow import Workflow
 
-    with planned_evaluation(model, store, out, config, placement, jobs) as stage:
-        if Launcher(out, config, placement, dry_run, wait).launch([stage]):
+    with plan_evaluation(model, store, out, config, placement, jobs) as stage:
+        if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage], config)):
             print(f"Report: {out / 'report.html'}")
 
 
@@ -170,10 +161,11 @@ def compare(
     """Compare evaluations: paired statistics, and tables and figures for a manuscript."""
     placement = Placement.parse(on)
 
+    from srdbm_dist.evaluation.comparison.jobs import plan_comparison
     from srdbm_dist.evaluation.comparison.request import Comparison
-    from srdbm_dist.experiments.pipeline import compare_stage
     from srdbm_dist.jobs.launcher import Launcher
+    from srdbm_dist.jobs.workflow import Workflow
 
-    stage = compare_stage(Comparison.of(evaluations, out, subject), placement)
-    if Launcher(out, None, placement, dry_run, wait).launch([stage]):
+    stage = plan_comparison(Comparison.of(evaluations, out, subject), placement)
+    if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage])):
         print(f"Report: {out / 'report.html'}")

@@ -1,173 +1,265 @@
-"""The comparison of methods: a sweep of learning rates, then training, testing and comparing."""
+"""The campaign that compares methods: it trains and evaluates each one, then tests the differences.
 
-import argparse
-import sys
-from collections.abc import Iterator
-from dataclasses import replace
+It has up to three workflows, each planned from the results of the one before: preparing the store,
+a search for each method's learning rate, and the comparison itself.
+"""
+
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from srdbm_dist.config import Config, load_config
-from srdbm_dist.config.loading import as_override
+from srdbm_dist.config.loading import Layer, merged
 from srdbm_dist.config.method_specs import UNTRAINED, describe, named
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import sampling_as_run
 from srdbm_dist.config.unused_keys import is_for
+from srdbm_dist.data.preparation.jobs import plan_preparation
+from srdbm_dist.data.preparation.planning import plan_store
 from srdbm_dist.data.store.contents import Store
+from srdbm_dist.evaluation.comparison.jobs import plan_comparison
+from srdbm_dist.evaluation.comparison.request import Comparison
+from srdbm_dist.evaluation.jobs import plan_evaluation, plan_evaluation_after_training
+from srdbm_dist.experiments.campaign_folder import CAMPAIGN_MARKER, SEARCH_FOLDER
 from srdbm_dist.experiments.learning_rate_search import (
     Trial,
     check_searchable,
     choose_best,
     trials_of,
 )
-from srdbm_dist.experiments.runner import Runner
-from srdbm_dist.experiments.scripts import run_to_the_end
-from srdbm_dist.experiments.sweep.trials import Planned, training_trial
+from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_sweep
+from srdbm_dist.experiments.sweep.trials import plan_training_trial
+from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.operations.folders import CAMPAIGN, SEARCH
+from srdbm_dist.jobs.workflow import Stage, Workflow
+from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.jobs import plan_training
 from srdbm_dist.utils.files import write_json
 
 
-def settings_for(stage: str, config: Config) -> list[str]:
-    """Only what was given and the stage reads, so that it has nothing to warn of."""
-    given = flatten(config.model_dump(mode="json", exclude_unset=True, exclude={"method"}))
-    return [
-        as_override(key, value)
-        for key, value in given.items()
-        if is_for([stage], key) and describe(config).reads(key)
-    ]
+@dataclass(frozen=True)
+class CampaignOptions:
+    """What a campaign compares, and how it trains each method.
+
+    Attributes:
+        cohort: A folder of scans, a manifest or a store.
+        out: The campaign's folder.
+        methods: Names of methods, presets or YAML files. The first is tested against the others.
+        preset: The preset or YAML file that sets the data, the networks' size and the run length.
+        overrides: `key=value` settings for every method.
+        rates: Multiples of each method's learning rate to search over. Empty for no search.
+        search_share: The length of each run of that search, as a fraction of a full run.
+        also_steps: Further numbers of sampling steps at which to score the diffusion methods.
+        vgg19: torchvision's VGG19 weights, for SPSR.
+        parallel: The most jobs that run at once on this machine. It does not apply on Slurm.
+    """
+
+    cohort: Path
+    out: Path
+    methods: Sequence[str]
+    preset: str
+    overrides: Sequence[str] = ()
+    rates: Sequence[float] = ()
+    search_share: float = 1
+    also_steps: Sequence[int] = ()
+    vgg19: Path | None = None
+    parallel: int = 1
 
 
 class Campaign:
-    def __init__(self, arguments: argparse.Namespace) -> None:
-        self.arguments, self.out = arguments, arguments.out
-        self.runner = Runner(arguments.parallel)
-        self.on = ["--on", arguments.on, *["--dry-run"] * arguments.dry_run]
-        has_store = (arguments.cohort / "store.json").exists()
-        self.store = arguments.cohort if has_store else self.out / "store"
+    """Plans the workflows that train, evaluate and compare several methods on one store."""
+
+    def __init__(self, options: CampaignOptions, placement: Placement) -> None:
+        """Load and check every method's settings, so that a mistake is found before any work."""
+        self.options, self.placement = options, placement
+        self.out = Path(
+            os.path.normpath(options.out.absolute())
+        )  # as a comparison spells its folders
+        has_store = (options.cohort / "store.json").exists()
+        self.store = options.cohort if has_store else options.out / "store"
+        self.base = load_config(options.preset, options.overrides)
         # Whatever its preset, every method is scored on the same slices.
-        self.base = load_config(arguments.config, arguments.settings)
         self.scoring = [f"{k}={v}" for k, v in self.base.flat().items() if k.startswith("eval.")]
-        self.names: list[str] = arguments.methods.split(",")
-        self.configs: dict[str, Config] = {
-            name: load_config(*self._source(name)) for name in self.names if name != CEILING.name
+        self.configs = {
+            name: load_config(*self._config_source(name))
+            for name in options.methods
+            if name != CEILING.name
         }
-        self.placement = Placement.parse(arguments.on, arguments.nodes, arguments.ranks_per_node)
         self.trials: list[Trial] = []
         for name, config in self.configs.items():
             if name not in UNTRAINED:
                 check_trainable(config, 1, None)
                 run = self._folder("runs", name)
-                searched = trials_of(name, run, config, arguments.rates, arguments.search_share)
+                searched = trials_of(name, run, config, options.rates, options.search_share)
                 self.trials += searched or [Trial(name, run)]
-        self.chosen = {trial.method: trial for trial in self.trials}
-        self.other_steps = {name: self._other_steps(name) for name in self.names}
+        self.extra_steps = {name: self._extra_steps(name) for name in options.methods}
 
-    def _source(self, name: str) -> tuple[str, list[str]]:
-        overrides = [*self.arguments.settings, *self.scoring]
-        if not named(name):
+    def launch(self, launcher: Launcher) -> bool:
+        """Run the campaign's workflows in turn, and return whether the comparison is written.
+
+        On Slurm this waits for the store and for the search, whose results the rest is planned on.
+        """
+        waiting = replace(launcher, wait=True)
+        if self.store != self.options.cohort:
+            waiting.launch(self.plan_preparation())
+        if launcher.dry_run:
+            print("# Then train, evaluate and compare:", ", ".join(self.options.methods))
+            if not Store.is_finished(self.store):
+                return False
+        chosen = {trial.method: trial for trial in self.trials}
+        if self.options.rates and self.trials:
+            if not launch_sweep(waiting, self.plan_search()):
+                return False
+            chosen = choose_best(self.trials, self.out / "search.csv")
+            for name, best in chosen.items():
+                if best.share < 1:
+                    chosen[name] = Trial(name, self._folder("runs", name), best.lr)
+        return launcher.launch(self.plan_comparison(chosen))
+
+    def plan_preparation(self) -> Workflow:
+        """Plan the workflow that turns the cohort into the campaign's store."""
+        config = _settings_for("prepare", self.base)
+        plan = plan_store(self.options.cohort, self.store, config)
+        return Workflow(self.store, [plan_preparation(plan, self.placement, None)], config)
+
+    def plan_search(self) -> Workflow:
+        """Plan the sweep that trains every method at each of the learning rates to be tried."""
+        searched = {trial.method: self.configs[trial.method] for trial in self.trials}
+        check_searchable(Store.open(self.store), searched)
+        trials = [
+            plan_training_trial(
+                {"method": trial.method, "train.lr": trial.lr},
+                self.store,
+                trial.run,
+                self._training_config(trial),
+                self._training_placement(trial),
+            )
+            for trial in self.trials
+        ]
+        parallel = len(trials) if self.placement.profile else self.options.parallel
+        sweep = plan_sweep(self.out / SEARCH_FOLDER, trials, self.placement, parallel)
+
+        def claim() -> None:
+            self._write_marker()
+            sweep.claim()
+
+        return replace(sweep, claim=claim)
+
+    def plan_comparison(self, chosen: dict[str, Trial]) -> Workflow:
+        """Plan each method's training and evaluations, and the comparison that needs them all.
+
+        `chosen` holds the run of each method that needs training.
+        """
+        stages, evaluations, unfinished = [], {}, []
+        for name in self.options.methods:
+            training = self._plan_training(chosen[name]) if name in chosen else None
+            if training:
+                stages.append(training)
+            for label, folder, config in self._evaluations(name):
+                stages.append(self._plan_evaluation(name, training, folder, config))
+                evaluations[f"{label}={folder}"] = folder
+                if stages[-1].jobs:
+                    unfinished.append(folder)
+        comparison = Comparison.of(list(evaluations), self.out / "comparison", None)
+        return Workflow(
+            self.options.out,
+            [*stages, plan_comparison(comparison, self.placement, unfinished)],
+            name="campaign",
+            max_parallel=None if self.placement.profile else self.options.parallel,
+            claim=self._write_marker,
+        )
+
+    def _write_marker(self) -> None:
+        """Mark the folder as a campaign's, so that `status` and `cancel` find its stages."""
+        write_json(self.out / CAMPAIGN_MARKER, {"methods": list(self.options.methods)})
+
+    def _plan_training(self, trial: Trial) -> Stage:
+        config, placement = self._training_config(trial), self._training_placement(trial)
+        return plan_training(self.store, trial.run, config, placement, Path(trial.method).stem)
+
+    def _plan_evaluation(
+        self, name: str, training: Stage | None, folder: Path, config: Config
+    ) -> Stage:
+        """Plan one evaluation of a method, behind its training if that is unfinished."""
+        tasks = 1 if self.options.parallel > 1 else None
+        if training and training.jobs and training.config:
+            run, store = Run(training.out), Store.open(self.store)
+            stage = plan_evaluation_after_training(
+                run, training.config, store, folder, config, self.placement, tasks
+            )
+            return replace(stage, needs=[training.out])
+        model = str(training.out) if training else name
+        # Neither a run nor an interpolation is a temporary download, so the stage stays valid.
+        with plan_evaluation(model, self.store, folder, config, self.placement, tasks) as stage:
+            return stage
+
+    def _evaluations(self, name: str) -> Iterator[tuple[str, Path, Config]]:
+        """Yield the label, folder and settings of each evaluation of one method."""
+        label, folder = self._label(name), self._folder("evals", name)
+        config = self.configs.get(name) or load_config(None, self.scoring)
+        yield label, folder, _settings_for("evaluate", config)
+        for steps in self.extra_steps[name]:
+            yield (
+                f"{label}, {steps} {'step' if steps == 1 else 'steps'}",
+                folder.with_name(f"{folder.name}-steps{steps}"),
+                _settings_for("evaluate", config).changed("sample", steps=steps),
+            )
+
+    def _config_source(self, name: str) -> tuple[str, list[str]]:
+        """Return the preset and the overrides that give one method's settings."""
+        overrides = [*self.options.overrides, *self.scoring]
+        if not _is_method(name):
             return name, overrides
         overrides.append(f"method.name={name}")
-        if self.arguments.vgg19 and any(each.reads("method.vgg19") for each in named(name)):
-            overrides.append(f"method.vgg19={self.arguments.vgg19.absolute()}")
-        return self.arguments.config, overrides
+        if self.options.vgg19 and any(each.reads("method.vgg19") for each in named(name)):
+            overrides.append(f"method.vgg19={self.options.vgg19.absolute()}")
+        return self.options.preset, overrides
 
-    def _label(self, name: str) -> str:
-        if name in UNTRAINED:
-            return UNTRAINED[name].label
-        return describe(self.configs[name]).label if named(name) else Path(name).stem
+    def _training_config(self, trial: Trial) -> Config:
+        preset, overrides = self._config_source(trial.method)
+        overrides += trial.overrides(self.configs[trial.method])
+        return load_config(preset, [word for word in overrides if is_for(["train"], word)])
 
-    def _folder(self, kind: str, name: str) -> Path:
-        return self.out / kind / Path(name).stem
-
-    def _other_steps(self, name: str) -> list[int]:
-        config = self.configs.get(name)
-        if not config or not describe(config).reads("sample.steps"):
-            return []
-        wanted = set(self.arguments.also_steps) - {config.sample.steps}
-        for steps in wanted:
-            sampling_as_run(config, config.sample.model_copy(update={"steps": steps}))
-        return sorted(wanted)
-
-    def _evaluations(self, name: str) -> Iterator[tuple[str, Path, list[str]]]:
-        """Each one's label, folder and own settings."""
-        label, folder = self._label(name), self._folder("evals", name)
-        yield label, folder, []
-        for steps in self.other_steps[name]:
-            beside = folder.with_name(f"{folder.name}-steps{steps}")
-            yield f"{label}, {steps} step{'s' * (steps > 1)}", beside, [f"sample.steps={steps}"]
-
-    def prepare(self) -> int:
-        if self.store == self.arguments.cohort:
-            return 0
-        settings = settings_for("prepare", self.base)
-        words = ["prepare", self.arguments.cohort, "-o", self.store, *settings]
-        return self.runner.run(*words, *self.on, "--wait")
-
-    def _placement(self, trial: Trial) -> Placement:
-        """Published batches go down to 1, and a rank needs at least one sample."""
+    def _training_placement(self, trial: Trial) -> Placement:
+        """Give a method no more ranks than its batch has samples, which may be just one."""
         batch = self.configs[trial.method].train.global_batch
         ranks = min(self.placement.ranks_per_node, batch)
         nodes = min(self.placement.nodes, batch // ranks)
         return replace(self.placement, nodes=nodes, ranks_per_node=ranks)
 
-    def _settings(self, trial: Trial) -> tuple[str, list[str]]:
-        preset, overrides = self._source(trial.method)
-        overrides += trial.overrides(self.configs[trial.method])
-        return preset, [word for word in overrides if is_for(["train"], word)]
+    def _label(self, name: str) -> str:
+        """Return what the tables call an entry: a method's label, or a preset's or file's name."""
+        if name in UNTRAINED:
+            return UNTRAINED[name].label
+        return describe(self.configs[name]).label if _is_method(name) else Path(name).stem
 
-    def _planned(self, trial: Trial) -> Planned:
-        values, config = (
-            {"method": trial.method, "train.lr": trial.lr},
-            load_config(*self._settings(trial)),
-        )
-        return training_trial(values, self.store, trial.run, config, self._placement(trial))
+    def _folder(self, kind: str, name: str) -> Path:
+        return self.out / kind / Path(name).stem
 
-    def train(self, trial: Trial, *flags: str) -> int:
-        (preset, overrides), placement = self._settings(trial), self._placement(trial)
-        words = ["train", self.store, "-o", trial.run, "-c", preset, *overrides, *self.on, *flags]
-        words += ["--nodes", placement.nodes, "--ranks-per-node", placement.ranks_per_node]
-        return self.runner.run(*words, quiet="--dry-run" in flags)
+    def _extra_steps(self, name: str) -> list[int]:
+        """Check and return the further numbers of sampling steps at which a method is scored."""
+        config = self.configs.get(name)
+        if not config or not describe(config).reads("sample.steps"):
+            return []
+        wanted = set(self.options.also_steps) - {config.sample.steps}
+        for steps in wanted:
+            sampling_as_run(config, config.sample.model_copy(update={"steps": steps}))
+        return sorted(wanted)
 
-    def search(self, planned: list[Planned]) -> None:
-        at_once = len(planned) if self.placement.profile else self.arguments.parallel
-        run_to_the_end(self.out / SEARCH, planned, self.placement, at_once, dry_run=False)
-        self.chosen = choose_best(self.trials, self.out / "search.csv")
-        for name, best in self.chosen.items():
-            if best.share < 1:
-                self.chosen[name] = Trial(name, self._folder("runs", name), best.lr)
 
-    def train_and_evaluate(self, name: str) -> int:
-        trial = self.chosen.get(name)
-        code = self.train(trial, "--register", Path(name).stem) if trial else 0
-        settings = settings_for(
-            "evaluate", self.configs.get(name) or load_config(None, self.scoring)
-        )
-        for _, folder, own in self._evaluations(name):
-            words = ["evaluate", trial.run if trial else name, self.store, "-o", folder]
-            words += ["--jobs", 1] * (self.arguments.parallel > 1)
-            code = code or self.runner.run(*words, *settings, *own, *self.on)
-        return code
+def _is_method(name: str) -> bool:
+    """Return whether an entry of --methods names a method, and not a preset or a file."""
+    return bool(named(name))
 
-    def run(self) -> int:
-        if code := self.prepare():
-            return code
-        if self.arguments.dry_run:
-            print("# Then train, evaluate and compare:", ", ".join(self.names))
-            return max(map(self.train, self.trials), default=0) if self.store.exists() else 0
-        searched = []
-        if self.arguments.rates:
-            check_searchable(Store.open(self.store), {n: self.configs[n] for n in self.chosen})
-            searched = [self._planned(trial) for trial in self.trials]
-        elif code := max((self.train(trial, "--dry-run") for trial in self.trials), default=0):
-            return code
-        write_json(self.out / CAMPAIGN, {"methods": self.names})  # for status and cancel
-        if searched:
-            self.search(searched)
-        if failed := self.runner.each(self.train_and_evaluate, self.names):
-            print(f"Unfinished: {', '.join(failed)}. Run this again to continue.", file=sys.stderr)
-            return max(failed.values())
-        evaluations = [f"{label}={at}" for n in self.names for label, at, _ in self._evaluations(n)]
-        words = ["-o", self.out / "comparison", *self.on, *["--wait"] * self.arguments.wait]
-        return self.runner.run("compare", *evaluations, *words)
+
+def _settings_for(stage: str, config: Config) -> Config:
+    """Keep only the given settings that a stage reads, so that it has none to warn of."""
+    given = flatten(config.model_dump(mode="json", exclude_unset=True, exclude={"method"}))
+    method = describe(config)
+    kept = {
+        key: value for key, value in given.items() if is_for([stage], key) and method.reads(key)
+    }
+    return merged([Layer("the campaign's settings", kept)])

@@ -5,7 +5,7 @@ from pathlib import Path
 from srdbm_dist.config import Config, load_config
 from srdbm_dist.config.method_specs import describe
 from srdbm_dist.data.demo_cohort import write_demo_cohort
-from srdbm_dist.experiments.pipeline import pipeline_stages
+from srdbm_dist.experiments.pipeline import plan_pipeline
 from srdbm_dist.imaging.degradation import degrade, simulated_geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.inference.loading import open_model
@@ -35,8 +35,8 @@ def run_demo(out: Path, overrides: list[str]) -> None:
     check_writable(out)
     log.info("%s", CAVEAT)
     manifest = write_demo_cohort(out / "scans")
-    stages = pipeline_stages(manifest, out, config, Placement(), "srdbm-demo", None)
-    Launcher(out, config, Placement()).launch(stages)
+    here = Placement()
+    Launcher(here).launch(plan_pipeline(manifest, out, config, here, "srdbm-demo", None))
 
     low, high = out / "low-resolution.nii.gz", out / "super-resolved.nii.gz"
     last_scan = max(manifest.parent.glob("*.nii.gz"))  # a test subject

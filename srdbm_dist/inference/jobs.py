@@ -1,63 +1,156 @@
-"""Prediction as a job array."""
+"""The jobs of `srdbm predict`: a call in this process, one Slurm job, or an array over scans."""
 
+import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 from srdbm_dist.config.resume_keys import deciding_settings
 from srdbm_dist.config.schema import Config
-from srdbm_dist.experiments import calls
-from srdbm_dist.inference.batch_prediction import usable_items
+from srdbm_dist.inference.batch_prediction import predict_items, usable_items
 from srdbm_dist.inference.loading import idle_in_prediction, located, open_model
 from srdbm_dist.inference.output_grid import Options
-from srdbm_dist.inference.output_paths import Item
-from srdbm_dist.inference.predict import Predictor
-from srdbm_dist.jobs.job import JOBS_FOLDER, Job
+from srdbm_dist.inference.output_paths import Item, plan_items
+from srdbm_dist.inference.predict import Plan, Predictor, Targets, check_targets
+from srdbm_dist.inference.progress import (
+    job_folder_beside,
+    prediction_progress,
+    record_expected_results,
+)
+from srdbm_dist.io.formats import split_extension
+from srdbm_dist.io.reader import read_scan
+from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage
-from srdbm_dist.operations.progress import PREDICTIONS
-from srdbm_dist.utils.files import json_digest, published, write_json
+from srdbm_dist.utils.files import json_digest, published
+
+
+@dataclass(frozen=True)
+class PredictionRequest:
+    """What `srdbm predict` was asked to do, with its paths as the user typed them.
+
+    `out`, `uncertainty` and `picture` are files for one scan, and folders for several.
+    """
+
+    model: str
+    scans: Sequence[str]
+    out: str
+    uncertainty: str | None
+    picture: str | None
+    config: Config
+    options: Options
+
+    def writes_one_file(self, *, as_job: bool) -> bool:
+        """Decide whether `out` names the result of a single scan, and not a folder of results."""
+        out = Path(self.out)
+        if len(self.scans) > 1 or self.out.endswith(os.sep) or out.is_dir():
+            return False
+        if as_job:
+            return bool(split_extension(out)[1])
+        return bool(out.suffix) or not Path(self.scans[0]).is_dir()
 
 
 @contextmanager
-def planned_prediction(
-    model: str,
-    items: list[Item],
-    out: Path,
-    config: Config,
-    options: Options,
-    placement: Placement,
-    jobs: int | None,
+def plan_prediction(
+    request: PredictionRequest, placement: Placement, tasks: int | None, *, dry_run: bool
 ) -> Iterator[Stage]:
-    """The paths of `items` and `out` must be absolute."""
-    with located(model) as (found, label):
-        demands = {
-            "the command": "predict",
-            "MODEL": label,
-            "the list of results": json_digest([str(item.targets) for item in items])[:8],
-            "the output grid and --adapt": json_digest(str(options))[:8],
-            **deciding_settings(config, "input", "data", "sample"),
-        }
-        here = config.changed("sample", device="cpu")
-        has_intervals = items[0].targets.interval is not None
-        predictor = Predictor.of(
-            open_model(found, here), config, options, has_intervals=has_intervals
-        )
-        items = usable_items(predictor, items)
+    """Check a prediction's model and paths, and yield the stage that makes its results.
+
+    Without Slurm or `tasks`, the stage runs in the launcher's process, and checks each scan as it
+    comes to it. Otherwise, and in a dry run, every scan is checked now. The stage must be launched
+    inside the `with` block, as a registered model is a temporary download until then.
+    """
+    config, options = request.config, request.options
+    as_job = bool(placement.profile or tasks)
+    is_one_file = request.writes_one_file(as_job=as_job)
+    items = _list_items(request, is_one_file=is_one_file, as_job=as_job)
+    out = Path(request.out).absolute()
+    with located(request.model) as (found, label):
+        if as_job or dry_run:
+            predictor = _load_predictor(
+                found, config.changed("sample", device="cpu"), options, items
+            )
+            predictor = replace(predictor, config=config)
+            if is_one_file:
+                _plan_one_scan(predictor, items[0])
+                checked = items
+            else:
+                checked = usable_items(predictor, items)
+        warnings = idle_in_prediction(found, config)
+        run = _run_one_file if is_one_file else _run_many
+        if not as_job:
+            job = Job("predict", "evaluate", out, partial(run, found, items, config, options))
+            yield Stage(out, [job], warnings=warnings, runs_inline=True)
+            return
+
+        folder = job_folder_beside(out) if is_one_file else out
         # Jobs read a copy, so they need no registry and are unaffected if an alias moves meanwhile.
-        pinned = out / JOBS_FOLDER / "model" if isinstance(found, Path) else found
+        model = folder / JOBS_FOLDER / "model" if isinstance(found, Path) else found
 
         def claim() -> None:
-            results = [str(item.targets.image.relative_to(out)) for item in items]
-            write_json(out / JOBS_FOLDER / PREDICTIONS, {"results": results})
-            if isinstance(pinned, Path):
-                with published(pinned) as copy:
+            record_expected_results(folder, (item.targets.image for item in checked))
+            if isinstance(model, Path):
+                with published(model) as copy:
                     shutil.copytree(found, copy)
 
-        call = partial(calls.predict, pinned, items, config, options)
-        job = Job(
-            "predict", "evaluate", out, call, placement.array_size("evaluate", len(items), jobs)
+        call = partial(run, model, checked, config, options)
+        size = placement.array_size("evaluate", len(checked), tasks)
+        yield Stage(
+            folder,
+            [Job("predict", "evaluate", folder, call, size, progress=prediction_progress)],
+            claim,
+            warnings=warnings,
+            required_settings={
+                "the command": "predict",
+                "MODEL": label,
+                "SCAN": items[0].source if is_one_file else None,
+                "the list of results": json_digest([str(item.targets) for item in items])[:8],
+                "the output grid and --adapt": json_digest(str(options))[:8],
+                **deciding_settings(config, "input", "data", "sample"),
+            },
         )
-        yield Stage(out, [job], claim, warnings=idle_in_prediction(found, config), demands=demands)
+
+
+def _list_items(request: PredictionRequest, *, is_one_file: bool, as_job: bool) -> list[Item]:
+    """Pair each scan with its output files. A job gets absolute paths."""
+
+    def to_path(text: str) -> Path:
+        return Path(text).absolute() if as_job else Path(text)
+
+    sources, out = [to_path(scan) for scan in request.scans], to_path(request.out)
+    extras = [to_path(text) if text else None for text in (request.uncertainty, request.picture)]
+    if not is_one_file:
+        return plan_items(sources, [out, *extras], request.config.input, request.options)
+    targets = Targets(out, *extras)
+    check_targets([targets], sources, request.options)
+    return [Item(sources[0], None, targets)]
+
+
+def _load_predictor(
+    model: Path | str, config: Config, options: Options, items: Sequence[Item]
+) -> Predictor:
+    has_intervals = items[0].targets.interval is not None
+    return Predictor.of(open_model(model, config), config, options, has_intervals=has_intervals)
+
+
+def _plan_one_scan(predictor: Predictor, item: Item) -> Plan:
+    """Read and check one scan, whose result replaces any file that is in its way."""
+    scan = read_scan(item.source, predictor.config.input)
+    return predictor.plan(item.source, scan, item.targets, predictor.stamp(item.source, scan))
+
+
+def _run_one_file(
+    model: Path | str, items: list[Item], config: Config, options: Options, task: Task
+) -> None:
+    predictor = _load_predictor(model, config, options, items)
+    predictor.write(_plan_one_scan(predictor, items[0]))
+
+
+def _run_many(
+    model: Path | str, items: list[Item], config: Config, options: Options, task: Task
+) -> None:
+    predictor = _load_predictor(model, config, options, items)
+    predict_items(predictor, items[task.index :: task.count])

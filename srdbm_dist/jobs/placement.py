@@ -20,6 +20,18 @@ class Placement:
     profile: Profile | None = None
     nodes: int = 1
     ranks_per_node: int = 1
+    is_srun: bool = False
+
+    @classmethod
+    def from_srun(cls) -> Self:
+        """Read the placement from the `srun` that started this process in a user's own script."""
+        if "SLURM_STEP_NUM_TASKS" not in os.environ:
+            raise UserError("--on srun is for `srun srdbm train …` inside a batch script.")
+        tasks, nodes = (int(os.environ[f"SLURM_STEP_NUM_{what}"]) for what in ("TASKS", "NODES"))
+        rank, local_rank = int(os.environ["SLURM_PROCID"]), int(os.environ["SLURM_LOCALID"])
+        if tasks % nodes or local_rank != rank % (tasks // nodes):
+            raise UserError("Ranks must fill nodes evenly and in order. Use --ntasks-per-node.")
+        return cls(None, nodes, tasks // nodes, is_srun=True)
 
     @classmethod
     def parse(cls, on: str, nodes: int = 1, ranks_per_node: int | None = None) -> Self:

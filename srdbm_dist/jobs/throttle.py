@@ -1,39 +1,54 @@
-"""Queueing independent stages on Slurm, some at a time: each waits for those ahead in its lane."""
+"""Limiting how many independent Slurm jobs run at once, by making new jobs wait for earlier ones.
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
+A job array's own limit will not do, because each trial of a sweep needs its own folder, state and
+requeue, and a wider grid must be able to queue behind the trials that are already there.
+"""
+
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from srdbm_dist.jobs.job import JOBS_FOLDER
+from srdbm_dist.jobs.job import JOBS_FOLDER, Job
 from srdbm_dist.jobs.ledger import Ledger
-from srdbm_dist.jobs.slurm.submission import Slurm
 from srdbm_dist.jobs.states import JobState
-from srdbm_dist.jobs.workflow import Stage
+
+if TYPE_CHECKING:
+    from srdbm_dist.jobs.slurm.submission import Slurm
 
 # More than one, so that cancelling a waiting job does not let the next one start early.
-_MOST_AWAITED = 8
+_MAX_AWAITED_JOBS = 8
 
 
-class Lanes:
-    def __init__(self, count: int, at_work: Mapping[Path, JobState]) -> None:
-        """`at_work` holds the last job of each folder that has active ones."""
-        self._lanes: list[list[JobState]] = [[] for _ in range(count)]
-        for out, job in sorted(at_work.items(), key=lambda item: int(item[1].slurm_id or 0)):
-            ledger = Ledger.read(out / JOBS_FOLDER)
-            self._lanes[(ledger.lane if ledger else 0) % count].append(job)
+class Throttle:
+    """Submits chains of Slurm jobs so that no more than a set number of them run at once.
 
-    def queue(self, slurm: Slurm, stage: Stage, code_in: Path) -> None:
-        """Into the shortest lane. The stage must have been claimed."""
-        number, lane = min(enumerate(self._lanes), key=lambda item: len(item[1]))
-        ledger = Ledger.read(stage.out / JOBS_FOLDER) or Ledger()
-        ledger.model_copy(update={"lane": number}).write(stage.out / JOBS_FOLDER)
-        first, *rest = (replace(job, code_in=code_in) for job in stage.jobs)
-        jobs = [replace(first, outlives_failures=True), *rest]
-        lane.append(slurm.submit(jobs, [*stage.after, *_ends([lane])]))
+    There is one slot for each chain that may run. A new chain goes to the slot with the fewest
+    chains, and starts when the earlier ones in that slot have ended.
+    """
 
-    def ends(self) -> list[JobState]:
-        return _ends(self._lanes)
+    def __init__(self, limit: int | None, active: Mapping[Path, JobState]) -> None:
+        """Create `limit` slots, and put each folder's last active job into the slot that it had."""
+        self._limit = limit
+        self._slots: list[list[JobState]] = [[] for _ in range(limit or 0)]
+        for out, job in sorted(active.items(), key=lambda item: int(item[1].slurm_id or 0)):
+            if limit:
+                ledger = Ledger.read(out / JOBS_FOLDER) or Ledger()
+                self._slots[ledger.lane % limit].append(job)
+            else:
+                self._slots.append([job])
 
+    def submit(self, slurm: "Slurm", jobs: Sequence[Job], after: Sequence[JobState]) -> JobState:
+        """Submit a chain of jobs that needs `after` to succeed, and return its last job."""
+        if not self._limit:
+            self._slots.append([slurm.submit(jobs, after)])
+            return self._slots[-1][-1]
+        index, slot = min(enumerate(self._slots), key=lambda item: len(item[1]))
+        for folder in {job.folder for job in jobs}:
+            ledger = Ledger.read(folder) or Ledger()
+            ledger.model_copy(update={"lane": index}).write(folder)
+        slot.append(slurm.submit(jobs, after, behind=slot[-_MAX_AWAITED_JOBS:]))
+        return slot[-1]
 
-def _ends(lanes: Iterable[Sequence[JobState]]) -> list[JobState]:
-    return [job for lane in lanes for job in lane[-_MOST_AWAITED:]]
+    def last_jobs(self) -> list[JobState]:
+        """Return the Slurm jobs whose end means that every submitted chain has ended."""
+        return [job for slot in self._slots for job in slot[-_MAX_AWAITED_JOBS:]]

@@ -7,11 +7,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from srdbm_dist.errors import UserError
-from srdbm_dist.experiments.sweep.record import is_sweep
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import read_outcomes
 from srdbm_dist.jobs.states import JobState, states_of
-from srdbm_dist.operations.folders import require_stage_folders
+from srdbm_dist.operations.folders import require_stage_folders, supervises_stages
 from srdbm_dist.utils.console import log
 
 READ_SECONDS, ASK_SECONDS = 0.5, 5  # a file costs less to ask than Slurm
@@ -46,7 +45,9 @@ class Logs:
         earlier = {(folder, job.name) for folder, job in jobs if not job.is_active}
         while True:
             running = [(folder, job) for folder, job in jobs if job.state == "running"]
-            if not path or path not in [self._log(*e) for e in running if not is_sweep(e[0])]:
+            if not path or path not in [
+                self._log(*e) for e in running if not supervises_stages(e[0])
+            ]:
                 yield from reader.news(path)
                 for folder, job in jobs:
                     if not job.is_active and (folder, job.name) not in earlier:

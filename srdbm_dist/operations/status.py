@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.jobs.states import JobState, states_of
-from srdbm_dist.operations.folders import require_stage_folders
-from srdbm_dist.operations.progress import stage_progress, training_pace
+from srdbm_dist.operations.folders import require_stage_folders, stage_progress
 from srdbm_dist.operations.tracking_status import tracking_gap
 from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.training.progress import read_training_speed
 
 _MOST_TELLING = ("failed", "unknown", "running", "queued", "cancelled", "stopped", "not run")
 
@@ -36,7 +36,7 @@ class StageStatus:
             "state": self.state,
             "fraction": self.fraction,
             "detail": self.detail,
-            **(training_pace(run)._asdict() if has_trained else {}),
+            **(read_training_speed(run)._asdict() if has_trained else {}),
             "jobs": [
                 {key: getattr(job, key) for key in ("name", "state", "slurm_id", "detail", "log")}
                 for job in self.jobs

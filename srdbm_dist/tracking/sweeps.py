@@ -19,6 +19,11 @@ def put_beneath(client: MlflowClient, run: MlflowRun, parent: MlflowRun | None) 
         client.set_tag(run.info.run_id, MLFLOW_PARENT_RUN_ID, parent.info.run_id)
 
 
+def has_sweep(experiment: str, identity: str) -> bool:
+    """Return whether MLflow has the parent run of the sweep with this id."""
+    return find_run(connect(), experiment, identity) is not None
+
+
 def open_sweep(out: Path, experiment: str, identity: str) -> None:
     client = connect()
     with sending(out):

@@ -1,46 +1,74 @@
-"""A scaling study as jobs. They run one after another, so that none disturbs another's timing."""
+"""The jobs of `srdbm scale`, which run one after another so that none disturbs another's timing."""
 
 from functools import partial
+from pathlib import Path
 
 from srdbm_dist.config.method_specs import describe
 from srdbm_dist.config.unused_keys import idle_in_training
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.experiments import calls
-from srdbm_dist.experiments.scaling.study import Study
-from srdbm_dist.jobs.job import Job
+from srdbm_dist.experiments.scaling.study import MARKER, POINTS, Point, Study
+from srdbm_dist.jobs.job import FolderProgress, Job, Task
+from srdbm_dist.jobs.states import recorded_states
 from srdbm_dist.jobs.workflow import Stage
 from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.utils.files import read_json
 from srdbm_dist.utils.system import usable_cores
 
 
-def scaling_stage(study: Study) -> Stage:
+def plan_scaling_study(study: Study) -> Stage:
+    """Plan one timing job for each placement that a scaling study lacks, and then its report."""
     study.check()
     if study.is_complete:
         return Stage(study.out)
     store, points = Store.open(study.store), study.points()
     # The same for every point, or fewer ranks would simply get more threads each.
     threads = max(1, usable_cores() // max(point.ranks_per_node for point in points))
+    new_job = partial(Job, out=study.out, outlives_failures=True, progress=scaling_progress)
     jobs = []
     for point in points:
         check_trainable(study.config_for(point), point.ranks, store)
         if not study.is_measured(point):
-            call = partial(calls.measure_point, study, point)
             jobs.append(
-                Job(
+                new_job(
                     point.name,
                     "train",
-                    study.out,
-                    call,
+                    call=partial(_run_timing, study, point),
                     threads=threads,
                     nodes=point.nodes,
                     ranks_per_node=point.ranks_per_node,
-                    outlives_failures=True,
                 )
             )
-    report = partial(calls.report_scaling, study)
-    jobs.append(Job("report", "gather", study.out, report, outlives_failures=True))
-    backbones, idle = describe(study.config).backbones(study.config), idle_in_training(study.config)
-    demands = {"the command": "scale", "the placements": [point.name for point in points]}
+    jobs.append(new_job("report", "gather", call=partial(_run_report, study)))
     return Stage(
-        study.out, jobs, study.claim, backbones, is_tracked=True, warnings=idle, demands=demands
+        study.out,
+        jobs,
+        study.claim,
+        config=study.config,
+        is_tracked=True,
+        backbones=describe(study.config).backbones(study.config),
+        warnings=idle_in_training(study.config),
+        required_settings={
+            "the command": "scale",
+            "the placements": [point.name for point in points],
+        },
     )
+
+
+def scaling_progress(folder: Path) -> FolderProgress:
+    """Count how many of a scaling study's placements have been timed."""
+    done = len(list((folder / POINTS).glob("*.json")))
+    total = read_json(folder / MARKER)["points"]
+    return FolderProgress(min(1, done / total), f"{done} of {total} measurements")
+
+
+def _run_timing(study: Study, point: Point, task: Task) -> None:
+    from srdbm_dist.experiments.scaling.throughput import measure_point  # imports torch
+
+    measure_point(study, point)
+
+
+def _run_report(study: Study, task: Task) -> None:
+    from srdbm_dist.experiments.scaling.report import write_scaling_report  # imports matplotlib
+
+    causes = {job.name: job.detail or job.state for job in recorded_states(study.out)}
+    write_scaling_report(study, causes, task.tags)

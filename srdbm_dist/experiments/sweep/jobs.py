@@ -1,198 +1,183 @@
-"""Running a sweep's trials, here or on Slurm. One that fails stops no other."""
+"""A sweep as a workflow: independent trials, a limited number at once, and then their report."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
-from srdbm_dist.errors import Interrupted, UserError
-from srdbm_dist.experiments import calls
-from srdbm_dist.experiments.sweep.record import Sweep
+from srdbm_dist.config.loading import DEFAULT_PRESET, load_config
+from srdbm_dist.config.schema import Config
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.errors import UserError
+from srdbm_dist.experiments.sweep.grid import Grid, shared_settings
+from srdbm_dist.experiments.sweep.record import Sweep, is_sweep
 from srdbm_dist.experiments.sweep.summary import conclude, require_finished
-from srdbm_dist.experiments.sweep.trials import Planned
-from srdbm_dist.jobs.attach import check_same, ledger_of, settled
-from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
-from srdbm_dist.jobs.launcher import (
-    Launcher,
-    check_tracking,
-    claim_stage,
-    launch_lock,
-    refuse_if_on_slurm,
-)
-from srdbm_dist.jobs.ledger import LEDGER, Ledger
-from srdbm_dist.jobs.local.chains import Chain, run_side_by_side
+from srdbm_dist.experiments.sweep.trials import PlannedTrial, plan_full_trial
+from srdbm_dist.jobs.job import Job, Task
+from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.jobs.slurm.job_env import carried_variables
-from srdbm_dist.jobs.slurm.profile import Profile
-from srdbm_dist.jobs.states import JobState, cancel_jobs, certain, recorded_states, states_of
-from srdbm_dist.jobs.waiting import ended_jobs, require_done
-from srdbm_dist.jobs.workflow import Stage
-from srdbm_dist.metrics.lpips_weights import ensure_weights
-from srdbm_dist.operations.folders import stage_folders
-from srdbm_dist.operations.progress import stage_progress
+from srdbm_dist.jobs.workflow import Stage, Workflow, do_nothing
 from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.tracking.uris import sqlite_warnings
-from srdbm_dist.utils.console import log, progress, warn
+from srdbm_dist.training.fine_tuning import Parent
 from srdbm_dist.utils.system import visible_gpus
 
-AT_ONCE_ON_SLURM = 8
+DEFAULT_PARALLEL_ON_SLURM = 8
 
 
-@dataclass(frozen=True)
-class Sweeper:
-    """`parallel` is the most trials that run at once."""
+def launch_sweep(launcher: Launcher, workflow: Workflow) -> bool:
+    """Launch a planned sweep, and return whether all of its trials have finished.
 
-    out: Path
-    sweep: Sweep
-    trials: Sequence[Planned]
-    placement: Placement
-    parallel: int | None = None
+    Raises:
+        UnfinishedTrials: If the sweep has ended, but some of its trials did not finish.
+    """
+    has_ended = launcher.launch(workflow)
+    if has_ended:
+        require_finished(workflow.out)
+    return has_ended
 
-    def launch(self, *, wait: bool = False, dry_run: bool = False) -> bool:
-        """Returns whether the results are there now. Raises if some trials did not finish."""
-        warn(dict.fromkeys(text for trial in self.trials for text in trial.stage.warnings))
-        profile = self.placement.profile
-        if profile and self._pending and self.sweep.is_tracked:
-            warn(sqlite_warnings(self.placement.nodes * min(self._at_once, len(self._pending))))
-        if dry_run:
-            self._print()
-            return False
-        if profile and (self._pending or self._at_work(profile)):
-            self._queue(profile)
-            if not wait:
-                log.info("You can log out. To follow the jobs: srdbm status %s", self.out)
-                return False
-            require_done(ended_jobs(self.out)[self.out])
-        else:
-            self._run_here()
-        require_finished(self.out)
-        return True
 
-    @property
-    def _pending(self) -> list[Stage]:
-        return [trial.stage for trial in self.trials if trial.stage.jobs]
+def plan_grid_sweep(
+    store: Path,
+    out: Path,
+    grid: Grid,
+    preset: str | None,
+    overrides: Sequence[str],
+    placement: Placement,
+    *,
+    parallel: int | None = None,
+    register: str | None = None,
+    parent: Parent | None = None,
+    metric: str = "psnr",
+) -> Workflow:
+    """Plan `srdbm sweep`, which trains and scores every combination of a grid's values.
 
-    @property
-    def _at_once(self) -> int:
-        if profile := self.placement.profile:
-            return self.parallel or profile.resources("train").array_limit or AT_ONCE_ON_SLURM
-        return self.parallel or max(1, len(visible_gpus()) // self.placement.ranks_per_node)
+    Args:
+        store: The store to train on, whose validation subjects rank the trials.
+        out: The sweep's folder.
+        grid: The values to try, and the numbers of seeds and folds.
+        preset: The preset or YAML file that all trials start from, or None for the default.
+        overrides: `key=value` settings for all trials.
+        placement: Where each trial runs.
+        parallel: The most trials to run at once, or None for the placement's default.
+        register: The name under which to register every trial's model, if any.
+        parent: The model that every trial fine-tunes, if any.
+        metric: The name of the metric to rank by.
 
-    def _plan(self) -> str:
-        left, count = len(self._pending), len(self.trials)
-        return f"{left} of {count} trials to run" + f", at most {self._at_once} at once." * bool(
-            left
+    Returns:
+        The workflow. Nothing has been written yet.
+    """
+    opened = Store.open(store)
+
+    def load(source: str | None, words: Sequence[str]) -> Config:
+        if parent:
+            return opened.adopt(parent.config(source, words))
+        return opened.adopt(load_config(source or DEFAULT_PRESET, words))
+
+    cells = grid.cells(load, preset, overrides)
+    if not all(cell.config.folds for cell in cells) and not opened.scans("val"):
+        raise UserError(f"{store} has no validation subjects to rank on. Add --folds.")
+    shared = shared_settings(cells, grid) | {
+        "STORE": [opened.fingerprint(split)[:12] for split in ("train", "val")],
+        "--init": parent and parent.card.weights_sha256[:12],
+    }
+    trials = [
+        plan_full_trial(
+            cell.values, opened, cell.folder(out), cell.config, placement, register, parent
         )
-
-    def _print(self) -> None:
-        for planned in (each for each in self.trials if each.stage.jobs):
-            print(f"# The first trial to run, in {planned.stage.out}:")
-            quiet = replace(planned.stage, warnings=(), is_tracked=False)
-            Launcher(self.out, planned.config, self.placement, dry_run=True).launch([quiet])
-            break
-        print("#", self._plan())
-        for planned, trial in zip(self.trials, self.sweep.trials, strict=True):
-            print("#  ", trial.name, *["is complete"] * (not planned.stage.jobs))
-
-    def _claim(self, profile: Profile | None = None, busy: Sequence[Path] = ()) -> None:
-        sweep = self.sweep
-        sweep.claim(self.out)
-        log.info("%s", self._plan())
-        if sweep.is_tracked and self._pending:
-            best_effort(self._open_in_mlflow, sweep.patience_seconds, f"srdbm sync {self.out}")
-        for trial in (each for each in self.trials if each.stage.out not in busy):
-            if not trial.stage.jobs:
-                trial.stage.claim()
-                continue
-            claim_stage(trial.stage, profile)
-            if not profile:  # until its turn comes, nothing of an earlier try is shown
-                (trial.stage.out / JOBS_FOLDER / LEDGER).unlink(missing_ok=True)
-            if trial.run:
-                Run(trial.run).record(sweep=sweep.id)
-
-    def _open_in_mlflow(self) -> None:
-        from srdbm_dist.tracking.sweeps import open_sweep
-
-        open_sweep(self.out, self.sweep.experiment, self.sweep.id)
-
-    def _run_here(self) -> None:
-        for stage in self._pending:
-            refuse_if_on_slurm(stage.out, is_written=True)
-        out, chains = self.out.absolute(), [stage.jobs for stage in self._pending]
-        call = partial(_run_trials, out, chains, self._at_once)
-        backbones = [backbone for stage in self._pending for backbone in stage.backbones]
-        job = Job("sweep", "gather", out, call, saves_when_stopped=True)
-        Launcher(self.out, None, Placement()).launch([Stage(out, [job], self._claim, backbones)])
-
-    def _at_work(self, profile: Profile) -> dict[Path, list[JobState]]:
-        """The active jobs of these trials, of earlier ones, and of the report."""
-        folders = [*stage_folders(self.out), *(trial.stage.out for trial in self.trials)]
-        patience, found = profile.controller_seconds, {}
-        for folder, jobs in states_of({each.resolve() for each in folders}, patience).items():
-            if any(job.is_passing for job in certain(folder, jobs)):
-                jobs = settled(folder, patience)
-            if active := [job for job in jobs if job.is_active]:
-                found[folder] = active
-        return found
-
-    def _queue(self, profile: Profile) -> None:
-        from srdbm_dist.jobs.slurm.submission import Slurm
-        from srdbm_dist.jobs.throttle import Lanes
-
-        slurm, out = Slurm(profile, carried_variables()), self.out.absolute()
-        call = partial(calls.report_sweep, out)
-        report = Stage(out, [Job("report", "gather", out, call, outlives_failures=True)])
-        shapes = {job.describe(): job for stage in (*self._pending, report) for job in stage.jobs}
-        slurm.accepted(list(shapes.values()), ())
-        for backbone in {backbone for stage in self._pending for backbone in stage.backbones}:
-            ensure_weights(backbone)
-        if self.sweep.is_tracked:
-            check_tracking(self.trials[0].config.tracking)
-        with launch_lock(out):
-            at_work = self._at_work(profile)
-            has_report = bool(at_work.pop(out.resolve(), None))
-            busy = self._joined(at_work, profile)
-            new = [stage for stage in self._pending if stage.out not in busy]
-            self._claim(profile, busy)
-            if has_report and not new:
-                return
-            cancel_jobs(out)  # that report would not wait for the new trials
-            lanes = Lanes(self._at_once, {folder: jobs[-1] for folder, jobs in at_work.items()})
-            for stage in new:
-                lanes.queue(slurm, stage, code_in=out / JOBS_FOLDER)
-            claim_stage(report, profile)
-            slurm.submit(report.jobs, lanes.ends())
-
-    def _joined(self, at_work: dict[Path, list[JobState]], profile: Profile) -> list[Path]:
-        """The folders of the trials whose jobs stand in for this command's."""
-        stages = {trial.stage.out.resolve(): trial.stage for trial in self.trials}
-        cure = f"`srdbm cancel {self.out}` and run this again"
-        for folder, jobs in sorted(at_work.items()):
-            if folder not in stages or not jobs[-1].slurm_id:
-                raise UserError(f"{folder} is at work, but not for this command. Wait, or {cure}.")
-            if stages[folder].jobs:
-                queued = Ledger.read(folder / JOBS_FOLDER) or Ledger()
-                check_same(folder, queued, ledger_of(stages[folder], profile), jobs, cure)
-        return [stages[folder].out for folder in at_work]
+        for cell in cells
+    ]
+    return plan_sweep(out, trials, placement, parallel, shared=shared, metric=metric)
 
 
-def _run_trials(out: Path, chains: Sequence[Chain], at_once: int, task: Task) -> None:
-    with progress("Sweeping") as show:
-        left = len(chains)
-        for ended in run_side_by_side(chains, at_once, stage_progress, task.should_stop):
-            if ended:
-                left -= 1
-                _announce(ended[0].out)
-            show(min(1 - left / len(chains), 0.999), f"{left} of {len(chains)} trials left")
+def plan_sweep(
+    out: Path,
+    trials: Sequence[PlannedTrial],
+    placement: Placement,
+    parallel: int | None,
+    **record_fields: Any,
+) -> Workflow:
+    """Combine planned trials into a sweep, which runs at most `parallel` of them at once.
+
+    `record_fields` are further fields of the sweep's record, `sweep.json`.
+    """
+    tracking = trials[0].config.tracking
+    sweep = Sweep(
+        trials=[trial.to_record(out) for trial in trials],
+        experiment=tracking.experiment,
+        is_tracked=tracking.enabled,
+        patience_seconds=tracking.patience_seconds,
+        **record_fields,
+    ).continuing(out)
+    parallel = parallel or _default_parallel(placement)
+    pending = sum(1 for trial in trials if trial.stage.jobs)
+    note = f"{pending} of {len(trials)} trials to run"
+    earlier = Sweep.read(out).trials if is_sweep(out) else []
+    return Workflow(
+        out,
+        [_trial_stage(trial, sweep) for trial in trials],
+        name="sweep",
+        max_parallel=parallel,
+        claim=partial(_claim_sweep, out, sweep, trials),
+        summary=Job("report", "gather", out.absolute(), partial(_run_report, out.absolute())),
+        earlier_folders=[out / trial.folders[0] for trial in earlier],
+        note=f"{note}, at most {parallel} at once." if pending else f"{note}.",
+        stage_names=[trial.name for trial in sweep.trials],
+    )
+
+
+def _default_parallel(placement: Placement) -> int:
+    """Choose how many trials run at once: the profile's limit, or as many as the GPUs allow."""
+    if placement.profile:
+        return placement.profile.resources("train").array_limit or DEFAULT_PARALLEL_ON_SLURM
+    return max(1, len(visible_gpus()) // placement.ranks_per_node)
+
+
+def _trial_stage(trial: PlannedTrial, sweep: Sweep) -> Stage:
+    """Return a trial's stage, with a claim that also marks its run as a part of the sweep."""
+    if not trial.stage.jobs:
+        return replace(trial.stage, claim=do_nothing)  # _claim_sweep looks after finished trials
+
+    def claim() -> None:
+        trial.stage.claim()
+        if trial.run:
+            Run(trial.run).record(sweep=sweep.id)
+
+    return replace(trial.stage, claim=claim)
+
+
+def _claim_sweep(out: Path, sweep: Sweep, trials: Sequence[PlannedTrial]) -> None:
+    """Write the sweep's record, open it in MLflow, and send MLflow the finished trials it lacks."""
+    sweep.claim(out)
+    finished = [trial for trial in trials if not trial.stage.jobs]
+    is_lost = False
+    if sweep.is_tracked:
+        from srdbm_dist.tracking.sweeps import has_sweep, open_sweep  # imports MLflow
+
+        def ask(request: Callable[[], bool | None]) -> bool | None:
+            return best_effort(request, sweep.patience_seconds, f"srdbm sync {out}")
+
+        # A replaced database has the same address, so the trials' receipts cannot reveal it.
+        if finished:
+            is_lost = ask(partial(has_sweep, sweep.experiment, sweep.id)) is False
+        if len(finished) < len(trials):
+            ask(partial(open_sweep, out, sweep.experiment, sweep.id))
+    for trial in finished:
+        if is_lost or not _is_in_mlflow(trial):
+            trial.stage.claim()
+
+
+def _is_in_mlflow(trial: PlannedTrial) -> bool:
+    """Return whether a finished trial's receipts show that MLflow has it under the wanted name."""
+    if trial.evaluation and not is_received(trial.evaluation / RESULT_RECEIPT):
+        return False
+    if not trial.run:
+        return True
+    run = Run(trial.run)
+    return is_received(run.receipt) and trial.register in (None, run.facts().get("register"))
+
+
+def _run_report(out: Path, task: Task) -> None:
     conclude(out)
-    if task.should_stop():
-        raise Interrupted("Stopped. Run the command again to continue.")
-
-
-def _announce(folder: Path) -> None:
-    for job in recorded_states(folder):
-        if job.state == "failed":
-            log.warning("%s failed, and the other trials go on. %s", folder, job.detail)
-            return
-    log.info("%s: %s", folder, stage_progress(folder)[1])

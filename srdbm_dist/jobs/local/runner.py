@@ -117,8 +117,9 @@ def _run_ranks(job: Job, port: int) -> None:
     ended: dict[int, int] = {}
     with stop_requests(pass_on) as signals:
         try:
-            for rank in ranks:
-                rank.start()
+            with passing_on(_threads(job)):  # unpickling the job may already import NumPy
+                for rank in ranks:
+                    rank.start()
             while len(ended) < len(ranks) and not _has_crashed(job, ended):
                 wait([rank.sentinel for rank in ranks if rank.exitcode is None], POLL_SECONDS)
                 ended |= {n: r.exitcode for n, r in enumerate(ranks) if r.exitcode is not None}

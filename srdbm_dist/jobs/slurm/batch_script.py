@@ -2,7 +2,7 @@
 
 import shlex
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,8 +39,12 @@ class Script:
     def call_file(self) -> Path:
         return self.job.folder.absolute() / f"{self.name}.pkl"
 
-    def text(self, after: str) -> str:
-        """`after` holds the ids of the jobs that it waits for, joined by colons."""
+    def text(self, after: Sequence[str] = (), behind: Sequence[str] = ()) -> str:
+        """Write the script of a job that waits for others, which are given by their Slurm ids.
+
+        The jobs in `after` must succeed, unless this job outlives failures. Those in `behind`
+        need only have ended.
+        """
         job, wanted = self.job, self.profile.resources(self.job.kind)
         folder = str(job.folder.absolute())
         if not folder.isprintable() or "%" in folder or "\\" in folder:
@@ -49,10 +53,13 @@ class Script:
                 "backslash. Choose another --out."
             )
         options = {"requeue": None, **self.allocation.options}
-        if after and job.outlives_failures:
-            options["dependency"] = f"afterany:{after}"
-        elif after:
-            options |= {"dependency": f"afterok:{after}", "kill-on-invalid-dep": "yes"}
+        if job.outlives_failures:
+            after, behind = (), [*after, *behind]
+        awaited = {"afterok": after, "afterany": behind}
+        if conditions := [":".join([kind, *ids]) for kind, ids in awaited.items() if ids]:
+            options["dependency"] = ",".join(conditions)
+        if after:
+            options["kill-on-invalid-dep"] = "yes"
         for_srun = {
             "cpus-per-task": str(self.allocation.cpus),  # not inherited in Slurm 22.05
             "kill-on-bad-exit": "1",

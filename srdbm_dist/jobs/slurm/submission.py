@@ -100,7 +100,7 @@ class Slurm:
         job, options = script.job, script.allocation.options
         try:
             self._controller(None).ask(
-                "sbatch", "--test-only", stdin=script.text(""), variables=for_sbatch(options)
+                "sbatch", "--test-only", stdin=script.text(), variables=for_sbatch(options)
             )
         except Unanswered as error:
             raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
@@ -115,23 +115,31 @@ class Slurm:
             log.warning("The %s job may wait for nodes that are out of service.", job.name)
         return job
 
-    def submit(self, jobs: Sequence[Job], after: Sequence[JobState]) -> JobState:
-        """Each job waits for the one before, and the first for `after`. Returns the last."""
+    def submit(
+        self, jobs: Sequence[Job], after: Sequence[JobState], behind: Sequence[JobState] = ()
+    ) -> JobState:
+        """Queue a chain of jobs, each waiting for the one before, and return the last.
+
+        The first job waits for those in `after` to succeed, and for those in `behind` to end.
+        """
         for folder in {job.code_folder for job in jobs}:
             take_snapshot(folder)
         while True:
             try:
-                return self._submit_chain(jobs, after)
+                return self._submit_chain(jobs, after, behind)
             except _Refused as error:
                 if not _TOO_MANY_JOBS.search(str(error)) or all(j.array_size == 1 for j in jobs):
                     raise
                 log.info("That many tasks exceed your limit on jobs. Trying smaller arrays.")
                 jobs = [_halved(job) for job in jobs]
 
-    def _submit_chain(self, jobs: Sequence[Job], after: Sequence[JobState]) -> JobState:
+    def _submit_chain(
+        self, jobs: Sequence[Job], after: Sequence[JobState], behind: Sequence[JobState]
+    ) -> JobState:
         launch = uuid.uuid4().hex[:8]
         scripts = [self.script(job, launch) for job in jobs]
-        cluster = after[0].cluster if after else scripts[0].allocation.options.get("clusters")
+        awaited = [*after, *behind]
+        cluster = awaited[0].cluster if awaited else scripts[0].allocation.options.get("clusters")
         home = self._site(cluster).settings.get("ClusterName")
         entries = [
             Launched.of(s.job, slurm_name=s.name, cluster=cluster, home=home) for s in scripts
@@ -139,11 +147,14 @@ class Slurm:
         # Before any is submitted: `status` and `cancel` find a job by name, even if its id is lost.
         for script, entry in zip(scripts, entries, strict=True):
             record_launch(script.job.folder, entry)
-        before = ":".join(str(job.slurm_id) for job in after)
+        after_ids, behind_ids = ([str(job.slurm_id) for job in each] for each in (after, behind))
         try:
             for script, entry in zip(scripts, entries, strict=True):
-                before, _, chosen = self._queue(script, before, cluster).partition(";")
-                entry.slurm_id, entry.cluster = before, (cluster := chosen or cluster)
+                text = script.text(after_ids, behind_ids)
+                job_id, _, chosen = self._queue(script, text, cluster).partition(";")
+                cluster = chosen or cluster
+                entry.slurm_id, entry.cluster = job_id, cluster
+                after_ids, behind_ids = [job_id], []
                 record_launch(script.job.folder, entry)
         except Unanswered as error:
             raise SlurmError(
@@ -157,12 +168,12 @@ class Slurm:
             log.info("Queued job %s, %s", entry.slurm_id, script.job.describe())
         return JobState(entry.name, "queued", entry.slurm_id, cluster=entry.cluster)
 
-    def _queue(self, script: Script, after: str, cluster: str | None) -> str:
+    def _queue(self, script: Script, text: str, cluster: str | None) -> str:
         """Returns the job's id, and after a semicolon its cluster, if Slurm names one."""
         path, controller = script.call_file.with_suffix(".sh"), self._controller(cluster)
         with published(script.call_file) as partial:
             DelayedSubmission(work, script.job, self.profile.port).dump(partial)
-        write_bytes(path, script.text(after).encode(errors="surrogateescape"))
+        write_bytes(path, text.encode(errors="surrogateescape"))
         command = [
             "sbatch",
             "--parsable",

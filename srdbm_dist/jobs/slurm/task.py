@@ -4,7 +4,6 @@ import os
 import signal
 import sys
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 
 from srdbm_dist.errors import Interrupted, UserError
@@ -71,18 +70,9 @@ def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
 
 def work_under_srun(job: Job) -> None:
     """For a user's own batch script, where `srun` has started this process as one rank."""
-    if "SLURM_STEP_NUM_TASKS" not in os.environ:
-        raise UserError("--on srun is for `srun srdbm train …` inside a batch script.")
-    tasks, nodes = (int(os.environ[f"SLURM_STEP_NUM_{what}"]) for what in ("TASKS", "NODES"))
-    per_node = tasks // nodes
-    if (
-        tasks % nodes
-        or int(os.environ["SLURM_LOCALID"]) != int(os.environ["SLURM_PROCID"]) % per_node
-    ):
-        raise UserError("Ranks must fill nodes evenly and in order. Use --ntasks-per-node.")
     _use_allotted_cores()
     port = os.environ.get("MASTER_PORT")
-    work(replace(job, nodes=nodes, ranks_per_node=per_node), int(port) if port else None, None)
+    work(job, int(port) if port else None, None)
 
 
 def _place() -> tuple[str, int, int]:

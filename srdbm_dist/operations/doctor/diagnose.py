@@ -12,14 +12,13 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Device
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError, describe
-from srdbm_dist.experiments import calls
-from srdbm_dist.jobs.job import JOBS_FOLDER, Job
+from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.ledger import Ledger
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.slurm import commands
 from srdbm_dist.jobs.slurm.job_env import Carried
-from srdbm_dist.jobs.workflow import Stage
+from srdbm_dist.jobs.workflow import Stage, Workflow
 from srdbm_dist.metrics.lpips_weights import require_weights
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.utils.files import check_writable, read_json, write_json
@@ -140,18 +139,18 @@ def _run_job(out: Path, placement: Placement, config: Config, store: Path | None
     )
     check_trainable(config, ranks, cohort)
     result = out / JOBS_FOLDER / "result"
-    call = partial(calls.accept, result, phantoms, cohort.path, config)
+    call = partial(_run_acceptance_test, result, phantoms, cohort.path, config)
     job = Job("doctor", "train", out, call, 1, placement.nodes, placement.ranks_per_node)
     stage = Stage(
         out,
         [job],
         backbones=describe_method(config).backbones(config),
-        demands={"the command": "doctor", "the job": job.describe()},
+        required_settings={"the command": "doctor", "the job": job.describe()},
     )
     problems = []
     result.unlink(missing_ok=True)
     try:
-        Launcher(out, config, placement, wait=True).launch([stage])
+        Launcher(placement, wait=True).launch(Workflow(out, [stage]))
         if placement.profile and config.train.device != "cpu":
             from srdbm_dist.jobs.slurm.submission import IDLE_GPUS, Slurm
 
@@ -165,3 +164,11 @@ def _run_job(out: Path, placement: Placement, config: Config, store: Path | None
     found = read_json(result) if result.exists() else {"checks": []}
     found["checks"] += [{"topic": "job", "verdict": "PROBLEM", "text": text} for text in problems]
     return found
+
+
+def _run_acceptance_test(
+    result: Path, phantoms: Path, store: Path, config: Config, task: Task
+) -> None:
+    from srdbm_dist.operations.doctor.acceptance_test import Acceptance, accept  # imports torch
+
+    accept(Acceptance(result, phantoms, store, config))

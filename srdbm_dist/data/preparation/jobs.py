@@ -1,0 +1,72 @@
+"""The jobs of `srdbm prepare`: an array over the scans, then one job that finishes the store."""
+
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from srdbm_dist.data.store import contents
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.jobs.attach import jobs_to_await
+from srdbm_dist.jobs.job import FolderProgress, Job, Task
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.jobs.states import JobState
+from srdbm_dist.jobs.workflow import Stage
+from srdbm_dist.utils.files import json_digest, read_json
+
+if TYPE_CHECKING:  # the scan readers are slow to import, and `srdbm status` does not need them
+    from srdbm_dist.data.preparation.planning import Plan
+
+
+def plan_preparation(plan: "Plan", placement: Placement, tasks: int | None) -> Stage:
+    """Plan the jobs that write the scans that a store still lacks, as at most `tasks` tasks."""
+    from srdbm_dist.data.preparation.planning import FILES_PER_SCAN
+
+    if plan.is_complete:
+        return Stage(plan.out)
+    jobs = []
+    if plan.pending:
+        size = placement.array_size("prepare", len(plan.pending), tasks)
+        call = partial(_run_prepare, plan)
+        jobs.append(Job("prepare", "prepare", plan.out, call, size, progress=store_progress))
+    call = partial(_run_finalise, plan)
+    jobs.append(Job("finalise", "finalise", plan.out, call, progress=store_progress))
+    note = (
+        f"{len(plan.pending)} of {len(plan.entries)} scans to prepare, "
+        f"in about {FILES_PER_SCAN * len(plan.pending)} files and folders."
+    )
+    scans = json_digest([(e.id, e.split, str(e.path.resolve())) for e in plan.entries])[:8]
+    required = {"the command": "prepare", "the list of scans": scans}
+    return Stage(plan.out, jobs, plan.claim, note=note, required_settings=required)
+
+
+def open_or_await_store(store: Path, placement: Placement) -> tuple[Store, list[JobState]]:
+    """Open a store for a later stage, which on Slurm may be queued behind the store's own jobs.
+
+    Returns:
+        The finished store and no jobs. Or, if Slurm is still preparing it, a store that holds
+        only its settings, and the job to wait for.
+    """
+    if not Store.is_finished(store) and (queued := jobs_to_await(placement.profile, store)):
+        return Store.planned(store), list(queued.values())
+    return Store.open(store), []
+
+
+def store_progress(folder: Path) -> FolderProgress:
+    """Count how many of its scans a store that is being prepared holds so far."""
+    keys = read_json(folder / contents.MARKER)["keys"]
+    done = sum((folder / contents.VOLUMES / key).exists() for key in keys)
+    detail = f"{done} of {len(keys)} scans"
+    is_complete = (folder / contents.CONTENTS).exists()
+    return FolderProgress(done / len(keys), f"complete, {detail}" if is_complete else detail)
+
+
+def _run_prepare(plan: "Plan", task: Task) -> None:
+    from srdbm_dist.data.preparation.prepare import prepare_share
+
+    prepare_share(plan, task.index, task.count)
+
+
+def _run_finalise(plan: "Plan", task: Task) -> None:
+    from srdbm_dist.data.preparation.prepare import finalise
+
+    finalise(plan)

@@ -1,0 +1,130 @@
+"""The job of `srdbm train`, and the checks that are made before it is started or queued."""
+
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.schema import Config
+from srdbm_dist.data.preparation.jobs import open_or_await_store
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.jobs.job import Job, Task
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.jobs.workflow import Stage, Workflow, settings_under
+from srdbm_dist.tracking.background import catch_up
+from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.uris import check_model_name
+from srdbm_dist.training.checks import (
+    check_resumable,
+    check_trainable,
+    idle_gpus,
+    training_warnings,
+)
+from srdbm_dist.training.fine_tuning import Parent, check_same_parent
+from srdbm_dist.training.progress import training_progress
+
+
+def plan_train_command(
+    store: Path,
+    out: Path,
+    config: Config,
+    placement: Placement,
+    register: str | None,
+    parent: Parent | None,
+) -> Workflow:
+    """Plan `srdbm train`. On Slurm, the training may wait for a store that is still queued."""
+    opened, after = open_or_await_store(store, placement)
+    config = opened.adopt(config)
+    stage = plan_training(store, out, config, placement, register, parent, store_is_ready=not after)
+    return Workflow(out, [replace(stage, after=after)], config)
+
+
+def plan_training(
+    store: Path,
+    out: Path,
+    config: Config,
+    placement: Placement,
+    register: str | None,
+    parent: Parent | None = None,
+    *,
+    store_is_ready: bool = True,
+) -> Stage:
+    """Check a training run, and plan the stage that starts or continues it.
+
+    Args:
+        store: The store to train on.
+        out: The run's folder.
+        config: The settings.
+        placement: Where to train, and on how many ranks.
+        register: The name under which to register the finished model, if any.
+        parent: The model to fine-tune, if any.
+        store_is_ready: False if an earlier job has yet to make the store. The checks that need
+            the store are then left to the training job.
+
+    Returns:
+        The stage. If the run is complete, it has no job and only brings MLflow up to date.
+    """
+    opened = Store.open(store).in_fold(config.own_fold) if store_is_ready else None
+    config = opened.adopt(config) if opened else config
+    if placement.profile and placement.profile.stage_dir and not config.train.stage_dir:
+        config = config.changed("train", stage_dir=placement.profile.stage_dir)
+    if register is not None:
+        check_model_name(register)
+    run = Run(out.absolute())
+    check_same_parent(run, parent)  # first, as another parent also brings other settings
+    check_resumable(run, config, opened)
+    warnings = training_warnings(config, opened, parent)
+    if run.is_complete:
+        update_mlflow = partial(catch_up, run, config.tracking, register)
+        return Stage(run.path, claim=update_mlflow, config=config, warnings=warnings)
+    check_trainable(config, placement.nodes * placement.ranks_per_node, opened, parent)
+    if parent and not placement.is_srun:  # under srun, the job itself copies the parent
+        parent_for_job: Parent | None = parent.as_kept_by(run)
+    else:
+        parent_for_job = parent
+    job = build_training_job(store, out, config, register, parent_for_job)
+
+    def claim() -> None:
+        if parent:
+            parent.copy_to(run)
+        run.claim(config)
+        if register:
+            run.record(register=register)
+
+    gpus = 0 if config.train.device == "cpu" else placement.gpus
+    return Stage(
+        run.path,
+        [replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)],
+        claim,
+        config=config,
+        is_tracked=True,
+        backbones=describe(config).backbones(config),
+        warnings=[*warnings, *idle_gpus(config, gpus)],
+        required_settings={
+            "the command": "train",
+            "STORE": store.resolve(),
+            "--nodes": placement.nodes,
+            "--ranks-per-node": placement.ranks_per_node,
+            "--register": register,
+        },
+        preferred_settings=settings_under(config, "train", "tracking"),
+    )
+
+
+def build_training_job(
+    store: Path, out: Path, config: Config, register: str | None, parent: Parent | None
+) -> Job:
+    """Build the job that trains a run on one rank, without making any checks."""
+    call = partial(_run_training, store.absolute(), out.absolute(), config, register, parent)
+    return Job(
+        "train", "train", out.absolute(), call, saves_when_stopped=True, progress=training_progress
+    )
+
+
+def _run_training(
+    store: Path, out: Path, config: Config, register: str | None, parent: Parent | None, task: Task
+) -> None:
+    # torch is imported only now, when the job's threads and signals have been set up.
+    from srdbm_dist.training.train import train_run
+
+    train_run(store, out, config, register, task.should_stop, task.will_continue, task.tags, parent)

@@ -1,0 +1,63 @@
+"""The progress, speed and remaining time of a training run, read from the end of its metrics."""
+
+from pathlib import Path
+from statistics import harmonic_mean
+from typing import NamedTuple
+
+from srdbm_dist.jobs.job import FolderProgress
+from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.utils.files import read_json
+
+
+class TrainingSpeed(NamedTuple):
+    """The current step of a run, its recent throughput, and the training time left at that rate."""
+
+    step: int
+    total_steps: int | None
+    slices_per_second: float | None
+    seconds_left: float | None
+
+
+def read_training_speed(run: Run) -> TrainingSpeed:
+    """Estimate a run's throughput and remaining training time from its most recent steps."""
+    rows, total, train = run.recent_metrics(), run.facts().get("total_steps"), run.config().train
+    step = rows[-1]["step"] if rows else 0
+    timed = [row for row in rows if row.get("slices_per_second")]
+    if not timed:
+        return TrainingSpeed(step, total, None, None)
+    rate, limits = harmonic_mean([row["slices_per_second"] for row in timed]), []
+    if total:
+        limits.append((total - step) * train.global_batch / rate)
+    if train.minutes:
+        limits.append(60 * train.minutes - timed[-1]["train_seconds"])
+    seconds_left = 0 if run.is_complete else max(0, min(limits, default=0))
+    return TrainingSpeed(step, total, rate, seconds_left)
+
+
+def training_progress(folder: Path) -> FolderProgress:
+    """Report how much of a training run is done, with its step, loss and remaining time."""
+    run = Run(folder)
+    latest = run.latest_metrics()
+    if latest is None:
+        return FolderProgress(0, "no step yet")
+    total, minutes = run.facts().get("total_steps"), run.config().train.minutes
+    detail = f"step {latest['step']}" + (f" of {total}" if total else "")
+    if latest.get("loss") is not None:
+        detail += f", loss {latest['loss']:.4f}"
+    if run.is_complete:
+        uri = read_json(run.receipt)["model_uri"] if run.receipt.exists() else "not in MLflow yet"
+        return FolderProgress(1, ", ".join(filter(None, ("complete", detail, uri))))
+    if (speed := read_training_speed(run)).seconds_left is not None:
+        time_left = format_duration(speed.seconds_left)
+        detail += f", {speed.slices_per_second:.1f} slices/s, {time_left} left"
+    by_steps = latest["step"] / total if total else 0
+    by_time = latest.get("train_seconds", 0) / (60 * minutes) if minutes else 0
+    return FolderProgress(min(1, max(by_steps, by_time)), detail)
+
+
+def format_duration(seconds: float) -> str:
+    """Format a length of time for people, such as "45 s", "12 min" or "3 h 05 min"."""
+    hours, minutes = divmod(round(seconds / 60), 60)
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{hours} h {minutes:02} min" if hours else f"{minutes} min"
