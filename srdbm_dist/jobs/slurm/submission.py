@@ -48,7 +48,7 @@ class Slurm:
     profile: Profile
     carried: Carried
     is_dry_run: bool = False
-    _sites: dict[str | None, Site] = field(default_factory=dict)
+    sites: dict[str | None, Site] = field(default_factory=dict)
 
     def script(self, job: Job, launch: str = "") -> Script:
         wanted = self.profile.resources(job.kind)
@@ -63,16 +63,16 @@ class Slurm:
 
     def _site(self, clusters: str | None) -> Site:
         """Of several clusters, Slurm picks one only when it gets the job."""
-        if clusters not in self._sites:
+        if clusters not in self.sites:
             try:
                 is_one = clusters != "all" and "," not in (clusters or "")
-                self._sites[clusters] = Site.of(self._controller(clusters)) if is_one else Site()
+                self.sites[clusters] = Site.of(self._controller(clusters)) if is_one else Site()
             except SlurmError as error:
                 if not self.is_dry_run:
                     raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
                 log.warning("The scripts are not fitted to the site's partitions. %s", error)
-                self._sites[clusters] = Site()
-        return self._sites[clusters]
+                self.sites[clusters] = Site()
+        return self.sites[clusters]
 
     def accepted(self, jobs: Sequence[Job], after: Sequence[JobState]) -> list[Job]:
         """Asks about every job before any is queued, as an impossible one can wait for ever.

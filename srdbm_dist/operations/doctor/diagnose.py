@@ -17,11 +17,13 @@ from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.ledger import Ledger
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.slurm import commands
-from srdbm_dist.jobs.slurm.job_env import Carried
+from srdbm_dist.jobs.slurm.cluster_info import Site
+from srdbm_dist.jobs.slurm.submission import IDLE_GPUS
 from srdbm_dist.jobs.workflow import Stage, Workflow
 from srdbm_dist.metrics.lpips_weights import require_weights
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.utils.files import check_writable, read_json, write_json
+from srdbm_dist.utils.grouping import grouped
 from srdbm_dist.utils.system import usable_cores, visible_gpus
 from srdbm_dist.version import code_version
 
@@ -42,7 +44,7 @@ _LIBRARIES = (
 )
 
 
-def findings(config: Config) -> Iterator[tuple[str, bool, str]]:
+def findings(config: Config, launcher: Launcher) -> Iterator[tuple[str, bool, str]]:
     """The topic, whether all is well, and what was found."""
     checks: dict[str, Callable[[], object]] = {
         "srdbm": lambda: f"{code_version()} on Python {platform.python_version()}",
@@ -50,7 +52,7 @@ def findings(config: Config) -> Iterator[tuple[str, bool, str]]:
         "compute": partial(_compute, config.train.device),
         "LPIPS": require_weights,
         "MLflow": _tracking,
-        "Slurm": _slurm,
+        "Slurm": partial(_slurm, launcher),
     }
     for topic, check in checks.items():
         try:
@@ -88,13 +90,21 @@ def _tracking() -> str:
     return reach()
 
 
-def _slurm() -> str:
+def _slurm(launcher: Launcher) -> str:
+    """Describe the cluster's partitions, and hand them to the launcher so that it need not ask."""
     try:
         commands.require_slurm()
-        partitions = commands.ask("sinfo", "-h", "--all", "-o", "%P (%D nodes, limit %l)")
+        site = Site.of(commands.Controller())
     except (UserError, commands.SlurmError) as error:
         return f"not available; only --on local works. {error}"
-    return "; ".join(partitions.splitlines())
+    if launcher.slurm:
+        launcher.slurm.sites[None] = site
+    lines = []
+    for name, nodes in grouped(site.nodes, lambda each: each.partition).items():
+        default = "default, " if nodes[0].is_default else ""
+        limit = f"limit {nodes[0].minutes} min" if nodes[0].minutes else "no time limit"
+        lines.append(f"{name} ({default}{sum(each.count for each in nodes)} nodes, {limit})")
+    return "; ".join(lines)
 
 
 def examine(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
@@ -104,11 +114,12 @@ def examine(out: Path, placement: Placement, config: Config, store: Path | None)
     """
     checks: list[dict[str, str]] = []
     result: dict[str, Any] = {}
-    for topic, is_well, text in findings(config):
+    launcher = Launcher(placement, wait=True)
+    for topic, is_well, text in findings(config, launcher):
         checks.append({"topic": topic, "verdict": "ok" if is_well else "PROBLEM", "text": text})
         _print(checks[-1])
     if placement.profile or placement.ranks_per_node > 1 or store or visible_gpus():
-        result = _run_job(out.absolute(), placement, config, store)
+        result = _run_job(out.absolute(), launcher, config, store)
         for index, rank in enumerate(result.get("ranks", [])):
             print(_RANK.format(index=index, **rank | {"driver": rank["driver"] or "none"}))
         for check in result["checks"]:
@@ -123,9 +134,10 @@ def _print(check: dict[str, str]) -> None:
     print("{verdict:<8}{topic:<10} {text}".format(**check), flush=True)
 
 
-def _run_job(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
+def _run_job(out: Path, launcher: Launcher, config: Config, store: Path | None) -> dict[str, Any]:
     from srdbm_dist.operations.doctor.training_check import phantom_store
 
+    placement = launcher.placement
     check_writable(out)
     given = store and Store.open(store.absolute())
     phantoms = phantom_store(out / PHANTOMS)
@@ -150,11 +162,9 @@ def _run_job(out: Path, placement: Placement, config: Config, store: Path | None
     problems = []
     result.unlink(missing_ok=True)
     try:
-        Launcher(placement, wait=True).launch(Workflow(out, [stage]))
-        if placement.profile and config.train.device != "cpu":
-            from srdbm_dist.jobs.slurm.submission import IDLE_GPUS, Slurm
-
-            problems += [IDLE_GPUS] * Slurm(placement.profile, Carried()).leaves_gpus_idle(job)
+        launcher.launch(Workflow(out, [stage]))
+        if launcher.slurm and config.train.device != "cpu" and launcher.slurm.leaves_gpus_idle(job):
+            problems.append(IDLE_GPUS)
     except Interrupted:
         raise
     except SrdbmError as error:
