@@ -53,6 +53,15 @@ srdbm_export_address() {
     fi
 }
 
+# Exports the addresses of the first and the last node of the node list that it is given.
+srdbm_find_addresses() {
+    local nodes
+    mapfile -t nodes < <(scontrol show hostnames "$1")
+    [[ ${#nodes[@]} -gt 0 ]] || return 1
+    srdbm_export_address SRDBM_JOB_FIRST_NODE "${nodes[0]}"
+    srdbm_export_address SRDBM_JOB_LAST_NODE "${nodes[-1]}"
+}
+
 srdbm_should_requeue() {
     # With PreemptMode=CANCEL, Slurm does not do it. The jobs behind wait while this script runs.
     srdbm_log_says 'JOB .* CANCELLED .* DUE TO PREEMPTION' && return 0
@@ -89,13 +98,11 @@ srdbm_requeue() {
 
 # Runs srdbm_step, which the script defines, and ends the job.
 srdbm_run() {
-    local nodes code
+    local code
     trap - ERR
     set +eu
     if [[ $SLURM_JOB_NUM_NODES -gt 1 ]]; then
-        mapfile -t nodes < <(scontrol show hostnames "$SLURM_JOB_NODELIST")
-        srdbm_export_address SRDBM_JOB_FIRST_NODE "${nodes[0]}"
-        srdbm_export_address SRDBM_JOB_LAST_NODE "${nodes[-1]}"
+        srdbm_find_addresses "$SLURM_JOB_NODELIST"
     fi
     while true; do
         srdbm_mark_log
@@ -108,4 +115,19 @@ srdbm_run() {
     done
     srdbm_requeue
     exit "$code"
+}
+
+# Under `--on srun` the batch script is the user's own, so task.py calls the next two functions.
+
+# Prints the addresses of the first and the last node of a node list.
+srdbm_print_addresses() {
+    unset SLURM_CLUSTERS
+    srdbm_find_addresses "$1" >&2 && echo "$SRDBM_JOB_FIRST_NODE $SRDBM_JOB_LAST_NODE"
+}
+
+# Requeues the job with the given id, whose task has saved and stopped.
+srdbm_requeue_stopped_job() {
+    # The user's log is unknown, and the caller vouches for the stop, so an empty file serves as both.
+    srdbm_job=$1 srdbm_log=/dev/null srdbm_log_start=0 SRDBM_JOB_STOP_FILE=/dev/null
+    srdbm_requeue
 }

@@ -120,13 +120,3 @@ class Controller:
 
     def settings(self) -> dict[str, str]:
         return dict(re.findall(r"(?m)^(\w+) *= (.*)$", self.ask("scontrol", "show", "config")))
-
-    def end_addresses(self, node_list: str) -> tuple[str, str]:
-        """Of the first node and the last. A node's name need not resolve; its NodeAddr does."""
-
-        def address(name: str) -> str:
-            said = self.ask("scontrol", "--all", "show", "node", name)
-            return found[1] if (found := re.search(r"NodeAddr=(\S+)", said)) else name
-
-        names = ask("scontrol", "show", "hostnames", node_list).split()
-        return address(names[0]), address(names[-1])

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import subprocess
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -10,7 +11,6 @@ from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.jobs.job import Job
 from srdbm_dist.jobs.ledger import Outcome, code_label
 from srdbm_dist.jobs.rendezvous import interface_towards, job_port
-from srdbm_dist.jobs.slurm.commands import Controller, SlurmError
 from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_after, rank_variables, run_task
 from srdbm_dist.utils.console import log, show_log
 from srdbm_dist.utils.system import LOOPBACK, skip_collection_at_exit, usable_cores
@@ -18,7 +18,7 @@ from srdbm_dist.utils.system import LOOPBACK, skip_collection_at_exit, usable_co
 # Training always gains a step between requeues. Other jobs could be stuck on one long item.
 MOST_REQUEUES_WITHOUT_SAVING = 20
 _LOG_NAME = "{job}_{rank}_log.out"
-_CONTROLLER = Controller(patience=900)
+_SHELL_FUNCTIONS = Path(__file__).with_name("batch.sh")
 
 
 def main() -> None:
@@ -111,14 +111,26 @@ def _end_addresses(job: Job) -> tuple[str, str]:
         return LOOPBACK, LOOPBACK
     if first := os.environ.get("SRDBM_JOB_FIRST_NODE"):
         return first, os.environ["SRDBM_JOB_LAST_NODE"]
+    if found := _call_shell_function("srdbm_print_addresses", os.environ["SLURM_STEP_NODELIST"]):
+        first, last = found.split()
+        return first, last
+    if first := os.environ.get("MASTER_ADDR"):
+        return first, first
+    raise UserError(
+        "The ranks cannot find each other, since scontrol does not work here. "
+        "Export MASTER_ADDR in the batch script."
+    )
+
+
+def _call_shell_function(name: str, argument: str, *, capture: bool = True) -> str:
+    """Run a function of batch.sh from a user's own batch script, and return what it prints."""
+    command = ["bash", "-c", 'source "$0" && "$@"', str(_SHELL_FUNCTIONS), name, argument]
     try:
-        return _CONTROLLER.end_addresses(os.environ["SLURM_STEP_NODELIST"])
-    except SlurmError as error:
-        if first := os.environ.get("MASTER_ADDR"):
-            return first, first
-        raise UserError(
-            f"The ranks cannot find each other: {error} Export MASTER_ADDR in the batch script."
-        ) from None
+        result = subprocess.run(command, stdout=subprocess.PIPE if capture else None, text=True)
+    except OSError as error:
+        log.warning("Cannot run %s: %s", name, error)
+        return ""
+    return (result.stdout or "").strip()
 
 
 def _export_rendezvous(job: Job, rank: int, port: int | None) -> None:
@@ -141,10 +153,4 @@ def _requeue(job: Job, job_id: str) -> None:
     elif stop_file := os.environ.get("SRDBM_JOB_STOP_FILE"):
         Path(stop_file).touch()
     else:
-        try:
-            # A job that Slurm no longer calls running was cancelled, or Slurm requeues it itself.
-            if _CONTROLLER.table("squeue", "%i|%T", "-t", "running", "-j", job_id):
-                log.info("Requeueing job %s.", job_id)
-                _CONTROLLER.ask("scontrol", "requeue", job_id)
-        except SlurmError as error:
-            log.warning("Cannot requeue: %s", error)
+        _call_shell_function("srdbm_requeue_stopped_job", job_id, capture=False)
