@@ -1,1 +1,1 @@
-"""General helpers for files, logging and system resources, which know nothing of MRI or Slurm."""
+"""General helpers for files, logging and system resources, independent of MRI and Slurm."""

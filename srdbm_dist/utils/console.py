@@ -1,4 +1,7 @@
-"""Log lines, and a progress bar that turns into log lines when there is no terminal."""
+"""Terminal output for commands: the package's logger, error reporting and progress bars.
+
+Where there is no terminal, as in a Slurm job, a progress bar is replaced by periodic log lines.
+"""
 
 import io
 import logging
@@ -19,19 +22,24 @@ SECONDS_BETWEEN_LINES = 15
 
 
 def _line(record: logging.LogRecord, *, timestamps: bool) -> str:
+    """Format a log record as one line, with a prefix for warnings and an optional timestamp."""
     stamp = time.strftime("%Y-%m-%d %H:%M:%S ") if timestamps else ""
     level = "Warning: " if record.levelno >= logging.WARNING else ""
     return f"{stamp}{level}{record.getMessage()}"
 
 
 class _StderrHandler(logging.Handler):
-    """Looks up stderr for every line, so that lines land above a live progress bar."""
+    """A log handler that writes to whichever stream is `sys.stderr` at the time of each record.
+
+    A live progress bar replaces `sys.stderr`, so that log lines appear above the bar.
+    """
 
     def __init__(self, timestamps: bool) -> None:
         super().__init__()
         self.timestamps = timestamps
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Print a log record to standard error."""
         try:
             print(_line(record, timestamps=self.timestamps), file=sys.stderr, flush=True)
         except OSError:  # a full disk or a closed pipe must not end the work being logged
@@ -39,20 +47,29 @@ class _StderrHandler(logging.Handler):
 
 
 def show_log(*, timestamps: bool = False) -> None:
+    """Send srdbm's log messages, from level INFO upwards, to standard error.
+
+    Args:
+        timestamps: Whether to start each line with the date and time.
+    """
     log.handlers = [_StderrHandler(timestamps)]
     log.setLevel(logging.INFO)
     log.propagate = False
 
 
 class _FileHandler(logging.Handler):
+    """A log handler that appends timestamped lines to a file, and ignores write errors."""
+
     def __init__(self, path: Path) -> None:
         super().__init__()
         self.path = path
 
     def emit(self, record: logging.LogRecord) -> None:
+        """Append a log record to the file."""
         self.write(_line(record, timestamps=True))
 
     def write(self, line: str) -> None:
+        """Append a line to the file, unless standard error is already redirected to that file."""
         with suppress(OSError), self.path.open("a", errors="backslashreplace") as file:
             if not os.path.sameopenfile(file.fileno(), 2):
                 print(line, file=file)
@@ -60,7 +77,11 @@ class _FileHandler(logging.Handler):
 
 @contextmanager
 def also_logged(path: Path) -> Iterator[None]:
-    """Appends the log to a file too, and a failure, unless standard error goes there already."""
+    """Copy log messages, and any exception raised, to a file while the `with` block runs.
+
+    An `SrdbmError` is written as its message, and any other exception with its traceback. The
+    exception is then raised again. Nothing is copied if standard error already goes to the file.
+    """
     log.addHandler(handler := _FileHandler(path))
     try:
         yield
@@ -74,7 +95,11 @@ def also_logged(path: Path) -> Iterator[None]:
 
 @contextmanager
 def as_a_command() -> Iterator[None]:
-    """Shows the log, and exits with 2 for a user's mistake and 1 for another explained failure."""
+    """Run a `with` block as a command-line program that shows its log and exits on known errors.
+
+    An `SrdbmError`, or an `OSError` that names a file, is printed without a traceback. The exit
+    status is 2 for a user's mistake or a denied permission, and 1 for the other such failures.
+    """
     show_log()
     skip_collection_at_exit()
     if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often run in an ASCII locale
@@ -92,13 +117,22 @@ def as_a_command() -> Iterator[None]:
 
 
 def warn(warnings: Iterable[str]) -> None:
+    """Log each of the given messages as a warning."""
     for warning in warnings:
         log.warning("%s", warning)
 
 
 @contextmanager
 def progress(title: str, *, visible: bool = True) -> Iterator[Callable[[float, str], None]]:
-    """Yields a function to call with the fraction done and a few words of detail."""
+    """Show a task's progress as a bar on a terminal, or as periodic log lines elsewhere.
+
+    Args:
+        title: The name of the task, shown before the bar or the percentage.
+        visible: Whether to show anything.
+
+    Yields:
+        A function to call with the fraction done, from 0 to 1, and a few words of detail.
+    """
     if not visible:
         yield lambda fraction, detail: None
     elif sys.stderr.isatty():

@@ -1,4 +1,8 @@
-"""Files that are whole or absent, whatever happens while they are written."""
+"""File helpers: atomic writes, versioned JSON, CSV tables, hashes, output checks and locks.
+
+Every writer here works under a temporary name and then renames, so a file is either complete or
+absent, even if the process is killed.
+"""
 
 import csv
 import errno
@@ -24,17 +28,28 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 @contextmanager
 def published(target: Path) -> Iterator[Path]:
-    """Yields a temporary path for a file or folder, and renames it to `target` on success."""
+    """Write a file or folder atomically, through a temporary path that is renamed on success.
+
+    The content is synced to disk before the rename. If the `with` block fails, the temporary path
+    is deleted and `target` is left as it was.
+
+    Args:
+        target: The final path. Missing parent folders are created, and an existing file or folder
+            is replaced.
+
+    Yields:
+        A temporary path beside `target`, at which the caller creates the file or folder.
+    """
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(PARTIAL_PREFIX + uuid.uuid4().hex)
     try:
         yield partial
         for path in partial.rglob("*") if partial.is_dir() else [partial]:
-            _flush(path)
+            _sync_to_disk(path)
         if partial.is_dir() and target.is_dir():
             remove(target)
         partial.replace(target)
-        _flush(target.parent)
+        _sync_to_disk(target.parent)
     except OSError as error:
         if error.filename is None and error.errno is not None:
             error.filename = str(target)
@@ -43,7 +58,8 @@ def published(target: Path) -> Iterator[Path]:
         remove(partial)
 
 
-def _flush(path: Path) -> None:
+def _sync_to_disk(path: Path) -> None:
+    """Force a file's content, or a folder's entries, to be written to disk."""
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -55,7 +71,10 @@ def _flush(path: Path) -> None:
 
 
 def remove(path: Path) -> None:
-    """Deletes a file or a folder. A folder leaves its name first, so it is never seen half gone."""
+    """Delete a file or a whole folder, if it exists.
+
+    A folder is first renamed to a temporary name, so that no reader sees it half deleted.
+    """
     if path.is_dir():
         shutil.rmtree(path.replace(path.with_name(PARTIAL_PREFIX + uuid.uuid4().hex)))
     else:
@@ -63,23 +82,33 @@ def remove(path: Path) -> None:
 
 
 def remove_partials(*folders: Path) -> None:
-    """Deletes what killed writers left behind. Call it only when nobody else writes there."""
+    """Delete the temporary files and folders that killed atomic writes left in the given folders.
+
+    Call this only when no other process is writing to the folders.
+    """
     for folder in folders:
         for path in list(folder.glob(PARTIAL_PREFIX + "*")):
             remove(path)
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    """Write bytes to a file atomically."""
     with published(path) as partial:
         partial.write_bytes(content)
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    """Write a mapping to a JSON file atomically, adding the `format_version` key."""
     text = json.dumps({"format_version": FORMAT_VERSION, **content}, indent=1, ensure_ascii=False)
     write_bytes(path, (text + "\n").encode(errors="backslashreplace"))
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """Read a JSON file that srdbm wrote, and return its content without `format_version`.
+
+    Raises:
+        UserError: If the file is damaged, was not written by srdbm, or has a newer format.
+    """
     try:
         content = json.loads(path.read_bytes())
     except ValueError as error:
@@ -88,7 +117,15 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def without_format_version(content: Any, path: Path) -> dict[str, Any]:
-    """Checks that this release can read `content`."""
+    """Check that parsed data has a supported `format_version`, and return it without that key.
+
+    Args:
+        content: The parsed content of a file.
+        path: The file, to name in error messages.
+
+    Raises:
+        UserError: If the version is missing, or newer than this release can read.
+    """
     version = content.get("format_version") if isinstance(content, dict) else None
     if not str(version).isdigit():
         raise UserError(f"{path} was not written by srdbm. Check the path.")
@@ -101,14 +138,29 @@ def without_format_version(content: Any, path: Path) -> dict[str, Any]:
 
 
 def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, Any]]) -> None:
+    """Write rows to a CSV file atomically, escaping text that a spreadsheet would run as a formula.
+
+    Args:
+        path: The file to write.
+        columns: The column names, in order.
+        rows: One mapping per row, with a value for every column. Other keys are ignored.
+    """
     with published(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
-        writer.writerows([_as_cell(row[column]) for column in columns] for row in rows)
+        writer.writerows([_escape_csv_cell(row[column]) for column in columns] for row in rows)
 
 
 def read_csv(path: Path, columns: Sequence[str]) -> list[dict[str, str]]:
-    """Reads what `write_csv` wrote, which must have at least `columns`."""
+    """Read a CSV file that `write_csv` wrote, as one dictionary of strings per row.
+
+    Args:
+        path: The file to read.
+        columns: The columns that the file must have. Any others are returned too.
+
+    Raises:
+        UserError: If the file is missing or damaged, or lacks one of the columns.
+    """
     try:
         with path.open(newline="", encoding="utf-8-sig") as file:
             reader = csv.DictReader(file, restval="", restkey="")
@@ -122,32 +174,42 @@ def read_csv(path: Path, columns: Sequence[str]) -> list[dict[str, str]]:
 
 
 def as_text(cell: str) -> str:
-    """Without the apostrophe that `write_csv` puts before what could be a formula."""
+    """Remove the apostrophe that `write_csv` puts before a cell that looks like a formula."""
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
 
-def _as_cell(value: Any) -> Any:
-    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+def _escape_csv_cell(value: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would otherwise run as a formula."""
     if isinstance(value, str) and value.startswith(_FORMULA_STARTS):
         return "'" + value
     return value
 
 
 def file_digest(path: Path) -> str:
+    """Return the SHA-256 hash of a file's content, in hexadecimal."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def json_digest(content: Any) -> str:
+    """Return the SHA-256 hash of a value's JSON form with sorted keys, in hexadecimal."""
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def folder_label(folder: Path) -> str:
-    """A short name for a result. In a pipeline, the last part alone is always `run` or `eval`."""
+    """Return a short label for a result folder: the last two parts of its absolute path.
+
+    The last part alone would not do, because in a pipeline it is always `run` or `eval`.
+    """
     return "/".join(folder.resolve().parts[1:][-2:])
 
 
 def check_writable(folder: Path) -> None:
+    """Check that the user can write to a folder, or can create it if it does not exist.
+
+    Raises:
+        UserError: If the nearest existing part of the path is a file, or is not writable.
+    """
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise UserError(f"{existing} is a file, but a folder is needed there. Choose another path.")
@@ -156,7 +218,17 @@ def check_writable(folder: Path) -> None:
 
 
 def check_output_folder(folder: Path, marker: str, outputs: Sequence[str]) -> None:
-    """Refuses a folder where `outputs` would replace files, unless `marker` shows they are ours."""
+    """Check that a command can write to a folder without overwriting unrelated files.
+
+    Args:
+        folder: The output folder, which need not exist.
+        marker: The name of a file that shows that the same command wrote the folder earlier. If
+            that file is present, existing outputs may be replaced.
+        outputs: The names of the files and folders that the command will write.
+
+    Raises:
+        UserError: If the folder is not writable, or holds one of `outputs` but not `marker`.
+    """
     check_writable(folder)
     in_the_way = [name for name in outputs if (folder / name).exists()]
     if in_the_way and not (folder / marker).exists():
@@ -168,9 +240,19 @@ def check_output_folder(folder: Path, marker: str, outputs: Sequence[str]) -> No
 
 @contextmanager
 def exclusive(lock_file: Path, refusal: str, patience: float = 5) -> Iterator[None]:
-    """Holds a lock that the kernel drops when its process dies, so none is ever stale.
+    """Hold an exclusive lock on a file while the `with` block runs.
 
-    `patience` covers the moment that the workers of a killed command need to follow it.
+    The kernel releases the lock when its process dies, so a lock is never stale. On a file system
+    without locks, a warning is logged and the block runs unlocked.
+
+    Args:
+        lock_file: The file to lock. It is created if it is missing.
+        refusal: The error message to give if another process holds the lock.
+        patience: How many seconds to wait for the lock. The workers of a killed command need a
+            moment to exit after it.
+
+    Raises:
+        UserError: If another process still holds the lock after `patience` seconds.
     """
     lock_file.parent.mkdir(parents=True, exist_ok=True)
     deadline = time.monotonic() + patience
@@ -192,6 +274,7 @@ def exclusive(lock_file: Path, refusal: str, patience: float = 5) -> Iterator[No
 
 
 def is_held(lock_file: Path) -> bool:
+    """Return whether some process currently holds an exclusive lock on a lock file."""
     try:
         with lock_file.open() as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

@@ -1,4 +1,7 @@
-"""What this process may use of the machine."""
+"""Helpers that query this process's CPU cores, memory and GPUs, and tune how it uses them.
+
+They also cover garbage collection, Python's import path and network file systems.
+"""
 
 import atexit
 import ctypes
@@ -22,27 +25,41 @@ _NETWORK_FILE_SYSTEMS = (
     "weka",
     "gluster",
 )
-_MEMORY_LIMITS = (
+# The mount point and the name of the memory limit's file, for cgroup v2 and for cgroup v1.
+_CGROUP_LIMIT_FILES = (
     ("/sys/fs/cgroup", "memory.max"),
     ("/sys/fs/cgroup/memory", "memory.limit_in_bytes"),
 )
 
 
 def usable_cores() -> int:
-    """The cores that the scheduler left to this process."""
+    """Return the number of CPU cores that this process may run on, as limited by its affinity."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 def keep_to_own_cores(index: int, count: int, threads: int) -> None:
-    """Where CPU ranks fill the machine, one's loader then cannot hold up another's step."""
+    """Pin this rank to its own share of the CPU cores, if the ranks together use every core.
+
+    One rank's data loader then cannot delay another rank's training step. Nothing is pinned if
+    there is one rank, or if the ranks' threads do not add up to exactly the usable cores.
+
+    Args:
+        index: This rank's number on the machine, from 0.
+        count: The number of ranks on the machine.
+        threads: The number of threads per rank.
+    """
     if count > 1 and count * threads == usable_cores() and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[index * threads :][:threads])
 
 
 def keep_freed_memory() -> None:
-    """Stops glibc from returning each large tensor to the kernel, only to fault it in again."""
+    """Make glibc's allocator keep freed memory for reuse instead of returning it to the kernel.
+
+    Otherwise each large tensor's pages would be returned, and then faulted in again for the next.
+    With any other C library this does nothing.
+    """
     if platform.libc_ver()[0] == "glibc":
         mallopt, trim_threshold, mmap_threshold = ctypes.CDLL(None).mallopt, -1, -3
         mallopt(mmap_threshold, 2**30)
@@ -51,7 +68,11 @@ def keep_freed_memory() -> None:
 
 @contextmanager
 def kept_for_good() -> Iterator[None]:
-    """For imports. Searching torch's objects for garbage, now and at exit, takes a second."""
+    """Pause garbage collection in a `with` block, then exempt all live objects from collection.
+
+    Use this around heavy imports. Searching torch's objects for garbage, during the import and
+    again at exit, takes a second.
+    """
     gc.disable()
     try:
         yield
@@ -61,44 +82,62 @@ def kept_for_good() -> Iterator[None]:
 
 
 def skip_collection_at_exit() -> None:
-    """With torch and MLflow loaded, Python's last search for garbage takes a second or two."""
+    """Make Python skip its final garbage collection, so that the process exits sooner.
+
+    With torch and MLflow loaded, that collection takes a second or two.
+    """
     atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)
 
 
 def free_host_memory() -> int:
-    """In bytes, within the limits of this process's control groups, such as a Slurm job's."""
+    """Return how many more bytes of RAM this process can use.
+
+    This is the machine's available memory, or less if one of the process's control groups, such
+    as a Slurm job's, sets a tighter limit.
+    """
     import psutil
 
     limits = []
     with suppress(OSError):
         for line in Path("/proc/self/cgroup").read_text().splitlines():
             group = Path(line.split(":", 2)[2].lstrip("/"))
-            for folder, (root, name) in product((group, *group.parents), _MEMORY_LIMITS):
-                with suppress(OSError, ValueError):  # no limit is written "max"
+            for folder, (root, name) in product((group, *group.parents), _CGROUP_LIMIT_FILES):
+                with suppress(OSError, ValueError):  # an unlimited group's file holds "max"
                     limits.append(int(Path(root, folder, name).read_text()))
     used = psutil.Process().memory_info().rss
     return min([psutil.virtual_memory().available, *(limit - used for limit in limits)])
 
 
 def visible_gpus() -> list[str]:
-    """The GPUs' names for CUDA_VISIBLE_DEVICES, found without importing torch."""
+    """Return the ids of the GPUs that this process can see, without importing torch.
+
+    The ids come from CUDA_VISIBLE_DEVICES if it is set, and otherwise from counting the NVIDIA
+    device files. They are in the form that CUDA_VISIBLE_DEVICES takes.
+    """
     if (listed := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
         return [name for name in listed.split(",") if name not in ("", "-1")]
     return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
 
 
 def safe_path() -> dict[str, str]:
-    """Variables that keep a new Python from importing, say, a random.py in the working folder."""
+    """Return environment variables that stop a child Python importing from the working folder.
+
+    A user's `random.py` there would otherwise shadow the standard module. The result is empty when
+    the working folder is the source checkout, from which srdbm itself has to be imported.
+    """
     is_run_from_source = Path.cwd() == Path(__file__).resolve().parents[2]
     return {} if is_run_from_source else {"PYTHONSAFEPATH": "1"}
 
 
 def is_on_a_network(path: Path) -> bool:
+    """Return whether a path is on a network file system, such as NFS, Lustre or GPFS."""
     import psutil
 
     mounts = [
-        m for m in psutil.disk_partitions(all=True) if path.resolve().is_relative_to(m.mountpoint)
+        mount_entry
+        for mount_entry in psutil.disk_partitions(all=True)
+        if path.resolve().is_relative_to(mount_entry.mountpoint)
     ]
     nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
     return bool(nearest and nearest.fstype.removeprefix("fuse.").startswith(_NETWORK_FILE_SYSTEMS))

@@ -1,4 +1,4 @@
-"""Text files as editors and spreadsheets save them."""
+"""Reading users' text files in whichever encoding an editor or a spreadsheet saved them."""
 
 import codecs
 from pathlib import Path
@@ -9,7 +9,7 @@ from srdbm_dist.utils.console import log
 MAX_BYTES = 512 * 2**20
 
 # UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -19,7 +19,19 @@ _MARKS = (
 
 
 def read_text(path: Path, code_page: str | None = None, most_bytes: int = MAX_BYTES) -> str:
-    """Decodes a file. `code_page` applies only to one that is not Unicode."""
+    """Read a text file, detecting its encoding and normalising its line endings.
+
+    UTF-8, UTF-16 and UTF-32 are detected. A byte order mark and a DOS end-of-file mark are removed.
+
+    Args:
+        path: The file to read.
+        code_page: The encoding to use if the file is not Unicode. By default such a file is read
+            as Windows-1252, with a warning.
+        most_bytes: The largest file size to accept.
+
+    Raises:
+        UserError: If the file is unreadable, too large, binary, or invalid in its encoding.
+    """
     try:
         if path.stat().st_size > most_bytes:
             limit = f"the limit of {most_bytes >> 20} MiB"
@@ -41,7 +53,11 @@ def read_text(path: Path, code_page: str | None = None, most_bytes: int = MAX_BY
 
 
 def _decode(raw: bytes, path: Path, code_page: str | None) -> str:
-    for mark, encoding in _MARKS:
+    """Decode bytes by their byte order mark, or else as UTF-16, UTF-8 or a legacy code page.
+
+    UTF-16 without a mark is recognised by its many zero bytes.
+    """
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return raw.decode(encoding)
     start = raw[:512]
@@ -54,7 +70,7 @@ def _decode(raw: bytes, path: Path, code_page: str | None) -> str:
     except UnicodeDecodeError:
         if code_page is None:
             if not raw.decode("utf-8", "ignore").isascii():
-                raise  # mostly UTF-8, with a stray byte: a code page would garble the rest
+                raise  # the file is UTF-8 with a stray byte, and a code page would garble the rest
             log.warning(
                 "%s is not UTF-8 and was read as Windows-1252. If accents look wrong, save it as "
                 "UTF-8 or, for a manifest, set input.encoding.",
