@@ -1,4 +1,8 @@
-"""Acquiring an image as a scanner might, under a protocol that is drawn at random."""
+"""Simulating a low-resolution MRI acquisition with a random slice spacing, profile and noise.
+
+The any-spacing model learns from high-resolution (HR) images and the low-resolution (LR) images
+that are simulated from them here. All lengths are in HR voxels.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +15,22 @@ from srdbm_dist.config.sections import AcquisitionConfig, Kernel
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.resampling import apply_matrices
 
-_UNKNOWN_THICKNESS = 0.15  # the share of scans whose header gives only the slices' spacing
+# The share of simulated scans whose header gives only the slice spacing, and no thickness.
+_UNKNOWN_THICKNESS_SHARE = 0.15
 
 
 def with_rician_noise(
     image: np.ndarray, sigma: float, is_masked: bool, rng: np.random.Generator
 ) -> np.ndarray:
+    """Return a copy of a magnitude image with Rician noise added, as an MRI scanner produces it.
+
+    Args:
+        image: The image, of any shape.
+        sigma: The standard deviation of the Gaussian noise in the real and imaginary channels, in
+            the image's units.
+        is_masked: Whether to keep the background (up to 0.1% of the maximum) at zero.
+        rng: The source of the noise.
+    """
     real, imaginary = np.float32(sigma) * rng.standard_normal((2, *image.shape), np.float32)
     noisy = np.hypot(image + real, imaginary)
     return noisy * (image > 1e-3 * image.max()) if is_masked else noisy
@@ -24,16 +38,27 @@ def with_rician_noise(
 
 @dataclass(frozen=True)
 class Protocol:
-    """`stated` is what a header would say. It never tells the slice profile or the noise."""
+    """The settings of one simulated MRI acquisition: voxel size, slice profile and noise level.
+
+    Attributes:
+        nominal: The degradation as a scan's header would report it. A header never gives the slice
+            profile or the noise, and may give the slice spacing in place of the thickness.
+        thickness: The true slice thickness, in HR voxels.
+        softness: The shape of a 2D sequence's slice profile, from a rectangle at 0 to a Gaussian
+            at 1. None for a 3D sequence.
+        noise: The noise's standard deviation, as a share of the brightest tissue.
+        is_masked: Whether the scan is masked after acquisition, leaving no background noise.
+    """
 
     stated: Degradation
     thickness: float
-    softness: float | None  # of a 2D slice's profile, from a rectangle at 0 to a Gaussian at 1
-    noise: float  # as a share of the brightest tissue
-    is_masked: bool = False  # afterwards, so that empty background has no noise
+    softness: float | None
+    noise: float
+    is_masked: bool = False
 
     @classmethod
     def draw(cls, config: AcquisitionConfig, rng: np.random.Generator) -> Self:
+        """Sample a random 2D multi-slice or 3D MRI protocol within the configured limits."""
         spacing = rng.uniform(1, config.max_spacing)
         noise = config.max_noise * rng.random() ** 2 * (rng.random() < 0.65)
         if rng.random() < config.volume_share:
@@ -44,12 +69,17 @@ class Protocol:
             return cls(Degradation(ratio, ratio, kernel), spacing, None, noise)
         thickness = max(1, spacing / (1 + config.max_gap * rng.random() * (rng.random() < 0.6)))
         pixel = rng.uniform(1, min(2, spacing, config.max_pixel)) if rng.random() < 0.15 else 1
-        said = spacing if rng.random() < _UNKNOWN_THICKNESS else thickness
-        stated = Degradation((pixel, pixel, spacing), (pixel, pixel, said), "kspace")
-        return cls(stated, thickness, min(1, 1.4 * rng.random()), noise)
+        reported_thickness = spacing if rng.random() < _UNKNOWN_THICKNESS_SHARE else thickness
+        nominal = Degradation((pixel, pixel, spacing), (pixel, pixel, reported_thickness), "kspace")
+        return cls(nominal, thickness, min(1, 1.4 * rng.random()), noise)
 
     def geometry(self, shape: Sequence[int], slices: int | None = None) -> Geometry:
-        """An LR grid about the image's centre. By default its slices cover the image."""
+        """Return the geometry of this protocol's LR grid, centred on an HR image.
+
+        Args:
+            shape: The HR image's shape, with the through-plane axis last.
+            slices: The number of LR slices. By default there are enough to cover the image.
+        """
         ratio = self.stated.ratio
         counts = [math.ceil(side / times) for side, times in zip(shape, ratio, strict=True)]
         counts[2] = slices or counts[2]
@@ -59,15 +89,28 @@ class Protocol:
     def acquire(
         self, image: np.ndarray, geometry: Geometry, rng: np.random.Generator
     ) -> np.ndarray:
+        """Simulate the LR scan of an HR image, applying the slice profile and adding Rician noise.
+
+        Args:
+            image: The HR image, of shape `geometry.hr_shape`, about 1 in the brightest tissue.
+            geometry: The HR and LR grids, as `AcquisitionProtocol.geometry` returns them.
+            rng: The source of the noise.
+
+        Returns:
+            The LR image, of shape `geometry.lr_shape`.
+        """
         matrices = geometry.matrices()
         if self.softness is not None:
-            # The image has a thickness of its own, and Gaussian widths add in squares.
-            added = max(1, math.sqrt(self.thickness**2 - 1))
+            # The HR slices are already one voxel thick, and Gaussian widths add in quadrature.
+            extra_width = max(1, math.sqrt(self.thickness**2 - 1))
             box = self._profile(geometry, "box", self.thickness)
-            matrices[2] = box + self.softness * (self._profile(geometry, "gaussian", added) - box)
+            matrices[2] = box + self.softness * (
+                self._profile(geometry, "gaussian", extra_width) - box
+            )
         lr = apply_matrices(image, matrices)
         return with_rician_noise(lr, self.noise, self.is_masked, rng) if self.noise else lr
 
     def _profile(self, geometry: Geometry, kernel: Kernel, width: float) -> np.ndarray:
-        by = Degradation(self.stated.ratio, (1, 1, width), kernel)
-        return replace(geometry, degradation=by).matrix(2)
+        """Return the (LR slices, HR slices) weights for a slice profile of this shape and width."""
+        degradation = Degradation(self.stated.ratio, (1, 1, width), kernel)
+        return replace(geometry, degradation=degradation).matrix(2)

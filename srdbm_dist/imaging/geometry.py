@@ -1,4 +1,4 @@
-"""Voxels together with their place in the world."""
+"""The `Volume` class, a 3D array with its voxel-to-world affine, and helpers for orientation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,52 +8,71 @@ from nibabel import orientations
 
 from srdbm_dist.config.sections import Plane
 
-# Axis directions of the working frame: RAS, with the through-plane axis moved last.
+# The axis directions in which each plane is processed: RAS, with the through-plane axis last.
 PLANE_AXES: dict[Plane, str] = {"axial": "RAS", "coronal": "RSA", "sagittal": "ASR"}
+# A scan has thick slices if their spacing is at least this many times its in-plane pixel size.
 THICK_SLICE_RATIO = 1.5
 
 
 @dataclass(frozen=True)
 class Volume:
-    """A 3D array and the affine from its indices to RAS millimetres."""
+    """A 3D image together with its position in world coordinates.
+
+    Attributes:
+        voxels: The 3D array of intensities.
+        affine: The 4 × 4 matrix from voxel indices to RAS coordinates in mm.
+    """
 
     voxels: np.ndarray
     affine: np.ndarray
 
     @property
     def spacing(self) -> np.ndarray:
+        """The voxel size along each array axis, in mm."""
         return np.linalg.norm(self.affine[:3, :3], axis=0)
 
     @property
     def axes(self) -> str:
-        """Where each array axis points, such as "LAS"."""
+        """The anatomical direction in which each array axis points, as a code such as "LAS"."""
         return "".join(orientations.aff2axcodes(self.affine))
 
     def reoriented(self, change: np.ndarray) -> "Volume":
-        """Flips and permutes axes by a nibabel orientation. No voxel moves in the world."""
+        """Return the volume with its axes flipped and permuted by a nibabel orientation array.
+
+        The affine changes to match, so no voxel moves in world coordinates.
+        """
         affine = self.affine @ orientations.inv_ornt_aff(change, self.voxels.shape)
         return Volume(orientations.apply_orientation(self.voxels, change), affine)
 
     def facing(self, axes: str) -> "Volume":
+        """Return the volume with its axes flipped and permuted to match a code such as "RAS"."""
         return self.reoriented(reorientation(self.axes, axes))
 
     def in_plane(self, plane: Plane) -> "Volume":
+        """Return the volume reoriented so that its last axis runs across the slices of a plane.
+
+        The plane is axial, coronal or sagittal. Axes are only flipped and permuted, not resampled.
+        """
         return self.facing(PLANE_AXES[plane])
 
 
 def empty_grid(shape: Sequence[int], affine: np.ndarray) -> Volume:
-    """A volume that takes no memory, for where its voxels lie."""
+    """Return a read-only volume of zeros that describes a voxel grid without taking any memory."""
     return Volume(np.broadcast_to(np.float32(0), tuple(shape)), affine)
 
 
 def reorientation(start: str, end: str) -> np.ndarray:
+    """Return the nibabel orientation array from one axis code, such as "LAS", to another."""
     return orientations.ornt_transform(
         orientations.axcodes2ornt(start), orientations.axcodes2ornt(end)
     )
 
 
 def acquired_plane(volume: Volume) -> Plane:
-    """The plane of a thick-slice scan; axial for any other."""
+    """Return the anatomical plane of a scan's thick slices, judged from its voxel spacing.
+
+    A scan without thick slices counts as axial.
+    """
     for plane in PLANE_AXES:
         spacing = volume.in_plane(plane).spacing
         if spacing[2] >= THICK_SLICE_RATIO * spacing[:2].max():
@@ -62,4 +81,5 @@ def acquired_plane(volume: Volume) -> Plane:
 
 
 def describe_spacing(spacing: Sequence[float] | np.ndarray) -> str:
+    """Format a voxel size as text, such as "1 × 1 × 4 mm"."""
     return " × ".join(f"{size:.3g}" for size in spacing) + " mm"

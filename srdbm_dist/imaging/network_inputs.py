@@ -1,6 +1,8 @@
-"""What a model sees of the LR volume for one HR slice, in training and in prediction alike.
+"""Preparing a low-resolution (LR) volume as a network's input, in training and prediction alike.
 
-An LR volume as the any-spacing network takes it: its own slices, on the output's pixels.
+A model that predicts one high-resolution (HR) slice at a time sees the nearest LR slice with its
+neighbours. The any-spacing model sees the acquired slices resampled in-plane to the output's pixel
+size, and an estimate of their noise level.
 """
 
 from collections.abc import Sequence
@@ -11,56 +13,94 @@ import numpy as np
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.resampling import antialiasing, apply_matrices, cubic_weights
 
+# How many LR slices a slice model sees on each side of the central one.
 NEIGHBOURS = 3
+# The median absolute value of unit Gaussian noise after the filter in `estimate_noise_level`.
+_FILTERED_NOISE_MEDIAN = 0.6745 * 6
 
 
 def lr_context(lr_slices: np.ndarray, index: int) -> np.ndarray:
-    """An LR slice between its neighbours, along the first axis. End slices repeat."""
+    """Return one LR slice stacked with its three neighbours on each side, as a slice model's input.
+
+    Args:
+        lr_slices: The LR volume, with its slices along the first axis.
+        index: The central slice. Beyond either end of the volume, the end slice repeats.
+
+    Returns:
+        The seven slices, along the first axis.
+    """
     return lr_slices.take(index + np.arange(-NEIGHBOURS, NEIGHBOURS + 1), axis=0, mode="clip")
 
 
 def slice_geometry(volume: Geometry, hr_index: int) -> Geometry:
-    """Of one HR slice and its `lr_context`."""
-    own = hr_index // volume.degradation.factor[2]
-    lr, hr = ([slice(0, side) for side in s[:2]] for s in (volume.lr_shape, volume.hr_shape))
-    context = slice(own - NEIGHBOURS, own + NEIGHBOURS + 1)
+    """Return the geometry of one HR slice and of the stack of LR slices that it is predicted from.
+
+    Args:
+        volume: The geometry of the whole volume, which must have whole-number factors.
+        hr_index: The HR slice's index along the through-plane axis.
+    """
+    lr_index = hr_index // volume.degradation.factor[2]
+    lr, hr = (
+        [slice(0, side) for side in shape[:2]] for shape in (volume.lr_shape, volume.hr_shape)
+    )
+    context = slice(lr_index - NEIGHBOURS, lr_index + NEIGHBOURS + 1)
     return volume.part((*lr, context), (*hr, slice(hr_index, hr_index + 1)))
 
 
-_MEDIAN_OF_NOISE = 0.6745 * 6  # of a unit Gaussian, after the filter in `noise_level`
-
-
 def on_hr_pixels(lr: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geometry]:
-    """The widths still tell how coarse the pixels were. Slices finer than the output's merge."""
-    by, positions = geometry.degradation, geometry.positions()
-    keeps_slices = by.ratio[2] >= 1
+    """Resample an LR volume in-plane to the HR pixel size, keeping its acquired slices.
+
+    Only if the slices are closer together than the output's are they resampled to its spacing too.
+
+    Args:
+        lr: The LR volume, with the through-plane axis last.
+        geometry: The LR and HR grids.
+
+    Returns:
+        The resampled volume and its geometry. The in-plane ratios are 1, and the kernel widths
+        still record how coarse the original pixels were.
+    """
+    degradation, positions = geometry.degradation, geometry.positions()
+    keeps_slices = degradation.ratio[2] >= 1
     if keeps_slices:
         positions[2] = np.arange(lr.shape[2])
-    # A spline's ringing would reach far into masked background.
+    # Cubic convolution is used because a spline's ringing would reach far into masked background.
     matrices = [
         cubic_weights(along, side) @ antialiasing(side, 1 / times)
-        for along, side, times in zip(positions, lr.shape, by.ratio, strict=True)
+        for along, side, times in zip(positions, lr.shape, degradation.ratio, strict=True)
     ]
-    low = lr.min()  # so that background stays exactly as it is
+    low = lr.min()  # subtracted first, so that rounding leaves the background's value unchanged
     lr = apply_matrices(lr - low, matrices) + low
-    width = tuple(max(1, each) for each in by.width)
-    by = Degradation((1, 1, max(1, by.ratio[2])), width, by.kernel)
+    width = tuple(max(1, axis_width) for axis_width in degradation.width)
+    degradation = Degradation((1, 1, max(1, degradation.ratio[2])), width, degradation.kernel)
     origin = (0, 0, geometry.origin[2] if keeps_slices else 0)
-    return lr, replace(geometry, degradation=by, lr_shape=lr.shape, origin=origin)
+    return lr, replace(geometry, degradation=degradation, lr_shape=lr.shape, origin=origin)
 
 
 def noise_level(lr: np.ndarray, widths: Sequence[float] = (1, 1)) -> float:
-    """The standard deviation in bright tissue, from second differences along both pixel axes.
+    """Estimate the standard deviation of a volume's noise, from second differences within slices.
 
-    This is Immerkær's filter (1996) with a median. Fine anatomy adds a little.
+    This is Immerkær's filter (1996) with a median, over the voxels that are brighter than the
+    mean. Fine anatomy raises the estimate a little.
+
+    Args:
+        lr: The volume, with the through-plane axis last.
+        widths: The size of the acquired pixels along the first two axes, in voxels of `lr`. The
+            volume is subsampled by these steps, since interpolated pixels share their noise.
+
+    Returns:
+        The estimate in the volume's units, or 0 if no voxel is bright enough.
     """
     x, y = (max(1, round(width)) for width in widths[:2])
     pixels = lr[::x, ::y]
     detail = np.diff(np.diff(pixels, 2, axis=0), 2, axis=1)
     inside = np.abs(detail[pixels[1:-1, 1:-1] > lr.mean()])
-    return float(np.median(inside)) / _MEDIAN_OF_NOISE if len(inside) else 0.0
+    return float(np.median(inside)) / _FILTERED_NOISE_MEDIAN if len(inside) else 0.0
 
 
 def with_noise_level(lr: np.ndarray, geometry: Geometry) -> Geometry:
-    by = geometry.degradation
-    return replace(geometry, degradation=by._replace(noise=noise_level(lr, by.width)))
+    """Return a copy of a geometry that records the noise level estimated from an LR volume."""
+    degradation = geometry.degradation
+    return replace(
+        geometry, degradation=degradation._replace(noise=noise_level(lr, degradation.width))
+    )

@@ -1,4 +1,7 @@
-"""Boxes of voxels, on the last axes of an array."""
+"""Helpers for rectangular regions of voxels, each written as a tuple of one `slice` per axis.
+
+A region applies to the last axes of an array, so batch and channel axes are left alone.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,30 +12,42 @@ Region = tuple[slice, ...]
 
 
 def cut(volumes: Any, region: Region) -> Any:
+    """Return the part of an array or tensor that a region selects on its last axes."""
     return volumes[(..., *region)]
 
 
 def bounding_box(is_inside: np.ndarray) -> Region:
+    """Return the smallest rectangular region that contains every true voxel of a non-empty mask."""
     return tuple(slice(int(along.min()), int(along.max()) + 1) for along in np.nonzero(is_inside))
 
 
-def grown(region: Region, by: int, shape: Sequence[int]) -> tuple[Region, Region]:
-    """`region` with a border, as far as `shape` allows, and where `region` lies within that."""
+def grown(region: Region, border: int, shape: Sequence[int]) -> tuple[Region, Region]:
+    """Enlarge a region by a border on every side, without leaving the array.
+
+    Args:
+        region: The region to enlarge.
+        border: The border's width, in voxels.
+        shape: The shape of the array that the region lies in.
+
+    Returns:
+        The enlarged region, and the original region's position relative to the enlarged one.
+    """
     outer = tuple(
-        slice(max(0, part.start - by), min(side, part.stop + by))
+        slice(max(0, part.start - border), min(side, part.stop + border))
         for part, side in zip(region, shape, strict=True)
     )
     return outer, within(region, outer)
 
 
 def aligned(region: Region, multiples: Sequence[int]) -> Region:
-    """`region`, grown to start at a multiple."""
+    """Extend a region backwards so that it starts at a multiple of a given number on each axis."""
     return tuple(
         slice(p.start - p.start % n, p.stop) for p, n in zip(region, multiples, strict=True)
     )
 
 
 def within(region: Region, outer: Region) -> Region:
+    """Return a region's coordinates relative to the start of an enclosing region."""
     pairs = zip(region, outer, strict=True)
     return tuple(
         slice(part.start - around.start, part.stop - around.start) for part, around in pairs
@@ -40,13 +55,20 @@ def within(region: Region, outer: Region) -> Region:
 
 
 def scaled(region: Region, factor: Sequence[int]) -> Region:
+    """Multiply a region's bounds by a factor per axis, as when going from an LR to an HR grid."""
     return tuple(slice(p.start * f, p.stop * f) for p, f in zip(region, factor, strict=True))
 
 
 def with_margin(region: Region, margin: int) -> Region:
-    """The same voxels and their margin, in an array that has been padded by it."""
+    """Return the region that selects the same voxels, plus a margin, from a padded array.
+
+    Args:
+        region: A region of the array before padding.
+        margin: The number of voxels by which the array was padded on every side.
+    """
     return tuple(slice(part.start, part.stop + 2 * margin) for part in region)
 
 
 def sides(region: Region) -> tuple[int, ...]:
+    """Return a region's length along each axis, in voxels."""
     return tuple(part.stop - part.start for part in region)

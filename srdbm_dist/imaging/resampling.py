@@ -1,4 +1,8 @@
-"""Moving voxels between grids. Separable work is one small matrix an axis."""
+"""Interpolating 3D volumes from one voxel grid onto another.
+
+Where the two grids have parallel axes, resampling is separable, and is done by multiplying each
+axis by one small matrix.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -9,12 +13,20 @@ from scipy import ndimage
 from srdbm_dist.imaging.geometry import Volume, empty_grid
 from srdbm_dist.imaging.regions import bounding_box
 
-# Headers round their geometry; grids that agree this closely, in voxels, are the same grid.
+# Headers round their geometry, so grids that agree this closely, in voxels, count as the same.
 GRID_TOLERANCE = 0.01
 
 
 def apply_matrices(voxels: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
-    """Multiplies each axis by its (new length × old length) matrix."""
+    """Apply a separable linear operation to a 3D array, by multiplying each axis by a matrix.
+
+    Args:
+        voxels: The 3D array.
+        matrices: One matrix per axis, of shape (new length, old length).
+
+    Returns:
+        A float32 array with the new lengths.
+    """
     rows, columns, slices = (matrix.astype(np.float32) for matrix in matrices)
     stack = np.ascontiguousarray(voxels.T, dtype=np.float32)
     stack = columns @ (stack @ rows.T)
@@ -22,7 +34,16 @@ def apply_matrices(voxels: np.ndarray, matrices: Sequence[np.ndarray]) -> np.nda
 
 
 def spline_matrix(length: int, positions: np.ndarray, order: int) -> np.ndarray:
-    """Weights that interpolate a line of `length` voxels at `positions`, repeating its ends."""
+    """Return the matrix that interpolates a line of voxels at given positions with a spline.
+
+    Args:
+        length: The number of voxels in the line. Its end voxels repeat outwards.
+        positions: The fractional indices to interpolate at.
+        order: The spline's order: 0 for nearest neighbour, 1 for linear and 3 for cubic.
+
+    Returns:
+        The weights, of shape (len(positions), length).
+    """
     weights = np.stack(
         [
             ndimage.map_coordinates(impulse, [positions], order=order, mode="nearest")
@@ -35,15 +56,37 @@ def spline_matrix(length: int, positions: np.ndarray, order: int) -> np.ndarray:
 
 
 def cubic_weights(positions: np.ndarray, length: int) -> np.ndarray:
-    """As `spline_matrix`, by Keys' cubic convolution, which reaches only two voxels."""
-    d = np.abs(positions.clip(0, length - 1)[..., None] - np.arange(-1, length + 1))
-    near, far = (1.25 * d - 2.25) * d * d + 1, -0.75 * (d - 1) * (d - 2) ** 2
-    weights = np.where(d < 1, near, np.where(d < 2, far, 0))
+    """Return the weights that interpolate a line of voxels by Keys' cubic convolution.
+
+    Unlike a cubic spline, the kernel reaches only two voxels to each side.
+
+    Args:
+        positions: The fractional indices to interpolate at, of any shape. They are clipped to the
+            line.
+        length: The number of voxels in the line.
+
+    Returns:
+        The weights, of shape (*positions.shape, length).
+    """
+    distance = np.abs(positions.clip(0, length - 1)[..., None] - np.arange(-1, length + 1))
+    near, far = (
+        (1.25 * distance - 2.25) * distance * distance + 1,
+        -0.75 * (distance - 1) * (distance - 2) ** 2,
+    )
+    weights = np.where(distance < 1, near, np.where(distance < 2, far, 0))
     return np.add.reduceat(weights, [0, *range(2, length + 1)], axis=-1)
 
 
 def antialiasing(length: int, step: float) -> np.ndarray:
-    """The smoothing that a line needs before it is sampled every `step` voxels."""
+    """Return the Gaussian smoothing matrix that limits aliasing when a line is downsampled.
+
+    Args:
+        length: The number of voxels in the line.
+        step: The distance between the new samples, in voxels.
+
+    Returns:
+        A (length, length) matrix, which is the identity if `step` is about 1 or less.
+    """
     if step <= 1.01:
         return np.eye(length)
     sigma = np.sqrt(step**2 - 1) / np.sqrt(8 * np.log(2))
@@ -53,7 +96,13 @@ def antialiasing(length: int, step: float) -> np.ndarray:
 def interpolate(
     voxels: np.ndarray, positions: Sequence[np.ndarray], orders: Sequence[int]
 ) -> np.ndarray:
-    """At evenly spaced positions on each axis, smoothing first where those are far apart."""
+    """Interpolate a 3D array onto a regular grid with splines, anti-aliasing any downsampled axis.
+
+    Args:
+        voxels: The 3D array.
+        positions: For each axis, the evenly spaced fractional indices to interpolate at.
+        orders: For each axis, the spline's order.
+    """
     matrices = [
         spline_matrix(side, at, order) @ antialiasing(side, np.ptp(at) / max(1, len(at) - 1))
         for side, at, order in zip(voxels.shape, positions, orders, strict=True)
@@ -62,7 +111,10 @@ def interpolate(
 
 
 def grid_at_spacing(volume: Volume, spacing: Sequence[float]) -> Volume:
-    """About the volume's centre, and as near its extent as whole voxels come."""
+    """Return an empty grid that covers a volume's field of view at a new voxel size in mm.
+
+    The grid has the volume's centre and axes, and its extent is rounded to whole voxels.
+    """
     scale, old = np.asarray(spacing) / volume.spacing, np.array(volume.voxels.shape)
     new = [max(1, round(length)) for length in old * volume.spacing / spacing]
     affine = volume.affine * [*scale, 1]
@@ -71,77 +123,116 @@ def grid_at_spacing(volume: Volume, spacing: Sequence[float]) -> Volume:
 
 
 def to_spacing(volume: Volume, spacing: Sequence[float], order: int = 3) -> Volume:
+    """Resample a volume to a new voxel size in mm, with a spline of the given order."""
     grid = grid_at_spacing(volume, spacing)
     return Volume(interpolate(volume.voxels, _positions(volume, grid), [order] * 3), grid.affine)
 
 
 def index_mapping(volume: Volume, grid: Volume) -> np.ndarray:
-    """From the grid's indices to the volume's."""
+    """Return the 4 × 4 affine matrix from a grid's voxel indices to a volume's voxel indices."""
     return np.linalg.inv(volume.affine) @ grid.affine
 
 
 def is_aligned(volume: Volume, grid: Volume) -> bool:
+    """Return whether each axis of a grid points the same way as the same axis of a volume.
+
+    The voxel sizes and the origins may differ.
+    """
     matrix = index_mapping(volume, grid)[:3, :3]
     drift = np.abs(matrix - np.diag(matrix.diagonal())) @ grid.voxels.shape
     return bool(drift.max() < GRID_TOLERANCE and (matrix.diagonal() > 0).all())
 
 
 def overlaps(volume: Volume, grid: Volume) -> bool:
-    """Whether the box around the grid meets the volume."""
+    """Return whether the bounding box of a grid overlaps a volume's field of view."""
     corners = [*itertools.product(*((-0.5, side - 0.5) for side in grid.voxels.shape), [1])]
-    at = (index_mapping(volume, grid) @ np.transpose(corners))[:3]
+    indices = (index_mapping(volume, grid) @ np.transpose(corners))[:3]
     return bool(
-        (at.max(1) > -0.5).all() and (at.min(1) < np.array(volume.voxels.shape) - 0.5).all()
+        (indices.max(1) > -0.5).all()
+        and (indices.min(1) < np.array(volume.voxels.shape) - 0.5).all()
     )
 
 
 def _positions(volume: Volume, grid: Volume) -> list[np.ndarray]:
+    """Return, for each axis, an aligned grid's voxel centres as fractional indices of a volume."""
     mapping, sides = index_mapping(volume, grid), enumerate(grid.voxels.shape)
     return [mapping[axis, 3] + mapping[axis, axis] * np.arange(side) for axis, side in sides]
 
 
 def placed(volume: Volume, grid: Volume, order: int) -> Volume:
-    """On any other grid, anti-aliased. It is 0 from one voxel beyond the volume's outermost."""
+    """Resample a volume onto any other grid with anti-aliasing, filling the outside with zeros.
+
+    The result is 0 from one voxel beyond the volume's outermost voxels. If the grids differ only
+    by a shift of whole voxels, the values are copied without interpolation.
+
+    Args:
+        volume: The volume to resample.
+        grid: A volume that gives the target shape and affine. Its values are not read.
+        order: The order of the interpolating spline.
+    """
     volume = volume.facing(grid.axes)
     voxels, mapping = volume.voxels, index_mapping(volume, grid)
     if not is_aligned(volume, grid):
         steps = np.linalg.norm(mapping[:3, :3], axis=1)
         voxels = apply_matrices(voxels, list(map(antialiasing, voxels.shape, steps)))
-        mapping[:3, 3] += 1  # an edge of one voxel, beyond which "constant" gives 0
+        mapping[:3, 3] += 1  # allow for one voxel of edge padding, beyond which the result is 0
         padded, shape = np.pad(voxels, 1, "edge"), grid.voxels.shape
         return Volume(ndimage.affine_transform(padded, mapping, 0, shape, order=order), grid.affine)
     positions = _positions(volume, grid)
-    is_whole = all(
+    is_whole_voxel_shift = all(
         np.abs(at - at[0].round() - np.arange(len(at))).max() < GRID_TOLERANCE for at in positions
     )
-    reach = 0.5 if is_whole else 1
+    reach = 0.5 if is_whole_voxel_shift else 1
     is_inside = [
         (at > -reach) & (at < n - 1 + reach) for at, n in zip(positions, voxels.shape, strict=True)
     ]
     result = np.zeros(grid.voxels.shape, np.float32, "F")
     if all(map(np.any, is_inside)):
-        box = tuple(bounding_box(each)[0] for each in is_inside)
+        box = tuple(bounding_box(axis_is_inside)[0] for axis_is_inside in is_inside)
         positions = [at[part] for at, part in zip(positions, box, strict=True)]
-        own = tuple(slice(round(at[0]), round(at[-1]) + 1) for at in positions)
-        result[box] = voxels[own] if is_whole else interpolate(voxels, positions, [order] * 3)
+        source_box = tuple(slice(round(at[0]), round(at[-1]) + 1) for at in positions)
+        result[box] = (
+            voxels[source_box]
+            if is_whole_voxel_shift
+            else interpolate(voxels, positions, [order] * 3)
+        )
     return Volume(result, grid.affine)
 
 
 def onto_grid(volume: Volume, shape: Sequence[int], affine: np.ndarray, order: int) -> np.ndarray:
-    """Samples `volume` at the world positions of another grid. Its edges repeat outwards."""
+    """Interpolate a volume at the voxel centres of another grid, repeating its edges outwards.
+
+    There is no anti-aliasing. If the voxel centres of the grids coincide, the values are copied
+    without interpolation.
+
+    Args:
+        volume: The volume to sample.
+        shape: The target grid's shape.
+        affine: The target grid's matrix from voxel indices to RAS coordinates in mm.
+        order: The order of the interpolating spline.
+
+    Returns:
+        An array of shape `shape`. For identical grids, this is the volume's array, not a copy.
+    """
     mapping = np.linalg.inv(volume.affine) @ affine
-    whole = np.round(mapping)
-    if (np.abs(mapping - whole) @ [*shape, 1]).max() < GRID_TOLERANCE:
-        if np.array_equal(whole, np.eye(4)) and tuple(shape) == volume.voxels.shape:
+    rounded = np.round(mapping)
+    if (np.abs(mapping - rounded) @ [*shape, 1]).max() < GRID_TOLERANCE:
+        if np.array_equal(rounded, np.eye(4)) and tuple(shape) == volume.voxels.shape:
             return volume.voxels
-        mapping, order = whole, 0
+        mapping, order = rounded, 0
     return ndimage.affine_transform(
         volume.voxels, mapping, output_shape=tuple(shape), order=order, mode="nearest"
     )
 
 
 def mask_onto_grid(mask: Volume, shape: Sequence[int], affine: np.ndarray) -> np.ndarray:
-    """Nearest-neighbour placement of a mask, false outside its field of view."""
+    """Resample a mask onto another grid by nearest neighbour, with False outside its field of view.
+
+    Args:
+        mask: The boolean volume to sample.
+        shape: The target grid's shape.
+        affine: The target grid's matrix from voxel indices to RAS coordinates in mm.
+    """
     shifted = mask.affine.copy()
     shifted[:, 3] = mask.affine @ [-1, -1, -1, 1]
     bordered = Volume(np.pad(mask.voxels, 1).astype(np.uint8), shifted)
