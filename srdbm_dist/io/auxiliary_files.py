@@ -1,17 +1,21 @@
-"""Images that lie among scans, and by their names are something else."""
+"""Recognising, by name, the files and folders in a data set that are not anatomical scans.
+
+Such auxiliary files include masks, label maps, phase images, functional images and surface maps.
+"""
 
 import re
 from collections.abc import Sequence
 
+# The kinds of auxiliary file, worded as they are shown to the user.
 LABELS = "label maps and masks"
 NOT_MAGNITUDE = "phase, real and imaginary images"
 NOT_ANATOMICAL = "functional, diffusion and field images"
 NOT_A_VOLUME = "surface maps"
 
-_SIDE_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
-_BIDS_SIDE_FOLDERS = {"sourcedata", "code", "stimuli"}
+_AUXILIARY_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
+_BIDS_AUXILIARY_FOLDERS = {"sourcedata", "code", "stimuli"}
 _BIDS_NON_ANATOMICAL = {"func", "dwi", "fmap", "perf", "pet"}
-_OF_FREESURFER = re.compile(r"(fsaverage\w*|cvs_avg35\w*|[lr]h\.ec_average)", re.I)
+_FREESURFER_TEMPLATE_FOLDER = re.compile(r"(fsaverage\w*|cvs_avg35\w*|[lr]h\.ec_average)", re.I)
 _LABEL_FOLDER = re.compile(r"labels(tr|ts|va|val)|gt_segmentations|fsl_seg|ground_?truth", re.I)
 _LABEL_NAME = re.compile(
     r"(^|[-_. ])((brain|deface|lesion|tumou?r)?mask|[adf]?seg[m]?|probseg|segmentation|labels?"
@@ -25,13 +29,34 @@ _SURFACE_NAME = re.compile(r"\.[dp]+(scalar|tseries|label|conn)$|^[lr]h\.", re.I
 
 
 def is_side_folder(name: str, *, in_bids: bool) -> bool:
-    """These are not even looked into, as they can be far larger than the cohort."""
-    is_of_bids = in_bids and name.lower() in _BIDS_SIDE_FOLDERS
-    return is_of_bids or name.lower() in _SIDE_FOLDERS or bool(_OF_FREESURFER.fullmatch(name))
+    """Return whether a folder's name shows that the search for scans should skip the folder.
+
+    Examples are `derivatives`, `masks` and FreeSurfer's templates. Such folders are not entered at
+    all, because they can be far larger than the cohort.
+
+    Args:
+        name: The folder's name.
+        in_bids: Whether its parent is a BIDS root, where `sourcedata`, `code` and `stimuli` are
+            skipped too.
+    """
+    is_bids_auxiliary = in_bids and name.lower() in _BIDS_AUXILIARY_FOLDERS
+    return (
+        is_bids_auxiliary
+        or name.lower() in _AUXILIARY_FOLDERS
+        or bool(_FREESURFER_TEMPLATE_FOLDER.fullmatch(name))
+    )
 
 
 def side_kind(folders: Sequence[str], stem: str) -> str:
-    """What a file is if it is not a scan, or nothing. `folders` lead to it from the input."""
+    """Classify an image file by its path as a mask, a phase image or another auxiliary kind.
+
+    Args:
+        folders: The names of the folders that lead from the input folder to the file.
+        stem: The file's name without its extension.
+
+    Returns:
+        One of the `KIND_` descriptions, or an empty string if the file seems to be a scan.
+    """
     if _LABEL_NAME.search(stem) or any(map(_LABEL_FOLDER.fullmatch, folders)):
         return LABELS
     if _NOT_MAGNITUDE_NAME.search(stem):

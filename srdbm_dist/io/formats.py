@@ -1,4 +1,4 @@
-"""Recognising scan files by name, in any letter case."""
+"""Recognising scan file formats by extension, in any letter case, and finding companion files."""
 
 import itertools
 import os
@@ -16,12 +16,15 @@ ITK_READERS = {
     ".mha": "MetaImageIO",
     ".mhd": "MetaImageIO",
 }
-# Formats in two files: the header's extension, and that of its voxels.
+# For the formats that use two files: the header's extension, and the voxel data's extension.
 PAIRS = {".hdr": ".img", ".par": ".rec"}
 
 
 def split_extension(path: Path) -> tuple[str, str]:
-    """The stem and the lower-case extension of a scan file; no extension for any other file."""
+    """Split a scan file's name into its stem and its lower-case extension, such as ".nii.gz".
+
+    For a file of no known scan format, the stem is the whole name and the extension is empty.
+    """
     for extension in (*NIBABEL_EXTENSIONS, *ITK_READERS):
         if path.name.lower().endswith(extension):
             return path.name[: -len(extension)], extension
@@ -29,30 +32,43 @@ def split_extension(path: Path) -> tuple[str, str]:
 
 
 def is_voxel_half(path: Path) -> bool:
-    """Whether this is the .img or .rec that goes with a header file."""
+    """Return whether a path names the voxel data (.img or .rec) of a two-file scan format."""
     return split_extension(path)[1].removesuffix(".gz") in PAIRS.values()
 
 
 def files_of(path: Path) -> dict[str, Path]:
-    """The file or files that make up a scan, by extension without .gz, the header first."""
+    """Return the file that holds a scan, or both files if its format has a separate header.
+
+    Args:
+        path: The scan's file, or either file of a .hdr/.img or .par/.rec pair.
+
+    Returns:
+        The paths, which need not exist, with the header first. Each key is the file's lower-case
+        extension without ".gz".
+    """
     stem, extension = split_extension(path)
     extension = extension.removesuffix(".gz")
     pair = next((pair for pair in PAIRS.items() if extension in pair), None)
     if pair is None:
         return {extension: path}
-    return {half: _beside(path, stem, half) for half in pair}
+    return {pair_extension: _find_pair_file(path, stem, pair_extension) for pair_extension in pair}
 
 
 def placement_file(path: Path) -> Path | None:
-    """The .mat in which SPM keeps an Analyze scan's position."""
+    """Return the .mat file in which SPM stores an Analyze scan's position, or None if absent."""
     stem, extension = split_extension(path)
     if extension.removesuffix(".gz") not in (".hdr", ".img"):
         return None
-    return _first_there(path.with_name(stem + each) for each in _spellings(".mat"))
+    return _first_existing(
+        path.with_name(stem + extension_variant) for extension_variant in _case_variants(".mat")
+    )
 
 
 def has_dicom_mark(path: Path) -> bool:
-    """Some scanners end the names of their DICOM files in .img."""
+    """Return whether a file has the "DICM" signature that follows a DICOM file's preamble.
+
+    The extension cannot be trusted, because some scanners name their DICOM files ".img".
+    """
     try:
         with path.open("rb") as file:
             return file.read(132)[128:] == b"DICM"
@@ -60,19 +76,24 @@ def has_dicom_mark(path: Path) -> bool:
         return False
 
 
-def _beside(path: Path, stem: str, half: str) -> Path:
-    """Tries the spellings in turn: listing a folder for each of its scans takes too long."""
-    if split_extension(path)[1].removesuffix(".gz") == half:
+def _find_pair_file(path: Path, stem: str, extension: str) -> Path:
+    """Find one file of a two-file scan by its extension, in any letter case and gzipped or not.
+
+    Each spelling is tried in turn, because listing a folder once per scan takes too long. If none
+    exists, the lower-case path is returned.
+    """
+    if split_extension(path)[1].removesuffix(".gz") == extension:
         return path
-    endings = (*_spellings(half), *_spellings(half + ".gz"))
-    found = _first_there(path.with_name(stem + ending) for ending in endings)
-    return found or path.with_name(stem + half)
+    endings = (*_case_variants(extension), *_case_variants(extension + ".gz"))
+    found = _first_existing(path.with_name(stem + ending) for ending in endings)
+    return found or path.with_name(stem + extension)
 
 
-def _spellings(extension: str) -> Iterator[str]:
+def _case_variants(extension: str) -> Iterator[str]:
+    """Return every upper- and lower-case spelling of an extension, starting with the one given."""
     letters = (dict.fromkeys((letter, letter.upper())) for letter in extension)
     return map("".join, itertools.product(*letters))
 
 
-def _first_there(paths: Iterable[Path]) -> Path | None:
+def _first_existing(paths: Iterable[Path]) -> Path | None:
     return next(filter(os.path.lexists, paths), None)

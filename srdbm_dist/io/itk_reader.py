@@ -1,4 +1,4 @@
-"""NRRD and MetaImage."""
+"""Reading NRRD and MetaImage (.mha, .mhd) scans with SimpleITK."""
 
 import math
 import os
@@ -35,22 +35,31 @@ _AS_TEXT = re.compile(rb"^(encoding: *(te?xt|ascii)|BinaryData *= *[F0])", re.I 
 
 
 def read_with_itk(path: Path, options: InputConfig) -> Scan:
+    """Read one 3D volume from an NRRD or MetaImage file, with its affine in RAS millimetres.
+
+    Args:
+        path: The file, or its detached header.
+        options: The input settings, which choose the volume of a 4D file and limit the size.
+
+    Raises:
+        ScanError: If the file is damaged, too large, not greyscale, or 4D with no volume chosen.
+    """
     with path.open("rb") as file:
         header = file.read(_HEADER_BYTES)
     reader = SimpleITK.ImageFileReader()
     reader.SetImageIO(ITK_READERS[split_extension(path)[1]])
-    with _under_lower_case_extension(path) as plain:
+    with _link_with_lower_case_extension(path) as readable_path:
         try:
-            reader.SetFileName(str(plain))
-            held = _bytes_held(header, path)
+            reader.SetFileName(str(readable_path))
+            available_bytes = _max_available_bytes(header, path)
             reader.ReadImageInformation()
             index = _check_header(reader, header, path, options)
-            check_holds(path, _bytes_promised(reader, header), held)
+            check_holds(path, _expected_bytes(reader, header), available_bytes)
             image = reader.Execute()
         except RuntimeError as error:
             detail = str(error).strip().splitlines()[-1]
-            if plain != path:
-                detail = in_users_terms(detail, plain.parent, path)
+            if readable_path != path:
+                detail = in_users_terms(detail, readable_path.parent, path)
             raise damaged(path, detail) from None
 
     size, dimensions = image.GetSize(), image.GetDimension()
@@ -59,12 +68,12 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
         array = np.moveaxis(array, -1, 0)
     voxels = array.reshape(-1, *(*size, 1)[2::-1])[index].T.astype(np.float32)
 
-    kept = min(dimensions, 3)
+    spatial_dims = min(dimensions, 3)
     axes = np.reshape(image.GetDirection(), (dimensions, dimensions)) * image.GetSpacing()
     affine = np.eye(4)
-    affine[:kept, :kept] = axes[:kept, :kept]
-    affine[:kept, 3] = image.GetOrigin()[:kept]
-    if unit := re.search(rb'^space units: *"(\w+)"', header, re.MULTILINE):  # ITK ignores this
+    affine[:spatial_dims, :spatial_dims] = axes[:spatial_dims, :spatial_dims]
+    affine[:spatial_dims, 3] = image.GetOrigin()[:spatial_dims]
+    if unit := re.search(rb'^space units: *"(\w+)"', header, re.MULTILINE):  # ITK ignores units
         affine[:3] *= _NRRD_UNITS.get(unit[1], 1.0)
     return Scan(Volume(voxels, _LPS_TO_RAS @ affine))
 
@@ -72,25 +81,30 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
 def _check_header(
     reader: SimpleITK.ImageFileReader, header: bytes, path: Path, options: InputConfig
 ) -> int:
-    """Returns the index of the volume to take."""
+    """Check an image's pixel type and size, and return the index of the volume to read."""
     if "complex" in SimpleITK.GetPixelIDValueAsString(reader.GetPixelID()):
         raise not_scalar(path, "complex")
     size, components = reader.GetSize(), reader.GetNumberOfComponents()
-    # NRRD keeps the volumes of a series as components, and says so in its `kinds`.
+    # NRRD stores the volumes of a 4D series as pixel components, and says so in its `kinds` field.
     if components > 1 and not re.search(rb"^kinds:.*\b(list|time)\b", header, re.MULTILINE):
         raise not_scalar(path, "colour or vector")
     check_size(path, (*size, components) if components > 1 else size, options)
     return chosen_volume(path, components * int(np.prod(size[3:])), options)
 
 
-def _bytes_promised(reader: SimpleITK.ImageFileReader, header: bytes) -> int:
+def _expected_bytes(reader: SimpleITK.ImageFileReader, header: bytes) -> int:
+    """Return the fewest bytes of uncompressed voxel data that an image's header calls for."""
     bits = re.search(r"(\d+)-bit", SimpleITK.GetPixelIDValueAsString(reader.GetPixelID()))
-    each = int(bits[1]) // 8 if bits and not _AS_TEXT.search(header) else 1
-    return math.prod((*reader.GetSize(), reader.GetNumberOfComponents(), each))
+    bytes_per_value = int(bits[1]) // 8 if bits and not _AS_TEXT.search(header) else 1
+    return math.prod((*reader.GetSize(), reader.GetNumberOfComponents(), bytes_per_value))
 
 
-def _bytes_held(header: bytes, path: Path) -> int:
-    """At most. A detached header names its one data file, or several in its folder."""
+def _max_available_bytes(header: bytes, path: Path) -> int:
+    """Return an upper bound on the bytes of voxel data that an image's files hold once unpacked.
+
+    The data is in the header's file, in one file that a detached header names, or in several files
+    under the header's folder.
+    """
     named = _DATA_FILE.search(header)
     name = os.fsdecode(named[1]).strip() if named else "LOCAL"
     if name.upper() == "LOCAL":
@@ -108,8 +122,12 @@ def _bytes_held(header: bytes, path: Path) -> int:
 
 
 @contextmanager
-def _under_lower_case_extension(path: Path) -> Iterator[Path]:
-    """Links the whole folder when it has to, since a detached header names a sibling file."""
+def _link_with_lower_case_extension(path: Path) -> Iterator[Path]:
+    """Yield a path to a scan that has the lower-case extension that ITK requires.
+
+    If the file's extension has capitals, the path is a temporary link. The rest of the folder is
+    then linked too, because a detached header names a sibling file.
+    """
     stem, extension = split_extension(path)
     if path.name == stem + extension:
         yield path

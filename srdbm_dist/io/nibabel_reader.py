@@ -1,4 +1,4 @@
-"""NIfTI, Analyze, MGH, MINC and PAR/REC."""
+"""Reading NIfTI, Analyze, MGH, MINC and PAR/REC scans with nibabel."""
 
 import io
 import itertools
@@ -30,35 +30,50 @@ from srdbm_dist.io.scan import (
 )
 from srdbm_dist.io.truncation_check import check_file_holds
 
+# A scan gets a note if its qform and sform place a corner further apart than this.
 FORM_TOLERANCE_MM = 0.1
+# A scan gets a note if its pixdim and its affine's voxel size differ by more than this fraction.
 SPACING_TOLERANCE = 0.01
 _UNIT_CODES = {1: "meter", 3: "micron"}
 
 
 def read_with_nibabel(path: Path, options: InputConfig, known_as: Path | None = None) -> Scan:
-    """`known_as` is the name to use in errors, when `path` is a temporary conversion."""
+    """Read one 3D volume from a NIfTI, Analyze, MGH, MINC or PAR/REC file.
+
+    Args:
+        path: The file, or either file of a two-file format.
+        options: The input settings, which choose the volume of a 4D file and limit the size.
+        known_as: The path to name in error messages, if `path` is a temporary conversion.
+
+    Raises:
+        ScanError: If the file is damaged, too large, not a greyscale volume, or 4D with no volume
+            chosen.
+    """
     name = known_as or path
     with tempfile.TemporaryDirectory() as folder:
         try:
-            plain = _under_plain_names(path, Path(folder))
-            settings = {"strict_sort": True} if plain.suffix == ".par" else {}
-            image: Any = nib.load(plain, mmap=False, **settings)
+            link = _link_with_standard_names(path, Path(folder))
+            settings = {"strict_sort": True} if link.suffix == ".par" else {}
+            image: Any = nib.load(link, mmap=False, **settings)
             _check_header(image, name, options)
-            with _checking_gzip(image, settings) as image:
+            with _verify_gzip_checksum(image, settings) as image:
                 voxels = _read_voxels(image, name, options)
         except (ScanError, MemoryError, PermissionError):
             raise
         except Exception as error:  # nibabel reports bad files with a dozen unrelated types
             raise damaged(name, in_users_terms(brief(error), Path(folder), name)) from None
     if isinstance(image, nib.Nifti1Pair):
-        return _placed_nifti(image, voxels)
+        return _scan_from_nifti(image, voxels)
     if isinstance(image, nib.AnalyzeImage):
-        return _placed_analyze(image, voxels, path)
+        return _scan_from_analyze(image, voxels, path)
     return Scan(Volume(voxels, np.array(image.affine, dtype=float)))
 
 
-def _under_plain_names(path: Path, folder: Path) -> Path:
-    """Links a scan under the names nibabel expects: lower case, and .gz only if it is gzipped."""
+def _link_with_standard_names(path: Path, folder: Path) -> Path:
+    """Link a scan's files into a folder under the names nibabel expects, and return the first link.
+
+    The names are lower case, and end in ".gz" only if the content is really gzipped.
+    """
     links = []
     for extension, file in files_of(path).items():
         if not file.is_file():
@@ -75,8 +90,11 @@ def _under_plain_names(path: Path, folder: Path) -> Path:
 
 
 @contextmanager
-def _checking_gzip(image: Any, settings: dict[str, bool]) -> Iterator[Any]:
-    """nibabel stops reading just before gzip's checksum, so it would pass corrupt voxels."""
+def _verify_gzip_checksum(image: Any, settings: dict[str, bool]) -> Iterator[Any]:
+    """Yield an image to read voxels from, and then verify the checksum if its file is gzipped.
+
+    nibabel stops reading just before gzip's checksum, so it would accept corrupt voxels.
+    """
     holder = image.file_map["image"]
     if not holder.filename.endswith((".gz", ".mgz")):
         yield image
@@ -89,22 +107,23 @@ def _checking_gzip(image: Any, settings: dict[str, bool]) -> Iterator[Any]:
 
 
 def _check_header(image: Any, path: Path, options: InputConfig) -> None:
+    """Check that an image is a greyscale volume within the size limit, and is not truncated."""
     if not isinstance(image, nib.spatialimages.SpatialImage):
         cause = "it is a CIFTI file, of values on a surface, and not a volume"
         raise ScanError(path, cause, "Give the anatomical scan, such as T1w.nii.gz.")
     voxel_type = image.get_data_dtype()
     if voxel_type.kind in "cV":
         raise not_scalar(path, "complex" if voxel_type.kind == "c" else "colour")
-    space, extra, _ = _shapes(image)
-    check_size(path, space, options)
+    volume_shape, series_shape, _ = _split_shape(image)
+    check_size(path, volume_shape, options)
     if not isinstance(image, nib.Minc2Image):  # HDF5 compresses inside the file
-        promised = math.prod((*space, *extra, voxel_type.itemsize))
+        expected_bytes = math.prod((*volume_shape, *series_shape, voxel_type.itemsize))
         file = Path(image.file_map["image"].filename or path)
-        check_file_holds(path, file, getattr(image.dataobj, "offset", 0) + promised)
+        check_file_holds(path, file, getattr(image.dataobj, "offset", 0) + expected_bytes)
 
 
-def _shapes(image: Any) -> tuple[tuple[int, ...], tuple[int, ...], bool]:
-    """Of a volume, of the axes that count volumes, and whether those come first."""
+def _split_shape(image: Any) -> tuple[tuple[int, ...], tuple[int, ...], bool]:
+    """Return an image's spatial and non-spatial shapes, and whether the latter comes first."""
     shape = tuple(int(length) for length in image.shape)
     if isinstance(image, nib.Minc1Image) and len(shape) > 3:
         return shape[-3:], shape[:-3], True
@@ -112,17 +131,21 @@ def _shapes(image: Any) -> tuple[tuple[int, ...], tuple[int, ...], bool]:
 
 
 def _read_voxels(image: Any, path: Path, options: InputConfig) -> np.ndarray:
-    space, extra, volumes_first = _shapes(image)
-    index = np.unravel_index(chosen_volume(path, math.prod(extra), options), extra, order="F")
+    """Read the chosen volume of an image as a 3D float32 array, with intensity scaling applied."""
+    volume_shape, series_shape, volumes_first = _split_shape(image)
+    index = np.unravel_index(
+        chosen_volume(path, math.prod(series_shape), options), series_shape, order="F"
+    )
     chosen = tuple(int(position) for position in index)
-    if not extra:
+    if not series_shape:
         voxels = image.get_fdata(dtype=np.float32)
     else:
         voxels = image.dataobj[(*chosen, ...) if volumes_first else (..., *chosen)]
-    return np.asarray(voxels, dtype=np.float32).reshape((*space, 1, 1)[:3], order="A")
+    return np.asarray(voxels, dtype=np.float32).reshape((*volume_shape, 1, 1)[:3], order="A")
 
 
-def _placed_nifti(image: Any, voxels: np.ndarray) -> Scan:
+def _scan_from_nifti(image: Any, voxels: np.ndarray) -> Scan:
+    """Build a `Scan` in millimetres from a NIfTI image, noting missing or conflicting geometry."""
     header = image.header
     unit = _UNIT_CODES.get(int(header["xyzt_units"]) % 8, "mm")
     to_millimetres = np.diag([*[MILLIMETRES[unit]] * 3, 1])
@@ -133,39 +156,40 @@ def _placed_nifti(image: Any, voxels: np.ndarray) -> Scan:
     elif sform_code and qform_code:
         corners = np.array(list(itertools.product(*[(0, n) for n in voxels.shape], [1]))).T
         try:
-            apart = to_millimetres @ (header.get_sform() - header.get_qform()) @ corners
-            distance = np.linalg.norm(apart, axis=0).max()
+            corner_shifts = to_millimetres @ (header.get_sform() - header.get_qform()) @ corners
+            distance = np.linalg.norm(corner_shifts, axis=0).max()
         except ValueError:  # an impossible quaternion
             distance = np.inf
         if distance > FORM_TOLERANCE_MM:
             notes.append(f"qform and sform are up to {distance:.1f} mm apart; the sform was used")
     volume = Volume(voxels, to_millimetres @ image.affine)
-    stated = np.abs(header["pixdim"][1:4]) * MILLIMETRES[unit]
-    is_apart = ~np.isclose(stated, volume.spacing, rtol=SPACING_TOLERANCE)
-    is_stated = (header["pixdim"][1:4] != 1).any()  # writers of an sform alone leave ones
-    if not notes and is_stated and is_apart[np.array(voxels.shape) > 1].any():
+    pixdim_spacing = np.abs(header["pixdim"][1:4]) * MILLIMETRES[unit]
+    spacing_differs = ~np.isclose(pixdim_spacing, volume.spacing, rtol=SPACING_TOLERANCE)
+    has_pixdim = (header["pixdim"][1:4] != 1).any()  # sform-only writers leave pixdim at 1
+    if not notes and has_pixdim and spacing_differs[np.array(voxels.shape) > 1].any():
         notes.append(
-            f"the header gives two spacings, {describe_spacing(stated)} in pixdim and "
-            f"{describe_spacing(volume.spacing)} in the sform; the sform was used, so mend it if "
-            "it is wrong"
+            f"the header gives two spacings, {describe_spacing(pixdim_spacing)} in pixdim and "
+            f"{describe_spacing(volume.spacing)} in the sform; the sform was used, so correct it "
+            "if it is wrong"
         )
     return Scan(volume, unit, sform_code or qform_code or 2, notes)
 
 
-def _placed_analyze(image: Any, voxels: np.ndarray, path: Path) -> Scan:
-    placement = placement_file(path)
-    if placement is None:
+def _scan_from_analyze(image: Any, voxels: np.ndarray, path: Path) -> Scan:
+    """Build a `Scan` from an Analyze image, with the affine of SPM's .mat file if it has one."""
+    mat_file = placement_file(path)
+    if mat_file is None:
         notes = ["Analyze files do not say which side is left; check it"]
         return Scan(Volume(voxels, np.array(image.affine, dtype=float)), notes=notes)
-    check_is_itself(placement)
+    check_is_itself(mat_file)
     try:
         files = {
             "header": nib.FileHolder(fileobj=io.BytesIO(image.header.binaryblock)),
             "image": nib.FileHolder(fileobj=io.BytesIO()),
-            "mat": nib.FileHolder(fileobj=io.BytesIO(placement.read_bytes())),
+            "mat": nib.FileHolder(fileobj=io.BytesIO(mat_file.read_bytes())),
         }
         affine = np.array(nib.Spm2AnalyzeImage.from_file_map(files).affine, dtype=float)
-    except Exception as error:  # as above
+    except Exception as error:  # a bad .mat file can raise many unrelated types
         cure = f"Restore it, or move it away if it is not SPM's. ({brief(error)})"
-        raise ScanError(placement, "it should place the scan, but cannot be read", cure) from None
+        raise ScanError(mat_file, "it should place the scan, but cannot be read", cure) from None
     return Scan(Volume(voxels, affine))

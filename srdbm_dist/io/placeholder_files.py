@@ -1,4 +1,8 @@
-"""What lies where a scan should: broken links, pointers to content elsewhere, and archives."""
+"""Detecting files that take a scan's place but cannot be read as one.
+
+These are broken links, git-annex and Git LFS pointers to content that was not fetched, archives,
+and web pages saved by a failed download.
+"""
 
 import re
 from pathlib import Path
@@ -11,34 +15,39 @@ UNPACK = "Unpack it first, and give the folder."
 _ARCHIVE_NAME = re.compile(
     r"\.(zip|tar|tgz|tbz2?|txz|7z|rar|(tar|dcm|ima)\.(gz|bz2|xz|zst))$", re.I
 )
-_ARCHIVE_STARTS = (b"PK\x03\x04", b"7z\xbc\xaf", b"Rar!", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
-_COMPRESSED_STARTS = (b"\x1f\x8b\x08", b"BZh")
+_ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"7z\xbc\xaf", b"Rar!", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+_COMPRESSION_SIGNATURES = (b"\x1f\x8b\x08", b"BZh")
 _DICOM_NAME = re.compile(r".*\.(dcm|ima|dicom)|[^.]*\d[^.]*|.*\.\d+", re.I)
-_LONGEST_POINTER = 1024
-_FROM_ANNEX = "Fetch it with `datalad get` or `git annex get`."
+_MAX_POINTER_BYTES = 1024
+_ANNEX_ADVICE = "Fetch it with `datalad get` or `git annex get`."
 
 
 def is_archive_name(path: Path) -> bool:
+    """Return whether a file's name is that of an archive or of a compressed DICOM file."""
     return bool(_ARCHIVE_NAME.search(path.name))
 
 
 def unfetched(path: Path) -> ScanError | None:
-    """Why a link or a pointer has no content. None for anything else."""
+    """Return an error to raise if a path is a broken link or a git-annex or Git LFS pointer.
+
+    A broken link among the path's parent folders counts too. For any other path, including one
+    that simply does not exist, the result is None.
+    """
     if not path.exists():
-        link = next((each for each in (path, *path.parents) if each.is_symlink()), None)
+        link = next((ancestor for ancestor in (path, *path.parents) if ancestor.is_symlink()), None)
         if link is None or link.exists():
             return None
         if "annex/objects" in str(link.readlink()):
             return ScanError(
-                link, "it is a broken link to content that was not fetched", _FROM_ANNEX
+                link, "it is a broken link to content that was not fetched", _ANNEX_ADVICE
             )
-        cure = f"It points to {link.readlink()}. Restore or mount that, or mend the link."
+        cure = f"It points to {link.readlink()}. Restore or mount that path, or repair the link."
         return ScanError(link, "it is a broken link", cure)
-    if not path.is_file() or path.stat().st_size > _LONGEST_POINTER:
+    if not path.is_file() or path.stat().st_size > _MAX_POINTER_BYTES:
         return None
     content = path.read_bytes()
     if re.match(rb"[./]*(git/)?annex/objects/", content):
-        return ScanError(path, "it is a git-annex pointer, and not the content", _FROM_ANNEX)
+        return ScanError(path, "it is a git-annex pointer, and not the content", _ANNEX_ADVICE)
     if content.startswith(b"version https://git-lfs"):
         cure = "Fetch it with `git lfs pull`."
         return ScanError(path, "it is a Git LFS pointer, and not the content", cure)
@@ -46,14 +55,22 @@ def unfetched(path: Path) -> ScanError | None:
 
 
 def unfetched_slice(path: Path) -> ScanError | None:
-    """As `unfetched`, for a file that by its name may be a DICOM slice."""
+    """Return an error to raise if a file named like a DICOM slice is a broken link or a pointer.
+
+    For any other file the result is None. An ordinary broken link without an extension also gives
+    None, because it could lead to anything.
+    """
     error = unfetched(path) if _DICOM_NAME.fullmatch(path.name) else None
-    is_any_link = error and error.cause == "it is a broken link" and "." not in path.name
-    return None if is_any_link else error
+    may_be_unrelated_link = error and error.cause == "it is a broken link" and "." not in path.name
+    return None if may_be_unrelated_link else error
 
 
 def check_is_itself(path: Path) -> None:
-    """Refuses a file that only stands for a scan, or holds one."""
+    """Check that a file is not a broken link, a Git pointer, an archive or a saved web page.
+
+    Raises:
+        ScanError: If the file is one of these. The message says how to get the real scan.
+    """
     if error := unfetched(path):
         raise error
     if not path.is_file():
@@ -61,10 +78,11 @@ def check_is_itself(path: Path) -> None:
     with path.open("rb") as file:
         start = file.read(512)
     extension = split_extension(path)[1]
-    if start[128:132] == b"DICM" or extension in (".img", ".rec"):  # these start with any bytes
+    # A DICOM preamble or raw voxel data can start with any bytes, even an archive's signature.
+    if start[128:132] == b"DICM" or extension in (".img", ".rec"):
         return
-    is_compressed = start.startswith(_COMPRESSED_STARTS) and not extension
-    if is_compressed or start.startswith(_ARCHIVE_STARTS) or start[257:262] == b"ustar":
+    is_compressed = start.startswith(_COMPRESSION_SIGNATURES) and not extension
+    if is_compressed or start.startswith(_ARCHIVE_SIGNATURES) or start[257:262] == b"ustar":
         raise ScanError(path, "it is an archive", UNPACK)
     if re.match(rb"\s*<(!doctype html|html|\?xml)", start, re.I) and extension:
         raise ScanError(path, "it is a web page, and not a scan", "Download it again.")

@@ -1,4 +1,7 @@
-"""The one reader behind `prepare` and `predict`."""
+"""Reading a scan of any supported format, for both `prepare` and `predict`.
+
+This module chooses the reader for the format, and applies the checks that all formats share.
+"""
 
 from dataclasses import replace
 from pathlib import Path
@@ -16,8 +19,21 @@ PLAUSIBLE_SPACING_MM = (0.02, 30)
 
 
 def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) -> Scan:
-    """Reads any supported file or DICOM folder as finite float32, with scaling applied."""
-    scan = _read_placed(path, options)
+    """Read a scan file or a DICOM series as one 3D float32 volume, with intensity scaling applied.
+
+    NaN and infinite voxels are set to 0. That, and an implausible voxel size, are recorded in the
+    scan's notes.
+
+    Args:
+        path: A file of any supported format, or a folder of DICOM files.
+        options: The input settings, which choose the series and the volume, and limit the size.
+        allow_uniform: Whether to accept an image whose voxels all have one positive value, as a
+            mask may.
+
+    Raises:
+        ScanError: If the scan is missing, unreadable, damaged, blank, too large or ambiguous.
+    """
+    scan = _read_with_valid_affine(path, options)
     voxels, affine = scan.volume.voxels, scan.volume.affine
     notes = list(scan.notes)
     smallest, largest = PLAUSIBLE_SPACING_MM
@@ -37,12 +53,18 @@ def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) 
 
 
 def read_grid(path: Path, options: InputConfig) -> Volume:
-    """Only where an image's voxels lie. It may be blank, or 4D."""
-    volume = _read_placed(path, InputConfig(volume=0, max_voxels=options.max_voxels)).volume
+    """Read an image file and return only its voxel grid: the shape and the affine, without values.
+
+    The image may be blank or 4D. Of `options`, only `max_voxels` applies.
+    """
+    volume = _read_with_valid_affine(
+        path, InputConfig(volume=0, max_voxels=options.max_voxels)
+    ).volume
     return empty_grid(volume.voxels.shape, volume.affine)
 
 
-def _read_placed(path: Path, options: InputConfig) -> Scan:
+def _read_with_valid_affine(path: Path, options: InputConfig) -> Scan:
+    """Read a scan, refusing placeholder files and an affine that is not finite and invertible."""
     try:
         for file in files_of(path).values():
             check_is_itself(file)
@@ -58,6 +80,7 @@ def _read_placed(path: Path, options: InputConfig) -> Scan:
 
 
 def _read_by_format(path: Path, options: InputConfig) -> Scan:
+    """Read a scan with SimpleITK or nibabel according to its extension, or otherwise as DICOM."""
     extension = split_extension(path)[1] if path.is_file() and not has_dicom_mark(path) else ""
     # The other readers are imported on demand: most cohorts need neither, and both load slowly.
     if extension in ITK_READERS:

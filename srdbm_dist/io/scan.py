@@ -1,4 +1,4 @@
-"""What every file reader returns, and the refusals that they share."""
+"""The `Scan` class that every file reader returns, and the errors and checks that readers share."""
 
 import math
 import re
@@ -11,24 +11,36 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.imaging.geometry import Volume
 
 MILLIMETRES = {"mm": 1.0, "meter": 1000.0, "micron": 0.001}
-_MOST_VOLUMES_LISTED = 64
+_MAX_VOLUMES_LISTED = 64
 
 
 @dataclass(frozen=True)
 class Scan:
-    """A volume in its file's storage order, with what is needed to write one like it."""
+    """A 3D volume read from a file, with the header details needed to write a matching file.
+
+    Attributes:
+        volume: The voxels in the file's storage order, and their affine, which is always in mm.
+        unit: The file's spatial unit: "mm", "meter" or "micron".
+        space_code: The NIfTI sform or qform code, which names the affine's coordinate system.
+        notes: Warnings about the scan that arose while it was read.
+        thickness: The slice thickness in mm, if the format records it.
+    """
 
     volume: Volume
     unit: str = "mm"
     space_code: int = 1
     notes: list[str] = field(default_factory=list)
-    thickness: float | None = None  # of the slices in mm, where the format holds it
+    thickness: float | None = None
 
 
 class ScanError(UserError):
-    """A scan that cannot be used.
+    """An error that says why a scan cannot be used, and what the user can do about it.
 
-    `cause` may be recorded in a store, so anything quoted from a header belongs in `cure`.
+    Attributes:
+        path: The scan's file or folder.
+        cause: What is wrong, as a clause without a full stop. It may be recorded in a store (the
+            prepared data set), so it must not quote a header's text, which may name the patient.
+        cure: What to do, in whole sentences. Anything quoted from a header belongs here.
     """
 
     def __init__(self, path: Path | str, cause: str, cure: str) -> None:
@@ -40,22 +52,36 @@ class ScanError(UserError):
 
 
 def damaged(path: Path, detail: str) -> ScanError:
+    """Return the error to raise for a truncated or damaged scan file, with a technical detail."""
     return ScanError(
         path, "the file is truncated or damaged", f"Copy or export it again. ({detail})"
     )
 
 
 def in_users_terms(detail: str, temporary: Path, path: Path) -> str:
-    """A library's message, without the names of our links in the folder `temporary`."""
+    """Replace the paths of temporary links in a library's error message with the user's own path.
+
+    Args:
+        detail: The library's message.
+        temporary: The temporary folder that holds the links.
+        path: The path that the user gave.
+    """
     return re.sub(rf"{re.escape(str(temporary))}[^\s'\",]*", lambda _: str(path), detail)
 
 
 def not_scalar(path: Path, kind: str) -> ScanError:
+    """Return the error to raise for an image with colour, vector or complex voxels."""
     return ScanError(path, f"it holds {kind} data", "Give a greyscale magnitude image.")
 
 
 def check_size(path: Path, shape: Sequence[int], options: InputConfig) -> None:
-    """Call this with a header's shape, before any voxel is allocated."""
+    """Check that an image's shape has no empty axis and is within the `input.max_voxels` limit.
+
+    Call this with the shape from the header, before allocating memory for the voxels.
+
+    Raises:
+        ScanError: If the shape is invalid or too large.
+    """
     sides = " × ".join(str(length) for length in shape)
     if min(shape) < 1:
         raise damaged(path, f"its header gives a size of {sides}")
@@ -68,12 +94,22 @@ def check_size(path: Path, shape: Sequence[int], options: InputConfig) -> None:
 
 
 def chosen_volume(path: Path, count: int, options: InputConfig, labels: Sequence[str] = ()) -> int:
-    """`labels` say what sets the volumes apart, where the format tells."""
+    """Return the index of the 3D volume to read from a scan that may hold several.
+
+    Args:
+        path: The scan, to name in the error message.
+        count: The number of volumes in the scan. If there is only one, the result is 0.
+        options: The input settings, whose `volume` gives the index.
+        labels: What distinguishes each volume, to list in the error message, if the format says.
+
+    Raises:
+        ScanError: If there are several volumes, and `input.volume` is unset or out of range.
+    """
     if count == 1:
         return 0
     if options.volume is None or options.volume >= count:
         listed = [f"{number}: {label}" for number, label in enumerate(labels)]
-        ending = f":{bullets(listed, _MOST_VOLUMES_LISTED)}" if listed else "."
+        ending = f":{bullets(listed, _MAX_VOLUMES_LISTED)}" if listed else "."
         raise ScanError(
             path,
             f"it is 4D, with {count} volumes",

@@ -1,4 +1,4 @@
-"""Everything under a folder that could be a scan, and which of it the settings choose."""
+"""Searching a folder tree for scan files and DICOM series, and filtering them by the settings."""
 
 import re
 from collections.abc import Iterator
@@ -18,7 +18,13 @@ from srdbm_dist.io.sidecars import BIDS_DESCRIPTION
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A scan file, or a DICOM series and the folder that holds all of it."""
+    """A file or DICOM series, found in the input folder, that may be a scan.
+
+    Attributes:
+        path: The file, or the deepest folder that holds all of the series.
+        relative: The same path, relative to the input folder.
+        series: The DICOM series, or None for a file.
+    """
 
     path: Path
     relative: Path
@@ -26,33 +32,36 @@ class Candidate:
 
     @cached_property
     def stem(self) -> str:
+        """The name of the file or folder, without any scan format's extension."""
         return split_extension(self.path)[0]
 
     @cached_property
     def folders(self) -> tuple[str, ...]:
+        """The names of the folders that lead from the input folder to the file or DICOM series."""
         return self.relative.parts if self.series else self.relative.parts[:-1]
 
     @cached_property
     def side_kind(self) -> str:
-        """What it is if it is not a scan."""
+        """The kind of auxiliary image that this is, such as a mask, or "" for an ordinary scan."""
         if self.series:
             return "" if self.series.is_magnitude else NOT_MAGNITUDE
         return side_kind(self.folders, self.stem)
 
     def entity(self, name: str) -> str:
-        """A BIDS entity such as "ses-2" from the file's name, or nothing."""
-        found = re.search(rf"(?:^|_)({name}-[^_]+)", self.stem)
-        return found[1] if found and not self.series else ""
+        """Return a BIDS entity from the file's name, such as "ses-2" for "ses", or "" if absent."""
+        match = re.search(rf"(?:^|_)({name}-[^_]+)", self.stem)
+        return match[1] if match and not self.series else ""
 
     def fits(self, options: InputConfig) -> bool:
+        """Return whether this scan passes the `input.match`, `.series` and `.suffix` filters."""
         text = str(self.relative).casefold()
         if options.match and not fnmatchcase(text, f"*{options.match.casefold()}*"):
             return False
         if self.series:
             return self.series.matches(options.series) if options.series else not options.suffix
         if options.suffix:
-            before = r"_" if self.entity("sub") and "_" in self.stem else r"[-_. ]"
-            ending = f"(^|{before}){re.escape(options.suffix.casefold())}$"
+            separator = r"_" if self.entity("sub") and "_" in self.stem else r"[-_. ]"
+            ending = f"(^|{separator}){re.escape(options.suffix.casefold())}$"
             return bool(re.search(ending, self.stem.casefold()))
         return options.series is None
 
@@ -62,58 +71,86 @@ class Candidate:
 
 @dataclass
 class Found:
+    """The result of searching a folder for scans: the candidates, and what could not be searched.
+
+    Attributes:
+        candidates: Every image file and DICOM series found, including auxiliary images.
+        auxiliary_folders: Folders that were skipped because of their names, such as `derivatives`.
+        archives: Archives, which were not opened.
+        broken_links: Broken links without an extension, which may have led to folders of scans.
+    """
+
     candidates: list[Candidate] = field(default_factory=list)
     side_folders: list[Path] = field(default_factory=list)
     archives: list[Path] = field(default_factory=list)
     broken_links: list[Path] = field(default_factory=list)
 
     def chosen(self, options: InputConfig) -> list[Candidate]:
-        """A side file is taken only by a choice that fits no scan, such as brainmask.mgz."""
-        fitting = [each for each in self.candidates if each.fits(options)]
-        is_named = options.suffix or options.series or (options.match or "").strip("*")
-        return [each for each in fitting if not each.side_kind] or (fitting if is_named else [])
+        """Return the candidates that pass the input settings' filters, without auxiliary images.
+
+        Auxiliary images, such as masks, are returned only if an explicit filter matches nothing
+        else, as `input.match=brainmask` may.
+        """
+        matching = [candidate for candidate in self.candidates if candidate.fits(options)]
+        has_filter = options.suffix or options.series or (options.match or "").strip("*")
+        scans = [candidate for candidate in matching if not candidate.side_kind]
+        if scans:
+            return scans
+        return matching if has_filter else []
 
     def unread_warnings(self) -> Iterator[str]:
-        """Of what may hold scans, and was not looked into."""
+        """Yield warnings that list the archives and broken links that may hide more scans."""
         kinds = {
             "Archives are not read. If these hold more scans, unpack them": self.archives,
-            "These links are broken. If they lead to more scans, mend them": self.broken_links,
+            "These links are broken. If they lead to more scans, repair them": self.broken_links,
         }
         yield from (f"{text}:{bullets(paths, 5)}" for text, paths in kinds.items() if paths)
 
 
 def find_candidates(root: Path) -> Found:
+    """Search a folder and its subfolders for every image file and DICOM series that may be a scan.
+
+    Raises:
+        UserError: If a file or folder may not be read.
+    """
     found = Found()
     try:
         files = list(_walk(root, frozenset(), found))
         all_series = find_series(files)
         slices = {image.path for series in all_series for image in series.images}
-        # One unfetched slice stands for its folder, so that reading it gives the cause.
-        spoken_for = {file.parent for file in slices}
+        # For a folder of unfetched DICOM slices, list one slice, so that reading reports the cause.
+        represented_folders = {file.parent for file in slices}
         for file in (file for file in files if file not in slices):
             if split_extension(file)[1]:
                 if not _has_header_file(file):
                     found.candidates.append(Candidate(file, file.relative_to(root)))
             elif is_archive_name(file):
                 found.archives.append(file)
-            elif file.parent not in spoken_for and unfetched_slice(file):
-                spoken_for.add(file.parent)
+            elif file.parent not in represented_folders and unfetched_slice(file):
+                represented_folders.add(file.parent)
                 found.candidates.append(Candidate(file, file.relative_to(root)))
             elif not file.exists() and not file.suffix:
                 found.broken_links.append(file)
     except PermissionError as error:
         raise UserError(f"You may not read {error.filename}. Check its permissions.") from None
-    found.candidates += [Candidate(s.folder, s.folder.relative_to(root), s) for s in all_series]
+    found.candidates += [
+        Candidate(series.folder, series.folder.relative_to(root), series) for series in all_series
+    ]
     return found
 
 
 def _has_header_file(file: Path) -> bool:
-    halves = files_of(file).values() if is_voxel_half(file) else []
-    return any(half != file and (half.exists() or half.is_symlink()) for half in halves)
+    """Return whether a file is an .img or .rec whose scan is already listed by its header file."""
+    pair = files_of(file).values() if is_voxel_half(file) else []
+    return any(member != file and (member.exists() or member.is_symlink()) for member in pair)
 
 
 def _walk(folder: Path, seen: frozenset[Path], found: Found) -> Iterator[Path]:
-    """Follows links, which labs use to gather cohorts, but never in circles."""
+    """Yield the files under a folder, skipping hidden entries and auxiliary folders.
+
+    Skipped auxiliary folders are recorded in `found`. Links are followed, because labs use them to
+    gather cohorts, but never in a cycle.
+    """
     if (real := folder.resolve()) in seen:
         return
     paths = [path for path in sorted(folder.iterdir()) if not path.name.startswith(".")]

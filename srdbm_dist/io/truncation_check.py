@@ -1,4 +1,7 @@
-"""Refusing a header that promises more than its file holds, before memory is set aside for it."""
+"""Detecting truncated scan files, by comparing their size with the size that the header declares.
+
+The check runs before memory is allocated for the voxels, as a damaged header can declare any size.
+"""
 
 import bz2
 from pathlib import Path
@@ -8,25 +11,42 @@ from isal import igzip
 
 from srdbm_dist.io.scan import damaged
 
+# The highest compression ratio that the deflate algorithm, which gzip uses, can reach.
 MOST_DEFLATE_RATIO = 1032
-# A promise within this multiple of a compressed file's size is only checked by reading it.
+# A compressed file is unpacked in advance only if its header declares more than this many times
+# its size. Otherwise, truncation shows when the voxels are read.
 _USUAL_RATIO = 20
 _UNPACKERS: dict[str, Any] = {".gz": igzip.open, ".mgz": igzip.open, ".bz2": bz2.open}
 
 
-def check_holds(path: Path, promised: int, held: int) -> None:
-    if promised > held:
-        raise damaged(path, f"its header promises {promised:,} bytes, but it can hold {held:,}")
+def check_holds(path: Path, expected_bytes: int, available_bytes: int) -> None:
+    """Raise a `ScanError` if a scan's header declares more bytes than its file can hold."""
+    if expected_bytes > available_bytes:
+        raise damaged(
+            path,
+            f"its header promises {expected_bytes:,} bytes, but it can hold {available_bytes:,}",
+        )
 
 
-def check_file_holds(path: Path, file: Path, promised: int) -> None:
-    """`file` is named for its compression, and `path` is the user's name for the scan."""
+def check_file_holds(path: Path, file: Path, expected_bytes: int) -> None:
+    """Check that a scan's file, which may be compressed, holds the bytes that its header declares.
+
+    A compressed file is checked only if the declared size implies an unusually high compression.
+
+    Args:
+        path: The user's path for the scan, to name in the error message.
+        file: The file to measure. Its extension must show how it is compressed.
+        expected_bytes: The uncompressed size that the header declares.
+
+    Raises:
+        ScanError: If the file is too short.
+    """
     size, unpack = file.stat().st_size, _UNPACKERS.get(file.suffix)
     if unpack is None:
-        check_holds(path, promised, size)
-    elif promised > _USUAL_RATIO * size:
-        held = 0
+        check_holds(path, expected_bytes, size)
+    elif expected_bytes > _USUAL_RATIO * size:
+        available_bytes = 0
         with unpack(file) as stream:
-            while held < promised and (piece := stream.read(2**20)):
-                held += len(piece)
-        check_holds(path, promised, held)
+            while available_bytes < expected_bytes and (piece := stream.read(2**20)):
+                available_bytes += len(piece)
+        check_holds(path, expected_bytes, available_bytes)

@@ -1,4 +1,7 @@
-"""What one DICOM file says of itself. Its text may name the patient, so none of it is stored."""
+"""Reading the header of one DICOM file: its identifiers, geometry, contrast and timing.
+
+A header's text may name the patient, so none of the text is stored.
+"""
 
 import hashlib
 import math
@@ -18,13 +21,19 @@ _UNDEFINED_LENGTH = 0xFFFFFFFF
 _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0"
 _DEFLATED = "1.2.840.10008.1.2.1.99"
 _PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imaginary": {"I", "IMAGINARY"}}
-_NOBODY = re.compile(
+_ANONYMOUS_NAME = re.compile(
     r"[\W_0x]*|(anon|unknown|none|removed|de-?id|no.?name|patient|subject)\D*", re.I
 )
 
 
 class Plane(NamedTuple):
-    """Where a frame lies, in LPS millimetres."""
+    """The position, orientation and pixel size of one DICOM frame (a 2D slice), in LPS coordinates.
+
+    Attributes:
+        position: The centre of the first pixel, in mm.
+        orientation: Six direction cosines: three along a row, then three down a column.
+        pixel_spacing: The distances between rows and between columns, in mm. Empty if unknown.
+    """
 
     position: tuple[float, ...]
     orientation: tuple[float, ...]
@@ -32,9 +41,19 @@ class Plane(NamedTuple):
 
 
 class Contrast(NamedTuple):
-    """What all slices of a volume share. It sorts as the volumes of a series do."""
+    """The contrast settings that all slices of one DICOM volume share.
 
-    part: str  # empty for a magnitude image
+    Sorting these tuples gives the order of a series' volumes, with magnitude images first.
+
+    Attributes:
+        part: The complex component: "phase", "real", "imaginary", or "" for magnitude.
+        is_derived: Whether ImageType marks the image as DERIVED.
+        echo_time: The echo time, in ms.
+        echo_number: The echo's number in a multi-echo sequence.
+        inversion_time: The inversion time, in ms.
+    """
+
+    part: str
     is_derived: bool
     echo_time: float
     echo_number: float
@@ -42,7 +61,15 @@ class Contrast(NamedTuple):
 
 
 class Moment(NamedTuple):
-    """Orders the images of one place and contrast."""
+    """A sort key that orders DICOM images of the same position and contrast by time of acquisition.
+
+    Attributes:
+        time_point: The header's TemporalPositionIdentifier.
+        acquisition: The header's AcquisitionNumber.
+        trigger_time: The header's TriggerTime, in ms.
+        time: The header's AcquisitionDate and AcquisitionTime, joined.
+        instance: The header's InstanceNumber.
+    """
 
     time_point: float
     acquisition: float
@@ -53,12 +80,40 @@ class Moment(NamedTuple):
 
 @dataclass(frozen=True, slots=True)
 class Image:
+    """The header fields of one DICOM image file that are needed to assemble series and volumes.
+
+    Missing text is empty, and a missing number is 0 unless stated otherwise.
+
+    Attributes:
+        path: The file.
+        uid: The SOPInstanceUID.
+        encoding: The TransferSyntaxUID, which says how the pixels are compressed.
+        series_uid: The SeriesInstanceUID.
+        study: The StudyInstanceUID.
+        patient: The patient's id and name, joined by "|". Empty if an anonymiser removed them, or
+            replaced them with a generic word such as "anonymous".
+        date: The StudyDate and StudyTime, joined.
+        series_number: The SeriesNumber.
+        description: The SeriesDescription, or else the ProtocolName.
+        rows: The height of a frame, in pixels.
+        columns: The width of a frame, in pixels.
+        frames: The number of 2D frames in the file, which is 1 for classic DICOM.
+        frame_geometries: The geometry of each frame that has a position and an orientation.
+        contrast: The settings that distinguish the volumes of a series.
+        acquisition_order: The key that orders repeats of one slice.
+        image_types: The values of ImageType, such as "MOSAIC" or "LOCALIZER".
+        thickness: The slice thickness in mm, or None if it is missing.
+        is_colour: Whether the pixels are not greyscale.
+        is_truncated: Whether the pixel data is missing or ends early.
+        has_other_slices: Whether the header shows that the series has more than one image.
+    """
+
     path: Path
     uid: str
     encoding: str
     series_uid: str
     study: str
-    patient: str  # empty where an anonymiser left none, or one for all
+    patient: str
     date: str
     series_number: int
     description: str
@@ -75,18 +130,23 @@ class Image:
     has_fellows: bool
 
     def pixel_digest(self) -> bytes:
+        """Read the file's pixel data and return its SHA-256 hash, to recognise duplicate files."""
         return hashlib.sha256(read_header(self.path).get("PixelData") or b"").digest()
 
 
 def read_image(path: Path) -> Image | None:
-    """None for any file that is not a DICOM image."""
+    """Read a DICOM image file's header, or return None if the file is not a DICOM image.
+
+    Raises:
+        PermissionError: If the file may not be read.
+    """
     if split_extension(path)[1] and not has_dicom_mark(path):
         return None
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # pydicom's warnings quote header values
             header = read_header(path)
-            return _image(path, header) if header is not None and _is_image(header) else None
+            return _parse_header(path, header) if header is not None and _is_image(header) else None
     except PermissionError:
         raise
     except Exception:  # a stray file can fail the parser in any way
@@ -94,27 +154,37 @@ def read_image(path: Path) -> Image | None:
 
 
 def read_header(path: Path) -> Any:
+    """Parse a DICOM file with pydicom, leaving large values such as the pixels unread until used.
+
+    Files without a preamble, and truncated files, are accepted.
+
+    Returns:
+        The pydicom data set, or None if the file does not start as DICOM does.
+    """
     try:
         header = pydicom.dcmread(path, defer_size=4096)
     except InvalidDicomError:
         with path.open("rb") as file:
             if file.read(2) not in (b"\x08\x00", b"\x02\x00"):
                 return None
-        header = pydicom.dcmread(path, defer_size=4096, force=True)  # no preamble
-    if not header:  # cut inside compressed pixels, which empties it
+        header = pydicom.dcmread(path, defer_size=4096, force=True)  # the file has no preamble
+    if not header:  # pydicom returns nothing for a file that ends inside compressed pixel data
         header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
     return header
 
 
 def _is_image(header: Any) -> bool:
+    """Return whether a DICOM data set is an image, other than a segmentation or a dose map."""
     kind = getattr(header.get("SOPClassUID"), "name", "")
     is_image = "PixelData" in header or "Image Storage" in kind
     return is_image and header.get("Modality") not in ("SEG", "RTDOSE")
 
 
-def _image(path: Path, header: Any) -> Image:
+def _parse_header(path: Path, header: Any) -> Image:
+    """Extract a `DicomImage` from a pydicom data set."""
+
     def number(name: str) -> float:
-        with suppress(TypeError, ValueError):  # it may be empty, or text
+        with suppress(TypeError, ValueError):  # the value may be empty, or text
             return float(header.get(name))
         return 0
 
@@ -122,8 +192,8 @@ def _image(path: Path, header: Any) -> Image:
         return str(header.get(name) or "")
 
     listed = header.get("ImageType") or []
-    kinds = frozenset([listed] if isinstance(listed, str) else map(str, listed))
-    part = next((part for part, marks in _PARTS.items() if kinds & marks), "")
+    image_types = frozenset([listed] if isinstance(listed, str) else map(str, listed))
+    part = next((part for part, marks in _PARTS.items() if image_types & marks), "")
     names = (text("PatientID"), text("PatientName"))
     size = [int(number("Rows")), int(number("Columns")), int(number("NumberOfFrames")) or 1]
     return Image(
@@ -132,17 +202,17 @@ def _image(path: Path, header: Any) -> Image:
         encoding=str(header.file_meta.get("TransferSyntaxUID")),
         series_uid=text("SeriesInstanceUID"),
         study=text("StudyInstanceUID"),
-        patient="|".join(name for name in names if not _NOBODY.fullmatch(name)),
+        patient="|".join(name for name in names if not _ANONYMOUS_NAME.fullmatch(name)),
         date=text("StudyDate") + text("StudyTime"),
         series_number=int(number("SeriesNumber")),
         description=text("SeriesDescription") or text("ProtocolName"),
         rows=size[0],
         columns=size[1],
         frames=size[2],
-        planes=_planes(header),
+        planes=_frame_geometries(header),
         contrast=Contrast(
-            "" if kinds & {"M", "MAGNITUDE"} else part,
-            "DERIVED" in kinds,
+            "" if image_types & {"M", "MAGNITUDE"} else part,
+            "DERIVED" in image_types,
             round(number("EchoTime"), 2),
             number("EchoNumbers"),
             number("InversionTime"),
@@ -154,7 +224,7 @@ def _image(path: Path, header: Any) -> Image:
             text("AcquisitionDate") + text("AcquisitionTime"),
             number("InstanceNumber"),
         ),
-        kinds=kinds,
+        kinds=image_types,
         thickness=_thickness(header),
         is_colour=not (text("PhotometricInterpretation") or "MONO").startswith("MONO"),
         is_truncated=_is_truncated(path, header, math.prod(size) * number("BitsAllocated") // 8),
@@ -162,24 +232,28 @@ def _image(path: Path, header: Any) -> Image:
     )
 
 
-def _groups(header: Any, kind: str) -> list[Any]:
+def _functional_groups(header: Any, kind: str) -> list[Any]:
+    """Return the "Shared" or the "PerFrame" functional groups of an enhanced DICOM header."""
     return list(header.get(f"{kind}FunctionalGroupsSequence") or [])
 
 
-def _inner(groups: list[Any], sequence: str, name: str) -> Any:
-    return next((g[sequence][0].get(name) for g in groups if g.get(sequence)), None)
+def _functional_group_value(groups: list[Any], sequence: str, name: str) -> Any:
+    """Return an attribute from the first functional group that has a given sequence, or None."""
+    return next((group[sequence][0].get(name) for group in groups if group.get(sequence)), None)
 
 
 def _thickness(header: Any) -> float | None:
-    groups = [*_groups(header, "Shared"), *_groups(header, "PerFrame")[:1]]
-    inner = _inner(groups, "PixelMeasuresSequence", "SliceThickness")
-    for value in (header.get("SliceThickness"), inner):
-        with suppress(TypeError, ValueError):  # it may be empty
+    """Return the slice thickness in mm from a classic or enhanced DICOM header, or None."""
+    groups = [*_functional_groups(header, "Shared"), *_functional_groups(header, "PerFrame")[:1]]
+    enhanced_thickness = _functional_group_value(groups, "PixelMeasuresSequence", "SliceThickness")
+    for value in (header.get("SliceThickness"), enhanced_thickness):
+        with suppress(TypeError, ValueError):  # the value may be empty
             return float(value)
     return None
 
 
-def _is_truncated(path: Path, header: Any, promised_bytes: float) -> bool:
+def _is_truncated(path: Path, header: Any, expected_bytes: float) -> bool:
+    """Return whether a DICOM file's pixel data is missing or shorter than its header declares."""
     if "PixelData" not in header:
         return "FloatPixelData" not in header
     pixels = header.get_item("PixelData", keep_deferred=True)
@@ -189,25 +263,28 @@ def _is_truncated(path: Path, header: Any, promised_bytes: float) -> bool:
             return _END_OF_FRAGMENTS not in file.read()
     is_deflated = header.file_meta.get("TransferSyntaxUID") == _DEFLATED
     ends_early = not is_deflated and pixels.value_tell + pixels.length > path.stat().st_size
-    return bool(ends_early or pixels.length < promised_bytes)
+    return bool(ends_early or pixels.length < expected_bytes)
 
 
-def _planes(header: Any) -> tuple[Plane, ...]:
-    """Of each frame in a file, where it gives them."""
-    places = {
+def _frame_geometries(header: Any) -> tuple[Plane, ...]:
+    """Return the geometry of each frame of a DICOM file that has a position and an orientation."""
+    sequence_of_tag = {
         "ImagePositionPatient": "PlanePositionSequence",
         "ImageOrientationPatient": "PlaneOrientationSequence",
         "PixelSpacing": "PixelMeasuresSequence",
     }
-    shared = _groups(header, "Shared")
+    shared = _functional_groups(header, "Shared")
     frames = [
-        [_inner([frame, *shared], sequence, name) for name, sequence in places.items()]
-        for frame in _groups(header, "PerFrame")
+        [
+            _functional_group_value([frame, *shared], sequence, name)
+            for name, sequence in sequence_of_tag.items()
+        ]
+        for frame in _functional_groups(header, "PerFrame")
     ]
     planes = []
-    for values in frames or [[header.get(name) for name in places]]:
+    for values in frames or [[header.get(name) for name in sequence_of_tag]]:
         with suppress(TypeError, ValueError):
-            plane = Plane(*(tuple(map(float, each or ())) for each in values))
+            plane = Plane(*(tuple(map(float, numbers or ())) for numbers in values))
             if (len(plane.position), len(plane.orientation)) == (3, 6):
                 planes.append(plane)
     return tuple(planes)

@@ -1,4 +1,4 @@
-"""Reading one volume of one DICOM series."""
+"""Reading one 3D volume from a DICOM series, given its folder or one of its files."""
 
 import math
 import tempfile
@@ -21,7 +21,16 @@ from srdbm_dist.io.scan import Scan, ScanError, check_size, chosen_volume, damag
 
 
 def read_dicom(path: Path, options: InputConfig) -> Scan:
-    """`path` is a folder, or any one file of the series."""
+    """Read one 3D volume from a DICOM series, checking that its slices form an even stack.
+
+    Args:
+        path: A folder that holds the series, or any one file of the series.
+        options: The input settings, which choose the series and the volume, and limit the size.
+
+    Raises:
+        ScanError: If the series or the volume is ambiguous, or the series is damaged, incomplete,
+            unevenly spaced, too large or in colour.
+    """
     series = _series_of_file(path) if path.is_file() else _series_of_folder(path, options)
     if truncated := next((image for image in series.images if image.is_truncated), None):
         raise damaged(truncated.path, "its pixel data ends early")
@@ -40,7 +49,7 @@ def read_dicom(path: Path, options: InputConfig) -> Scan:
         converted = convert(path, images, Path(folder), is_one_volume=is_classic)
         if is_classic and len(converted) > 1:
             raise damaged(path, f"dcm2niix made {len(converted)} stacks of its slices")
-        file, index = _chosen_output(path, converted, options)
+        file, index = _choose_converted_volume(path, converted, options)
         scan = read_with_nibabel(file, options.model_copy(update={"volume": index}), known_as=path)
     volume, notes = placed_by_slices(path, scan.volume, images)
     if volume.voxels.shape[2] == 1:
@@ -48,20 +57,32 @@ def read_dicom(path: Path, options: InputConfig) -> Scan:
             cure = "Put all its slices in one folder, and give that."
             raise ScanError(path, "it is one slice of a longer series", cure)
         notes.append("it is a single slice; if its series has more, put them in its folder")
-    notes += _remarks(images[0], strays)
+    notes += _series_notes(images[0], strays)
     return replace(scan, volume=volume, notes=notes, thickness=first.thickness)
 
 
-def _remarks(first: Image, strays: list[Image]) -> list[str]:
-    """Notes are stored, and file names may hold the patient's, so images go by their numbers."""
+def _series_notes(first: Image, strays: list[Image]) -> list[str]:
+    """Return notes on images that were left out of a series, and on non-magnitude data.
+
+    Images are identified by instance number, because notes are stored and a file's name may hold
+    the patient's name.
+    """
     numbers = ", ".join(f"{image.moment.instance:g}" for image in strays)
-    left_out = f"left out, as of another plane or size than its slices: image {numbers}"
-    part = f"it is a {first.contrast.part} image, and not a magnitude image"
-    return [left_out] * bool(strays) + [part] * bool(first.contrast.part)
+    notes = []
+    if strays:
+        notes.append(f"images of another plane or size were left out: image {numbers}")
+    if first.contrast.part:
+        notes.append(f"it is a {first.contrast.part} image, and not a magnitude image")
+    return notes
 
 
-def _chosen_output(path: Path, converted: list[Path], options: InputConfig) -> tuple[Path, int]:
-    """Of an enhanced series, dcm2niix writes a file for each echo, and that may be 4D."""
+def _choose_converted_volume(
+    path: Path, converted: list[Path], options: InputConfig
+) -> tuple[Path, int]:
+    """Return the converted NIfTI file, and the index in it, of the volume that the settings choose.
+
+    For an enhanced DICOM series, dcm2niix writes one file per echo, and each file may be 4D.
+    """
     volumes, labels = [], []
     for file in converted:
         part, echo_time = part_and_echo_time(file)
@@ -73,38 +94,47 @@ def _chosen_output(path: Path, converted: list[Path], options: InputConfig) -> t
 
 
 def _series_of_file(path: Path) -> Series:
-    own = read_image(path)
-    if own is None:
+    """Return the DICOM series that a file belongs to, gathered from the file's folder."""
+    image = read_image(path)
+    if image is None:
         raise ScanError(path, "it is not a scan in a known format", f"Give {KNOWN}.")
-    # It comes first, so that it is the one that stays of any copies.
+    # The given file goes first, so that it is the one that is kept if it has duplicates.
     siblings = [file for file in sorted(path.parent.iterdir()) if file != path]
-    return next(series for series in _series_among([path, *siblings]) if own in series.images)
+    return next(series for series in _series_among([path, *siblings]) if image in series.images)
 
 
 def _series_among(files: list[Path]) -> list[Series]:
+    """Return the DICOM series among some files, raising an error if a slice was not fetched."""
     if error := next(filter(None, map(unfetched_slice, files)), None):
         raise error
     return find_series(file for file in files if file.is_file())
 
 
 def _series_of_folder(path: Path, options: InputConfig) -> Series:
+    """Return the one DICOM series under a folder that the input settings choose.
+
+    Magnitude series are preferred. If the choice is ambiguous, the error lists the series.
+    """
     files = sorted(path.rglob("*"))
     if not (found := _series_among(files)):
         if archive := next(filter(is_archive_name, files), None):
             raise ScanError(archive, "it is an archive", "Unpack it first.")
         raise ScanError(path, "the folder holds no DICOM images", "Name the scan file itself.")
-    wanted = [s for s in found if options.series is None or s.matches(options.series)]
+    wanted = [
+        series for series in found if options.series is None or series.matches(options.series)
+    ]
     wanted = [series for series in wanted if series.is_magnitude] or wanted
-    if options.series and len(wanted) > 1:  # an anonymiser's twins may lie in its subfolders
-        named = [each for each in wanted if each.folder == path and not each.has_own_uid]
-        wanted = [each for each in named if each.handle == options.series] or wanted
+    # After anonymisation, series in subfolders may have the same identifiers as the one meant.
+    if options.series and len(wanted) > 1:
+        named = [series for series in wanted if series.folder == path and not series.has_own_uid]
+        wanted = [series for series in named if series.handle == options.series] or wanted
     if len(wanted) == 1 or (wanted and options.pick != "ask"):
         return wanted[-1 if options.pick == "last" else 0]
-    are_repeats = len({(s.first.patient, s.first.description) for s in wanted}) == 1
-    by_order = ", or take the last repeat with input.pick=last" * are_repeats
+    are_repeats = len({(series.first.patient, series.first.description) for series in wanted}) == 1
+    pick_advice = ", or take the last repeat with input.pick=last" if are_repeats else ""
     raise ScanError(
         path,
         f"{len(wanted)} series could be meant" if wanted else "no series matches",
         "Choose with input.series=DESCRIPTION (wildcards work) or input.series=NUMBER"
-        f"{by_order}:{bullets(wanted or found)}",
+        f"{pick_advice}:{bullets(wanted or found)}",
     )

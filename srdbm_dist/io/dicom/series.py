@@ -1,4 +1,7 @@
-"""Sorting DICOM files into series by their contents, as anonymisers may have changed any UID."""
+"""Grouping DICOM files into series by their headers and pixels.
+
+UIDs alone are not trusted, because an anonymiser may have removed or changed any of them.
+"""
 
 import hashlib
 import os
@@ -15,44 +18,64 @@ from srdbm_dist.utils.grouping import grouped
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Its text may name the patient: it is for choosing, never for storing."""
+    """The DICOM image files that make up one series.
+
+    The headers' text may name the patient, so use it to choose a series and never store it.
+
+    Attributes:
+        images: The headers of the series' files, without duplicates.
+        has_unique_uid: Whether the series has a UID that no other series found with it shares.
+    """
 
     images: list[Image]
     has_own_uid: bool = True
 
     @property
     def first(self) -> Image:
+        """The header of the series' first file, which gives the fields that all its files share."""
         return self.images[0]
 
     @cached_property
     def uid(self) -> str:
+        """The series' SeriesInstanceUID, or the smallest one if its files differ."""
         return min(image.series_uid for image in self.images)
 
     @cached_property
     def study(self) -> str:
+        """The series' StudyInstanceUID, or the smallest one if its files differ."""
         return min(image.study for image in self.images)
 
     @cached_property
     def visit(self) -> str:
-        """The same for the series of one study, even where each file has its own study UID."""
-        is_kept = self.study and all(image.study == self.study for image in self.images)
-        return self.study if is_kept else self.first.date or str(self.folder)
+        """A key that is equal for all series of one imaging session (a DICOM study).
+
+        It is the study UID. If that is missing or differs between files, it is the study's date and
+        time, or failing that the series' folder.
+        """
+        has_one_study_uid = self.study and all(image.study == self.study for image in self.images)
+        return self.study if has_one_study_uid else self.first.date or str(self.folder)
 
     @cached_property
     def folder(self) -> Path:
+        """The deepest folder that contains all of the series' files."""
         return Path(os.path.commonpath({image.path.parent for image in self.images}))
 
     @property
     def handle(self) -> str:
-        """What `input.series` finds it by, among the series of its folder."""
+        """The value of `input.series` that selects this series among those in its folder.
+
+        It is the series' UID if that is unique, and otherwise a hash of identifying header fields.
+        """
         return self.uid if self.has_own_uid else self._digest
 
     @property
     def _digest(self) -> str:
-        return hashlib.sha256(repr((self.uid, _heading(self.first))).encode()).hexdigest()[:16]
+        """A short hash of the series' UID, patient, number and description."""
+        return hashlib.sha256(repr((self.uid, _series_key(self.first))).encode()).hexdigest()[:16]
 
     @property
     def is_magnitude(self) -> bool:
+        """Whether the series has a magnitude image, and not only phase, real or imaginary ones."""
         return not all(image.contrast.part for image in self.images)
 
     def __str__(self) -> str:
@@ -60,62 +83,90 @@ class Series:
         return f'series {self.first.series_number} "{self.first.description}" ({count} images)'
 
     def matches(self, wanted: str) -> bool:
-        """By number, by UID, or by the whole description, which may have wildcards."""
+        """Return whether a value of `input.series` selects this series.
+
+        The value may be the series' number, UID or selector hash, or its whole description, in any
+        letter case and with wildcards.
+        """
         description, pattern = self.first.description.casefold(), wanted.casefold()
         is_named = wanted in (str(self.first.series_number), self.uid, self._digest)
         return is_named or description == pattern or fnmatchcase(description, pattern)
 
 
 def find_series(files: Iterable[Path]) -> list[Series]:
-    """The image series among `files`, in order of acquisition. Other files are passed over."""
+    """Group files into DICOM image series, and return the series in order of acquisition.
+
+    Duplicates, and files that are not DICOM images, are ignored.
+    """
     images = filter(None, map(read_image, files))
-    alike = grouped(images, lambda image: (image.series_uid, _heading(image))).values()
-    pieces = [piece for each in alike for piece in _parted_by_folder(each)]
-    whole = [Series(_without_copies(each)) for each in _joined(pieces)]
-    uses = Counter(series.uid for series in whole)
-    found = [Series(each.images, bool(each.uid) and uses[each.uid] == 1) for each in whole]
-    return sorted(found, key=lambda each: (each.first.date, each.first.series_number, each.uid))
+    alike = grouped(images, lambda image: (image.series_uid, _series_key(image))).values()
+    pieces = [piece for group in alike for piece in _split_by_folder(group)]
+    merged = [Series(_drop_duplicates(group)) for group in _merge_pieces(pieces)]
+    uid_counts = Counter(series.uid for series in merged)
+    found = [
+        Series(series.images, bool(series.uid) and uid_counts[series.uid] == 1) for series in merged
+    ]
+    return sorted(
+        found, key=lambda series: (series.first.date, series.first.series_number, series.uid)
+    )
 
 
-def _heading(image: Image) -> tuple[str, int, str]:
+def _series_key(image: Image) -> tuple[str, int, str]:
+    """Return the patient, series number and description, which all files of a series share."""
     return image.patient, image.series_number, image.description
 
 
-def _number(image: Image) -> Hashable:
+def _numbering_key(image: Image) -> Hashable:
+    """Return a key for an image's number within its series, using its position if it has none."""
     return image.moment.instance or image.planes[:1], image.contrast, image.moment.acquisition
 
 
-def _place(image: Image) -> Hashable:
+def _position_key(image: Image) -> Hashable:
+    """Return a key for the position and orientation of an image's first frame."""
     return image.planes[:1]
 
 
-def _parted_by_folder(images: list[Image]) -> Iterator[list[Image]]:
-    """One UID in several folders is a series in parts, a copy, or an anonymiser's UID for all."""
+def _split_by_folder(images: list[Image]) -> Iterator[list[Image]]:
+    """Yield images that share a series UID as one group, or per folder if the folders conflict.
+
+    One UID in several folders may be a series stored in parts, a copy of a series, or different
+    series to which an anonymiser gave the same UID. Only the last case is split.
+    """
     folders = grouped(images, lambda image: image.path.parent)
-    if len(folders) == 1 or not _differ_where_numbered_alike(images):
+    if len(folders) == 1 or not _folders_conflict(images):
         yield images
     else:
         yield from folders.values()
 
 
-def _differ_where_numbered_alike(images: list[Image]) -> bool:
-    for same in grouped(images, _number).values():
-        one_a_folder = list({image.path.parent: image for image in same}.values())
-        if len(set(map(_place, one_a_folder))) > 1 or len(_distinct(one_a_folder)) > 1:
+def _folders_conflict(images: list[Image]) -> bool:
+    """Return whether equally numbered images in different folders differ in position or pixels."""
+    for same in grouped(images, _numbering_key).values():
+        one_per_folder = list({image.path.parent: image for image in same}.values())
+        if (
+            len(set(map(_position_key, one_per_folder))) > 1
+            or len(_distinct_images(one_per_folder)) > 1
+        ):
             return True
     return False
 
 
-def _joined(pieces: list[list[Image]]) -> Iterator[list[Image]]:
-    """Pieces in one folder that differ only in their UIDs, and fill each other's gaps."""
+def _merge_pieces(pieces: list[list[Image]]) -> Iterator[list[Image]]:
+    """Yield the images of each series, merging groups that an anonymiser gave different UIDs.
 
-    def kin(piece: list[Image]) -> Hashable:
+    Groups in one folder are merged if their headers otherwise agree, and either each group is a
+    single slice or no two groups share an image number or a position.
+    """
+
+    def merge_key(piece: list[Image]) -> Hashable:
         first = piece[0]
-        return first.path.parent, _heading(first), first.date[:8], first.rows, first.columns
+        return first.path.parent, _series_key(first), first.date[:8], first.rows, first.columns
 
-    for family in grouped(pieces, kin).values():
+    for family in grouped(pieces, merge_key).values():
         are_slices = all(len(piece) == 1 and _is_one_slice(piece[0]) for piece in family)
-        if are_slices or (_are_disjoint(family, _number) and _are_disjoint(family, _place)):
+        if are_slices or (
+            _are_disjoint(family, _numbering_key) and _are_disjoint(family, _position_key)
+        ):
             yield [image for piece in family for image in piece]
         else:
             yield from family
@@ -126,17 +177,23 @@ def _is_one_slice(image: Image) -> bool:
 
 
 def _are_disjoint(pieces: list[list[Image]], key: Callable[[Image], Hashable]) -> bool:
+    """Return whether no value of a key occurs in more than one of the groups of images."""
     keys = [set(map(key, piece)) for piece in pieces]
     return len(set().union(*keys)) == sum(map(len, keys))
 
 
-def _without_copies(images: list[Image]) -> list[Image]:
-    alike = grouped(images, lambda image: (_place(image), image.contrast, image.moment))
-    return [image for same in alike.values() for image in _distinct(same)]
+def _drop_duplicates(images: list[Image]) -> list[Image]:
+    """Return a series' images without duplicate files."""
+    alike = grouped(images, lambda image: (_position_key(image), image.contrast, image.moment))
+    return [image for same in alike.values() for image in _distinct_images(same)]
 
 
-def _distinct(images: list[Image]) -> list[Image]:
-    """A copy may have been given a new UID, and all slices one, so the pixels decide."""
+def _distinct_images(images: list[Image]) -> list[Image]:
+    """Return one image for each distinct pixel content among possible duplicates.
+
+    The pixels decide, because a copy may have a new UID, and different slices may share one. Files
+    with one UID in several encodings count as copies. If any file is truncated, all are kept.
+    """
     if len(images) == 1 or any(image.is_truncated for image in images):
         return images
     if len({image.uid for image in images}) == 1 and len({image.encoding for image in images}) > 1:

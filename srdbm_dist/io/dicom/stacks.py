@@ -1,4 +1,4 @@
-"""From the images of a series to its volumes."""
+"""Sorting the slices of a DICOM series into volumes, and checking that they are evenly spaced."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,16 +10,32 @@ from srdbm_dist.io.scan import ScanError
 from srdbm_dist.utils.grouping import grouped
 
 SAME_POSITION_MM = 0.01
-GAP_TOLERANCE = 0.1
-_PARALLEL = 0.999
-_MOST_STRAYS = 0.25  # as a share of the stack's own images
+GAP_TOLERANCE = 0.1  # how far a gap between slices may differ from the median gap, as a fraction
+_MIN_PARALLEL_COSINE = 0.999
+# The most frames of another orientation or size, not marked as localisers, that may be left out
+# of a series, as a share of the frames in its main stack.
+_MAX_STRAY_SHARE = 0.25
 
 
 def main_stack(path: Path, images: list[Image]) -> tuple[list[Image], list[Image]]:
-    """The images that share a plane and a size, and the planning pictures beside them."""
+    """Split a DICOM series into its largest stack of parallel, equally sized slices and the rest.
+
+    Args:
+        path: The user's path for the scan, to name in the error message.
+        images: The images of the series.
+
+    Returns:
+        The images of the main stack, and the other images, such as planning pictures.
+
+    Raises:
+        ScanError: If the series is a localiser in several planes, or too many images lie outside
+            the main stack.
+    """
     stacks: list[list[Image]] = []
     for image in images:
-        if stack := next((each for each in stacks if _are_alike(each[0], image)), None):
+        if stack := next(
+            (candidate for candidate in stacks if _are_alike(candidate[0], image)), None
+        ):
             stack.append(image)
         else:
             stacks.append([image])
@@ -27,7 +43,7 @@ def main_stack(path: Path, images: list[Image]) -> tuple[list[Image], list[Image
     strays = [image for stack in others for image in stack]
     unmarked = sum(image.frames for image in strays if "LOCALIZER" not in image.kinds)
     is_localiser = strays and "LOCALIZER" in main[0].kinds
-    if is_localiser or unmarked > _MOST_STRAYS * sum(image.frames for image in main):
+    if is_localiser or unmarked > _MAX_STRAY_SHARE * sum(image.frames for image in main):
         cure = (
             f"{strays[0].path} is unlike {main[0].path}. Choose a series that is not a localiser."
         )
@@ -36,6 +52,8 @@ def main_stack(path: Path, images: list[Image]) -> tuple[list[Image], list[Image
 
 
 def _are_alike(one: Image, other: Image) -> bool:
+    """Return whether two images are parallel and of the same size and type, as in one stack."""
+
     def shape(image: Image) -> tuple[int, int, bool, bool]:
         return image.rows, image.columns, image.is_colour, bool(image.planes)
 
@@ -43,15 +61,25 @@ def _are_alike(one: Image, other: Image) -> bool:
 
 
 def _are_parallel(planes: Sequence[Plane]) -> bool:
-    return all(abs(normal_of(plane) @ normal_of(planes[0])) >= _PARALLEL for plane in planes[1:])
+    return all(
+        abs(normal_of(plane) @ normal_of(planes[0])) >= _MIN_PARALLEL_COSINE for plane in planes[1:]
+    )
 
 
 def normal_of(plane: Plane) -> np.ndarray:
+    """Return the unit vector that is perpendicular to a DICOM slice, in LPS coordinates."""
     return np.cross(plane.orientation[:3], plane.orientation[3:])
 
 
 def slice_numbers(planes: Sequence[Plane]) -> tuple[np.ndarray, np.ndarray]:
-    """Which slice each plane is, counting along the normal, and the slices' depths."""
+    """Assign each DICOM frame a slice index, by its position along the slice normal.
+
+    Frames at the same position, such as the echoes of one slice, get the same index.
+
+    Returns:
+        Each frame's slice index, and each distinct slice's position along the normal in mm, in
+        ascending order.
+    """
     depths = np.array([plane.position for plane in planes]) @ normal_of(planes[0])
     ordered = np.sort(depths)
     distinct = ordered[np.diff(ordered, prepend=-np.inf) > SAME_POSITION_MM]
@@ -59,7 +87,18 @@ def slice_numbers(planes: Sequence[Plane]) -> tuple[np.ndarray, np.ndarray]:
 
 
 def check_even(path: Path, planes: Sequence[Plane]) -> None:
-    """dcm2niix would close a gap or interpolate across it, so gaps are refused first."""
+    """Check that DICOM slices are parallel and evenly spaced, and that none is missing.
+
+    dcm2niix would close a gap or interpolate across it, so gaps are refused before conversion.
+
+    Args:
+        path: The user's path for the scan, to name in error messages.
+        planes: The geometry of every frame of the stack.
+
+    Raises:
+        ScanError: If the slices have no positions, are not parallel or are unevenly spaced, or if
+            some positions have fewer frames than others.
+    """
     if not planes:
         cure = "Export it again, keeping ImagePositionPatient and ImageOrientationPatient."
         raise ScanError(path, "its slices do not say where they lie", cure)
@@ -79,30 +118,54 @@ def check_even(path: Path, planes: Sequence[Plane]) -> None:
                 "Export the whole series again.",
             )
     if len(set(np.bincount(numbers))) > 1:
-        raise _incomplete(path)
+        raise _incomplete_volume_error(path)
 
 
-def _incomplete(path: Path) -> ScanError:
+def _incomplete_volume_error(path: Path) -> ScanError:
     return ScanError(path, "slices are missing from one of its volumes", "Export it again.")
 
 
 def volumes_of(path: Path, images: list[Image]) -> list[list[Image]]:
-    """Magnitude images first, by echo time and then by acquisition. Each is in slice order."""
+    """Split a stack of single-frame DICOM images into 3D volumes, such as one per echo or repeat.
+
+    Args:
+        path: The user's path for the scan, to name in the error message.
+        images: The stack's images, with the same number at every slice position.
+
+    Returns:
+        The images of each volume, in slice order. Magnitude volumes come first, ordered by echo
+        time and then by acquisition.
+
+    Raises:
+        ScanError: If a volume would mix echo times or complex components, as slices are missing.
+    """
     numbers, _ = slice_numbers([image.planes[0] for image in images])
-    places = grouped(zip(numbers, images, strict=True), lambda numbered: int(numbered[0]))
-    piles = [
-        sorted((image for _, image in places[n]), key=lambda each: (each.contrast, each.moment))
-        for n in sorted(places)
+    by_slice = grouped(zip(numbers, images, strict=True), lambda numbered: int(numbered[0]))
+    images_per_slice = [
+        sorted(
+            (image for _, image in by_slice[n]), key=lambda image: (image.contrast, image.moment)
+        )
+        for n in sorted(by_slice)
     ]
-    volumes = [list(volume) for volume in zip(*piles, strict=True)]
-    if any(len({(i.contrast.part, i.contrast.echo_time) for i in each}) > 1 for each in volumes):
-        raise _incomplete(path)
+    volumes = [list(volume) for volume in zip(*images_per_slice, strict=True)]
+    if any(
+        len({(image.contrast.part, image.contrast.echo_time) for image in volume}) > 1
+        for volume in volumes
+    ):
+        raise _incomplete_volume_error(path)
     return volumes
 
 
-def labels_of(firsts: Sequence[Image]) -> list[str]:
-    """For an image of each volume, the facts in which the volumes differ."""
-    facts = [
+def labels_of(first_images: Sequence[Image]) -> list[str]:
+    """Return a label for each volume of a DICOM series that says how it differs from the others.
+
+    A label, such as "echo time 80 ms", helps the user to choose `input.volume`. If no property
+    differs, the label gives the image's instance number.
+
+    Args:
+        first_images: One image from each volume.
+    """
+    properties = [
         [
             image.contrast.part or "magnitude",
             "derived" if image.contrast.is_derived else "original",
@@ -111,11 +174,15 @@ def labels_of(firsts: Sequence[Image]) -> list[str]:
             f"time point {image.moment.time_point:g}",
             f"acquisition {image.moment.acquisition:g}",
         ]
-        for image in firsts
+        for image in first_images
     ]
-    differs = [len(set(values)) > 1 for values in zip(*facts, strict=True)]
+    differs = [len(set(values)) > 1 for values in zip(*properties, strict=True)]
     return [
-        ", ".join(fact for fact, is_told in zip(own, differs, strict=True) if is_told)
+        ", ".join(
+            text
+            for text, is_distinctive in zip(volume_properties, differs, strict=True)
+            if is_distinctive
+        )
         or f"from image {image.moment.instance:g}"
-        for own, image in zip(facts, firsts, strict=True)
+        for volume_properties, image in zip(properties, first_images, strict=True)
     ]
