@@ -1,4 +1,4 @@
-"""What each trained method in the catalogue computes, behind the protocol in `protocol`."""
+"""The list of trainable methods, and functions to register a method or build one from settings."""
 
 from srdbm_dist.config.method_specs import DESCRIPTIONS, Settings, describe
 from srdbm_dist.models.baselines.cyclegan import CycleGan
@@ -20,11 +20,28 @@ METHODS: list[type[Method]] = [
 
 
 def register(method: type[Method]) -> None:
-    """Adds a method, with its description, for this process."""
+    """Make a user-defined method available for training and prediction in this process.
+
+    Afterwards, the setting `method.name` can select the method by the name in its `MethodSpec`.
+
+    Args:
+        method: A subclass of `Method` whose `description` attribute holds its `MethodSpec`.
+    """
     DESCRIPTIONS.append(method.description)
     METHODS.append(method)
 
 
 def build_method(settings: Settings) -> Method:
-    method = next(each for each in METHODS if each.description is describe(settings))
-    return method(settings.method, settings.network)
+    """Create the `Method` object that a config or a model card selects.
+
+    Args:
+        settings: An object with `method` and `network` sections, such as a config or a model card.
+
+    Returns:
+        The method. Its networks are not built until `build_networks` or `build_generator` is
+        called.
+    """
+    method_class = next(
+        candidate for candidate in METHODS if candidate.description is describe(settings)
+    )
+    return method_class(settings.method, settings.network)

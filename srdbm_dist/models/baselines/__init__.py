@@ -1,1 +1,1 @@
-"""The eight trained methods that the paper compares SR-DBM with."""
+"""The trained baselines that SR-DBM is compared with: GANs, diffusion and one-pass models."""

@@ -1,4 +1,4 @@
-"""CycleGAN (Zhu et al. 2017): translation between unpaired LR and HR slices."""
+"""The CycleGAN baseline (Zhu et al. 2017), which learns from unpaired LR and HR slices."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,10 +18,16 @@ from srdbm_dist.models.methods.base import DISCRIMINATOR, GENERATOR, Method, Net
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.losses import with_lpips
 
-_DIRECTIONS = 2  # losses are means over both, and published weights are for their sum
+# The losses are means over both directions of translation, but the published weights are for sums.
+_DIRECTIONS = 2
 
 
 class CycleGan(Method):
+    """The CycleGAN baseline: two generators and two discriminators, trained on unpaired slices.
+
+    Only the generator from LR to HR is exported.
+    """
+
     description = baselines.CYCLEGAN
     is_paired = False
     generator_prefix = "to_hr."
@@ -31,23 +37,33 @@ class CycleGan(Method):
         self.history = History(self.memory)
 
     def end_step(self, gather: Callable[[Any], list[Any]]) -> None:
+        """Add the images that all ranks generated in this step to the pool of past fakes."""
         self.history.end_step(gather)
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
+        """Build the ResNet generator that maps an enlarged LR slice to an HR slice."""
         return ResnetGenerator(self.network)
 
     def build_networks(self, trained_on: Degradation) -> dict[str, nn.Module]:
-        judges = (PatchDiscriminator(1, self.network.width, affine=False) for _ in range(2))
-        return {GENERATOR: Cycle(self.network), DISCRIMINATOR: OnePerChannel(*judges)}
+        """Build the pair of generators and the pair of discriminators, one optimiser per pair."""
+        discriminators = (PatchDiscriminator(1, self.network.width, affine=False) for _ in range(2))
+        return {GENERATOR: Cycle(self.network), DISCRIMINATOR: OnePerChannel(*discriminators)}
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        """Sample the "slot" of the image pool that one sample's fakes are swapped with, if any."""
         return {"slot": History.draw_slot(rng)}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        """Compute CycleGAN's loss for either the generators or the discriminators.
+
+        The generators' loss has least-squares adversarial, cycle and identity terms, and optionally
+        LPIPS. The generators step first and leave their images in `batch["fake"]`. The
+        discriminators then see those images, or older ones from the pool.
+        """
         real = torch.cat([batch["hr"], batch.enlarged()], dim=1)
         if part == DISCRIMINATOR:
-            shown = self.history.exchanged(batch["fake"], batch["number"], batch["slot"])
-            on_real, on_fake = networks[part](torch.cat([real, shown])).chunk(2)
+            pooled_fakes = self.history.exchanged(batch["fake"], batch["number"], batch["slot"])
+            on_real, on_fake = networks[part](torch.cat([real, pooled_fakes])).chunk(2)
             return {"loss": _DIRECTIONS * ((on_real - 1).square() + on_fake.square()).mean() / 2}
         fake, cycled, same = networks[part](real).chunk(3, dim=1)
         batch["fake"] = fake.detach()

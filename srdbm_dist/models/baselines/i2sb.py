@@ -1,4 +1,4 @@
-"""I2SB (Liu et al. 2023): a Schrödinger bridge between the HR and the LR image."""
+"""The I2SB baseline (Liu et al. 2023): a Schrödinger bridge between the HR and the LR image."""
 
 import math
 from itertools import pairwise
@@ -20,16 +20,31 @@ from srdbm_dist.models.methods.losses import with_lpips
 
 
 def i2sb_coefficients(timesteps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """σ, the share of the HR image, and the noise scale, for n = 0 … T − 1."""
+    """Compute the coefficients of I2SB's symmetric noise schedule for every time step.
+
+    Returns:
+        Three arrays for n = 0 … `timesteps` − 1: σ, the standard deviation accumulated from the HR
+        end; the weight of the HR image in the state; and the standard deviation of the state's
+        noise.
+    """
     n = np.arange(timesteps)
     rising = np.linspace(0.01, np.sqrt(0.3 / timesteps), timesteps) ** 2
     beta = rising[np.minimum(n, n[::-1])]
-    so_far, to_come = beta.cumsum(), beta[::-1].cumsum()[::-1]
-    share = to_come / (so_far + to_come)
-    return np.sqrt(so_far), share, np.sqrt(share * so_far)
+    forward_variance, backward_variance = beta.cumsum(), beta[::-1].cumsum()[::-1]
+    hr_share = backward_variance / (forward_variance + backward_variance)
+    return np.sqrt(forward_variance), hr_share, np.sqrt(hr_share * forward_variance)
 
 
 class I2sb(Method):
+    """The I2SB baseline: a stochastic diffusion bridge on slices, whose U-Net predicts the noise.
+
+    Attributes:
+        sigma: The standard deviation accumulated from the HR end, per time step.
+        hr_share: The weight of the HR image in the state, per time step.
+        spread: The standard deviation of the state's noise, per time step.
+        time: The time value that the network is given, per time step.
+    """
+
     description = baselines.I2SB
     varies_within_slice = True
 
@@ -39,9 +54,11 @@ class I2sb(Method):
         self.time = config.timesteps * np.linspace(1e-4, 1, config.timesteps)
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
+        """Build I2SB's guided-diffusion U-Net, whose only image input is the bridge's state."""
         return GuidedUNet(1, self.network, "i2sb")
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        """Sample a time step for one training sample, with its coefficients and scaled noise."""
         n = rng.integers(self.config.timesteps)
         return {
             "t": np.array(self.time[n], np.float32),
@@ -51,6 +68,10 @@ class I2sb(Method):
         }
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        """Compute the squared error of the network's estimate of (state − HR) / σ.
+
+        If `method.lpips_weight` is set, LPIPS of the implied HR image is added.
+        """
         hr, sigma = batch["hr"], batch["sigma"]
         state = batch.enlarged().lerp(hr, batch["hr_share"]) + batch["noise"]
         output = networks[part](state, batch["t"])
@@ -58,13 +79,17 @@ class I2sb(Method):
         return with_lpips(self.config, networks, terms, state - sigma * output, hr)
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        """Predict the HR slices by sampling I2SB's bridge from the enlarged LR slices.
+
+        The sampling noise is seeded by each slice's number, so predictions are repeatable.
+        """
         state, last = batch.enlarged(), self.config.timesteps - 1
         noise = sampling_noise(batch["number"], state)
         for n, m in pairwise(sampling_grid(last, min(steps, last))):
             time = torch.full((len(state),), self.time[n], device=state.device)
             estimate = state - float(self.sigma[n]) * generator(state, time)
-            kept = float(self.sigma[m] / self.sigma[n]) ** 2
-            state = estimate.lerp(state, kept)
+            state_weight = float(self.sigma[m] / self.sigma[n]) ** 2
+            state = estimate.lerp(state, state_weight)
             if m:
-                state = state + float(self.sigma[m]) * math.sqrt(1 - kept) * next(noise)
+                state = state + float(self.sigma[m]) * math.sqrt(1 - state_weight) * next(noise)
         return Restored(state)

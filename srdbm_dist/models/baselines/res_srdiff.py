@@ -1,4 +1,4 @@
-"""Res-SRDiff (Safari et al. 2025): diffusion that shifts the residual between HR and LR."""
+"""The Res-SRDiff baseline (Safari et al. 2025): residual-shifting diffusion from LR to HR."""
 
 import math
 from itertools import pairwise
@@ -18,17 +18,23 @@ from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge import sampling_grid
 from srdbm_dist.models.methods.losses import with_lpips
 
-KAPPA = 2
+KAPPA = 2  # the noise strength κ
 _MSE_WEIGHT = 4
 
 
 def residual_shifts(timesteps: int) -> np.ndarray:
-    """η, the share of the LR image, for t = 0 … T."""
+    """Return Res-SRDiff's schedule η, the weight of the LR image in the state, for t = 0 … T."""
     powers = np.linspace(1, 0, timesteps)[::-1] ** 0.3
     return np.concatenate([[0], 0.1 * 9.9**powers]) ** 2
 
 
 class ResSrDiff(Method):
+    """The Res-SRDiff baseline: residual-shifting diffusion on slices, in a few sampling steps.
+
+    The state at time t is HR + η(t)·(LR − HR), plus noise of standard deviation KAPPA·√η(t). The
+    network estimates the HR image from the state and the LR image.
+    """
+
     description = baselines.RES_SRDIFF
     varies_within_slice = True
 
@@ -37,9 +43,11 @@ class ResSrDiff(Method):
         self.eta: list[float] = residual_shifts(config.timesteps).tolist()
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
+        """Build Res-SRDiff's U-Net, whose two input channels are the state and the LR slice."""
         return GuidedUNet(2, self.network, "res_srdiff")
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+        """Sample a time "t" for one training sample, with its "eta" and its scaled "noise"."""
         t = rng.integers(1, self.config.timesteps, endpoint=True)
         return {
             "t": np.array(t),
@@ -48,6 +56,7 @@ class ResSrDiff(Method):
         }
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
+        """Compute the weighted squared error and LPIPS of the HR estimate at the sampled time."""
         hr, lr = batch["hr"], batch.enlarged()
         state = hr.lerp(lr, batch["eta"]) + batch["noise"]
         estimate = networks[part](torch.cat([state, lr], dim=1), batch["t"] - 1)
@@ -56,6 +65,10 @@ class ResSrDiff(Method):
         return with_lpips(self.config, networks, terms, estimate.clamp(-1, 1), hr.clamp(-1, 1))
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        """Predict the HR slices by reverse diffusion from the enlarged LR slices plus noise.
+
+        The sampling noise is seeded by each slice's number, so predictions are repeatable.
+        """
         lr = batch.enlarged()
         noise = sampling_noise(batch["number"], lr)
         state = lr + KAPPA * math.sqrt(self.eta[-1]) * next(noise)
@@ -63,7 +76,7 @@ class ResSrDiff(Method):
             time = torch.full((len(lr),), t - 1, device=lr.device)
             estimate = generator(torch.cat([state, lr], dim=1), time)
             estimate = estimate.clamp(-1, 1) if self.config.clip else estimate
-            kept = self.eta[s] / self.eta[t]
-            spread = KAPPA * math.sqrt(kept * (self.eta[t] - self.eta[s]))
-            state = estimate.lerp(state, kept) + spread * next(noise)
+            state_weight = self.eta[s] / self.eta[t]
+            noise_scale = KAPPA * math.sqrt(state_weight * (self.eta[t] - self.eta[s]))
+            state = estimate.lerp(state, state_weight) + noise_scale * next(noise)
         return Restored(state)

@@ -1,4 +1,4 @@
-"""Noise for the methods that sample with it."""
+"""Repeatable sampling noise and per-sample coefficients for the diffusion baselines."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,14 @@ from torch import Tensor
 
 
 def sampling_noise(numbers: Tensor, like: Tensor) -> Iterator[Tensor]:
-    """Seeded by each slice's number, so that batching and device do not change a prediction."""
+    """Yield batches of standard Gaussian noise without end, seeded separately for each slice.
+
+    A prediction therefore does not depend on how slices are batched, or on the device.
+
+    Args:
+        numbers: Each slice's number, which is its seed, of shape (batch,).
+        like: A tensor with the shape and device that the float32 noise should have.
+    """
     streams = [np.random.default_rng(number) for number in numbers.tolist()]
     while True:
         draws = [stream.standard_normal(like.shape[1:], np.float32) for stream in streams]
@@ -16,5 +23,5 @@ def sampling_noise(numbers: Tensor, like: Tensor) -> Iterator[Tensor]:
 
 
 def per_sample(value: float) -> np.ndarray:
-    """A coefficient that broadcasts over a slice once batched."""
+    """Wrap a number as a (1, 1, 1) float32 array, which broadcasts over a slice once batched."""
     return np.full((1, 1, 1), value, np.float32)

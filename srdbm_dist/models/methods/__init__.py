@@ -1,1 +1,1 @@
-"""The interface of a method, the diffusion bridge, and the 3D models built on them."""
+"""The `Method` interface, and the main super-resolution methods: bridges and 3D regressions."""

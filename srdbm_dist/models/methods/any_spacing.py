@@ -1,4 +1,8 @@
-"""A 3D regression from slices of any thickness and spacing."""
+"""The any-spacing regression: a 3D model for scans with any slice thickness and spacing.
+
+The network predicts corrections on a fixed number of finer slices within each LR slice. These are
+interpolated to the positions of the HR slices, and added to a cubic interpolation of the input.
+"""
 
 import math
 from typing import Any
@@ -16,54 +20,96 @@ from srdbm_dist.models.methods.endpoints import is_flat, positive_scale, without
 from srdbm_dist.models.methods.regression import Regression
 from srdbm_dist.models.networks.any_spacing_net import SpacingNet
 
-_USUAL_ERROR = 0.12  # of interpolation, as an RMS on the networks' scale
+_TYPICAL_ERROR = 0.12  # the RMS error of plain interpolation, in normalised intensity
 
 
-def _facts(by: Degradation) -> list[float]:
-    """Each spans about ±1 in training."""
-    spacing, (x, y, thickness) = by.ratio[2], by.width
-    noise = math.log(by.noise + 0.005) + 3.3
+def _conditioning(degradation: Degradation) -> list[float]:
+    """Return the four numbers that describe an acquisition to the any-spacing network.
+
+    They are the logarithms of the slice spacing, the thickness over the spacing, the pixel area and
+    the noise level, scaled so that each spans about ±1 in training. Lengths are in HR voxels.
+    """
+    spacing, (x, y, thickness) = degradation.ratio[2], degradation.width
+    noise = math.log(degradation.noise + 0.005) + 3.3
     return [2 * math.log(spacing / 3.5), 6 * math.log(thickness / spacing), math.log(x * y), noise]
 
 
-def _places(batch: Batch) -> np.ndarray:
-    """Of each sample's HR slices, among its LR slices within the margin."""
+def _hr_slice_positions(batch: Batch) -> np.ndarray:
+    """Return the position of each HR slice as a fractional LR slice index, shaped (batch, Z).
+
+    Index 0 is the first LR slice inside the margin. Positions are clipped to the slices inside it.
+    """
     depth = batch["hr"].shape[4] if "hr" in batch else batch.geometries[0].hr_shape[2]
-    places = np.stack([np.resize(each.positions()[2], depth) for each in batch.geometries])
-    return (places - MARGIN).clip(-0.5, batch["lr"].shape[4] - 2 * MARGIN - 0.501)
+    positions = np.stack(
+        [np.resize(geometry.positions()[2], depth) for geometry in batch.geometries]
+    )
+    return (positions - MARGIN).clip(-0.5, batch["lr"].shape[4] - 2 * MARGIN - 0.501)
 
 
-def _at(volumes: Tensor, positions: np.ndarray) -> Tensor:
+def _resample_slices(volumes: Tensor, positions: np.ndarray) -> Tensor:
+    """Resample volumes along the slice axis by cubic interpolation.
+
+    Args:
+        volumes: A tensor of shape (batch, channels, X, Y, slices).
+        positions: Each sample's fractional slice indices, of shape (batch, Z).
+
+    Returns:
+        A tensor of shape (batch, channels, X, Y, Z).
+    """
     weights = torch.from_numpy(cubic_weights(positions, volumes.shape[4])).to(volumes)
     return (volumes.flatten(1, 3) @ weights.mT).view(*volumes.shape[:4], -1)
 
 
-def _interpolated(batch: Batch) -> Tensor:
-    return _at(batch["lr"][:, :, MARGIN:-MARGIN, MARGIN:-MARGIN], _places(batch) + MARGIN)
+def _interpolate_lr(batch: Batch) -> Tensor:
+    """Return the cubic interpolation of the LR slabs at the HR slices, without the margin."""
+    return _resample_slices(
+        batch["lr"][:, :, MARGIN:-MARGIN, MARGIN:-MARGIN], _hr_slice_positions(batch) + MARGIN
+    )
 
 
 class AnySpacing(Regression):
+    """A one-pass 3D super-resolution method that is conditioned on the scan's slice geometry.
+
+    The batch's "lr" has the scan's own slices, already resampled in-plane to the HR pixels.
+    """
+
     description = ANY_SPACING
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
-        return SpacingNet(self.network, len(_facts(trained_on)), self.channels)
+        """Build the any-spacing network, whose architecture does not depend on the factor."""
+        return SpacingNet(self.network, len(_conditioning(trained_on)), self.channels)
 
     def weigh(self, batch: Batch) -> None:
-        """A sample counts for less the harder it is, or the thickest and noisiest would rule."""
-        known = batch["is_known"].float().mean((1, 2, 3, 4), keepdim=True).clamp(min=0.02)
-        squares = ((_interpolated(batch) - batch["hr"]) * batch["is_known"]).square()
-        error = (squares.mean((1, 2, 3, 4), keepdim=True) / known).sqrt()
-        batch["weight"] = _USUAL_ERROR / (error + _USUAL_ERROR / 4) / known
+        """Store a loss weight per sample in `batch["weight"]`, lower for harder samples.
 
-    def output(self, generator: Network, batch: Batch, **more: Any) -> Tensor:
-        facts = batch["lr"].new_tensor([_facts(each.degradation) for each in batch.geometries])
-        finer = generator(batch["lr"], facts, **more)
-        return _at(finer, (_places(batch) + 0.5) * FINER_SLICES - 0.5)
+        The weight falls with the RMS error of plain interpolation, or the thickest and noisiest
+        samples would dominate training. It also makes up for voxels without ground truth.
+        """
+        known_fraction = batch["is_known"].float().mean((1, 2, 3, 4), keepdim=True).clamp(min=0.02)
+        squared_errors = ((_interpolate_lr(batch) - batch["hr"]) * batch["is_known"]).square()
+        error = (squared_errors.mean((1, 2, 3, 4), keepdim=True) / known_fraction).sqrt()
+        batch["weight"] = _TYPICAL_ERROR / (error + _TYPICAL_ERROR / 4) / known_fraction
+
+    def output(self, generator: Network, batch: Batch, **kwargs: Any) -> Tensor:
+        """Run the network, and resample its output from the finer slices to the HR slices."""
+        conditioning = batch["lr"].new_tensor(
+            [_conditioning(geometry.degradation) for geometry in batch.geometries]
+        )
+        finer = generator(batch["lr"], conditioning, **kwargs)
+        return _resample_slices(finer, (_hr_slice_positions(batch) + 0.5) * FINER_SLICES - 0.5)
 
     def finished(self, batch: Batch, output: Tensor) -> Restored:
-        lr, own = batch["lr"], np.floor(_places(batch) + 0.5)
-        flat = _at(is_flat(without_margin(lr, MARGIN - 1)).to(lr), own) > 0.5
+        """Add the network's correction to the cubic interpolation of the LR slabs.
+
+        In flat (masked) background, the result is the nearest LR voxel instead.
+        """
+        lr, nearest_slices = batch["lr"], np.floor(_hr_slice_positions(batch) + 0.5)
+        flat = (
+            _resample_slices(is_flat(without_margin(lr, MARGIN - 1)).to(lr), nearest_slices) > 0.5
+        )
         image = torch.where(
-            flat, _at(without_margin(lr), own), _interpolated(batch) + output[:, :1]
+            flat,
+            _resample_slices(without_margin(lr), nearest_slices),
+            _interpolate_lr(batch) + output[:, :1],
         )
         return Restored(image, positive_scale(output, flat))

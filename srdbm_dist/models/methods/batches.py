@@ -1,4 +1,4 @@
-"""What a method is given: tensors, with the geometry of each sample."""
+"""The containers for a method's input: a single training example, and a batch of tensors."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Self
@@ -15,7 +15,15 @@ Finish = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 
 
 class Example(dict[str, np.ndarray]):
-    """One sample of a Batch, or the parts from which `finish` makes a batch on its device."""
+    """One training sample, as a dictionary of NumPy arrays with the sample's geometry.
+
+    Args:
+        arrays: The arrays by name: those of a `Batch` without the batch axis, or the raw inputs of
+            `finish`.
+        geometry: The sample's LR and HR grids.
+        finish: A function that turns the stacked arrays into the batch's final tensors, once they
+            are on the training device.
+    """
 
     def __init__(
         self, arrays: dict[str, np.ndarray], geometry: Geometry, finish: Finish | None = None
@@ -25,11 +33,32 @@ class Example(dict[str, np.ndarray]):
 
 
 class Batch(dict[str, Tensor]):
-    """Samples, and the geometry of each. Training adds the method's draws; prediction has no "hr".
+    """The input of a method: a dictionary of stacked tensors, with the geometry of each sample.
 
-    Slices: "hr" is (batch, 1, H, W), "lr" is (batch, context slices, h, w), and "number", (batch,),
-    is a sample's place in the training stream or a slice's or tile's in its volume.
-    Slabs: "hr" and "is_known" are (batch, 1, X, Y, Z), and "lr" is (batch, 1, x, y, z) with margin.
+    Images are normalised to about [-1, 1]. Training adds the arrays from `Method.draw`. In
+    prediction there is no ground truth, so "hr" and "is_known" are absent.
+
+    A method that works on slices gets:
+
+    - "hr", (batch, 1, H, W): the true HR slice.
+    - "lr", (batch, 2 * NEIGHBOURS + 1, h, w): the LR slice in the middle of its neighbours.
+    - "number", (batch,): the sample's position in the training stream, or in prediction the number
+      of the slice or tile within its volume.
+
+    A method that works on slabs (3D patches of adjacent slices, through-plane axis last) gets:
+
+    - "hr", (batch, 1, X, Y, Z): the true HR slab.
+    - "is_known", (batch, 1, X, Y, Z): True where "hr" holds ground truth and not padding.
+    - "lr", (batch, 1, x, y, z): the LR slab, including a margin of context on every side. The
+      method's `MethodSpec` sets the margin's width.
+
+    Args:
+        tensors: The tensors by name, each with the batch axis first.
+        geometries: The LR and HR grids of each sample.
+        finish: A function that `to` applies to the tensors once they are on the device.
+
+    Attributes:
+        geometries: The LR and HR grids of each sample, in the batch's order.
     """
 
     def __init__(
@@ -43,6 +72,15 @@ class Batch(dict[str, Tensor]):
 
     @classmethod
     def of(cls, examples: Sequence[Example], *, pin: bool = False) -> Self:
+        """Stack examples into a batch on the CPU.
+
+        Args:
+            examples: Samples that all have the same keys and array shapes.
+            pin: Whether to put the tensors in pinned memory, for faster copying to a GPU.
+
+        Returns:
+            The batch, which takes its `finish` function from the first example.
+        """
         stacks = {
             name: torch.from_numpy(np.stack([e[name] for e in examples])) for name in examples[0]
         }
@@ -50,16 +88,38 @@ class Batch(dict[str, Tensor]):
         return cls(tensors, [example.geometry for example in examples], examples[0].finish)
 
     def to(self, device: torch.device) -> Self:
-        """Images travel as they are stored, and are widened on the device."""
+        """Copy the batch to a device, and make its tensors ready for the method there.
+
+        Images are copied in the dtype in which they are stored. On the device, float16 is converted
+        to float32, and the `finish` function is applied if there is one.
+
+        Args:
+            device: The device to copy to.
+
+        Returns:
+            A new batch with the same geometries.
+        """
         moved = {name: value.to(device, non_blocking=True) for name, value in self.items()}
         widened = {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
         return type(self)(self._finish(widened) if self._finish else widened, self.geometries)
 
     @property
     def factor(self) -> tuple[int, ...]:
-        """For a method whose samples all have one."""
+        """The whole-number upsampling factor along each of the three axes, through-plane last.
+
+        The factor is read from the first sample, so it suits methods whose samples all share one.
+
+        Raises:
+            UserError: If the ratio between the LR and HR grids is not a whole number.
+        """
         return self.geometries[0].degradation.factor
 
     def enlarged(self) -> Tensor:
-        """A slice's own LR slice, as blocks on the HR grid."""
+        """Return each sample's central LR slice, upsampled to the HR grid by nearest neighbour.
+
+        This applies only to batches of slices.
+
+        Returns:
+            A tensor of shape (batch, 1, H, W).
+        """
         return nearest(self["lr"][:, NEIGHBOURS, None], self.factor[:2])

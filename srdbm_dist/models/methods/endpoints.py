@@ -1,4 +1,9 @@
-"""The LR image on the HR grid, which a network then corrects."""
+"""Upsampling LR tensors to the HR grid, and adding a network's correction to the result.
+
+The upsampled image is called the endpoint, because the diffusion bridge ends there. A slab is a 3D
+patch of shape (batch, channels, x, y, z). An LR slab includes a margin of `MARGIN` voxels of
+context on every side, which the upsampled slab does not cover.
+"""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -11,25 +16,39 @@ from torch.nn import functional as F
 from srdbm_dist.config.method_specs.main_models import MARGIN
 from srdbm_dist.imaging.resampling import cubic_weights
 
-FLAT_TOLERANCE = 1e-5
-SCALE_SHARPNESS = 10
+FLAT_TOLERANCE = 1e-5  # a neighbourhood with a smaller intensity range counts as flat
+SCALE_SHARPNESS = 10  # the beta of the softplus that keeps the error scale positive
 
 
 def nearest(lr: Tensor, factor: Sequence[int]) -> Tensor:
-    """Repeats the last axes, one for each number in `factor`."""
-    lead, pairs = lr.shape[: -len(factor)], list(zip(lr.shape[-len(factor) :], factor, strict=True))
-    blocks = lr.reshape(*lead, *(n for side, _ in pairs for n in (side, 1)))
-    blocks = blocks.expand(*lead, *(n for pair in pairs for n in pair))
-    return blocks.reshape(*lead, *(side * times for side, times in pairs))
+    """Upsample a tensor's last axes by nearest neighbour, one axis per number in `factor`."""
+    leading_shape, pairs = (
+        lr.shape[: -len(factor)],
+        list(zip(lr.shape[-len(factor) :], factor, strict=True)),
+    )
+    blocks = lr.reshape(*leading_shape, *(n for side, _ in pairs for n in (side, 1)))
+    blocks = blocks.expand(*leading_shape, *(n for pair in pairs for n in pair))
+    return blocks.reshape(*leading_shape, *(side * times for side, times in pairs))
 
 
 def without_margin(slab: Tensor, margin: int = MARGIN) -> Tensor:
+    """Remove `margin` voxels from both ends of each of a tensor's last three axes."""
     inner = slice(margin, -margin)
     return slab[..., inner, inner, inner]
 
 
 def tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
-    """Keys' cubic convolution. Unlike a spline, it reaches no further than the margin."""
+    """Upsample an LR slab by tricubic interpolation, leaving out its margin.
+
+    The kernel is Keys' cubic convolution. Unlike a spline, it reaches no further than the margin.
+
+    Args:
+        slab: A tensor of shape (batch, channels, x, y, z), including the margin.
+        factor: The upsampling factor along each spatial axis.
+
+    Returns:
+        A tensor in which each spatial side n has become (n − 2 * MARGIN) * factor.
+    """
     for times in factor:  # each pass enlarges the first spatial axis and moves it last
         weights = _cubic_matrix(slab.shape[2], times, slab.device)
         slab = torch.tensordot(slab, weights, dims=([2], [1]))
@@ -37,36 +56,63 @@ def tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
 
 
 @lru_cache(maxsize=32)
-@torch.inference_mode(False)  # the cache serves training too
+@torch.inference_mode(False)  # training reuses the cached tensor
 def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
+    """Return the (HR, LR) matrix that upsamples one axis cubically and drops its margin."""
     positions = (np.arange((length - 2 * MARGIN) * factor) + 0.5) / factor - 0.5 + MARGIN
     return torch.tensor(cubic_weights(positions, length), dtype=torch.float32, device=device)
 
 
 def slab_endpoint(slab: Tensor, factor: Sequence[int], kind: str) -> Tensor:
+    """Upsample an LR slab without its margin, by the "tricubic" or "nearest" method in `kind`."""
     return tricubic(slab, factor) if kind == "tricubic" else nearest(without_margin(slab), factor)
 
 
-def is_flat(around: Tensor) -> Tensor:
-    """The voxels, within a margin of one, that equal all 26 neighbours: masked background."""
-    ends = torch.stack([around, -around])
+def is_flat(volume: Tensor) -> Tensor:
+    """Return a mask of the voxels that equal all 26 neighbours, as masked background does.
+
+    Args:
+        volume: A tensor whose last three axes are spatial.
+
+    Returns:
+        A boolean tensor that is smaller by one voxel at both ends of each spatial axis.
+    """
+    # The local maxima of the volume and of its negative add up to the local range.
+    extremes = torch.stack([volume, -volume])
     for axis in (-3, -2, -1):
-        before, own, after = ends.unfold(axis, 3, 1).unbind(-1)
-        ends = before.maximum(own).maximum(after)
-    return ends.sum(0) < FLAT_TOLERANCE
+        before, centre, after = extremes.unfold(axis, 3, 1).unbind(-1)
+        extremes = before.maximum(centre).maximum(after)
+    return extremes.sum(0) < FLAT_TOLERANCE
 
 
 def corrected(
     end: Tensor, output: Tensor, slab: Tensor, factor: Sequence[int]
 ) -> tuple[Tensor, Tensor | None]:
-    """A slab's image and scale. Flat background stays exactly flat, which no network learns."""
+    """Add a network's correction to an upsampled slab, leaving flat background unchanged.
+
+    No network learns to keep masked background exactly flat, so the LR value is copied there.
+
+    Args:
+        end: The upsampled slab, of shape (batch, 1, X, Y, Z).
+        output: The network's output, of shape (batch, 1 or 2, X, Y, Z): the correction, and
+            optionally the raw error scale.
+        slab: The LR slab with its margin, of shape (batch, 1, x, y, z).
+        factor: The upsampling factor along each spatial axis.
+
+    Returns:
+        The corrected image, and the error scale or None. Both are shaped like `end`.
+    """
     flat = nearest(is_flat(without_margin(slab, MARGIN - 1)), factor)
     image = torch.where(flat, nearest(without_margin(slab), factor), end + output[:, :1])
     return image, positive_scale(output, flat)
 
 
 def positive_scale(output: Tensor, flat: Tensor) -> Tensor | None:
-    """From a network's second channel, if it has one."""
+    """Convert a network's second output channel to a non-negative error scale per voxel.
+
+    The scale is a softplus of that channel, and zero where the mask `flat` is True. The result is
+    None if the output has only one channel.
+    """
     if output.shape[1] == 1:
         return None
     return F.softplus(output[:, 1:], beta=SCALE_SHARPNESS).masked_fill(flat, 0)

@@ -1,4 +1,4 @@
-"""The losses that several methods share."""
+"""Training losses that several methods share: L1, LPIPS and the loss of the predicted error."""
 
 from collections.abc import Sequence
 
@@ -20,9 +20,23 @@ def pixel_losses(
     guess: Restored,
     lpips_share: Tensor | int = 1,
 ) -> Terms:
-    """L1, LPIPS and the scale's own loss, over the voxels whose truth is known.
+    """Compute the standard training loss of a prediction: L1, LPIPS and the error scale's loss.
 
-    A batch may hold each sample's "weight" in the first and the last.
+    Voxels outside the batch's "is_known" mask add no error. If the batch holds a "weight" per
+    sample, that weight multiplies the L1 loss and the error scale's loss, but not LPIPS.
+
+    Args:
+        config: The `method` settings, with the weights of L1 and LPIPS and the L1 smoothing.
+        networks: The networks passed to `Method.losses`. LPIPS is left out if they do not include
+            it.
+        batch: The training batch, with the ground truth in "hr".
+        guess: The prediction. Its `scale`, if any, is trained towards the 90th percentile of the
+            absolute error.
+        lpips_share: A multiplier on the LPIPS weight: one number, or a tensor of shape (batch,).
+
+    Returns:
+        Scalar tensors: the weighted total "loss", and the terms "l1" and, where they apply, "scale"
+        and "lpips".
     """
     hr, (image, scale) = batch["hr"], guess
     if "is_known" in batch:
@@ -32,7 +46,7 @@ def pixel_losses(
     l1 = (weight * errors).mean()
     terms = {"loss": config.l1_weight * l1, "l1": l1}
     if scale is not None:
-        # The pinball loss, whose gradient is bounded. A likelihood's made training diverge.
+        # The pinball (quantile) loss has a bounded gradient. A likelihood loss diverges here.
         excess = ((image - hr).detach().abs() - scale) * batch.get("is_known", 1) * weight
         terms["scale"] = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
         terms["loss"] = terms["loss"] + SCALE_LOSS_WEIGHT * terms["scale"]
@@ -42,20 +56,36 @@ def pixel_losses(
 def with_lpips(
     config: MethodConfig, networks: Networks, terms: Terms, *pair: Tensor, share: Tensor | int = 1
 ) -> Terms:
-    """`share` scales each sample's weight."""
+    """Return a method's loss terms with the weighted LPIPS distance added to the total.
+
+    Args:
+        config: The `method` settings, with the LPIPS weight.
+        networks: The networks passed to `Method.losses`.
+        terms: The loss terms so far, with their total in "loss".
+        *pair: The predicted and the true images, as batches of slices or of 3D slabs.
+        share: A multiplier on the LPIPS weight: one number, or a tensor of shape (batch,).
+
+    Returns:
+        The terms with a new "loss" and the unweighted "lpips". They are unchanged if the weight is
+        zero or `networks` has no LPIPS network.
+    """
     if not config.lpips_weight or PERCEPTUAL not in networks:
         return terms
-    each = (
+    distances = (
         _lpips_of_slabs(config, networks, pair)
         if pair[0].ndim == 5
         else networks[PERCEPTUAL](*pair)
     )
-    loss = terms["loss"] + config.lpips_weight * (share * each).mean()
-    return terms | {"loss": loss, "lpips": each.mean()}
+    loss = terms["loss"] + config.lpips_weight * (share * distances).mean()
+    return terms | {"loss": loss, "lpips": distances.mean()}
 
 
 def _lpips_of_slabs(config: MethodConfig, networks: Networks, pair: Sequence[Tensor]) -> Tensor:
-    """One for each sample. LPIPS is 2D and costly, so it sees only some slices."""
+    """Return the LPIPS distance per sample between two batches of 3D slabs.
+
+    LPIPS is 2D and costly, so the distance is a mean over every `method.lpips_stride`-th slice
+    along each of `method.lpips_axes`.
+    """
 
     def across(axis: int) -> Tensor:
         stacks = (slab.movedim(2 + axis, 1)[:, :: config.lpips_stride] for slab in pair)

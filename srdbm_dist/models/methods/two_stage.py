@@ -1,4 +1,8 @@
-"""The bridge whose first step is a regression, and whose later steps are a small refiner's."""
+"""Two-stage diffusion bridges: a 3D regression takes the first step, and a small refiner the rest.
+
+One sampling step gives the regression's result, which has the lowest error. More steps add texture.
+All steps run within one call of the network, so every rank makes the same calls.
+"""
 
 from collections.abc import Sequence
 
@@ -24,70 +28,110 @@ from srdbm_dist.models.networks.refiner import Path
 
 
 def later_steps(timesteps: int, times: Sequence[int]) -> np.ndarray:
-    """As a Path holds them, for the times after T at which the sampler estimates."""
-    psi, omega = (each[list(times)] for each in bridge_coefficients(timesteps, nu=1))
+    """Compute the coefficients of the bridge's sampling steps after the first, for the refiner.
+
+    Args:
+        timesteps: The bridge's last time, T.
+        times: The decreasing times below T at which the sampler estimates the HR image.
+
+    Returns:
+        A float32 array of shape (len(times), 3), as in `SamplingSchedule.steps`. Each row holds
+        ψ(t), t / T, and the fraction of the previous state that is kept.
+    """
+    psi, omega = (
+        coefficients[list(times)] for coefficients in bridge_coefficients(timesteps, nu=1)
+    )
     noise = omega / psi  # ν cancels in its ratios
-    kept = [0, *noise[1:] / noise[:-1]]
-    return np.stack([psi, np.divide(times, timesteps), kept], axis=1).astype(np.float32)
+    state_weights = [0, *noise[1:] / noise[:-1]]
+    return np.stack([psi, np.divide(times, timesteps), state_weights], axis=1).astype(np.float32)
 
 
-def _is_free(slab: Tensor) -> Tensor:
+def _correctable_mask(slab: Tensor) -> Tensor:
+    """Return 0 for LR voxels in flat background and 1 for the others, without the slab's margin."""
     return (~is_flat(without_margin(slab, MARGIN - 1))).to(slab)
 
 
 class TwoStage(Regression):
+    """The base class of methods that follow a 3D regression with a refiner's bridge steps."""
+
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
-        """The sampler's own way to a random time, in a few even steps."""
+        """Sample a random time, and return the refiner's "steps" that lead from T to that time.
+
+        There are `method.own_steps` evenly spaced steps. Training runs them as the sampler would,
+        so no training state contains the true image.
+        """
         end = self.config.timesteps
         times = np.linspace(end, rng.integers(1, end), self.config.own_steps + 1)[1:]
         return {"steps": later_steps(end, times.astype(int).tolist())}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
-        """The first step learns the lowest error alone. LPIPS counts for more as t falls."""
-        if "steps" not in batch:  # adapting to a scan draws none, and tunes the first step
+        """Compute the sum of the losses of the regression's estimate and the refiner's last one.
+
+        The regression is trained without LPIPS, so that it reaches the lowest error. The refiner's
+        LPIPS term is weighted by ψ(t), so it counts for more as t falls.
+        """
+        if "steps" not in batch:  # --adapt samples no steps, and tunes only the regression
             return super().losses(part, networks, batch)
         self.weigh(batch)
-        path = Path(batch["steps"], _is_free(batch["lr"]))
-        output = self.output(networks[part], batch, path=path)
+        schedule = Path(batch["steps"], _correctable_mask(batch["lr"]))
+        output = self.output(networks[part], batch, path=schedule)
         first = pixel_losses(self.config, {}, batch, self.finished(batch, output[:, :-1]))
-        guess, psi = self.finished(batch, output[:, -1:]), batch["steps"][:, -1, 0]
-        last = pixel_losses(self.config, networks, batch, guess, lpips_share=psi)
+        refined, psi = self.finished(batch, output[:, -1:]), batch["steps"][:, -1, 0]
+        last = pixel_losses(self.config, networks, batch, refined, lpips_share=psi)
         return last | first | {"loss": first["loss"] + last["loss"], "last_l1": last["l1"]}
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
+        """Predict the HR slabs with the regression, followed by `steps` − 1 refiner steps."""
         if steps == 1:
             return super().restore(generator, batch, 1)
-        path = self._path(_is_free(batch["lr"]), steps)
-        return self.finished(batch, _last(self.output(generator, batch, path=path)))
+        schedule = self._build_schedule(_correctable_mask(batch["lr"]), steps)
+        return self.finished(batch, _select_refined(self.output(generator, batch, path=schedule)))
 
-    def _path(self, is_free: Tensor, steps: int) -> Path:
+    def _build_schedule(self, is_correctable: Tensor, steps: int) -> Path:
+        """Build the refiner's schedule for a prediction with `steps` sampling steps in total."""
         times = sampling_grid(self.config.timesteps, steps)[1:-1]
-        rows = torch.from_numpy(later_steps(self.config.timesteps, times)).to(is_free.device)
-        return Path(rows.expand(len(is_free), -1, -1), is_free)
+        rows = torch.from_numpy(later_steps(self.config.timesteps, times)).to(is_correctable.device)
+        return Path(rows.expand(len(is_correctable), -1, -1), is_correctable)
 
 
-def _last(output: Tensor) -> Tensor:
-    """The last estimate in the first one's place."""
+def _select_refined(output: Tensor) -> Tensor:
+    """Replace the first channel of a two-stage output with the last, the refined correction.
+
+    The result has the channels of a plain regression's output.
+    """
     return torch.cat([output[:, -1:], output[:, 1:-1]], dim=1)
 
 
 class TwoStageBridge(TwoStage, SlabRegression):
+    """The two-stage bridge for a fixed whole-number factor: `SlabRegression` plus a refiner."""
+
     description = TWO_STAGE_BRIDGE
 
     def output_within(self, generator: Network, batch: Batch, steps: int, lr: Region) -> Tensor:
-        """The state is zero in flat background, so the steps need go no further than the rest."""
+        """Return the refined output for only the HR voxels within the LR region `lr`.
+
+        Each refiner step widens the context that the region depends on. The state is zero in flat
+        background, so the context need not extend past the bounding box of the other voxels by more
+        than one step's reach.
+        """
         if steps == 1:
             return super().output_within(generator, batch, 1, lr)
-        is_free, reach = _is_free(batch["lr"]), step_reach(batch.factor)
-        needed = np.zeros(is_free.shape[2:], bool)
+        is_correctable, reach = _correctable_mask(batch["lr"]), step_reach(batch.factor)
+        needed = np.zeros(is_correctable.shape[2:], bool)
         sides = needed.shape
         reached = grown(lr, reach * (steps - 2), sides)[0]
-        needed[reached] = cut(is_free, reached).any(0)[0].cpu().numpy()
+        needed[reached] = cut(is_correctable, reached).any(0)[0].cpu().numpy()
         needed[lr] = True
-        around = grown(bounding_box(needed), reach, sides)[0]
-        output = generator(batch["lr"], wanted=around, path=self._path(cut(is_free, around), steps))
-        return _last(cut(output, scaled(within(lr, around), batch.factor)))
+        context = grown(bounding_box(needed), reach, sides)[0]
+        output = generator(
+            batch["lr"],
+            region=context,
+            path=self._build_schedule(cut(is_correctable, context), steps),
+        )
+        return _select_refined(cut(output, scaled(within(lr, context), batch.factor)))
 
 
 class AnySpacingBridge(TwoStage, AnySpacing):
+    """The two-stage bridge for any slice spacing: the any-spacing regression plus a refiner."""
+
     description = ANY_SPACING_BRIDGE

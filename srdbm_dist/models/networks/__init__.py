@@ -1,1 +1,1 @@
-"""Neural networks, and running them fast."""
+"""The neural networks of the main methods, and the layers that all networks share."""

@@ -1,7 +1,8 @@
-"""A 3D network for slices of any spacing. It works on the LR slices, so their spacing is only a
-number that it is told, and it gives a fixed number of finer slices for each.
+"""The 3D network of the any-spacing model, for scans with any slice thickness and spacing.
 
-Like the slab network it has no normalisation, so crops, tiles and whole volumes agree.
+The network works on the LR slices themselves, so their spacing is only a conditioning input. It
+outputs a fixed number of finer slices for each LR slice. Like the slab network it has no
+normalisation, so crops, tiles and whole volumes give the same results.
 """
 
 import torch
@@ -14,68 +15,99 @@ from srdbm_dist.models.networks.layers import Block, channels_to_space, zeroed
 from srdbm_dist.models.networks.refiner import Path, Refiner
 from srdbm_dist.models.networks.slab_net import DetailConv
 
-_HALVING = (2, 2, 1)
-_ENLARGING = (2, 2, FINER_SLICES)
-_CODE_WIDTH = 64
-_DAMPING = 0.2  # what multiplies features must move slowly, or training diverges
-# Features must be large enough to bend the gates. Without this the network stays a linear filter.
+_IN_PLANE_STRIDE = (2, 2, 1)
+_OUTPUT_FACTOR = (2, 2, FINER_SLICES)
+_EMBEDDING_WIDTH = 64
+_DAMPING = 0.2  # the conditioning's scales must change slowly, or training diverges
+# Amplifies the input so that features reach the gates' non-linear range. Without this gain, the
+# network stays a linear filter.
 _GAIN = 8
 
 
-def _keeping_variance(layer: nn.Conv3d) -> nn.Conv3d:
+def _init_variance_preserving(layer: nn.Conv3d) -> nn.Conv3d:
+    """Initialise a convolution so that it preserves the variance of its input, and return it."""
     nn.init.kaiming_uniform_(layer.weight, nonlinearity="linear")
     return layer
 
 
-class _ToldBlock(Block):
-    """Half of its channels gate the others, after a scale and shift from what it is told."""
+class _ConditionedBlock(Block):
+    """A gated 3D residual block whose features are scaled and shifted by a conditioning vector.
+
+    After the scale and shift, half of the channels gate the other half.
+    """
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.conv1 = _keeping_variance(nn.Conv3d(width, width, 3, padding=1))
+        self.conv1 = _init_variance_preserving(nn.Conv3d(width, width, 3, padding=1))
         self.conv2 = nn.Conv3d(width // 2, width, 3, padding=1)
-        self.told = zeroed(nn.Linear(_CODE_WIDTH, 2 * width))
+        # Projects the conditioning to a scale and a shift. The name is a key of saved weights.
+        self.told = zeroed(nn.Linear(_EMBEDDING_WIDTH, 2 * width))
 
-    def forward(self, x: Tensor, code: Tensor) -> Tensor:
-        scale, shift = self.told(code * _DAMPING)[:, :, None, None, None].chunk(2, dim=1)
+    def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
+        """Apply the block to features (batch, width, x, y, z), keeping their shape.
+
+        `embedding` is the embedded conditioning, of shape (batch, _EMBEDDING_WIDTH).
+        """
+        scale, shift = self.told(embedding * _DAMPING)[:, :, None, None, None].chunk(2, dim=1)
         return x + self.conv2(F.glu(torch.addcmul(shift, self.conv1(x), 2 + scale), dim=1))
 
 
 class SpacingNet(nn.Module):
-    """A U-Net within the plane: `fine_blocks` at half the pixels' resolution, on each side of
-    `blocks` at a quarter."""
+    """A 3D U-Net that predicts corrections on finer slices, conditioned on the acquisition.
 
-    def __init__(self, config: NetworkConfig, facts: int, outputs: int) -> None:
+    It down-samples only within the slice plane. `config.blocks` blocks work at a quarter of the
+    in-plane resolution, with `config.fine_blocks` blocks at half the resolution before and after.
+
+    Args:
+        config: The `network` settings. A `step_width` above 0 adds a refiner.
+        conditioning_size: The length of the conditioning vector.
+        outputs: The number of output channels.
+    """
+
+    def __init__(self, config: NetworkConfig, conditioning_size: int, outputs: int) -> None:
         super().__init__()
         fine, coarse, side = config.fine_width, config.width, 2 * MARGIN
-        self.code = nn.Sequential(nn.Linear(facts, _CODE_WIDTH), nn.SiLU())
-        self.stem = DetailConv(1, fine, (side + 2, side + 2, side + 1), _HALVING)
-        self.before = nn.ModuleList(_ToldBlock(fine) for _ in range(config.fine_blocks))
-        self.down = _keeping_variance(nn.Conv3d(fine, coarse, _HALVING, _HALVING))
-        self.coarse = nn.ModuleList(_ToldBlock(coarse) for _ in range(config.blocks))
+        self.code = nn.Sequential(nn.Linear(conditioning_size, _EMBEDDING_WIDTH), nn.SiLU())
+        self.stem = DetailConv(1, fine, (side + 2, side + 2, side + 1), _IN_PLANE_STRIDE)
+        self.before = nn.ModuleList(_ConditionedBlock(fine) for _ in range(config.fine_blocks))
+        self.down = _init_variance_preserving(
+            nn.Conv3d(fine, coarse, _IN_PLANE_STRIDE, _IN_PLANE_STRIDE)
+        )
+        self.coarse = nn.ModuleList(_ConditionedBlock(coarse) for _ in range(config.blocks))
         self.up = nn.Conv3d(coarse, 4 * fine, 1)
-        self.after = nn.ModuleList(_ToldBlock(fine) for _ in range(config.fine_blocks))
+        self.after = nn.ModuleList(_ConditionedBlock(fine) for _ in range(config.fine_blocks))
         self.head = zeroed(nn.Conv3d(fine, outputs * 4 * FINER_SLICES, 3, padding=1))
         if config.step_width:
-            self.refiner = Refiner(fine, _ENLARGING, config.step_width)
+            self.refiner = Refiner(fine, _OUTPUT_FACTOR, config.step_width)
 
-    def forward(self, lr: Tensor, facts: Tensor, path: Path | None = None) -> Tensor:
-        """`lr` is (batch, 1, X, Y, z) with margin, and `facts` (batch, facts)."""
+    def forward(self, lr: Tensor, conditioning: Tensor, path: Path | None = None) -> Tensor:
+        """Predict the corrections on `FINER_SLICES` finer slices within each LR slice.
+
+        Args:
+            lr: LR slices on the HR pixel grid, of shape (batch, 1, X, Y, z) plus a margin of
+                `MARGIN` voxels on every side.
+            conditioning: The numbers that describe the acquisition, (batch, conditioning_size).
+            path: The schedule of the refiner's steps, or None to skip the refiner.
+
+        Returns:
+            A tensor of shape (batch, outputs, X, Y, z * FINER_SLICES). With `path`, the refined
+            correction is one more channel at the end.
+        """
         height, width = (side - 2 * MARGIN for side in lr.shape[2:4])
         padding = (0, 0, 0, -width % 4, 0, -height % 4)
-        lr, code = F.pad(lr, padding, "replicate"), self.code(facts)
+        lr, embedding = F.pad(lr, padding, "replicate"), self.code(conditioning)
 
         def through(blocks: nn.ModuleList, x: Tensor) -> Tensor:
             for block in blocks:
-                x = block(x, code)
+                x = block(x, embedding)
             return x
 
         x = self.stem(lr * _GAIN).contiguous(memory_format=torch.channels_last_3d)
         x = through(self.before, x)
-        x = x + channels_to_space(self.up(through(self.coarse, self.down(x))), _HALVING)
+        x = x + channels_to_space(self.up(through(self.coarse, self.down(x))), _IN_PLANE_STRIDE)
         x = through(self.after, x) / _GAIN
-        output = channels_to_space(self.head(x), _ENLARGING)
+        output = channels_to_space(self.head(x), _OUTPUT_FACTOR)
         if path:
-            is_free = F.max_pool3d(F.pad(path.is_free, padding), _HALVING)
-            output = self.refiner(x, output, path.steps, is_free)
+            is_correctable = F.max_pool3d(F.pad(path.is_free, padding), _IN_PLANE_STRIDE)
+            output = self.refiner(x, output, path.steps, is_correctable)
         return output[:, :, :height, :width]

@@ -1,4 +1,7 @@
-"""The bridge's steps after the first: a small network that reuses a large one's features."""
+"""The refiner: a small 3D network that takes a two-stage bridge's sampling steps after the first.
+
+It reuses the features that the large regression network computed for the first step.
+"""
 
 import math
 from collections.abc import Sequence
@@ -15,14 +18,18 @@ from srdbm_dist.models.networks.layers import (
     zeroed,
 )
 
-_CODE_WIDTH = 32
-_STATE_GAIN = 4  # a correction is small beside the features
+_TIME_EMBEDDING_WIDTH = 32
+_STATE_GAIN = 4  # amplifies the state, which is small compared with the features
 
 
 class Path(NamedTuple):
-    """`steps` is (batch, steps, 3): ψ, t / T, and the share of the state before that is kept.
+    """The coefficients of the sampling steps that the refiner takes, and the voxels it corrects.
 
-    `is_free`, on the LR voxels within the margin, is 0 where the correction will be set aside.
+    Attributes:
+        steps: A tensor of shape (batch, steps, 3). Each row holds ψ(t), t / T, and the fraction of
+            the previous state that is kept.
+        is_correctable: A mask of shape (batch, 1, x, y, z) on the LR voxels inside the margin. It
+            is 0 in flat background, where the correction will be discarded, and 1 elsewhere.
     """
 
     steps: Tensor
@@ -30,9 +37,16 @@ class Path(NamedTuple):
 
 
 class Refiner(nn.Module):
-    """Its state is (x_t − endpoint) / ψ_t, which is a weighted mean of the estimates so far.
+    """A small network that improves a regression's correction over several bridge sampling steps.
 
-    Each estimate is the first one plus a change. Added to the state, changes pile up and diverge.
+    Its state is (x_t − endpoint) / ψ_t, which is a weighted mean of the estimated corrections so
+    far. Each new estimate is the first estimate plus a predicted change. If the changes were added
+    to the state instead, they would accumulate and diverge.
+
+    Args:
+        features: The number of channels in the regression network's last features.
+        factor: The upsampling factor from the grid of those features to the output's grid.
+        width: The number of channels in the refiner.
     """
 
     def __init__(self, features: int, factor: Sequence[int], width: int) -> None:
@@ -41,28 +55,44 @@ class Refiner(nn.Module):
         self.features = nn.Conv3d(features, width, 1)
         self.state = nn.Conv3d(math.prod(factor), width, 3, padding=1, bias=False)
         self.time = nn.Sequential(
-            nn.Linear(2, _CODE_WIDTH), nn.SiLU(), zeroed(nn.Linear(_CODE_WIDTH, 2 * width))
+            nn.Linear(2, _TIME_EMBEDDING_WIDTH),
+            nn.SiLU(),
+            zeroed(nn.Linear(_TIME_EMBEDDING_WIDTH, 2 * width)),
         )
         self.block = Residual3d(width)
         self.head = zeroed(nn.Conv3d(width, math.prod(factor), 3, padding=1))
 
-    def forward(self, features: Tensor, output: Tensor, steps: Tensor, is_free: Tensor) -> Tensor:
-        """`output`, whose first channel is the first estimate, with the last as one more channel.
+    def forward(
+        self, features: Tensor, output: Tensor, steps: Tensor, is_correctable: Tensor
+    ) -> Tensor:
+        """Run all refinement steps, and append the final correction to the regression's output.
 
-        `is_free` is on the grid of `features`. Only the last step is trained.
+        Gradients flow only through the last step.
+
+        Args:
+            features: The regression network's last features, (batch, features, x, y, z).
+            output: The regression's output, (batch, channels, X, Y, Z). Its first channel is the
+                first estimate of the correction.
+            steps: The coefficients of each step, (batch, steps, 3), as in `SamplingSchedule`.
+            is_correctable: A mask on the grid of `features`, (batch, 1, x, y, z), that is 0 where
+                the state is held at zero.
+
+        Returns:
+            A tensor of shape (batch, channels + 1, X, Y, Z).
         """
         first = space_to_channels(output[:, :1], self.factor)
-        first = first.to(is_free.dtype)  # which autocast has not narrowed
-        context, state = self.features(features), first.detach() * is_free
-        for step, following in zip(steps.unbind(1), steps.unbind(1)[1:], strict=False):
+        first = first.to(is_correctable.dtype)  # the mask has full precision under autocast
+        context, state = self.features(features), first.detach() * is_correctable
+        for step, next_step in zip(steps.unbind(1), steps.unbind(1)[1:], strict=False):
             with torch.no_grad():
-                estimate = self._estimate(context, first, state, step) * is_free
-                state = estimate.lerp(state, following[:, 2].view(-1, 1, 1, 1, 1))
+                estimate = self._estimate(context, first, state, step) * is_correctable
+                state = estimate.lerp(state, next_step[:, 2].view(-1, 1, 1, 1, 1))
         torch.clear_autocast_cache()  # older torch would reuse weights cast without a gradient
         last = self._estimate(context, first, state, steps[:, -1])
         return torch.cat([output, channels_to_space(last, self.factor)], dim=1)
 
     def _estimate(self, context: Tensor, first: Tensor, state: Tensor, step: Tensor) -> Tensor:
+        """Return one step's estimate of the correction: the first estimate plus a learnt change."""
         scale, shift = self.time(step[:, :2])[:, :, None, None, None].chunk(2, dim=1)
         x = torch.addcmul(shift, context + self.state(state * _STATE_GAIN), 1 + scale)
         return first + self.head(F.silu(self.block(x)))

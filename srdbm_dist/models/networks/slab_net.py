@@ -1,7 +1,8 @@
-"""A 3D network that works on the LR grid, then on a grid between that and the HR one.
+"""The 3D convolutional network that super-resolves slabs (3D patches) by a fixed factor.
 
-It has no normalisation and no attention, so a voxel depends only on its neighbourhood, and crops,
-tiles and whole volumes agree.
+The network works first on the LR grid, and then on a grid between the LR and HR grids. It has no
+normalisation and no attention, so each output voxel depends only on its neighbourhood, and crops,
+tiles and whole volumes give the same results.
 """
 
 import math
@@ -25,18 +26,26 @@ from srdbm_dist.models.networks.refiner import Path, Refiner
 
 
 class DetailConv(Derived, nn.Conv3d):
-    """Weighs local detail above brightness, which would otherwise swamp it and slow learning."""
+    """An unpadded 3D convolution that responds more to local detail than to mean brightness.
+
+    Brightness would otherwise swamp the detail and slow down learning.
+    """
 
     def derive(self, weight: Tensor) -> Tensor:
+        """Return the kernel: each filter's zero-mean part times 4, plus half its mean."""
         mean = weight.mean((2, 3, 4), keepdim=True)
         return 4 * (weight - mean) + mean / 2
 
     def forward(self, x: Tensor) -> Tensor:
+        """Convolve (batch, in_channels, x, y, z) without padding, which shrinks each side."""
         return F.conv3d(x, self.kernel(), self.bias, self.stride)
 
 
 class _StateInput(nn.Module):
-    """Adds the bridge's state and time to the features of one grid. At t = T it adds nothing."""
+    """A layer that adds the bridge's state and time to the features on one grid.
+
+    At t = T the state's offset and ψ are both zero, so the layer adds nothing.
+    """
 
     def __init__(self, factor: Sequence[int], width: int) -> None:
         super().__init__()
@@ -46,11 +55,32 @@ class _StateInput(nn.Module):
         nn.init.zeros_(self.time.weight)
 
     def forward(self, x: Tensor, offset: Tensor, psi: Tensor) -> Tensor:
+        """Return the features plus a time-modulated projection of the bridge's state.
+
+        Args:
+            x: Features of shape (batch, width, x, y, z). The result has the same shape.
+            offset: The state minus the endpoint, on the HR grid: (batch, 1, X, Y, Z).
+            psi: The coefficient ψ(t), with one element per sample.
+        """
         scale, shift = self.time(psi.view(-1, 1).sqrt())[:, :, None, None, None].chunk(2, dim=1)
         return x + self.state(space_to_channels(offset, self.factor)) * (1 + scale) + shift
 
 
 class SlabNet(nn.Module):
+    """A 3D residual network that predicts the correction to an upsampled LR slab.
+
+    Args:
+        config: The `network` settings. A `step_width` above 0 adds a refiner.
+        factor: The upsampling factor along each axis.
+        outputs: The number of output channels.
+        takes_state: Whether the network also gets a diffusion bridge's state and time.
+
+    Attributes:
+        first: The upsampling factor from the LR grid to the intermediate grid.
+        second: The upsampling factor from the intermediate grid to the HR grid.
+        reach: The radius of the receptive field after the first convolution, in LR voxels.
+    """
+
     def __init__(
         self, config: NetworkConfig, factor: Sequence[int], outputs: int, takes_state: bool
     ) -> None:
@@ -73,25 +103,38 @@ class SlabNet(nn.Module):
             self.refiner = Refiner(config.fine_width, self.second, config.step_width)
 
     def forward(
-        self, lr: Tensor, *state: Tensor, wanted: Region | None = None, path: Path | None = None
+        self, lr: Tensor, *state: Tensor, region: Region | None = None, path: Path | None = None
     ) -> Tensor:
-        """`lr` is (batch, 1, x, y, z) with margin. `state`, if taken, is x_t − endpoint and ψ_t.
+        """Predict the correction on the HR grid for a batch of LR slabs.
 
-        Without a state, only the LR voxels in `wanted` need be given: each block then drops the
-        border that no later layer can see them through. A `path` is on those voxels.
+        Args:
+            lr: LR slabs of shape (batch, 1, x, y, z), including a margin of `MARGIN` voxels on
+                every side.
+            *state: For a network built with `takes_state`, two tensors: the bridge's state minus
+                the endpoint, (batch, 1, X, Y, Z), and ψ(t) with one element per sample.
+            region: The LR voxels to compute the output for, counted from inside the margin. Each
+                block then drops the border that can no longer affect them. It cannot be combined
+                with `state`. By default, the output covers all voxels inside the margin.
+            path: The schedule of the refiner's steps, or None to skip the refiner. Its mask must
+                cover the same LR voxels as the output.
+
+        Returns:
+            A tensor of shape (batch, outputs, X, Y, Z), where X, Y and Z are the sides of the
+            region times the factor. With `path`, the refined correction is one more channel at the
+            end.
         """
         x = self.stem(lr).contiguous(memory_format=torch.channels_last_3d)
         x = self.coarse_state(x, *state) if state else x
-        for done, block in enumerate([nn.Identity(), *self.coarse]):
+        for blocks_done, block in enumerate([nn.Identity(), *self.coarse]):
             x = block(x)
-            if wanted:
-                around, wanted = grown(wanted, self.reach - 2 * done, x.shape[2:])
-                x = cut(x, around).contiguous(memory_format=torch.channels_last_3d)
+            if region:
+                context, region = grown(region, self.reach - 2 * blocks_done, x.shape[2:])
+                x = cut(x, context).contiguous(memory_format=torch.channels_last_3d)
         x = channels_to_space(self.enlarge(x), self.first)
         x = F.silu(self.fine(self.fine_state(x, *state) if state else x))
-        part = scaled(wanted, self.first) if wanted else ()
-        output = channels_to_space(cut(self.head(x), part), self.second)
+        fine_region = scaled(region, self.first) if region else ()
+        output = channels_to_space(cut(self.head(x), fine_region), self.second)
         if path is None:
             return output
-        is_free = F.interpolate(path.is_free, scale_factor=tuple(map(float, self.first)))
-        return self.refiner(cut(x, part), output, path.steps, is_free)
+        is_correctable = F.interpolate(path.is_free, scale_factor=tuple(map(float, self.first)))
+        return self.refiner(cut(x, fine_region), output, path.steps, is_correctable)

@@ -1,4 +1,4 @@
-"""The paper's U-Net."""
+"""The time-conditioned 2D U-Net of the SR-DBM paper."""
 
 from itertools import pairwise
 
@@ -18,6 +18,11 @@ from srdbm_dist.models.networks.unet_layers import (
 
 
 class _Down(nn.Module):
+    """One encoder level of the U-Net: residual blocks, linear attention and down-sampling.
+
+    The deepest level changes the number of channels but keeps the resolution.
+    """
+
     def __init__(self, width: int, coarser: int, is_deepest: bool, config: NetworkConfig) -> None:
         super().__init__()
         self.blocks = nn.ModuleList(_block(width, width, config) for _ in range(config.blocks))
@@ -29,6 +34,12 @@ class _Down(nn.Module):
         )
 
     def forward(self, x: Tensor, time: Tensor) -> tuple[Tensor, list[Tensor]]:
+        """Return the next level's input, and one skip connection per residual block.
+
+        `x` and the skip connections are (batch, width, H, W), and `time` is (batch, time width).
+        The next level's input is (batch, coarser, H / 2, W / 2), or has the full H and W at the
+        deepest level.
+        """
         skips = []
         for block in self.blocks:
             x = block(x, time)
@@ -38,6 +49,11 @@ class _Down(nn.Module):
 
 
 class _Up(nn.Module):
+    """One decoder level of the U-Net: residual blocks, linear attention and upsampling.
+
+    The top level changes the number of channels but keeps the resolution.
+    """
+
     def __init__(self, width: int, finer: int, is_top: bool, config: NetworkConfig) -> None:
         super().__init__()
         self.blocks = nn.ModuleList(
@@ -47,17 +63,29 @@ class _Up(nn.Module):
         self.resample = conv(width, finer) if is_top else DoublingConv(width, finer)
 
     def forward(self, x: Tensor, time: Tensor, skips: list[Tensor]) -> Tensor:
+        """Merge the encoder's skip connections into the features, and upsample the result.
+
+        `x` is (batch, width, H, W), `time` is (batch, time width), and each skip connection is
+        (batch, finer, H, W). The result is (batch, finer, 2H, 2W), or keeps H and W at the top
+        level.
+        """
         for block, skip in zip(self.blocks, skips[::-1], strict=True):
             x = block(torch.cat([x, skip], dim=1), time)
         return self.resample(self.attention(x))
 
 
 def _block(inputs: int, outputs: int, config: NetworkConfig) -> ResidualBlock:
+    """Create a time-conditioned residual block with the U-Net's settings."""
     return ResidualBlock(inputs, outputs, 4 * config.width, config.groups)
 
 
 class UNet(nn.Module):
-    """Maps (batch, inputs, H, W) and a time to one channel, for any H and W."""
+    """SR-DBM's 2D U-Net, which maps images of any size and a diffusion time to one channel.
+
+    Args:
+        inputs: The number of input channels.
+        config: The `network` settings.
+    """
 
     layout = torch.channels_last
 
@@ -82,6 +110,11 @@ class UNet(nn.Module):
         self.head = zeroed(nn.Conv2d(config.width, 1, 1))  # training starts from "no correction"
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
+        """Map images (batch, inputs, H, W) and times (batch,) to an output (batch, 1, H, W).
+
+        The images are padded to a multiple of the U-Net's stride by repeating the edge, and the
+        output is cropped back.
+        """
         height, width = x.shape[2:]
         x = F.pad(x, (0, -width % self.stride, 0, -height % self.stride), mode="replicate")
         time = self.time(t)

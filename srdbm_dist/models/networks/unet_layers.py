@@ -1,4 +1,4 @@
-"""Building blocks of the U-Net."""
+"""The layers of SR-DBM's U-Net: convolutions, time embedding, residual block and attention."""
 
 import math
 
@@ -11,53 +11,63 @@ from srdbm_dist.models.networks.layers import Block, Derived
 
 
 class StandardisedConv(Derived, nn.Conv2d):
-    """A 3×3 convolution whose filters have zero mean and unit variance."""
+    """A weight-standardised 3×3 convolution, whose filters have zero mean and unit variance."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 3, padding=1)
 
     def derive(self, weight: Tensor) -> Tensor:
+        """Return the weight with each filter normalised to zero mean and unit variance."""
         filters = weight.movedim(1, 3)  # contiguous, if the weight is channels-last
         return F.layer_norm(filters, filters.shape[1:]).movedim(3, 1)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Convolve (batch, inputs, H, W) with standardised filters to (batch, outputs, H, W)."""
         return F.conv2d(x, self.kernel(), self.bias, padding=1)
 
 
 class DoublingConv(Derived, nn.Conv2d):
-    """Nearest-neighbour doubling, then a 3×3 convolution, as one transposed convolution.
+    """A layer that upsamples 2× by nearest neighbour and then applies a 3×3 convolution.
 
-    Taps that would meet the same input pixel are added first, which leaves 4 of the 9.
+    Both are computed as one transposed convolution. Taps that would meet the same input pixel are
+    added first, which leaves 4 of the 9 multiplications per output pixel.
     """
 
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__(inputs, outputs, 3, padding=1)
 
     def derive(self, weight: Tensor) -> Tensor:
+        """Convert the 3×3 weight to the 4×4 kernel of the equivalent transposed convolution."""
         taps = F.pad(weight.flip(2, 3).transpose(0, 1), (1, 1, 1, 1))
         taps = taps[:, :, 1:] + taps[:, :, :-1]
         return taps[..., 1:] + taps[..., :-1]
 
     def forward(self, x: Tensor) -> Tensor:
+        """Upsample and convolve (batch, inputs, H, W) to (batch, outputs, 2H, 2W)."""
         return F.conv_transpose2d(x, self.kernel(), self.bias, stride=2, padding=1)
 
 
 class TimeEmbedding(nn.Module):
+    """An embedding of the diffusion time: `width` sines and cosines, followed by an MLP."""
+
     def __init__(self, width: int, outputs: int) -> None:
         super().__init__()
         self.frequencies = width // 2
         self.mlp = nn.Sequential(nn.Linear(width, outputs), nn.GELU(), nn.Linear(outputs, outputs))
 
     def forward(self, t: Tensor) -> Tensor:
+        """Embed diffusion times of shape (batch,) as vectors of shape (batch, outputs)."""
         exponents = torch.linspace(0, 1, self.frequencies, device=t.device)
         angles = t.float()[:, None] * torch.exp(-math.log(10_000) * exponents)
-        return F.silu(
-            self.mlp(torch.cat([angles.sin(), angles.cos()], dim=1))
-        )  # once for all blocks
+        # The activation is applied once here, rather than in every block.
+        return F.silu(self.mlp(torch.cat([angles.sin(), angles.cos()], dim=1)))
 
 
 class ResidualBlock(Block):
-    """Two normalised convolutions; the time scales and shifts the features between them."""
+    """A time-conditioned 2D residual block of two group-normalised convolutions.
+
+    The time embedding scales and shifts the features between the two convolutions.
+    """
 
     def __init__(self, inputs: int, outputs: int, time_width: int, groups: int) -> None:
         super().__init__()
@@ -67,12 +77,16 @@ class ResidualBlock(Block):
         self.shortcut = nn.Conv2d(inputs, outputs, 1) if inputs != outputs else nn.Identity()
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        """Map features (batch, inputs, H, W) to (batch, outputs, H, W), conditioned on the time.
+
+        `time` is the time embedding, of shape (batch, time_width).
+        """
         h = F.silu(self.norm1(self.conv1(x), self.modulation(time)))
         return F.silu(self.norm2(self.conv2(h))) + self.shortcut(x)
 
 
 class Attention(Block):
-    """Residual self-attention over all pixels."""
+    """A residual block of multi-head self-attention over all pixels of a 2D feature map."""
 
     def __init__(self, width: int, heads: int, head_width: int) -> None:
         super().__init__()
@@ -82,22 +96,32 @@ class Attention(Block):
         self.out = nn.Linear(heads * head_width, width)
 
     def forward(self, x: Tensor) -> Tensor:
-        pixels = x.permute(0, 2, 3, 1)  # free when x is channels-last
+        """Add self-attention to features (batch, width, H, W), keeping their shape."""
+        pixels = x.permute(0, 2, 3, 1)  # no copy when x is channels-last
         return x + self.out(self_attention(self.qkv(self.norm(pixels)), self.heads)).movedim(3, 1)
 
 
 def self_attention(qkv: Tensor, heads: int) -> Tensor:
-    """From (batch, H, W, queries, keys and values) to (batch, H, W, mixed values)."""
+    """Compute multi-head scaled dot-product attention between all pixels of each image.
+
+    Args:
+        qkv: Queries, keys and values, concatenated to (batch, H, W, 3 * heads * head width).
+        heads: The number of attention heads.
+
+    Returns:
+        A tensor of shape (batch, H, W, heads * head width).
+    """
     query, key, value = qkv.flatten(1, 2).unflatten(-1, (3, heads, -1)).permute(2, 0, 3, 1, 4)
     mixed = F.scaled_dot_product_attention(query, key, value)
     return mixed.transpose(1, 2).reshape(*qkv.shape[:3], -1)
 
 
 class LinearAttention(Block):
-    """Summarises keys and values first, so that cost is linear in pixels.
+    """A residual attention block whose cost is linear in the number of pixels.
 
-    The value and output projections are applied to that summary, not to every pixel. What is left
-    is three matrix products over the pixels, which take all heads at once and copy no layout.
+    The keys and values are first summarised over all pixels. The value and output projections are
+    applied to that summary, not to every pixel. What is left is three matrix products over the
+    pixels, which handle all heads at once and need no change of memory layout.
     """
 
     def __init__(self, width: int, heads: int, head_width: int) -> None:
@@ -110,6 +134,7 @@ class LinearAttention(Block):
         self.out, self.out_bias = out.weight, out.bias
 
     def forward(self, x: Tensor) -> Tensor:
+        """Add linear attention to features (batch, width, H, W), keeping their shape."""
         batch, width = x.shape[:2]
         by_head = (batch, self.heads, self.head_width, -1)
         pixels = self.norm(x.permute(0, 2, 3, 1).flatten(1, 2))

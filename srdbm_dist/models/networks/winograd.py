@@ -1,59 +1,83 @@
-"""3 × 3 × 3 convolutions with half the multiplications, for prediction on a CPU in float32.
+"""Winograd's algorithm for 3×3×3 convolutions, which speeds up float32 prediction on a CPU.
 
-This is F(4, 3) of Lavin and Gray (2016) along the first axis: six 2D convolutions give four planes,
-where the plain way takes twelve. bfloat16 has too few digits for it.
+This is F(4, 3) of Lavin and Gray (2016) along the first spatial axis. Six 2D convolutions give four
+output planes, where direct convolution takes twelve, so the multiplications are halved. bfloat16
+has too few digits for the algorithm.
 """
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-_LEAST_CHANNELS = 32  # with fewer, mixing the planes costs what it saves
-_POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)  # and infinity. These round less than ±1 and ±2
+_MIN_CHANNELS = 32  # with fewer, transforming the planes costs as much as it saves
+# The interpolation points, besides infinity. They give less rounding error than ±1 and ±2.
+_POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)
 
 
-def _evaluating(terms: int) -> Tensor:
-    """From a polynomial's coefficients to its values at the points."""
+def _evaluation_matrix(terms: int) -> Tensor:
+    """Return the (6, terms) matrix from a polynomial's coefficients to its values at the points.
+
+    The last row is the point at infinity, which selects the leading coefficient.
+    """
     powers = torch.tensor(_POINTS, dtype=torch.float64)[:, None] ** torch.arange(terms)
     return torch.cat([powers, torch.eye(terms, dtype=torch.float64)[-1:]])
 
 
 def suits(layer: nn.Module) -> bool:
+    """Return whether a layer can be replaced by `WinogradConv`, and is wide enough to gain.
+
+    The layer must be a plain, zero-padded 3×3×3 convolution of stride 1, in float32 on the CPU.
+    """
     return (
         type(layer) is nn.Conv3d
         and (layer.kernel_size, layer.padding, layer.stride) == ((3,) * 3, (1,) * 3, (1,) * 3)
         and (layer.groups, layer.dilation, layer.padding_mode) == (1, (1,) * 3, "zeros")
-        and min(layer.in_channels, layer.out_channels) >= _LEAST_CHANNELS
+        and min(layer.in_channels, layer.out_channels) >= _MIN_CHANNELS
         and (layer.weight.dtype, layer.weight.device.type) == (torch.float32, "cpu")
     )
 
 
 class WinogradConv:
-    """Stands in for the forward pass of a layer whose weights no longer change."""
+    """A faster replacement for the `forward` of a 3×3×3 convolution with fixed weights.
+
+    The weights are transformed once, on construction, so later changes to the layer are not seen.
+    """
 
     def __init__(self, layer: nn.Conv3d) -> None:
-        self._mixing = torch.linalg.inv(_evaluating(6)).T.float()
-        self._unmixing = _evaluating(4).T.float()
-        kernels = torch.einsum("kt,oityz->koiyz", _evaluating(3), layer.weight.detach().double())
+        self._input_transform = torch.linalg.inv(_evaluation_matrix(6)).T.float()
+        self._output_transform = _evaluation_matrix(4).T.float()
+        kernels = torch.einsum(
+            "kt,oityz->koiyz", _evaluation_matrix(3), layer.weight.detach().double()
+        )
         self._kernels = [k.float().contiguous(memory_format=torch.channels_last) for k in kernels]
         self._bias = 0 if layer.bias is None else layer.bias.detach()
 
     def __call__(self, x: Tensor) -> Tensor:
+        """Convolve (batch, in_channels, x, y, z) to (batch, out_channels, x, y, z)."""
         volumes = x.permute(0, 2, 3, 4, 1).contiguous()
         result = x.new_empty((*volumes.shape[:4], len(self._kernels[0])))
-        for planes, filled in zip(volumes, result, strict=True):
+        for planes, output_planes in zip(volumes, result, strict=True):
             for start in range(0, len(planes), 4):
-                self._fill(filled[start : start + 4], planes, start)
+                self._compute_planes(output_planes[start : start + 4], planes, start)
         return result.permute(0, 4, 1, 2, 3)
 
-    def _fill(self, wanted: Tensor, planes: Tensor, start: int) -> None:
-        seen = planes[max(0, start - 1) : start + 5]
-        mixing = self._mixing[:, int(start == 0) :][:, : len(seen)]  # padding adds nothing
-        mixed = torch.tensordot(mixing, seen, 1).permute(0, 3, 1, 2).split(1)
+    def _compute_planes(self, out: Tensor, planes: Tensor, start: int) -> None:
+        """Compute up to four output planes, from plane `start` on, and write them into `out`.
+
+        Args:
+            out: The output planes, of shape (at most 4, y, z, out_channels).
+            planes: One whole input volume, of shape (x, y, z, in_channels).
+            start: The index of the first output plane.
+        """
+        inputs = planes[max(0, start - 1) : start + 5]
+        # Planes of zero padding add nothing, so their columns of the transform are dropped.
+        first_column = 1 if start == 0 else 0
+        transform = self._input_transform[:, first_column:][:, : len(inputs)]
+        transformed = torch.tensordot(transform, inputs, 1).permute(0, 3, 1, 2).split(1)
         parts = [
             F.conv2d(image.contiguous(memory_format=torch.channels_last), kernel, padding=1)
-            for image, kernel in zip(mixed, self._kernels, strict=True)
+            for image, kernel in zip(transformed, self._kernels, strict=True)
         ]
         stacked = torch.cat([part.permute(0, 2, 3, 1) for part in parts])
-        torch.mm(self._unmixing[: len(wanted)], stacked.flatten(1), out=wanted.flatten(1))
-        wanted += self._bias
+        torch.mm(self._output_transform[: len(out)], stacked.flatten(1), out=out.flatten(1))
+        out += self._bias

@@ -1,1 +1,1 @@
-"""The networks that only the comparison methods use."""
+"""The neural networks that only the baseline methods use."""

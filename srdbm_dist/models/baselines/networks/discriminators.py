@@ -1,4 +1,7 @@
-"""Networks that tell real images from generated ones. Each judges a sample on its own."""
+"""The discriminators of the GAN baselines, which tell real images from generated ones.
+
+Each discriminator scores every sample independently of the rest of the batch.
+"""
 
 from itertools import pairwise
 
@@ -16,11 +19,17 @@ from srdbm_dist.models.networks.layers import (
 )
 
 _SMALLEST_PATCH_INPUT = 32
-_LAST_SIDE = 4
+_LAST_SIDE = 4  # the side of CropDiscriminator's last feature map
 
 
 class PatchDiscriminator(nn.Module):
-    """A logit for each 70×70 patch."""
+    """The PatchGAN discriminator of Pix2pix and CycleGAN, with one logit per 70×70 patch.
+
+    Args:
+        inputs: The number of input channels.
+        width: The number of channels after the first convolution.
+        affine: Whether the instance normalisation has a learnt gain and bias.
+    """
 
     def __init__(self, inputs: int, width: int, *, affine: bool) -> None:
         super().__init__()
@@ -33,11 +42,18 @@ class PatchDiscriminator(nn.Module):
         initialise_for_translation(self)
 
     def forward(self, images: Tensor) -> Tensor:
+        """Map images (batch, inputs, H, W) to patch logits (batch, 1, H / 8 − 2, W / 8 − 2).
+
+        Sides below 32 pixels are first padded to 32 by reflection.
+        """
         return self.layers(channels_last(mirrored_to(images, 1, _SMALLEST_PATCH_INPUT)))
 
 
 class CropDiscriminator(nn.Module):
-    """One logit for a square of fixed size: 128 pixels with five `config.multipliers`."""
+    """SPSR's discriminator, which gives one logit for a fixed-size central crop of each image.
+
+    The crop's side is 4 * 2 ** len(config.multipliers), or 128 pixels with five multipliers.
+    """
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
@@ -57,6 +73,7 @@ class CropDiscriminator(nn.Module):
                 nn.init.zeros_(layer.get_parameter("bias"))
 
     def forward(self, images: Tensor) -> Tensor:
+        """Map images (batch, 1, H, W) to logits (batch, 1), padding small images by reflection."""
         images = mirrored_to(images, 1, self.side)
         top, left = ((side - self.side) // 2 for side in images.shape[2:])
         middle = images[:, :, top : top + self.side, left : left + self.side]
@@ -64,12 +81,16 @@ class CropDiscriminator(nn.Module):
 
 
 class OnePerChannel(nn.Module):
-    """Discriminators that share an optimiser. Each judges one channel, and gives one."""
+    """A group of discriminators in one module, each of which scores one channel of the input.
+
+    As one module, the discriminators share an optimiser.
+    """
 
     def __init__(self, *members: nn.Module) -> None:
         super().__init__()
         self.members = nn.ModuleList(members)
 
     def forward(self, images: Tensor) -> Tensor:
+        """Score each channel of (batch, members, H, W), and join the logits along axis 1."""
         pairs = zip(self.members, images.split(1, dim=1), strict=True)
         return torch.cat([member(channel) for member, channel in pairs], dim=1)

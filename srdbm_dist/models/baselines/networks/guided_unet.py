@@ -1,4 +1,4 @@
-"""The U-Net of guided diffusion (Dhariwal and Nichol 2021), as I2SB and Res-SRDiff vary it."""
+"""The guided-diffusion U-Net (Dhariwal and Nichol 2021), in the variants of I2SB and Res-SRDiff."""
 
 import math
 from collections.abc import Callable
@@ -24,8 +24,17 @@ from srdbm_dist.models.networks.unet_layers import self_attention
 Variant = Literal["i2sb", "res_srdiff"]
 
 
-class _TimedBlock(Block):
-    """The time scales and shifts the normalised features, or is added before they are."""
+class _TimeConditionedBlock(Block):
+    """A time-conditioned residual block of the guided-diffusion U-Net.
+
+    Args:
+        inputs: The number of input channels.
+        outputs: The number of output channels.
+        config: The `network` settings.
+        modulates: If True, the time scales and shifts the normalised features. If False, it is
+            added to the features before they are normalised.
+        resample: A layer that halves or doubles the resolution of both branches.
+    """
 
     def __init__(
         self,
@@ -43,32 +52,54 @@ class _TimedBlock(Block):
         self.shortcut = nn.Conv2d(inputs, outputs, 1) if inputs != outputs else nn.Identity()
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
+        """Map features (batch, inputs, H, W) to (batch, outputs, H, W), resampled if configured.
+
+        `time` is the time embedding, of shape (batch, 4 * config.width).
+        """
         h = self.conv1(self.resample(F.silu(self.norm1(x))))
-        code = self.time(F.silu(time))
-        h = self.norm2(h, code) if self.modulates else self.norm2(h + code[:, :, None, None])
+        projected_time = self.time(F.silu(time))
+        h = (
+            self.norm2(h, projected_time)
+            if self.modulates
+            else self.norm2(h + projected_time[:, :, None, None])
+        )
         return self.shortcut(self.resample(x)) + self.conv2(F.silu(h))
 
 
-class _Attention(Block):
+class _GroupNormAttention(Block):
+    """A residual block of group normalisation and multi-head self-attention over all pixels."""
+
     def __init__(self, width: int, config: NetworkConfig) -> None:
         super().__init__()
         self.heads, self.norm = width // config.head_width, GroupNorm(config.groups, width)
         self.qkv, self.out = nn.Linear(width, 3 * width), zeroed(nn.Linear(width, width))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Add self-attention to features (batch, width, H, W), keeping their shape."""
         qkv = self.qkv(self.norm(x).permute(0, 2, 3, 1))
         return x + self.out(self_attention(qkv, self.heads)).permute(0, 3, 1, 2)
 
 
-class _Chain(nn.Sequential):
+class _TimeConditionedSequence(nn.Sequential):
+    """A sequence of layers that passes the time embedding to the layers that take one."""
+
     def forward(self, x: Tensor, time: Tensor | None = None) -> Tensor:
+        """Apply the layers to (batch, channels, H, W), with `time` as (batch, features)."""
         for layer in self:
-            x = layer(x, time) if isinstance(layer, _TimedBlock) else layer(x)
+            x = layer(x, time) if isinstance(layer, _TimeConditionedBlock) else layer(x)
         return x
 
 
 class GuidedUNet(nn.Module):
-    """Maps (batch, inputs, H, W) and a time to one channel."""
+    """The diffusion U-Net of I2SB and Res-SRDiff, which maps images and a time to one channel.
+
+    Args:
+        inputs: The number of input channels.
+        config: The `network` settings.
+        variant: "i2sb" uses full self-attention, scales and shifts by the time, and resamples
+            inside residual blocks. "res_srdiff" uses Swin blocks, adds the time, and resamples with
+            separate convolutions.
+    """
 
     def __init__(self, inputs: int, config: NetworkConfig, variant: Variant) -> None:
         super().__init__()
@@ -76,16 +107,16 @@ class GuidedUNet(nn.Module):
         widths = [config.width * multiplier for multiplier in config.multipliers]
 
         def block(before: int, after: int, resample: nn.Module | None = None) -> nn.Module:
-            return _TimedBlock(before, after, config, is_i2sb, resample)
+            return _TimeConditionedBlock(before, after, config, is_i2sb, resample)
 
         attention: Callable[[int], nn.Module] = (
-            (lambda width: _Attention(width, config))
+            (lambda width: _GroupNormAttention(width, config))
             if is_i2sb
             else (lambda width: SwinStage(width, config.head_width, config.groups))
         )
 
-        def stage(before: int, level: int, number: int) -> _Chain:
-            layers = _Chain(block(before, widths[level]))
+        def stage(before: int, level: int, number: int) -> _TimeConditionedSequence:
+            layers = _TimeConditionedSequence(block(before, widths[level]))
             if level in config.attention_levels and (is_i2sb or number == 0):
                 layers.append(attention(widths[level]))
             return layers
@@ -102,10 +133,12 @@ class GuidedUNet(nn.Module):
             if level < len(widths) - 1:
                 pool = nn.AvgPool2d(2)
                 halve = block(width, width, pool) if is_i2sb else conv(width, width, stride=2)
-                self.down.append(_Chain(halve))
+                self.down.append(_TimeConditionedSequence(halve))
                 skips.append(width)
         width = widths[-1]
-        self.middle = _Chain(block(width, width), attention(width), block(width, width))
+        self.middle = _TimeConditionedSequence(
+            block(width, width), attention(width), block(width, width)
+        )
         self.up = nn.ModuleList()
         for level in reversed(range(len(widths))):
             for number in range(config.blocks + 1):
@@ -120,6 +153,7 @@ class GuidedUNet(nn.Module):
         self.head = nn.Sequential(GroupNorm(config.groups, width), nn.SiLU(), last)
 
     def forward(self, images: Tensor, t: Tensor) -> Tensor:
+        """Map images (batch, inputs, H, W) and times (batch,) to an output (batch, 1, H, W)."""
         exponents = torch.arange(self.frequencies, device=t.device) / self.frequencies
         angles = t.float()[:, None] * torch.exp(-math.log(10_000) * exponents)
         time = self.time(torch.cat([angles.cos(), angles.sin()], dim=1))

@@ -1,4 +1,7 @@
-"""State-space networks: MambaIR (Guo et al. 2024), and our reconstruction of SR-EMamba."""
+"""The state-space networks of two baselines: MambaIR (Guo et al. 2024) and EMamba.
+
+EMamba is this project's reconstruction of SR-EMamba.
+"""
 
 import math
 from functools import lru_cache
@@ -15,24 +18,36 @@ from srdbm_dist.models.baselines.networks.residual_groups import ResidualGroups,
 from srdbm_dist.models.networks.layers import Block, Uncompiled, conv
 
 _MAMBAIR_ORDERS = 4
-_FIRST_STEP_SIZES = (0.001, 0.1)
+_INITIAL_STEP_SIZE_RANGE = (0.001, 0.1)
 
 
 @lru_cache(maxsize=8)
-@torch.inference_mode(False)  # the cache serves training too
+@torch.inference_mode(False)  # training reuses the cached tensors
 def scan_orders(height: int, width: int, count: int, device: torch.device) -> tuple[Tensor, Tensor]:
-    """The last `count` of eight walks over the pixels, and the permutations that undo them.
+    """Return the orders in which Mamba's scans visit an image's pixels, and their inverses.
 
-    The walks are along anti-diagonals, diagonals, rows and columns, each followed by its reverse.
+    There are eight orders: along anti-diagonals, diagonals, rows and columns, each followed by its
+    reverse. The last `count` of them are returned.
+
+    Returns:
+        Two tensors of shape (count, height * width): the flat pixel indices in each order, and the
+        permutations that restore row-major order.
     """
     rows, columns = np.divmod(np.arange(height * width), width)
     walks = [np.argsort(k, kind="stable") for k in (rows + columns, rows - columns, rows, columns)]
-    orders = np.stack([way for walk in walks for way in (walk, walk[::-1])])[-count:]
+    orders = np.stack([direction for walk in walks for direction in (walk, walk[::-1])])[-count:]
     return torch.from_numpy(orders).to(device), torch.from_numpy(orders.argsort()).to(device)
 
 
-class _Scans(Uncompiled):
-    """One scan an order, each with parameters of its own, on (batch, orders, channels, H, W)."""
+class _DirectionalScans(Uncompiled):
+    """A set of selective scans over an image, one per pixel order, each with its own parameters.
+
+    Args:
+        orders: The number of pixel orders.
+        channels: The number of channels in each scan.
+        rank: The rank of the projection that gives the step size Δ.
+        states: The size of the hidden state per channel.
+    """
 
     def __init__(self, orders: int, channels: int, rank: int, states: int) -> None:
         super().__init__()
@@ -42,7 +57,11 @@ class _Scans(Uncompiled):
             return nn.Parameter((2 * torch.rand(orders, outputs, inputs) - 1) * inputs**-0.5)
 
         self.select, self.step_weight = uniform(sum(self.sizes), channels), uniform(channels, rank)
-        step = torch.empty(orders, channels, 1).uniform_(*map(math.log, _FIRST_STEP_SIZES)).exp()
+        step = (
+            torch.empty(orders, channels, 1)
+            .uniform_(*map(math.log, _INITIAL_STEP_SIZE_RANGE))
+            .exp()
+        )
         self.step_bias = nn.Parameter(step.expm1().log())  # the inverse of softplus
         self.log_rate = nn.Parameter(
             torch.arange(1.0, states + 1).log().repeat(orders, channels, 1)
@@ -50,18 +69,25 @@ class _Scans(Uncompiled):
         self.direct = nn.Parameter(torch.ones(orders, channels, 1))
 
     def forward(self, images: Tensor) -> Tensor:
+        """Scan each image of (batch, orders, channels, H, W) in its order, keeping the shape."""
         _, count, _, height, width = images.shape
-        there, back = scan_orders(height, width, count, images.device)
+        orders, inverse_orders = scan_orders(height, width, count, images.device)
         v = images.flatten(3)
-        v = v.gather(3, there[:, None].expand_as(v))
+        v = v.gather(3, orders[:, None].expand_as(v))
         low_rank, b, c = (self.select @ v).split(self.sizes, dim=2)
         delta = F.softplus((self.step_weight @ low_rank).float() + self.step_bias)
         out = scan_for(v.device)(v, delta, -self.log_rate.exp(), b, c) + self.direct * v
-        return out.gather(3, back[:, None].expand_as(out)).view(images.shape)
+        return out.gather(3, inverse_orders[:, None].expand_as(out)).view(images.shape)
 
 
 class Mixer(nn.Module):
-    """Scans every channel in four orders, or with `is_split` an eighth of them in each of eight."""
+    """Mamba's gated layer that mixes pixels by selective scans in several directions.
+
+    Args:
+        config: The `network` settings.
+        is_split: If False, every channel is scanned in four orders and the results are summed, as
+            in MambaIR. If True, each of eight orders scans an eighth of the channels, as in EMamba.
+    """
 
     def __init__(self, config: NetworkConfig, *, is_split: bool) -> None:
         super().__init__()
@@ -71,10 +97,11 @@ class Mixer(nn.Module):
         self.local = nn.Conv2d(inner, inner, 3, padding=1, groups=inner)
         orders = EMAMBA_HEADS if is_split else _MAMBAIR_ORDERS
         channels = inner // orders if is_split else inner
-        self.scans = _Scans(orders, channels, math.ceil(width / 16), config.state_size)
+        self.scans = _DirectionalScans(orders, channels, math.ceil(width / 16), config.state_size)
         self.norm, self.out = nn.LayerNorm(inner), nn.Linear(inner, width, bias=False)
 
     def forward(self, pixels: Tensor) -> Tensor:
+        """Mix features (batch, H, W, width) across the pixels, keeping their shape."""
         v, gate = self.widen(pixels).chunk(2, dim=-1)
         v = F.silu(self.local(v.contiguous().permute(0, 3, 1, 2))).contiguous()
         if self.is_split:
@@ -85,6 +112,8 @@ class Mixer(nn.Module):
 
 
 class MambaIrBlock(Block):
+    """MambaIR's block: a selective-scan mixer, then convolutions with channel attention."""
+
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
         width = config.width
@@ -97,13 +126,20 @@ class MambaIrBlock(Block):
         )
         self.skip1, self.skip2 = (nn.Parameter(torch.ones(width)) for _ in range(2))
 
-    def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
-        x = self.skip1 * x + thinned(self.mixer(self.norm1(x)), kept, 0)
+    def forward(self, x: Tensor, branch_scales: Tensor | None = None) -> Tensor:
+        """Apply the block to features (batch, H, W, width), keeping their shape.
+
+        `branch_scales` holds stochastic depth's multipliers, (batch, 2). Only the first is used,
+        for the mixer's branch.
+        """
+        x = self.skip1 * x + thinned(self.mixer(self.norm1(x)), branch_scales, 0)
         local = on_pixels(self.local, self.norm2(x))
         return self.skip2 * x + local * on_pixels(self.gate, local.mean((1, 2), keepdim=True))
 
 
 class EmambaBlock(Block):
+    """EMamba's residual block: a selective-scan mixer, then a gated feed-forward layer."""
+
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
         width = config.width
@@ -112,15 +148,21 @@ class EmambaBlock(Block):
         self.widen = nn.Linear(width, 2 * width, bias=False)
         self.out = nn.Linear(width, width, bias=False)
 
-    def forward(self, x: Tensor, kept: None = None) -> Tensor:
+    def forward(self, x: Tensor, branch_scales: None = None) -> Tensor:
+        """Apply the block to features (batch, H, W, width), keeping their shape.
+
+        EMamba has no stochastic depth, so `branch_scales` is unused.
+        """
         x = x + self.mixer(self.norm1(x))
         first, second = self.widen(self.norm2(x)).chunk(2, dim=-1)
         return x + self.out(first * second)
 
 
 def mambair(config: NetworkConfig) -> nn.Module:
+    """Build the MambaIR network, which maps (batch, 1, H, W) images to the same shape."""
     return ResidualGroups(config, lambda _: MambaIrBlock(config), is_residual=True)
 
 
 def emamba(config: NetworkConfig) -> nn.Module:
+    """Build the EMamba network, which maps (batch, 1, H, W) images to the same shape."""
     return ResidualGroups(config, lambda _: EmambaBlock(config), is_residual=False)

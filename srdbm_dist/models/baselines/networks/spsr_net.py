@@ -1,4 +1,7 @@
-"""SPSR's generator (Ma et al. 2020) at scale 1. It works on images in [0, 1]."""
+"""The generator network of SPSR (Ma et al. 2020), without its upsampling layers.
+
+The network works on images in [0, 1] that are already enlarged to the HR grid.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +15,10 @@ _GRADIENT_STAGES = 4
 
 
 def gradient_map(images: Tensor) -> Tensor:
+    """Return the gradient magnitude of images (batch, channels, H, W), keeping their shape.
+
+    The gradients are differences between a pixel's two neighbours, with zeros beyond the edges.
+    """
     padded = F.pad(images, (1, 1, 1, 1))
     down = padded[:, :, 2:, 1:-1] - padded[:, :, :-2, 1:-1]
     across = padded[:, :, 1:-1, 2:] - padded[:, :, 1:-1, :-2]
@@ -19,12 +26,15 @@ def gradient_map(images: Tensor) -> Tensor:
 
 
 class _DenseBlock(nn.Module):
+    """A residual dense block, in which each convolution sees the outputs of all earlier ones."""
+
     def __init__(self, width: int, growth: int) -> None:
         super().__init__()
         self.growing = nn.ModuleList(conv(width + n * growth, growth) for n in range(4))
         self.last = conv(width + 4 * growth, width)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Apply the dense block to features (batch, width, H, W), keeping their shape."""
         features = x
         for layer in self.growing:
             features = torch.cat([features, F.leaky_relu(layer(features), 0.2)], dim=1)
@@ -32,16 +42,23 @@ class _DenseBlock(nn.Module):
 
 
 class _Rrdb(Block):
+    """A residual-in-residual dense block (RRDB): three dense blocks inside a skip connection."""
+
     def __init__(self, width: int, growth: int) -> None:
         super().__init__()
         self.dense = nn.Sequential(*(_DenseBlock(width, growth) for _ in range(3)))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Apply the RRDB to features (batch, width, H, W), keeping their shape."""
         return x + _RESIDUAL_SCALE * self.dense(x)
 
 
 class SpsrGenerator(nn.Module):
-    """Gives two channels: the image, and its gradient map as the gradient path predicts it."""
+    """SPSR's generator, with one branch for the image and one for its gradient map.
+
+    The gradient branch reads features from the image branch's trunk at regular intervals. The
+    features of both branches are fused to give the image.
+    """
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
@@ -62,24 +79,29 @@ class SpsrGenerator(nn.Module):
         self.image_end, self.gradient_end = finish(width), finish(width)
         self.gradient_head = nn.Conv2d(width, 1, 1)
         self.fusion, self.head = merge(), finish(1)
-        # The authors shrink every layer, then load a trained trunk. Without one, so many small
-        # layers in a row let no signal through.
-        # A fresh RRDB multiplies by 1.2, which the layers that read the trunk undo.
+        # The authors scale down every layer's initial weights, and then load a pretrained trunk.
+        # Without that trunk, no signal would pass, so only the dense blocks are scaled down here.
+        # A newly initialised RRDB multiplies its input by 1.2, and the layers that read the trunk
+        # compensate for that growth.
         depths = {f"stages.{n}.1": (n + 1) * self.tap_every for n in range(stages)}
         depths["after_trunk"] = config.blocks
         for name, layer in self.named_modules():
             if isinstance(layer, nn.Conv2d):
-                undone = (1 + _RESIDUAL_SCALE) ** (1 - depths.get(name, 1))
-                gain = 0.1 * 2**0.5 if ".dense." in name else undone
+                compensation = (1 + _RESIDUAL_SCALE) ** (1 - depths.get(name, 1))
+                gain = 0.1 * 2**0.5 if ".dense." in name else compensation
                 nn.init.normal_(layer.weight, std=gain * layer.weight[0].numel() ** -0.5)
                 nn.init.zeros_(layer.get_parameter("bias"))
 
     def forward(self, image: Tensor) -> Tensor:
+        """Predict the HR image and its gradient map from enlarged LR slices (batch, 1, H, W).
+
+        The result is (batch, 2, H, W): the image, then the gradient branch's gradient map.
+        """
         x = first = channels_last(self.stem(image))
         g = first_g = channels_last(self.gradient_stem(gradient_map(image)))
-        for done, block in enumerate(self.trunk, 1):
+        for blocks_done, block in enumerate(self.trunk, 1):
             x = block(x)
-            stage, rest = divmod(done, self.tap_every)
+            stage, rest = divmod(blocks_done, self.tap_every)
             if not rest and stage <= len(self.stages):
                 g = self.stages[stage - 1](torch.cat([g, x], dim=1))
         x = self.image_end(first + self.after_trunk(x))

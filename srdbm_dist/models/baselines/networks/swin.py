@@ -1,4 +1,7 @@
-"""Attention in shifted windows (Liu et al. 2021), for SwinIR and Res-SRDiff."""
+"""Swin transformer layers (Liu et al. 2021), which attend within shifted windows of pixels.
+
+The SwinIR network is built from them, and Res-SRDiff uses them in its U-Net.
+"""
 
 from collections.abc import Callable
 
@@ -12,23 +15,34 @@ from srdbm_dist.models.baselines.networks.residual_groups import ResidualGroups,
 from srdbm_dist.models.networks.group_norm import GroupNorm
 from srdbm_dist.models.networks.layers import Block, cropped_like, mirrored_to
 
-_SEPARATED = -100.0
+_MASKED_LOGIT = -100.0
 
 
-def _windows(pixels: Tensor) -> Tensor:
-    """(batch, H, W, channels) as (batch, windows, pixels of a window, channels)."""
+def _split_into_windows(pixels: Tensor) -> Tensor:
+    """Split (batch, H, W, channels) into square windows: (batch, windows, pixels, channels)."""
     tiles = pixels.unflatten(2, (-1, WINDOW)).unflatten(1, (-1, WINDOW)).transpose(2, 3)
     return tiles.flatten(3, 4).flatten(1, 2)
 
 
-def _wrap_mask(height: int, width: int, shift: int, device: torch.device) -> Tensor:
-    """Keeps apart the pixels that rolling brought together: (windows, 1, pixels, pixels)."""
+def _shifted_window_mask(height: int, width: int, shift: int, device: torch.device) -> Tensor:
+    """Return the attention bias that separates pixels which the cyclic shift brought together.
+
+    Its shape is (windows, 1, pixels per window, pixels per window).
+    """
     rows, columns = (torch.arange(side, device=device) >= side - shift for side in (height, width))
-    region = _windows((2 * rows[:, None] + columns)[None, :, :, None])[0]
-    return _SEPARATED * (region != region.transpose(1, 2))[:, None]
+    region = _split_into_windows((2 * rows[:, None] + columns)[None, :, :, None])[0]
+    return _MASKED_LOGIT * (region != region.transpose(1, 2))[:, None]
 
 
 class WindowAttention(nn.Module):
+    """Multi-head self-attention within square windows, with a learnt relative position bias.
+
+    Args:
+        width: The number of channels.
+        heads: The number of attention heads.
+        shift: The number of pixels by which the windows are shifted along both axes.
+    """
+
     def __init__(self, width: int, heads: int, shift: int) -> None:
         super().__init__()
         self.heads, self.shift = heads, shift
@@ -37,15 +51,21 @@ class WindowAttention(nn.Module):
         nn.init.trunc_normal_(self.position_bias, std=0.02)
 
     def forward(self, pixels: Tensor) -> Tensor:
+        """Apply window attention to features (batch, H, W, width), keeping their shape.
+
+        H and W must be multiples of the window's side.
+        """
         batch, height, width, _ = pixels.shape
-        place = torch.arange(WINDOW**2, device=pixels.device)
-        code = place // WINDOW * (2 * WINDOW - 1) + place % WINDOW
-        bias = self.position_bias[code[:, None] - code + code[-1]].permute(2, 0, 1)[None]
+        index = torch.arange(WINDOW**2, device=pixels.device)
+        position_code = index // WINDOW * (2 * WINDOW - 1) + index % WINDOW
+        bias = self.position_bias[
+            position_code[:, None] - position_code + position_code[-1]
+        ].permute(2, 0, 1)[None]
         if self.shift:
             pixels = pixels.roll((-self.shift, -self.shift), (1, 2))
-            bias = bias + _wrap_mask(height, width, self.shift, pixels.device)
+            bias = bias + _shifted_window_mask(height, width, self.shift, pixels.device)
             bias = bias.repeat(batch, 1, 1, 1)
-        qkv = self.qkv(_windows(pixels).flatten(0, 1)).unflatten(-1, (3, self.heads, -1))
+        qkv = self.qkv(_split_into_windows(pixels).flatten(0, 1)).unflatten(-1, (3, self.heads, -1))
         query, key, value = qkv.permute(2, 0, 3, 1, 4)
         mixed = F.scaled_dot_product_attention(query, key, value, bias.to(query.dtype).contiguous())
         tiles = self.out(mixed.transpose(1, 2).flatten(2))
@@ -55,7 +75,14 @@ class WindowAttention(nn.Module):
 
 
 class SwinBlock(Block):
-    """Every second one, by `number`, shifts its windows."""
+    """A Swin transformer block: window attention and an MLP, each with a skip connection.
+
+    Args:
+        width: The number of channels.
+        heads: The number of attention heads.
+        number: The block's index in its group. Odd blocks shift their windows by half a window.
+        norm: A function that creates a normalisation layer for a number of channels.
+    """
 
     def __init__(
         self, width: int, heads: int, number: int, norm: Callable[[int], nn.Module] = nn.LayerNorm
@@ -67,18 +94,29 @@ class SwinBlock(Block):
             nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
         )
 
-    def forward(self, x: Tensor, kept: Tensor | None = None) -> Tensor:
-        x = x + thinned(self.attention(self.norm1(x)), kept, 0)
-        return x + thinned(self.mlp(self.norm2(x)), kept, 1)
+    def forward(self, x: Tensor, branch_scales: Tensor | None = None) -> Tensor:
+        """Apply the block to features (batch, H, W, width), keeping their shape.
+
+        `branch_scales` holds stochastic depth's multipliers for the attention and the MLP,
+        (batch, 2), or is None.
+        """
+        x = x + thinned(self.attention(self.norm1(x)), branch_scales, 0)
+        return x + thinned(self.mlp(self.norm2(x)), branch_scales, 1)
 
 
 class _PixelGroupNorm(GroupNorm):
+    """Group normalisation for features whose channel axis is last."""
+
     def forward(self, pixels: Tensor, modulation: Tensor | None = None) -> Tensor:
+        """Normalise features (batch, H, W, channels), keeping their shape; ignore `modulation`."""
         return on_pixels(super().forward, pixels)
 
 
 class SwinStage(nn.Module):
-    """Res-SRDiff's replacement for attention: two one-headed blocks at a width of their own."""
+    """A pair of single-head Swin blocks, which Res-SRDiff's U-Net uses in place of attention.
+
+    1×1 convolutions project from `width` to `inner` channels before the blocks, and back after.
+    """
 
     def __init__(self, width: int, inner: int, groups: int) -> None:
         super().__init__()
@@ -88,11 +126,13 @@ class SwinStage(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Apply the Swin blocks to features (batch, width, H, W), keeping their shape."""
         pixels = mirrored_to(self.narrow(x), WINDOW).permute(0, 2, 3, 1)
         return self.widen(cropped_like(self.blocks(pixels).permute(0, 3, 1, 2), x))
 
 
 def swinir(config: NetworkConfig) -> nn.Module:
+    """Build the SwinIR network, which maps (batch, 1, H, W) images to the same shape."""
     return ResidualGroups(
         config,
         lambda number: SwinBlock(config.width, config.heads, number),
