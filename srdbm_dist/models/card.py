@@ -1,4 +1,9 @@
-"""A trained model's folder: weights, and a card with all that prediction needs."""
+"""The folder format of a trained model: a weights file and a model card.
+
+The model card (`config.json`) records everything besides the weights that prediction needs: the
+method, the network's settings, the default sampling and the kind of scans used in training. This
+module does not import torch, so commands can read a card quickly.
+"""
 
 from pathlib import Path
 from typing import Self
@@ -27,9 +32,26 @@ BUILTIN_FOLDER = Path(__file__).resolve().parents[1] / BUILTIN
 
 
 class Domain(BaseModel):
-    """The low-resolution scans that a model was trained on. What is None is unknown, or mixed.
+    """A summary of the low-resolution (LR) scans that a model was trained on.
 
-    With `acquisition`, it was trained on drawn ones, and the first five describe only the store.
+    Prediction compares an input scan with this summary, and warns about differences. A field that
+    is None is unknown, or differs between the training scans. If `acquisition` is set, the model
+    was trained on randomly simulated acquisitions, and the first five fields describe only the
+    store (the prepared data set). Per-axis values have the through-plane axis last.
+
+    Attributes:
+        factor: The down-sampling factor along each axis.
+        kernel: The down-sampling kernel.
+        planes: The slice planes of the training scans, the most common first.
+        smallest_spacing: The smallest LR voxel spacing along each axis, in mm.
+        largest_spacing: The largest LR voxel spacing along each axis, in mm.
+        acquisition: The limits of the simulated acquisitions, for an any-spacing model.
+        is_masked: Whether the background of the scans was masked out.
+        noise: The highest noise level, as a fraction of the intensity window.
+        disagreement: The largest consistency error among the validation scans: the RMS difference
+            between the LR input and the degraded prediction, as a fraction of the intensity window.
+        cubic_voxels: The smallest and largest value of an HR voxel's longest side, in mm.
+        finest_side: The shortest side of any HR voxel, in mm.
     """
 
     factor: tuple[int, int, int]
@@ -39,18 +61,26 @@ class Domain(BaseModel):
     largest_spacing: tuple[float, float, float]
     acquisition: AcquisitionConfig | None = None
     is_masked: bool | None = None
-    noise: float | None = None  # the most, as a share of the window
-    disagreement: float | None = None  # the most among the validation scans
-    cubic_voxels: tuple[float, float] = (0, 0)  # the range of the HR voxels' longest sides, in mm
-    finest_side: float | None = None  # of any HR voxel, in mm
+    noise: float | None = None
+    disagreement: float | None = None
+    cubic_voxels: tuple[float, float] = (0, 0)
+    finest_side: float | None = None
 
     @property
     def degradation(self) -> Degradation:
+        """The degradation (factor and kernel) that made the store's LR scans from its HR scans."""
         return Degradation.by_factor(self.factor, self.kernel)
 
 
 class Sampling(BaseModel):
-    """The sampling settings that change a model's output."""
+    """The subset of the `sample` settings that changes a model's output.
+
+    Attributes:
+        steps: The number of sampling steps.
+        flips: The axes over whose flips the predictions are averaged.
+        consistent: Whether the output is corrected so that it degrades to the input.
+        tile: The side of a slice model's tiles in HR pixels, or None for whole slices.
+    """
 
     steps: int
     flips: tuple[int, ...]
@@ -59,17 +89,54 @@ class Sampling(BaseModel):
 
     @classmethod
     def of(cls, sample: SampleConfig) -> Self:
+        """Extract the settings that change a model's output from a full `sample` section."""
         return cls.model_validate(sample.model_dump())
 
 
 class Ancestry(BaseModel):
-    """The model whose weights a training began with."""
+    """A reference to the model whose weights a fine-tuning run started from.
+
+    Attributes:
+        label: The name by which the parent model is shown.
+        weights_sha256: The SHA-256 digest of the parent's weights file.
+    """
 
     label: str
     weights_sha256: str
 
 
 class ModelCard(BaseModel):
+    """The metadata of a trained model, stored as `config.json` beside its weights.
+
+    The card holds what is needed to rebuild the network and to predict with it, and records what
+    the model was trained on. A loaded model's card is `model.card`.
+
+    Attributes:
+        code_version: The version of srdbm that trained the model.
+        run_id: The unique ID of the run (the training folder) that exported the model.
+        steps_trained: The number of training steps, including those of a `train.first_stage` model.
+        weights_sha256: The SHA-256 digest of `model.safetensors`.
+        method: The `method` settings used in training.
+        network: The `network` settings used in training.
+        sample: The sampling settings that prediction uses by default.
+        interval_factor: The calibration factor that turns the raw uncertainty map into the
+            half-width of a 90% interval, at the default sampling settings. None if the model is not
+            calibrated.
+        other_interval_factors: The same factor for other numbers of sampling steps, by that number.
+        feature_network: The pretrained network of SPSR's feature loss. None for other methods.
+        domain: A summary of the LR scans used in training.
+        store_fingerprint: The fingerprint of the store (the prepared data set) used in training.
+        training_scans: A digest of the voxels of each training scan.
+        fold: The cross-validation fold that the model was trained for, if any.
+        parent: The model that this one was fine-tuned from, if any.
+        inherited_scans: The digests of further scans that the model's ancestors were trained on.
+
+    Example:
+        >>> card = load_model("builtin").card
+        >>> card.method.name
+        'any-spacing'
+    """
+
     code_version: str
     run_id: str
     steps_trained: int
@@ -78,17 +145,28 @@ class ModelCard(BaseModel):
     network: NetworkConfig
     sample: Sampling
     interval_factor: float | None
-    other_interval_factors: dict[int, float | None] = {}  # at other numbers of steps
+    other_interval_factors: dict[int, float | None] = {}
     feature_network: str | None = None
     domain: Domain
     store_fingerprint: str
     training_scans: list[str]
     fold: Fold | None = None
     parent: Ancestry | None = None
-    inherited_scans: list[str] = []  # that the models before it were trained on
+    inherited_scans: list[str] = []
 
     @classmethod
     def read(cls, folder: Path) -> Self:
+        """Read the model card from a model folder.
+
+        Args:
+            folder: The folder that holds `config.json`.
+
+        Returns:
+            The validated card.
+
+        Raises:
+            UserError: If the card is damaged, or has a form that this version cannot read.
+        """
         try:
             return cls.model_validate(read_json(folder / CARD))
         except ValidationError as error:
@@ -99,31 +177,67 @@ class ModelCard(BaseModel):
 
     @property
     def seen_scans(self) -> set[str]:
+        """The voxel digests of all scans that this model or its ancestors were trained on."""
         return {*self.training_scans, *self.inherited_scans}
 
     def sampling(self, sample: SampleConfig) -> SampleConfig:
-        """`sample`, with the model's own way of sampling wherever it states none."""
-        stated = sample.model_fields_set
-        if stated == set(SampleConfig.model_fields) and not sample.tile:
-            stated = stated - {"tile"}  # a run's config.yaml leaves that to train.predict_in_tiles
-        own = self.sample.model_dump(exclude=stated)
-        return sampling_as_run(self, sample.model_copy(update=own))
+        """Fill in the sampling settings that the user left unset with the model's defaults.
+
+        Args:
+            sample: The requested settings. Only keys that were set explicitly override the card.
+
+        Returns:
+            The settings to predict with. `steps` is 1 and `tile` is None if the method does not
+            read them.
+
+        Raises:
+            UserError: If `sample.steps` is above the model's `method.timesteps`.
+        """
+        explicit_keys = sample.model_fields_set
+        if explicit_keys == set(SampleConfig.model_fields) and not sample.tile:
+            # A run's config.yaml sets every key, but leaves the tile to train.predict_in_tiles.
+            explicit_keys = explicit_keys - {"tile"}
+        defaults = self.sample.model_dump(exclude=explicit_keys)
+        return sampling_as_run(self, sample.model_copy(update=defaults))
 
     def interval_factor_for(self, sample: SampleConfig) -> float | None:
-        """The calibration does not carry over to other steps or tiles, or other flips' spread."""
-        own = self.sampling(SampleConfig())
-        same_flips = self.method.uncertainty != "flips" or sample.flips == own.flips
-        factors = self.other_interval_factors | {own.steps: self.interval_factor}
-        return factors.get(sample.steps) if same_flips and sample.tile == own.tile else None
+        """Return the uncertainty calibration factor that is valid for given sampling settings.
+
+        A calibration holds only for the number of steps and the tile size that it was measured
+        with. If the uncertainty is the spread over flips, the flips must match too.
+
+        Args:
+            sample: The settings to predict with, as `sampling` returns them.
+
+        Returns:
+            The factor that turns the raw uncertainty map into the half-width of a 90% interval, or
+            None if the model is not calibrated for these settings.
+        """
+        defaults = self.sampling(SampleConfig())
+        same_flips = self.method.uncertainty != "flips" or sample.flips == defaults.flips
+        factors = self.other_interval_factors | {defaults.steps: self.interval_factor}
+        return factors.get(sample.steps) if same_flips and sample.tile == defaults.tile else None
 
 
-def description_of(found: Path | str) -> Description:
-    """Of a model's folder, or the name of what needs no training."""
-    return UNTRAINED[found] if isinstance(found, str) else describe(ModelCard.read(found))
+def description_of(model: Path | str) -> Description:
+    """Return the `MethodSpec` of a trained model or of a method that needs no training.
+
+    Args:
+        model: A model folder as a `Path`, or a name such as "bicubic" as a string.
+    """
+    return UNTRAINED[model] if isinstance(model, str) else describe(ModelCard.read(model))
 
 
 def find_model_folder(path: Path) -> Path:
-    """A model folder, a RUN, a pipeline's folder, or `builtin` if no folder has that name."""
+    """Return the folder that holds the weights and the card of the model that a path refers to.
+
+    Args:
+        path: A model folder, a run (a training folder) or a pipeline's folder. `builtin` means the
+            model that ships in the package, unless a folder has that name.
+
+    Raises:
+        UserError: If the path holds no model, or its training has not finished.
+    """
     if path == Path(BUILTIN) and not path.is_dir():
         return BUILTIN_FOLDER
     for folder in (path, path / "model", path / "run" / "model"):

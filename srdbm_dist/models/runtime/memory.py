@@ -1,4 +1,4 @@
-"""How much memory a device has to give, how much some work takes, and what to do if it runs out."""
+"""Measuring a device's free memory and a computation's peak memory, and surviving running out."""
 
 import os
 import re
@@ -16,22 +16,31 @@ T = TypeVar("T")
 _OUT_OF_MEMORY = re.compile("out of memory|ALLOC(ATION)?_FAILED|can't allocate memory")
 
 
-def free_memory(device: torch.device, sharers: int = 1) -> int:
-    """In bytes, for one of the `sharers` processes on this node. Each has a GPU to itself."""
+def free_memory(device: torch.device, local_processes: int = 1) -> int:
+    """Return the number of bytes that this process can still allocate on a device.
+
+    Args:
+        device: A GPU, which the process has to itself, or the CPU. On a GPU, memory that torch has
+            cached but is not using counts as free.
+        local_processes: The number of processes on this node, which share host memory equally.
+    """
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    return free_host_memory() // sharers
+    return free_host_memory() // local_processes
 
 
 def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
-    """The most that `work` holds at once, with the temporaries inside kernels."""
+    """Run a function and return the peak memory that it allocates on a device, in bytes.
+
+    The figure includes temporary buffers inside kernels, and excludes earlier allocations.
+    """
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)
         before = torch.cuda.memory_allocated(device)
         work()
         return torch.cuda.max_memory_allocated(device) - before
-    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # or the profiler announces itself
+    os.environ.setdefault("KINETO_LOG_LEVEL", "6")  # silences the profiler's start-up messages
     with torch.autograd.profiler.profile(profile_memory=True) as profile:
         work()
     assert profile.kineto_results is not None
@@ -41,12 +50,17 @@ def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
 
 
 def is_out_of_memory(error: BaseException) -> bool:
-    is_said = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
-    return bool(is_said) or isinstance(error, MemoryError | torch.OutOfMemoryError)
+    """Return whether an exception means that GPU or host memory ran out."""
+    message_matches = isinstance(error, RuntimeError) and _OUT_OF_MEMORY.search(str(error))
+    return bool(message_matches) or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
 def if_it_fits(work: Callable[[], T]) -> T | None:
-    """None if memory runs out. By then the error, whose frames hold the tensors, is gone."""
+    """Call a function and return its result, or return None if it runs out of memory.
+
+    The traceback of an out-of-memory error keeps the failed attempt's tensors alive. The error is
+    gone by the time this function returns, so the caller can retry with that memory free.
+    """
     try:
         return work()
     except Exception as error:

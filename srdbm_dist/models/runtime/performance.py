@@ -1,4 +1,8 @@
-"""Ways to run a network that change its speed and memory, but not its results."""
+"""Optimisations that change a network's speed and memory use, but not its results.
+
+These are the channels-last layout, `torch.compile`, activation checkpointing and freezing for
+inference. Each changes the network in place.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,15 +16,19 @@ from srdbm_dist.models.networks.layers import Block, Derived, Uncompiled
 
 _LAYOUTS = {4: torch.channels_last, 5: torch.channels_last_3d}
 _CONVOLUTIONS = nn.Conv2d | nn.Conv3d | nn.ConvTranspose2d
-_MOST_GRAPHS = 256  # a block compiles once for each shape; torch would give up after 8
+_RECOMPILE_LIMIT = 256  # a block compiles once for each shape; torch would give up after 8
 
 
 def _blocks(network: nn.Module) -> Iterator[Block]:
+    """Iterate over all `RepeatedBlock` modules of a network."""
     return (module for module in network.modules() if isinstance(module, Block))
 
 
 def lay_out_channels_last(network: nn.Module) -> None:
-    """Or every convolution would copy its weights, and their gradients, to that layout."""
+    """Convert the weights of a network's convolutions to the channels-last layout, in place.
+
+    Otherwise every convolution would copy its weights, and their gradients, to that layout.
+    """
     for layer in network.modules():
         if isinstance(layer, _CONVOLUTIONS):
             layout = _LAYOUTS[layer.weight.ndim]
@@ -28,8 +36,12 @@ def lay_out_channels_last(network: nn.Module) -> None:
 
 
 def compile_blocks(network: nn.Module) -> None:
-    """Blocks of one kind and shape share their code, and DDP can send gradients between them."""
-    torch._dynamo.config.recompile_limit = _MOST_GRAPHS
+    """Compile each repeated block of a network separately with `torch.compile`, in place.
+
+    Blocks of the same kind and shape share their compiled code, and DDP can send gradients between
+    one block and the next. `UncompiledModule` parts are left out.
+    """
+    torch._dynamo.config.recompile_limit = _RECOMPILE_LIMIT
     torch._dynamo.config.optimize_ddp = False
     for module in network.modules():
         if isinstance(module, Uncompiled):
@@ -39,13 +51,18 @@ def compile_blocks(network: nn.Module) -> None:
 
 
 def recompute_blocks(network: nn.Module) -> None:
-    """Activation checkpointing: a block keeps its input, and runs again in the backward pass."""
+    """Turn on activation checkpointing for each repeated block of a network, in place.
+
+    To save memory, a block then keeps only its input, and runs again in the backward pass.
+    """
     for block in _blocks(network):
-        block.forward = _recomputing(block.forward)
+        block.forward = _with_checkpointing(block.forward)
 
 
-def _recomputing(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    # A function of our own: given `checkpoint` itself, torch.compile silently compiles nothing.
+def _with_checkpointing(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """Wrap a `forward` function in activation checkpointing."""
+
+    # The wrapper is needed: given `checkpoint` itself, torch.compile silently compiles nothing.
     def run(*inputs: Any) -> Tensor:
         return checkpoint(forward, *inputs, use_reentrant=False)
 
@@ -53,7 +70,13 @@ def _recomputing(forward: Callable[..., Tensor]) -> Callable[..., Tensor]:
 
 
 def freeze(network: nn.Module, dtype: torch.dtype) -> nn.Module:
-    """Does once what every pass would do to weights that no longer change."""
+    """Optimise a network for inference in place, and return it in eval mode without gradients.
+
+    Work on the weights that every forward pass would repeat is done once: derived kernels are
+    computed, and convolutions and linear layers are cast to `dtype`. Suitable 3D convolutions
+    switch to Winograd's algorithm, and the weights are laid out channels-last. The network cannot
+    be trained afterwards.
+    """
     for layer in network.modules():
         if isinstance(layer, Derived):
             layer.fold()

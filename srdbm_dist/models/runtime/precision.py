@@ -1,4 +1,4 @@
-"""Choosing a number format, and running a network in it."""
+"""Choosing a floating-point precision for the hardware, and running a network under autocast."""
 
 from collections.abc import Collection
 from typing import Any
@@ -12,7 +12,11 @@ _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
 
 
 def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
-    """`auto` takes bfloat16 only where the hardware has it, since emulating it is slower."""
+    """Return the torch dtype for a `precision` setting on a given device.
+
+    `auto` gives bfloat16 only where the hardware supports it, since emulation is slower. Otherwise
+    it gives float16 on a GPU and float32 on a CPU.
+    """
     if wanted != "auto":
         return _DTYPES[wanted]
     if device.type == "cuda":
@@ -22,21 +26,35 @@ def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
 
 
 def common_dtype(chosen: Collection[torch.dtype]) -> torch.dtype:
-    """One for ranks that chose differently. Every GPU has float16, and every CPU float32."""
-    return next(each for each in (torch.float32, torch.float16, torch.bfloat16) if each in chosen)
+    """Pick one dtype that all ranks can use from the dtypes that the ranks chose separately.
+
+    float32 is preferred, then float16: every CPU supports float32, and every GPU float16.
+    """
+    return next(
+        dtype for dtype in (torch.float32, torch.float16, torch.bfloat16) if dtype in chosen
+    )
 
 
 def dtype_name(dtype: torch.dtype) -> str:
+    """Return a dtype's name without the "torch." prefix, such as "bfloat16"."""
     return str(dtype).removeprefix("torch.")
 
 
 class MixedPrecision(nn.Module):
-    """Autocasts inside the module, so weights and results stay float32 under every engine."""
+    """A wrapper that runs a network under autocast and returns float32 output.
+
+    Autocast happens inside the module, so the weights and results stay float32 under both DDP and
+    DeepSpeed. With a `dtype` of float32, autocast is off.
+    """
 
     def __init__(self, network: nn.Module, dtype: torch.dtype) -> None:
         super().__init__()
         self.network, self.dtype = network, dtype
 
-    def forward(self, x: Tensor, *more: Any, **named: Any) -> Tensor:
+    def forward(self, x: Tensor, *args: Any, **kwargs: Any) -> Tensor:
+        """Call the wrapped network under autocast, and convert its output to float32.
+
+        All arguments are passed on, and the shapes are those of the wrapped network.
+        """
         with torch.autocast(x.device.type, self.dtype, enabled=self.dtype != torch.float32):
-            return self.network(x, *more, **named).float()
+            return self.network(x, *args, **kwargs).float()
