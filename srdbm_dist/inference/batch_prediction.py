@@ -81,7 +81,7 @@ def _plan_unless_finished(predictor: Predictor, item: Item) -> Plan | None:
         predictor = replace(predictor, config=predictor.config.model_copy(update={"input": choice}))
     scan, targets = read_scan(item.source, predictor.config.input), item.targets
     stamp = predictor.stamp(item.source, scan)
-    present = {path: Stamp.read(path) for path in targets.volumes}
+    present = {path: Stamp.read(path, predictor.options.writer) for path in targets.volumes}
     lacks_picture = targets.picture is not None and not targets.picture.exists()
     if all(map(stamp.is_same_result, present.values())) and not lacks_picture:
         log.info("%s is finished.", targets.image)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -17,6 +17,7 @@ from srdbm_dist.imaging.geometry import Volume, empty_grid
 from srdbm_dist.imaging.resampling import GRID_TOLERANCE, grid_at_spacing, index_mapping, is_aligned
 from srdbm_dist.inference.base import Model
 from srdbm_dist.io.reader import read_grid
+from srdbm_dist.io.writers import DEFAULT_WRITER, ResultWriter
 
 Spacing = float | Sequence[float] | str
 
@@ -35,6 +36,16 @@ class Options:
     like: Like | None = None
     thickness: float | None = None
     adapt: float | None = None
+    writer: ResultWriter = DEFAULT_WRITER
+
+    def __repr__(self) -> str:
+        # This text is hashed to compare a command with queued jobs. The fixed prefix, and leaving
+        # out the default writer, keep the hash the same from one release to the next.
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        if self.writer == DEFAULT_WRITER:
+            del values["writer"]
+        listed = ", ".join(f"{name}={value!r}" for name, value in values.items())
+        return f"Options({listed})"
 
     @classmethod
     def parse(

@@ -43,9 +43,10 @@ def plan_items(
         within = Path(name if len(sources) > 1 else "")
         named = {within / stem: scan for stem, scan in members.items()}
         for stem, scan in (named or {Path(name): (source, None)}).items():
-            interval = intervals and intervals / f"{stem}.nii.gz"
+            interval = intervals and options.writer.result_path(intervals, stem)
             picture = pictures and pictures / f"{stem}.png"
-            items.append(Item(*scan, Targets(out / f"{stem}.nii.gz", interval, picture)))
+            image = options.writer.result_path(out, stem)
+            items.append(Item(*scan, Targets(image, interval, picture)))
     check_targets([item.targets for item in items], [item.source for item in items], options)
     return items
 

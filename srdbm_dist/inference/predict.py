@@ -1,4 +1,4 @@
-"""From a low-resolution scan to a NIfTI file."""
+"""From a low-resolution scan to a result file."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -20,7 +20,6 @@ from srdbm_dist.io.formats import files_of
 from srdbm_dist.io.reader import read_scan
 from srdbm_dist.io.scan import Scan, ScanError, check_size
 from srdbm_dist.io.sidecars import slice_thickness
-from srdbm_dist.io.writers import check_nifti_target, write_nifti
 from srdbm_dist.reports.images import png_bytes, three_planes
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import check_writable, write_bytes
@@ -85,7 +84,7 @@ def check_targets(targets: list[Targets], sources: list[Path], options: Options)
     inputs = {file.resolve() for s in given if s.exists() for file in files_of(s).values()}
     volumes = [path for each in targets for path in each.volumes]
     for path in volumes:
-        check_nifti_target(path)
+        options.writer.check_target(path)
         if path.resolve() in inputs:
             raise UserError(f"{path} is the input scan. Choose another name.")
     if len({path.resolve() for path in volumes}) < len(volumes):
@@ -128,13 +127,14 @@ class Predictor:
         doubts = domain_warnings.scan_doubts(lr, geometry, card.domain) if card else []
         warn(f"{source} {doubt}" for doubt in doubts)
         for path in targets.volumes:
-            if path.exists() and not stamp.is_of_same_scan(Stamp.read(path)):
+            if path.exists() and not stamp.is_of_same_scan(Stamp.read(path, self.options.writer)):
                 log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
         return Plan(source, scan, targets, stamp, lr, wanted, geometry, bool(doubts))
 
     def write(self, plan: Plan) -> None:
         scan, targets, lr, geometry = plan.scan, plan.targets, plan.lr, plan.geometry
         restored, stamp = self._restore(lr.voxels, geometry), str(plan.stamp)
+        writer = self.options.writer
 
         def output(voxels: np.ndarray, order: int) -> Scan:
             hr = Volume(voxels, lr.affine @ np.linalg.inv(geometry.lr_to_hr))
@@ -147,10 +147,10 @@ class Predictor:
 
         result = output(restored.voxels, order=3)
         if targets.interval and restored.interval is not None:
-            write_nifti(targets.interval, output(restored.interval, order=1), stamp)
+            writer.write(targets.interval, output(restored.interval, order=1), stamp)
         if targets.picture:
             write_bytes(targets.picture, png_bytes(three_planes(scan.volume, result.volume)))
-        write_nifti(targets.image, result, stamp)  # last, as it marks the scan as finished
+        writer.write(targets.image, result, stamp)  # last, as it marks the scan as finished
         sizes = (describe_spacing(each.volume.spacing) for each in (result, scan))
         log.info("Wrote %s: %s from %s.", targets.image, *sizes)
 

@@ -1,18 +1,17 @@
-"""What a result was made of, as hashes in its NIfTI header. They tell nothing of the patient."""
+"""What a result was made of, as hashes stored with it. They tell nothing of the patient."""
 
 import hashlib
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
-
-import nibabel as nib
+from typing import Self
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.inference.base import Model
 from srdbm_dist.inference.output_grid import Options
 from srdbm_dist.io.scan import Scan
 from srdbm_dist.io.sidecars import stated_thickness
+from srdbm_dist.io.writers import ResultWriter
 from srdbm_dist.utils.files import json_digest
 
 _DIGITS = 16
@@ -40,13 +39,10 @@ class Stamp:
         return cls(place[:_DIGITS], voxels[:_DIGITS], json_digest(recipe)[:_DIGITS])
 
     @classmethod
-    def read(cls, result: Path) -> Self | None:
-        try:
-            header: Any = nib.load(result).header
-            found = re.fullmatch(rb"srdbm (\w+) (\w+) (\w+)", header["descrip"].item())
-        except Exception:  # nibabel reports foreign files with a dozen unrelated types
-            return None
-        return cls(*(part.decode() for part in found.groups())) if found else None
+    def read(cls, result: Path, writer: ResultWriter) -> Self | None:
+        text = writer.read_stamp(result) or ""
+        match = re.fullmatch(r"srdbm (\w+) (\w+) (\w+)", text, re.ASCII)
+        return cls(*match.groups()) if match else None
 
     def __str__(self) -> str:
         return f"srdbm {self.place} {self.voxels} {self.recipe}"

@@ -1,6 +1,9 @@
-"""Writing NIfTI."""
+"""Writing scans to disk: the interface that prediction writes through, and its NIfTI writer."""
 
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -13,14 +16,94 @@ from srdbm_dist.utils.files import check_writable, published
 _SHEAR_TOLERANCE = 1e-4
 
 
-def check_nifti_target(path: Path) -> None:
-    if not path.name.lower().endswith((".nii", ".nii.gz")) or path.is_dir():
-        raise UserError(f"{path} is not a NIfTI file name. End --out in .nii.gz or .nii.")
-    check_writable(path.parent)
+@dataclass(frozen=True)
+class ResultWriter(ABC):
+    """The interface through which prediction names, writes and recognises results in one format.
+
+    Every result is stored with a stamp: one line of ASCII text that identifies the scan and the
+    settings from which the result was made. Prediction reads the stamp to skip finished results.
+
+    Subclasses must be frozen dataclasses. A writer is pickled into jobs, and its `repr` is hashed
+    to compare a command with queued jobs, so the `repr` must be the same in every process.
+    """
+
+    @abstractmethod
+    def check_target(self, path: Path) -> None:
+        """Check that a result in this format can be written to a path, without writing anything.
+
+        Raises:
+            UserError: If the name does not suit the format, or the location is not writable.
+        """
+
+    @abstractmethod
+    def result_path(self, folder: Path, stem: Path) -> Path:
+        """Return the path that a result takes within an output folder.
+
+        Args:
+            folder: The output folder.
+            stem: The result's name relative to `folder`, without an extension. It may include
+                subfolders and dots, as in `sub-01/anat/scan.v2`.
+        """
+
+    @abstractmethod
+    def write(self, path: Path, scan: Scan, stamp: str) -> None:
+        """Write a scan and its provenance stamp to a path, creating any missing folders.
+
+        A readable stamp marks the result as finished, so an interrupted write must never leave
+        a stamp on incomplete voxels, or on the voxels of a different result.
+        """
+
+    @abstractmethod
+    def read_stamp(self, path: Path) -> str | None:
+        """Return the provenance stamp of the result at a path, or None if it cannot be read.
+
+        A missing, damaged or foreign file must not raise an error. Text that is not a stamp may be
+        returned as it is, since the caller checks its form.
+        """
+
+
+@dataclass(frozen=True)
+class NiftiWriter(ResultWriter):
+    """A writer of results as float32 NIfTI-1 files, with the stamp in the header's description."""
+
+    def check_target(self, path: Path) -> None:
+        """Check that a path names a `.nii` or `.nii.gz` file in a writable folder."""
+        if not path.name.lower().endswith((".nii", ".nii.gz")) or path.is_dir():
+            raise UserError(f"{path} is not a NIfTI file name. End --out in .nii.gz or .nii.")
+        check_writable(path.parent)
+
+    def result_path(self, folder: Path, stem: Path) -> Path:
+        """Return the path of a result within an output folder, as `folder/stem.nii.gz`."""
+        return folder / f"{stem}.nii.gz"
+
+    def write(self, path: Path, scan: Scan, stamp: str) -> None:
+        """Write a scan atomically as a NIfTI file, with the stamp as the header's description."""
+        write_nifti(path, scan, stamp)
+
+    def read_stamp(self, path: Path) -> str | None:
+        """Return the description in a NIfTI file's header, or None if it cannot be read."""
+        try:
+            header: Any = nib.load(path).header
+            return header["descrip"].item().decode("ascii")
+        except Exception:  # nibabel reports foreign files with a dozen unrelated exception types
+            return None
+
+
+DEFAULT_WRITER: ResultWriter = NiftiWriter()
 
 
 def write_nifti(path: Path, scan: Scan, description: str = "") -> None:
-    """Writes float32 under a fresh header, so none of the source's free text is passed on."""
+    """Write a scan atomically as a float32 NIfTI-1 file.
+
+    The header is new, so none of the source file's free text, which could identify a patient, is
+    passed on.
+
+    Args:
+        path: The file to write. It is compressed if its name ends in `.gz`.
+        scan: The volume, with the spatial unit and the coordinate space code for the header. Its
+            affine is in millimetres, and is converted to that unit.
+        description: The text of the header's `descrip` field, which holds 80 bytes.
+    """
     affine = np.diag([*[1 / MILLIMETRES[scan.unit]] * 3, 1]) @ scan.volume.affine
     image = nib.Nifti1Image(scan.volume.voxels.astype(np.float32, copy=False), affine)
     image.header["descrip"] = description
