@@ -1,7 +1,9 @@
-"""Fine-tuning an any-spacing model on the scan that it is about to restore.
+"""Test-time adaptation: fine-tuning an any-spacing model on the scan that it is about to restore.
 
-A scan is sharp within its slices. So its first result, made to agree with it and then acquired
-across a pixel axis as the scan was across its slices, gives pairs whose missing detail is true.
+A thick-slice scan is sharp within its slices, which gives training targets with true detail. The
+model's first result is made consistent with the scan. Thick slices are then simulated along one of
+its in-plane axes, in the way that the scan was acquired along its through-plane axis, and the model
+learns to reverse that simulation.
 """
 
 import itertools
@@ -28,44 +30,72 @@ from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
 from srdbm_dist.utils.console import log, progress
 
 LEARNING_RATE, WARMUP_STEPS = 1e-4, 10
-SIDE, SLICES, BATCH = 32, 8, 2
-CHECK_BATCHES = 12
-COARSEST_PIXEL = 1.5  # in output voxels. Coarser ones hold no true detail to learn from
-KEPT_BACK = (0.4, 0.6)  # of the anatomy, counted along the slice axis
+SIDE = 32  # of a training slab, in HR pixels
+SLICES = 8  # LR slices per training slab
+BATCH = 2
+CHECK_BATCHES = 12  # held-out batches on which the error is measured before and after
+COARSEST_PIXEL = 1.5  # in output voxels; coarser input pixels hold no true detail to learn from
+KEPT_BACK = (0.4, 0.6)  # the held-out part of the anatomy, as quantiles along the slice axis
 
 
-class _OwnPairs:
-    def __init__(self, lr: np.ndarray, first: np.ndarray, geometry: Geometry, seed: int) -> None:
+class _SelfSupervisedPairs:
+    """A source of LR and HR training pairs that are simulated from one scan's own result.
+
+    A band of slices in the middle of the anatomy is held out to test whether adaptation helps.
+
+    Args:
+        lr: The input volume, with the through-plane axis last.
+        hr: The unadapted model's result, made consistent with `lr`.
+        geometry: The grids of `lr` and `hr`.
+        seed: The seed of all random choices.
+    """
+
+    def __init__(self, lr: np.ndarray, hr: np.ndarray, geometry: Geometry, seed: int) -> None:
         window, self._seed, self._geometry = Window.of(lr), seed, geometry
-        self._image, self._is_masked = (window.normalise(first) + 1) / 2, is_masked(lr)
+        self._image, self._is_masked = (window.normalise(hr) + 1) / 2, is_masked(lr)
         self._noise = noise_level(on_hr_pixels(lr, geometry)[0]) / (window.high - window.low)
         points = 4 * np.argwhere(self._image[::4, ::4, ::4] >= self._image[::4, ::4, ::4].mean())
         start, stop = np.quantile(points[:, 2], KEPT_BACK, method="nearest")
-        depths = np.arange(first.shape[2])
-        self._is_kept_back = (start <= depths) & (depths <= stop)
-        self._points = [points[self._is_kept_back[points[:, 2]] == kept] for kept in (False, True)]
+        depths = np.arange(hr.shape[2])
+        self._is_held_out = (start <= depths) & (depths <= stop)
+        self._points = [
+            points[self._is_held_out[points[:, 2]] == held_out] for held_out in (False, True)
+        ]
 
     @property
     def is_large_enough(self) -> bool:
+        """Whether both the training slices and the held-out slices contain anatomy."""
         return all(map(len, self._points))
 
-    def batch(self, number: int, *, kept_back: bool) -> Batch:
-        rng, by = np.random.default_rng([self._seed, kept_back, number]), self._geometry.degradation
-        slabs, examples = AcquiredSlabs(SIDE, SLICES, max(1, by.ratio[2])), []
-        stated = Degradation((1, 1, slabs.most_spacing), (1, 1, by.width[2]), by.kernel)
+    def batch(self, number: int, *, held_out: bool) -> Batch:
+        """Return a batch of random slabs with simulated thick slices, for training or testing.
+
+        Args:
+            number: The batch's index, which with the seed determines its content.
+            held_out: Whether to sample from the held-out slices, and not the training slices.
+        """
+        rng, degradation = (
+            np.random.default_rng([self._seed, held_out, number]),
+            self._geometry.degradation,
+        )
+        slabs, examples = AcquiredSlabs(SIDE, SLICES, max(1, degradation.ratio[2])), []
+        stated = Degradation(
+            (1, 1, slabs.most_spacing), (1, 1, degradation.width[2]), degradation.kernel
+        )
         for _ in range(BATCH):
             noise = self._noise * rng.random()
-            protocol = Protocol(stated, by.width[2], rng.random(), noise, self._is_masked)
+            protocol = Protocol(stated, degradation.width[2], rng.random(), noise, self._is_masked)
+            # The last axis gets the simulated thick slices, and is always a sharp in-plane axis.
             order = [(2, 1, 0), (1, 2, 0), (0, 2, 1), (2, 0, 1)][rng.integers(4)]
             sides = np.take(slabs.block_shape(protocol, rng), np.argsort(order))
-            corner = rng.choice(self._points[kept_back]) - sides // 2
+            corner = rng.choice(self._points[held_out]) - sides // 2
             axes = [
                 np.arange(n)[:: rng.choice([1, -1])] + at
                 for n, at in zip(sides, corner, strict=True)
             ]
             inside = [at.clip(0, n - 1) for at, n in zip(axes, self._image.shape, strict=True)]
             x, y, z = np.meshgrid(*map(np.equal, axes, inside), indexing="ij", sparse=True)
-            is_known = x & y & z & (self._is_kept_back[inside[2]] == kept_back)
+            is_known = x & y & z & (self._is_held_out[inside[2]] == held_out)
             block = self._image[np.ix_(*inside)].transpose(order)
             examples.append(slabs.example(protocol, block, is_known.transpose(order), rng))
         return Batch.of(examples)
@@ -74,62 +104,96 @@ class _OwnPairs:
 def restore_adapted(
     model: Model, lr: np.ndarray, geometry: Geometry, minutes: float, seed: int
 ) -> Restoration:
-    """The intervals are the unadapted model's, as only those are calibrated."""
+    """Super-resolve a volume after fine-tuning a copy of the model on that same volume.
+
+    The result is the mean of the original and the fine-tuned model's results. The original result
+    is returned alone if fine-tuning does not lower the error on held-out slices, or if the scan has
+    too few slices or too coarse pixels. The intervals are always the original model's, as only
+    those are calibrated.
+
+    Args:
+        model: A trained any-spacing model, which is left unchanged.
+        lr: The input volume, with the through-plane axis last.
+        geometry: The LR and HR grids.
+        minutes: The wall-clock time to spend on fine-tuning.
+        seed: The seed for sampling the training slabs.
+
+    Raises:
+        OutOfMemory: If fine-tuning does not fit in the device's memory.
+    """
     assert isinstance(model, TrainedModel)
-    first = model.restore(lr, geometry)
-    adapted = if_it_fits(lambda: _adapted(model, first, lr, geometry, minutes, seed))
+    unadapted = model.restore(lr, geometry)
+    adapted = if_it_fits(lambda: _adapt_and_restore(model, unadapted, lr, geometry, minutes, seed))
     if adapted is None:
         raise OutOfMemory("--adapt ran out of memory. Leave it out, or set sample.device=cpu.")
     return adapted
 
 
-def _adapted(
+def _adapt_and_restore(
     model: TrainedModel,
-    first: Restoration,
+    unadapted: Restoration,
     lr: np.ndarray,
     geometry: Geometry,
     minutes: float,
     seed: int,
 ) -> Restoration:
+    """Fine-tune a copy of the network on a scan, and average in its result if it is better."""
     assert model.weights
-    pairs = _OwnPairs(lr, made_consistent(first.voxels, lr, geometry), geometry, seed)
+    pairs = _SelfSupervisedPairs(
+        lr, made_consistent(unadapted.voxels, lr, geometry), geometry, seed
+    )
     if not pairs.is_large_enough or max(geometry.degradation.ratio[:2]) > COARSEST_PIXEL:
         log.warning(
             "--adapt does nothing: it needs more slices, or pixels as fine as the output's."
         )
-        return first
+        return unadapted
     network = model.method.build_generator(model.degradation).to(model.device)
     network.load_state_dict(model.weights)
     lay_out_channels_last(network)
     dtype = choose_dtype(model.sample.precision, model.device)
     networks = {GENERATOR: MixedPrecision(network, dtype)}
-    checks = [pairs.batch(n, kept_back=True).to(model.device) for n in range(CHECK_BATCHES)]
+    held_out_batches = [
+        pairs.batch(n, held_out=True).to(model.device) for n in range(CHECK_BATCHES)
+    ]
 
     @torch.no_grad()
-    def error() -> float:
-        return sum(model.method.losses(GENERATOR, networks, each)["l1"].item() for each in checks)
+    def held_out_error() -> float:
+        return sum(
+            model.method.losses(GENERATOR, networks, batch)["l1"].item()
+            for batch in held_out_batches
+        )
 
-    before, adam, started = error(), torch.optim.Adam(network.parameters()), time.monotonic()
+    before, adam, started = (
+        held_out_error(),
+        torch.optim.Adam(network.parameters()),
+        time.monotonic(),
+    )
     with progress("Adapting") as show:
         for step in itertools.count():
-            done = (time.monotonic() - started) / (60 * minutes)
-            if step and done >= 1:
+            elapsed_share = (time.monotonic() - started) / (60 * minutes)
+            if step and elapsed_share >= 1:
                 break
-            share = min((step + 1) / WARMUP_STEPS, max(0, 1 - done))
-            adam.param_groups[0]["lr"] = LEARNING_RATE * share
-            batch = pairs.batch(step, kept_back=False).to(model.device)
+            rate_scale = min((step + 1) / WARMUP_STEPS, max(0, 1 - elapsed_share))
+            adam.param_groups[0]["lr"] = LEARNING_RATE * rate_scale
+            batch = pairs.batch(step, held_out=False).to(model.device)
             model.method.losses(GENERATOR, networks, batch)["l1"].backward()
             adam.step()
             adam.zero_grad()
-            show(min(done, 0.999), f"step {step + 1}")
-    after = error()
+            show(min(elapsed_share, 0.999), f"step {step + 1}")
+    after = held_out_error()
     change, verdict = after / (before or 1) - 1, "used" if after < before else "dropped"
     log.info(
-        "The error kept back changed by %+.1f%%: %d steps are %s.", 100 * change, step, verdict
+        "The error on the held-out slices changed by %+.1f%%, so the %d adaptation steps are %s.",
+        100 * change,
+        step,
+        verdict,
     )
     if not after < before:
-        return first
-    parts = model.method, network.state_dict(), model.degradation, model.sample, model.device
-    adapted = TrainedModel.of(*parts).restore(lr, geometry).voxels
-    # Alone, it loses a little on a scan like the training ones, which the check cannot see.
-    return replace(first, voxels=(first.voxels + adapted) / 2)
+        return unadapted
+    adapted_model = TrainedModel.of(
+        model.method, network.state_dict(), model.degradation, model.sample, model.device
+    )
+    adapted = adapted_model.restore(lr, geometry).voxels
+    # Average the two results. The adapted network alone is slightly worse on scans that resemble
+    # the training scans, and the held-out check cannot detect that loss.
+    return replace(unadapted, voxels=(unadapted.voxels + adapted) / 2)

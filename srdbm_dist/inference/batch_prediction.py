@@ -1,4 +1,8 @@
-"""Predicting many scans with one loaded model, so that none stops or replaces another."""
+"""Super-resolving many scans with one loaded model, and skipping results that are finished.
+
+A scan that cannot be used does not stop the others, and no scan's result overwrites the result of a
+different scan.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -29,10 +33,40 @@ def predict_scans(
     adapt: float | None = None,
     picture: str | Path | None = None,
 ) -> list[Path]:
-    """As `predict_scan`, into the folders `out`, `uncertainty` and `picture`.
+    """Super-resolve many scans with one model, and write the results into a folder.
 
-    Each result takes its scan's name, and a folder of scans is mirrored. Finished results are kept.
-    A scan that cannot be used does not stop the others. The error at the end names them all.
+    Each result is a `.nii.gz` file named after its scan, and the layout of a folder of scans is
+    mirrored. Finished results are skipped, so a repeated call does only what is missing or has
+    changed. A scan that cannot be used does not stop the others.
+
+    Args:
+        model: A loaded model, or anything that `load_model` accepts.
+        scans: Scan files, DICOM folders, or folders of scans such as BIDS trees.
+        out: The folder for the results.
+        config: The settings. `input` selects and reads the scans, `sample` says how to run the
+            model, and `data` can set the factor, spacing and slice plane.
+        uncertainty: A folder for the half-width of each voxel's 90% interval, in the scans'
+            intensity units.
+        spacing: The output's voxel spacing in millimetres: one number, or three in each scan's own
+            axis order.
+        like: An image whose grid and axis order every result takes, in place of `spacing`.
+        thickness: The slice thickness in millimetres, for an any-spacing model. By default it comes
+            from DICOM or the JSON sidecar, or else is the slice spacing.
+        adapt: The minutes to spend fine-tuning an any-spacing model on each scan first.
+        picture: A folder for PNG pictures of each input and output in three planes.
+
+    Returns:
+        The paths of the results, including those that were already finished.
+
+    Raises:
+        UserError: If an argument or the model is unusable. Also raised after all other scans are
+            written, naming every scan that failed, unless `input.skip_bad` is true and at least one
+            scan has a result.
+        OutOfMemory: If not even the smallest tile or batch fits in memory.
+        NotFinite: If the network's output holds NaN or infinity.
+
+    Example:
+        >>> results = predict_scans("builtin", ["bids"], "high", spacing=1)
     """
     config = config or Config()
     options = Options.parse(config, spacing, like, thickness, adapt)
@@ -42,52 +76,103 @@ def predict_scans(
 
 
 def predict_items(predictor: Predictor, items: Sequence[Item]) -> list[Path]:
-    finished, left = _take_each(predictor, items, "Predicting", predictor.write)
-    if left and not (finished and predictor.config.input.skip_bad):
-        raise UserError(f"Wrote {len(finished)} of {len(items)} scans. Left:{bullets(left)}")
-    warn(f"{error} It is left out." for error in left)
+    """Predict and write every scan in a list whose result is not already finished.
+
+    Args:
+        predictor: The loaded model with its settings.
+        items: The scans with their output paths.
+
+    Returns:
+        The paths of the results, including those that were already finished.
+
+    Raises:
+        UserError: After all scans were tried, if any failed. With `input.skip_bad`, failures are
+            only warnings, provided that at least one scan has a result.
+    """
+    finished, errors = _process_items(predictor, items, "Predicting", predictor.write)
+    if errors and not (finished and predictor.config.input.skip_bad):
+        raise UserError(
+            f"Wrote {len(finished)} of {len(items)} scans. These failed:{bullets(errors)}"
+        )
+    warn(f"{error} It is left out." for error in errors)
     return [item.targets.image for item in finished]
 
 
 def usable_items(predictor: Predictor, items: Sequence[Item]) -> list[Item]:
-    """Finds now what a job would refuse or warn of later, in a log that nobody is watching."""
-    usable, left = _take_each(predictor, items, "Checking", lambda _: None)
-    if left and not (usable and predictor.config.input.skip_bad):
+    """Read and check every scan of a batch without running the model, and return the usable scans.
+
+    This check runs before jobs are queued. The errors and warnings would otherwise appear later, in
+    a job's log that nobody is watching.
+
+    Args:
+        predictor: The loaded model with its settings.
+        items: The scans with their output paths.
+
+    Returns:
+        The items that can be predicted, or are already finished.
+
+    Raises:
+        UserError: If any scan cannot be used. With `input.skip_bad`, such scans only get warnings,
+            provided that at least one scan is usable.
+    """
+    usable, errors = _process_items(predictor, items, "Checking", lambda _: None)
+    if errors and not (usable and predictor.config.input.skip_bad):
         hint = "\nTo predict the others, add input.skip_bad=true." if usable else ""
-        raise UserError(f"{len(left)} of {len(items)} scans cannot be used:{bullets(left)}{hint}")
-    warn(f"{error} It is left out." for error in left)
+        raise UserError(
+            f"{len(errors)} of {len(items)} scans cannot be used:{bullets(errors)}{hint}"
+        )
+    warn(f"{error} It is left out." for error in errors)
     return usable
 
 
-def _take_each(
-    predictor: Predictor, items: Sequence[Item], title: str, act: Callable[[Plan], None]
+def _process_items(
+    predictor: Predictor, items: Sequence[Item], title: str, action: Callable[[Plan], None]
 ) -> tuple[list[Item], list[str]]:
-    taken, left = [], []
+    """Plan each unfinished scan and apply an action to the plan, collecting errors per scan.
+
+    Args:
+        predictor: The loaded model with its settings.
+        items: The scans with their output paths.
+        title: The label of the progress bar.
+        action: The function to call with each plan.
+
+    Returns:
+        The items that succeeded or were already finished, and the error messages of the rest.
+    """
+    succeeded, errors = [], []
     with progress(title, visible=len(items) > 1) as show:
         for done, item in enumerate(items, 1):
             try:
                 if plan := _plan_unless_finished(predictor, item):
-                    act(plan)
-                taken.append(item)
+                    action(plan)
+                succeeded.append(item)
             except ScanError as error:
-                left.append(str(error))
+                errors.append(str(error))
             show(done / len(items), f"{done} of {len(items)} scans")
-    return taken, left
+    return succeeded, errors
 
 
 def _plan_unless_finished(predictor: Predictor, item: Item) -> Plan | None:
+    """Read a scan and plan its prediction, unless all its outputs are already up to date.
+
+    Returns:
+        The plan, or None if there is nothing to do.
+
+    Raises:
+        ScanError: If the scan cannot be used, or an output path holds a different scan's result.
+    """
     if item.series:
         choice = predictor.config.input.model_copy(update={"series": item.series})
         predictor = replace(predictor, config=predictor.config.model_copy(update={"input": choice}))
     scan, targets = read_scan(item.source, predictor.config.input), item.targets
     stamp = predictor.stamp(item.source, scan)
-    present = {path: Stamp.read(path, predictor.options.writer) for path in targets.volumes}
+    existing_stamps = {path: Stamp.read(path, predictor.options.writer) for path in targets.volumes}
     lacks_picture = targets.picture is not None and not targets.picture.exists()
-    if all(map(stamp.is_same_result, present.values())) and not lacks_picture:
+    if all(map(stamp.is_same_result, existing_stamps.values())) and not lacks_picture:
         log.info("%s is finished.", targets.image)
         return None
-    for path, other in present.items():
-        if other and not stamp.is_of_same_scan(other):
+    for path, existing in existing_stamps.items():
+        if existing and not stamp.is_of_same_scan(existing):
             cure = "Choose another --out, or give both scans in one command."
             raise ScanError(item.source, f"{path} is another scan's result, and was kept", cure)
     return predictor.plan(item.source, scan, targets, stamp)

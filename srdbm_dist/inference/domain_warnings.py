@@ -1,4 +1,9 @@
-"""Whether a scan is like those that a model was trained on, and which way round it fits best."""
+"""Warning when a scan is unlike a model's training scans, and choosing the scan's slice plane.
+
+The model card's domain records the spacing, noise, masking and consistency error of the scans that
+the model was trained and validated on. Each warning is a sentence without its subject, and the
+caller puts the scan's name in front.
+"""
 
 import math
 
@@ -13,21 +18,38 @@ from srdbm_dist.imaging.network_inputs import noise_level
 from srdbm_dist.inference.base import Model
 from srdbm_dist.models.card import Domain
 
+# Each tolerance is the factor by which a scan may lie outside the range in the model card.
 SPACING_TOLERANCE = 1.1
-VOXEL_TOLERANCE = 1.5  # of an any-spacing model's output, which sees only ratios
+VOXEL_TOLERANCE = 1.5  # for the output voxels of an any-spacing model, which sees only ratios
 NOISE_TOLERANCE = 1.5
-LEAST_NOISE = 0.01  # of the window. Below it, the estimate is mostly anatomy
 DISAGREEMENT_TOLERANCE = 3
-_WRONG = "The result may be wrong."
+# As a fraction of the intensity window. A lower noise estimate mostly measures fine anatomy.
+LEAST_NOISE = 0.01
+_MAY_BE_WRONG = "The result may be wrong."
 
 
 def spacing_mismatch(spacing: np.ndarray, domain: Domain) -> float:
-    """How many times the worst axis lies outside the trained range; 1 if it is inside."""
+    """Return the factor by which a voxel spacing lies outside a model's training range.
+
+    Args:
+        spacing: The input's spacing in millimetres, with the through-plane axis last.
+        domain: The description of the model's training scans.
+
+    Returns:
+        The factor for the worst axis, or 1 if every axis is within the range.
+    """
     too_small, too_large = domain.smallest_spacing / spacing, spacing / domain.largest_spacing
     return float(max(1, *too_small, *too_large))
 
 
 def choose_plane(volume: Volume, model: Model, config: Config) -> Plane:
+    """Choose the anatomical plane (axial, coronal or sagittal) in which a model slices a scan.
+
+    `data.plane` is used if it is set. Otherwise an interpolation takes the plane in which the scan
+    was acquired, and an any-spacing model takes the coarsest axis as the through-plane axis. Any
+    other model takes a plane in which the scan's spacing fits the training scans, or else the
+    nearest fit. Planes that the model was trained in are preferred.
+    """
     if config.data.plane != "auto":
         return config.data.plane
     if model.card is None:
@@ -35,83 +57,110 @@ def choose_plane(volume: Volume, model: Model, config: Config) -> Plane:
     domain = model.card.domain
     spacings = {plane: volume.in_plane(plane).spacing for plane in (*domain.planes, *PLANE_AXES)}
 
-    def unless_near_tie(misfit: dict[Plane, float]) -> Plane:
+    def best_plane(misfit: dict[Plane, float]) -> Plane:
+        """Return the first plane that fits nearly as well as the best; trained planes are first."""
         return next(p for p, m in misfit.items() if m <= SPACING_TOLERANCE * min(misfit.values()))
 
     if domain.acquisition:
-        return unless_near_tie({plane: 1 / spacing[2] for plane, spacing in spacings.items()})
+        return best_plane({plane: 1 / spacing[2] for plane, spacing in spacings.items()})
     misfit = {plane: spacing_mismatch(spacing, domain) for plane, spacing in spacings.items()}
     if fitting := [plane for plane in spacings if misfit[plane] <= SPACING_TOLERANCE]:
         return fitting[0]
     if len(set(domain.factor)) == 1:
         return min(domain.planes, key=misfit.__getitem__)
-    # The voxels' shape decides which axis needs enlarging, whatever their size.
+    # The factor differs by axis, so match the voxels' proportions, whatever their size.
     relative = {plane: spacing / domain.largest_spacing for plane, spacing in spacings.items()}
-    return unless_near_tie({plane: each.max() / each.min() for plane, each in relative.items()})
+    return best_plane({plane: ratios.max() / ratios.min() for plane, ratios in relative.items()})
 
 
 def geometry_doubts(geometry: Geometry, domain: Domain) -> list[str]:
+    """Return warnings if a prediction's voxel spacing is outside the model's training range."""
     spacing = geometry.lr_spacing
     if domain.acquisition:
-        return _acquisition_doubts(geometry, domain, domain.acquisition)
+        return _any_spacing_warnings(geometry, domain, domain.acquisition)
     if spacing_mismatch(spacing, domain) <= SPACING_TOLERANCE:
         return []
     ends = dict.fromkeys(map(describe_spacing, (domain.smallest_spacing, domain.largest_spacing)))
     return [
         f"has a spacing of {describe_spacing(spacing)}, but the model was trained on inputs of "
-        f"{' to '.join(ends)}. {_WRONG}"
+        f"{' to '.join(ends)}. {_MAY_BE_WRONG}"
     ]
 
 
-def _acquisition_doubts(geometry: Geometry, domain: Domain, most: AcquisitionConfig) -> list[str]:
-    doubts, ratio, voxel = [], np.array(geometry.degradation.ratio), np.array(geometry.spacing)
-    if (ratio > SPACING_TOLERANCE * np.array([most.max_pixel] * 2 + [most.max_spacing])).any():
-        doubts.append(
+def _any_spacing_warnings(
+    geometry: Geometry, domain: Domain, limits: AcquisitionConfig
+) -> list[str]:
+    """Return warnings if the enlargement or output voxel size is new to an any-spacing model."""
+    warnings, ratio, voxel = [], np.array(geometry.degradation.ratio), np.array(geometry.spacing)
+    if (ratio > SPACING_TOLERANCE * np.array([limits.max_pixel] * 2 + [limits.max_spacing])).any():
+        warnings.append(
             f"has a spacing of {describe_spacing(geometry.lr_spacing)}, but the model was "
-            f"trained to enlarge slices at most {most.max_spacing:g} times, and pixels "
-            f"{most.max_pixel:g} times. {_WRONG} Try a larger --spacing."
+            f"trained to enlarge slices at most {limits.max_spacing:g} times, and pixels "
+            f"{limits.max_pixel:g} times. {_MAY_BE_WRONG} Try a larger --spacing."
         )
     finest, coarsest = domain.cubic_voxels
     shortest_fits = voxel.min() >= (domain.finest_side or finest) / VOXEL_TOLERANCE
     longest_fits = finest / VOXEL_TOLERANCE <= voxel.max() <= coarsest * VOXEL_TOLERANCE
     if not (shortest_fits and longest_fits):
-        doubts.append(
+        warnings.append(
             f"is wanted at a spacing of {describe_spacing(voxel)}, but the model was trained to "
-            f"give about {coarsest:.3g} mm. {_WRONG}"
+            f"give about {coarsest:.3g} mm. {_MAY_BE_WRONG}"
         )
-    return doubts
+    return warnings
 
 
 def scan_noise(lr: np.ndarray) -> float:
-    """As a share of the scan's window."""
+    """Estimate the standard deviation of a scan's noise, as a fraction of its intensity window."""
     low, high = Window.of(lr)
     return noise_level(lr) / (high - low)
 
 
 def scan_doubts(lr: Volume, geometry: Geometry, domain: Domain) -> list[str]:
-    doubts = geometry_doubts(geometry, domain)
+    """Return warnings if a scan's spacing, noise or masking is unlike a model's training scans.
+
+    Args:
+        lr: The input volume, with the through-plane axis last.
+        geometry: The LR and HR grids of the prediction.
+        domain: The description of the model's training scans.
+    """
+    warnings = geometry_doubts(geometry, domain)
     noise = scan_noise(lr.voxels)
     if domain.noise is not None and noise > max(LEAST_NOISE, NOISE_TOLERANCE * domain.noise):
-        doubts.append(
-            f"has noise of about {noise:.1%} of its window, but the model was trained on at most "
-            f"{domain.noise:.1%}. {_WRONG}"
+        warnings.append(
+            f"has noise of about {noise:.1%} of its intensity window, but the model was trained on "
+            f"at most {domain.noise:.1%}. {_MAY_BE_WRONG}"
         )
     if domain.is_masked not in (None, is_masked(lr.voxels)):
-        ours, theirs = ("is not", "were") if domain.is_masked else ("is", "were not")
-        doubts.append(f"{ours} masked, but the model's training scans {theirs}. {_WRONG}")
-    return doubts
+        scan_verb, training_verb = ("is not", "were") if domain.is_masked else ("is", "were not")
+        warnings.append(
+            f"{scan_verb} masked, but the model's training scans {training_verb}. {_MAY_BE_WRONG}"
+        )
+    return warnings
 
 
-def result_doubts(disagreement: float, lr: np.ndarray, domain: Domain) -> list[str]:
+def result_doubts(error: float, lr: np.ndarray, domain: Domain) -> list[str]:
+    """Return a warning if a result matches its input far worse than the validation results did.
+
+    Args:
+        error: The result's consistency error: the RMS difference between the input and the result
+            downsampled again, as a fraction of the intensity window.
+        lr: The input volume.
+        domain: The description of the model's training scans.
+
+    Returns:
+        One warning, or none if the error is acceptable or the model card records no such error.
+    """
     if not domain.disagreement:
         return []
-    most = DISAGREEMENT_TOLERANCE * domain.disagreement
-    # Its own figure is of scans without noise. What it removes of that is no fault.
-    if disagreement > most and domain.acquisition:
-        most = math.hypot(most, NOISE_TOLERANCE * min(scan_noise(lr), domain.noise or 0))
-    if disagreement <= most:
+    limit = DISAGREEMENT_TOLERANCE * domain.disagreement
+    # An any-spacing model's validation error was measured on scans without added noise. Removing
+    # a scan's noise raises the error but is not a fault, so the limit allows for that noise.
+    if error > limit and domain.acquisition:
+        limit = math.hypot(limit, NOISE_TOLERANCE * min(scan_noise(lr), domain.noise or 0))
+    if error <= limit:
         return []
     return [
-        f"disagrees with its result by {disagreement:.2%}, and the model's validation scans by at "
-        f"most {domain.disagreement:.2%}. It is unlike them. {_WRONG}"
+        f"disagrees with its result by {error:.2%}, but the model's validation scans "
+        f"disagreed with their results by at most {domain.disagreement:.2%}. The scan is unlike "
+        f"those scans. {_MAY_BE_WRONG}"
     ]

@@ -1,4 +1,4 @@
-"""Loading a MODEL: a trained network or an interpolation."""
+"""Finding and loading a model by its name, folder or registry URI, including interpolations."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -28,24 +28,39 @@ REGISTRY_PREFIX = "models:/"
 
 @dataclass(frozen=True, kw_only=True)
 class Interpolation(Model):
-    """Splines, with an order for each axis."""
+    """A model that enlarges a volume by spline interpolation, and needs no training.
+
+    Attributes:
+        orders: The order of the spline along each axis, with the through-plane axis last.
+    """
 
     orders: Sequence[int]
 
     @property
     def identity(self) -> object:
+        """The spline orders and the enlargement factor, which determine the results."""
         return self.orders, self.factor
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
+        """Interpolate a low-resolution volume on the high-resolution grid, without intervals."""
         positions = self._geometry(lr, geometry).positions()
         return Restoration(interpolate(lr, positions, self.orders))
 
 
 @contextmanager
 def located(model: str | Path) -> Iterator[tuple[Path | str, str]]:
-    """Yields a MODEL's folder, or an interpolation's name, and a label for it.
+    """Resolve a MODEL argument to a local folder, downloading a registered model if need be.
 
-    A registered model's folder is a temporary copy, and its label names the exact version.
+    Args:
+        model: Anything that `load_model` accepts.
+
+    Yields:
+        The model's location and a label for reports. The location is the model's folder as a
+        `Path`, or an interpolation's name as a `str`. A registered model's folder is a temporary
+        copy that is deleted when the context ends, and its label names the exact version.
+
+    Raises:
+        UserError: If there is no such model, or its training has not finished.
     """
     if isinstance(model, str) and model in INTERPOLATIONS:
         yield model, model
@@ -62,29 +77,73 @@ def located(model: str | Path) -> Iterator[tuple[Path | str, str]]:
 
 
 def load_model(model: str | Path, config: Config | None = None) -> Model:
-    """Loads `builtin`, a RUN, `models:/NAME/3`, `models:/NAME@ALIAS`, `bicubic` or `tricubic`.
+    """Load a super-resolution model from the package, a folder or the MLflow registry.
 
-    `config.sample` says how to run a trained model, and `config.data.factor` an interpolation.
+    Args:
+        model: One of `builtin` (the model that ships in the package); the folder of a training run,
+            a pipeline or an exported model; `models:/NAME/3` or `models:/NAME@ALIAS` in the
+            registry; or the interpolation `bicubic` or `tricubic`.
+        config: The settings. `config.sample` says how to run a trained model, which keeps its own
+            sampling settings wherever none is given. `config.data.factor` is an interpolation's
+            enlargement factor. A setting that has no effect on the model gets a warning.
+
+    Returns:
+        The model, ready to `upsample` or `restore` arrays.
+
+    Raises:
+        UserError: If there is no such model, its training has not finished, its files are damaged,
+            or the registry cannot be reached.
+
+    Example:
+        >>> model = load_model("models:/brain@champion")
+        >>> high = model.upsample(low)  # `low` is a 3D array with the through-plane axis last
     """
     config = config or Config()
-    with located(model) as (found, _):
-        warn(idle_in_prediction(found, config))
-        return open_model(found, config)
+    with located(model) as (location, _):
+        warn(idle_in_prediction(location, config))
+        return open_model(location, config)
 
 
-def idle_in_prediction(found: Path | str, config: Config) -> list[str]:
-    idle = unread(config, description_of(found), "sample")
-    is_given = isinstance(found, Path) and "kernel" in config.data.model_fields_set
-    if is_given and (kernel := ModelCard.read(Path(found)).domain.kernel) != config.data.kernel:
-        idle.append(f"data.kernel does nothing: this model keeps its own, {kernel}. Leave it out.")
-    return idle
+def idle_in_prediction(location: Path | str, config: Config) -> list[str]:
+    """Return a warning for each given setting that has no effect on a model's predictions.
+
+    Args:
+        location: The model's folder, or an interpolation's name.
+        config: The user's settings.
+
+    Returns:
+        The text of the warnings, for the caller to log.
+    """
+    warnings = unread(config, description_of(location), "sample")
+    sets_kernel = isinstance(location, Path) and "kernel" in config.data.model_fields_set
+    if (
+        sets_kernel
+        and (kernel := ModelCard.read(Path(location)).domain.kernel) != config.data.kernel
+    ):
+        warnings.append(
+            f"data.kernel does nothing: this model always uses its training kernel, "
+            f"{kernel}. Leave it out."
+        )
+    return warnings
 
 
-def open_model(found: Path | str, config: Config) -> Model:
-    if isinstance(found, str):
+def open_model(location: Path | str, config: Config) -> Model:
+    """Load a model from its local folder, or build an interpolation from its name.
+
+    Unlike `load_model`, this function resolves no references and warns of no unused settings.
+
+    Args:
+        location: The model's folder as a `Path`, or an interpolation's name as a `str`.
+        config: The settings, of which a trained model reads `sample`, and an interpolation reads
+            `data.factor` and `data.kernel`.
+
+    Returns:
+        The loaded model.
+    """
+    if isinstance(location, str):
         degradation = Degradation.by_factor(config.data.factor, config.data.kernel)
-        return Interpolation(degradation=degradation, orders=INTERPOLATIONS[found].spline_orders)
+        return Interpolation(degradation=degradation, orders=INTERPOLATIONS[location].spline_orders)
 
     from srdbm_dist.inference.trained_model import TrainedModel  # imports torch
 
-    return TrainedModel.load(found, config.sample)
+    return TrainedModel.load(location, config.sample)

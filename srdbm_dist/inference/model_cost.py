@@ -1,4 +1,4 @@
-"""What a trained model costs to run, counted without running it."""
+"""Counting a trained model's parameters and floating-point operations without running the model."""
 
 import torch
 from torch.utils.flop_counter import FlopCounterMode
@@ -12,37 +12,52 @@ from srdbm_dist.models.methods.batches import Batch
 
 
 def model_cost(card: ModelCard, sampling: Sampling, geometry: Geometry) -> dict[str, float]:
-    """For a volume, and for computing one of its slices, over all sampling steps, flips and tiles.
+    """Count a model's parameters, and the floating-point operations that one prediction takes.
 
-    A multiply-add is two operations. Convolutions, matrix products and attention count; norms,
-    activations and the recurrence of a selective scan do not.
+    The count covers all sampling steps, flips and tiles. A multiply-add is two operations.
+    Convolutions, matrix products and attention are counted; normalisations, activations and the
+    recurrence of a selective scan are not. The network runs on PyTorch's meta device, so no weights
+    are loaded.
+
+    Args:
+        card: The model card, which describes the network.
+        sampling: The sampling steps, flips and tile size to count for.
+        geometry: The LR and HR grids of the volume to predict.
+
+    Returns:
+        `parameters`, `gflop_per_volume`, and `gflop_per_slice`, which is per HR slice that is
+        actually computed.
     """
     method = build_method(card)
     slabs = method.description.slabs
     if slabs:
-        piece, pieces, computed = geometry.with_margin(slabs.margin), 1, geometry.hr_shape[2]
+        piece, piece_count, slice_count = (
+            geometry.with_margin(slabs.margin),
+            1,
+            geometry.hr_shape[2],
+        )
     else:
-        tiles = overlapping_tiles(geometry, sampling.tile)
-        piece = slice_geometry(tile_geometry(geometry, tiles[0]), 0)
-        computed = len(method.distinct_slices(geometry)[0])
-        pieces = computed * len(tiles)
+        squares = overlapping_tiles(geometry, sampling.tile)
+        piece = slice_geometry(tile_geometry(geometry, squares[0]), 0)
+        slice_count = len(method.distinct_slices(geometry)[0])
+        piece_count = slice_count * len(squares)
     x, y, z = piece.lr_shape
     lr = torch.empty((1, 1, x, y, z) if slabs else (1, z, x, y), device="meta")
     batch = Batch({"lr": lr, "number": torch.zeros(1, dtype=torch.int64)}, [piece])
     with torch.device("meta"):
         generator = method.build_generator(card.domain.degradation).requires_grad_(False)
 
-    def count(steps: int) -> int:
+    def count_flops(steps: int) -> int:
         with FlopCounterMode(display=False) as counter:
             method.restore(generator, batch, steps)
         return counter.get_total_flops()
 
-    total = count(min(sampling.steps, 2))
+    total = count_flops(min(sampling.steps, 2))
     if sampling.steps > 2:  # every step after the second costs the same
-        total += (sampling.steps - 2) * (count(3) - total)
-    gflop = total * pieces * 2 ** len(sampling.flips) / 1e9
+        total += (sampling.steps - 2) * (count_flops(3) - total)
+    gflop = total * piece_count * 2 ** len(sampling.flips) / 1e9
     return {
         "parameters": sum(weights.numel() for weights in generator.parameters()),
-        "gflop_per_slice": gflop / computed,
+        "gflop_per_slice": gflop / slice_count,
         "gflop_per_volume": gflop,
     }

@@ -1,4 +1,8 @@
-"""The grid that a prediction is wanted on, and the one that its model works on."""
+"""The options of a prediction, and the choice of the voxel grid on which its result is written.
+
+Two grids are involved. The output grid is the one that the user asks for. The model's geometry
+holds the grid that the model can produce, from which the result is resampled if the two differ.
+"""
 
 import math
 from collections.abc import Sequence
@@ -23,6 +27,16 @@ Spacing = float | Sequence[float] | str
 
 
 class Like(NamedTuple):
+    """The path and voxel grid of the `--like` reference image, whose grid the output takes.
+
+    The `repr` is hashed to compare a command with queued jobs, so the names must not change.
+
+    Attributes:
+        path: The reference image.
+        shape: The image's shape, in its storage order.
+        affine: The 4 × 4 matrix from voxel indices to world coordinates in millimetres.
+    """
+
     path: Path
     shape: tuple[int, ...]
     affine: np.ndarray
@@ -30,7 +44,15 @@ class Like(NamedTuple):
 
 @dataclass(frozen=True)
 class Options:
-    """What `predict` takes besides settings. `spacing` is in a scan's own axis order."""
+    """The options of `srdbm predict` that are given as flags, and not as configuration keys.
+
+    Attributes:
+        spacing: The output's voxel spacing in millimetres, in each scan's own axis order.
+        like: The reference image whose grid the output takes.
+        thickness: The thickness of the input's slices in millimetres, for an any-spacing model.
+        adapt: The minutes to spend fine-tuning on each scan, for an any-spacing model.
+        writer: The writer that names and stores the results, and so sets their file format.
+    """
 
     spacing: tuple[float, float, float] | None = None
     like: Like | None = None
@@ -56,6 +78,20 @@ class Options:
         thickness: float | None,
         adapt: float | None,
     ) -> Self:
+        """Check the values of the prediction flags, and build the options from them.
+
+        Args:
+            config: The settings, whose `input` section limits the size of the `like` image.
+            spacing: The output's spacing in millimetres: one number, three, or text such as
+                `1,1,2`.
+            like: The path of a reference image, whose grid is read here.
+            thickness: The thickness of the input's slices in millimetres.
+            adapt: The minutes to spend fine-tuning on each scan.
+
+        Raises:
+            UserError: If a value is invalid, both `spacing` and `like` are given, or the reference
+                image cannot be read.
+        """
         if spacing is not None and like is not None:
             raise UserError("--spacing and --like both set the output's grid. Give one.")
         for flag, value in (("--thickness", thickness), ("--adapt", adapt)):
@@ -63,9 +99,11 @@ class Options:
                 raise UserError(f"{flag} {value} is not a number above 0. Give one.")
         if like is not None and not Path(like).exists():
             raise UserError(f"--like {like} does not exist. Check the path.")
-        given = spacing.strip("[]()") if isinstance(spacing, str) else np.array(spacing).tolist()
+        raw_spacing = (
+            spacing.strip("[]()") if isinstance(spacing, str) else np.array(spacing).tolist()
+        )
         try:
-            sizes = DataConfig.model_validate({"spacing": given}).spacing
+            sizes = DataConfig.model_validate({"spacing": raw_spacing}).spacing
         except ValidationError:
             raise UserError(
                 f"--spacing {spacing} is not understood. Give millimetres, as in 1 or 0.5,0.5,1."
@@ -76,68 +114,107 @@ class Options:
         return cls(None, Like(Path(like), grid.voxels.shape, grid.affine), thickness, adapt)
 
     def idle(self, model: Model, config: Config) -> list[str]:
+        """Return a warning for each grid or thickness option that is given but has no effect."""
         has_grid = bool(self.spacing or self.like)
-        is_idle = {
-            "data.spacing does nothing beside --spacing or --like.": has_grid
-            and config.data.spacing,
-            "data.factor does nothing where the output's grid is given.": (
-                (has_grid or config.data.spacing)
-                and model.takes_any_geometry
-                and _has_factor(config)
-            ),
-            "--thickness does nothing: only an any-spacing model reads it.": (
-                self.thickness and not model.acquisition
-            ),
-        }
-        return [warning for warning, is_true in is_idle.items() if is_true]
+        warnings = []
+        if has_grid and config.data.spacing:
+            warnings.append("data.spacing does nothing beside --spacing or --like.")
+        if (
+            (has_grid or config.data.spacing)
+            and model.takes_any_geometry
+            and _is_factor_set(config)
+        ):
+            warnings.append("data.factor does nothing where the output's grid is given.")
+        if self.thickness and not model.acquisition:
+            warnings.append("--thickness does nothing: only an any-spacing model reads it.")
+        return warnings
 
 
-def _has_factor(config: Config) -> bool:
+def _is_factor_set(config: Config) -> bool:
+    """Return whether `data.factor` was set explicitly, and not left at its default."""
     return "factor" in config.data.model_fields_set
 
 
 def wanted_grid(
     scan: Volume, lr: Volume, model: Model, config: Config, options: Options
 ) -> Volume | None:
-    """`lr` is `scan` in its working frame. None leaves it to a factor."""
+    """Choose the voxel grid on which a scan's super-resolved result is written.
+
+    The first of `--like`, `--spacing` and `data.spacing` that is given sets the grid. Without these
+    or `data.factor`, an any-spacing model gets cubic voxels of the scan's finest spacing, clipped
+    to the range of voxel sizes that the model was trained to give.
+
+    Args:
+        scan: The input volume in its file's axis order.
+        lr: The same volume, reoriented so that the through-plane axis is last.
+        model: The model that makes the prediction.
+        config: The settings.
+        options: The prediction flags.
+
+    Returns:
+        An empty volume that defines the grid, or None if the scan is simply enlarged by a factor.
+    """
     if options.like:
         return empty_grid(options.like.shape, options.like.affine)
     if options.spacing:
         return grid_at_spacing(scan, options.spacing)
     if config.data.spacing:
         return grid_at_spacing(lr, config.data.spacing).facing(scan.axes)
-    if model.card and model.acquisition and not _has_factor(config):
+    if model.card and model.acquisition and not _is_factor_set(config):
         side = np.clip(scan.spacing.min(), *model.card.domain.cubic_voxels)
         return grid_at_spacing(scan, [side] * 3)
     return None
 
 
 def working_geometry(
-    lr: Volume, wanted: Volume | None, model: Model, config: Config, thickness: float | None
+    lr: Volume, output_grid: Volume | None, model: Model, config: Config, thickness: float | None
 ) -> Geometry:
-    """Over the scan's own field of view, on the wanted voxels wherever the model can give them."""
-    if wanted is None or not model.takes_any_geometry:
-        factor = config.data.factor if _has_factor(config) else model.factor
+    """Work out the high-resolution grid on which a model predicts a scan, and the scan's blur.
+
+    The grid covers the scan's own field of view. Its voxels are those of the output grid if the
+    model can produce them. Otherwise the scan is enlarged by a whole factor.
+
+    Args:
+        lr: The input volume, with the through-plane axis last.
+        output_grid: The grid that the result is wanted on, or None to enlarge by a factor.
+        model: The model that makes the prediction.
+        config: The settings, whose `data.factor` replaces the model's factor if it is set.
+        thickness: The slice thickness in millimetres, which sets the kernel's through-plane width.
+            With None, the width is the distance between slices.
+    """
+    if output_grid is None or not model.takes_any_geometry:
+        factor = config.data.factor if _is_factor_set(config) else model.factor
         geometry = Geometry.of_lr(lr.voxels.shape, Degradation.by_factor(factor, model.kernel))
     else:
-        geometry = _on_voxels_of(wanted.facing(lr.axes), lr, model.kernel)
-    by = geometry.degradation
-    spacing = tuple((lr.spacing / by.ratio).tolist())
+        geometry = _geometry_for_grid(output_grid.facing(lr.axes), lr, model.kernel)
+    degradation = geometry.degradation
+    spacing = tuple((lr.spacing / degradation.ratio).tolist())
     if thickness:
-        by = by._replace(width=(*by.width[:2], max(1, thickness / spacing[2])))
-    return replace(geometry, degradation=by, spacing=spacing)
+        degradation = degradation._replace(
+            width=(*degradation.width[:2], max(1, thickness / spacing[2]))
+        )
+    return replace(geometry, degradation=degradation, spacing=spacing)
 
 
-def _on_voxels_of(wanted: Volume, lr: Volume, kernel: Kernel) -> Geometry:
-    """An oblique grid gets cubic voxels along the scan's axes, which are resampled afterwards."""
-    if not is_aligned(lr, wanted):
-        wanted = grid_at_spacing(lr, [wanted.spacing.min()] * 3)
-    mapping = index_mapping(lr, wanted)
+def _geometry_for_grid(output_grid: Volume, lr: Volume, kernel: Kernel) -> Geometry:
+    """Return the geometry that extends the output grid's voxels over a scan's field of view.
+
+    If the output grid is oblique to the scan, the geometry has cubic voxels along the scan's axes,
+    and the result is resampled afterwards.
+    """
+    if not is_aligned(lr, output_grid):
+        output_grid = grid_at_spacing(lr, [output_grid.spacing.min()] * 3)
+    mapping = index_mapping(lr, output_grid)
     step, origin = mapping.diagonal()[:3], mapping[:3, 3]
-    # Half a voxel past the scan's edge, as a rounded count of slices can fall short of a grid.
+    # Reach half a voxel past the scan's edge, because a scan whose number of slices was rounded
+    # can end just short of the output grid.
     reach = np.maximum(1, step / 2) - GRID_TOLERANCE
     first = np.ceil((-reach - origin) / step)
     last = np.floor((np.subtract(lr.voxels.shape, 1) + reach - origin) / step)
-    by = Degradation(tuple((1 / step).tolist()), tuple((1 / step).clip(min=1).tolist()), kernel)
-    sides = tuple((last - first + 1).clip(min=1).astype(int).tolist())
-    return Geometry(by, lr.voxels.shape, sides, tuple((-origin / step - first).tolist()))
+    degradation = Degradation(
+        tuple((1 / step).tolist()), tuple((1 / step).clip(min=1).tolist()), kernel
+    )
+    hr_shape = tuple((last - first + 1).clip(min=1).astype(int).tolist())
+    return Geometry(
+        degradation, lr.voxels.shape, hr_shape, tuple((-origin / step - first).tolist())
+    )

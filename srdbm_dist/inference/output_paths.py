@@ -1,4 +1,8 @@
-"""The scans in lists, folders and BIDS trees, and the name that each one's result takes."""
+"""Listing the scans of a batch prediction, and choosing the output paths for each scan.
+
+The scans may be given as files, DICOM folders, or folders of scans such as BIDS trees. The results
+of a folder mirror its layout.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -15,8 +19,17 @@ from srdbm_dist.utils.console import warn
 
 
 class Item(NamedTuple):
+    """One scan of a batch prediction, with the paths to which its results are written.
+
+    Attributes:
+        source: The scan's file or DICOM folder.
+        series: The value of `input.series` that selects the scan, for a DICOM series that was found
+            in a folder of several scans. Otherwise None.
+        targets: The output paths.
+    """
+
     source: Path
-    series: str | None  # its handle, where a folder has several
+    series: str | None
     targets: Targets
 
 
@@ -26,85 +39,120 @@ def plan_items(
     choice: InputConfig,
     options: Options,
 ) -> list[Item]:
-    """`outs` are the folders for results, intervals and pictures."""
+    """Expand files and folders into a list of scans to predict, each with checked output paths.
+
+    No voxels are loaded, and nothing is written.
+
+    Args:
+        scans: Scan files, DICOM folders, or folders of scans.
+        outs: Three output folders: for the results, the uncertainty intervals and the pictures. The
+            last two may be None.
+        choice: The `input` settings, which select the scans within a folder.
+        options: The prediction options, whose writer names the results.
+
+    Raises:
+        UserError: If a scan is missing, an output folder is unusable, or a result would overwrite
+            an input or another result.
+    """
     sources = [Path(scan) for scan in scans]
-    if error := next(filter(None, map(unfetched, sources)), None):
-        raise error
+    for source in sources:
+        if error := unfetched(source):
+            raise error
     if missing := [source for source in sources if not source.exists()]:
         raise UserError(f"These scans do not exist. Check the paths:{bullets(missing)}")
-    out, intervals, pictures = folders = [None if each is None else Path(each) for each in outs]
+    out, intervals, pictures = folders = [None if path is None else Path(path) for path in outs]
     for folder in filter(None, folders):
         if (split_extension(folder)[1] or folder.suffix == ".png") and not folder.is_dir():
             raise UserError(f"{folder} names a file, but several scans need a folder. Name one.")
     assert out is not None
     items = []
     for source, name in zip(sources, _distinct_names(sources), strict=True):
-        members = _members(source, choice, list(filter(None, folders))) if source.is_dir() else {}
-        within = Path(name if len(sources) > 1 else "")
-        named = {within / stem: scan for stem, scan in members.items()}
-        for stem, scan in (named or {Path(name): (source, None)}).items():
-            interval = intervals and options.writer.result_path(intervals, stem)
-            picture = pictures and pictures / f"{stem}.png"
+        members = (
+            _scans_in_folder(source, choice, list(filter(None, folders))) if source.is_dir() else {}
+        )
+        subfolder = Path(name if len(sources) > 1 else "")
+        scans_by_stem = {subfolder / stem: scan for stem, scan in members.items()}
+        for stem, scan in (scans_by_stem or {Path(name): (source, None)}).items():
+            interval = options.writer.result_path(intervals, stem) if intervals else None
+            picture = pictures / f"{stem}.png" if pictures else None
             image = options.writer.result_path(out, stem)
             items.append(Item(*scan, Targets(image, interval, picture)))
     check_targets([item.targets for item in items], [item.source for item in items], options)
     return items
 
 
-def _members(
+def _scans_in_folder(
     root: Path, choice: InputConfig, outputs: list[Path]
 ) -> dict[Path, tuple[Path, str | None]]:
-    """A folder's scans by the names of their results; none if it is itself one DICOM scan."""
+    """Find the scans in a folder, and name each scan's result after its relative path.
+
+    Args:
+        root: The folder to search.
+        choice: The `input` settings, which select among the scans.
+        outputs: The output folders. Files in those that lie within `root` are not taken for scans.
+
+    Returns:
+        Each scan's path and DICOM series handle, keyed by the stem of its result. The mapping is
+        empty if the folder is to be read as a single DICOM scan.
+    """
     from srdbm_dist.io.scan_search import Found, find_candidates  # imports pydicom
 
-    inner = [out.resolve() for out in outputs if root.resolve() in out.resolve().parents]
-    everything = find_candidates(root)
+    nested_outputs = [out.resolve() for out in outputs if root.resolve() in out.resolve().parents]
+    search = find_candidates(root)
     present = [
-        each
-        for each in everything.candidates
-        if not any(each.path.resolve().is_relative_to(out) for out in inner)
+        candidate
+        for candidate in search.candidates
+        if not any(candidate.path.resolve().is_relative_to(out) for out in nested_outputs)
     ]
-    found = Found(present).chosen(choice)
-    if present and not found and not any(each.series for each in present):
+    chosen = Found(present).chosen(choice)
+    if present and not chosen and not any(candidate.series for candidate in present):
         raise UserError(f"{root} holds no scan that fits. Check input.suffix and input.match.")
-    if found:
-        warn(everything.unread_warnings())
-    series = [each for each in found if each.series]
-    patients = {each.series.first.patient or each.series.visit for each in series if each.series}
-    is_one = len(series) == 1 or (choice.pick != "ask" and len(patients) == 1)
-    # A converted copy often lies among the series' own files.
-    if not found or (is_one and (series == found or series[0].path == root)):
+    if chosen:
+        warn(search.unread_warnings())
+    series = [candidate for candidate in chosen if candidate.series]
+    patients = {
+        candidate.series.first.patient or candidate.series.visit
+        for candidate in series
+        if candidate.series
+    }
+    is_single_scan = len(series) == 1 or (choice.pick != "ask" and len(patients) == 1)
+    # A folder with one DICOM scan often also holds a converted copy, which is not a second scan.
+    if not chosen or (is_single_scan and (series == chosen or series[0].path == root)):
         return {}
     if root.resolve() in (out.resolve() for out in outputs):
         raise UserError(f"The results would lie among the scans in {root}. Choose another --out.")
     members: dict[Path, tuple[Path, str | None]] = {}
-    sharing = Counter(each.path for each in found)
-    for each in found:
-        stem = each.path.relative_to(root)
-        if not each.series:
-            stem = stem.with_name(each.stem)
-        elif each.path == root or sharing[each.path] > 1:
-            stem = stem / f"series-{each.series.first.series_number}"
+    scans_per_path = Counter(candidate.path for candidate in chosen)
+    for candidate in chosen:
+        stem = candidate.path.relative_to(root)
+        if not candidate.series:
+            stem = stem.with_name(candidate.stem)
+        elif candidate.path == root or scans_per_path[candidate.path] > 1:
+            stem = stem / f"series-{candidate.series.first.series_number}"
         if stem in members:
             raise UserError(
-                f"{members[stem][0]} and {each} would be written to one file. Choose with "
+                f"{members[stem][0]} and {candidate} would be written to one file. Choose with "
                 "input.match or input.series, or give them one by one."
             )
-        members[stem] = each.path, each.series.handle if each.series else None
+        members[stem] = candidate.path, candidate.series.handle if candidate.series else None
     return members
 
 
 def _distinct_names(sources: list[Path]) -> list[str]:
-    """Scans that share a name take as many of their folders' names as tell them apart."""
+    """Return a unique result name for each scan, based on the scan's file or folder name.
+
+    If any names clash, every name is prefixed with as many parent folder names as are needed to
+    make all unique, as in `a_t1` and `b_t1`.
+    """
     parts = [
         (*path.parent.parts[1:], path.name if path.is_dir() else split_extension(path)[0])
         for path in (source.absolute() for source in sources)
     ]
     for depth in range(1, max(map(len, parts), default=1) + 1):
-        owners = defaultdict(list)
-        for source, own in zip(sources, parts, strict=True):
-            owners["_".join(own[-depth:])].append(source)
-        if len(owners) == len(sources):
-            return list(owners)
-    first, second, *_ = max(owners.values(), key=len)
+        sources_by_name = defaultdict(list)
+        for source, source_parts in zip(sources, parts, strict=True):
+            sources_by_name["_".join(source_parts[-depth:])].append(source)
+        if len(sources_by_name) == len(sources):
+            return list(sources_by_name)
+    first, second, *_ = max(sources_by_name.values(), key=len)
     raise UserError(f"{first} and {second} would be written to one file. Leave one out.")

@@ -1,4 +1,8 @@
-"""What a result was made of, as hashes stored with it. They tell nothing of the patient."""
+"""Provenance stamps: hashes stored with a result that identify its input scan, model and settings.
+
+Batch prediction reads the stamps to skip finished results, and to avoid overwriting the result of a
+different scan. The hashes reveal nothing about the patient.
+"""
 
 import hashlib
 import re
@@ -14,32 +18,58 @@ from srdbm_dist.io.sidecars import stated_thickness
 from srdbm_dist.io.writers import ResultWriter
 from srdbm_dist.utils.files import json_digest
 
-_DIGITS = 16
+_HASH_DIGITS = 16
 
 
 @dataclass(frozen=True)
 class Stamp:
+    """Three hashes that record the scan, model and settings from which a result was made.
+
+    `str(stamp)` is the text that is stored with the result.
+
+    Attributes:
+        place: A hash of the scan's absolute path, and of the series and volume chosen within it.
+        voxels: A hash of the scan's voxel values.
+        recipe: A hash of everything else that determines the result: the model, the scan's affine,
+            the output grid, the slice thickness and the adaptation settings.
+    """
+
     place: str
     voxels: str
     recipe: str
 
     @classmethod
     def of(cls, source: Path, scan: Scan, model: Model, config: Config, options: Options) -> Self:
+        """Compute the provenance stamp for predicting a scan with a given model and settings.
+
+        Args:
+            source: The path from which the scan was read.
+            scan: The low-resolution scan.
+            model: The model that makes the prediction.
+            config: The settings.
+            options: The output grid, slice thickness and adaptation time.
+        """
         voxels = hashlib.sha256(scan.volume.voxels.tobytes("F")).hexdigest()
         like = options.like
+        grid = None if like is None else [like.shape, like.affine.round(4).tolist()]
+        adaptation_seed = config.seed if options.adapt else options.adapt
+        thickness = None
+        if model.acquisition:
+            thickness = options.thickness or stated_thickness(source, scan)[0]
         recipe = [
             model.identity,
             scan.volume.affine.round(4).tolist(),
-            like and [like.shape, like.affine.round(4).tolist()],
-            [options.spacing, options.adapt, options.adapt and config.seed],
-            model.acquisition and (options.thickness or stated_thickness(source, scan)[0]),
+            grid,
+            [options.spacing, options.adapt, adaptation_seed],
+            thickness,
             config.data.model_dump(include={"factor", "spacing", "plane"}, exclude_unset=True),
         ]
         place = json_digest([str(source.resolve()), config.input.series, config.input.volume])
-        return cls(place[:_DIGITS], voxels[:_DIGITS], json_digest(recipe)[:_DIGITS])
+        return cls(place[:_HASH_DIGITS], voxels[:_HASH_DIGITS], json_digest(recipe)[:_HASH_DIGITS])
 
     @classmethod
     def read(cls, result: Path, writer: ResultWriter) -> Self | None:
+        """Read the provenance stamp of an existing result, or return None if there is no stamp."""
         text = writer.read_stamp(result) or ""
         match = re.fullmatch(r"srdbm (\w+) (\w+) (\w+)", text, re.ASCII)
         return cls(*match.groups()) if match else None
@@ -48,8 +78,15 @@ class Stamp:
         return f"srdbm {self.place} {self.voxels} {self.recipe}"
 
     def is_of_same_scan(self, other: Self | None) -> bool:
-        """Also if the scan has since been moved, or changed where it lies."""
+        """Return whether two stamps come from the same input scan, by its path or by its voxels.
+
+        One match is enough, so a scan is still recognised after it was moved, or edited in place.
+        """
         return other is not None and (other.place == self.place or other.voxels == self.voxels)
 
     def is_same_result(self, other: Self | None) -> bool:
+        """Return whether two stamps record the same input voxels, model and settings.
+
+        The scan's path is not compared, so a result stays finished when its scan is moved.
+        """
         return other is not None and (other.voxels, other.recipe) == (self.voxels, self.recipe)

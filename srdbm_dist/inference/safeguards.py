@@ -1,4 +1,4 @@
-"""Running a network where memory may run out, and numbers may overflow."""
+"""Guards for running a network: smaller batches when memory runs out, and a check for NaN."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,22 +11,34 @@ from srdbm_dist.errors import NotFinite, OutOfMemory
 from srdbm_dist.models.runtime.memory import if_it_fits
 from srdbm_dist.utils.console import log
 
-MORE_MEMORY = "Use a device with more, or sample.device=cpu."
+MORE_MEMORY = "Use a device with more memory, or sample.device=cpu."
 
 T = TypeVar("T")
 
 
 def in_batches(
-    work: Callable[[list[T]], np.ndarray], jobs: list[T], size: int
+    compute: Callable[[list[T]], np.ndarray], inputs: list[T], batch_size: int
 ) -> Iterator[tuple[T, np.ndarray]]:
-    """Each job with its result. Batches halve whenever memory runs out."""
+    """Run a function over inputs in batches, halving the batch size whenever memory runs out.
+
+    Args:
+        compute: A function from a list of inputs to an array with one result per input.
+        inputs: All the inputs, in order.
+        batch_size: The number of inputs per batch to start with.
+
+    Yields:
+        Each input with its result.
+
+    Raises:
+        OutOfMemory: If a batch of one input does not fit.
+    """
     start = 0
-    while some := jobs[start : start + size]:
-        if (results := if_it_fits(partial(work, some))) is not None:
-            yield from zip(some, results, strict=True)
-            start += size
-        elif size := len(some) // 2:
-            log.warning("Memory ran out. Going on with sample.batch=%d.", size)
+    while batch := inputs[start : start + batch_size]:
+        if (results := if_it_fits(partial(compute, batch))) is not None:
+            yield from zip(batch, results, strict=True)
+            start += batch_size
+        elif batch_size := len(batch) // 2:
+            log.warning("Memory ran out. Continuing with sample.batch=%d.", batch_size)
         else:
             raise OutOfMemory(
                 f"One slice does not fit in memory. {MORE_MEMORY} Or set sample.tile."
@@ -34,9 +46,10 @@ def in_batches(
 
 
 def finite(values: torch.Tensor) -> torch.Tensor:
+    """Return a network's output unchanged, or raise `NotFinite` if it holds NaN or infinity."""
     if not values.sum().isfinite():
         raise NotFinite(
-            "The network's result is not finite. Check that the scan is like those it trained on, "
-            "and that its training did not diverge."
+            "The network's result is not finite. Check that the scan is like the model's training "
+            "scans, and that the training did not diverge."
         )
     return values

@@ -1,6 +1,8 @@
-"""Cutting a volume into pieces that fit in memory and leave out empty background.
+"""Splitting volumes and slices into tiles for prediction, and blending overlapping tiles.
 
-Covering a slice with overlapping squares, and blending their results.
+Models that work on slabs (3D patches of adjacent slices) get 3D tiles, which fit in memory and
+leave out empty background. Models that work on single slices can get overlapping 2D squares, whose
+results are blended.
 """
 
 import itertools
@@ -13,40 +15,62 @@ from scipy import ndimage
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.regions import Region, bounding_box, grown, scaled, sides
 
+OVERLAP = 0.5  # the least overlap of neighbouring 2D tiles, as a fraction of a tile's side
 
-def tiles(is_wanted: np.ndarray, halo: int, most_voxels: float) -> Iterator[Region]:
-    """Boxes that cover every wanted voxel once, each of at most `most_voxels` with its halo.
 
-    A box is never cut to less than its halo, which would add work and save little.
+def tiles(is_wanted: np.ndarray, halo: int, max_voxels: float) -> Iterator[Region]:
+    """Split the wanted part of a volume into 3D boxes that are small enough to fit in memory.
+
+    A box is halved along its longest side until it fits. A box whose longest side is no longer than
+    the halo is yielded even if it is too large, as cutting it would add work and save little.
+
+    Args:
+        is_wanted: A boolean mask of the voxels to cover.
+        halo: The width in voxels of the context that the network needs on every side of a box.
+        max_voxels: The limit on the number of voxels in a box together with its halo.
+
+    Yields:
+        Boxes, without their halos, that cover every wanted voxel exactly once.
     """
-    waiting = [tuple(slice(0, side) for side in is_wanted.shape)]
-    while waiting:
-        piece = waiting.pop()
+    pending = [tuple(slice(0, side) for side in is_wanted.shape)]
+    while pending:
+        piece = pending.pop()
         if not is_wanted[piece].any():
             continue
         inside = zip(piece, bounding_box(is_wanted[piece]), strict=True)
-        box = tuple(slice(part.start + own.start, part.start + own.stop) for part, own in inside)
+        box = tuple(
+            slice(part.start + bounds.start, part.start + bounds.stop) for part, bounds in inside
+        )
         axis = int(np.argmax(sides(box)))
-        fits = math.prod(sides(grown(box, halo, is_wanted.shape)[0])) <= most_voxels
+        fits = math.prod(sides(grown(box, halo, is_wanted.shape)[0])) <= max_voxels
         if fits or sides(box)[axis] <= max(1, halo):
             yield box
             continue
         start, stop = box[axis].start, box[axis].stop
         for half in (slice(start, (start + stop) // 2), slice((start + stop) // 2, stop)):
-            waiting.append((*box[:axis], half, *box[axis + 1 :]))
-
-
-OVERLAP = 0.5  # at least, as a share of a tile's side
+            pending.append((*box[:axis], half, *box[axis + 1 :]))
 
 
 def overlapping_tiles(geometry: Geometry, side: int | None) -> list[Region]:
-    """In LR pixels, all of one size. `side` is in HR pixels, and rounded up as train.crop is."""
+    """Return equally sized, overlapping 2D tiles that cover a low-resolution slice.
+
+    Args:
+        geometry: The LR and HR grids of the volume.
+        side: A tile's side in HR pixels, which is rounded up to whole LR pixels as `train.crop` is.
+            None gives one tile for the whole slice.
+
+    Returns:
+        The tiles in LR pixels, in row-major order.
+    """
     axes = zip(geometry.lr_shape[:2], geometry.degradation.factor[:2], strict=True)
-    spans = (_spans(length, math.ceil(side / times) if side else length) for length, times in axes)
+    spans = (
+        _spans(length, math.ceil(side / factor) if side else length) for length, factor in axes
+    )
     return list(itertools.product(*spans))
 
 
 def _spans(length: int, size: int) -> list[slice]:
+    """Return evenly spaced, overlapping ranges of `size` pixels that cover an axis of `length`."""
     size = min(size, length)
     count = 1 + math.ceil((length - size) / max(1, int(size * (1 - OVERLAP))))
     starts = np.linspace(0, length - size, count).round().astype(int).tolist()
@@ -54,27 +78,46 @@ def _spans(length: int, size: int) -> list[slice]:
 
 
 def tile_geometry(geometry: Geometry, tile: Region) -> Geometry:
-    """Of the tile in every slice of the volume."""
+    """Return the geometry of the part of a volume that one 2D tile covers through all slices.
+
+    Args:
+        geometry: The LR and HR grids of the whole volume.
+        tile: The in-plane region, in LR pixels.
+    """
     lr = (*tile, slice(0, geometry.lr_shape[2]))
     hr = (*scaled(tile, geometry.degradation.factor[:2]), slice(0, geometry.hr_shape[2]))
     return geometry.part(lr, hr)
 
 
-def blending_weights(tiles: Sequence[Region]) -> list[np.ndarray]:
-    """They add up to one, and fade towards a tile's edge, where the network saw least."""
-    total = np.zeros([part.stop for part in tiles[-1]], np.float32)
-    window = np.outer(*(np.hanning(side + 2)[1:-1] for side in total[tiles[0]].shape))
+def blending_weights(regions: Sequence[Region]) -> list[np.ndarray]:
+    """Return a weight map for each overlapping 2D tile, such that the maps sum to one per pixel.
+
+    The weights follow a Hann window. They fade towards a tile's edge, where the network has the
+    least context.
+
+    Args:
+        regions: Equally sized tiles in HR pixels. The last must reach the slice's far corner.
+    """
+    total = np.zeros([part.stop for part in regions[-1]], np.float32)
+    window = np.outer(*(np.hanning(side + 2)[1:-1] for side in total[regions[0]].shape))
     window = window.astype(np.float32)
-    for tile in tiles:
+    for tile in regions:
         total[tile] += window
-    return [window / total[tile] for tile in tiles]
+    return [window / total[tile] for tile in regions]
 
 
 def keep_flat_parts(result: np.ndarray, lr: np.ndarray, factor: Sequence[int]) -> None:
-    """Puts the input back where it equals all eight neighbours, as masked background does.
+    """Overwrite a predicted slice with the input's values wherever the input is locally constant.
 
-    A tile that holds only a speck of anatomy is unlike any training crop, and fills with haze.
+    An input pixel is locally constant if it equals all eight neighbours, as masked background does.
+    A tile that holds only a speck of anatomy is unlike any training crop, and the network fills its
+    background with haze, which this function removes.
+
+    Args:
+        result: The HR slice, which is changed in place.
+        lr: The LR slice, on the same intensity scale.
+        factor: The enlargement along the two in-plane axes.
     """
     is_flat = ndimage.minimum_filter(lr, 3) == ndimage.maximum_filter(lr, 3)
-    rows, columns = (np.arange(n) // times for n, times in zip(result.shape, factor, strict=True))
+    rows, columns = (np.arange(n) // ratio for n, ratio in zip(result.shape, factor, strict=True))
     np.copyto(result, lr[np.ix_(rows, columns)], where=is_flat[np.ix_(rows, columns)])

@@ -1,4 +1,8 @@
-"""Running a trained network over a volume."""
+"""Running a trained network over a whole volume, in tiles or slice by slice.
+
+This module normalises the intensities, averages over flips, recovers from float16 overflow and from
+running out of memory, and scales the result back to the input's units.
+"""
 
 import itertools
 import math
@@ -58,21 +62,35 @@ from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
 from srdbm_dist.utils.console import log, progress
 from srdbm_dist.utils.files import file_digest
 
-FLIP_SMOOTHING = 1.5  # voxels
-MOST_HOST_BYTES = 1.3e9  # for one tile, which keeps a prediction under 2 GB
+FLIP_SMOOTHING = 1.5  # the Gaussian's σ, in voxels, that smooths the variance between flips
+MOST_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
 
 T = TypeVar("T")
-Estimate = tuple[np.ndarray, np.ndarray | None]  # a volume, and the raw spread of its errors
+# A normalised HR volume, and the uncalibrated estimate of each voxel's error if there is one.
+Estimate = tuple[np.ndarray, np.ndarray | None]
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrainedModel(Model):
+    """A super-resolution model that runs a trained PyTorch network.
+
+    Attributes:
+        method: The method, which defines how the network is called and sampled from.
+        generator: The network, frozen for inference and wrapped for mixed precision.
+        sample: The sampling settings, such as the steps, flips, tile size and batch size.
+        device: The device that holds the network.
+        weights: The weights as stored, kept only for an any-spacing model, which `--adapt` can
+            fine-tune.
+        float32_generator: A function that returns the network in float32, for a retry after an
+            overflow. None unless the network runs in float16.
+    """
+
     method: Method
     generator: nn.Module
     sample: SampleConfig
     device: torch.device
-    weights: dict[str, torch.Tensor] | None = None  # as stored, if they can be adapted
-    in_float32: Callable[[], nn.Module] | None = None  # the generator, if float16 may overflow
+    weights: dict[str, torch.Tensor] | None = None
+    in_float32: Callable[[], nn.Module] | None = None
 
     @classmethod
     def of(
@@ -83,70 +101,102 @@ class TrainedModel(Model):
         sample: SampleConfig,
         device: torch.device,
     ) -> Self:
-        def generator_in(dtype: torch.dtype) -> nn.Module:
+        """Build a model for inference from weights in memory, without a model card or intervals.
+
+        Args:
+            method: The method that the weights belong to.
+            weights: The generator's state dict.
+            trained_on: The degradation that the network was trained to reverse.
+            sample: The sampling settings, including the precision.
+            device: The device to run on.
+        """
+
+        def build_generator_in(dtype: torch.dtype) -> nn.Module:
             with torch.device("meta"):
                 network = method.build_generator(trained_on)
             network.load_state_dict(weights, assign=True)
             return MixedPrecision(freeze(network.to(device), dtype), dtype)
 
         dtype = choose_dtype(sample.precision, device)
-        widened = cache(partial(generator_in, torch.float32)) if dtype == torch.float16 else None
+        float32_fallback = (
+            cache(partial(build_generator_in, torch.float32)) if dtype == torch.float16 else None
+        )
         return cls(
             degradation=trained_on,
             method=method,
-            generator=generator_in(dtype),
+            generator=build_generator_in(dtype),
             sample=sample,
             device=device,
-            in_float32=widened,
+            in_float32=float32_fallback,
         )
 
     @classmethod
     def load(cls, folder: Path, sample: SampleConfig) -> Self:
+        """Load a trained model from its folder, after verifying the checksum of its weights.
+
+        Args:
+            folder: The folder with the weights and the model card.
+            sample: The user's sampling settings. The model card supplies any that are not set.
+
+        Raises:
+            UserError: If the model card cannot be read, or the weights do not match their checksum.
+        """
         card = ModelCard.read(folder)
         if file_digest(folder / WEIGHTS) != card.weights_sha256:
             raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
         device, sample = choose_device(sample.device), card.sampling(sample)
         weights = load_file(folder / WEIGHTS)
         model = cls.of(build_method(card), weights, card.domain.degradation, sample, device)
-        kept = weights if card.domain.acquisition else None
+        adaptable_weights = weights if card.domain.acquisition else None
         return replace(
-            model, card=card, interval_factor=card.interval_factor_for(sample), weights=kept
+            model,
+            card=card,
+            interval_factor=card.interval_factor_for(sample),
+            weights=adaptable_weights,
         )
 
     @property
     def needs_volume(self) -> bool:
+        """Whether the whole volume must be computed, as for 3D models, flips or consistency."""
         return bool(self.method.description.slabs or self.sample.flips or self.sample.consistent)
 
     @property
     def takes_any_geometry(self) -> bool:
+        """Whether the network can enlarge by any ratio, and not only by its training factor."""
         return self.method.description.takes_any_geometry
 
     @property
     def identity(self) -> object:
-        deciding = self.sample.model_dump(include={*Sampling.model_fields, "precision"})
-        return self.card and self.card.weights_sha256, deciding
+        """The checksum of the weights, and the sampling settings that affect the results."""
+        settings = self.sample.model_dump(include={*Sampling.model_fields, "precision"})
+        return self.card and self.card.weights_sha256, settings
 
     def share_of_volume(self, slices: Sequence[int], geometry: Geometry) -> float:
+        """Return the fraction of a whole volume's computation that some of its HR slices need."""
         if self.needs_volume:
             return 1
-        some, every = (self.method.distinct_slices(geometry, each)[0] for each in (slices, None))
-        return len(some) / len(every)
+        needed, total = (
+            self.method.distinct_slices(geometry, selection)[0] for selection in (slices, None)
+        )
+        return len(needed) / len(total)
 
     def upsample(
         self, lr: np.ndarray, slices: Sequence[int] | None = None, geometry: Geometry | None = None
     ) -> np.ndarray:
+        """Super-resolve a volume, computing only the requested slices if the model allows that."""
         if slices is None or self.needs_volume:
             return super().upsample(lr, slices, geometry)
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        given = self._input(lr, window, geometry)
+        inputs = self._prepare_input(lr, window, geometry)
         return window.restore(
-            self._without_overflow(lambda model: model._restore_slices(*given, slices))
+            self._retry_on_overflow(lambda model: model._restore_slices(*inputs, slices))
         )
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
+        """Super-resolve a whole volume with the network, with intervals if they are calibrated."""
         window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        given = self._input(lr, window, geometry)
-        mean, spread = self._without_overflow(lambda model: model._average_over_flips(*given))
+        inputs = self._prepare_input(lr, window, geometry)
+        mean, spread = self._retry_on_overflow(lambda model: model._average_over_flips(*inputs))
         voxels = window.restore(mean)
         if self.sample.consistent:
             voxels = made_consistent(voxels, lr, geometry)
@@ -154,7 +204,8 @@ class TrainedModel(Model):
             return Restoration(voxels)
         return Restoration(voxels, spread * (self.interval_factor * (window.high - window.low) / 2))
 
-    def _without_overflow(self, work: Callable[[Self], T]) -> T:
+    def _retry_on_overflow(self, work: Callable[[Self], T]) -> T:
+        """Call `work` with this model, and again in float32 if float16 gave NaN or infinity."""
         try:
             return work(self)
         except NotFinite:
@@ -164,16 +215,22 @@ class TrainedModel(Model):
         return work(replace(self, generator=self.in_float32()))
 
     def _geometry(self, lr: np.ndarray, given: Geometry | None) -> Geometry:
-        geometry, own = super()._geometry(lr, given), Geometry.of_lr(lr.shape, self.degradation)
+        """Return the geometry to predict on, refusing an enlargement that the model lacks."""
+        geometry, native = super()._geometry(lr, given), Geometry.of_lr(lr.shape, self.degradation)
         if self.takes_any_geometry:
             return geometry
-        if geometry.hr_shape != own.hr_shape or (geometry.lr_to_hr != own.lr_to_hr).any():
+        if geometry.hr_shape != native.hr_shape or (geometry.lr_to_hr != native.lr_to_hr).any():
             raise UserError(f"This model enlarges by {list(self.factor)}. Leave data.factor out.")
-        return replace(own, spacing=geometry.spacing)
+        return replace(native, spacing=geometry.spacing)
 
-    def _input(
+    def _prepare_input(
         self, lr: np.ndarray, window: Window, geometry: Geometry
     ) -> tuple[np.ndarray, Geometry]:
+        """Normalise an LR volume to about [-1, 1], and return it with its geometry.
+
+        For an any-spacing model, the slices are also resampled to the output's pixels, and the
+        geometry gains an estimate of the noise.
+        """
         lr = window.normalise(lr.astype(np.float32))
         if self.method.description.draws_acquisitions:
             lr, geometry = on_hr_pixels(lr, geometry)
@@ -181,7 +238,13 @@ class TrainedModel(Model):
         return lr.clip(-1, 1) if self.method.config.clip else lr, geometry
 
     def _average_over_flips(self, lr: np.ndarray, geometry: Geometry) -> Estimate:
-        """The mean result, and the mean predicted scale or else the spread between the flips."""
+        """Predict a normalised volume under each combination of `sample.flips`, and average.
+
+        Returns:
+            The mean result, and the uncalibrated error estimate if there is one. The estimate is
+            the mean of the network's predicted error scale or, with `method.uncertainty=flips`, the
+            smoothed standard deviation between the flips.
+        """
         axes = self.sample.flips
         if not axes:
             return self._restore_volume(lr, geometry)
@@ -202,7 +265,11 @@ class TrainedModel(Model):
 
     @torch.inference_mode()
     def _restore_volume(self, lr: np.ndarray, geometry: Geometry) -> Estimate:
-        """Where flat background is its own answer, the network sees only the rest."""
+        """Predict a normalised volume once, in 3D tiles for a slab model or else slice by slice.
+
+        If the method leaves flat background unchanged, that background is copied from the input and
+        the network runs only on the rest. The tiles shrink whenever memory runs out.
+        """
         slabs, steps = self.method.description.slabs, self.sample.steps
         if slabs is None:
             return self._restore_slices(lr, geometry, None), None
@@ -214,35 +281,42 @@ class TrainedModel(Model):
         is_wanted = ~(is_flat & slabs.keeps_flat_background)
         sizes = self.method.network, geometry.degradation.ratio
         halo = slabs.halo(*sizes, steps)
-        most_voxels = self._memory() / slabs.bytes_per_voxel(*sizes)
-        padded = self._on_device(np.pad(lr, slabs.margin, "edge"))[None, None]
+        max_voxels = self._tile_memory_bytes() / slabs.bytes_per_voxel(*sizes)
+        padded = self._to_device(np.pad(lr, slabs.margin, "edge"))[None, None]
 
         def restore(tile: Region) -> Region:
-            around = aligned(grown(tile, halo, lr.shape)[0], slabs.alignment)
-            outer, box = geometry.covered(around), geometry.covered(tile)
-            context = cut(padded, with_margin(around, slabs.margin))
-            batch = Batch({"lr": context}, [geometry.part(around, outer).with_margin(slabs.margin)])
-            wanted = within(tile, around), within(box, outer)
+            """Predict one LR tile into `image` and `scale`, and return the tile to show success."""
+            lr_with_halo = aligned(grown(tile, halo, lr.shape)[0], slabs.alignment)
+            hr_with_halo, hr_tile = geometry.covered(lr_with_halo), geometry.covered(tile)
+            context = cut(padded, with_margin(lr_with_halo, slabs.margin))
+            batch = Batch(
+                {"lr": context},
+                [geometry.part(lr_with_halo, hr_with_halo).with_margin(slabs.margin)],
+            )
+            wanted = within(tile, lr_with_halo), within(hr_tile, hr_with_halo)
             result = self.method.restore_part(self.generator, batch, steps, *wanted)
-            image[box] = self._on_host(result.image)[0]
+            image[hr_tile] = self._to_numpy(result.image)[0]
             if scale is not None and result.scale is not None:
-                scale[box] = finite(result.scale)[0, 0].cpu().numpy()
+                scale[hr_tile] = finite(result.scale)[0, 0].cpu().numpy()
             return tile
 
-        waiting = list(tiles(is_wanted, halo, most_voxels))[::-1]
-        while waiting:
-            if done := if_it_fits(partial(restore, waiting[-1])):
+        pending = list(tiles(is_wanted, halo, max_voxels))[::-1]
+        while pending:
+            if done := if_it_fits(partial(restore, pending[-1])):
                 is_wanted[done] = False
-                waiting.pop()
+                pending.pop()
                 continue
-            most_voxels = math.prod(sides(grown(waiting[-1], halo, lr.shape)[0])) / 2
-            before, waiting = waiting, list(tiles(is_wanted, halo, most_voxels))[::-1]
-            if waiting == before:
+            max_voxels = math.prod(sides(grown(pending[-1], halo, lr.shape)[0])) / 2
+            before, pending = pending, list(tiles(is_wanted, halo, max_voxels))[::-1]
+            if pending == before:
                 raise OutOfMemory(f"The smallest tile does not fit in memory. {MORE_MEMORY}")
-            log.warning("Memory ran out. Going on in smaller tiles; sample.memory_gb sets them.")
+            log.warning(
+                "Memory ran out. Continuing in smaller tiles; sample.memory_gb sets their size."
+            )
         return image, scale
 
-    def _memory(self) -> float:
+    def _tile_memory_bytes(self) -> float:
+        """Return a 3D tile's budget in bytes: `sample.memory_gb`, or up to half of free memory."""
         if self.sample.memory_gb:
             return self.sample.memory_gb * 1e9
         half = free_memory(self.device) / 2
@@ -252,49 +326,63 @@ class TrainedModel(Model):
     def _restore_slices(
         self, lr: np.ndarray, geometry: Geometry, slices: Sequence[int] | None
     ) -> np.ndarray:
+        """Predict HR slices with a 2D model, in blended overlapping tiles if `sample.tile` is set.
+
+        Args:
+            lr: The normalised LR volume, with the through-plane axis last.
+            geometry: The LR and HR grids.
+            slices: The indices of the HR slices to predict, or None for all.
+
+        Returns:
+            The normalised HR slices, of shape (x, y, slices).
+        """
         stack, factor = lr.transpose(2, 0, 1), geometry.degradation.factor
         distinct, copies = self.method.distinct_slices(geometry, slices)
-        squares = overlapping_tiles(geometry, self.sample.tile)
-        places = [scaled(square, factor[:2]) for square in squares]
-        weights = blending_weights(places)
+        lr_tiles = overlapping_tiles(geometry, self.sample.tile)
+        hr_tiles = [scaled(region, factor[:2]) for region in lr_tiles]
+        weights = blending_weights(hr_tiles)
         result = np.zeros((*geometry.hr_shape[:2], len(distinct)), np.float32, "F")
-        part = tile_geometry(geometry, squares[0])  # the same for all, as they start on LR pixels
+        # All tiles share one geometry, because each starts on a whole LR pixel.
+        part = tile_geometry(geometry, lr_tiles[0])
 
         def context(row: int, tile: int) -> np.ndarray:
-            return lr_context(cut(stack, squares[tile]), distinct[row] // factor[2])
+            """Return one tile of the LR slice for `distinct[row]`, between its neighbours."""
+            return lr_context(cut(stack, lr_tiles[tile]), distinct[row] // factor[2])
 
         jobs = []
-        for row, tile in itertools.product(range(len(distinct)), range(len(squares))):
-            # A network that trained on crops of anatomy has never met an empty one.
-            if self.sample.tile and not np.ptp(seen := context(row, tile)[NEIGHBOURS]):
-                result[:, :, row][places[tile]] += weights[tile] * seen.flat[0]
+        for row, tile in itertools.product(range(len(distinct)), range(len(lr_tiles))):
+            # Constant tiles bypass the network, which was trained only on crops of anatomy.
+            if self.sample.tile and not np.ptp(lr_tile := context(row, tile)[NEIGHBOURS]):
+                result[:, :, row][hr_tiles[tile]] += weights[tile] * lr_tile.flat[0]
             else:
                 jobs.append((row, tile))
 
-        def restore(some: list[tuple[int, int]]) -> np.ndarray:
-            numbers = [distinct[row] * len(squares) + tile for row, tile in some]
-            contexts = self._on_device([context(*job) for job in some])
+        def restore(batch_jobs: list[tuple[int, int]]) -> np.ndarray:
+            """Predict a batch of tiles, each given as a row of `distinct` and a tile index."""
+            numbers = [distinct[row] * len(lr_tiles) + tile for row, tile in batch_jobs]
+            contexts = self._to_device([context(*job) for job in batch_jobs])
             batch = Batch(
                 {"lr": contexts, "number": torch.as_tensor(numbers)},
-                [slice_geometry(part, distinct[row]) for row, _ in some],
+                [slice_geometry(part, distinct[row]) for row, _ in batch_jobs],
             )
-            return self._on_host(
+            return self._to_numpy(
                 self.method.restore(self.generator, batch, self.sample.steps).image
             )
 
         with progress("Predicting", visible=slices is None) as show:
             for done, (job, image) in enumerate(in_batches(restore, jobs, self.sample.batch), 1):
                 row, tile = job
-                result[:, :, row][places[tile]] += weights[tile] * image
+                result[:, :, row][hr_tiles[tile]] += weights[tile] * image
                 show(done / len(jobs), f"{row + 1} of {len(distinct)} slices")
         if self.sample.tile:
             for row, index in enumerate(distinct):
                 keep_flat_parts(result[:, :, row], stack[index // factor[2]], factor[:2])
         return result.T[copies].T
 
-    def _on_device(self, values: Any) -> torch.Tensor:
+    def _to_device(self, values: Any) -> torch.Tensor:
         return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=self.device)
 
-    def _on_host(self, images: torch.Tensor) -> np.ndarray:
+    def _to_numpy(self, images: torch.Tensor) -> np.ndarray:
+        """Check that output images are finite, clip them if configured, and copy them to NumPy."""
         images = finite(images)  # before clipping, which would hide an infinity
         return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()
