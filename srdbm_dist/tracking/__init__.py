@@ -1,4 +1,8 @@
-"""MLflow. A run's own files are the record; this package copies them there."""
+"""Experiment tracking and the model registry, both in MLflow.
+
+The files in a run's folder are the primary record. This package copies them to MLflow, so an MLflow
+outage loses nothing. No other package imports MLflow.
+"""
 
 import os
 

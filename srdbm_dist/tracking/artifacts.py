@@ -1,6 +1,7 @@
-"""A run's files in MLflow.
+"""Access to the files (artefacts) of MLflow runs, and repair of their paths after a database move.
 
-The client lists and downloads by routes that a 2.x server lacks. Its repositories do not.
+Files are reached through MLflow's artefact repositories, because `MlflowClient` lists and downloads
+by routes that a 2.x server lacks.
 """
 
 import sqlite3
@@ -16,64 +17,82 @@ from mlflow.store.artifact.artifact_repository_registry import get_artifact_repo
 from srdbm_dist.errors import UserError
 from srdbm_dist.utils.console import log
 
-FOLDER = "mlartifacts"  # beside an SQLite file
+FOLDER = "mlartifacts"  # the folder of artefacts, beside an SQLite database
 MODEL_ARTEFACT = "model"
 
 
 def files_of(client: MlflowClient, run: MlflowRun) -> ArtifactRepository:
+    """Return the repository through which an MLflow run's files are listed, sent and fetched."""
     return get_artifact_repository(run.info.artifact_uri, tracking_uri=client.tracking_uri)
 
 
 def names_in(files: ArtifactRepository, folder: str | None = None) -> set[str]:
+    """Return the names of an MLflow run's files and folders, at the top level or in one folder."""
     return {Path(entry.path).name for entry in files.list_artifacts(folder)}
 
 
 def follow_move(database: Path) -> None:
-    """MLflow stores absolute paths. After a move or a copy, points them at the files beside it."""
-    here = database.parent / FOLDER
-    if not here.is_dir():
+    """Point a moved or copied MLflow SQLite database at the `mlartifacts` folder beside it.
+
+    MLflow stores absolute paths, which go stale after a move. Nothing is changed if the paths are
+    already right, or if there is no such folder.
+
+    Raises:
+        UserError: If the paths need updating and the database cannot be written.
+    """
+    artefacts_folder = database.parent / FOLDER
+    if not artefacts_folder.is_dir():
         return
     with closing(sqlite3.connect(database, timeout=30)) as connection:
-        moves = _moves(connection, here)
+        updates = _path_updates(connection, artefacts_folder)
         try:
             with connection:
-                for statement, values in moves:
+                for statement, values in updates:
                     connection.execute(statement, values)
         except sqlite3.OperationalError as error:
             raise UserError(
                 f"{database} was moved, and its paths cannot be updated ({error}). Copy it and "
                 f"{FOLDER} to a folder that you can write to."
             ) from None
-    if moves:
-        log.info("%s was moved. It now points at %s.", database, here)
+    if updates:
+        log.info("%s was moved. It now points at %s.", database, artefacts_folder)
 
 
-def _moves(connection: sqlite3.Connection, here: Path) -> list[tuple[str, tuple[str, ...]]]:
-    moves: list[tuple[str, tuple[str, ...]]] = []
+def _path_updates(
+    connection: sqlite3.Connection, artefacts_folder: Path
+) -> list[tuple[str, tuple[str, ...]]]:
+    """Return the SQL statements, with their values, that point stale artefact paths at a folder.
+
+    A run whose files exist only in the old folder keeps its old path.
+    """
+    updates: list[tuple[str, tuple[str, ...]]] = []
     tables = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
     if not {"experiments", "runs", "model_versions"} <= tables:
-        return moves
+        return updates
     for (uri,) in connection.execute(
         "SELECT DISTINCT artifact_location FROM experiments"
     ).fetchall():
-        before = Path(unquote(urlparse(uri or "").path))
-        is_ours = (uri or "").startswith("file:") and before.name == FOLDER
-        if not is_ours or (_exists(before) and before.samefile(here)):
+        old_folder = Path(unquote(urlparse(uri or "").path))
+        is_default_location = (uri or "").startswith("file:") and old_folder.name == FOLDER
+        if not is_default_location or (
+            _exists(old_folder) and old_folder.samefile(artefacts_folder)
+        ):
             continue
-        change = "UPDATE experiments SET artifact_location = ? WHERE artifact_location = ?"
-        moves.append((change, (here.as_uri(), uri)))
+        statement = "UPDATE experiments SET artifact_location = ? WHERE artifact_location = ?"
+        updates.append((statement, (artefacts_folder.as_uri(), uri)))
         for run, old in connection.execute("SELECT run_uuid, artifact_uri FROM runs").fetchall():
-            was_left_behind = _exists(before / run) and not (here / run).exists()
+            was_left_behind = _exists(old_folder / run) and not (artefacts_folder / run).exists()
             if old.startswith(f"{uri}/") and not was_left_behind:
-                new = here.as_uri() + old.removeprefix(uri)
-                moves.append(("UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?", (new, run)))
+                new = artefacts_folder.as_uri() + old.removeprefix(uri)
+                updates.append(("UPDATE runs SET artifact_uri = ? WHERE run_uuid = ?", (new, run)))
                 for column in ("source", "storage_location"):
-                    change = f"UPDATE model_versions SET {column} = replace({column}, ?, ?)"
-                    moves.append((change, (old, new)))
-    return moves
+                    statement = f"UPDATE model_versions SET {column} = replace({column}, ?, ?)"
+                    updates.append((statement, (old, new)))
+    return updates
 
 
 def _exists(path: Path) -> bool:
+    """Return whether a path exists, counting a path that may not be accessed as missing."""
     try:
         return path.exists()
     except PermissionError:  # someone else's folder

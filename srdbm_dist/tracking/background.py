@@ -1,4 +1,4 @@
-"""Tracking that can neither stop nor stall the work it records."""
+"""Sending results to MLflow in the background, so that an outage cannot stop or stall work."""
 
 import threading
 from collections.abc import Callable
@@ -20,7 +20,16 @@ T = TypeVar("T")
 
 
 def best_effort(send: Callable[[], T], patience: float, replay: str) -> T | None:
-    """Gives `send` `patience` seconds. On failure, warns with the command that replays it."""
+    """Call a function that sends to MLflow, and only warn if the call fails or takes too long.
+
+    Args:
+        send: The function, which runs in a daemon thread and is left running after a timeout.
+        patience: The seconds to wait for the function.
+        replay: The command that the warning tells the user to run in order to send again.
+
+    Returns:
+        The function's result, or None after a failure or a timeout.
+    """
     results: list[T] = []
     reason = f"no answer in {patience:g} s"
 
@@ -40,18 +49,30 @@ def best_effort(send: Callable[[], T], patience: float, replay: str) -> T | None
 
 
 class Tracker:
-    """Follows a run's files from a thread, and catches up after an outage."""
+    """A background thread that copies a training run's files to MLflow every few seconds.
+
+    After an MLflow outage, the tracker sends everything that was missed. `send` and `close` also
+    work without `start`, to update MLflow once.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run = run
         self._mirror: RunMirror | None = None
         self._closing = threading.Event()
-        self._thread = threading.Thread(target=self._follow, daemon=True)
+        self._thread = threading.Thread(target=self._send_periodically, daemon=True)
 
     def start(self) -> None:
+        """Start the thread that sends the run's progress to MLflow every few seconds."""
         self._thread.start()
 
     def close(self, status: str, patience: float) -> None:
+        """Stop the background thread and send a last update to MLflow, only warning on failure.
+
+        Args:
+            status: The MLflow run status to set, such as `FINISHED` or `KILLED`.
+            patience: The seconds to wait for MLflow.
+        """
+
         def finish() -> None:
             if self._thread.is_alive():
                 self._thread.join()
@@ -61,21 +82,35 @@ class Tracker:
         best_effort(finish, patience, f"srdbm sync {self._run.path}")
 
     def send(self, status: str) -> None:
-        progress = self._run.path / PROGRESS
+        """Bring MLflow up to date with the run now, and record the outcome in a receipt file.
+
+        A failure is recorded in the receipt too, and then raised.
+
+        Args:
+            status: The MLflow run status to set, such as `RUNNING` or `FINISHED`.
+        """
+        progress_receipt = self._run.path / PROGRESS
         step = (self._run.latest_metrics() or {}).get("step", 0)
         try:
             if status == "FINISHED":
                 self._finish()
-                progress.unlink(missing_ok=True)
+                progress_receipt.unlink(missing_ok=True)
             else:
                 self._update(status)
-                write_receipt(progress, status=status, step=step)
+                write_receipt(progress_receipt, status=status, step=step)
         except Exception as error:
             with suppress(OSError):
-                write_receipt(progress, **read_receipt(progress) | {"failure": reason_for(error)})
+                write_receipt(
+                    progress_receipt,
+                    **read_receipt(progress_receipt) | {"failure": reason_for(error)},
+                )
             raise
 
     def _update(self, status: str) -> str | None:
+        """Update the MLflow run, and return the registered model's URI if there is one.
+
+        The mirror is kept only if the update succeeds, so the next try asks MLflow what arrived.
+        """
         from srdbm_dist.tracking.training_runs import RunMirror  # importing MLflow takes seconds
 
         mirror, self._mirror = self._mirror or RunMirror(self._run), None
@@ -84,13 +119,15 @@ class Tracker:
         return model_uri
 
     def _finish(self) -> None:
+        """Send the finished run under the folder's lock, and write the run's final receipt."""
         with sending(self._run.path):
             model_uri = self._update("FINISHED")
             write_receipt(self._run.receipt, model_uri=model_uri)
         if model_uri:
             log.info("Registered as %s", model_uri)
 
-    def _follow(self) -> None:
+    def _send_periodically(self) -> None:
+        """Send updates until the tracker is closed, with one warning per outage."""
         is_failing = False
         while not self._closing.wait(SECONDS_BETWEEN_UPDATES):
             try:
@@ -101,12 +138,24 @@ class Tracker:
             except Exception as error:
                 if not is_failing:
                     reason = reason_for(error)
-                    log.warning("MLflow failed (%s). Training goes on; it will catch up.", reason)
+                    log.warning(
+                        "MLflow failed (%s). Training goes on, and MLflow will catch up.", reason
+                    )
                 is_failing = True
 
 
 def catch_up(run: Run, config: TrackingConfig, register: str | None) -> None:
-    """For a complete run: sends whatever an outage, a new name or a new MLflow has left to send."""
+    """Send MLflow whatever it still lacks of a finished training run, and register the model.
+
+    Something may be left to send after an outage, for a new model name, or for a different MLflow.
+    A failure only gives a warning.
+
+    Args:
+        run: The finished run.
+        config: The tracking settings. Nothing is sent if tracking is disabled.
+        register: The name to register the model under. With None, the run is sent only if it has no
+            final receipt.
+    """
     if register and register != run.facts().get("register"):
         run.record(register=register)
         run.receipt.unlink(missing_ok=True)

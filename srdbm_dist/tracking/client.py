@@ -1,4 +1,4 @@
-"""Connecting to MLflow."""
+"""Connecting to MLflow, finding or creating its experiments and runs, and explaining its errors."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,12 +23,22 @@ from srdbm_dist.tracking.uris import (
 )
 from srdbm_dist.utils.files import check_writable, exclusive, published
 
-ID_TAG = "srdbm.id"
+ID_TAG = "srdbm.id"  # the tag that holds srdbm's own identifier of an MLflow run
 
 T = TypeVar("T")
 
 
 def connect(*, create: bool = True) -> MlflowClient:
+    """Return an MLflow client for the configured tracking and registry URIs.
+
+    If an SQLite tracking database was moved or copied, its artefact paths are updated first.
+
+    Args:
+        create: Whether to create an SQLite database that does not exist yet.
+
+    Raises:
+        UserError: If an SQLite database is missing and `create` is false.
+    """
     uris = {"MLFLOW_TRACKING_URI": tracking_uri(), "MLFLOW_REGISTRY_URI": registry_uri()}
     for variable, uri in uris.items():
         database = sqlite_file(uri)
@@ -45,21 +55,32 @@ def connect(*, create: bool = True) -> MlflowClient:
 
 
 def _create_database(database: Path) -> None:
-    """MLflow's first migration survives neither a second process nor a kill, so it runs aside."""
+    """Create an empty MLflow SQLite database atomically, under a lock.
+
+    MLflow's first migration breaks if a second process joins in or the process is killed, so the
+    migration runs on a temporary file.
+    """
     from mlflow.store.db.utils import _initialize_tables, create_sqlalchemy_engine
 
     lock = database.with_name(database.name + ".lock")
     with exclusive(lock, f"Another process has been creating {database} for minutes.", 300):
         if not database.exists():
-            with published(database) as partial:
-                engine = create_sqlalchemy_engine(sqlite_uri(partial))
+            with published(database) as temporary:
+                engine = create_sqlalchemy_engine(sqlite_uri(temporary))
                 _initialize_tables(engine)
                 engine.dispose()
 
 
 @contextmanager
 def explained(failure: type[SrdbmError], cure: str) -> Iterator[None]:
-    """Turns what MLflow, SQLAlchemy and the network raise into one short message."""
+    """Turn any error from MLflow, SQLAlchemy or the network into one short message, as a context.
+
+    The message names the MLflow URIs, with passwords masked. An `SrdbmError` passes unchanged.
+
+    Args:
+        failure: The type of exception to raise.
+        cure: A sentence that tells the user what to do, which ends the message.
+    """
     try:
         yield
     except SrdbmError:
@@ -71,14 +92,20 @@ def explained(failure: type[SrdbmError], cure: str) -> Iterator[None]:
 
 
 def experiment_id(client: MlflowClient, name: str) -> str:
+    """Return the id of the MLflow experiment with a name, creating the experiment if need be.
+
+    Raises:
+        UserError: If the experiment has been deleted in MLflow.
+    """
     if (experiment := client.get_experiment_by_name(name)) is None:
-        # Left to itself, MLflow would put artefacts under whichever folder a job runs in.
+        # By default, MLflow would put artefacts under whichever folder a job runs in.
         database = sqlite_file(client.tracking_uri)
         location = (database.parent / artifacts.FOLDER).as_uri() if database else None
         try:
             return client.create_experiment(name, location)
         except MlflowException:
-            if (experiment := client.get_experiment_by_name(name)) is None:  # not just a race
+            # Another process may have created the experiment meanwhile, which is not an error.
+            if (experiment := client.get_experiment_by_name(name)) is None:
                 raise
     if experiment.lifecycle_stage != "active":
         raise UserError(f"The MLflow experiment {name} is deleted. Set tracking.experiment.")
@@ -86,40 +113,73 @@ def experiment_id(client: MlflowClient, name: str) -> str:
 
 
 def find_run(client: MlflowClient, experiment: str, identity: str) -> MlflowRun | None:
-    """Runs are found by a tag, so a job that is killed or moved never starts a second one."""
-    where = experiment_id(client, experiment)
-    found = client.search_runs([where], f"tags.`{ID_TAG}` = '{identity}'", ViewType.ALL)
-    return min(found, key=lambda run: run.info.lifecycle_stage != "active", default=None)
+    """Return the MLflow run that is tagged with an srdbm identifier, or None if there is none.
+
+    Runs are found by a tag, so a job that is killed or moved never starts a second MLflow run. A
+    deleted run is returned only if no active run matches.
+
+    Args:
+        client: The MLflow client.
+        experiment: The name of the experiment to search, which is created if it is missing.
+        identity: The value of the run's `srdbm.id` tag.
+    """
+    experiment_key = experiment_id(client, experiment)
+    runs = client.search_runs([experiment_key], f"tags.`{ID_TAG}` = '{identity}'", ViewType.ALL)
+    return min(runs, key=lambda run: run.info.lifecycle_stage != "active", default=None)
 
 
 def find_or_create_run(
     client: MlflowClient, experiment: str, identity: str, name: str
 ) -> MlflowRun:
-    """A deleted run is restored: its registered versions still point at it."""
+    """Return the MLflow run that is tagged with an srdbm identifier, creating the run if need be.
+
+    A deleted run is restored, because registered model versions may still point at it.
+
+    Args:
+        client: The MLflow client.
+        experiment: The name of the experiment.
+        identity: The value of the run's `srdbm.id` tag.
+        name: The display name to give a new run.
+    """
     if (run := find_run(client, experiment, identity)) is None:
-        where = experiment_id(client, experiment)
-        return client.create_run(where, tags={ID_TAG: identity}, run_name=name)
+        experiment_key = experiment_id(client, experiment)
+        return client.create_run(experiment_key, tags={ID_TAG: identity}, run_name=name)
     if run.info.lifecycle_stage != "active":
         client.restore_run(run.info.run_id)
     return run
 
 
 def every_page(search: Callable[..., PagedList[T]], **options: Any) -> list[T]:
-    """MLflow's searches stop at the end of a page, without a word."""
-    found = list(page := search(**options))
+    """Call a paginated MLflow search until its last page, and return all the results.
+
+    A single call silently stops at the end of the first page.
+    """
+    page = search(**options)
+    results = list(page)
     while page.token:
-        found += (page := search(**options, page_token=page.token))
-    return found
+        page = search(**options, page_token=page.token)
+        results += page
+    return results
 
 
 def check_connection(experiment: str) -> None:
+    """Check that MLflow's tracking store and registry both respond, or let their error propagate.
+
+    The SQLite database and the named experiment are created if they are missing.
+    """
     client = connect()
     experiment_id(client, experiment)
     client.search_registered_models(max_results=1)
 
 
 def reach() -> str:
-    """Says where MLflow is, once it has answered. Nothing is created."""
+    """Check that MLflow is usable, and return a description of its location for `srdbm doctor`.
+
+    A missing SQLite tracking database is not created. Its folder is only checked to be writable.
+
+    Raises:
+        UserError: If MLflow does not respond, or the database could not be created.
+    """
     database = sqlite_file(tracking_uri())
     if database and not database.exists():
         check_writable(database.parent)

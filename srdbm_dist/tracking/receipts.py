@@ -1,4 +1,7 @@
-"""What MLflow has got of a folder, as files in it, so that `status` need not ask MLflow."""
+"""Receipts: small JSON files in an output folder that record what has been sent to which MLflow.
+
+With the receipts, `srdbm status` can tell whether tracking is up to date without asking MLflow.
+"""
 
 import os
 from contextlib import AbstractContextManager, nullcontext
@@ -8,27 +11,38 @@ from typing import Any
 from srdbm_dist.tracking.uris import destination
 from srdbm_dist.utils.files import exclusive, read_json, write_json
 
-RESULT_RECEIPT = "logged.json"  # of an evaluation or a study
-PROGRESS = "tracking-progress.json"  # of a run, until MLflow has all of it
+RESULT_RECEIPT = "logged.json"  # written once MLflow has an evaluation, a sweep or a study
+PROGRESS = "tracking-progress.json"  # kept in a training run until MLflow has the whole run
 
 
 def sending(folder: Path) -> AbstractContextManager[None]:
-    """A command may catch a folder up while its job still does, and both would register it."""
+    """Return a lock that lets only one process at a time send a folder's results to MLflow.
+
+    A command may sync a folder while the folder's job is still doing so, and both would register
+    the model. A read-only folder is not locked.
+    """
     if not os.access(folder, os.W_OK):
         return nullcontext()
-    return exclusive(folder / ".tracking.lock", f"Another process is sending {folder}.", 300)
+    return exclusive(
+        folder / ".tracking.lock", f"Another process is sending {folder} to MLflow.", 300
+    )
 
 
-def write_receipt(path: Path, **facts: Any) -> None:
-    content = facts | destination()
+def write_receipt(path: Path, **details: Any) -> None:
+    """Write a receipt file that holds the given details and the current MLflow URIs.
+
+    Nothing is written if the file already has that content, or if permission is denied.
+    """
+    content = details | destination()
     if read_receipt(path) != content:
         try:
             write_json(path, content)
-        except PermissionError:  # one may send what one cannot change
+        except PermissionError:  # a user may send a folder that is read-only to them
             return
 
 
 def read_receipt(path: Path) -> dict[str, Any]:
+    """Return the content of an MLflow receipt file, or an empty dictionary if there is no file."""
     try:
         return read_json(path)
     except FileNotFoundError:
@@ -36,5 +50,5 @@ def read_receipt(path: Path) -> dict[str, Any]:
 
 
 def is_received(path: Path) -> bool:
-    """By the MLflow that this process would send to."""
+    """Return whether a receipt file exists and names the MLflow that this process would send to."""
     return destination().items() <= read_receipt(path).items()

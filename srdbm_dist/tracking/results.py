@@ -1,4 +1,4 @@
-"""Recording evaluations and other finished results."""
+"""Logging evaluations and other finished results to MLflow, and tagging models with scores."""
 
 import tempfile
 import time
@@ -28,7 +28,20 @@ def log_result(
     files: Iterable[Path],
     tags: Mapping[str, str] | None = None,
 ) -> str:
-    """One MLflow run for each distinct `params`. `metrics` are (key, value, step)."""
+    """Log a finished result, such as an evaluation, as an MLflow run, and return the run's id.
+
+    There is one MLflow run for each distinct `params`, so a repeated call sends only what is
+    missing.
+
+    Args:
+        client: The MLflow client.
+        experiment: The name of the experiment.
+        name: The display name to give a new run.
+        params: The settings that identify the result, which are logged as parameters.
+        metrics: The values to log, each as (key, value, step).
+        files: The files to upload.
+        tags: The tags to set on the run.
+    """
     run = find_or_create_run(client, experiment, json_digest(params), name)
     if run.info.status != "FINISHED":
         now = round(1000 * time.time())
@@ -42,18 +55,18 @@ def log_result(
             [Param(key, str(value)) for key, value in params.items()],
             [RunTag(key, value) for key, value in (tags or {}).items()],
         )
-    stored = files_of(client, run)
-    whole = names_in(stored) if run.info.status == "FINISHED" else set()
+    artefacts = files_of(client, run)
+    uploaded = names_in(artefacts) if run.info.status == "FINISHED" else set()
     for file in files:
-        if file.name not in whole:
-            stored.log_artifact(str(file))
+        if file.name not in uploaded:
+            artefacts.log_artifact(str(file))
     if run.info.status != "FINISHED":
         client.set_terminated(run.info.run_id)
     return run.info.run_id
 
 
 def log_evaluation(folder: Path) -> None:
-    """Logs an EVAL folder, and attaches it to every registered version of its model."""
+    """Log an evaluation folder to MLflow, and tag its model's registered versions with scores."""
     summary, client = read_json(folder / _SUMMARY), connect()
     with sending(folder):
         run_id = log_result(
@@ -65,28 +78,39 @@ def log_evaluation(folder: Path) -> None:
             [folder / name for name in (_SUMMARY, "patients.csv", "report.html")],
             summary.get("tags"),
         )
-    _attach(client, summary, run_id)
+    _tag_versions_with_scores(client, summary, run_id)
     write_receipt(folder / RESULT_RECEIPT)
 
 
 def attach_evaluations(client: MlflowClient, weights_sha256: str) -> None:
-    """Gives a version the scores that its model earned before it was registered."""
+    """Tag a model's registered versions with the scores of all its evaluations already in MLflow.
+
+    In this way a version gets the scores from evaluations that ran before it was registered.
+
+    Args:
+        client: The MLflow client.
+        weights_sha256: The checksum of the model's weights, by which its evaluations are found.
+    """
     experiments = [experiment.experiment_id for experiment in client.search_experiments()]
-    wanted = f"params.model = '{weights_sha256}' and attributes.status = 'FINISHED'"
-    for run in client.search_runs(experiments, wanted):
-        if _SUMMARY in names_in(stored := files_of(client, run)):
+    query = f"params.model = '{weights_sha256}' and attributes.status = 'FINISHED'"
+    for run in client.search_runs(experiments, query):
+        if _SUMMARY in names_in(artefacts := files_of(client, run)):
             with tempfile.TemporaryDirectory() as folder:
-                summary = read_json(Path(stored.download_artifacts(_SUMMARY, folder)))
-            _attach(client, summary, run.info.run_id)
+                summary = read_json(Path(artefacts.download_artifacts(_SUMMARY, folder)))
+            _tag_versions_with_scores(client, summary, run.info.run_id)
 
 
-def _attach(client: MlflowClient, summary: Mapping[str, Any], run_id: str) -> None:
+def _tag_versions_with_scores(
+    client: MlflowClient, summary: Mapping[str, Any], run_id: str
+) -> None:
+    """Tag every registered version of an evaluated model with the scores in a summary."""
     if summary["run_id"] is not None:
         for version in client.search_model_versions(f"tags.`{RUN_TAG}` = '{summary['run_id']}'"):
             update_tags(client, version, evaluation_tags(summary, run_id))
 
 
 def update_tags(client: MlflowClient, version: ModelVersion, tags: Mapping[str, str]) -> None:
+    """Set tags on a registered model version, sending only those that are new or have changed."""
     for key, value in tags.items():
         if version.tags.get(key) != value:
             client.set_model_version_tag(version.name, version.version, key, value)

@@ -1,4 +1,8 @@
-"""A training run's folder."""
+"""The folder of a training run: the paths within it, its metadata and its log of metrics.
+
+A run is the output folder of one training. It holds the settings, checkpoints, metrics, sample
+images and the final model, and is the record from which MLflow is updated.
+"""
 
 import json
 import os
@@ -32,100 +36,125 @@ _TAIL_BYTES = 8192
 
 @dataclass(frozen=True)
 class Run:
+    """A training run's folder, with access to its paths, metadata, settings and metrics.
+
+    Attributes:
+        path: The folder, which need not exist yet.
+    """
+
     path: Path
 
     @property
     def checkpoints(self) -> Path:
+        """The folder of the checkpoints from which training resumes."""
         return self.path / "checkpoints"
 
     @property
     def samples(self) -> Path:
+        """The folder of the sample images that are saved during training."""
         return self.path / "samples"
 
     @property
     def compile_cache(self) -> Path:
+        """The path at which the run keeps the cache of `torch.compile` between jobs."""
         return self.path / "compile-cache"
 
     @property
     def model(self) -> Path:
+        """The folder of the final model, which holds the weights and the model card."""
         return self.path / "model"
 
     @property
     def parent(self) -> Path:
-        """A copy of the model that it fine-tunes, if any."""
+        """The folder with a copy of the model that this run fine-tunes, if it fine-tunes one."""
         return self.path / "parent-model"
 
     @property
     def metrics(self) -> Path:
+        """The metrics log, a file with one JSON object per line."""
         return self.path / "metrics.jsonl"
 
     @property
     def receipt(self) -> Path:
-        """Written once MLflow has everything."""
+        """The receipt file that is written once MLflow has received the whole finished run."""
         return self.path / "tracking.json"
 
     @property
     def lock(self) -> Path:
-        """Held by whichever process trains here."""
+        """The lock file that a process holds while it trains in this folder."""
         return self.path / ".train.lock"
 
     @property
     def exists(self) -> bool:
+        """Whether the folder has been set up as a training run, which its `run.json` shows."""
         return (self.path / MARKER).exists()
 
     @property
     def is_complete(self) -> bool:
+        """Whether training has finished and the final model has been exported."""
         return (self.model / CARD).exists()
 
     def facts(self) -> dict[str, Any]:
+        """Read the run's metadata from `run.json`, such as its id, tags and registry name."""
         return read_json(self.path / MARKER)
 
-    def record(self, **facts: Any) -> None:
-        known = self.facts() if self.exists else {"id": uuid.uuid4().hex}
-        write_json(self.path / MARKER, known | facts)
+    def record(self, **entries: Any) -> None:
+        """Add or replace entries in the run's `run.json`, which gets an id when first written."""
+        existing = self.facts() if self.exists else {"id": uuid.uuid4().hex}
+        write_json(self.path / MARKER, existing | entries)
 
     def config(self) -> Config:
+        """Load the settings that the run is trained with from its `config.yaml`."""
         return load_config(self.path.absolute() / "config.yaml")
 
     def check_folder(self) -> None:
-        """Refuse a folder in which training would replace files that are not a run's."""
+        """Check that the folder is writable, and that training would replace no unrelated files."""
         check_output_folder(self.path, MARKER, _OUTPUTS)
 
     def claim(self, config: Config) -> None:
+        """Mark the folder as a training run, and save the settings to its `config.yaml`."""
         self.record()
-        stamps = {"format_version": FORMAT_VERSION, "code_version": code_version()}
-        text = yaml.safe_dump(stamps) + config.as_yaml()
+        versions = {"format_version": FORMAT_VERSION, "code_version": code_version()}
+        text = yaml.safe_dump(versions) + config.as_yaml()
         write_bytes(self.path / "config.yaml", text.encode())
 
     def append_metrics(self, rows: Iterable[dict[str, Any]]) -> None:
+        """Append rows to the run's metrics log, and flush them to disk."""
         with self.metrics.open("a") as file:
             file.writelines(json.dumps(row, allow_nan=False) + "\n" for row in rows)
             file.flush()
             os.fsync(file.fileno())
 
     def read_metrics(self, offset: int = 0) -> tuple[list[dict[str, Any]], int]:
-        """The whole lines after byte `offset`, and the offset to go on from."""
+        """Read the rows of the run's metrics log from a byte offset, skipping incomplete lines.
+
+        Returns:
+            The rows, and the offset at which the next call should continue.
+        """
         if not self.metrics.exists():
             return [], offset
         with self.metrics.open("rb") as file:
             file.seek(offset)
-            whole, newline, _ = file.read().rpartition(b"\n")
-        return _parse_lines(whole), offset + len(whole + newline)
+            complete_lines, newline, _ = file.read().rpartition(b"\n")
+        return _parse_lines(complete_lines), offset + len(complete_lines + newline)
 
     def recent_metrics(self) -> list[dict[str, Any]]:
+        """Return the rows in the last few kilobytes of the run's metrics log, oldest first."""
         size = self.metrics.stat().st_size if self.metrics.exists() else 0
         return self.read_metrics(max(0, size - _TAIL_BYTES))[0]
 
     def latest_metrics(self) -> dict[str, Any] | None:
+        """Return the last row of the run's metrics log, or None if nothing is logged yet."""
         return next(reversed(self.recent_metrics()), None)
 
     def rewind_metrics(self, step: int) -> None:
-        """Forgets the steps after `step`, which are about to be taken again."""
+        """Delete the metrics logged after a step, because resumed training repeats later steps."""
         kept = (row for row in self.read_metrics()[0] if row["step"] <= step)
         write_bytes(self.metrics, "".join(json.dumps(row) + "\n" for row in kept).encode())
 
 
 def _parse_lines(content: bytes) -> list[dict[str, Any]]:
+    """Parse JSON lines into rows of metrics, skipping damaged lines and rows without a step."""
     rows = []
     for line in content.splitlines():
         try:

@@ -1,4 +1,4 @@
-"""A sweep in MLflow: one run, with its trials' runs beneath it."""
+"""Recording a hyperparameter sweep in MLflow as a parent run, with its trials as nested runs."""
 
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -15,6 +15,7 @@ from srdbm_dist.utils.files import folder_label
 
 
 def put_beneath(client: MlflowClient, run: MlflowRun, parent: MlflowRun | None) -> None:
+    """Nest an MLflow run under a parent run, unless it is already there or the parent is None."""
     if parent and run.data.tags.get(MLFLOW_PARENT_RUN_ID) != parent.info.run_id:
         client.set_tag(run.info.run_id, MLFLOW_PARENT_RUN_ID, parent.info.run_id)
 
@@ -25,6 +26,13 @@ def has_sweep(experiment: str, identity: str) -> bool:
 
 
 def open_sweep(out: Path, experiment: str, identity: str) -> None:
+    """Find or create the parent MLflow run of a sweep, and mark that run as running.
+
+    Args:
+        out: The sweep's folder.
+        experiment: The name of the MLflow experiment.
+        identity: The sweep's id, by which its MLflow run is found.
+    """
     client = connect()
     with sending(out):
         run = find_or_create_run(client, experiment, identity, folder_label(out))
@@ -42,15 +50,29 @@ def close_sweep(
     metrics: Mapping[str, float],
     files: Iterable[Path],
 ) -> None:
-    """A trial is the identities of its runs: each goes beneath the one before."""
+    """Log a sweep's results to its parent MLflow run, and nest the trials' runs under that run.
+
+    Args:
+        out: The sweep's folder, in which a receipt is written.
+        experiment: The name of the MLflow experiment.
+        identity: The sweep's id, by which its MLflow run is found.
+        status: The status to end the run with. `RUNNING` leaves the status as it is.
+        trials: For each trial, the srdbm identifiers of its runs. The first run is nested under the
+            sweep, and each later run under the one before. Runs that MLflow lacks are skipped.
+        tags: The tags to set on the sweep's run.
+        metrics: The metrics to log to the sweep's run.
+        files: The files to upload to the sweep's run.
+    """
     client = connect()
     with sending(out):
         sweep = find_or_create_run(client, experiment, identity, folder_label(out))
         for identities in trials:
-            above = sweep
-            for run in filter(None, (find_run(client, experiment, each) for each in identities)):
-                put_beneath(client, run, above)
-                above = run
+            parent = sweep
+            for run in filter(
+                None, (find_run(client, experiment, run_identity) for run_identity in identities)
+            ):
+                put_beneath(client, run, parent)
+                parent = run
         for key, text in {**tags, FOLDER_TAG: str(out.absolute())}.items():
             client.set_tag(sweep.info.run_id, key, text)
         for key, value in metrics.items():

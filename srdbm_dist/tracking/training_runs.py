@@ -1,4 +1,7 @@
-"""Copying a training run to MLflow. Every call sends only what MLflow lacks."""
+"""Copying a training run's settings, metrics, sample images and model from its folder to MLflow.
+
+Every update sends only what MLflow lacks, so an update can be repeated safely.
+"""
 
 import json
 import tempfile
@@ -29,18 +32,23 @@ _METRICS_PER_CALL = 1000
 _LOADER = "srdbm_dist.inference.pyfunc"
 _REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "nibabel", "pydantic", "safetensors")
 
-# An example input would be a patient's scan.
+# Models are saved without an input example, because the example would be a patient's scan.
 warnings.filterwarnings("ignore", ".*An input example was not provided")
 
 
 class RunMirror:
-    """After any failure, make a new one: it asks MLflow afresh what arrived."""
+    """An uploader that keeps one MLflow run up to date with a training run's folder.
+
+    Creating a mirror finds or creates the MLflow run, logs the settings and tags, and asks MLflow
+    what has already arrived. After any failure, discard the mirror and create a new one, so that
+    MLflow is asked again.
+    """
 
     def __init__(self, run: Run) -> None:
         self._run, self._client = run, connect()
-        config, facts = run.config(), run.facts()
+        config, metadata = run.config(), run.facts()
         name = folder_label(run.path)
-        remote = find_or_create_run(self._client, config.tracking.experiment, facts["id"], name)
+        remote = find_or_create_run(self._client, config.tracking.experiment, metadata["id"], name)
         self._id, self._artefacts = remote.info.run_id, remote.info.artifact_uri
         self._files = files_of(self._client, remote)
         self._has_model = WEIGHTS_TAG in remote.data.tags and MODEL_ARTEFACT in names_in(
@@ -53,14 +61,14 @@ class RunMirror:
             for key, value in settings.items()
             if key not in remote.data.params
         ]
-        about = facts.get("tags", {}) | {FOLDER_TAG: run.path.absolute()}
-        if parent := facts.get("parent"):
-            about["parent"] = parent["label"]
-        tags = [RunTag(key, str(value)) for key, value in about.items()]
+        tag_values = metadata.get("tags", {}) | {FOLDER_TAG: run.path.absolute()}
+        if parent := metadata.get("parent"):
+            tag_values["parent"] = parent["label"]
+        tags = [RunTag(key, str(value)) for key, value in tag_values.items()]
         self._client.log_batch(self._id, params=params, tags=tags)
-        # Only the sweep makes its own run, or trials that start together would each make one.
-        if "sweep" in facts:
-            sweep = find_run(self._client, config.tracking.experiment, facts["sweep"])
+        # A trial never creates the sweep's run: trials that start together would each create one.
+        if "sweep" in metadata:
+            sweep = find_run(self._client, config.tracking.experiment, metadata["sweep"])
             put_beneath(self._client, remote, sweep)
 
         self._offset = 0
@@ -72,9 +80,17 @@ class RunMirror:
         self._status = remote.info.status
 
     def update(self, status: str) -> str | None:
-        """Returns the registered model's URI, once there is one."""
+        """Send a run's new metrics, images and status to MLflow, and its model once it is trained.
+
+        Args:
+            status: The MLflow run status to set, such as `RUNNING`, `FINISHED` or `KILLED`.
+
+        Returns:
+            The URI of the registered model version, or None if training is unfinished or no name
+            was given to register under.
+        """
         rows, self._offset = self._run.read_metrics(self._offset)
-        metrics = list(self._unsent(rows))
+        metrics = list(self._unsent_metrics(rows))
         for start in range(0, len(metrics), _METRICS_PER_CALL):
             self._client.log_batch(self._id, metrics[start : start + _METRICS_PER_CALL])
         for image in sorted(self._run.samples.glob("step-*.png")):
@@ -90,8 +106,11 @@ class RunMirror:
             self._status = status
         return model_uri
 
-    def _unsent(self, rows: list[dict[str, Any]]) -> Iterator[Metric]:
-        """MLflow cannot forget a step, so one that is taken again after a kill is not resent."""
+    def _unsent_metrics(self, rows: list[dict[str, Any]]) -> Iterator[Metric]:
+        """Yield the metrics in some log rows that MLflow did not have when this mirror was created.
+
+        MLflow cannot delete a logged step, so a step that is repeated after a kill is not resent.
+        """
         for row in rows:
             for key, value in row.items():
                 is_metric = key not in ("step", "time") and value is not None
@@ -99,6 +118,7 @@ class RunMirror:
                     yield Metric(key, float(value), round(1000 * row["time"]), row["step"])
 
     def _send_model(self) -> str | None:
+        """Upload the trained model if MLflow lacks it, register it if asked, and return its URI."""
         card = ModelCard.read(self._run.model)
         if not self._has_model:
             with tempfile.TemporaryDirectory() as folder:
@@ -114,10 +134,11 @@ class RunMirror:
         return f"models:/{name}/{number}"
 
     def _register(self, name: str, card: ModelCard) -> str:
-        for known in self._client.search_model_versions(f"run_id = '{self._id}'"):
-            if known.name == name:
-                update_tags(self._client, known, version_tags(card))
-                return str(known.version)
+        """Register the run's model under a name, unless already done, and return the version."""
+        for existing in self._client.search_model_versions(f"run_id = '{self._id}'"):
+            if existing.name == name:
+                update_tags(self._client, existing, version_tags(card))
+                return str(existing.version)
         try:
             self._client.create_registered_model(name)
         except MlflowException as error:
@@ -130,6 +151,7 @@ class RunMirror:
 
 
 def _save_pyfunc(model: Path, target: Path) -> None:
+    """Save a model folder at `target` in MLflow's pyfunc format, with pinned requirements."""
     volume = Schema([TensorSpec(np.dtype(np.float32), (-1, -1, -1))])
     pyfunc.save_model(
         str(target),

@@ -1,4 +1,7 @@
-"""Where tracking goes, and what a model may be called there. Neither needs MLflow loaded."""
+"""MLflow's tracking and registry URIs, the hiding of their credentials, and checks of model names.
+
+This module does not import MLflow, which takes seconds to load.
+"""
 
 import os
 import re
@@ -12,20 +15,26 @@ _SQLITE = "sqlite:///"
 
 
 def tracking_uri() -> str:
+    """Return MLflow's tracking URI: `MLFLOW_TRACKING_URI`, or else `mlflow.db` in this directory.
+
+    The directory is the working directory, and the path of an SQLite file is made absolute.
+    """
     return _absolute(os.environ.get("MLFLOW_TRACKING_URI") or _SQLITE + "mlflow.db")
 
 
 def registry_uri() -> str:
+    """Return MLflow's model registry URI: `MLFLOW_REGISTRY_URI`, or else the tracking URI."""
     return _absolute(os.environ.get("MLFLOW_REGISTRY_URI") or tracking_uri())
 
 
 def _absolute(uri: str) -> str:
+    """Make the path in an SQLite URI absolute, and return any other URI unchanged."""
     database = sqlite_file(uri)
     return sqlite_uri(database.absolute()) if database else uri
 
 
 def destination() -> dict[str, str]:
-    """Fit to be written down."""
+    """Return the MLflow tracking and registry URIs without credentials, safe to store in a file."""
     return {
         "tracking_uri": without_secrets(tracking_uri()),
         "registry_uri": without_secrets(registry_uri()),
@@ -33,42 +42,58 @@ def destination() -> dict[str, str]:
 
 
 def sqlite_file(uri: str) -> Path | None:
+    """Return the file that an SQLite URI names, or None for other URIs and those with a query."""
     is_plain_sqlite = uri.startswith(_SQLITE) and "?" not in uri
     return Path(unquote(uri.removeprefix(_SQLITE))) if is_plain_sqlite else None
 
 
 def sqlite_uri(database: Path) -> str:
+    """Return the SQLAlchemy URI of an SQLite database file, with `%` and `?` escaped."""
     return _SQLITE + str(database).replace("%", "%25").replace("?", "%3F")
 
 
 def without_password(text: str) -> str:
+    """Replace the passwords and tokens in any URIs within a text by `***`."""
     text = re.sub(r"(?i)([?&;]\w*(?:password|pwd|token|secret)\w*=)[^&;\s]*", r"\1***", text)
     text = re.sub(r"(https?://)[^/:@\s]+@", r"\1***@", text)  # a token in place of a user
     return re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
 
 
 def reason_for(error: BaseException) -> str:
-    """Why a request failed, with the cure for a server's two usual refusals."""
-    said = without_password(brief(error))
+    """Return a short reason for a failed MLflow request, with any passwords masked.
+
+    The cure is added for a server's two usual refusals: a disallowed host name and a missing login.
+    """
+    reason = without_password(brief(error))
     if "Invalid Host header" in str(error):
-        return f"{said} Start the server with this host and port in --allowed-hosts."
+        return f"{reason} Start the server with this host and port in --allowed-hosts."
     if re.search(r"error code 401|not authenticated|UNAUTHENTICATED", str(error)):
         return (
             "it needs a login. Export MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or "
             "MLFLOW_TRACKING_TOKEN."
         )
-    return said
+    return reason
 
 
 def without_secrets(uri: str) -> str:
-    """Without its login and its query, since either can hold a password or a token."""
+    """Return a URI without its login and query string, as either can hold a password or a token.
+
+    The URI of a local file is returned unchanged.
+    """
     if uri.startswith((_SQLITE, "file:", "/")):
         return uri
     return re.sub(r"://.*@", "://", uri.partition("?")[0])
 
 
 def sqlite_warnings(nodes: int) -> list[str]:
-    """For jobs on Slurm, which write from other machines than this one."""
+    """Return a warning for each MLflow SQLite file that Slurm jobs would write over a network.
+
+    SQLite's locking is unreliable there. A file gets a warning if it lies on a network file system,
+    or if the job has several nodes.
+
+    Args:
+        nodes: The number of nodes that the job runs on.
+    """
     files = filter(None, map(sqlite_file, dict.fromkeys((tracking_uri(), registry_uri()))))
     return [
         f"Compute nodes will write to {file}, and SQLite's locking is not reliable over a network. "
@@ -79,6 +104,7 @@ def sqlite_warnings(nodes: int) -> list[str]:
 
 
 def check_model_name(name: str) -> None:
+    """Raise a `UserError` unless a name is valid for a model in the MLflow registry."""
     if not re.fullmatch(r"\w[\w. -]{0,199}", name):
         raise UserError(
             f"{name!r} cannot name a registered model. Use letters, digits, spaces and . _ -"

@@ -1,1 +1,1 @@
-"""Questions to the registry. None of them imports torch."""
+"""Listing, ranking, promoting and exporting the models in the MLflow registry, without torch."""

@@ -1,4 +1,9 @@
-"""What `srdbm models` does, as functions. A model is `NAME/3`, `NAME@ALIAS` or `NAME`."""
+"""The Python API of `srdbm models`: listing, ranking, promoting and exporting registered models.
+
+A version is named as `NAME/3`, `NAME@ALIAS`, or `NAME` for the newest, optionally after `models:/`.
+The registry is at `MLFLOW_REGISTRY_URI`, or else `MLFLOW_TRACKING_URI`, or else in `mlflow.db` in
+the working directory.
+"""
 
 import shutil
 from dataclasses import asdict, dataclass
@@ -19,7 +24,16 @@ from srdbm_dist.utils.files import check_writable, file_digest, published
 
 @dataclass(frozen=True)
 class Best:
-    """`compared` versions were scored on this cohort, and `left_out` were not."""
+    """The registered model version with the best score, and how many versions it was compared with.
+
+    Attributes:
+        version: The best version.
+        metric: The name of the metric by which the versions were ranked.
+        score: The version's scores on the cohort (the evaluation data) that was used.
+        compared: The number of versions that were ranked on that cohort, including the best.
+        left_out: The number of versions that passed the method and spacing filters, but have no
+            usable score on that cohort.
+    """
 
     version: Version
     metric: str
@@ -29,17 +43,21 @@ class Best:
 
     @property
     def uri(self) -> str:
+        """The URI of the best version, `models:/NAME/NUMBER`, which `load_model` accepts."""
         return self.version.uri
 
     @property
     def value(self) -> float:
+        """The best version's mean score on the metric by which the versions were ranked."""
         return self.score.metrics[self.metric]
 
     @property
     def split(self) -> str:
+        """The data split on which the versions were compared: `val`, `test` or `train`."""
         return self.score.cohort.split
 
     def as_json(self) -> dict[str, Any]:
+        """Return the best version and its scores as a JSON-serialisable dictionary."""
         return {
             "uri": self.uri,
             "name": self.version.name,
@@ -64,7 +82,30 @@ def list_models(
     split: str | None = None,
     sort: str = "name",
 ) -> list[Version]:
-    """The versions that pass every filter. By a metric, each cohort's are sorted in turn."""
+    """List the model versions in the MLflow registry that pass all the given filters.
+
+    Args:
+        name: The registered model whose versions to list. By default, all models.
+        method: A method's label or `method.name`, in any letter case, with optional wildcards.
+        spacing: Keep models trained to give this voxel spacing, within 5%. It is in millimetres:
+            one number, or three with the through-plane axis last. Any-spacing models always pass.
+        input_spacing: Keep models trained to take this voxel spacing, given like `spacing`.
+        cohort: Keep only the scores on this cohort, and the versions that have such scores. Give
+            the cohort's id, or the folder name of its store (the prepared data set).
+        split: Keep only the scores on `val`, `test` or `train`, and the versions that have them.
+        sort: `name`, `created`, `method`, `spacing`, `steps`, `cohort`, or a metric such as `psnr`.
+            By a metric, each cohort's versions are listed in turn, the best first.
+
+    Returns:
+        The versions, each with its aliases, tags and scores. The list may be empty.
+
+    Raises:
+        UserError: If the registry cannot be reached, no model has that name, or a filter or `sort`
+            is not understood.
+
+    Example:
+        >>> uris = [version.uri for version in list_models("brain", split="val", sort="psnr")]
+    """
     versions = client.list_versions(name.removeprefix("models:/") if name else None)
     if method is not None:
         versions = filters.of_method(versions, method)
@@ -86,43 +127,113 @@ def best_model(
     cohort: str | None = None,
     split: str | None = None,
 ) -> Best:
-    """The best of the versions that were scored on the same subjects, validation ones if it can."""
-    column_of(metric := metric.lower())
+    """Find the registered model version with the best evaluation score on a metric.
+
+    Versions are compared within one cohort: the same slices of the same scans, degraded alike. A
+    cohort on which several versions were scored is preferred, and then a validation cohort. Scores
+    on scans that a model was trained on count only with `split="train"`. A warning counts the
+    versions that could not be compared.
+
+    Args:
+        name: The registered model whose versions to compare. By default, all models.
+        metric: `psnr`, `ssim`, `gmsd`, `lpips` or `psnr_mask`. The best value is the lowest for
+            `gmsd` and `lpips`, and the highest for the others.
+        method: A method's label or `method.name`, in any letter case, with optional wildcards.
+        spacing: Keep models trained to give this voxel spacing, within 5%. It is in millimetres:
+            one number, or three with the through-plane axis last. Any-spacing models always pass.
+        input_spacing: Keep models trained to take this voxel spacing, given like `spacing`.
+        cohort: The cohort to compare on, as its id or the folder name of its store.
+        split: The split to compare on: `val`, `test` or `train`.
+
+    Returns:
+        The best version, with its score and the numbers of versions compared and left out.
+
+    Raises:
+        UserError: If no version that passes the filters has a usable score, an argument is not
+            understood, or the registry cannot be reached.
+
+    Example:
+        >>> model = load_model(best_model("brain", "lpips").uri)
+    """
+    metric = metric.lower()
+    column_of(metric)  # refuses an unknown metric before the registry is asked
     versions = list_models(name, method=method, spacing=spacing, input_spacing=input_spacing)
-    found = rankings(filters.scored_on(versions, cohort, split), metric, split)
-    if not found:
+    cohort_rankings = rankings(filters.scored_on(versions, cohort, split), metric, split)
+    if not cohort_rankings:
         raise UserError(
             f"No version of {name or 'any model'} that fits has a {metric} on unseen subjects. See "
             "`srdbm models list`, and score one with `srdbm evaluate MODEL STORE --out EVAL "
             "eval.split=val`."
         )
-    ranking = found[0]
+    ranking = cohort_rankings[0]
     version, score = ranking[0]
     if left_out := len(versions) - len(ranking):
-        others = "; ".join(str(each[0].score.cohort) for each in found[1:6])
+        others = "; ".join(str(other[0].score.cohort) for other in cohort_rankings[1:6])
         log.warning(
             "%d of %d versions have no score on %s, and were not compared.%s",
             *(left_out, len(versions), score.cohort),
             f" --cohort ID chooses another: {others}." if others else "",
         )
     if score.sampling:
-        log.warning("That score needs %s in `srdbm predict`.", " ".join(score.sampling))
+        log.warning(
+            "The best version's score needs %s in `srdbm predict`.", " ".join(score.sampling)
+        )
     return Best(version, metric, score, len(ranking), left_out)
 
 
 def find_model(model: str) -> Version:
-    """With its settings, the version of the code, and the folder in which it trained."""
+    """Look up one registered model version, with the details of the run that trained it.
+
+    Args:
+        model: `NAME/3`, `NAME@ALIAS`, or `NAME` for the newest version.
+
+    Returns:
+        The version. If its training run is in this MLflow, `settings` holds the training settings,
+        and `facts` also holds `code_version` and the training `folder`.
+
+    Raises:
+        UserError: If there is no such version, or the registry cannot be reached.
+    """
     return client.with_its_run(client.find_version(model))
 
 
 def promote_model(model: str, alias: str = "champion") -> Version:
+    """Give a registered model version an alias, moving the alias from any other version.
+
+    Args:
+        model: `NAME/3`, `NAME@ALIAS`, or `NAME` for the newest version.
+        alias: The alias, made of letters, digits, `-` and `_`. It cannot be `latest`.
+
+    Returns:
+        The version, with its updated aliases.
+
+    Raises:
+        UserError: If there is no such version, the alias is invalid, or the registry cannot be
+            reached.
+
+    Example:
+        >>> version = promote_model("brain/3", "champion")
+        >>> model = load_model("models:/brain@champion")
+    """
     version = client.find_version(model)
     client.set_alias(version, alias)
     return client.find_version(version.uri)
 
 
 def remove_alias(name: str, alias: str) -> Version:
-    """Returns the version that had it."""
+    """Remove an alias from a registered model, leaving its versions in the registry.
+
+    Args:
+        name: The name of the registered model.
+        alias: The alias to remove.
+
+    Returns:
+        The version that had the alias, with its remaining aliases.
+
+    Raises:
+        UserError: If the model has no such alias, the alias is `latest`, or the registry cannot be
+            reached.
+    """
     version = client.find_version(f"{name}@{alias}")
     if alias not in version.aliases:
         raise UserError(f"{name}@{alias} always means the newest version, and cannot be removed.")
@@ -131,10 +242,29 @@ def remove_alias(name: str, alias: str) -> Version:
 
 
 def export_model(model: str, out: Path | str) -> Version:
-    """Writes a folder that is a MODEL by itself, with no need of MLflow."""
+    """Download a registered model version into a folder that can be loaded without MLflow.
+
+    The folder gets the weights and the model card. Nothing is downloaded if the folder already
+    holds this version's weights and a card.
+
+    Args:
+        model: `NAME/3`, `NAME@ALIAS`, or `NAME` for the newest version.
+        out: The folder to write, which must be new or empty.
+
+    Returns:
+        The version that was exported.
+
+    Raises:
+        UserError: If there is no such version, `out` holds other files or is not writable, or the
+            model's files in MLflow are missing or damaged.
+
+    Example:
+        >>> version = export_model("brain@champion", "brain-model")
+        >>> model = load_model("brain-model")
+    """
     version, out = client.find_version(model), Path(out)
-    is_whole = (out / CARD).is_file() and (out / WEIGHTS).is_file()
-    if is_whole and file_digest(out / WEIGHTS) == version.facts.get(WEIGHTS_TAG):
+    holds_model = (out / CARD).is_file() and (out / WEIGHTS).is_file()
+    if holds_model and file_digest(out / WEIGHTS) == version.facts.get(WEIGHTS_TAG):
         return version
     check_writable(out)
     if out.exists() and any(out.iterdir()):
@@ -143,8 +273,10 @@ def export_model(model: str, out: Path | str) -> Version:
         )
     with client.downloaded(version) as folder:
         if file_digest(folder / WEIGHTS) != version.facts[WEIGHTS_TAG]:
-            raise UserError(f"The weights of {version.uri} in MLflow are damaged. Use its RUN.")
-        for name in (WEIGHTS, CARD):  # a folder is a model once it has both
-            with published(out / name) as partial:
-                shutil.copyfile(folder / name, partial)
+            raise UserError(
+                f"The weights of {version.uri} in MLflow are damaged. Use its RUN folder instead."
+            )
+        for name in (WEIGHTS, CARD):  # the folder counts as a model only once both files exist
+            with published(out / name) as temporary:
+                shutil.copyfile(folder / name, temporary)
     return version

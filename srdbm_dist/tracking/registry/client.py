@@ -1,4 +1,7 @@
-"""Asking the registry, with the same few requests however many versions it holds."""
+"""Requests to the MLflow model registry: finding versions, setting aliases and downloading models.
+
+Versions are fetched in bulk, so a listing takes a few requests and not one per version.
+"""
 
 import json
 import re
@@ -21,19 +24,23 @@ from srdbm_dist.tracking.client import connect, every_page, explained
 from srdbm_dist.tracking.registry.versions import Params, Version, described, runs_to_ask
 from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG
 
-PAGE = 1000
+PAGE = 1000  # results per request
 _RUNS_PER_REQUEST = 100  # their ids go into one filter, whose length MLflow limits
-_MOST_NAMED = 20
+_MAX_VERSIONS_LISTED = (
+    20  # the newest versions that an error message lists, besides those with aliases
+)
 _REFERENCE = re.compile(
     r"(?:models:/)?(?P<name>[^/@]+)(?:/(?P<version>\d+|latest)|@(?P<alias>.+))?"
 )
 
 
-def _asking() -> AbstractContextManager[None]:
+def _explain_registry_errors() -> AbstractContextManager[None]:
+    """Return a context that turns a failed registry request into a `UserError` with the cure."""
     return explained(UserError, "Check MLFLOW_TRACKING_URI, and that the server is up.")
 
 
-def _models(client: MlflowClient, name: str | None) -> list[RegisteredModel]:
+def _registered_models(client: MlflowClient, name: str | None) -> list[RegisteredModel]:
+    """Return the registered model with a name, as a list, or all models if the name is None."""
     if name is None:
         return every_page(client.search_registered_models, max_results=PAGE)
     try:
@@ -41,42 +48,60 @@ def _models(client: MlflowClient, name: str | None) -> list[RegisteredModel]:
     except MlflowException as error:
         if error.error_code != "RESOURCE_DOES_NOT_EXIST":
             raise
-        known = ", ".join(model.name for model in _models(client, None)) or "none"
+        known = ", ".join(model.name for model in _registered_models(client, None)) or "none"
         raise UserError(f"No model is registered as {name}. Registered: {known}.") from None
 
 
-def _params_of(client: MlflowClient, run_ids: Collection[str]) -> Params:
+def _fetch_run_params(client: MlflowClient, run_ids: Collection[str]) -> Params:
+    """Fetch the logged parameters of MLflow runs in bulk, keyed by run id."""
     ids, params = sorted(filter(str.isalnum, run_ids)), {}
     experiments = every_page(client.search_experiments, view_type=ViewType.ALL) if ids else []
     for start in range(0, len(ids), _RUNS_PER_REQUEST):
-        quoted = ", ".join(f"'{each}'" for each in ids[start : start + _RUNS_PER_REQUEST])
-        where = [experiment.experiment_id for experiment in experiments]
-        for run in client.search_runs(where, f"attributes.run_id IN ({quoted})", ViewType.ALL):
+        quoted = ", ".join(f"'{run_id}'" for run_id in ids[start : start + _RUNS_PER_REQUEST])
+        experiment_ids = [experiment.experiment_id for experiment in experiments]
+        for run in client.search_runs(
+            experiment_ids, f"attributes.run_id IN ({quoted})", ViewType.ALL
+        ):
             params[run.info.run_id] = run.data.params
     return params
 
 
 def list_versions(name: str | None = None) -> list[Version]:
-    """By name, then number."""
-    with _asking():
+    """Fetch the versions of one registered model, or of all, sorted by name and version number.
+
+    Raises:
+        UserError: If no model has that name, or the registry is missing or cannot be reached.
+    """
+    with _explain_registry_errors():
         client, aliases = connect(create=False), defaultdict(list)
-        for model in _models(client, name):
+        for model in _registered_models(client, name):
             for alias, number in sorted(model.aliases.items()):
                 aliases[model.name, int(number)].append(alias)
         quoted = f'"{name}"' if "'" in (name or "") else f"'{name}'"
-        found = every_page(
+        mlflow_versions = every_page(
             client.search_model_versions,
-            filter_string=name and f"name = {quoted}",
+            filter_string=f"name = {quoted}" if name else name,
             max_results=PAGE,
-            order_by=["name ASC", "version_number ASC"],  # which holds while others write
+            # This order keeps the pages stable while other processes write to the registry.
+            order_by=["name ASC", "version_number ASC"],
         )
-        params = _params_of(client, {run for version in found for run in runs_to_ask(version)})
-    versions = (described(v, aliases[v.name, int(v.version)], params) for v in found)
+        params = _fetch_run_params(
+            client, {run for version in mlflow_versions for run in runs_to_ask(version)}
+        )
+    versions = (described(v, aliases[v.name, int(v.version)], params) for v in mlflow_versions)
     return sorted(versions, key=lambda version: (version.name, version.number))
 
 
 def find_version(reference: str) -> Version:
-    """`NAME/3`, `NAME@ALIAS`, or `NAME` for the latest; `models:/` before them is optional."""
+    """Return the registered model version that a reference such as `NAME@ALIAS` names.
+
+    Args:
+        reference: `NAME/3`, `NAME@ALIAS`, or for the newest version `NAME`, `NAME/latest` or
+            `NAME@latest`. A leading `models:/` is optional.
+
+    Raises:
+        UserError: If the reference is malformed, or the registry has no such version.
+    """
     parsed = _REFERENCE.fullmatch(reference)
     if parsed is None:
         raise UserError(f"{reference} is not models:/NAME/VERSION or models:/NAME@ALIAS.")
@@ -87,47 +112,63 @@ def find_version(reference: str) -> Version:
                 return version
         elif parsed["version"] in (None, "latest", str(version.number)):
             return version
-    named = [v for v in versions[:-_MOST_NAMED] if v.aliases] + versions[-_MOST_NAMED:]
-    known = ", ".join("@".join([str(v.number), *v.aliases]) for v in named) or "none"
+    listed = [v for v in versions[:-_MAX_VERSIONS_LISTED] if v.aliases] + versions[
+        -_MAX_VERSIONS_LISTED:
+    ]
+    known = ", ".join("@".join([str(v.number), *v.aliases]) for v in listed) or "none"
+    heading = "Versions" if listed == versions else "Versions include"
     raise UserError(
-        f"{reference} is not in the registry. Versions{' include' * (named != versions)}: {known}. "
+        f"{reference} is not in the registry. {heading}: {known}. "
         "`srdbm models promote` sets aliases."
     )
 
 
 def with_its_run(version: Version) -> Version:
-    """Adds what the training run knows, unless that run is in another MLflow."""
-    with _asking(), suppress(MlflowException):
+    """Return a model version with the settings, code version and folder of its training run added.
+
+    The version is returned unchanged if the run cannot be fetched, as when it is in another MLflow.
+    """
+    with _explain_registry_errors(), suppress(MlflowException):
         run = connect().get_run(version.run_id or "").data
-        facts = {key: run.tags[key] for key in ("code_version", FOLDER_TAG) if key in run.tags}
-        settings = {key: _typed(text) for key, text in sorted(run.params.items())}
-        return replace(version, facts=version.facts | facts, settings=settings)
+        tags = {key: run.tags[key] for key in ("code_version", FOLDER_TAG) if key in run.tags}
+        settings = {key: _parse_param(text) for key, text in sorted(run.params.items())}
+        return replace(version, facts=version.facts | tags, settings=settings)
     return version
 
 
-def _typed(text: str) -> Any:
+def _parse_param(text: str) -> Any:
+    """Parse an MLflow parameter as JSON, or return the text unchanged if it is not JSON."""
     with suppress(ValueError):
         return json.loads(text, parse_constant=str)
     return text
 
 
 def set_alias(version: Version, alias: str) -> None:
+    """Point a registry alias at a model version, moving the alias from any other version."""
     with explained(UserError, "An alias is made of letters, digits, - and _, and is not `latest`."):
         connect().set_registered_model_alias(version.name, alias, str(version.number))
 
 
 def delete_alias(name: str, alias: str) -> None:
-    with _asking():
+    """Delete an alias of a registered model from the registry."""
+    with _explain_registry_errors():
         connect().delete_registered_model_alias(name, alias)
 
 
 @contextmanager
 def downloaded(version: Version) -> Iterator[Path]:
-    """Yields a temporary copy of a registered model's folder."""
+    """Download a registered model version to a temporary folder, for the length of a context.
+
+    Yields:
+        The folder, which holds the weights and the model card.
+
+    Raises:
+        UserError: If srdbm did not register the version, or its files cannot be fetched.
+    """
     if WEIGHTS_TAG not in version.facts or version.run_id is None:
         raise UserError(f"{version.uri} was not registered by srdbm. See `srdbm models list`.")
     with tempfile.TemporaryDirectory() as folder:
-        with _asking():
+        with _explain_registry_errors():
             client = connect()
             files = files_of(client, run := client.get_run(version.run_id))
             if MODEL_ARTEFACT not in names_in(files):

@@ -1,4 +1,7 @@
-"""Putting versions in order. Scores are compared only within one cohort."""
+"""Sorting registered model versions, and ranking them by their evaluation scores.
+
+Scores are compared only within one cohort: the same slices of the same scans, degraded alike.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable
@@ -9,7 +12,7 @@ from srdbm_dist.metrics.definitions import METRICS, column_of
 from srdbm_dist.tracking.registry.filters import spacing_ranges
 from srdbm_dist.tracking.registry.versions import Score, Version
 
-_ORDERS: dict[str, Callable[[Version], Any]] = {
+_SORT_KEYS: dict[str, Callable[[Version], Any]] = {
     "name": lambda version: (version.name, version.number),
     "created": lambda version: version.created,
     "method": lambda version: version.facts.get("method", "").lower(),
@@ -20,41 +23,75 @@ _ORDERS: dict[str, Callable[[Version], Any]] = {
 
 
 class Placed(NamedTuple):
+    """An entry in a ranking: a registered model version, and the score by which it is ranked."""
+
     version: Version
     score: Score
 
 
 def rankings(versions: list[Version], metric: str, split: str | None = None) -> list[list[Placed]]:
-    """One a cohort, each with its best version first. The cohort to go by comes first.
+    """Rank model versions by a metric, separately for each cohort on which they were evaluated.
 
-    A score on scans that the model trained on counts only if that split is asked for.
+    If a version was evaluated with several sampling settings, the score with its default settings
+    is used, or failing that its best score. Of equal scores, the higher version number wins.
+
+    Args:
+        versions: The versions to rank.
+        metric: The name of the metric, such as `psnr`.
+        split: Scores on scans that a model was trained on count only if this is `train`. No other
+            value has any effect.
+
+    Returns:
+        One ranking per cohort, each with its best version first. The cohort that is most suitable
+        for choosing a model comes first.
     """
     sign = -1 if column_of(metric).is_higher_better else 1
     cohorts: dict[str, dict[str, Placed]] = defaultdict(dict)
     for version in versions:
         usable = (s for s in version.scores if metric in s.metrics)
-        # Its own way of sampling comes first, as that is what a prediction will use.
+        # Prefer the score with the version's default sampling settings, which prediction will use.
         for score in sorted(usable, key=lambda s: (bool(s.sampling), sign * s.metrics[metric])):
             if split == "train" or not (score.seen_scans or score.cohort.split == "train"):
                 cohorts[score.cohort.id].setdefault(version.uri, Placed(version, score))
     ranked = (
-        sorted(own.values(), key=lambda p: (sign * p.score.metrics[metric], -p.version.number))
-        for own in cohorts.values()
+        sorted(
+            entries.values(),
+            key=lambda entry: (sign * entry.score.metrics[metric], -entry.version.number),
+        )
+        for entries in cohorts.values()
     )
-    return sorted(ranked, key=_preference)
+    return sorted(ranked, key=_cohort_priority)
 
 
-def _preference(ranking: list[Placed]) -> tuple[Any, ...]:
-    """One version alone is no comparison, even on validation subjects."""
+def _cohort_priority(ranking: list[Placed]) -> tuple[Any, ...]:
+    """Return the sort key that puts first the cohort that is most suitable for choosing a model.
+
+    Cohorts with several versions come first, because a single version is no comparison, even on
+    validation subjects. Ties go to validation cohorts, then to more versions, then to more
+    subjects.
+    """
     cohort, count = ranking[0].score.cohort, len(ranking)
     return count == 1, cohort.split != "val", -count, -cohort.subjects, str(cohort)
 
 
 def in_order(versions: list[Version], by: str, split: str | None) -> list[Version]:
-    if by in _ORDERS:
-        return sorted(versions, key=_ORDERS[by])
+    """Sort model versions by a property, such as their name, or by an evaluation metric.
+
+    By a metric, each cohort's versions are listed in turn with the best first, and versions without
+    a usable score come last. Every version appears once.
+
+    Args:
+        versions: The versions to sort.
+        by: `name`, `created`, `method`, `spacing`, `steps`, `cohort`, or the name of a metric.
+        split: Scores on scans that a model was trained on count only if this is `train`.
+
+    Raises:
+        UserError: If `by` is none of those.
+    """
+    if by in _SORT_KEYS:
+        return sorted(versions, key=_SORT_KEYS[by])
     if by not in METRICS:
-        choices = ", ".join([*_ORDERS, *METRICS])
+        choices = ", ".join([*_SORT_KEYS, *METRICS])
         raise UserError(f"--sort {by} is not understood. Choose from {choices}.")
-    ranked = (placed.version for ranking in rankings(versions, by, split) for placed in ranking)
+    ranked = (entry.version for ranking in rankings(versions, by, split) for entry in ranking)
     return list({version.uri: version for version in [*ranked, *versions]}.values())

@@ -1,4 +1,4 @@
-"""A registered version and its scores, as read from its tags."""
+"""Registered model versions and their evaluation scores, as parsed from MLflow's tags."""
 
 import math
 from collections import defaultdict
@@ -14,14 +14,22 @@ from srdbm_dist.config import load_config
 from srdbm_dist.config.method_specs import describe, named
 from srdbm_dist.tracking.tags import EVALUATION_PREFIX, LABEL_TAG, WEIGHTS_TAG, cohort_id
 
-Params = Mapping[str, Mapping[str, str]]  # of MLflow runs, by their ids
+Params = Mapping[str, Mapping[str, str]]  # the logged parameters of MLflow runs, by run id
 
 _NOT_METRICS = ("cohort", "store", "fold", "sampling", "seen_scans", "subjects", "run_id")
 
 
 @dataclass(frozen=True)
 class Cohort:
-    """Scores with one `id` are of the same slices of the same subjects, and can be compared."""
+    """The data on which a model was scored: the same slices of the same scans, degraded alike.
+
+    Attributes:
+        id: A short hash of the data. Scores can be compared only if their cohorts share this id.
+        split: `train`, `val` or `test`.
+        store: The name of the store (the prepared data set), if it was recorded.
+        fold: The cross-validation fold as text, if there was one.
+        subjects: The number of subjects that were scored.
+    """
 
     id: str
     split: str
@@ -37,7 +45,15 @@ class Cohort:
 
 @dataclass(frozen=True)
 class Score:
-    """`sampling` holds the overrides that it took, and `seen_scans` counts those trained on."""
+    """The mean scores of one evaluation of a registered model version.
+
+    Attributes:
+        cohort: The data on which the version was scored.
+        metrics: The mean of each metric by name, such as `psnr` in dB.
+        sampling: The sampling settings that differed from the model's defaults, as overrides such
+            as `sample.steps=10`. Empty if the defaults were used.
+        seen_scans: The number of scored scans that the model or an ancestor was trained on.
+    """
 
     cohort: Cohort
     metrics: dict[str, float]
@@ -47,7 +63,19 @@ class Score:
 
 @dataclass(frozen=True)
 class Version:
-    """`facts` are its tags. Only a look-up of one version fills `settings`."""
+    """One version of a model in the MLflow registry, with its tags and evaluation scores.
+
+    Attributes:
+        name: The name of the registered model.
+        number: The version number, counted from 1.
+        aliases: The aliases that point at this version, such as `champion`.
+        created: When the version was registered, in local time.
+        run_id: The id of the MLflow run that trained the model, if it is known.
+        facts: The version's tags other than its scores, such as `spacing` and `steps`. `method`
+            holds the method's label, and `method_name` the value of `method.name`.
+        scores: One entry per evaluation.
+        settings: The training settings by dotted key. Only `find_model` fills them in.
+    """
 
     name: str
     number: int
@@ -60,11 +88,18 @@ class Version:
 
     @property
     def uri(self) -> str:
+        """The URI of this exact version, `models:/NAME/NUMBER`, which `load_model` accepts."""
         return f"models:/{self.name}/{self.number}"
 
     def as_json(self) -> dict[str, Any]:
-        facts = {key.removeprefix("srdbm."): value for key, value in self.facts.items()}
-        own = {
+        """Return the version as the JSON-serialisable dictionary that `srdbm models --json` prints.
+
+        Returns:
+            The version's URI, name, number, aliases, creation time, MLflow run, tags and scores,
+            and its settings if they were fetched.
+        """
+        tags = {key.removeprefix("srdbm."): value for key, value in self.facts.items()}
+        core = {
             "uri": self.uri,
             "name": self.name,
             "version": self.number,
@@ -72,16 +107,21 @@ class Version:
             "created": self.created.astimezone().isoformat(timespec="seconds"),
             "mlflow_run": self.run_id,
         }
-        more: dict[str, Any] = {"scores": [asdict(score) for score in self.scores]}
+        extra: dict[str, Any] = {"scores": [asdict(score) for score in self.scores]}
         if self.settings:
-            more["settings"] = self.settings
-        if facts.get("steps", "").isdecimal():
-            more["steps"] = int(facts["steps"])
-        return own | facts | own | more  # a user's own tag replaces nothing
+            extra["settings"] = self.settings
+        if tags.get("steps", "").isdecimal():
+            extra["steps"] = int(tags["steps"])
+        # `core` is merged twice so that its keys come first, and no user's tag can replace them.
+        return core | tags | core | extra
 
 
 def runs_to_ask(version: ModelVersion) -> Iterator[str]:
-    """Format 1 wrote fewer tags. The parameters of these runs make up for them."""
+    """Yield the ids of the MLflow runs whose parameters replace tags that an old version lacks.
+
+    Versions that were registered in format 1 have no tags for the method's label or the cohorts.
+    The parameters of the training run and of the evaluation runs supply those values.
+    """
     tags = version.tags
     if WEIGHTS_TAG in tags and LABEL_TAG not in tags and version.run_id:
         yield version.run_id
@@ -92,6 +132,13 @@ def runs_to_ask(version: ModelVersion) -> Iterator[str]:
 
 
 def described(version: ModelVersion, aliases: list[str], params: Params) -> Version:
+    """Convert MLflow's record of a model version into a `RegisteredVersion`, parsing its tags.
+
+    Args:
+        version: The version as MLflow returns it.
+        aliases: The aliases that point at the version.
+        params: The parameters of the runs that `run_ids_for_missing_tags` names.
+    """
     facts: dict[str, str] = {}
     evaluations: dict[str, dict[str, str]] = defaultdict(dict)
     for key, value in sorted(version.tags.items()):
@@ -102,8 +149,10 @@ def described(version: ModelVersion, aliases: list[str], params: Params) -> Vers
             facts[key] = value
     if WEIGHTS_TAG in facts:
         name = facts["method_name"] = facts.get("method", "")
-        facts["method"] = facts.pop(LABEL_TAG, "") or _label(name, params.get(version.run_id or ""))
-    scores = (_score(label, tags, params) for label, tags in evaluations.items())
+        facts["method"] = facts.pop(LABEL_TAG, "") or _infer_method_label(
+            name, params.get(version.run_id or "")
+        )
+    scores = (_parse_score(label, tags, params) for label, tags in evaluations.items())
     return Version(
         version.name,
         int(version.version),
@@ -115,8 +164,11 @@ def described(version: ModelVersion, aliases: list[str], params: Params) -> Vers
     )
 
 
-def _label(name: str, params: Mapping[str, str] | None) -> str:
-    """The run's settings say which model of this name it is."""
+def _infer_method_label(name: str, params: Mapping[str, str] | None) -> str:
+    """Return the method's label for a version without a label tag, or else the method's name.
+
+    Several models can share one `method.name`. The training run's parameters tell them apart.
+    """
     candidates = named(name)
     if len(candidates) > 1 and params:
         with suppress(KeyError):
@@ -125,12 +177,13 @@ def _label(name: str, params: Mapping[str, str] | None) -> str:
     return candidates[0].label if len(candidates) == 1 else name
 
 
-def _score(label: str, tags: dict[str, str], params: Params) -> Score:
+def _parse_score(label: str, tags: dict[str, str], params: Params) -> Score:
+    """Build a score from the tags of one evaluation, whose `label` has the form `SPLIT-ID`."""
     split, _, digest = label.partition("-")
     settings = params.get(tags.get("run_id", ""))
-    # A cohort that cannot be known is like no other.
+    # If the cohort is unknown, use the evaluation's own hash, which no other cohort shares.
     identity = tags.get("cohort") or (cohort_id(settings) if settings else digest)
-    metrics = {name: _number(text) for name, text in tags.items() if name not in _NOT_METRICS}
+    metrics = {name: _parse_number(text) for name, text in tags.items() if name not in _NOT_METRICS}
     return Score(
         Cohort(identity, split, tags.get("store"), tags.get("fold"), int(tags.get("subjects", 0))),
         {name: value for name, value in metrics.items() if math.isfinite(value)},
@@ -139,7 +192,8 @@ def _score(label: str, tags: dict[str, str], params: Params) -> Score:
     )
 
 
-def _number(text: str) -> float:
+def _parse_number(text: str) -> float:
+    """Parse a tag as a float, or return NaN if the tag is not a number."""
     try:
         return float(text)
     except ValueError:
