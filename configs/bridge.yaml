@@ -1,6 +1,7 @@
 # The bridge on 3D slabs: one step for the lowest error, ten for texture. See docs/method.md.
 variant: small
 method:
+  name: two-stage-bridge
   endpoint: tricubic
   l1_smoothing: 0.15
   lpips_weight: 0.6

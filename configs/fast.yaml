@@ -1,6 +1,7 @@
 # The recipe that learns most a minute: a regression on 3D slabs. docs/benchmarks.md has the ablation.
 variant: small
 method:
+  name: regression-3d
   endpoint: tricubic
   terminal_share: 1
   l1_smoothing: 0.15

@@ -10,7 +10,7 @@ from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.unused_keys import is_for
 from srdbm_dist.errors import UserError
-from srdbm_dist.utils.console import warn
+from srdbm_dist.utils.console import log, warn
 
 if TYPE_CHECKING:
     from srdbm_dist.training.fine_tuning import Parent
@@ -61,6 +61,15 @@ def settings(
         stages = tuple(stage for stage in stages if stage != "train")
     idle = (word for word in overrides or () if not is_for(stages, word))
     warn(f"{word} does nothing: it is not read to {' or '.join(stages)}." for word in idle)
+    given = {
+        key.strip(): value.strip() for key, _, value in (w.partition("=") for w in overrides or ())
+    }
+    if (name := given.get("method.name", config.method.name)) != config.method.name:
+        log.warning(
+            "method.name=%s keeps the network of the preset or file, so the model is %s. "
+            "To train %s itself, use -c %s.",
+            *(name, config.method.name, name, name),
+        )
     return config
 
 

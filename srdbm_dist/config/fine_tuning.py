@@ -80,5 +80,6 @@ def _nearest_preset(model: Settings) -> str | None:
             len(name),  # `fast` before `fast-perceptual`
         )
 
-    fitting = [name for name, preset in presets.items() if preset.method.name == model.method.name]
+    family = describe(model).family_name
+    fitting = [name for name, preset in presets.items() if describe(preset).family_name == family]
     return min(fitting, key=distance, default=None)

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from srdbm_dist.config.method_specs import DESCRIPTIONS, named
+from srdbm_dist.config.method_specs import DESCRIPTIONS, MODEL_SELECTING_KEYS, family_of, find_spec
 from srdbm_dist.config.parsing import known_settings, parse_yaml, read_yaml, validated
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import Config, name_conflict
 from srdbm_dist.config.sections import RUN_LENGTH_KEYS
 from srdbm_dist.config.yaml_limits import MOST_FILES_EXTENDED
 from srdbm_dist.errors import UserError
@@ -73,9 +73,15 @@ def merged(layers: list[Layer]) -> Config:
         # train.steps=2 replaces a preset's train.epochs rather than competing with it.
         if any(settings.get(key) is not None for key in _RUN_LENGTHS):
             flat = {key: value for key, value in flat.items() if key not in _RUN_LENGTHS}
+        # Likewise, `-c fast network.step_width=16` chooses another model than the preset names.
+        if "method.name" in flat and settings.keys() & set(MODEL_SELECTING_KEYS):
+            flat["method.name"] = family_of(flat["method.name"])
         flat |= settings
         origins |= dict.fromkeys(settings, origin)
-    return validated(Config, flat, origins)
+    config = validated(Config, flat, origins)
+    if conflict := name_conflict(flat.get("method.name", config.method.name), config):
+        raise UserError(f"In {origins['method.name']}, {conflict}.")
+    return config
 
 
 def _method_of(layers: list[Layer]) -> str:
@@ -89,16 +95,17 @@ def _with_recipe(layers: list[Layer]) -> list[Layer]:
     The preset still says what data to use and how long to train, and the user's keys all stand.
     """
     presets, method = [layer for layer in layers if layer.is_preset], _method_of(layers)
-    recipes = {variant: name for each in named(method) for variant, name in each.recipes.items()}
-    if method == _method_of(presets) or not recipes:
+    spec, presets_method = find_spec(method), _method_of(presets)
+    if not (spec and spec.recipes) or method in (presets_method, family_of(presets_method)):
         return layers
     variant = next((layer.variant for layer in reversed(layers) if layer.variant), "published")
     rest = [
         Layer(origin, {key: value for key, value in settings.items() if not RECIPE.fullmatch(key)})
         for origin, settings, *_ in presets
     ]
-    recipe = _file_layers(recipes.get(variant) or recipes["published"], Path(), ())
-    return [*recipe, *rest, *layers[len(presets) :]]
+    recipe = _file_layers(spec.recipes.get(variant) or spec.recipes["published"], Path(), ())
+    adjusted = Layer(f"the recipe of {method}", dict(spec.recipe_overrides))
+    return [*recipe, adjusted, *rest, *layers[len(presets) :]]
 
 
 def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:

@@ -9,7 +9,7 @@ from pydantic import (
     model_validator,
 )
 
-from srdbm_dist.config.method_specs import DESCRIPTIONS, Settings, describe, named
+from srdbm_dist.config.method_specs import DESCRIPTIONS, Settings, describe, family_of, find_spec
 from srdbm_dist.config.parsing import Section, flatten
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
@@ -46,10 +46,16 @@ class Config(Section):
     @field_validator("method")
     @classmethod
     def _method_is_known(cls, method: MethodConfig) -> MethodConfig:
-        if not named(method.name):
-            names = ", ".join(sorted({each.name for each in DESCRIPTIONS}))
-            raise ValueError(f"method.name={method.name} is not known. Choose from {names}")
-        return method
+        return check_method_name(method)
+
+    @model_validator(mode="after")
+    def _method_has_its_own_name(self) -> Self:
+        # In a dump of another config, the name may simply date from before a key was changed.
+        is_dump = self.method.model_fields_set == set(MethodConfig.model_fields)
+        if not is_dump and (conflict := name_conflict(self.method.name, self)):
+            raise ValueError(conflict)
+        set_own_method_name(self)
+        return self
 
     @model_validator(mode="after")
     def _network_suits_method(self) -> Self:
@@ -87,11 +93,44 @@ class Config(Section):
         )
 
     def as_yaml(self) -> str:
-        return yaml.safe_dump(self.model_dump(mode="json"), sort_keys=False)
+        named = self.changed("method", name=describe(self).name)  # a copy is not validated
+        return yaml.safe_dump(named.model_dump(mode="json"), sort_keys=False)
 
     def flat(self) -> dict[str, Any]:
         """Every setting under its dotted key, as JSON would hold it."""
         return flatten(self.model_dump(mode="json"))
+
+
+def check_method_name(method: MethodConfig) -> MethodConfig:
+    """Return the method's settings, or raise ValueError if no method has their `name`."""
+    if not find_spec(method.name):
+        names = ", ".join(sorted(spec.name for spec in DESCRIPTIONS))
+        raise ValueError(f"method.name={method.name} is not known. Choose from {names}")
+    return method
+
+
+def name_conflict(name: str, settings: Settings) -> str | None:
+    """Explain why the settings give another model than the one named, if they do.
+
+    The name of a family, such as `srdbm`, fits every model of that family.
+    """
+    named, actual = find_spec(name), describe(settings)
+    if not named or named is actual or name == family_of(name):
+        return None
+    return (
+        f"method.name={name} needs {named.requirement}, but these settings give {actual.name}. "
+        "Change those keys, or leave method.name out"
+    )
+
+
+def set_own_method_name(settings: Settings) -> None:
+    """Replace a family's `method.name` in a config or model card by the model's own name.
+
+    This is how files and commands that say `srdbm` for a 3D regression come to record
+    `regression-3d`. It changes `settings` in place, and is meant for validators.
+    """
+    if (name := describe(settings).name) != settings.method.name:
+        vars(settings)["method"] = settings.method.model_copy(update={"name": name})
 
 
 def sampling_as_run(model: Settings, sample: SampleConfig) -> SampleConfig:

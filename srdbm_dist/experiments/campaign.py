@@ -9,9 +9,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from srdbm_dist.config import Config, load_config
+from srdbm_dist.config import Config, load_config, preset_names
 from srdbm_dist.config.loading import Layer, merged
-from srdbm_dist.config.method_specs import UNTRAINED, describe, named
+from srdbm_dist.config.method_specs import UNTRAINED, describe, find_spec
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import sampling_as_run
@@ -214,7 +214,8 @@ class Campaign:
         if not _is_method(name):
             return name, overrides
         overrides.append(f"method.name={name}")
-        if self.options.vgg19 and any(each.reads("method.vgg19") for each in named(name)):
+        spec = find_spec(name)
+        if self.options.vgg19 and spec and spec.reads("method.vgg19"):
             overrides.append(f"method.vgg19={self.options.vgg19.absolute()}")
         return self.options.preset, overrides
 
@@ -251,8 +252,12 @@ class Campaign:
 
 
 def _is_method(name: str) -> bool:
-    """Return whether an entry of --methods names a method, and not a preset or a file."""
-    return bool(named(name))
+    """Return whether an entry of --methods names a method, and not a preset or a file.
+
+    A name that is both a method's and a preset's means the method only if it names a family.
+    """
+    spec = find_spec(name)
+    return spec is not None and (name == spec.family_name or name not in preset_names())
 
 
 def _settings_for(stage: str, config: Config) -> Config:

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from srdbm_dist.config.method_specs import INTERPOLATIONS
+from srdbm_dist.config.method_specs import INTERPOLATIONS, family_of
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Split
 from srdbm_dist.data.preparation.jobs import plan_preparation
@@ -48,7 +48,8 @@ def plan_pipeline(
         )
 
     run = Run(out.absolute() / "run")
-    register = register or (run.exists and run.facts().get("register")) or config.method.name
+    earlier_name = run.facts().get("register") if run.exists else None
+    register = register or earlier_name or family_of(config.method.name)
     # The quick checks come first, since planning the store reads every new scan.
     training = plan_training(store, run.path, config, placement, register, store_is_ready=False)
     plan = plan_store(source, store, config)

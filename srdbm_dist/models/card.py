@@ -8,10 +8,10 @@ module does not import torch, so commands can read a card quickly.
 from pathlib import Path
 from typing import Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, ValidationError, field_validator, model_validator
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, Description, describe
-from srdbm_dist.config.schema import sampling_as_run
+from srdbm_dist.config.schema import check_method_name, sampling_as_run, set_own_method_name
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
     Fold,
@@ -134,7 +134,7 @@ class ModelCard(BaseModel):
     Example:
         >>> card = load_model("builtin").card
         >>> card.method.name
-        'any-spacing'
+        'any-spacing-bridge'
     """
 
     code_version: str
@@ -153,6 +153,16 @@ class ModelCard(BaseModel):
     fold: Fold | None = None
     parent: Ancestry | None = None
     inherited_scans: list[str] = []
+
+    @field_validator("method")
+    @classmethod
+    def _method_is_known(cls, method: MethodConfig) -> MethodConfig:
+        return check_method_name(method)
+
+    @model_validator(mode="after")
+    def _method_has_its_own_name(self) -> Self:
+        set_own_method_name(self)
+        return self
 
     @classmethod
     def read(cls, folder: Path) -> Self:

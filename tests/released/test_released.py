@@ -25,6 +25,21 @@ ARCHIVES = {
 SCORING = (*EXACT, "eval.slice_stride=3", "eval.lesions=true")
 # --write-manifest needs no store. Every old call still gives one.
 NOW_OPTIONAL = {("srdbm prepare", "--out"), ("srdbm prepare", "-o")}
+# Both releases recorded the name of a model's family. These are the models' own names.
+METHOD_NAMES = {
+    "slab": "regression-3d",
+    "slab-five-steps": "regression-3d",
+    "slab-bridge": "bridge-3d",
+    "two-stage": "two-stage-bridge",
+    "slice": "srdbm",
+    "gan": "cyclegan",
+    "any-spacing": "any-spacing",
+    "fine-tuned": "any-spacing",
+}
+FAMILIES = {
+    **dict.fromkeys(("regression-3d", "bridge-3d", "two-stage-bridge"), "srdbm"),
+    "any-spacing-bridge": "any-spacing",
+}
 ROUNDING = 0.02  # in the phantoms' units, whose range is about 1,000
 
 
@@ -90,6 +105,7 @@ def test_a_model_predicts_the_same(released, name):
     if restored.interval is not None:
         np.testing.assert_allclose(restored.interval, released[f"{name}.interval"], atol=ROUNDING)
     assert (model.factor, model.kernel, model.card.steps_trained) == ((4, 4, 4), "box", 6)
+    assert model.card.method.name == METHOD_NAMES[name]
 
 
 @pytest.mark.parametrize(("release", "name"), RUNS)
@@ -136,6 +152,10 @@ def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_pat
     psnr = read_json(tmp_path / "evals/slab/summary.json")["metrics"]["psnr"]["mean"]
     shown = cli("models", "show", "brain@champion")
     assert f"2 subjects: {psnr:.2f} dB" in shown and "method: 3D regression\n" in shown
+    for method in ("srdbm", "regression-3d"):
+        (found,) = srdbm.list_models("brain", method=method)
+        assert found.as_json()["method_name"] == "regression-3d"
+    assert not srdbm.list_models("brain", method="two-stage-bridge")
     released_cohort = srdbm.best_model("brain").score.cohort.id
     ours = srdbm.load_model("models:/brain@champion", exactly()).upsample(released["lr"])
     np.testing.assert_allclose(ours, released["slab"], atol=ROUNDING)
@@ -171,7 +191,8 @@ def test_evaluations_are_complete_and_can_be_compared(cli, release, released):
     assert_same_tables("today", "evals/slab")
     theirs, ours = (read_json(Path(each, "summary.json")) for each in ("evals/slab", "today"))
     assert theirs.keys() <= ours.keys()
-    assert all(ours[key] == theirs[key] for key in ("method", "settings"))
+    assert ours["settings"] == theirs["settings"]
+    assert (theirs["method"], ours["method"]) == ("srdbm", "regression-3d")
     assert all(theirs[key].items() <= ours[key].items() for key in ("data", "cost"))
     out = srdbm.compare_evaluations(["today", "evals/slab", "evals/slice"], "comparison")
     assert [row["steps"] for row in read_csv(out / "table.csv")] == ["1", "1", "2"]
@@ -218,13 +239,21 @@ def test_every_function_takes_what_it_took(release):
         assert all("_empty" not in each["default"] for each in today if each not in before), name
 
 
+def as_released(config):
+    """Return a config's settings, with the method under the name of its family."""
+    name = config.method.name
+    return config.flat() | {"method.name": FAMILIES.get(name, name)}
+
+
 def test_every_key_and_preset_has_the_values_that_it_had(release):
     defaults = RECORDS[release]["defaults"]
     assert defaults.items() <= srdbm.Config().flat().items()
     for preset, changes in RECORDS[release]["presets"].items():
-        assert (defaults | changes).items() <= srdbm.load_config(preset).flat().items(), preset
+        assert (defaults | changes).items() <= as_released(srdbm.load_config(preset)).items(), (
+            preset
+        )
         for method, changed in RECORDS[release]["changes_of_method"][preset].items():
-            today = srdbm.load_config(preset, [f"method.name={method}"]).flat()
+            today = as_released(srdbm.load_config(preset, [f"method.name={method}"]))
             assert (defaults | changed).items() <= today.items(), (preset, method)
 
 

@@ -8,9 +8,27 @@ INTERPOLATIONS = {each.name: each for each in DESCRIPTIONS if each.spline_orders
 UNTRAINED = INTERPOLATIONS | {baselines.CEILING.name: baselines.CEILING}
 
 
-def named(name: str) -> list[Description]:
-    return [each for each in DESCRIPTIONS if each.name == name]
+# These keys choose among the models of one family, such as the four that `srdbm` covers.
+MODEL_SELECTING_KEYS = ("network.kind", "network.step_width", "method.terminal_share")
+
+
+def find_spec(name: str) -> Description | None:
+    """Return the spec of the method with this `method.name`, or None if there is no such method."""
+    return next((spec for spec in DESCRIPTIONS if spec.name == name), None)
+
+
+def family_of(name: str) -> str:
+    """Return the name of the family that a method belongs to, such as `srdbm` for `bridge-3d`."""
+    spec = find_spec(name)
+    return spec.family_name if spec else name
+
+
+def family_members(name: str) -> list[Description]:
+    """List the specs of all the models in the same family as the named method."""
+    family = family_of(name)
+    return [spec for spec in DESCRIPTIONS if spec.family_name == family]
 
 
 def describe(settings: Settings) -> Description:
-    return next(each for each in named(settings.method.name) if each.applies(settings))
+    """Return the spec of the model that a config trains, or that a model card describes."""
+    return next(spec for spec in family_members(settings.method.name) if spec.applies(settings))

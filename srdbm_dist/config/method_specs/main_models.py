@@ -87,22 +87,31 @@ SLICE_BRIDGE = Description(
     recipes={"published": "srdbm", "small": "srdbm-small"},
 )
 SLAB_REGRESSION = Description(
-    "srdbm",
+    "regression-3d",
     "3D regression",
     (*_SHARED, *_SLAB_NET, "method.endpoint"),
     applies=lambda s: _is_one_stage(s) and s.method.terminal_share == 1,
+    recipes={"published": "fast-large", "small": "fast"},
     slabs=_SLABS,
     predicts_scale=True,
+    family=SLICE_BRIDGE.name,
+    requirement="network.kind=slab, network.step_width=0 and method.terminal_share=1",
 )
 SLAB_BRIDGE = replace(
     SLAB_REGRESSION,
+    name="bridge-3d",
     label="3D bridge",
+    requirement="network.kind=slab, network.step_width=0 and a method.terminal_share below 1",
+    recipe_overrides={"method.terminal_share": 0.5, "sample.steps": 10},
     keys=(*SLAB_REGRESSION.keys, *_BRIDGE),
     applies=lambda s: _is_one_stage(s) and s.method.terminal_share < 1,
 )
 TWO_STAGE_BRIDGE = replace(
     SLAB_REGRESSION,
+    name="two-stage-bridge",
     label="Two-stage 3D bridge",
+    requirement="network.kind=slab and a network.step_width above 0",
+    recipes={"published": "bridge-large", "small": "bridge"},
     keys=(*PIXEL_LOSS, *_SLAB_NET, *_LATER_STEPS, "network.kind", "method.endpoint"),
     applies=lambda s: s.network.kind == "slab" and s.network.step_width > 0,
     problems=_later_step_problems,
@@ -122,7 +131,11 @@ ANY_SPACING = Description(
 )
 ANY_SPACING_BRIDGE = replace(
     ANY_SPACING,
+    name="any-spacing-bridge",
     label="Any-spacing bridge",
+    family=ANY_SPACING.name,
+    requirement="a network.step_width above 0",
+    recipes={"published": "any-spacing-bridge"},
     keys=(*ANY_SPACING.keys, *_LATER_STEPS),
     applies=lambda s: s.network.step_width > 0,
     problems=lambda s: (*_gate_problems(s), *_later_step_problems(s)),

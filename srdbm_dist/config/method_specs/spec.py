@@ -45,7 +45,7 @@ class Slabs:
 
 @dataclass(frozen=True, eq=False)
 class Description:
-    name: str  # as in method.name. Where several share one, `applies` tells them apart
+    name: str  # as in method.name
     label: str
     keys: Sequence[str] = ()  # beyond those that every method of its kind reads
     applies: Callable[[Settings], bool] = lambda _: True
@@ -62,6 +62,15 @@ class Description:
     is_adversarial: bool = False
     spline_orders: Sequence[int] = ()  # of an interpolation, which has no network
     reads_truth: bool = False  # so it is a bound for evaluations, and no method
+    # The method.name that covers this model and its relatives, among which `applies` chooses.
+    family: str | None = None
+    requirement: str = ""  # what `applies` asks of the settings, in words
+    recipe_overrides: Mapping[str, object] = field(default_factory=dict)  # on top of `recipes`
+
+    @property
+    def family_name(self) -> str:
+        """The method.name that this model shares with its relatives, or else its own name."""
+        return self.family or self.name
 
     @property
     def sees(self) -> Literal["slice", "slab"]:

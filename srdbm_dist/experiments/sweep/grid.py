@@ -41,6 +41,8 @@ class Cell:
     def settings(self) -> dict[str, Any]:
         """All that decides its weights."""
         every, method = self.config.flat(), describe(self.config)
+        # The family's name keeps the identity of released trials. Other keys tell its models apart.
+        every["method.name"] = method.family_name
         keys = [*deciding_settings(self.config, *RUN_SECTIONS), *self.values]
         return {key: every[key] for key in keys if key in every and method.reads(key)}
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
+from srdbm_dist.config.method_specs import family_of
 from srdbm_dist.config.sections import SPLITS
 from srdbm_dist.errors import UserError
 from srdbm_dist.tracking.registry.versions import Cohort, Version
@@ -18,12 +19,14 @@ Spacing = str | float | Sequence[float]
 def of_method(versions: list[Version], method: str) -> list[Version]:
     """Return the model versions whose method label or `method.name` matches a pattern.
 
-    The pattern may hold shell wildcards, and letter case is ignored.
+    The pattern may hold shell wildcards, and letter case is ignored. The name of a family, such as
+    `srdbm`, matches all of its models.
     """
 
     def fits(version: Version) -> bool:
-        names = (version.facts.get(key, "").lower() for key in ("method", "method_name"))
-        return any(fnmatchcase(name, method.lower()) for name in names)
+        label, name = version.facts.get("method", ""), version.facts.get("method_name", "")
+        names = label, name, family_of(name)
+        return any(fnmatchcase(each.lower(), method.lower()) for each in names)
 
     return list(filter(fits, versions))
 

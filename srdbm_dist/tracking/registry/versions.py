@@ -11,7 +11,7 @@ from typing import Any
 from mlflow.entities.model_registry import ModelVersion
 
 from srdbm_dist.config import load_config
-from srdbm_dist.config.method_specs import describe, named
+from srdbm_dist.config.method_specs import describe, family_members
 from srdbm_dist.tracking.tags import EVALUATION_PREFIX, LABEL_TAG, WEIGHTS_TAG, cohort_id
 
 Params = Mapping[str, Mapping[str, str]]  # the logged parameters of MLflow runs, by run id
@@ -148,10 +148,11 @@ def described(version: ModelVersion, aliases: list[str], params: Params) -> Vers
         else:
             facts[key] = value
     if WEIGHTS_TAG in facts:
-        name = facts["method_name"] = facts.get("method", "")
-        facts["method"] = facts.pop(LABEL_TAG, "") or _infer_method_label(
-            name, params.get(version.run_id or "")
-        )
+        name, run_params = facts.get("method", ""), params.get(version.run_id or "")
+        facts["method"] = facts.pop(LABEL_TAG, "") or _infer_method_label(name, run_params)
+        # Versions from srdbm 0.1 are tagged with their family's name, so the label decides.
+        names_by_label = {spec.label: spec.name for spec in family_members(name)}
+        facts["method_name"] = names_by_label.get(facts["method"], name)
     scores = (_parse_score(label, tags, params) for label, tags in evaluations.items())
     return Version(
         version.name,
@@ -167,9 +168,10 @@ def described(version: ModelVersion, aliases: list[str], params: Params) -> Vers
 def _infer_method_label(name: str, params: Mapping[str, str] | None) -> str:
     """Return the method's label for a version without a label tag, or else the method's name.
 
-    Several models can share one `method.name`. The training run's parameters tell them apart.
+    Such a version has the `method.name` of a whole family of models.
+    The training run's parameters tell them apart.
     """
-    candidates = named(name)
+    candidates = family_members(name)
     if len(candidates) > 1 and params:
         with suppress(KeyError):
             keys = ("method.name", "network.kind", "method.terminal_share")
