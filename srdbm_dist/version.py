@@ -5,7 +5,7 @@ import subprocess
 from functools import cache
 from pathlib import Path
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 PACKAGE = Path(__file__).resolve().parent
 SNAPSHOT_VERSION = "srdbm-version.txt"  # beside a copy of the package, which has no git history

@@ -1,11 +1,13 @@
 """The `srdbm` command. Commands import what they need when called, so that help is quick."""
 
 from collections.abc import Sequence
+from typing import Annotated
 
 import typer
 
 from srdbm_dist.cli import experiments, models, operations, predict, stages
 from srdbm_dist.utils.console import as_a_command
+from srdbm_dist.version import code_version
 
 app = typer.Typer(
     help="Train, compare and use MRI super-resolution models. For research, not for clinical use.",
@@ -20,6 +22,24 @@ app.add_typer(experiments.app)
 app.add_typer(predict.app)
 app.add_typer(models.app, name="models")
 app.add_typer(operations.app)
+
+
+def _print_version(is_requested: bool) -> None:
+    if is_requested:
+        print(f"srdbm {code_version()}")
+        raise typer.Exit
+
+
+@app.callback()
+def _global_options(
+    version: Annotated[
+        bool,
+        typer.Option(
+            "--version", callback=_print_version, is_eager=True, help="Print the version and exit."
+        ),
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

@@ -11,6 +11,7 @@ from pathlib import Path
 import mlflow
 import numpy as np
 import pytest
+from packaging.version import Version
 from safetensors.numpy import load_file
 
 import srdbm_dist as srdbm
@@ -213,6 +214,13 @@ def test_an_unfinished_evaluation_continues(released):
     shutil.copy("store/volumes.zarr/s4/hr/c.0.0.0", "store/volumes.zarr/s3/hr")  # s3 is scored
     srdbm.evaluate_model("runs/slice", "store", "evals/unfinished", exactly(*SCORING))
     assert_same_tables("evals/unfinished", "evals/slice")
+
+
+def test_the_version_is_above_that_of_every_release(cli, released):
+    program, version = cli("--version").split()
+    theirs = read_json(Path("runs/slab/model/config.json"))["code_version"]
+    assert program == "srdbm" and Version(version).release > Version(theirs).release
+    assert Version(version).public == srdbm.__version__
 
 
 def test_every_command_takes_what_it_took(release):
