@@ -1,5 +1,6 @@
 """The processes of one run, and the small messages between them."""
 
+import errno
 import os
 import socket
 from collections.abc import Callable, Iterator
@@ -160,7 +161,15 @@ def _listen_on(port: int) -> int:
     try:
         return socket.create_server((LOOPBACK, port)).detach()
     except OSError as error:
+        if error.errno in (errno.EADDRINUSE, errno.EACCES):
+            cure = (
+                "Run the command again, with another `port` in the site profile or MASTER_PORT if "
+                "you set one."
+            )
+        elif error.errno == errno.EADDRNOTAVAIL:
+            cure = f"Bring up this machine's loopback interface ({LOOPBACK}), or use one rank."
+        else:
+            cure = "Check this machine's limits and network settings, or use one rank."
         raise UserError(
-            f"The ranks cannot meet on port {port}: {os.strerror(error.errno or 0)}. Run the "
-            "command again, with another `port` in the site profile or MASTER_PORT if you set one."
+            f"The ranks cannot meet on port {port}: {os.strerror(error.errno or 0)}. {cure}"
         ) from None

@@ -1,5 +1,6 @@
 """Checkpoints: one safetensors file a step, independent of engine and ranks."""
 
+import errno
 import json
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
@@ -42,11 +43,27 @@ def write_checkpoint(folder: Path, state: State, progress: Progress, keep: int) 
         write_bytes(path, save(state, metadata))
     except OSError as error:
         raise SrdbmError(
-            f"Cannot write {path}: {error.strerror}. Earlier checkpoints are intact: free some "
-            "space and run the command again."
+            f"Cannot write {path}: {error.strerror}. Any earlier checkpoints are intact. "
+            f"{_write_error_cure(error, folder)}, then run the command again."
         ) from None
     for old in _oldest_first(folder)[:-keep]:
         old.unlink()
+
+
+def _write_error_cure(error: OSError, folder: Path) -> str:
+    """Return the advice, without a full stop, that fits the cause of a failed write in `folder`."""
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        return "Free some space"
+    if error.errno in (errno.EACCES, errno.EPERM):
+        return f"Get permission to write to {folder}"
+    if error.errno in (errno.EEXIST, errno.ENOTDIR):
+        obstacle = next((path for path in folder.parents if path.is_file()), folder)
+        return f"A folder is needed where a file is. Move the file {obstacle} away"
+    if error.errno == errno.EROFS:
+        return "Make the file system writable, or copy the run to one that is"
+    if error.errno == errno.EFBIG:
+        return "Raise the limit on the size of a file (`ulimit -f`)"
+    return f"Check the file system that holds {folder}"
 
 
 def read_checkpoint(path: Path) -> tuple[State, Progress]:
