@@ -45,6 +45,19 @@ def choose_micro_batch(
     budget = (train.memory_gb or 0) * 1e9 or free_memory(ranks.device, ranks.local_count)
     copies, parameters = _WEIGHT_COPIES[ranks.device.type], nn.ModuleDict(networks).parameters()
     weights = sum(each.nbytes * (copies if each.requires_grad else 1) for each in parameters)
+    # Every rank must decide alike, so the test is on the largest share and not on this rank's.
+    if train.global_batch <= ranks.count:
+        smallest_budget = min(ranks.gather(budget))
+        if weights > smallest_budget and ranks.is_main:
+            log.warning(
+                "The weights and the optimiser alone need %.1f GB, and a rank has %.1f GB. Start "
+                "a run with a smaller network, or give it more memory.",
+                weights / 1e9,
+                smallest_budget / 1e9,
+            )
+        # Any size gives one sample a rank. This is the size that a probe with room to spare
+        # chooses, so a run that resumes on fewer ranks is not held to one sample at a time.
+        return min(earlier or train.global_batch, train.global_batch)
 
     def need(size: int) -> float:
         watchdog.feed(train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1))
