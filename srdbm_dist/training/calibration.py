@@ -1,4 +1,8 @@
-"""Measuring a finished model on the validation subjects, to size its intervals and warnings."""
+"""Calibration of a trained model's uncertainty intervals and warnings on the validation scans.
+
+Calibration runs once, after the last training step. The results go into the model card, the JSON
+file that describes an exported model.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -25,69 +29,116 @@ from srdbm_dist.utils.console import log
 MOST_SCANS = 32
 DRAWN_ACQUISITIONS = 64
 VOXELS_PER_SCAN = 200_000
-_BLOCK_SIDE = 72  # whole scans, in that many acquisitions, would take a CPU most of an hour
+# In voxels. Whole scans, in that many acquisitions, would take a CPU most of an hour.
+_PATCH_SIDE = 72
 
 
 class Calibration(NamedTuple):
-    interval_factor: float | None = None  # of the spread, to cover 90% of foreground errors
-    disagreement: float | None = None  # the largest, among scans that were not given noise
-    at_other_steps: Sequence[tuple[int, float | None]] = ()  # each with its interval factor
+    """The calibration results for a trained model, which are written to its model card.
+
+    Attributes:
+        interval_factor: The multiplier that turns the model's raw uncertainty into an interval
+            that covers 90% of the foreground errors. None if the model was not calibrated.
+        consistency_error: The largest RMS difference between an LR scan and its prediction
+            degraded again, as a fraction of the LR intensity window. Scans with simulated noise
+            do not count.
+        other_interval_factors: Pairs of a number of sampling steps, other than the model's
+            default, and the interval factor for that number.
+    """
+
+    interval_factor: float | None = None
+    disagreement: float | None = None
+    at_other_steps: Sequence[tuple[int, float | None]] = ()
 
 
-class _Case(NamedTuple):
+class _CalibrationCase(NamedTuple):
+    """One HR volume with its foreground mask and LR input, on which a model is calibrated."""
+
     hr: np.ndarray
     mask: np.ndarray
     lr: np.ndarray
     geometry: Geometry
-    has_drawn_noise: bool = False
+    has_simulated_noise: bool = False
 
 
 def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> Calibration:
-    """All ranks must call this."""
+    """Calibrate the trained model's uncertainty intervals on the validation scans.
+
+    The moving average of the weights is used. A model whose number of sampling steps can be varied
+    is also calibrated at one step and at the general default number of steps. Every rank must call
+    this function.
+
+    Returns:
+        The results, which are empty if the method gives no uncertainty or the store has no
+        validation scans.
+    """
     if config.method.uncertainty == "none":
         return Calibration()
     if not store.scans("val"):
         log.warning("There are no validation subjects, so this model will give no uncertainty.")
         return Calibration()
     model = replace(averaged_model(trainer, store, config, ranks), interval_factor=1.0)
-    own = _measure(model, store, config, ranks)
-    has_dial = model.method.description.reads("method.own_steps")
-    ends = {1, min(SampleConfig().steps, config.method.timesteps)} if has_dial else set()
-    others = []
-    for steps in sorted(ends - {model.sample.steps}):
-        turned = replace(model, sample=model.sample.model_copy(update={"steps": steps}))
-        others.append((steps, _measure(turned, store, config, ranks).interval_factor))
-    return own._replace(at_other_steps=others)
+    calibration = _measure_calibration(model, store, config, ranks)
+    has_variable_steps = model.method.description.reads("method.own_steps")
+    step_counts = (
+        {1, min(SampleConfig().steps, config.method.timesteps)} if has_variable_steps else set()
+    )
+    other_factors = []
+    for steps in sorted(step_counts - {model.sample.steps}):
+        variant = replace(model, sample=model.sample.model_copy(update={"steps": steps}))
+        other_factors.append(
+            (steps, _measure_calibration(variant, store, config, ranks).interval_factor)
+        )
+    return calibration._replace(at_other_steps=other_factors)
 
 
-def _measure(model: TrainedModel, store: Store, config: Config, ranks: Ranks) -> Calibration:
-    scans, draws = store.scans("val")[:MOST_SCANS], model.method.description.draws_acquisitions
-    own = []
-    for number in range(ranks.index, max(len(scans), draws * DRAWN_ACQUISITIONS), ranks.count):
+def _measure_calibration(
+    model: TrainedModel, store: Store, config: Config, ranks: Ranks
+) -> Calibration:
+    """Predict the validation scans, and measure the interval factor and the consistency error.
+
+    The cases are divided among the ranks, so every rank must call this function. A model that
+    trains on randomly simulated acquisitions is measured on such acquisitions too.
+    """
+    scans, simulates = store.scans("val")[:MOST_SCANS], model.method.description.draws_acquisitions
+    case_count = max(len(scans), DRAWN_ACQUISITIONS) if simulates else len(scans)
+    local_results = []
+    for number in range(ranks.index, case_count, ranks.count):
         watchdog.feed(config.train.stall_seconds)
-        case = _stored(store, scans[number % len(scans)])
-        hr, mask, lr, geometry, has_drawn_noise = _drawn(case, config, number) if draws else case
+        case = _read_case(store, scans[number % len(scans)])
+        if simulates:
+            case = _simulate_case(case, config, number)
+        hr, mask, lr, geometry, has_simulated_noise = case
         restored = model.restore(lr, geometry)
-        share = 0 if has_drawn_noise else disagreement(restored.voxels, lr, geometry)
+        error = 0 if has_simulated_noise else disagreement(restored.voxels, lr, geometry)
         restored = restored.cropped(hr.shape)
         assert restored.interval is not None
         ratios = np.abs(restored.voxels - hr)[mask] / np.maximum(restored.interval[mask], 1e-12)
-        # As many from each scan, so that a large head counts no more than a small one.
-        own.append((ratios[np.linspace(0, len(ratios) - 1, VOXELS_PER_SCAN).astype(int)], share))
-    every, shares = zip(*(result for part in ranks.gather(own) for result in part), strict=True)
-    return Calibration(float(np.quantile(every, COVERAGE)), max(shares) or None)
+        # Take equally many voxels from each scan, so that a large head counts no more than a
+        # small head.
+        local_results.append(
+            (ratios[np.linspace(0, len(ratios) - 1, VOXELS_PER_SCAN).astype(int)], error)
+        )
+    all_ratios, errors = zip(
+        *(result for part in ranks.gather(local_results) for result in part), strict=True
+    )
+    return Calibration(float(np.quantile(all_ratios, COVERAGE)), max(errors) or None)
 
 
-def _stored(store: Store, scan: ScanRecord) -> _Case:
+def _read_case(store: Store, scan: ScanRecord) -> _CalibrationCase:
+    """Read a scan's HR volume, foreground mask and LR volume from the store."""
     hr, mask, lr = (read_array(store.path, scan, name) for name in ("hr", "mask", "lr"))
-    return _Case(hr, mask.astype(bool), lr, store.geometry(scan))
+    return _CalibrationCase(hr, mask.astype(bool), lr, store.geometry(scan))
 
 
-def _drawn(case: _Case, config: Config, number: int) -> _Case:
-    """A block of the scan's anatomy, as training would have disguised and acquired it."""
+def _simulate_case(case: _CalibrationCase, config: Config, number: int) -> _CalibrationCase:
+    """Cut a random 3D patch from a scan, augment its intensities and simulate an LR acquisition.
+
+    The augmentation and the acquisition are those of training, seeded by the case's `number`.
+    """
     rng, (low, high) = np.random.default_rng([number, config.seed]), Window.of(case.hr)
     centre = np.unravel_index(rng.choice(np.flatnonzero(case.mask)), case.mask.shape)
-    box = tuple(slice(max(0, at - _BLOCK_SIDE // 2), at + _BLOCK_SIDE // 2) for at in centre)
+    box = tuple(slice(max(0, at - _PATCH_SIDE // 2), at + _PATCH_SIDE // 2) for at in centre)
     order = rng.permutation(3)
     image, mask = (
         ((case.hr[box] - low) / (high - low)).transpose(order),
@@ -96,4 +147,6 @@ def _drawn(case: _Case, config: Config, number: int) -> _Case:
     hr, is_masked = disguised(image, config.acquisition, rng)
     protocol = replace(Protocol.draw(config.acquisition, rng), is_masked=is_masked)
     geometry = protocol.geometry(hr.shape)
-    return _Case(hr, mask, protocol.acquire(hr, geometry, rng), geometry, protocol.noise > 0)
+    return _CalibrationCase(
+        hr, mask, protocol.acquire(hr, geometry, rng), geometry, protocol.noise > 0
+    )

@@ -1,6 +1,6 @@
-"""What can be known to be wrong with a training request before it is queued.
+"""Checks and warnings for a training request, which can be made before a job is queued.
 
-A larger preset, for a run that would leave its GPUs idle.
+A store is a prepared data set, and a run is the folder of one training.
 """
 
 from importlib.util import find_spec
@@ -16,8 +16,9 @@ from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.training.fine_tuning import Parent
 from srdbm_dist.training.first_stage import check_first_stage
 
-# Each of these asks for a particular model, so giving it to another is more than idle.
-_CHOOSING_KEYS = (
+# Each of these keys asks for a particular model. Setting one for a different method is therefore
+# an error, whereas other unused settings give only a warning.
+_MODEL_SELECTING_KEYS = (
     *("network.kind", "method.nu", "method.endpoint", "method.terminal_share"),
     *("method.own_states", "method.vgg19", "network.step_width"),
 )
@@ -27,6 +28,17 @@ _SLAB_KEYS = ("method.endpoint", "network.step_width")
 def check_trainable(
     config: Config, ranks: int, store: Store | None, parent: Parent | None = None
 ) -> None:
+    """Raise an error if training cannot run with the given settings, ranks and data.
+
+    Args:
+        config: The settings, including the store's data settings.
+        ranks: The total number of training processes.
+        store: The prepared data set, or None if it has not been prepared yet.
+        parent: The model to fine-tune, if any.
+
+    Raises:
+        UserError: If the request cannot be trained. The message names the setting to change.
+    """
     if parent:
         parent.check(config)
     _check_method(config)
@@ -52,10 +64,16 @@ def check_trainable(
 
 
 def training_warnings(config: Config, store: Store | None, parent: Parent | None) -> list[str]:
+    """Return warnings about training settings that have no effect, and about data leakage.
+
+    Leakage here means that the model to fine-tune was trained on the store's validation or test
+    scans.
+    """
     return [*idle_in_training(config), *(parent.warnings(store) if parent and store else ())]
 
 
 def _check_method(config: Config) -> None:
+    """Raise an error if the method cannot be trained, or if a setting does not suit the method."""
     method, name = describe(config), config.method.name
     if method.spline_orders:
         raise UserError(f"{name} needs no training. Run `srdbm evaluate {name} STORE --out EVAL`.")
@@ -64,10 +82,10 @@ def _check_method(config: Config) -> None:
             f"{name} trains two networks through each other, and train.engine="
             f"{config.train.engine} can step only one. Use train.engine=ddp."
         )
-    usual = Config().flat()
-    changed = [key for key, value in config.flat().items() if value != usual[key]]
-    for key in _CHOOSING_KEYS:
-        owners = sorted({each.name for each in DESCRIPTIONS if each.reads(key)})
+    defaults = Config().flat()
+    changed = [key for key, value in config.flat().items() if value != defaults[key]]
+    for key in _MODEL_SELECTING_KEYS:
+        owners = sorted({spec.name for spec in DESCRIPTIONS if spec.reads(key)})
         if key in changed and name not in owners:
             raise UserError(
                 f"{key} is a setting of {', '.join(owners)}, not of {name}. Leave it out."
@@ -77,12 +95,12 @@ def _check_method(config: Config) -> None:
             f"{method.label} trains on a whole data.factor, not on data.slice_spacing. Use "
             "-c any-spacing, or a store prepared with a factor."
         )
-    beyond = [key for key in _SLAB_KEYS if key in changed and not method.reads(key)]
+    unsupported = [key for key in _SLAB_KEYS if key in changed and not method.reads(key)]
     if config.method.uncertainty == "scale" and not method.predicts_scale:
-        beyond.append("method.uncertainty=scale")
-    if beyond:
+        unsupported.append("method.uncertainty=scale")
+    if unsupported:
         raise UserError(
-            f"{', '.join(beyond)} need network.kind=slab, and {method.label} cannot use them. "
+            f"{', '.join(unsupported)} need network.kind=slab, and {method.label} cannot use them. "
             "For a U-Net, start from -c tiny or a paper preset."
         )
     sampling_as_run(config, config.sample)
@@ -95,7 +113,11 @@ def _check_method(config: Config) -> None:
 
 
 def larger_preset(config: Config) -> str:
-    """A sentence to add to a message, or nothing if the method has no larger preset."""
+    """Return a sentence that recommends the method's GPU-sized preset, to append to a message.
+
+    The sentence starts with a space. It is empty if the method has no `-large` preset with a larger
+    global batch than `config` has.
+    """
     for name in preset_names():
         if name.endswith("-large") and describe(large := load_config(name)) is describe(config):
             is_larger = large.train.global_batch > config.train.global_batch
@@ -104,6 +126,10 @@ def larger_preset(config: Config) -> str:
 
 
 def idle_gpus(config: Config, gpus: int) -> list[str]:
+    """Return a warning if the global batch is so small that a GPU gets only one sample per step.
+
+    The list is empty otherwise, and also if there is no larger preset to recommend.
+    """
     batch = config.train.global_batch
     if gpus <= batch < 2 * gpus and (advice := larger_preset(config)):
         return [
@@ -113,13 +139,22 @@ def idle_gpus(config: Config, gpus: int) -> list[str]:
 
 
 def check_resumable(run: Run, config: Config, store: Store | None) -> None:
-    """Refuse to continue a run under other settings or on other training scans."""
+    """Raise an error if a run folder was started with different settings or training scans.
+
+    Settings that do not affect the result, such as the engine, may differ. A folder in which
+    training would overwrite unrelated files is refused too.
+
+    Raises:
+        UserError: If training cannot start or continue in the folder.
+    """
     run.check_folder()
     if not (run.path / "config.yaml").exists():
         return
-    before, now = (deciding_settings(each, *RUN_SECTIONS) for each in (run.config(), config))
+    saved, requested = (
+        deciding_settings(settings, *RUN_SECTIONS) for settings in (run.config(), config)
+    )
     method = describe(config)
-    refuse_differences(run.path, before, {k: v for k, v in now.items() if method.reads(k)})
+    refuse_differences(run.path, saved, {k: v for k, v in requested.items() if method.reads(k)})
     trained_on = run.facts().get("training_fingerprint")
     if store and trained_on and trained_on != store.fingerprint("train"):
         raise UserError(

@@ -1,4 +1,8 @@
-"""Writing the finished model."""
+"""Export of a trained model as a folder with its weights and its model card.
+
+The model card is a JSON file with the model's settings, its origin, and the kind of scans that it
+was trained on.
+"""
 
 from collections import Counter
 from contextlib import suppress
@@ -21,7 +25,8 @@ from srdbm_dist.training.first_stage import first_stage_card
 from srdbm_dist.utils.files import FORMAT_VERSION, file_digest, published, write_json
 from srdbm_dist.version import code_version
 
-MOST_READ = 16  # scans, to learn how noisy they are and whether they are masked
+# The most training scans that are read to learn their noise level and whether they are masked.
+MOST_READ = 16
 
 
 def export_model(
@@ -32,10 +37,20 @@ def export_model(
     steps: int,
     calibration: Calibration,
 ) -> None:
+    """Write the trained weights and the model card to the run's `model` folder, atomically.
+
+    Args:
+        run: The training folder.
+        weights: The generator's state dict, normally the moving average of the weights.
+        store: The prepared data set that the model was trained on.
+        config: The run's settings.
+        steps: The optimiser steps of this run. The card adds the steps of a frozen first stage.
+        calibration: The measurements on the validation scans.
+    """
     scans = store.scans("train")
     first_stage = first_stage_card(config)
-    earlier = ModelCard.read(run.parent) if run.parent.exists() else first_stage
-    own_scans = [scan.voxel_digest for scan in scans]
+    source_card = ModelCard.read(run.parent) if run.parent.exists() else first_stage
+    training_scans = [scan.voxel_digest for scan in scans]
     tensors = {name: value.cpu().contiguous() for name, value in weights.items()}
     with published(run.model) as partial:
         partial.mkdir()
@@ -51,38 +66,49 @@ def export_model(
             interval_factor=calibration.interval_factor,
             other_interval_factors=dict(calibration.at_other_steps),
             feature_network=run.facts()["tags"].get("feature_network"),
-            domain=_domain(store, config, calibration.disagreement),
+            domain=_training_domain(store, config, calibration.disagreement),
             store_fingerprint=store.fingerprint(),
-            training_scans=own_scans,
+            training_scans=training_scans,
             fold=store.fold,
             parent=run.facts().get("parent"),
-            inherited_scans=sorted(earlier.seen_scans - {*own_scans}) if earlier else [],
+            inherited_scans=sorted(source_card.seen_scans - {*training_scans})
+            if source_card
+            else [],
         )
         write_json(partial / CARD, card.model_dump(mode="json"))
 
 
-def _domain(store: Store, config: Config, disagreement: float | None) -> Domain:
+def _training_domain(store: Store, config: Config, disagreement: float | None) -> Domain:
+    """Summarise the training scans' planes, spacings, noise and masking for the model card.
+
+    Prediction compares a new scan with this summary, and warns if the scan is unlike the training
+    data.
+    """
     scans = store.scans("train")
     spacings = np.array([store.geometry(scan).lr_spacing for scan in scans])
-    sides = [round(max(scan.spacing), 3) for scan in scans]
-    masks, noises = set(), []
+    longest_sides = [round(max(scan.spacing), 3) for scan in scans]
+    masked_flags, noises = set(), []
     for scan in scans[:: len(scans) // MOST_READ + 1]:
-        with suppress(UserError):  # training itself needs only their shards
+        with suppress(UserError):  # LR volumes may be missing: training needs only the shards
             lr = read_array(store.path, scan, "lr")
-            masks.add(is_masked(lr))
+            masked_flags.add(is_masked(lr))
             noises.append(scan_noise(lr))
-    drawn = config.acquisition if describe(config).draws_acquisitions else None
-    is_mixed = len(masks) != 1 or (drawn and drawn.head_share and True in masks)
+    acquisition = config.acquisition if describe(config).draws_acquisitions else None
+    is_mixed = len(masked_flags) != 1 or (
+        acquisition and acquisition.head_share and True in masked_flags
+    )
     return Domain(
         factor=config.data.factor,
         kernel=config.data.kernel,
         planes=[plane for plane, _ in Counter(scan.plane for scan in scans).most_common()],
         smallest_spacing=spacings.min(axis=0).tolist(),
         largest_spacing=spacings.max(axis=0).tolist(),
-        acquisition=drawn,
-        is_masked=None if is_mixed else masks.pop(),
-        noise=drawn.max_noise if drawn and drawn.max_noise else max(noises, default=None),
+        acquisition=acquisition,
+        is_masked=None if is_mixed else masked_flags.pop(),
+        noise=acquisition.max_noise
+        if acquisition and acquisition.max_noise
+        else max(noises, default=None),
         disagreement=disagreement,
-        cubic_voxels=(min(sides), max(sides)),
+        cubic_voxels=(min(longest_sides), max(longest_sides)),
         finest_side=round(min(min(scan.spacing) for scan in scans), 3),
     )

@@ -1,4 +1,7 @@
-"""`--init`: the model that a run fine-tunes."""
+"""Fine-tuning (`--init`): finding the trained model that a run starts from, and checking its fit.
+
+A run is a training folder. The model that it starts from is called its parent.
+"""
 
 import shutil
 from collections.abc import Iterable, Iterator
@@ -22,32 +25,59 @@ from srdbm_dist.utils.files import file_digest, published
 
 @dataclass(frozen=True)
 class Parent:
+    """A trained model whose weights are the starting point for fine-tuning.
+
+    Attributes:
+        folder: The folder that holds the model's weights and model card.
+        label: The model's name in messages and in the new model's card.
+        card: The model card, with the model's settings and training history.
+    """
+
     folder: Path
     label: str
     card: ModelCard
 
     @property
     def ancestry(self) -> Ancestry:
+        """The parent model's label and weights checksum, as the fine-tuned model records them."""
         return Ancestry(label=self.label, weights_sha256=self.card.weights_sha256)
 
     def config(self, source: str | Path | None, overrides: Iterable[str]) -> Config:
-        own = self.card.model_dump(mode="json", include={"method", "network", "sample"})
-        if drawn := self.card.domain.acquisition:
-            own["acquisition"] = drawn.model_dump(mode="json")
-        return inheriting_config(self.card, self.label, flatten(own), source, overrides)
+        """Build settings for fine-tuning that inherit this model's method, network and sampling.
+
+        Args:
+            source: A preset name or a YAML file, or None for the training settings of the preset
+                that is nearest to this model.
+            overrides: Settings as `key=value`, which are applied last.
+
+        Returns:
+            The complete settings.
+        """
+        inherited = self.card.model_dump(mode="json", include={"method", "network", "sample"})
+        if acquisition := self.card.domain.acquisition:
+            inherited["acquisition"] = acquisition.model_dump(mode="json")
+        return inheriting_config(self.card, self.label, flatten(inherited), source, overrides)
 
     def check(self, config: Config) -> None:
-        """`config` has the store's data settings."""
-        theirs, ours = describe(self.card), describe(config)
+        """Raise an error if this model's weights cannot be fine-tuned with the given settings.
+
+        Args:
+            config: The new run's settings, including the store's data settings.
+
+        Raises:
+            UserError: If the method, the network or the upsampling factor differs from this
+                model's, or if `train.first_stage` is set too.
+        """
+        parent_spec, requested_spec = describe(self.card), describe(config)
         cure = "Leave those settings out to take the model's own, or train without --init."
-        if theirs is not ours:
+        if parent_spec is not requested_spec:
             raise UserError(
-                f"--init {self.label} is {theirs.label}, but these settings train {ours.label}. "
-                + cure
+                f"--init {self.label} is {parent_spec.label}, but these settings train "
+                f"{requested_spec.label}. {cure}"
             )
         if changed := differences(shaping_settings(self.card), shaping_settings(config)):
             raise UserError(f"--init {self.label} has another network:{bullets(changed)}\n{cure}")
-        if self.card.domain.factor != config.data.factor and not theirs.takes_any_geometry:
+        if self.card.domain.factor != config.data.factor and not parent_spec.takes_any_geometry:
             raise UserError(
                 f"--init {self.label} enlarges by {list(self.card.domain.factor)}, but the store "
                 f"has data.factor={list(config.data.factor)}. Prepare a store to match, or start "
@@ -57,22 +87,30 @@ class Parent:
             raise UserError("--init and train.first_stage both give the first weights. Use one.")
 
     def warnings(self, store: Store) -> Iterator[str]:
+        """Yield a warning if this model was trained on the store's test or validation scans."""
         seen = self.card.seen_scans
-        for split, word in (("test", "test"), ("val", "validation")):
+        for split, split_name in (("test", "test"), ("val", "validation")):
             ids = [
-                s.id for s in store.contents.scans if s.split == split and s.voxel_digest in seen
+                scan.id
+                for scan in store.contents.scans
+                if scan.split == split and scan.voxel_digest in seen
             ]
             if ids:
                 yield (
-                    f"--init {self.label} was trained on {word} scans of {store.path}, so scores "
-                    f"on them will flatter the new model: {', '.join(ids)}."
+                    f"--init {self.label} was trained on {split_name} scans of {store.path}, so "
+                    f"scores on them will flatter the new model: {', '.join(ids)}."
                 )
 
     def as_kept_by(self, run: Run) -> Self:
+        """Return this parent model with its folder pointing to the copy inside the run folder."""
         return replace(self, folder=run.parent)
 
     def copy_to(self, run: Run) -> None:
-        """Jobs read the copy, so they need no registry, and an alias may move meanwhile."""
+        """Copy the model to fine-tune into the run folder, once, and record it as the parent.
+
+        Jobs read the copy, so they need no access to the registry, and are not affected if a
+        registry alias moves to another version.
+        """
         if run.parent.exists():
             return
         run.record(parent=self.ancestry.model_dump())
@@ -82,36 +120,82 @@ class Parent:
 
 @contextmanager
 def located_parent(model: str | Path | None) -> Iterator[Parent | None]:
+    """Find the model to fine-tune and verify its weights, as a context manager.
+
+    Args:
+        model: `builtin`, a run or model folder, a registry URI such as `models:/NAME/3`, or None.
+
+    Yields:
+        The model, or None if `model` is None. A model from the registry is a temporary download
+        that lasts until the context ends.
+
+    Raises:
+        UserError: If the model is not found, is an interpolation without weights, or has weights
+            that do not match their checksum.
+    """
     if model is None:
         yield None
         return
-    with located(model) as (found, label):
-        if isinstance(found, str):
+    with located(model) as (folder, label):
+        if isinstance(folder, str):
             raise UserError(
-                f"--init {found} has no weights. Give builtin, a RUN or models:/NAME/3."
+                f"--init {folder} has no weights. Give builtin, a RUN or models:/NAME/3."
             )
-        card = ModelCard.read(found)
-        if file_digest(found / WEIGHTS) != card.weights_sha256:
-            raise UserError(f"{found / WEIGHTS} does not match its checksum. Copy it again.")
-        yield Parent(found, label, card)
+        card = ModelCard.read(folder)
+        if file_digest(folder / WEIGHTS) != card.weights_sha256:
+            raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
+        yield Parent(folder, label, card)
 
 
 def check_same_parent(run: Run, parent: Parent | None) -> None:
-    before = run.facts().get("parent") if run.exists else None
-    if not before and not (run.path / "config.yaml").exists():
+    """Raise an error if an existing run was started from different initial weights (`--init`).
+
+    Raises:
+        UserError: If the run was started from another model than `parent`, or if only one of the
+            two starts uses `--init`.
+    """
+    recorded = run.facts().get("parent") if run.exists else None
+    if not recorded and not (run.path / "config.yaml").exists():
         return
-    if (before and before["weights_sha256"]) != (parent and parent.card.weights_sha256):
-        how = f"with --init {before['label']}" if before else "without --init"
+    recorded_digest = recorded["weights_sha256"] if recorded else None
+    requested_digest = parent.card.weights_sha256 if parent else None
+    if recorded_digest != requested_digest:
+        how = f"with --init {recorded['label']}" if recorded else "without --init"
         raise UserError(
-            f"{run.path} was started {how}, from other weights. Repeat that to continue it, or "
-            "choose another --out."
+            f"{run.path} was started {how}, from other weights. Use the same --init choice to "
+            "continue the run, or choose another --out."
         )
 
 
 def tuning_config(
     model: str | Path, source: str | Path | None = None, overrides: Iterable[str] = ()
 ) -> Config:
-    """As `load_config`, for `train_model(..., init=model)`: the network is that of `model`."""
+    """Return the settings for fine-tuning a trained model with `train_model(..., init=model)`.
+
+    This function works like `load_config`, except that the method, the network and the sampling
+    settings come from `model`. A preset cannot change the network. Keys in your own file and in
+    `overrides` always apply, and `train_model` refuses them if they do not fit the weights.
+
+    Args:
+        model: The model to fine-tune: `"builtin"`, a run or model folder, or a registry URI such
+            as `"models:/NAME/3"`.
+        source: A preset name or a YAML file. Without a preset for the model's method, the training
+            settings are those of the preset that is nearest to the model.
+        overrides: Settings as `key=value`, which are applied last.
+
+    Returns:
+        The complete settings, to pass to `train_model` as `config`.
+
+    Raises:
+        UserError: If the model is not found, has no weights or is damaged, or if a setting is
+            unknown or invalid.
+
+    Example:
+        Fine-tune the model that ships with the package for 500 steps::
+
+            config = tuning_config("builtin", overrides=["train.steps=500"])
+            train_model("study/store", "tuned", config, init="builtin")
+    """
     with located_parent(model) as parent:
         assert parent
         return parent.config(source, overrides)

@@ -1,4 +1,8 @@
-"""`train.first_stage`: a trained model as a bridge's first step, which training leaves as it is."""
+"""Lookup and checks of `train.first_stage`, the trained model that a two-stage bridge builds on.
+
+The first stage is a trained 3D regression. It becomes the bridge's first sampling step, and its
+weights stay frozen while the later steps are trained.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -12,31 +16,48 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.models.card import WEIGHTS, ModelCard, find_model_folder
 from srdbm_dist.utils.files import file_digest
 
-_SHAPING = (
+_ARCHITECTURE_KEYS = (
     *("method.name", "method.endpoint", "method.clip", "method.uncertainty", "network.kind"),
     *("network.width", "network.blocks", "network.fine_width", "network.fine_blocks"),
 )
 
 
 def first_stage_weights(model: str) -> Path:
+    """Return the path of the weights file of the model that `train.first_stage` names."""
     return find_model_folder(Path(model).expanduser()) / WEIGHTS
 
 
 def first_stage_card(config: Config) -> ModelCard | None:
+    """Read the model card of the model that `train.first_stage` names, or return None if unset."""
     model = config.train.first_stage
     return ModelCard.read(first_stage_weights(model).parent) if model else None
 
 
-def _shaping(settings: Settings, **more: Any) -> dict[str, Any]:
+def _architecture_settings(settings: Settings, **extra_sections: Any) -> dict[str, Any]:
+    """Return the settings that both stages must share, by dotted key, with any extra sections."""
     sections = {name: getattr(settings, name).model_dump() for name in ("method", "network")}
-    own = {
-        k: v for k, v in flatten(sections).items() if k in _SHAPING and describe(settings).reads(k)
+    shared = {
+        k: v
+        for k, v in flatten(sections).items()
+        if k in _ARCHITECTURE_KEYS and describe(settings).reads(k)
     }
-    return own | flatten(more)
+    return shared | flatten(extra_sections)
 
 
 def check_first_stage(config: Config, store: Store | None) -> None:
-    """The new model's card must hold for both stages, so both must have learnt the same task."""
+    """Raise an error if the `train.first_stage` model does not fit the new run's settings or data.
+
+    The new model's card describes both stages, so both must have learnt the same task from the same
+    scans. Nothing is checked if `train.first_stage` is unset.
+
+    Args:
+        config: The new run's settings.
+        store: The prepared data set, or None to skip the comparison of the training scans.
+
+    Raises:
+        UserError: If the method has no later steps, or if the first stage is damaged, is of the
+            wrong kind, or has different settings or training data.
+    """
     if not (model := config.train.first_stage):
         return
     if not describe(config).reads("train.first_stage"):
@@ -52,21 +73,30 @@ def check_first_stage(config: Config, store: Store | None) -> None:
             f"train.first_stage={model} is {describe(card).label}, whose first step cannot stand "
             "alone. Give a model trained with -c fast or -c any-spacing."
         )
-    drawn = card.domain.acquisition
-    theirs = _shaping(card, **({"acquisition": drawn.model_dump()} if drawn else {}))
-    ours = _shaping(config, **({"acquisition": config.acquisition.model_dump()} if drawn else {}))
-    if changed := differences(theirs, ours):
+    acquisition = card.domain.acquisition
+    first_stage_settings = _architecture_settings(
+        card, **({"acquisition": acquisition.model_dump()} if acquisition else {})
+    )
+    requested_settings = _architecture_settings(
+        config, **({"acquisition": config.acquisition.model_dump()} if acquisition else {})
+    )
+    if changed := differences(first_stage_settings, requested_settings):
         raise UserError(
-            f"train.first_stage={model} has other settings:{bullets(changed)}\nRepeat them."
+            f"train.first_stage={model} has other settings:{bullets(changed)}\n"
+            "Give this run the same values as the first stage."
         )
-    if store and not _has_trained(store, card):
+    if store and not _was_trained_on(store, card):
         raise UserError(
             f"train.first_stage={model} was trained on other scans, or another degradation, than "
             f"{store.path} holds. Give the store that it was trained on."
         )
 
 
-def _has_trained(store: Store, card: ModelCard) -> bool:
+def _was_trained_on(store: Store, card: ModelCard) -> bool:
+    """Return whether a model was trained on exactly the store's training scans and degradation.
+
+    The degradation is not compared for a model that trains on randomly simulated acquisitions.
+    """
     data, domain = store.contents.settings, card.domain
     is_same_task = bool(domain.acquisition) or (data.factor, data.kernel) == (
         domain.factor,

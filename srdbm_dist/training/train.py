@@ -1,4 +1,8 @@
-"""A training run from start to finish: claim the folder, resume, train, export, track."""
+"""The entry point of training: lock the output folder, resume, train, export the model and track.
+
+A store is a prepared data set. A run is the output folder of one training, with its settings,
+metrics, checkpoints and final model.
+"""
 
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, nullcontext
@@ -27,7 +31,8 @@ from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import exclusive, remove_partials
 from srdbm_dist.version import code_digest, code_version
 
-# A job that is being stopped has little time left; the next one catches MLflow up.
+# How long a stopped or failed job waits for MLflow. Such a job has little time left, and the next
+# job sends whatever is missing.
 HURRIED_SECONDS = 5
 
 
@@ -40,11 +45,38 @@ def train_model(
     init: Path | str | None = None,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Path:
-    """Trains in this process, as one rank if torch's RANK and WORLD_SIZE variables are set.
+    """Train a super-resolution model on a prepared data set, and return the run folder.
 
-    Continues `out` if it was started before. When `should_stop` returns true on any rank, all
-    save at the same step and raise Interrupted. `init` is a model to fine-tune, for which
-    `tuning_config` gives the settings.
+    Training happens in this process, as one rank of several if torch's `RANK` and `WORLD_SIZE`
+    variables are set. If `out` was started before, training resumes from its newest checkpoint. A
+    finished run is not trained again.
+
+    Args:
+        store: The prepared data set, as written by `prepare_store`.
+        out: The run folder, which receives the settings, metrics, checkpoints and final model.
+        config: The settings, from `load_config` or `tuning_config`. The data settings are taken
+            from the store. The default is the `fast` preset, or `tuning_config(init)` with `init`.
+        register: A name under which to register the finished model in MLflow's model registry.
+        init: A model to fine-tune: `"builtin"`, a run or model folder, or a registry URI such as
+            `"models:/NAME/3"`. `tuning_config` gives settings that fit the model.
+        should_stop: A function that is called after each step. When it returns true on any rank,
+            all ranks save a checkpoint at the same step and raise `Interrupted`.
+
+    Returns:
+        The run folder, `out`. The trained model is in its `model` subfolder.
+
+    Raises:
+        UserError: If the store, the settings or `init` cannot be used, if `out` was started with
+            different settings or scans, or if another job is training in `out`.
+        OutOfMemory: If a training step does not fit in memory.
+        Interrupted: If `should_stop` ended training early. Call the function again to continue.
+        SrdbmError: If the loss is not finite for `train.max_bad_steps` steps in a row, or if a
+            checkpoint cannot be written.
+
+    Example:
+        Train the default preset for 500 steps::
+
+            run = train_model("study/store", "study/run", load_config("fast", ["train.steps=500"]))
     """
     with located_parent(init) as parent:
         cohort = Store.open(Path(store))
@@ -63,7 +95,28 @@ def train_run(
     job_tags: Mapping[str, str] | None = None,
     parent: Parent | None = None,
 ) -> Path:
-    """As `train_model`, for a job, whose launcher has given the warnings."""
+    """Train or resume a run as one rank of a job, export the model, and report to MLflow.
+
+    This function does the work of `train_model`, but logs no warnings about the settings, because
+    a job's launcher has already shown them.
+
+    Args:
+        store: The folder of the prepared data set.
+        out: The run folder.
+        config: The settings. The data settings are taken from the store.
+        register: A name for the finished model in MLflow's registry, or None.
+        should_stop: Returns true when training should save a checkpoint and stop.
+        will_continue: Returns true if a stopped job will be requeued. MLflow then shows the run
+            as SCHEDULED instead of KILLED.
+        job_tags: Tags that describe the job, to record with the run.
+        parent: The model to fine-tune, if any.
+
+    Returns:
+        The run folder.
+
+    Raises:
+        Interrupted: If `should_stop` ended training early. `train_model` lists the other errors.
+    """
     cohort, run = Store.open(store).in_fold(config.own_fold), Run(out)
     config = cohort.adopt(config)
     if register is not None:
@@ -71,14 +124,16 @@ def train_run(
     with ExitStack() as stack:
         ranks = stack.enter_context(joined(config.train))
         check_trainable(config, ranks.count, cohort, parent)
-        is_complete = ranks.on_main(lambda: _claim(stack, run, cohort, config, register, parent))
+        is_complete = ranks.on_main(
+            lambda: _claim_run_folder(stack, run, cohort, config, register, parent)
+        )
         tracker = Tracker(run) if ranks.is_main and config.tracking.enabled else None
         status, patience = "FAILED", min(HURRIED_SECONDS, config.tracking.patience_seconds)
         try:
             if not is_complete:
                 if ranks.is_main:
-                    _introduce(run, job_tags or {})
-                _train(run, cohort, config, ranks, tracker, should_stop)
+                    _record_code_and_job(run, job_tags or {})
+                _train_and_export(run, cohort, config, ranks, tracker, should_stop)
             status, patience = "FINISHED", config.tracking.patience_seconds
         except Interrupted:
             status = "SCHEDULED" if will_continue() else "KILLED"
@@ -90,7 +145,7 @@ def train_run(
     return run.path
 
 
-def _claim(
+def _claim_run_folder(
     stack: ExitStack,
     run: Run,
     store: Store,
@@ -98,14 +153,17 @@ def _claim(
     register: str | None,
     parent: Parent | None,
 ) -> bool:
-    """Takes the folder for as long as `stack` lasts. Returns whether training is complete."""
+    """Lock the run folder until `stack` closes, check that it can be resumed, and initialise it.
+
+    Returns:
+        Whether the run has already finished training.
+    """
     check_same_parent(run, parent)
     check_resumable(run, config, store)
     refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
     stack.enter_context(exclusive(run.lock, refusal))
-    check_resumable(
-        run, config, store
-    )  # again: the job that held the lock may have had other settings
+    # Check again, because a job that held the lock meanwhile may have had different settings.
+    check_resumable(run, config, store)
     check_same_parent(run, parent)
     if not run.is_complete:
         remove_partials(run.path, run.checkpoints, run.samples)
@@ -118,19 +176,23 @@ def _claim(
     return run.is_complete
 
 
-def _introduce(run: Run, job_tags: Mapping[str, str]) -> None:
-    """First of all, so that a start that fails is known by its code and its job too."""
-    before = run.facts().get("tags", {})
-    digests = [*filter(None, before.get("code_digests", "").split(",")), code_digest()]
-    code = {
+def _record_code_and_job(run: Run, job_tags: Mapping[str, str]) -> None:
+    """Record the code version and the job's tags in the run folder.
+
+    This is done before training starts, so that even a failed start can be traced to its code and
+    its job. The tag `code_digests` lists every version of the code that has worked on the run.
+    """
+    earlier_tags = run.facts().get("tags", {})
+    digests = [*filter(None, earlier_tags.get("code_digests", "").split(",")), code_digest()]
+    code_tags = {
         "code_version": code_version(),
         "code_digest": code_digest(),
         "code_digests": ",".join(dict.fromkeys(digests)),
     }
-    run.record(tags=before | code | dict(job_tags))
+    run.record(tags=earlier_tags | code_tags | dict(job_tags))
 
 
-def _train(
+def _train_and_export(
     run: Run,
     store: Store,
     config: Config,
@@ -138,12 +200,13 @@ def _train(
     tracker: Tracker | None,
     should_stop: Callable[[], bool],
 ) -> None:
+    """Train from the newest checkpoint to the last step, then calibrate and export the model."""
     saved, progress = newest_whole_checkpoint(run.checkpoints, ranks)
     cache = compile_cache(run.compile_cache, ranks.node) if config.train.compile else nullcontext()
-    start_from = ranks.on_main(lambda: run.parent if run.parent.exists() else None)
+    parent_folder = ranks.on_main(lambda: run.parent if run.parent.exists() else None)
     resumed = saved, progress.step, progress.micro_batch
-    with cache, assembled(store, config, ranks, *resumed, parent=start_from) as trainer:
-        del saved, resumed
+    with cache, assembled(store, config, ranks, *resumed, parent=parent_folder) as trainer:
+        del saved, resumed  # frees the checkpoint's tensors
         progress.micro_batch = trainer.micro_batch
         if ranks.is_main:
             run.rewind_metrics(progress.step)
@@ -167,7 +230,7 @@ def _train(
             tracker.start()
         run_loop(trainer, store, run, config, ranks, progress, should_stop)
         weights = trainer.generator_weights()
-        measured = calibrate(trainer, store, config, ranks)
-        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, measured))
+        calibration = calibrate(trainer, store, config, ranks)
+        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, calibration))
     if ranks.is_main:
         discard(run.compile_cache)

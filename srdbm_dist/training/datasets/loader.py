@@ -1,4 +1,4 @@
-"""Batches, read ahead of the training step."""
+"""The data loader, whose threads read training batches ahead of the step that needs them."""
 
 import itertools
 import os
@@ -15,26 +15,34 @@ from srdbm_dist.models.methods.batches import Batch, Example
 from srdbm_dist.training.datasets.sample_order import BatchLayout
 from srdbm_dist.utils.system import usable_cores
 
-Examples = Callable[[int], Example]
-MicroBatches = list[tuple[Batch, float]]
-
+Examples = Callable[[int], Example]  # from a position in the sample stream to its example
+MicroBatches = list[tuple[Batch, float]]  # each with its fraction of the global batch
 
 MOST_WORKERS = 8  # more threads would mostly wait for the GIL
 
 
 @dataclass
 class Waiting:
-    """The time for which steps have waited for their data."""
+    """A running total of the seconds that training steps have spent waiting for the data loader."""
 
     seconds: float = 0
 
 
-def worker_count(least: int, device: torch.device, sharers: int) -> int:
-    """On a CPU the step needs the cores. A GPU's rank needs only one, to launch its kernels."""
-    if device.type != "cuda" or not least:
-        return least
-    allotted = int(os.environ.get("SLURM_CPUS_PER_TASK") or usable_cores() // sharers)
-    return max(least, min(MOST_WORKERS, allotted - 1, usable_cores() - 1))
+def worker_count(configured: int, device: torch.device, local_ranks: int) -> int:
+    """Return the number of data-loading threads for one rank.
+
+    On a CPU, the training step needs the cores, so the configured number is used. A rank with a GPU
+    needs only one core to launch kernels, so its spare cores raise the number.
+
+    Args:
+        configured: The value of `train.workers`, which is the minimum. 0 always stays 0.
+        device: The device that the rank trains on.
+        local_ranks: The number of ranks that share this node's cores.
+    """
+    if device.type != "cuda" or not configured:
+        return configured
+    allotted = int(os.environ.get("SLURM_CPUS_PER_TASK") or usable_cores() // local_ranks)
+    return max(configured, min(MOST_WORKERS, allotted - 1, usable_cores() - 1))
 
 
 def load_steps(
@@ -46,10 +54,24 @@ def load_steps(
     device: torch.device,
     waiting: Waiting | None = None,
 ) -> Generator[MicroBatches, None, None]:
-    """Yields one rank's micro-batches, with their weights, for each step from `first_step` on.
+    """Yield one rank's micro-batches on the device, for each training step from `first_step` on.
 
-    Workers are threads: reading and NumPy release the GIL, and a scheduler's signals, which reach
-    every process of a job, cannot kill one before the checkpoint is written.
+    The workers are threads and not processes. Reading and NumPy release the GIL, and a scheduler's
+    signals, which reach every process of a job, cannot kill a thread before the checkpoint is
+    written.
+
+    Args:
+        examples: A function from a position in the sample stream to a training example.
+        layout: The division of each global batch among ranks and accumulation steps.
+        rank: This process's rank.
+        first_step: The first step to load, counted from 0.
+        workers: The number of threads that read ahead. With 0, each step is read on demand.
+        device: The device to move the batches to.
+        waiting: A total to which the time spent waiting for data is added.
+
+    Yields:
+        For each step, without end, a list of micro-batches. Each comes with its weight, the
+        fraction of the global batch that it holds.
     """
 
     def read(step: int) -> MicroBatches:
@@ -58,20 +80,20 @@ def load_steps(
             for share in layout.shares(step, rank)
         ]
 
-    def moved(get: Callable[[], MicroBatches]) -> MicroBatches:
+    def to_device(get_batches: Callable[[], MicroBatches]) -> MicroBatches:
         started = time.perf_counter()
-        batches = get()
+        batches = get_batches()
         if waiting:
             waiting.seconds += time.perf_counter() - started
         return [(batch.to(device), weight) for batch, weight in batches]
 
     steps = itertools.count(first_step)
     if not workers:
-        yield from (moved(partial(read, step)) for step in steps)
+        yield from (to_device(partial(read, step)) for step in steps)
     # A new thread starts on GPU 0, where pinning memory would open a context for every rank.
     bind = (lambda: torch.cuda.set_device(device)) if device.type == "cuda" else None
     with ThreadPoolExecutor(workers, initializer=bind) as pool:
-        ahead = deque(pool.submit(read, next(steps)) for _ in range(workers + 1))
+        pending = deque(pool.submit(read, next(steps)) for _ in range(workers + 1))
         for step in steps:
-            ahead.append(pool.submit(read, step))
-            yield moved(ahead.popleft().result)
+            pending.append(pool.submit(read, step))
+            yield to_device(pending.popleft().result)

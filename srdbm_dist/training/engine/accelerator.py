@@ -1,4 +1,4 @@
-"""Setting Accelerate up for DDP or ZeRO, and checking that it did as asked."""
+"""Set-up of Hugging Face Accelerate for training with DDP or DeepSpeed ZeRO."""
 
 import logging
 import os
@@ -27,6 +27,14 @@ _BUCKET_ELEMENTS = 2**23
 
 @contextmanager
 def accelerated(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> Iterator[Accelerator]:
+    """Create an `Accelerator` for the engine that `train.engine` names, as a context manager.
+
+    The context also applies `train.deterministic`. On exit, the environment variables and
+    Accelerate's global state are reset, so that the process can train again.
+
+    Raises:
+        SrdbmError: If Accelerate started a different engine or number of ranks than requested.
+    """
     is_zero = config.engine != "ddp"
     variables = {
         "ACCELERATE_USE_DEEPSPEED": str(is_zero).lower(),
@@ -39,10 +47,10 @@ def accelerated(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> Itera
         "CUBLAS_WORKSPACE_CONFIG": os.environ.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8"),
     }
     linear = torch.nn.functional.linear
-    with patch_environment(**variables), _reproducible(config.deterministic):
+    with patch_environment(**variables), _deterministic_algorithms(config.deterministic):
         try:
             accelerator = Accelerator(
-                mixed_precision="no",  # networks autocast for themselves
+                mixed_precision="no",  # each network applies autocast itself
                 gradient_accumulation_steps=layout.accumulation,
                 **(_zero_options(config, ranks, layout) if is_zero else _ddp_options(ranks)),
             )
@@ -55,25 +63,28 @@ def accelerated(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> Itera
                 )
             yield accelerator
         finally:
-            AcceleratorState._reset_state(reset_partial_state=True)  # it is a singleton
-            torch.nn.functional.linear = linear  # ZeRO-3 leaves its own, which rounds otherwise
+            AcceleratorState._reset_state(reset_partial_state=True)  # the state is a singleton
+            # ZeRO-3 leaves its replacement for `linear` behind, which rounds differently.
+            torch.nn.functional.linear = linear
 
 
 @contextmanager
-def _reproducible(wanted: bool) -> Iterator[None]:
-    before = torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.benchmark
-    torch.use_deterministic_algorithms(wanted)
+def _deterministic_algorithms(enabled: bool) -> Iterator[None]:
+    """Switch between torch's deterministic algorithms and cuDNN's autotuning, within a context."""
+    previous = torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.benchmark
+    torch.use_deterministic_algorithms(enabled)
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
-    torch.backends.cudnn.benchmark = not wanted
+    torch.backends.cudnn.benchmark = not enabled
     try:
         yield
     finally:
-        torch.use_deterministic_algorithms(before[0])
-        torch.backends.cudnn.benchmark = before[1]
+        torch.use_deterministic_algorithms(previous[0])
+        torch.backends.cudnn.benchmark = previous[1]
 
 
 def _ddp_options(ranks: Ranks) -> dict[str, Any]:
-    # It is raised for 1×1 kernels, whose strides differ only along axes of length 1.
+    """Return the keyword arguments of `Accelerator` for DDP."""
+    # This warning is raised for 1×1 kernels, whose strides differ only along axes of length 1.
     warnings.filterwarnings("ignore", "Grad strides do not match bucket view strides")
     return {
         "cpu": ranks.device.type == "cpu",
@@ -82,24 +93,28 @@ def _ddp_options(ranks: Ranks) -> dict[str, Any]:
 
 
 def _zero_options(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> dict[str, Any]:
-    """`cpu=True` must be left out here, or Accelerate silently falls back to DDP."""
+    """Return the keyword arguments of `Accelerator` for DeepSpeed ZeRO, and set DeepSpeed up.
+
+    The arguments must not include `cpu=True`, or Accelerate silently falls back to DDP.
+    """
     import deepspeed
 
     logging.getLogger("DeepSpeed").setLevel(logging.ERROR)
-    # On a CPU it would compile an operator that only inference uses, and a kill during that
-    # leaves a lock on which every later start hangs.
+    # On a CPU, DeepSpeed would compile an operator that only inference uses. A kill during the
+    # compilation leaves a lock on which every later start hangs.
     deepspeed.ops.__compatible_ops__["deepspeed_shm_comm"] = False
     deepspeed.utils.groups._WORLD_GROUP = None  # cached from an earlier run in this process
-    for name in ("all_gather_into_tensor", "reduce_scatter_tensor"):  # DeepSpeed's to mend
+    for name in ("all_gather_into_tensor", "reduce_scatter_tensor"):  # DeepSpeed calls these
         warnings.filterwarnings("ignore", f".*{name}. is deprecated", FutureWarning)
     is_cuda = ranks.device.type == "cuda"
     settings = {
         "train_micro_batch_size_per_gpu": layout.micro_batch,
         "gradient_accumulation_steps": layout.accumulation,
-        "gradient_clipping": 0.0,  # the default is 1; Learner clips alike for all engines
+        "gradient_clipping": 0.0,  # the default is 1, but GradientGuard clips for all engines
         "zero_optimization": {
             "stage": int(config.engine.removeprefix("zero")),
-            # Muon rewrites partitions after the step, when a kept whole copy would go stale.
+            # Muon rewrites the partitions after the step, so a persistent copy of a whole
+            # parameter would go stale.
             "stage3_param_persistence_threshold": 0 if config.optimiser == "muon" else 100_000,
             "overlap_comm": is_cuda,
             "reduce_bucket_size": _BUCKET_ELEMENTS,

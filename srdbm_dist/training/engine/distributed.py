@@ -1,4 +1,4 @@
-"""The processes of one run, and the small messages between them."""
+"""Set-up of `torch.distributed` for training, and small control messages between the ranks."""
 
 import errno
 import os
@@ -21,13 +21,24 @@ from srdbm_dist.utils.system import LOOPBACK, keep_freed_memory
 
 T = TypeVar("T")
 
-_NEVER = timedelta(days=24)  # as milliseconds, about the most that 32 bits hold
+_NO_TIMEOUT = timedelta(days=24)  # about the most milliseconds that 32 bits can hold
 _DEFAULT_TIMEOUTS = ("default_pg_timeout", "default_pg_nccl_timeout")
 
 
 @dataclass(frozen=True)
 class Ranks:
-    """Messages go over a CPU group of their own, so sending one never waits for the GPU."""
+    """This process's place among the training processes, with collective calls between them.
+
+    Control messages go over a separate CPU (Gloo) group, so sending one never waits for the GPU.
+
+    Attributes:
+        index: This process's global rank.
+        count: The number of ranks on all nodes.
+        local_index: This process's rank within its node.
+        local_count: The number of ranks on this node.
+        device: The device that this rank computes on.
+        control_group: The Gloo process group, or None for a single rank under DDP.
+    """
 
     index: int
     count: int
@@ -38,13 +49,16 @@ class Ranks:
 
     @property
     def is_main(self) -> bool:
+        """Whether this process is rank 0, which writes the run's files."""
         return self.index == 0
 
     @property
     def node(self) -> int:
+        """The index of the node that this rank runs on, counted from 0."""
         return self.index // self.local_count
 
     def gather(self, value: T) -> list[T]:
+        """Collect one picklable value from every rank, and return the list on all ranks."""
         if self.count == 1:
             return [value]
         values: list[Any] = [None] * self.count
@@ -52,21 +66,28 @@ class Ranks:
         return values
 
     def largest(self, *numbers: float) -> list[float]:
+        """Return the maximum over all ranks of each given number, in a collective call."""
         values = torch.tensor(numbers, dtype=torch.float64)
         if self.count > 1:
             dist.all_reduce(values, dist.ReduceOp.MAX, group=self.messages)
         return values.tolist()
 
     def wait_for_device(self) -> None:
+        """Wait until this rank's GPU has finished its queued work. On a CPU, do nothing."""
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
 
     def wait_for_all(self) -> None:
+        """Wait until every rank has reached this barrier and finished its queued GPU work."""
         self.wait_for_device()
         self.largest(0)
 
     def on_main(self, action: Callable[[], T]) -> T:
-        """Runs `action` on rank 0. Every rank gets its result, or its explained failure."""
+        """Run a function on rank 0 only, and return its result on every rank.
+
+        Every rank must call this method. If `action` raises an `SrdbmError`, every rank raises that
+        error.
+        """
         outcome: Any = None
         if self.is_main:
             try:
@@ -81,13 +102,21 @@ class Ranks:
 
 @contextmanager
 def joined(config: TrainConfig) -> Iterator[Ranks]:
-    """Joins the ranks that torch's usual variables describe, under the watchdog.
+    """Join the distributed process group and start the hang watchdog, as a context manager.
 
-    Without those variables, runs alone.
+    The group is described by torch's usual variables, such as `RANK` and `WORLD_SIZE`. Without
+    those variables, the process runs as a single rank.
+
+    Yields:
+        This process's rank and device, with collective calls to the other ranks.
+
+    Raises:
+        UserError: If the node has fewer GPUs than ranks, if `train.device` cannot be used, or if
+            rank 0 cannot listen on the rendezvous port.
     """
     watchdog.feed(config.stall_seconds)
     try:
-        with _without_timeouts(), _connected(config) as ranks:
+        with _without_timeouts(), _connect_ranks(config) as ranks:
             yield ranks
     finally:
         watchdog.dismiss()
@@ -95,18 +124,23 @@ def joined(config: TrainConfig) -> Iterator[Ranks]:
 
 @contextmanager
 def _without_timeouts() -> Iterator[None]:
-    """torch's would count a suspension too. DeepSpeed's own groups take these defaults."""
+    """Disable torch's default time-outs for process groups, within a context.
+
+    The time-outs would also count the time during which Slurm suspends a job, so the watchdog
+    detects hangs instead. The defaults matter because DeepSpeed creates its groups with them.
+    """
     defaults = dist.distributed_c10d
-    before = {name: getattr(defaults, name, None) for name in _DEFAULT_TIMEOUTS}
-    vars(defaults).update(dict.fromkeys(before, _NEVER))
+    previous = {name: getattr(defaults, name, None) for name in _DEFAULT_TIMEOUTS}
+    vars(defaults).update(dict.fromkeys(previous, _NO_TIMEOUT))
     try:
         yield
     finally:
-        vars(defaults).update(before)
+        vars(defaults).update(previous)
 
 
 @contextmanager
-def _connected(config: TrainConfig) -> Iterator[Ranks]:
+def _connect_ranks(config: TrainConfig) -> Iterator[Ranks]:
+    """Choose this rank's device and create the process groups, as a context manager."""
     index, count = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
     local_index = int(os.environ.get("LOCAL_RANK", 0))
     local_count = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
@@ -119,45 +153,51 @@ def _connected(config: TrainConfig) -> Iterator[Ranks]:
 
     dist.init_process_group(
         "nccl" if device.type == "cuda" else "gloo",
-        store=_rendezvous(index, count),
+        store=_rendezvous_store(index, count),
         rank=index,
         world_size=count,
-        timeout=_NEVER,
+        timeout=_NO_TIMEOUT,
         device_id=device if device.type == "cuda" else None,
     )
-    messages = dist.new_group(backend="gloo", timeout=_NEVER)
-    all_are_here = count == 1
+    messages = dist.new_group(backend="gloo", timeout=_NO_TIMEOUT)
+    can_close_group = count == 1
     try:
         yield Ranks(index, count, local_index, local_count, device, messages)
-        all_are_here = True
+        can_close_group = True
     finally:
-        if all_are_here:  # closing a group can wait for ever on a rank that is gone
+        if can_close_group:  # closing a group can wait for ever on a rank that is gone
             dist.destroy_process_group()
 
 
 def _bind_device(config: TrainConfig, local_index: int, local_count: int) -> torch.device:
+    """Choose this rank's device, and refuse a node that has more ranks than visible GPUs."""
     gpus = torch.cuda.device_count() if config.device != "cpu" and torch.cuda.is_available() else 0
     if 0 < gpus < local_count:
         raise UserError(
             f"{local_count} ranks share a node where each sees {gpus} GPUs. "
-            "Use one rank a GPU, and request GPUs per node rather than per task."
+            "Use one rank per GPU, and request GPUs per node rather than per task."
         )
     keep_freed_memory()
     return choose_device(config.device, "train.device", local_index)
 
 
-def _rendezvous(index: int, count: int) -> dist.Store | None:
-    """None leaves it to torch, whose store listens on every interface."""
+def _rendezvous_store(index: int, count: int) -> dist.Store | None:
+    """Return the key-value store through which the ranks meet, or None for torch's default store.
+
+    torch's default store listens on every network interface. Ranks that meet on the loopback
+    address get a store that listens only there.
+    """
     if count == 1:
         return dist.HashStore()
     if os.environ["MASTER_ADDR"] != LOOPBACK or "TORCHELASTIC_RUN_ID" in os.environ:
         return None
     port = int(os.environ["MASTER_PORT"])
     listener = _listen_on(port) if index == 0 else None
-    return dist.TCPStore(LOOPBACK, port, count, index == 0, _NEVER, master_listen_fd=listener)
+    return dist.TCPStore(LOOPBACK, port, count, index == 0, _NO_TIMEOUT, master_listen_fd=listener)
 
 
 def _listen_on(port: int) -> int:
+    """Open a listening socket on a loopback port, and return its file descriptor."""
     try:
         return socket.create_server((LOOPBACK, port)).detach()
     except OSError as error:

@@ -1,4 +1,4 @@
-"""`train.micro_batch=auto`: as many samples at once as the memory at hand allows."""
+"""Automatic choice of the micro-batch size (`train.micro_batch=auto`) from the available memory."""
 
 import copy
 import math
@@ -17,13 +17,15 @@ from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.utils.console import log
 
-# Weights, DDP's buckets, Adam's two moments, the average, and Muon's copies. Without a GPU, a
-# checkpoint's two copies of four of those take the same memory. Gradients are in what is measured.
+# How many copies of the trainable weights to allow for: the weights, DDP's buckets, Adam's two
+# moments, the moving average, and Muon's two copies. On a CPU, the same memory must also hold two
+# copies of the four sets of tensors in a checkpoint. Gradients are part of the measured peak.
 _WEIGHT_COPIES = {"cuda": 7, "cpu": 15}
-_HEADROOM = 1.2  # for fragmentation
+_HEADROOM = 1.2  # a factor on the measured peak, for fragmentation
 
 
 def less_memory(train: TrainConfig, micro_batch: int) -> str:
+    """Return a sentence that advises how to train in less memory, given the micro-batch size."""
     if micro_batch > 1:
         return f"Run the command again with train.micro_batch={micro_batch // 2}."
     if not train.activation_checkpointing:
@@ -37,62 +39,97 @@ def choose_micro_batch(
     method: Method,
     networks: Mapping[str, nn.Module],
     examples: Examples,
-    earlier: int | None,
+    previous_size: int | None,
 ) -> int:
-    """Every rank must call this. `earlier` stays if it fits, so that a resumed run is exact."""
+    """Return the number of samples that a rank processes at once, measuring memory if set to auto.
+
+    With `train.micro_batch=auto`, a forward and backward pass on one sample is profiled. The size
+    is the largest power of two that fits on every rank, and at most the global batch. A GPU then
+    tries that size, and halves it until it fits.
+
+    Nothing is profiled if each rank gets only one sample per step. If that sample does not fit,
+    the first training step reports it. Every rank must call this function.
+
+    Args:
+        train: The training settings.
+        ranks: The processes that train together.
+        method: The method whose losses are computed.
+        networks: All networks by name, including frozen networks, on the device.
+        examples: A function from a position in the sample stream to a training example.
+        previous_size: The size that a resumed run used before, or None. That size is kept if it
+            still fits, so that resuming is bit-exact.
+
+    Raises:
+        OutOfMemory: If the profiled sample does not fit on some rank.
+    """
     if train.micro_batch != "auto":
         return train.micro_batch
     budget = (train.memory_gb or 0) * 1e9 or free_memory(ranks.device, ranks.local_count)
     copies, parameters = _WEIGHT_COPIES[ranks.device.type], nn.ModuleDict(networks).parameters()
-    weights = sum(each.nbytes * (copies if each.requires_grad else 1) for each in parameters)
+    weight_bytes = sum(
+        parameter.nbytes * (copies if parameter.requires_grad else 1) for parameter in parameters
+    )
     # Every rank must decide alike, so the test is on the largest share and not on this rank's.
     if train.global_batch <= ranks.count:
         smallest_budget = min(ranks.gather(budget))
-        if weights > smallest_budget and ranks.is_main:
+        if weight_bytes > smallest_budget and ranks.is_main:
             log.warning(
                 "The weights and the optimiser alone need %.1f GB, and a rank has %.1f GB. Start "
                 "a run with a smaller network, or give it more memory.",
-                weights / 1e9,
+                weight_bytes / 1e9,
                 smallest_budget / 1e9,
             )
         # Any size gives one sample a rank. This is the size that a probe with room to spare
         # chooses, so a run that resumes on fewer ranks is not held to one sample at a time.
-        return min(earlier or train.global_batch, train.global_batch)
+        return min(previous_size or train.global_batch, train.global_batch)
 
-    def need(size: int) -> float:
+    def measure_bytes(size: int) -> float:
+        """Return the peak bytes of a pass on `size` samples, with headroom, or infinity on OOM."""
         watchdog.feed(train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1))
         batch = Batch.of([examples(0)] * size)
         peak = if_it_fits(
             lambda: peak_bytes(
-                lambda: _pass(method, networks, batch.to(ranks.device)), ranks.device
+                lambda: _forward_backward(method, networks, batch.to(ranks.device)), ranks.device
             )
         )
         return math.inf if peak is None else _HEADROOM * max(1, peak)
 
-    sample = need(1)
-    samples, rooms = zip(*ranks.gather((sample, (budget - weights) / sample)), strict=True)
-    if math.inf in samples:
+    sample_bytes = measure_bytes(1)
+    all_sample_bytes, capacities = zip(
+        *ranks.gather((sample_bytes, (budget - weight_bytes) / sample_bytes)), strict=True
+    )
+    if math.inf in all_sample_bytes:
         raise OutOfMemory(f"One sample does not fit in memory. {less_memory(train, 1)}")
-    if min(rooms) < 1 and ranks.is_main:
-        needed, cure = (weights + sample) / 1e9, less_memory(train, 1)
+    if min(capacities) < 1 and ranks.is_main:
+        needed, cure = (weight_bytes + sample_bytes) / 1e9, less_memory(train, 1)
         log.warning("One sample needs %.1f GB, and a rank has %.1f. %s", needed, budget / 1e9, cure)
-    fits = max(1, int(min(rooms)))
-    size = earlier if earlier and earlier <= fits else 2 ** (fits.bit_length() - 1)
+    largest_size = max(1, int(min(capacities)))
+    size = (
+        previous_size
+        if previous_size and previous_size <= largest_size
+        else 2 ** (largest_size.bit_length() - 1)
+    )
     size = min(size, train.global_batch)
-    # cuDNN's workspaces do not grow in step with the batch, so a GPU tries the real thing.
+    # cuDNN's workspaces are not proportional to the batch, so a GPU tries the actual size.
     while ranks.device.type == "cuda" and size > 1:
         share = min(size, math.ceil(train.global_batch / ranks.count))
-        if all(ranks.gather(weights + need(share) <= budget)):
+        if all(ranks.gather(weight_bytes + measure_bytes(share) <= budget)):
             break
         size = max(1, share // 2)
     return size
 
 
-def _pass(method: Method, networks: Mapping[str, nn.Module], batch: Batch) -> None:
-    """Forward and backward for each network that trains. It leaves no gradient, and no memory."""
+def _forward_backward(method: Method, networks: Mapping[str, nn.Module], batch: Batch) -> None:
+    """Run a trial forward and backward pass for each network that trains.
+
+    The pass leaves no gradients behind. It uses a copy of the method, so `method.memory` is
+    unchanged too.
+    """
     method = copy.deepcopy(method)
     for part, network in networks.items():
-        if trained := [each for each in network.parameters() if each.requires_grad]:
+        if trainable := [
+            parameter for parameter in network.parameters() if parameter.requires_grad
+        ]:
             torch.autograd.grad(
-                method.losses(part, networks, batch)["loss"], trained, allow_unused=True
+                method.losses(part, networks, batch)["loss"], trainable, allow_unused=True
             )

@@ -1,7 +1,8 @@
-"""Muon (Jordan et al. 2024): step a weight matrix along its orthogonalised momentum.
+"""The Muon optimiser's update (Jordan et al. 2024): a weight matrix's orthogonalised momentum.
 
-torch's own needs whole parameters, which ZeRO does not give an optimiser. So Adam steps everything,
-and its step is then replaced for these matrices, with its first moment as their momentum.
+torch's Muon needs whole parameters, which ZeRO does not give to an optimiser. So Adam steps all
+parameters, and Adam's step is then replaced by Muon's for the hidden weight matrices. Adam's first
+moment serves as the momentum.
 """
 
 from collections import defaultdict
@@ -12,28 +13,48 @@ from torch import Tensor
 
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5
-_ADAM_STEP_RMS = 0.2  # so that one learning rate serves both
+_ADAM_STEP_RMS = 0.2  # Muon's steps get this RMS too, so one learning rate serves both optimisers
 
 
 def is_hidden_matrix(name: str, parameter: Tensor) -> bool:
+    """Return whether Muon should update a parameter: a matrix or kernel of a hidden layer.
+
+    Biases, and the network's input (`stem`) and output (`head`) layers, are left to Adam.
+    """
     return parameter.ndim >= 2 and not name.startswith(("stem.", "head.", "refiner.head."))
 
 
 def muon_directions(momenta: Sequence[Tensor]) -> list[Tensor]:
-    """Matrices of one shape go together: a GPU would wait for so many small kernels."""
+    """Return Muon's update direction for each momentum tensor, by orthogonalising the momentum.
+
+    Tensors of the same shape are processed as one batch, because launching many small kernels would
+    leave a GPU waiting.
+
+    Args:
+        momenta: One tensor per weight, of shape (output channels, input channels, ...). Each is
+            treated as a matrix with one row per output channel.
+
+    Returns:
+        The directions, with the same shapes and in the same order.
+    """
     by_shape: dict[tuple[int, ...], list[int]] = defaultdict(list)
     for number, momentum in enumerate(momenta):
         by_shape[momentum.shape].append(number)
     directions: dict[int, Tensor] = {}
     for numbers in by_shape.values():
-        # The order of columns makes no difference, so they are taken as channels-last has them.
+        # The order of the columns makes no difference, so use the channels-last memory order.
         stack = torch.stack([momenta[number].movedim(1, -1) for number in numbers])
-        results = _orthogonalised(stack.flatten(2)).reshape(stack.shape).movedim(-1, 2)
+        results = _orthogonalise(stack.flatten(2)).reshape(stack.shape).movedim(-1, 2)
         directions.update(zip(numbers, results.unbind(), strict=True))
     return [directions[number] for number in range(len(momenta))]
 
 
-def _orthogonalised(matrices: Tensor) -> Tensor:
+def _orthogonalise(matrices: Tensor) -> Tensor:
+    """Approximately orthogonalise a batch of matrices by Newton-Schulz iteration.
+
+    The input has shape (batch, rows, columns). The result is scaled to the typical RMS of an Adam
+    step.
+    """
     is_tall = matrices.shape[1] > matrices.shape[2]
     x = matrices.mT if is_tall else matrices
     x = x / (torch.linalg.vector_norm(x, dim=(1, 2), keepdim=True) + 1e-12)

@@ -1,4 +1,4 @@
-"""One network with its optimiser and its moving average, under any engine."""
+"""Optimisation of one network under DDP or ZeRO: Adam or Muon steps, and a weight average (EMA)."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -23,13 +23,18 @@ State = dict[str, Tensor]
 
 
 def under(prefix: str, state: Mapping[str, Tensor]) -> State:
-    """The entries named `prefix/…`, without that prefix."""
+    """Return the entries of a state dict whose keys start with `prefix/`, without the prefix."""
     start = prefix + "/"
     return {k.removeprefix(start): v for k, v in state.items() if k.startswith(start)}
 
 
 def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> MixedPrecision:
-    if config.engine == "ddp":  # ZeRO flattens parameters in the usual order
+    """Apply the speed and memory settings to a network, and wrap it for mixed-precision training.
+
+    The network is changed in place: channels-last layout under DDP, and activation checkpointing
+    and compilation if the settings ask for them.
+    """
+    if config.engine == "ddp":  # ZeRO flattens parameters in the default memory order
         lay_out_channels_last(network)
     if config.activation_checkpointing:
         recompute_blocks(network)
@@ -39,6 +44,20 @@ def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> MixedP
 
 
 class Learner:
+    """One network in training, with its optimiser and the moving average (EMA) of its weights.
+
+    The class behaves the same under DDP and every ZeRO stage.
+
+    Args:
+        wrapped: The network, in its mixed-precision wrapper and on its device.
+        accelerator: The `Accelerator` that wraps the network in DDP or DeepSpeed.
+        config: The training settings.
+        saved: This network's entries of a checkpoint, as `state` returns them, to resume from.
+
+    Attributes:
+        network: The network as the engine has wrapped it, to call in the forward pass.
+    """
+
     def __init__(
         self,
         wrapped: MixedPrecision,
@@ -47,13 +66,17 @@ class Learner:
         saved: State | None = None,
     ) -> None:
         network = wrapped.network
-        self._accelerator, self._plain, self._bare = accelerator, network, wrapped
+        self._accelerator, self._unwrapped, self._mixed_precision = accelerator, network, wrapped
         if saved:
             network.load_state_dict(under("weights", saved))
-        every = dict(network.named_parameters())
-        self._parameters = {name: each for name, each in every.items() if each.requires_grad}
-        # Copies, as ZeRO-3 cuts these up too.
-        self._fixed = {k: v.detach().clone() for k, v in every.items() if not v.requires_grad}
+        all_parameters = dict(network.named_parameters())
+        self._parameters = {
+            name: parameter for name, parameter in all_parameters.items() if parameter.requires_grad
+        }
+        # Keep copies of the frozen parameters, because ZeRO-3 shards those too.
+        self._frozen_weights = {
+            k: v.detach().clone() for k, v in all_parameters.items() if not v.requires_grad
+        }
         self._matrices = [
             parameter
             for name, parameter in self._parameters.items()
@@ -78,7 +101,7 @@ class Learner:
         self._adam.register_step_pre_hook(self._guard.before_step)
         self._average = [weights.clone() for weights in self._local_weights()]
         if saved:
-            self._load(saved)
+            self._load_optimiser_state(saved)
 
     def step(
         self,
@@ -87,17 +110,33 @@ class Learner:
         learning_rate: float,
         ema_decay: float,
     ) -> State:
-        """One optimiser step. Summed over ranks, the result holds the global batch's means."""
+        """Take one optimiser step over this rank's micro-batches, and update the weight average.
+
+        Every rank must call this method.
+
+        Args:
+            losses: A function from a micro-batch to its mean loss terms. "loss" is minimised.
+            batches: This rank's micro-batches, each with its fraction of the global batch.
+            learning_rate: The learning rate for this step.
+            ema_decay: The decay of the weights' moving average for this step.
+
+        Returns:
+            This rank's contribution to each loss term and to "grad_norm". Summing over the ranks
+            gives the global batch's mean losses and the gradient's norm.
+        """
         for group in self._adam.param_groups:
             group["lr"] = learning_rate
         ranks = self._accelerator.num_processes
         matrices = [self._sharding.local(matrix) for matrix in self._matrices]
-        before = torch._foreach_mul(matrices, 1.0) if matrices else []  # copies, in one kernel
+        old_matrices = (
+            torch._foreach_mul(matrices, 1.0) if matrices else []
+        )  # copies, in one kernel
         totals: State = {}
         for batch, weight in batches:
             with self._accelerator.accumulate(self.network):
                 terms = losses(batch)
-                # Both engines average over ranks and micro-batches; `weight` replaces that.
+                # Both engines average over ranks and micro-batches. Undo that average and apply
+                # `weight` instead, because micro-batches may differ in size.
                 undo_average = ranks * len(batches)
                 self._accelerator.backward(
                     terms["loss"] * (weight * undo_average) * self._guard.scale
@@ -107,13 +146,13 @@ class Learner:
             for name, value in terms.items():
                 totals[name] = totals.get(name, 0) + weight * value.detach()
         norm = self._guard.after_step()
-        if before:
-            self._step_matrices(list(before), learning_rate * norm.isfinite())
+        if old_matrices:
+            self._apply_muon_step(list(old_matrices), learning_rate * norm.isfinite())
         torch._foreach_lerp_(self._average, self._local_weights(), 1 - ema_decay)
         return totals | {"grad_norm": norm / ranks}
 
-    def _step_matrices(self, weights: list[Tensor], rate: Tensor) -> None:
-        """Replaces Adam's step by Muon's, from the `weights` before it."""
+    def _apply_muon_step(self, weights: list[Tensor], rate: Tensor) -> None:
+        """Replace Adam's step on the hidden matrices by Muon's, given their earlier `weights`."""
         directions = muon_directions(self._sharding.moments(self._matrices, "exp_avg"))
         parts = list(map(self._sharding.part, self._matrices, directions))
         changes = torch._foreach_add(parts, weights, alpha=self._matrix_decay)
@@ -123,19 +162,30 @@ class Learner:
 
     @contextmanager
     def frozen(self) -> Iterator[nn.Module]:
-        """For another network's step: gradients pass through, and the engine sees none of it."""
-        self._plain.requires_grad_(False)
+        """Freeze the network's weights within a context, for use in another network's step.
+
+        Gradients pass through the network to its inputs. The yielded module bypasses DDP and
+        DeepSpeed, so the engine does not see these passes.
+        """
+        self._unwrapped.requires_grad_(False)
         try:
-            yield self._bare
+            yield self._mixed_precision
         finally:
-            self._plain.requires_grad_(True)
+            self._unwrapped.requires_grad_(True)
 
     def averaged_weights(self) -> State:
-        """A state dict for the plain network. Every rank must call this."""
+        """Return the moving average of the weights, as a state dict for the unwrapped network.
+
+        Every rank must call this method.
+        """
         return self._state_dict(self._average)
 
     def state(self) -> State:
-        """All that resuming needs, whatever the engine and ranks. Every rank must call this."""
+        """Return CPU copies of the weights, their average, Adam's moments and the step counters.
+
+        These tensors are all that resuming needs, under any engine and any number of ranks. Every
+        rank must call this method.
+        """
         groups = {
             "weights": self._state_dict(self._local_weights()),
             "ema": self.averaged_weights(),
@@ -159,23 +209,26 @@ class Learner:
         }
 
     def _local_weights(self) -> list[Tensor]:
+        """Return this rank's part of each trainable parameter."""
         return [self._sharding.local(parameter) for parameter in self._parameters.values()]
 
     def _state_dict(self, parts: list[Tensor]) -> State:
+        """Assemble a whole state dict from each rank's `parts` of the trainable parameters."""
         whole = {
             name: self._sharding.whole(parameter, part)
             for (name, parameter), part in zip(self._parameters.items(), parts, strict=True)
         }
-        return self._plain.state_dict() | self._fixed | whole
+        return self._unwrapped.state_dict() | self._frozen_weights | whole
 
-    def _load(self, saved: State) -> None:
+    def _load_optimiser_state(self, saved: State) -> None:
+        """Restore the weight average, Adam's state and the loss scale from a checkpoint."""
         for (name, parameter), average in zip(self._parameters.items(), self._average, strict=True):
             average.copy_(self._sharding.part(parameter, saved[f"ema/{name}"]))
             for moment in MOMENTS:
                 self._sharding.set_moment(parameter, moment, saved[f"{moment}/{name}"])
         for state in self._adam.state.values():
             state["step"].copy_(saved["counters/adam_step"])
-        # A run may move to or from a GPU that needs no scaling.
+        # A resumed run may have moved to or from a GPU that needs no loss scaling.
         was_scaled = "counters/is_scaled" in saved or saved["counters/loss_scale"] != 1
         if self._guard.scales_loss and was_scaled:
             self._guard.scale.copy_(saved["counters/loss_scale"])

@@ -1,4 +1,7 @@
-"""Copying shards to a node's own disk for the length of a job."""
+"""Copying of the training data files (shards) to each node's local disk for the length of a job.
+
+`train.stage_dir` switches this on, for clusters whose shared file system is too slow.
+"""
 
 import os
 import shutil
@@ -15,47 +18,60 @@ from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.utils.console import log
 
-_GIVING_UP = "Cannot stage shards in %s (%s); reading the store."
+_STAGING_FAILED = "Cannot stage shards in %s (%s); reading the store."
 
 
 @contextmanager
 def node_copy(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path | None]:
-    """Yields this node's copy, or None to read the store itself. Staging is never essential."""
+    """Copy the training shards to this node's `train.stage_dir`, and delete them when done.
+
+    The first rank of each node makes the copy, but every rank must enter this context manager.
+    Staging is never essential, so a failure gives only a warning.
+
+    Yields:
+        The folder of this node's copy, or None if the shards are to be read from the store.
+    """
     if config.stage_dir is None:
         yield None
         return
-    own = _new_folder(config) if ranks.local_index == 0 else None
+    local_copy = _make_staging_folder(config) if ranks.local_index == 0 else None
     try:
         for scan in filter(lambda scan: scan.shard_sha256, store.scans("train")):
-            own = own and _with_shard(own, store, scan)
-            # All ranks keep step, so that the watchdogs of those that wait see progress too.
+            if local_copy:
+                local_copy = _copy_shard(local_copy, store, scan)
+            # A barrier after each shard lets the waiting ranks feed their watchdogs too.
             ranks.wait_for_all()
             watchdog.feed(config.stall_seconds)
-        if own:
-            log.info("Staged the shards in %s", own)
-        copy = ranks.gather(own)[ranks.index - ranks.local_index]
+        if local_copy:
+            log.info("Staged the shards in %s", local_copy)
+        copy = ranks.gather(local_copy)[ranks.index - ranks.local_index]
         yield copy if copy and copy.exists() else None
     finally:
-        if own:
-            shutil.rmtree(own, ignore_errors=True)
+        if local_copy:
+            shutil.rmtree(local_copy, ignore_errors=True)
 
 
-def _new_folder(config: TrainConfig) -> Path | None:
+def _make_staging_folder(config: TrainConfig) -> Path | None:
+    """Create a temporary folder in `train.stage_dir`, or warn and return None on failure."""
     # Variables such as $TMPDIR only have their value on the node. No shell is involved.
     disk = Path(os.path.expandvars(str(config.stage_dir))).expanduser()
     try:
         return Path(tempfile.mkdtemp(prefix="srdbm-", dir=disk))
     except OSError as error:
-        log.warning(_GIVING_UP, disk, brief(error))
+        log.warning(_STAGING_FAILED, disk, brief(error))
         return None
 
 
-def _with_shard(copy: Path, store: Store, scan: ScanRecord) -> Path | None:
+def _copy_shard(copy: Path, store: Store, scan: ScanRecord) -> Path | None:
+    """Copy one scan's shard to the staging folder, and return the folder.
+
+    On failure, warn, delete the staging folder and return None.
+    """
     try:
         (copy / SHARDS).mkdir(exist_ok=True)
         shutil.copyfile(shard_path(store.path, scan), shard_path(copy, scan))
     except OSError as error:
-        log.warning(_GIVING_UP, copy.parent, brief(error))
+        log.warning(_STAGING_FAILED, copy.parent, brief(error))
         shutil.rmtree(copy, ignore_errors=True)
         return None
     return copy

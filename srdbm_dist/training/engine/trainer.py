@@ -1,4 +1,4 @@
-"""A method's networks, optimisers and data, assembled to take steps."""
+"""The trainer, which combines a method's networks, optimisers and data loader to take steps."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
@@ -41,6 +41,22 @@ from srdbm_dist.utils.console import log
 
 @dataclass(frozen=True)
 class Trainer:
+    """One rank's networks, optimisers and stream of batches, ready to take training steps.
+
+    Create a trainer with `build_trainer`.
+
+    Attributes:
+        method: The super-resolution method, which defines the losses.
+        optimisers: Each trainable network with its optimiser, by name and in stepping order.
+        pretrained: The frozen networks that the losses need, such as LPIPS, by name.
+        ranks: The processes that train together.
+        batches: An endless iterator over this rank's micro-batches for each step.
+        sample_count: The number of training samples in an epoch.
+        dtype: The autocast precision, which is the same on all ranks.
+        micro_batch: The most samples that a rank processes at once.
+        data_wait: The total time spent waiting for the data loader.
+    """
+
     method: Method
     learners: dict[str, Learner]
     pretrained: dict[str, nn.Module]
@@ -52,31 +68,52 @@ class Trainer:
     waiting: Waiting
 
     def step(self, batches: MicroBatches, learning_rate: float, ema_decay: float) -> State:
+        """Take one optimiser step for each network in turn, with the other networks frozen.
+
+        Every rank must call this method.
+
+        Args:
+            batches: This rank's micro-batches for the step, from `next(trainer.batches)`.
+            learning_rate: The learning rate for this step.
+            ema_decay: The decay of the weights' moving average for this step.
+
+        Returns:
+            This rank's contribution to each loss term and gradient norm, to be summed over ranks.
+            For a network other than the generator, the keys start with the network's name.
+        """
         results: dict[str, Tensor] = {}
-        for part, learner in self.learners.items():
-            with ExitStack() as others:
+        for part, optimiser in self.learners.items():
+            with ExitStack() as frozen_networks:
                 networks = self.pretrained | {
-                    name: each.network if each is learner else others.enter_context(each.frozen())
-                    for name, each in self.learners.items()
+                    name: candidate.network
+                    if candidate is optimiser
+                    else frozen_networks.enter_context(candidate.frozen())
+                    for name, candidate in self.learners.items()
                 }
                 losses = partial(self.method.losses, part, networks)
-                terms = learner.step(losses, batches, learning_rate, ema_decay)
+                terms = optimiser.step(losses, batches, learning_rate, ema_decay)
             prefix = "" if part == GENERATOR else f"{part}_"
             results |= {prefix + name: value for name, value in terms.items()}
         self.method.end_step(self.ranks.gather)
         return results
 
     def state(self) -> State:
-        """Every rank must call this."""
+        """Return all tensors for a checkpoint: each network's training state and `method.memory`.
+
+        Every rank must call this method.
+        """
         state = {
             f"{part}/{name}": value
-            for part, learner in self.learners.items()
-            for name, value in learner.state().items()
+            for part, optimiser in self.learners.items()
+            for name, value in optimiser.state().items()
         }
         return state | {name: value.clone() for name, value in self.method.memory.items()}
 
     def generator_weights(self) -> State:
-        """The averaged weights, as they are exported. Every rank must call this."""
+        """Return the moving average of the generator's weights, as the state dict to be exported.
+
+        Every rank must call this method.
+        """
         prefix, weights = self.method.generator_prefix, self.learners[GENERATOR].averaged_weights()
         return {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
 
@@ -84,11 +121,16 @@ class Trainer:
 def examples_for(
     method: Method, store: Store, reader: ShardReader, config: Config
 ) -> SliceExamples | SlabExamples:
+    """Build the training data set that a method needs: 2D slices, 3D slabs or any-spacing slabs."""
     slabs = AcquiredExamples if method.description.draws_acquisitions else SlabExamples
     return (slabs if method.description.slabs else SliceExamples)(store, reader, method, config)
 
 
 def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
+    """Build a method's trainable networks, with initial weights that depend only on the seed.
+
+    torch's global random state is left unchanged.
+    """
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(config.seed)
         return method.build_networks(Degradation.by_factor(config.data.factor, config.data.kernel))
@@ -101,24 +143,43 @@ def tuned_networks(
     dtype: torch.dtype,
     parent: Path | None = None,
 ) -> dict[str, MixedPrecision]:
+    """Build a method's networks on the device, with their initial weights, ready for training.
+
+    Args:
+        method: The method whose networks are built.
+        config: The run's settings. A `train.first_stage` model is loaded and frozen.
+        device: The device to put the networks on.
+        dtype: The autocast precision.
+        parent: The folder of a model to fine-tune, whose weights the generator starts from.
+
+    Returns:
+        The networks by name, each in a mixed-precision wrapper.
+    """
     networks = seeded_networks(method, config)
     if parent:
         generator = networks[GENERATOR].get_submodule(method.generator_prefix.rstrip("."))
         generator.load_state_dict(load_file(parent / WEIGHTS))
     if config.train.first_stage:
-        _fix_first_stage(networks[GENERATOR], config.train.first_stage)
-    return {part: tuned(each.to(device), config.train, dtype) for part, each in networks.items()}
+        _load_frozen_first_stage(networks[GENERATOR], config.train.first_stage)
+    return {
+        part: tuned(network.to(device), config.train, dtype) for part, network in networks.items()
+    }
 
 
-def _fix_first_stage(network: nn.Module, model: str) -> None:
+def _load_frozen_first_stage(network: nn.Module, model: str) -> None:
+    """Load a trained model's weights into all parameters outside the refiner, and freeze them."""
     trained = load_file(first_stage_weights(model))
     for name, weights in network.named_parameters():
         if not name.startswith("refiner."):
             weights.requires_grad_(False).copy_(trained[name])
 
 
-def _agreed_dtype(wanted: Precision, ranks: Ranks) -> torch.dtype:
-    """Or gradients with and without float16's loss scale would be averaged."""
+def _choose_common_dtype(wanted: Precision, ranks: Ranks) -> torch.dtype:
+    """Choose one precision for all ranks.
+
+    With mixed GPU types, ranks would otherwise average loss-scaled float16 gradients with unscaled
+    bfloat16 ones.
+    """
     chosen = set(ranks.gather(choose_dtype(wanted, ranks.device)))
     dtype = common_dtype(chosen)
     if len(chosen) > 1 and ranks.is_main:
@@ -138,9 +199,25 @@ def assembled(
     micro_batch: int | None = None,
     parent: Path | None = None,
 ) -> Iterator[Trainer]:
-    """`saved` and the two after it are a checkpoint's. `parent` is a model to start from."""
+    """Build a `Trainer` with its networks, optimisers and data loader, as a context manager.
+
+    Every rank must enter the context. On exit, the loader's threads stop and any staged shards are
+    deleted.
+
+    Args:
+        store: The prepared data set.
+        config: The run's settings.
+        ranks: The processes that train together.
+        saved: The tensors of a checkpoint to resume from, or None to start afresh.
+        first_step: The number of steps that the checkpoint had taken.
+        micro_batch: The checkpoint's micro-batch size, which `auto` keeps if it still fits.
+        parent: The folder of a model to fine-tune.
+
+    Yields:
+        This rank's trainer.
+    """
     train, method = config.train, build_method(config)
-    dtype = _agreed_dtype(train.precision, ranks)
+    dtype = _choose_common_dtype(train.precision, ranks)
     networks = tuned_networks(method, config, ranks.device, dtype, parent)
     pretrained: dict[str, nn.Module] = {
         name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
@@ -148,21 +225,30 @@ def assembled(
     }
     with ExitStack() as stack:
         reader = ShardReader(store, stack.enter_context(node_copy(store, train, ranks)))
-        examples, every = examples_for(method, store, reader, config), pretrained | networks
-        micro_batch = choose_micro_batch(train, ranks, method, every, examples, micro_batch)
+        examples, all_networks = examples_for(method, store, reader, config), pretrained | networks
+        micro_batch = choose_micro_batch(train, ranks, method, all_networks, examples, micro_batch)
         layout = BatchLayout(train.global_batch, micro_batch, ranks.count)
         accelerator = stack.enter_context(accelerated(train, ranks, layout))
-        learners = {
+        optimisers = {
             part: Learner(network, accelerator, train, under(part, saved or {}))
             for part, network in networks.items()
         }
-        method.memory |= {name: saved[name].clone() for name in method.memory} if saved else {}
-        del saved
+        if saved:
+            method.memory |= {name: saved[name].clone() for name in method.memory}
+        del saved  # frees the checkpoint's tensors
         waiting, workers = Waiting(), worker_count(train.workers, ranks.device, ranks.local_count)
         steps = load_steps(
             examples, layout, ranks.index, first_step, workers, ranks.device, waiting
         )
         batches = stack.enter_context(closing(steps))
         yield Trainer(
-            method, learners, pretrained, ranks, batches, len(examples), dtype, micro_batch, waiting
+            method,
+            optimisers,
+            pretrained,
+            ranks,
+            batches,
+            len(examples),
+            dtype,
+            micro_batch,
+            waiting,
         )

@@ -1,6 +1,6 @@
-"""Ends a rank that stops making progress, with a stack trace of where it hung.
+"""A watchdog that ends a training process when it hangs, with a stack trace of where it hung.
 
-The time is kept by a process of its own, watchdog_timer.py. A thread cannot act while a hung call
+A separate process, `watchdog_timer.py`, keeps the time. A thread could not act while a hung call
 holds the GIL, and faulthandler's timer would count the hours for which Slurm suspended the job.
 """
 
@@ -13,21 +13,26 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
-COMPILE_ALLOWANCE = 4  # times as long, for a pass that has to compile
+COMPILE_ALLOWANCE = 4  # the factor on the time limit for a pass that has to compile
 
 _TRACE_SIGNAL = signal.SIGVTALRM
-_timers: list[subprocess.Popen[bytes]] = []  # one at most
+_timers: list[subprocess.Popen[bytes]] = []  # the running timer process, if any
 
 
 def feed(seconds: float) -> None:
+    """Reset the hang watchdog, so that it ends this process unless it is fed again in `seconds`.
+
+    The first call starts the watchdog's timer process.
+    """
     if not _timers:
-        _timers.append(_start())
+        _timers.append(_start_timer())
     assert _timers[0].stdin is not None
     with suppress(BrokenPipeError):  # someone killed the timer, which is no reason to stop
         _timers[0].stdin.write(b"%f\n" % seconds)
 
 
 def dismiss() -> None:
+    """Stop the hang watchdog's timer process, if it is running."""
     if _timers:
         timer = _timers.pop()
         timer.kill()
@@ -37,18 +42,19 @@ def dismiss() -> None:
         faulthandler.unregister(_TRACE_SIGNAL)
 
 
-def _start() -> subprocess.Popen[bytes]:
+def _start_timer() -> subprocess.Popen[bytes]:
+    """Start the timer process, and a thread that exits this process when the timer runs out."""
     assert sys.__stderr__ is not None
     faulthandler.register(_TRACE_SIGNAL, sys.__stderr__)
     program = Path(__file__).with_name("watchdog_timer.py")
     command = [sys.executable, "-I", "-S", str(program), str(os.getpid()), str(_TRACE_SIGNAL.value)]
     timer = subprocess.Popen(command, bufsize=0, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
 
-    def exit_when_told() -> None:
+    def exit_on_timeout() -> None:
         assert timer.stdout is not None
         with timer.stdout:
             if timer.stdout.read(1):
                 os._exit(1)
 
-    threading.Thread(target=exit_when_told, daemon=True).start()
+    threading.Thread(target=exit_on_timeout, daemon=True).start()
     return timer

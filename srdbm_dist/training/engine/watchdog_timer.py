@@ -1,6 +1,8 @@
-"""The watchdog's clock, as a program: PID SIGNAL. Each line of input is an allowance in seconds.
+"""The hang watchdog's timer, a separate program that kills a training process that has stalled.
 
-It imports nothing of the package, and ends when its input does.
+Usage: `watchdog_timer.py PID SIGNAL`. Each line on standard input restarts the timer with a limit
+in seconds. SIGNAL makes the watched process print its stack trace. The program imports nothing from
+the package, and ends when its input is closed.
 """
 
 import os
@@ -11,21 +13,28 @@ import time
 from contextlib import suppress
 
 TICK_SECONDS = 0.5
-LAST_WORDS_SECONDS = 5
+LAST_WORDS_SECONDS = 5  # how long a stalled process gets to exit before it is killed
 
 
 def is_stopped(pid: int) -> bool:
+    """Return whether a process is suspended by a signal or a debugger, according to `/proc`."""
     with suppress(OSError), open(f"/proc/{pid}/stat", "rb") as file:  # noqa: PTH123
         return file.read().rpartition(b")")[2].split()[0] in (b"T", b"t")
     return False
 
 
 def has_input(seconds: float) -> bool:
+    """Wait up to `seconds` for standard input to become readable, and return whether it did."""
     return bool(select.select([0], [], [], seconds)[0])
 
 
 def watch(pid: int, trace_signal: int) -> None:
-    """Counts ticks and not the clock, so that a suspension of any length costs one tick."""
+    """Wait for heartbeats on standard input, and end the watched process if they stop for too long.
+
+    The timer counts ticks instead of reading a clock, so a suspension of any length costs one tick.
+    On a time-out, the process is sent `trace_signal` to print its stack, and is asked to exit by a
+    byte on standard output. If the process is still there after a grace period, it is killed.
+    """
     allowed, waited, unread = float("inf"), 0.0, b""
     while waited < allowed:
         if has_input(TICK_SECONDS):

@@ -1,1 +1,1 @@
-"""Stepping to the end of a run: its schedule, journal, validation and checkpoints."""
+"""The training loop, with its learning-rate schedule, metrics log, validation and checkpoints."""

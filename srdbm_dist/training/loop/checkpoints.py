@@ -1,4 +1,7 @@
-"""Checkpoints: one safetensors file a step, independent of engine and ranks."""
+"""Writing and reading of training checkpoints, each one safetensors file with a checksum.
+
+A checkpoint holds whole tensors, so it loads under any engine and any number of ranks.
+"""
 
 import errno
 import json
@@ -19,6 +22,7 @@ from srdbm_dist.utils.files import FORMAT_VERSION, without_format_version, write
 
 
 def checksum(state: State, text: str = "") -> int:
+    """Return the CRC-32 of `text` and of the names and values of a dictionary of CPU tensors."""
     value = crc32(text.encode())
     for name in sorted(state):
         value = crc32(name.encode(), value)
@@ -26,12 +30,25 @@ def checksum(state: State, text: str = "") -> int:
     return value
 
 
-def _oldest_first(folder: Path) -> list[Path]:
+def _list_checkpoints(folder: Path) -> list[Path]:
+    """Return the paths of the checkpoints in a folder, oldest first."""
     return sorted(folder.glob("step-*.safetensors"))
 
 
 def write_checkpoint(folder: Path, state: State, progress: Progress, keep: int) -> None:
-    """Older checkpoints go only once the new one is whole on disk."""
+    """Write a training checkpoint atomically, then delete all but the newest `keep` checkpoints.
+
+    Older checkpoints are deleted only once the new checkpoint is complete on disk.
+
+    Args:
+        folder: The run's checkpoint folder.
+        state: The tensors to save, on the CPU.
+        progress: The step and the other counters, which are saved as the file's metadata.
+        keep: The number of checkpoints to keep, including the new one.
+
+    Raises:
+        SrdbmError: If the file cannot be written. The message gives the cause and its cure.
+    """
     text = json.dumps(asdict(progress))
     metadata = {
         "format_version": str(FORMAT_VERSION),
@@ -46,12 +63,12 @@ def write_checkpoint(folder: Path, state: State, progress: Progress, keep: int) 
             f"Cannot write {path}: {error.strerror}. Any earlier checkpoints are intact. "
             f"{_write_error_cure(error, folder)}, then run the command again."
         ) from None
-    for old in _oldest_first(folder)[:-keep]:
+    for old in _list_checkpoints(folder)[:-keep]:
         old.unlink()
 
 
 def _write_error_cure(error: OSError, folder: Path) -> str:
-    """Return the advice, without a full stop, that fits the cause of a failed write in `folder`."""
+    """Return advice, without a full stop, that fits the cause of a failed write in `folder`."""
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         return "Free some space"
     if error.errno in (errno.EACCES, errno.EPERM):
@@ -67,6 +84,12 @@ def _write_error_cure(error: OSError, folder: Path) -> str:
 
 
 def read_checkpoint(path: Path) -> tuple[State, Progress]:
+    """Read a checkpoint file, verify its checksum, and return its tensors and training progress.
+
+    Raises:
+        ValueError: If the checksum does not match.
+        UserError: If a newer release of srdbm wrote the file in a format that is unknown here.
+    """
     with safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
         state = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
@@ -77,13 +100,21 @@ def read_checkpoint(path: Path) -> tuple[State, Progress]:
 
 
 def newest_whole_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, Progress]:
-    """Rank 0 chooses, so that all ranks load one file. It sets damaged ones aside."""
-    found: list[tuple[State, Progress]] = []
+    """Load the newest undamaged checkpoint in a folder, on every rank.
+
+    Rank 0 chooses the file, so that all ranks load the same one. It renames damaged checkpoints to
+    `*.damaged`, with a warning. Every rank must call this function.
+
+    Returns:
+        The checkpoint's tensors and progress, or None and the progress of a new run if there is no
+        usable checkpoint.
+    """
+    loaded: list[tuple[State, Progress]] = []
 
     def choose() -> Path | None:
-        for path in reversed(_oldest_first(folder)):
+        for path in reversed(_list_checkpoints(folder)):
             try:
-                found.append(read_checkpoint(path))
+                loaded.append(read_checkpoint(path))
                 return path
             except (SafetensorError, ValueError, KeyError, TypeError) as error:
                 log.warning("%s is damaged (%s); going back to the one before.", path, brief(error))
@@ -92,11 +123,14 @@ def newest_whole_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, P
 
     if (chosen := ranks.on_main(choose)) is None:
         return None, Progress()
-    return found[0] if found else read_checkpoint(chosen)
+    return loaded[0] if loaded else read_checkpoint(chosen)
 
 
 class Saver:
-    """Rank 0 writes beside training, one file at a time. Every rank must call `save` and `wait`."""
+    """A writer of checkpoints in a background thread of rank 0, so that training need not wait.
+
+    One file is written at a time. Every rank must call `save` and `wait`.
+    """
 
     def __init__(self, folder: Path, keep: int, ranks: Ranks) -> None:
         self._folder, self._keep, self._ranks = folder, keep, ranks
@@ -104,7 +138,12 @@ class Saver:
         self._writing: Future[None] | None = None
 
     def save(self, state: State, progress: Progress) -> None:
-        self._compare_ranks(state, progress.step)
+        """Start writing a checkpoint in the background, once the previous checkpoint is on disk.
+
+        Raises:
+            SrdbmError: If the ranks hold different weights, or if the previous write failed.
+        """
+        self._check_ranks_agree(state, progress.step)
         self.wait()
         if self._ranks.is_main:
             arguments = (self._folder, state, replace(progress), self._keep)
@@ -112,16 +151,19 @@ class Saver:
 
     @property
     def has_failed(self) -> bool:
+        """Whether the latest background write of a checkpoint failed. Only rank 0 can tell."""
         return bool(self._writing and self._writing.done() and self._writing.exception())
 
     def wait(self) -> None:
-        """Returns once the last checkpoint is whole on disk, or raises why it is not."""
+        """Wait until the latest checkpoint is on disk, and raise on all ranks if it failed."""
         self._ranks.on_main(lambda: self._writing and self._writing.result())
 
     def close(self) -> None:
+        """Wait for any checkpoint that is being written, and stop the background thread."""
         self._thread.shutdown()
 
-    def _compare_ranks(self, state: State, step: int) -> None:
+    def _check_ranks_agree(self, state: State, step: int) -> None:
+        """Raise an error if the checksums of the weights differ between ranks."""
         if self._ranks.count == 1:
             return
         weights = {k: v for k, v in state.items() if "/weights/" in k and v.is_floating_point()}

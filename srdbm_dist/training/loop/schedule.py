@@ -1,6 +1,7 @@
-"""How far a run has come, and the rates that follow from that.
+"""The progress of a training run, its length, and its learning-rate and moving-average schedules.
 
-A clock that stands still while the job is suspended, so `train.minutes` counts only work.
+The module also has a clock that stands still while the job is suspended, so that `train.minutes`
+counts only the time spent working.
 """
 
 import math
@@ -11,10 +12,23 @@ from typing import Any
 
 from srdbm_dist.config.sections import TrainConfig
 
+TICK_SECONDS = 0.5
+LONGEST_TICK_SECONDS = 5  # a longer gap between two ticks means that the process was suspended
+
 
 @dataclass
 class Progress:
-    """All of a run's state besides its tensors."""
+    """The counters of a training run, which a checkpoint saves beside the tensors.
+
+    Attributes:
+        step: The number of optimiser steps taken, including skipped steps.
+        seconds: The training time over all jobs of the run, without validation and suspensions.
+        skipped: The number of steps whose loss or gradient was not finite.
+        skipped_in_a_row: The number of such steps since the last good step.
+        warmup_seconds: The training time at which the learning-rate warm-up ended.
+        micro_batch: The micro-batch size in use, which a resumed run keeps if it still fits.
+        held_row: A row of `metrics.jsonl` that is waiting for its validation scores.
+    """
 
     step: int = 0
     seconds: float = 0
@@ -22,11 +36,14 @@ class Progress:
     skipped_in_a_row: int = 0
     warmup_seconds: float = 0
     micro_batch: int | None = None
-    held_row: dict[str, Any] | None = None  # of metrics.jsonl, waiting for its validation scores
+    held_row: dict[str, Any] | None = None
 
 
-def _rectification(step: int, beta2: float) -> float:
-    """RAdam is Adam at this multiple of its rate. Its few plain-momentum steps are left out."""
+def _radam_rectification(step: int, beta2: float) -> float:
+    """Return the factor on Adam's learning rate that turns Adam into RAdam at a step (from 1).
+
+    RAdam's first few steps use plain momentum. Those steps are left out here: their factor is 0.
+    """
     limit = 2 / (1 - beta2) - 1
     length = limit - 2 * step * beta2**step / (1 - beta2**step)
     if length <= 5:
@@ -35,7 +52,17 @@ def _rectification(step: int, beta2: float) -> float:
 
 
 class Schedule:
-    """A run ends at the first of its limits: steps, epochs or minutes."""
+    """The length of a training run, and its learning rate and moving-average decay at each step.
+
+    A run ends at the first of its limits: `train.steps`, `train.epochs` or `train.minutes`.
+
+    Args:
+        config: The training settings.
+        samples: The number of training samples in an epoch.
+
+    Attributes:
+        steps: The limit on optimiser steps, or None if only `train.minutes` limits the run.
+    """
 
     def __init__(self, config: TrainConfig, samples: int) -> None:
         self._config = config
@@ -43,14 +70,15 @@ class Schedule:
         self.steps = min(filter(None, (config.steps, by_epochs)), default=None)
 
     def fraction_done(self, progress: Progress) -> float:
+        """Return the fraction of the training run that is done (0 to 1), by steps or by time."""
         return min(1.0, self._fraction(progress, 0, 0))
 
     def learning_rate(self, progress: Progress) -> float:
-        """For the step about to be taken: a linear rise, then a decay."""
+        """Return the learning rate for the next step: a linear warm-up, followed by a decay."""
         config, warmup = self._config, self._config.warmup_steps
         rate = config.lr
         if config.optimiser == "radam":
-            rate *= _rectification(progress.step + 1, config.betas[1])
+            rate *= _radam_rectification(progress.step + 1, config.betas[1])
         if progress.step < warmup:
             return rate * (progress.step + 1) / warmup
         done = self._fraction(progress, warmup, progress.warmup_seconds)
@@ -64,18 +92,23 @@ class Schedule:
         return rate * shapes[config.decay] / 2 ** sum(done >= point for point in config.halve_at)
 
     def ema_decay(self, progress: Progress) -> float:
-        """With warm-up, the average spans about the last tenth of the run so far."""
+        """Return the decay of the weights' exponential moving average for the next step.
+
+        With `train.ema_warmup`, the average spans about the last tenth of the run so far.
+        """
         if self._config.ema_warmup:
             return min(self._config.ema_decay, progress.step / (progress.step + 10))
         return self._config.ema_decay
 
     def advance(self, progress: Progress, seconds: float) -> None:
+        """Count one more step in `progress`, and set its total training time to `seconds`."""
         progress.step += 1
         progress.seconds = seconds
         if progress.step == self._config.warmup_steps:
             progress.warmup_seconds = seconds
 
     def _fraction(self, progress: Progress, from_step: int, from_second: float) -> float:
+        """Return the fraction done since a starting point, by steps or by time if larger."""
         fractions = []
         if self.steps:
             fractions.append((progress.step - from_step) / (self.steps - from_step))
@@ -85,24 +118,28 @@ class Schedule:
         return max(fractions)
 
 
-TICK_SECONDS = 0.5
-LONGEST_TICK_SECONDS = 5  # a thread that was away for longer was suspended
-
-
 class AwakeClock:
+    """A stopwatch that leaves out the time during which the process is suspended.
+
+    A background thread reads the time twice a second. A long gap between two readings means that
+    the process was suspended, and is not counted.
+    """
+
     def __init__(self) -> None:
         self._seconds, self._last = 0.0, time.monotonic()
         self._lock, self._closed = threading.Lock(), threading.Event()
         threading.Thread(target=self._tick, daemon=True).start()
 
     def now(self) -> float:
+        """Return the seconds since the clock was created, not counting suspensions."""
         with self._lock:
-            passed = time.monotonic() - self._last
-            self._last += passed
-            self._seconds += passed if passed < LONGEST_TICK_SECONDS else 0
+            elapsed = time.monotonic() - self._last
+            self._last += elapsed
+            self._seconds += elapsed if elapsed < LONGEST_TICK_SECONDS else 0
             return self._seconds
 
     def close(self) -> None:
+        """Stop the clock's background thread."""
         self._closed.set()
 
     def _tick(self) -> None:

@@ -1,4 +1,4 @@
-"""The training loop."""
+"""The training loop, which takes optimiser steps and logs, validates and saves at intervals."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -31,7 +31,24 @@ def run_loop(
     progress: Progress,
     should_stop: Callable[[], bool],
 ) -> None:
-    """Trains to the end of the schedule, or saves and raises Interrupted when asked to stop."""
+    """Take training steps to the end of the schedule, with logging, validation and checkpoints.
+
+    Every rank must call this function.
+
+    Args:
+        trainer: The networks, the optimisers and the stream of batches.
+        store: The prepared data set, for validation.
+        run: The training folder, which receives metrics, preview images and checkpoints.
+        config: The run's settings.
+        ranks: The processes that train together.
+        progress: The counters to continue from, which are updated in place.
+        should_stop: A function that is called after each step, and returns true to stop early.
+
+    Raises:
+        Interrupted: If `should_stop` returned true on any rank. A checkpoint has been saved.
+        OutOfMemory: If a step does not fit in memory.
+        SrdbmError: If training diverges or a checkpoint cannot be written.
+    """
     train = config.train
     schedule = Schedule(train, trainer.samples)
     saved_at = progress.seconds
@@ -43,44 +60,45 @@ def run_loop(
         closing(AwakeClock()) as clock,
         console.progress("Training", visible=ranks.is_main) as show,
     ):
-        journal = Journal(run, train, trainer, schedule, progress, show)
-        scores = partial(validate, trainer, store, config, ranks, run)
-        if progress.held_row and ranks.on_main(lambda: _lacks_row(run, progress.step)):
-            # That validation failed. Only the last is worth the risk of failing again.
-            journal.release(scores(progress.step) if is_last else {})
+        metrics = Journal(run, train, trainer, schedule, progress, show)
+        validate_at = partial(validate, trainer, store, config, ranks, run)
+        if progress.held_row and ranks.on_main(lambda: _lacks_metrics_row(run, progress.step)):
+            # The previous job ended during validation. Only the final validation is worth the risk
+            # of failing again.
+            metrics.release(validate_at(progress.step) if is_last else {})
         progress.held_row = None
-        origin = clock.now() - progress.seconds
+        clock_origin = clock.now() - progress.seconds
         while not is_last:
             rate = schedule.learning_rate(progress)
-            results = _step(trainer, train, rate, schedule.ema_decay(progress))
+            results = _take_step(trainer, train, rate, schedule.ema_decay(progress))
             watchdog.feed(train.stall_seconds)
 
-            # Signals and clocks differ between ranks, which must all decide alike.
+            # Signals and clocks differ between ranks, but all ranks must make the same decisions.
             must_stop, cannot_save, seconds = ranks.largest(
-                should_stop(), saver.has_failed, clock.now() - origin
+                should_stop(), saver.has_failed, clock.now() - clock_origin
             )
             schedule.advance(progress, seconds)
-            journal.note(results, rate)
+            metrics.note(results, rate)
 
             is_last = schedule.fraction_done(progress) == 1
-            validates = is_last or (progress.step % train.validate_every == 0 and not must_stop)
-            saves = (
+            must_validate = is_last or (progress.step % train.validate_every == 0 and not must_stop)
+            must_save = (
                 is_last
                 or must_stop
                 or progress.step % train.checkpoint_every == 0
                 or seconds - saved_at >= 60 * train.checkpoint_minutes
             )
-            if validates or saves or journal.is_due:
-                journal.write(holds_last=validates)
-            if saves:
+            if must_validate or must_save or metrics.is_due:
+                metrics.write(holds_last=must_validate)
+            if must_save:
                 saver.save(trainer.state(), progress)
                 saved_at = seconds
-            if validates or must_stop or cannot_save:
+            if must_validate or must_stop or cannot_save:
                 started = clock.now()
                 saver.wait()
-                if validates:
-                    journal.release(scores(progress.step))
-                origin += clock.now() - started  # neither is training time
+                if must_validate:
+                    metrics.release(validate_at(progress.step))
+                clock_origin += clock.now() - started  # saving and validating are not training time
             if must_stop and not is_last:
                 raise Interrupted(
                     f"Stopped on request, and saved at step {progress.step}. "
@@ -88,12 +106,17 @@ def run_loop(
                 )
 
 
-def _lacks_row(run: Run, step: int) -> bool:
+def _lacks_metrics_row(run: Run, step: int) -> bool:
+    """Return whether `metrics.jsonl` does not yet end with the row for `step`."""
     return (run.latest_metrics() or {}).get("step") != step
 
 
-def _step(trainer: Trainer, train: TrainConfig, rate: float, ema_decay: float) -> State:
-    """The other ranks are inside a collective by then, so this one cannot try again with less."""
+def _take_step(trainer: Trainer, train: TrainConfig, rate: float, ema_decay: float) -> State:
+    """Take one optimiser step on the next batch, and explain the cure if memory runs out.
+
+    The step cannot be retried with a smaller micro-batch, because the other ranks are already
+    waiting inside a collective call.
+    """
     results = if_it_fits(lambda: trainer.step(next(trainer.batches), rate, ema_decay))
     if results is None:
         share = min(trainer.micro_batch, -(-train.global_batch // trainer.ranks.count))

@@ -1,4 +1,7 @@
-"""Scoring the averaged weights on a fixed few validation slices, through the prediction path."""
+"""Validation during training: PSNR, SSIM and preview images for a fixed set of validation slices.
+
+Validation uses the moving average of the weights, and the same inference code as prediction.
+"""
 
 import numpy as np
 from PIL import Image
@@ -20,11 +23,16 @@ from srdbm_dist.utils.files import write_bytes
 
 MOST_PICTURES = 4
 
+# One scan's (PSNR, SSIM) for each slice, and its row of preview images.
 Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 
 def averaged_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> TrainedModel:
-    """The model as it would be exported now. Every rank must call this."""
+    """Build an inference model from the current moving average of the weights in training.
+
+    This is the model that would be exported if training ended now. Every rank must call this
+    function.
+    """
     weights, sample = trainer.generator_weights(), config.own_sampling()
     return TrainedModel.of(trainer.method, weights, store.degradation, sample, ranks.device)
 
@@ -32,23 +40,34 @@ def averaged_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks)
 def validate(
     trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: Run, step: int
 ) -> dict[str, float]:
+    """Score the model in training on a fixed set of validation slices, and save a preview image.
+
+    The scans are divided among the ranks, so every rank must call this function. The preview goes
+    into the run's `samples` folder, named after `step`.
+
+    Returns:
+        The mean `val_psnr` (dB) and `val_ssim`. The dictionary is empty if there are no validation
+        slices. It is also empty, with a warning, if prediction ran out of memory or was not finite.
+    """
     chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
     if not chosen:
         return {}
     model = averaged_model(trainer, store, config, ranks)
-    own: dict[int, Scored] = {}
+    local_scores: dict[int, Scored] = {}
     failure = ""
     for number in range(ranks.index, len(chosen), ranks.count):
         watchdog.feed(config.train.stall_seconds)
         try:
-            own[number] = _score(model, store, *chosen[number])
+            local_scores[number] = _score(model, store, *chosen[number])
         except (OutOfMemory, NotFinite) as error:
             failure = str(error)
     if failure := max(ranks.gather(failure)):
         if ranks.is_main:
             log.warning("Training goes on without validation at step %d. %s", step, failure)
         return {}
-    merged = {number: scored for part in ranks.gather(own) for number, scored in part.items()}
+    merged = {
+        number: scored for part in ranks.gather(local_scores) for number, scored in part.items()
+    }
     scores, pictures = zip(*(merged[number] for number in sorted(merged)), strict=True)
     if ranks.is_main:
         sheet = png_bytes(mosaic(pictures[:MOST_PICTURES]))
@@ -58,18 +77,21 @@ def validate(
 
 
 def _choose_slices(scans: list[ScanRecord], count: int) -> list[tuple[ScanRecord, list[int]]]:
-    """Spread evenly over all validation slices."""
-    every = [(number, index) for number, scan in enumerate(scans) for index in scan.kept]
-    count = min(count, len(every))
+    """Choose up to `count` slices, evenly spread over the scans' stored slices, grouped by scan."""
+    all_slices = [(number, index) for number, scan in enumerate(scans) for index in scan.kept]
+    count = min(count, len(all_slices))
     chosen: dict[int, list[int]] = {}
     for position in range(count):
-        number, index = every[(2 * position + 1) * len(every) // (2 * count)]
+        number, index = all_slices[(2 * position + 1) * len(all_slices) // (2 * count)]
         chosen.setdefault(number, []).append(index)
     return [(scans[number], indices) for number, indices in chosen.items()]
 
 
 def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[int]) -> Scored:
-    """Scores, and a row of pictures: input, output, truth and their difference."""
+    """Predict some slices of a scan, and return each slice's PSNR and SSIM with preview images.
+
+    The images show the middle one of the slices: LR input, prediction, ground truth and error.
+    """
     window, lr = Window(*scan.hr_window), read_array(store.path, scan, "lr")
     truths = window.to_unit(read_array(store.path, scan, "hr", indices))
     geometry = store.geometry(scan)
@@ -79,8 +101,8 @@ def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[in
         zip(*(np.moveaxis(v, 2, 0) for v in (truths, window.to_unit(restored))), strict=True)
     )
     middle = len(indices) // 2
-    truth, guess = pairs[middle]
+    truth, prediction = pairs[middle]
     blocks = geometry.blocks(lr, 2, indices[middle])[: scan.shape[0], : scan.shape[1]]
-    row = [grey(image, scan.spacing) for image in (window.to_unit(blocks), guess, truth)]
+    row = [grey(image, scan.spacing) for image in (window.to_unit(blocks), prediction, truth)]
     scores = [(psnr(*pair), ssim(*pair)) for pair in pairs]
-    return scores, [*row, difference(guess - truth, scan.spacing)]
+    return scores, [*row, difference(prediction - truth, scan.spacing)]
