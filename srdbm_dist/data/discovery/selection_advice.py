@@ -28,10 +28,11 @@ def how_to_choose(
         tried = options.model_copy(update=dict([choice]))
         return [_are_one_kind([s for s in own if s.place.scan.fits(tried)]) for own in sample]
 
-    working = [choice for choice in _choices(rivals, options) if settled(choice)[0]]
-    best = max(working, key=lambda choice: sum(settled(choice)), default=None)
+    outcomes = {choice: settled(choice) for choice in _choices(rivals, options)}
+    working = [choice for choice, outcome in outcomes.items() if outcome[0]]
+    best = max(working, key=lambda choice: sum(outcomes[choice]), default=None)
     # A setting that fits these scans alone would leave most of the cohort out.
-    if not best or 2 * sum(settled(best)[1:]) < len(sample[1:]):
+    if not best or 2 * sum(outcomes[best][1:]) < len(sample[1:]):
         return "Choose in a manifest, which --write-manifest FILE drafts"
     return f"Choose, as with input.{best[0]}={shlex.quote(best[1])}"
 
