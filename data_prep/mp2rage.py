@@ -1,9 +1,10 @@
-"""The paper's brain recipe: masked MP2RAGE T1 maps, split 121 to 21 or in that proportion.
+"""Prepare the paper's brain data set from MP2RAGE T1 maps and brain masks.
 
     python data_prep/mp2rage.py SCANS --out STORE [--masks FOLDER] [--on site.yaml]
 
-SCANS is BIDS, or has one folder a subject. Masks come from --masks, or else from FSL BET on each
-first-inversion image. Other arguments go to `srdbm prepare`.
+SCANS is a BIDS folder, or has one folder per subject. STORE is the prepared data set to write.
+Masks come from --masks, or else from FSL BET on each first-inversion image. Subjects are split 121
+to 21 as in the paper, or in that proportion. Other arguments go to `srdbm prepare`.
 """
 
 import argparse
@@ -21,23 +22,31 @@ from srdbm_dist.cli.scripts import run_command
 
 
 class RecipeError(Exception):
-    pass
+    """A problem with the input files or with FSL BET, which is shown without a traceback."""
 
 
 def images(folder: Path, pattern: str) -> list[Path]:
-    """NIfTI files that match one of some comma-separated patterns, outside BIDS's side folders."""
+    """Find the NIfTI files under a folder whose names match any of some comma-separated patterns.
+
+    Letter case is ignored. Hidden files and the BIDS folders derivatives and sourcedata are
+    skipped.
+    """
     return [
         path
         for path in sorted(folder.rglob("*"))
         if path.name.lower().endswith((".nii", ".nii.gz"))
-        and any(fnmatchcase(path.name.lower(), each) for each in pattern.lower().split(","))
+        and any(fnmatchcase(path.name.lower(), wildcard) for wildcard in pattern.lower().split(","))
         and not path.name.startswith(".")
         and not {"derivatives", "sourcedata"} & set(path.relative_to(folder).parts)
     ]
 
 
 def identity(path: Path, root: Path) -> tuple[str, str]:
-    """The subject and session: BIDS entities if there are any, or else the subject's folder."""
+    """Return the subject and session of a file, from its path below `root`.
+
+    BIDS labels are used if the path has them. Otherwise the subject is the top folder's name or,
+    without a folder, the start of the file's name, and the session is "".
+    """
     relative = path.relative_to(root)
     subject, session = (
         re.search(rf"(?:^|[/_])({entity}-[^/_.]+)", relative.as_posix())
@@ -47,14 +56,22 @@ def identity(path: Path, root: Path) -> tuple[str, str]:
     return subject[1] if subject else plain, session[1] if session else ""
 
 
-def only(found: list[Path], what: str, cure: str) -> Path:
-    if len(found) != 1:
-        listed = "".join(f"\n      {path}" for path in found)
-        raise RecipeError(f"there are {len(found)} {what}. {cure}{listed}")
-    return found[0]
+def only(paths: list[Path], what: str, cure: str) -> Path:
+    """Return the single path in a list, or raise RecipeError if there are none or several.
+
+    Args:
+        paths: The files that were found.
+        what: A plural noun for the files, for the error message.
+        cure: The advice that the error message gives.
+    """
+    if len(paths) != 1:
+        listed = "".join(f"\n      {path}" for path in paths)
+        raise RecipeError(f"there are {len(paths)} {what}. {cure}{listed}")
+    return paths[0]
 
 
 def by_identity(root: Path, pattern: str) -> dict[tuple[str, str], list[Path]]:
+    """Group the NIfTI files that match a pattern by subject and session, except phase images."""
     groups: dict[tuple[str, str], list[Path]] = {}
     for path in images(root, pattern):
         if "_part-phase" not in path.name:
@@ -63,6 +80,16 @@ def by_identity(root: Path, pattern: str) -> dict[tuple[str, str], list[Path]]:
 
 
 def run_bet(inversion: Path, mask: Path, fraction: float) -> None:
+    """Run FSL BET on a first-inversion image, and write the resulting brain mask.
+
+    Args:
+        inversion: The absolute path of the first-inversion image.
+        mask: The .nii.gz file to write.
+        fraction: BET's fractional intensity threshold, -f.
+
+    Raises:
+        RecipeError: BET failed.
+    """
     mask.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=mask.parent) as folder:
         # BET is a shell script that splits its arguments at spaces, so it gets plain names.
@@ -83,6 +110,19 @@ def run_bet(inversion: Path, mask: Path, fraction: float) -> None:
 
 
 def cohort_rows(arguments: argparse.Namespace, work: Path) -> list[dict[str, object]]:
+    """Build manifest rows that pair each T1 map with a brain mask, running FSL BET if needed.
+
+    Args:
+        arguments: The parsed command line.
+        work: The folder under which BET's masks are written, and reused on later calls.
+
+    Returns:
+        One row per T1 map, with the columns subject, session, path and mask.
+
+    Raises:
+        RecipeError: A T1 map, mask or first-inversion image is missing or ambiguous, or BET is
+            missing or fails.
+    """
     maps = by_identity(arguments.scans, arguments.t1map)
     if not maps:
         raise RecipeError(f"no file in {arguments.scans} matches --t1map {arguments.t1map}.")
@@ -96,9 +136,9 @@ def cohort_rows(arguments: argparse.Namespace, work: Path) -> list[dict[str, obj
         raise RecipeError("FSL's bet is not on the PATH. Load FSL, or give --masks FOLDER.")
 
     chosen, problems = {}, []
-    for key, found in maps.items():
+    for key, paths in maps.items():
         try:
-            t1map = only(found, "T1 maps", "Set --t1map to a pattern that matches one.")
+            t1map = only(paths, "T1 maps", "Set --t1map to a pattern that matches one.")
             chosen[key] = t1map, only(sources.get(key, []), what, cure)
         except RecipeError as error:
             problems.append(f"\n  - {' '.join(key).strip()}: {error}")
@@ -118,6 +158,7 @@ def cohort_rows(arguments: argparse.Namespace, work: Path) -> list[dict[str, obj
 
 
 def main() -> None:
+    """Write a manifest of MP2RAGE T1 maps and their masks, and run `srdbm prepare` on it."""
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter, allow_abbrev=False
     )
@@ -126,11 +167,15 @@ def main() -> None:
         return Path(text).absolute()
 
     parser.add_argument("scans", type=absolute)
-    parser.add_argument("--out", type=absolute, required=True, help="the store")
+    parser.add_argument(
+        "--out", type=absolute, required=True, help="the store (prepared data set) to write"
+    )
     parser.add_argument("--masks", type=absolute, help="a folder of brain masks, named by subject")
     parser.add_argument("--t1map", default="*T1map*", help="pattern for the T1 maps' names")
     parser.add_argument(
-        "--inversion", default="*inv[-_]1[_.]*,*inv1[_.]*", help="and for the first inversion's"
+        "--inversion",
+        default="*inv[-_]1[_.]*,*inv1[_.]*",
+        help="pattern for the first-inversion images' names",
     )
     parser.add_argument("--fraction", type=float, default=0.5, help="BET's threshold, -f")
     arguments, others = parser.parse_known_args()

@@ -1,8 +1,10 @@
-"""The paper's prostate recipe: ProstateX's axial T2w series, split 268 to 66 or in that proportion.
+"""Prepare the paper's prostate data set from the axial T2w series of ProstateX.
 
     python data_prep/prostatex.py DOWNLOAD --out STORE [--on site.yaml]
 
-DOWNLOAD is the folder that TCIA's data retriever made. Arguments go to `srdbm prepare`.
+DOWNLOAD is the folder that TCIA's data retriever made. STORE is the prepared data set to write.
+Subjects are split 268 to 66 as in the paper, or in that proportion. Other arguments go to `srdbm
+prepare`.
 """
 
 import sys
@@ -18,6 +20,7 @@ SETTINGS = (
 
 
 def main() -> None:
+    """Run `srdbm prepare` on a ProstateX download, taking each study's last axial T2w series."""
     if len(sys.argv) < 2 or sys.argv[1] in ("-h", "--help"):
         print(__doc__)
         return

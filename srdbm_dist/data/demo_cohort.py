@@ -1,4 +1,4 @@
-"""A cohort for the demo: the MNI152 template, deformed differently for each subject."""
+"""A synthetic cohort for the demo: the MNI152 template, deformed differently for each subject."""
 
 from pathlib import Path
 
@@ -14,13 +14,23 @@ from srdbm_dist.utils.files import write_csv
 
 SPLITS = ("train",) * 5 + ("val",) + ("test",) * 2
 SHAPE = (160, 192, 64)
-CORNER = (18, 20, 64)  # of a slab through the ventricles, in the template's 1 mm voxels
-CONTROL_SPACING = 16
+# The first corner of a block through the ventricles, in the template's 1 mm voxels.
+CORNER = (18, 20, 64)
+CONTROL_SPACING = 16  # voxels between the control points of the random fields
 DISPLACEMENT_MM = 2.0
 
 
 def write_demo_cohort(folder: Path) -> Path:
-    """Returns the manifest. The subjects share one anatomy."""
+    """Write eight randomly deformed copies of the MNI152 brain template, and a manifest of them.
+
+    The subjects share one anatomy. Nothing is written if the manifest exists already.
+
+    Args:
+        folder: The folder for the NIfTI files and `cohort.csv`.
+
+    Returns:
+        The path of the manifest.
+    """
     manifest = folder / "cohort.csv"
     if manifest.exists():
         return manifest
@@ -41,6 +51,7 @@ def write_demo_cohort(folder: Path) -> Path:
 
 
 def _deform(template: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return a block of the template with a smooth random warp, shift, bias field and gain."""
     controls = Geometry.of_hr(SHAPE, Degradation.by_factor([CONTROL_SPACING] * 3, "box"))
 
     def smooth_field() -> np.ndarray:

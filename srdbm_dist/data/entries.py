@@ -1,4 +1,4 @@
-"""The scans that an input names, before any is read."""
+"""The list of scans that a folder or manifest provides, before any voxels are read."""
 
 import re
 import unicodedata
@@ -17,6 +17,18 @@ SPLIT_NAMES: dict[str, Split] = {
 
 @dataclass(frozen=True)
 class Entry:
+    """One scan to prepare: its subject, session, split and input files.
+
+    Attributes:
+        subject: The id of the person.
+        path: The high-resolution (HR) scan, as a file or a DICOM folder.
+        session: A name that distinguishes the scan from the subject's other scans, or "".
+        split: The scan's split, or None if no split has been given or assigned yet.
+        mask: A foreground mask file, if one was given.
+        lr: An acquired low-resolution (LR) scan. Without one, the LR scan is simulated.
+        series: The DICOM series to read from `path`, in the form that `input.series` takes.
+    """
+
     subject: str
     path: Path
     session: str = ""
@@ -27,14 +39,24 @@ class Entry:
 
     @property
     def id(self) -> str:
+        """The scan's id, which is the subject followed by the session, if there is one."""
         return scan_id(self.subject, self.session)
 
 
 @dataclass
 class Listing:
-    """`unusable` scans may be skipped on request; `mistakes` have to be corrected.
+    """The scans found in a folder or manifest, with the problems found while listing them.
 
-    Some mistakes are `questions` about a folder. The scans that they concern are `unsettled`.
+    Attributes:
+        entries: The scans to prepare.
+        unusable: The id and error of each scan that cannot be used. `input.skip_bad` skips these
+            scans.
+        mistakes: Error messages that the user has to resolve, including all the `questions`.
+        questions: The mistakes that ask how an ambiguous folder should be read.
+        unsettled: The scans that the questions concern, each with a short question for the draft
+            manifest. These scans are not in `entries`.
+        warnings: Messages for the user that do not stop preparation.
+        summary: A description of how a folder was read, or "" for a manifest.
     """
 
     entries: list[Entry] = field(default_factory=list)
@@ -46,16 +68,22 @@ class Listing:
     summary: str = ""
 
     def ask(self, question: str) -> None:
+        """Record a question about an ambiguous folder, which stops preparation until answered."""
         self.questions.append(question)
         self.mistakes.append(question)
 
 
 def scan_id(subject: str, session: str) -> str:
+    """Return a scan's id: "SUBJECT_SESSION", or the subject alone if the session is empty."""
     return f"{subject}_{session}" if session else subject
 
 
 def clean_name(text: str) -> str:
-    """One spelling for a name, whichever system typed its accents and spaces."""
+    """Normalise a name's Unicode accents and whitespace, and remove zero-width characters.
+
+    The name then has one spelling, whichever system it was typed on. Bytes that could not be
+    decoded become backslash escapes.
+    """
     printable = text.encode(errors="backslashreplace").decode()
     visible = re.sub("[\u200b\u2060\ufeff]", "", printable)
     return " ".join(unicodedata.normalize("NFC", visible).split())

@@ -1,6 +1,8 @@
-"""Manifests, as spreadsheets and people save them.
+"""Reading a manifest (a CSV list of scans), and drafting a manifest from a folder of scans.
 
-Writing how a folder was read as a manifest, to correct and give back.
+The reader accepts manifests as spreadsheets and people save them, with various delimiters, title
+lines and path spellings. A draft shows how a folder was read, so that the user can correct the
+draft and give it in place of the folder.
 """
 
 import csv
@@ -28,24 +30,42 @@ WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".ods", ".numbers")
 MAX_ROWS = 1_000_000
 
 _DELIMITERS = ",;\t|"
-_TITLE_LINES = 50
+_TITLE_LINES = 50  # how many non-empty lines are searched for the header
 _NOT_GIVEN = ("", "na", "n/a", "nan", "none", "null", "#n/a", "-")
 
 
 def read_manifest(path: Path, options: InputConfig) -> Listing:
+    """Read a CSV manifest into a list of scans, collecting an error message for each bad row.
+
+    Args:
+        path: The manifest. Relative paths in the manifest start from its folder.
+        options: The `input.*` settings, of which only `input.encoding` is used.
+
+    Returns:
+        The scans of the valid rows, with the errors of the other rows in `mistakes`.
+
+    Raises:
+        UserError: The file is a workbook, has no valid header or too many rows, or is not valid
+            CSV.
+    """
     if path.suffix.lower() in WORKBOOKS:
         raise UserError(f"{path} is a workbook. Save the sheet as CSV and give that file.")
     listing = Listing()
-    for line, row in _rows(path, read_text(path, options.encoding), listing):
+    for line, row in _read_rows(path, read_text(path, options.encoding), listing):
         try:
-            listing.entries.append(_entry(row, path.absolute().parent))
+            listing.entries.append(_parse_row(row, path.absolute().parent))
         except ValueError as error:
             listing.mistakes.append(f"{path}, line {line}: {error}")
-    listing.entries = _with_sessions(listing.entries)
+    listing.entries = _fill_sessions(listing.entries)
     return listing
 
 
-def _rows(path: Path, text: str, listing: Listing) -> Iterator[tuple[int, dict[str, str]]]:
+def _read_rows(path: Path, text: str, listing: Listing) -> Iterator[tuple[int, dict[str, str]]]:
+    """Yield the line number and the cells, by column, of each data row of a manifest.
+
+    Empty rows, comments and repeated headers are skipped. A row with more cells than headings is
+    reported in `listing.mistakes`.
+    """
     lines = text.split("\n")
     if len(lines) > MAX_ROWS + _TITLE_LINES and sum(map(_has_content, lines)) > MAX_ROWS:
         raise UserError(f"{path} has over {MAX_ROWS:,} rows. Split the cohort into several stores.")
@@ -57,7 +77,11 @@ def _rows(path: Path, text: str, listing: Listing) -> Iterator[tuple[int, dict[s
         for raw in reader:
             cells, line = [as_text(cell.strip()) for cell in raw], start + 1 + reader.line_num
             is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
-            if not any(cells) or is_comment or [_heading(cell) for cell in cells] == header:
+            if (
+                not any(cells)
+                or is_comment
+                or [_normalise_heading(cell) for cell in cells] == header
+            ):
                 continue
             if any(cells[len(header) :]):
                 listing.mistakes.append(
@@ -75,27 +99,32 @@ def _has_content(line: str) -> bool:
     return bool(line.strip(_DELIMITERS + " "))
 
 
-def _heading(cell: str) -> str:
+def _normalise_heading(cell: str) -> str:
     return clean_name(cell).lower()
 
 
 def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
-    """The header is the first line that names both required columns under some delimiter."""
+    """Find the first line that names the columns subject and path, under any known delimiter.
+
+    Returns:
+        The line's index from 0, the delimiter, and the headings in lower case.
+    """
     candidates = [(number, line) for number, line in enumerate(lines) if _has_content(line)]
     for number, line in candidates[:_TITLE_LINES]:
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line[:65536]], delimiter=delimiter, skipinitialspace=True))
-            header = [_heading(cell) for cell in cells]
+            header = [_normalise_heading(cell) for cell in cells]
             if "subject" in header and "path" in header:
                 return number, delimiter, header
-    found = f"It starts with {candidates[0][1][:80]!r}" if candidates else "It is empty"
+    beginning = f"It starts with {candidates[0][1][:80]!r}" if candidates else "It is empty"
     raise UserError(
-        f"{path} has no header with the columns subject and path. {found}. "
+        f"{path} has no header with the columns subject and path. {beginning}. "
         "Add the line subject,path (optional columns: split, mask, lr, session, series)."
     )
 
 
 def _check_header(path: Path, header: list[str]) -> None:
+    """Refuse a header that repeats a known column, and warn of headings that look misspelt."""
     absent = [column for column in COLUMNS if column not in header]
     for name in header:
         if name in COLUMNS and header.count(name) > 1:
@@ -104,7 +133,8 @@ def _check_header(path: Path, header: list[str]) -> None:
             log.warning("%s: the column %r is ignored. Did you mean %s?", path, name, near[0])
 
 
-def _entry(row: dict[str, str], base: Path) -> Entry:
+def _parse_row(row: dict[str, str], base: Path) -> Entry:
+    """Convert a manifest row to a scan entry, or raise ValueError with a message for the user."""
     if row.get(TO_SETTLE):
         raise ValueError(f"{row[TO_SETTLE]} Delete the row, or check it and empty {TO_SETTLE}.")
     for required in ("subject", "path"):
@@ -113,22 +143,26 @@ def _entry(row: dict[str, str], base: Path) -> Entry:
     if any(unicodedata.category(letter) == "Cc" for letter in clean_name(row["subject"])):
         raise ValueError(f"the subject {row['subject']!r} has a control character. Remove it.")
     given = {name: cell for name, cell in row.items() if cell.lower() not in _NOT_GIVEN}
-    split = _heading(given.get("split", ""))
+    split = _normalise_heading(given.get("split", ""))
     if split and split not in SPLIT_NAMES:
         raise ValueError(f"the split {given['split']!r} is unknown. Write train, val or test.")
     return Entry(
         subject=clean_name(row["subject"]),
-        path=_locate(row["path"], base),
+        path=_resolve_path(row["path"], base),
         session=clean_name(given.get("session", "")),
         split=SPLIT_NAMES.get(split),
-        mask=_locate(given["mask"], base) if "mask" in given else None,
-        lr=_locate(given["lr"], base) if "lr" in given else None,
+        mask=_resolve_path(given["mask"], base) if "mask" in given else None,
+        lr=_resolve_path(given["lr"], base) if "lr" in given else None,
         series=given.get("series"),
     )
 
 
-def _locate(text: str, base: Path) -> Path:
-    """Relative to the manifest. Backslashes and macOS accents are tried if the text fails as is."""
+def _resolve_path(text: str, base: Path) -> Path:
+    """Resolve a path from a manifest cell against `base`, the manifest's folder.
+
+    If the path does not exist as written, it is tried with forward slashes for backslashes, and
+    with both Unicode forms of accents, since macOS stores the decomposed form.
+    """
     if PureWindowsPath(text).drive.endswith(":") and not (base / text).exists():
         raise ValueError(f"{text} is on a Windows drive. Write it relative to the manifest.")
     if "\n" in text:
@@ -142,8 +176,12 @@ def _locate(text: str, base: Path) -> Path:
         raise ValueError(f"{text[:200]} cannot be looked up ({error}). Check the path.") from None
 
 
-def _with_sessions(entries: list[Entry]) -> list[Entry]:
-    """Tells a subject's scans apart by their paths, where no session column does."""
+def _fill_sessions(entries: list[Entry]) -> list[Entry]:
+    """Give session names to scans that share a subject and have no session in the manifest.
+
+    The names come from the file name and up to two parent folders. If those do not tell the scans
+    apart, or a scan is DICOM, the names are scan1, scan2 and so on.
+    """
     counts = Counter(entry.id for entry in entries)
 
     def label(entry: Entry, depth: int) -> str:
@@ -151,12 +189,12 @@ def _with_sessions(entries: list[Entry]) -> list[Entry]:
         parts = [*folders, split_extension(entry.path)[0], entry.series or ""]
         return clean_name("_".join(filter(None, parts))).removeprefix(entry.subject + "_")
 
-    rivals: dict[str, list[Entry]] = {}
+    same_id: dict[str, list[Entry]] = {}
     for entry in entries:
         if counts[entry.id] > 1 and not entry.session:
-            rivals.setdefault(entry.id, []).append(entry)
+            same_id.setdefault(entry.id, []).append(entry)
     sessions: dict[Entry, str] = {}
-    for group in rivals.values():
+    for group in same_id.values():
         # A DICOM folder is often named after header text, which must stay out of the store.
         labels = [f"scan{number + 1}" for number in range(len(group))]
         if all(split_extension(entry.path)[1] for entry in group):
@@ -167,8 +205,22 @@ def _with_sessions(entries: list[Entry]) -> list[Entry]:
 
 
 def write_reading(source: Path, manifest: Path, options: InputConfig) -> None:
+    """Write the subjects and sessions found in a folder of scans as a manifest to be corrected.
+
+    An uncertain row has a question in the `to_settle` column. The summary of the folder and any
+    problems are logged.
+
+    Args:
+        source: The folder of scans.
+        manifest: The CSV file to create. Paths are written relative to its folder.
+        options: The `input.*` settings.
+
+    Raises:
+        UserError: `source` is not a folder or has no scans to list, or `manifest` exists already or
+            cannot be written.
+    """
     if not source.is_dir():
-        raise UserError(f"--write-manifest describes a folder, and {source} is none. Give one.")
+        raise UserError(f"--write-manifest needs a folder of scans, and {source} is not a folder.")
     if os.path.lexists(manifest):
         raise UserError(f"{manifest} exists, and may hold your corrections. Name another file.")
     check_writable(manifest.parent)

@@ -1,7 +1,4 @@
-"""Dividing subjects among train, val and test.
-
-Dividing subjects into folds for cross-validation.
-"""
+"""Dividing subjects among the train, val and test splits, and into cross-validation folds."""
 
 import hashlib
 from collections import Counter
@@ -13,9 +10,21 @@ from srdbm_dist.config.sections import SPLITS, Fold, Split
 def assign_splits(
     subjects: Iterable[str], fixed: Mapping[str, Split], shares: Sequence[float], seed: int
 ) -> dict[str, Split]:
-    """Keeps `fixed`, and sends each other subject to the split that is furthest below its share.
+    """Assign each subject to the train, val or test split, in the given proportions.
 
-    The order of `subjects` has no effect.
+    Subjects are taken in a seeded random order, and each goes to the split that is furthest below
+    its share. Empty splits are filled first, train and test before val. The order of `subjects` has
+    no effect.
+
+    Args:
+        subjects: The subject ids. Repeats are ignored.
+        fixed: The splits of subjects that must not move. These subjects count towards the shares.
+        shares: The relative sizes of train, val and test. A split with a share of 0 gets only fixed
+            subjects.
+        seed: The seed of the random order.
+
+    Returns:
+        The split of each subject.
     """
     everyone = set(subjects)
     splits = {subject: fixed[subject] for subject in everyone if subject in fixed}
@@ -26,23 +35,31 @@ def assign_splits(
         if share
     }
 
-    def need(split: Split) -> tuple[bool, bool, float]:
+    def priority(split: Split) -> tuple[bool, bool, float]:
         is_empty = not counts[split]
         return is_empty, is_empty and split != "val", targets[split] - counts[split]
 
-    def lot(subject: str) -> bytes:
+    def shuffle_key(subject: str) -> bytes:
         return hashlib.sha256(f"{seed}:{subject}".encode()).digest()
 
-    for subject in sorted(everyone - splits.keys(), key=lot):
-        splits[subject] = max(targets, key=need)
+    for subject in sorted(everyone - splits.keys(), key=shuffle_key):
+        splits[subject] = max(targets, key=priority)
         counts[splits[subject]] += 1
     return splits
 
 
 def held_out(subjects: Collection[str], fold: Fold, seed: int) -> set[str]:
-    """Each subject is in one fold, and the folds' sizes differ by one at most."""
+    """Return the subjects that one cross-validation fold holds out for validation.
 
-    def lot(subject: str) -> bytes:
+    Each subject is held out by exactly one fold, and the folds' sizes differ by one at most.
+
+    Args:
+        subjects: The ids of all training and validation subjects.
+        fold: The fold's number, from 0, and the number of folds.
+        seed: The seed of the random order in which subjects are dealt to the folds.
+    """
+
+    def shuffle_key(subject: str) -> bytes:
         return hashlib.sha256(f"fold:{seed}:{subject}".encode()).digest()
 
-    return set(sorted(subjects, key=lot)[fold.number :: fold.among])
+    return set(sorted(subjects, key=shuffle_key)[fold.number :: fold.among])

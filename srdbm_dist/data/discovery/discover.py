@@ -1,4 +1,4 @@
-"""From a folder to a listing of subjects and sessions, with a question wherever it is unclear."""
+"""Listing a folder's scans by subject and session, with questions where names are ambiguous."""
 
 from pathlib import Path
 
@@ -16,136 +16,182 @@ from srdbm_dist.io.scan import ScanError
 from srdbm_dist.io.scan_search import Candidate, Found, find_candidates
 from srdbm_dist.utils.grouping import grouped
 
-_MOST_LISTED = 12
-_MOST_ASKED = 5
-Sessions = dict[tuple[str, str], list[Named]]  # by subject and session
+_MAX_LISTED = 12
+_MAX_QUESTIONS = 5
+Sessions = dict[tuple[str, str], list[Named]]  # the scans of each (subject, session)
 
 
 def discover(root: Path, options: InputConfig) -> Listing:
+    """Find the scans under a folder, and work out the subject and session of each scan.
+
+    The decisions rest on paths and DICOM headers. An ambiguity does not raise an error: it becomes
+    a question in the listing, which names the setting that answers it.
+
+    Args:
+        root: The folder to search, with its subfolders.
+        options: The `input.*` settings, which select scans and answer earlier questions.
+
+    Returns:
+        The scans, with any questions, warnings and errors, and a summary to print.
+
+    Raises:
+        UserError: The folder cannot be read, or holds no scan that fits the settings.
+    """
     root = root.absolute()
-    found = find_candidates(root)
-    chosen = set(found.chosen(options))
+    search = find_candidates(root)
+    chosen = set(search.chosen(options))
     if not chosen:
-        raise _nothing_chosen(root, found, options)
-    places = [Place(s, s in chosen) for s in found.candidates if s in chosen or not s.side_kind]
+        raise _no_scans_error(root, search, options)
+    places = [Place(s, s in chosen) for s in search.candidates if s in chosen or not s.side_kind]
     layout = read_layout(places, options)
-    channels = with_channels(layout.places)
-    people = find_people([place for place in layout.places if place.is_chosen], options, channels)
-    listing = Listing(warnings=[*found.unread_warnings(), *people.warnings])
-    questions = {layout.question: layout.unsure} if layout.question else people.questions
-    doubts = {place.scan for own in questions.values() for place in own}
+    channel_folders = with_channels(layout.places)
+    grouping = find_people(
+        [place for place in layout.places if place.is_chosen], options, channel_folders
+    )
+    listing = Listing(warnings=[*search.unread_warnings(), *grouping.warnings])
+    questions = {layout.question: layout.unsure} if layout.question else grouping.questions
+    ambiguous_scans = {place.scan for concerned in questions.values() for place in concerned}
     for question in questions:
         listing.ask(question)
 
     sessions: Sessions = {
-        (subject, session): rivals
-        for subject, own in sorted(people.subjects.items())
-        for session, rivals in by_session(own).items()
+        (subject, session): candidates
+        for subject, scans in sorted(grouping.subjects.items())
+        for session, candidates in by_session(scans).items()
     }
     if options.match == "*" and options.pick == "ask":
-        sessions = _with_every_contrast(sessions)
+        sessions = _split_sessions_by_contrast(sessions)
     if not questions:
-        _ask_about_rivals(sessions, options, listing)
-    taken = _add_entries(sessions, doubts, options, listing)
+        _ask_about_multiple_scans(sessions, options, listing)
+    taken = _add_entries(sessions, ambiguous_scans, options, listing)
     if not listing.questions:
         _check_one_contrast(taken, sessions, options, listing)
-        _check_studies_stay_whole(people.subjects, listing)
+        _check_studies_stay_whole(grouping.subjects, listing)
     if len(chosen) < len(places):
-        _note_the_left_out(find_people(layout.places, options, channels).subjects, listing)
-    listing.summary = summary(root, found, sessions, taken, options)
+        _record_unmatched_subjects(
+            find_people(layout.places, options, channel_folders).subjects, listing
+        )
+    listing.summary = summary(root, search, sessions, taken, options)
     return listing
 
 
-def _nothing_chosen(root: Path, found: Found, options: InputConfig) -> UserError:
-    scans = [each for each in found.candidates if not each.side_kind]
+def _no_scans_error(root: Path, search: Found, options: InputConfig) -> UserError:
+    """Build the error that explains why no scan in a folder was selected."""
+    scans = [scan for scan in search.candidates if not scan.side_kind]
     if scans:
         keys = [key for key in ("suffix", "series", "match") if getattr(options, key)]
         given = " and ".join(f"input.{key}={getattr(options, key)}" for key in keys)
         return UserError(
-            f"{root} holds no scan that fits {given}. It has:{bullets(scans, _MOST_LISTED)}"
+            f"{root} holds no scan that fits {given}. It has:{bullets(scans, _MAX_LISTED)}"
         )
-    if found.archives:
-        listed = bullets(found.archives, _MOST_ASKED)
+    if search.archives:
+        listed = bullets(search.archives, _MAX_QUESTIONS)
         return UserError(f"{root} holds archives, and no scans. Unpack them first:{listed}")
-    if found.candidates:
-        listed = bullets((f"{c}: among {c.side_kind}" for c in found.candidates), _MOST_LISTED)
+    if search.candidates:
+        listed = bullets((f"{c}: among {c.side_kind}" for c in search.candidates), _MAX_LISTED)
         return UserError(
             f"{root} holds only images that by their names are not scans. If they are, name them "
             f"with input.match:{listed}"
         )
-    broken = next(filter(None, map(unfetched, found.broken_links)), None)
+    broken = next(filter(None, map(unfetched, search.broken_links)), None)
     return broken or UserError(f"{root} holds no scans. Give a folder of {KNOWN}, or a manifest.")
 
 
-def _with_every_contrast(sessions: Sessions) -> Sessions:
-    return {
-        (subject, joined([session, contrast.replace(" ", "") * (len(contrasts) > 1)])): own
-        for (subject, session), rivals in sessions.items()
-        for contrasts in [grouped(rivals, lambda scan: scan.contrast)]
-        for contrast, own in contrasts.items()
-    }
+def _split_sessions_by_contrast(sessions: Sessions) -> Sessions:
+    """Make each contrast in a session a separate session, so that all contrasts are kept."""
+    divided: Sessions = {}
+    for (subject, session), candidates in sessions.items():
+        contrasts = grouped(candidates, lambda scan: scan.contrast)
+        for contrast, scans in contrasts.items():
+            label = contrast.replace(" ", "") if len(contrasts) > 1 else ""
+            divided[subject, joined([session, label])] = scans
+    return divided
 
 
-def _ask_about_rivals(sessions: Sessions, options: InputConfig, listing: Listing) -> None:
-    unsettled = [key for key, own in sessions.items() if len(own) > 1 and options.pick == "ask"]
-    everyone = list(sessions.values())
-    for key in unsettled[:_MOST_ASKED]:
-        rivals = sessions[key]
-        if len({rival.place.split for rival in rivals}) > 1:
+def _ask_about_multiple_scans(sessions: Sessions, options: InputConfig, listing: Listing) -> None:
+    """Add a question to the listing for sessions that have several scans to choose from.
+
+    Nothing is asked if `input.pick` makes the choice. Only the first few sessions get a question
+    each, and the rest are counted.
+    """
+    unsettled = [key for key, scans in sessions.items() if len(scans) > 1 and options.pick == "ask"]
+    all_sessions = list(sessions.values())
+    for key in unsettled[:_MAX_QUESTIONS]:
+        candidates = sessions[key]
+        if len({scan.place.split for scan in candidates}) > 1:
             text = "is in two splits. Keep a person in one, and give two people two names"
-            listing.ask(f"{key[0]} {text}:{_listed(rivals)}")
+            listing.ask(f"{key[0]} {text}:{_format_scans(candidates)}")
             continue
         listing.ask(
-            f"{scan_id(*key)}: {len(rivals)} scans could be meant. "
-            f"{how_to_choose(rivals, everyone, options)}:{_listed(rivals)}"
+            f"{scan_id(*key)}: {len(candidates)} scans could be meant. "
+            f"{how_to_choose(candidates, all_sessions, options)}:{_format_scans(candidates)}"
         )
-    if unsettled[_MOST_ASKED:]:
-        listing.ask(f"The same goes for {len(unsettled) - _MOST_ASKED:,} more.")
+    if unsettled[_MAX_QUESTIONS:]:
+        listing.ask(f"The same goes for {len(unsettled) - _MAX_QUESTIONS:,} more.")
 
 
 def _add_entries(
-    sessions: Sessions, doubts: set[Candidate], options: InputConfig, listing: Listing
+    sessions: Sessions, ambiguous_scans: set[Candidate], options: InputConfig, listing: Listing
 ) -> dict[Entry, Named]:
+    """Add an entry to the listing for each session's scans, marking uncertain entries as unsettled.
+
+    Args:
+        sessions: The candidate scans of each subject and session, in order.
+        ambiguous_scans: The scans whose subject is in question.
+        options: The `input.*` settings. `input.pick` can reduce each session to one scan.
+        listing: The listing to add to.
+
+    Returns:
+        The scan behind each new entry, whether or not the entry is settled.
+    """
     taken = {}
-    for (subject, session), rivals in sessions.items():
+    for (subject, session), candidates in sessions.items():
         if options.pick != "ask":
-            rivals = [rivals[-1 if options.pick == "last" else 0]]
-        for number, rival in enumerate(rivals, 1):
-            scan, own = rival.place.scan, joined([session, f"scan{number}" * (len(rivals) > 1)])
+            candidates = [candidates[-1 if options.pick == "last" else 0]]
+        for number, candidate in enumerate(candidates, 1):
+            scan = candidate.place.scan
+            session_name = joined([session, f"scan{number}" if len(candidates) > 1 else ""])
             handle = scan.series.handle if scan.series else None
-            entry = Entry(subject, scan.path, own, rival.place.split, series=handle)
-            taken[entry] = rival
-            if scan in doubts:
+            entry = Entry(subject, scan.path, session_name, candidate.place.split, series=handle)
+            taken[entry] = candidate
+            if scan in ambiguous_scans:
                 listing.unsettled[entry] = "Is the subject right?"
-            elif len(rivals) > 1:
+            elif len(candidates) > 1:
                 what = f", {scan.series}" if scan.series else ""
-                listing.unsettled[entry] = f"Keep this one of {len(rivals)}{what}?"
+                listing.unsettled[entry] = f"Keep this one of {len(candidates)}{what}?"
             else:
                 listing.entries.append(entry)
     return taken
 
 
-def _listed(scans: list[Named]) -> str:
-    return bullets((scan.place.scan for scan in scans), _MOST_LISTED)
+def _format_scans(scans: list[Named]) -> str:
+    return bullets((scan.place.scan for scan in scans), _MAX_LISTED)
 
 
 def _check_one_contrast(
     taken: dict[Entry, Named], sessions: Sessions, options: InputConfig, listing: Listing
 ) -> None:
-    """A T2w scan must not slip into a T1w cohort because it is all that one subject has."""
+    """Add a question or a warning to the listing if the selected scans have different contrasts.
+
+    A T2w scan must not slip into a T1w cohort because it is the only scan that one subject has. A
+    mixture gets a question in a BIDS data set, or if some session offered several contrasts, and
+    otherwise a warning. A mixture that the user's settings selected is accepted.
+    """
     examples = {scan.contrast: scan for scan in taken.values() if scan.contrast}
-    is_chosen = options.match is not None or options.suffix or options.series
-    if len(examples) < 2 or is_chosen:
+    has_selection = options.match is not None or options.suffix or options.series
+    if len(examples) < 2 or has_selection:
         return
     scans = list(examples.values())
     is_bids = all(scan.place.scan.entity("sub") for scan in scans)
-    is_by_chance = any(len({scan.contrast for scan in own}) > 1 for own in sessions.values())
+    has_mixed_session = any(
+        len({scan.contrast for scan in candidates}) > 1 for candidates in sessions.values()
+    )
     advice = how_to_choose(scans, list(sessions.values()), options)
     text = (
         f"The scans have different {'suffixes' if is_bids else 'contrasts'}. {advice}, or take "
-        f"all with input.match='*':{_listed(scans)}"
+        f"all with input.match='*':{_format_scans(scans)}"
     )
-    if is_bids or is_by_chance:
+    if is_bids or has_mixed_session:
         listing.ask(text)
         listing.unsettled |= {e: f"Keep this {taken[e].contrast} scan?" for e in listing.entries}
         listing.entries.clear()
@@ -154,6 +200,7 @@ def _check_one_contrast(
 
 
 def _check_studies_stay_whole(subjects: dict[str, list[Named]], listing: Listing) -> None:
+    """Add an error to the listing if one DICOM study is divided between two subjects."""
     owners: dict[tuple[str, str], str] = {}
     for subject, scans in subjects.items():
         all_series = filter(None, (scan.place.scan.series for scan in scans))
@@ -165,14 +212,21 @@ def _check_studies_stay_whole(subjects: dict[str, list[Named]], listing: Listing
                 )
 
 
-def _note_the_left_out(subjects: dict[str, list[Named]], listing: Listing) -> None:
-    without = {n: own for n, own in subjects.items() if not any(s.place.is_chosen for s in own)}
-    for subject, scans in sorted(without.items()):
-        # A loose file is a subject only by its name, so choosing other files leaves nobody out.
-        found = [scan.place.scan for scan in scans]
-        if not all(s.place.is_loose for s in scans) or any(
-            s.series or s.entity("sub") for s in found
-        ):
-            cure = f"Check input.suffix, input.series and input.match. It has:{_listed(scans)}"
+def _record_unmatched_subjects(subjects: dict[str, list[Named]], listing: Listing) -> None:
+    """Record as unusable each subject who has scans, but no scan that the settings select."""
+    unmatched = {
+        subject: scans
+        for subject, scans in subjects.items()
+        if not any(scan.place.is_chosen for scan in scans)
+    }
+    for subject, scans in sorted(unmatched.items()):
+        # A file outside any subject folder is a subject only by its name, so passing over that
+        # file leaves nobody out, unless DICOM headers or a BIDS name show a real subject.
+        candidates = [scan.place.scan for scan in scans]
+        has_folder = not all(scan.place.is_loose for scan in scans)
+        if has_folder or any(scan.series or scan.entity("sub") for scan in candidates):
+            cure = (
+                f"Check input.suffix, input.series and input.match. It has:{_format_scans(scans)}"
+            )
             error = ScanError(subject, "none of its scans matches", cure)
             listing.unusable.append((subject, error))

@@ -1,4 +1,8 @@
-"""Names with unexplained endings: P01_a and P01_b are one person, and 01_001 and 01_002 two."""
+"""Deciding whether subject names that differ only in a suffix are one person or several.
+
+For example, P01_a and P01_b are two scans of one person, but 01_001 and 01_002 are two people at
+site 01. Where the names do not settle the matter, the user is asked to set `input.endings`.
+"""
 
 import re
 from collections import Counter
@@ -6,7 +10,7 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Literal
 
-from srdbm_dist.data.discovery import similar_ids as alike
+from srdbm_dist.data.discovery import similar_ids
 from srdbm_dist.data.discovery.name_parsing import SEPARATORS, has_digit, is_group, read_name
 from srdbm_dist.data.discovery.similar_ids import Families
 from srdbm_dist.errors import bullets
@@ -15,70 +19,107 @@ from srdbm_dist.utils.grouping import grouped
 Verdict = Literal["ask", "subjects", "visits"]
 _AFTER_THE_FIRST_NUMBER = re.compile(r"(\D*\d[^-_. ]*)[-_. ].+")
 _BEFORE_THE_LAST_WORD = re.compile(r"(.+)[-_. ][^-_. ]+")
-_DIGITS_OF_AN_ID = 3
+_MIN_ID_DIGITS = 3
 
 
 @dataclass
 class Endings:
+    """A resolver that merges similar names, such as P01_a and P01_b, into one subject id.
+
+    Attributes:
+        answer: The value of `input.endings`, which says what an ambiguous suffix distinguishes.
+        vouched_for: Names whose DICOM headers identify the patient, so they are not ambiguous.
+        ids: Subject ids in BIDS or a known data set's format, which have no suffix to remove.
+        people: The subject id of each name, filled in by `resolve`.
+        unsure: The names that the user has to decide about.
+        question: The question about the first ambiguous group of names, or "" if there is none.
+    """
+
     answer: Verdict
-    vouched_for: Collection[str]  # by DICOM headers, so not in doubt
-    ids: Collection[str]  # a data set's, which are whole as they are
-    people: dict[str, str] = field(default_factory=dict)  # by name
+    vouched_for: Collection[str]
+    ids: Collection[str]
+    people: dict[str, str] = field(default_factory=dict)
     unsure: set[str] = field(default_factory=set)
     question: str = ""
 
     def read(self, names: Collection[str]) -> None:
+        """Map each name to a subject id, and record a question if some names are ambiguous.
+
+        The rules for SPM prefixes, leading dates, separated suffixes, trailing letters and trailing
+        numbers run in that order, each on the ids that the previous rule left. The results are
+        stored in `people`, `unsure` and `question`.
+        """
         self.people = {name: name for name in names}
         steps: list[Callable[[list[str]], Families]] = [
-            lambda left: self._in_doubt(alike.prefixed([*left, *self.ids])),
-            lambda left: self._in_doubt(alike.dated_words(left)),
-            self._by_ending,
-            lambda left: self._in_doubt(alike.lettered(left)),
-            lambda left: self._in_doubt(alike.numbered_words(left)),
+            lambda remaining: self._resolve_ambiguous(
+                similar_ids.prefixed([*remaining, *self.ids])
+            ),
+            lambda remaining: self._resolve_ambiguous(similar_ids.dated_words(remaining)),
+            self._group_by_suffix,
+            lambda remaining: self._resolve_ambiguous(similar_ids.lettered(remaining)),
+            lambda remaining: self._resolve_ambiguous(similar_ids.numbered_words(remaining)),
         ]
         for step in steps:
-            families = step(list(dict.fromkeys(self.people.values())))
-            self.unsure |= {name for name, short in self.people.items() if short in self.unsure}
-            stems = {name: stem for stem, own in families.items() for name in own}
-            self.people = {name: stems.get(short, short) for name, short in self.people.items()}
+            groups = step(list(dict.fromkeys(self.people.values())))
+            self.unsure |= {name for name, subject in self.people.items() if subject in self.unsure}
+            stems = {name: stem for stem, members in groups.items() for name in members}
+            self.people = {
+                name: stems.get(subject, subject) for name, subject in self.people.items()
+            }
 
-    def _by_ending(self, names: Collection[str], start: int = 0) -> Families:
-        """Those that are one person. The `names` are alike up to `start`."""
-        families = grouped(names, lambda name: name[: start + len(_head(name[start:]))])
-        uses = Counter(name[len(head) :] for head, own in families.items() for name in own)
-        could_be_sites = len(families) <= max(map(len, families.values()), default=0)
-        people: Families = {}
-        for whole, own in families.items():
-            head = whole[start:].lstrip(SEPARATORS)
-            if len(own) == 1:
+    def _group_by_suffix(self, names: Collection[str], start: int = 0) -> Families:
+        """Group the names that are one person's, judging by the suffix after a separator.
+
+        Args:
+            names: The distinct names.
+            start: The length of a prefix that all the names share, such as a site's name.
+
+        Returns:
+            The names of each person who has several names, by the stem that the names share.
+        """
+        groups = grouped(names, lambda name: name[: start + len(_strip_suffix(name[start:]))])
+        suffix_counts = Counter(
+            name[len(head) :] for head, members in groups.items() for name in members
+        )
+        could_be_sites = len(groups) <= max(map(len, groups.values()), default=0)
+        merged: Families = {}
+        for stem, members in groups.items():
+            head = stem[start:].lstrip(SEPARATORS)
+            if len(members) == 1:
                 continue
-            if is_group(head) or (len(families) == 1 and not read_name(head).is_a_person):
+            if is_group(head) or (len(groups) == 1 and not read_name(head).is_a_person):
                 if has_digit(head):
-                    people |= self._by_ending([name for name in own if name != whole], len(whole))
+                    merged |= self._group_by_suffix(
+                        [name for name in members if name != stem], len(stem)
+                    )
                 continue
-            endings = [name[len(whole) :] for name in own]
-            recur = all(uses[ending] > 1 for ending in endings if ending)
-            bare = [each.lstrip(SEPARATORS) for each in endings]
-            verdict = _verdict(head, bare, recur, could_be_sites)
+            suffixes = [name[len(stem) :] for name in members]
+            suffixes_recur = all(suffix_counts[suffix] > 1 for suffix in suffixes if suffix)
+            bare_suffixes = [text.lstrip(SEPARATORS) for text in suffixes]
+            verdict = _classify_suffixes(head, bare_suffixes, suffixes_recur, could_be_sites)
             if verdict == "visits":
-                people[whole] = own
+                merged[stem] = members
             elif verdict == "ask":
-                people |= self._in_doubt({whole: own})
-        return people
+                merged |= self._resolve_ambiguous({stem: members})
+        return merged
 
-    def _in_doubt(self, families: Families) -> Families:
-        """Those that are one person by the user's answer."""
-        unsure = {
-            stem: own
-            for stem, own in families.items()
-            if not all(name in self.vouched_for or name in self.ids for name in own)
+    def _resolve_ambiguous(self, groups: Families) -> Families:
+        """Return the ambiguous groups of names that `input.endings` says are one person each.
+
+        If the setting is still "ask", a question is recorded and no group is returned.
+        """
+        ambiguous = {
+            stem: members
+            for stem, members in groups.items()
+            if not all(name in self.vouched_for or name in self.ids for name in members)
         }
-        for stem, own in unsure.items():
-            if self.answer == "ask" and len(own) > 1:
-                self._ask(stem, sorted(own))
-        return unsure if self.answer == "visits" else {}
+        for stem, members in ambiguous.items():
+            if self.answer == "ask" and len(members) > 1:
+                self._ask(stem, sorted(members))
+        return ambiguous if self.answer == "visits" else {}
 
     def _ask(self, person: str, names: list[str]) -> None:
+        """Mark a group of names as ambiguous, and word a question unless there is one already."""
         answers = [
             f"input.endings=visits, if they are scans of the person {person}",
             "input.endings=subjects, if they are two people",
@@ -90,25 +131,38 @@ class Endings:
         )
 
 
-def _head(name: str) -> str:
+def _strip_suffix(name: str) -> str:
+    """Return a name up to the word with its first digit or, without digits, less its last word."""
     pattern = _AFTER_THE_FIRST_NUMBER if has_digit(name) else _BEFORE_THE_LAST_WORD
-    found = pattern.fullmatch(name)
-    return found[1] if found else name
+    match = pattern.fullmatch(name)
+    return match[1] if match else name
 
 
-def _verdict(head: str, endings: list[str], recur: bool, could_be_sites: bool) -> Verdict:
-    """`recur` is whether other names have these endings too."""
+def _classify_suffixes(
+    head: str, suffixes: list[str], suffixes_recur: bool, could_be_sites: bool
+) -> Verdict:
+    """Decide whether the suffixes after a shared stem distinguish visits or distinguish subjects.
 
-    def digits(text: str) -> int:
+    Args:
+        head: The stem that the names share, such as "P01".
+        suffixes: The rest of each name, without the separator. The bare stem has "".
+        suffixes_recur: Whether names with other stems have these suffixes too.
+        could_be_sites: Whether there are no more stems than names under the commonest stem.
+
+    Returns:
+        "visits", "subjects", or "ask" if the names do not settle the matter.
+    """
+
+    def count_digits(text: str) -> int:
         return sum(map(str.isdigit, text))
 
     if not has_digit(head):
-        return "ask" if recur else "subjects"
+        return "ask" if suffixes_recur else "subjects"
     is_a_person = read_name(head).is_a_person
-    if not any(map(has_digit, endings)):
-        return "visits" if is_a_person or recur or "" in endings else "ask"
-    are_ids = min(map(digits, endings)) >= max(_DIGITS_OF_AN_ID, digits(head))
+    if not any(map(has_digit, suffixes)):
+        return "visits" if is_a_person or suffixes_recur or "" in suffixes else "ask"
+    are_ids = min(map(count_digits, suffixes)) >= max(_MIN_ID_DIGITS, count_digits(head))
     if is_a_person:
-        return "ask" if are_ids and digits(head) == 1 else "visits"
-    is_a_site = could_be_sites or digits(head) < _DIGITS_OF_AN_ID
+        return "ask" if are_ids and count_digits(head) == 1 else "visits"
+    is_a_site = could_be_sites or count_digits(head) < _MIN_ID_DIGITS
     return "subjects" if are_ids and is_a_site else "ask"

@@ -1,4 +1,7 @@
-"""How to choose among a session's scans. A setting is tried on the cohort before it is advised."""
+"""Suggesting an `input.*` setting that selects one scan where a session has several.
+
+A file name filter is tried on a sample of the cohort before it is suggested.
+"""
 
 import re
 import shlex
@@ -11,24 +14,39 @@ from srdbm_dist.io.scan_search import Candidate
 
 _REPEAT = re.compile(r"[-_. ]?((run|rep|mpr|scan)[-_]?\d+|repeat|rescan|retest|\(\d+\))", re.I)
 _WILDCARD = re.compile(r"[\[\]?*]")
-_MOST_TRIED = 200
+_MAX_SESSIONS_TRIED = 200
 
 
 def how_to_choose(
-    rivals: list[Named], sessions: Sequence[list[Named]], options: InputConfig
+    candidates: list[Named], sessions: Sequence[list[Named]], options: InputConfig
 ) -> str:
-    """`sessions` are all those of the cohort."""
-    if len(set(map(_kind, rivals))) == 1:
+    """Return a sentence that advises the user how to select one of several candidate scans.
+
+    Repeats are answered with `input.pick`, and DICOM series with `input.series`. Otherwise the
+    advice is the setting that resolves the candidates and the most sessions of the cohort. If no
+    setting resolves the candidates and at least half of the sampled sessions, the advice is to
+    write a manifest.
+
+    Args:
+        candidates: The scans to choose among.
+        sessions: The scans of every session in the cohort. Settings are tried on the first 200.
+        options: The current `input.*` settings.
+
+    Returns:
+        The advice, without a final full stop.
+    """
+    if len(set(map(_scan_kind, candidates))) == 1:
         return "They are repeats. Take the last with input.pick=last"
-    if all(rival.place.scan.series for rival in rivals):
+    if all(candidate.place.scan.series for candidate in candidates):
         return "Choose with input.series=DESCRIPTION (wildcards work)"
-    sample = [rivals, *sessions[:_MOST_TRIED]]
+    sample = [candidates, *sessions[:_MAX_SESSIONS_TRIED]]
 
-    def settled(choice: tuple[str, str]) -> list[bool]:
+    def try_setting(choice: tuple[str, str]) -> list[bool]:
+        """Return, for each sampled session, whether a (key, value) leaves one kind of scan."""
         tried = options.model_copy(update=dict([choice]))
-        return [_are_one_kind([s for s in own if s.place.scan.fits(tried)]) for own in sample]
+        return [_are_one_kind([s for s in scans if s.place.scan.fits(tried)]) for scans in sample]
 
-    outcomes = {choice: settled(choice) for choice in _choices(rivals, options)}
+    outcomes = {choice: try_setting(choice) for choice in _candidate_settings(candidates, options)}
     working = [choice for choice, outcome in outcomes.items() if outcome[0]]
     best = max(working, key=lambda choice: sum(outcomes[choice]), default=None)
     # A setting that fits these scans alone would leave most of the cohort out.
@@ -38,39 +56,50 @@ def how_to_choose(
 
 
 def _are_one_kind(scans: list[Named]) -> bool:
-    """With fewer scans left, their folders may turn out to be visits."""
-    kinds = (set(map(_kind, own)) for own in by_session(scans).values())
-    return len({scan.contrast for scan in scans}) == 1 and all(len(own) == 1 for own in kinds)
+    """Return whether the scans share one contrast and, within each session, are only repeats.
+
+    The scans are divided into sessions again, because with fewer scans left their folders may turn
+    out to be visits.
+    """
+    kinds = (set(map(_scan_kind, group)) for group in by_session(scans).values())
+    return len({scan.contrast for scan in scans}) == 1 and all(len(group) == 1 for group in kinds)
 
 
-def _kind(scan: Named) -> str:
-    found = scan.place.scan
-    if found.series:
-        return f"{found.series.first.patient} {found.series.first.description}"
-    return _REPEAT.sub("", str(found.relative))
+def _scan_kind(scan: Named) -> str:
+    """Return a label that repeats of a scan share, such as its path without the run number."""
+    candidate = scan.place.scan
+    if candidate.series:
+        return f"{candidate.series.first.patient} {candidate.series.first.description}"
+    return _REPEAT.sub("", str(candidate.relative))
 
 
-def _choices(rivals: list[Named], options: InputConfig) -> Iterator[tuple[str, str]]:
-    """The likeliest first: of a T1-weighted scan, and of one with a short name."""
-    ordered = sorted(rivals, key=lambda s: (s.contrast.lower() not in ("t1", "t1w"), len(_kind(s))))
-    for rival in ordered[:5]:
-        scan = rival.place.scan
+def _candidate_settings(candidates: list[Named], options: InputConfig) -> Iterator[tuple[str, str]]:
+    """Yield (key, value) pairs of `input.*` settings that might select one of the scans.
+
+    The likeliest come first: settings for a T1-weighted scan, then for a scan with a short name.
+    """
+    ordered = sorted(
+        candidates, key=lambda s: (s.contrast.lower() not in ("t1", "t1w"), len(_scan_kind(s)))
+    )
+    for candidate in ordered[:5]:
+        scan = candidate.place.scan
         if scan.series:
             yield "series", scan.series.first.description or str(scan.series.first.series_number)
             continue
         if not options.suffix:
             yield "suffix", re.split(r"[-_. ]", scan.stem)[-1]
-        for part in _patterns(scan, rival.contrast):
-            # Only a narrower pattern is sure to let nothing back in.
+        for part in _match_patterns(scan, candidate.contrast):
+            # Extend the user's pattern, as a different one could readmit scans that it excludes.
             narrower = [f"{options.match}*{part}", f"{part}*{options.match}"]
-            yield from (("match", each) for each in (narrower if options.match else [part]))
+            yield from (("match", pattern) for pattern in (narrower if options.match else [part]))
 
 
-def _patterns(scan: Candidate, contrast: str) -> Iterator[str]:
+def _match_patterns(scan: Candidate, contrast: str) -> Iterator[str]:
+    """Yield values for `input.match` that are made from parts of a scan's path."""
     name = scan.path.name
     cuts = [cut.start() for cut in re.finditer(r"[-_]", scan.stem)][::-1]
     words = [word for part in scan.relative.parts for word in part.split("_")]
-    parts = [*words, *(name[cut:] for cut in cuts), *(f"{each}/" for each in scan.folders)]
+    parts = [*words, *(name[cut:] for cut in cuts), *(f"{folder}/" for folder in scan.folders)]
     parts += [f"/{name}", *re.findall(r"[^-_. ]+\.", name), contrast, f"{contrast}."]
     parts += [f"/{start}" for start in re.findall(r"^\D+", scan.stem)]  # without SPM's prefixes
     yield from (part for part in parts if part.strip(".") and not _WILDCARD.search(part))

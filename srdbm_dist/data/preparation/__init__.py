@@ -1,1 +1,1 @@
-"""Preparing a store: checking the scans, making HR and LR pairs, and writing them."""
+"""Building a store (the prepared data set): checking scans and writing HR and LR volume pairs."""

@@ -1,6 +1,8 @@
-"""The last net: a warning of scans in different splits that look like one head.
+"""Detecting data leakage: scans in different splits whose anatomy looks like the same head.
 
-How alike two heads are, by the pattern inside them.
+This is the last safeguard, for when the names hide that two scans are of one person. Each scan is
+reduced to a descriptor, a small cube of the pattern inside the head. Descriptors are aligned and
+compared by correlation.
 """
 
 from collections import defaultdict
@@ -15,73 +17,108 @@ from srdbm_dist.data.entries import Entry
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.utils.console import log
 
-_MOST_LISTED = 10
+SIDE = 32  # cells along each side of a descriptor
+LEAST_LIKENESS = 0.85
+
+_MAX_LISTED = 10
+_FIELD_OF_VIEW = 3.2  # a descriptor's side, in root-mean-square radii of the anatomy
+_LEVELS_PER_DEVIATION = 32  # int8 levels per standard deviation
+_ALIGNMENT_STEPS = 8
+# About 300 pairs are aligned in all, but at least 3 for each validation or test scan.
+_MIN_NEIGHBOURS, _PAIRS_TRIED = 3, 300
+_SCANS_PER_BLOCK = 512  # scans whose correlations are computed at once, to limit memory
+_MIN_CELLS = 500
+# The coordinates of all cells about the descriptor's centre, as (3, cells).
+_CELLS = np.indices((SIDE,) * 3).reshape(3, -1) - (SIDE - 1) / 2
 
 
-def warn_of_lookalikes(sketches: Mapping[Entry, np.ndarray]) -> dict[str, list[str]]:
-    """Returns the remarks for the report, by id."""
-    scans, remarks, lines = list(sketches), defaultdict(list), []
+def warn_of_lookalikes(descriptors: Mapping[Entry, np.ndarray]) -> dict[str, list[str]]:
+    """Log a warning if scans in different splits look like the same head.
+
+    Args:
+        descriptors: The result of `compute_descriptor` for each scan. Each scan must have its
+            split.
+
+    Returns:
+        Remarks for the store's report, by the id of each scan concerned.
+    """
+    scans, remarks, lines = list(descriptors), defaultdict(list), []
     splits = [str(scan.split) for scan in scans]
-    for first, second, _ in find_lookalikes(list(sketches.values()), splits):
+    for first, second, _ in find_lookalikes(list(descriptors.values()), splits):
         one, other = scans[first], scans[second]
         lines.append(" and ".join(f"{s.path} ({s.id}, {s.split})" for s in (one, other)))
         for scan, twin in ((one, other), (other, one)):
             remarks[scan.id].append(f"it looks like the same head as {twin.id}, in {twin.split}")
     if lines:
-        more = len(lines[_MOST_LISTED:])
+        more = len(lines[_MAX_LISTED:])
         log.warning(
-            "Scans in different splits look like one head, which would flatter every score. If "
-            "they are, make them one subject, by input.subject or a manifest, in a new store: %s",
-            "; ".join(lines[:_MOST_LISTED]) + f"; and {more} more" * bool(more),
+            "Scans in different splits look like one head, which would inflate every score. If "
+            "they are of one person, make them one subject with input.subject or a manifest, and "
+            "prepare a new store: %s",
+            "; ".join(lines[:_MAX_LISTED]) + (f"; and {more} more" if more else ""),
         )
     return dict(remarks)
 
 
-SIDE = 32
-LEAST_LIKENESS = 0.85
-_VIEW = 3.2  # in root-mean-square radii of the anatomy
-_LEVELS_A_DEVIATION = 32
-_ALIGNING_STEPS = 8
-_LEAST_NEAREST, _PAIRS_TRIED = 3, 300
-_BLOCK = 512
-_LEAST_CELLS = 500
-_CELLS = np.indices((SIDE,) * 3).reshape(3, -1) - (SIDE - 1) / 2
-
-
 class Lookalikes(NamedTuple):
+    """Two scans that look like the same head, with their similarity.
+
+    Attributes:
+        one: The index of the first scan.
+        other: The index of the second scan.
+        similarity: The absolute correlation of the aligned descriptors, from 0 to 1.
+    """
+
     one: int
     other: int
     likeness: float
 
 
 def sketch(volume: Volume, mask: np.ndarray) -> np.ndarray:
-    """The anatomy's inner pattern on a small cube about its centre, without its outline."""
+    """Reduce a scan to a small cube of its inner anatomical pattern, for recognising the same head.
+
+    The cube is centred on the anatomy, scaled to its size and aligned with the world axes. The
+    local mean is subtracted and the outline is removed, because all heads share those.
+
+    Args:
+        volume: The scan.
+        mask: The foreground, a boolean array of the scan's shape.
+
+    Returns:
+        An int8 array of shape (32, 32, 32), scaled to a standard deviation of 32 inside the
+        anatomy. The array is all zeros if the anatomy is too small or has no pattern.
+    """
     steps = np.maximum(np.array(mask.shape) // (2 * SIDE), 1)
-    inside, weighted = _binned(mask, steps), _binned(volume.voxels * mask, steps)
+    inside, weighted = _block_average(mask, steps), _block_average(volume.voxels * mask, steps)
     axes = volume.affine[:3, :3] * steps
     points = np.argwhere(inside > 0.5)
-    if len(points) < _LEAST_CELLS:
+    if len(points) < _MIN_CELLS:
         return np.zeros((SIDE,) * 3, np.int8)
     centre = points.mean(axis=0)
-    cell = _VIEW * np.sqrt(np.square((points - centre) @ axes.T).sum(axis=1).mean()) / SIDE
-    blur = 0.5 * cell / np.linalg.norm(axes, axis=0)
-    at = np.linalg.solve(axes, _CELLS * cell) + centre[:, None]
+    cell_mm = (
+        _FIELD_OF_VIEW * np.sqrt(np.square((points - centre) @ axes.T).sum(axis=1).mean()) / SIDE
+    )
+    blur = 0.5 * cell_mm / np.linalg.norm(axes, axis=0)
+    coordinates = np.linalg.solve(axes, _CELLS * cell_mm) + centre[:, None]
     total, share = (
-        ndimage.map_coordinates(ndimage.gaussian_filter(each, blur), at, order=1).reshape(
+        ndimage.map_coordinates(ndimage.gaussian_filter(image, blur), coordinates, order=1).reshape(
             [SIDE] * 3
         )
-        for each in (weighted, inside)
+        for image in (weighted, inside)
     )
     is_deep = ndimage.binary_erosion(share > 0.5, iterations=2)
-    around = ndimage.gaussian_filter(total, 0.8) / ndimage.gaussian_filter(share, 0.8).clip(1e-3)
-    pattern = (total / share.clip(1e-3) - around) * is_deep
-    deviation = pattern[is_deep].std() if is_deep.sum() >= _LEAST_CELLS else 0
+    local_mean = ndimage.gaussian_filter(total, 0.8) / ndimage.gaussian_filter(share, 0.8).clip(
+        1e-3
+    )
+    pattern = (total / share.clip(1e-3) - local_mean) * is_deep
+    deviation = pattern[is_deep].std() if is_deep.sum() >= _MIN_CELLS else 0
     if deviation <= 1e-4 * np.abs(total).max():
         return np.zeros((SIDE,) * 3, np.int8)
-    return (pattern * _LEVELS_A_DEVIATION / deviation).round().clip(-127, 127).astype(np.int8)
+    return (pattern * _LEVELS_PER_DEVIATION / deviation).round().clip(-127, 127).astype(np.int8)
 
 
-def _binned(voxels: np.ndarray, steps: np.ndarray) -> np.ndarray:
+def _block_average(voxels: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Downsample a volume by averaging blocks of `steps` voxels, dropping incomplete blocks."""
     for axis in (2, 1, 0):
         along, step = np.moveaxis(voxels, axis, 0), int(steps[axis])
         total = along[step - 1 :: step].astype(np.float32)
@@ -91,46 +128,79 @@ def _binned(voxels: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return voxels
 
 
-def find_lookalikes(sketches: Sequence[np.ndarray], splits: Sequence[str]) -> list[Lookalikes]:
-    pairs = sorted({(min(pair), max(pair)) for pair in _nearest(sketches, np.array(splits))})
-    found = (Lookalikes(a, b, likeness(sketches[a], sketches[b])) for a, b in pairs)
-    return [each for each in found if each.likeness >= LEAST_LIKENESS]
+def find_lookalikes(descriptors: Sequence[np.ndarray], splits: Sequence[str]) -> list[Lookalikes]:
+    """Find the pairs of scans in different splits that look like the same head.
+
+    Alignment is slow, so only the pairs that are most similar without alignment are compared.
+
+    Args:
+        descriptors: The result of `compute_descriptor` for each scan.
+        splits: The split of each scan, in the same order.
+
+    Returns:
+        The pairs whose similarity is at least `MIN_SIMILARITY`.
+    """
+    pairs = sorted(
+        {(min(pair), max(pair)) for pair in _candidate_pairs(descriptors, np.array(splits))}
+    )
+    scored = (Lookalikes(a, b, likeness(descriptors[a], descriptors[b])) for a, b in pairs)
+    return [candidate for candidate in scored if candidate.likeness >= LEAST_LIKENESS]
 
 
-def _nearest(sketches: Sequence[np.ndarray], splits: np.ndarray) -> Iterator[tuple[int, int]]:
-    """For each scan outside training, those of other splits that are most alike as they lie."""
-    coarse = np.array([_binned(each, np.full(3, 2)).ravel() for each in sketches])
+def _candidate_pairs(
+    descriptors: Sequence[np.ndarray], splits: np.ndarray
+) -> Iterator[tuple[int, int]]:
+    """Yield index pairs of each validation or test scan and its closest scans in other splits.
+
+    Closeness is the correlation of the descriptors at half resolution, without alignment.
+    """
+    coarse = np.array(
+        [_block_average(descriptor, np.full(3, 2)).ravel() for descriptor in descriptors]
+    )
     coarse /= np.linalg.norm(coarse, axis=1, keepdims=True).clip(1e-6)
     held_out = np.flatnonzero(splits != "train")
-    count = max(_LEAST_NEAREST, _PAIRS_TRIED // max(len(held_out), 1))
-    for block in np.split(held_out, range(_BLOCK, len(held_out), _BLOCK)):
-        alike = np.abs(coarse[block] @ coarse.T) * (splits[block, None] != splits)
-        for one, row in zip(block, alike, strict=True):
+    count = max(_MIN_NEIGHBOURS, _PAIRS_TRIED // max(len(held_out), 1))
+    for block in np.split(held_out, range(_SCANS_PER_BLOCK, len(held_out), _SCANS_PER_BLOCK)):
+        correlations = np.abs(coarse[block] @ coarse.T) * (splits[block, None] != splits)
+        for one, row in zip(block, correlations, strict=True):
             nearest = np.argsort(-row)[:count]
             yield from ((int(one), int(other)) for other in nearest if row[other] > 0)
 
 
 def likeness(one: np.ndarray, other: np.ndarray) -> float:
-    """Their correlation once aligned, without its sign, as one contrast may reverse another."""
+    """Return the correlation of two scans' descriptors after aligning them, from 0 to 1.
+
+    The second descriptor is rotated, shifted and scaled in a few Gauss-Newton steps, and the best
+    correlation is returned. The sign is dropped, as one contrast may reverse another.
+
+    Args:
+        one: The result of `compute_descriptor` for a scan.
+        other: The same for another scan.
+    """
     is_inside = one.ravel() != 0
-    cells, wanted = _CELLS[:, is_inside].T, one.ravel()[is_inside].astype(float)
-    slopes = np.array([each.ravel()[is_inside] for each in np.gradient(one.astype(float))]).T
-    # How the pattern changes with a turn, a shift and a scaling: the cubes' sizes are estimates.
-    changes = np.c_[np.cross(cells, slopes), slopes, (cells * slopes).sum(axis=1)]
-    turn, shift, best = np.eye(3), np.zeros(3), 0.0
-    for _ in range(_ALIGNING_STEPS):
-        at = (cells @ turn.T + shift).T + (SIDE - 1) / 2
-        seen = ndimage.map_coordinates(other, at, np.float64, order=1)
-        both = seen != 0
-        if both.sum() < max(_LEAST_CELLS, len(wanted) / 2):
+    cells, reference = _CELLS[:, is_inside].T, one.ravel()[is_inside].astype(float)
+    slopes = np.array(
+        [gradient.ravel()[is_inside] for gradient in np.gradient(one.astype(float))]
+    ).T
+    # The pattern's derivatives by rotation, shift and scale. Scale is fitted too, because each
+    # cube's size is only an estimate.
+    jacobian = np.c_[np.cross(cells, slopes), slopes, (cells * slopes).sum(axis=1)]
+    rotation, shift, best = np.eye(3), np.zeros(3), 0.0
+    for _ in range(_ALIGNMENT_STEPS):
+        coordinates = (cells @ rotation.T + shift).T + (SIDE - 1) / 2
+        resampled = ndimage.map_coordinates(other, coordinates, np.float64, order=1)
+        both = resampled != 0
+        if both.sum() < max(_MIN_CELLS, len(reference) / 2):
             break
-        a, b = wanted[both], seen[both]
+        a, b = reference[both], resampled[both]
         best = max(best, abs(a @ b) / float(np.linalg.norm(a) * np.linalg.norm(b)))
-        basis = np.c_[a, changes[both]]
+        basis = np.c_[a, jacobian[both]]
         gain, *step = np.linalg.solve(basis.T @ basis + np.eye(8), basis.T @ b)
         move = -np.array(step) / (gain or 1)
-        shift = shift + turn @ move[3:6]
-        turn = (
-            turn @ Rotation.from_rotvec(move[:3]).as_matrix() * (1 + np.clip(move[6], -0.05, 0.05))
+        shift = shift + rotation @ move[3:6]
+        rotation = (
+            rotation
+            @ Rotation.from_rotvec(move[:3]).as_matrix()
+            * (1 + np.clip(move[6], -0.05, 0.05))
         )
     return float(best)

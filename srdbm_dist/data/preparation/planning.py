@@ -1,4 +1,7 @@
-"""Checks a whole input, and decides what a store needs, before any job is queued."""
+"""Checking all input scans, and planning what to write to a store (the prepared data set).
+
+Planning runs before any job is queued, so that the user sees every problem at once.
+"""
 
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
@@ -38,26 +41,38 @@ from srdbm_dist.utils.console import log, progress, warn
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 from srdbm_dist.utils.system import usable_cores
 
-FILES_PER_SCAN = 12
-MOST_READERS = 4  # this runs on a login node, which others share
-LONGEST_KEY = 240
+FILES_PER_SCAN = 12  # roughly the inodes that a stored scan takes
+MOST_READERS = 4  # planning runs on a login node, which other users share
+LONGEST_KEY = 240  # characters in a scan's encoded id, which has to fit in a file name
 MOST_PROBLEMS_LISTED = 200
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`entries` is the whole cohort, each with its split; `pending` is what is not yet stored."""
+    """The work needed to bring a store (the prepared data set) up to date with its input.
+
+    Attributes:
+        out: The absolute path of the store's folder.
+        config: The settings to prepare the scans with.
+        entries: The whole cohort, sorted by id, each scan with its split.
+        pending: The scans that have to be written, because they are new, changed or incomplete.
+        skipped: The scans that `input.skip_bad` left out.
+        changes_scans: Whether any scan is new or changed. It is false if the work only rebuilds
+            files that were lost.
+        remarks: Warnings of possible leakage between splits, for the report, by scan id.
+    """
 
     out: Path
     config: Config
     entries: list[Entry]
     pending: list[Entry]
     skipped: list[SkippedScan]
-    changes_scans: bool  # false if the work only rebuilds files that were lost
-    remarks: dict[str, list[str]] = field(default_factory=dict)  # for the report, by id
+    changes_scans: bool
+    remarks: dict[str, list[str]] = field(default_factory=dict)
 
     @property
     def is_complete(self) -> bool:
+        """Whether the store is finished and has exactly the planned scans, so no work is left."""
         if self.pending or not all(
             (self.out / f).exists() for f in (CONTENTS, f"{SHARDS}/{INDEX}")
         ):
@@ -67,38 +82,66 @@ class Plan:
         return listed == {entry.id for entry in self.entries} and contents.skipped == self.skipped
 
     def claim(self) -> None:
+        """Record the plan's settings and scans in the store's folder, and mark it unfinished."""
         write_json(
             self.out / MARKER,
-            {"settings": _settings(self.config), "keys": [key_of(e.id) for e in self.entries]},
+            {
+                "settings": _store_settings(self.config),
+                "keys": [key_of(e.id) for e in self.entries],
+            },
         )
         create_root(self.out)
         (self.out / CONTENTS).unlink(missing_ok=True)  # nobody may read a store while it changes
 
 
 @dataclass(frozen=True, eq=False)
-class _Checked:
+class _CheckedScan:
+    """A scan that passed the checks, with its state in the store.
+
+    Attributes:
+        entry: The scan's subject, session and files.
+        voxel_digest: A hash of the HR voxels, which identifies duplicate scans.
+        stored: The store's record with the scan's id, if there is one.
+        is_unchanged: Whether the stored scan was made from the same input.
+        has_all_files: Whether the store has the scan's record and, for a training scan, its shard.
+        descriptor: The descriptor for the leakage check, or None if the scan was not read.
+    """
+
     entry: Entry
     voxel_digest: str
     stored: ScanRecord | None
-    is_same: bool
-    is_whole: bool
-    sketch: np.ndarray | None = None  # if it was read
+    is_unchanged: bool
+    has_all_files: bool
+    descriptor: np.ndarray | None = None
 
-    def sketched(self, out: Path) -> np.ndarray:
-        if self.sketch is not None:
-            return self.sketch
+    def load_descriptor(self, out: Path) -> np.ndarray:
+        """Return the scan's descriptor for the leakage check, reading the store if necessary."""
+        if self.descriptor is not None:
+            return self.descriptor
         assert self.stored
         return sketch(*read_hr(out, self.stored))
 
 
 def plan_store(source: Path, out: Path, config: Config) -> Plan:
-    """Reads every scan that is not already stored, and refuses with all problems at once."""
+    """Check every scan of a folder or manifest, assign splits, and plan what the store needs.
+
+    Every scan that is not already stored unchanged is read. No scan is written.
+
+    Args:
+        source: A folder of scans, or a manifest.
+        out: The folder of the store (the prepared data set), which may exist already.
+        config: The settings, of which the seed, `input.*` and `data.*` are used.
+
+    Raises:
+        UserError: The input is ambiguous or unusable, or conflicts with what `out` holds. Problems
+            with scans are listed together.
+    """
     check_output_folder(out, MARKER, (CONTENTS, VOLUMES, SHARDS, "report.html"))
     known_keys = []
     if (out / MARKER).exists():
         marker = read_json(out / MARKER)
-        before, now = marker["settings"], _settings(config)
-        if config.data.seed is not None:  # name the key that was given
+        before, now = marker["settings"], _store_settings(config)
+        if config.data.seed is not None:  # so that a refusal names the key that the user gave
             before["data.seed"], now["data.seed"] = before["seed"], now.pop("seed")
         refuse_differences(out, before, now)
         known_keys = marker["keys"]
@@ -114,9 +157,9 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
             "--write-manifest FILE to `srdbm prepare`, correct that file, and give it instead."
         )
     _check_ids(listing)
-    checked = _check_scans(listing, out, config, is_found=source.is_dir())
+    checked = _check_scans(listing, out, config, is_from_folder=source.is_dir())
     if config.input.skip_bad:
-        checked = _without_duplicates(checked, listing)
+        checked = _drop_duplicates(checked, listing)
     splits = assign_splits(
         (scan.entry.subject for scan in checked),
         _fixed_splits(listing, checked, out),
@@ -137,28 +180,34 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
     for _, error in listing.unusable:
         log.warning("Skipping %s", error)
     entries = {scan: replace(scan.entry, split=splits[scan.entry.subject]) for scan in checked}
-    changes_scans, remarks = not all(scan.is_same for scan in checked), {}
+    changes_scans, remarks = not all(scan.is_unchanged for scan in checked), {}
     if changes_scans and len(set(splits.values())) > 1:
-        remarks = warn_of_lookalikes({e: scan.sketched(out) for scan, e in entries.items()})
+        remarks = warn_of_lookalikes({e: scan.load_descriptor(out) for scan, e in entries.items()})
     return Plan(
         out.absolute(),
         config,
         entries=sorted(entries.values(), key=lambda entry: entry.id),
-        pending=[entry for scan, entry in entries.items() if not (scan.is_same and scan.is_whole)],
+        pending=[
+            entry
+            for scan, entry in entries.items()
+            if not (scan.is_unchanged and scan.has_all_files)
+        ],
         skipped=[SkippedScan(id=name, cause=error.cause) for name, error in listing.unusable],
         changes_scans=changes_scans,
         remarks=remarks,
     )
 
 
-def _settings(config: Config) -> dict[str, object]:
+def _store_settings(config: Config) -> dict[str, object]:
+    """Return the settings that determine a store's contents, and so must not change later."""
     return {"seed": config.split_seed} | deciding_settings(config, "data")
 
 
 def _list_input(source: Path, config: Config) -> Listing:
+    """List the scans of a folder or a manifest, and refuse any other kind of input."""
     if source.is_dir():
         return discover(source, config.input)
-    if source.suffix.lower() not in WORKBOOKS:  # which are archives too
+    if source.suffix.lower() not in WORKBOOKS:  # workbooks would be mistaken for archives
         check_is_itself(source)
     if not source.exists():
         raise UserError(f"{source} does not exist. Give a folder of scans or a manifest.")
@@ -168,6 +217,7 @@ def _list_input(source: Path, config: Config) -> Listing:
 
 
 def _check_ids(listing: Listing) -> None:
+    """Add an error to the listing for each scan id that is repeated or too long for a file name."""
     for name, count in Counter(entry.id for entry in listing.entries).items():
         if count > 1:
             listing.mistakes.append(
@@ -178,29 +228,44 @@ def _check_ids(listing: Listing) -> None:
         listing.entries.remove(entry)
 
 
-def _check_scans(listing: Listing, out: Path, config: Config, *, is_found: bool) -> list[_Checked]:
-    """A label map is refused if it `is_found` in a folder. A manifest has the last word."""
+def _check_scans(
+    listing: Listing, out: Path, config: Config, *, is_from_folder: bool
+) -> list[_CheckedScan]:
+    """Read and check the listed scans in threads, and return the usable scans.
 
-    def check(entry: Entry) -> _Checked | ScanError:
+    A scan that is stored and whose files are untouched is not read again. Unusable scans are added
+    to `listing.unusable`.
+
+    Args:
+        listing: The scans to check.
+        out: The store's folder.
+        config: The settings.
+        is_from_folder: Whether the scans were found in a folder, where a new label map is refused.
+            A manifest is trusted, so a label map there only gets a warning.
+    """
+
+    def check(entry: Entry) -> _CheckedScan | ScanError:
         stored = finished_record(out, entry.id)
-        is_whole = stored is not None and (
+        has_all_files = stored is not None and (
             stored.split != "train" or shard_path(out, stored).exists()
         )
         if stored and stored.file_stamp == file_stamp(entry, config):
-            return _Checked(entry, stored.voxel_digest, stored, True, is_whole)
+            return _CheckedScan(entry, stored.voxel_digest, stored, True, has_all_files)
         try:
             source = load_source(entry, config)
         except ScanError as error:
-            return error.with_traceback(None)  # its frames hold the voxels
-        is_same = stored is not None and stored.input_digest == source.input_digest
+            return error.with_traceback(None)  # the traceback's frames hold the voxels
+        is_unchanged = stored is not None and stored.input_digest == source.input_digest
         if source.is_label_map and not stored:
             cause = "it is a label map or a mask, by its voxels"
-            if is_found:
+            if is_from_folder:
                 cure = "Choose the scans with input.match. If it is one, list it in a manifest."
                 return ScanError(entry.path, cause, cure)
             log.warning("%s: %s. Check the manifest's path column.", entry.path, cause)
-        own = sketch(source.hr, source.mask)
-        return _Checked(entry, source.voxel_digest, stored, is_same, is_whole, own)
+        descriptor = sketch(source.hr, source.mask)
+        return _CheckedScan(
+            entry, source.voxel_digest, stored, is_unchanged, has_all_files, descriptor
+        )
 
     checked = []
     total = len(listing.entries)
@@ -217,8 +282,9 @@ def _check_scans(listing: Listing, out: Path, config: Config, *, is_found: bool)
     return checked
 
 
-def _without_duplicates(checked: list[_Checked], listing: Listing) -> list[_Checked]:
-    first: dict[str, _Checked] = {}
+def _drop_duplicates(checked: list[_CheckedScan], listing: Listing) -> list[_CheckedScan]:
+    """Keep one of each set of identical scans, preferring a stored scan, and record the rest."""
+    first: dict[str, _CheckedScan] = {}
     for scan in sorted(checked, key=lambda scan: scan.stored is None):
         original = first.setdefault(scan.voxel_digest, scan)
         if original is not scan:
@@ -227,7 +293,12 @@ def _without_duplicates(checked: list[_Checked], listing: Listing) -> list[_Chec
     return list(first.values())
 
 
-def _fixed_splits(listing: Listing, checked: list[_Checked], out: Path) -> dict[str, Split]:
+def _fixed_splits(listing: Listing, checked: list[_CheckedScan], out: Path) -> dict[str, Split]:
+    """Return the splits that the input or the existing store has already fixed, by subject.
+
+    An error is added to the listing for a subject who is given two splits, or a split other than
+    the stored one.
+    """
     given: dict[str, set[Split]] = defaultdict(set)
     for entry in listing.entries:
         if entry.split:
@@ -247,7 +318,10 @@ def _fixed_splits(listing: Listing, checked: list[_Checked], out: Path) -> dict[
     return {subject: min(splits) for subject, splits in given.items()} | stored
 
 
-def _check_duplicates(checked: list[_Checked], splits: dict[str, Split], listing: Listing) -> None:
+def _check_duplicates(
+    checked: list[_CheckedScan], splits: dict[str, Split], listing: Listing
+) -> None:
+    """Add an error to the listing for identical scans in two splits, or warn if in one split."""
     first: dict[str, Entry] = {}
     for scan in checked:
         entry, original = scan.entry, first.setdefault(scan.voxel_digest, scan.entry)
@@ -262,8 +336,9 @@ def _check_duplicates(checked: list[_Checked], splits: dict[str, Split], listing
 
 
 def _check_none_vanished(
-    known_keys: list[str], checked: list[_Checked], listing: Listing, out: Path
+    known_keys: list[str], checked: list[_CheckedScan], listing: Listing, out: Path
 ) -> None:
+    """Add an error to the listing if the store holds scans that the input no longer provides."""
     listed = {key_of(entry.id) for entry in listing.entries}
     usable = {key_of(scan.entry.id) for scan in checked}
     lost = [key for key in known_keys if key not in usable and (out / VOLUMES / key).exists()]
@@ -276,6 +351,7 @@ def _check_none_vanished(
 
 
 def _check_no_split_is_empty(splits: dict[str, Split], config: Config, listing: Listing) -> None:
+    """Add an error to the listing if the train or test split has a share but no subjects."""
     for split, share in zip(SPLITS, config.data.split, strict=True):
         if share and split != "val" and split not in splits.values():
             listing.mistakes.append(

@@ -1,4 +1,8 @@
-"""Carrying out a plan: scans in parallel, then one step that publishes the store."""
+"""Writing a store (the prepared data set) from a folder of scans or a manifest.
+
+Parallel tasks can each write some of the planned scans. One final step then writes the index, the
+report and the table of contents, which marks the store as finished.
+"""
 
 from pathlib import Path
 
@@ -21,7 +25,28 @@ from srdbm_dist.version import code_version
 
 
 def prepare_store(source: Path | str, out: Path | str, config: Config | None = None) -> Path:
-    """Turns a folder of scans or a manifest into a store at `out`, in this process."""
+    """Turn a folder of scans or a manifest into a store, the data set that training reads.
+
+    Every new scan is checked before anything is written, and the work runs in this process. Calling
+    the function again continues an interrupted store, adds new scans and rebuilds changed scans.
+
+    Args:
+        source: A folder of high-resolution scans, or a CSV manifest that lists them.
+        out: The store's folder, which is created if necessary.
+        config: The settings, from `load_config`. The `input.*` keys select the scans, and the
+            `data.*` keys set the degradation and the split. None means the default settings.
+
+    Returns:
+        The absolute path of the finished store.
+
+    Raises:
+        UserError: The input is ambiguous or has unusable scans, or `out` holds other files of the
+            same names or a store with other settings. Problems with scans are listed together.
+
+    Example:
+        >>> config = load_config("fast", ["input.suffix=T1w"])
+        >>> store = prepare_store("scans", "study/store", config)
+    """
     plan = plan_store(Path(source), Path(out), config or load_config())
     if not plan.is_complete:
         plan.claim()
@@ -31,12 +56,20 @@ def prepare_store(source: Path | str, out: Path | str, config: Config | None = N
 
 
 def prepare_share(plan: Plan, task: int, tasks: int) -> None:
+    """Write one parallel task's share of the scans that a store still lacks.
+
+    Args:
+        plan: The plan of the store, whose folder has been claimed.
+        task: This task's index, from 0.
+        tasks: The number of tasks that share the work.
+    """
     for entry in plan.pending[task::tasks]:
-        if not _is_stored(plan, entry):  # a requeued task has done some already
+        if not _is_stored(plan, entry):  # a requeued task has written some scans already
             _prepare_scan(plan, entry)
 
 
 def _is_stored(plan: Plan, entry: Entry) -> bool:
+    """Return whether a scan is completely stored, and its input files have not changed since."""
     record = finished_record(plan.out, entry.id)
     return (
         record is not None
@@ -46,7 +79,10 @@ def _is_stored(plan: Plan, entry: Entry) -> bool:
 
 
 def _registers(plan: Plan, entry: Entry) -> bool:
-    """A pair that was stored without registration is rebuilt as it was, unless it has changed."""
+    """Return whether to register a scan's acquired LR image to its HR image.
+
+    A pair that was stored without registration is rebuilt as it was, unless its input has changed.
+    """
     stored = finished_record(plan.out, entry.id) if entry.lr else None
     if stored is None or stored.movement_mm is not None:
         return True
@@ -54,8 +90,9 @@ def _registers(plan: Plan, entry: Entry) -> bool:
 
 
 def _prepare_scan(plan: Plan, entry: Entry) -> None:
+    """Read one scan, and write its HR and LR volumes and, for a training scan, its shard."""
     stamp = file_stamp(entry, plan.config)
-    source = load_source(entry, plan.config, registers=_registers(plan, entry))
+    source = load_source(entry, plan.config, register=_registers(plan, entry))
     pair, notes = make_pair(source, plan.config.data)
     shape = pair.hr.voxels.shape
     record = ScanRecord(
@@ -84,6 +121,15 @@ def _prepare_scan(plan: Plan, entry: Entry) -> None:
 
 
 def finalise(plan: Plan) -> None:
+    """Finish a store by writing its shard index, its report and, last, its table of contents.
+
+    Args:
+        plan: The plan of the store, all of whose scans have been written.
+
+    Raises:
+        SrdbmError: A planned scan has not been written.
+        UserError: A shard or a volume is damaged.
+    """
     records = []
     for entry in plan.entries:
         record = finished_record(plan.out, entry.id)

@@ -1,4 +1,4 @@
-"""Rigidly registering an acquired LR scan to its HR scan."""
+"""Rigidly registering an acquired low-resolution (LR) scan to its high-resolution (HR) scan."""
 
 from typing import NamedTuple
 
@@ -8,33 +8,50 @@ import SimpleITK
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.imaging.resampling import to_spacing
 
-# A smaller movement, in HR voxels, would gain less than interpolating for it loses.
+# In HR voxels. Correcting a smaller movement would gain less than the interpolation loses.
 LEAST_MOVEMENT = 0.25
-_MOST_VOXELS = 500_000
+_MAX_VOXELS = 500_000  # larger volumes are downsampled for the registration
 
 
 class Alignment(NamedTuple):
-    """`matrix` takes a place in the HR scan to the same tissue in the LR scan, in RAS mm."""
+    """The rigid movement of the anatomy between an HR scan and its acquired LR scan.
+
+    Attributes:
+        matrix: A 4 × 4 matrix from a point in the HR scan to the same tissue in the LR scan, in RAS
+            millimetres.
+        millimetres: The furthest that any point of the anatomy moved.
+        degrees: The angle of the rotation.
+    """
 
     matrix: np.ndarray
     millimetres: float  # the most that any of the anatomy moved
     degrees: float
 
     def applied_to(self, lr: Volume) -> Volume:
+        """Return the LR volume with its affine corrected for the movement, without resampling."""
         return Volume(lr.voxels, np.linalg.inv(self.matrix) @ lr.affine)
 
 
 def align(simulated: Volume, acquired: Volume, hr_spacing: float) -> Alignment | None:
-    """`simulated` is the HR scan, degraded. None if they are in place, or no fit is found."""
+    """Estimate the rigid movement between a simulated and an acquired LR scan, by correlation.
+
+    Args:
+        simulated: The HR scan, degraded to low resolution. Voxels that are zero are ignored.
+        acquired: The acquired LR scan.
+        hr_spacing: The HR scan's smallest voxel side, in mm.
+
+    Returns:
+        The movement, or None if it is under a quarter of an HR voxel or no better fit is found.
+    """
     # Only the HR scan may be masked, so its background must not count.
     inside = Volume((simulated.voxels != 0).astype(np.float32), simulated.affine)
-    side = (simulated.voxels.size * simulated.spacing.prod() / _MOST_VOXELS) ** (1 / 3)
-    fixed, mask, moving = (_as_itk(each, side) for each in (simulated, inside, acquired))
+    side = (simulated.voxels.size * simulated.spacing.prod() / _MAX_VOXELS) ** (1 / 3)
+    fixed, mask, moving = (_to_itk_image(volume, side) for volume in (simulated, inside, acquired))
     points = (simulated.affine[:3, :3] @ np.nonzero(inside.voxels)).T + simulated.affine[:3, 3]
     transform = SimpleITK.Euler3DTransform(points.mean(axis=0).tolist())
 
     method = SimpleITK.ImageRegistrationMethod()
-    method.SetNumberOfWorkUnits(1)  # sums then have one order, and a store one content
+    method.SetNumberOfWorkUnits(1)  # a fixed order of summation keeps stores reproducible
     method.SetMetricAsCorrelation()
     method.SetMetricFixedMask(mask > 0.5)
     method.SetInterpolator(SimpleITK.sitkLinear)
@@ -46,7 +63,7 @@ def align(simulated: Volume, acquired: Volume, hr_spacing: float) -> Alignment |
     try:
         before = method.MetricEvaluate(fixed, moving)
         method.Execute(fixed, moving)
-    except RuntimeError:  # too few voxels, or no overlap on the way
+    except RuntimeError:  # too few voxels, or the scans stopped overlapping
         return None
     matrix = np.eye(4)
     matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
@@ -58,10 +75,13 @@ def align(simulated: Volume, acquired: Volume, hr_spacing: float) -> Alignment |
     return Alignment(matrix, float(moved), float(np.degrees(angle)))
 
 
-def _as_itk(volume: Volume, least_side: float) -> SimpleITK.Image:
-    """In RAS rather than ITK's usual LPS, which is all one to a registration."""
-    if least_side > volume.spacing.min():
-        volume = to_spacing(volume, np.maximum(volume.spacing, least_side).tolist(), order=1)
+def _to_itk_image(volume: Volume, min_spacing: float) -> SimpleITK.Image:
+    """Convert a volume to a SimpleITK image whose voxels are at least `min_spacing` mm a side.
+
+    The image stays in RAS rather than ITK's usual LPS, which makes no difference to a registration.
+    """
+    if min_spacing > volume.spacing.min():
+        volume = to_spacing(volume, np.maximum(volume.spacing, min_spacing).tolist(), order=1)
     image = SimpleITK.GetImageFromArray(np.ascontiguousarray(volume.voxels.T, np.float32))
     image.SetSpacing(volume.spacing.tolist())
     image.SetDirection((volume.affine[:3, :3] / volume.spacing).ravel().tolist())

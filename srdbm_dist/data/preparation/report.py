@@ -1,4 +1,7 @@
-"""The page to look over before training: one row a scan."""
+"""The HTML report of a store (the prepared data set), with one row per scan.
+
+The report is for checking thumbnails, spacings and warnings before training.
+"""
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -25,6 +28,11 @@ _OUTLIER_RULES: dict[str, tuple[Callable[[ScanRecord], float], float]] = {
 
 
 def find_outliers(scans: list[ScanRecord]) -> dict[str, list[str]]:
+    """Find scans whose spacing, intensity range or slice count is far from the cohort's median.
+
+    Returns:
+        Remarks for the report, by the id of each unusual scan.
+    """
     remarks = defaultdict(list)
     for name, (measure, limit) in _OUTLIER_RULES.items():
         median = np.median([measure(scan) for scan in scans])
@@ -35,10 +43,16 @@ def find_outliers(scans: list[ScanRecord]) -> dict[str, list[str]]:
     return remarks
 
 
-def write_report(store: Store, more: Mapping[str, list[str]]) -> None:
+def write_report(store: Store, extra_remarks: Mapping[str, list[str]]) -> None:
+    """Write a store's `report.html`, with thumbnails, measurements and warnings for each scan.
+
+    Args:
+        store: The prepared data set, whose volumes have been written.
+        extra_remarks: Remarks to show by scan id, besides the scans' notes and the outliers.
+    """
     scans = store.contents.scans
     outliers = find_outliers(scans)
-    remarks = {s.id: s.notes + more.get(s.id, []) + outliers.get(s.id, []) for s in scans}
+    remarks = {s.id: s.notes + extra_remarks.get(s.id, []) + outliers.get(s.id, []) for s in scans}
     write_page(
         store.path / "report.html",
         "store.html",
@@ -48,12 +62,15 @@ def write_report(store: Store, more: Mapping[str, list[str]]) -> None:
             split: sum(len(s.kept) for s in store.scans(split)) for split in store.contents.splits
         },
         remarks=remarks,
-        rows=_rows(store),
+        rows=_report_rows(store),
     )
 
 
-def _rows(store: Store) -> Iterator[dict[str, Any]]:
-    """Lazy, so that only one scan's pictures are in memory at a time."""
+def _report_rows(store: Store) -> Iterator[dict[str, Any]]:
+    """Yield each scan's row of the report, with HR and LR thumbnails of its middle kept slice.
+
+    Rows are made lazily, so that only one scan's pictures are in memory at a time.
+    """
     for scan in store.contents.scans:
         index = scan.kept[len(scan.kept) // 2]
         hr = read_array(store.path, scan, "hr", index)

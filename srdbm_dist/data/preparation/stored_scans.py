@@ -1,6 +1,7 @@
-"""A stored scan keeps its subject and its id, however its folder is read later.
+"""Matching input scans to the scans that a store (the prepared data set) already holds.
 
-Knowing, without reading them, that an entry's files are those that were stored.
+A stored scan keeps its subject and its id, even if its folder is interpreted differently later. A
+stamp of file names, sizes and times shows that the input is unchanged without reading the voxels.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,29 +22,39 @@ from srdbm_dist.utils.grouping import grouped
 
 
 def keep_stored_names(listing: Listing, keys: Sequence[str], out: Path, config: Config) -> None:
-    """Also withdraws the questions, if they concern only scans that are in the store already."""
+    """Give the listed scans that a store already holds their stored subjects and ids.
+
+    New scans of a stored subject get that subject's stored id. The listing's questions are
+    withdrawn if they concern only scans that are in the store already.
+
+    Args:
+        listing: The scans found in a folder. The listing is changed in place.
+        keys: The percent-encoded ids of the scans that the store was last planned with.
+        out: The folder of the store (the prepared data set).
+        config: The settings for reading scans.
+    """
     entries = [*listing.entries, *listing.unsettled]
     ids, listed = set(map(unquote, keys)), {entry.id for entry in entries}
     if ids <= listed and not listing.questions:
         return
-    records = {r.id: r for r in (finished_record(out, each) for each in sorted(ids)) if r}
+    records = {r.id: r for r in (finished_record(out, scan_id) for scan_id in sorted(ids)) if r}
     stored = {entry: records[entry.id] for entry in entries if entry.id in records}
-    stored |= _recognised(
+    stored |= _match_to_records(
         [entry for entry in entries if entry not in stored],
         [record for record in records.values() if record.id not in listed],
         config,
     )
     if listing.unsettled and all(entry in stored for entry in listing.unsettled):
         listing.warnings.append(
-            f"{out} is kept as it is, but its folder is unclear. For a store that follows your "
-            f"answer, choose another --out:{bullets(listing.questions[:1])}"
+            f"{out} is kept as it is, but the input folder is ambiguous. For a store that follows "
+            f"your answer, choose another --out:{bullets(listing.questions[:1])}"
         )
         listing.mistakes = [text for text in listing.mistakes if text not in listing.questions]
         listing.entries, listing.unsettled, listing.questions = entries, {}, []
-    _warn_of_other_people(stored, out, listing)
+    _warn_of_regrouped_subjects(stored, out, listing)
     subjects = {entry.subject: record.subject for entry, record in stored.items()}
 
-    def renamed(entry: Entry) -> Entry:
+    def rename(entry: Entry) -> Entry:
         if record := stored.get(entry):
             session = record.id.removeprefix(record.subject).removeprefix("_")
             split = entry.split if entry.id == record.id else record.split
@@ -51,13 +62,13 @@ def keep_stored_names(listing: Listing, keys: Sequence[str], out: Path, config: 
         new = replace(entry, subject=subjects.get(entry.subject, entry.subject))
         return replace(new, session=entry.id) if new.id in records else new
 
-    listing.entries = [renamed(entry) for entry in listing.entries]
+    listing.entries = [rename(entry) for entry in listing.entries]
 
 
-def _recognised(
+def _match_to_records(
     entries: list[Entry], records: list[ScanRecord], config: Config
 ) -> dict[Entry, ScanRecord]:
-    """By their files if those are untouched, and else by their voxels."""
+    """Match scans to stored records by their file stamps or, failing that, by their voxels."""
 
     def voxel_digest(entry: Entry) -> str:
         try:
@@ -65,39 +76,64 @@ def _recognised(
         except ScanError:
             return ""
 
-    found = _paired(entries, records, lambda entry: file_stamp(entry, config), "file_stamp")
-    known = {record.id for record in found.values()}
-    others = [entry for entry in entries if entry not in found]
-    left = [record for record in records if record.id not in known]
-    return found | _paired(others, left, voxel_digest, "voxel_digest")
+    matched = _match_uniquely(
+        entries, records, lambda entry: file_stamp(entry, config), "file_stamp"
+    )
+    known = {record.id for record in matched.values()}
+    unmatched_entries = [entry for entry in entries if entry not in matched]
+    unmatched_records = [record for record in records if record.id not in known]
+    return matched | _match_uniquely(
+        unmatched_entries, unmatched_records, voxel_digest, "voxel_digest"
+    )
 
 
-def _paired(
-    entries: list[Entry], records: list[ScanRecord], mark: Callable[[Entry], str], field: str
+def _match_uniquely(
+    entries: list[Entry],
+    records: list[ScanRecord],
+    compute_value: Callable[[Entry], str],
+    field: str,
 ) -> dict[Entry, ScanRecord]:
-    ours = grouped(entries if records else [], mark)
+    """Match scans to records by a value, where exactly one scan and one record have that value.
+
+    Args:
+        entries: The scans to match.
+        records: The stored records to match them to.
+        compute_value: Computes a scan's value. It is not called if there are no records.
+        field: The name of the record's field that holds the value.
+    """
+    entries_by_value = grouped(entries if records else [], compute_value)
     return {
-        ours[value][0]: own[0]
-        for value, own in grouped(records, lambda record: getattr(record, field)).items()
-        if len(own) == len(ours.get(value, ())) == 1
+        entries_by_value[value][0]: matching_records[0]
+        for value, matching_records in grouped(
+            records, lambda record: getattr(record, field)
+        ).items()
+        if len(matching_records) == len(entries_by_value.get(value, ())) == 1
     }
 
 
-def _warn_of_other_people(stored: dict[Entry, ScanRecord], out: Path, listing: Listing) -> None:
+def _warn_of_regrouped_subjects(
+    stored: dict[Entry, ScanRecord], out: Path, listing: Listing
+) -> None:
+    """Add a warning to the listing if the stored scans now group into different subjects."""
     pairs = {(entry.subject, record.subject) for entry, record in stored.items()}
     now, before = ({pair[side] for pair in pairs} for side in (0, 1))
     if len(now) == len(before) == len(pairs):
         return
-    splits = grouped(stored.items(), lambda item: item[0].subject)
-    leaked = [name for name, own in splits.items() if len({r.split for _, r in own}) > 1]
+    by_subject = grouped(stored.items(), lambda item: item[0].subject)
+    leaked = [name for name, items in by_subject.items() if len({r.split for _, r in items}) > 1]
+    leak_note = f", of whom {len(leaked)} are in two splits" if leaked else ""
     listing.warnings.append(
         f"{out} keeps its {len(before)} subjects and their splits, but those scans now read as "
-        f"{len(now)} people{f', of whom {len(leaked)} are in two splits' * bool(leaked)}. For a "
-        "sound study, prepare a new store with another --out."
+        f"{len(now)} people{leak_note}. For a sound study, prepare a new store with another --out."
     )
 
 
 def file_stamp(entry: Entry, config: Config) -> str:
+    """Return a hash of the names, sizes and modification times of a scan's input files.
+
+    The hash also covers the settings that select a series or a volume from the files. An unchanged
+    stamp shows, without reading any voxels, that a stored scan is up to date.
+    """
     files: list[Path] = []
     for path in filter(None, (entry.path, entry.mask, entry.lr)):
         if path.is_dir():

@@ -1,1 +1,5 @@
-"""The store: WebDataset shards of training slices, Zarr volumes, and their table of contents."""
+"""Reading and writing a store, the prepared data set that training and evaluation use.
+
+A store is a folder with WebDataset shards of training slices, whole volumes in Zarr, and a table of
+contents.
+"""

@@ -1,4 +1,7 @@
-"""A store's table of contents, `store.json`."""
+"""Opening a store (the prepared data set), and its table of contents, `store.json`.
+
+The table of contents lists the data settings, the splits and a record of each scan.
+"""
 
 import re
 from dataclasses import dataclass, replace
@@ -16,16 +19,19 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.imaging.degradation import Degradation, Geometry, simulated_geometry
 from srdbm_dist.utils.files import json_digest, read_json, write_json
 
-MARKER = "prepare.json"
-CONTENTS = "store.json"
+MARKER = "prepare.json"  # written first, with the settings and the planned scans
+CONTENTS = "store.json"  # written last
 VOLUMES = "volumes.zarr"
 SHARDS = "shards"
 INDEX = "index.npy"
-_OF_THE_SPLIT = {"split", "seed"}
+_SPLIT_KEYS = {"split", "seed"}
 
 
 def key_of(scan_id: str) -> str:
-    """Percent-encodes an id for paths. WebDataset cuts keys at a dot, and Zarr reserves `__`."""
+    """Percent-encode a scan's id for use as a file name in a store: "a.b" becomes "a%2Eb".
+
+    WebDataset cuts keys at a dot, and Zarr reserves names that start with `__`.
+    """
     return re.sub(
         r"^[_-]|[^A-Za-z0-9_-]",
         lambda match: "".join(f"%{byte:02X}" for byte in match[0].encode()),
@@ -34,7 +40,32 @@ def key_of(scan_id: str) -> str:
 
 
 class ScanRecord(BaseModel):
-    """What was made of one scan. Sizes and spacings are in the working frame."""
+    """The metadata of one prepared scan: its subject, split, geometry, kept slices and checksums.
+
+    Shapes and spacings are in the working frame: RAS order, with the through-plane axis moved last.
+
+    Attributes:
+        id: The subject, followed by the session if there is one.
+        subject: The id of the person.
+        split: "train", "val" or "test".
+        plane: The anatomical plane of the slices.
+        shape: The HR volume's size in voxels, as (H, W, slices).
+        spacing: The HR voxel size along each axis, in mm.
+        window: The LR volume's intensity window, as (low, high) in scanner units. Training images
+            are normalised by this window.
+        hr_window: The HR volume's intensity window.
+        kept: The indices of the HR slices that are used for training and scoring.
+        trimmed: The number of slices that `data.trim_slices` excluded.
+        background: The number of further slices that `data.max_background` excluded.
+        is_acquired: Whether the LR volume was acquired rather than simulated.
+        movement_mm: How far registration moved an acquired LR scan. It is 0 if the scan was left in
+            place, and None if no registration was tried.
+        notes: Warnings from reading and pairing the scan.
+        voxel_digest: A hash of the HR voxels as read, which identifies duplicate scans.
+        input_digest: A hash of the input HR scan, mask and LR scan, with their geometry.
+        file_stamp: A hash of the input files' names, sizes and modification times.
+        shard_sha256: The checksum of the scan's shard, or None if the scan has no shard.
+    """
 
     id: str
     subject: str
@@ -48,7 +79,7 @@ class ScanRecord(BaseModel):
     trimmed: int
     background: int
     is_acquired: bool
-    movement_mm: float | None = None  # of an acquired LR scan, if it was registered
+    movement_mm: float | None = None
     notes: list[str]
     voxel_digest: str
     input_digest: str
@@ -57,15 +88,29 @@ class ScanRecord(BaseModel):
 
     @property
     def key(self) -> str:
+        """The scan's percent-encoded id, which names its shard and its Zarr group."""
         return key_of(self.id)
 
 
 class SkippedScan(BaseModel):
+    """A scan that `input.skip_bad` left out of a store, with the reason."""
+
     id: str
     cause: str
 
 
 class Contents(BaseModel):
+    """The table of contents of a store (the prepared data set), as saved in `store.json`.
+
+    Attributes:
+        code_version: The version of srdbm that finished the store.
+        seed: The seed that divided the subjects into splits, and that divides them into folds.
+        settings: The `data.*` settings that the scans were prepared with.
+        splits: The subject ids in each split.
+        scans: The record of every scan, sorted by id.
+        skipped: The scans that were left out.
+    """
+
     code_version: str
     seed: int
     settings: DataConfig
@@ -75,12 +120,20 @@ class Contents(BaseModel):
 
 
 def planned_scans(path: Path) -> int:
+    """Return the number of scans that the store at `path` will hold once it is prepared."""
     return len(read_json(path / MARKER)["keys"])
 
 
 @dataclass(frozen=True)
 class Store:
-    """In a `fold`, `contents` has that fold's splits, and `undivided` those on the disk."""
+    """A prepared data set on disk: its folder, its data settings and its scans by split.
+
+    Attributes:
+        path: The store's folder.
+        contents: The table of contents. In a cross-validation fold, the splits are the fold's.
+        fold: The cross-validation fold that was applied, if any.
+        undivided: In a fold, the table of contents with the splits that are on disk.
+    """
 
     path: Path
     contents: Contents
@@ -89,11 +142,15 @@ class Store:
 
     @staticmethod
     def is_finished(path: Path) -> bool:
+        """Return whether a folder holds a completely prepared store, one with a `store.json`."""
         return (path / CONTENTS).is_file()
 
     @classmethod
     def planned(cls, path: Path) -> Self:
-        """A store that `prepare` has claimed: it has its settings, and no scans yet."""
+        """Open a store that is still being prepared, with its data settings but without scans.
+
+        Later stages can then be checked and queued before preparation has finished.
+        """
         claimed = nest(read_json(path / MARKER)["settings"])
         settings = DataConfig.model_validate(claimed["data"])
         empty = Contents(
@@ -108,6 +165,11 @@ class Store:
 
     @classmethod
     def open(cls, path: Path) -> Self:
+        """Open a finished store by reading its table of contents.
+
+        Raises:
+            UserError: The folder holds no finished store.
+        """
         if not cls.is_finished(path):
             hint = (
                 f"Did you mean {path / 'store'}?"
@@ -118,7 +180,16 @@ class Store:
         return cls(path, Contents.model_validate(read_json(path / CONTENTS)))
 
     def in_fold(self, fold: Fold | None) -> Self:
-        """With the training and validation subjects divided anew. Test subjects never move."""
+        """Return the store with its train and val subjects redivided for a cross-validation fold.
+
+        Test subjects never move, and nothing changes on disk.
+
+        Args:
+            fold: The fold, or None to return the store unchanged.
+
+        Raises:
+            UserError: There are fewer training and validation subjects than folds.
+        """
         if fold is None:
             return self
         whole = self.undivided or self.contents
@@ -126,41 +197,56 @@ class Store:
         if len(subjects) < fold.among:
             raise UserError(
                 f"{self.path} has {len(subjects)} training and validation subjects, too few for "
-                f"{fold.among} folds. Use fewer."
+                f"{fold.among} folds. Use fewer folds."
             )
-        held = held_out(subjects, fold, whole.seed)
-        new = {subject: "val" if subject in held else "train" for subject in subjects}
-        scans = [s.model_copy(update={"split": new.get(s.subject, "test")}) for s in whole.scans]
+        validation = held_out(subjects, fold, whole.seed)
+        new_splits = {subject: "val" if subject in validation else "train" for subject in subjects}
+        scans = [
+            s.model_copy(update={"split": new_splits.get(s.subject, "test")}) for s in whole.scans
+        ]
         splits = {split: sorted({s.subject for s in scans if s.split == split}) for split in SPLITS}
         contents = whole.model_copy(update={"scans": scans, "splits": splits})
         return replace(self, contents=contents, fold=fold, undivided=whole)
 
     def publish(self) -> None:
+        """Write the table of contents to `store.json`, which marks the store as finished."""
         contents = self.contents.model_dump(mode="json")
         write_json(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
 
     @property
     def degradation(self) -> Degradation:
+        """The HR-to-LR degradation that the store's `data.factor` and `data.kernel` describe."""
         return Degradation.by_factor(self.contents.settings.factor, self.contents.settings.kernel)
 
     def geometry(self, scan: ScanRecord) -> Geometry:
-        """Of its prediction. A factor fills whole LR voxels, and may reach beyond `scan.shape`."""
-        own = simulated_geometry(self.contents.settings, scan.shape, scan.spacing)
+        """Return the geometry of a scan's LR grid and of the HR grid that a model predicts on.
+
+        With `data.factor`, the HR grid fills whole LR voxels, so it may reach beyond `scan.shape`.
+        """
+        simulated = simulated_geometry(self.contents.settings, scan.shape, scan.spacing)
         if self.contents.settings.slice_spacing:
-            return own
-        return Geometry.of_lr(own.lr_shape, own.degradation, scan.spacing)
+            return simulated
+        return Geometry.of_lr(simulated.lr_shape, simulated.degradation, scan.spacing)
 
     def conflicts(self, config: Config) -> list[str]:
-        """The data settings that `config` states otherwise."""
-        stated = config.data.model_fields_set - _OF_THE_SPLIT
-        theirs, ours = (
+        """List the `data.*` settings that a config explicitly sets differently from this store.
+
+        `data.split` and `data.seed` are ignored. Each item is a line of text with the key and both
+        values.
+        """
+        stated = config.data.model_fields_set - _SPLIT_KEYS
+        stored, requested = (
             flatten(settings.model_dump(mode="json", include=stated), "data.")
             for settings in (self.contents.settings, config.data)
         )
-        return differences(theirs, ours)
+        return differences(stored, requested)
 
     def adopt(self, config: Config) -> Config:
-        """`config` with this store's data settings."""
+        """Return a copy of a config with its `data.*` settings replaced by this store's.
+
+        Raises:
+            UserError: The config explicitly sets a data setting to a different value.
+        """
         if conflicts := self.conflicts(config):
             raise UserError(
                 f"{self.path} was prepared with other data settings:{bullets(conflicts)}\n"
@@ -170,16 +256,22 @@ class Store:
         return adopted.changed("data", seed=self.contents.seed)
 
     def scans(self, split: Split) -> list[ScanRecord]:
+        """Return the records of the scans in one split: "train", "val" or "test"."""
         return [scan for scan in self.contents.scans if scan.split == split]
 
     def fingerprint(self, split: Split | None = None) -> str:
-        """Identifies the settings and the voxels, of one split or of all, wherever they lie."""
+        """Return a hash that identifies the store's data settings and scans, whatever its path.
+
+        Args:
+            split: The split to cover, as the current fold divides the scans. None covers all scans,
+                with the splits that are on disk.
+        """
         scans = self.scans(split) if split else (self.undivided or self.contents).scans
-        settings = self.contents.settings.model_dump(mode="json", exclude=_OF_THE_SPLIT)
-        # What came after format 1 counts only where it is used, so that older stores keep theirs.
+        settings = self.contents.settings.model_dump(mode="json", exclude=_SPLIT_KEYS)
+        # Settings newer than format 1 count only if set, so older stores keep their fingerprints.
         unused = [key for key in ("slice_spacing", "thickness", "noise") if settings[key] is None]
-        facts = [
-            (s.id, s.subject, s.split, s.input_digest, *["registered"] * bool(s.movement_mm))
+        identities = [
+            (s.id, s.subject, s.split, s.input_digest, *(["registered"] if s.movement_mm else []))
             for s in scans
         ]
-        return json_digest([{k: v for k, v in settings.items() if k not in unused}, facts])
+        return json_digest([{k: v for k, v in settings.items() if k not in unused}, identities])

@@ -1,8 +1,8 @@
-"""Training samples: WebDataset tar files, one a scan, and an index for random access.
+"""Writing and reading training slices in WebDataset tar files (shards), one shard per scan.
 
-A sample's images as shards hold them, and the same from the volumes of a scan without a shard.
-
-Only training scans have shards, but a fold also trains on the store's validation scans.
+An index of byte offsets gives random access to the samples. Only training scans have shards, but a
+cross-validation fold also trains on the store's validation scans. Their samples are read from the
+Zarr volumes, and encoded exactly as a shard would hold them.
 """
 
 import json
@@ -24,16 +24,27 @@ from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.network_inputs import NEIGHBOURS, lr_context
 from srdbm_dist.utils.files import file_digest, published
 
-# Offsets are those of each member's content. `scan` counts through the training split.
+# An offset is where a tar member's content starts, in bytes. `scan` is the scan's position in the
+# training split.
 INDEX_ROW = np.dtype(
     [("scan", "<u4"), ("slice", "<u4"), ("crc32", "<u4")]
     + [(f"{member}_{what}", "<u8") for member in ("hr", "lr") for what in ("offset", "size")]
 )
+_FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """An HR slice (H, W), its LR context (slices, h, w), its scan, and its index there."""
+    """One training sample: an HR slice and the LR slices around the same position.
+
+    Both images are float16, scaled so that the scan's LR intensity window is [-1, 1].
+
+    Attributes:
+        hr: The HR slice, as (H, W).
+        lr: The nearest LR slice between its neighbours, as (slices, h, w).
+        scan: The record of the scan that the slice comes from.
+        index: The HR slice's index in the scan.
+    """
 
     hr: np.ndarray
     lr: np.ndarray
@@ -42,39 +53,55 @@ class Sample:
 
 
 def shard_path(root: Path, record: ScanRecord) -> Path:
+    """Return the path of a scan's tar shard under `root`, a store's folder or a copy of it."""
     return root / SHARDS / f"{record.key}.tar"
 
 
 def write_shard(store: Path, record: ScanRecord, pair: Pair, geometry: Geometry) -> str:
-    """Returns the shard's SHA-256."""
+    """Write a scan's kept slices as a WebDataset tar shard, and return the file's SHA-256.
+
+    Args:
+        store: The store's folder.
+        record: The scan's record, which gives the kept slices and the intensity window.
+        pair: The scan's HR and LR volumes.
+        geometry: How the HR and LR grids lie on each other.
+    """
     from webdataset import TarWriter  # on demand, because it imports torch
 
     lr = encoded(pair.lr.voxels.transpose(2, 0, 1), record)
-    owners = geometry.nearest()[2].tolist()
+    lr_indices = geometry.nearest()[2].tolist()
     with published(shard_path(store, record)) as partial:
         with partial.open("wb") as file, TarWriter(file, compress=False, mtime=0) as writer:
             for index in record.kept:
-                position = _position(index, owners[index], geometry)
-                about = {"subject": record.subject, "scan": record.id, "slice": index}
+                position = _slice_offset(index, lr_indices[index], geometry)
+                metadata = {"subject": record.subject, "scan": record.id, "slice": index}
                 writer.write(
                     {
                         "__key__": f"{record.key}/{index:05d}",
                         "hr.npy": encoded(pair.hr.voxels[:, :, index], record),
-                        "lr.npy": lr_context(lr, owners[index]),
-                        "json": json.dumps(about | {"position": position}).encode(),
+                        "lr.npy": lr_context(lr, lr_indices[index]),
+                        "json": json.dumps(metadata | {"position": position}).encode(),
                     }
                 )
         return file_digest(partial)
 
 
-def _position(index: int, owner: int, geometry: Geometry) -> float:
-    """An HR slice's offset from the centre of its LR slice, in LR slices."""
+def _slice_offset(index: int, lr_index: int, geometry: Geometry) -> float:
+    """Return an HR slice's offset from the centre of its LR slice, in units of LR slices."""
     ratio = geometry.degradation.ratio[2]
-    return (index - owner * ratio - geometry.origin[2] + ratio / 2) / ratio - 0.5
+    return (index - lr_index * ratio - geometry.origin[2] + ratio / 2) / ratio - 0.5
 
 
 def write_index(store: Path, records: Sequence[ScanRecord]) -> None:
-    """Verifies each shard against its record while indexing it."""
+    """Write the index of every training sample's byte offsets and checksum in the shards.
+
+    Args:
+        store: The store's folder.
+        records: The training scans, in order.
+
+    Raises:
+        UserError: A shard is missing, or does not match the checksum in its record.
+    """
     parts = [
         np.array(list(_index_rows(store, record, number)), INDEX_ROW)
         for number, record in enumerate(records)
@@ -84,9 +111,10 @@ def write_index(store: Path, records: Sequence[ScanRecord]) -> None:
 
 
 def _index_rows(store: Path, record: ScanRecord, number: int) -> Iterator[tuple[int, ...]]:
+    """Verify one scan's shard, and yield an index row for each of its samples."""
     path = shard_path(store, record)
     if not path.exists() or file_digest(path) != record.shard_sha256:
-        raise _corrupt(path, "its checksum is wrong")
+        raise _corrupt_shard_error(path, "its checksum is wrong")
     with path.open("rb") as file, tarfile.open(fileobj=file) as archive:
         members = {member.name: (member.offset_data, member.size) for member in archive}
         for index in record.kept:
@@ -97,19 +125,25 @@ def _index_rows(store: Path, record: ScanRecord, number: int) -> Iterator[tuple[
             yield number, index, checksum, *hr, *lr
 
 
-def _corrupt(path: Path, why: str) -> UserError:
+def _corrupt_shard_error(path: Path, why: str) -> UserError:
     return UserError(
         f"The shard {path} is corrupt: {why}. Delete it, and `srdbm prepare` will rebuild it."
     )
 
 
-def _image(npy: bytes, shape: Sequence[int]) -> np.ndarray:
-    """Parsing the header would take longer than reading the file, and the shape is known."""
+def _decode_npy(npy: bytes, shape: Sequence[int]) -> np.ndarray:
+    """Return the float16 image in the bytes of a .npy file, without parsing the header.
+
+    Parsing the header would take longer than reading the file, and the shape is known.
+    """
     return np.frombuffer(npy, np.float16, offset=len(npy) - 2 * math.prod(shape)).reshape(shape)
 
 
 def _training_index(store: Store) -> np.ndarray:
-    """The stored index, with the rows of the scans that train in this fold."""
+    """Load the shard index, with rows for exactly the scans that train in the store's fold.
+
+    The rows of a scan without a shard have zeros for offsets, sizes and checksums.
+    """
     path = store.path / SHARDS / INDEX
     sharded = [scan for scan in store.contents.scans if scan.shard_sha256]
     ends = np.cumsum([0, *(len(scan.kept) for scan in sharded)])
@@ -118,7 +152,7 @@ def _training_index(store: Store) -> np.ndarray:
         if len(stored) != ends[-1]:
             raise ValueError
     except (OSError, ValueError, EOFError):
-        raise _corrupt(path, "it does not match store.json") from None
+        raise _corrupt_shard_error(path, "it does not match store.json") from None
     rows_of = {scan.id: stored[ends[n] : ends[n + 1]] for n, scan in enumerate(sharded)}
     parts = [np.empty(0, INDEX_ROW)]
     for number, scan in enumerate(store.scans("train")):
@@ -129,10 +163,22 @@ def _training_index(store: Store) -> np.ndarray:
 
 
 class ShardReader:
-    """Any training sample by number, checked against its checksum. Safe to share among threads."""
+    """A random-access reader of a store's training slices, which verifies their checksums.
+
+    `reader[number]` returns a `SliceSample`, and raises UserError if the shard is corrupt. A reader
+    is safe to share among threads.
+
+    Attributes:
+        index: A structured array with one row per sample, ordered by scan and then by slice.
+    """
 
     def __init__(self, store: Store, copy: Path | None = None) -> None:
-        """`copy` is a folder that holds a copy of the store's shards to read instead."""
+        """Load the index of a store's training samples.
+
+        Args:
+            store: The prepared data set, in the fold that is being trained, if any.
+            copy: A folder with a copy of the store's shards, to read in place of the originals.
+        """
         self._store, self._root = store, copy or store.path
         self._records = store.scans("train")
         self._lr_sizes = [store.geometry(record).lr_shape[:2] for record in self._records]
@@ -154,24 +200,35 @@ class ShardReader:
                 hr = os.pread(file.fileno(), row["hr_size"], row["hr_offset"])
                 lr = os.pread(file.fileno(), row["lr_size"], row["lr_offset"])
         except OSError as error:
-            raise _corrupt(original, str(error.strerror)) from None
+            raise _corrupt_shard_error(original, str(error.strerror)) from None
         if crc32(lr, crc32(hr)) != row["crc32"]:
-            raise _corrupt(original, f"slice {row['slice']} fails its checksum")
+            raise _corrupt_shard_error(original, f"slice {row['slice']} fails its checksum")
         self._is_verified[number] = True
-        context = _image(lr, (2 * NEIGHBOURS + 1, *self._lr_sizes[row["scan"]]))
-        return Sample(_image(hr, record.shape[:2]), context, record, index)
+        context = _decode_npy(lr, (2 * NEIGHBOURS + 1, *self._lr_sizes[row["scan"]]))
+        return Sample(_decode_npy(hr, record.shape[:2]), context, record, index)
 
     def hr_rows(self, numbers: np.ndarray, rows: range) -> np.ndarray:
-        """Some rows of the HR slices of one scan, as (slices, rows, W).
+        """Read a range of image rows from several HR slices of one scan.
 
-        A slab needs a little of many slices, so each is read whole and checked only the first time.
+        A slab (a 3D patch of adjacent slices) needs a small part of many slices. So a slice is read
+        whole and verified only the first time, and later only the rows are read.
+
+        Args:
+            numbers: The sample numbers of the slices, all in one scan.
+            rows: The consecutive rows to read, along the H axis.
+
+        Returns:
+            Normalised float16 values, as (slices, rows, W).
+
+        Raises:
+            UserError: The shard is missing or corrupt.
         """
         record = self._records[self.index[numbers[0]]["scan"]]
         if not record.shard_sha256:
             indices = self.index["slice"][numbers].tolist()
             return hr_from_volume(self._store, record, indices)[:, rows.start : rows.stop]
         for number in np.unique(numbers[~self._is_verified[numbers]]):
-            self[number]
+            self[number]  # reading a sample verifies its checksum
         height, width, _ = record.shape
         block = np.empty((len(numbers), len(rows), width), np.float16)
         ends = self.index["hr_offset"][numbers] + self.index["hr_size"][numbers]
@@ -182,25 +239,33 @@ class ShardReader:
                     if os.preadv(file.fileno(), [part], start) != part.nbytes:
                         raise OSError(0, "it ends early")
         except OSError as error:
-            raise _corrupt(shard_path(self._store.path, record), str(error.strerror)) from None
+            raise _corrupt_shard_error(
+                shard_path(self._store.path, record), str(error.strerror)
+            ) from None
         return block
 
 
-_HALF_LIMIT = float(np.finfo(np.float16).max)
-
-
 def encoded(voxels: np.ndarray, scan: ScanRecord) -> np.ndarray:
-    normalised = Window(*scan.window).normalise(voxels).clip(-_HALF_LIMIT, _HALF_LIMIT)
+    """Convert voxels to float16 as shards hold them, with the scan's LR window scaled to [-1, 1].
+
+    Values outside the intensity window are kept, and clipped only to the range of float16.
+    """
+    normalised = Window(*scan.window).normalise(voxels).clip(-_FLOAT16_MAX, _FLOAT16_MAX)
     return np.ascontiguousarray(normalised, dtype=np.float16)
 
 
 def hr_from_volume(store: Store, scan: ScanRecord, indices: list[int]) -> np.ndarray:
-    """As (slices, H, W)."""
+    """Read HR slices from a scan's Zarr volume, as normalised float16 of shape (slices, H, W)."""
     return encoded(read_array(store.path, scan, "hr", indices).transpose(2, 0, 1), scan)
 
 
 def lr_from_volume(store: Store, scan: ScanRecord, hr_index: int) -> np.ndarray:
-    own = int(store.geometry(scan).nearest()[2][hr_index])
-    first = max(0, own - NEIGHBOURS)
-    near = read_array(store.path, scan, "lr", slice(first, own + NEIGHBOURS + 1))
-    return lr_context(encoded(near.transpose(2, 0, 1), scan), own - first)
+    """Read the LR slices around one HR slice from a scan's Zarr volume, as a shard holds them.
+
+    Returns:
+        The nearest LR slice between its neighbours, as normalised float16 of shape (slices, h, w).
+    """
+    lr_index = int(store.geometry(scan).nearest()[2][hr_index])
+    first = max(0, lr_index - NEIGHBOURS)
+    near = read_array(store.path, scan, "lr", slice(first, lr_index + NEIGHBOURS + 1))
+    return lr_context(encoded(near.transpose(2, 0, 1), scan), lr_index - first)

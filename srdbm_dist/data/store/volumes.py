@@ -1,4 +1,7 @@
-"""Whole volumes, one Zarr group a scan."""
+"""Writing and reading the whole volumes of a store (the prepared data set) in Zarr format.
+
+Each scan has one Zarr group, with the arrays `hr`, `lr` and `mask` and the scan's record.
+"""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +21,16 @@ SLICES_PER_CHUNK = 8
 
 @dataclass(frozen=True)
 class Pair:
-    """One scan at both resolutions, in the working frame and the scanner's units."""
+    """One scan's high- and low-resolution volumes, with its foreground mask.
+
+    The volumes are in the scanner's intensity units, and in the working frame: RAS order, with the
+    through-plane axis moved last.
+
+    Attributes:
+        hr: The high-resolution volume, as (H, W, slices).
+        lr: The low-resolution volume.
+        mask: The foreground, a boolean array on the HR grid.
+    """
 
     hr: Volume
     lr: Volume
@@ -26,6 +38,7 @@ class Pair:
 
 
 def create_root(store: Path) -> None:
+    """Create the root Zarr group for a store's volumes, unless the group exists already."""
     if not (store / VOLUMES / "zarr.json").exists():
         files: dict[str, Any] = {}
         zarr.create_group(files, attributes={"format_version": FORMAT_VERSION})
@@ -33,7 +46,10 @@ def create_root(store: Path) -> None:
 
 
 def write_pair(store: Path, record: ScanRecord, pair: Pair) -> None:
-    """The group holds the scan's record, so its arrival marks the scan as finished."""
+    """Write a scan's HR volume, LR volume, mask and record atomically as one Zarr group.
+
+    The group holds the scan's record, so the group's existence marks the scan as finished.
+    """
     attributes = record.model_dump(mode="json") | {
         "affine": pair.hr.affine.tolist(),
         "lr_affine": pair.lr.affine.tolist(),
@@ -48,7 +64,7 @@ def write_pair(store: Path, record: ScanRecord, pair: Pair) -> None:
                 shape=voxels.shape,
                 dtype=voxels.dtype,
                 chunks=(*in_plane, SLICES_PER_CHUNK),
-                # One file an array, because clusters have inode quotas.
+                # One file per array, because clusters have inode quotas.
                 shards=(*in_plane, depth + -depth % SLICES_PER_CHUNK),
                 chunk_key_encoding={"name": "default", "separator": "."},
                 filters=[TransposeCodec(order=(2, 1, 0))],
@@ -58,6 +74,7 @@ def write_pair(store: Path, record: ScanRecord, pair: Pair) -> None:
 
 
 def finished_record(store: Path, scan_id: str) -> ScanRecord | None:
+    """Read a scan's record from its Zarr group, or return None if the scan is not stored yet."""
     path = store / VOLUMES / key_of(scan_id)
     if not (path / "zarr.json").exists():
         return None
@@ -65,13 +82,27 @@ def finished_record(store: Path, scan_id: str) -> ScanRecord | None:
 
 
 def read_hr(store: Path, record: ScanRecord) -> tuple[Volume, np.ndarray]:
-    """With its mask."""
+    """Read a stored scan's whole HR volume and its boolean foreground mask."""
     affine = np.array(zarr.open_group(store / VOLUMES / record.key, mode="r").attrs["affine"])
     return Volume(read_array(store, record, "hr"), affine), read_array(store, record, "mask") > 0
 
 
 def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(None)) -> np.ndarray:
-    """Reads `slices` of "hr", "lr" or "mask"."""
+    """Read some or all slices of a stored scan's HR volume, LR volume or mask.
+
+    Args:
+        store: The store's folder.
+        record: The scan's record.
+        name: "hr", "lr" or "mask".
+        slices: An index, a slice or a list of indices along the last axis. The default is all.
+
+    Returns:
+        An array of shape (rows, columns, slices), or (rows, columns) for a single index. Images are
+        in scanner units, and the mask is uint8.
+
+    Raises:
+        UserError: The array is missing or damaged.
+    """
     path = store / VOLUMES / record.key / name
     try:
         if not (path / "c.0.0.0").exists():  # Zarr would fill a missing file with zeros
