@@ -6,7 +6,7 @@ A store is a prepared data set, and a run is the folder of one training.
 from importlib.util import find_spec
 
 from srdbm_dist.config import Config, load_config, preset_names
-from srdbm_dist.config.method_specs import DESCRIPTIONS, describe
+from srdbm_dist.config.method_specs import DESCRIPTIONS, describe, family_members
 from srdbm_dist.config.resume_keys import RUN_SECTIONS, deciding_settings, refuse_differences
 from srdbm_dist.config.schema import sampling_as_run
 from srdbm_dist.config.unused_keys import idle_in_training
@@ -18,7 +18,7 @@ from srdbm_dist.training.first_stage import check_first_stage
 
 # Each of these keys asks for a particular model. Setting one for a different method is therefore
 # an error, whereas other unused settings give only a warning.
-_MODEL_SELECTING_KEYS = (
+_FAMILY_SPECIFIC_KEYS = (
     *("network.kind", "method.nu", "method.endpoint", "method.terminal_share"),
     *("method.own_states", "method.vgg19", "network.step_width"),
 )
@@ -84,9 +84,9 @@ def _check_method(config: Config) -> None:
         )
     defaults = Config().flat()
     changed = [key for key, value in config.flat().items() if value != defaults[key]]
-    for key in _MODEL_SELECTING_KEYS:
-        owners = sorted({spec.name for spec in DESCRIPTIONS if spec.reads(key)})
-        if key in changed and name not in owners:
+    for key in _FAMILY_SPECIFIC_KEYS:
+        owners = sorted(spec.name for spec in DESCRIPTIONS if spec.reads(key))
+        if key in changed and not any(spec.reads(key) for spec in family_members(name)):
             raise UserError(
                 f"{key} is a setting of {', '.join(owners)}, not of {name}. Leave it out."
             )

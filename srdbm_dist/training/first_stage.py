@@ -41,6 +41,7 @@ def _architecture_settings(settings: Settings, **extra_sections: Any) -> dict[st
         for k, v in flatten(sections).items()
         if k in _ARCHITECTURE_KEYS and describe(settings).reads(k)
     }
+    shared["method.name"] = describe(settings).family_name  # the two stages are relatives
     return shared | flatten(extra_sections)
 
 
