@@ -1,5 +1,9 @@
+"""Fixtures and hooks that all tests share."""
+
+import functools
 import os
 import shutil
+import tempfile
 
 # Before torch loads. Results are bit-identical only for equal thread counts.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -18,9 +22,46 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def lpips_weights():
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Derive markers from fixtures, before `-m` selects by them."""
+    for item in items:
+        if "lpips_weights" in item.fixturenames:
+            item.add_marker("lpips")
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Hide the LPIPS weights from tests without the `lpips` marker, and keep pip offline.
+
+    A missing marker then fails on every machine, whatever its cache holds. This is a hook rather
+    than a fixture so that it also covers the module- and session-scoped fixtures of the test.
+    """
+    if item.get_closest_marker("lpips"):
+        return (yield)
+    with tempfile.TemporaryDirectory() as empty, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SRDBM_CACHE", empty)
+        patch.setenv("PIP_FIND_LINKS", empty)
+        patch.setenv("PIP_NO_INDEX", "1")
+        return (yield)
+
+
+@functools.cache
+def fetch_lpips_weights():
+    """Download the weights unless they are cached. Writes are atomic, so workers may race."""
     return {backbone: ensure_weights(backbone) for backbone in BACKBONES}
+
+
+@pytest.fixture(scope="session")
+def lpips_weights():
+    """The path of each backbone's weights. Requesting this implies the `lpips` marker."""
+    return fetch_lpips_weights()
+
+
+def pytest_runtest_setup(item):
+    """Fetch the weights before any fixture of a test with the `lpips` marker runs."""
+    if item.get_closest_marker("lpips"):
+        fetch_lpips_weights()
 
 
 @pytest.fixture(autouse=True)
