@@ -1,7 +1,7 @@
 """Joining the parts of an evaluation into its tables and report."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from srdbm_dist.config.loading import as_override
 from srdbm_dist.config.method_specs import INTERPOLATIONS, describe
@@ -20,7 +20,7 @@ from srdbm_dist.evaluation.example_slices import example_slice, join_examples
 from srdbm_dist.evaluation.report import write_report
 from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, Request
 from srdbm_dist.inference.domain_warnings import geometry_doubts
-from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.metrics.definitions import COLUMNS, format_logged_scores
 from srdbm_dist.models.card import Sampling, description_of
 from srdbm_dist.tracking.background import best_effort
 from srdbm_dist.utils.console import log, warn
@@ -37,24 +37,23 @@ from srdbm_dist.version import code_digest, code_version
 
 Tables = dict[str, list[Row]]
 
-SLICE_COLUMNS = ("subject", "slice", *METRICS, "scan")
-
-# Tables with a few rows a scan: the columns that group them, and those that are averaged.
-_VOLUME_TABLES = {
-    "volumes": (("method",), VOLUME_MEASURES),
-    "planes": (("method", "plane"), ("psnr", "ssim")),
-    "lesions": (("method", "kind", "diameter_mm"), ("recovered", "spheres")),
-}
+_VOLUME_TABLES = ("volumes", "planes", "lesions")  # the tables with a few rows per scan
 
 
 def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
     out, store, settings = request.out, request.cohort(), request.settings()
     tables, devices = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
+    metrics, volume_columns = _metrics_in(rows), _volume_table_columns(tables)
     slices = grouped(rows, "method")
-    patients = {method: patient_means(scores) for method, scores in slices.items()}
-    summaries = {method: summarise(means) for method, means in patients.items()}
+    patients = {method: patient_means(scores, metrics) for method, scores in slices.items()}
+    summaries = {method: summarise(means, metrics) for method, means in patients.items()}
     card, scans, warnings = request.card(), request.scans(store), _warnings(request, store)
+    if left_out := [name for name in COLUMNS if name not in metrics]:
+        warnings.append(
+            f"This evaluation leaves out {', '.join(left_out)}, which some scans were scored "
+            "without. Evaluate into a new --out to get every metric."
+        )
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
@@ -76,7 +75,7 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
         "slices": len(slices[MODEL]),
         "metrics": summaries[MODEL],
         "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
-        **{name: cohort_means(tables[name], *columns) for name, columns in _VOLUME_TABLES.items()},
+        **{name: cohort_means(tables[name], *columns) for name, columns in volume_columns.items()},
         "cost": _cost(request, store),
         "devices": sorted(devices),
         "feature_network": card.feature_network if card else None,
@@ -93,11 +92,12 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
         "warnings": warnings + request.stride_warnings(store),
     }
     join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
-    write_csv(out / "slices.csv", SLICE_COLUMNS, slices[MODEL])
-    write_csv(out / "patients.csv", ("subject", *METRICS), patients[MODEL])
+    slice_columns = ("subject", "slice", *metrics, "scan")
+    write_csv(out / "slices.csv", slice_columns, slices[MODEL])
+    write_csv(out / "patients.csv", ("subject", *metrics), patients[MODEL])
     baselines = (row for row in rows if row["method"] != MODEL)
-    write_csv(out / "baselines.csv", ("method", *SLICE_COLUMNS), baselines)
-    for name, (by, measures) in _VOLUME_TABLES.items():
+    write_csv(out / "baselines.csv", ("method", *slice_columns), baselines)
+    for name, (by, measures) in volume_columns.items():
         if tables[name]:
             filled = (dict.fromkeys(measures) | row for row in tables[name])
             write_csv(out / f"{name}.csv", ("subject", "scan", *by, *measures), filled)
@@ -110,7 +110,8 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
     warn(warnings)
     for method, scores in summaries.items():
         name = request.label if method == MODEL else method
-        log.info("%.2f dB, SSIM %.4f: %s", scores["psnr"]["mean"], scores["ssim"]["mean"], name)
+        means = {metric: spread["mean"] for metric, spread in scores.items()}
+        log.info("%s: %s", format_logged_scores(means), name)
     track(request)
 
 
@@ -122,6 +123,27 @@ def track(request: Request) -> None:
 
     if request.config.tracking.enabled:
         best_effort(send, request.config.tracking.patience_seconds, f"srdbm sync {request.out}")
+
+
+def _metrics_in(rows: list[Row]) -> list[str]:
+    """Return the names of the metrics that every row has, in the order of the table of metrics.
+
+    An evaluation that an earlier release began may lack a metric for some scans. A mean over the
+    remaining scans would pass for the whole cohort's, so such a metric is left out.
+    """
+    return [name for name in COLUMNS if all(name in row for row in rows)]
+
+
+def _volume_table_columns(tables: Tables) -> dict[str, tuple[Sequence[str], Sequence[str]]]:
+    """Return, for each per-scan table, the columns that group its rows and the columns averaged."""
+    plane_metrics = [
+        name for name in _metrics_in(tables["planes"]) if COLUMNS[name].in_orthogonal_planes
+    ]
+    return {
+        "volumes": (("method",), VOLUME_MEASURES),
+        "planes": (("method", "plane"), plane_metrics),
+        "lesions": (("method", "kind", "diameter_mm"), ("recovered", "spheres")),
+    }
 
 
 def _read_parts(request: Request, store: Store, evaluation: str) -> tuple[Tables, set[str]]:

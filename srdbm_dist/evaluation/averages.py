@@ -5,8 +5,6 @@ from collections.abc import Iterable, Sequence
 from statistics import fmean, stdev
 from typing import Any
 
-from srdbm_dist.metrics.definitions import METRICS
-
 VOLUME_MEASURES = (
     "disagreement",
     "seconds_per_slice",
@@ -35,7 +33,7 @@ def _spread(rows: list[Row], metric: str) -> dict[str, float | None]:
     }
 
 
-def patient_means(rows: list[Row], metrics: Sequence[str] = METRICS) -> list[Row]:
+def patient_means(rows: list[Row], metrics: Sequence[str]) -> list[Row]:
     """Over all of a patient's rows, whichever session they are from."""
     return [
         {"subject": subject} | {metric: _spread(own, metric)["mean"] for metric in metrics}
@@ -43,9 +41,7 @@ def patient_means(rows: list[Row], metrics: Sequence[str] = METRICS) -> list[Row
     ]
 
 
-def summarise(
-    patients: list[Row], metrics: Sequence[str] = METRICS
-) -> dict[str, dict[str, float | None]]:
+def summarise(patients: list[Row], metrics: Sequence[str]) -> dict[str, dict[str, float | None]]:
     return {metric: _spread(patients, metric) for metric in metrics}
 
 

@@ -1,6 +1,6 @@
 """Quality across slices: the two planes that a stack of slices is not restored in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from fractions import Fraction
 from itertools import count
 from math import gcd
@@ -12,7 +12,7 @@ from srdbm_dist.config.sections import Plane
 from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.imaging.geometry import PLANE_AXES
-from srdbm_dist.metrics.image_quality import SSIM_WINDOW, psnr, ssim
+from srdbm_dist.metrics.definitions import COLUMNS, SliceScorer
 
 LEAST_FOREGROUND = 0.05
 
@@ -34,19 +34,26 @@ def fair_stride(stride: int, ratio: float) -> int:
 
 
 def score_planes(
-    scan: ScanRecord, truth: np.ndarray, guess: np.ndarray, mask: np.ndarray, strides: list[int]
+    scan: ScanRecord,
+    truth: np.ndarray,
+    guess: np.ndarray,
+    mask: np.ndarray,
+    strides: list[int],
+    scorers: Mapping[str, SliceScorer],
 ) -> Iterator[Row]:
     """Both volumes are on [0, 1]."""
     for plane, axis, indices in cross_sections(scan, mask):
-        pairs = [
-            (section(truth, axis, i), section(guess, axis, i)) for i in indices[:: strides[axis]]
+        sections = [
+            (section(truth, axis, i), [section(guess, axis, i)], section(mask, axis, i))
+            for i in indices[:: strides[axis]]
         ]
-        fits_ssim = scan.shape[2] >= SSIM_WINDOW
-        yield {
-            "plane": plane,
-            "psnr": fmean(psnr(*pair) for pair in pairs),
-            "ssim": fmean(ssim(*pair) for pair in pairs) if fits_ssim else None,
-        }
+        row: Row = {"plane": plane}
+        for name, scorer in scorers.items():
+            if COLUMNS[name].in_orthogonal_planes:
+                scores = [scorer(*arguments)[0] for arguments in sections]
+                defined = [score for score in scores if score is not None]
+                row[name] = fmean(defined) if defined else None
+        yield row
 
 
 def section(volume: np.ndarray, axis: int, index: int) -> np.ndarray:

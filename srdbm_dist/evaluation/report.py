@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS
@@ -13,7 +14,7 @@ from srdbm_dist.evaluation import false_spots
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
-from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS
+from srdbm_dist.metrics.definitions import COLUMNS, Metric
 from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.utils.files import read_json
@@ -28,16 +29,18 @@ def write_report(
     names = {method: INTERPOLATIONS[method].label for method in summary["baselines"]} | {
         MODEL: summary["method_label"]
     }
+    metrics = {name: COLUMNS[name] for name in summary["metrics"]}
+    compared = [metric for metric in metrics.values() if metric.is_compared]
     write_page(
         out / "report.html",
         "evaluation.html",
         summary=summary,
         data=DataConfig(**summary["data"]),
         names=names,
-        columns=COLUMNS,
+        metrics=metrics,
         spreads=summary["baselines"] | {MODEL: summary["metrics"]},
         patients=patients,
-        plot=data_uri(_paired_plot(patients, names)),
+        plot=data_uri(_paired_plot(patients, names, compared)),
         examples=_examples(out, patients[MODEL], scans),
         lesion_contrast=CONTRAST,
         spot=false_spots,
@@ -45,14 +48,16 @@ def write_report(
     )
 
 
-def _paired_plot(patients: dict[str, list[Row]], names: dict[str, str]) -> Figure:
-    figure = Figure(figsize=(11, 2.8), layout="constrained")
-    for axes, metric in zip(figure.subplots(1, len(PAPER_METRICS)), PAPER_METRICS, strict=True):
-        column = COLUMNS[metric]
-        values = [[column.scale * row[metric] for row in patients[method]] for method in names]
+def _paired_plot(
+    patients: dict[str, list[Row]], names: dict[str, str], metrics: list[Metric]
+) -> Figure:
+    figure = Figure(figsize=(2.75 * len(metrics), 2.8), layout="constrained")
+    for axes, metric in zip(figure.subplots(1, len(metrics)), metrics, strict=True):
+        scores = [[row[metric.name] for row in patients[method]] for method in names]
+        values = metric.scale * np.array(scores, float)  # a missing score becomes NaN, a gap
         axes.plot(values, "o-", color="#2166ac", alpha=0.55, markersize=3.5, linewidth=0.8)
         axes.set_xticks(range(len(names)), names.values())
-        axes.set_title(column.heading, fontsize=10)
+        axes.set_title(metric.heading, fontsize=10)
         axes.margins(x=0.15)
         axes.spines[["top", "right"]].set_visible(False)
     return figure

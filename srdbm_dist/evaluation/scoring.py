@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.method_specs.baselines import CEILING
@@ -25,8 +24,8 @@ from srdbm_dist.imaging.resampling import apply_matrices
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import disagreement
 from srdbm_dist.inference.loading import open_model
-from srdbm_dist.metrics.image_quality import gmsd, psnr, ssim
-from srdbm_dist.metrics.lpips import Lpips
+from srdbm_dist.metrics.definitions import COLUMNS, SliceScorer
+from srdbm_dist.metrics.image_quality import psnr
 from srdbm_dist.models.runtime.devices import choose_device, describe_device
 from srdbm_dist.utils.console import progress
 from srdbm_dist.utils.files import json_digest, write_bytes, write_json
@@ -45,7 +44,8 @@ def score_share(
     sources = {MODEL: request.model} | {n: n for n in INTERPOLATIONS if n != request.model}
     models = {name: open_model(at, config) for name, at in sources.items() if at != CEILING.name}
     device = choose_device(config.sample.device)
-    lpips, hardware = Lpips().to(device), describe_device(device)
+    scorers = {name: metric.make_scorer(device) for name, metric in COLUMNS.items()}
+    hardware = describe_device(device)
     with progress("Evaluating") as show:
         for done, (path, scan) in enumerate(parts.items(), 1):
             if should_stop():
@@ -55,7 +55,7 @@ def score_share(
                 case = _Case(store, scan, request.slices(scan), config.eval, *arrays)
                 if request.model == CEILING.name:
                     models[MODEL] = Ceiling(degradation=store.degradation, truth=case.hr)
-                part, example = case.score({name: models[name] for name in sources}, lpips)
+                part, example = case.score({name: models[name] for name in sources}, scorers)
                 write_bytes(path.with_suffix(".npy"), packed(example))
                 write_json(path, {"evaluation": json_digest(settings), "device": hardware, **part})
             show(done / len(parts), f"{done} of {len(parts)} scans")
@@ -71,7 +71,9 @@ class _Case:
     lr: np.ndarray
     mask: np.ndarray
 
-    def score(self, models: dict[str, Model], lpips: Lpips) -> tuple[Row, Example]:
+    def score(
+        self, models: dict[str, Model], scorers: dict[str, SliceScorer]
+    ) -> tuple[Row, Example]:
         """The scan's part, with rows of each table and pictures, and its middle scored slice."""
         window, mask = Window(*self.scan.hr_window), self.mask.astype(bool)
         tables: dict[str, list[Row]] = {"rows": [], "volumes": [], "planes": [], "lesions": []}
@@ -89,7 +91,7 @@ class _Case:
             if self.config.whole_volume:
                 found["planes"] = [
                     *orthogonal_planes.score_planes(
-                        self.scan, volumes["truth"], volumes[name], mask, strides
+                        self.scan, volumes["truth"], volumes[name], mask, strides, scorers
                     )
                 ]
             if spots:
@@ -103,7 +105,9 @@ class _Case:
 
         for index in self.slices:
             guesses = {name: volumes[name][:, :, index] for name in models}
-            scores = _score_slice(volumes["truth"][:, :, index], mask[:, :, index], guesses, lpips)
+            scores = _score_slice(
+                volumes["truth"][:, :, index], mask[:, :, index], guesses, scorers
+            )
             tables["rows"] += [place | {"slice": index, "method": m} | s for m, s in scores.items()]
         cuts = [*self._cuts(mask)]
         shown = [self._sections(volumes, axis, index) for _, axis, index in cuts]
@@ -172,20 +176,15 @@ class _Case:
         }
 
 
-@torch.inference_mode()
 def _score_slice(
-    truth: np.ndarray, mask: np.ndarray, guesses: dict[str, np.ndarray], lpips: Lpips
+    truth: np.ndarray,
+    mask: np.ndarray,
+    results: dict[str, np.ndarray],
+    scorers: dict[str, SliceScorer],
 ) -> dict[str, dict[str, float | None]]:
-    images = torch.as_tensor(2 * np.stack([truth, *guesses.values()])[:, None] - 1)
-    features = lpips.features(images.to(lpips.importance[0].device, torch.float32))
-    distances = lpips.distance([f[:1] for f in features], [f[1:] for f in features]).tolist()
-    return {
-        name: {
-            "psnr": psnr(truth, guess),
-            "ssim": ssim(truth, guess),
-            "gmsd": gmsd(truth, guess),
-            "lpips": distance,
-            "psnr_mask": psnr(truth[mask], guess[mask]) if mask.any() else None,
-        }
-        for (name, guess), distance in zip(guesses.items(), distances, strict=True)
-    }
+    """Return every metric's score of each method's result for one slice, by method and metric."""
+    scores: dict[str, dict[str, float | None]] = {method: {} for method in results}
+    for metric, scorer in scorers.items():
+        for method, score in zip(results, scorer(truth, [*results.values()], mask), strict=True):
+            scores[method][metric] = score
+    return scores

@@ -1,5 +1,8 @@
 """LPIPS (Zhang et al. 2018) on AlexNet, as a metric and as a loss."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
@@ -47,3 +50,15 @@ class Lpips(nn.Module):
             for a, b, importance in zip(first, second, self.importance, strict=True)
         ]
         return torch.stack(layers).sum(0)
+
+    @torch.inference_mode()
+    def score_slices(self, truth: np.ndarray, results: Sequence[np.ndarray]) -> list[float]:
+        """Return the LPIPS distance of each restored slice from the true slice, in one batch.
+
+        Args:
+            truth: An (H, W) slice on [0, 1].
+            results: Slices of the same shape and range.
+        """
+        images = torch.as_tensor(2 * np.stack([truth, *results])[:, None] - 1)
+        features = self.features(images.to(self.importance[0].device, torch.float32))
+        return self.distance([f[:1] for f in features], [f[1:] for f in features]).tolist()

@@ -13,7 +13,7 @@ from srdbm_dist.evaluation.comparison import statistics
 from srdbm_dist.evaluation.comparison.plots import box_plots, trade_off
 from srdbm_dist.evaluation.comparison.qualitative import choose_example, qualitative_figure
 from srdbm_dist.evaluation.comparison.request import FIGURES, MARKER, Comparison
-from srdbm_dist.evaluation.comparison.results import Entrant, check_paired
+from srdbm_dist.evaluation.comparison.results import Entrant, check_paired, shared_metrics
 from srdbm_dist.evaluation.comparison.table import (
     build_table,
     grouped_tables,
@@ -22,7 +22,7 @@ from srdbm_dist.evaluation.comparison.table import (
     write_table_csv,
     write_table_tex,
 )
-from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS
+from srdbm_dist.metrics.definitions import COLUMNS, format_logged_scores
 from srdbm_dist.reports.images import data_uri
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.utils.console import log, warn
@@ -58,14 +58,15 @@ def write_comparison(comparison: Comparison) -> None:
     entrants = [Entrant.read(*item) for item in comparison.folders.items()]
     check_paired(entrants, comparison.subject)
     chosen = choose_example(entrants, comparison.subject)
-    tests = statistics.contrasts(entrants)
-    table, notes = build_table(entrants, tests), _notes(entrants)
-    tables, marked = grouped_tables(entrants, tests), trained_on_lpips(entrants)
+    metrics = shared_metrics(entrants)
+    tests = statistics.contrasts(entrants, metrics)
+    table, notes = build_table(entrants, tests, metrics), _notes(entrants)
+    tables, marked = grouped_tables(entrants, tests, metrics), trained_on_lpips(entrants)
     key = legend(entrants, is_grouped=len(tables) > 1)
 
     comparison.claim()
     with matplotlib.rc_context(_STYLE):
-        figures = {"box_plots": box_plots(entrants), "trade_off": trade_off(entrants)}
+        figures = {"box_plots": box_plots(entrants, metrics), "trade_off": trade_off(entrants)}
         if chosen:
             figures["qualitative"] = qualitative_figure(entrants, chosen)
         for name in FIGURES:
@@ -73,7 +74,7 @@ def write_comparison(comparison: Comparison) -> None:
         pictures = {name: data_uri(figure, dpi=200) for name, figure in figures.items()}
     write_csv(out / "statistics.csv", statistics.Contrast._fields, (t._asdict() for t in tests))
     write_table_csv(out / "table.csv", table, entrants)
-    write_table_tex(out / "table.tex", tables, marked, [key, *notes])
+    write_table_tex(out / "table.tex", tables, metrics, marked, [key, *notes])
     write_page(
         out / "report.html",
         "comparison.html",
@@ -82,7 +83,7 @@ def write_comparison(comparison: Comparison) -> None:
         tables=tables,
         marked=marked,
         legend=key,
-        columns={metric: COLUMNS[metric] for metric in PAPER_METRICS},
+        metrics={metric.name: metric for metric in metrics},
         tests={(test.method, test.metric): test for test in tests},
         resamples=statistics.RESAMPLES,
         notes=notes,
@@ -93,7 +94,8 @@ def write_comparison(comparison: Comparison) -> None:
     write_json(out / MARKER, {"methods": list(table), "notes": notes})
     warn(notes)
     for label, cells in table.items():
-        log.info("%.2f dB, SSIM %.4f: %s", cells["psnr"].mean, cells["ssim"].mean, label)
+        means = {metric: cell.mean for metric, cell in cells.items()}
+        log.info("%s: %s", format_logged_scores(means), label)
 
 
 def _notes(entrants: Sequence[Entrant]) -> list[str]:
@@ -105,6 +107,13 @@ def _notes(entrants: Sequence[Entrant]) -> list[str]:
             f"Too few patients: with {patients}, no difference can be significant. "
             f"This comparison needs at least {needed}."
         )
+    for name in COLUMNS:
+        lacking = [entrant.label for entrant in entrants if name not in entrant.scores]
+        if 0 < len(lacking) < len(entrants):
+            notes.append(
+                f"The metric {name} is left out, as some or all of its scores are missing from "
+                f"{', '.join(lacking)}."
+            )
     for entrant in entrants:
         said = list(entrant.summary.get("warnings", []))
         if features := entrant.summary.get("feature_network"):

@@ -3,29 +3,33 @@
 Error against perceived quality, for each method and number of sampling steps.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from srdbm_dist.evaluation.comparison.results import Entrant
-from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS
+from srdbm_dist.metrics.definitions import COLUMNS, Metric
 from srdbm_dist.models.card import Sampling
 
 PAGE_INCHES = 7.2
 _REFERENCE, _OTHER, _INK = "#d55e00", "#56b4e9", "#222222"
 
 
-def box_plots(entrants: Sequence[Entrant]) -> Figure:
+def box_plots(entrants: Sequence[Entrant], metrics: Sequence[Metric]) -> Figure:
     """Methods run down the side, so that names of any length stay level."""
-    figure = Figure(figsize=(PAGE_INCHES, 1.2 + 0.4 * len(entrants)), layout="constrained")
+    panel_rows = math.ceil(len(metrics) / 2)
+    height = (1.2 + 0.4 * len(entrants)) * panel_rows / 2
+    figure = Figure(figsize=(PAGE_INCHES, height), layout="constrained")
     rows = np.arange(len(entrants))
     offsets = np.linspace(-0.16, 0.16, len(entrants[0].subjects) + 2)[1:-1]
     line = {"color": _INK, "linewidth": 0.7}
-    panels = figure.subplots(2, 2, sharey=True).flat
-    for axes, metric in zip(panels, PAPER_METRICS, strict=True):
-        column = COLUMNS[metric]
-        values = [column.scale * entrant.scores[metric] for entrant in entrants]
+    panels = list(figure.subplots(panel_rows, 2, sharey=True).flat)
+    if len(panels) > len(metrics):
+        panels.pop().remove()
+    for axes, metric in zip(panels, metrics, strict=True):
+        values = [metric.scale * entrant.scores[metric.name] for entrant in entrants]
         drawn = axes.boxplot(
             values,
             positions=rows,
@@ -42,7 +46,7 @@ def box_plots(entrants: Sequence[Entrant]) -> Figure:
             box.set_facecolor((_OTHER if row else _REFERENCE, 0.55))
             axes.plot(scores, row + offsets, "o", color=_INK, markersize=1.6, markeredgewidth=0)
         axes.axvline(np.median(values[0]), color=_REFERENCE, linestyle="--", linewidth=0.9)
-        axes.set_xlabel(column.heading)
+        axes.set_xlabel(metric.heading)
         axes.locator_params(axis="x", nbins=6)
         axes.grid(axis="x", color="#e6e6e6", linewidth=0.5)
         axes.set_axisbelow(True)

@@ -11,7 +11,7 @@ import numpy as np
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.evaluation.request import MARKER, SUMMARY
-from srdbm_dist.metrics.definitions import PAPER_METRICS
+from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS, Metric
 from srdbm_dist.utils.files import read_csv, read_json
 
 Slice = tuple[str, str, str]  # subject, scan and number
@@ -45,7 +45,7 @@ class Entrant:
             folder,
             read_json(folder / SUMMARY),
             subjects,
-            {m: np.array([_number(row, m, path) for row in patients]) for m in PAPER_METRICS},
+            _read_scores(patients, path),
             frozenset((r["subject"], r.get("scan", r["subject"]), r["slice"]) for r in rows),
         )
 
@@ -79,13 +79,42 @@ class Entrant:
         }
 
 
-def _number(row: dict[str, str], metric: str, path: Path) -> float:
+def _read_scores(patients: list[dict[str, str]], path: Path) -> dict[str, np.ndarray]:
+    """Return the per-patient scores of each compared metric that every patient has a number for.
+
+    Raises:
+        UserError: If a patient has no number for one of the paper's metrics. Any other metric
+            may be missing, as it is from an evaluation that is older than the metric.
+    """
+    scores = {}
+    for name, metric in COLUMNS.items():
+        if not metric.is_compared:
+            continue
+        values = np.array([_parse_score(row.get(name, "")) for row in patients])
+        is_finite = np.isfinite(values)
+        if is_finite.all():
+            scores[name] = values
+        elif metric.is_in_paper:
+            subject = patients[is_finite.argmin()]["subject"]
+            raise UserError(f"{path} has no number for the {name} of {subject}. Evaluate again.")
+    return scores
+
+
+def _parse_score(cell: str) -> float:
+    """Return the number in a CSV cell, or NaN if the cell holds no number."""
     try:
-        if math.isfinite(value := float(row[metric])):
-            return value
+        return float(cell)
     except ValueError:
-        pass
-    raise UserError(f"{path} has no number for the {metric} of {row['subject']}. Evaluate again.")
+        return math.nan
+
+
+def shared_metrics(entrants: Sequence[Entrant]) -> list[Metric]:
+    """Return the metrics that can be compared, because every evaluation has scores for them."""
+    return [
+        metric
+        for metric in COLUMNS.values()
+        if all(metric.name in entrant.scores for entrant in entrants)
+    ]
 
 
 def check_paired(entrants: Sequence[Entrant], subject: str | None) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import stats
 
 from srdbm_dist.evaluation.comparison.results import Entrant
-from srdbm_dist.metrics.definitions import PAPER_METRICS
+from srdbm_dist.metrics.definitions import Metric
 
 ALPHA = 0.05
 RESAMPLES = 10_000
@@ -65,14 +65,16 @@ def _effects(differences: np.ndarray) -> list[float | None]:
     return effects
 
 
-def contrasts(entrants: Sequence[Entrant]) -> list[Contrast]:
+def contrasts(entrants: Sequence[Entrant], metrics: Sequence[Metric]) -> list[Contrast]:
     reference, *others = entrants
     rows = []
-    for metric in PAPER_METRICS:
-        gaps = [(reference.scores[metric] - e.scores[metric]).round(_DIGITS) for e in others]
+    for metric in metrics:
+        gaps = [
+            (reference.scores[metric.name] - e.scores[metric.name]).round(_DIGITS) for e in others
+        ]
         p_values = [wilcoxon_p(gap) for gap in gaps]
         for other, gap, *p in zip(others, gaps, p_values, holm(p_values), strict=True):
-            values = [other.label, metric, len(gap), *p, *_effects(gap), reference.label]
+            values = [other.label, metric.name, len(gap), *p, *_effects(gap), reference.label]
             rows.append(Contrast._make(values))
     return rows
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from srdbm_dist.evaluation.comparison.results import Entrant
 from srdbm_dist.evaluation.comparison.statistics import ALPHA, Contrast
-from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS
+from srdbm_dist.metrics.definitions import Metric
 from srdbm_dist.utils.files import write_bytes, write_csv
 
 _LATEX_TEXT = str.maketrans(
@@ -33,29 +33,32 @@ class Cell(NamedTuple):
 Table = dict[str, dict[str, Cell]]
 
 
-def build_table(entrants: Sequence[Entrant], tests: Sequence[Contrast]) -> Table:
+def build_table(
+    entrants: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
+) -> Table:
     verdicts = {(test.method, test.metric): test.is_significant for test in tests}
     table: Table = {entrant.label: {} for entrant in entrants}
-    for metric in PAPER_METRICS:
-        column = COLUMNS[metric]
-        shown = [float(column.text(entrant.spread(metric)[0])) for entrant in entrants]
+    for metric in metrics:
+        shown = [float(metric.text(entrant.spread(metric.name)[0])) for entrant in entrants]
         rivals = {value for e, value in zip(entrants, shown, strict=True) if not e.is_ceiling}
-        ranked = sorted(rivals, reverse=column.is_higher_better)
+        ranked = sorted(rivals, reverse=metric.is_higher_better)
         for entrant, value in zip(entrants, shown, strict=True):
-            verdict = verdicts.get((entrant.label, metric))
+            verdict = verdicts.get((entrant.label, metric.name))
             place = None if entrant.is_ceiling else ranked.index(value) + 1
-            table[entrant.label][metric] = Cell(*entrant.spread(metric), place, verdict)
+            table[entrant.label][metric.name] = Cell(*entrant.spread(metric.name), place, verdict)
     return table
 
 
-def grouped_tables(entrants: Sequence[Entrant], tests: Sequence[Contrast]) -> dict[str, Table]:
+def grouped_tables(
+    entrants: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
+) -> dict[str, Table]:
     """A table under each heading, ranked on its own, where both kinds of method have rivals."""
     groups: dict[str, list[Entrant]] = {}
     for entrant in entrants:
         groups.setdefault(_GROUPS.get(entrant.traits["sees"], ""), []).append(entrant)
     if "" in groups or len(groups) == 1 or min(map(len, groups.values())) == 1:
         groups = {"": list(entrants)}
-    return {heading: build_table(own, tests) for heading, own in groups.items()}
+    return {heading: build_table(own, tests, metrics) for heading, own in groups.items()}
 
 
 def trained_on_lpips(entrants: Sequence[Entrant]) -> set[str]:
@@ -100,16 +103,19 @@ def latex_text(text: str) -> str:
     return escaped.replace("† ", r"$^\dagger$~").replace("‡ ", r"$^\ddagger$~")
 
 
-def _latex_cell(metric: str, cell: Cell) -> str:
-    column = COLUMNS[metric]
+def _latex_cell(metric: Metric, cell: Cell) -> str:
     form = {1: r"\mathbf{%s}", 2: r"\underline{%s}"}.get(cell.place or 0, "%s")
-    spread = "" if cell.std is None else rf"_{{\pm {column.text(cell.std)}}}"
+    spread = "" if cell.std is None else rf"_{{\pm {metric.text(cell.std)}}}"
     dagger = r"^{\dagger}" if cell.is_significant is False else ""
-    return f"${form % column.text(cell.mean)}{spread}{dagger}$"
+    return f"${form % metric.text(cell.mean)}{spread}{dagger}$"
 
 
 def write_table_tex(
-    path: Path, tables: Mapping[str, Table], marked: Collection[str], caption: Sequence[str]
+    path: Path,
+    tables: Mapping[str, Table],
+    metrics: Sequence[Metric],
+    marked: Collection[str],
+    caption: Sequence[str],
 ) -> None:
     def row(*cells: str) -> str:
         return "    " + " & ".join(cells) + r" \\"
@@ -121,10 +127,10 @@ def write_table_tex(
     body = []
     for heading, table in tables.items():
         first, *others = (
-            row(name(label), *(_latex_cell(*item) for item in cells.items()))
+            row(name(label), *(_latex_cell(metric, cells[metric.name]) for metric in metrics))
             for label, cells in table.items()
         )
-        title = row(rf"\multicolumn{{{len(PAPER_METRICS) + 1}}}{{l}}{{\emph{{{heading}}}}}")
+        title = row(rf"\multicolumn{{{len(metrics) + 1}}}{{l}}{{\emph{{{heading}}}}}")
         body += [r"    \midrule", *([title, first] if heading else [first, r"    \midrule"])]
         body += others
     lines = [
@@ -134,9 +140,9 @@ def write_table_tex(
         rf"  \caption{{{latex_text(' '.join(caption))}}}",
         r"  \label{tab:comparison}",
         r"  \smallskip",
-        rf"  \begin{{tabular}}{{l{'l' * len(PAPER_METRICS)}}}",
+        rf"  \begin{{tabular}}{{l{'l' * len(metrics)}}}",
         r"    \toprule",
-        row("Method", *(latex_text(COLUMNS[metric].heading) for metric in PAPER_METRICS)),
+        row("Method", *(latex_text(metric.heading) for metric in metrics)),
         *body,
         r"    \bottomrule",
         r"  \end{tabular}",
