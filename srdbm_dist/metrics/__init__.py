@@ -1,1 +1,1 @@
-"""Image quality measures."""
+"""Image-quality metrics (PSNR, SSIM, GMSD and LPIPS), and perceptual losses for training."""

@@ -1,4 +1,7 @@
-"""SPSR's feature loss: the last convolution of VGG19 or VGG16, before its ReLU."""
+"""The VGG perceptual loss that the SPSR baseline trains with.
+
+It compares the outputs of the last convolution of VGG19 or VGG16, before the ReLU.
+"""
 
 from functools import lru_cache
 from pathlib import Path
@@ -17,25 +20,36 @@ _SMALLEST_SIDE = 16
 
 @lru_cache(maxsize=1)
 def _read_torchvision(path: Path, modified: int) -> dict[str, Tensor]:
+    """Read the convolutions' weights from torchvision's VGG19 file, numbered from 0.
+
+    The result is cached. `modified`, the file's modification time, serves only as part of the key.
+    """
     state = (
         load_file(path)
         if path.suffix == ".safetensors"
         else torch.load(path, "cpu", weights_only=True)
     )
     # Torchvision counts ReLUs and pools among its layers.
-    pools = [stage for stage, count in enumerate(VGG_STAGES["vgg19"]) for _ in range(count)]
+    pools_before = [stage for stage, count in enumerate(VGG_STAGES["vgg19"]) for _ in range(count)]
     return {
         f"{layer}.{part}": state[f"features.{2 * layer + before}.{part}"]
-        for layer, before in enumerate(pools)
+        for layer, before in enumerate(pools_before)
         for part in ("weight", "bias")
     }
 
 
 class VggDistance(nn.Module):
-    """Mean absolute differences between two batches of (batch, 1, H, W) images on [-1, 1]."""
+    """A perceptual loss: the mean absolute difference between two images' frozen VGG features."""
 
     def __init__(self, vgg19: str | None) -> None:
-        """`vgg19` is torchvision's file, which is read once. Otherwise the cached VGG16 serves."""
+        """Load the pretrained VGG19 from a file, or else VGG16 from the LPIPS weights cache.
+
+        Args:
+            vgg19: The path of torchvision's VGG19 file, which is read once per process, or None.
+
+        Raises:
+            UserError: If the file holds no VGG19, or the cached VGG16 is missing.
+        """
         super().__init__()
         self.stages = VGG_STAGES["vgg19" if vgg19 else "vgg16"]
         self.convs = nn.ModuleList(nn.Conv2d(*layer) for layer in vgg_convolutions(self.stages))
@@ -46,16 +60,22 @@ class VggDistance(nn.Module):
         path = Path(vgg19).expanduser().absolute()
         try:
             self.convs.load_state_dict(_read_torchvision(path, path.stat().st_mtime_ns))
-        except Exception as error:  # torch.load raises nearly anything for a foreign file
+        except Exception as error:  # torch.load can raise almost anything for another kind of file
             raise UserError(
                 f"method.vgg19={vgg19} holds no VGG19 ({brief(error)}). Give torchvision's "
                 "vgg19-dcbb9e9d.pth, or leave the key out to use VGG16."
             ) from None
 
     def forward(self, first: Tensor, second: Tensor) -> Tensor:
+        """Return the VGG distance of each pair in two (batch, 1, H, W) tensors on [-1, 1]."""
         return (self.features(first).float() - self.features(second).float()).abs().mean((1, 2, 3))
 
     def features(self, images: Tensor) -> Tensor:
+        """Return the output of VGG's last convolution, before its ReLU, for a batch of images.
+
+        Args:
+            images: A (batch, 1, H, W) tensor on [-1, 1].
+        """
         x, layers = as_imagenet_input(images, _SMALLEST_SIDE), iter(self.convs)
         for stage, count in enumerate(self.stages):
             for number in range(count):
