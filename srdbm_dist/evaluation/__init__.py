@@ -1,1 +1,5 @@
-"""Scoring a model on a store: parallel jobs over scans, then one gather."""
+"""Evaluation of a model's image quality on a store (a prepared data set), against interpolation.
+
+Parallel jobs each score some of the scans and write one result file, a "part", per scan. One last
+job gathers the parts into tables and a report.
+"""

@@ -1,4 +1,7 @@
-"""Joining the parts of an evaluation into its tables and report."""
+"""The last step of an evaluation, which merges the per-scan result files into tables and a report.
+
+Each scoring job leaves one file, a "part", per scan in the evaluation's parts/ folder.
+"""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -35,12 +38,25 @@ from srdbm_dist.utils.files import (
 )
 from srdbm_dist.version import code_digest, code_version
 
-Tables = dict[str, list[Row]]
+Tables = dict[str, list[Row]]  # rows by table name
 
 _VOLUME_TABLES = ("volumes", "planes", "lesions")  # the tables with a few rows per scan
 
 
 def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
+    """Merge an evaluation's per-scan result files into its CSV tables, summary and HTML report.
+
+    summary.json is written after the other outputs, because it marks the evaluation as complete.
+    The per-scan files and any copy of the model are then deleted, and the results are sent to
+    MLflow.
+
+    Args:
+        request: The evaluation, all of whose scans have been scored.
+        tags: Extra MLflow tags to record in the summary.
+
+    Raises:
+        SrdbmError: If slices are missing or duplicated, or a file belongs to another evaluation.
+    """
     out, store, settings = request.out, request.cohort(), request.settings()
     tables, devices = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
@@ -48,7 +64,7 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
     slices = grouped(rows, "method")
     patients = {method: patient_means(scores, metrics) for method, scores in slices.items()}
     summaries = {method: summarise(means, metrics) for method, means in patients.items()}
-    card, scans, warnings = request.card(), request.scans(store), _warnings(request, store)
+    card, scans, warnings = request.card(), request.scans(store), _model_warnings(request, store)
     if left_out := [name for name in COLUMNS if name not in metrics]:
         warnings.append(
             f"This evaluation leaves out {', '.join(left_out)}, which some scans were scored "
@@ -70,13 +86,13 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
         "store": folder_label(store.path),
         "fold": store.fold,
         "seen_scans": _seen_scans(request, store),
-        "other_sampling": _other_sampling(request),
+        "other_sampling": _sampling_overrides(request),
         "subjects": len(patients[MODEL]),
         "slices": len(slices[MODEL]),
         "metrics": summaries[MODEL],
         "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
         **{name: cohort_means(tables[name], *columns) for name, columns in volume_columns.items()},
-        "cost": _cost(request, store),
+        "cost": _estimate_cost(request, store),
         "devices": sorted(devices),
         "feature_network": card.feature_network if card else None,
         "examples": [
@@ -116,6 +132,8 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
 
 
 def track(request: Request) -> None:
+    """Send a finished evaluation to MLflow if tracking is enabled, and only warn if that fails."""
+
     def send() -> None:
         from srdbm_dist.tracking.results import log_evaluation
 
@@ -146,13 +164,26 @@ def _volume_table_columns(tables: Tables) -> dict[str, tuple[Sequence[str], Sequ
     }
 
 
-def _read_parts(request: Request, store: Store, evaluation: str) -> tuple[Tables, set[str]]:
-    """Every expected slice exactly once for each method, or an error; and the devices used."""
+def _read_parts(request: Request, store: Store, settings_digest: str) -> tuple[Tables, set[str]]:
+    """Read every per-scan result file, and check that each method scored each slice exactly once.
+
+    Args:
+        request: The evaluation.
+        store: The store that was scored.
+        settings_digest: The digest of the evaluation's settings, which every file must carry.
+
+    Returns:
+        The rows of each table by table name ("rows" holds the per-slice scores), and the
+        descriptions of the devices that scored them.
+
+    Raises:
+        SrdbmError: If slices are missing or duplicated, or a file belongs to another evaluation.
+    """
     tables: Tables = {name: [] for name in ("rows", *_VOLUME_TABLES)}
     problems, devices = [], set()
     for path in sorted((request.out / PARTS).glob("*.json")):
         part = read_json(path)
-        if part["evaluation"] != evaluation:
+        if part["evaluation"] != settings_digest:
             problems.append(f"{path.name} belongs to another evaluation")
         devices.add(part["device"])
         for name, rows in tables.items():
@@ -177,8 +208,11 @@ def _read_parts(request: Request, store: Store, evaluation: str) -> tuple[Tables
     return tables, devices
 
 
-def _cost(request: Request, store: Store) -> Row | None:
-    """For the scan of median slice size."""
+def _estimate_cost(request: Request, store: Store) -> Row | None:
+    """Count the model's parameters and operations for the scan with the median slice area.
+
+    An interpolation has no network, so its cost is None.
+    """
     if (card := request.card()) is None:
         return None
     from srdbm_dist.inference.model_cost import model_cost  # imports torch
@@ -190,23 +224,32 @@ def _cost(request: Request, store: Store) -> Row | None:
 
 
 def _seen_scans(request: Request, store: Store) -> list[str]:
+    """Return the ids of the evaluated scans that the model was trained on."""
     seen = card.seen_scans if (card := request.card()) else set()
     return [scan.id for scan in request.scans(store) if scan.voxel_digest in seen]
 
 
-def _other_sampling(request: Request) -> list[str]:
-    """The overrides that a prediction needs, to be what was scored."""
+def _sampling_overrides(request: Request) -> list[str]:
+    """Return the `sample.KEY=VALUE` overrides where the evaluation left the model's defaults.
+
+    A prediction needs these overrides to give the result that was scored.
+    """
     if (card := request.card()) is None:
         return []
-    own, used = (
-        Sampling.of(card.sampling(each)).model_dump()
-        for each in (SampleConfig(), request.config.sample)
+    default, used = (
+        Sampling.of(card.sampling(sample)).model_dump()
+        for sample in (SampleConfig(), request.config.sample)
     )
-    changed = (key for key in own if used[key] != own[key])
+    changed = (key for key in default if used[key] != default[key])
     return [as_override(f"sample.{key}", used[key]) for key in changed]
 
 
-def _warnings(request: Request, store: Store) -> list[str]:
+def _model_warnings(request: Request, store: Store) -> list[str]:
+    """Return the reasons to distrust a trained model's scores on this store.
+
+    These are the method's caveats, scans that the model was trained on, and a kernel or geometry
+    that differs from the model's training data.
+    """
     card, scans, data = request.card(), request.scans(store), store.contents.settings
     if card is None:
         return []
@@ -218,5 +261,7 @@ def _warnings(request: Request, store: Store) -> list[str]:
             f"The model was trained on the {card.domain.kernel} kernel, not {data.kernel}."
         )
     for scan in scans:
-        warnings += [f"{scan.id} {d}" for d in geometry_doubts(store.geometry(scan), card.domain)]
+        warnings += [
+            f"{scan.id} {text}" for text in geometry_doubts(store.geometry(scan), card.domain)
+        ]
     return warnings

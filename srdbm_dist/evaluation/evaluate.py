@@ -1,4 +1,4 @@
-"""A whole evaluation in one process."""
+"""The public `evaluate_model`, which scores a model and writes its report, all in one process."""
 
 from pathlib import Path
 
@@ -14,11 +14,39 @@ from srdbm_dist.utils.console import warn
 def evaluate_model(
     model: str | Path, store: str | Path, out: str | Path, config: Config | None = None
 ) -> Path:
-    """Scores a model, as `load_model` names them, beside interpolation. Returns the EVAL folder."""
-    with located_or_ceiling(model) as (found, label):
-        request = Request(found, label, Path(store), Path(out), config or Config())
+    """Score a model's image quality on a prepared data set, and write tables and an HTML report.
+
+    The LR scans of one split are restored and compared with their HR scans, slice by slice, by PSNR
+    (dB), SSIM, GMSD and LPIPS. Bicubic and tricubic interpolation are scored too, as baselines.
+    Calling this again continues an unfinished evaluation, and leaves a finished one as it is.
+
+    Args:
+        model: `"builtin"`, a run (a training folder) or model folder, `"models:/NAME/3"`,
+            `"models:/NAME@ALIAS"`, `"bicubic"`, `"tricubic"` or `"one-slice-ceiling"`.
+        store: The prepared data set, a folder written by `prepare_store`.
+        out: The folder for the results. One folder holds one evaluation.
+        config: The settings, or None for the defaults. `eval` chooses the split, slices and extra
+            tests, `sample` says how to run a trained model, and `tracking` whether to log to
+            MLflow.
+
+    Returns:
+        The folder `out`, which holds summary.json, slices.csv, patients.csv and report.html, among
+        other files.
+
+    Raises:
+        UserError: If the model, the store or the LPIPS weights cannot be read, the split has no
+            scans, the model does not fit the store's factor, or `out` holds other results.
+        SrdbmError: If the model's output is not finite, or the per-scan results in `out` are
+            inconsistent.
+
+    Example:
+        >>> config = load_config("fast", ["eval.split=val"])
+        >>> folder = evaluate_model("study/run", "study/store", "study/eval-val", config)
+    """
+    with located_or_ceiling(model) as (source, label):
+        request = Request(source, label, Path(store), Path(out), config or Config())
         request.check(request.settings())
-        warn(request.warnings(description_of(found), request.cohort()))
+        warn(request.warnings(description_of(source), request.cohort()))
         if not request.is_complete:
             score_share(request, 0, 1)
             gather(request)

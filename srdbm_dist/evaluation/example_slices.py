@@ -1,6 +1,7 @@
-"""One slice of each scan, kept with an evaluation so that comparisons can show it.
+"""Example slices that an evaluation keeps of each scan, as arrays and as pictures for its report.
 
-The pictures of one scan for the report.
+The arrays, of one slice per scan, are saved in examples.npz so that a comparison can show several
+methods side by side without running the models again.
 """
 
 import io
@@ -18,10 +19,20 @@ from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri, difference, gr
 from srdbm_dist.utils.files import published
 
 EXAMPLES = "examples.npz"
+MARGIN = 6  # pixels of background that a picture keeps around the anatomy
 
 
 class Example(NamedTuple):
-    """The images are on the metrics' [0, 1] scale."""
+    """One slice of a scan as ground truth, as input and as a model's output, with its mask.
+
+    All four arrays are (H, W) on the HR grid. The images are on the metrics' [0, 1] scale.
+
+    Attributes:
+        truth: The HR slice.
+        input: The LR scan, enlarged by nearest neighbour.
+        output: The evaluated model's result.
+        mask: Non-zero in the foreground.
+    """
 
     truth: np.ndarray
     input: np.ndarray
@@ -30,22 +41,30 @@ class Example(NamedTuple):
 
 
 def example_slice(scored: list[int]) -> int:
+    """Return the index of the slice to show as a scan's example: the middle one of those scored."""
     return scored[len(scored) // 2]
 
 
 def packed(example: Example) -> bytes:
+    """Serialise an example slice as the bytes of a .npy file with a (4, H, W) float16 array."""
     buffer = io.BytesIO()
     np.save(buffer, np.stack(example).astype(np.float16))
     return buffer.getvalue()
 
 
 def join_examples(out: Path, parts: Iterable[Path]) -> None:
+    """Combine the scans' .npy example files into examples.npz in `out`, keyed by file stem."""
     arrays = {path.stem: np.load(path) for path in parts}
     with published(out / EXAMPLES) as partial, partial.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
 def read_example(out: Path, key: str) -> Example:
+    """Read one scan's example slice from the examples.npz of an evaluation's folder.
+
+    Raises:
+        UserError: If the file is damaged, or has no scan with this key.
+    """
     try:
         with np.load(out / EXAMPLES) as arrays:
             return Example(*arrays[key].astype(np.float32))
@@ -56,17 +75,26 @@ def read_example(out: Path, key: str) -> Example:
         ) from None
 
 
-MARGIN = 6
-
-
 def anatomy_box(mask: np.ndarray) -> Region:
+    """Return the bounding box of a slice's foreground plus a margin, or all of a blank slice."""
     return grown(bounding_box(mask if mask.any() else ~mask), MARGIN, mask.shape)[0]
 
 
 def picture_set(
     images: dict[str, np.ndarray], mask: np.ndarray, spacing: list[float]
 ) -> dict[str, dict[str, str]]:
-    """Each image and its difference from "truth", cut to the anatomy. "interval" has none."""
+    """Render slices, and their differences from the truth, as PNG data URIs cropped to the anatomy.
+
+    Args:
+        images: (H, W) slices on [0, 1] by name, one of which is "truth". An optional "interval"
+            holds the half-width of the uncertainty interval, which is shown darker where it is
+            wider.
+        mask: The boolean (H, W) foreground.
+        spacing: The pixel size along both axes, in mm.
+
+    Returns:
+        For each name, its "image" and its "difference". "interval" has no difference.
+    """
     box = anatomy_box(mask)
     pictures = {
         name: {

@@ -1,4 +1,4 @@
-"""How often a result shows a small bright or dark spot that the truth does not have."""
+"""Counting of hallucinated spots: small bright or dark spots in a result that the truth lacks."""
 
 import numpy as np
 from scipy import ndimage, signal
@@ -8,12 +8,22 @@ from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.imaging.regions import bounding_box
 
 DIAMETER_MM = 3
-SEEN = CONTRAST / 3  # of the HR window: the least contrast of a spot
-ABSENT = SEEN / 3  # the most that the truth may have there
+# Contrasts are fractions of the HR intensity window.
+SEEN = CONTRAST / 3  # the least contrast in the result that counts as a spot
+ABSENT = SEEN / 3  # a spot is false if the truth has less contrast than this there
 
 
 class FalseSpots:
-    """A spot's contrast is the mean in a ball, less that in the shell out to twice its diameter."""
+    """A counter of the small spots that a restored volume shows and the true HR scan does not.
+
+    The contrast at a voxel is the mean in a 3 mm ball minus the mean in the surrounding shell, out
+    to twice the ball's diameter, as a fraction of the HR intensity window.
+
+    Args:
+        scan: The scan's record, which gives the spacing and the intensity window.
+        hr: The true volume, in the scanner's units.
+        mask: The boolean foreground, of the same shape.
+    """
 
     def __init__(self, scan: ScanRecord, hr: np.ndarray, mask: np.ndarray) -> None:
         spacing, (low, high) = np.array(scan.spacing), scan.hr_window
@@ -27,15 +37,28 @@ class FalseSpots:
         self._box = bounding_box(mask)
         self._inside = ndimage.binary_erosion(mask[self._box], whole)
         self._litres = float(self._inside.sum() * spacing.prod() / 1e6)
-        self._truth = self._contrast(hr)
+        self._true_contrast = self._contrast_map(hr)
 
     def per_litre(self, result: np.ndarray) -> float | None:
-        """Of the foreground, without its rim. Voxels that touch are one spot."""
-        contrast, count = self._contrast(result), 0
+        """Return the number of false spots in a restored volume, per litre of foreground.
+
+        The rim of the foreground, where the shell would reach outside, is left out. Voxels that
+        touch count as one spot.
+
+        Args:
+            result: The restored volume, in the scanner's units and of the HR volume's shape.
+
+        Returns:
+            Spots per litre, or None if the foreground is all rim.
+        """
+        contrast, count = self._contrast_map(result), 0
         for sign in (1, -1):
-            is_false = (sign * contrast >= SEEN) & (sign * self._truth < ABSENT) & self._inside
+            is_false = (
+                (sign * contrast >= SEEN) & (sign * self._true_contrast < ABSENT) & self._inside
+            )
             count += ndimage.label(is_false, np.ones((3, 3, 3)))[1]
         return count / self._litres if self._litres else None
 
-    def _contrast(self, volume: np.ndarray) -> np.ndarray:
+    def _contrast_map(self, volume: np.ndarray) -> np.ndarray:
+        """Return the ball-minus-shell contrast at each voxel of the foreground's bounding box."""
         return signal.fftconvolve(volume[self._box], self._kernel.astype(np.float32), "same")

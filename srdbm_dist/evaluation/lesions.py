@@ -1,4 +1,7 @@
-"""How much of a small sphere's contrast survives degradation and restoration."""
+"""The synthetic lesion test: how much of a small sphere's contrast a model recovers.
+
+Bright and dark spheres are added to an HR scan, which is then degraded and restored.
+"""
 
 import itertools
 from collections.abc import Iterator
@@ -11,14 +14,23 @@ from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.evaluation.averages import Row, grouped
 
 DIAMETERS_MM = (2, 3, 4, 6, 8, 12)
-CONTRAST = 0.3  # of the HR window
-SEPARATION_MM = 22
-SPHERES_PER_KIND = 3
+CONTRAST = 0.3  # as a fraction of the HR intensity window
+SEPARATION_MM = 22  # the least distance between centres
+SPHERES_PER_KIND = 3  # for each diameter, bright and dark
 TRIES_PER_SPHERE = 200
 
 
 @dataclass(frozen=True)
 class Sphere:
+    """A synthetic lesion: a sphere of voxels that are made brighter or darker.
+
+    Attributes:
+        diameter: The diameter in mm.
+        kind: "bright" or "dark".
+        change: The intensity added to each voxel, in the scanner's units. Negative if dark.
+        voxels: The voxels' indices in the HR volume, as one array per axis.
+    """
+
     diameter: int
     kind: str
     change: float
@@ -26,9 +38,16 @@ class Sphere:
 
 
 def place_spheres(scan: ScanRecord, hr: np.ndarray, mask: np.ndarray) -> list[Sphere]:
-    """At random, far apart, wholly in the foreground, and in tissue bright enough to darken.
+    """Choose random positions in a scan for bright and dark synthetic lesions of each diameter.
 
-    The places depend only on the scan, so every model meets the same spheres.
+    The spheres lie far apart, wholly in the foreground, and in tissue that is bright enough to
+    darken. A sphere for which no such position is found is left out. The positions depend only on
+    the scan, so every model is tested on the same spheres.
+
+    Args:
+        scan: The scan's record, which gives the seed, the spacing and the intensity window.
+        hr: The HR volume, in the scanner's units.
+        mask: The foreground, of the same shape.
     """
     rng, spacing = np.random.default_rng(int(scan.voxel_digest[:12], 16)), np.array(scan.spacing)
     low, high = scan.hr_window
@@ -56,7 +75,7 @@ def place_spheres(scan: ScanRecord, hr: np.ndarray, mask: np.ndarray) -> list[Sp
 
 
 def painted(spheres: list[Sphere], shape: tuple[int, ...]) -> np.ndarray:
-    """What the spheres add to a volume."""
+    """Return a volume that holds each sphere's intensity change, and is zero everywhere else."""
     change = np.zeros(shape, np.float32)
     for sphere in spheres:
         change[sphere.voxels] = sphere.change
@@ -64,15 +83,28 @@ def painted(spheres: list[Sphere], shape: tuple[int, ...]) -> np.ndarray:
 
 
 def score_spheres(
-    spheres: list[Sphere], with_them: np.ndarray, without: np.ndarray
+    spheres: list[Sphere], with_spheres: np.ndarray, without_spheres: np.ndarray
 ) -> Iterator[Row]:
-    """The mean change within each sphere, as a share of the change that was put in."""
+    """Measure the fraction of each synthetic lesion's contrast that survives in a restored volume.
+
+    Args:
+        spheres: The spheres that were added to the scan.
+        with_spheres: The volume restored from the scan with the spheres.
+        without_spheres: The volume restored from the unaltered scan.
+
+    Yields:
+        One row per diameter and kind, with the number of "spheres" and the fraction "recovered":
+        the mean change within a sphere, divided by the change that was added.
+    """
     rows = [
         {
-            "group": (s.diameter, s.kind),
-            "share": float(np.mean(with_them[s.voxels] - without[s.voxels]) / s.change),
+            "group": (sphere.diameter, sphere.kind),
+            "share": float(
+                np.mean(with_spheres[sphere.voxels] - without_spheres[sphere.voxels])
+                / sphere.change
+            ),
         }
-        for s in spheres
+        for sphere in spheres
     ]
     for (diameter, kind), members in sorted(grouped(rows, "group").items()):
         recovered = fmean(row["share"] for row in members)

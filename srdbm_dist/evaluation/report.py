@@ -1,4 +1,4 @@
-"""An evaluation's HTML report."""
+"""The HTML report of one evaluation, with score tables, a per-patient plot and example pictures."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -26,6 +26,14 @@ def write_report(
     patients: dict[str, list[Row]],
     scans: list[ScanRecord],
 ) -> None:
+    """Write an evaluation's report.html, with its scores, per-patient plot and example pictures.
+
+    Args:
+        out: The evaluation's folder. Its parts/ must still exist, as the pictures are read there.
+        summary: The contents of summary.json.
+        patients: The rows of per-patient means, by method.
+        scans: The scans that were scored.
+    """
     names = {method: INTERPOLATIONS[method].label for method in summary["baselines"]} | {
         MODEL: summary["method_label"]
     }
@@ -40,17 +48,20 @@ def write_report(
         metrics=metrics,
         spreads=summary["baselines"] | {MODEL: summary["metrics"]},
         patients=patients,
-        plot=data_uri(_paired_plot(patients, names, compared)),
-        examples=_examples(out, patients[MODEL], scans),
+        plot=data_uri(_draw_patient_scores(patients, names, compared)),
+        examples=_choose_examples(out, patients[MODEL], scans),
         lesion_contrast=CONTRAST,
-        spot=false_spots,
+        spot_diameter_mm=false_spots.DIAMETER_MM,
+        min_spot_contrast=false_spots.SEEN,
+        max_true_contrast=false_spots.ABSENT,
         difference_range=DIFFERENCE_RANGE,
     )
 
 
-def _paired_plot(
+def _draw_patient_scores(
     patients: dict[str, list[Row]], names: dict[str, str], metrics: list[Metric]
 ) -> Figure:
+    """Plot one panel per metric, in which a line joins each patient's scores under the methods."""
     figure = Figure(figsize=(2.75 * len(metrics), 2.8), layout="constrained")
     for axes, metric in zip(figure.subplots(1, len(metrics)), metrics, strict=True):
         scores = [[row[metric.name] for row in patients[method]] for method in names]
@@ -63,8 +74,13 @@ def _paired_plot(
     return figure
 
 
-def _examples(out: Path, patients: list[Row], scans: list[ScanRecord]) -> Iterator[dict[str, Any]]:
-    """The median, worst and best patients by PSNR, so that the pictures are not hand-picked."""
+def _choose_examples(
+    out: Path, patients: list[Row], scans: list[ScanRecord]
+) -> Iterator[dict[str, Any]]:
+    """Yield the pictures of the median, worst and best patients by PSNR.
+
+    A fixed rule chooses the patients, so that the pictures are not hand-picked.
+    """
     ranked = [row["subject"] for row in sorted(patients, key=lambda row: row["psnr"])]
     roles = {ranked[len(ranked) // 2]: "Median"}
     roles.setdefault(ranked[0], "Worst")

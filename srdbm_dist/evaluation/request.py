@@ -1,4 +1,8 @@
-"""What is to be evaluated, and whether an EVAL folder may hold it."""
+"""The inputs of one evaluation, and the checks that its model, store and output folder agree.
+
+A store is a prepared data set. The output folder records its settings in evaluate.json, so that
+scores made with different settings are never mixed.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,17 +20,25 @@ from srdbm_dist.evaluation.orthogonal_planes import fair_stride
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 
-MARKER = "evaluate.json"
+MARKER = "evaluate.json"  # records the settings that the folder was started with
 SUMMARY = "summary.json"
-PARTS = "parts"
-MODEL_COPY = "model-copy"
-MODEL = "model"  # the evaluated method, among the interpolations scored beside it
+PARTS = "parts"  # holds each scan's results until they are gathered
+MODEL_COPY = "model-copy"  # keeps a registered or built-in model unchanged for queued jobs
+MODEL = "model"  # the evaluated model's method name in the tables, beside the baselines' names
 _OUTPUTS = (SUMMARY, "slices.csv", "patients.csv", "report.html", EXAMPLES, PARTS, MODEL_COPY)
 
 
 @dataclass(frozen=True)
 class Request:
-    """`model` is a model folder or an interpolation's name; `label` is what the report calls it."""
+    """The inputs of one evaluation: a model, a prepared data set, an output folder and settings.
+
+    Attributes:
+        model: A model folder, or the name of an interpolation or of the one-slice ceiling.
+        label: What the report calls the model.
+        store: The folder of the prepared data set.
+        out: The folder for the results.
+        config: The settings.
+    """
 
     model: Path | str
     label: str
@@ -36,13 +48,19 @@ class Request:
 
     @property
     def is_complete(self) -> bool:
+        """Whether the evaluation has finished, which is when its summary.json exists."""
         return (self.out / SUMMARY).exists()
 
     def card(self) -> ModelCard | None:
+        """Read the evaluated model's card, or return None for a method that needs no training."""
         return ModelCard.read(self.model) if isinstance(self.model, Path) else None
 
     def cohort(self) -> Store:
-        """The store, in the fold that was asked for, or else in which the model trained on it."""
+        """Open the store to evaluate on, with subjects split by the right cross-validation fold.
+
+        That is the fold in the settings, or else the model's fold if the model was trained on this
+        store. The test split is the same in every fold.
+        """
         store, fold = Store.open(self.store), self.config.own_fold
         if self.config.eval.split == "test":
             return store
@@ -51,6 +69,11 @@ class Request:
         return store.in_fold(fold)
 
     def scans(self, store: Store) -> list[ScanRecord]:
+        """Return the store's scans in the split that `eval.split` names.
+
+        Raises:
+            UserError: If that split has no scans.
+        """
         if scans := store.scans(self.config.eval.split):
             return scans
         raise UserError(
@@ -58,10 +81,15 @@ class Request:
         )
 
     def slices(self, scan: ScanRecord) -> list[int]:
+        """Return the indices of a scan's slices to score: every `eval.slice_stride`-th kept one."""
         return scan.kept[:: self.config.eval.slice_stride]
 
     def settings(self) -> dict[str, Any]:
-        """Everything that decides the scores. Raises if model and store do not go together."""
+        """Return everything that affects the scores: settings, and digests of the model and scans.
+
+        Raises:
+            UserError: If the model, the store and the settings do not fit together.
+        """
         store, card = self.cohort(), self.card()
         settings = deciding_settings(self.config, "eval")
         settings["scan_count"] = len(self.scans(store))
@@ -72,63 +100,95 @@ class Request:
         self.check_fit(card, card.domain.factor, store)
         config = self.config.model_copy(update={"sample": card.sampling(self.config.sample)})
         settings |= deciding_settings(config, "sample") | {"model": card.weights_sha256}
-        if settings["sample.tile"] is None:  # as in format 1, whose parts hold a digest of these
+        # Format 1 had no such key, and its per-scan files hold a digest of these settings.
+        if settings["sample.tile"] is None:
             del settings["sample.tile"]
         # A key that the model does not read is no reason to refuse the folder.
-        claimed, method = self._claimed(), describe(card)
-        return {k: v if method.reads(k) else claimed.get(k, v) for k, v in settings.items()}
+        recorded, method = self._recorded_settings(), describe(card)
+        return {k: v if method.reads(k) else recorded.get(k, v) for k, v in settings.items()}
 
     def check_fit(self, model: Settings, factor: Sequence[int], store: Store) -> None:
-        """`model` is a card, or the config of a run that has yet to make one."""
+        """Check that a model can restore this store's scans with the requested sampling steps.
+
+        Args:
+            model: A model card, or the config of a run that has not written its card yet.
+            factor: The model's enlargement factor along each axis.
+            store: The store to evaluate on.
+
+        Raises:
+            UserError: If the model cannot take the store's factor or slice spacing, or cannot
+                sample in `sample.steps` steps.
+        """
         data = store.contents.settings
         if (factor != data.factor or data.slice_spacing) and not describe(model).takes_any_geometry:
-            theirs = (
+            store_setting = (
                 "data.slice_spacing" if data.slice_spacing else f"data.factor={list(data.factor)}"
             )
             raise UserError(
-                f"{self.label} enlarges by {list(factor)}, but {store.path} has {theirs}. "
+                f"{self.label} enlarges by {list(factor)}, but {store.path} has {store_setting}. "
                 "Prepare a store to match."
             )
         if "steps" in self.config.sample.model_fields_set:
             sampling_as_run(model, self.config.sample)
 
     def stride_warnings(self, store: Store | None) -> list[str]:
-        """Before there is a store, only a factor says how its slices will lie."""
+        """Return a warning if `eval.slice_stride` would skip some positions within an LR slice.
+
+        Args:
+            store: The store, or None if it is not prepared yet. Without prepared scans, only
+                `data.factor` tells where the HR slices will lie.
+        """
         data = store.contents.settings if store else self.config.data
         stride = self.config.eval.slice_stride
         ratios = [1.0 if data.slice_spacing else data.factor[2]]
         if store and store.contents.scans:
             ratios = [store.geometry(scan).degradation.ratio[2] for scan in self.scans(store)]
         for ratio in ratios:
-            if (fair := fair_stride(stride, ratio)) != stride:
+            if (unbiased := fair_stride(stride, ratio)) != stride:
                 return [
                     f"eval.slice_stride={stride} shares a divisor with the through-plane factor of "
                     f"{ratio:.3g}, so it skips some positions within an LR slice and biases the "
-                    f"scores. Use {fair}."
+                    f"scores. Use {unbiased}."
                 ]
         return []
 
     def warnings(self, method: Description, store: Store) -> list[str]:
-        """Of the settings, which can be known before any job starts."""
-        idle = [f"{text}. The store's value is used." for text in store.conflicts(self.config)]
-        idle += unread(self.config, method, "sample")
-        return idle + self.stride_warnings(store)
+        """Return warnings about ignored settings and a biased slice stride.
+
+        These can be known before any job starts.
+        """
+        unused = [f"{text}. The store's value is used." for text in store.conflicts(self.config)]
+        unused += unread(self.config, method, "sample")
+        return unused + self.stride_warnings(store)
 
     def check(self, settings: dict[str, Any]) -> None:
-        """A pipeline knows only some settings until its store and model exist."""
+        """Check that the output folder holds no other results that would be overwritten.
+
+        Args:
+            settings: The settings to compare with those recorded in the folder. They may be
+                incomplete, as a pipeline knows only some until its store and model exist.
+
+        Raises:
+            UserError: If the folder is not writable, holds another command's files, or was started
+                with different settings.
+        """
         check_output_folder(self.out, MARKER, _OUTPUTS)
-        before, now = (_with_tile(each) for each in (self._claimed(), settings))
+        before, now = (
+            _with_default_tile(values) for values in (self._recorded_settings(), settings)
+        )
         refuse_differences(self.out, before, recorded_in(before, now))
 
     def claim(self, settings: dict[str, Any]) -> None:
+        """Check the output folder, and record the evaluation's settings in its evaluate.json."""
         self.check(settings)
-        if not settings.keys() <= self._claimed().keys():
-            write_json(self.out / MARKER, self._claimed() | settings)
+        if not settings.keys() <= self._recorded_settings().keys():
+            write_json(self.out / MARKER, self._recorded_settings() | settings)
 
-    def _claimed(self) -> dict[str, Any]:
+    def _recorded_settings(self) -> dict[str, Any]:
+        """Return the settings recorded in the output folder, which are empty for a new folder."""
         return read_json(self.out / MARKER) if (self.out / MARKER).exists() else {}
 
 
-def _with_tile(settings: dict[str, Any]) -> dict[str, Any]:
-    """Where the sampling is known, no tile means whole slices."""
+def _with_default_tile(settings: dict[str, Any]) -> dict[str, Any]:
+    """Fill in `sample.tile` as None (whole slices) in settings that have other sampling keys."""
     return {"sample.tile": None} | settings if "sample.flips" in settings else settings

@@ -1,4 +1,7 @@
-"""Scoring one share of the scans. Each finished scan is one file, so a task can be stopped."""
+"""The scoring jobs of an evaluation, which restore scans and measure the results' image quality.
+
+Each finished scan is saved as a result file of its own, so a job can be stopped and continued.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -35,6 +38,22 @@ from srdbm_dist.utils.system import keep_freed_memory
 def score_share(
     request: Request, task: int, tasks: int, should_stop: Callable[[], bool] = lambda: False
 ) -> None:
+    """Score one parallel task's share of an evaluation's scans, and write a result file per scan.
+
+    The interpolation baselines are scored along with the model. A scan that already has a result
+    file in parts/ is skipped.
+
+    Args:
+        request: The evaluation.
+        task: This task's index, from 0. The task takes every `tasks`-th scan, starting there.
+        tasks: The number of tasks that share the scans.
+        should_stop: Called before each scan, to ask whether the job must stop.
+
+    Raises:
+        Interrupted: If `should_stop` returns true.
+        UserError: If the model, the store and the output folder do not fit together.
+        SrdbmError: If the model's output is not finite.
+    """
     keep_freed_memory()
     settings = request.settings()
     request.claim(settings)
@@ -42,7 +61,11 @@ def score_share(
     parts = {request.out / PARTS / f"{s.key}.json": s for s in request.scans(store)[task::tasks]}
     config = request.config.model_copy(update={"data": store.contents.settings})
     sources = {MODEL: request.model} | {n: n for n in INTERPOLATIONS if n != request.model}
-    models = {name: open_model(at, config) for name, at in sources.items() if at != CEILING.name}
+    models = {
+        name: open_model(source, config)
+        for name, source in sources.items()
+        if source != CEILING.name
+    }
     device = choose_device(config.sample.device)
     scorers = {name: metric.make_scorer(device) for name, metric in COLUMNS.items()}
     hardware = describe_device(device)
@@ -52,17 +75,29 @@ def score_share(
                 raise Interrupted("Stopped while scoring. Run the command again to continue.")
             if not path.exists():
                 arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
-                case = _Case(store, scan, request.slices(scan), config.eval, *arrays)
+                evaluator = _ScanEvaluator(store, scan, request.slices(scan), config.eval, *arrays)
                 if request.model == CEILING.name:
-                    models[MODEL] = Ceiling(degradation=store.degradation, truth=case.hr)
-                part, example = case.score({name: models[name] for name in sources}, scorers)
+                    models[MODEL] = Ceiling(degradation=store.degradation, truth=evaluator.hr)
+                part, example = evaluator.score({name: models[name] for name in sources}, scorers)
                 write_bytes(path.with_suffix(".npy"), packed(example))
                 write_json(path, {"evaluation": json_digest(settings), "device": hardware, **part})
             show(done / len(parts), f"{done} of {len(parts)} scans")
 
 
 @dataclass(frozen=True)
-class _Case:
+class _ScanEvaluator:
+    """One scan's volumes, with the steps that restore the scan and score the results.
+
+    Attributes:
+        store: The store that holds the scan.
+        scan: The scan's record.
+        slices: The indices of the HR slices to score.
+        config: The `eval` settings.
+        hr: The true volume, in the scanner's units and with the through-plane axis last.
+        lr: The input volume, in the same units and axis order.
+        mask: The foreground, of the HR volume's shape.
+    """
+
     store: Store
     scan: ScanRecord
     slices: list[int]
@@ -74,82 +109,104 @@ class _Case:
     def score(
         self, models: dict[str, Model], scorers: dict[str, SliceScorer]
     ) -> tuple[Row, Example]:
-        """The scan's part, with rows of each table and pictures, and its middle scored slice."""
+        """Restore the scan with each model, and compute every score and picture of the results.
+
+        Args:
+            models: The evaluated model and the baselines, by method name.
+            scorers: Each metric's scoring function, by name.
+
+        Returns:
+            The contents of the scan's result file, which are the rows of each table and the
+            report's pictures, and the middle scored slice as an example.
+        """
         window, mask = Window(*self.scan.hr_window), self.mask.astype(bool)
         tables: dict[str, list[Row]] = {"rows": [], "volumes": [], "planes": [], "lesions": []}
-        place = {"subject": self.scan.subject, "scan": self.scan.id}
+        ids = {"subject": self.scan.subject, "scan": self.scan.id}
         volumes = {"truth": window.to_unit(self.hr)}
-        factor = self.store.geometry(self.scan).degradation.ratio
+        ratios = self.store.geometry(self.scan).degradation.ratio
         strides = [
-            orthogonal_planes.fair_stride(self.config.slice_stride, times) for times in factor
+            orthogonal_planes.fair_stride(self.config.slice_stride, ratio) for ratio in ratios
         ]
         spots = FalseSpots(self.scan, self.hr, mask) if self.config.lesions else None
         for name, model in models.items():
-            restored, facts = self._restore(model)
+            restored, measures = self._restore(model)
             volumes[name] = window.to_unit(restored.voxels)
-            found: dict[str, list[Row]] = {"volumes": [facts]}
+            new_rows: dict[str, list[Row]] = {"volumes": [measures]}
             if self.config.whole_volume:
-                found["planes"] = [
+                new_rows["planes"] = [
                     *orthogonal_planes.score_planes(
                         self.scan, volumes["truth"], volumes[name], mask, strides, scorers
                     )
                 ]
             if spots:
-                found["lesions"] = [*self._score_lesions(model, restored)]
-                facts["false_spots_per_litre"] = spots.per_litre(restored.voxels)
+                new_rows["lesions"] = [*self._score_lesions(model, restored)]
+                measures["false_spots_per_litre"] = spots.per_litre(restored.voxels)
             if restored.interval is not None:
-                facts |= score_uncertainty(restored, self.hr, mask, self.scan.spacing)
+                measures |= score_uncertainty(restored, self.hr, mask, self.scan.spacing)
                 volumes["interval"] = restored.interval / (window.high - window.low)
-            for table, rows in found.items():
-                tables[table] += [place | {"method": name} | row for row in rows]
+            for table, rows in new_rows.items():
+                tables[table] += [ids | {"method": name} | row for row in rows]
 
         for index in self.slices:
-            guesses = {name: volumes[name][:, :, index] for name in models}
+            results = {name: volumes[name][:, :, index] for name in models}
             scores = _score_slice(
-                volumes["truth"][:, :, index], mask[:, :, index], guesses, scorers
+                volumes["truth"][:, :, index], mask[:, :, index], results, scorers
             )
-            tables["rows"] += [place | {"slice": index, "method": m} | s for m, s in scores.items()]
-        cuts = [*self._cuts(mask)]
-        shown = [self._sections(volumes, axis, index) for _, axis, index in cuts]
-        views = [self._view(*cut, images, mask) for cut, images in zip(cuts, shown, strict=True)]
+            tables["rows"] += [ids | {"slice": index, "method": m} | s for m, s in scores.items()]
+        cuts = [*self._slices_to_show(mask)]
+        shown = [self._take_slices(volumes, axis, index) for _, axis, index in cuts]
+        views = [
+            self._render_view(*cut, images, mask) for cut, images in zip(cuts, shown, strict=True)
+        ]
         first, inside = shown[0], mask[:, :, example_slice(self.slices)]
         example = Example(first["truth"], first["input"], first[MODEL], inside)
         return tables | {"views": views}, example
 
     def _restore(self, model: Model) -> tuple[Restoration, Row]:
+        """Run a model on the LR scan, and return the result with its timing and consistency error.
+
+        Without `eval.whole_volume`, only the scored slices are restored and the others are zero.
+        The time is then scaled up to a whole volume, and consistency is not measured.
+        """
         geometry, started = self.store.geometry(self.scan), time.perf_counter()
         if self.config.whole_volume:
             restored = model.restore(self.lr, geometry)
             seconds = time.perf_counter() - started
-            facts = {"disagreement": disagreement(restored.voxels, self.lr, geometry)}
+            measures = {"disagreement": disagreement(restored.voxels, self.lr, geometry)}
         else:
-            some = model.upsample(self.lr, self.slices, geometry)
+            restored_slices = model.upsample(self.lr, self.slices, geometry)
             seconds = (time.perf_counter() - started) / model.share_of_volume(self.slices, geometry)
-            facts = {}
-            restored = Restoration(np.zeros((*some.shape[:2], self.scan.shape[2]), np.float32, "F"))
-            restored.voxels[:, :, self.slices] = some
+            measures = {}
+            restored = Restoration(
+                np.zeros((*restored_slices.shape[:2], self.scan.shape[2]), np.float32, "F")
+            )
+            restored.voxels[:, :, self.slices] = restored_slices
         if not np.isfinite(restored.voxels).all():
             raise SrdbmError(f"The model gave NaN for {self.scan.id}. Try sample.precision=fp32.")
         if not isinstance(model, Ceiling):
-            facts["seconds_per_volume"] = seconds
-            facts["seconds_per_slice"] = seconds / geometry.hr_shape[2]
-        return restored.cropped(self.scan.shape), facts
+            measures["seconds_per_volume"] = seconds
+            measures["seconds_per_slice"] = seconds / geometry.hr_shape[2]
+        return restored.cropped(self.scan.shape), measures
 
-    def _score_lesions(self, model: Model, without: Restoration) -> Iterator[Row]:
+    def _score_lesions(self, model: Model, without_spheres: Restoration) -> Iterator[Row]:
+        """Restore the scan again with synthetic lesions, and yield how much contrast they keep."""
         geometry = self.store.geometry(self.scan)
         spheres = lesions.place_spheres(self.scan, self.hr, self.mask)
         matrices = replace(geometry, hr_shape=self.scan.shape).matrices()
-        # Degrading is linear, so this is the altered scan degraded, and suits acquired ones too.
+        # Degradation is linear, so adding the degraded spheres to the LR scan equals degrading the
+        # altered HR scan. This also works for an LR scan that was acquired, not simulated.
         change = lesions.painted(spheres, self.scan.shape)
         lr = self.lr + apply_matrices(change, matrices)
         if isinstance(model, Ceiling):
             model = replace(model, truth=self.hr + change)
-        return lesions.score_spheres(spheres, model.restore(lr, geometry).voxels, without.voxels)
+        return lesions.score_spheres(
+            spheres, model.restore(lr, geometry).voxels, without_spheres.voxels
+        )
 
-    def _sections(
+    def _take_slices(
         self, volumes: dict[str, np.ndarray], axis: int, index: int
     ) -> dict[str, np.ndarray]:
-        """One slice of each volume, and of the input."""
+        """Return the same slice of each volume and of the enlarged LR input, on [0, 1]."""
         images = {
             name: orthogonal_planes.section(volume, axis, index) for name, volume in volumes.items()
         }
@@ -157,16 +214,18 @@ class _Case:
         blocks = geometry.blocks(self.lr, axis, index)
         return images | {"input": Window(*self.scan.hr_window).to_unit(blocks)}
 
-    def _cuts(self, mask: np.ndarray) -> Iterator[tuple[Plane, int, int]]:
+    def _slices_to_show(self, mask: np.ndarray) -> Iterator[tuple[Plane, int, int]]:
+        """Yield the plane, array axis and index of each slice that the report shows."""
         yield self.scan.plane, 2, example_slice(self.slices)
         if self.config.whole_volume:
             for plane, axis, indices in orthogonal_planes.cross_sections(self.scan, mask):
                 # A sagittal slice through the middle shows little but the gap between hemispheres.
                 yield plane, axis, indices[len(indices) // (3 if plane == "sagittal" else 2)]
 
-    def _view(
+    def _render_view(
         self, plane: Plane, axis: int, index: int, images: dict[str, np.ndarray], mask: np.ndarray
     ) -> Row:
+        """Return the pictures of one slice under every method, with each method's PSNR there."""
         spacing = [mm for other, mm in enumerate(self.scan.spacing) if other != axis]
         return {
             "plane": plane,

@@ -1,1 +1,1 @@
-"""Self-contained HTML pages and the pictures in them."""
+"""The templates and image rendering for self-contained HTML reports."""

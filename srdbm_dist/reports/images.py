@@ -1,6 +1,6 @@
-"""Slices and plots as images. Slices are shown with the second axis up: anterior, if axial.
+"""Rendering of MRI slices, difference maps and plots as PNG pictures for reports and previews.
 
-A scan above its result, in three planes.
+Slices are shown with their second axis pointing up, which is anterior for an axial slice.
 """
 
 import base64
@@ -18,23 +18,31 @@ from srdbm_dist.imaging.intensity import Window
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DIFFERENCE_RANGE = 0.25
+DIFFERENCE_RANGE = 0.25  # the error, as a fraction of the intensity window, that gets full colour
+_MAX_PANEL_VOXELS = 320  # across one view of a before-and-after picture, at two pixels per voxel
 _DIFFERENCE_COLOURS = np.array([(33, 102, 172), (255, 255, 255), (178, 24, 43)])
 
 
 def grey(image: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
-    """`image` is on [0, 1]."""
-    return _upright(255 * image.clip(0, 1), spacing)
+    """Render a 2D slice on [0, 1] as a greyscale picture, stretched to match its pixel spacing."""
+    return _to_upright_picture(255 * image.clip(0, 1), spacing)
 
 
 def difference(error: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
-    """Blue where too dark and red where too bright, saturating at DIFFERENCE_RANGE."""
+    """Render a slice's error as a colour picture: blue where too dark, and red where too bright.
+
+    Args:
+        error: The (H, W) result minus the truth, as a fraction of the intensity window. The colours
+            saturate at ±`DIFFERENCE_RANGE`.
+        spacing: The pixel size along both axes, which sets the picture's proportions.
+    """
     stops = (-DIFFERENCE_RANGE, 0, DIFFERENCE_RANGE)
     channels = [np.interp(error, stops, channel) for channel in _DIFFERENCE_COLOURS.T]
-    return _upright(np.stack(channels, axis=-1), spacing)
+    return _to_upright_picture(np.stack(channels, axis=-1), spacing)
 
 
-def _upright(pixels: np.ndarray, spacing: Sequence[float]) -> Image.Image:
+def _to_upright_picture(pixels: np.ndarray, spacing: Sequence[float]) -> Image.Image:
+    """Convert pixels on [0, 255] to a picture with the second axis up, stretched by the spacing."""
     picture = Image.fromarray(np.rot90(pixels).round().astype(np.uint8))
     stretch = np.array(spacing[:2]) / min(spacing[:2])
     size = round(picture.width * stretch[0]), round(picture.height * stretch[1])
@@ -42,6 +50,7 @@ def _upright(pixels: np.ndarray, spacing: Sequence[float]) -> Image.Image:
 
 
 def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
+    """Paste rows of pictures into one RGB picture, on a grid whose cells fit the largest."""
     width = max(tile.width for row in rows for tile in row)
     height = max(tile.height for row in rows for tile in row)
     sheet = Image.new("RGB", (width * max(map(len, rows)), height * len(rows)))
@@ -52,7 +61,12 @@ def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
 
 
 def captioned_row(images: Mapping[str, np.ndarray], zoom: int = 2) -> Image.Image:
-    """Slices on [0, 1] side by side."""
+    """Render slices side by side in one greyscale strip, each with its caption in the corner.
+
+    Args:
+        images: 2D slices on [0, 1], by caption.
+        zoom: How many times to enlarge each slice, by repeating its pixels.
+    """
     tiles = [grey(np.kron(image, np.ones((zoom, zoom)))) for image in images.values()]
     for caption, tile in zip(images, tiles, strict=True):
         ImageDraw.Draw(tile).text((6, 4), caption, fill=255, font_size=18)
@@ -60,6 +74,7 @@ def captioned_row(images: Mapping[str, np.ndarray], zoom: int = 2) -> Image.Imag
 
 
 def png_bytes(picture: "Image.Image | Figure", dpi: int = 150) -> bytes:
+    """Encode a Pillow image or a Matplotlib figure as PNG. `dpi` applies only to a figure."""
     buffer = io.BytesIO()
     if isinstance(picture, Image.Image):
         picture.save(buffer, "png")
@@ -69,24 +84,30 @@ def png_bytes(picture: "Image.Image | Figure", dpi: int = 150) -> bytes:
 
 
 def data_uri(picture: "Image.Image | Figure", dpi: int = 150) -> str:
+    """Encode a Pillow image or a Matplotlib figure as a PNG data URI, to embed in an HTML page."""
     return "data:image/png;base64," + base64.b64encode(png_bytes(picture, dpi)).decode()
 
 
-_MOST_PIXELS = 320
-
-
 def three_planes(before: Volume, after: Volume) -> Image.Image:
-    """Through the middle of the anatomy. Both show their own voxels, without smoothing."""
+    """Render an input scan above its super-resolved result, in axial, coronal and sagittal views.
+
+    The views pass near the middle of the anatomy. Both volumes are sampled at the same positions by
+    nearest neighbour, so each shows its own voxels without smoothing.
+
+    Args:
+        before: The input volume, which also sets the brightness of both rows.
+        after: The super-resolved volume, in the same intensity units and world coordinates.
+    """
     after = after.in_plane("axial")
     brightest = np.percentile(before.voxels[before.voxels >= before.voxels.mean()], 99.7)
     window, rows = Window(min(0.0, float(before.voxels.min())), float(brightest)), []
     is_bright = after.voxels > after.voxels.mean()
     spans = [np.flatnonzero(is_bright.any(others)) for others in ((1, 2), (0, 2), (0, 1))]
     low, high = np.transpose([(span[0], span[-1]) if len(span) else (0, 0) for span in spans])
-    # Off the midline, which shows little but the gap between hemispheres.
+    # The sagittal view avoids the midline, which shows little but the gap between hemispheres.
     centre = np.round(low + (high - low) * [0.38, 0.5, 0.55])
     extent = 1.06 * ((high - low + 1) * after.spacing).max()
-    count = min(_MOST_PIXELS, round(extent / after.spacing.min()))
+    count = min(_MAX_PANEL_VOXELS, round(extent / after.spacing.min()))
     offsets = (np.arange(2 * count) / (2 * count) - 0.5) * extent
     for name, volume in (("Input", before), ("Output", after)):
         mapping, images = np.linalg.inv(volume.affine) @ after.affine, {}

@@ -1,4 +1,4 @@
-"""Filling HTML templates. Everything put into one is escaped."""
+"""Writing of HTML reports from the package's Jinja templates, with every value escaped."""
 
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,13 @@ _TEMPLATES = jinja2.Environment(
 
 
 def write_page(path: Path, template: str, **values: Any) -> None:
+    """Render an HTML report from a Jinja template, and write it to a file atomically.
+
+    Args:
+        path: The file to write.
+        template: The name of a file in the templates/ folder, such as "evaluation.html".
+        **values: The template's variables. `code_version` is added to them.
+    """
     with published(path) as partial, partial.open("w", encoding="utf-8") as file:
         page = _TEMPLATES.get_template(template)
         file.writelines(page.generate(code_version=code_version(), **values))

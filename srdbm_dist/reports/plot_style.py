@@ -1,4 +1,4 @@
-"""Choices that several pages' plots share."""
+"""The choice between a linear and a logarithmic axis, shared by the plots of several reports."""
 
 from typing import Literal
 
@@ -6,5 +6,8 @@ from matplotlib.axes import Axes
 
 
 def readable_y_scale(axes: Axes) -> Literal["log", "linear"]:
-    """For what is already plotted. Under a factor of ten, a log axis may get a single label."""
+    """Return "log" if the plotted y values are positive and span over tenfold, or else "linear".
+
+    Over a smaller range, a logarithmic axis may get only a single tick label.
+    """
     return "log" if 0 < 10 * axes.dataLim.y0 < axes.dataLim.y1 else "linear"

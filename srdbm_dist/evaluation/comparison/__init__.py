@@ -1,1 +1,1 @@
-"""Evaluations side by side: paired statistics, and tables and figures for a manuscript."""
+"""Comparison of finished evaluations, with paired statistics, tables and figures for a paper."""

@@ -1,4 +1,4 @@
-"""A whole comparison."""
+"""The public `compare_evaluations`, which writes a comparison's statistics, tables and figures."""
 
 import io
 from collections.abc import Mapping, Sequence
@@ -44,9 +44,31 @@ def compare_evaluations(
     *,
     subject: str | None = None,
 ) -> Path:
-    """Tests the first EVAL folder against each other one. A mapping gives them labels.
+    """Compare finished evaluations statistically, and write tables, figures and an HTML report.
 
-    `subject` is the one shown in the qualitative figure.
+    The first evaluation is the reference. It is tested against each other one on per-patient means,
+    with Wilcoxon's signed-rank test and Holm's correction. All must have scored the same slices of
+    the same scans. Calling this again replaces the comparison's files.
+
+    Args:
+        evaluations: Two or more folders from `evaluate_model`, or pipeline folders that hold one. A
+            mapping gives each a label, as does a string of the form `LABEL=FOLDER`. Otherwise the
+            label is the folder's name.
+        out: The folder for the results.
+        subject: The subject shown in the qualitative figure. By default this is the reference's
+            median patient by PSNR.
+
+    Returns:
+        The absolute path of `out`, which holds report.html, statistics.csv, table.csv, table.tex,
+        and each figure as PNG and PDF.
+
+    Raises:
+        UserError: If there are fewer than two evaluations, one is unfinished or damaged, they
+            scored different slices, a label is repeated or invalid, `subject` was not scored, or
+            `out` holds another command's files.
+
+    Example:
+        >>> compare_evaluations({"SR-DBM": "evals/srdbm", "SwinIR": "evals/swinir"}, "comparison")
     """
     comparison = Comparison.of(evaluations, Path(out), subject)
     write_comparison(comparison)
@@ -54,41 +76,52 @@ def compare_evaluations(
 
 
 def write_comparison(comparison: Comparison) -> None:
+    """Read a comparison's evaluations, test their differences, and write all of its output files.
+
+    Raises:
+        UserError: If an evaluation cannot be read, or the evaluations scored different slices.
+    """
     out = comparison.out
-    entrants = [Entrant.read(*item) for item in comparison.folders.items()]
-    check_paired(entrants, comparison.subject)
-    chosen = choose_example(entrants, comparison.subject)
-    metrics = shared_metrics(entrants)
-    tests = statistics.contrasts(entrants, metrics)
-    table, notes = build_table(entrants, tests, metrics), _notes(entrants)
-    tables, marked = grouped_tables(entrants, tests, metrics), trained_on_lpips(entrants)
-    key = legend(entrants, is_grouped=len(tables) > 1)
+    evaluations = [Entrant.read(*item) for item in comparison.folders.items()]
+    check_paired(evaluations, comparison.subject)
+    example = choose_example(evaluations, comparison.subject)
+    metrics = shared_metrics(evaluations)
+    tests = statistics.contrasts(evaluations, metrics)
+    table, notes = build_table(evaluations, tests, metrics), _collect_caveats(evaluations)
+    tables, lpips_trained = (
+        grouped_tables(evaluations, tests, metrics),
+        trained_on_lpips(evaluations),
+    )
+    legend_text = legend(evaluations, is_grouped=len(tables) > 1)
 
     comparison.claim()
     with matplotlib.rc_context(_STYLE):
-        figures = {"box_plots": box_plots(entrants, metrics), "trade_off": trade_off(entrants)}
-        if chosen:
-            figures["qualitative"] = qualitative_figure(entrants, chosen)
+        figures = {
+            "box_plots": box_plots(evaluations, metrics),
+            "trade_off": trade_off(evaluations),
+        }
+        if example:
+            figures["qualitative"] = qualitative_figure(evaluations, example)
         for name in FIGURES:
-            _save(out / name, figures.get(name))
+            _save_figure(out / name, figures.get(name))
         pictures = {name: data_uri(figure, dpi=200) for name, figure in figures.items()}
     write_csv(out / "statistics.csv", statistics.Contrast._fields, (t._asdict() for t in tests))
-    write_table_csv(out / "table.csv", table, entrants)
-    write_table_tex(out / "table.tex", tables, metrics, marked, [key, *notes])
+    write_table_csv(out / "table.csv", table, evaluations)
+    write_table_tex(out / "table.tex", tables, metrics, lpips_trained, [legend_text, *notes])
     write_page(
         out / "report.html",
         "comparison.html",
-        data=DataConfig(**entrants[0].summary.get("data", {})),
-        entrants=entrants,
+        data=DataConfig(**evaluations[0].summary.get("data", {})),
+        evaluations=evaluations,
         tables=tables,
-        marked=marked,
-        legend=key,
+        lpips_trained=lpips_trained,
+        legend=legend_text,
         metrics={metric.name: metric for metric in metrics},
         tests={(test.method, test.metric): test for test in tests},
         resamples=statistics.RESAMPLES,
         notes=notes,
         pictures=pictures,
-        chosen=chosen,
+        example=example,
         is_median=comparison.subject is None,
     )
     write_json(out / MARKER, {"methods": list(table), "notes": notes})
@@ -98,33 +131,40 @@ def write_comparison(comparison: Comparison) -> None:
         log.info("%s: %s", format_logged_scores(means), label)
 
 
-def _notes(entrants: Sequence[Entrant]) -> list[str]:
-    """What a reader of the table must know."""
+def _collect_caveats(evaluations: Sequence[Entrant]) -> list[str]:
+    """Return the caveats that a reader of the comparison's table must know.
+
+    They cover too few patients, metrics that are left out, and each evaluation's own warnings.
+    """
     notes = []
-    patients, needed = len(entrants[0].subjects), statistics.patients_needed(len(entrants) - 1)
+    patients, needed = (
+        len(evaluations[0].subjects),
+        statistics.patients_needed(len(evaluations) - 1),
+    )
     if patients < needed:
         notes.append(
             f"Too few patients: with {patients}, no difference can be significant. "
             f"This comparison needs at least {needed}."
         )
     for name in COLUMNS:
-        lacking = [entrant.label for entrant in entrants if name not in entrant.scores]
-        if 0 < len(lacking) < len(entrants):
+        lacking = [evaluation.label for evaluation in evaluations if name not in evaluation.scores]
+        if 0 < len(lacking) < len(evaluations):
             notes.append(
                 f"The metric {name} is left out, as some or all of its scores are missing from "
                 f"{', '.join(lacking)}."
             )
-    for entrant in entrants:
-        said = list(entrant.summary.get("warnings", []))
-        if features := entrant.summary.get("feature_network"):
-            said.append(f"Its feature loss used {features}.")
-        notes += [f"{entrant.label}: {text}" for text in said]
+    for evaluation in evaluations:
+        caveats = list(evaluation.summary.get("warnings", []))
+        if features := evaluation.summary.get("feature_network"):
+            caveats.append(f"Its feature loss used {features}.")
+        notes += [f"{evaluation.label}: {text}" for text in caveats]
     return notes
 
 
-def _save(stem: Path, figure: Figure | None) -> None:
+def _save_figure(stem: Path, figure: Figure | None) -> None:
+    """Save a figure as PNG and PDF, or delete both files if there is no figure."""
     for kind in ("png", "pdf"):
-        if figure is None:  # one from an earlier comparison would mislead
+        if figure is None:  # a file left by an earlier comparison would mislead
             remove(stem.with_suffix(f".{kind}"))
             continue
         buffer = io.BytesIO()

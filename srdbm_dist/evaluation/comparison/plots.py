@@ -1,7 +1,4 @@
-"""Each metric's distribution over patients.
-
-Error against perceived quality, for each method and number of sampling steps.
-"""
+"""The plots of a comparison: box plots of each metric over patients, and PSNR against LPIPS."""
 
 import math
 from collections.abc import Sequence
@@ -13,85 +10,104 @@ from srdbm_dist.evaluation.comparison.results import Entrant
 from srdbm_dist.metrics.definitions import COLUMNS, Metric
 from srdbm_dist.models.card import Sampling
 
-PAGE_INCHES = 7.2
-_REFERENCE, _OTHER, _INK = "#d55e00", "#56b4e9", "#222222"
+PAGE_INCHES = 7.2  # the width of a full-page figure
+_REFERENCE_COLOUR, _OTHER_COLOUR, _LINE_COLOUR = "#d55e00", "#56b4e9", "#222222"
+_SERIES_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222")
+_SERIES_MARKERS = "os^Dv"
 
 
-def box_plots(entrants: Sequence[Entrant], metrics: Sequence[Metric]) -> Figure:
-    """Methods run down the side, so that names of any length stay level."""
+def box_plots(evaluations: Sequence[Entrant], metrics: Sequence[Metric]) -> Figure:
+    """Draw box plots of the patients' scores, with one panel per metric and one box per method.
+
+    Methods run down the side, so that labels of any length stay horizontal. The first evaluation is
+    the reference: it has its own colour, and a dashed line marks its median.
+    """
     panel_rows = math.ceil(len(metrics) / 2)
-    height = (1.2 + 0.4 * len(entrants)) * panel_rows / 2
+    height = (1.2 + 0.4 * len(evaluations)) * panel_rows / 2
     figure = Figure(figsize=(PAGE_INCHES, height), layout="constrained")
-    rows = np.arange(len(entrants))
-    offsets = np.linspace(-0.16, 0.16, len(entrants[0].subjects) + 2)[1:-1]
-    line = {"color": _INK, "linewidth": 0.7}
+    rows = np.arange(len(evaluations))
+    offsets = np.linspace(-0.16, 0.16, len(evaluations[0].subjects) + 2)[1:-1]
+    line = {"color": _LINE_COLOUR, "linewidth": 0.7}
     panels = list(figure.subplots(panel_rows, 2, sharey=True).flat)
     if len(panels) > len(metrics):
         panels.pop().remove()
     for axes, metric in zip(panels, metrics, strict=True):
-        values = [metric.scale * entrant.scores[metric.name] for entrant in entrants]
-        drawn = axes.boxplot(
+        values = [metric.scale * evaluation.scores[metric.name] for evaluation in evaluations]
+        artists = axes.boxplot(
             values,
             positions=rows,
             orientation="horizontal",
             widths=0.62,
             patch_artist=True,
             showfliers=False,
-            boxprops={"edgecolor": _INK, "linewidth": 0.7},
+            boxprops={"edgecolor": _LINE_COLOUR, "linewidth": 0.7},
             whiskerprops=line,
             capprops=line,
             medianprops=line | {"linewidth": 1.2},
         )
-        for row, box, scores in zip(rows, drawn["boxes"], values, strict=True):
-            box.set_facecolor((_OTHER if row else _REFERENCE, 0.55))
-            axes.plot(scores, row + offsets, "o", color=_INK, markersize=1.6, markeredgewidth=0)
-        axes.axvline(np.median(values[0]), color=_REFERENCE, linestyle="--", linewidth=0.9)
+        for row, box, scores in zip(rows, artists["boxes"], values, strict=True):
+            box.set_facecolor((_OTHER_COLOUR if row else _REFERENCE_COLOUR, 0.55))
+            axes.plot(
+                scores, row + offsets, "o", color=_LINE_COLOUR, markersize=1.6, markeredgewidth=0
+            )
+        axes.axvline(np.median(values[0]), color=_REFERENCE_COLOUR, linestyle="--", linewidth=0.9)
         axes.set_xlabel(metric.heading)
         axes.locator_params(axis="x", nbins=6)
         axes.grid(axis="x", color="#e6e6e6", linewidth=0.5)
         axes.set_axisbelow(True)
         axes.tick_params(axis="y", length=0)
         axes.spines[["top", "right"]].set_visible(False)
-    axes.set_yticks(rows, [entrant.label for entrant in entrants])
-    axes.set_ylim(len(entrants) - 0.4, -0.6)
+    axes.set_yticks(rows, [evaluation.label for evaluation in evaluations])
+    axes.set_ylim(len(evaluations) - 0.4, -0.6)
     return figure
 
 
-_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222")
-_MARKERS = "os^Dv"
+def trade_off(evaluations: Sequence[Entrant]) -> Figure:
+    """Plot each method's mean PSNR against its mean LPIPS: the perception-distortion trade-off.
 
-
-def trade_off(entrants: Sequence[Entrant]) -> Figure:
-    series = _by_model(entrants)
+    A line joins the evaluations of one model at different numbers of sampling steps.
+    """
+    series = _group_by_model(evaluations)
     figure = Figure(figsize=(PAGE_INCHES, max(3.6, 0.2 * len(series))), layout="constrained")
     axes, lines = figure.subplots(), []
-    for number, own in enumerate(series):
-        x, y = ([COLUMNS[m].scale * each.spread(m)[0] for each in own] for m in ("lpips", "psnr"))
-        colour, marker = _COLOURS[number % len(_COLOURS)], _MARKERS[number % len(_MARKERS)]
+    for number, members in enumerate(series):
+        x, y = (
+            [COLUMNS[name].scale * member.spread(name)[0] for member in members]
+            for name in ("lpips", "psnr")
+        )
+        colour, marker = (
+            _SERIES_COLOURS[number % len(_SERIES_COLOURS)],
+            _SERIES_MARKERS[number % len(_SERIES_MARKERS)],
+        )
         lines += axes.plot(x, y, color=colour, marker=marker, markersize=5, linewidth=0.9)
-        for entrant, *place in zip(own, x, y, strict=True):
-            if len(own) > 1 or _steps(entrant) > 1:
+        for evaluation, *point in zip(members, x, y, strict=True):
+            if len(members) > 1 or _sampling_steps(evaluation) > 1:
                 axes.annotate(
-                    str(_steps(entrant)), (place[0], place[1]), (4, 4), textcoords="offset points"
+                    str(_sampling_steps(evaluation)),
+                    (point[0], point[1]),
+                    (4, 4),
+                    textcoords="offset points",
                 )
     axes.set(xlabel=COLUMNS["lpips"].heading, ylabel=COLUMNS["psnr"].heading)
     axes.margins(0.08)
     axes.grid(color="#e6e6e6", linewidth=0.5)
     axes.spines[["top", "right"]].set_visible(False)
-    labels = ["\n".join(entrant.label for entrant in own) for own in series]
+    labels = ["\n".join(evaluation.label for evaluation in members) for members in series]
     figure.legend(lines, labels, loc="outside right upper", frameon=False)
     return figure
 
 
-def _steps(entrant: Entrant) -> int:
-    return entrant.cost["steps"] or 1
+def _sampling_steps(evaluation: Entrant) -> int:
+    return evaluation.cost["steps"] or 1
 
 
-def _by_model(entrants: Sequence[Entrant]) -> list[list[Entrant]]:
-    """Evaluations that differ in nothing but their sampling steps go together, in that order."""
+def _group_by_model(evaluations: Sequence[Entrant]) -> list[list[Entrant]]:
+    """Group evaluations that differ only in their sampling steps, and sort each group by steps."""
     series: dict[str, list[Entrant]] = {}
-    for entrant in entrants:
-        weights = entrant.setting("model") or entrant.label
-        others = [entrant.setting(f"sample.{k}") for k in Sampling.model_fields if k != "steps"]
-        series.setdefault(repr([weights, *others]), []).append(entrant)
-    return [sorted(own, key=_steps) for own in series.values()]
+    for evaluation in evaluations:
+        weights = evaluation.setting("model") or evaluation.label
+        sampling = [
+            evaluation.setting(f"sample.{key}") for key in Sampling.model_fields if key != "steps"
+        ]
+        series.setdefault(repr([weights, *sampling]), []).append(evaluation)
+    return [sorted(members, key=_sampling_steps) for members in series.values()]

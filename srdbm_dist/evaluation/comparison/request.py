@@ -1,4 +1,4 @@
-"""What is to be compared, under which names, and whether a folder may hold it."""
+"""The inputs of a comparison: its evaluation folders, their labels, and its output folder."""
 
 import os
 from collections import Counter
@@ -22,7 +22,13 @@ _OUTPUTS = (
 
 @dataclass(frozen=True)
 class Comparison:
-    """`folders` are by label, the reference first."""
+    """The inputs of one comparison: labelled evaluation folders and an output folder.
+
+    Attributes:
+        folders: The absolute evaluation folders by label, with the reference first.
+        out: The absolute folder for the results.
+        subject: The subject for the qualitative figure, or None for the median patient.
+    """
 
     folders: dict[str, Path]
     out: Path
@@ -35,16 +41,33 @@ class Comparison:
         out: Path,
         subject: str | None,
     ) -> Self:
-        """Text in a sequence may be `LABEL=EVAL`."""
+        """Build a comparison request from a user's arguments, with a unique label per evaluation.
+
+        The evaluations need not have finished yet.
+
+        Args:
+            evaluations: Folders by label, or a sequence of folders in which a string may have the
+                form `LABEL=EVAL`. A folder without a label is named after its path.
+            out: The folder for the results.
+            subject: The subject for the qualitative figure, or None for the median patient.
+
+        Raises:
+            UserError: If there are fewer than two evaluations, a label is repeated, empty or not
+                printable, or `out` holds another command's files.
+        """
         if len(evaluations) < 2 or isinstance(evaluations, str):
             raise UserError("Give two or more EVAL folders. The first is tested against the rest.")
         given = (
-            evaluations.items() if isinstance(evaluations, Mapping) else map(_split, evaluations)
+            evaluations.items()
+            if isinstance(evaluations, Mapping)
+            else map(_split_label, evaluations)
         )
-        labels, paths = zip(*((label, _folder(path)) for label, path in given), strict=True)
+        labels, paths = zip(
+            *((label, _evaluation_folder(path)) for label, path in given), strict=True
+        )
         unnamed = [path for label, path in zip(labels, paths, strict=True) if label is None]
         names = [
-            _name(path, unnamed) if label is None else label
+            _default_label(path, unnamed) if label is None else label
             for label, path in zip(labels, paths, strict=True)
         ]
         for name, count in Counter(names).items():
@@ -56,33 +79,45 @@ class Comparison:
         return cls(dict(zip(names, paths, strict=True)), out.absolute(), subject)
 
     def claim(self) -> None:
+        """Mark the output folder as a comparison's, by writing the labels to its compare.json."""
         write_json(self.out / MARKER, {"methods": list(self.folders)})
 
 
-def _split(word: str | Path) -> tuple[str | None, str | Path]:
-    label, equals, path = str(word).rpartition("=")
-    if isinstance(word, Path) or not equals or Path(word).exists():
-        return None, word
-    while "=" in label and not Path(path).expanduser().exists():  # either side may hold a =
+def _split_label(argument: str | Path) -> tuple[str | None, str | Path]:
+    """Split a `LABEL=EVAL` argument into label and path. A plain path has None as its label."""
+    label, equals, path = str(argument).rpartition("=")
+    if isinstance(argument, Path) or not equals or Path(argument).exists():
+        return None, argument
+    while "=" in label and not Path(path).expanduser().exists():  # either side may contain "="
         label, _, more = label.rpartition("=")
         path = f"{more}={path}"
     return label.strip(), path
 
 
-def _folder(path: str | Path) -> Path:
-    """Accepts a pipeline's folder too. A link is not followed: its name is the user's choice."""
+def _evaluation_folder(path: str | Path) -> Path:
+    """Return the absolute path of an evaluation, given its folder or its pipeline's folder.
+
+    A symbolic link is not followed, because the user chose the link's name, which becomes the
+    label.
+    """
     folder = Path(os.path.normpath(Path(path).expanduser().absolute()))
     return folder / "eval" if (folder / "eval" / evaluation.MARKER).exists() else folder
 
 
-def _name(folder: Path, among: Sequence[Path]) -> str:
-    """The folder's name, or its pipeline's, with as many parents as tell it from the others."""
+def _default_label(folder: Path, all_folders: Sequence[Path]) -> str:
+    """Label an evaluation by its folder's name, with as many parents as make the label unique.
+
+    A pipeline's eval/ folder takes the name of the pipeline's folder.
+    """
 
     def parts(path: Path) -> tuple[str, ...]:
         is_pipeline = path.name == "eval" and (path.parent / "store").is_dir()
         return (path.parent if is_pipeline else path).parts[1:]
 
-    own, depth = parts(folder), 1
-    while depth < len(own) and sum(parts(p)[-depth:] == own[-depth:] for p in among) > 1:
+    folder_parts, depth = parts(folder), 1
+    while (
+        depth < len(folder_parts)
+        and sum(parts(p)[-depth:] == folder_parts[-depth:] for p in all_folders) > 1
+    ):
         depth += 1
-    return "/".join(own[-depth:])
+    return "/".join(folder_parts[-depth:])

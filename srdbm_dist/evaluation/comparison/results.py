@@ -1,4 +1,4 @@
-"""The evaluations to compare: their scores, and whether they can be paired."""
+"""Reading of finished evaluations for a comparison, and checking that they scored the same data."""
 
 import math
 from collections.abc import Sequence
@@ -14,12 +14,22 @@ from srdbm_dist.evaluation.request import MARKER, SUMMARY
 from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS, Metric
 from srdbm_dist.utils.files import read_csv, read_json
 
-Slice = tuple[str, str, str]  # subject, scan and number
+Slice = tuple[str, str, str]  # subject, scan and slice number
 
 
 @dataclass(frozen=True)
 class Entrant:
-    """`scores` holds each metric's per-patient means, in the order of `subjects`."""
+    """One finished evaluation as read from its folder, with the per-patient scores to compare.
+
+    Attributes:
+        label: The method's name in the comparison.
+        folder: The evaluation's folder.
+        summary: The contents of summary.json.
+        subjects: The subjects' ids, sorted.
+        scores: Each metric's per-patient means, in the order of `subjects`. A metric that the
+            evaluation lacks has no entry.
+        slices: The subject, scan and slice number of every scored slice.
+    """
 
     label: str
     folder: Path
@@ -30,6 +40,11 @@ class Entrant:
 
     @classmethod
     def read(cls, label: str, folder: Path) -> Self:
+        """Read a finished evaluation's summary and scores from its folder.
+
+        Raises:
+            UserError: If the folder holds no finished evaluation, or its tables are damaged.
+        """
         if not (folder / SUMMARY).exists():
             if (folder / MARKER).exists():
                 raise UserError(f"{folder} is not finished. See `srdbm status {folder}`.")
@@ -50,25 +65,33 @@ class Entrant:
         )
 
     def spread(self, metric: str) -> tuple[float, float | None]:
-        """The mean and standard deviation over patients."""
+        """Return a metric's mean and standard deviation (None for one patient) over patients."""
         values = self.scores[metric]
         return float(values.mean()), float(values.std(ddof=1)) if len(values) > 1 else None
 
     def setting(self, key: str) -> Any:
+        """Return the value that the evaluation recorded for a setting, or None if there is none."""
         return self.summary.get("settings", {}).get(key)
 
     @property
     def is_ceiling(self) -> bool:
+        """Whether this evaluation is of the one-slice ceiling, an oracle that is not ranked."""
         return bool(self.setting("model") == CEILING.name)
 
     @property
     def traits(self) -> dict[str, Any]:
-        """What sets it apart from its rivals. An evaluation that does not say has None."""
+        """The facts that can give a method an advantage: its kind of input, and training on LPIPS.
+
+        "sees" is "slice" or "slab" (adjacent slices). A fact that was not recorded is None.
+        """
         return {key: self.summary.get(key) for key in ("sees", "is_trained_on_lpips")}
 
     @property
     def cost(self) -> dict[str, Any]:
-        """What an evaluation does not hold, such as an interpolation's parameters, is None."""
+        """The method's parameters, sampling steps, GFLOP and seconds, and the device used.
+
+        A figure that the evaluation does not hold, such as an interpolation's parameters, is None.
+        """
         counted = self.summary.get("cost") or {}
         timed = self.summary.get("volumes", {}).get("model", {})
         return {key: counted.get(key) for key in ("parameters", "steps", "gflop_per_slice")} | {
@@ -108,20 +131,29 @@ def _parse_score(cell: str) -> float:
         return math.nan
 
 
-def shared_metrics(entrants: Sequence[Entrant]) -> list[Metric]:
+def shared_metrics(evaluations: Sequence[Entrant]) -> list[Metric]:
     """Return the metrics that can be compared, because every evaluation has scores for them."""
     return [
         metric
         for metric in COLUMNS.values()
-        if all(metric.name in entrant.scores for entrant in entrants)
+        if all(metric.name in evaluation.scores for evaluation in evaluations)
     ]
 
 
-def check_paired(entrants: Sequence[Entrant], subject: str | None) -> None:
-    first, *others = entrants
+def check_paired(evaluations: Sequence[Entrant], subject: str | None) -> None:
+    """Check that all evaluations scored the same slices of the same scans, as paired tests need.
+
+    Args:
+        evaluations: The evaluations, with the reference first.
+        subject: A subject that must be among those scored, or None.
+
+    Raises:
+        UserError: If the subjects, slices or stores differ, or `subject` was not scored.
+    """
+    first, *others = evaluations
     if subject is not None and subject not in first.subjects:
         raise UserError(f"--subject {subject} is not one of: {', '.join(first.subjects)}.")
-    problems = [problem for other in others if (problem := _mismatch(first, other))]
+    problems = [problem for other in others if (problem := _describe_mismatch(first, other))]
     if problems:
         raise UserError(
             f"These cannot be paired with {first.folder}:{bullets(problems)}\n"
@@ -129,9 +161,12 @@ def check_paired(entrants: Sequence[Entrant], subject: str | None) -> None:
         )
 
 
-def _mismatch(first: Entrant, other: Entrant) -> str | None:
-    if odd := sorted(set(first.subjects) ^ set(other.subjects)):
-        listed = ", ".join(odd[:5]) + ", …" * (len(odd) > 5)
+def _describe_mismatch(first: Entrant, other: Entrant) -> str | None:
+    """Describe how two evaluations differ in the data that they scored, or return None if equal."""
+    if unshared_subjects := sorted(set(first.subjects) ^ set(other.subjects)):
+        listed = ", ".join(unshared_subjects[:5])
+        if len(unshared_subjects) > 5:
+            listed += ", …"
         return f"{other.folder} has other subjects: {listed} in only one of the two"
     if unshared := first.slices ^ other.slices:
         _, scan, number = min(unshared)

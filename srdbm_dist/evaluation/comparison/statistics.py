@@ -1,4 +1,4 @@
-"""Paired tests on per-patient means."""
+"""Paired significance tests and effect sizes between methods, computed on per-patient means."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,13 +9,31 @@ from scipy import stats
 from srdbm_dist.evaluation.comparison.results import Entrant
 from srdbm_dist.metrics.definitions import Metric
 
-ALPHA = 0.05
-RESAMPLES = 10_000
-_DIGITS = 12  # so that differences which are equal but for rounding count as ties
+ALPHA = 0.05  # the significance level
+RESAMPLES = 10_000  # for the bootstrap intervals
+_DIGITS = 12  # differences are rounded, so that floating-point error does not break ties
 
 
 class Contrast(NamedTuple):
-    """A row of statistics.csv. Differences are the reference's score less the method's."""
+    """The paired test of one method against the reference on one metric: a row of statistics.csv.
+
+    Differences are the reference's score minus the method's. Intervals are 95% bootstrap percentile
+    intervals, and are None for a single patient.
+
+    Attributes:
+        method: The label of the method that is tested against the reference.
+        metric: The metric's name.
+        n: The number of patients.
+        p: The two-sided p-value of Wilcoxon's signed-rank test.
+        p_holm: The p-value after Holm's correction over the methods, within this metric.
+        rank_biserial: The rank-biserial correlation, from -1 to 1.
+        rank_biserial_low: The lower end of the correlation's interval.
+        rank_biserial_high: The upper end of the correlation's interval.
+        mean_difference: The mean difference, in the metric's unscaled units.
+        mean_difference_low: The lower end of the mean difference's interval.
+        mean_difference_high: The upper end of the mean difference's interval.
+        reference: The reference's label.
+    """
 
     method: str
     metric: str
@@ -32,31 +50,44 @@ class Contrast(NamedTuple):
 
     @property
     def is_significant(self) -> bool:
+        """Whether the difference is significant at the 0.05 level, after Holm's correction."""
         return self.p_holm < ALPHA
 
 
 def wilcoxon_p(differences: np.ndarray) -> float:
-    """Two-sided. Patients with no difference are dropped, and ties share their mean rank."""
+    """Return the two-sided p-value of Wilcoxon's signed-rank test on per-patient differences.
+
+    Patients with no difference are dropped, and ties share their mean rank.
+    """
     non_zero = differences[differences != 0]
     return float(stats.wilcoxon(non_zero).pvalue) if len(non_zero) > 1 else 1.0
 
 
 def holm(p_values: Sequence[float]) -> list[float]:
+    """Return p-values adjusted for multiple comparisons by Holm's method, in their given order."""
     order = np.argsort(p_values)
     scaled = np.take(p_values, order) * np.arange(len(order), 0, -1)
     return np.maximum.accumulate(scaled).clip(max=1)[order.argsort()].tolist()
 
 
 def rank_biserial(differences: np.ndarray) -> np.ndarray:
-    """The share of signed ranks that are positive, less the share that are negative."""
+    """Return the rank-biserial correlation of paired differences along the last axis, on [-1, 1].
+
+    This effect size is the share of the rank sum that belongs to positive differences, minus the
+    share that belongs to negative ones. Zero differences are dropped.
+    """
     is_zero = differences == 0
     ranks = stats.rankdata(np.abs(differences), axis=-1) - is_zero.sum(-1, keepdims=True)
     total = np.where(is_zero, 0, ranks).sum(-1)
     return (np.sign(differences) * ranks).sum(-1) / np.maximum(total, 1)
 
 
-def _effects(differences: np.ndarray) -> list[float | None]:
-    """Each effect size, then its 95% percentile interval over resampled patients."""
+def _effect_sizes(differences: np.ndarray) -> list[float | None]:
+    """Return the rank-biserial correlation and the mean difference, with bootstrap intervals.
+
+    Each effect size is followed by the two ends of its 95% percentile interval over resampled
+    patients, which are None for a single patient.
+    """
     resampled = np.random.default_rng(0).choice(differences, (RESAMPLES, len(differences)))
     effects: list[float | None] = []
     for effect in (rank_biserial, lambda values: values.mean(-1)):
@@ -65,20 +96,39 @@ def _effects(differences: np.ndarray) -> list[float | None]:
     return effects
 
 
-def contrasts(entrants: Sequence[Entrant], metrics: Sequence[Metric]) -> list[Contrast]:
-    reference, *others = entrants
+def contrasts(evaluations: Sequence[Entrant], metrics: Sequence[Metric]) -> list[Contrast]:
+    """Test the first evaluation against each other one, and return a row per metric and method.
+
+    Holm's correction is applied over the methods, within each metric.
+    """
+    reference, *others = evaluations
     rows = []
     for metric in metrics:
-        gaps = [
+        differences = [
             (reference.scores[metric.name] - e.scores[metric.name]).round(_DIGITS) for e in others
         ]
-        p_values = [wilcoxon_p(gap) for gap in gaps]
-        for other, gap, *p in zip(others, gaps, p_values, holm(p_values), strict=True):
-            values = [other.label, metric.name, len(gap), *p, *_effects(gap), reference.label]
+        p_values = [wilcoxon_p(difference) for difference in differences]
+        for other, difference, *p in zip(
+            others, differences, p_values, holm(p_values), strict=True
+        ):
+            values = [
+                other.label,
+                metric.name,
+                len(difference),
+                *p,
+                *_effect_sizes(difference),
+                reference.label,
+            ]
             rows.append(Contrast._make(values))
     return rows
 
 
 def patients_needed(comparisons: int) -> int:
-    """The fewest with which even a clean sweep is significant after Holm's correction."""
+    """Return the fewest patients with which a test can be significant after Holm's correction.
+
+    The smallest two-sided p-value for n patients is 2 / 2**n, when all favour the same method.
+
+    Args:
+        comparisons: The number of methods that are tested against the reference.
+    """
     return next(n for n in range(1, 99) if comparisons * 2 / 2**n < ALPHA)

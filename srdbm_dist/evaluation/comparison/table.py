@@ -1,4 +1,4 @@
-"""The paper's table: its cells and their marks, as CSV and as LaTeX."""
+"""The results table of a comparison, with ranks and significance marks, as CSV and LaTeX."""
 
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
@@ -9,19 +9,25 @@ from srdbm_dist.evaluation.comparison.statistics import ALPHA, Contrast
 from srdbm_dist.metrics.definitions import Metric
 from srdbm_dist.utils.files import write_bytes, write_csv
 
-_LATEX_TEXT = str.maketrans(
+_LATEX_ESCAPES = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
     | {"↑": r"$\uparrow$", "↓": r"$\downarrow$", "×": r"$\times$", "²": r"\textsuperscript{2}"}
 )
-_GROUPS = {"slab": "Given neighbouring slices", "slice": "Given one slice"}
+_GROUP_HEADINGS = {"slab": "Given neighbouring slices", "slice": "Given one slice"}
 
 
 class Cell(NamedTuple):
-    """`place` counts from 1 over the means as they are printed, so that equals share it.
+    """One method's result on one metric in a comparison's table.
 
-    The ceiling has none.
+    Attributes:
+        mean: The mean over patients, unscaled.
+        std: The standard deviation over patients, or None for a single patient.
+        place: The rank, where 1 is best. Means are ranked as they are printed, so that means which
+            look equal share a rank. The one-slice ceiling has None.
+        is_significant: Whether the method differs significantly from the reference. The reference
+            itself has None.
     """
 
     mean: float
@@ -30,52 +36,70 @@ class Cell(NamedTuple):
     is_significant: bool | None
 
 
-Table = dict[str, dict[str, Cell]]
+Table = dict[str, dict[str, Cell]]  # by method label, then by metric name
 
 
 def build_table(
-    entrants: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
+    evaluations: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
 ) -> Table:
-    verdicts = {(test.method, test.metric): test.is_significant for test in tests}
-    table: Table = {entrant.label: {} for entrant in entrants}
+    """Rank the methods on each metric, and return the table's cells by method label and metric."""
+    significance = {(test.method, test.metric): test.is_significant for test in tests}
+    table: Table = {evaluation.label: {} for evaluation in evaluations}
     for metric in metrics:
-        shown = [float(metric.text(entrant.spread(metric.name)[0])) for entrant in entrants]
-        rivals = {value for e, value in zip(entrants, shown, strict=True) if not e.is_ceiling}
-        ranked = sorted(rivals, reverse=metric.is_higher_better)
-        for entrant, value in zip(entrants, shown, strict=True):
-            verdict = verdicts.get((entrant.label, metric.name))
-            place = None if entrant.is_ceiling else ranked.index(value) + 1
-            table[entrant.label][metric.name] = Cell(*entrant.spread(metric.name), place, verdict)
+        shown = [
+            float(metric.text(evaluation.spread(metric.name)[0])) for evaluation in evaluations
+        ]
+        ranked_means = {
+            value for e, value in zip(evaluations, shown, strict=True) if not e.is_ceiling
+        }
+        ranked = sorted(ranked_means, reverse=metric.is_higher_better)
+        for evaluation, value in zip(evaluations, shown, strict=True):
+            is_significant = significance.get((evaluation.label, metric.name))
+            place = None if evaluation.is_ceiling else ranked.index(value) + 1
+            table[evaluation.label][metric.name] = Cell(
+                *evaluation.spread(metric.name), place, is_significant
+            )
     return table
 
 
 def grouped_tables(
-    entrants: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
+    evaluations: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
 ) -> dict[str, Table]:
-    """A table under each heading, ranked on its own, where both kinds of method have rivals."""
+    """Build separately ranked tables for the methods given one slice and those given several.
+
+    Returns:
+        The tables by heading. Unless every method's kind is known and each kind has at least two
+        methods, there is a single table of all methods, with an empty heading.
+    """
     groups: dict[str, list[Entrant]] = {}
-    for entrant in entrants:
-        groups.setdefault(_GROUPS.get(entrant.traits["sees"], ""), []).append(entrant)
+    for evaluation in evaluations:
+        groups.setdefault(_GROUP_HEADINGS.get(evaluation.traits["sees"], ""), []).append(evaluation)
     if "" in groups or len(groups) == 1 or min(map(len, groups.values())) == 1:
-        groups = {"": list(entrants)}
-    return {heading: build_table(own, tests, metrics) for heading, own in groups.items()}
+        groups = {"": list(evaluations)}
+    return {heading: build_table(members, tests, metrics) for heading, members in groups.items()}
 
 
-def trained_on_lpips(entrants: Sequence[Entrant]) -> set[str]:
-    return {entrant.label for entrant in entrants if entrant.traits["is_trained_on_lpips"]}
+def trained_on_lpips(evaluations: Sequence[Entrant]) -> set[str]:
+    """Return the labels of the methods that were trained with LPIPS, which favours their score."""
+    return {
+        evaluation.label for evaluation in evaluations if evaluation.traits["is_trained_on_lpips"]
+    }
 
 
-def legend(entrants: Sequence[Entrant], *, is_grouped: bool) -> str:
-    reference, count = entrants[0].label, len(entrants[0].subjects)
+def legend(evaluations: Sequence[Entrant], *, is_grouped: bool) -> str:
+    """Return the caption that explains the results table's numbers, emphasis and daggers."""
+    reference, count = evaluations[0].label, len(evaluations[0].subjects)
+    patients = "patients" if count > 1 else "patient"
+    best = "The best of each group" if is_grouped else "The best"
     text = (
-        f"Mean and standard deviation over {count} patient{'s' * (count > 1)}. The best "
-        f"{'of each group ' * is_grouped}is in bold and the second best underlined. "
+        f"Mean and standard deviation over {count} {patients}. "
+        f"{best} is in bold and the second best underlined. "
         f"† Not significantly different from {reference} (two-sided Wilcoxon signed-rank test "
         f"with Holm's correction, at the {ALPHA} level)."
     )
-    if trained_on_lpips(entrants):
+    if trained_on_lpips(evaluations):
         text += " ‡ Trained on the LPIPS that scores it."
-    if any(entrant.is_ceiling for entrant in entrants):
+    if any(evaluation.is_ceiling for evaluation in evaluations):
         text += (
             " The ceiling is the mean of the true slices within each LR slice: the least squared "
             "error that one answer for them all can have. It is not ranked."
@@ -83,27 +107,30 @@ def legend(entrants: Sequence[Entrant], *, is_grouped: bool) -> str:
     return text
 
 
-def write_table_csv(path: Path, table: Table, entrants: Sequence[Entrant]) -> None:
+def write_table_csv(path: Path, table: Table, evaluations: Sequence[Entrant]) -> None:
+    """Write the results table as CSV, with one row of scores, costs and traits per method."""
     rows: list[dict[str, Any]] = [
-        {"method": entrant.label}
+        {"method": evaluation.label}
         | {
             f"{metric}_{field}": value
-            for metric, cell in table[entrant.label].items()
+            for metric, cell in table[evaluation.label].items()
             for field, value in cell._asdict().items()
         }
-        | entrant.cost
-        | entrant.traits
-        for entrant in entrants
+        | evaluation.cost
+        | evaluation.traits
+        for evaluation in evaluations
     ]
     write_csv(path, list(rows[0]), rows)
 
 
 def latex_text(text: str) -> str:
-    escaped = text.translate(_LATEX_TEXT)
+    """Escape plain text for LaTeX, and convert symbols such as arrows and daggers to commands."""
+    escaped = text.translate(_LATEX_ESCAPES)
     return escaped.replace("† ", r"$^\dagger$~").replace("‡ ", r"$^\ddagger$~")
 
 
 def _latex_cell(metric: Metric, cell: Cell) -> str:
+    """Format a cell's mean and standard deviation in LaTeX, with its rank and significance mark."""
     form = {1: r"\mathbf{%s}", 2: r"\underline{%s}"}.get(cell.place or 0, "%s")
     spread = "" if cell.std is None else rf"_{{\pm {metric.text(cell.std)}}}"
     dagger = r"^{\dagger}" if cell.is_significant is False else ""
@@ -114,15 +141,26 @@ def write_table_tex(
     path: Path,
     tables: Mapping[str, Table],
     metrics: Sequence[Metric],
-    marked: Collection[str],
+    lpips_trained: Collection[str],
     caption: Sequence[str],
 ) -> None:
+    """Write the results table as a LaTeX table in the booktabs style.
+
+    Args:
+        path: The file to write.
+        tables: The tables by group heading. An ungrouped table has an empty heading.
+        metrics: The metrics, in the order of the columns.
+        lpips_trained: The labels of the methods to mark as trained with LPIPS.
+        caption: The caption's sentences, as plain text.
+    """
+
     def row(*cells: str) -> str:
         return "    " + " & ".join(cells) + r" \\"
 
     def name(label: str) -> str:
         # The braces keep a label that starts with [ or * from being read as part of the \\ before.
-        return f"{{{latex_text(label)}}}" + r"$^\ddagger$" * (label in marked)
+        mark = r"$^\ddagger$" if label in lpips_trained else ""
+        return f"{{{latex_text(label)}}}{mark}"
 
     body = []
     for heading, table in tables.items():
