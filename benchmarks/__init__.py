@@ -1,1 +1,4 @@
-"""Speed, as ratios measured side by side. Run `make bench`, or `python -m benchmarks --help`."""
+"""Speed benchmarks, each of which times srdbm against an alternative in the same run.
+
+Run `make bench`, or see `python -m benchmarks --help`.
+"""

@@ -1,4 +1,7 @@
-"""Prints the speed table of docs/speed.md for this machine, on its GPU if torch finds one."""
+"""The command that runs the speed benchmarks and prints the table of docs/speed.md.
+
+It measures this machine, and uses a GPU if torch finds one.
+"""
 
 import argparse
 import tempfile
@@ -27,12 +30,18 @@ MEASUREMENTS = {
 
 
 def main() -> None:
+    """Run the benchmarks named on the command line, or all of them, and print a Markdown table."""
     device = choose_device("auto")
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("names", nargs="*", metavar="NAME", help=f"of {', '.join(MEASUREMENTS)}; default: all")
+    add("names", nargs="*", metavar="NAME", help=f"any of {', '.join(MEASUREMENTS)}; default: all")
     add("--scans", nargs="+", type=Path, default=[], help="HR NIfTI files; default: phantoms")
-    add("--cubic", type=Path, default=Path(__file__).with_name("cubic.py"), help="the rival script")
+    add(
+        "--cubic",
+        type=Path,
+        default=Path(__file__).with_name("cubic.py"),
+        help="the cubic interpolation script to time prediction against",
+    )
     add("--rounds", type=int, default=3)
     add("--compile", action=argparse.BooleanOptionalAction, help="default: only on a GPU")
     arguments = parser.parse_args()

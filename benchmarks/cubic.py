@@ -1,4 +1,7 @@
-"""What a user without a model would run: `python cubic.py cubic LOW.nii.gz HIGH.nii.gz`."""
+"""A baseline script that enlarges a NIfTI scan fourfold with SciPy's cubic interpolation.
+
+It is what a user without a model would run: `python cubic.py cubic LOW.nii.gz HIGH.nii.gz`.
+"""
 
 import sys
 from typing import Any

@@ -1,4 +1,4 @@
-"""Reading slices and slabs into batches, on one thread."""
+"""Benchmarks of how fast one thread loads training batches of slices and of slabs (3D patches)."""
 
 import itertools
 from collections import deque
@@ -25,22 +25,30 @@ from srdbm_dist.utils.system import keep_freed_memory
 BATCH, BATCHES, SLABS = 16, 100, 200
 
 
-def _stock(store: Store, size: tuple[int, ...]) -> Iterator[Any]:
-    def padded(sample: tuple[np.ndarray, ...]) -> list[np.ndarray]:
-        """Batching needs one size, which a cohort of mixed sizes lacks."""
+def _webdataset_batches(store: Store, sizes: tuple[int, ...]) -> Iterator[Any]:
+    """Yield batches of HR and LR slices without end, from a standard WebDataset pipeline.
+
+    Args:
+        store: The store whose shards are read.
+        sizes: The HR slices' height and width, followed by the LR slices'.
+    """
+
+    def resize(sample: tuple[np.ndarray, ...]) -> list[np.ndarray]:
+        """Force a sample's images to the common size, as a cohort may have mixed sizes."""
         return [
-            image if image.shape[-2:] == want else np.resize(image, (*image.shape[:-2], *want))
-            for image, want in zip(sample, (size[:2], size[2:]), strict=True)
+            image if image.shape[-2:] == shape else np.resize(image, (*image.shape[:-2], *shape))
+            for image, shape in zip(sample, (sizes[:2], sizes[2:]), strict=True)
         ]
 
     shards = sorted(map(str, (store.path / SHARDS).glob("*.tar")))
     pipeline = webdataset.WebDataset(shards, shardshuffle=len(shards)).repeat().shuffle(200)
-    for batch in pipeline.decode().to_tuple("hr.npy", "lr.npy").map(padded).batched(BATCH):
+    for batch in pipeline.decode().to_tuple("hr.npy", "lr.npy").map(resize).batched(BATCH):
         yield [torch.from_numpy(images).float() for images in batch]
 
 
 def measure(bench: Bench) -> Iterator[Result]:
-    # A method without draws, as the stock pipeline would make none.
+    """Time srdbm's slice loader against a standard WebDataset pipeline on the same shards."""
+    # This method samples no random times or noise, and neither does the WebDataset pipeline.
     store, config = (
         Store.open(bench.store),
         bench.config("emamba-small", "train.crop=null", "train.foreground_crops=false"),
@@ -50,47 +58,54 @@ def measure(bench: Bench) -> Iterator[Result]:
     first = examples(0)
     loaders: dict[str, Iterator[Any]] = {
         "ours": load_steps(examples, BatchLayout(BATCH, BATCH, 1), 0, 0, 0, torch.device("cpu")),
-        "stock": _stock(store, (*first["hr"].shape[1:], *first["lr"].shape[1:])),
+        "stock": _webdataset_batches(store, (*first["hr"].shape[1:], *first["lr"].shape[1:])),
     }
 
     def read(name: str) -> int:
         return sum(1 for _ in itertools.islice(loaders[name], BATCHES))
 
     times = in_turns({"ours": lambda: read("ours"), "stock": lambda: read("stock")}, bench.rounds)
-    ours, stock = (BATCH * BATCHES / times[name] for name in ("ours", "stock"))
+    srdbm_rate, stock_rate = (BATCH * BATCHES / times[name] for name in ("ours", "stock"))
     yield Result(
         "Loader",
         "a stock WebDataset pipeline",
-        f"{ours / stock:.2f}× as fast",
-        f"{ours:,.0f} slices/s against {stock:,.0f}",
+        f"{srdbm_rate / stock_rate:.2f}× as fast",
+        f"{srdbm_rate:,.0f} slices/s against {stock_rate:,.0f}",
     )
 
 
-def _read(examples: Examples) -> Iterator[Batch]:
+def _read_slab_batches(examples: Examples) -> Iterator[Batch]:
+    """Return a lazy sequence of the first `SLABS` training examples, in batches of four."""
     return (Batch.of([*map(examples, range(start, start + 4))]) for start in range(0, SLABS, 4))
 
 
 def _exhaust(make: Callable[..., Iterable[object]], *arguments: object) -> None:
+    """Call a function that returns an iterable, and consume the iterable, keeping no items."""
     deque(make(*arguments), 0)
 
 
 def measure_slabs(bench: Bench) -> Iterator[Result]:
-    """The host's part of a slab, which is all that a GPU's loader threads do, and the device's."""
+    """Time the two stages of loading a slab: reading on the host, and finishing on the device.
+
+    When training on a GPU, the loader's threads do only the host's stage. Here both stages run on
+    one CPU thread.
+    """
     keep_freed_memory()
     store, to_cpu = Store.open(bench.store), partial(Batch.to, device=torch.device("cpu"))
     for preset in ("fast", "fast-large", "any-spacing"):
         config = bench.config(preset)
         examples = examples_for(build_method(config), store, ShardReader(store), config)
-        read = partial(_exhaust, _read, examples)
-        finish = partial(_exhaust, map, to_cpu, list(_read(examples)))
+        read = partial(_exhaust, _read_slab_batches, examples)
+        finish = partial(_exhaust, map, to_cpu, list(_read_slab_batches(examples)))
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
         times = in_turns({"host": read, "device": finish}, bench.rounds)
         torch.set_num_threads(threads)
-        host, rest = (1000 * times[name] / SLABS for name in ("host", "device"))
+        host_ms, device_ms = (1000 * times[name] / SLABS for name in ("host", "device"))
         yield Result(
             f"Loader, slabs of `{preset}`",
             "with the device's part done on the same thread",
-            f"{(host + rest) / host:.2f}× as fast",
-            f"{1000 / host:,.0f} slabs/s; {host:.2f} ms, and {rest:.2f} ms for the device's part",
+            f"{(host_ms + device_ms) / host_ms:.2f}× as fast",
+            f"{1000 / host_ms:,.0f} slabs/s; {host_ms:.2f} ms, "
+            f"and {device_ms:.2f} ms for the device's part",
         )

@@ -1,4 +1,7 @@
-"""`srdbm models` on a registry of 1,000 versions, against one of 10. Both are whole processes."""
+"""A benchmark of `srdbm models` on a registry of 1,000 model versions, against one of 10.
+
+Each command is timed as a whole process.
+"""
 
 import json
 import os
@@ -22,9 +25,12 @@ from srdbm_dist.tracking.uris import sqlite_uri
 FEW, MANY = 10, 1000
 
 
-def _fill(database: Path, count: int) -> float:
-    """Each version has the tags of a real one with one evaluation. Returns the highest PSNR."""
-    with patch.dict(os.environ, _variables(database)):
+def _fill_registry(database: Path, count: int) -> float:
+    """Register model versions with random scores in an SQLite registry, and return the best PSNR.
+
+    Each version has the tags of a real version with one evaluation.
+    """
+    with patch.dict(os.environ, _mlflow_environment(database)):
         client = connect()
     client.create_registered_model("brain")
     tags, rng = version_tags(ModelCard.read(BUILTIN_FOLDER)), random.Random(0)
@@ -40,23 +46,32 @@ def _fill(database: Path, count: int) -> float:
     return max(scores)
 
 
-def _variables(database: Path) -> dict[str, str]:
+def _mlflow_environment(database: Path) -> dict[str, str]:
+    """Return the environment variables that point MLflow at an SQLite database."""
     return dict.fromkeys(("MLFLOW_TRACKING_URI", "MLFLOW_REGISTRY_URI"), sqlite_uri(database))
 
 
-def _ask(database: Path, command: str) -> Any:
-    words, variables = [*SRDBM, "models", command, "brain", "--json"], _variables(database)
+def _query_registry(database: Path, command: str) -> Any:
+    """Run a `srdbm models` subcommand on a registry in a new process, and return its JSON."""
+    words, variables = [*SRDBM, "models", command, "brain", "--json"], _mlflow_environment(database)
     return json.loads(subprocess.check_output(words, env=os.environ | variables))
 
 
 def measure(bench: Bench) -> Iterator[Result]:
+    """Time `srdbm models best` and `srdbm models list` on a large registry against a small one."""
     few, many = bench.folder / "few.db", bench.folder / "many.db"
-    _fill(few, FEW)
-    if _fill(many, MANY) != _ask(many, "best")["psnr"] or len(_ask(many, "list")) != MANY:
+    _fill_registry(few, FEW)
+    if (
+        _fill_registry(many, MANY) != _query_registry(many, "best")["psnr"]
+        or len(_query_registry(many, "list")) != MANY
+    ):
         sys.exit("`srdbm models` missed a version.")
     for command in ("best", "list"):
-        rivals = {"few": partial(_ask, few, command), "many": partial(_ask, many, command)}
-        times = in_turns(rivals, bench.rounds)
+        candidates = {
+            "few": partial(_query_registry, few, command),
+            "many": partial(_query_registry, many, command),
+        }
+        times = in_turns(candidates, bench.rounds)
         yield Result(
             f"`srdbm models {command}`, {MANY:,} versions",
             f"{FEW} versions",

@@ -1,4 +1,4 @@
-"""What keeps training waiting: data, and checkpoints."""
+"""A benchmark of the time that training loses while it waits for data and saves checkpoints."""
 
 import time
 from collections.abc import Iterator
@@ -13,7 +13,8 @@ from srdbm_dist.training.engine.trainer import assembled
 from srdbm_dist.training.loop.checkpoints import Saver
 from srdbm_dist.training.loop.schedule import Progress
 
-# Steps smaller than the paper's bring checkpoints closer together, which errs on the high side.
+# Each case has the number of steps to time, and a preset with overrides. Smaller batches than the
+# paper's bring checkpoints closer together, so the cost of the pauses is overestimated.
 _CASES = {
     "`fast`": (30, ["fast"]),
     "the paper's U-Net": (3, ["srdbm", "train.crop=128", "train.global_batch=2"]),
@@ -21,9 +22,10 @@ _CASES = {
 
 
 def measure(bench: Bench) -> Iterator[Result]:
+    """Measure the fractions of training time spent waiting for data and pausing for checkpoints."""
     for name, (steps, settings) in _CASES.items():
         config, store = bench.config(*settings), Store.open(bench.store)
-        train, waits, works, pauses = config.train, [], [], []
+        train, waits, step_times, pauses = config.train, [], [], []
         with joined(train) as ranks, assembled(store, config, ranks) as trainer:
             for _ in range(1 + steps):
                 started = time.perf_counter()
@@ -31,17 +33,17 @@ def measure(bench: Bench) -> Iterator[Result]:
                 waits.append(time.perf_counter() - started)
                 trainer.step(batches, 0, train.ema_decay)
                 ranks.wait_for_device()
-                works.append(time.perf_counter() - started)
+                step_times.append(time.perf_counter() - started)
             with closing(Saver(bench.folder / "checkpoints", 2, ranks)) as saver:
                 for _ in range(bench.rounds):
                     pauses.append(seconds(lambda: saver.save(trainer.state(), Progress())))
                     writing = seconds(saver.wait)
-        step, pause = median(works[1:]), median(pauses)
+        step, pause = median(step_times[1:]), median(pauses)
         interval = min(train.checkpoint_every * step, 60 * train.checkpoint_minutes)
         yield Result(
             f"Waiting for data, {name}",
             "the step",
-            f"{sum(waits[1:]) / sum(works[1:]):.2%}",
+            f"{sum(waits[1:]) / sum(step_times[1:]):.2%}",
             f"a step takes {step:.3g} s",
         )
         yield Result(

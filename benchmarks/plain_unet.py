@@ -1,6 +1,7 @@
-"""The paper's U-Net written the textbook way: the yardstick for speed, and for right answers.
+"""A textbook implementation of the paper's U-Net, as the reference for speed and for correctness.
 
-It shares the tuned network's parameters and wiring, and replaces each tuned layer's arithmetic.
+It has the optimised network's parameters and structure, but replaces each optimised layer's forward
+pass with plain PyTorch operations.
 """
 
 import copy
@@ -18,15 +19,18 @@ from srdbm_dist.models.networks.unet import UNet
 
 
 def _standardised_conv(self: unet_layers.StandardisedConv, x: Tensor) -> Tensor:
+    """Convolve with weights that are standardised to zero mean and unit variance per filter."""
     variance, mean = torch.var_mean(self.weight, (1, 2, 3), correction=0, keepdim=True)
     return F.conv2d(x, (self.weight - mean) * (variance + 1e-5).rsqrt(), self.bias, padding=1)
 
 
 def _doubling_conv(self: unet_layers.DoublingConv, x: Tensor) -> Tensor:
+    """Enlarge twofold by nearest neighbour, and then convolve."""
     return F.conv2d(F.interpolate(x, scale_factor=2), self.weight, self.bias, padding=1)
 
 
 def _group_norm(self: GroupNorm, x: Tensor, modulation: Tensor | None = None) -> Tensor:
+    """Apply group normalisation, followed by an optional per-sample scale and shift."""
     x = F.group_norm(x, self.num_groups, self.weight, self.bias)
     if modulation is None:
         return x
@@ -35,6 +39,7 @@ def _group_norm(self: GroupNorm, x: Tensor, modulation: Tensor | None = None) ->
 
 
 def _linear_attention(self: unet_layers.LinearAttention, x: Tensor) -> Tensor:
+    """Apply residual linear attention over all pixels, written with explicit einsums."""
     pixels = self.norm(x.flatten(2).mT)
     projected = F.linear(pixels, self.qkv).unflatten(-1, (3, self.heads, -1))
     query, key, value = projected.permute(2, 0, 3, 4, 1)  # (batch, heads, head width, pixels)
@@ -53,6 +58,12 @@ _TEXTBOOK: dict[type, Callable[..., Tensor]] = {
 
 
 def plain_unet(tuned: UNet, layout: torch.memory_format = torch.contiguous_format) -> nn.Module:
+    """Return a copy of an optimised U-Net whose layers compute with plain PyTorch operations.
+
+    Args:
+        tuned: The network to copy, with its weights.
+        layout: The memory format of the copy's activations.
+    """
     network = copy.deepcopy(tuned)
     network.layout = layout
     module: Any

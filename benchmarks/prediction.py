@@ -1,4 +1,7 @@
-"""Prediction with `fast`, `bridge` and `builtin`: whole processes, and the networks alone."""
+"""Benchmarks of the time and memory of prediction with the `fast`, `bridge` and `builtin` models.
+
+Most time `srdbm predict` as a whole process, and one times the models alone.
+"""
 
 import subprocess
 import sys
@@ -20,19 +23,23 @@ from srdbm_dist.models.runtime.devices import choose_device
 
 HEAD_SIDE = 256
 
-# A child's peak counts its parent's size at the fork, so a small process has to start it.
-_PEAK = (
+# A child's peak memory includes its parent's size at the fork, so a small process starts the child.
+_PEAK_MEMORY_SCRIPT = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True, stderr=-3);"
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
 )
 
 
 def _peak_gigabytes(*command: object) -> float:
-    output = subprocess.check_output([sys.executable, "-c", _PEAK, *map(str, command)])
+    """Run a command, and return its peak resident memory in GB."""
+    output = subprocess.check_output(
+        [sys.executable, "-c", _PEAK_MEMORY_SCRIPT, *map(str, command)]
+    )
     return int(output) * 1024 / 1e9
 
 
 def measure_process(bench: Bench) -> Iterator[Result]:
+    """Time `srdbm predict` with `fast` against cubic interpolation, and measure its memory."""
     files = (bench.low_scan, "--out", bench.folder / "high.nii.gz")
     predict = (*SRDBM, "predict", bench.model, *files)
     peak = _peak_gigabytes(*predict)
@@ -52,15 +59,16 @@ def measure_process(bench: Bench) -> Iterator[Result]:
 
 
 def measure_bridge(bench: Bench) -> Iterator[Result]:
+    """Time `srdbm predict` with `bridge`: one step against interpolation, and ten against one."""
     files = (bench.low_scan, "--out", bench.folder / "high.nii.gz")
     predict = (*SRDBM, "predict", bench.barely_trained("bridge"), *files)
-    rivals = {
+    candidates = {
         "one": lambda: run(*predict, "sample.steps=1"),
         "ten": lambda: run(*predict, "sample.steps=10"),
         "cubic": lambda: run(sys.executable, bench.cubic, "cubic", *files[::2]),
     }
-    times = in_turns(rivals, bench.rounds)
-    for work, ours, rival, theirs in (
+    times = in_turns(candidates, bench.rounds)
+    for work, timed, against, baseline in (
         (
             "`srdbm predict`, `bridge` in one step",
             "one",
@@ -70,20 +78,24 @@ def measure_bridge(bench: Bench) -> Iterator[Result]:
         ("The same in ten steps", "ten", "one step", "one"),
     ):
         ratio, detail = (
-            times[ours] / times[theirs],
-            f"{times[ours]:.1f} s against {times[theirs]:.1f}",
+            times[timed] / times[baseline],
+            f"{times[timed]:.1f} s against {times[baseline]:.1f}",
         )
-        yield Result(f"{work}, whole process", rival, f"{ratio:.2f}× its time", detail)
+        yield Result(f"{work}, whole process", against, f"{ratio:.2f}× its time", detail)
 
 
 def measure_builtin(bench: Bench) -> Iterator[Result]:
+    """Time `srdbm predict builtin` against cubic interpolation, and measure its memory on a head.
+
+    The memory is measured on a head-sized volume of noise, which has no background to skip.
+    """
     thick, out = bench.block_means("thick", (1, 1, FACTOR)), bench.folder / "fine.nii.gz"
     script = Path(__file__).with_name("resample.py")
-    rivals = {
+    candidates = {
         "ours": lambda: run(*SRDBM, "predict", "builtin", thick, "--out", out),
         "cubic": lambda: run(sys.executable, script, thick, out),
     }
-    times = in_turns(rivals, bench.rounds)
+    times = in_turns(candidates, bench.rounds)
     yield Result(
         "`srdbm predict builtin`, a stripped brain in 4 mm slices, whole process",
         "SciPy's cubic zoom to 1 mm, as a script",
@@ -92,8 +104,8 @@ def measure_builtin(bench: Bench) -> Iterator[Result]:
     )
     noise = np.random.default_rng(0).random((HEAD_SIDE, HEAD_SIDE, HEAD_SIDE // 3), np.float32)
     nib.save(nib.Nifti1Image(noise, np.diag([1, 1, HEAD_SIDE / noise.shape[2], 1])), thick)
-    more = ("--out", out, "--uncertainty", bench.folder / "interval.nii.gz")
-    peak = _peak_gigabytes(*SRDBM, "predict", "builtin", thick, *more)
+    outputs = ("--out", out, "--uncertainty", bench.folder / "interval.nii.gz")
+    peak = _peak_gigabytes(*SRDBM, "predict", "builtin", thick, *outputs)
     yield Result(
         f"The same, 3 mm slices to {HEAD_SIDE}³ with intervals, no background",
         "its memory",
@@ -103,6 +115,10 @@ def measure_builtin(bench: Bench) -> Iterator[Result]:
 
 
 def measure_slice(bench: Bench) -> Iterator[Result]:
+    """Time the `fast` model on a volume against the paper's 2D U-Net at ten sampling steps.
+
+    The U-Net restores only a few slices, and its time is scaled up to the whole volume.
+    """
     lr = read_scan(bench.low_scan, InputConfig()).volume.voxels
     fast, config, device = load_model(bench.model), load_config("srdbm"), choose_device("auto")
     method = build_method(config)
@@ -111,13 +127,13 @@ def measure_slice(bench: Bench) -> Iterator[Result]:
     # A GPU needs a full batch to be busy. A CPU takes seconds over one slice.
     count = config.sample.batch if device.type == "cuda" else 1
     slices = [FACTOR * number for number in range(count)]
-    rivals = {"fast": lambda: fast.upsample(lr), "paper": lambda: paper.upsample(lr, slices)}
-    times = in_turns(rivals, bench.rounds)
+    candidates = {"fast": lambda: fast.upsample(lr), "paper": lambda: paper.upsample(lr, slices)}
+    times = in_turns(candidates, bench.rounds)
     share = paper.share_of_volume(slices, Geometry.of_lr(lr.shape, fast.degradation))
-    ours, theirs = times["fast"], times["paper"] / share
+    fast_seconds, paper_seconds = times["fast"], times["paper"] / share
     yield Result(
         "Prediction with `fast`, a volume",
         "the paper's far larger U-Net at ten steps, scaled up from some slices",
-        f"{theirs / ours:,.0f}× as fast",
-        f"{ours:.3g} s against {theirs:,.0f}",
+        f"{paper_seconds / fast_seconds:,.0f}× as fast",
+        f"{fast_seconds:.3g} s against {paper_seconds:,.0f}",
     )

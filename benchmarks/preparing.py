@@ -1,4 +1,4 @@
-"""`srdbm prepare` with one worker, against only reading the scans. Both are whole processes."""
+"""A benchmark of `srdbm prepare` with one worker, against only reading the same scans."""
 
 import shutil
 import sys
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from benchmarks.bench import Bench, run
 from benchmarks.timing import Result, in_turns
 
-_READ = """
+_READ_SCRIPT = """
 import sys, nibabel
 for path in sys.argv[1:]:
     nibabel.load(path).get_fdata(dtype="float32")
@@ -15,14 +15,15 @@ for path in sys.argv[1:]:
 
 
 def measure(bench: Bench) -> Iterator[Result]:
+    """Time `srdbm prepare` against a script that only reads the scans, both as whole processes."""
     scans, out = bench.scans, bench.folder / "prepared"
 
     def prepare() -> None:
         bench.prepare(scans, out)
         shutil.rmtree(out)
 
-    rivals = {"read": lambda: run(sys.executable, "-c", _READ, *scans), "ours": prepare}
-    times = in_turns(rivals, bench.rounds)
+    candidates = {"read": lambda: run(sys.executable, "-c", _READ_SCRIPT, *scans), "ours": prepare}
+    times = in_turns(candidates, bench.rounds)
     yield Result(
         f"`srdbm prepare`, one worker, {len(scans)} scans",
         "reading them with nibabel",

@@ -1,4 +1,7 @@
-"""What a user without a model would run for 1 mm voxels: `python resample.py THICK FINE`."""
+"""A baseline script that resamples a NIfTI scan to 1 mm voxels with SciPy's cubic interpolation.
+
+It is what a user without a model would run: `python resample.py THICK FINE`.
+"""
 
 import sys
 from typing import Any

@@ -1,4 +1,7 @@
-"""Two ranks against one, each with one thread and the same share of work."""
+"""A benchmark of weak scaling: training on two ranks against one, with the same batch per rank.
+
+Each rank is a process with one thread.
+"""
 
 import multiprocessing
 import os
@@ -21,10 +24,20 @@ from srdbm_dist.utils.system import LOOPBACK, keep_to_own_cores
 
 STEPS_A_TURN, TURNS_A_ROUND, BATCH = 4, 6, 4
 
-_open, _trainers = ExitStack(), list[Trainer]()  # in each rank's own process
+_contexts, _trainers = ExitStack(), list[Trainer]()  # in each rank's own process
 
 
-def _set_up(store: Path, config: Config, index: int, count: int, slot: int, port: int) -> None:
+def _set_up_rank(store: Path, config: Config, index: int, count: int, slot: int, port: int) -> None:
+    """Join this worker process to a process group, and build the trainer that it will step.
+
+    Args:
+        store: The folder of the prepared data set.
+        config: The training settings.
+        index: This process's rank.
+        count: The number of ranks.
+        slot: The local rank, which chooses the GPU.
+        port: The port on which the ranks meet.
+    """
     variables = {"RANK": index, "WORLD_SIZE": count, "LOCAL_RANK": slot, "MASTER_PORT": port}
     variables["LOCAL_WORLD_SIZE"] = count
     os.environ.update({name: str(value) for name, value in variables.items()})
@@ -32,50 +45,53 @@ def _set_up(store: Path, config: Config, index: int, count: int, slot: int, port
     torch.set_num_threads(1)
     if not torch.cuda.is_available():
         keep_to_own_cores(index, count, 1)
-    ranks = _open.enter_context(joined(config.train))
-    _trainers.append(_open.enter_context(assembled(Store.open(store), config, ranks)))
+    ranks = _contexts.enter_context(joined(config.train))
+    _trainers.append(_contexts.enter_context(assembled(Store.open(store), config, ranks)))
 
 
-def _take_turn() -> None:
+def _train_steps() -> None:
+    """Take a few training steps in this worker process, and wait for the device to finish them."""
     (trainer,) = _trainers
     for _ in range(STEPS_A_TURN):
         trainer.step(next(trainer.batches), 1e-4, 0.9)
-        trainer.ranks.largest(0)  # as the loop does, to agree on stopping
+        trainer.ranks.largest(0)  # the training loop does this too, to agree on stopping
     trainer.ranks.wait_for_device()
 
 
-def _close() -> None:
-    _open.close()
+def _close_rank() -> None:
+    """Close this worker process's trainer and process group."""
+    _contexts.close()
 
 
 def measure(bench: Bench) -> Iterator[Result]:
+    """Measure the weak-scaling efficiency of training on two ranks, against training on one."""
     if torch.cuda.device_count() == 1:
         yield Result("Two ranks", "one rank", "not measured", "it needs two GPUs")
         return
     spawn = multiprocessing.get_context("spawn")
     with reserved_port() as port, ExitStack() as stack:
 
-        def rank(index: int, count: int, slot: int) -> ProcessPoolExecutor:
+        def start_rank(index: int, count: int, slot: int) -> ProcessPoolExecutor:
             config = bench.config("fast", f"train.global_batch={BATCH * count}")
-            place = (bench.store, config, index, count, slot, port)
-            pool = stack.enter_context(ProcessPoolExecutor(1, spawn, _set_up, place))
-            stack.callback(pool.submit, _close)
+            arguments = (bench.store, config, index, count, slot, port)
+            pool = stack.enter_context(ProcessPoolExecutor(1, spawn, _set_up_rank, arguments))
+            stack.callback(pool.submit, _close_rank)
             return pool
 
-        def turn(*pools: ProcessPoolExecutor) -> None:
-            for future in [pool.submit(_take_turn) for pool in pools]:
+        def train_on(*pools: ProcessPoolExecutor) -> None:
+            for future in [pool.submit(_train_steps) for pool in pools]:
                 future.result()
 
-        alone = rank(0, 1, 0)
-        rivals = {
-            "one": partial(turn, alone),
-            "two": partial(turn, rank(0, 2, 0), rank(1, 2, 1)),
-            # Two runs that never talk show what the hardware alone takes away.
-            "apart": partial(turn, alone, rank(0, 1, 1)),
+        alone = start_rank(0, 1, 0)
+        candidates = {
+            "one": partial(train_on, alone),
+            "two": partial(train_on, start_rank(0, 2, 0), start_rank(1, 2, 1)),
+            # Two independent runs show the slowdown that comes from sharing the hardware.
+            "apart": partial(train_on, alone, start_rank(0, 1, 1)),
         }
-        in_turns(rivals, 1)
-        times = in_turns(rivals, TURNS_A_ROUND * bench.rounds)
-    one, two, apart = (seconds / STEPS_A_TURN for seconds in times.values())
+        in_turns(candidates, 1)
+        times = in_turns(candidates, TURNS_A_ROUND * bench.rounds)
+    one, two, apart = (elapsed / STEPS_A_TURN for elapsed in times.values())
     yield Result(
         "Two ranks of one thread, `fast`",
         "one rank, weak scaling",

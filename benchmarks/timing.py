@@ -1,4 +1,4 @@
-"""Timing rivals in turns, so that a busy machine slows them alike."""
+"""Timing of alternatives in interleaved rounds, so that a busy machine slows them all alike."""
 
 import time
 from collections.abc import Callable, Mapping
@@ -9,6 +9,15 @@ import torch
 
 
 class Result(NamedTuple):
+    """One row of the benchmark table, as text.
+
+    Attributes:
+        work: What was measured.
+        against: What the work was compared with.
+        ratio: The headline figure, such as "2.10× as fast".
+        detail: The measurements behind that figure.
+    """
+
     work: str
     against: str
     ratio: str
@@ -16,6 +25,7 @@ class Result(NamedTuple):
 
 
 def seconds(work: Callable[[], object]) -> float:
+    """Call a function, and return the seconds that it took, including any queued GPU work."""
     started = time.perf_counter()
     work()
     if torch.cuda.is_initialized():
@@ -24,15 +34,21 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def in_turns(
-    rivals: Mapping[str, Callable[[], object]],
+    candidates: Mapping[str, Callable[[], object]],
     rounds: int,
     between: Callable[[], object] = lambda: None,
 ) -> dict[str, float]:
-    """Each one's median seconds. `between` runs before every turn, off the clock."""
+    """Time several functions in interleaved rounds, and return each function's median seconds.
+
+    Args:
+        candidates: The functions to time, by name.
+        rounds: How many times to call each function.
+        between: Called before every timed call, and not timed itself.
+    """
 
     def turn(work: Callable[[], object]) -> float:
         between()
         return seconds(work)
 
-    times = [{name: turn(work) for name, work in rivals.items()} for _ in range(rounds)]
-    return {name: median(each[name] for each in times) for name in rivals}
+    times = [{name: turn(work) for name, work in candidates.items()} for _ in range(rounds)]
+    return {name: median(round_times[name] for round_times in times) for name in candidates}

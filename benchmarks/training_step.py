@@ -1,4 +1,9 @@
-"""One training step of the paper's U-Net: forward, an L1 loss, backward and Adam."""
+"""A benchmark of one training step of the paper's U-Net: forward, L1 loss, backward and Adam.
+
+Four variants are timed. "plain" is the textbook network in eager float32, "stock" adds PyTorch's
+standard speed options, "tuned" is srdbm's optimised network, and "monai" is MONAI's diffusion
+U-Net.
+"""
 
 import multiprocessing
 from collections.abc import Callable, Iterator
@@ -25,10 +30,11 @@ SIDE = 128
 _BATCH = {"cpu": 4, "cuda": 16}
 _MATRIX_SIDE = {"cpu": 2048, "cuda": 8192}
 
-_work: list[Callable[[], None]] = []  # in each rival's own process
+_step_functions: list[Callable[[], None]] = []  # filled in each variant's worker process
 
 
-def _monai() -> nn.Module:
+def _build_monai_unet() -> nn.Module:
+    """Build MONAI's diffusion U-Net, to compare with the paper's U-Net."""
     from monai.networks.nets import DiffusionModelUNet
 
     return DiffusionModelUNet(
@@ -42,80 +48,92 @@ def _monai() -> nn.Module:
     )
 
 
-def _network(rival: str) -> nn.Module:
-    if rival == "monai":
-        return _monai()
+def _build_network(variant: str) -> nn.Module:
+    """Build the network of the "plain", "stock", "tuned" or "monai" variant."""
+    if variant == "monai":
+        return _build_monai_unet()
     network = UNet(2, load_config("srdbm").network)
-    layout = torch.contiguous_format if rival == "plain" else torch.channels_last
-    return network if rival == "tuned" else plain_unet(network, layout)
+    layout = torch.contiguous_format if variant == "plain" else torch.channels_last
+    return network if variant == "tuned" else plain_unet(network, layout)
 
 
-def _inputs(batch: int, device: torch.device) -> tuple[Tensor, Tensor]:
+def _random_inputs(batch: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return a batch of random two-channel images, and a time step for each."""
     return torch.randn(batch, 2, SIDE, SIDE, device=device), torch.arange(batch, device=device)
 
 
-def _set_up(rival: str, compiles: bool) -> None:
+def _set_up_worker(variant: str, compiles: bool) -> None:
+    """Build one variant's network, optimiser and training step in this worker process."""
     device = choose_device("auto")
-    network, dtype = _network(rival).to(device), choose_dtype("auto", device)
-    if rival != "plain":
+    network, dtype = _build_network(variant).to(device), choose_dtype("auto", device)
+    if variant != "plain":
         torch.backends.cudnn.benchmark = True
-    if rival in ("tuned", "monai"):
+    if variant in ("tuned", "monai"):
         keep_freed_memory()
-    if rival == "tuned":
+    if variant == "tuned":
         network = tuned(network, load_config("srdbm", [f"train.compile={compiles}"]).train, dtype)
-    elif rival != "plain":
+    elif variant != "plain":
         lay_out_channels_last(network)
         network = MixedPrecision(network, dtype)
         if compiles:
             network.compile(dynamic=False)
-    adam = torch.optim.Adam(network.parameters(), 1e-4, fused=rival != "plain" or None)
-    images, times = _inputs(_BATCH[device.type], device)
+    adam = torch.optim.Adam(network.parameters(), 1e-4, fused=None if variant == "plain" else True)
+    images, times = _random_inputs(_BATCH[device.type], device)
 
     def step() -> None:
         (network(images, times) - images[:, :1]).abs().mean().backward()
         adam.step()
         adam.zero_grad()
 
-    _work.append(step)
+    _step_functions.append(step)
 
 
-def _step() -> float:
-    return seconds(_work[0])
+def _time_step() -> float:
+    """Take one training step in this worker process, and return its seconds."""
+    return seconds(_step_functions[0])
 
 
-def _size(rival: str) -> tuple[float, float]:
-    """Millions of parameters, and a step's GFLOP for one slice, as the textbook would do it."""
+def _count_parameters_and_gflop(variant: str) -> tuple[float, float]:
+    """Return a variant's parameters in millions, and the GFLOP of its training step per slice."""
     with torch.device("meta"):
-        network = _network(rival)
+        network = _build_network(variant)
     with FlopCounterMode(display=False) as counter:
-        network(*_inputs(1, torch.device("meta"))).sum().backward()
+        network(*_random_inputs(1, torch.device("meta"))).sum().backward()
     return sum(p.numel() for p in network.parameters()) / 1e6, counter.get_total_flops() / 1e9
 
 
 def measure(bench: Bench) -> Iterator[Result]:
+    """Time a training step of the optimised U-Net against plain PyTorch and MONAI's U-Net."""
     device, spawn = choose_device("auto"), multiprocessing.get_context("spawn")
     side, dtype = _MATRIX_SIDE[device.type], choose_dtype("auto", device)
     matrix = torch.randn(side, side, dtype=dtype, device=device)
-    products: list[float] = []
+    matmul_times: list[float] = []
 
-    def sample_peak() -> None:  # all through the run, as a busy host slows any one moment
-        products.extend(seconds(lambda: matrix @ matrix) for _ in range(3))
+    def sample_peak() -> None:
+        """Time a few large matrix products, to estimate the hardware's peak GFLOP/s.
+
+        This is repeated all through the run, as a busy host can slow any one moment.
+        """
+        matmul_times.extend(seconds(lambda: matrix @ matrix) for _ in range(3))
 
     with ExitStack() as stack:
-        # A process each, since the allocator's settings are part of what is compared.
-        rivals: dict[str, Callable[[], object]] = {}
+        # Each variant has its own process, because the allocator's settings differ between them.
+        candidates: dict[str, Callable[[], object]] = {}
         for name in ("plain", "stock", "tuned", "monai"):
             pool = stack.enter_context(
-                ProcessPoolExecutor(1, spawn, _set_up, (name, bench.compile))
+                ProcessPoolExecutor(1, spawn, _set_up_worker, (name, bench.compile))
             )
-            rivals[name] = partial(lambda pool: pool.submit(_step).result(), pool)
-        in_turns(rivals, 1, sample_peak)
-        times = in_turns(rivals, bench.rounds, sample_peak)
+            candidates[name] = partial(lambda pool: pool.submit(_time_step).result(), pool)
+        in_turns(candidates, 1, sample_peak)
+        times = in_turns(candidates, bench.rounds, sample_peak)
     sample_peak()
-    peak = 2 * side**3 / 1e9 / min(products)
-    (_, ours), (millions, theirs) = _size("plain"), _size("monai")
+    peak = 2 * side**3 / 1e9 / min(matmul_times)
+    (_, unet_gflop), (millions, monai_gflop) = (
+        _count_parameters_and_gflop("plain"),
+        _count_parameters_and_gflop("monai"),
+    )
     batch, work = _BATCH[device.type], f"Training step, the paper's U-Net, {SIDE}²"
-    speed, monai = batch * ours / times["tuned"], batch * theirs / times["monai"]
+    speed, monai_speed = batch * unet_gflop / times["tuned"], batch * monai_gflop / times["monai"]
     yield Result(
         work,
         "plain eager float32",
@@ -126,6 +144,7 @@ def measure(bench: Bench) -> Iterator[Result]:
     yield Result(
         work,
         f"MONAI's DiffusionModelUNet, {millions:.0f} M parameters",
-        f"{speed / monai:.2f}× its GFLOP/s",
-        f"{speed:.0f} against {monai:.0f}; {speed / peak:.0%} of the matrix peak of {peak:.0f}",
+        f"{speed / monai_speed:.2f}× its GFLOP/s",
+        f"{speed:.0f} against {monai_speed:.0f}; "
+        f"{speed / peak:.0%} of the matrix peak of {peak:.0f}",
     )
