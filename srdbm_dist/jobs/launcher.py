@@ -148,7 +148,8 @@ def _run_locally(workflow: Workflow, submitted: SubmittedNames) -> None:
         clear_outcomes(workflow.out / JOBS_FOLDER)
         run_chain([_supervisor_job(workflow)])
     if not workflow.summary:
-        require_success({stage.out: recorded_states(stage.out) for stage in workflow.pending})
+        never_started = [JobState(workflow.name, "not run")]
+        require_success({s.out: recorded_states(s.out) or never_started for s in workflow.pending})
 
 
 def _supervisor_job(workflow: Workflow) -> Job:
