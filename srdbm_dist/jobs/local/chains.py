@@ -178,7 +178,7 @@ def _record_unexplained_exit(jobs: Sequence[Job], exit_code: int) -> None:
     for job in jobs:
         states = [outcome.state for outcome in read_outcomes(job.folder, job.name).values()]
         if states.count("done") < job.tasks:
-            cause = f"It {how}. Run the command again to continue."
+            cause = f"The job {how}. Run the command again to continue."
             Outcome(state="failed", cause=cause, exit_code=1, time=0).write(job.folder, job.name, 0)
             return
 
