@@ -1,10 +1,14 @@
-# The part of a batch script that is the same for every job. All that needs Slurm's commands is done
-# here, since a task may run in a container that has none. states.py reads the "srdbm:" lines.
+# The shell functions that every srdbm batch script uses to start its tasks and to requeue its job.
+# Everything that needs Slurm's commands is done here, since a task may run in a container that has
+# none. jobs/log_files.py parses the lines that start with "srdbm:".
 
+# What Slurm's commands print when the controller is busy or down. commands.py has the same pattern.
 SRDBM_NO_ANSWER='timed out|Unable to contact|Zero Bytes|Connection re|temporarily un|'
 SRDBM_NO_ANSWER+='Communication connection|Transport endpoint|standby mode'
 
-# Takes the jobs folder and the job's name.
+# Starts a job: exports the SRDBM_JOB_* variables, and arranges for a requeue check on SIGTERM.
+# A task creates the file $SRDBM_JOB_STOP_FILE to say that it has stopped and wants a requeue.
+# Arguments: the jobs folder and the job's name.
 srdbm_begin() {
     srdbm_job=$SLURM_JOB_ID
     if [[ -v SLURM_ARRAY_TASK_ID ]]; then
@@ -13,21 +17,24 @@ srdbm_begin() {
     srdbm_log=$1/${srdbm_job}_0_log.out
     srdbm_mark_log
     export SRDBM_JOB_FOLDER=$1 SRDBM_JOB_NAME=$2 SRDBM_JOB_STOP_FILE=$1/$srdbm_job.stopped
-    # What an earlier start recorded says nothing of this one.
+    # After a requeue, the stop file and the task outcomes of the previous start are out of date.
     rm -f -- "$SRDBM_JOB_STOP_FILE" "$1/$2".${SLURM_ARRAY_TASK_ID:-*}.json
     trap 'srdbm_requeue; exit 143' TERM
     echo "srdbm: starting job $srdbm_job"
 }
 
+# Notes the log's present size, so that srdbm_log_says searches only what is written afterwards.
 srdbm_mark_log() {
     srdbm_log_start=$(wc -c <"$srdbm_log")
 }
 
+# Succeeds if the log matches the given regular expression since the last srdbm_mark_log.
 srdbm_log_says() {
     grep -qaE "$1" <(tail -c "+$((srdbm_log_start + 1))" "$srdbm_log")
 }
 
-# Takes an exit code and a line number. What fails inside a sourced file is that file's own affair.
+# Reports a failed line of the profile's `setup`, and ends the job. Failures inside a file that
+# `setup` sources are ignored. Arguments: the exit code and the line number in the batch script.
 srdbm_setup_failed() {
     if [[ ${#BASH_SOURCE[@]} -le 2 ]]; then
         echo "srdbm: a setup line failed with exit code $1: $(sed -n "$2p" "$0")"
@@ -35,7 +42,8 @@ srdbm_setup_failed() {
     fi
 }
 
-# Repeats a request until the controller answers it. The job's own end is the limit.
+# Runs a Slurm command, and leaves its output in $srdbm_answer. While the controller does not
+# answer, the command is repeated, if need be until the job's time limit.
 srdbm_ask() {
     until srdbm_answer=$("$@" 2>&1); do
         [[ $srdbm_answer =~ $SRDBM_NO_ANSWER ]] || return 1
@@ -44,7 +52,8 @@ srdbm_ask() {
     done
 }
 
-# Takes a variable's name and a node's. A node's Slurm name need not resolve; its NodeAddr does.
+# Exports a node's network address. A node's Slurm name need not resolve, but its NodeAddr does.
+# Arguments: the name of the variable to export and the name of the node.
 srdbm_export_address() {
     if srdbm_ask scontrol --all show node "$2" && [[ $srdbm_answer =~ NodeAddr=([^[:space:]]+) ]]; then
         export "$1=${BASH_REMATCH[1]}"
@@ -53,7 +62,7 @@ srdbm_export_address() {
     fi
 }
 
-# Exports the addresses of the first and the last node of the node list that it is given.
+# Exports the addresses of the first and the last node of the given Slurm node list.
 srdbm_find_addresses() {
     local nodes
     mapfile -t nodes < <(scontrol show hostnames "$1")
@@ -62,8 +71,10 @@ srdbm_find_addresses() {
     srdbm_export_address SRDBM_JOB_LAST_NODE "${nodes[-1]}"
 }
 
+# Succeeds if the job was preempted, or if a task asked for a requeue and nobody cancelled the job.
 srdbm_should_requeue() {
-    # With PreemptMode=CANCEL, Slurm does not do it. The jobs behind wait while this script runs.
+    # With PreemptMode=CANCEL, Slurm does not requeue a preempted job itself. The jobs that depend
+    # on this one keep waiting for as long as this script runs.
     srdbm_log_says 'JOB .* CANCELLED .* DUE TO PREEMPTION' && return 0
     if srdbm_log_says 'JOB .* CANCELLED '; then
         [[ -e $SRDBM_JOB_STOP_FILE ]] && srdbm_log_says 'JOB .* DUE TO TIME LIMIT'
@@ -78,7 +89,8 @@ srdbm_should_requeue() {
         [[ -e $SRDBM_JOB_STOP_FILE && $srdbm_answer =~ RUNNING|SUSPENDED|TimeLimit ]]
 }
 
-# Decides afresh before each try, as the job may be cancelled while the controller is busy.
+# Requeues the job if srdbm_should_requeue says so. That is checked again before each try, as the
+# job may be cancelled while the controller is busy.
 srdbm_requeue() {
     trap '' TERM
     trap - ERR
@@ -96,7 +108,9 @@ srdbm_requeue() {
     done
 }
 
-# Runs srdbm_step, which the script defines, and ends the job.
+# Runs srdbm_step, the srun command that the batch script defines, and exits with its exit code.
+# The step is tried again if srun got no answer from the controller. After any other failure, the
+# job is requeued if it should be.
 srdbm_run() {
     local code
     trap - ERR
@@ -106,7 +120,7 @@ srdbm_run() {
     fi
     while true; do
         srdbm_mark_log
-        srdbm_step & # in the foreground, it would hold the trap back
+        srdbm_step & # bash would delay the TERM trap until a foreground command had ended
         wait $!
         code=$?
         [[ $code == 0 ]] && exit 0
@@ -127,7 +141,8 @@ srdbm_print_addresses() {
 
 # Requeues the job with the given id, whose task has saved and stopped.
 srdbm_requeue_stopped_job() {
-    # The user's log is unknown, and the caller vouches for the stop, so an empty file serves as both.
+    # The user's log is unknown, and the task is known to have stopped. So /dev/null serves both as
+    # an empty log and as a stop file that exists.
     srdbm_job=$1 srdbm_log=/dev/null srdbm_log_start=0 SRDBM_JOB_STOP_FILE=/dev/null
     srdbm_requeue
 }

@@ -1,4 +1,4 @@
-"""What a cluster offers, and its limits."""
+"""A Slurm cluster's partitions, nodes and limits, as `sinfo` and `scontrol` report them."""
 
 import re
 from dataclasses import dataclass, field
@@ -12,7 +12,17 @@ _IN_SERVICE = re.compile(r"(idle|mixed|allocated|completing|planned)[~#+-]?")
 
 @dataclass(frozen=True)
 class Nodes:
-    """Alike nodes of one partition. `minutes` is None without a limit."""
+    """A group of nodes in one Slurm partition that have the same CPUs, GPUs and state.
+
+    Attributes:
+        partition: The partition's name.
+        is_default: Whether the partition is the cluster's default one.
+        minutes: The partition's time limit in minutes, or None if it has no limit.
+        count: The number of nodes in the group.
+        cpus: The number of CPUs per node.
+        gpus: The number of GPUs per node.
+        is_in_service: Whether the partition is up and the nodes take jobs, even if they are busy.
+    """
 
     partition: str
     is_default: bool
@@ -24,6 +34,12 @@ class Nodes:
 
     @classmethod
     def parse(cls, row: list[str]) -> Self:
+        """Build a group of nodes from the columns of one line of `sinfo` output.
+
+        Args:
+            row: The partition, time limit, node count, CPUs, generic resources (GRES), partition
+                availability and node state.
+        """
         partition, limit, count, cpus, resources, availability, state = row
         gpus = re.findall(r"(?:^|,)gpu(?::[^,(]*)?:(\d+)(?=[,(]|$)", resources)
         return cls(
@@ -39,28 +55,43 @@ class Nodes:
 
 @dataclass(frozen=True)
 class Site:
-    """Without arguments, a site of which nothing is known: enough for a dry run."""
+    """The nodes and the configuration of one Slurm cluster, to which job requests are fitted.
+
+    Built without arguments, it stands for a cluster of which nothing is known. That is enough for
+    a dry run.
+
+    Attributes:
+        nodes: The groups of identical nodes in all partitions.
+        settings: Slurm's configuration, as `scontrol show config` lists it.
+    """
 
     nodes: list[Nodes] = field(default_factory=list)
     settings: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, controller: Controller) -> Self:
+        """Ask a Slurm controller for its cluster's nodes and configuration."""
         rows = controller.table("sinfo", "%P|%l|%D|%c|%G|%a|%T", "--exact")
         return cls([Nodes.parse(row) for row in rows], controller.settings())
 
     def nodes_in(self, partitions: str | None) -> list[Nodes]:
+        """Return the node groups of comma-separated partitions, or for None of the default one."""
         if partitions is None:
-            return [each for each in self.nodes if each.is_default]
-        return [each for each in self.nodes if each.partition in partitions.split(",")]
+            return [group for group in self.nodes if group.is_default]
+        return [group for group in self.nodes if group.partition in partitions.split(",")]
 
     def minutes_in(self, partitions: str | None) -> int | None:
-        """A job that names several partitions runs in any that it fits, unless it must fit all."""
-        limits = [each.minutes for each in self.nodes_in(partitions)]
+        """Return the time limit in minutes for a job in the given partitions, or None if unlimited.
+
+        A job that names several partitions runs in any that it fits, so the longest limit counts.
+        With `EnforcePartLimits=ALL` the job must fit all of them, so the shortest limit counts.
+        """
+        limits = [group.minutes for group in self.nodes_in(partitions)]
         if self.settings.get("EnforcePartLimits") == "ALL":
             return min(filter(None, limits), default=None)
         return None if None in limits else max(filter(None, limits), default=None)
 
     def fitting_array(self, size: int) -> int:
+        """Reduce the size of a job array, if need be, to the largest that the cluster allows."""
         limits = re.findall(r"max_array_tasks=(\d+)", self.settings.get("SchedulerParameters", ""))
         return max(1, min(size, int(self.settings.get("MaxArraySize", size)), *map(int, limits)))

@@ -1,6 +1,8 @@
-"""The variables that sbatch reads, and those that a job must get.
+"""Choosing the environment variables that sbatch sees, and those that a Slurm job receives.
 
-The variables that decide where a job's results go, and whether it may send them there.
+sbatch must not see variables that would override the batch script's options. A job must receive
+the variables that say where its results go and let it send them there, such as MLflow's address
+and credentials, even on a cluster that exports no variables by default.
 """
 
 import os
@@ -12,23 +14,38 @@ from srdbm_dist.jobs.slurm.options import OURS_IN_SBATCH
 from srdbm_dist.metrics.lpips_weights import weights_path
 from srdbm_dist.tracking.uris import registry_uri, tracking_uri, without_secrets
 
-_KEPT_FROM_SLURM = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
-_OPTION_OF = {
+# Slurm's commands need these to reach the controller.
+_SLURM_CONNECTION_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
+# The SBATCH_* variables whose names differ from those of the options that they set.
+_OPTION_OF_VARIABLE = {
     "SBATCH_ARRAY_INX": "array",
     "SBATCH_MEM_PER_NODE": "mem",
     "SBATCH_REQ_SWITCH": "switches",
     "SBATCH_TIMELIMIT": "time",
 }
-# One option of a group stands in for the others, or excludes them.
+# The options within each of these groups replace or exclude each other.
 GPU_OPTIONS = {"gpus", "gpus-per-node", "gpus-per-socket", "gpus-per-task"}
-_GROUPS = (GPU_OPTIONS, {"mem", "mem-per-cpu", "mem-per-gpu"}, {"cpus-per-task", "cpus-per-gpu"})
+_EXCLUSIVE_OPTION_GROUPS = (
+    GPU_OPTIONS,
+    {"mem", "mem-per-cpu", "mem-per-gpu"},
+    {"cpus-per-task", "cpus-per-gpu"},
+)
+# The variables that a job always inherits: those of MLflow, of the storage and databases behind
+# it, of certificates and proxies, and of communication between ranks and threading.
+_INHERITED_PATTERNS = (
+    *("MLFLOW_*", "AWS_*", "AZURE_*", "DATABRICKS_*", "GOOGLE_*", "PG*", "KRB5CCNAME"),
+    *("SSL_CERT_*", "*_CA_BUNDLE", "*_PROXY", "NCCL_*", "GLOO_*", "OMP_NUM_THREADS"),
+)
 
 
 @dataclass(frozen=True)
 class Carried:
-    """What a job needs of the submitter's variables, even at a site that passes none on.
+    """The submitter's environment variables that a job needs, even if the cluster exports none.
 
-    `written` go into its script. `named` may be secret, so Slurm is told only their names.
+    Attributes:
+        script_values: The variables that are written into the batch script, with their values.
+        inherited_names: The names of the variables that may hold secrets. Only the names go into
+            sbatch's --export, and Slurm passes the values on.
     """
 
     written: Mapping[str, str] = field(default_factory=dict)
@@ -36,52 +53,76 @@ class Carried:
 
 
 def site_default(option: str) -> str | None:
+    """Return the default that the environment sets for an sbatch option, or None if it sets none.
+
+    The default comes from `SBATCH_<OPTION>`, and for "clusters" also from `SLURM_CLUSTERS`.
+    """
     for_all_commands = os.environ.get("SLURM_CLUSTERS") if option == "clusters" else None
     return os.environ.get(f"SBATCH_{option.upper()}") or for_all_commands or None
 
 
-def export_option(policy: str | None, carried: Carried) -> str | None:
-    """The site's or the profile's --export, with what is carried added to it."""
+def export_option(policy: str | None, exported_env: Carried) -> str | None:
+    """Build the value of sbatch's --export, adding the names of the variables that a job needs.
+
+    Args:
+        policy: The value of --export that the profile or the environment sets, if any.
+        exported_env: The variables that the job must receive.
+
+    Returns:
+        A comma-separated list, or `policy` unchanged if that already exports every variable.
+    """
     items = (policy or "ALL").split(",")
     if "ALL" in map(str.upper, items):
         return policy
     listed = [item for item in items if item.upper() not in ("NONE", "NIL")]
-    needed = [*carried.named, *(name for name in _KEPT_FROM_SLURM if name in os.environ)]
+    needed = [
+        *exported_env.named,
+        *(name for name in _SLURM_CONNECTION_VARIABLES if name in os.environ),
+    ]
     return ",".join(dict.fromkeys([*listed, *sorted(needed)])) or policy
 
 
 def for_sbatch(options: Collection[str]) -> dict[str, str]:
-    """The environment, less what would override a script with these options.
+    """Return the environment for running sbatch, without variables that would override a script.
 
-    Slurm's own variables go too: from inside an allocation they would pass its shape on.
+    An `SBATCH_*` variable is dropped if the script or srdbm sets the same option or a conflicting
+    one. The variables of an enclosing Slurm job are dropped too, as they would pass that job's
+    numbers of nodes and tasks on to the new job.
+
+    Args:
+        options: The names of the sbatch options that the script sets.
     """
-    taken = {*options, *OURS_IN_SBATCH}
-    taken.update(*(group for group in _GROUPS if group & taken))
+    set_options = {*options, *OURS_IN_SBATCH}
+    set_options.update(*(group for group in _EXCLUSIVE_OPTION_GROUPS if group & set_options))
 
     def is_kept(name: str, value: str) -> bool:
-        if name == "SBATCH_GRES" and "gpu" in value and GPU_OPTIONS & taken:
+        if name == "SBATCH_GRES" and "gpu" in value and GPU_OPTIONS & set_options:
             return False
         if name.startswith("SBATCH_"):
             option = name.removeprefix("SBATCH_").lower().replace("_", "-")
-            return _OPTION_OF.get(name, option) not in taken
-        is_of_a_job = name.startswith(("SLURM_", "SLURMD_", "SRUN_", "SUBMITIT_", "SRDBM_JOB_"))
-        return not is_of_a_job or name in _KEPT_FROM_SLURM
+            return _OPTION_OF_VARIABLE.get(name, option) not in set_options
+        describes_enclosing_job = name.startswith(
+            ("SLURM_", "SLURMD_", "SRUN_", "SUBMITIT_", "SRDBM_JOB_")
+        )
+        return not describes_enclosing_job or name in _SLURM_CONNECTION_VARIABLES
 
     return {name: value for name, value in os.environ.items() if is_kept(name, value)}
 
 
-# MLflow's own, those of the stores behind it, and what a network may need to reach them.
-_BY_NAME = (
-    *("MLFLOW_*", "AWS_*", "AZURE_*", "DATABRICKS_*", "GOOGLE_*", "PG*", "KRB5CCNAME"),
-    *("SSL_CERT_*", "*_CA_BUNDLE", "*_PROXY", "NCCL_*", "GLOO_*", "OMP_NUM_THREADS"),
-)
-
-
 def carried_variables() -> Carried:
+    """Collect the variables of this process's environment that its Slurm jobs must receive.
+
+    The MLflow URIs, without their secrets, and SRDBM_CACHE are to be written into the batch
+    script. Credentials, proxies and similar settings are to be passed on by name only.
+    """
     uris = {"MLFLOW_TRACKING_URI": tracking_uri()}
     if os.environ.get("MLFLOW_REGISTRY_URI"):
         uris["MLFLOW_REGISTRY_URI"] = registry_uri()
     written = {name: without_secrets(uri) for name, uri in uris.items()}
-    whole = {name for name, uri in uris.items() if written[name] == uri}
-    named = {name for name in os.environ if any(fnmatch(name.upper(), p) for p in _BY_NAME)}
-    return Carried(written | {"SRDBM_CACHE": str(weights_path().parent.absolute())}, named - whole)
+    fully_written = {name for name, uri in uris.items() if written[name] == uri}
+    named = {
+        name for name in os.environ if any(fnmatch(name.upper(), p) for p in _INHERITED_PATTERNS)
+    }
+    return Carried(
+        written | {"SRDBM_CACHE": str(weights_path().parent.absolute())}, named - fully_written
+    )

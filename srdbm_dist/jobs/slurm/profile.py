@@ -1,4 +1,4 @@
-"""A site profile: what to ask Slurm for, stage by stage."""
+"""The site profile, a YAML file that says which Slurm resources each kind of job requests."""
 
 import math
 import re
@@ -17,17 +17,24 @@ from srdbm_dist.utils.console import log
 
 
 def parse_minutes(text: str) -> int:
-    """Slurm's forms: M, M:S, H:M:S, D-H, D-H:M and D-H:M:S."""
-    found = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)
-    if found is None:
+    """Convert a time limit in Slurm's notation to whole minutes, rounding up.
+
+    The accepted forms are M, M:S, H:M:S, D-H, D-H:M and D-H:M:S.
+
+    Raises:
+        ValueError: If the text has none of these forms.
+    """
+    match = re.fullmatch(r"(?:(\d+)-)?(\d+(?::\d+){0,2})", text)
+    if match is None:
         raise ValueError("Write a time as minutes, as HH:MM:SS or as D-HH:MM:SS")
-    parts = [int(part) for part in found[2].split(":")]
-    units = (60, 1, 1 / 60) if found[1] or len(parts) == 3 else (1, 1 / 60)
+    parts = [int(part) for part in match[2].split(":")]
+    units = (60, 1, 1 / 60) if match[1] or len(parts) == 3 else (1, 1 / 60)
     minutes = sum(part * unit for part, unit in zip(parts, units, strict=False))
-    return 24 * 60 * int(found[1] or 0) + math.ceil(minutes)
+    return 24 * 60 * int(match[1] or 0) + math.ceil(minutes)
 
 
-def _one_line(text: str) -> str:
+def _check_sbatch_value(text: str) -> str:
+    """Return a value unchanged, or raise `ValueError` if an #SBATCH line cannot hold it."""
     if not text.isprintable() or "\\" in text:
         raise ValueError(
             "An sbatch value cannot hold a newline, a control character or a backslash"
@@ -35,26 +42,46 @@ def _one_line(text: str) -> str:
     return text
 
 
-def _words(value: Any) -> Any:
+def _split_words(value: Any) -> Any:
     return shlex.split(value) if isinstance(value, str) else value
 
 
-def _lines(value: Any) -> Any:
+def _split_lines(value: Any) -> Any:
     return value.splitlines() if isinstance(value, str) else value
 
 
-Value = Annotated[str, AfterValidator(_one_line)]
+Value = Annotated[str, AfterValidator(_check_sbatch_value)]
 SbatchOption = Annotated[
-    Value, AfterValidator(partial(flags.checked_option, ours=flags.OURS_IN_SBATCH))
+    Value, AfterValidator(partial(flags.checked_option, reserved=flags.OURS_IN_SBATCH))
 ]
 SrunOption = Annotated[
-    Value, AfterValidator(partial(flags.checked_option, ours=flags.OURS_IN_SRUN))
+    Value, AfterValidator(partial(flags.checked_option, reserved=flags.OURS_IN_SRUN))
 ]
 Minutes = Annotated[int, Field(gt=0), BeforeValidator(lambda value: parse_minutes(str(value)))]
 
 
 class Resources(Section):
-    """`gpus` and `memory` are per node, `cpus` per task. `setup` is shell, run as written."""
+    """One section of a site profile: the Slurm resources and the set-up for one kind of job.
+
+    Attributes:
+        partition: The value of sbatch's --partition.
+        account: The value of sbatch's --account.
+        qos: The value of sbatch's --qos.
+        constraint: The value of sbatch's --constraint.
+        gpus: For training, the number of GPUs per node, which is the default of --ranks-per-node.
+            Any number above 0 requests one GPU per task. None leaves the choice to srdbm.
+        gpu_type: The type of GPU, such as "a100".
+        cpus: The number of CPUs per task.
+        memory: The memory per node, such as "64G".
+        time: The time limit in minutes.
+        setup: Shell lines that the batch script runs, as written, before the tasks start.
+        options: Further sbatch options, each as `name` or `name=value`.
+        srun_options: Further srun options, in the same form.
+        python: The command that starts Python, as a list of words. If it is empty, jobs use the
+            interpreter that submitted them.
+        array_size: The largest number of tasks in a job array.
+        array_limit: The largest number of an array's tasks that run at once.
+    """
 
     partition: Value | None = None
     account: Value | None = None
@@ -65,15 +92,19 @@ class Resources(Section):
     cpus: Positive | None = None
     memory: Value | None = None
     time: Minutes | None = None
-    setup: Annotated[list[str], BeforeValidator(_lines)] = Field(default=[])
+    setup: Annotated[list[str], BeforeValidator(_split_lines)] = Field(default=[])
     options: list[SbatchOption] = Field(default=[])
     srun_options: list[SrunOption] = Field(default=[])
-    python: Annotated[list[Value], BeforeValidator(_words)] = Field(default=[])
+    python: Annotated[list[Value], BeforeValidator(_split_words)] = Field(default=[])
     array_size: Positive = 32
     array_limit: Positive | None = None
 
     def stated(self) -> dict[str, Any]:
-        """What this section sets, with an option such as cpus-per-task under its key."""
+        """Return the settings that this section of the profile sets explicitly, by key.
+
+        An sbatch option for which the profile has a key is moved to that key, so that
+        `cpus-per-task=8` becomes `cpus`.
+        """
         values = self.model_dump(exclude_unset=True)
         for name, value in flags.by_name(self.options).items():
             if key := flags.KEYS.get(name):
@@ -83,6 +114,22 @@ class Resources(Section):
 
 
 class Profile(Section):
+    """A site profile: the Slurm resources for each kind of job, and settings for the whole cluster.
+
+    Attributes:
+        defaults: The resources of every kind of job, unless the kind's own section differs.
+        prepare: The resources of the job array that prepares scans.
+        finalise: The resources of the job that completes the store (the prepared data set).
+        train: The resources of training jobs.
+        evaluate: The resources of the job arrays that evaluate or predict.
+        gather: The resources of the jobs that collect results and write reports.
+        warning_seconds: How long before its time limit a job is signalled to save and stop. At
+            most half of the time limit is used.
+        controller_seconds: For how long a submission retries a controller that does not answer.
+        port: The port at which training ranks connect. By default it is derived from the job id.
+        stage_dir: A node-local folder to which training copies the store's shards.
+    """
+
     defaults: Resources = Resources()
     prepare: Resources = Resources()
     finalise: Resources = Resources()
@@ -95,22 +142,31 @@ class Profile(Section):
     stage_dir: str | None = None
 
     def resources(self, kind: JobKind) -> Resources:
-        """A stage's own values replace the defaults; its lists are added to theirs."""
-        common, own = self.defaults.stated(), getattr(self, kind).stated()
+        """Return the resources for one kind of job, by merging its section with `defaults`.
+
+        The section's values replace the defaults, except that `setup`, `options` and
+        `srun_options` are appended to the default lists.
+        """
+        common, specific = self.defaults.stated(), getattr(self, kind).stated()
         lists = {
-            key: common.get(key, []) + own.get(key, [])
+            key: common.get(key, []) + specific.get(key, [])
             for key in ("setup", "options", "srun_options")
         }
-        return Resources().model_copy(update=common | own | lists)
+        return Resources().model_copy(update=common | specific | lists)
 
 
 def load_profile(path: Path) -> Profile:
+    """Read and validate a site profile from a YAML file, and warn of options that are set twice.
+
+    Raises:
+        UserError: If the file cannot be read, or has an unknown key or an invalid value.
+    """
     flat = known_settings(Profile, read_yaml(path), path)
     profile = validated(Profile, flat, dict.fromkeys(flat, path))
     for name, section in profile:
         if isinstance(section, Resources):
-            keys = [(o, getattr(section, key)) for o, key in flags.KEYS.items()]
+            keys = [(option, getattr(section, key)) for option, key in flags.KEYS.items()]
             stated = [f"{option}={value}" for option, value in keys if value] + section.options
-            for lost in (*flags.overridden(stated), *flags.overridden(section.srun_options)):
-                log.warning("%s: `%s` sets this twice, and %s is not used.", path, name, lost)
+            for unused in (*flags.overridden(stated), *flags.overridden(section.srun_options)):
+                log.warning("%s: `%s` sets this twice, and %s is not used.", path, name, unused)
     return profile

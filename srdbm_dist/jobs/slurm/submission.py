@@ -1,4 +1,7 @@
-"""Queueing a chain of jobs on Slurm: all of it, or none."""
+"""Submitting a chain of dependent jobs to Slurm, so that either all are queued or none is.
+
+This module calls sbatch itself, because submitit would lose a job whose answer timed out.
+"""
 
 import re
 import time
@@ -35,38 +38,58 @@ IDLE_GPUS = (
     "Install a CUDA build, or set train.gpus to 0 in the profile."
 )
 _TOO_MANY_JOBS = re.compile("MaxSubmit|SubmitJobs")
-_NO_NODES_NOW = re.compile("node.* not available")
-_MOST_TRIES = 3
+_NODES_UNAVAILABLE = re.compile("node.* not available")
+_MAX_SUBMISSION_TRIES = 3
 
 
-class _Refused(UserError):
-    pass
+class _JobRefusedError(UserError):
+    """The error raised when sbatch rejects a job, in a test or in a real submission."""
 
 
 @dataclass(frozen=True)
 class Slurm:
+    """The submitter that builds batch scripts for jobs, checks them with Slurm and queues them.
+
+    Attributes:
+        profile: The site profile, which says what resources each kind of job requests.
+        exported_env: The environment variables that the jobs must receive.
+        is_dry_run: Whether the scripts are only to be printed. Slurm then need not be reachable.
+        cluster_infos: A cache of each cluster's partitions and limits, by the value of --clusters.
+    """
+
     profile: Profile
     carried: Carried
     is_dry_run: bool = False
     sites: dict[str | None, Site] = field(default_factory=dict)
 
-    def script(self, job: Job, launch: str = "") -> Script:
-        wanted = self.profile.resources(job.kind)
-        site = self._site(clusters_of(wanted))
-        job = replace(job, array_size=site.fitting_array(job.array_size))
-        allocation = Allocation.of(job, wanted, site, self.carried)
-        name = "-".join(filter(None, ("srdbm", job.name, launch)))
+    def script(self, job: Job, launch_id: str = "") -> Script:
+        """Build the batch script of a job, with its resources and array size fitted to the cluster.
+
+        Args:
+            job: The job to run.
+            launch_id: A suffix that makes the Slurm job name unique to one submission.
+        """
+        resources = self.profile.resources(job.kind)
+        cluster_info = self._cluster_info(clusters_of(resources))
+        job = replace(job, array_size=cluster_info.fitting_array(job.array_size))
+        allocation = Allocation.of(job, resources, cluster_info, self.carried)
+        name = "-".join(filter(None, ("srdbm", job.name, launch_id)))
         return Script(job, self.profile, allocation, self.carried, name)
 
     def _controller(self, cluster: str | None) -> Controller:
+        """Return a client for a cluster's controller, which in a dry run does not retry."""
         return Controller(cluster, 0 if self.is_dry_run else self.profile.controller_seconds)
 
-    def _site(self, clusters: str | None) -> Site:
-        """Of several clusters, Slurm picks one only when it gets the job."""
+    def _cluster_info(self, clusters: str | None) -> Site:
+        """Return a cluster's partitions and limits, asking Slurm only the first time.
+
+        If several clusters are named, the result is empty, because Slurm picks one of them only
+        when it receives the job.
+        """
         if clusters not in self.sites:
             try:
-                is_one = clusters != "all" and "," not in (clusters or "")
-                self.sites[clusters] = Site.of(self._controller(clusters)) if is_one else Site()
+                is_single = clusters != "all" and "," not in (clusters or "")
+                self.sites[clusters] = Site.of(self._controller(clusters)) if is_single else Site()
             except SlurmError as error:
                 if not self.is_dry_run:
                     raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
@@ -75,27 +98,41 @@ class Slurm:
         return self.sites[clusters]
 
     def accepted(self, jobs: Sequence[Job], after: Sequence[JobState]) -> list[Job]:
-        """Asks about every job before any is queued, as an impossible one can wait for ever.
+        """Check with `sbatch --test-only` that Slurm would run each job, without queueing any.
 
-        Returns them with arrays of a size that the site allows.
+        All jobs are checked before any is queued, because an impossible job can wait for ever.
+
+        Args:
+            jobs: The jobs that are to be submitted.
+            after: The queued jobs that they will wait for, which must be on the same cluster.
+
+        Returns:
+            The jobs, with their arrays reduced to a size that the cluster allows.
+
+        Raises:
+            UserError: If Slurm is not installed or would refuse a job, or if the jobs would be on
+                different clusters.
+            SlurmError: If Slurm cannot be asked.
         """
         require_slurm()
-        named = {clusters_of(self.profile.resources(job.kind)) for job in jobs}
-        choices = {each for name in named for each in (name or "").split(",")}
+        cluster_options = {clusters_of(self.profile.resources(job.kind)) for job in jobs}
+        choices = {cluster for name in cluster_options for cluster in (name or "").split(",")}
         is_elsewhere = any((job.cluster or "") not in choices for job in after)
-        if len(named) > 1 or (is_elsewhere and "all" not in choices):
+        if len(cluster_options) > 1 or (is_elsewhere and "all" not in choices):
             raise UserError(
                 "A Slurm job cannot wait for one on another cluster. Give `clusters` once, in the "
                 "profile's defaults.options, or run each stage when the one before has ended."
             )
         if any(map(self.leaves_gpus_idle, jobs)):
             log.warning("%s", IDLE_GPUS)
-        return [self._accepted(job) for job in jobs]
+        return [self._check_job(job) for job in jobs]
 
     def leaves_gpus_idle(self, job: Job) -> bool:
+        """Return whether a training job requests no GPUs only because torch has no CUDA."""
         return self.script(job).allocation.leaves_gpus_idle(job, self.profile.resources(job.kind))
 
-    def _accepted(self, job: Job) -> Job:
+    def _check_job(self, job: Job) -> Job:
+        """Test one job with sbatch, and return it with an array size that Slurm accepts."""
         script = self.script(job)
         job, options = script.job, script.allocation.options
         try:
@@ -106,11 +143,13 @@ class Slurm:
             raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
         except SlurmError as error:
             if _TOO_MANY_JOBS.search(str(error)) and job.array_size > 1:
-                return self._accepted(_halved(job))
-            # The test, unlike a submission, leaves out nodes that are drained or down.
-            if not (_NO_NODES_NOW.search(str(error)) and script.allocation.waits_for_nodes(job)):
-                raise _Refused(
-                    f"Slurm would not run {job.describe()}. {_why(job, error)}"
+                return self._check_job(_halve_array(job))
+            # Unlike a real submission, --test-only ignores nodes that are drained or down.
+            if not (
+                _NODES_UNAVAILABLE.search(str(error)) and script.allocation.waits_for_nodes(job)
+            ):
+                raise _JobRefusedError(
+                    f"Slurm would not run {job.describe()}. {_explain_refusal(job, error)}"
                 ) from None
             log.warning("The %s job may wait for nodes that are out of service.", job.name)
         return job
@@ -118,41 +157,56 @@ class Slurm:
     def submit(
         self, jobs: Sequence[Job], after: Sequence[JobState], behind: Sequence[JobState] = ()
     ) -> JobState:
-        """Queue a chain of jobs, each waiting for the one before, and return the last.
+        """Queue a chain of jobs on Slurm, each waiting for the one before, and return the last.
 
-        The first job waits for those in `after` to succeed, and for those in `behind` to end.
+        If Slurm refuses a job, the chain's earlier jobs are cancelled. If the reason is the user's
+        limit on submitted jobs, the chain is tried again with arrays of half the size.
+
+        Args:
+            jobs: The jobs, in the order in which they must run.
+            after: The queued jobs that must succeed before the first job starts.
+            behind: The queued jobs that must have ended, in whatever way, before it starts.
+
+        Raises:
+            UserError: If Slurm refused a job.
+            SlurmError: If Slurm stopped answering. Some of the jobs may then be queued.
         """
         for folder in {job.code_folder for job in jobs}:
             take_snapshot(folder)
         while True:
             try:
                 return self._submit_chain(jobs, after, behind)
-            except _Refused as error:
+            except _JobRefusedError as error:
                 if not _TOO_MANY_JOBS.search(str(error)) or all(j.array_size == 1 for j in jobs):
                     raise
-                log.info("That many tasks exceed your limit on jobs. Trying smaller arrays.")
-                jobs = [_halved(job) for job in jobs]
+                log.info("The job arrays exceed your limit on submitted jobs. Trying smaller ones.")
+                jobs = [_halve_array(job) for job in jobs]
 
     def _submit_chain(
         self, jobs: Sequence[Job], after: Sequence[JobState], behind: Sequence[JobState]
     ) -> JobState:
-        launch = uuid.uuid4().hex[:8]
-        scripts = [self.script(job, launch) for job in jobs]
+        """Try once to record and queue a chain of jobs, and cancel them all if one is refused."""
+        launch_id = uuid.uuid4().hex[:8]
+        scripts = [self.script(job, launch_id) for job in jobs]
         awaited = [*after, *behind]
         cluster = awaited[0].cluster if awaited else scripts[0].allocation.options.get("clusters")
-        home = self._site(cluster).settings.get("ClusterName")
+        cluster_name = self._cluster_info(cluster).settings.get("ClusterName")
         entries = [
-            Launched.of(s.job, slurm_name=s.name, cluster=cluster, home=home) for s in scripts
+            Launched.of(s.job, slurm_name=s.name, cluster=cluster, home=cluster_name)
+            for s in scripts
         ]
-        # Before any is submitted: `status` and `cancel` find a job by name, even if its id is lost.
+        # Record the names first, so that `status` and `cancel` find a job even if its id is lost.
         for script, entry in zip(scripts, entries, strict=True):
             record_launch(script.job.folder, entry)
-        after_ids, behind_ids = ([str(job.slurm_id) for job in each] for each in (after, behind))
+        after_ids = [str(job.slurm_id) for job in after]
+        behind_ids = [str(job.slurm_id) for job in behind]
         try:
             for script, entry in zip(scripts, entries, strict=True):
                 text = script.text(after_ids, behind_ids)
-                job_id, _, chosen = self._queue(script, text, cluster).partition(";")
-                cluster = chosen or cluster
+                job_id, _, chosen_cluster = self._submit_script(script, text, cluster).partition(
+                    ";"
+                )
+                cluster = chosen_cluster or cluster
                 entry.slurm_id, entry.cluster = job_id, cluster
                 after_ids, behind_ids = [job_id], []
                 record_launch(script.job.folder, entry)
@@ -162,14 +216,20 @@ class Slurm:
                 "Run the command again to queue the rest, or end them with `srdbm cancel`."
             ) from None
         except BaseException as error:
-            self._withdraw([script.name for script in scripts], cluster, error)
+            self._cancel_and_wait([script.name for script in scripts], cluster, error)
             raise
         for script, entry in zip(scripts, entries, strict=True):
             log.info("Queued job %s, %s", entry.slurm_id, script.job.describe())
         return JobState(entry.name, "queued", entry.slurm_id, cluster=entry.cluster)
 
-    def _queue(self, script: Script, text: str, cluster: str | None) -> str:
-        """Returns the job's id, and after a semicolon its cluster, if Slurm names one."""
+    def _submit_script(self, script: Script, text: str, cluster: str | None) -> str:
+        """Write a job's script and pickled call, and submit the script so that it is queued once.
+
+        If sbatch gets no answer, the job is looked up by name before it is submitted again.
+
+        Returns:
+            The Slurm job id, followed by ";CLUSTER" if Slurm names a cluster.
+        """
         path, controller = script.call_file.with_suffix(".sh"), self._controller(cluster)
         with published(script.call_file) as partial:
             DelayedSubmission(work, script.job, self.profile.port).dump(partial)
@@ -180,31 +240,39 @@ class Slurm:
             *([f"--clusters={cluster}"] if cluster else []),
             str(path),
         ]
-        for tries in range(_MOST_TRIES):
+        for attempt in range(_MAX_SUBMISSION_TRIES):
             try:
-                said = ask(*command, variables=for_sbatch(script.allocation.options))
+                output = ask(*command, variables=for_sbatch(script.allocation.options))
             except Unanswered as error:
                 unanswered = error
             except SlurmError as error:
-                why = _why(script.job, error)
-                raise _Refused(f"Slurm refused the {script.job.name} job. {why}") from None
+                why = _explain_refusal(script.job, error)
+                raise _JobRefusedError(f"Slurm refused the {script.job.name} job. {why}") from None
             else:
-                if found := re.search(r"(?m)^\d+(;\S+)?$", said):  # a site may print more
-                    if tries:  # the lost one may have arrived after all
+                if match := re.search(r"(?m)^\d+(;\S+)?$", output):  # a site may print more
+                    if attempt:  # an unanswered earlier try may have queued a duplicate
                         ids = {entry.id for entry in controller.queue([script.name])}
-                        for twin in ids - {found[0].partition(";")[0]}:
-                            controller.ask("scancel", twin)
-                    return found[0]
-                unanswered = Unanswered(f"sbatch gave no job id: {said.strip()}")
-            # A busy controller works off its backlog in any order, so its first no is not final.
+                        for duplicate in ids - {match[0].partition(";")[0]}:
+                            controller.ask("scancel", duplicate)
+                    return match[0]
+                unanswered = Unanswered(f"sbatch gave no job id: {output.strip()}")
+            # A busy controller handles its backlog in any order, so the job may appear only later.
             for pause in (0, RETRY_SECONDS, RETRY_SECONDS):
                 time.sleep(pause)
                 if arrived := controller.queue([script.name]):
                     return arrived[0].id
         raise unanswered
 
-    def _withdraw(self, names: list[str], cluster: str | None, cause: BaseException) -> None:
-        """Returns when the jobs are gone, so that they neither count nor write any more."""
+    def _cancel_and_wait(self, names: list[str], cluster: str | None, cause: BaseException) -> None:
+        """Cancel the named jobs after a failed submission, and wait until they have ended.
+
+        Jobs that have ended neither count towards the user's limit nor write any more files.
+
+        Args:
+            names: The Slurm job names.
+            cluster: The cluster that has the jobs, or None for this machine's own cluster.
+            cause: The error that ended the submission, to be reported if cancelling fails too.
+        """
         controller = self._controller(cluster)
         deadline = time.monotonic() + controller.patience
         try:
@@ -215,16 +283,17 @@ class Slurm:
                 time.sleep(0.5)
         except SlurmError as error:
             raise (UserError if isinstance(cause, UserError) else SrdbmError)(
-                f"{describe(cause)}\nThe jobs before it could not be taken back: {error}\n"
+                f"{describe(cause)}\nThe jobs already queued could not be cancelled: {error}\n"
                 "End them with `srdbm cancel`."
             ) from None
 
 
-def _halved(job: Job) -> Job:
+def _halve_array(job: Job) -> Job:
     return replace(job, array_size=max(1, job.array_size // 2))
 
 
-def _why(job: Job, error: SlurmError) -> str:
+def _explain_refusal(job: Job, error: SlurmError) -> str:
+    """Return sbatch's reason for refusing a job, followed by advice on what to change."""
     if _TOO_MANY_JOBS.search(str(error)):
         return f"{error}\nYou are at your limit on submitted jobs. Run this when others have ended."
     return (

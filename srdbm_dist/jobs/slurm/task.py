@@ -1,4 +1,8 @@
-"""One task of a Slurm job: finding the other ranks, and asking for a requeue when stopped."""
+"""The code that runs in each task of a Slurm job, on the compute node.
+
+It sets the variables through which training ranks find each other, runs the job's function, and
+asks for the job to be requeued when a signal has stopped it.
+"""
 
 import os
 import signal
@@ -15,19 +19,24 @@ from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_after, rank_variables
 from srdbm_dist.utils.console import log, show_log
 from srdbm_dist.utils.system import LOOPBACK, skip_collection_at_exit, usable_cores
 
-# Training always gains a step between requeues. Other jobs could be stuck on one long item.
+# Training gains at least one step between requeues, so it needs no limit. Any other job could be
+# requeued for ever on one item that takes longer than the time limit.
 MOST_REQUEUES_WITHOUT_SAVING = 20
 _LOG_NAME = "{job}_{rank}_log.out"
 _SHELL_FUNCTIONS = Path(__file__).with_name("batch.sh")
 
 
 def main() -> None:
-    """Runs the call that was stored at submission. The variables SRDBM_JOB_* are batch.sh's."""
+    """Run one task of a Slurm job, by loading and running the call that was pickled at submission.
+
+    The first command-line argument is the path of the pickle file. The `SRDBM_JOB_*` environment
+    variables come from batch.sh.
+    """
     signal.signal(signal.SIGTERM, signal.SIG_DFL)  # there is nothing to save yet
     if not {"SLURM_PROCID", "SRDBM_JOB_FOLDER"} <= os.environ.keys():
         sys.exit("Error: the profile's `python` must pass the environment on. Drop --cleanenv.")
-    job_id, rank, index = _place()
-    if rank:  # rank 0 shares its log with the batch script, which has said so
+    job_id, rank, index = _read_task_identity()
+    if rank:  # rank 0 shares its log with the batch script, which has printed this line
         print(f"srdbm: starting job {job_id}", flush=True)
     try:
         _use_allotted_cores()
@@ -42,13 +51,25 @@ def main() -> None:
 
 
 def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
+    """Run this process's task of a job inside Slurm, and ask for a requeue if it is stopped.
+
+    The function returns only if the task succeeds. After a failure or a stop, the process exits.
+
+    Args:
+        job: The job whose function is called.
+        port: The port at which training ranks connect, or None to derive it from the job id.
+        log_name: The name of the task's log file, with the placeholders `{job}` and `{rank}`. It
+            is None in a user's own batch script, whose log is unknown.
+    """
     show_log(timestamps=True)
     skip_collection_at_exit()
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: None)
-    job_id, rank, index = _place()
-    index = index if job.array_size > 1 else rank  # a user's own array may hold a run a task
-    log_name = log_name and log_name.format(job=job_id, rank=rank)
+    job_id, rank, index = _read_task_identity()
+    # In a user's own job array, each array task may be a whole training run with several ranks.
+    index = index if job.array_size > 1 else rank
+    if log_name:
+        log_name = log_name.format(job=job_id, rank=rank)
     try:
         log.info("srdbm %s", code_label())
         if job.kind == "train":
@@ -57,7 +78,7 @@ def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
         Outcome.of_failure(error, log_name).write(job.folder, job.name, index)
         exit_after(error)
     try:
-        run_task(job, index, log_name, _tags(job_id))
+        run_task(job, index, log_name, _mlflow_tags(job_id))
     except Interrupted as stop:
         if rank > 0:  # a failure here would have srun kill rank 0 before it has saved
             os._exit(0)
@@ -69,34 +90,40 @@ def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
 
 
 def work_under_srun(job: Job) -> None:
-    """For a user's own batch script, where `srun` has started this process as one rank."""
+    """Run this process as one rank of a job that `srun` started in a user's own batch script."""
     _use_allotted_cores()
     port = os.environ.get("MASTER_PORT")
     work(job, int(port) if port else None, None)
 
 
-def _place() -> tuple[str, int, int]:
-    """The job's id as its logs have it, the rank, and the task's index in its job."""
+def _read_task_identity() -> tuple[str, int, int]:
+    """Return the Slurm job id as log names have it, this process's rank, and its task index.
+
+    In a job array, the id is "ARRAYID_INDEX" and the task index is the array index. Otherwise the
+    task index is the rank.
+    """
     rank, array_task = int(os.environ["SLURM_PROCID"]), os.environ.get("SLURM_ARRAY_TASK_ID")
     if array_task is None:
         return os.environ["SLURM_JOB_ID"], rank, rank
     return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{array_task}", rank, int(array_task)
 
 
-def _restarts() -> int:
+def _restart_count() -> int:
     return int(os.environ.get("SLURM_RESTART_COUNT", 0))
 
 
-def _tags(job_id: str) -> dict[str, str]:
+def _mlflow_tags(job_id: str) -> dict[str, str]:
+    """Return the MLflow tags that describe this Slurm job: its id, nodes and restart count."""
     return {
         "slurm.job_id": job_id,
         "slurm.nodes": os.environ["SLURM_STEP_NUM_NODES"],
         "slurm.node_list": os.environ["SLURM_STEP_NODELIST"],
-        "slurm.restarts": str(_restarts()),
+        "slurm.restarts": str(_restart_count()),
     }
 
 
 def _use_allotted_cores() -> None:
+    """Default OMP_NUM_THREADS to the task's CPUs, and warn if fewer are usable than allotted."""
     allotted = int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
     if usable_cores() < allotted:
         show_log(timestamps=True)
@@ -106,13 +133,16 @@ def _use_allotted_cores() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", str(min(allotted, usable_cores())))
 
 
-def _end_addresses(job: Job) -> tuple[str, str]:
+def _first_and_last_node_addresses(job: Job) -> tuple[str, str]:
+    """Return the network addresses of the first and the last node of the running Slurm job."""
     if job.nodes == 1:
         return LOOPBACK, LOOPBACK
     if first := os.environ.get("SRDBM_JOB_FIRST_NODE"):
         return first, os.environ["SRDBM_JOB_LAST_NODE"]
-    if found := _call_shell_function("srdbm_print_addresses", os.environ["SLURM_STEP_NODELIST"]):
-        first, last = found.split()
+    if addresses := _call_shell_function(
+        "srdbm_print_addresses", os.environ["SLURM_STEP_NODELIST"]
+    ):
+        first, last = addresses.split()
         return first, last
     if first := os.environ.get("MASTER_ADDR"):
         return first, first
@@ -134,22 +164,29 @@ def _call_shell_function(name: str, argument: str, *, capture: bool = True) -> s
 
 
 def _export_rendezvous(job: Job, rank: int, port: int | None) -> None:
-    """CUDA_VISIBLE_DEVICES stays as Slurm set it: each rank takes the GPU of its local index."""
-    first, last = _end_addresses(job)
+    """Set the environment variables through which this rank connects to the other ranks.
+
+    CUDA_VISIBLE_DEVICES stays as Slurm set it, and each rank takes the GPU of its local index.
+    """
+    first, last = _first_and_last_node_addresses(job)
     port = port or job_port(int(os.environ["SLURM_JOB_ID"]))
     os.environ.update(rank_variables(job, rank, first, port))
-    # On the first node its own name may resolve to the loopback, so look towards another node.
+    # The first node may resolve its own name to the loopback, so use the route to another node.
     peer = last if rank < job.ranks_per_node else first
-    with suppress(OSError, StopIteration):  # then Gloo's own choice is the best there is
+    with suppress(OSError, StopIteration):  # without a route, let Gloo choose the interface
         os.environ.setdefault("GLOO_SOCKET_IFNAME", interface_towards(peer))
     gpus = os.environ.get("CUDA_VISIBLE_DEVICES", "none")
     log.info("Rendezvous at %s:%d; GPUs: %s", first, port, gpus)
 
 
 def _requeue(job: Job, job_id: str) -> None:
-    """batch.sh does it if it finds the stop file. In a user's own script, this task has to."""
-    if not job.saves_when_stopped and _restarts() >= MOST_REQUEUES_WITHOUT_SAVING:
-        log.warning("Not requeueing after %d tries. Give this stage more time.", _restarts())
+    """Have a stopped Slurm job requeued, unless it has used up its requeues.
+
+    Under srdbm's batch script, this function creates the stop file, and batch.sh requeues the job
+    when it finds that file. In a user's own batch script, the task has to requeue the job itself.
+    """
+    if not job.saves_when_stopped and _restart_count() >= MOST_REQUEUES_WITHOUT_SAVING:
+        log.warning("Not requeueing after %d tries. Give this stage more time.", _restart_count())
     elif stop_file := os.environ.get("SRDBM_JOB_STOP_FILE"):
         Path(stop_file).touch()
     else:
