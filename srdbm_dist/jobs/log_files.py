@@ -1,55 +1,76 @@
-"""Where logs are, and what they say of tasks that could not record their own end."""
+"""Finding a job's log files, and searching them for why a task died without recording a cause."""
 
 import re
 from pathlib import Path
 
 _TAIL_BYTES = 65536
-# A requeued job appends to its log, and only its last start counts. The second is format 1's.
-_START = re.compile(r"(?:srdbm: starting job|Starting with JobEnv).*")
-_SLURMS_OWN = re.compile(r"(\[.*\] )?(srun|slurmstepd\S*|srdbm|error: \*\*\*):? ")
-# Most telling first.
-_CLUES = {
+# A requeued job appends to its log, and only the text after its last start counts. The second
+# alternative is the line that marks a start in folders of format version 1.
+_START_LINE = re.compile(r"(?:srdbm: starting job|Starting with JobEnv).*")
+# Lines that Slurm or the batch script wrote, as opposed to the output of a task.
+_SCHEDULER_LINE = re.compile(r"(\[.*\] )?(srun|slurmstepd\S*|srdbm|error: \*\*\*):? ")
+# Patterns in a log, the most informative first, and the message that each one's groups fill in.
+_FAILURE_MESSAGES = {
     r"((?:^.*\n)?)srdbm: a setup line failed (.*)": "The profile's `setup` failed {1}\n{0}",
-    r"srdbm: cannot requeue: (.*)": "It was stopped, and could not requeue: {0}",
-    r"oom[-_]kill|Out Of Memory": "It ran out of memory. Raise `memory` in the profile.",
+    r"srdbm: cannot requeue: (.*)": "The job was stopped, and could not requeue: {0}",
+    r"oom[-_]kill|Out Of Memory": "The job ran out of memory. Raise `memory` in the profile.",
     r"^Timeout \(": "A rank made no progress for train.stall_seconds; the log shows where it hung.",
-    r"DUE TO TIME LIMIT": "It hit its time limit. Raise the profile's `warning_seconds`.",
-    r"DUE TO PREEMPTION": "It was preempted, and not requeued. Run the command again to continue.",
-    r"DUE TO NODE FAILURE": "Its node failed.",
+    r"DUE TO TIME LIMIT": "The job hit its time limit. Raise the profile's `warning_seconds`.",
+    r"DUE TO PREEMPTION": (
+        "The job was preempted, and not requeued. Run the command again to continue."
+    ),
+    r"DUE TO NODE FAILURE": "The job's node failed.",
     r"(task \d+: (?:Killed|Segmentation fault|Aborted|Bus error))": "A task died ({0}).",
 }
 
 
 def slurm_logs(folder: Path, job_id: str | None) -> list[Path]:
+    """List the log files of all tasks of a Slurm job in a jobs folder, or none without a job id."""
     return sorted(folder.glob(f"{job_id}_*_log.out")) if job_id else []
 
 
 def local_log(folder: Path, job: str) -> Path:
+    """Return the path of the log file of a job that runs on this machine, without Slurm."""
     return folder / f"{job}.log"
 
 
 def clue(logs: list[Path]) -> tuple[str, Path] | None:
-    texts = {log: _last_start(log) for log in logs}
-    for pattern, cause in _CLUES.items():
+    """Search a job's logs for a known cause of failure, such as the time limit or lack of memory.
+
+    Returns:
+        A message that explains the failure and the log that shows it, or None if nothing matches.
+    """
+    texts = {log: _read_since_last_start(log) for log in logs}
+    for pattern, cause in _FAILURE_MESSAGES.items():
         for log, text in texts.items():
-            if found := re.search(pattern, text, re.MULTILINE):
-                return cause.format(*found.groups()).strip(), log
+            if match := re.search(pattern, text, re.MULTILINE):
+                return cause.format(*match.groups()).strip(), log
     return None
 
 
 def last_words(logs: list[Path]) -> tuple[str, Path] | None:
-    """The tasks' last line if there is one, as Slurm's only say that they ended."""
-    texts = {log: [line.strip() for line in _last_start(log).splitlines()] for log in logs}
+    """Find the line of a job's logs that is most likely to explain an unrecognised failure.
+
+    That is the last line that a task printed, because Slurm's own lines only say that the task
+    ended. If no task printed anything, it is the first line that contains "error".
+
+    Returns:
+        The line and the log that holds it, or None if there is no such line.
+    """
+    texts = {
+        log: [line.strip() for line in _read_since_last_start(log).splitlines()] for log in logs
+    }
     for log, lines in texts.items():
-        if own := [line for line in lines if line and not _SLURMS_OWN.match(line)]:
-            return own[-1], log
-    said = ((line, log) for log, lines in texts.items() for line in lines if "error" in line)
-    return next(said, None)
+        if task_lines := [line for line in lines if line and not _SCHEDULER_LINE.match(line)]:
+            return task_lines[-1], log
+    errors = ((line, log) for log, lines in texts.items() for line in lines if "error" in line)
+    return next(errors, None)
 
 
-def _last_start(log: Path) -> str:
+def _read_since_last_start(log: Path) -> str:
+    """Read what a log has gained since the job last started, from at most its last 64 KiB."""
     if not log.exists():
         return ""
     with log.open("rb") as file:
         file.seek(max(0, log.stat().st_size - _TAIL_BYTES))
-        return _START.split(file.read().decode(errors="replace"))[-1]
+        return _START_LINE.split(file.read().decode(errors="replace"))[-1]

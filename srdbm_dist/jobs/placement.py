@@ -1,4 +1,4 @@
-"""Where jobs run: the meaning of --on, --nodes and --ranks-per-node."""
+"""Where jobs run and on how many ranks, as chosen by --on, --nodes and --ranks-per-node."""
 
 import os
 from dataclasses import dataclass
@@ -15,7 +15,15 @@ MOST_LOCAL_TASKS = 8
 
 @dataclass(frozen=True)
 class Placement:
-    """`profile` is None for this machine."""
+    """Where a command's jobs run (on this machine or on Slurm), and on how many nodes and ranks.
+
+    Attributes:
+        profile: The site profile with which jobs are submitted to Slurm, or None if no job is
+            submitted.
+        nodes: The number of nodes of a training job.
+        ranks_per_node: The number of training processes on each node.
+        is_srun: Whether `srun` has started this process as one rank, in a user's own batch script.
+    """
 
     profile: Profile | None = None
     nodes: int = 1
@@ -24,7 +32,14 @@ class Placement:
 
     @classmethod
     def from_srun(cls) -> Self:
-        """Read the placement from the `srun` that started this process in a user's own script."""
+        """Read the numbers of nodes and ranks from the `srun` call that started this process.
+
+        This is for `--on srun`, in a user's own batch script.
+
+        Raises:
+            UserError: If `srun` did not start this process, or the ranks do not fill the nodes
+                evenly and in order.
+        """
         if "SLURM_STEP_NUM_TASKS" not in os.environ:
             raise UserError("--on srun is for `srun srdbm train …` inside a batch script.")
         tasks, nodes = (int(os.environ[f"SLURM_STEP_NUM_{what}"]) for what in ("TASKS", "NODES"))
@@ -35,6 +50,18 @@ class Placement:
 
     @classmethod
     def parse(cls, on: str, nodes: int = 1, ranks_per_node: int | None = None) -> Self:
+        """Build a placement from the values of --on, --nodes and --ranks-per-node.
+
+        Args:
+            on: "local", the path of a site profile, or "slurm" for the profile that SRDBM_PROFILE
+                names, or else the default profile.
+            nodes: The number of nodes of a training job.
+            ranks_per_node: The number of training processes on each node. The default is the
+                profile's `gpus` for training, or else 1.
+
+        Raises:
+            UserError: If the profile is missing or invalid, or a local job is given several nodes.
+        """
         if on == "local":
             if nodes > 1:
                 raise UserError(
@@ -49,14 +76,29 @@ class Placement:
 
     @property
     def gpus(self) -> int:
-        """Those that training may get. A profile that is silent leaves it to the partition."""
-        has_some = self.profile.resources("train").gpus != 0 if self.profile else visible_gpus()
-        return self.nodes * self.ranks_per_node if has_some else 0
+        """The number of GPUs that training may get: one per rank, or 0 if it will get none.
+
+        A profile that does not set `gpus` leaves the choice to the partition, so GPUs are assumed.
+        """
+        if self.profile:
+            may_have_gpus = self.profile.resources("train").gpus != 0
+        else:
+            may_have_gpus = bool(visible_gpus())
+        return self.nodes * self.ranks_per_node if may_have_gpus else 0
 
     def array_size(self, kind: JobKind, items: int, wanted: int | None) -> int:
+        """Choose the number of parallel tasks that share a job's items, such as scans.
+
+        Args:
+            kind: The kind of job, which selects the section of the site profile.
+            items: The number of items. There are never more tasks than items, but at least one.
+            wanted: The number of tasks that the user asked for. The default on Slurm is the
+                profile's `array_size`. Locally it is one task per GPU for an evaluation, and
+                otherwise one per core, up to `MAX_LOCAL_TASKS`.
+        """
         if self.profile:
-            usual = self.profile.resources(kind).array_size
+            default = self.profile.resources(kind).array_size
         else:
             gpus = len(visible_gpus()) if kind == "evaluate" else 0
-            usual = gpus or min(usable_cores(), MOST_LOCAL_TASKS)
-        return max(1, min(items, wanted or usual))
+            default = gpus or min(usable_cores(), MOST_LOCAL_TASKS)
+        return max(1, min(items, wanted or default))

@@ -1,4 +1,4 @@
-"""How the ranks of a job find each other."""
+"""Choosing the port and the network interface through which a job's training ranks connect."""
 
 import socket
 from collections.abc import Iterator
@@ -8,19 +8,22 @@ import psutil
 
 from srdbm_dist.utils.system import LOOPBACK
 
-# Below Linux's ephemeral ports, which start at 32768, and below torchrun's 29500.
-_FIRST_PORT, _PORTS = 15_000, 14_000
+# The range lies below Linux's ephemeral ports, which start at 32768, and below torchrun's 29500.
+_FIRST_PORT, _PORT_COUNT = 15_000, 14_000
 
 
 def job_port(job_id: int) -> int:
-    return _FIRST_PORT + job_id % _PORTS
+    """Derive a rendezvous port from a Slurm job id, so that all ranks choose the same port."""
+    return _FIRST_PORT + job_id % _PORT_COUNT
 
 
 @contextmanager
 def reserved_port() -> Iterator[int]:
-    """A loopback port that Linux deals to no one else while rank 0 takes seconds to start.
+    """Reserve a free loopback port for the duration of a `with` block, and yield its number.
 
-    It is bound but not listened on, so a server that names it, with SO_REUSEADDR, may take it.
+    Rank 0 takes seconds to start, and meanwhile Linux must not assign the port to another program.
+    The port is bound but not listened on, so a server that asks for this very number, with
+    SO_REUSEADDR, can still take it.
     """
     with socket.socket() as holder:
         holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -29,16 +32,21 @@ def reserved_port() -> Iterator[int]:
 
 
 def interface_towards(address: str) -> str:
-    """The interface that routes to `address`.
+    """Return the name of the network interface through which this machine reaches an address.
 
-    Left alone, Gloo takes the one that the host name resolves to, which is often the loopback.
+    By default, Gloo takes the interface that the host name resolves to, which is often the
+    loopback.
+
+    Raises:
+        OSError: If the address does not resolve, or there is no route to it.
+        StopIteration: If no interface has the route's source address.
     """
     family, _, _, _, target = socket.getaddrinfo(address, _FIRST_PORT, type=socket.SOCK_DGRAM)[0]
     with socket.socket(family, socket.SOCK_DGRAM) as probe:
         probe.connect(target)  # only looks the route up; nothing is sent
-        own = probe.getsockname()[0]
+        local_address = probe.getsockname()[0]
     return next(
         name
         for name, addresses in psutil.net_if_addrs().items()
-        if any(entry.address.partition("%")[0] == own for entry in addresses)
+        if any(entry.address.partition("%")[0] == local_address for entry in addresses)
     )

@@ -1,4 +1,8 @@
-"""The state of the jobs launched in a folder, and cancelling them."""
+"""Finding the state of the jobs that were launched in an output folder, and cancelling them.
+
+A job's state comes from `squeue` if Slurm still lists the job as active. Otherwise it comes from
+the outcomes that the job's tasks recorded, and failing that from the job's logs.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -14,12 +18,26 @@ from srdbm_dist.jobs.slurm.commands import Controller, Queued, SlurmError, Unans
 
 State = Literal["queued", "running", "done", "failed", "stopped", "cancelled", "not run", "unknown"]
 
+# For how many seconds cancelling retries a Slurm controller that does not answer.
 CANCEL_PATIENCE = 60
 
 
 @dataclass(frozen=True)
 class JobState:
-    """`is_passing` marks a state that will change by itself, as when a job is ending."""
+    """The current state of one launched job, as `srdbm status` reports it.
+
+    Attributes:
+        name: The job's name, such as "train".
+        state: "stopped" means that the job ended on a stop signal and was not requeued, "not run"
+            that it never started, and "unknown" that Slurm could not be asked.
+        slurm_id: Slurm's job id, or None for a local job or one whose id is not known.
+        detail: An explanation for the user, such as why the job is waiting or has failed.
+        log: The log file that best explains the state.
+        exit_code: The exit code that belongs to the job's error, if the job failed.
+        cluster: The cluster that has the job, or None for this machine's own cluster.
+        is_transient: Whether the state will soon change by itself, because the job is ending or
+            the Slurm controller is not answering.
+    """
 
     name: str
     state: State
@@ -32,47 +50,77 @@ class JobState:
 
     @property
     def is_active(self) -> bool:
+        """Whether the job is queued or running."""
         return self.state in ("queued", "running")
 
 
 def job_states(out: Path, patience: float = 0) -> list[JobState]:
-    """Where Slurm cannot be asked within `patience` seconds, unfinished jobs are "unknown"."""
+    """Return the state of each job that was launched in an output folder, asking Slurm if needed.
+
+    If Slurm cannot be asked within `patience` seconds, unfinished jobs are "unknown".
+    """
     return states_of([out], patience)[out]
 
 
 def states_of(outs: Iterable[Path], patience: float = 0) -> dict[Path, list[JobState]]:
-    """As `job_states`, with one request to a cluster for all the folders."""
+    """Return the states of the jobs in several output folders, with one `squeue` call per cluster.
+
+    If Slurm cannot be asked within `patience` seconds, unfinished jobs are "unknown". A folder in
+    which nothing was launched gets an empty list.
+    """
     ledgers = {out: Ledger.read(out / JOBS_FOLDER) for out in outs}
-    queues = _Queues(filter(None, ledgers.values()), patience)
+    queues = _ClusterQueues(filter(None, ledgers.values()), patience)
     return {
-        out: _states(out / JOBS_FOLDER, ledger, queues) if ledger else []
+        out: _folder_states(out / JOBS_FOLDER, ledger, queues) if ledger else []
         for out, ledger in ledgers.items()
     }
 
 
 def recorded_states(out: Path) -> list[JobState]:
-    """Of jobs that are known to have ended. It asks no Slurm, so a task can call it."""
+    """Return the states of an output folder's jobs from their files alone, without asking Slurm.
+
+    The result is only right for jobs that are known to have ended. As no Slurm command is needed,
+    a task on a compute node can call this function.
+    """
     ledger = Ledger.read(folder := out / JOBS_FOLDER)
-    return [_state(folder, ledger, job, []) for job in ledger.jobs] if ledger else []
+    return [_job_state(folder, ledger, job, []) for job in ledger.jobs] if ledger else []
 
 
 def known_states(out: Path, patience: float) -> list[JobState]:
-    """For a command that must not act on a guess."""
+    """Return the states of an output folder's jobs, and raise an error if any state is unknown.
+
+    This is for a command that must not act on a guess.
+
+    Raises:
+        SlurmError: If a job is unfinished and Slurm cannot be asked within `patience` seconds.
+    """
     return certain(out, job_states(out, patience))
 
 
 def certain(out: Path, states: list[JobState]) -> list[JobState]:
+    """Check that none of an output folder's job states is "unknown", and return the states.
+
+    Raises:
+        SlurmError: If a job may still be active, but Slurm could not be asked about it.
+    """
     for job in states:
         if job.state == "unknown":
             raise SlurmError(
-                f"The {job.name} job in {out} may still be at work. {job.detail}\nTry again where "
-                f"squeue works. If you know that it has ended, delete {out / JOBS_FOLDER / LEDGER}."
+                f"The {job.name} job in {out} may still be active. {job.detail}\n"
+                "Try again where squeue works. If you know that the job has ended, delete "
+                f"{out / JOBS_FOLDER / LEDGER}."
             )
     return states
 
 
 def last_queued(folders: Iterable[Path], patience: float) -> dict[Path, JobState]:
-    """For each folder with Slurm jobs at work, the one that ends that work."""
+    """Return the last queued or running Slurm job of each output folder that has such a job.
+
+    A folder's jobs run in order, so the folder's work is complete when its last job has succeeded.
+
+    Raises:
+        SlurmError: If a job is unfinished and Slurm cannot be asked within `patience` seconds.
+    """
     return {
         folder: job
         for folder in folders
@@ -81,69 +129,84 @@ def last_queued(folders: Iterable[Path], patience: float) -> dict[Path, JobState
     }
 
 
-class _Queues:
+class _ClusterQueues:
+    """What `squeue` lists of the jobs of many folders, fetched with one request per cluster."""
+
     def __init__(self, ledgers: Iterable[Ledger], patience: float) -> None:
         names = defaultdict(list)
         for ledger in ledgers:
             for job in ledger.on_slurm:
                 names[ledger.on_slurm[0].cluster].append(str(job.slurm_name))
-        self._name_of = cache(lambda at: Controller(at, patience).settings().get("ClusterName"))
+        self._cluster_name = cache(
+            lambda cluster: Controller(cluster, patience).settings().get("ClusterName")
+        )
         self._answers: dict[str | None, list[Queued] | SlurmError] = {}
-        for cluster, own in names.items():
+        for cluster, job_names in names.items():
             try:
-                self._answers[cluster] = Controller(cluster, patience).queue(own)
+                self._answers[cluster] = Controller(cluster, patience).queue(job_names)
             except SlurmError as error:
                 self._answers[cluster] = error
 
-    def of(self, folder: Path, ledger: Ledger) -> list[Queued]:
+    def entries_for(self, folder: Path, ledger: Ledger) -> list[Queued]:
+        """Return the entries that `squeue` lists for the Slurm jobs of one folder.
+
+        Raises:
+            SlurmError: If Slurm could not be asked, or unfinished jobs belong to another cluster.
+        """
         if not (jobs := ledger.on_slurm):
             return []
         cluster, home, names = jobs[0].cluster, jobs[0].home, {job.slurm_name for job in jobs}
         if isinstance(answer := self._answers[cluster], SlurmError):
             raise answer
         queue = [entry for entry in answer if entry.name in names]
-        # Clusters often share a file system, and one's Slurm knows nothing of the other's jobs.
-        is_in_doubt = not queue and not all(_is_done(folder, job) for job in jobs)
-        if is_in_doubt and home and self._name_of(cluster) != home:
-            raise SlurmError(f"It was submitted to another cluster, {home}.")
+        # Clusters often share a file system, but each controller knows only its own jobs.
+        may_be_elsewhere = not queue and not all(_is_done(folder, job) for job in jobs)
+        if may_be_elsewhere and home and self._cluster_name(cluster) != home:
+            raise SlurmError(f"The job was submitted to another cluster, {home}.")
         return queue
 
 
-def _states(folder: Path, ledger: Ledger, queues: _Queues) -> list[JobState]:
+def _folder_states(folder: Path, ledger: Ledger, queues: _ClusterQueues) -> list[JobState]:
+    """Return the state of each job that a folder's ledger lists, given Slurm's answers."""
     try:
-        queue = queues.of(folder, ledger)
+        queue = queues.entries_for(folder, ledger)
     except SlurmError as error:
-        return [_unless_certain(folder, ledger, job, error) for job in ledger.jobs]
+        return [_state_without_slurm(folder, ledger, job, error) for job in ledger.jobs]
     return [
-        _state(folder, ledger, job, [entry for entry in queue if entry.name == job.slurm_name])
+        _job_state(folder, ledger, job, [entry for entry in queue if entry.name == job.slurm_name])
         for job in ledger.jobs
     ]
 
 
 def _is_done(folder: Path, job: Launched) -> bool:
+    """Return whether every task of a job has recorded that it finished successfully."""
     return sum(o.state == "done" for o in read_outcomes(folder, job.name).values()) == job.tasks
 
 
-def _unless_certain(folder: Path, ledger: Ledger, job: Launched, error: SlurmError) -> JobState:
-    recorded = _state(folder, ledger, job, [])
+def _state_without_slurm(
+    folder: Path, ledger: Ledger, job: Launched, error: SlurmError
+) -> JobState:
+    """Return a job's state when Slurm cannot be asked: "unknown", unless done or cancelled."""
+    recorded = _job_state(folder, ledger, job, [])
     if recorded.state in ("done", "cancelled"):
         return recorded
     failure = first_failure(read_outcomes(folder, job.name))
-    last = f" It last recorded: {failure.cause}" if failure else ""
+    last_failure = f" The job last recorded: {failure.cause}" if failure else ""
     return replace(
         recorded,
         state="unknown",
-        detail=f"I cannot ask Slurm: {error}{last}",
+        detail=f"srdbm cannot ask Slurm: {error}{last_failure}",
         is_passing=isinstance(error, Unanswered),
     )
 
 
-def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> JobState:
+def _job_state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> JobState:
+    """Work out one job's state from its `squeue` entries, its tasks' outcomes and its logs."""
     outcomes = read_outcomes(folder, job.name)
-    ends = Counter(outcome.state for outcome in outcomes.values())
+    counts = Counter(outcome.state for outcome in outcomes.values())
     job_id = job.slurm_id or next((entry.id for entry in queue), None)
     slurm_logs = log_files.slurm_logs(folder, job_id)
-    log = _unfinished_log(folder, outcomes) or next(iter(slurm_logs), None)
+    log = _most_relevant_log(folder, outcomes) or next(iter(slurm_logs), None)
     if outcomes and not (log or job.slurm_name) and log_files.local_log(folder, job.name).exists():
         log = log_files.local_log(folder, job.name)
 
@@ -151,44 +214,53 @@ def _state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> 
         return JobState(job.name, name, job_id, detail, log, code, job.cluster)
 
     if active := [entry for entry in queue if entry.is_active]:
-        again = "requeued; " if ends["stopped"] else ""
+        requeued = "requeued; " if counts["stopped"] else ""
         if all(entry.state == "PENDING" for entry in active):
-            found = state("queued", f"{again}waiting on {active[0].reason}")
+            active_state = state("queued", f"{requeued}waiting on {active[0].reason}")
         elif all(entry.state == "SUSPENDED" for entry in active):
-            found = state("running", "suspended by Slurm")
+            active_state = state("running", "suspended by Slurm")
         else:
-            found = state("running", f"{ends['done']} of {job.tasks} tasks done" * job.is_array)
-        return replace(found, is_passing=all(entry.is_ending for entry in active))
-    if ends["done"] == job.tasks:
+            done = f"{counts['done']} of {job.tasks} tasks done" if job.is_array else ""
+            active_state = state("running", done)
+        return replace(active_state, is_passing=all(entry.is_ending for entry in active))
+    if counts["done"] == job.tasks:
         return state("done")
-    if ledger.live_process() and not (ends["failed"] and _has_moved_on(folder, ledger, job)):
+    if ledger.live_process() and not (
+        counts["failed"] and _has_later_job_started(folder, ledger, job)
+    ):
         return state("running" if outcomes else "queued")
     if ledger.was_cancelled:
         return state("cancelled")
-    clue = log_files.clue(slurm_logs)
-    if (failure := first_failure(outcomes)) and not (clue and ends["running"]):
-        own_log = folder / failure.log if failure.log else log
-        return state("failed", failure.cause, own_log, failure.exit_code)
-    if clue:
-        return state("failed", *clue)
-    if ends["stopped"]:
+    diagnosis = log_files.clue(slurm_logs)
+    # A task that still says "running" was killed, which may have made the other tasks fail.
+    if (failure := first_failure(outcomes)) and not (diagnosis and counts["running"]):
+        failure_log = folder / failure.log if failure.log else log
+        return state("failed", failure.cause, failure_log, failure.exit_code)
+    if diagnosis:
+        return state("failed", *diagnosis)
+    if counts["stopped"]:
         return state("stopped", next(o.cause for o in outcomes.values() if o.state == "stopped"))
     if not outcomes and log is None:
         if any(entry.state == "FAILED" for entry in queue):
-            return state("failed", f"It left no log. Can compute nodes write to {folder}?")
+            return state("failed", f"The job left no log. Can compute nodes write to {folder}?")
         return state("not run")
-    how = "It ended without recording why, as when killed." if outcomes else "It did not start."
-    if words := log_files.last_words(list(dict.fromkeys([log, *slurm_logs])) if log else []):
-        return state("failed", f"{how} The log says: {words[0]}", words[1])
+    if outcomes:
+        how = "The job ended without recording why, which happens when it is killed."
+    else:
+        how = "The job did not start."
+    if last_line := log_files.last_words(list(dict.fromkeys([log, *slurm_logs])) if log else []):
+        return state("failed", f"{how} The log says: {last_line[0]}", last_line[1])
     return state("failed", how)
 
 
-def _has_moved_on(folder: Path, ledger: Ledger, job: Launched) -> bool:
+def _has_later_job_started(folder: Path, ledger: Ledger, job: Launched) -> bool:
+    """Return whether any job that follows the given one in the ledger has started."""
     later = ledger.jobs[ledger.jobs.index(job) + 1 :]
-    return any(read_outcomes(folder, each.name) for each in later)
+    return any(read_outcomes(folder, later_job.name) for later_job in later)
 
 
-def _unfinished_log(folder: Path, outcomes: dict[int, Outcome]) -> Path | None:
+def _most_relevant_log(folder: Path, outcomes: dict[int, Outcome]) -> Path | None:
+    """Return the log of a job's first unfinished task, or else of its first finished task."""
     for _, outcome in sorted(outcomes.items(), key=lambda item: (item[1].state == "done", item[0])):
         if outcome.log:
             return folder / outcome.log
@@ -196,7 +268,16 @@ def _unfinished_log(folder: Path, outcomes: dict[int, Outcome]) -> Path | None:
 
 
 def cancel_jobs(out: Path) -> list[JobState]:
-    """Returns the jobs that were still active. Training saves on the way out, if it has time."""
+    """Cancel the queued and running jobs of an output folder, on Slurm or on this machine.
+
+    A training job saves a checkpoint before it ends, if it has time.
+
+    Returns:
+        The jobs that were active, in the states that they had before they were cancelled.
+
+    Raises:
+        SlurmError: If Slurm cannot be asked, or `scancel` fails.
+    """
     active = [job for job in known_states(out, CANCEL_PATIENCE) if job.is_active]
     ledger = Ledger.read(out / JOBS_FOLDER)
     if ledger and active:

@@ -1,4 +1,7 @@
-"""Running a job on this machine. No process outlives the command that started it."""
+"""Running one job on this machine, in the calling process or in several worker processes.
+
+No worker outlives the command that started it.
+"""
 
 import multiprocessing
 import os
@@ -31,14 +34,31 @@ from srdbm_dist.utils.system import (
 )
 
 POLL_SECONDS = 0.1
+# How long rank 0 may take to end by itself after another rank has crashed.
 GRACE_SECONDS = 2
+# submitit needs a time limit, but local jobs should have none.
 YEAR_MINUTES = 525_600
 
+# Returns the fraction of a job that is done, and a few words for the progress bar.
 Report = Callable[[], tuple[float, str]]
 
 
 def run_locally(job: Job, report: Report) -> None:
-    """`report` says how far an array has come; ranks show their own progress."""
+    """Run all tasks of a job on this machine, and return when they have finished.
+
+    A job of one task runs in this process, unless it sets `threads`. Otherwise each training rank
+    or array task gets a new process.
+
+    Args:
+        job: The job to run.
+        report: Returns the progress of a job array, for the progress bar. Training ranks show
+            their own progress.
+
+    Raises:
+        Interrupted: If the job was stopped by a signal.
+        UserError: If a task failed on bad input.
+        SrdbmError: If a worker process failed for another reason, or was killed.
+    """
     if job.tasks == 1 and job.threads is None:
         with also_logged(local_log(job.folder, job.name)):
             run_task(job, 0)
@@ -53,7 +73,11 @@ def run_locally(job: Job, report: Report) -> None:
 
 @contextmanager
 def passing_on(variables: dict[str, str]) -> Iterator[None]:
-    """Neither multiprocessing nor submitit takes an environment for the Python that it starts."""
+    """Set environment variables during a `with` block, so that new child processes inherit them.
+
+    Variables that are already set keep their values. Neither multiprocessing nor submitit takes an
+    environment for the Python process that it starts.
+    """
     added = variables.keys() - os.environ.keys()
     os.environ.update({name: variables[name] for name in added})
     try:
@@ -63,8 +87,20 @@ def passing_on(variables: dict[str, str]) -> Iterator[None]:
             del os.environ[name]
 
 
-def _work(job: Job, index: int, variables: dict[str, str], launcher: int, log: str | None) -> None:
-    become_worker(launcher, variables, job.folder / log if log else None)
+def _run_worker(
+    job: Job, index: int, variables: dict[str, str], launcher_pid: int, log: str | None
+) -> None:
+    """Run one task of a job as the main function of a worker process.
+
+    Args:
+        job: The job to which the task belongs.
+        index: The training rank, or the index of the task in its array.
+        variables: The environment variables to set in the worker.
+        launcher_pid: The id of the process that started the worker.
+        log: The name of the task's log file in the jobs folder. With None, the worker prints to
+            the launcher's output, and copies its log messages to the job's shared log.
+    """
+    become_worker(launcher_pid, variables, job.folder / log if log else None)
     if job.kind == "train" and not visible_gpus() and variables["OMP_NUM_THREADS"].isdecimal():
         keep_to_own_cores(index, job.tasks, int(variables["OMP_NUM_THREADS"]))
     try:
@@ -74,8 +110,16 @@ def _work(job: Job, index: int, variables: dict[str, str], launcher: int, log: s
         exit_after(error, quietly=log is None)
 
 
-def become_worker(launcher: int, variables: dict[str, str], log: Path | None) -> None:
-    threading.Thread(target=_die_with, args=(launcher,), daemon=True).start()
+def become_worker(launcher_pid: int, variables: dict[str, str], log: Path | None) -> None:
+    """Set up a new worker process: its environment, its logging, and its exit with its parent.
+
+    Args:
+        launcher_pid: The id of the parent process. The worker exits as soon as that process ends.
+        variables: The environment variables to set.
+        log: A file to which standard output and standard error are appended, or None to leave
+            both streams as they are.
+    """
+    threading.Thread(target=_exit_when_launcher_ends, args=(launcher_pid,), daemon=True).start()
     skip_collection_at_exit()
     os.environ.update(variables)
     if log:
@@ -85,44 +129,50 @@ def become_worker(launcher: int, variables: dict[str, str], log: Path | None) ->
     show_log(timestamps=log is not None)
 
 
-def _die_with(launcher: int) -> None:
+def _exit_when_launcher_ends(launcher_pid: int) -> None:
+    """Wait until the launching process has ended, and then end this process at once."""
     with suppress(psutil.Error):
-        process = psutil.Process(launcher)
+        process = psutil.Process(launcher_pid)
         while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(POLL_SECONDS)
     os._exit(1)
 
 
-def _threads(job: Job) -> dict[str, str]:
-    shared_out = os.environ.get("OMP_NUM_THREADS") or max(1, usable_cores() // job.tasks)
-    return {"OMP_NUM_THREADS": str(job.threads or shared_out)}
+def _thread_variables(job: Job) -> dict[str, str]:
+    """Return OMP_NUM_THREADS for each task of a job, by default an equal share of the cores."""
+    default_threads = os.environ.get("OMP_NUM_THREADS") or max(1, usable_cores() // job.tasks)
+    return {"OMP_NUM_THREADS": str(job.threads or default_threads)}
 
 
 def _run_ranks(job: Job, port: int) -> None:
+    """Run a training job with one process per rank, and kill the other ranks if one crashes."""
     interface = interface_towards(LOOPBACK)
-    shared = _threads(job) | {"GLOO_SOCKET_IFNAME": interface, "NCCL_SOCKET_IFNAME": interface}
+    shared = _thread_variables(job) | {
+        "GLOO_SOCKET_IFNAME": interface,
+        "NCCL_SOCKET_IFNAME": interface,
+    }
     ranks = [
         multiprocessing.get_context("spawn").Process(
-            target=_work,
+            target=_run_worker,
             args=(job, rank, shared | rank_variables(job, rank, LOOPBACK, port), os.getpid(), None),
         )
         for rank in range(job.tasks)
     ]
 
-    def pass_on() -> None:
+    def stop_ranks() -> None:
         for rank in ranks:
             if rank.is_alive():
                 rank.terminate()
 
-    ended: dict[int, int] = {}
-    with stop_requests(pass_on) as signals:
+    exit_codes: dict[int, int] = {}
+    with stop_requests(stop_ranks) as signals:
         try:
-            with passing_on(_threads(job)):  # unpickling the job may already import NumPy
+            with passing_on(_thread_variables(job)):  # unpickling the job may already import NumPy
                 for rank in ranks:
                     rank.start()
-            while len(ended) < len(ranks) and not _has_crashed(job, ended):
+            while len(exit_codes) < len(ranks) and not _has_crashed(job, exit_codes):
                 wait([rank.sentinel for rank in ranks if rank.exitcode is None], POLL_SECONDS)
-                ended |= {n: r.exitcode for n, r in enumerate(ranks) if r.exitcode is not None}
+                exit_codes |= {n: r.exitcode for n, r in enumerate(ranks) if r.exitcode is not None}
             ranks[0].join(GRACE_SECONDS)
         finally:
             for rank in ranks:
@@ -130,12 +180,13 @@ def _run_ranks(job: Job, port: int) -> None:
                     rank.kill()
                     rank.join()
     outcomes = read_outcomes(job.folder, job.name)
-    for index, code in ended.items():
+    for index, code in exit_codes.items():
         if code and not signals and (index not in outcomes or outcomes[index].state == "running"):
             how = f"was killed by {signal.Signals(-code).name}" if code < 0 else "hung or crashed"
             cause = (
                 f"Rank {index} {how}. Run the command again to continue from the last checkpoint."
             )
+            # Time 0 makes this the earliest failure, ahead of those that it caused in other ranks.
             Outcome(state="failed", cause=cause, exit_code=1, time=0).write(
                 job.folder, job.name, index
             )
@@ -144,13 +195,17 @@ def _run_ranks(job: Job, port: int) -> None:
 
 
 def _has_crashed(job: Job, exit_codes: dict[int, int]) -> bool:
-    """A rank that stopped on request leaves the others time to finish."""
+    """Return whether any rank has exited with an error, other than by stopping on request.
+
+    A rank that stopped on request is no crash, so that the other ranks get time to finish.
+    """
     failed = [index for index, code in exit_codes.items() if code]
     outcomes = read_outcomes(job.folder, job.name) if failed else {}
     return any(index not in outcomes or outcomes[index].state != "stopped" for index in failed)
 
 
 def _run_array(job: Job, report: Report) -> None:
+    """Run a job array with one process per task, assigning GPUs in turn and showing progress."""
     from submitit import LocalExecutor
 
     gpus = visible_gpus()
@@ -160,9 +215,9 @@ def _run_array(job: Job, report: Report) -> None:
         tasks = []
         try:
             for index in range(job.tasks):
-                own_gpu = {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {}
-                variables, log = _threads(job) | own_gpu, f"{job.name}.{index}.log"
-                tasks.append(executor.submit(_work, job, index, variables, os.getpid(), log))
+                gpu_variables = {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {}
+                variables, log = _thread_variables(job) | gpu_variables, f"{job.name}.{index}.log"
+                tasks.append(executor.submit(_run_worker, job, index, variables, os.getpid(), log))
             with progress(job.name.capitalize()) as show:
                 while not signals and not all(task.done() for task in tasks):
                     time.sleep(5 * POLL_SECONDS)
@@ -179,6 +234,7 @@ def _run_array(job: Job, report: Report) -> None:
 
 
 def _raise_unless_done(job: Job, was_stopped: bool) -> None:
+    """Raise the error that explains why a local job is unfinished, unless all tasks are done."""
     outcomes = read_outcomes(job.folder, job.name)
     if sum(outcome.state == "done" for outcome in outcomes.values()) == job.tasks:
         return
@@ -193,6 +249,7 @@ def _raise_unless_done(job: Job, was_stopped: bool) -> None:
     if stops or was_stopped:
         raise Interrupted(stops[0] if stops else "Stopped. Run the command again to continue.")
     raise SrdbmError(
-        f"A task of the {job.name} job ended without a word, as when memory or the disk runs out. "
-        f"Run the command again to continue, with fewer --jobs. Logs: {job.folder}"
+        f"A task of the {job.name} job ended without recording why, which happens when memory or "
+        "the disk runs out. Run the command again to continue, with fewer --jobs. "
+        f"Logs: {job.folder}"
     )
