@@ -1,4 +1,4 @@
-"""Ending the work in a folder."""
+"""The `srdbm cancel` command, which ends all queued and running jobs of an output folder."""
 
 from pathlib import Path
 
@@ -14,12 +14,17 @@ PATIENCE_SECONDS = 30
 
 
 def cancel_all(out: Path) -> list[str]:
-    """Returns the names of the jobs. The last stage goes first, so that nothing starts between."""
-    ended = {folder: cancel_jobs(folder) for folder in require_stage_folders(out)[::-1]}
-    for folder, jobs in ended.items():
-        # A running job tells MLflow itself, but one that waits after a requeue cannot.
+    """Cancel every queued or running job in an output folder, and return the names of those jobs.
+
+    The last stage is cancelled first, so that no job starts because an earlier job has ended.
+    Cancelling a sweep on Slurm also writes the sweep's report.
+    """
+    cancelled = {folder: cancel_jobs(folder) for folder in require_stage_folders(out)[::-1]}
+    for folder, jobs in cancelled.items():
+        # A running job reports its cancellation to MLflow, but a requeued job that waits cannot.
         if jobs and jobs[0].state == "queued" and is_received(folder / PROGRESS):
             Tracker(Run(folder)).close("KILLED", PATIENCE_SECONDS)
-    if is_sweep(out) and any(job.slurm_id for job in ended[out]):  # in place of its last job
+    # The Slurm job that would have written the sweep's report has been cancelled too.
+    if is_sweep(out) and any(job.slurm_id for job in cancelled[out]):
         conclude(out)
-    return [job.name for jobs in ended.values() for job in jobs]
+    return [job.name for jobs in cancelled.values() for job in jobs]

@@ -1,4 +1,7 @@
-"""What `srdbm status` says of a folder. Neither torch nor MLflow is loaded."""
+"""The `srdbm status` command, which reports the progress and job states of an output folder.
+
+This module imports neither torch nor MLflow, so that the command answers quickly.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -11,11 +14,22 @@ from srdbm_dist.operations.tracking_status import tracking_gap
 from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.training.progress import read_training_speed
 
-_MOST_TELLING = ("failed", "unknown", "running", "queued", "cancelled", "stopped", "not run")
+# Of several states, the one that is listed first here becomes the overall state.
+_STATE_PRIORITY = ("failed", "unknown", "running", "queued", "cancelled", "stopped", "not run")
 
 
 @dataclass(frozen=True)
 class StageStatus:
+    """The progress, job states and MLflow state of one stage, such as training or evaluation.
+
+    Attributes:
+        folder: The stage's output folder.
+        fraction: How much of the stage's work is done, from 0 to 1.
+        detail: The stage's progress in words.
+        jobs: The state of each job that was launched for the stage.
+        tracking_gap: A description of what MLflow lacks of the stage, or None if nothing.
+    """
+
     folder: Path
     fraction: float
     detail: str
@@ -24,11 +38,15 @@ class StageStatus:
 
     @property
     def state(self) -> str:
-        """Work that was done from Python has no jobs to ask."""
+        """The overall state of the stage's jobs, such as "failed", "running" or "done".
+
+        A stage that was run through the Python API has no jobs, so its progress sets the state.
+        """
         without_jobs = "done" if self.fraction >= 1 else "not run"
-        return _overall([job.state for job in self.jobs] or [without_jobs])
+        return _overall_state([job.state for job in self.jobs] or [without_jobs])
 
     def as_json(self) -> dict[str, Any]:
+        """Return the stage's entry in `srdbm status --json`, with the training speed if known."""
         run = Run(self.folder)
         has_trained = run.exists and run.metrics.exists()
         return {
@@ -45,11 +63,17 @@ class StageStatus:
         }
 
 
-def _overall(states: Sequence[str]) -> str:
-    return next((state for state in _MOST_TELLING if state in states), "done")
+def _overall_state(states: Sequence[str]) -> str:
+    """Return the job state that most needs attention, or "done" if all jobs are done."""
+    return next((state for state in _STATE_PRIORITY if state in states), "done")
 
 
 def status_of(out: Path) -> list[StageStatus]:
+    """Read the progress and job states of every stage in an output folder, in running order.
+
+    Raises:
+        UserError: If the folder holds no srdbm work.
+    """
     return [
         StageStatus(folder, *stage_progress(folder), jobs, tracking_gap(folder, jobs))
         for folder, jobs in states_of(require_stage_folders(out)).items()
@@ -57,27 +81,32 @@ def status_of(out: Path) -> list[StageStatus]:
 
 
 def status_json(out: Path, stages: Sequence[StageStatus]) -> dict[str, Any]:
+    """Build the output of `srdbm status --json`: the overall state, and an entry for each stage."""
     return {
         "folder": out,
-        "state": _overall([stage.state for stage in stages]),
+        "state": _overall_state([stage.state for stage in stages]),
         "stages": [stage.as_json() for stage in stages],
     }
 
 
 def status_lines(out: Path, stages: Sequence[StageStatus]) -> Iterator[str]:
+    """Yield the lines that `srdbm status` prints about each stage and its jobs.
+
+    The lines include the cause and log of a failure, and a note where MLflow is out of date.
+    """
     for stage in stages:
         yield f"{stage.folder}: {stage.detail}"
         for job in stage.jobs:
-            number = f" (job {job.slurm_id})" if job.slurm_id else ""
-            is_bad = job.state in ("failed", "stopped", "unknown")
-            aside = f", {job.detail}" if job.detail and not is_bad else ""
-            yield f"  {job.name:<9} {job.state}{number}{aside}"
-            if is_bad:
+            slurm_id = f" (job {job.slurm_id})" if job.slurm_id else ""
+            needs_attention = job.state in ("failed", "stopped", "unknown")
+            detail = f", {job.detail}" if job.detail and not needs_attention else ""
+            yield f"  {job.name:<9} {job.state}{slurm_id}{detail}"
+            if needs_attention:
                 yield "    Cause: " + job.detail.replace("\n", "\n    ")
-            if job.log and (is_bad or job.state == "running"):
+            if job.log and (needs_attention or job.state == "running"):
                 yield f"    Log: {job.log}"
         if stage.tracking_gap:
-            is_at_work = any(job.state == "running" for job in stage.jobs)
-            cure = "The job keeps trying." if is_at_work else f"Run `srdbm sync {out}`."
+            is_running = any(job.state == "running" for job in stage.jobs)
+            cure = "The job keeps trying." if is_running else f"Run `srdbm sync {out}`."
             yield f"  MLflow is behind. {stage.tracking_gap}"
             yield f"    {cure}"

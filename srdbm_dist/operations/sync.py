@@ -1,4 +1,4 @@
-"""Replaying into MLflow what it missed."""
+"""The `srdbm sync` command, which sends MLflow the results that it lacks from an output folder."""
 
 from pathlib import Path
 
@@ -19,7 +19,15 @@ from srdbm_dist.utils.console import log
 
 
 def sync(out: Path) -> None:
-    """A run goes before its evaluation, which attaches to the model that it registers."""
+    """Send an output folder's training runs, evaluations, sweeps and scaling studies to MLflow.
+
+    A training run is sent before its evaluation, because the evaluation is attached to the model
+    that the run registers. In a sweep, trials that are training or have not started are skipped.
+
+    Raises:
+        UserError: If a run outside a sweep is still training, or there is nothing to send.
+        SrdbmError: If a request to MLflow fails.
+    """
     sent, states = [], states_of(require_stage_folders(out))
     with explained(SrdbmError, "Check MLFLOW_TRACKING_URI and try again."):
         for folder, jobs in states.items():
@@ -30,7 +38,7 @@ def sync(out: Path) -> None:
                 if is_sweep(out) and (status == "RUNNING" or not run.metrics.exists()):
                     continue
                 if status == "RUNNING":
-                    raise UserError(f"{folder} is training, and its job catches MLflow up itself.")
+                    raise UserError(f"{folder} is training, and its job updates MLflow itself.")
                 Tracker(run).send(status)
             elif (folder / SUMMARY).exists():
                 log_evaluation(folder)

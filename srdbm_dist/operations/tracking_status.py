@@ -1,4 +1,8 @@
-"""What MLflow should say of a folder, and whether it does. MLflow itself is not asked."""
+"""Checks of whether MLflow is up to date with an output folder, made without contacting MLflow.
+
+The checks compare the folder's results with its receipts, which are small files that record what
+has been sent to MLflow.
+"""
 
 import os
 from collections.abc import Sequence
@@ -12,43 +16,56 @@ from srdbm_dist.tracking.receipts import PROGRESS, RESULT_RECEIPT, is_received, 
 from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.utils.files import is_held, read_json
 
-_OF_JOB = {"running": "RUNNING", "queued": "SCHEDULED", "failed": "FAILED"}
-# Each with the record that says whether it is tracked.
-_RESULTS = ((SUMMARY, SUMMARY), (study.TABLE, study.MARKER), (record.TABLE, record.MARKER))
+_MLFLOW_STATUS_BY_JOB_STATE = {"running": "RUNNING", "queued": "SCHEDULED", "failed": "FAILED"}
+# Each file that marks a finished result, paired with the JSON file that holds its `is_tracked`.
+_RESULT_FILES = ((SUMMARY, SUMMARY), (study.TABLE, study.MARKER), (record.TABLE, record.MARKER))
 
 
 def true_status(run: Run, jobs: Sequence[JobState]) -> str:
-    """In MLflow's words. Without a word from its job, a run is as it last reported."""
+    """Return the status that MLflow should show for a training run, such as RUNNING or FINISHED.
+
+    The status follows from the run's files and the state of its last job. If that state is unknown,
+    the run keeps the status that it last reported to MLflow.
+    """
     if run.is_complete:
         return "FINISHED"
     if is_held(run.lock):
         return "RUNNING"
     if jobs and jobs[-1].state != "unknown":
-        return _OF_JOB.get(jobs[-1].state, "KILLED")
+        return _MLFLOW_STATUS_BY_JOB_STATE.get(jobs[-1].state, "KILLED")
     reported = read_receipt(run.path / PROGRESS).get("status", "KILLED")
     return "KILLED" if reported == "RUNNING" and not jobs else reported
 
 
 def tracking_gap(folder: Path, jobs: Sequence[JobState]) -> str | None:
-    """How MLflow is behind this folder, if it is."""
+    """Describe what MLflow lacks of a stage's results, or return None if MLflow is up to date.
+
+    Args:
+        folder: The folder of a training run, an evaluation, a scaling study or a sweep.
+        jobs: The states of the folder's jobs.
+
+    Returns:
+        A sentence to print after "MLflow is behind.", or None. It is also None if tracking is off.
+    """
     is_running, run = any(job.state == "running" for job in jobs), Run(folder)
     if run.exists and not run.receipt.exists():
-        return _gap_of_run(run, jobs, is_running) if run.config().tracking.enabled else None
+        return _describe_run_gap(run, jobs, is_running) if run.config().tracking.enabled else None
     if run.exists:
-        return _elsewhere(run.receipt)
-    for result, marker in _RESULTS:
+        return _describe_other_destination(run.receipt)
+    for result, marker in _RESULT_FILES:
         if (folder / result).exists() and not is_running:
             if (folder / RESULT_RECEIPT).exists():
-                return _elsewhere(folder / RESULT_RECEIPT)
+                return _describe_other_destination(folder / RESULT_RECEIPT)
             return "It lacks this result." if read_json(folder / marker).get("is_tracked") else None
     return None
 
 
-def _gap_of_run(run: Run, jobs: Sequence[JobState], is_running: bool) -> str | None:
+def _describe_run_gap(run: Run, jobs: Sequence[JobState], is_running: bool) -> str | None:
+    """Describe which steps, status or model of a partly sent training run MLflow lacks, if any."""
     sent, status = read_receipt(run.path / PROGRESS), true_status(run, jobs)
     step = (run.latest_metrics() or {}).get("step", 0)
     failure = f" The last try failed: {sent['failure']}" if "failure" in sent else ""
-    if is_running or status == "RUNNING":  # the job sends every few seconds
+    if is_running or status == "RUNNING":  # a lag is normal: the job sends every few seconds
         return f"It has {sent.get('step', 0)} steps.{failure}" if failure else None
     if run.is_complete:
         return f"It lacks the model.{failure}"
@@ -59,10 +76,14 @@ def _gap_of_run(run: Run, jobs: Sequence[JobState], is_running: bool) -> str | N
     return None
 
 
-def _elsewhere(receipt: Path) -> str | None:
-    """The default MLflow follows the working folder, so only a chosen one counts."""
+def _describe_other_destination(receipt: Path) -> str | None:
+    """Return a sentence naming the MLflow that a result went to, if another is now selected.
+
+    The default MLflow database depends on the working directory, so a difference counts only if an
+    environment variable selects the MLflow.
+    """
     is_chosen = os.environ.get("MLFLOW_TRACKING_URI") or os.environ.get("MLFLOW_REGISTRY_URI")
     went_to = read_receipt(receipt).get("tracking_uri")
-    return (
-        f"This went to {went_to}." if is_chosen and went_to and not is_received(receipt) else None
-    )
+    if is_chosen and went_to and not is_received(receipt):
+        return f"This went to {went_to}."
+    return None

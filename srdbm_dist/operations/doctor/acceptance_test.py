@@ -1,6 +1,8 @@
-"""The job behind `srdbm doctor`: on every rank, a little of all that training will do there.
+"""The test job of `srdbm doctor`, which briefly tries on every rank all that training needs.
 
-The smallest job that shows whether ranks on several nodes can work together, and how fast.
+The job checks the devices, all-reduce, access to the data and to MLflow, each training engine,
+checkpoints and torch.compile. It is the smallest job that shows whether ranks on several nodes can
+train together, and how fast.
 """
 
 import os
@@ -39,17 +41,27 @@ from srdbm_dist.training.engine.distributed import Ranks, joined
 from srdbm_dist.utils.files import write_json
 from srdbm_dist.utils.system import usable_cores, visible_gpus
 
-# How far losses and gradient norms may be from a CPU's, as shares. A GPU's float32 convolutions
-# round to ten bits, and a few steps magnify any rounding.
+ELEMENTS = 2**24  # float32 values in the timed all-reduce
+# The relative errors allowed in (loss, gradient norm), against float32 on a CPU. A GPU's float32
+# convolutions round to ten bits, and a few training steps magnify any rounding.
 _TOLERANCES = {torch.float32: (0.01, 0.1), torch.float16: (0.01, 0.15), torch.bfloat16: (0.03, 0.3)}
 _COMPILED_TOLERANCE = 0.05
 _RESUME_TOLERANCE = 1e-3
-_SPEED = "{samples_per_second:.1f} samples/s, waiting for data {data_wait_share:.0%} of the time."
+_SPEED_MESSAGE = (
+    "{samples_per_second:.1f} samples/s, waiting for data {data_wait_share:.0%} of the time."
+)
 
 
 @dataclass(frozen=True)
 class Acceptance:
-    """`config` is the recipe whose speed is measured, on `store`."""
+    """The inputs and the result path of the test job that `srdbm doctor` runs.
+
+    Attributes:
+        result: The JSON file to which the job writes its findings.
+        phantoms: A store (prepared data set) of one synthetic scan, for the numerical checks.
+        store: The store that every rank must be able to read, and on which training is timed.
+        config: The training settings whose speed is measured.
+    """
 
     result: Path
     phantoms: Path
@@ -57,82 +69,106 @@ class Acceptance:
     config: Config
 
 
-class _Record:
-    """Written after every check, so that a crash in one leaves the others."""
+class _CheckRecorder:
+    """A recorder of the test job's findings, which rank 0 writes to a JSON file.
+
+    The file is rewritten after every check, so that a crash does not lose the earlier findings.
+    """
 
     def __init__(self, path: Path, ranks: Ranks) -> None:
         self._path, self._ranks = path, ranks
         self._content: dict[str, Any] = {"checks": []}
 
     def update(self, **facts: Any) -> None:
+        """Set top-level keys of the findings, and rewrite the result file."""
         self._content |= facts
         self._ranks.on_main(lambda: write_json(self._path, self._content))
 
-    def note(self, topic: str, verdict: str, text: str) -> None:
+    def add_check(self, topic: str, verdict: str, text: str) -> None:
+        """Record one check with its verdict, which is "ok", "skipped" or "PROBLEM"."""
         check = {"topic": topic, "verdict": verdict, "text": text}
         self.update(checks=[*self._content["checks"], check])
 
-    def on_each_rank(self, topic: str, check: Callable[[], str]) -> bool:
-        """For a check without collectives, whose failure on one rank leaves the others free."""
+    def check_on_every_rank(self, topic: str, check: Callable[[], str]) -> bool:
+        """Run a check on every rank, record one verdict, and return whether all ranks passed.
+
+        The check returns a description or raises. It must use no collective operations, or its
+        failure on one rank would leave the other ranks waiting.
+        """
         try:
-            own = True, check()
+            outcome = True, check()
         except Exception as error:
-            own = False, f"Rank {self._ranks.index}: {describe(error)}"
-        is_well, text = min(self._ranks.gather(own))
-        self.note(topic, "ok" if is_well else "PROBLEM", text)
-        return is_well
+            outcome = False, f"Rank {self._ranks.index}: {describe(error)}"
+        passed, text = min(self._ranks.gather(outcome))  # a failure sorts before a success
+        self.add_check(topic, "ok" if passed else "PROBLEM", text)
+        return passed
 
 
 def accept(plan: Acceptance) -> None:
+    """Run the checks of `srdbm doctor`'s test job on this rank, and write their results as JSON.
+
+    Every rank of the job must call this function. A few training steps under each engine are
+    compared with the same steps in float32 on the CPU, and then training speed is measured.
+    """
     train, phantoms = plan.config.train, Store.open(plan.phantoms)
-    count = int(os.environ.get("WORLD_SIZE", 1))
-    trial = partial(training_check.trial_config, store=phantoms, like=train, ranks=count)
+    rank_count = int(os.environ.get("WORLD_SIZE", 1))
+    check_config = partial(
+        training_check.trial_config, store=phantoms, like=train, ranks=rank_count
+    )
     expected = {
-        name: training_check.reference_steps(phantoms, trial(name))
+        name: training_check.reference_steps(phantoms, check_config(name))
         for name in training_check.RECIPES
     }
-    # Under ZeRO even one rank gets a process group, which the engines then share.
+    # Asking for ZeRO creates a process group even for one rank. All engines then share the group.
     with joined(train.model_copy(update={"engine": "zero1"})) as ranks:
-        record = _Record(plan.result, ranks)
+        recorder = _CheckRecorder(plan.result, ranks)
         dtype = common_dtype(ranks.gather(choose_dtype(train.precision, ranks.device)))
-        record.update(ranks=ranks.gather(_hardware(ranks, plan.config)))
-        record.on_each_rank("devices", partial(_check_device, ranks, plan.config, dtype))
-        record.update(link_gbps=(gbps := link_gbps(ranks)), backend=dist.get_backend())
+        recorder.update(ranks=ranks.gather(_describe_hardware(ranks, plan.config)))
+        recorder.check_on_every_rank("devices", partial(_check_device, ranks, plan.config, dtype))
+        gbps = link_gbps(ranks)
+        recorder.update(link_gbps=gbps, backend=dist.get_backend())
         link = f" Link speed: {gbps:.1f} Gbit/s, for `srdbm scale --link-gbps`." if gbps else ""
-        record.note(
+        recorder.add_check(
             "network",
             "ok",
-            f"All-reduce over {count} ranks is correct ({dist.get_backend()}).{link}",
+            f"All-reduce over {rank_count} ranks is correct ({dist.get_backend()}).{link}",
         )
-        has_data = record.on_each_rank("store", partial(_read_store, plan.store))
-        has_data &= record.on_each_rank("weights", lambda: f"Read {require_weights()}.")
-        record.on_each_rank("tracking", partial(_reach_mlflow, plan.config))
+        has_data = recorder.check_on_every_rank("store", partial(_check_store_readable, plan.store))
+        has_data &= recorder.check_on_every_rank("weights", lambda: f"Read {require_weights()}.")
+        recorder.check_on_every_rank("tracking", partial(_check_mlflow, plan.config))
 
         for recipe, engine in [("srdbm-small", "ddp"), *(("fast", e) for e in get_args(Engine))]:
             topic = engine if recipe == "fast" else "U-Net"
             if engine != "ddp" and not all(map(find_spec, ("deepspeed", "transformers"))):
-                record.note(topic, "skipped", "DeepSpeed is not installed.")
+                recorder.add_check(topic, "skipped", "DeepSpeed is not installed.")
                 continue
             checkpoints = plan.result.with_name("trial-checkpoints")
             steps = training_check.steps_and_resumed(
-                phantoms, trial(recipe, engine=engine), ranks, checkpoints
+                phantoms, check_config(recipe, engine=engine), ranks, checkpoints
             )
-            record.on_each_rank(topic, partial(_compare, expected[recipe], *steps, dtype))
+            recorder.check_on_every_rank(
+                topic, partial(_compare_steps, expected[recipe], *steps, dtype)
+            )
 
-        if train.compile if "compile" in train.model_fields_set else ranks.device.type == "cuda":
+        is_compile_set = "compile" in train.model_fields_set
+        should_compile = train.compile if is_compile_set else ranks.device.type == "cuda"
+        if should_compile:
             watchdog.feed(train.stall_seconds * watchdog.COMPILE_ALLOWANCE)
-            record.on_each_rank("compile", partial(_compile_block, ranks.device, dtype))
+            recorder.check_on_every_rank(
+                "compile", partial(_check_compilation, ranks.device, dtype)
+            )
         else:
-            record.note("compile", "skipped", "Add train.compile=true to try it.")
+            recorder.add_check("compile", "skipped", "Add train.compile=true to try it.")
 
         if has_data:
             timed = plan.config.changed("train", compile=False)
             speed = training_check.speed(Store.open(plan.store), timed, ranks)
-            record.update(**speed)
-            record.note("speed", "ok", _SPEED.format(**speed))
+            recorder.update(**speed)
+            recorder.add_check("speed", "ok", _SPEED_MESSAGE.format(**speed))
 
 
-def _hardware(ranks: Ranks, config: Config) -> dict[str, Any]:
+def _describe_hardware(ranks: Ranks, config: Config) -> dict[str, Any]:
+    """Return this rank's host, device, driver, free memory, precision and torch version."""
     is_gpu = ranks.device.type == "cuda"
     return {
         "host": socket.gethostname(),
@@ -148,42 +184,65 @@ def _hardware(ranks: Ranks, config: Config) -> dict[str, Any]:
 
 
 def _check_device(ranks: Ranks, config: Config, dtype: torch.dtype) -> str:
+    """Check that this rank has fallen back neither to the CPU nor to another rank's precision."""
     if ranks.device.type == "cpu" and visible_gpus() and config.train.device != "cpu":
-        raise UserError("It has GPUs that torch cannot use, and fell back to the CPU.")
+        raise UserError("The node has GPUs that torch cannot use, so torch fell back to the CPU.")
     if choose_dtype(config.train.precision, ranks.device) != dtype:
         raise UserError(
-            f"It fell back to {dtype_name(dtype)} for the sake of other hardware. Ask for one kind "
-            "with `gpu_type` or `constraint`, or set train.precision."
+            f"This rank fell back to {dtype_name(dtype)} to match other ranks' hardware. Ask for "
+            "one kind of GPU with `gpu_type` or `constraint`, or set train.precision."
         )
     return f"Every rank computes on {ranks.device.type} in {dtype_name(dtype)}."
 
 
-def _read_store(path: Path) -> str:
+def _check_store_readable(path: Path) -> str:
+    """Check that the first and the last training sample of a store can be read."""
     reader = ShardReader(Store.open(path))
     for number in (0, len(reader) - 1):
         reader[number]
     return f"Read {path}."
 
 
-def _reach_mlflow(config: Config) -> str:
+def _check_mlflow(config: Config) -> str:
+    """Check that MLflow can be reached, unless tracking is turned off."""
     if not config.tracking.enabled:
-        return "It is turned off."
+        return "Tracking is turned off."
     from srdbm_dist.tracking.client import reach
 
     return reach()
 
 
-def _compare(expected: np.ndarray, whole: np.ndarray, again: np.ndarray, dtype: torch.dtype) -> str:
-    loss, norm = np.abs(whole / expected - 1).max(0)
-    text = f"Losses are within {loss:.2%} of float32's on a CPU, and gradient norms {norm:.2%}."
-    if not (loss <= _TOLERANCES[dtype][0] and norm <= _TOLERANCES[dtype][1]):
+def _compare_steps(
+    expected: np.ndarray, uninterrupted: np.ndarray, resumed: np.ndarray, dtype: torch.dtype
+) -> str:
+    """Check that training steps match a CPU reference, and that a resumed run repeats them.
+
+    Args:
+        expected: The loss and gradient norm of each step in float32 on a CPU, of shape (steps, 2).
+        uninterrupted: The same figures from the devices under test.
+        resumed: The figures of the last steps, repeated from a checkpoint.
+        dtype: The precision under test, which sets the tolerances.
+
+    Returns:
+        A description of the largest relative differences.
+
+    Raises:
+        SrdbmError: If a difference exceeds its tolerance.
+    """
+    loss_error, norm_error = np.abs(uninterrupted / expected - 1).max(0)
+    text = (
+        f"Losses are within {loss_error:.2%} of float32's on a CPU, "
+        f"and gradient norms within {norm_error:.2%}."
+    )
+    if not (loss_error <= _TOLERANCES[dtype][0] and norm_error <= _TOLERANCES[dtype][1]):
         raise SrdbmError(f"{text} That is too far for {dtype_name(dtype)}.")
-    if not np.allclose(again, whole[-len(again) :], _RESUME_TOLERANCE, 0):
-        raise SrdbmError(f"{text} But a resumed run took other steps.")
-    return f"{text} It saves and resumes."
+    if not np.allclose(resumed, uninterrupted[-len(resumed) :], _RESUME_TOLERANCE, 0):
+        raise SrdbmError(f"{text} But resuming from a checkpoint gave different results.")
+    return f"{text} Saving and resuming work."
 
 
-def _compile_block(device: torch.device, dtype: torch.dtype) -> str:
+def _check_compilation(device: torch.device, dtype: torch.dtype) -> str:
+    """Check that torch.compile compiles a small 3D block, and leaves its gradients nearly equal."""
     from torch._dynamo.utils import counters
 
     block = Residual3d(8)
@@ -194,21 +253,24 @@ def _compile_block(device: torch.device, dtype: torch.dtype) -> str:
     def gradient() -> torch.Tensor:
         return torch.autograd.grad(network(x.requires_grad_()).square().sum(), x)[0]
 
-    plain, graphs = gradient(), counters["stats"]["unique_graphs"]
+    eager, graphs_before = gradient(), counters["stats"]["unique_graphs"]
     compile_blocks(block)
     compiled = gradient()
-    if counters["stats"]["unique_graphs"] == graphs:
-        raise SrdbmError("torch.compile fell back to running the block as it is.")
-    if not (compiled - plain).norm() <= _COMPILED_TOLERANCE * plain.norm():
-        raise SrdbmError("A compiled block gives other gradients than the plain one.")
-    return "A compiled block agrees with the plain one."
-
-
-ELEMENTS = 2**24
+    if counters["stats"]["unique_graphs"] == graphs_before:
+        raise SrdbmError("torch.compile fell back to running the block uncompiled.")
+    if not (compiled - eager).norm() <= _COMPILED_TOLERANCE * eager.norm():
+        raise SrdbmError("A compiled block gives different gradients from the uncompiled block.")
+    return "A compiled block agrees with the uncompiled block."
 
 
 def link_gbps(ranks: Ranks) -> float:
-    """0 for one rank. Raises if the sum is wrong."""
+    """Time an all-reduce across all ranks, and return the speed of their link in Gbit/s.
+
+    The speed assumes a ring all-reduce, and is 0 for a single rank.
+
+    Raises:
+        SrdbmError: If the all-reduce gives a wrong sum.
+    """
     for _ in range(2):  # the first round also sets the connections up
         values = torch.full((ELEMENTS,), ranks.index + 1.0, device=ranks.device)
         ranks.wait_for_all()

@@ -1,4 +1,4 @@
-"""What this installation has, and what it lacks."""
+"""The `srdbm doctor` command, which checks the installation and launches a test training job."""
 
 import platform
 from collections.abc import Callable, Iterator
@@ -29,7 +29,9 @@ from srdbm_dist.version import code_version
 
 REPORT = "doctor.json"
 PHANTOMS = "doctor-phantoms"
-_RANK = "  Rank {index}: {host}, {device} ({name}), driver {driver}, {free_gb} GB free, {precision}"
+_RANK_LINE = (
+    "  Rank {index}: {host}, {device} ({name}), driver {driver}, {free_gb} GB free, {precision}"
+)
 _LIBRARIES = (
     "torch",
     "accelerate",
@@ -45,14 +47,18 @@ _LIBRARIES = (
 
 
 def findings(config: Config, launcher: Launcher) -> Iterator[tuple[str, bool, str]]:
-    """The topic, whether all is well, and what was found."""
+    """Check this machine's libraries, compute devices, LPIPS weights, MLflow and Slurm.
+
+    Yields:
+        For each check: its topic, whether it passed, and a description of the finding or error.
+    """
     checks: dict[str, Callable[[], object]] = {
         "srdbm": lambda: f"{code_version()} on Python {platform.python_version()}",
-        "libraries": lambda: ", ".join(map(_library, _LIBRARIES)),
-        "compute": partial(_compute, config.train.device),
+        "libraries": lambda: ", ".join(map(_describe_library, _LIBRARIES)),
+        "compute": partial(_check_compute, config.train.device),
         "LPIPS": require_weights,
-        "MLflow": _tracking,
-        "Slurm": partial(_slurm, launcher),
+        "MLflow": _check_mlflow,
+        "Slurm": partial(_describe_slurm, launcher),
     }
     for topic, check in checks.items():
         try:
@@ -61,14 +67,16 @@ def findings(config: Config, launcher: Launcher) -> Iterator[tuple[str, bool, st
             yield topic, False, describe(error)
 
 
-def _library(name: str) -> str:
+def _describe_library(name: str) -> str:
+    """Return a library's name with its installed version, or with "not installed"."""
     try:
         return f"{name} {version(name)}"
     except PackageNotFoundError:
         return f"{name} not installed"
 
 
-def _compute(wanted: Device) -> str:
+def _check_compute(wanted: Device) -> str:
+    """Describe the cores, GPUs and default precision, and raise if torch cannot use the GPUs."""
     import torch
 
     from srdbm_dist.models.runtime.devices import choose_device
@@ -84,14 +92,18 @@ def _compute(wanted: Device) -> str:
     )
 
 
-def _tracking() -> str:
+def _check_mlflow() -> str:
+    """Contact MLflow and describe the connection, or raise if MLflow cannot be reached."""
     from srdbm_dist.tracking.client import reach
 
     return reach()
 
 
-def _slurm(launcher: Launcher) -> str:
-    """Describe the cluster's partitions, and hand them to the launcher so that it need not ask."""
+def _describe_slurm(launcher: Launcher) -> str:
+    """Describe the Slurm cluster's partitions, or say why Slurm is not available.
+
+    The launcher is given the partitions too, so that it need not query Slurm again.
+    """
     try:
         commands.require_slurm()
         site = Site.of(commands.Controller())
@@ -100,58 +112,72 @@ def _slurm(launcher: Launcher) -> str:
     if launcher.slurm:
         launcher.slurm.sites[None] = site
     lines = []
-    for name, nodes in grouped(site.nodes, lambda each: each.partition).items():
+    for name, nodes in grouped(site.nodes, lambda group: group.partition).items():
         default = "default, " if nodes[0].is_default else ""
         limit = f"limit {nodes[0].minutes} min" if nodes[0].minutes else "no time limit"
-        lines.append(f"{name} ({default}{sum(each.count for each in nodes)} nodes, {limit})")
+        lines.append(f"{name} ({default}{sum(group.count for group in nodes)} nodes, {limit})")
     return "; ".join(lines)
 
 
 def examine(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
-    """Prints each check, and returns the report.
+    """Run all checks of `srdbm doctor`, print each result, and return the results as a report.
 
-    Where there is more to try than one CPU process, it also runs a job shaped like a training job.
+    With Slurm, GPUs, several ranks or a given store, this also runs a test job on the nodes and
+    ranks that training would use, and writes the report to `doctor.json`.
+
+    Args:
+        out: The folder for the test job's files and the report. All nodes must see the folder.
+        placement: Where the test job runs, and on how many nodes and ranks.
+        config: The training settings to try and to time.
+        store: The store (prepared data set) to read and time, or None for a synthetic scan.
+
+    Returns:
+        The report. Its "checks" entry lists the topic, verdict and text of each check, and its
+            other entries hold the hardware and speeds that the test job found.
     """
     checks: list[dict[str, str]] = []
     result: dict[str, Any] = {}
     launcher = Launcher(placement, wait=True)
-    for topic, is_well, text in findings(config, launcher):
-        checks.append({"topic": topic, "verdict": "ok" if is_well else "PROBLEM", "text": text})
-        _print(checks[-1])
+    for topic, passed, text in findings(config, launcher):
+        checks.append({"topic": topic, "verdict": "ok" if passed else "PROBLEM", "text": text})
+        _print_check(checks[-1])
     if placement.profile or placement.ranks_per_node > 1 or store or visible_gpus():
-        result = _run_job(out.absolute(), launcher, config, store)
+        result = _run_test_job(out.absolute(), launcher, config, store)
         for index, rank in enumerate(result.get("ranks", [])):
-            print(_RANK.format(index=index, **rank | {"driver": rank["driver"] or "none"}))
+            print(_RANK_LINE.format(index=index, **rank | {"driver": rank["driver"] or "none"}))
         for check in result["checks"]:
-            _print(check)
+            _print_check(check)
         checks += result["checks"]
         write_json(out / REPORT, result | {"checks": checks})
-        print(f"All of this is in {out / REPORT}. It names hosts and files.")
+        print(f"The report is in {out / REPORT}. It contains host names and file paths.")
     return result | {"checks": checks}
 
 
-def _print(check: dict[str, str]) -> None:
+def _print_check(check: dict[str, str]) -> None:
     print("{verdict:<8}{topic:<10} {text}".format(**check), flush=True)
 
 
-def _run_job(out: Path, launcher: Launcher, config: Config, store: Path | None) -> dict[str, Any]:
+def _run_test_job(
+    out: Path, launcher: Launcher, config: Config, store: Path | None
+) -> dict[str, Any]:
+    """Launch the test job, wait for it, and return its findings, including a failure of the job."""
     from srdbm_dist.operations.doctor.training_check import phantom_store
 
     placement = launcher.placement
     check_writable(out)
-    given = store and Store.open(store.absolute())
+    given_store = Store.open(store.absolute()) if store else None
     phantoms = phantom_store(out / PHANTOMS)
-    cohort = given or Store.open(phantoms)
+    timed_store = given_store or Store.open(phantoms)
     ranks = placement.nodes * placement.ranks_per_node
     config = config.changed("train", global_batch=max(config.train.global_batch, ranks))
     config = (
-        cohort.adopt(config)
+        timed_store.adopt(config)
         if store
-        else config.model_copy(update={"data": cohort.contents.settings})
+        else config.model_copy(update={"data": timed_store.contents.settings})
     )
-    check_trainable(config, ranks, cohort)
+    check_trainable(config, ranks, timed_store)
     result = out / JOBS_FOLDER / "result"
-    call = partial(_run_acceptance_test, result, phantoms, cohort.path, config)
+    call = partial(_run_acceptance_test, result, phantoms, timed_store.path, config)
     job = Job("doctor", "train", out, call, 1, placement.nodes, placement.ranks_per_node)
     stage = Stage(
         out,
@@ -168,12 +194,12 @@ def _run_job(out: Path, launcher: Launcher, config: Config, store: Path | None) 
     except Interrupted:
         raise
     except SrdbmError as error:
-        if not Ledger.read(job.folder):  # it was refused, and nothing ran
+        if not Ledger.read(job.folder):  # the job was refused before anything ran
             raise
         problems.append(str(error))
-    found = read_json(result) if result.exists() else {"checks": []}
-    found["checks"] += [{"topic": "job", "verdict": "PROBLEM", "text": text} for text in problems]
-    return found
+    report = read_json(result) if result.exists() else {"checks": []}
+    report["checks"] += [{"topic": "job", "verdict": "PROBLEM", "text": text} for text in problems]
+    return report
 
 
 def _run_acceptance_test(

@@ -1,4 +1,7 @@
-"""A few real training steps, for checking that a machine computes what a CPU does."""
+"""Short training runs with which `srdbm doctor` checks a machine's numerics and measures speed.
+
+The losses and gradient norms of a few steps are compared with the same steps in float32 on a CPU.
+"""
 
 import time
 from pathlib import Path
@@ -21,23 +24,31 @@ from srdbm_dist.training.loop.schedule import Progress
 from srdbm_dist.utils.files import remove, write_csv
 
 STEPS, WARMUP_STEPS, TIMED_STEPS = 4, 3, 10
-# Small, but between them they have 2D and 3D convolutions, attention, normalisation and Muon.
+# Presets, with overrides that make their networks small. Together they still cover 2D and 3D
+# convolutions, attention, normalisation and the Muon optimiser.
 RECIPES = {
     "fast": "network.width=16 network.blocks=1 train.crop=16 train.crop_depth=16",
     "srdbm-small": "network.multipliers=[1,2] train.crop=32 method.lpips_weight=0",
 }
-_RATE, _EMA_DECAY = 1e-3, 0.9
-_SIDE = 96
+_LEARNING_RATE, _EMA_DECAY = 1e-3, 0.9
+_PHANTOM_SIDE = 96  # in voxels
 
 
 def phantom_store(folder: Path) -> Path:
+    """Prepare a store (training data set) of one synthetic scan, and return the store's path.
+
+    The scan is a textured sphere. A finished store in `folder` is reused, and otherwise the whole
+    of `folder` is replaced.
+    """
     if Store.is_finished(folder / "store"):
         return folder / "store"
     remove(folder)
     folder.mkdir(parents=True)
-    texture = ndimage.gaussian_filter(np.random.default_rng(0).standard_normal([_SIDE] * 3), 1.5)
-    radius = sum(axis**2 for axis in np.ix_(*[np.linspace(-1, 1, _SIDE)] * 3))
-    voxels = ((radius < 0.9) * (600 + 100 * texture / texture.std())).astype(np.float32)
+    texture = ndimage.gaussian_filter(
+        np.random.default_rng(0).standard_normal([_PHANTOM_SIDE] * 3), 1.5
+    )
+    squared_radius = sum(axis**2 for axis in np.ix_(*[np.linspace(-1, 1, _PHANTOM_SIDE)] * 3))
+    voxels = ((squared_radius < 0.9) * (600 + 100 * texture / texture.std())).astype(np.float32)
     nib.save(nib.Nifti1Image(voxels, np.eye(4)), folder / "phantom.nii")
     row = {"subject": "phantom", "path": "phantom.nii", "split": "train"}
     write_csv(folder / "scans.csv", list(row), [row])
@@ -49,41 +60,75 @@ def phantom_store(folder: Path) -> Path:
 def trial_config(
     recipe: str, store: Store, like: TrainConfig, ranks: int, **train: object
 ) -> Config:
-    """Two samples a rank, one at a time, so that gradients accumulate too."""
+    """Build the settings for a few training steps of a small test network.
+
+    Each rank gets two samples per step, one at a time, so that gradient accumulation is tested too.
+
+    Args:
+        recipe: The preset to shrink, which is a key of `CHECK_PRESETS`.
+        store: The store to train on.
+        like: The user's training settings, which give the device, precision, determinism and stall
+            time-out.
+        ranks: The number of ranks that will train.
+        **train: Further values for the `train` section, such as `engine`.
+    """
     config = store.adopt(load_config(recipe, RECIPES[recipe].split()))
-    kept = like.model_dump(include={"device", "precision", "deterministic", "stall_seconds"})
-    update = kept | {"global_batch": 2 * ranks, "micro_batch": 1} | train
+    inherited = like.model_dump(include={"device", "precision", "deterministic", "stall_seconds"})
+    update = inherited | {"global_batch": 2 * ranks, "micro_batch": 1} | train
     return config.changed("train", **update)
 
 
 def reference_steps(store: Store, config: Config) -> np.ndarray:
-    """In float32, on this process's CPU alone. Call it before joining other ranks."""
-    plain = config.changed("train", precision="fp32", micro_batch=config.train.global_batch)
-    with assembled(store, plain, Ranks(0, 1, 0, 1, torch.device("cpu"))) as trainer:
-        return _steps(trainer, plain, STEPS)
+    """Train a few steps in float32 on this process's CPU, as the reference for other devices.
+
+    Call this function before joining a process group.
+
+    Returns:
+        The loss and gradient norm of each step, of shape (steps, 2).
+    """
+    reference = config.changed("train", precision="fp32", micro_batch=config.train.global_batch)
+    with assembled(store, reference, Ranks(0, 1, 0, 1, torch.device("cpu"))) as trainer:
+        return _train_steps(trainer, reference, STEPS)
 
 
 def steps_and_resumed(
     store: Store, config: Config, ranks: Ranks, checkpoints: Path
 ) -> tuple[np.ndarray, np.ndarray]:
-    """All steps, and their second half again from a checkpoint that went through `checkpoints`."""
+    """Train a few steps, and then repeat their second half from a checkpoint saved halfway.
+
+    Args:
+        store: The store to train on.
+        config: The training settings, including the engine under test.
+        ranks: The process group. Every rank must call this function.
+        checkpoints: A temporary folder for the checkpoint, which all ranks can read.
+
+    Returns:
+        The loss and gradient norm of each uninterrupted step, of shape (steps, 2), and the same
+            figures for the repeated steps, of shape (steps / 2, 2).
+    """
     half = STEPS // 2
     with assembled(store, config, ranks) as trainer:
-        first, state = _steps(trainer, config, half), trainer.state()
+        first, state = _train_steps(trainer, config, half), trainer.state()
         ranks.on_main(lambda: write_checkpoint(checkpoints, state, Progress(half), 2))
-        whole = np.concatenate([first, _steps(trainer, config, half)])
+        uninterrupted = np.concatenate([first, _train_steps(trainer, config, half)])
     saved, _ = newest_whole_checkpoint(checkpoints, ranks)
     with assembled(store, config, ranks, saved, half) as trainer:
-        again = _steps(trainer, config, half)
+        resumed = _train_steps(trainer, config, half)
     ranks.on_main(lambda: remove(checkpoints))
-    return whole, again
+    return uninterrupted, resumed
 
 
 def speed(store: Store, config: Config, ranks: Ranks) -> dict[str, float]:
+    """Measure training throughput over a few steps, after a warm-up.
+
+    Returns:
+        The samples per second over all ranks, the fraction of the time spent waiting for data, and
+            the micro-batch size that was used. Times are those of the slowest rank.
+    """
     with assembled(store, config, ranks) as trainer:
-        _steps(trainer, config, WARMUP_STEPS)
+        _train_steps(trainer, config, WARMUP_STEPS)
         started, waited = time.perf_counter(), trainer.waiting.seconds
-        _steps(trainer, config, TIMED_STEPS)
+        _train_steps(trainer, config, TIMED_STEPS)
         seconds, waited = ranks.largest(
             time.perf_counter() - started, trainer.waiting.seconds - waited
         )
@@ -94,12 +139,12 @@ def speed(store: Store, config: Config, ranks: Ranks) -> dict[str, float]:
     }
 
 
-def _steps(trainer: Trainer, config: Config, count: int) -> np.ndarray:
-    """A row a step: the loss, and the gradient's norm."""
+def _train_steps(trainer: Trainer, config: Config, count: int) -> np.ndarray:
+    """Train `count` steps, and return each step's loss and gradient norm, summed over the ranks."""
     rows = []
     for _ in range(count):
         watchdog.feed(config.train.stall_seconds)
-        results = trainer.step(next(trainer.batches), _RATE, _EMA_DECAY)
+        results = trainer.step(next(trainer.batches), _LEARNING_RATE, _EMA_DECAY)
         rows.append(torch.stack([results["loss"], results["grad_norm"]]))
     table = torch.stack(rows)
     if trainer.ranks.count > 1:
