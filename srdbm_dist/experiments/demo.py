@@ -1,4 +1,7 @@
-"""Every stage, on a cohort that needs no download."""
+"""The `srdbm demo` command, which prepares, trains, evaluates and predicts on synthetic scans.
+
+The scans are deformations of the MNI152 template, so the demo needs no download of data.
+"""
 
 from pathlib import Path
 
@@ -31,12 +34,22 @@ CAVEAT = (
 
 
 def run_demo(out: Path, overrides: list[str]) -> None:
+    """Train, evaluate and apply a small model on synthetic brain scans, as a demonstration.
+
+    The demo writes a cohort, runs the pipeline on this machine, super-resolves one test scan, draws
+    a before-and-after picture, and prints the report's path. Running it again continues unfinished
+    work.
+
+    Args:
+        out: The folder for the scans and all results.
+        overrides: `key=value` settings that take precedence over the demo's settings.
+    """
     config = load_config(PRESET, [*SETTINGS, *overrides])
     check_writable(out)
     log.info("%s", CAVEAT)
     manifest = write_demo_cohort(out / "scans")
-    here = Placement()
-    Launcher(here).launch(plan_pipeline(manifest, out, config, here, "srdbm-demo", None))
+    local = Placement()
+    Launcher(local).launch(plan_pipeline(manifest, out, config, local, "srdbm-demo", None))
 
     low, high = out / "low-resolution.nii.gz", out / "super-resolved.nii.gz"
     last_scan = max(manifest.parent.glob("*.nii.gz"))  # a test subject
@@ -49,6 +62,7 @@ def run_demo(out: Path, overrides: list[str]) -> None:
 
 
 def _write_before_and_after(path: Path, low: Path, high: Path, truth: Path, config: Config) -> None:
+    """Write a PNG of one slice as LR input, tricubic interpolation, model output and HR truth."""
     lr, restored, hr = (read_scan(file, config.input).volume.voxels for file in (low, high, truth))
     geometry, index = simulated_geometry(config.data, hr.shape, (1, 1, 1)), hr.shape[2] // 3
     images = {
@@ -57,5 +71,6 @@ def _write_before_and_after(path: Path, low: Path, high: Path, truth: Path, conf
         describe(config).label: restored[:, :, index],
         "Truth": hr[:, :, index],
     }
-    window = Window(0.3 * Window.of(hr).high, Window.of(hr).high)  # for grey and white matter
+    # Leaving out the darkest intensities raises the contrast of grey against white matter.
+    window = Window(0.3 * Window.of(hr).high, Window.of(hr).high)
     write_bytes(path, png_bytes(captioned_row({k: window.to_unit(v) for k, v in images.items()})))

@@ -1,1 +1,1 @@
-"""Measuring how training scales, and the link between ranks."""
+"""The `srdbm scale` command, which measures how training speed scales with nodes and ranks."""

@@ -1,4 +1,4 @@
-"""A scaling study's table, page and MLflow run."""
+"""The outputs of a training scaling study: a table, a plot, an HTML report and an MLflow run."""
 
 import csv
 from collections.abc import Mapping
@@ -32,12 +32,21 @@ COLUMNS = (
 
 
 def write_scaling_report(study: Study, causes: Mapping[str, str], tags: Mapping[str, str]) -> None:
+    """Write a scaling study's table, plot and HTML report, and send them to MLflow if enabled.
+
+    The measured speeds and the largest efficient placement are also logged to the console.
+
+    Args:
+        study: The study, whose timing jobs have ended.
+        causes: The reason why a placement has no measurement, by the name of its job.
+        tags: Tags for the MLflow run.
+    """
     rows: list[Row] = [dict.fromkeys(COLUMNS) | row for row in study.rows(causes)]
     series: dict[str, list[Row]] = {}
     for row in rows:
         series.setdefault(f"{row['engine']}, {row['mode']}", []).append(row)
     figure = scaling_figure(series, study.link_gbps)
-    advice = {label: largest_efficient(own) for label, own in series.items()}
+    advice = {label: largest_efficient(series_rows) for label, series_rows in series.items()}
     write_bytes(study.out / PLOT, png_bytes(figure))
     write_csv(study.out / TABLE, COLUMNS, rows)
     write_page(
@@ -54,24 +63,28 @@ def write_scaling_report(study: Study, causes: Mapping[str, str], tags: Mapping[
     for row in rows:
         if row["source"] == "measured":
             log.info(
-                "%-5s %-6s %3d ranks: %7.1f slices/s, efficiency %3.0f%%, %.3g GPU-hours a run",
+                "%-5s %-6s %3d ranks: %7.1f slices/s, efficiency %3.0f%%, %.3g GPU-hours per run",
                 *(row[name] for name in ("engine", "mode", "ranks", "slices_per_second")),
                 *(100 * row["efficiency"], row["gpu_hours"]),
             )
     for label, best in advice.items():
         if best:
             log.info(
-                "%s: the largest placement that keeps %.0f%% is %d × %d.",
+                "%s: the largest placement that keeps %.0f%% efficiency is %d × %d.",
                 *(label, 100 * GOOD_EFFICIENCY, best["nodes"], best["ranks_per_node"]),
             )
     tracking = study.config.tracking
     if tracking.enabled:
-        replay = f"srdbm sync {study.out}"
-        best_effort(lambda: log_scaling(study.out, tags), tracking.patience_seconds, replay)
+        sync_command = f"srdbm sync {study.out}"
+        best_effort(lambda: log_scaling(study.out, tags), tracking.patience_seconds, sync_command)
 
 
 def log_scaling(out: Path, tags: Mapping[str, str] | None = None) -> None:
-    """Each measure is a curve over ranks. Projections stay in the table, with their label."""
+    """Log the finished scaling study in the folder `out` to MLflow, with its table and report.
+
+    Each measure becomes an MLflow metric whose step is the number of ranks. Projections are not
+    logged as metrics. They stay in the table, where they are labelled as projections.
+    """
     from srdbm_dist.tracking.client import connect
     from srdbm_dist.tracking.results import log_result
 

@@ -1,4 +1,7 @@
-"""Timing the real training step at one placement."""
+"""Timing of real training steps on a given number of nodes and ranks, for a scaling study.
+
+A step's time is divided into waiting for data, computing and communicating between ranks.
+"""
 
 import resource
 import time
@@ -21,12 +24,17 @@ WARMUP_STEPS = 3
 
 
 def measure_point(study: Study, point: Point) -> None:
-    """Each repeat builds the networks and the engine anew. The median one is kept whole."""
+    """Time training at one placement of a scaling study, and save the timings as JSON.
+
+    Every rank of the timing job must call this function. Each repeat builds the networks and the
+    engine anew. The saved timings are those of the repeat with the median step time, together with
+    the step time of every repeat.
+    """
     store, config = Store.open(study.store), study.config_for(point)
     with joined(config.train) as ranks:
-        repeats = [_measure(store, config, ranks, study.steps) for _ in range(study.repeats)]
+        repeats = [_time_steps(store, config, ranks, study.steps) for _ in range(study.repeats)]
         watchdog.dismiss()
-        timings = [each["step_seconds"] for each in repeats]
+        timings = [repeat["step_seconds"] for repeat in repeats]
         result = repeats[timings.index(median_low(timings))] | {
             "peak_memory_mb": repeats[0]["peak_memory_mb"],  # later peaks include a private copy
             "repeated_step_seconds": timings,
@@ -35,34 +43,38 @@ def measure_point(study: Study, point: Point) -> None:
             write_json(study.path_of(point), result)
 
 
-def _measure(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
-    """Communication is what a step takes beyond the same work on a private copy of the network.
+def _time_steps(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
+    """Time `count` training steps, and divide the step time into data, compute and communication.
 
-    So it counts only the part that computing does not hide, and includes the engine's overhead.
+    Compute is timed on a private copy of the networks, without any engine, and communication is the
+    rest of the step. So communication counts only the part that computing does not hide, and
+    includes the engine's overhead. Times are medians over the steps, on the slowest rank.
     """
     watchdog.feed(config.train.stall_seconds)
     with assembled(store, config, ranks) as trainer:
-        waits, steps, alone = [], [], []
+        data_times, step_times, compute_times = [], [], []
         for _ in range(WARMUP_STEPS + count):
             watchdog.feed(config.train.stall_seconds)
             started = time.perf_counter()
             batches = next(trainer.batches)
-            waits.append(time.perf_counter() - started)
+            data_times.append(time.perf_counter() - started)
             trainer.step(batches, config.train.lr, config.train.ema_decay)
             ranks.wait_for_all()
-            steps.append(time.perf_counter() - started)
-        peak_memory = _peak_memory(ranks)  # before the private copy adds to it
+            step_times.append(time.perf_counter() - started)
+        peak_memory = _peak_memory(ranks)  # before the private copy raises the peak
 
-        private_step, gradient_bytes = _private_step(trainer, config, ranks)
+        private_step, gradient_bytes = _build_private_step(trainer, config, ranks)
         for _ in range(WARMUP_STEPS + count):
             watchdog.feed(config.train.stall_seconds)
             ranks.wait_for_all()
             started = time.perf_counter()
             private_step(batches)
             ranks.wait_for_device()
-            alone.append(time.perf_counter() - started)
+            compute_times.append(time.perf_counter() - started)
 
-        medians = (median(times[WARMUP_STEPS:]) for times in (steps, waits, alone))
+        medians = (
+            median(times[WARMUP_STEPS:]) for times in (step_times, data_times, compute_times)
+        )
         step, data, compute, peak_memory = ranks.largest(*medians, peak_memory)
         compute = min(compute, step - data) if ranks.count > 1 else step - data
         return {
@@ -77,10 +89,14 @@ def _measure(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
         }
 
 
-def _private_step(
+def _build_private_step(
     trainer: Trainer, config: Config, ranks: Ranks
 ) -> tuple[Callable[[MicroBatches], None], int]:
-    """A step without any engine, and the size of its gradients."""
+    """Build a training step on a private copy of the networks, which involves no communication.
+
+    Returns:
+        A function that takes the step on a list of micro-batches, and the gradients' size in bytes.
+    """
     copies = tuned_networks(trainer.method, config, ranks.device, trainer.dtype)
     optimisers = {
         part: torch.optim.Adam(copy.parameters(), fused=True) for part, copy in copies.items()
@@ -91,9 +107,8 @@ def _private_step(
             for name, copy in copies.items():
                 copy.requires_grad_(name == part)
             for batch, _ in batches:
-                trainer.method.losses(part, {**trainer.pretrained, **copies}, batch)[
-                    "loss"
-                ].backward()
+                networks = {**trainer.pretrained, **copies}
+                trainer.method.losses(part, networks, batch)["loss"].backward()
             optimiser.step()
             optimiser.zero_grad()
 
@@ -101,6 +116,7 @@ def _private_step(
 
 
 def _peak_memory(ranks: Ranks) -> float:
+    """Return this rank's peak memory in bytes: allocated on its GPU, or else resident in RAM."""
     if ranks.device.type == "cuda":
         return torch.cuda.max_memory_allocated(ranks.device)
     return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

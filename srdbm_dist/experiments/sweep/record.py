@@ -1,4 +1,7 @@
-"""`sweep.json`: the trials of the latest command, and where their results lie."""
+"""The file `sweep.json`, which lists a sweep's trials and the folders that hold their results.
+
+The file describes the latest command that was run in the sweep's folder.
+"""
 
 import uuid
 from pathlib import Path
@@ -19,11 +22,22 @@ TRIALS = "trials"
 
 
 def is_sweep(folder: Path) -> bool:
+    """Return whether a folder is the output folder of a hyperparameter sweep."""
     return (folder / MARKER).exists()
 
 
 class Trial(BaseModel):
-    """Folders are relative to the sweep's. Without an evaluation, its last validation counts."""
+    """One trial's entry in `sweep.json`: its varied values, seed, fold and result folders.
+
+    Attributes:
+        name: The trial's name in reports and messages.
+        values: The trial's value of each key that the sweep varies.
+        seed: The training seed, or None if the trial does not train.
+        fold: The cross-validation fold, or None without cross-validation.
+        run: The training folder, relative to the sweep's folder, or None without training.
+        evaluation: The evaluation folder, relative to the sweep's folder. If it is None, the trial
+            is ranked by the last validation of its training run.
+    """
 
     name: str
     values: dict[str, Any]
@@ -34,15 +48,28 @@ class Trial(BaseModel):
 
     @property
     def folders(self) -> list[str]:
+        """The trial's training and evaluation folders, if any, relative to the sweep's folder."""
         return [folder for folder in (self.run, self.evaluation) if folder]
 
     def is_done(self, out: Path) -> bool:
+        """Return whether the trial in the sweep folder `out` is fully trained and evaluated."""
         is_trained = not self.run or run_folder.Run(out / self.run).is_complete
         return is_trained and (not self.evaluation or (out / self.evaluation / SUMMARY).exists())
 
 
 class Sweep(BaseModel):
-    """`shared` holds what decides a result and is not varied. A repeat may not change it."""
+    """The content of `sweep.json`: a sweep's trials, ranking metric and MLflow settings.
+
+    Attributes:
+        id: A random identifier, which links the sweep and its trials in MLflow.
+        trials: The trials of the latest command.
+        shared: The settings that affect results and are not varied. A later command in the same
+            folder may not change them.
+        metric: The name of the metric that ranks the trials.
+        experiment: The name of the MLflow experiment.
+        is_tracked: Whether the sweep is logged to MLflow.
+        patience_seconds: How long to wait for MLflow before giving up.
+    """
 
     id: str = Field(default_factory=lambda: uuid.uuid4().hex)
     trials: list[Trial]
@@ -54,24 +81,34 @@ class Sweep(BaseModel):
 
     @classmethod
     def read(cls, out: Path) -> Self:
+        """Read `sweep.json` from a sweep's folder."""
         return cls.model_validate(read_json(out / MARKER))
 
     @property
     def keys(self) -> list[str]:
+        """The names of the settings that the sweep varies, in the grid's order."""
         return list(dict.fromkeys(key for trial in self.trials for key in trial.values))
 
     def continuing(self, out: Path) -> Self:
-        """This, as the same sweep that `out` holds, if it holds one."""
+        """Return this record with the id of the sweep that the folder `out` already holds, if any.
+
+        Raises:
+            UserError: If the folder holds other work, or a sweep with different shared settings.
+        """
         check_output_folder(out, MARKER, (TABLE, PAGE, TRIALS, run_folder.MARKER))
         if not is_sweep(out):
             return self
-        before = self.read(out)
-        refuse_differences(out, before.shared, recorded_in(before.shared, self.shared))
-        return self.model_copy(update={"id": before.id})
+        existing = self.read(out)
+        refuse_differences(out, existing.shared, recorded_in(existing.shared, self.shared))
+        return self.model_copy(update={"id": existing.id})
 
     def claim(self, out: Path) -> None:
+        """Write `sweep.json` into the folder `out`, and delete the report of an earlier command.
+
+        Nothing is changed if the folder already holds an identical record.
+        """
         if is_sweep(out) and self.read(out) == self:
             return
-        for name in (TABLE, PAGE, RESULT_RECEIPT):  # they are of other trials
+        for name in (TABLE, PAGE, RESULT_RECEIPT):  # these describe the earlier trials
             (out / name).unlink(missing_ok=True)
         write_json(out / MARKER, self.model_dump(mode="json"))

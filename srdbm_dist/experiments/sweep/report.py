@@ -1,4 +1,4 @@
-"""A sweep's table and page."""
+"""The report of a hyperparameter sweep: a CSV table of trials, and an HTML page that ranks them."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,10 +16,16 @@ _DPI = 110
 
 
 def write_report(out: Path, sweep: Sweep, results: Sequence[Result]) -> None:
+    """Write a sweep's `trials.csv` and `report.html` into the sweep's folder `out`.
+
+    The page has the ranking, the spread over seeds, each varied key's effect and learning curves.
+    """
     columns = (*sweep.keys, "seed", "fold", *PAPER_METRICS, "uri", "state", "cause", "trial")
-    write_csv(out / TABLE, columns, map(_row, results))
+    write_csv(out / TABLE, columns, map(_table_row, results))
     metric, settings = sweep.metric, ranked_settings(results, sweep.metric)
-    effects = {key: means for key in sweep.keys if (means := _effect(key, sweep, results))}
+    effects = {
+        key: means for key in sweep.keys if (means := _effect_in_grid_order(key, sweep, results))
+    }
     has_scores = any(metric in result.scores for result in results)
     plots = {
         "spread": figures.spread_figure(settings, sweep.keys, metric) if has_scores else None,
@@ -39,21 +45,22 @@ def write_report(out: Path, sweep: Sweep, results: Sequence[Result]) -> None:
         settings=settings,
         effects=effects,
         summaries=summaries,
-        warnings=list(dict.fromkeys(text for each in summaries for text in each["warnings"])),
+        warnings=list(dict.fromkeys(text for summary in summaries for text in summary["warnings"])),
         pictures={name: data_uri(plot, _DPI) for name, plot in plots.items() if plot},
         most_settings=figures.MOST_SETTINGS,
         as_text=as_text,
     )
 
 
-def _effect(key: str, sweep: Sweep, results: Sequence[Result]) -> dict[str, float]:
-    """In the grid's order."""
+def _effect_in_grid_order(key: str, sweep: Sweep, results: Sequence[Result]) -> dict[str, float]:
+    """Return the mean score at each value of a varied key, in the order of the sweep's grid."""
     means = effect_of(key, ranked_settings(results, sweep.metric), sweep.metric)
     values = (as_text(trial.values[key]) for trial in sweep.trials)
     return {value: means[value] for value in values if value in means}
 
 
-def _row(result: Result) -> dict[str, Any]:
+def _table_row(result: Result) -> dict[str, Any]:
+    """Return one trial's row of `trials.csv`."""
     trial = result.trial
     return {
         **{key: v if isinstance(v, float) else as_text(v) for key, v in trial.values.items()},

@@ -1,4 +1,4 @@
-"""The trials' scores, and the arithmetic on them."""
+"""The scores of a sweep's trials, averaged over seeds and folds and ranked by configuration."""
 
 import json
 import math
@@ -19,12 +19,23 @@ from srdbm_dist.utils.files import read_json
 
 
 def as_text(value: Any) -> str:
+    """Format a setting's value for display: a string unchanged, anything else as compact JSON."""
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
 
 
 @dataclass(frozen=True)
 class Result:
-    """`uri` is the registered version's, or else the run's folder: a MODEL either way."""
+    """The outcome of one sweep trial: its state, its scores and the location of its model.
+
+    Attributes:
+        trial: The trial's entry in `sweep.json`.
+        state: "done", or the state of the trial's unfinished job, such as "failed".
+        cause: The reason why the trial is unfinished, if known.
+        summary: The summary of the trial's evaluation, if the trial was evaluated.
+        validation: The last row of the training run's metrics, if the trial trained.
+        uri: The URI of the registered model version, or else the training folder. Commands accept
+            either as MODEL. For a trial that only evaluates, it is the model's label.
+    """
 
     trial: Trial
     state: str
@@ -35,6 +46,7 @@ class Result:
 
     @classmethod
     def of_finished(cls, out: Path, trial: Trial) -> Self:
+        """Read a finished trial's evaluation summary, last metrics and model URI from disk."""
         summary = read_json(out / trial.evaluation / SUMMARY) if trial.evaluation else None
         if trial.run is None:
             return cls(trial, "done", summary=summary, uri=summary["label"] if summary else "")
@@ -44,23 +56,31 @@ class Result:
 
     @property
     def scores(self) -> dict[str, float]:
-        last = {name: (self.validation or {}).get(f"val_{name}") for name in COLUMNS}
-        found = mean_scores(self.summary) if self.summary else last
-        return {name: value for name, value in found.items() if value is not None}
+        """The trial's score for each metric, from its evaluation or else its last validation."""
+        validation_scores = {name: (self.validation or {}).get(f"val_{name}") for name in COLUMNS}
+        scores = mean_scores(self.summary) if self.summary else validation_scores
+        return {name: value for name, value in scores.items() if value is not None}
 
 
 @dataclass(frozen=True)
 class Setting:
-    """The trials that differ only in seed and fold."""
+    """The results of the sweep trials that share their grid values and differ in seed or fold.
+
+    Attributes:
+        values: The value of each key that the sweep varies.
+        results: The results of all trials with those values, including unfinished trials.
+    """
 
     values: dict[str, Any]
     results: list[Result]
 
     @property
     def label(self) -> str:
+        """The group's grid values, joined by commas for use as a label in plots."""
         return ", ".join(map(as_text, self.values.values())) or "all trials"
 
-    def _by_fold(self, metric: str) -> list[list[float]]:
+    def _scores_by_fold(self, metric: str) -> list[list[float]]:
+        """Return a list of the seeds' scores for each fold, which is empty if a fold has none."""
         folds: dict[int | None, list[float]] = {result.trial.fold: [] for result in self.results}
         for result in self.results:
             if metric in result.scores:
@@ -68,19 +88,32 @@ class Setting:
         return list(folds.values())
 
     def mean(self, metric: str) -> float | None:
-        """Folds count alike. They differ in difficulty, so with one missing there is no mean."""
-        folds = self._by_fold(metric)
+        """Average a metric over the seeds of each fold, and then over the folds with equal weight.
+
+        Folds differ in difficulty, so the result is None if any fold has no score.
+        """
+        folds = self._scores_by_fold(metric)
         return fmean(map(fmean, folds)) if all(folds) else None
 
     def seed_spread(self, metric: str) -> float | None:
-        """The standard deviation over seeds, pooled over the folds."""
-        folds = [scores for scores in self._by_fold(metric) if len(scores) > 1]
-        freedom = [len(scores) - 1 for scores in folds]
-        return math.sqrt(fmean([variance(each) for each in folds], freedom)) if folds else None
+        """Return the standard deviation of a metric over seeds, pooled over the folds.
+
+        The result is None if no fold has scores from two or more seeds.
+        """
+        folds = [scores for scores in self._scores_by_fold(metric) if len(scores) > 1]
+        degrees_of_freedom = [len(scores) - 1 for scores in folds]
+        return (
+            math.sqrt(fmean([variance(scores) for scores in folds], degrees_of_freedom))
+            if folds
+            else None
+        )
 
 
 def ranked_settings(results: Iterable[Result], metric: str) -> list[Setting]:
-    """The best first, and those without a mean last."""
+    """Group trial results by their grid values, and sort the groups from best to worst mean score.
+
+    Groups that have no mean, because a fold has no score, come last.
+    """
     settings: dict[str, Setting] = {}
     for result in results:
         values = result.trial.values
@@ -94,14 +127,27 @@ def ranked_settings(results: Iterable[Result], metric: str) -> list[Setting]:
 
 
 def effect_of(key: str, settings: Sequence[Setting], metric: str) -> dict[str, float]:
-    """Each value's mean, over those choices of the other keys under which all values have one."""
+    """Return the mean score at each value of one varied key, averaged over the other varied keys.
+
+    For a fair comparison, a combination of the other keys counts only if it has a score at every
+    value of `key`.
+
+    Args:
+        key: The varied key, such as `train.lr`.
+        settings: The sweep's trials, grouped by their grid values.
+        metric: The name of the metric to average.
+
+    Returns:
+        The mean score by the key's value as text. It is empty if fewer than two values have scores,
+            or if no combination of the other keys has a score at every value.
+    """
     tables: dict[str, dict[str, float]] = defaultdict(dict)
     for setting in settings:
         if (mean := setting.mean(metric)) is not None:
             others = as_text({k: v for k, v in setting.values.items() if k != key})
             tables[others][as_text(setting.values[key])] = mean
     values = dict.fromkeys(value for table in tables.values() for value in table)
-    whole = [table for table in tables.values() if len(table) == len(values)]
-    if len(values) < 2 or not whole:
+    complete = [table for table in tables.values() if len(table) == len(values)]
+    if len(values) < 2 or not complete:
         return {}
-    return {value: fmean(table[value] for table in whole) for value in values}
+    return {value: fmean(table[value] for table in complete) for value in values}

@@ -1,4 +1,4 @@
-"""Joining a sweep's results with its jobs' states, for the page and for MLflow."""
+"""Collection of a sweep's trial scores and job states, for its report, the console and MLflow."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,32 +15,54 @@ from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import json_digest
 
-_MOST_LISTED = 10
+_MAX_LISTED_TRIALS = 10
 
 
 class UnfinishedTrials(SrdbmError):
-    """The page and the table have the others."""
+    """The error that a sweep has ended with some trials failed, stopped or never run.
+
+    The sweep's report and table still hold the results of the finished trials.
+    """
 
 
 def results_of(out: Path, *, have_ended: bool = False) -> list[Result]:
-    """Slurm is not asked about jobs that `have_ended`."""
+    """Read the outcome of each trial of a sweep: its scores if finished, or else its job's state.
+
+    Args:
+        out: The sweep's folder.
+        have_ended: Whether all jobs are known to have ended. If so, their states come from their
+            records, and Slurm is not queried.
+    """
     trials = Sweep.read(out).trials
-    left = [out / trial.folders[0] for trial in trials if not trial.is_done(out)]
-    states = {folder: recorded_states(folder) for folder in left} if have_ended else states_of(left)
+    unfinished = [out / trial.folders[0] for trial in trials if not trial.is_done(out)]
+    states = (
+        {folder: recorded_states(folder) for folder in unfinished}
+        if have_ended
+        else states_of(unfinished)
+    )
     return [
-        _unfinished(trial, states[out / trial.folders[0]])
+        _unfinished_result(trial, states[out / trial.folders[0]])
         if out / trial.folders[0] in states
         else Result.of_finished(out, trial)
         for trial in trials
     ]
 
 
-def _unfinished(trial: Trial, jobs: Sequence[JobState]) -> Result:
+def _unfinished_result(trial: Trial, jobs: Sequence[JobState]) -> Result:
+    """Build an unfinished trial's result from the state of its first job that is not done."""
     job = next((job for job in jobs if job.state != "done"), None)
     return Result(trial, job.state, job.detail) if job else Result(trial, "not run")
 
 
 def report_sweep(out: Path, *, have_ended: bool = False) -> list[Result]:
+    """Rewrite a sweep's HTML report and CSV table from its trials, and return the trials' results.
+
+    The sweep's MLflow receipt is deleted, because MLflow does not have the new report.
+
+    Args:
+        out: The sweep's folder.
+        have_ended: Whether all jobs are known to have ended, so that Slurm need not be queried.
+    """
     from srdbm_dist.experiments.sweep.report import write_report  # imports matplotlib
 
     results = results_of(out, have_ended=have_ended)
@@ -50,41 +72,53 @@ def report_sweep(out: Path, *, have_ended: bool = False) -> list[Result]:
 
 
 def conclude(out: Path) -> None:
+    """Write the report of a sweep whose jobs have ended, and log it to MLflow if tracking is on.
+
+    A failure to reach MLflow gives only a warning.
+    """
     sweep, results = Sweep.read(out), report_sweep(out, have_ended=True)
     if sweep.is_tracked:
         best_effort(lambda: track_sweep(out, results), sweep.patience_seconds, f"srdbm sync {out}")
 
 
-def _best(sweep: Sweep, results: Sequence[Result]) -> tuple[Setting, str] | None:
+def _best_group(sweep: Sweep, results: Sequence[Result]) -> tuple[Setting, str] | None:
+    """Return the best group of trials with its values as `key=value` text, if any is ranked."""
     best = ranked_settings(results, sweep.metric)[0]
-    words = " ".join(as_override(key, value) for key, value in best.values.items())
-    return None if best.mean(sweep.metric) is None else (best, words or "the one setting")
+    description = " ".join(as_override(key, value) for key, value in best.values.items())
+    return None if best.mean(sweep.metric) is None else (best, description or "the one setting")
 
 
 def require_finished(out: Path) -> None:
-    """Also names the best setting so far."""
+    """Log the best configuration of an ended sweep, and check that all of its trials finished.
+
+    Raises:
+        UnfinishedTrials: If any trial is unfinished. The message lists the trials and the causes.
+    """
     sweep, results = Sweep.read(out), results_of(out, have_ended=True)
-    if best := _best(sweep, results):
+    if best := _best_group(sweep, results):
         column = COLUMNS[sweep.metric]
         figure = column.text(best[0].mean(sweep.metric))
         log.info("Best by %s: %s, with %s.", column.heading[:-2], best[1], figure)
-    if left := [result for result in results if result.state != "done"]:
-        causes = (f"{r.trial.name}: {r.state}. {r.cause}".strip() for r in left[:_MOST_LISTED])
+    if unfinished := [result for result in results if result.state != "done"]:
+        causes = (
+            f"{r.trial.name}: {r.state}. {r.cause}".strip() for r in unfinished[:_MAX_LISTED_TRIALS]
+        )
         raise UnfinishedTrials(
-            f"{len(left)} of {len(results)} trials are unfinished:{bullets(causes)}\n"
-            f"{out / PAGE} has the others. See `srdbm logs {out}`, and run the command again to "
-            "continue."
+            f"{len(unfinished)} of {len(results)} trials are unfinished:{bullets(causes)}\n"
+            f"{out / PAGE} has the finished trials. See `srdbm logs {out}`, and run the command "
+            "again to continue."
         )
 
 
 def track_sweep(out: Path, results: Sequence[Result]) -> None:
+    """Log a sweep's status, best scores, table and report to the sweep's parent run in MLflow."""
     from srdbm_dist.tracking.sweeps import close_sweep
 
     sweep, states = Sweep.read(out), {result.state for result in results}
     status = "FINISHED" if states == {"done"} else "FAILED" if "failed" in states else "KILLED"
     tags = {"grid": ", ".join(sweep.keys), "trials": str(len(results))}
     metrics = {"trials_done": float(sum(result.state == "done" for result in results))}
-    if best := _best(sweep, results):
+    if best := _best_group(sweep, results):
         tags["best"] = best[1]
         metrics |= {f"best_{m}": mean for m in COLUMNS if (mean := best[0].mean(m)) is not None}
     close_sweep(
@@ -92,15 +126,15 @@ def track_sweep(out: Path, results: Sequence[Result]) -> None:
         sweep.experiment,
         sweep.id,
         "RUNNING" if states & {"running", "queued"} else status,
-        trials=[_identities(out, result) for result in results],
+        trials=[_mlflow_identities(out, result) for result in results],
         tags=tags,
         metrics=metrics,
         files=[out / TABLE, out / PAGE],
     )
 
 
-def _identities(out: Path, result: Result) -> list[str]:
-    """Of its training and its evaluation, in MLflow."""
+def _mlflow_identities(out: Path, result: Result) -> list[str]:
+    """Return the identifiers by which a trial's training and evaluation are found in MLflow."""
     run = Run(out / result.trial.run) if result.trial.run else None
     training = [run.facts()["id"]] if run and run.exists else []
     return training + ([json_digest(result.summary["settings"])] if result.summary else [])
