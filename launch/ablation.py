@@ -1,9 +1,10 @@
-"""The ablation behind the `fast` preset: one change at a time, scored on the validation subjects.
+"""Run the ablation behind the `fast` preset, which changes one design choice at a time.
 
     python launch/ablation.py STORE --out ablation [--only adam,l1] [--parallel 2] [--on slurm]
 
-Runs have equal steps, so the table does not depend on the machine's load. Running it again
-continues where it stopped.
+Each variant is trained and then scored on the validation subjects, and the scores are written to
+ablation.md. All variants train for the same number of steps, so the scores do not depend on the
+machine's load. Running the command again continues unfinished work.
 """
 
 from pathlib import Path
@@ -18,6 +19,7 @@ from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.utils.console import as_a_command
 from srdbm_dist.utils.files import write_bytes
 
+# The overrides of the `fast` preset that all variants start from.
 BASE = (
     "network.width=48 network.blocks=3 network.fine_width=16 network.fine_blocks=1 "
     "train.global_batch=2 train.crop=48 train.crop_depth=48 train.lr=2e-3 train.decay=cosine "
@@ -25,6 +27,7 @@ BASE = (
     "train.validation_slices=56 train.validate_every=1e6 tracking.enabled=false"
 )
 
+# The further overrides that make each variant.
 VARIANTS = {
     "base": "",
     "adam": "train.optimiser=adam train.lr=1e-3",
@@ -47,37 +50,54 @@ VARIANTS = {
 
 
 def write_table(out: Path) -> None:
+    """Write each ablation variant's PSNR and SSIM to `ablation.md` in `out`, and print them."""
     lines = ["| Variant | Change | PSNR | SSIM |", "|---" * 4 + "|"]
     for result in results_of(out):
         name, scores = result.trial.name, result.scores
         figures = f"{scores['psnr']:.2f} | {scores['ssim']:.4f} |" if scores else "failed | |"
-        lines.append(f"| {name} | {VARIANTS[name] and f'`{VARIANTS[name]}`'} | {figures}")
+        change = f"`{VARIANTS[name]}`" if VARIANTS[name] else ""
+        lines.append(f"| {name} | {change} | {figures}")
     write_bytes(out / "ablation.md", "\n".join([*lines, ""]).encode())
     print(*lines, sep="\n")
 
 
 def main() -> None:
+    """Train the ablation variants that the command line selects, and tabulate their scores."""
     parser = build_script_parser(__doc__)
-    parser.add_argument("store", type=Path)
-    parser.add_argument("--steps", type=count, default=400)
-    parser.add_argument("--only", default=",".join(VARIANTS), help="variants, by commas")
-    parser.add_argument("--parallel", type=count, help="runs at once")
-    given = parser.parse_args()
-    names = dict.fromkeys(given.only.split(","))
+    parser.add_argument("store", type=Path, help="a data set made by `srdbm prepare`")
+    parser.add_argument(
+        "--steps", type=count, default=400, help="training steps per variant (default: %(default)s)"
+    )
+    parser.add_argument(
+        "--only",
+        default=",".join(VARIANTS),
+        help=f"comma-separated variants to run (default: all of {', '.join(VARIANTS)})",
+    )
+    parser.add_argument(
+        "--parallel",
+        type=count,
+        help="the most variants to train at once (default: as for `srdbm sweep`)",
+    )
+    arguments = parser.parse_args()
+    names = dict.fromkeys(arguments.only.split(","))
     if unknown := names.keys() - VARIANTS.keys():
         parser.error(f"unknown variants {sorted(unknown)}; choose from {', '.join(VARIANTS)}")
 
-    placement, trials = Placement.parse(given.on, ranks_per_node=1), []
+    placement, trials = Placement.parse(arguments.on, ranks_per_node=1), []
     for name in names:
-        config = load_config("fast", f"{BASE} {VARIANTS[name]} train.steps={given.steps}".split())
-        run = given.out / name
-        trials.append(plan_training_trial({"variant": name}, given.store, run, config, placement))
-    workflow = plan_sweep(given.out, trials, placement, given.parallel)
+        config = load_config(
+            "fast", f"{BASE} {VARIANTS[name]} train.steps={arguments.steps}".split()
+        )
+        run = arguments.out / name
+        trials.append(
+            plan_training_trial({"variant": name}, arguments.store, run, config, placement)
+        )
+    workflow = plan_sweep(arguments.out, trials, placement, arguments.parallel)
     try:
-        if launch_sweep(Launcher(placement, given.dry_run, wait=True), workflow):
-            write_table(given.out)
+        if launch_sweep(Launcher(placement, arguments.dry_run, wait=True), workflow):
+            write_table(arguments.out)
     except UnfinishedTrials:
-        write_table(given.out)
+        write_table(arguments.out)
         raise
 
 

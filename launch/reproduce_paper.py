@@ -1,9 +1,10 @@
-"""The paper's comparison on your cohort: train and evaluate every method, then compare them.
+"""Repeat the paper's comparison on your cohort: train and evaluate each method, then compare them.
 
     python launch/reproduce_paper.py COHORT --out paper [-c paper-brain] [--on slurm] [KEY=VALUE...]
 
-COHORT is a folder of scans, a manifest or a store. On Slurm the script waits for the store, queues
-all the rest and returns; with --rates it waits for training too. Running it again continues.
+On Slurm, the script waits until the cohort is prepared, queues all other jobs and returns. With
+--rates it also waits for the training runs of the learning-rate search. Running the command again
+continues unfinished work.
 """
 
 import math
@@ -18,10 +19,11 @@ from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.utils.console import as_a_command
 
-METHODS = [SLICE_BRIDGE.name, *(each.name for each in IN_THE_PAPER)]
+METHODS = [SLICE_BRIDGE.name, *(spec.name for spec in IN_THE_PAPER)]
 
 
 def multiples(text: str) -> list[float]:
+    """Parse a comma-separated list of finite numbers above zero, as an argparse type."""
     values = [float(part) for part in text.split(",")]
     if not all(0 < value < math.inf for value in values):
         raise ValueError
@@ -29,30 +31,64 @@ def multiples(text: str) -> list[float]:
 
 
 def share(text: str) -> float:
+    """Parse a fraction above 0 and at most 1, as an argparse type."""
     if not 0 < float(text) <= 1:
         raise ValueError
     return float(text)
 
 
 def main() -> None:
+    """Parse the command line, and launch the training, evaluation and comparison of all methods."""
     parser = build_script_parser(__doc__)
     add = parser.add_argument
-    add("cohort", type=Path)
-    add("settings", nargs="*", metavar="KEY=VALUE", help="for every method")
-    add("--config", "-c", default="paper-brain", help="sets the data, sizes and training length")
+    add("cohort", type=Path, help="a folder of scans, a manifest, or a store from `srdbm prepare`")
+    add("settings", nargs="*", metavar="KEY=VALUE", help="settings that apply to every method")
+    add(
+        "--config",
+        "-c",
+        default="paper-brain",
+        help="the preset or YAML file that sets the data, network sizes and training length "
+        "(default: %(default)s)",
+    )
     add(
         "--methods",
         default=",".join(METHODS),
-        help="methods or presets, by commas; the first is tested against the others",
+        help="comma-separated methods, presets or YAML files; the first is tested against the "
+        "others (default: the methods in the paper)",
     )
-    add("--rates", type=multiples, default=[], help="multiples of train.lr to try, as 0.5,1,2")
-    add("--search-share", type=share, default=1, help="of a run's length, for each of --rates")
-    add("--also-steps", type=counts, default=[], help="more sampling steps to score, as 1,2,5")
-    add("--vgg19", type=Path, help="torchvision's VGG19 file, for SPSR")
-    add("--nodes", type=count, default=1)
-    add("--ranks-per-node", type=count, help="default: the profile's GPUs, or 1")
-    add("--parallel", type=count, default=1, help="methods at once on this machine's cores")
-    add("--wait", action="store_true", help="stay until the Slurm jobs end")
+    add(
+        "--rates",
+        type=multiples,
+        default=[],
+        help="multiples of each method's train.lr to search over, such as 0.5,1,2",
+    )
+    add(
+        "--search-share",
+        type=share,
+        default=1,
+        help="the length of each run of the --rates search, as a fraction of a full run "
+        "(default: %(default)s)",
+    )
+    add(
+        "--also-steps",
+        type=counts,
+        default=[],
+        help="further numbers of sampling steps at which to score diffusion methods, such as 1,2,5",
+    )
+    add("--vgg19", type=Path, help="torchvision's VGG19 weights file, for SPSR's perceptual loss")
+    add("--nodes", type=count, default=1, help="nodes per training job (default: %(default)s)")
+    add(
+        "--ranks-per-node",
+        type=count,
+        help="training processes per node (default: the site profile's GPUs per node, or 1)",
+    )
+    add(
+        "--parallel",
+        type=count,
+        default=1,
+        help="the most methods to run at once; ignored on Slurm (default: %(default)s)",
+    )
+    add("--wait", action="store_true", help="wait until the Slurm jobs have ended")
     arguments = parser.parse_intermixed_args()
     names = [Path(name).stem for name in arguments.methods.split(",")]
     if len(names) < 2 or len(set(names)) < len(names):

@@ -1,9 +1,9 @@
-"""Quality and cost against the number of sampling steps, on the validation subjects.
+"""Measure a model's image quality and prediction time against the number of sampling steps.
 
     python launch/sampling_steps.py MODEL STORE --out steps [--steps 1,2,5,10,20,100]
 
-It also takes settings, such as eval.slice_stride=11, and --on slurm. Running it again continues
-where it stopped.
+The model is evaluated on the validation subjects once per number of steps. The results are written
+to sampling_steps.csv and sampling_steps.png. Running the command again continues unfinished work.
 """
 
 from contextlib import ExitStack
@@ -21,16 +21,18 @@ from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.utils.console import as_a_command
 from srdbm_dist.utils.files import write_csv
 
+# The title of each measure's panel, and the factor by which its values are multiplied.
 PANELS = {
     "psnr": ("PSNR (dB) ↑", 1),
     "ssim": ("SSIM ↑", 1),
     "gmsd": ("GMSD ×100 ↓", 100),
     "lpips": ("LPIPS ×100 ↓", 100),
-    "seconds_per_slice": ("Milliseconds a slice", 1000),
+    "seconds_per_slice": ("Milliseconds per slice", 1000),
 }
 
 
 def plot(rows: list[dict[str, float]]) -> Figure:
+    """Plot PSNR, SSIM, GMSD, LPIPS and time per slice against the number of sampling steps."""
     figure = Figure(figsize=(13, 2.9), layout="constrained")
     steps = [row["steps"] for row in rows]
     for axes, (name, (title, scale)) in zip(figure.subplots(1, 5), PANELS.items(), strict=True):
@@ -43,28 +45,46 @@ def plot(rows: list[dict[str, float]]) -> Figure:
 
 
 def main() -> None:
+    """Evaluate a model at each number of sampling steps, and write the results' table and plot."""
     parser = build_script_parser(__doc__)
-    parser.add_argument("model")
-    parser.add_argument("store", type=Path)
-    parser.add_argument("settings", nargs="*", metavar="KEY=VALUE")
-    parser.add_argument("--steps", type=counts, default="1,2,5,10,20,100")
-    parser.add_argument("--config", "-c", help="a preset or a YAML file")
-    parser.add_argument("--jobs", type=count, default=1, help="more would disturb the timing")
-    parser.add_argument("--wait", action="store_true", help="it always does")
-    given = parser.parse_intermixed_args()
+    parser.add_argument("model", help="a training folder, a registered model's URI, or `builtin`")
+    parser.add_argument("store", type=Path, help="a data set made by `srdbm prepare`")
+    parser.add_argument(
+        "settings",
+        nargs="*",
+        metavar="KEY=VALUE",
+        help="settings for every evaluation, such as eval.slice_stride=11",
+    )
+    parser.add_argument(
+        "--steps",
+        type=counts,
+        default="1,2,5,10,20,100",
+        help="comma-separated numbers of sampling steps (default: %(default)s)",
+    )
+    parser.add_argument("--config", "-c", help="a preset or YAML file with the evaluation settings")
+    parser.add_argument(
+        "--jobs",
+        type=count,
+        default=1,
+        help="parallel tasks per evaluation; more than 1 disturbs timing (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--wait", action="store_true", help="has no effect: the script always waits for its jobs"
+    )
+    arguments = parser.parse_intermixed_args()
 
-    out, placement, trials = given.out, Placement.parse(given.on), []
+    out, placement, trials = arguments.out, Placement.parse(arguments.on), []
     with ExitStack() as stack:
-        for steps in dict.fromkeys(given.steps):
-            own = [f"sample.steps={steps}", "eval.split=val", "eval.whole_volume=false"]
-            config = load_config(given.config, [*own, *given.settings])
-            places = given.model, given.store, out / f"steps-{steps}"
+        for steps in dict.fromkeys(arguments.steps):
+            step_settings = [f"sample.steps={steps}", "eval.split=val", "eval.whole_volume=false"]
+            config = load_config(arguments.config, [*step_settings, *arguments.settings])
+            places = arguments.model, arguments.store, out / f"steps-{steps}"
             trial = plan_scoring_trial(
-                {"sample.steps": steps}, *places, config, placement, given.jobs
+                {"sample.steps": steps}, *places, config, placement, arguments.jobs
             )
             trials.append(stack.enter_context(trial))
         workflow = plan_sweep(out, trials, placement, parallel=1)
-        if not launch_sweep(Launcher(placement, given.dry_run, wait=True), workflow):
+        if not launch_sweep(Launcher(placement, arguments.dry_run, wait=True), workflow):
             return
     rows = [
         {

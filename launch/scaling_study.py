@@ -1,8 +1,10 @@
-"""The scaling campaign: strong and weak scaling of several engines, for each of several presets.
+"""Measure the strong and weak scaling of training, for several presets and distributed engines.
 
     python launch/scaling_study.py STORE --out scaling --on site.yaml --nodes 1,2,4,8
 
-Other arguments go to `srdbm scale`. Running it again continues where it stopped.
+The script runs `srdbm scale` once per preset, and collects the measurements in scaling.md.
+Arguments that are not listed here are passed on to `srdbm scale`. Running the command again
+continues unfinished work.
 """
 
 import sys
@@ -15,11 +17,12 @@ from srdbm_dist.utils.files import read_csv, write_bytes
 
 HEADINGS = (
     *("Preset", "Engine", "Scaling", "Nodes × ranks", "Batch", "Slices/s", "Efficiency"),
-    *("Data / compute / communication (ms)", "Peak memory (MB)", "GPU-hours a run"),
+    *("Data / compute / communication (ms)", "Peak memory (MB)", "GPU-hours per run"),
 )
 
 
-def cells(row: dict[str, str]) -> list[str]:
+def format_cells(row: dict[str, str]) -> list[str]:
+    """Format one row of `scaling.csv` as the cells of the Markdown summary table."""
     shape = f"{row['nodes']} × {row['ranks_per_node']}"
     place = [row["engine"], row["mode"], shape, row["global_batch"]]
     if row["source"] == "failed":
@@ -36,31 +39,46 @@ def cells(row: dict[str, str]) -> list[str]:
 
 
 def main() -> None:
+    """Run `srdbm scale` for each preset, and write one Markdown table of all the measurements."""
     parser = build_script_parser(__doc__)
     parser.allow_abbrev = False
-    parser.add_argument("store")
-    parser.add_argument("--presets", default="paper-brain", help="presets or YAML files, by commas")
-    parser.add_argument("--engines", default="ddp,zero1,zero2,zero3")
-    given, others = parser.parse_known_args()
-    others += ["--engines", given.engines, "--on", given.on]
-    if given.dry_run:
-        others.append("--dry-run")
+    parser.add_argument("store", help="a data set made by `srdbm prepare`")
+    parser.add_argument(
+        "--presets",
+        default="paper-brain",
+        help="comma-separated presets or YAML files to time (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--engines",
+        default="ddp,zero1,zero2,zero3",
+        help="comma-separated distributed engines to time (default: %(default)s)",
+    )
+    arguments, scale_arguments = parser.parse_known_args()
+    scale_arguments += ["--engines", arguments.engines, "--on", arguments.on]
+    if arguments.dry_run:
+        scale_arguments.append("--dry-run")
 
     table: list[Sequence[str]] = [HEADINGS, ["---"] * len(HEADINGS)]
-    codes = []
-    for preset in given.presets.split(","):
-        out = given.out / Path(preset).stem
-        codes.append(run_command("scale", given.store, "-o", out, "-c", preset, "--wait", *others))
+    exit_codes = []
+    for preset in arguments.presets.split(","):
+        out = arguments.out / Path(preset).stem
+        exit_codes.append(
+            run_command(
+                "scale", arguments.store, "-o", out, "-c", preset, "--wait", *scale_arguments
+            )
+        )
         if (out / PAGE).exists():
             rows = read_csv(out / TABLE, ["gpu_hours"])
-            table += [[out.name, *cells(row)] for row in rows if row["source"] != "projection"]
-        elif codes[-1]:  # it was refused or stopped
-            sys.exit(codes[-1])
-    if not given.dry_run:
+            table += [
+                [out.name, *format_cells(row)] for row in rows if row["source"] != "projection"
+            ]
+        elif exit_codes[-1]:  # `srdbm scale` refused its arguments, or was stopped
+            sys.exit(exit_codes[-1])
+    if not arguments.dry_run:
         text = "".join(f"| {' | '.join(row)} |\n" for row in table)
-        write_bytes(given.out / "scaling.md", text.encode())
+        write_bytes(arguments.out / "scaling.md", text.encode())
         print(text)
-    sys.exit(max(codes))
+    sys.exit(max(exit_codes))
 
 
 if __name__ == "__main__":
