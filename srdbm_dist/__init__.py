@@ -1,4 +1,16 @@
-"""MRI super-resolution with a diffusion bridge. `__all__` is the public API."""
+"""Train, compare and apply MRI super-resolution models, among them the diffusion bridge SR-DBM.
+
+The names in `__all__` are the public API. They load settings, prepare scans as a store (the data
+set that training reads), train and evaluate models, super-resolve scans, and manage the models in
+the MLflow registry. For research only, not for clinical use.
+
+Example:
+    >>> import srdbm_dist as srdbm
+    >>> config = srdbm.load_config("tiny", ["train.steps=500"])
+    >>> store = srdbm.prepare_store("scans", "store", config)
+    >>> run = srdbm.train_model(store, "run", config)
+    >>> srdbm.predict_scan(run, "low.nii.gz", "high.nii.gz")
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,4 @@
-"""Which code is running."""
+"""The package's release number, git commit and content hash, and the location of its files."""
 
 import hashlib
 import subprocess
@@ -8,12 +8,16 @@ from pathlib import Path
 __version__ = "0.2.0"
 
 PACKAGE = Path(__file__).resolve().parent
-SNAPSHOT_VERSION = "srdbm-version.txt"  # beside a copy of the package, which has no git history
+# This file holds the version beside a copy of the package, because a copy has no git history.
+SNAPSHOT_VERSION = "srdbm-version.txt"
 
 
 @cache
 def code_version() -> str:
-    """The release number, with the commit when running from a checkout."""
+    """Return the release number, followed by `+COMMIT` when the code runs from a git checkout.
+
+    A copy of the package that was made for Slurm jobs gives the version recorded beside the copy.
+    """
     checkout = PACKAGE.parent
     if (checkout / SNAPSHOT_VERSION).exists():
         return (checkout / SNAPSHOT_VERSION).read_text().strip()
@@ -28,13 +32,16 @@ def code_version() -> str:
 
 
 def presets_folder() -> Path:
-    """A wheel carries the checkout's configs/ folder inside the package."""
+    """Return the folder that holds the presets, the YAML settings files that ship with srdbm.
+
+    This is `configs/` in a checkout. A wheel carries the same files inside the package.
+    """
     inside = PACKAGE / "config" / "presets"
     return inside if inside.is_dir() else PACKAGE.parent / "configs"
 
 
 def package_files() -> dict[str, Path]:
-    """By their names in a wheel."""
+    """Return the paths of all the package's files and presets, keyed by their names in a wheel."""
     return {
         prefix + path.relative_to(root).as_posix(): path
         for prefix, root in (("", PACKAGE), ("config/presets/", presets_folder()))
@@ -45,7 +52,11 @@ def package_files() -> dict[str, Path]:
 
 @cache
 def code_digest() -> str:
-    """Tells edited checkouts apart too, and is the same for a checkout, its wheel and its copy."""
+    """Return a 12-character hash of the names and contents of all the package's files.
+
+    Unlike the version, the hash tells apart checkouts with different uncommitted edits. It is the
+    same for a checkout, a wheel built from the checkout, and the copy that Slurm jobs run.
+    """
     digest = hashlib.sha256()
     for name, path in sorted(package_files().items()):
         digest.update(name.encode() + b"\0" + hashlib.sha256(path.read_bytes()).digest())

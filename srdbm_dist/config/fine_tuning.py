@@ -1,4 +1,4 @@
-"""The settings for fine-tuning: a trained model's own, under a recipe for its kind of model."""
+"""Building of the config for fine-tuning, from a trained model's settings and a suitable preset."""
 
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -18,49 +18,79 @@ from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import Config
 from srdbm_dist.utils.console import log
 
-_OF_THE_MODEL = ("method.", "network.", "sample.", "acquisition.")
-# Besides the network's keys, these decide what its weights mean.
-_SHAPING = (
+# The sections that a fine-tuned model inherits from the model that it starts from.
+_INHERITED_SECTIONS = ("method.", "network.", "sample.", "acquisition.")
+# The keys, or their prefixes, that decide the shapes and the meaning of a network's weights.
+_ARCHITECTURE_KEYS = (
     *("network.", "method.name", "method.endpoint", "method.clip"),
     *("method.timesteps", "method.uncertainty"),
 )
 
 
 def shaping_settings(model: Settings) -> dict[str, Any]:
+    """Return the settings that a model's weights depend on, which fine-tuning must not change.
+
+    These are the `network` keys that the method reads, and the `method` keys that decide what the
+    network's inputs and outputs mean. They are returned by dotted key.
+    """
     sections = {key: getattr(model, key).model_dump(mode="json") for key in ("method", "network")}
-    method, every = describe(model), flatten(sections)
-    return {key: every[key] for key in every if key.startswith(_SHAPING) and method.reads(key)}
+    method, values = describe(model), flatten(sections)
+    return {
+        key: values[key]
+        for key in values
+        if key.startswith(_ARCHITECTURE_KEYS) and method.reads(key)
+    }
 
 
 def inheriting_config(
     model: Settings,
     label: str,
-    own: Mapping[str, Any],
+    model_settings: Mapping[str, Any],
     source: str | Path | None,
     overrides: Iterable[str],
 ) -> Config:
-    """`own` holds the model's settings. A preset's network gives way to it; a user's keys stand."""
-    method, usual, layers = describe(model), Config().flat(), layers_of(source)
-    stated = {key: value for key, value in own.items() if value != usual[key] and method.reads(key)}
+    """Build the config for fine-tuning a trained model, starting from that model's settings.
+
+    The model's architecture takes precedence over a preset's, but keys that the user sets in a file
+    or an override are always kept. The `train` keys come from the preset that is most similar to
+    the model, unless `source` names a preset for the same kind of model. A preset for another kind
+    gets a warning, and sets only the data, the run's length and the evaluation.
+
+    Args:
+        model: The model card of the trained model.
+        label: The model's name in messages.
+        model_settings: The model's method, network, sampling and acquisition keys, by dotted key.
+        source: The user's preset or YAML file, if any.
+        overrides: The user's `key=value` overrides.
+    """
+    method, defaults, layers = describe(model), Config().flat(), layers_of(source)
+    non_default = {
+        key: value
+        for key, value in model_settings.items()
+        if value != defaults[key] and method.reads(key)
+    }
     presets = [layer for layer in layers if layer.is_preset]
     if presets and describe(load_config(source)) is method:
-        recipe, presets = [], _without(presets, lambda key: key.startswith(_SHAPING))
+        recipe, presets = [], _drop_keys(presets, lambda key: key.startswith(_ARCHITECTURE_KEYS))
     else:
         nearest = _nearest_preset(model)
-        recipe = _without(layers_of(nearest), lambda key: not key.startswith("train."))
+        recipe = _drop_keys(layers_of(nearest), lambda key: not key.startswith("train."))
         if presets:
             log.warning(
-                "-c %s is not for %s (%s), so the recipe is that of %s. It still gives the data "
-                "settings, the run's length and the evaluation.",
+                "-c %s is not for %s (%s), so the recipe is that of %s. The preset given to -c "
+                "still sets the data settings, the run's length and the evaluation.",
                 *(source, label, method.label, nearest or "the defaults"),
             )
-        presets = _without(presets, lambda k: k.startswith(_OF_THE_MODEL) or RECIPE.fullmatch(k))
-    users = [layer for layer in layers if not layer.is_preset]
-    inherited = Layer(label, stated)
-    return merged([*recipe, inherited, *presets, *users, override_layer(overrides)])
+        presets = _drop_keys(
+            presets, lambda k: k.startswith(_INHERITED_SECTIONS) or RECIPE.fullmatch(k)
+        )
+    user_layers = [layer for layer in layers if not layer.is_preset]
+    inherited = Layer(label, non_default)
+    return merged([*recipe, inherited, *presets, *user_layers, override_layer(overrides)])
 
 
-def _without(layers: list[Layer], is_dropped: Callable[[str], object]) -> list[Layer]:
+def _drop_keys(layers: list[Layer], is_dropped: Callable[[str], object]) -> list[Layer]:
+    """Return copies of the layers without the keys for which `is_dropped` is true."""
     return [
         Layer(origin, {key: value for key, value in settings.items() if not is_dropped(key)})
         for origin, settings, *_ in layers
@@ -68,7 +98,11 @@ def _without(layers: list[Layer], is_dropped: Callable[[str], object]) -> list[L
 
 
 def _nearest_preset(model: Settings) -> str | None:
-    """Of the same kind of model if there is one, and then of the most similar network."""
+    """Return the name of the preset that is most similar to a model, or None if none fits.
+
+    Only presets of the model's family count. The same kind of model is preferred, and then the most
+    similar network.
+    """
     shape, presets = shaping_settings(model), {name: load_config(name) for name in preset_names()}
 
     def distance(name: str) -> tuple[bool, bool, int, int]:
@@ -81,5 +115,7 @@ def _nearest_preset(model: Settings) -> str | None:
         )
 
     family = describe(model).family_name
-    fitting = [name for name, preset in presets.items() if describe(preset).family_name == family]
-    return min(fitting, key=distance, default=None)
+    candidates = [
+        name for name, preset in presets.items() if describe(preset).family_name == family
+    ]
+    return min(candidates, key=distance, default=None)

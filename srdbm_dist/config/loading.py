@@ -1,4 +1,9 @@
-"""Layers a preset or a file, then `key=value` overrides, over the defaults."""
+"""Loading of a config from the defaults, a preset or YAML file, and `key=value` overrides.
+
+A preset is a named YAML file of settings that ships with srdbm. Each source of settings is a layer,
+and later layers override earlier ones. A method's recipe is the part of a preset that was chosen
+for that method: its network, loss, optimiser, batch, crop and sampling.
+"""
 
 import json
 import re
@@ -18,7 +23,8 @@ from srdbm_dist.version import presets_folder
 DEFAULT_PRESET = "fast"
 
 _RUN_LENGTHS = {f"train.{key}" for key in RUN_LENGTH_KEYS}
-# A preset's values for these were chosen for its own method, and give way to another's.
+# The keys of a recipe. A preset's values for them suit only the preset's own method, so they are
+# dropped when the user selects another method.
 RECIPE = re.compile(
     r"(method|network|sample)\..*|train\.(global_batch|crop|crop_depth|foreground_crops|shifts|flips"
     r"|optimiser|lr|betas|(weight_|muon_)?decay|clip_norm|ema_.*|warmup_steps|decay_start|halve_at"
@@ -27,46 +33,95 @@ RECIPE = re.compile(
 
 
 class Layer(NamedTuple):
+    """The settings from one source, such as a preset, a YAML file or the command line.
+
+    Attributes:
+        origin: The source's path or description, for error messages.
+        settings: The values that the source sets, by dotted key. They are not validated yet.
+        variant: The file's `variant` line, such as "small". If `method.name` is changed, this
+            selects which of the new method's presets supplies the recipe.
+        is_preset: Whether the source ships with srdbm, as opposed to being the user's.
+    """
+
     origin: object
     settings: dict[str, Any]
     variant: str | None = None
     is_preset: bool = False
 
 
-def _presets() -> dict[str, Path]:
+def _preset_paths() -> dict[str, Path]:
+    """Return the path of each preset's YAML file, by the preset's name."""
     return {path.stem: path for path in presets_folder().rglob("*.yaml")}
 
 
 def preset_names() -> list[str]:
-    return sorted(_presets())
+    """List the names of the presets, the ready-made settings files that ship with srdbm.
+
+    Returns:
+        The names in alphabetical order. Each works with `load_config` and with `-c`.
+
+    Example:
+        >>> "fast" in preset_names()
+        True
+    """
+    return sorted(_preset_paths())
 
 
 def load_config(
     source: str | Path | None = DEFAULT_PRESET, overrides: Iterable[str] = ()
 ) -> Config:
-    """Reads a preset name or a YAML file (None for the bare defaults) and applies `overrides`.
+    """Load settings from a preset or a YAML file, apply `key=value` overrides, and validate them.
 
-    >>> load_config("tiny", ["train.steps=500", "data.factor=[3,3,2]"]).train.steps
-    500
+    Overrides take precedence over the preset or file, which takes precedence over the defaults. A
+    file may build on a preset or on another file with an `extends` line. If `method.name` selects
+    another method than the preset's, the network, loss, optimiser, batch, crop and sampling come
+    from the new method's own preset. Keys that the user sets are always kept.
+
+    Args:
+        source: The name of a preset (see `preset_names`), the path of a YAML file such as a run's
+            `config.yaml`, or None for the bare defaults.
+        overrides: Settings as `key=value` strings with dotted keys, such as "train.lr=1e-3".
+
+    Returns:
+        The validated, immutable settings.
+
+    Raises:
+        UserError: If the source does not exist or is not valid YAML, a key is unknown, or a value
+            is invalid or contradicts another setting.
+
+    Example:
+        >>> load_config("tiny", ["train.steps=500", "data.factor=[3,3,2]"]).train.steps
+        500
     """
-    return merged(_with_recipe([*layers_of(source), override_layer(overrides)]))
+    return merged(_apply_method_recipe([*layers_of(source), override_layer(overrides)]))
 
 
 def layers_of(source: str | Path | None) -> list[Layer]:
-    return [] if source is None else _file_layers(str(source), Path(), ())
+    """Read a preset or YAML file, and the files that it extends, as layers of settings."""
+    return [] if source is None else _read_file_layers(str(source), Path(), ())
 
 
 def override_layer(overrides: Iterable[str]) -> Layer:
+    """Parse `key=value` overrides into one layer of settings, and refuse unknown keys."""
     given = dict(_parse_override(text) for text in overrides)
     return Layer("the command line", known_settings(Config, given, "the command line"))
 
 
 def as_override(key: str, value: Any) -> str:
+    """Format a setting as the `key=value` text that would set it on the command line."""
     text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
     return f"{key}={text}"
 
 
 def merged(layers: list[Layer]) -> Config:
+    """Merge layers of settings into a validated config, with later layers taking precedence.
+
+    Returns:
+        The config, with defaults for the keys that no layer sets.
+
+    Raises:
+        UserError: If a value is invalid, or `method.name` contradicts the other settings.
+    """
     flat: dict[str, Any] = {}
     origins: dict[str, object] = {}
     for origin, settings, *_ in layers:
@@ -84,32 +139,51 @@ def merged(layers: list[Layer]) -> Config:
     return config
 
 
-def _method_of(layers: list[Layer]) -> str:
-    names = [each.settings["method.name"] for each in layers if "method.name" in each.settings]
+def _selected_method(layers: list[Layer]) -> str:
+    """Return the last `method.name` that the layers set, or else the default method's name."""
+    names = [layer.settings["method.name"] for layer in layers if "method.name" in layer.settings]
     return str(names[-1]) if names else Config().method.name
 
 
-def _with_recipe(layers: list[Layer]) -> list[Layer]:
-    """A method other than the preset's brings its own network and optimiser, in the same variant.
+def _apply_method_recipe(layers: list[Layer]) -> list[Layer]:
+    """Swap the preset's recipe for that of the selected method, if the user changed the method.
 
-    The preset still says what data to use and how long to train, and the user's keys all stand.
+    The network, optimiser and other recipe keys then come from the new method's preset of the same
+    variant (such as "small"). The original preset still sets the data, the run's length and the
+    evaluation, and all the user's own keys are kept.
+
+    Returns:
+        The layers to merge, which are unchanged if the method is the preset's own.
     """
-    presets, method = [layer for layer in layers if layer.is_preset], _method_of(layers)
-    spec, presets_method = find_spec(method), _method_of(presets)
+    presets, method = [layer for layer in layers if layer.is_preset], _selected_method(layers)
+    spec, presets_method = find_spec(method), _selected_method(presets)
     if not (spec and spec.recipes) or method in (presets_method, family_of(presets_method)):
         return layers
     variant = next((layer.variant for layer in reversed(layers) if layer.variant), "published")
-    rest = [
+    presets_without_recipe = [
         Layer(origin, {key: value for key, value in settings.items() if not RECIPE.fullmatch(key)})
         for origin, settings, *_ in presets
     ]
-    recipe = _file_layers(spec.recipes.get(variant) or spec.recipes["published"], Path(), ())
+    recipe = _read_file_layers(spec.recipes.get(variant) or spec.recipes["published"], Path(), ())
     adjusted = Layer(f"the recipe of {method}", dict(spec.recipe_overrides))
-    return [*recipe, adjusted, *rest, *layers[len(presets) :]]
+    return [*recipe, adjusted, *presets_without_recipe, *layers[len(presets) :]]
 
 
-def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
-    path = _presets().get(name, base / name).expanduser()
+def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
+    """Read a preset or YAML file, and recursively the files that it extends, as layers.
+
+    Args:
+        name: A preset's name or a file's path.
+        base: The folder against which a relative path is resolved.
+        seen: The files that led here through `extends`, for detecting loops and long chains.
+
+    Returns:
+        One layer per file, with the named file last.
+
+    Raises:
+        UserError: If a file is missing or invalid, or the `extends` lines loop or go on too long.
+    """
+    path = _preset_paths().get(name, base / name).expanduser()
     if not path.is_file():
         raise UserError(
             f"{name} is neither a YAML file nor a preset. Presets: {', '.join(preset_names())}."
@@ -125,15 +199,16 @@ def _file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
         tree = without_format_version(tree, path)
         tree.pop("code_version", None)
     parent, variant = tree.pop("extends", None), tree.pop("variant", None)
-    variants = sorted({name for each in DESCRIPTIONS for name in each.recipes})
+    variants = sorted({name for spec in DESCRIPTIONS for name in spec.recipes})
     if variant not in (None, *variants):
         raise UserError(f"In {path}, variant must be one of: {', '.join(variants)}.")
-    layers = _file_layers(str(parent), path.parent, (*seen, path.resolve())) if parent else []
+    layers = _read_file_layers(str(parent), path.parent, (*seen, path.resolve())) if parent else []
     is_preset = path.resolve().is_relative_to(presets_folder().resolve())
     return [*layers, Layer(path, known_settings(Config, tree, path), variant, is_preset)]
 
 
 def _parse_override(text: str) -> tuple[str, Any]:
+    """Split `key=value` text into the key and the value, parsing a list or null as YAML."""
     key, equals, value = (part.strip() for part in text.partition("="))
     if not equals:
         raise UserError(f"Unexpected argument {text!r}. Settings are written key=value.")

@@ -1,4 +1,4 @@
-"""From YAML to validated models, with errors that name the key."""
+"""Parsing of YAML settings into validated pydantic models, with errors that name the bad key."""
 
 import difflib
 from collections.abc import Iterator, Mapping
@@ -13,11 +13,16 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.utils.text_files import read_text
 
 _NULLS = ("", "~", "null", "Null", "NULL", "None")
-_MOST_EXPLAINED = 10
-_LONGEST_QUOTE = 200
+_MAX_KEYS_EXPLAINED = 10
+_MAX_QUOTE_LENGTH = 200
 
 
 class Section(BaseModel):
+    """The base class of a group of settings, which is immutable and refuses unknown keys.
+
+    Infinite and NaN values are refused too.
+    """
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
 
@@ -25,15 +30,17 @@ SectionT = TypeVar("SectionT", bound=Section)
 
 
 class _TextLoader(yaml.BaseLoader):
-    """Leaves scalars as text for the schema to type.
+    """A YAML loader that leaves scalars as text, so that the settings' schema decides their types.
 
-    YAML's own guesses turn 010 into 8 and 12:00:00 into 43200, and leave 2e-4 a string.
+    YAML's own rules turn 010 into 8 and 12:00:00 into 43200, and leave 2e-4 a string.
     """
 
     def construct_scalar(self, node: Any) -> Any:
+        """Return a YAML scalar as text, or None if it is an unquoted spelling of null."""
         return None if node.style is None and node.value in _NULLS else node.value
 
     def construct_mapping(self, node: Any, deep: bool = False) -> dict[Any, Any]:
+        """Build a dictionary from a YAML mapping, and refuse a key that appears twice."""
         seen = set()
         for key, _ in node.value:
             if str(key.value) in seen:
@@ -45,6 +52,15 @@ class _TextLoader(yaml.BaseLoader):
 
 
 def parse_yaml(text: str, origin: object) -> Any:
+    """Parse YAML text into dictionaries and lists whose scalars are strings or None.
+
+    Args:
+        text: The YAML document.
+        origin: Where the text came from, such as a path, for error messages.
+
+    Raises:
+        UserError: If the text is not valid YAML, repeats a key, or exceeds the size limits.
+    """
     try:
         check_limits(text, origin)
         return yaml.load(text, _TextLoader)
@@ -57,6 +73,11 @@ def parse_yaml(text: str, origin: object) -> Any:
 
 
 def read_yaml(path: Path) -> dict[str, Any]:
+    """Read a YAML settings file into a nested dictionary whose scalars are strings or None.
+
+    Raises:
+        UserError: If the file is empty, too large, not valid YAML, or not a mapping.
+    """
     content = parse_yaml(read_text(path, most_bytes=MOST_BYTES), path)
     if content is None:
         raise UserError(f"{path} is empty. Put settings in it, or leave it out.")
@@ -66,7 +87,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
 
 
 def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    """{"a": {"b": 1}} becomes {"a.b": 1}."""
+    """Flatten nested mappings to dotted keys, so that {"a": {"b": 1}} becomes {"a.b": 1}."""
     flat: dict[str, Any] = {}
     for key, value in tree.items():
         name = f"{prefix}{key}"
@@ -75,6 +96,7 @@ def flatten(tree: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
 
 
 def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
+    """Turn dotted keys into nested dictionaries, so that {"a.b": 1} becomes {"a": {"b": 1}}."""
     tree: dict[str, Any] = {}
     for key, value in flat.items():
         *parents, leaf = key.split(".")
@@ -86,6 +108,7 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def keys_of(model: type[Section], prefix: str = "") -> Iterator[str]:
+    """Yield the dotted key of every setting in a settings class, including nested sections."""
     for name, field in model.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
             yield from keys_of(field.annotation, f"{prefix}{name}.")
@@ -94,44 +117,71 @@ def keys_of(model: type[Section], prefix: str = "") -> Iterator[str]:
 
 
 def known_settings(model: type[Section], tree: Mapping[str, Any], origin: object) -> dict[str, Any]:
-    """The dotted settings in `tree`. Unknown keys are refused with the nearest valid one."""
+    """Flatten parsed settings to dotted keys, and refuse any key that the schema does not have.
+
+    Args:
+        model: The settings class that defines the valid keys.
+        tree: The settings, nested or with dotted keys. An empty section is ignored.
+        origin: Where the settings came from, such as a path, for error messages.
+
+    Returns:
+        The values by dotted key. The values are not validated yet.
+
+    Raises:
+        UserError: If a key is unknown. The message suggests the most similar valid key.
+    """
     valid = list(keys_of(model))
     sections = {key.rpartition(".")[0] for key in valid}
     flat = {k: v for k, v in flatten(tree).items() if not (k in sections and v is None)}
-    if unknown := [_shortened(key) for key in flat if key not in valid]:
-        explained, others = unknown[:_MOST_EXPLAINED], unknown[_MOST_EXPLAINED:]
-        lines = [f"Unknown key {key}. Did you mean {_nearest(key, valid)}?" for key in explained]
-        more = [f"And {len(others):,} more unknown keys."] * bool(others)
-        raise UserError(f"In {origin}:{bullets([*lines, *more])}")
+    if unknown := [_truncate(key) for key in flat if key not in valid]:
+        explained, others = unknown[:_MAX_KEYS_EXPLAINED], unknown[_MAX_KEYS_EXPLAINED:]
+        lines = [
+            f"Unknown key {key}. Did you mean {_most_similar_key(key, valid)}?" for key in explained
+        ]
+        if others:
+            lines.append(f"And {len(others):,} more unknown keys.")
+        raise UserError(f"In {origin}:{bullets(lines)}")
     return flat
 
 
-def _shortened(text: str) -> str:
-    return text if len(text) <= _LONGEST_QUOTE else text[:_LONGEST_QUOTE] + "…"
+def _truncate(text: str) -> str:
+    """Cut long text to a length that can be quoted in an error message."""
+    return text if len(text) <= _MAX_QUOTE_LENGTH else text[:_MAX_QUOTE_LENGTH] + "…"
 
 
-def _nearest(key: str, valid: list[str]) -> str:
-    def likeness(candidate: str) -> float:
+def _most_similar_key(key: str, valid: list[str]) -> str:
+    """Return the valid key that most resembles a mistyped key, with or without its section."""
+
+    def similarity(candidate: str) -> float:
         forms = (candidate, candidate.rpartition(".")[2])
         return max(difflib.SequenceMatcher(None, key.lower(), form).ratio() for form in forms)
 
-    return max(valid, key=likeness)
+    return max(valid, key=similarity)
 
 
 def validated(
     model: type[SectionT], flat: Mapping[str, Any], origins: Mapping[str, object]
 ) -> SectionT:
-    """Builds `model`. `origins` says where each key came from, for the error message."""
+    """Build a settings object from dotted keys and values, converting and checking each value.
+
+    Args:
+        model: The settings class to build.
+        flat: The values by dotted key.
+        origins: Where each key was set, such as a file's path, for error messages.
+
+    Raises:
+        UserError: If any value is invalid. The message lists each bad key with its origin.
+    """
     try:
         return model.model_validate(nest(flat))
     except ValidationError as error:
         problems: dict[str, str] = {}
-        for detail in error.errors()[: 10 * _MOST_EXPLAINED]:
+        for detail in error.errors()[: 10 * _MAX_KEYS_EXPLAINED]:
             key = ".".join(part for part in detail["loc"] if isinstance(part, str))
-            # A setting with two forms has an error for each, under the form's name.
+            # A key with a union type has one error per type, with the type's name appended.
             key = next((given for given in flat if key.startswith(given + ".")), key)
             reason = detail["msg"].removeprefix("Value error, ")
-            quoted = _shortened(repr(flat.get(key)))
+            quoted = _truncate(repr(flat.get(key)))
             where = f"{key}={quoted} (in {origins[key]}): " if key in flat else ""
             problems[key] = (
                 f"{problems[key]}. Or: {reason}" if key in problems and where else where + reason

@@ -1,4 +1,8 @@
-"""Which settings decide a result, so that one folder never mixes two of them."""
+"""Checks that work is resumed with the settings that its output folder was started with.
+
+Only the settings that affect the result are compared, so that one folder never mixes the results of
+different settings, while the hardware and speed settings are free to change.
+"""
 
 import json
 from collections.abc import Mapping
@@ -8,7 +12,7 @@ from typing import Any
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError, bullets
 
-# These say where and how fast a run goes, not what it learns, and may change when it resumes.
+# These keys set where and how fast a run trains, not what it learns. They may change on resuming.
 PLACEMENT_KEYS = frozenset(
     {
         "train.engine",
@@ -32,8 +36,9 @@ PLACEMENT_KEYS = frozenset(
         "sample.device",
     }
 )
-# The split is known by a store's fingerprint, whichever seed drew it.
-_NOT_DECIDING = PLACEMENT_KEYS | {"data.seed"}
+# data.seed need not be compared, because a store's fingerprint already identifies the split.
+_KEYS_NOT_COMPARED = PLACEMENT_KEYS | {"data.seed"}
+# The parts of a config that define a training run.
 RUN_SECTIONS = (
     *("seed", "fold", "folds", "data", "acquisition"),
     *("method", "network", "train", "sample"),
@@ -41,14 +46,28 @@ RUN_SECTIONS = (
 
 
 def deciding_settings(config: Config, *sections: str) -> dict[str, Any]:
+    """Return the settings that affect results, by dotted key, from the named parts of a config.
+
+    Keys that only set where or how fast the work runs are left out.
+
+    Args:
+        config: The settings.
+        *sections: The names of sections, such as "train", or of top-level keys, such as "seed".
+    """
     return {
         key: value
         for key, value in config.flat().items()
-        if key.partition(".")[0] in sections and key not in _NOT_DECIDING
+        if key.partition(".")[0] in sections and key not in _KEYS_NOT_COMPARED
     }
 
 
 def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """Return one line of text for each current setting that differs from its recorded value.
+
+    Args:
+        before: The recorded settings, by dotted key. A missing key counts as None.
+        now: The current settings, by dotted key.
+    """
     return [
         f"{key}: {json.dumps(before.get(key))} there, {json.dumps(value)} now"
         for key, value in now.items()
@@ -57,11 +76,18 @@ def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
 
 
 def recorded_in(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
-    """The part of `now` that `before` can be compared with."""
+    """Return only those current settings (`now`) whose keys an earlier record (`before`) has."""
     return {key: value for key, value in now.items() if key in before}
 
 
 def refuse_differences(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    """Raise UserError if a folder's recorded settings differ from the current settings.
+
+    Args:
+        folder: The output folder that is being resumed, for the error message.
+        before: The settings that the folder was started with, by dotted key.
+        now: The current settings, by dotted key.
+    """
     if changed := differences(before, now):
         raise UserError(
             f"{folder} was made with other settings:{bullets(changed)}\n"

@@ -1,4 +1,4 @@
-"""Every setting and its default. docs/configuration.md describes them."""
+"""The `Config` class, which holds all settings, and the checks that span several sections."""
 
 from typing import Annotated, Any, Self
 
@@ -28,7 +28,31 @@ from srdbm_dist.errors import UserError
 
 
 class Config(Section):
-    """All settings of all stages."""
+    """The validated, immutable settings of all stages: preparing, training, evaluating, predicting.
+
+    Build a config with `load_config`. `Config()` gives the bare defaults, without any preset. The
+    class of each section documents that section's keys.
+
+    Attributes:
+        seed: The seed of the initial weights, sample order, crops and noise, and of the samples of
+            `predict --adapt`. It is also the default of `data.seed`.
+        folds: The number of cross-validation folds into which the training and validation subjects
+            are divided. None uses the validation split of the store (the prepared data set).
+        fold: The fold to validate on, from 0. It is given together with `folds`.
+        input: Which scans to select from a folder, and how to read them.
+        data: How scans are turned into LR and HR pairs, and split by subject.
+        acquisition: The random scan protocols on which any-spacing models train.
+        method: The super-resolution method and its losses.
+        network: The architecture and size of the network.
+        train: The run's length, the samples, the optimiser and the use of hardware.
+        sample: How a trained model predicts.
+        eval: Which subjects and slices an evaluation scores.
+        tracking: Whether and how work is logged to MLflow.
+
+    Example:
+        >>> load_config("fast", ["train.lr=1e-3"]).train.lr
+        0.001
+    """
 
     seed: Count = 0
     folds: Annotated[Count, Field(ge=2)] | None = None
@@ -45,12 +69,14 @@ class Config(Section):
 
     @field_validator("method")
     @classmethod
-    def _method_is_known(cls, method: MethodConfig) -> MethodConfig:
+    def _check_method_name(cls, method: MethodConfig) -> MethodConfig:
         return check_method_name(method)
 
     @model_validator(mode="after")
-    def _method_has_its_own_name(self) -> Self:
-        # In a dump of another config, the name may simply date from before a key was changed.
+    def _resolve_method_name(self) -> Self:
+        """Check that `method.name` fits the other settings, and set it to the exact model name."""
+        # A dump of another config states every key. Its name may date from before a key was
+        # changed, so a conflict there is corrected rather than refused.
         is_dump = self.method.model_fields_set == set(MethodConfig.model_fields)
         if not is_dump and (conflict := name_conflict(self.method.name, self)):
             raise ValueError(conflict)
@@ -58,13 +84,15 @@ class Config(Section):
         return self
 
     @model_validator(mode="after")
-    def _network_suits_method(self) -> Self:
+    def _check_method_constraints(self) -> Self:
+        """Refuse settings that the method cannot be built with, naming the first problem."""
         for problem in describe(self).problems(self):
             raise ValueError(f"For {self.method.name}, {problem}")
         return self
 
     @model_validator(mode="after")
-    def _fold_is_one_of_folds(self) -> Self:
+    def _check_fold(self) -> Self:
+        """Check that `fold` and `folds` are given together, and that `fold` is in range."""
         if (self.fold is None) != (self.folds is None):
             raise ValueError(
                 "Give both fold and folds, as in fold=0 folds=5. A sweep takes --folds"
@@ -75,29 +103,64 @@ class Config(Section):
 
     @property
     def split_seed(self) -> int:
+        """The seed that splits subjects into sets and folds: `data.seed`, or else `seed`."""
         return self.seed if self.data.seed is None else self.data.seed
 
     @property
     def own_fold(self) -> Fold | None:
+        """The cross-validation fold that `fold` and `folds` select, or None if they are not set."""
         return Fold(self.fold or 0, self.folds) if self.folds else None
 
     def changed(self, section: str, **values: Any) -> Self:
-        """With other values in one section. They are not validated."""
+        """Return a copy of the config with new values for some keys of one section.
+
+        The new values are not validated. To validate them, give overrides to `load_config`.
+
+        Args:
+            section: The section's name, such as "train".
+            **values: The new values, by their keys within the section.
+
+        Returns:
+            The new config. The original is unchanged.
+
+        Example:
+            >>> Config().changed("sample", device="cpu").sample.device
+            'cpu'
+        """
         return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
 
     def own_sampling(self) -> "SampleConfig":
-        """How the model that this trains will predict, unless it is told otherwise."""
+        """Return the sampling settings that a model trained with this config uses by default.
+
+        Returns:
+            The `sample` section as the method applies it. With `train.predict_in_tiles`, the tile
+            size defaults to `train.crop`.
+
+        Raises:
+            UserError: If `sample.steps` is above `method.timesteps`.
+        """
         crop = self.train.crop if self.train.predict_in_tiles else None
         return sampling_as_run(
             self, self.sample.model_copy(update={"tile": self.sample.tile or crop})
         )
 
     def as_yaml(self) -> str:
-        named = self.changed("method", name=describe(self).name)  # a copy is not validated
+        """Return all settings, including defaults, as YAML text.
+
+        Returns:
+            A document with one mapping per section. Saved to a file, it can be read again by
+            `load_config` or with `-c`.
+        """
+        # A copy made by `changed` is not validated, so its method.name may be out of date.
+        named = self.changed("method", name=describe(self).name)
         return yaml.safe_dump(named.model_dump(mode="json"), sort_keys=False)
 
     def flat(self) -> dict[str, Any]:
-        """Every setting under its dotted key, as JSON would hold it."""
+        """Return all settings as one flat dictionary with dotted keys, such as "train.lr".
+
+        Returns:
+            The value of every key, including defaults, in JSON's types. Tuples become lists.
+        """
         return flatten(self.model_dump(mode="json"))
 
 
@@ -110,9 +173,15 @@ def check_method_name(method: MethodConfig) -> MethodConfig:
 
 
 def name_conflict(name: str, settings: Settings) -> str | None:
-    """Explain why the settings give another model than the one named, if they do.
+    """Return an error message if the settings select a different model than the one named.
 
-    The name of a family, such as `srdbm`, fits every model of that family.
+    Args:
+        name: The `method.name` that was asked for. The name of a family, such as `srdbm`, fits
+            every model of that family.
+        settings: The config or model card to check.
+
+    Returns:
+        The message, or None if there is no conflict.
     """
     named, actual = find_spec(name), describe(settings)
     if not named or named is actual or name == family_of(name):
@@ -134,12 +203,26 @@ def set_own_method_name(settings: Settings) -> None:
 
 
 def sampling_as_run(model: Settings, sample: SampleConfig) -> SampleConfig:
-    """`sample`, checked against the model, and with what the method does not read set aside."""
+    """Check sampling settings against a model, and reset the keys that its method ignores.
+
+    Args:
+        model: The model's config or model card.
+        sample: The requested sampling settings.
+
+    Returns:
+        A copy of `sample`, with `steps` set to 1 if the method has no sampling steps, and `tile`
+        set to None if the method does not predict in 2D tiles.
+
+    Raises:
+        UserError: If `sample.steps` is above the model's `method.timesteps`.
+    """
     if sample.steps > (timesteps := model.method.timesteps):
         raise UserError(
             f"sample.steps={sample.steps} is above method.timesteps={timesteps}. Lower it."
         )
-    method, unread = describe(model), {"steps": 1, "tile": None}
+    spec, neutral_values = describe(model), {"steps": 1, "tile": None}
     return sample.model_copy(
-        update={key: value for key, value in unread.items() if not method.reads(f"sample.{key}")}
+        update={
+            key: value for key, value in neutral_values.items() if not spec.reads(f"sample.{key}")
+        }
     )

@@ -1,6 +1,6 @@
-"""The sections of the settings, with every key and its default value.
+"""The sections of the settings (input, data, method, train and so on), with each key's default.
 
-docs/configuration.md describes the keys.
+Each class documents its keys. docs/configuration.md lists the same keys in tables.
 """
 
 import codecs
@@ -27,11 +27,18 @@ Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Device = Literal["auto", "cpu", "cuda"]
 
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
-COVERAGE = 0.9  # of every uncertainty interval
+COVERAGE = 0.9  # the fraction of true values that an uncertainty interval should contain
 RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
 
 
 class Fold(NamedTuple):
+    """One fold of a cross-validation, such as fold 0 of 5.
+
+    Attributes:
+        number: The index of the fold whose subjects are used for validation, from 0.
+        among: The total number of folds.
+    """
+
     number: int
     among: int
 
@@ -40,15 +47,18 @@ class Fold(NamedTuple):
 
 
 def _allow_exponent(value: Any) -> Any:
+    """Convert text such as "1e5" to a number, so that an integer setting accepts that notation."""
     is_exponent = isinstance(value, str) and re.fullmatch(r"\d+(\.\d*)?[eE]\+?\d+", value)
     return float(value) if is_exponent else value
 
 
 def _as_list(value: Any) -> Any:
+    """Split text such as "4,4,2" or "4x4x2" into a list, and return other values unchanged."""
     return re.split(r"[\s,x×]+", value.strip()) if isinstance(value, str) else value
 
 
 def _as_three(value: Any) -> Any:
+    """Return a setting as a list of three values, repeating a single value three times."""
     values = _as_list(value)
     values = list(values) if isinstance(values, list | tuple) else [values]
     if len(values) not in (1, 3):
@@ -71,7 +81,29 @@ Sizes = Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(_as
 
 
 class InputConfig(Section):
-    """Which scans to take, and how to read them."""
+    """The `input` settings: which scans to select from a folder, and how to read them.
+
+    Where a key is `ask`, an ambiguous folder is refused with a message that names the choices.
+
+    Attributes:
+        suffix: Take only files whose name ends in this word, such as the BIDS suffix `T1w`.
+        series: Take only the DICOM series with this number or description. A description may hold
+            wildcards.
+        match: Take only scans whose path contains this text or wildcard pattern.
+        pick: What to do if several scans of a session still fit: refuse and list them (`ask`), or
+            take the `first` or the `last`.
+        subject: A regular expression that finds the subject in a scan's path. The subject is the
+            group named `subject`, or else the first group. A group named `session` is optional.
+        folders: Whether subfolders with ambiguous names are `subjects`, `groups` of subjects (such
+            as sites) or `visits` of one subject.
+        endings: Whether names that differ only in an ending or a prefix, such as `012_1` and
+            `012_2`, are different `subjects` or `visits` of one subject.
+        volume: The index of the volume to read from a 4D file or DICOM series, from 0.
+        skip_bad: Whether to leave out unusable scans instead of failing. `prepare` records the
+            skipped scans, and `predict` warns of them.
+        encoding: The code page of a manifest that is not Unicode. None means cp1252.
+        max_voxels: The largest volume to accept, in voxels, as judged from the file's header.
+    """
 
     suffix: str | None = None
     series: str | None = None
@@ -87,7 +119,8 @@ class InputConfig(Section):
 
     @field_validator("subject")
     @classmethod
-    def _is_a_pattern(cls, pattern: str | None) -> str | None:
+    def _check_subject_pattern(cls, pattern: str | None) -> str | None:
+        """Check that `input.subject` is a valid regular expression."""
         try:
             return pattern and re.compile(pattern).pattern
         except re.error as error:
@@ -95,7 +128,8 @@ class InputConfig(Section):
 
     @field_validator("encoding")
     @classmethod
-    def _is_known(cls, name: str | None) -> str | None:
+    def _normalise_encoding(cls, name: str | None) -> str | None:
+        """Return Python's standard name for `input.encoding`, and refuse an unknown encoding."""
         try:
             return name and codecs.lookup(name).name
         except LookupError:
@@ -103,7 +137,30 @@ class InputConfig(Section):
 
 
 class DataConfig(Section):
-    """How scans become pairs. A store is made with these and keeps them."""
+    """The `data` settings: how scans are turned into LR and HR pairs, and split by subject.
+
+    A store (the prepared data set) is made with these settings and records them. Keys with three
+    values for the axes have the through-plane axis last.
+
+    Attributes:
+        factor: The downsampling factor from the HR to the LR grid along each axis.
+        kernel: The downsampling kernel: `box`, `linear`, `gaussian` or `kspace`.
+        spacing: The voxel size in mm to which HR scans are resampled first. For `predict`, the
+            voxel size of the output. None does not resample.
+        slice_spacing: The distance in mm between simulated thick slices, in place of `factor`.
+            `kernel` is then the slice profile. For any-spacing models and interpolations.
+        thickness: The thickness of those simulated slices in mm. None means `slice_spacing`.
+        noise: The level of Rician noise added to simulated LR scans, as a fraction of the brightest
+            tissue's intensity. None adds no noise.
+        plane: The plane of the slices. `auto` takes the acquired plane if the slices are 1.5 times
+            as thick as the pixels are wide, and otherwise the axial plane.
+        trim_slices: The number of slices to drop at each end of a scan.
+        max_background: Slices with a larger fraction of background than this are dropped.
+        apply_mask: Whether to set everything outside a supplied mask to zero.
+        match_intensity: Whether to scale an acquired LR scan to its HR scan's mean intensity.
+        split: The proportions of training, validation and test subjects.
+        seed: The seed of the split and of the cross-validation folds. None means `Config.seed`.
+    """
 
     factor: Annotated[tuple[Factor, Factor, Factor], Three] = (4, 4, 4)
     kernel: Kernel = "box"
@@ -120,7 +177,8 @@ class DataConfig(Section):
     seed: Count | None = None
 
     @model_validator(mode="after")
-    def _is_usable(self) -> Self:
+    def _check_consistency(self) -> Self:
+        """Refuse `data` settings that contradict each other, or leave nothing to learn."""
         if not any(self.split):
             raise ValueError("data.split needs a share above 0, as in [7,1,2]")
         if self.thickness and not self.slice_spacing:
@@ -132,16 +190,42 @@ class DataConfig(Section):
         return self
 
     def describe(self) -> str:
+        """Return a phrase for reports on how LR scans are simulated: factor, kernel and noise."""
         if self.slice_spacing:
             thickness = self.thickness or self.slice_spacing
-            made = f"Slices of {thickness:g} mm every {self.slice_spacing:g} mm"
+            sampling = f"Slices of {thickness:g} mm every {self.slice_spacing:g} mm"
         else:
-            made = f"Factor {' × '.join(map(str, self.factor))}"
-        return f"{made}, {self.kernel} kernel" + (f", {self.noise:.1%} noise" if self.noise else "")
+            sampling = f"Factor {' × '.join(map(str, self.factor))}"
+        return f"{sampling}, {self.kernel} kernel" + (
+            f", {self.noise:.1%} noise" if self.noise else ""
+        )
 
 
 class AcquisitionConfig(Section):
-    """What the any-spacing model meets in training. Lengths are in HR voxels."""
+    """The `acquisition` settings: the random scan protocols and augmentations used in training.
+
+    Only the any-spacing models read these keys. Each of their training samples is an HR patch with
+    random intensity augmentation and a randomly simulated acquisition.
+
+    Attributes:
+        max_spacing: The largest distance between slices, in HR voxels. The distance is sampled
+            uniformly from 1 to this value.
+        max_gap: The largest gap between slices, as a fraction of the slice thickness.
+        max_pixel: The largest in-plane pixel size of a simulated 3D sequence, in HR voxels. The
+            pixels of a 2D sequence are also limited to 2.
+        max_noise: The most noise added to the LR image, as a fraction of the brightest tissue's
+            intensity.
+        volume_share: The fraction of samples that simulate a 3D sequence, with any of the four
+            kernels. The other samples simulate a 2D multi-slice sequence.
+        contrast_share: The fraction of samples that get a random tissue contrast.
+        head_share: The fraction of samples whose masked background gets a synthetic scalp and air.
+        lesion_share: The fraction of samples that get synthetic bright or dark lesions.
+        bias: The most that the logarithm of the random bias field varies over 60 HR voxels.
+        max_grain: The most noise added to the HR image itself, as a fraction of the brightest
+            tissue's intensity.
+        max_shrink: The largest factor by which the anatomy is scaled down. About a third of the
+            samples are scaled down.
+    """
 
     max_spacing: Annotated[float, Field(ge=1, le=32)] = 7.5
     max_gap: NonNegativeFloat = 0.35
@@ -157,6 +241,37 @@ class AcquisitionConfig(Section):
 
 
 class MethodConfig(Section):
+    """The `method` settings: which super-resolution method to train, and its losses.
+
+    Most methods read only some of these keys. A slab is a 3D patch of adjacent slices.
+
+    Attributes:
+        name: The method, such as `srdbm`, `regression-3d`, `any-spacing` or `swinir`. With
+            `bicubic` or `tricubic`, a pipeline skips training.
+        clip: Whether to clip the input, target and output to the intensity window, as the paper
+            does.
+        timesteps: The number of time steps T of a diffusion method.
+        nu: The noise level ν of the diffusion bridge.
+        l1_weight: The weight of the L1 loss. For CycleGAN, the weight of the cycle loss.
+        l1_smoothing: The L1 loss is quadratic for errors below this value, on the [−1, 1] intensity
+            scale. 0 gives the plain L1 loss.
+        lpips_weight: The weight of the LPIPS perceptual loss.
+        lpips_axes: For slab models, the axes across which slices are taken for the LPIPS loss. Axis
+            2 is the through-plane axis.
+        lpips_stride: For slab models, the LPIPS loss takes every n-th slice. The default is prime,
+            so that the slices fall at every position within an LR voxel.
+        endpoint: For slab models, the interpolation that enlarges the LR image to the HR grid.
+        terminal_share: The fraction of training samples whose time step is forced to t = T, the LR
+            end of the bridge. At 1, a slab network is a plain regression with no sampling steps.
+        own_states: Whether the bridge's training states are made from the model's first estimate of
+            the HR image, instead of from the true HR image.
+        own_steps: For two-stage bridges, the number of sampling steps that lead to each training
+            state.
+        uncertainty: How each voxel's uncertainty is estimated. With `scale`, a slab network
+            predicts the size of its error. With `flips`, it is the spread over `sample.flips`.
+        vgg19: The path of torchvision's VGG19 weights, for SPSR's feature loss. None uses VGG16.
+    """
+
     name: str = "srdbm"
     clip: bool = False
     timesteps: Positive = 100
@@ -165,7 +280,7 @@ class MethodConfig(Section):
     l1_smoothing: NonNegativeFloat = 0
     lpips_weight: NonNegativeFloat = 1.0
     lpips_axes: Annotated[Axes, Field(min_length=1)] = (2,)
-    lpips_stride: Positive = 7  # a prime, so that it meets every position within an LR voxel
+    lpips_stride: Positive = 7
     endpoint: Literal["nearest", "tricubic"] = "nearest"
     terminal_share: Fraction = 0
     own_states: bool = False
@@ -175,6 +290,33 @@ class MethodConfig(Section):
 
 
 class NetworkConfig(Section):
+    """The `network` settings: the architecture and size of the network.
+
+    Each method reads only the keys of its own architecture. A slab network works on 3D patches of
+    adjacent slices, first on the LR grid and then on a finer grid.
+
+    Attributes:
+        kind: For the `srdbm` family, the paper's 2D U-Net (`unet`) or the 3D network (`slab`).
+        width: The number of channels at a U-Net's first level, or on a slab network's LR grid.
+        multipliers: The channels at each level, as multiples of `width`. For SPSR, these are the
+            levels of the discriminators.
+        blocks: The number of residual blocks per U-Net level, or on a slab network's LR grid. For
+            CycleGAN and SPSR, the total number.
+        heads: The number of attention heads, for SR-DBM's U-Net and SwinIR.
+        head_width: The channels per attention head, for SR-DBM's U-Net, I2SB and Res-SRDiff.
+        groups: The number of groups in group normalisation.
+        fine_width: The number of channels on a slab network's finer grid.
+        fine_blocks: The number of residual blocks on that finer grid. The any-spacing network has
+            this many both before and after its coarser grid.
+        step_width: The channels of a second network that takes the sampling steps after the first.
+            A value above 0 makes the model a two-stage bridge.
+        attention_levels: For I2SB and Res-SRDiff, the U-Net levels with attention, from 0. The
+            middle of the U-Net always has attention.
+        depths: For SwinIR, MambaIR and `emamba`, the number of blocks in each residual group.
+        expansion: The channels of a Mamba selective scan, as a multiple of `width`.
+        state_size: The number of states per channel in a Mamba selective scan.
+    """
+
     kind: Literal["unet", "slab"] = "unet"
     width: Positive = 64
     multipliers: Sizes = (1, 2, 4, 8)
@@ -192,10 +334,79 @@ class NetworkConfig(Section):
 
     @property
     def scan_width(self) -> int:
+        """The number of channels in a Mamba selective scan, which is `expansion` times `width`."""
         return int(self.expansion * self.width)
 
 
 class TrainConfig(Section):
+    """The `train` settings: the run's length, the samples, the optimiser and the use of hardware.
+
+    Training ends at the first of `steps`, `epochs` and `minutes` to be reached. Without any of
+    them, it lasts 100 epochs. `predict_in_tiles`, and the keys from `engine` on, may change when a
+    run is resumed.
+
+    Attributes:
+        steps: The length of training in optimiser steps.
+        epochs: The length of training in passes over the training samples.
+        minutes: The length of training in minutes of training time, summed across requeues. The
+            result then depends on the machine's speed.
+        first_stage: The folder of a trained run, whose network becomes the frozen first step of a
+            two-stage bridge.
+        global_batch: The number of samples per step, summed over all ranks.
+        crop: The side of random in-plane crops in HR pixels, rounded up to whole LR voxels. With
+            None, whole slices are used, padded to the size of the largest.
+        crop_depth: The number of HR slices in a slab (a 3D training patch). For any-spacing models,
+            the number at the mean slice spacing.
+        foreground_crops: Whether to centre the crops on anatomy.
+        predict_in_tiles: Whether a trained 2D model takes `crop` as its default `sample.tile`.
+        shifts: Whether to degrade each sample anew on a randomly shifted LR grid. This has no
+            effect on acquired pairs, with `data.noise`, or with the `kspace` kernel.
+        flips: The axes to flip at random. Axis 0 is left to right, except in sagittal slices.
+        optimiser: `adam`; `radam`, which rectifies Adam's early steps; or `muon`, which
+            orthogonalises the updates of hidden weight matrices.
+        lr: The peak learning rate.
+        decay: How the learning rate falls: `cosine` or `linear` to 0, `exponential` by 1% every
+            1,000 steps, or not at all (`constant`).
+        decay_start: The fraction of the run that passes before a cosine or linear decay begins.
+        halve_at: The fractions of the run at which the learning rate is also halved.
+        weight_decay: The L2 penalty: this multiple of each weight is added to its gradient.
+        muon_decay: Decoupled weight decay, as in AdamW, for the matrices that Muon updates.
+        betas: The optimiser's decay rates for the first and second moments of the gradient.
+        warmup_steps: The number of steps of linear learning-rate warm-up, before the decay.
+        clip_norm: The norm to which the gradient is clipped. None does not clip.
+        ema_decay: The decay of the weights' exponential moving average. The averaged weights are
+            the model that is kept.
+        ema_warmup: Whether to cap `ema_decay` at step / (step + 10), which suits short runs.
+        precision: The number format. `auto` is bf16 where the hardware has it, and otherwise fp16
+            on a GPU and fp32 on a CPU.
+        validate_every: The number of steps between validations. There is also one at the end.
+        validation_slices: The number of slices per validation, spread evenly over the val split.
+        engine: The data-parallel engine: PyTorch's `ddp`, or a stage of DeepSpeed's ZeRO.
+        device: Where to train. `auto` takes a GPU if there is one, and stops if it cannot use the
+            GPUs that Slurm allocated.
+        micro_batch: The most samples that a rank processes at once. Larger batches use gradient
+            accumulation. `auto` measures how many samples fit in memory.
+        memory_gb: The memory per rank in GB that `micro_batch=auto` may use. None means the free
+            memory.
+        activation_checkpointing: Whether to save memory by running each block again in the backward
+            pass.
+        compile: Whether to compile each block of the network. This needs a C++ compiler, and does
+            not work with `zero3`.
+        deterministic: Whether to use only deterministic kernels. False lets cuDNN choose faster
+            kernels, and gives up bit-exact resuming on GPUs.
+        workers: The number of data-loading threads per rank. On a GPU, a number above 0 is raised
+            to the rank's spare cores, up to 8.
+        stage_dir: A node-local folder to which the training shards are copied first.
+        log_every: The number of steps between writes of `metrics.jsonl`, which is also written
+            every 15 seconds. Every step is recorded.
+        checkpoint_every: The most steps between checkpoints.
+        checkpoint_minutes: The most minutes between checkpoints.
+        keep_checkpoints: The number of latest checkpoints to keep, at least 2.
+        max_bad_steps: The number of consecutive non-finite steps that ends the run.
+        stall_seconds: The seconds that a rank may take over one step before the job is ended. A
+            first step that compiles gets four times as long.
+    """
+
     steps: Positive | None = None
     epochs: PositiveFloat | None = None
     minutes: PositiveFloat | None = None
@@ -241,13 +452,32 @@ class TrainConfig(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _has_a_length(cls, given: Any) -> Any:
+    def _default_run_length(cls, given: Any) -> Any:
+        """Set the run's length to 100 epochs if no steps, epochs or minutes are given."""
         if isinstance(given, dict) and all(given.get(key) is None for key in RUN_LENGTH_KEYS):
             return given | {"epochs": 100}
         return given
 
 
 class SampleConfig(Section):
+    """The `sample` settings: how a trained model predicts, in validation, evaluation and use.
+
+    For `steps`, `flips`, `consistent` and `tile`, a model keeps the value that it was trained with,
+    unless another value is given.
+
+    Attributes:
+        steps: The number of sampling steps of a diffusion method.
+        flips: The prediction is averaged over all flips of these axes. Each axis doubles the time.
+        consistent: Whether to project the output so that degrading it gives the LR input again.
+        tile: The side in HR pixels of the overlapping squares in which a 2D model predicts. None
+            predicts whole slices.
+        batch: The number of slices, or tiles of slices, that a 2D model predicts at once.
+        memory_gb: The memory in GB for one tile of a 3D model. None means half of the free memory,
+            and at most 1.3 GB without a GPU.
+        precision: The number format, with the same choices as `train.precision`.
+        device: Where to predict. `auto` takes a GPU if there is one.
+    """
+
     steps: Positive = 10
     flips: Axes = ()
     consistent: bool = False
@@ -259,19 +489,42 @@ class SampleConfig(Section):
 
 
 class EvalConfig(Section):
+    """The `eval` settings: which subjects and slices an evaluation scores, and with which tests.
+
+    Attributes:
+        split: The subjects to score. Use `val` when tuning settings.
+        slice_stride: Every n-th kept slice is scored. A stride that shares a divisor with the
+            through-plane factor biases the scores, and gets a warning.
+        whole_volume: Whether to also score the two other planes, the consistency error and the
+            uncertainty. If False, a 2D model restores only the scored slices, unless `sample.flips`
+            or `sample.consistent` needs the whole volume.
+        lesions: Whether to measure how well small synthetic lesions are recovered, and to count
+            invented spots. Each scan is then predicted twice.
+    """
+
     split: Split = "test"
     slice_stride: Positive = 1
     whole_volume: bool = True
     lesions: bool = False
 
     @model_validator(mode="after")
-    def _lesions_have_a_volume(self) -> Self:
+    def _check_lesions_have_volume(self) -> Self:
+        """Refuse the lesion test unless whole volumes are predicted."""
         if self.lesions and not self.whole_volume:
             raise ValueError("eval.lesions needs eval.whole_volume=true")
         return self
 
 
 class TrackingConfig(Section):
+    """The `tracking` settings: whether and how work is logged to MLflow.
+
+    Attributes:
+        enabled: Whether to log to MLflow.
+        experiment: The name of the MLflow experiment.
+        check: Whether to refuse to queue Slurm jobs while MLflow is unreachable.
+        patience_seconds: The seconds that finished work waits for MLflow to take its results.
+    """
+
     enabled: bool = True
     experiment: Annotated[str, Field(min_length=1)] = "srdbm"
     check: bool = True

@@ -1,4 +1,8 @@
-"""Settings that were given and would do nothing, as warnings."""
+"""Warnings about settings that the user gave but that would have no effect.
+
+A key has no effect if the command or the method does not read it, or if another setting switches
+its feature off.
+"""
 
 import json
 from collections.abc import Collection, Iterator
@@ -6,8 +10,8 @@ from collections.abc import Collection, Iterator
 from srdbm_dist.config.method_specs import Description, describe
 from srdbm_dist.config.schema import Config
 
-# The stages that read a section, or a key that is unlike the rest of its section.
-_STAGES = {
+# The stages that read each section. An entry for a single key overrides that of its section.
+_STAGES_THAT_READ = {
     "seed": "prepare train adapt",
     "input": "prepare predict",
     **dict.fromkeys(("input.subject", "input.folders", "input.endings"), "prepare"),
@@ -24,34 +28,55 @@ _STAGES = {
 
 
 def is_for(stages: Collection[str], override: str) -> bool:
-    """Whether a valid `key=value` concerns any of `stages`."""
+    """Return whether any of the given stages reads the setting in a `key=value` override.
+
+    Args:
+        stages: Any of "prepare", "train", "evaluate", "predict" and "adapt".
+        override: Text such as "train.lr=1e-3", whose key must be valid.
+    """
     key = override.partition("=")[0].strip()
-    readers = _STAGES.get(key) or _STAGES[key.partition(".")[0]]
+    readers = _STAGES_THAT_READ.get(key) or _STAGES_THAT_READ[key.partition(".")[0]]
     return any(stage in readers.split() for stage in stages)
 
 
-def _given(config: Config, *sections: str) -> Iterator[tuple[str, object]]:
-    """A run's config.yaml spells out every key. Of such a section, the defaults do not count."""
+def _explicit_settings(config: Config, *sections: str) -> Iterator[tuple[str, object]]:
+    """Yield the dotted key and value of each setting that was explicitly given in some sections.
+
+    A run's config.yaml states every key. So if a section has all its keys set, only the values that
+    differ from the defaults count as given.
+    """
     for name in sections:
         section = getattr(config, name)
-        is_whole = section.model_fields_set == set(type(section).model_fields)
-        values = section.model_dump(mode="json", exclude_unset=True, exclude_defaults=is_whole)
+        has_every_key = section.model_fields_set == set(type(section).model_fields)
+        values = section.model_dump(mode="json", exclude_unset=True, exclude_defaults=has_every_key)
         yield from ((f"{name}.{key}", value) for key, value in values.items())
 
 
 def unread(config: Config, method: Description, *sections: str) -> list[str]:
+    """Return a warning for each explicitly given setting that a method does not read.
+
+    Args:
+        config: The settings.
+        method: The spec of the method that will use the settings.
+        *sections: The names of the sections to check, such as "sample".
+    """
     return [
         f"{key}={json.dumps(value)} does nothing: {method.label} does not read it. Leave it out."
-        for key, value in _given(config, *sections)
+        for key, value in _explicit_settings(config, *sections)
         if not method.reads(key) and (key, value) != ("sample.steps", 1)
     ]
 
 
 def switched_off(config: Config) -> dict[str, str]:
-    """The keys that other settings make idle, each with what it needs."""
+    """Return the keys that other settings make ineffective, each with what would enable it.
+
+    For example, with `train.optimiser=adam`, the result maps "train.muon_decay" to the text
+    "train.optimiser=muon".
+    """
     train, network = config.train, config.network
     has_level = any(level < len(network.multipliers) for level in network.attention_levels)
     can_shift = config.data.kernel != "kspace" and not config.data.noise
+    # For each key: whether its requirement is met, and the requirement in words.
     needs = {
         "method.l1_smoothing": (config.method.l1_weight, "a method.l1_weight above 0"),
         **dict.fromkeys(
@@ -75,10 +100,14 @@ def switched_off(config: Config) -> dict[str, str]:
 
 
 def idle_in_training(config: Config) -> list[str]:
+    """Return a warning for each explicitly given setting that would have no effect on training.
+
+    These are the keys that the method does not read, and those that another setting switches off.
+    """
     method, needs = describe(config), switched_off(config)
     sections = "acquisition", "method", "network", "train", "sample"
     return unread(config, method, *sections) + [
         f"{key} does nothing without {needs[key]}."
-        for key, value in _given(config, *sections)
+        for key, value in _explicit_settings(config, *sections)
         if value and method.reads(key) and key in needs
     ]

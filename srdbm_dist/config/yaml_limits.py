@@ -1,4 +1,7 @@
-"""How large settings may be. A few lines of YAML aliases can stand for billions of values."""
+"""Limits on the size and nesting of YAML settings, which are checked before a file is loaded.
+
+Without the limits, a few lines of YAML aliases could expand to billions of values.
+"""
 
 from dataclasses import dataclass
 
@@ -14,48 +17,66 @@ MOST_FILES_EXTENDED = 32
 
 @dataclass
 class _Size:
+    """The size of a YAML node and everything inside it, with aliases expanded.
+
+    Attributes:
+        values: The number of scalars and collections, including the node itself.
+        characters: The total length of the scalars.
+        depth: The number of levels of nesting below the node.
+        anchor: The name by which aliases refer to the node, if it has one.
+    """
+
     values: int = 1
     characters: int = 0
     depth: int = 0
     anchor: str | None = None
 
     def add(self, inner: "_Size") -> None:
+        """Add the size of a child node to this node's size."""
         self.values += inner.values
         self.characters += inner.characters
         self.depth = max(self.depth, inner.depth + 1)
 
 
 def check_limits(text: str, origin: object) -> None:
-    """Measures the document as if its aliases were written out, without building it."""
+    """Raise UserError if a YAML document is too large or too deeply nested.
+
+    The document is measured as if its aliases were expanded, but without building it.
+
+    Args:
+        text: The YAML document.
+        origin: Where the text came from, such as a path, for the error message.
+    """
     anchored: dict[str | None, _Size] = {}
-    unclosed, whole = [_Size()], _Size(values=0)
+    open_collections, total = [_Size()], _Size(values=0)
     for event in yaml.parse(text, yaml.BaseLoader):
         if isinstance(event, yaml.CollectionStartEvent):
-            unclosed.append(_Size(anchor=event.anchor))
-            met = _Size()
+            open_collections.append(_Size(anchor=event.anchor))
+            node = _Size()
         elif isinstance(event, yaml.CollectionEndEvent):
-            closed = unclosed.pop()
+            closed = open_collections.pop()
             anchored[closed.anchor] = closed
-            unclosed[-1].add(closed)
+            open_collections[-1].add(closed)
             continue
         elif isinstance(event, yaml.ScalarEvent):
-            met = anchored[event.anchor] = _Size(characters=len(event.value))
-            unclosed[-1].add(met)
+            node = anchored[event.anchor] = _Size(characters=len(event.value))
+            open_collections[-1].add(node)
         elif isinstance(event, yaml.AliasEvent):
-            met = anchored.get(event.anchor, _Size())  # the loader refuses an unknown one
-            unclosed[-1].add(met)
+            node = anchored.get(event.anchor, _Size())  # the loader refuses an unknown one
+            open_collections[-1].add(node)
         else:
             continue
-        whole.add(met)
-        if excess := _excess(whole, len(unclosed) - 1 + met.depth):
+        total.add(node)
+        if excess := _exceeded_limit(total, len(open_collections) - 1 + node.depth):
             raise UserError(f"{origin} {excess}. Is it the right file? If so, make it simpler.")
 
 
-def _excess(whole: _Size, depth: int) -> str | None:
+def _exceeded_limit(total: _Size, depth: int) -> str | None:
+    """Return a phrase that names the limit that a document exceeds, or None if it exceeds none."""
     if depth > MOST_DEPTH:
         return f"is nested deeper than the limit of {MOST_DEPTH} levels"
-    if whole.values > MOST_VALUES:
+    if total.values > MOST_VALUES:
         return f"is over the limit of {MOST_VALUES:,} values, with its aliases written out"
-    if whole.characters > MOST_BYTES:
+    if total.characters > MOST_BYTES:
         return f"is over the limit of {MOST_BYTES >> 20} MiB, with its aliases written out"
     return None

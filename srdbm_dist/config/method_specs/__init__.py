@@ -1,10 +1,15 @@
-"""One description a method. Nothing here imports torch, and nothing else knows a method by name."""
+"""The list of all super-resolution methods' specs, and functions that look a spec up.
+
+A `MethodSpec` holds what is known about a method without building its network. Nothing here imports
+torch. Other code consults a method's spec, and never tests the method's name.
+"""
 
 from srdbm_dist.config.method_specs import baselines, main_models
 from srdbm_dist.config.method_specs.spec import Description, Settings
 
 DESCRIPTIONS = [*main_models.ALL, *baselines.ALL]
-INTERPOLATIONS = {each.name: each for each in DESCRIPTIONS if each.spline_orders}
+INTERPOLATIONS = {spec.name: spec for spec in DESCRIPTIONS if spec.spline_orders}
+# Everything that can be evaluated without training, by name.
 UNTRAINED = INTERPOLATIONS | {baselines.CEILING.name: baselines.CEILING}
 
 
@@ -30,5 +35,5 @@ def family_members(name: str) -> list[Description]:
 
 
 def describe(settings: Settings) -> Description:
-    """Return the spec of the model that a config trains, or that a model card describes."""
+    """Return the `MethodSpec` of the model that a config trains, or that a model card describes."""
     return next(spec for spec in family_members(settings.method.name) if spec.applies(settings))

@@ -1,4 +1,8 @@
-"""What the paper compares SR-DBM with, and the stronger rivals that we add."""
+"""The method specs of the baselines: the networks and interpolations that SR-DBM is compared with.
+
+They are the paper's nine comparison methods, and two stronger baselines that also see the
+neighbouring slices.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -17,25 +21,35 @@ from srdbm_dist.config.method_specs.spec import Description, Settings, Slabs, mu
 from srdbm_dist.utils.files import file_digest
 
 EMAMBA_HEADS = 8
-WINDOW = 8  # of attention, in pixels
+WINDOW = 8  # the side of SwinIR's attention windows, in pixels
 
-_GAN = ("method.l1_weight", "method.lpips_weight", "network.width", "network.multipliers")
-_GUIDED = (*STEPS, *UNET, "method.lpips_weight", "network.attention_levels", "network.head_width")
-_GROUPS = (*PIXEL_LOSS, "network.width", "network.depths")
-_SCANS = (*_GROUPS, "network.expansion", "network.state_size")
+# Groups of setting keys that several baselines read.
+_GAN_KEYS = ("method.l1_weight", "method.lpips_weight", "network.width", "network.multipliers")
+_GUIDED_UNET_KEYS = (
+    *STEPS,
+    *UNET,
+    "method.lpips_weight",
+    "network.attention_levels",
+    "network.head_width",
+)
+_RESIDUAL_GROUP_KEYS = (*PIXEL_LOSS, "network.width", "network.depths")
+_MAMBA_KEYS = (*_RESIDUAL_GROUP_KEYS, "network.expansion", "network.state_size")
 
 
-def _baseline(name: str, label: str, keys: Sequence[str], **more: Any) -> Description:
-    recipes = {"published": name, "small": f"{name}-small"} | more.pop("recipes", {})
-    return Description(name, label, keys, recipes=recipes, **more)
+def _baseline(name: str, label: str, keys: Sequence[str], **fields: Any) -> Description:
+    """Build a baseline's spec, whose presets are named `NAME` and `NAME-small`."""
+    recipes = {"published": name, "small": f"{name}-small"} | fields.pop("recipes", {})
+    return Description(name, label, keys, recipes=recipes, **fields)
 
 
 def _spsr_features(settings: Settings) -> str:
+    """Return the name of SPSR's feature network: VGG19 with its file's hash, or else VGG16."""
     file = settings.method.vgg19
     return f"VGG19 (SHA-256 {file_digest(Path(file).expanduser())[:12]})" if file else "VGG16"
 
 
 def _i2sb_problems(settings: Settings) -> Iterator[str]:
+    """Yield an error message for each setting with which I2SB cannot be built."""
     network = settings.network
     yield from unet_problems(settings)
     for level, multiplier in enumerate(network.multipliers):
@@ -47,6 +61,7 @@ def _i2sb_problems(settings: Settings) -> Iterator[str]:
 
 
 def _res_srdiff_problems(settings: Settings) -> Iterator[str]:
+    """Yield an error message for each setting with which Res-SRDiff cannot be built."""
     network = settings.network
     yield from unet_problems(settings)
     yield from multiple_of(
@@ -54,21 +69,21 @@ def _res_srdiff_problems(settings: Settings) -> Iterator[str]:
     )
 
 
-PIX2PIX = _baseline("pix2pix", "Pix2pix", _GAN, is_adversarial=True)
-CYCLEGAN = _baseline("cyclegan", "CycleGAN", (*_GAN, "network.blocks"), is_adversarial=True)
+PIX2PIX = _baseline("pix2pix", "Pix2pix", _GAN_KEYS, is_adversarial=True)
+CYCLEGAN = _baseline("cyclegan", "CycleGAN", (*_GAN_KEYS, "network.blocks"), is_adversarial=True)
 SPSR = _baseline(
     "spsr",
     "SPSR",
-    (*_GAN, "network.blocks", "method.vgg19"),
+    (*_GAN_KEYS, "network.blocks", "method.vgg19"),
     pretrained=lambda s: () if s.method.vgg19 else ("vgg16",),
     feature_network=_spsr_features,
     is_adversarial=True,
 )
-I2SB = _baseline("i2sb", "I²SB", _GUIDED, problems=_i2sb_problems)
+I2SB = _baseline("i2sb", "I²SB", _GUIDED_UNET_KEYS, problems=_i2sb_problems)
 SWINIR = _baseline(
     "swinir",
     "SwinIR",
-    (*_GROUPS, "network.heads"),
+    (*_RESIDUAL_GROUP_KEYS, "network.heads"),
     problems=lambda s: multiple_of(
         "network.width", s.network.width, "network.heads", s.network.heads
     ),
@@ -88,11 +103,11 @@ SWINIR_NEIGHBOURS = _baseline(
         alignment=(WINDOW, WINDOW, 1),
     ),
 )
-MAMBAIR = _baseline("mambair", "MambaIR", _SCANS)
+MAMBAIR = _baseline("mambair", "MambaIR", _MAMBA_KEYS)
 EMAMBA = _baseline(
     "emamba",
     "EMamba stand-in",
-    _SCANS,
+    _MAMBA_KEYS,
     problems=lambda s: multiple_of(
         "network.width × network.expansion", s.network.scan_width, "its heads", EMAMBA_HEADS
     ),
@@ -101,7 +116,7 @@ EMAMBA = _baseline(
 RES_SRDIFF = _baseline(
     "res_srdiff",
     "Res-SRDiff",
-    _GUIDED,
+    _GUIDED_UNET_KEYS,
     problems=_res_srdiff_problems,
     recipes={"prostate": "res_srdiff-prostate"},
 )

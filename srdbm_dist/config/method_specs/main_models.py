@@ -1,4 +1,9 @@
-"""The models under method.name=srdbm, and those for any spacing."""
+"""The method specs of srdbm's own models: the SR-DBM family and the any-spacing family.
+
+The SR-DBM family has the paper's 2D diffusion bridge, and three models that work on slabs (3D
+patches of adjacent slices). The any-spacing models accept scans of any slice thickness and spacing.
+The receptive fields and memory estimates of the 3D networks are here too.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,8 +12,10 @@ from dataclasses import replace
 from srdbm_dist.config.method_specs.spec import Description, Settings, Slabs, multiple_of
 from srdbm_dist.config.sections import NetworkConfig
 
-MARGIN = 2
-FINER_SLICES = 6  # that the any-spacing network gives for each of its input
+MARGIN = 2  # LR voxels of extra context on every side of a 3D network's input
+FINER_SLICES = 6  # the output slices of the any-spacing network per input slice
+
+# Groups of setting keys that several methods read.
 PIXEL_LOSS = ("method.l1_weight", "method.l1_smoothing", "method.lpips_weight")
 LPIPS_OF_SLABS = ("method.lpips_axes", "method.lpips_stride")
 UNET = ("network.width", "network.multipliers", "network.blocks", "network.groups")
@@ -21,53 +28,73 @@ _SLAB_NET = (
     *("network.step_width", *LPIPS_OF_SLABS),
 )
 _LATER_STEPS = (*STEPS, "method.own_steps", "train.first_stage")
-_REFINER_REACH = 4  # on its own grid
+
+# The radius of the receptive field of the network for later steps, in voxels of its own grid.
+_REFINER_REACH = 4
 
 
 def unet_problems(settings: Settings) -> Iterator[str]:
+    """Yield an error message for each reason why `network.width` does not suit a U-Net."""
     width = "network.width", settings.network.width
     yield from multiple_of(*width, "network.groups", settings.network.groups)
-    yield from multiple_of(*width, "the sines and cosines of a time code", 2)
+    yield from multiple_of(*width, "the time embedding's parts, sine and cosine", 2)
 
 
 def _gate_problems(settings: Settings) -> Iterator[str]:
+    """Yield an error message for each odd width, as gated blocks split their channels in two."""
     for key in ("width", "fine_width"):
         yield from multiple_of(
-            f"network.{key}", getattr(settings.network, key), "its two halves", 2
+            f"network.{key}",
+            getattr(settings.network, key),
+            "the parts into which a gate splits it",
+            2,
         )
 
 
 def _later_step_problems(settings: Settings) -> Iterator[str]:
+    """Yield an error message if a two-stage bridge has too few time steps for a second step."""
     if settings.method.timesteps < 2:
         yield "network.step_width needs a method.timesteps of 2 or more"
 
 
 def first_factor(factor: Sequence[float]) -> list[int]:
-    """From the LR grid to the slab network's finer one."""
+    """Return the upsampling factor per axis from the LR grid to the slab network's finer grid.
+
+    It is 2 along an axis whose total `factor` is even, and otherwise 1.
+    """
     return [1 if times % 2 else 2 for times in factor]
 
 
 def reach(network: NetworkConfig, factor: Sequence[float]) -> int:
+    """Return the radius of the 3D slab network's receptive field, in LR voxels.
+
+    The radius leaves out the first convolution, whose context is the input's margin.
+    """
     return 2 * network.blocks + math.ceil((2 * network.fine_blocks + 1) / min(first_factor(factor)))
 
 
 def step_reach(factor: Sequence[float]) -> int:
+    """Return the LR voxels that each later step of a two-stage bridge adds to its receptive field.
+
+    The result is a radius, for a model with the upsampling `factor` along each axis.
+    """
     return _REFINER_REACH // min(first_factor(factor))
 
 
 def _is_one_stage(settings: Settings) -> bool:
+    """Return whether the settings select the slab network without a network for later steps."""
     return settings.network.kind == "slab" and not settings.network.step_width
 
 
 def _bytes_per_voxel(network: NetworkConfig, factor: Sequence[float]) -> float:
-    """What prediction holds at once, if all of it were float32."""
+    """Estimate the slab network's peak memory in prediction, in bytes per LR voxel in float32."""
     fine_width = max(network.fine_width, 2 * network.step_width)
     features = max(network.width, fine_width * math.prod(first_factor(factor)))
     return 4 * max(5 * features, 10 * math.prod(factor))
 
 
 _SLABS = Slabs(MARGIN, reach, _bytes_per_voxel, keeps_flat_background=True)
-_SPACED_SLABS = Slabs(
+_ANY_SPACING_SLABS = Slabs(
     MARGIN,
     reach=lambda network, _: 8 * (network.blocks + network.fine_blocks + 1),
     bytes_per_voxel=lambda network, ratio: (
@@ -124,7 +151,7 @@ ANY_SPACING = Description(
     applies=lambda s: not s.network.step_width,
     problems=_gate_problems,
     recipes={"published": "any-spacing-large", "small": "any-spacing"},
-    slabs=_SPACED_SLABS,
+    slabs=_ANY_SPACING_SLABS,
     takes_any_geometry=True,
     draws_acquisitions=True,
     predicts_scale=True,
