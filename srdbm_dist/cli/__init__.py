@@ -1,4 +1,8 @@
-"""The `srdbm` command. Commands import what they need when called, so that help is quick."""
+"""The `srdbm` command line: its entry point and the list of its commands.
+
+Each command imports what it needs only when it is called, so that `--help` is quick. A command's
+docstring is its help text.
+"""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -25,6 +29,7 @@ app.add_typer(operations.app)
 
 
 def _print_version(is_requested: bool) -> None:
+    """Print the code's version and exit, if `--version` was given."""
     if is_requested:
         print(f"srdbm {code_version()}")
         raise typer.Exit
@@ -39,10 +44,16 @@ def _global_options(
         ),
     ] = False,
 ) -> None:
-    pass
+    """Declare the options that come before a command's name."""
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
-    """Exits with 0 on success, 2 for a user's mistake and 1 otherwise."""
+    """Run the `srdbm` command line, and exit the process with the command's exit code.
+
+    The exit code is 0 on success, 2 for a mistake in the user's input, and 1 otherwise.
+
+    Args:
+        arguments: The words after `srdbm`. None takes them from `sys.argv`.
+    """
     with as_a_command():
         app(arguments, prog_name="srdbm")

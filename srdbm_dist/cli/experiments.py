@@ -1,11 +1,11 @@
-"""The commands that run many trainings: `sweep` and `scale`."""
+"""The commands that run many training jobs: `sweep` for settings, and `scale` for speed."""
 
 from typing import Annotated, get_args
 
 import typer
 from typer import Option
 
-from srdbm_dist.cli import options as o
+from srdbm_dist.cli import options
 from srdbm_dist.config.sections import Engine
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.metrics.definitions import column_of
@@ -15,32 +15,60 @@ app = typer.Typer()
 
 @app.command()
 def sweep(
-    store: o.StoreFolder,
-    out: o.Out,
-    overrides: o.Overrides = None,
+    store: options.StoreFolder,
+    out: options.Out,
+    overrides: options.Overrides = None,
     grid: Annotated[
         list[str] | None,
-        Option(metavar="KEY=[A,B]", help="Values to try, of any key or of `preset`. Repeatable."),
+        Option(
+            metavar="KEY=[A,B]",
+            help="A setting and the values to try, such as 'train.lr=[1e-3,2e-3]' or "
+            "'preset=[fast,bridge]'. Repeat the option to vary several settings. The data "
+            "and eval settings cannot vary.",
+        ),
     ] = None,
-    seeds: Annotated[int, Option(min=1, help="Trials of each setting, from `seed` on.")] = 1,
-    folds: Annotated[
-        int, Option(min=1, help="Cross-validate over the training and validation subjects.")
+    seeds: Annotated[
+        int,
+        Option(
+            min=1,
+            help="The number of seeds to train each combination with, counting up from the "
+            "setting `seed`.",
+        ),
     ] = 1,
-    metric: Annotated[str, Option(help="To rank by: psnr, ssim, gmsd or lpips.")] = "psnr",
+    folds: Annotated[
+        int,
+        Option(
+            min=1,
+            help="The number of cross-validation folds over the training and validation "
+            "subjects. 1 uses the store's own validation subjects.",
+        ),
+    ] = 1,
+    metric: Annotated[
+        str, Option(help="The metric to rank by: psnr, ssim, gmsd, lpips or psnr_mask.")
+    ] = "psnr",
     parallel: Annotated[
         int | None,
-        Option(min=1, help="Most trials at once. Default: 8 on Slurm; here, as the GPUs allow."),
+        Option(
+            min=1,
+            help="The most trials to run at once. Default: on Slurm, the site profile's "
+            "train.array_limit, or 8; locally, as many as can have their own GPUs, or 1.",
+        ),
     ] = None,
-    preset: o.Preset = None,
-    on: o.On = "local",
-    nodes: o.Nodes = 1,
-    ranks_per_node: o.RanksPerNode = None,
-    register: o.Register = None,
-    init: o.Init = None,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    preset: options.Preset = None,
+    on: options.On = "local",
+    nodes: options.Nodes = 1,
+    ranks_per_node: options.RanksPerNode = None,
+    register: options.Register = None,
+    init: options.Init = None,
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
 ) -> None:
-    """Train a grid of settings, times seeds and folds, and rank them on validation subjects."""
+    """Train a grid of settings and rank them by validation score.
+
+    Each combination of --grid values, seed and fold is a trial, which is trained and then scored on
+    its validation subjects. Test subjects are never read. The --out folder gets the ranking in
+    report.html, one row per trial in trials.csv, and each trial's model and scores under trials/.
+    """
     placement = Placement.parse(on, nodes, ranks_per_node)
     column_of(metric := metric.lower())
 
@@ -70,25 +98,67 @@ def sweep(
 
 @app.command()
 def scale(
-    store: o.StoreFolder,
-    out: o.Out,
-    overrides: o.Overrides = None,
-    preset: o.Preset = None,
-    on: o.On = "local",
-    nodes: Annotated[str, Option(help="Node counts, such as 1,2,4.")] = "1",
-    ranks_per_node: Annotated[str | None, Option(help="Rank counts a node, such as 1,2.")] = None,
-    engines: Annotated[str | None, Option(help="Such as ddp,zero2. Default: train.engine.")] = None,
-    modes: Annotated[str, Option(help="strong, weak or both.")] = "strong,weak",
-    steps: Annotated[int, Option(min=1, help="Steps to time at each placement.")] = 20,
-    repeats: Annotated[int, Option(min=1, help="Times to measure each placement.")] = 3,
-    link_gbps: Annotated[float, Option(min=0.001, help="Link speed for the projection.")] = 100,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    store: options.StoreFolder,
+    out: options.Out,
+    overrides: options.Overrides = None,
+    preset: options.Preset = None,
+    on: options.On = "local",
+    nodes: Annotated[str, Option(help="The numbers of nodes to measure, such as 1,2,4.")] = "1",
+    ranks_per_node: Annotated[
+        str | None,
+        Option(
+            help="The numbers of training processes per node to measure, such as 1,2. Default: "
+            "the site profile's GPUs per node, or 1."
+        ),
+    ] = None,
+    engines: Annotated[
+        str | None,
+        Option(
+            help="The data-parallel engines to measure, from ddp, zero1, zero2 and zero3, such "
+            "as ddp,zero2. Default: the setting train.engine."
+        ),
+    ] = None,
+    modes: Annotated[
+        str,
+        Option(
+            help="The kinds of scaling to measure: strong (the global batch stays fixed), weak "
+            "(it grows with the ranks) or both."
+        ),
+    ] = "strong,weak",
+    steps: Annotated[
+        int, Option(min=1, help="The number of training steps to time in each measurement.")
+    ] = 20,
+    repeats: Annotated[
+        int,
+        Option(
+            min=1, help="The number of measurements of each combination. The median is reported."
+        ),
+    ] = 3,
+    link_gbps: Annotated[
+        float,
+        Option(
+            min=0.001,
+            help="The network speed between nodes in Gbit/s, used to project the results to more "
+            "ranks than were measured. `srdbm doctor` measures it.",
+        ),
+    ] = 100,
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
 ) -> None:
-    """Measure how training scales over nodes, ranks and engines."""
-    config, node_counts = o.settings(preset, overrides, "train"), o.counts("--nodes", nodes)
+    """Measure how training speed scales with nodes and GPUs.
+
+    This times real training steps for each combination of node count, ranks per node and engine.
+    The --out folder gets the throughput and the parallel efficiency in report.html, scaling.csv and
+    scaling.png.
+    """
+    config, node_counts = (
+        options.settings(preset, overrides, "train"),
+        options.counts("--nodes", nodes),
+    )
     placement = Placement.parse(on, max(node_counts))
-    rank_counts = o.counts("--ranks-per-node", ranks_per_node or str(placement.ranks_per_node))
+    rank_counts = options.counts(
+        "--ranks-per-node", ranks_per_node or str(placement.ranks_per_node)
+    )
 
     from srdbm_dist.data.store.contents import Store
     from srdbm_dist.experiments.scaling.jobs import plan_scaling_study
@@ -102,8 +172,8 @@ def scale(
         out.absolute(),
         config,
         shapes=[(count, ranks) for count in node_counts for ranks in rank_counts],
-        engines=o.choices("--engines", engines or config.train.engine, get_args(Engine)),
-        modes=o.choices("--modes", modes.replace("both", "strong,weak"), get_args(Mode)),
+        engines=options.choices("--engines", engines or config.train.engine, get_args(Engine)),
+        modes=options.choices("--modes", modes.replace("both", "strong,weak"), get_args(Mode)),
         steps=steps,
         link_gbps=link_gbps,
         repeats=repeats,

@@ -1,4 +1,4 @@
-"""`srdbm models`: the registry."""
+"""The `srdbm models` commands, which list, rank, alias and export models in the MLflow registry."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 from typer import Argument, Option
 
-from srdbm_dist.cli import options as o
+from srdbm_dist.cli import options
 from srdbm_dist.cli.output import off_standard_output, print_json, print_table
 from srdbm_dist.config import Config
 from srdbm_dist.config.loading import as_override
@@ -16,21 +16,60 @@ from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
 if TYPE_CHECKING:
     from srdbm_dist.tracking.registry.versions import Score
 
-app = typer.Typer(help="Find, rank, name and export registered models.", no_args_is_help=True)
+app = typer.Typer(
+    help="List, rank, alias and export registered models.\n\n"
+    "These commands work on the MLflow model registry, to which `pipeline` and "
+    "`train --register` add trained models.",
+    no_args_is_help=True,
+)
 
 Reference = Annotated[
-    str, Argument(metavar="MODEL", help="NAME/3, NAME@ALIAS, or NAME for its latest version.")
+    str,
+    Argument(
+        metavar="MODEL",
+        help="A version of a registered model: NAME/3, NAME@ALIAS, or NAME for the latest version.",
+    ),
 ]
-Name = Annotated[str | None, Argument(help="Only this model.")]
-Method = Annotated[str | None, Option(help="Only this method, such as swinir or '3D*'.")]
+Name = Annotated[
+    str | None,
+    Argument(
+        help="Consider only the versions of the registered model with this name. Default: "
+        "all models."
+    ),
+]
+Method = Annotated[
+    str | None,
+    Option(
+        help="Consider only models with this method.name or method label, such as swinir or '3D*'."
+    ),
+]
 Spacing = Annotated[
-    str | None, Option(metavar="MM", help="Only models that give it: one number, or three.")
+    str | None,
+    Option(
+        metavar="MM",
+        help="Consider only models trained to output this voxel size in mm, within 5%: one "
+        "number, or three with the through-plane size last.",
+    ),
 ]
 InputSpacing = Annotated[
-    str | None, Option(metavar="MM", help="Only models that take it, through-plane last.")
+    str | None,
+    Option(
+        metavar="MM",
+        help="Consider only models trained on input of this voxel size in mm, within 5%: one "
+        "number, or three with the through-plane size last.",
+    ),
 ]
-Cohort = Annotated[str | None, Option(help="Only scores on this cohort: its id, or its store.")]
-Split = Annotated[str | None, Option(help="Only scores on val, test or train subjects.")]
+Cohort = Annotated[
+    str | None,
+    Option(
+        help="Consider only scores on this cohort (a set of scored scans). Give the cohort's "
+        "id, or the folder name of its prepared data set."
+    ),
+]
+Split = Annotated[
+    str | None,
+    Option(help="Consider only scores on this split of the subjects: val, test or train."),
+]
 
 _SHOWN = {
     "psnr": "{:.2f} dB",
@@ -42,7 +81,8 @@ _SHOWN = {
 _FACTS = ("method", "factor", "spacing", "steps")
 
 
-def _figures(score: "Score", *metrics: str) -> str:
+def _format_score(score: "Score", *metrics: str) -> str:
+    """Format a score's metrics as one line, noting other sampling settings and training overlap."""
     shown = [_SHOWN[name].format(score.metrics[name]) for name in metrics if name in score.metrics]
     sampling = f" with {' '.join(score.sampling)}" if score.sampling else ""
     seen = f" (trained on {score.seen_scans} of the scans)" if score.seen_scans else ""
@@ -58,11 +98,19 @@ def list_models(
     cohort: Cohort = None,
     split: Split = None,
     sort: Annotated[
-        str, Option(help="name, created, method, spacing, steps, cohort, or a metric.")
+        str,
+        Option(
+            help="What to sort by: name, created, method, spacing, steps, cohort, or a metric "
+            "such as psnr."
+        ),
     ] = "name",
-    as_json: o.Json = False,
+    as_json: options.Json = False,
 ) -> None:
-    """List versions, with their aliases and each score's cohort."""
+    """List the registered model versions and their scores.
+
+    This prints a table with each version's aliases, method, factor, spacing and training steps, and
+    a row for each cohort (a set of scored scans) on which the version was evaluated.
+    """
     with off_standard_output():
         from srdbm_dist.tracking.registry import api
 
@@ -81,31 +129,38 @@ def list_models(
     metric = sort.lower() if sort.lower() in METRICS else "psnr"
     rows = [["MODEL", "ALIASES", "CREATED", *map(str.upper, (*_FACTS, metric)), "COHORT"]]
     for version in versions:
-        about = [version.uri, ",".join(version.aliases), f"{version.created:%Y-%m-%d %H:%M}"]
-        about += [version.facts.get(key, "") for key in _FACTS]
-        scores = [[_figures(score, metric), str(score.cohort)] for score in version.scores]
+        details = [version.uri, ",".join(version.aliases), f"{version.created:%Y-%m-%d %H:%M}"]
+        details += [version.facts.get(key, "") for key in _FACTS]
+        scores = [[_format_score(score, metric), str(score.cohort)] for score in version.scores]
         for number, cells in enumerate(scores or [["", ""]]):
-            rows.append([*([""] * len(about) if number else about), *cells])
+            rows.append([*([""] * len(details) if number else details), *cells])
     print_table(rows)
 
 
 @app.command()
 def best(
     name: Name = None,
-    metric: Annotated[str, Option(help=f"One of {', '.join(METRICS)}.")] = "psnr",
+    metric: Annotated[str, Option(help=f"The metric to rank by: {', '.join(METRICS)}.")] = "psnr",
     method: Method = None,
     spacing: Spacing = None,
     input_spacing: InputSpacing = None,
     cohort: Cohort = None,
     split: Split = None,
-    quiet: Annotated[bool, Option("--quiet", "-q", help="Print the URI alone.")] = False,
-    as_json: o.Json = False,
+    quiet: Annotated[
+        bool, Option("--quiet", "-q", help="Print only the best version's URI, for use in scripts.")
+    ] = False,
+    as_json: options.Json = False,
 ) -> None:
-    """Name the best of the versions that were scored on the same subjects."""
+    """Find the registered model version with the best score.
+
+    Only scores on one cohort (the same slices of the same scans) are compared, and a validation
+    cohort is preferred to a test cohort. This prints the best version's URI, its score and the
+    cohort.
+    """
     with off_standard_output():
         from srdbm_dist.tracking.registry.api import best_model
 
-        found = best_model(
+        winner = best_model(
             name,
             metric,
             method=method,
@@ -115,18 +170,23 @@ def best(
             split=split,
         )
     if as_json:
-        print_json(found.as_json())
+        print_json(winner.as_json())
     elif quiet:
-        print(found.uri)
+        print(winner.uri)
     else:
-        subjects, figure = found.score.cohort.subjects, _figures(found.score, found.metric)
-        print(f"{found.uri}  {figure}, the best of {found.compared}")
-        print(f"  on {subjects} subject{'s' * (subjects != 1)}: {found.score.cohort}")
+        subjects, figure = winner.score.cohort.subjects, _format_score(winner.score, winner.metric)
+        print(f"{winner.uri}  {figure}, the best of {winner.compared}")
+        noun = "subject" if subjects == 1 else "subjects"
+        print(f"  on {subjects} {noun}: {winner.score.cohort}")
 
 
 @app.command()
-def show(model: Reference, as_json: o.Json = False) -> None:
-    """Show a version's origin, scores and settings."""
+def show(model: Reference, as_json: options.Json = False) -> None:
+    """Show a model version's origin, scores and settings.
+
+    This prints the version's aliases, its MLflow run, the model that it was fine-tuned from, the
+    scores of each evaluation, and the settings that differ from the defaults.
+    """
     with off_standard_output():
         from srdbm_dist.tracking.registry.api import find_model
 
@@ -135,15 +195,15 @@ def show(model: Reference, as_json: o.Json = False) -> None:
         print_json(version.as_json())
         return
     print(version.uri)
-    about = {"aliases": ", ".join(version.aliases) or "none", "mlflow_run": version.run_id}
-    for key, value in (about | {"parent": "none"} | version.facts).items():
+    details = {"aliases": ", ".join(version.aliases) or "none", "mlflow_run": version.run_id}
+    for key, value in (details | {"parent": "none"} | version.facts).items():
         if key != "method_name":
             print(f"  {key.removeprefix('srdbm.')}: {value}")
     for score in version.scores:
-        figures = _figures(score, *PAPER_METRICS)
+        figures = _format_score(score, *PAPER_METRICS)
         print(f"  evaluation on {score.cohort}, {score.cohort.subjects} subjects: {figures}")
-    usual = Config().flat()
-    if changed := {k: v for k, v in version.settings.items() if v != usual.get(k)}:
+    defaults = Config().flat()
+    if changed := {k: v for k, v in version.settings.items() if v != defaults.get(k)}:
         print("  settings, where they are not the defaults:")
         for key, value in changed.items():
             print(f"    {as_override(key, value)}")
@@ -152,13 +212,24 @@ def show(model: Reference, as_json: o.Json = False) -> None:
 @app.command()
 def promote(
     model: Reference,
-    rest: Annotated[list[str] | None, Argument(metavar="[VERSION] [ALIAS]")] = None,
+    rest: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[VERSION] [ALIAS]",
+            help="The version number, if MODEL is only a name, and the alias to set. Default: "
+            "the value of --alias.",
+        ),
+    ] = None,
     alias: Annotated[
-        str, Option(help="The alias, if it is not given as an argument.")
+        str, Option(help="The alias to set, if ALIAS is not given as an argument.")
     ] = "champion",
-    as_json: o.Json = False,
+    as_json: options.Json = False,
 ) -> None:
-    """Point an alias at a version, so that models:/NAME@ALIAS finds it."""
+    """Give a model version an alias, such as champion.
+
+    Afterwards, other commands accept models:/NAME@ALIAS for this version. If another version of the
+    model has the alias, the alias is moved. Example: srdbm models promote brain 3 champion
+    """
     words = list(rest or [])
     if words and words[0].isdecimal():
         model = f"{model}/{words.pop(0)}"
@@ -177,11 +248,23 @@ def promote(
 
 @app.command()
 def unalias(
-    name: Annotated[str, Argument(metavar="NAME[@ALIAS]")],
-    alias: Annotated[str | None, Argument(metavar="[ALIAS]")] = None,
-    as_json: o.Json = False,
+    name: Annotated[
+        str,
+        Argument(
+            metavar="NAME[@ALIAS]", help="The registered model's name, with or without the alias."
+        ),
+    ],
+    alias: Annotated[
+        str | None,
+        Argument(metavar="[ALIAS]", help="The alias to remove, unless it was given as NAME@ALIAS."),
+    ] = None,
+    as_json: options.Json = False,
 ) -> None:
-    """Remove an alias. The version stays."""
+    """Remove an alias from a registered model.
+
+    The version that had the alias stays in the registry. Example: srdbm models unalias brain
+    champion
+    """
     name, _, attached = name.partition("@")
     if bool(alias) == bool(attached):
         raise UserError("Name one alias. Write: srdbm models unalias NAME ALIAS")
@@ -199,10 +282,17 @@ def unalias(
 @app.command()
 def export(
     model: Reference,
-    out: Annotated[Path, Option("--out", "-o", help="A new or empty folder.")],
-    as_json: o.Json = False,
+    out: Annotated[
+        Path,
+        Option("--out", "-o", help="The folder to copy the model into. It must be new or empty."),
+    ],
+    as_json: options.Json = False,
 ) -> None:
-    """Copy a version into a folder that predicts without MLflow."""
+    """Copy a model version into a folder, for use without MLflow.
+
+    The --out folder gets the weights and the model's settings. Give that folder to `predict` or
+    `evaluate` as MODEL.
+    """
     with off_standard_output():
         from srdbm_dist.tracking.registry.api import export_model
 

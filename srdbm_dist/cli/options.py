@@ -1,4 +1,4 @@
-"""Arguments that several commands share."""
+"""The command-line arguments and options that several commands share, and their parsing."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,41 +17,135 @@ if TYPE_CHECKING:
 
 T = TypeVar("T", bound=str)
 
-Input = Annotated[Path, Argument(metavar="INPUT", help="A folder of scans, or a manifest.")]
-StoreFolder = Annotated[Path, Argument(metavar="STORE", help="Made by `srdbm prepare`.")]
+Input = Annotated[
+    Path,
+    Argument(
+        metavar="INPUT",
+        help="A folder of high-resolution scans (NIfTI, DICOM or BIDS), or a manifest: a "
+        "table that lists the scans.",
+    ),
+]
+StoreFolder = Annotated[
+    Path,
+    Argument(
+        metavar="STORE", help="The folder of a store: a data set prepared by `srdbm prepare`."
+    ),
+]
 ModelName = Annotated[
     str,
     Argument(
         metavar="MODEL",
-        help="builtin, a RUN folder, models:/NAME/3, models:/NAME@ALIAS, bicubic or tricubic.",
+        help="The model: builtin (shipped with srdbm), a folder written by `srdbm train`, a "
+        "registered model (models:/NAME/3 or models:/NAME@ALIAS), or the interpolation "
+        "bicubic or tricubic.",
     ),
 ]
-Out = Annotated[Path, Option("--out", "-o", help="Where results go. Run again to continue.")]
-Overrides = Annotated[
-    list[str] | None, Argument(metavar="[KEY=VALUE]...", help="Settings, such as train.steps=500.")
+Out = Annotated[
+    Path,
+    Option(
+        "--out",
+        "-o",
+        help="The folder for the results. Repeat the command with the same folder to "
+        "continue unfinished work.",
+    ),
 ]
-Preset = Annotated[str | None, Option("--config", "-c", help="A preset's name or a YAML file.")]
-On = Annotated[str, Option(help="local, slurm, or a site profile (YAML).")]
-Nodes = Annotated[int, Option(min=1, help="Nodes to train on.")]
+Overrides = Annotated[
+    list[str] | None,
+    Argument(
+        metavar="[KEY=VALUE]...",
+        help="Settings that override the preset or file, such as train.steps=500. "
+        "docs/configuration.md lists every key.",
+    ),
+]
+Preset = Annotated[
+    str | None,
+    Option(
+        "--config",
+        "-c",
+        help="The settings: the name of a preset (a ready-made set, such as fast, bridge or "
+        "tiny) or a YAML file. Default: fast when preparing or training, and none when "
+        "starting from a trained model.",
+    ),
+]
+On = Annotated[
+    str,
+    Option(
+        help="Where to run: local (this machine), slurm, or the path of a site profile (a "
+        "YAML file with a Slurm cluster's partitions and resources)."
+    ),
+]
+Nodes = Annotated[
+    int, Option(min=1, help="The number of nodes to train on. More than one needs Slurm.")
+]
 RanksPerNode = Annotated[
     int | None,
-    Option(min=1, help="Training processes a node, one a GPU. Default: the profile's GPUs, or 1."),
+    Option(
+        min=1,
+        help="The number of training processes per node, one for each GPU. Default: the site "
+        "profile's GPUs per node, or 1.",
+    ),
 ]
-Jobs = Annotated[int | None, Option(min=1, help="Parallel tasks over scans.")]
-Register = Annotated[str | None, Option(metavar="NAME", help="Register the model under this name.")]
+Jobs = Annotated[
+    int | None,
+    Option(
+        min=1,
+        help="The number of parallel tasks among which the scans are divided. Default: on "
+        "Slurm, the site profile's array_size; locally, one per core up to 8, or one "
+        "per GPU for evaluation.",
+    ),
+]
+Register = Annotated[
+    str | None,
+    Option(
+        metavar="NAME",
+        help="Register the trained model under this name in the MLflow registry. Default: "
+        "`pipeline` uses method.name, and other commands do not register.",
+    ),
+]
 Init = Annotated[
     str | None,
-    Option(metavar="MODEL", help="Fine-tune builtin, a RUN or a registered version."),
+    Option(
+        metavar="MODEL",
+        help="Fine-tune this model instead of starting from random weights: builtin, a "
+        "folder written by `srdbm train`, or a registered model (models:/NAME/3).",
+    ),
 ]
-Json = Annotated[bool, Option("--json", help="Print JSON, and nothing else on standard output.")]
-Wait = Annotated[bool, Option("--wait", help="Stay until the Slurm jobs end.")]
-DryRun = Annotated[bool, Option("--dry-run", help="Print the settings and jobs; change nothing.")]
+Json = Annotated[
+    bool, Option("--json", help="Print the result as JSON, and nothing else on standard output.")
+]
+Wait = Annotated[
+    bool,
+    Option(
+        "--wait",
+        help="Wait until the Slurm jobs end, and fail if they fail. By default, the command "
+        "returns once the jobs are queued.",
+    ),
+]
+DryRun = Annotated[
+    bool,
+    Option(
+        "--dry-run",
+        help="Print the resolved settings and the planned jobs, without running or writing "
+        "anything.",
+    ),
+]
 
 
 def settings(
     preset: str | None, overrides: list[str] | None, *stages: str, parent: "Parent | None" = None
 ) -> Config:
-    """Commands that start from a finished model have no default preset."""
+    """Load a command's config from `-c` and `key=value` arguments, and warn of unused overrides.
+
+    Commands that prepare or train use the default preset if none is given. Commands that start from
+    a trained model have no default preset.
+
+    Args:
+        preset: The preset name or YAML file given to `-c`, if any.
+        overrides: The `key=value` arguments.
+        *stages: The stages that the command runs, such as "train". An override that none of these
+            stages reads gets a warning.
+        parent: The model to fine-tune, whose settings the config inherits.
+    """
     default = DEFAULT_PRESET if {"prepare", "train"} & set(stages) else None
     if parent:
         config = parent.config(preset, overrides or ())
@@ -59,8 +153,8 @@ def settings(
         config = load_config(preset or default, overrides or ())
     if "prepare" in stages and config.method.name in INTERPOLATIONS:
         stages = tuple(stage for stage in stages if stage != "train")
-    idle = (word for word in overrides or () if not is_for(stages, word))
-    warn(f"{word} does nothing: it is not read to {' or '.join(stages)}." for word in idle)
+    unused = (word for word in overrides or () if not is_for(stages, word))
+    warn(f"{word} does nothing: it is not read to {' or '.join(stages)}." for word in unused)
     given = {
         key.strip(): value.strip() for key, _, value in (w.partition("=") for w in overrides or ())
     }
@@ -74,6 +168,15 @@ def settings(
 
 
 def counts(option: str, text: str) -> list[int]:
+    """Parse an option's comma-separated positive integers, such as "1,2,4".
+
+    Args:
+        option: The option's flag, for the error message.
+        text: The value that the user gave.
+
+    Raises:
+        UserError: If any item is not a whole number above zero.
+    """
     parts = [part.strip() for part in text.split(",")]
     if not all(part.isdecimal() and int(part) for part in parts):
         raise UserError(f"{option} {text} is not a list of counts. Write it as 1,2,4.")
@@ -81,6 +184,16 @@ def counts(option: str, text: str) -> list[int]:
 
 
 def choices(option: str, text: str, allowed: Sequence[T]) -> list[T]:
+    """Parse an option's comma-separated choices, and return them in the order of `allowed`.
+
+    Args:
+        option: The option's flag, for the error message.
+        text: The value that the user gave, such as "ddp,zero2".
+        allowed: The valid choices.
+
+    Raises:
+        UserError: If any item is not among the valid choices.
+    """
     parts = [part.strip() for part in text.split(",")]
     if not set(parts) <= set(allowed):
         raise UserError(f"{option} {text} is not understood. Choose from {','.join(allowed)}.")

@@ -1,4 +1,4 @@
-"""`srdbm predict`."""
+"""The `srdbm predict` command, which super-resolves scans with a trained model or interpolation."""
 
 import os
 import sys
@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from srdbm_dist.cli import options as o
+from srdbm_dist.cli import options
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.utils.system import keep_freed_memory, kept_for_good
@@ -18,51 +18,95 @@ app = typer.Typer()
 
 @app.command()
 def predict(
-    model: o.ModelName,
+    model: options.ModelName,
     words: Annotated[
         list[str],
         Argument(
             metavar="SCAN... [KEY=VALUE]...",
-            help="Scans, as files or DICOM folders, or folders of them; then settings.",
+            help="The low-resolution scans: image files, DICOM folders, or folders to search for "
+            "scans. Settings such as sample.steps=10 may follow.",
         ),
     ],
     out: Annotated[
-        str, Option("--out", "-o", help="The NIfTI file to write, or a folder for several.")
+        str,
+        Option(
+            "--out",
+            "-o",
+            help="The NIfTI file to write, or the folder for the results of several scans.",
+        ),
     ],
     spacing: Annotated[
         str | None,
-        Option(metavar="MM", help="Of the output: one number, or three in the scan's axis order."),
+        Option(
+            metavar="MM",
+            help="The output's voxel size in mm: one number, or three in the scan's axis order, "
+            "such as 1,1,2. Default: chosen by the model (1 mm for builtin).",
+        ),
     ] = None,
     like: Annotated[
-        str | None, Option(metavar="FILE", help="Give the output this image's grid.")
+        str | None,
+        Option(
+            metavar="FILE",
+            help="Write the output on this image's voxel grid. The two images are not registered.",
+        ),
     ] = None,
     thickness: Annotated[
         float | None,
-        Option(metavar="MM", help="Of the slices. Default: from DICOM or the BIDS sidecar."),
+        Option(
+            metavar="MM",
+            help="The scan's slice thickness in mm, for an any-spacing model such as builtin. "
+            "Default: from DICOM or the BIDS sidecar, or else the slice spacing.",
+        ),
     ] = None,
     adapt: Annotated[
-        float | None, Option(metavar="MINUTES", help="First fine-tune on each scan itself.")
+        float | None,
+        Option(
+            metavar="MINUTES",
+            help="Fine-tune the model on each scan for this many minutes before predicting that "
+            "scan. For any-spacing models such as builtin.",
+        ),
     ] = None,
     uncertainty: Annotated[
         str | None,
-        Option(metavar="FILE", help="Also write each voxel's 90% interval, as a half-width."),
+        Option(
+            metavar="FILE",
+            help="Also write this NIfTI file, with the half-width of each voxel's 90% "
+            "uncertainty interval in the scan's intensity units.",
+        ),
     ] = None,
     picture: Annotated[
-        str | None, Option(metavar="PNG", help="Also draw input and output in three planes.")
+        str | None,
+        Option(
+            metavar="PNG",
+            help="Also write this PNG picture of the input and the output in three planes.",
+        ),
     ] = None,
-    preset: o.Preset = None,
-    on: o.On = "local",
-    jobs: o.Jobs = None,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    preset: options.Preset = None,
+    on: options.On = "local",
+    jobs: Annotated[
+        int | None,
+        Option(
+            min=1,
+            help="The number of parallel tasks among which the scans are divided. Default: on "
+            "Slurm, the site profile's array_size; locally, a single process.",
+        ),
+    ] = None,
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
 ) -> None:
-    """Super-resolve one scan or many."""
+    """Super-resolve one scan or many with a model.
+
+    This writes each result as a float32 NIfTI file, in the scan's position and intensity scale.
+    With several scans, a folder of scans, or an --out that ends in /, the paths given to --out,
+    --uncertainty and --picture are folders, and repeating the command skips the finished scans.
+    """
+    # A word with "=" is a setting, unless it is the first word or the name of an existing path.
     overrides = [word for word in words[1:] if "=" in word and not os.path.exists(word)]  # noqa: PTH110
     scans = [word for word in words if word not in overrides]
     stages = ["predict"] if adapt is None else ["predict", "adapt"]
-    config, placement = o.settings(preset, overrides, *stages), Placement.parse(on)
-    runs_here = not (placement.profile or jobs or dry_run)
-    if runs_here and model not in INTERPOLATIONS and "torch" not in sys.modules:
+    config, placement = options.settings(preset, overrides, *stages), Placement.parse(on)
+    runs_in_process = not (placement.profile or jobs or dry_run)
+    if runs_in_process and model not in INTERPOLATIONS and "torch" not in sys.modules:
         with kept_for_good():
             import srdbm_dist.inference.trained_model  # noqa: F401
 
@@ -71,11 +115,11 @@ def predict(
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
-    if runs_here:
+    if runs_in_process:
         keep_freed_memory()
-    options = Options.parse(config, spacing, like, thickness, adapt)
-    request = PredictionRequest(model, scans, out, uncertainty, picture, config, options)
+    output_options = Options.parse(config, spacing, like, thickness, adapt)
+    request = PredictionRequest(model, scans, out, uncertainty, picture, config, output_options)
     with plan_prediction(request, placement, jobs, dry_run=dry_run) as stage:
         has_ended = Launcher(placement, dry_run, wait).launch(Workflow(Path(out), [stage], config))
-    if has_ended and not runs_here:
+    if has_ended and not runs_in_process:
         print(f"Results: {out}")

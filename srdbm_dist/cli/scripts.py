@@ -24,7 +24,11 @@ def build_script_parser(description: str | None) -> argparse.ArgumentParser:
         description=description, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("--out", "-o", type=Path, required=True, help="the folder for the results")
-    parser.add_argument("--on", default="local", help="local, slurm or a site profile")
+    parser.add_argument(
+        "--on",
+        default="local",
+        help="where to run: local (the default), slurm, or the path of a site profile (YAML)",
+    )
     parser.add_argument("--dry-run", action="store_true", help="print the jobs and start nothing")
     return parser
 

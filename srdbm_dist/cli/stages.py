@@ -1,4 +1,4 @@
-"""The commands that make something."""
+"""The commands for the main stages: demo, pipeline, prepare, train, evaluate and compare."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 from typer import Argument, Option
 
-from srdbm_dist.cli import options as o
+from srdbm_dist.cli import options
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.placement import Placement
 
@@ -15,10 +15,15 @@ app = typer.Typer()
 
 @app.command()
 def demo(
-    overrides: o.Overrides = None,
-    out: o.Out = Path("srdbm-demo"),
+    overrides: options.Overrides = None,
+    out: options.Out = Path("srdbm-demo"),
 ) -> None:
-    """Run every stage on a small cohort made from the MNI152 template."""
+    """Try every stage on a small synthetic data set.
+
+    Use this to see the whole workflow without any data of your own. It makes scans by deforming the
+    MNI152 brain template, prepares them, trains a small model on this machine, and evaluates the
+    model. The --out folder gets the results, among them eval/report.html and before-after.png.
+    """
     from srdbm_dist.experiments.demo import run_demo
 
     run_demo(out, overrides or [])
@@ -26,20 +31,25 @@ def demo(
 
 @app.command()
 def pipeline(
-    source: o.Input,
-    out: o.Out,
-    overrides: o.Overrides = None,
-    preset: o.Preset = None,
-    on: o.On = "local",
-    nodes: o.Nodes = 1,
-    ranks_per_node: o.RanksPerNode = None,
-    jobs: o.Jobs = None,
-    register: o.Register = None,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    source: options.Input,
+    out: options.Out,
+    overrides: options.Overrides = None,
+    preset: options.Preset = None,
+    on: options.On = "local",
+    nodes: options.Nodes = 1,
+    ranks_per_node: options.RanksPerNode = None,
+    jobs: options.Jobs = None,
+    register: options.Register = None,
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
 ) -> None:
-    """Prepare, train, register and evaluate, into OUT/store, OUT/run and OUT/eval."""
-    config = o.settings(preset, overrides, "prepare", "train", "evaluate")
+    """Prepare scans, then train, register and evaluate a model.
+
+    This runs `prepare`, `train` and `evaluate` in turn, and registers the model in MLflow. Within
+    the --out folder, it writes the prepared data set to store/, the training run to run/, and the
+    scores to eval/, with the report in eval/report.html.
+    """
+    config = options.settings(preset, overrides, "prepare", "train", "evaluate")
     placement = Placement.parse(on, nodes, ranks_per_node)
 
     from srdbm_dist.experiments.pipeline import plan_pipeline
@@ -52,22 +62,39 @@ def pipeline(
 
 @app.command()
 def prepare(
-    source: o.Input,
-    overrides: o.Overrides = None,
+    source: options.Input,
+    overrides: options.Overrides = None,
     out: Annotated[
-        Path | None, Option("--out", "-o", help="The store. Run again to continue.")
+        Path | None,
+        Option(
+            "--out",
+            "-o",
+            help="The folder for the store (the prepared data set). Required, except with "
+            "--write-manifest. Repeat the command with the same folder to continue "
+            "unfinished work.",
+        ),
     ] = None,
-    preset: o.Preset = None,
-    on: o.On = "local",
-    jobs: o.Jobs = None,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    preset: options.Preset = None,
+    on: options.On = "local",
+    jobs: options.Jobs = None,
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
     write_manifest: Annotated[
-        Path | None, Option(help="Only write how the folder is read, as a CSV file to correct.")
+        Path | None,
+        Option(
+            help="Prepare nothing, and write the scans and subjects found in INPUT to this CSV "
+            "file. Correct the file, then give it as INPUT."
+        ),
     ] = None,
 ) -> None:
-    """Turn scans into a store of training shards and volumes."""
-    config, placement = o.settings(preset, overrides, "prepare"), Placement.parse(on)
+    """Turn scans into a data set for training and evaluation.
+
+    This pairs each high-resolution scan with a low-resolution scan, which is simulated unless an
+    acquired one is supplied, and splits the subjects into training, validation and test sets. The
+    --out folder becomes a store: the volumes and training shards that `train` and `evaluate` read,
+    with a report on the scans in report.html.
+    """
+    config, placement = options.settings(preset, overrides, "prepare"), Placement.parse(on)
     if write_manifest:
         from srdbm_dist.data.manifest import write_reading
 
@@ -89,21 +116,31 @@ def prepare(
 
 @app.command()
 def train(
-    store: o.StoreFolder,
-    out: o.Out,
-    overrides: o.Overrides = None,
-    preset: o.Preset = None,
+    store: options.StoreFolder,
+    out: options.Out,
+    overrides: options.Overrides = None,
+    preset: options.Preset = None,
     on: Annotated[
-        str, Option(help="local, slurm, a site profile, or srun in your own script.")
+        str,
+        Option(
+            help="Where to run: local (this machine), slurm, the path of a site profile (a YAML "
+            "file with a Slurm cluster's partitions and resources), or srun if your own "
+            "batch script starts this command with srun."
+        ),
     ] = "local",
-    nodes: o.Nodes = 1,
-    ranks_per_node: o.RanksPerNode = None,
-    register: o.Register = None,
-    init: o.Init = None,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    nodes: options.Nodes = 1,
+    ranks_per_node: options.RanksPerNode = None,
+    register: options.Register = None,
+    init: options.Init = None,
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
 ) -> None:
-    """Train a model on a store."""
+    """Train or fine-tune a model on a prepared data set.
+
+    The --out folder becomes a run: it gets the settings, the metrics, the checkpoints and, at the
+    end, the trained model. Give that folder to `evaluate` or `predict` as MODEL. An interrupted run
+    resumes from its last checkpoint when the command is repeated.
+    """
     if on == "srun" and not dry_run:
         placement = Placement.from_srun()
     else:
@@ -114,7 +151,7 @@ def train(
     from srdbm_dist.training.jobs import plan_train_command
 
     with located_parent(init) as parent:
-        config = o.settings(preset, overrides, "train", parent=parent)
+        config = options.settings(preset, overrides, "train", parent=parent)
         workflow = plan_train_command(store, out, config, placement, register, parent)
         if Launcher(placement, dry_run, wait).launch(workflow):
             print(f"Model: {out}")
@@ -122,18 +159,23 @@ def train(
 
 @app.command()
 def evaluate(
-    model: o.ModelName,
-    store: o.StoreFolder,
-    out: o.Out,
-    overrides: o.Overrides = None,
-    preset: o.Preset = None,
-    on: o.On = "local",
-    jobs: o.Jobs = None,
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    model: options.ModelName,
+    store: options.StoreFolder,
+    out: options.Out,
+    overrides: options.Overrides = None,
+    preset: options.Preset = None,
+    on: options.On = "local",
+    jobs: options.Jobs = None,
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
 ) -> None:
-    """Score a model on a store's test subjects, beside interpolation."""
-    config, placement = o.settings(preset, overrides, "evaluate"), Placement.parse(on)
+    """Score a model on the test subjects of a prepared data set.
+
+    This measures PSNR, SSIM, GMSD and LPIPS for the model, and for interpolation as a baseline. Add
+    eval.split=val to score the validation subjects instead. The --out folder gets the scores per
+    slice and per patient as CSV files, summary.json and report.html.
+    """
+    config, placement = options.settings(preset, overrides, "evaluate"), Placement.parse(on)
 
     from srdbm_dist.evaluation.jobs import plan_evaluation
     from srdbm_dist.jobs.launcher import Launcher
@@ -148,17 +190,32 @@ def evaluate(
 def compare(
     evaluations: Annotated[
         list[str],
-        Argument(metavar="[LABEL=]EVAL...", help="The first is tested against each other one."),
+        Argument(
+            metavar="[LABEL=]EVAL...",
+            help="Folders written by `srdbm evaluate`. The first is tested against each of the "
+            "others. LABEL= sets the name in tables and figures.",
+        ),
     ],
-    out: Annotated[Path, Option("--out", "-o", help="Where the tables and figures go.")],
+    out: Annotated[
+        Path, Option("--out", "-o", help="The folder for the tables, the figures and the report.")
+    ],
     subject: Annotated[
-        str | None, Option(help="Whose slice to show. Default: the median patient's.")
+        str | None,
+        Option(
+            help="The subject whose slice is shown in the example figure. Default: the subject "
+            "with the median PSNR in the first evaluation."
+        ),
     ] = None,
-    on: o.On = "local",
-    wait: o.Wait = False,
-    dry_run: o.DryRun = False,
+    on: options.On = "local",
+    wait: options.Wait = False,
+    dry_run: options.DryRun = False,
 ) -> None:
-    """Compare evaluations: paired statistics, and tables and figures for a manuscript."""
+    """Compare evaluated models with paired statistical tests.
+
+    This tests the first evaluation against each of the others, patient by patient. The --out folder
+    gets the statistics, tables (CSV and LaTeX) and figures for a manuscript, and report.html, which
+    shows them all.
+    """
     placement = Placement.parse(on)
 
     from srdbm_dist.evaluation.comparison.jobs import plan_comparison
