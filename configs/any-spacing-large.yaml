@@ -1,4 +1,5 @@
-# The `any-spacing` recipe sized for GPUs. These sizes are scaled up from it, not tuned.
+# The `any-spacing` preset, sized for GPUs. The sizes are scaled up from `any-spacing` and have not
+# been tuned.
 extends: any-spacing
 variant: published
 network:

@@ -1,4 +1,5 @@
-# One network for slices of any thickness, spacing, plane and contrast. See docs/method.md.
+# One 3D network for scans of any slice thickness, spacing, plane and contrast, sized for a CPU. See
+# docs/method.md.
 variant: small
 method:
   name: any-spacing

@@ -1,4 +1,5 @@
-# The `bridge` recipe sized for GPUs. These sizes are scaled up from it, not tuned.
+# The `bridge` preset, sized for GPUs. The sizes are scaled up from `bridge` and have not been
+# tuned.
 extends: bridge
 variant: published
 method:

@@ -1,4 +1,5 @@
-# The bridge on 3D slabs: one step for the lowest error, ten for texture. See docs/method.md.
+# The two-stage diffusion bridge on slabs (3D patches of adjacent slices), sized for a CPU. One
+# sampling step gives the lowest error, and ten give the most natural texture. See docs/method.md.
 variant: small
 method:
   name: two-stage-bridge
@@ -14,7 +15,7 @@ network:
   fine_blocks: 1
   step_width: 16
 train:
-  steps: 2400 # less time than `fast` takes for its 3,500
+  steps: 2400 # these take less time than the 3,500 steps of `fast`
   global_batch: 4
   crop: 48
   crop_depth: 48

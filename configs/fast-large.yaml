@@ -1,4 +1,4 @@
-# The `fast` recipe sized for GPUs. These sizes are scaled up from `fast`, not tuned.
+# The `fast` preset, sized for GPUs. The sizes are scaled up from `fast` and have not been tuned.
 extends: fast
 variant: published
 network:

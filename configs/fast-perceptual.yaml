@@ -1,4 +1,4 @@
-# `fast`, trading PSNR for LPIPS.
+# The `fast` preset with a perceptual loss: images look sharper (better LPIPS) at a lower PSNR.
 extends: fast
 method:
   lpips_weight: 0.3

@@ -1,4 +1,5 @@
-# The recipe that learns most a minute: a regression on 3D slabs. docs/benchmarks.md has the ablation.
+# The default preset: a regression on slabs (3D patches of adjacent slices), sized for a CPU. It
+# gains the most quality per minute of training. docs/benchmarks.md has the ablation.
 variant: small
 method:
   name: regression-3d
@@ -14,7 +15,7 @@ network:
   fine_width: 32
   fine_blocks: 1
 train:
-  steps: 3500 # about 19 minutes as two ranks on two cores
+  steps: 3500 # about 19 minutes with two ranks on two CPU cores
   global_batch: 4
   crop: 48
   crop_depth: 48

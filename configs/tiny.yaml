@@ -17,7 +17,7 @@ train:
   validation_slices: 4
   checkpoint_every: 500
 sample:
-  steps: 1 # five gain under 0.1 dB, and worsen LPIPS (docs/benchmarks.md)
+  steps: 1 # five steps gain under 0.1 dB, and worsen LPIPS (docs/benchmarks.md)
 eval:
   slice_stride: 5
   whole_volume: false

@@ -1,3 +1,4 @@
+# CycleGAN, scaled down to train in some minutes on a CPU.
 extends: cyclegan
 variant: small
 network:
@@ -6,6 +7,6 @@ network:
 train:
   steps: 3000
   global_batch: 2
-  crop: 96 # large, since normalisation must meet the statistics of whole slices
+  crop: 96 # large, so that normalisation layers see statistics like those of whole slices
   predict_in_tiles: true
   lr: 1e-3

@@ -1,8 +1,8 @@
-# CycleGAN as published. docs/comparison.md lists the departures.
+# CycleGAN as published. docs/comparison.md lists the differences from the publication.
 method:
   name: cyclegan
   clip: true # the generator ends in tanh
-  l1_weight: 10 # of the cycle; the identity term has half
+  l1_weight: 10 # the weight of the cycle loss; the identity loss has half of this weight
   lpips_weight: 0
 network:
   width: 64

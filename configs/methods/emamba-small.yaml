@@ -1,3 +1,4 @@
+# The reconstruction of SR-EMamba, scaled down to train in some minutes on a CPU.
 extends: emamba
 variant: small
 method:

@@ -1,3 +1,4 @@
+# I2SB, scaled down to train in some minutes on a CPU.
 extends: i2sb
 variant: small
 method:

@@ -1,3 +1,4 @@
+# MambaIR, scaled down to train in some minutes on a CPU.
 extends: mambair
 variant: small
 method:

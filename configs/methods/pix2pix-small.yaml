@@ -1,3 +1,4 @@
+# Pix2pix, scaled down to train in some minutes on a CPU.
 extends: pix2pix
 variant: small
 network:
@@ -6,6 +7,6 @@ network:
 train:
   steps: 3000
   global_batch: 4
-  crop: 160 # large, since normalisation must meet the statistics of whole slices
+  crop: 160 # large, so that normalisation layers see statistics like those of whole slices
   predict_in_tiles: true
   lr: 1e-3

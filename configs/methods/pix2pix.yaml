@@ -1,4 +1,4 @@
-# Pix2pix as published. docs/comparison.md lists the departures.
+# Pix2pix as published. docs/comparison.md lists the differences from the publication.
 method:
   name: pix2pix
   clip: true # the generator ends in tanh

@@ -1,3 +1,4 @@
+# Res-SRDiff, scaled down to train in some minutes on a CPU.
 extends: res_srdiff
 variant: small
 method:
@@ -13,7 +14,7 @@ train:
   global_batch: 4
   crop: 64
   foreground_crops: true
-  optimiser: adam # RAdam would spend so short a run warming up
+  optimiser: adam # RAdam would spend the whole of such a short run warming up
   predict_in_tiles: true
   lr: 2e-3
   warmup_steps: 20

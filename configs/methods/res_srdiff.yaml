@@ -1,4 +1,5 @@
-# Res-SRDiff as published for the brain. docs/comparison.md lists the departures.
+# Res-SRDiff as published for the brain. docs/comparison.md lists the differences from the
+# publication.
 method:
   name: res_srdiff
   clip: true

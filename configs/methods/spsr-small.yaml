@@ -1,8 +1,9 @@
+# SPSR, scaled down to train in some minutes on a CPU.
 extends: spsr
 variant: small
 method:
   clip: false
-  l1_weight: 10 # in place of the published start from a trunk trained on pixels
+  l1_weight: 10 # replaces the published pretraining of the generator with a pixel loss
 network:
   width: 16
   blocks: 1

@@ -1,4 +1,4 @@
-# SPSR as published, at scale 1. docs/comparison.md lists the departures.
+# SPSR as published, at scale 1. docs/comparison.md lists the differences from the publication.
 method:
   name: spsr
   clip: true
@@ -7,7 +7,7 @@ method:
 network:
   width: 64
   blocks: 23
-  multipliers: [1, 2, 4, 8, 8] # of the discriminators
+  multipliers: [1, 2, 4, 8, 8] # the channel multipliers of the discriminators
 train:
   steps: 500000
   global_batch: 30

@@ -1,4 +1,4 @@
-# SR-DBM's published recipe on a network for a CPU.
+# SR-DBM with its published losses, scaled down to train in some minutes on a CPU.
 variant: small
 network:
   width: 16

@@ -1,3 +1,4 @@
+# SwinIR with neighbouring slices, scaled down to train in some minutes on a CPU.
 extends: swinir-neighbours
 variant: small
 network:

@@ -1,4 +1,5 @@
-# SwinIR for super-resolution, on five LR slices at once. Its size is the published one, not tuned.
+# SwinIR for super-resolution, with five adjacent LR slices as its input. The network has the
+# published size, which has not been tuned.
 extends: swinir
 method:
   name: swinir-neighbours

@@ -1,3 +1,4 @@
+# SwinIR, scaled down to train in some minutes on a CPU.
 extends: swinir
 variant: small
 method:
