@@ -27,10 +27,16 @@ pid_of() {
     grep -qaF -- "$dir/" "/proc/$pid/cmdline" 2>/dev/null && echo "$pid"
 }
 
-free_ports() {
-    python3 -c 'import socket
-probes = [socket.create_server(("127.0.0.1", 0)) for _ in range(4)]
-print(*(probe.getsockname()[1] for probe in probes))'
+# Prints four free ports, and holds them until its input closes. They are bound but not listened on,
+# so Linux gives them to no other program, while the daemons that name them may still take them.
+reserve_ports() {
+    python3 -c 'import socket, sys
+holders = [socket.socket() for _ in range(4)]
+for holder in holders:
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+print(*(holder.getsockname()[1] for holder in holders), flush=True)
+sys.stdin.read()'
 }
 
 write_config() {
@@ -59,7 +65,7 @@ MailProg=/bin/true
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 SlurmdParameters=config_overrides
-SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=2
+SchedulerParameters=sched_interval=1,batch_sched_delay=0,bf_interval=1
 ReturnToService=2
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
@@ -125,7 +131,8 @@ EOF
 up() {
     local tools=(munged slurmctld slurmd) packages="slurm-wlm munge"
     local controller first second accounting host
-    read -r controller first second accounting < <(free_ports)
+    coproc RESERVATION { reserve_ports; } # ends with this script
+    read -r controller first second accounting <&"${RESERVATION[0]}"
     host=$(hostname -s)
     if $has_accounting; then
         tools+=(slurmdbd mariadbd my_print_defaults)
