@@ -1,9 +1,8 @@
-"""What the GPU tests run: python -m tests.gpu.checks PRETEND_MODULE CHECK JSON_ARGUMENTS."""
+"""The halves of the GPU tests that run in a child process. Each returns JSON for the test."""
 
 import importlib.machinery
 import json
 import os
-import runpy
 import sys
 import types
 from collections import Counter
@@ -19,19 +18,20 @@ from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted, SrdbmError
 from srdbm_dist.utils.console import show_log
+from tests.gpu import pretend_cuda
 from tests.support import MICRO, QUICK, checkpoints_of, metrics_of, phantom, read_json
 
 RANK = int(os.environ.get("RANK", 0))
-pretend = {}
 
 
 def stop_after_one_step(store, out, config):
+    """Leave a run with a checkpoint of step 1."""
     with suppress(Interrupted):
         train_model(store, out, config, should_stop=lambda: True)
 
 
 def families(store, presets, precision):
-    """For each preset, how far its losses and its prediction are from float32's on the CPU."""
+    """Return how far each preset's losses and prediction are from float32's on the CPU."""
     results = {}
     for number, preset in enumerate(presets):
         small = [] if preset.endswith(".yaml") else QUICK
@@ -63,18 +63,21 @@ def families(store, presets, precision):
     return results
 
 
-class Counting(TorchDispatchMode):
+class KernelCounter(TorchDispatchMode):
+    """Counts the operations other than views on a real GPU."""
+
     def __init__(self):
         super().__init__()
         self.kernels = Counter()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-        self.kernels[str(func)] += not func.is_view
+        if not func.is_view:
+            self.kernels[str(func)] += 1
         return func(*args, **kwargs or {})
 
 
 def one_step(store, preset, settings):
-    """Operations other than views, and waits of the host, once caches are warm."""
+    """Return the kernel launches and host synchronisations of a step, once caches are warm."""
     from srdbm_dist.training.engine.distributed import joined
     from srdbm_dist.training.engine.trainer import assembled
 
@@ -83,42 +86,43 @@ def one_step(store, preset, settings):
     with joined(config.train) as ranks, assembled(store, config, ranks) as trainer:
         for _ in range(2):
             trainer.step(next(trainer.batches), 1e-3, 0.9)
-        if not pretend:
-            torch.cuda.set_sync_debug_mode("error")
-            with Counting() as counted:
-                trainer.step(next(trainer.batches), 1e-3, 0.9)
-            torch.cuda.set_sync_debug_mode("default")
-            return counted.kernels.total(), {}
-        pretend["OPS"].clear(), pretend["SYNCS"].clear()
-        trainer.step(next(trainer.batches), 1e-3, 0.9)
-        launched = 0
-        for name, count in pretend["OPS"].items():
-            library, operation, overload = name.split(".")
-            found = getattr(getattr(getattr(torch.ops, library), operation), overload)
-            launched += 0 if found.is_view else count
-        return launched, dict(pretend["SYNCS"])
+        if pretend_cuda.is_installed():
+            pretend_cuda.OPERATIONS.clear()
+            pretend_cuda.SYNCS.clear()
+            trainer.step(next(trainer.batches), 1e-3, 0.9)
+            kernels = [count for op, count in pretend_cuda.OPERATIONS.items() if not op.is_view]
+            return sum(kernels), dict(pretend_cuda.SYNCS)
+        torch.cuda.set_sync_debug_mode("error")
+        with KernelCounter() as counter:
+            trainer.step(next(trainer.batches), 1e-3, 0.9)
+        torch.cuda.set_sync_debug_mode("default")
+        return counter.kernels.total(), {}
 
 
-def has_bf16(answer):
+def set_bf16_support(answer):
+    """Make the GPU claim or deny that it supports bfloat16."""
     torch.cuda.is_bf16_supported = lambda **_: answer
 
 
 def scale_after_moving_to_fp16(store):
+    """Return the loss scale in each checkpoint of a run that resumes without bfloat16."""
     config = load_config(MICRO, ["train.precision=auto", "train.steps=2"])
-    has_bf16(True)
+    set_bf16_support(True)
     stop_after_one_step(store, "run", config)
-    has_bf16(False)
+    set_bf16_support(False)
     run = train_model(store, "run", config)
     return [load_file(each)["generator/counters/loss_scale"].item() for each in checkpoints_of(run)]
 
 
 def on_mixed_gpus(store):
-    has_bf16(RANK == 0)
+    """Return the precision that ranks choose when only rank 0 supports bfloat16."""
+    set_bf16_support(RANK == 0)
     run = train_model(store, "run", load_config(MICRO, ["train.precision=auto", "train.steps=2"]))
     return read_json(run / "run.json")["tags"]["precision"]
 
 
 def on_a_gpu_without_kernels(store, driver, capability):
+    """Train on a GPU for which this build of torch has no kernels."""
     from srdbm_dist.models.runtime import devices
 
     def refuse(func, args, kwargs, is_on_gpu):
@@ -130,24 +134,27 @@ def on_a_gpu_without_kernels(store, driver, capability):
     devices.DRIVER_FILE = Path("driver")
     Path("driver").write_text(f"NVRM version: NVIDIA UNIX x86_64 Kernel Module  {driver}  Tue Jan")
     torch.cuda.get_device_capability = lambda *_: tuple(capability)
-    pretend["HOOKS"].append(refuse)
+    pretend_cuda.HOOKS.append(refuse)
     train_model(store, "run", load_config(MICRO))
 
 
 def with_room_for(store, samples):
-    """A GPU that fails on a larger batch, whatever the estimate says."""
+    """Return the micro-batch chosen for a GPU that runs out of memory above `samples`."""
 
     def limit(func, args, kwargs, is_on_gpu):
         if is_on_gpu and "conv" in str(func) and len(args[0]) > samples:
             raise torch.OutOfMemoryError("CUDA out of memory.")
 
-    pretend["HOOKS"].append(limit)
+    pretend_cuda.HOOKS.append(limit)
     config = load_config(MICRO, ["train.micro_batch=auto", "train.steps=2"])
     return read_json(train_model(store, "run", config) / "run.json")["tags"]["micro_batch"]
 
 
 def scan_by_mamba_ssm(store, error):
-    """With a stand-in of its interface, which takes one step at a time."""
+    """Train on GPU and CPU with a stand-in for mamba_ssm that is off by the fraction `error`.
+
+    Returns the number of calls to the stand-in, and the gradient norms of both runs.
+    """
     calls = []
 
     def selective_scan_fn(u, delta, a, b, c):
@@ -175,32 +182,31 @@ def scan_by_mamba_ssm(store, error):
 
 
 def acceptance(phantoms, settings, fault):
+    """Return the report of the doctor's acceptance test. `fault` spoils convolution gradients."""
     from srdbm_dist.operations.doctor.acceptance_test import Acceptance, accept
 
     def miscompute(func, args, kwargs, is_on_gpu):
         if is_on_gpu and func is torch.ops.aten.convolution_backward.default:
             with torch._C._DisableTorchDispatch():
-                pretend["host"](args[0]).mul_(1.5)
+                pretend_cuda.host_view(args[0]).mul_(1.5)
 
     if fault:
-        pretend["HOOKS"].append(miscompute)
-    compiles = f"train.compile={not pretend}"
+        pretend_cuda.HOOKS.append(miscompute)
+    compiles = f"train.compile={not pretend_cuda.is_installed()}"
     config = Store.open(Path(phantoms)).adopt(load_config("fast", [*settings, compiles]))
     accept(Acceptance(Path("found.json").absolute(), Path(phantoms), Path(phantoms), config))
     return read_json(Path("found.json"))
 
 
-if __name__ == "__main__":
-    module, check, arguments = sys.argv[1:]
+def main(check, arguments, is_pretend):
+    """Run the function named `check`, and write its result, or srdbm's error, to a file."""
     show_log()
-    if module:
-        pretend = runpy.run_path(module)
-        pretend["install"]()
-        torch.cuda.reset_peak_memory_stats = lambda *_: None
+    if is_pretend:
+        pretend_cuda.install()
         if check == "acceptance":
-            pretend["install_streams"]()
+            pretend_cuda.install_streams()
     try:
-        result = globals()[check](*json.loads(arguments))
+        result = globals()[check](*arguments)
     except SrdbmError as error:
         result = f"{type(error).__name__}: {error}"
     Path(f"result-{RANK}.json").write_text(json.dumps(result))

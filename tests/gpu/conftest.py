@@ -1,62 +1,73 @@
-"""Each check runs in a process of its own: on a pretend GPU, and on a real one if there is any."""
+"""Each check runs in its own processes: on the pretend GPU, and on real GPUs if there are any."""
 
 import json
-import os
-import subprocess
-import sys
+from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
 
 from srdbm_dist.jobs.rendezvous import reserved_port
-from tests.support import REAL_DATA, ROOT
-
-PRETEND = Path(os.environ.get("SRDBM_PRETEND_CUDA", REAL_DATA.parent / "tools/pretend_cuda.py"))
+from tests.forkserver import Child
 
 
-@pytest.fixture
-def port():
-    with reserved_port() as number:
-        yield number
+def rank_environment(rank, ranks, port):
+    """Return the variables that torchrun would set. A single rank needs none."""
+    if ranks == 1:
+        return {}
+    return {
+        "RANK": str(rank),
+        "LOCAL_RANK": str(rank),
+        "WORLD_SIZE": str(ranks),
+        "LOCAL_WORLD_SIZE": str(ranks),
+        "MASTER_ADDR": "127.0.0.1",
+        "MASTER_PORT": str(port),
+        "GLOO_SOCKET_IFNAME": "lo",
+    }
 
 
-def runner(pretend, port):
-    def call(check, *arguments, ranks=1):
-        """Returns what the function of that name in checks.py returns, for each rank if several."""
-        if not pretend and torch.cuda.device_count() < ranks:
-            pytest.skip(f"needs {ranks} real GPU{'s' * (ranks > 1)}")
-        together = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
-        together |= {"WORLD_SIZE": ranks, "LOCAL_WORLD_SIZE": ranks, "GLOO_SOCKET_IFNAME": "lo"}
-        words = [pretend, check, json.dumps(arguments, default=str)]
-        processes = []
-        for rank in range(ranks):
-            own = together | {"RANK": rank, "LOCAL_RANK": rank} if ranks > 1 else {}
-            variables = os.environ | {k: str(v) for k, v in own.items()} | {"PYTHONPATH": str(ROOT)}
-            with Path(f"rank-{rank}.log").open("w") as log:
-                command = [sys.executable, "-m", "tests.gpu.checks", *words]
-                processes.append(subprocess.Popen(command, env=variables, stdout=log, stderr=log))
+def run_check(check, *arguments, is_pretend, ranks=1):
+    """Return the result of the function `check` in checks.py, or a list with each rank's."""
+    logs = [Path(f"rank-{rank}.log") for rank in range(ranks)]
+    with reserved_port() as port:
+        processes = [
+            Child(
+                "tests.gpu.checks:main",
+                check,
+                arguments,
+                is_pretend,
+                log=log,
+                variables=rank_environment(rank, ranks, port),
+                method="forkserver" if is_pretend else "spawn",  # CUDA does not survive a fork
+            )
+            for rank, log in enumerate(logs)
+        ]
         try:
-            for rank, process in enumerate(processes):
-                assert process.wait(600) == 0, Path(f"rank-{rank}.log").read_text()[-5000:]
+            for process, log in zip(processes, logs, strict=True):
+                assert process.wait(600) == 0, log.read_text()[-5000:]
         finally:
             for process in processes:
                 process.kill()
-        results = [json.loads(Path(f"result-{rank}.json").read_text()) for rank in range(ranks)]
-        return results if ranks > 1 else results[0]
+    results = [json.loads(Path(f"result-{rank}.json").read_text()) for rank in range(ranks)]
+    return results if ranks > 1 else results[0]
 
-    return call
+
+def run_on_real_gpus(check, *arguments, ranks=1):
+    """Run a check on real GPUs, or skip the test if there are too few."""
+    if torch.cuda.device_count() < ranks:
+        pytest.skip(f"needs real GPUs: {ranks}")
+    return run_check(check, *arguments, is_pretend=False, ranks=ranks)
 
 
 @pytest.fixture
-def pretend_gpu(port):
-    if not PRETEND.exists() or torch.version.cuda:
-        pytest.skip("needs a CPU build of torch, and SRDBM_PRETEND_CUDA")
-    return runner(str(PRETEND), port)
+def pretend_gpu():
+    """Runs a check on the pretend GPU."""
+    return partial(run_check, is_pretend=True)
 
 
 @pytest.fixture(params=["pretend", pytest.param("real", marks=pytest.mark.gpu)])
-def gpu(request, port):
+def gpu(request):
+    """Runs a check on the pretend GPU in one test, and on real GPUs in a second."""
     if request.param == "pretend":
         return request.getfixturevalue("pretend_gpu")
-    return runner("", port)
+    return run_on_real_gpus
