@@ -4,7 +4,7 @@ BIN := .venv/bin
 TORCH ?=
 TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
 
-.PHONY: setup torch demo test test-slow test-all lint bench constraints
+.PHONY: setup torch demo test-fast test test-slow test-all lint bench constraints
 
 setup: $(if $(TORCH),torch) .venv/.installed
 
@@ -20,11 +20,16 @@ torch:
 demo: setup
 	$(BIN)/srdbm demo --out srdbm-demo
 
+# Slow tests often wait for Slurm or for a time-out, so three workers keep two cores busy.
+test-fast test: WORKERS ?= 2
+test-slow test-all: WORKERS ?= 3
+test-fast: SELECTED := -m "not slow and not integration and not lpips and not gpu"
 test: SELECTED := -m "not slow"
 test-slow: SELECTED := -m slow
-test test-slow test-all: setup
-	$(BIN)/srdbm weights
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup $(SELECTED) $(ARGS)
+# Without cached bytecode, each of the hundreds of processes would compile srdbm again.
+test-fast test test-slow test-all: export PYTHONDONTWRITEBYTECODE :=
+test-fast test test-slow test-all: setup
+	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup --no-loadscope-reorder $(SELECTED) $(ARGS)
 
 bench: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

@@ -1,9 +1,11 @@
 """Fixtures and hooks that all tests share."""
 
 import functools
+import gc
 import os
 import shutil
 import tempfile
+from collections import Counter
 
 # Before torch loads. Results are bit-identical only for equal thread counts.
 os.environ["OMP_NUM_THREADS"] = "1"
@@ -22,12 +24,40 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
+# A test that uses one of these fixtures gets the `integration` marker.
+INTEGRATION_FIXTURES = {"plain_site", "strict_site", "mlflow_server", "gpu", "pretend_gpu"}
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    """Derive markers from fixtures, before `-m` selects by them."""
+def pytest_collection_modifyitems(config, items):
+    """Derive markers from fixtures, before `-m` selects by them and xdist groups by them."""
     for item in items:
         if "lpips_weights" in item.fixturenames:
             item.add_marker("lpips")
+        if INTEGRATION_FIXTURES.intersection(item.fixturenames):
+            item.add_marker("integration")
+    if hasattr(config, "workerinput"):
+        schedule_for_xdist(items)
+
+
+def schedule_for_xdist(items):
+    """Put the longest work first, so that no worker is left with much to do at the end.
+
+    Slow tests go out one at a time. The others go out a file at a time, so that only one worker
+    builds a file's fixtures.
+    """
+    slow = [item for item in items if item.get_closest_marker("slow")]
+    others = [item for item in items if not item.get_closest_marker("slow")]
+    long_tests = Counter(item.path for item in others if item.get_closest_marker("integration"))
+    for item in others:
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(item.path.stem))
+    items[:] = slow + sorted(others, key=lambda item: -long_tests[item.path])
+
+
+def pytest_collection_finish():
+    """Exempt all that was imported from garbage collection, where it costs half a second a pass."""
+    gc.freeze()
 
 
 @pytest.hookimpl(wrapper=True)

@@ -1,6 +1,7 @@
 """A real MLflow server on the loopback."""
 
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -25,6 +26,10 @@ class Server:
         self.reservation = ExitStack()  # lasts as long as this object, through every restart
         self.port = self.reservation.enter_context(reserved_port())
         self.folder, self.uri, self.process = folder, f"http://127.0.0.1:{self.port}", None
+
+    def copy_database(self, path):
+        """Start from this database, which saves the seconds that migrating a new one takes."""
+        shutil.copy(path, self.folder / "mlflow.db")
 
     def start(self, *options, needs_login=False, **variables):
         command = [sys.executable, "-m", "mlflow", "server", "--workers", "1", *options]

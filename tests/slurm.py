@@ -1,6 +1,7 @@
 """Real Slurm daemons for the tests, and ways to look at and disturb their jobs."""
 
 import os
+import random
 import re
 import shutil
 import signal
@@ -36,9 +37,13 @@ def require(*programs):
 
 @contextmanager
 def dev_cluster(*policies):
-    """Yields the path of its slurm.conf."""
+    """Run a two-node cluster, and yield the path of its slurm.conf."""
     has_accounting = "--accounting" in policies
-    require("slurmctld", "munged", *("slurmdbd", "mariadbd") * has_accounting)
+    require("slurmctld", "munged")
+    if has_accounting:
+        require("slurmdbd", "mariadbd")
+    # A job's id sets the port of its ranks, so clusters that run side by side need different ids.
+    policies = (f"FirstJobId={random.SystemRandom().randrange(1, 14_000)}", *policies)
     script = ROOT / "slurm" / "dev_cluster.sh"
     with tempfile.TemporaryDirectory(prefix="slurm-") as folder:
         Path(folder).chmod(0o755)
@@ -48,7 +53,7 @@ def dev_cluster(*policies):
             yield f"{folder}/slurm.conf"
         finally:
             subprocess.run([script, "down", folder], check=True)
-        assert len(daemons) == 4 + 2 * has_accounting
+        assert len(daemons) == (6 if has_accounting else 4)
         assert not [d for d in daemons if d.is_running() and d.status() != psutil.STATUS_ZOMBIE]
 
 

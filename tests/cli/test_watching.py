@@ -5,7 +5,8 @@ import pytest
 
 from srdbm_dist.cli import main
 from srdbm_dist.jobs.ledger import Launched, Ledger, Outcome
-from tests.support import MICRO, read_json, start, wait_until
+from tests.forkserver import start_forked
+from tests.support import MICRO, read_json, wait_until
 
 
 def standard_output(capfd, *words, code=0):
@@ -63,7 +64,7 @@ def test_the_doctor_prints_json_alone(capfd):
 @pytest.mark.slow
 def test_following_ends_with_the_last_job_and_repeats_nothing(capfd, manifest, tmp_path):
     words = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--jobs", 1, "train.steps=300")
-    process = start(*words, log=tmp_path / "log")
+    process = start_forked(*words, log=tmp_path / "log")
     wait_until((tmp_path / "study/run/jobs/train.log").exists)
     followed = standard_output(capfd, "logs", "study", "--follow")
     assert process.wait(60) == 0

@@ -5,6 +5,7 @@ import psutil
 import pytest
 
 from srdbm_dist.experiments.scaling.study import largest_efficient, project, rates
+from tests.forkserver import run_forked
 from tests.support import MICRO, ROOT, read_csv, start, tracked_runs, wait_until
 
 MEASURED = {
@@ -45,7 +46,7 @@ def test_the_cost_of_a_run_and_the_largest_placement_that_is_worth_it():
 
 
 @pytest.mark.slow
-def test_a_failed_placement_stops_no_other_and_is_tried_again(cli, store, tmp_path):
+def test_a_failed_placement_stops_no_other_and_is_tried_again(store, tmp_path):
     command = ("scale", store, "--out", "study", "-c", MICRO, "--ranks-per-node", "1,2")
     command += ("--modes", "strong", "--steps", 2)
     process = start(*command, log=tmp_path / "log")
@@ -57,7 +58,7 @@ def test_a_failed_placement_stops_no_other_and_is_tried_again(cli, store, tmp_pa
     assert process.wait(200) == 1
     failed, measured, *_ = read_csv(tmp_path / "study/scaling.csv")
     assert "SIGKILL" in failed["cause"] and measured["source"] == "measured"
-    cli(*command)
+    run_forked(*command)
     first, second, *_ = read_csv(tmp_path / "study/scaling.csv")
     assert first["source"] == "measured" and second["step_seconds"] == measured["step_seconds"]
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import evaluate_model, load_config, train_model
+from tests.forkserver import run_forked
 from tests.support import (
     MICRO,
     ROOT,
@@ -52,7 +53,7 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(cli, client
     assert "2 of 4 trials done" in cli("status", out, "--check", code=1)
 
     (broken / "checkpoints").unlink()
-    assert "2 of 4 trials to run" in cli(*command, *grid, *tracked)
+    assert "2 of 4 trials to run" in run_forked(*command, *grid, *tracked)
     rows = read_csv(out / "trials.csv")
     assert [(row["train.lr"], row["seed"], row["fold"]) for row in rows] == [
         (lr, "0", fold) for fold in "01" for lr in ("0.002", "1e-06")
@@ -77,7 +78,7 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(cli, client
 
     assert "train.steps: 12 there, 5 now" in cli(*command, *grid, "train.steps=5", code=2)
     wider = ("--grid", "train.lr=[2e-3]", "--grid", "train.global_batch=[6,2]")
-    assert "2 of 4 trials to run" in cli(*command, *wider)
+    assert "2 of 4 trials to run" in run_forked(*command, *wider)
     assert read_csv(out / "trials.csv")[0]["psnr"] == rows[0]["psnr"]
 
 

@@ -1,6 +1,21 @@
+"""Slurm clusters. Each pytest worker starts its own on first use, and keeps them to the end."""
+
 import pytest
 
 from tests.slurm import STRICT_SITE, dev_cluster, using
+
+
+@pytest.fixture(scope="session")
+def plain_conf():
+    with dev_cluster() as conf:
+        yield conf
+
+
+@pytest.fixture
+def plain_site(plain_conf, monkeypatch):
+    """Points Slurm's commands at a cluster without accounting."""
+    with using(plain_conf, monkeypatch):
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -11,5 +26,6 @@ def strict_conf():
 
 @pytest.fixture
 def strict_site(strict_conf, monkeypatch):
+    """Points Slurm's commands at a cluster with accounting, limits and a short time-out."""
     with using(strict_conf, monkeypatch):
         yield

@@ -26,7 +26,7 @@ from tests.support import (
     run,
 )
 
-pytestmark = [pytest.mark.xdist_group("site"), pytest.mark.usefixtures("strict_site")]
+pytestmark = pytest.mark.usefixtures("strict_site")
 
 
 @pytest.mark.slow

@@ -7,7 +7,7 @@ import pytest
 from tests.slurm import HELD, jobs, profile, queue, slurm
 from tests.support import MICRO
 
-pytestmark = [pytest.mark.xdist_group("site"), pytest.mark.usefixtures("strict_site")]
+pytestmark = pytest.mark.usefixtures("strict_site")
 
 
 def test_a_job_may_take_the_longest_of_its_partitions(cli, store):

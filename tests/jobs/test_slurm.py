@@ -10,16 +10,15 @@ import nibabel as nib
 import numpy as np
 import pytest
 
+from tests.forkserver import run_forked
 from tests.slurm import (
     await_requeue,
     await_steps,
-    dev_cluster,
     drain,
     profile,
     queue,
     rank_process,
     slurm,
-    using,
 )
 from tests.support import (
     MICRO,
@@ -32,29 +31,16 @@ from tests.support import (
     phantom,
     read_csv,
     read_json,
-    run,
     save,
     tracked_runs,
     tracked_steps,
     wait_until,
 )
 
-pytestmark = pytest.mark.xdist_group("slurm")
+pytestmark = pytest.mark.usefixtures("plain_site")
 
 TWO_NODES = ("--on", "slurm", "--nodes", 2)
 ENDLESS = "train.steps=1000000"
-
-
-@pytest.fixture(scope="module")
-def slurm_conf():
-    with dev_cluster() as conf:
-        yield conf
-
-
-@pytest.fixture(autouse=True)
-def cluster(slurm_conf, monkeypatch):
-    with using(slurm_conf, monkeypatch):
-        yield
 
 
 @pytest.mark.slow
@@ -191,7 +177,7 @@ def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, 
     log = (out / "jobs" / f"{job}_0_log.out").read_text()
     assert len(re.findall(r"saved at step (\d+)", log)) == 4
     assert re.findall(r"saved at step (\d+)", log) == re.findall(r"Resuming after step (\d+)", log)
-    run("train", store, "--out", "undisturbed", "--ranks-per-node", 2, *settings)
+    run_forked("train", store, "--out", "undisturbed", "--ranks-per-node", 2, *settings)
     assert_identical(out, tmp_path / "undisturbed")
     (tracked,) = tracked_runs(client)
     assert tracked_steps(client, tracked.info.run_id) == list(range(1, 251))

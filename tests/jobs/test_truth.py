@@ -35,7 +35,7 @@ from tests.support import (
     write_manifest,
 )
 
-pytestmark = [pytest.mark.xdist_group("site"), pytest.mark.usefixtures("strict_site")]
+pytestmark = pytest.mark.usefixtures("strict_site")
 
 
 def dependency(job):

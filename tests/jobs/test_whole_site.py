@@ -29,7 +29,7 @@ from tests.support import (
     wait_until,
 )
 
-pytestmark = [pytest.mark.xdist_group("site"), pytest.mark.usefixtures("strict_site")]
+pytestmark = pytest.mark.usefixtures("strict_site")
 
 USER = {"user": "nobody", "group": "nogroup", "extra_groups": []}
 

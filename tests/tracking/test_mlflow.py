@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config, load_model
-from tests.mlflow_server import Server
+from tests.forkserver import run_forked, start_forked
 from tests.support import (
     MICRO,
     assert_identical,
@@ -16,7 +16,6 @@ from tests.support import (
     phantom,
     read_json,
     run,
-    start,
     tracked_runs,
     tracked_steps,
     wait_until,
@@ -77,7 +76,7 @@ def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
 @pytest.mark.slow
 def test_four_runs_share_one_new_sqlite_file(store, tmp_path):
     processes = [
-        start(
+        start_forked(
             "train",
             store,
             "--out",
@@ -99,20 +98,15 @@ def test_four_runs_share_one_new_sqlite_file(store, tmp_path):
     assert [tracked_steps(client, v.run_id) for v in versions] == [list(range(1, 13))] * 4
 
 
-@pytest.fixture
-def server(client, tmp_path, monkeypatch):
-    server = Server(tmp_path)
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.uri)
-    yield server
-    server.stop()
-
-
 @pytest.mark.slow
-def test_a_server_outage_neither_stops_training_nor_loses_a_step(server, store, tmp_path):
+def test_a_server_outage_neither_stops_training_nor_loses_a_step(
+    mlflow_server, empty_database, store, tmp_path
+):
     out, log = tmp_path / "run", tmp_path / "log"
-    server.start()
+    mlflow_server.copy_database(empty_database)
+    mlflow_server.start()
     client = mlflow_client()
-    process = start("train", store, "--out", out, *TRACKED, "train.steps=1000000", log=log)
+    process = start_forked("train", store, "--out", out, *TRACKED, "train.steps=1000000", log=log)
 
     def steps_on_server():
         runs = tracked_runs(client) if client.get_experiment_by_name("srdbm") else []
@@ -120,17 +114,17 @@ def test_a_server_outage_neither_stops_training_nor_loses_a_step(server, store, 
 
     try:
         wait_until(steps_on_server, interval=0.5)
-        server.stop()
+        mlflow_server.stop()
         wait_until(lambda: "Training goes on" in log.read_text())
         during = last_step(out)
         wait_until(lambda: last_step(out) > during + 10)
-        server.start()
+        mlflow_server.start()
         wait_until(lambda: "MLflow is back" in log.read_text())
     finally:
         process.terminate()
         process.wait(60)
     assert len(steps_on_server()) > during + 10
-    run("sync", out)
+    run_forked("sync", out)
     assert (
         steps_on_server() == list(range(1, last_step(out) + 1)) and len(tracked_runs(client)) == 1
     )
@@ -138,13 +132,14 @@ def test_a_server_outage_neither_stops_training_nor_loses_a_step(server, store, 
 
 @pytest.mark.slow
 def test_sync_replays_a_pipeline_that_never_reached_the_server(
-    cli, server, manifest, trained, tmp_path
+    cli, mlflow_server, empty_database, manifest, trained, tmp_path
 ):
     output = cli("pipeline", manifest, "--out", "study", "--jobs", 1, *TRACKED)
     assert "srdbm sync" in output and "not in MLflow yet" in cli("status", "study")
     assert_identical(tmp_path / "study/run", trained)
     assert "MLflow at http://127.0.0.1" in cli("sync", "study", code=1)
-    server.start()
+    mlflow_server.copy_database(empty_database)
+    mlflow_server.start()
     for _ in range(2):
         cli("sync", "study")
     client = mlflow_client()

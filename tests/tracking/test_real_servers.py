@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_model
-from tests.mlflow_server import PASSWORD, Server
+from tests.mlflow_server import PASSWORD
 from tests.slurm import dev_cluster, using
 from tests.support import MICRO, ROOT, mlflow_client, phantom, tracked_steps
 
@@ -19,25 +19,17 @@ pytestmark = pytest.mark.slow
 OLD = ("mlflow-skinny==2.22.1", "sqlalchemy==2.0.43", "protobuf==5.29.5")
 
 
-@pytest.fixture
-def server(tmp_path_factory, monkeypatch):
-    server = Server(tmp_path_factory.mktemp("server"))
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", server.uri)
-    yield server
-    server.stop()
-
-
 def log_in(monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "admin")
     monkeypatch.setenv("MLFLOW_TRACKING_PASSWORD", PASSWORD)
 
 
-def test_a_2_x_server_gets_everything_and_gives_it_back(cli, server, store):
-    old = server.folder / "old"
-    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", old]
-    subprocess.run([*install, *OLD], check=True)
-    server.start(PYTHONPATH=str(old))
-    assert urllib.request.urlopen(server.uri + "/version").read() == b"2.22.1"
+def test_an_mlflow_2_server_stores_and_returns_runs_and_models(cli, mlflow_server, store):
+    old = mlflow_server.folder / "old"
+    install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile"]
+    subprocess.run([*install, "--target", old, *OLD], check=True)
+    mlflow_server.start(PYTHONPATH=str(old))
+    assert urllib.request.urlopen(mlflow_server.uri + "/version").read() == b"2.22.1"
     cli("train", store, "--out", "run", "--register", "brain", "-c", MICRO, "tracking.enabled=true")
     cli("evaluate", "models:/brain/1", store, "--out", "eval", "--jobs", 1)
     cli("sync", "run")
@@ -50,9 +42,14 @@ def test_a_2_x_server_gets_everything_and_gives_it_back(cli, server, store):
     np.testing.assert_array_equal(ours, theirs)
 
 
-def test_a_job_logs_in_without_the_password_on_disk(cli, server, store, tmp_path, monkeypatch):
+def test_a_job_logs_in_without_the_password_on_disk(
+    cli, mlflow_server, empty_database, store, tmp_path, monkeypatch
+):
     (hosts,) = re.findall(r"--allowed-hosts '?([^' \n]+)", (ROOT / "docs/slurm.md").read_text())
-    server.start("--allowed-hosts", hosts.replace("5000", str(server.port)), needs_login=True)
+    mlflow_server.copy_database(empty_database)
+    mlflow_server.start(
+        "--allowed-hosts", hosts.replace("5000", str(mlflow_server.port)), needs_login=True
+    )
     command = ("train", store, "--out", "run", "--register", "brain", "-c", MICRO, "--on", "slurm")
     command += ("tracking.enabled=true", "--wait")
     monkeypatch.setenv("SBATCH_EXPORT", "NONE")
@@ -67,7 +64,7 @@ def test_a_job_logs_in_without_the_password_on_disk(cli, server, store, tmp_path
     look_up = socket.getaddrinfo
     monkeypatch.setattr(socket, "getaddrinfo", lambda _, *rest: look_up("127.0.0.1", *rest))
     monkeypatch.setenv("no_proxy", "*")
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://mlhost:{server.port}")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://mlhost:{mlflow_server.port}")
     assert "models:/brain/1" in cli("models", "list")
-    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://unlisted:{server.port}")
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://unlisted:{mlflow_server.port}")
     assert "--allowed-hosts" in cli("models", "list", code=2)

@@ -16,6 +16,7 @@ from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.runtime.memory import peak_bytes
 from srdbm_dist.training.engine.trainer import seeded_networks
+from tests.forkserver import run_forked
 from tests.parts import batch_of, examples_of
 from tests.support import (
     MICRO,
@@ -86,7 +87,7 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
         "--ranks-per-node",
         ranks,
     )
-    run(*command, "--out", "whole")
+    run_forked(*command, "--out", "whole")
     tags = read_json(tmp_path / "whole/run.json")["tags"]
     assert (tags["engine"], tags["ranks"]) == (engine, ranks)
     assert_same_to_rounding(tmp_path / "whole", reference)
@@ -95,7 +96,9 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
 
     for name in ("resumed", "moved"):
         rewind(shutil.copytree(tmp_path / "whole", tmp_path / name))
-    assert "Resuming after step 6" in run(*command, "--out", "resumed")
+    # New interpreters, unlike forks, share nothing with the ranks that wrote the checkpoint.
+    resume = run if engine == "ddp" else run_forked
+    assert "Resuming after step 6" in resume(*command, "--out", "resumed")
     assert_identical(tmp_path / "resumed", tmp_path / "whole")
     train_model(store, "moved", load_config(MICRO, SETTINGS))  # to one rank of DDP
     assert_same_to_rounding(tmp_path / "moved", reference)
@@ -105,7 +108,9 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
 def test_a_run_moves_from_one_rank_to_three_under_zero3(store, reference, tmp_path):
     rewind(shutil.copytree(reference, tmp_path / "run"))
     placement = ("train.engine=zero3", "train.micro_batch=1", "--ranks-per-node", 3)
-    assert "Resuming" in run("train", store, "-c", MICRO, *SETTINGS, *placement, "--out", "run")
+    assert "Resuming" in run_forked(
+        "train", store, "-c", MICRO, *SETTINGS, *placement, "--out", "run"
+    )
     assert_same_to_rounding(tmp_path / "run", reference)
 
 
@@ -174,7 +179,9 @@ def test_like_blocks_compile_once_and_later_jobs_reuse_that_on_any_ranks(
     assert first.stdout == "2 0\n", first.stderr  # one graph forward, and one backward
     assert list((tmp_path / "run/compile-cache").rglob("*.so"))
     assert subprocess.run(command, capture_output=True, text=True).stdout == "0 2\n"
-    run("train", store, "-c", SLAB, *settings, *tuning, "--ranks-per-node", 2, "--out", "run")
+    run_forked(
+        "train", store, "-c", SLAB, *settings, *tuning, "--ranks-per-node", 2, "--out", "run"
+    )
     assert not (tmp_path / "run/compile-cache").exists()
     plain = train_model(store, tmp_path / "plain", load_config(SLAB, settings))
     assert_same_to_rounding(tmp_path / "run", plain)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config, load_model, prepare_store, train_model
+from tests.forkserver import run_forked
 from tests.support import (
     BRIDGE,
     SLAB,
@@ -14,7 +15,6 @@ from tests.support import (
     checkpoints_of,
     make_cohort,
     phantom,
-    run,
 )
 
 LR = phantom(3, (6, 7, 5))
@@ -71,7 +71,7 @@ def test_a_first_stage_that_does_not_fit_is_refused(cli, first, store, trained, 
 def test_zero_keeps_the_first_stage_too(first, store, tmp_path, engine):
     key = f"train.first_stage={first}"
     reference = train_model(store, tmp_path / "one", load_config(BRIDGE, [key]))
-    run(
+    run_forked(
         "train",
         store,
         "-c",

@@ -68,7 +68,7 @@ def test_ranks_wait_for_staging_that_takes_longer_than_a_stall(store, tmp_path, 
         "import shutil, time\ncopy = shutil.copyfile\n"
         "shutil.copyfile = lambda *paths: time.sleep(5) or copy(*paths)\n"
     )
-    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "slow"))
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path / "slow"), prepend=os.pathsep)
     settings = ("train.stall_seconds=13", f"train.stage_dir={tmp_path}", "train.steps=1")
     assert "Staged" in run(
         "train", store, "--out", "run", "-c", MICRO, *settings, "--ranks-per-node", 2

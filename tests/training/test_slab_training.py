@@ -9,6 +9,7 @@ from safetensors.numpy import load_file
 
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import UserError
+from tests.forkserver import run_forked
 from tests.parts import examples_of
 from tests.support import (
     SLAB,
@@ -17,7 +18,6 @@ from tests.support import (
     checkpoints_of,
     metrics_of,
     read_json,
-    run,
 )
 
 
@@ -87,7 +87,7 @@ def test_muon_and_calibration_match_on_two_ranks_and_resume_exactly(store, tmp_p
         "--ranks-per-node",
         2,
     )
-    run(*command, "--out", "two")
+    run_forked(*command, "--out", "two")
     assert_same_to_rounding(tmp_path / "two", reference)
     factors = [
         read_json(f / "model/config.json")["interval_factor"] for f in (reference, tmp_path / "two")

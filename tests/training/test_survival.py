@@ -18,6 +18,7 @@ from srdbm_dist.tracking.run_folder import Run
 from srdbm_dist.training.datasets.slices import SliceExamples
 from srdbm_dist.training.loop.checkpoints import write_checkpoint
 from srdbm_dist.utils.files import exclusive
+from tests.forkserver import run_forked, start_forked
 from tests.support import (
     MICRO,
     assert_identical,
@@ -67,7 +68,7 @@ def test_ten_kills_change_nothing(store, long_run, client, tmp_path):
 
     kills_inside_a_write = 0
     for kill, step in enumerate(sorted(chance.sample(range(10, 140), 10))):
-        process = start(*command, log=tmp_path / "log")
+        process = start_forked(*command, log=tmp_path / "log")
         wait_until(lambda: (tmp_path / "log").read_text().count("slices.") > kill)  # noqa: B023
         wait_until(lambda: last_step(out) >= step)  # noqa: B023
         if kill % 3 == 0:
@@ -84,8 +85,8 @@ def test_ten_kills_change_nothing(store, long_run, client, tmp_path):
         assert process.wait() == -signal.SIGKILL
         kills_inside_a_write += is_writing()
         if kill == 4:  # MLflow now holds steps that will be taken again
-            run("sync", out)
-    run(*command)
+            run_forked("sync", out)
+    run_forked(*command)
     assert kills_inside_a_write >= 4 and not is_writing()
     assert_identical(out, long_run)
     (tracked,) = tracked_runs(client)
@@ -123,8 +124,8 @@ def test_ranks_that_are_killed_hung_orphaned_or_warned_lose_nothing(store, tmp_p
     assert checkpoints_of(out)[-1].name == f"step-{last_step(out):09d}.safetensors"
     assert f"saved at step {last_step(out)}." in log.read_text()
 
-    run(*command)
-    run(*command[:3], "undisturbed", *command[4:])
+    run_forked(*command)
+    run_forked(*command[:3], "undisturbed", *command[4:])
     assert_identical(out, tmp_path / "undisturbed")
 
 

@@ -7,7 +7,7 @@ import psutil
 import pytest
 
 PROGRAM = """
-import time
+import ctypes, time
 from srdbm_dist.training.engine import watchdog
 watchdog.feed(2)
 print(flush=True)
@@ -15,6 +15,11 @@ def stuck_here():
     {}
 stuck_here()
 """
+# Calls through PyDLL keep the GIL, and the second lock waits for ever without using a core.
+DEADLOCK_WITH_THE_GIL = (
+    "lock, mutex = ctypes.PyDLL(None).pthread_mutex_lock, ctypes.create_string_buffer(64); "
+    "lock(mutex); lock(mutex)"
+)
 
 
 def started(line):
@@ -27,7 +32,7 @@ def started(line):
 
 @pytest.mark.parametrize(
     ("line", "code"),
-    [("time.sleep(100)", 1), ("sum(range(10**12))", -signal.SIGKILL)],
+    [("time.sleep(100)", 1), (DEADLOCK_WITH_THE_GIL, -signal.SIGKILL)],
     ids=["blocked", "holding the GIL"],
 )
 def test_a_hung_process_ends_and_shows_where(line, code):
