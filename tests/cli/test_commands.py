@@ -6,6 +6,8 @@ import pytest
 from tests.support import MICRO, ROOT, WITHOUT_HEAVY_IMPORTS, make_cohort, phantom, read_json, save
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 def test_a_pipeline_continues_does_nothing_when_complete_and_refuses_changes(cli, tmp_path):
     manifest = make_cohort(tmp_path / "scans")
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--jobs", 1)
@@ -78,6 +80,7 @@ def test_a_mistake_exits_with_2_and_leaves_nothing(cli, store, tmp_path, argumen
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.integration
 def test_missing_lpips_weights_are_found_before_any_work(cli, manifest, tmp_path, monkeypatch):
     monkeypatch.setenv("SRDBM_CACHE", str(tmp_path / "cache"))
     monkeypatch.setenv("PIP_NO_INDEX", "1")
@@ -86,6 +89,7 @@ def test_missing_lpips_weights_are_found_before_any_work(cli, manifest, tmp_path
     assert "PROBLEM LPIPS" in cli("doctor", code=1)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("arguments", ["--help", "status RUN", "train x --out y train.stps=1"])
 def test_quick_answers_load_neither_torch_nor_mlflow(trained, arguments):
     command = [
@@ -97,6 +101,8 @@ def test_quick_answers_load_neither_torch_nor_mlflow(trained, arguments):
     assert "loaded: []" in subprocess.run(command, capture_output=True, text=True).stdout
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 @pytest.mark.slow
 def test_the_demo_runs_every_stage(cli, client, tmp_path):
     output = cli("demo", "--out", "demo", "train.steps=2", "eval.slice_stride=31", "sample.steps=1")

@@ -28,6 +28,7 @@ def test_status_gives_the_rate_and_the_time_left(cli, capfd, trained, tmp_path):
     assert (stage["step"], stage["seconds_left"]) == (2, pytest.approx(4500))
 
 
+@pytest.mark.integration
 def test_a_failure_shows_in_the_exit_code_the_json_and_the_log(cli, capfd, store, tmp_path):
     command = ("train", store, "-c", MICRO, "--out")
     cli(*command, "good")
@@ -56,11 +57,14 @@ def test_the_log_is_that_of_the_rank_that_failed_first(cli, tmp_path):
     assert "no such log" in cli("logs", "run", "--rank", 3, code=2)
 
 
+@pytest.mark.lpips
 def test_the_doctor_prints_json_alone(capfd):
     report = json.loads(standard_output(capfd, "doctor", "--json"))
     assert report["problems"] == [] and "LPIPS" in [check["topic"] for check in report["checks"]]
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 @pytest.mark.slow
 def test_following_ends_with_the_last_job_and_repeats_nothing(capfd, manifest, tmp_path):
     words = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--jobs", 1, "train.steps=300")

@@ -45,6 +45,7 @@ def test_the_cost_of_a_run_and_the_largest_placement_that_is_worth_it():
     assert rates(rows[3], rows[0], None, 30)["gpu_hours"] == 4
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 def test_a_failed_placement_stops_no_other_and_is_tried_again(store, tmp_path):
     command = ("scale", store, "--out", "study", "-c", MICRO, "--ranks-per-node", "1,2")
@@ -63,6 +64,7 @@ def test_a_failed_placement_stops_no_other_and_is_tried_again(store, tmp_path):
     assert first["source"] == "measured" and second["step_seconds"] == measured["step_seconds"]
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 def test_the_campaign_measures_plots_and_tracks(store, client, tmp_path):
     command = [

@@ -27,7 +27,7 @@ from tests.support import (
     wait_until,
 )
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.integration, pytest.mark.lpips]
 
 
 def runs_of(out):

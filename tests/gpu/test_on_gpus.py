@@ -14,6 +14,7 @@ pytestmark = pytest.mark.slow
 SMALL_SLABS = ["train.crop=16", "train.crop_depth=16"]
 
 
+@pytest.mark.lpips
 @pytest.mark.parametrize(("precision", "name"), [("bf16", "bfloat16"), ("fp16", "float16")])
 def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     own = {"fast": SLAB, "bridge": BRIDGE, "any-spacing": ANY}
@@ -29,6 +30,7 @@ def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
         assert result["loss"] < 0.05 and 0 < result["voxels"] < 0.05, (preset, result)
 
 
+@pytest.mark.lpips
 @pytest.mark.parametrize(
     ("preset", "settings", "most"),
     [
@@ -81,6 +83,7 @@ def verdicts(found):
     return {check["topic"]: check["verdict"] for check in found["checks"]}
 
 
+@pytest.mark.lpips
 def test_the_acceptance_job_passes_on_sound_gpus(gpu, phantoms):
     found, _ = gpu("acceptance", phantoms, [*SMALL_SLABS, "network.width=8"], False, ranks=2)
     assert "PROBLEM" not in verdicts(found).values(), found["checks"]
@@ -89,6 +92,7 @@ def test_the_acceptance_job_passes_on_sound_gpus(gpu, phantoms):
     assert found["samples_per_second"] > 0 and 0 <= found["data_wait_share"] < 1
 
 
+@pytest.mark.lpips
 def test_the_acceptance_job_finds_a_wrong_convolution(pretend_gpu, phantoms):
     settings = [*SMALL_SLABS, "network.width=8", "train.precision=fp16"]
     found = verdicts(pretend_gpu("acceptance", phantoms, settings, True))

@@ -29,6 +29,7 @@ def test_a_drained_node_refuses_only_what_could_never_run(cli, store):
         slurm("scontrol", "update", "node=node2", "state=resume")
 
 
+@pytest.mark.lpips
 def test_arrays_shrink_to_the_limits_and_a_chain_is_whole_or_absent(cli, manifest):
     command = ("pipeline", manifest, "-c", MICRO, "--on", profile(prepare=HELD), "--out")
     assert "prepare: 4 tasks" in cli(*command, "free")

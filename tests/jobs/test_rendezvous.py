@@ -22,6 +22,7 @@ def is_free(port):
     return True
 
 
+@pytest.mark.integration
 def test_the_port_is_still_held_when_the_ranks_are_launched(tmp_path, monkeypatch):
     free_at_launch, ports, variables = [], [], runner.rank_variables
 

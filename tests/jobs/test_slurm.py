@@ -43,6 +43,7 @@ TWO_NODES = ("--on", "slurm", "--nodes", 2)
 ENDLESS = "train.steps=1000000"
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_one_submission_runs_the_graph_and_odd_text_stays_text(
     cli, client, manifest, trained, tmp_path
@@ -117,6 +118,7 @@ def test_a_dry_run_shows_the_scripts_and_queues_nothing(cli, manifest, tmp_path)
     assert not queue() and not (tmp_path / "study").exists()
 
 
+@pytest.mark.lpips
 def test_what_cannot_work_is_refused_before_anything_is_queued(
     cli, manifest, tmp_path, monkeypatch
 ):
@@ -140,6 +142,7 @@ def test_what_cannot_work_is_refused_before_anything_is_queued(
     assert not queue() and not (tmp_path / "study").exists()
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
     command = ("doctor", "--on", profile(train={"gpus": 2}))
@@ -207,6 +210,7 @@ def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, mo
     assert read_json(out / "run.json")["tags"]["ranks"] == 2
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
     cli, manifest, store, tmp_path
@@ -247,6 +251,7 @@ def test_a_job_that_cannot_use_its_gpus_stops(cli, store, tmp_path):
     assert not last_step(tmp_path / "run")
 
 
+@pytest.mark.lpips
 def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):
     site = profile(prepare={"setup": ["echo no such module; exit 1"]})
     output = cli(
@@ -292,6 +297,7 @@ def test_a_folder_is_predicted_by_an_array(cli, any_spacing, tmp_path):
     np.testing.assert_allclose(ours, theirs, atol=0.5)
 
 
+@pytest.mark.lpips
 def test_a_queued_run_is_checked_against_its_evaluation(cli, manifest, store, tmp_path):
     site = profile(train={"options": ["hold"]})
     cli("train", store, "--out", "run", "-c", MICRO, "--on", site)
@@ -303,6 +309,7 @@ def test_a_queued_run_is_checked_against_its_evaluation(cli, manifest, store, tm
     assert "Warning: sample.memory_gb" in cli(*command, store, "sample.memory_gb=1", "--dry-run")
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_the_papers_campaign_is_queued_whole(cli, store, tmp_path):
     settings = ("network.width=8", "network.depths=1", "train.steps=2", "eval.slice_stride=21")
@@ -316,6 +323,7 @@ def test_the_papers_campaign_is_queued_whole(cli, store, tmp_path):
     assert "reconstruction of SR-EMamba" in (tmp_path / "paper/comparison/table.tex").read_text()
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_a_sweep_keeps_to_its_limit_and_outlives_a_killed_trial(cli, store, tmp_path):
     site = profile(defaults={"cpus": 1}, train={"options": ["hold"]})
@@ -342,6 +350,7 @@ def test_a_sweep_keeps_to_its_limit_and_outlives_a_killed_trial(cli, store, tmp_
     assert "3 of 3 trials done" in cli("status", "sweep", "--check")
 
 
+@pytest.mark.lpips
 def test_cancelling_a_sweep_ends_all_its_jobs(cli, store):
     site = profile(train={"options": ["hold"]})
     cli("sweep", store, "--out", "sweep", "-c", MICRO, "--on", site, "--folds", 3, "--parallel", 2)

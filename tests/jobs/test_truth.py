@@ -42,6 +42,7 @@ def dependency(job):
     return re.findall(r"afterok:(\d+)", shown(job))
 
 
+@pytest.mark.lpips
 def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, manifest):
     site = profile(prepare=HELD)
     cli("prepare", manifest, "--out", "study/store", "-c", MICRO, "--on", site)
@@ -54,6 +55,7 @@ def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, manifest):
     assert cli("status", "study").count(" queued (job") == 5
 
 
+@pytest.mark.lpips
 def test_a_repeat_that_asks_for_something_else_is_not_dropped(cli, manifest):
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", profile(prepare=HELD))
     cli(*command)
@@ -70,6 +72,7 @@ def test_a_repeat_that_asks_for_something_else_is_not_dropped(cli, manifest):
     assert cli(*command).count("Queued job") == 5 and not set(jobs().values()) & set(chain)
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_training_and_evaluation_wait_for_a_queued_store(cli, manifest, tmp_path):
     on = ("--on", profile(prepare=HELD, defaults={"array_size": 1}))
@@ -85,6 +88,7 @@ def test_training_and_evaluation_wait_for_a_queued_store(cli, manifest, tmp_path
     assert read_json(tmp_path / "eval/summary.json")["subjects"] == 2
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("program", "when"), [("sbatch", "*train*.sh"), ("sinfo", "*")], ids=["sbatch", "sinfo"]
@@ -103,6 +107,7 @@ def test_a_controller_that_times_out_loses_nothing(
     assert not queue()
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_a_job_whose_id_never_came_is_found_and_joined(cli, manifest, tmp_path, monkeypatch):
     site = profile(prepare=HELD, controller_seconds=1)
@@ -116,6 +121,7 @@ def test_a_job_whose_id_never_came_is_found_and_joined(cli, manifest, tmp_path, 
     assert cli(*command).count("Queued job") == 2 and dependency(jobs()["evaluate"]) == [train]
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_a_failed_rollback_keeps_the_first_error(cli, manifest, tmp_path, monkeypatch):
     site = profile(prepare=HELD, defaults={"array_size": 1}, controller_seconds=1)
@@ -143,6 +149,7 @@ def test_without_squeue_a_job_is_unknown_and_is_left_alone(cli, store, tmp_path,
     assert "train     queued" in cli("status", "run")
 
 
+@pytest.mark.lpips
 def test_a_job_sent_to_a_named_cluster_is_asked_for_there(cli, manifest, tmp_path, monkeypatch):
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on")
     named = {"options": ["clusters=srdbm-dev"]}
@@ -169,7 +176,7 @@ def test_another_clusters_slurm_is_not_taken_at_its_word(cli, store, monkeypatch
 
 
 @pytest.fixture
-def training(cli, client, store, tmp_path):
+def training(cli, client, lpips_weights, store, tmp_path):
     """The id of a job on two nodes, for which an evaluation waits."""
     out, site = tmp_path / "run", profile(train={"partition": "abrupt", "cpus": 2})
     settings = ("-c", MICRO, "train.steps=1000000", "train.stall_seconds=15")

@@ -25,6 +25,7 @@ def assert_is_the_model(reference, trained):
     np.testing.assert_array_equal(*(load_model(m).upsample(lr) for m in (reference, trained)))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("carry", [shutil.move, shutil.copytree], ids=["moved", "copied"])
 def test_a_database_works_wherever_it_is_taken(
     register, empty_database, trained, tmp_path, monkeypatch, carry
@@ -42,6 +43,7 @@ def test_a_database_works_wherever_it_is_taken(
     assert version.source.startswith(here)
 
 
+@pytest.mark.integration
 def test_sync_sends_files_that_were_lost(cli, client, register, store, trained):
     register("brain")
     shutil.rmtree("mlartifacts")
@@ -50,6 +52,8 @@ def test_sync_sends_files_that_were_lost(cli, client, register, store, trained):
     assert_is_the_model("models:/brain/1", trained)
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 def test_every_name_has_the_scores(cli, client, register, store, tmp_path):
     cli("evaluate", "run", store, "--out", "eval", "--jobs", 1)
     psnr = read_json(tmp_path / "eval/summary.json")["metrics"]["psnr"]["mean"]
@@ -58,6 +62,7 @@ def test_every_name_has_the_scores(cli, client, register, store, tmp_path):
         assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", name)
 
 
+@pytest.mark.integration
 def test_a_deleted_run_is_restored_and_makes_no_second_version(cli, client, register):
     register("brain")
     client.delete_run(client.get_model_version("brain", "1").run_id)
@@ -65,6 +70,7 @@ def test_a_deleted_run_is_restored_and_makes_no_second_version(cli, client, regi
     assert len(client.search_model_versions()) == 1 == len(tracked_runs(client))
 
 
+@pytest.mark.integration
 def test_another_mlflow_gets_the_model_too(
     cli, client, register, empty_database, trained, monkeypatch
 ):
@@ -77,6 +83,7 @@ def test_another_mlflow_gets_the_model_too(
     assert "behind" not in cli("status", "run") and "brain/1" in cli("models", "list")
 
 
+@pytest.mark.integration
 def test_the_registry_may_be_apart(client, register, empty_database, trained, monkeypatch):
     shutil.copy(empty_database, "registry.db")
     monkeypatch.setenv("MLFLOW_REGISTRY_URI", "sqlite:///registry.db")
@@ -87,6 +94,8 @@ def test_the_registry_may_be_apart(client, register, empty_database, trained, mo
     assert [v.name for v in mlflow_client().search_model_versions()] == ["apart"]
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 def test_status_says_when_mlflow_lacks_a_result(cli, client, store, trained, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", "nothing://here")
@@ -98,6 +107,7 @@ def test_status_says_when_mlflow_lacks_a_result(cli, client, store, trained, mon
         assert "behind" not in cli("status", folder)
 
 
+@pytest.mark.integration
 def test_a_stopped_run_is_killed_and_a_crashed_one_failed(cli, client, store, tmp_path):
     config = load_config(MICRO, ["tracking.enabled=true"])
     with pytest.raises(Interrupted):

@@ -107,6 +107,8 @@ def test_latest_and_removing_an_alias(register, cli):
     assert "not in the registry" in cli("models", "show", "brain@champion", code=2)
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 def test_a_version_tells_its_origin_and_predicts_once_exported(cli, client, store, tmp_path):
     cli("train", store, "--out", "first", "--register", "brain", *TRACKED)
     tuning = ("--init", "models:/brain@latest", "train.lr=1e-4", "--register", "brain")
@@ -141,6 +143,7 @@ def test_every_command_prints_json_alone(register, capfd):
         assert (found[0] if words == "list" else found)["uri"].startswith("models:/brain/")
 
 
+@pytest.mark.integration
 def test_a_look_up_does_not_import_torch(register):
     register(val={"psnr": 30})
     command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "models", "best", "brain", "-q"]

@@ -21,6 +21,8 @@ from tests.support import (
     wait_until,
 )
 
+pytestmark = pytest.mark.integration
+
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
 
 PYFUNC_USER = """
@@ -31,6 +33,7 @@ np.save("hr.npy", model.predict(np.load("lr.npy")))
 """
 
 
+@pytest.mark.lpips
 def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
     for seed in (1, 2):
         cli("train", store, "--out", f"run{seed}", "--register", "brain", *TRACKED, f"seed={seed}")
@@ -130,6 +133,7 @@ def test_a_server_outage_neither_stops_training_nor_loses_a_step(
     )
 
 
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_sync_replays_a_pipeline_that_never_reached_the_server(
     cli, mlflow_server, empty_database, manifest, trained, tmp_path

@@ -24,6 +24,7 @@ def log_in(monkeypatch):
     monkeypatch.setenv("MLFLOW_TRACKING_PASSWORD", PASSWORD)
 
 
+@pytest.mark.lpips
 def test_an_mlflow_2_server_stores_and_returns_runs_and_models(cli, mlflow_server, store):
     old = mlflow_server.folder / "old"
     install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile"]

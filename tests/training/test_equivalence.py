@@ -30,6 +30,8 @@ from tests.support import (
     weights_of,
 )
 
+pytestmark = pytest.mark.integration
+
 # An odd batch gives ranks unequal shares, and the norm is clipped on some steps only.
 SETTINGS = ("train.global_batch=7", "train.clip_norm=0.7", "train.checkpoint_every=6")
 
@@ -40,6 +42,7 @@ def reference(store, tmp_path_factory):
     return train_model(store, tmp_path_factory.mktemp("reference"), config)
 
 
+@pytest.mark.lpips
 def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
     settings = [
         *SETTINGS,

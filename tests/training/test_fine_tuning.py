@@ -24,6 +24,7 @@ def assert_same_weights(ours, theirs):
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-7, err_msg=name)
 
 
+@pytest.mark.integration
 def test_it_starts_from_the_models_weights_and_takes_its_network(cli, store, trained, tmp_path):
     cli("train", store, "--out", "tuned", "--init", trained, *STILL, "train.global_batch=2")
     assert_same_weights(weights_of(tmp_path / "tuned"), weights_of(trained))
@@ -49,6 +50,7 @@ def test_a_presets_network_gives_way_and_its_recipe_stays(cli, store, trained):
     assert "steps: 3500" in output and "does nothing" not in output
 
 
+@pytest.mark.integration
 def test_a_gan_starts_from_its_generator(store):
     settings = [*QUICK, "train.steps=2", "network.blocks=1"]
     first = srdbm.train_model(store, "first", srdbm.load_config("cyclegan-small", settings))
@@ -74,11 +76,14 @@ def test_a_mismatch_is_explained(cli, store, trained, tmp_path, words, said):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.integration
 def test_a_store_of_another_factor_is_refused(cli, manifest, trained):
     other = srdbm.prepare_store(manifest, "other", srdbm.load_config(MICRO, ["data.factor=2"]))
     assert "enlarges by [4, 4, 4]" in cli("train", other, "--out", "run", "--init", trained, code=2)
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 def test_test_scans_that_an_ancestor_saw_get_a_warning(cli, store, trained, tmp_path):
     assert "flatter" not in cli("train", store, "--out", "run", "--init", trained, "--dry-run")
     manifest = make_cohort(tmp_path / "scans", ["test", "val", "train", "train", "train", "test"])
@@ -91,6 +96,7 @@ def test_test_scans_that_an_ancestor_saw_get_a_warning(cli, store, trained, tmp_
     assert read_json(scored / "summary.json")["seen_scans"] == ["s0"]
 
 
+@pytest.mark.integration
 def test_it_resumes_only_from_the_same_parent(cli, store, trained, tmp_path):
     command = ("train", store, "-c", MICRO, "train.checkpoint_every=6", "--out")
     cli(*command, "whole", "--init", trained)

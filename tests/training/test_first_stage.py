@@ -17,6 +17,8 @@ from tests.support import (
     phantom,
 )
 
+pytestmark = pytest.mark.integration
+
 LR = phantom(3, (6, 7, 5))
 
 

@@ -29,6 +29,7 @@ def test_every_subject_is_held_out_once_in_folds_of_like_size(subjects, count, s
     assert held_out(sorted(subjects)[::-1], Fold(0, count), seed) == folds[0]
 
 
+@pytest.mark.integration
 def test_a_persons_sessions_stay_together_and_test_subjects_stay_out(tmp_path):
     people = {"a": "train", "b": "train", "c": "val", "d": "test"}
     rows = [
@@ -56,6 +57,8 @@ def fold_and_its_twin(store, tmp_path_factory):
     return fold, prepare_store(manifest, folder / "store", load_config(MICRO))
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 @pytest.mark.parametrize("recipe", [MICRO, SLAB])
 def test_a_fold_trains_as_a_store_with_its_split_would(fold_and_its_twin, store, recipe, tmp_path):
     fold, twin = fold_and_its_twin
@@ -81,6 +84,7 @@ def test_rows_of_a_scan_without_a_shard_are_those_of_its_shard(fold_and_its_twin
     np.testing.assert_array_equal(*(r.hr_rows(numbers, range(3, 20)) for r in (ours, theirs)))
 
 
+@pytest.mark.integration
 def test_the_split_has_a_seed_of_its_own(cli, tmp_path):
     manifest = make_cohort(tmp_path / "scans", [""] * 6, shape=(16, 16, 12))
 

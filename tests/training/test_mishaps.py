@@ -38,12 +38,14 @@ def test_the_probe_sees_what_the_scans_backward_pass_holds():
     assert 2 * every_state < peak < 4 * every_state  # each state, and its decay
 
 
+@pytest.mark.integration
 def test_a_step_that_runs_out_of_memory_names_the_setting(store, monkeypatch):
     monkeypatch.setattr(Trainer, "step", lambda *_: torch.empty(2**50))
     with pytest.raises(OutOfMemory, match=r"train\.micro_batch=2"):
         train_model(store, "run", load_config(MICRO, ["train.micro_batch=5"]))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("step", [4, 12])
 def test_a_failed_validation_loses_neither_checkpoint_nor_row(store, trained, monkeypatch, step):
     out, settings = Path("run"), [f"train.validate_every={step}", f"train.checkpoint_every={step}"]
@@ -55,12 +57,14 @@ def test_a_failed_validation_loses_neither_checkpoint_nor_row(store, trained, mo
     assert metrics_of(out)[-1]["val_psnr"] == metrics_of(trained)[-1]["val_psnr"]
 
 
+@pytest.mark.integration
 def test_training_outlives_a_validation_that_cannot_fit(cli, store, monkeypatch):
     monkeypatch.setattr(validation, "_score", failing(OutOfMemory("No room.")))
     output = cli("train", store, "--out", "run", "-c", MICRO)
     assert "without validation at step 12. No room." in output and "Model: run" in output
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 def test_ranks_wait_for_staging_that_takes_longer_than_a_stall(store, tmp_path, monkeypatch):
     (tmp_path / "slow").mkdir()
@@ -83,6 +87,7 @@ def test_each_node_compiles_into_its_own_folder(tmp_path):
     assert folder(0) != folder(1) and folder(1) == folder(1) and Path(folder(1)).parent == tmp_path
 
 
+@pytest.mark.integration
 def test_a_cache_that_cannot_be_deleted_does_not_fail_the_run(cli, store, trained, monkeypatch):
     shutil.copytree(trained, "run", ignore=shutil.ignore_patterns("model"))
     Path("run/compile-cache").mkdir()
@@ -99,6 +104,7 @@ def test_workers_follow_the_cores(monkeypatch, device, cores, workers):
     assert worker_count(1, torch.device(device), 4) == workers
 
 
+@pytest.mark.integration
 def test_a_slow_loader_is_logged_and_warned_of(cli, store, monkeypatch):
     read = SliceExamples.__call__
     monkeypatch.setattr(SliceExamples, "__call__", lambda *a: time.sleep(0.1) or read(*a))
@@ -115,11 +121,14 @@ def test_a_cpu_recipe_on_many_gpus_is_told_of_its_sibling(cli, store):
     assert "-large is" not in cli(*command, "--nodes", 4, "-c", "fast-large")
 
 
+@pytest.mark.integration
 def test_make_setup_takes_a_build_of_torch():
     plan = subprocess.check_output(["make", "-n", "setup", "TORCH=cu126"], cwd=ROOT, text=True)
     assert "download.pytorch.org/whl/cu126" in plan and "+cu126" in plan
 
 
+@pytest.mark.lpips
+@pytest.mark.integration
 @pytest.mark.slow
 def test_the_doctor_tries_every_engine_and_compiles(cli, store):
     settings = ("-c", MICRO, "train.compile=true", "--store", store, "tracking.enabled=true")

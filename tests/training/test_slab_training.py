@@ -65,6 +65,7 @@ def test_only_voxels_that_the_shards_hold_are_known(store):
     assert boxes == {(axis, side) for axis, sides in enumerate(expected) for side in sides}
 
 
+@pytest.mark.integration
 def test_a_corrupt_shard_is_named_when_read_as_slabs(store, tmp_path):
     shard = shutil.copytree(store, tmp_path / "store") / "shards" / "s1.tar"
     shard.write_bytes(shard.read_bytes()[:70000] + b"\1" * 9000 + shard.read_bytes()[79000:])
@@ -72,6 +73,7 @@ def test_a_corrupt_shard_is_named_when_read_as_slabs(store, tmp_path):
         train_model("store", "run", load_config(SLAB))
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["ddp", "zero2", "zero3"])
 def test_muon_and_calibration_match_on_two_ranks_and_resume_exactly(store, tmp_path, engine):
@@ -100,6 +102,7 @@ def test_muon_and_calibration_match_on_two_ranks_and_resume_exactly(store, tmp_p
     assert_identical(train_model(store, resumed, load_config(SLAB, settings)), reference)
 
 
+@pytest.mark.integration
 def test_muon_decay_takes_its_share_of_the_hidden_matrices_alone(store):
     one_step = ["train.steps=1", "train.lr=0.01", "train.warmup_steps=0", "train.decay=constant"]
 
@@ -117,6 +120,7 @@ def test_muon_decay_takes_its_share_of_the_hidden_matrices_alone(store):
             np.testing.assert_allclose(decayed[name], (share or 1) * free[name], atol=1e-6)
 
 
+@pytest.mark.integration
 def test_a_time_budget_ends_the_run(store):
     result = train_model(store, "run", load_config(SLAB, ["train.minutes=0.02"]))
     seconds = [row["train_seconds"] for row in metrics_of(result)]

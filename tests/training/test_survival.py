@@ -34,6 +34,8 @@ from tests.support import (
     wait_until,
 )
 
+pytestmark = pytest.mark.integration
+
 CONFIG = load_config(MICRO, ["train.checkpoint_every=2"])
 LONG = ("train.steps=200", "train.micro_batch=6", "train.checkpoint_every=5")
 

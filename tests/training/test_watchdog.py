@@ -6,6 +6,8 @@ import time
 import psutil
 import pytest
 
+pytestmark = pytest.mark.integration
+
 PROGRAM = """
 import ctypes, time
 from srdbm_dist.training.engine import watchdog
