@@ -2,6 +2,7 @@
 
 import functools
 import gc
+import json
 import os
 import shutil
 import tempfile
@@ -18,7 +19,7 @@ from hypothesis import settings
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.cli import main
 from srdbm_dist.metrics.lpips_weights import BACKBONES, ensure_weights
-from tests.support import ANY, MICRO, make_cohort, mlflow_client
+from tests.support import ANY, MICRO, Status, make_cohort, mlflow_client
 
 settings.register_profile("quick", max_examples=25, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -162,5 +163,20 @@ def cli(capfd):
         assert (ended.value.code or 0) == code, output
         assert "Traceback" not in output
         return output
+
+    return call
+
+
+@pytest.fixture
+def status(capfd):
+    """Returns what `srdbm status --json` reports for a folder."""
+
+    def call(folder):
+        capfd.readouterr()
+        with pytest.raises(SystemExit) as ended:
+            main(["status", str(folder), "--json"])
+        printed = capfd.readouterr()
+        assert not ended.value.code, printed.err
+        return Status(json.loads(printed.out))
 
     return call

@@ -3,6 +3,7 @@
 import csv
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -102,6 +103,31 @@ def wait_until(condition, seconds=150, interval=0.05):
         assert time.monotonic() < deadline, "the condition never came true"
         time.sleep(interval)
     return result
+
+
+class Status:
+    """The output of `srdbm status --json`, with the jobs of all stages in one list."""
+
+    def __init__(self, report):
+        self.stages = report["stages"]
+        self.jobs = [job for stage in self.stages for job in stage["jobs"]]
+        self.states = [job["state"] for job in self.jobs]
+        self.mlflow_gaps = [s["mlflow_is_behind"] for s in self.stages if s["mlflow_is_behind"]]
+
+    def job(self, name):
+        """Return the only job of this name."""
+        (job,) = (job for job in self.jobs if job["name"] == name)
+        return job
+
+
+def mentions(text, *terms):
+    """Tell whether `text` holds every term, each as a whole word or number, in any order."""
+    return all(re.search(rf"(?<![\w.]){re.escape(str(term))}(?!\w|\.\w)", text) for term in terms)
+
+
+def has_line(text, *terms):
+    """Tell whether a single line of `text` mentions every term."""
+    return any(mentions(line, *terms) for line in text.splitlines())
 
 
 def read_csv(path):

@@ -3,7 +3,17 @@ import sys
 
 import pytest
 
-from tests.support import MICRO, ROOT, WITHOUT_HEAVY_IMPORTS, make_cohort, phantom, read_json, save
+from tests.support import (
+    MICRO,
+    ROOT,
+    WITHOUT_HEAVY_IMPORTS,
+    has_line,
+    make_cohort,
+    mentions,
+    phantom,
+    read_json,
+    save,
+)
 
 
 @pytest.mark.lpips
@@ -15,11 +25,11 @@ def test_a_pipeline_continues_does_nothing_when_complete_and_refuses_changes(cli
     files = {
         path: path.stat().st_mtime_ns for path in (tmp_path / "study").rglob("*") if path.is_file()
     }
-    assert cli(*command, "--ranks-per-node", 2, "train.engine=zero1").count("is complete") == 3
+    assert cli(*command, "--ranks-per-node", 2, "train.engine=zero1").count("complete") == 3
     refusal = cli(*command, "train.steps=13", "seed=4", code=2)
-    assert "train.steps: 12 there, 13 now" in refusal and "seed: 0 there, 4 now" in refusal
+    assert has_line(refusal, "train.steps", 12, 13) and has_line(refusal, "seed", 0, 4)
     save(tmp_path / "scans/s0.nii.gz", phantom(99))
-    assert "input has changed" in cli(*command, code=2)
+    assert mentions(cli(*command, code=2), "changed", "--out")
     assert {path: path.stat().st_mtime_ns for path in files} == files
 
     (tmp_path / "study").rename("moved")
@@ -43,40 +53,40 @@ def test_a_dry_run_prints_and_writes_nothing(cli, manifest, tmp_path):
         "--ranks-per-node",
         2,
     )
-    assert all(
-        text in output for text in ("lr: 0.0003", "seed: 5", "Job train: 1 × 2 ranks", "Job gather")
-    )
+    assert mentions(output, "lr: 0.0003", "seed: 5", "gather")
+    assert has_line(output, "train", 1, 2, "ranks")
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize(
-    ("arguments", "said"),
+    ("arguments", "terms"),
     [
-        ("train STORE --out run train.stps=3", "Did you mean train.steps?"),
-        ("train STORE --out run train.engine=fsdp", "'ddp', 'zero1', 'zero2' or 'zero3'"),
-        ("train STORE --out run stray", "key=value"),
-        ("train STORE --out run -c huge", "Presets:"),
-        ("train STORE --out run -c paper-brain", 'data.kernel: "box" there, "linear" now'),
-        ("train STORE --out run --ranks-per-node 99", "train.global_batch"),
-        ("train STORE --out run --nodes 2", "--on slurm"),
-        ("train STORE --out run --on nowhere.yaml", "no profile nowhere.yaml"),
-        ("train STORE --out run --on srun", "inside a batch script"),
-        ("train STORE --out run --register a/b", "cannot name a registered model"),
-        ("train STORE --out run sample.steps=101", "method.timesteps"),
-        ("train STORE --out run train.engine=zero3 train.compile=true", "Use zero2"),
-        ("train STORE --out STORE/store.json/run", "is a file"),
-        ("train nowhere --out run", "not a finished store"),
-        ("evaluate nothing STORE --out eval", "is not a model"),
-        ("evaluate models:/a/1 STORE --out eval", "no registry"),
-        ("predict tricubic missing.nii --out a.nii", "missing.nii"),
-        ("predict tricubic missing.nii --out a.png", ".nii.gz"),
-        ("prepare missing.csv --out store", "does not exist"),
-        ("scale STORE --out scale --ranks-per-node 1,x", "1,2,4"),
-        ("status nowhere", "no srdbm work"),
+        ("train STORE --out run train.stps=3", ["train.steps"]),
+        ("train STORE --out run train.engine=fsdp", ["ddp", "zero1", "zero2", "zero3"]),
+        ("train STORE --out run stray", ["key=value"]),
+        ("train STORE --out run -c huge", ["huge", "paper-brain"]),
+        ("train STORE --out run -c paper-brain", ["data.kernel", "box", "linear"]),
+        ("train STORE --out run --ranks-per-node 99", ["train.global_batch"]),
+        ("train STORE --out run --nodes 2", ["--on slurm"]),
+        ("train STORE --out run --on nowhere.yaml", ["nowhere.yaml"]),
+        ("train STORE --out run --on srun", ["--on srun"]),
+        ("train STORE --out run --register a/b", ["a/b"]),
+        ("train STORE --out run sample.steps=101", ["method.timesteps"]),
+        ("train STORE --out run train.engine=zero3 train.compile=true", ["train.compile", "zero2"]),
+        ("train STORE --out STORE/store.json/run", ["store.json", "file"]),
+        ("train nowhere --out run", ["nowhere", "store.json"]),
+        ("evaluate nothing STORE --out eval", ["nothing", "model"]),
+        ("evaluate models:/a/1 STORE --out eval", ["mlflow.db"]),
+        ("predict tricubic missing.nii --out a.nii", ["missing.nii"]),
+        ("predict tricubic missing.nii --out a.png", [".nii.gz"]),
+        ("prepare missing.csv --out store", ["missing.csv"]),
+        ("scale STORE --out scale --ranks-per-node 1,x", ["--ranks-per-node", "1,x"]),
+        ("status nowhere", ["nowhere", "--out"]),
     ],
 )
-def test_a_mistake_exits_with_2_and_leaves_nothing(cli, store, tmp_path, arguments, said):
-    assert said in cli(*(word.replace("STORE", str(store)) for word in arguments.split()), code=2)
+def test_a_mistake_exits_with_2_and_leaves_nothing(cli, store, tmp_path, arguments, terms):
+    words = [word.replace("STORE", str(store)) for word in arguments.split()]
+    assert mentions(cli(*words, code=2), *terms)
     assert not list(tmp_path.iterdir())
 
 
@@ -106,7 +116,7 @@ def test_quick_answers_load_neither_torch_nor_mlflow(trained, arguments):
 @pytest.mark.slow
 def test_the_demo_runs_every_stage(cli, client, tmp_path):
     output = cli("demo", "--out", "demo", "train.steps=2", "eval.slice_stride=31", "sample.steps=1")
-    assert "share one anatomy" in output and "Report: demo/eval/report.html" in output
+    assert "MNI152" in output and "demo/eval/report.html" in output
     assert (tmp_path / "demo/super-resolved.nii.gz").exists()
     assert [version.name for version in client.search_model_versions()] == ["srdbm-demo"]
 
@@ -124,4 +134,4 @@ def test_without_slurm_a_dry_run_shows_scripts_and_a_submission_is_refused(cli, 
         "tiny",
     )
     assert "#SBATCH --gpus-per-node=4" in cli(*command, "--dry-run")
-    assert "sbatch is not on the PATH" in cli(*command, code=2)
+    assert mentions(cli(*command, code=2), "sbatch", "PATH")

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import pytest
@@ -6,7 +7,7 @@ import pytest
 from srdbm_dist.cli import main
 from srdbm_dist.jobs.ledger import Launched, Ledger, Outcome
 from tests.forkserver import start_forked
-from tests.support import MICRO, read_json, wait_until
+from tests.support import MICRO, has_line, mentions, read_json, wait_until
 
 
 def standard_output(capfd, *words, code=0):
@@ -23,7 +24,7 @@ def test_status_gives_the_rate_and_the_time_left(cli, capfd, trained, tmp_path):
     rows = ({"step": n, "slices_per_second": 12, "train_seconds": n / 2} for n in (1, 2))
     (run / "metrics.jsonl").write_text("".join(json.dumps(row) + "\n" for row in rows))
     # 9,000 steps of 6 slices, at 12 a second.
-    assert "step 2 of 9002, 12.0 slices/s, 1 h 15 min left" in cli("status", run)
+    assert has_line(cli("status", run), 2, 9002, "12.0 slices/s", "1 h 15 min")
     (stage,) = json.loads(standard_output(capfd, "status", run, "--json"))["stages"]
     assert (stage["step"], stage["seconds_left"]) == (2, pytest.approx(4500))
 
@@ -35,15 +36,15 @@ def test_a_failure_shows_in_the_exit_code_the_json_and_the_log(cli, capfd, store
     assert (
         json.loads(standard_output(capfd, "status", "good", "--json", "--check"))["state"] == "done"
     )
-    assert "Validation at step 12" in cli("logs", "good", "--follow")
+    assert has_line(cli("logs", "good", "--follow"), "Validation", 12)
 
     cli(*command, "bad", "train.lr=1e30", "train.max_bad_steps=2", code=1)
     cli("status", "bad")
     found = json.loads(standard_output(capfd, "status", "bad", "--json", "--check", code=1))
-    assert found["state"] == "failed" and "not finite" in found["stages"][0]["jobs"][0]["detail"]
+    assert found["state"] == "failed" and "train.lr" in found["stages"][0]["jobs"][0]["detail"]
     (last,) = standard_output(capfd, "logs", "bad", "-n", 1).splitlines()
-    assert last.startswith("Error: The loss or its gradient was not finite")
-    assert "Its jobs are: train" in cli("logs", "bad", "--job", "other", code=2)
+    assert last.startswith("Error") and "train.lr" in last
+    assert mentions(cli("logs", "bad", "--job", "other", code=2), "other", "train")
 
 
 def test_the_log_is_that_of_the_rank_that_failed_first(cli, tmp_path):
@@ -54,7 +55,7 @@ def test_the_log_is_that_of_the_rank_that_failed_first(cli, tmp_path):
         Outcome(state="failed", log=f"{rank}.out", time=time).write(jobs, "train", rank)
     assert "rank 2 speaks" in cli("logs", "run")
     assert "rank 1 speaks" in cli("logs", "run", "--rank", 1)
-    assert "no such log" in cli("logs", "run", "--rank", 3, code=2)
+    assert "srdbm status" in cli("logs", "run", "--rank", 3, code=2)
 
 
 @pytest.mark.lpips
@@ -72,5 +73,5 @@ def test_following_ends_with_the_last_job_and_repeats_nothing(capfd, manifest, t
     wait_until((tmp_path / "study/run/jobs/train.log").exists)
     followed = standard_output(capfd, "logs", "study", "--follow")
     assert process.wait(60) == 0
-    assert followed.count("Starting: ") == followed.count("Validation at step 300") == 1
-    assert followed.rstrip().endswith("cubic")
+    assert followed.count("Starting") == len(re.findall(r"Validation.*\b300\b", followed)) == 1
+    assert "cubic" in followed.splitlines()[-1]

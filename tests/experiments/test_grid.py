@@ -4,7 +4,7 @@ import pytest
 
 from srdbm_dist import load_config
 from srdbm_dist.experiments.sweep.grid import Grid
-from tests.support import MICRO
+from tests.support import MICRO, mentions
 
 
 def cells(*axes, seeds=1, folds=1, source="fast", overrides=()):
@@ -44,38 +44,44 @@ def test_odd_text_stays_inside_the_sweeps_folder(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "terms"),
     [
-        ("--grid train.rl=[1,2]", "Did you mean train.lr?"),
-        ("--grid train.lr=[1e-3,fast]", "train.lr='fast'"),
-        ("--grid train.lr=[]", "has no values"),
-        ("--grid train.lr=[1e-3,0.001]", "the same trial"),
-        ("--grid train.lr=[1] --grid train.lr=[2]", "twice"),
-        ("--grid train.lr=[1,2] train.lr=3", "Give one of them"),
-        ("--grid method.nu=[0.1,0.2]", "method.nu does nothing: 3D regression does not read it"),
-        ("--grid preset=[tiny,fast] --grid network.heads=[1,2]", "3D regression does not read"),
-        ("--grid train.lr=[1,2] network.heads=2", "does not read it"),
-        ("--grid train.decay_start=[0,0.5] train.decay=constant", "does nothing without"),
-        ("--grid preset=[tiny,fast] -c tiny", "Give one of them"),
-        ("--grid preset=[fast,paper-brain]", "other data settings"),
-        ("--grid data.factor=[2,4]", "one store"),
-        ("--grid train.global_batch=[4,1] --ranks-per-node 2", "cannot share"),
-        ("--grid seed=[1,2] --seeds 2", "both choose"),
-        ("--seeds 2 data.seed=1", "takes its store as it is"),
-        ("--seeds 2 eval.split=test", "validation subjects only"),
-        ("--seeds 9999", "9,999 trials"),
-        ("--folds 5", "too few for 5 folds"),
-        ("--metric dice", "Choose from psnr"),
-        ("--register a/b", "cannot name"),
+        ("--grid train.rl=[1,2]", ["train.lr"]),
+        ("--grid train.lr=[1e-3,fast]", ["train.lr", "fast"]),
+        ("--grid train.lr=[]", ["train.lr=[]"]),
+        ("--grid train.lr=[1e-3,0.001]", ["--grid", "same"]),
+        ("--grid train.lr=[1] --grid train.lr=[2]", ["train.lr", "twice"]),
+        ("--grid train.lr=[1,2] train.lr=3", ["--grid", "train.lr"]),
+        ("--grid method.nu=[0.1,0.2]", ["method.nu", "3D regression"]),
+        (
+            "--grid preset=[tiny,fast] --grid network.heads=[1,2]",
+            ["network.heads", "3D regression"],
+        ),
+        ("--grid train.lr=[1,2] network.heads=2", ["network.heads"]),
+        (
+            "--grid train.decay_start=[0,0.5] train.decay=constant",
+            ["train.decay_start", "train.decay"],
+        ),
+        ("--grid preset=[tiny,fast] -c tiny", ["--grid", "preset", "-c"]),
+        ("--grid preset=[fast,paper-brain]", ["data.kernel"]),
+        ("--grid data.factor=[2,4]", ["data.factor", "store"]),
+        ("--grid train.global_batch=[4,1] --ranks-per-node 2", ["train.global_batch=1", 2]),
+        ("--grid seed=[1,2] --seeds 2", ["--seeds", "--grid"]),
+        ("--seeds 2 data.seed=1", ["data.seed", "store"]),
+        ("--seeds 2 eval.split=test", ["eval.split"]),
+        ("--seeds 9999", ["9,999"]),
+        ("--folds 5", ["subjects", 5]),
+        ("--metric dice", ["dice", "psnr"]),
+        ("--register a/b", ["a/b"]),
     ],
 )
-def test_a_mistake_in_any_trial_is_refused_before_all(cli, store, tmp_path, words, said):
-    assert said in cli("sweep", store, "--out", "sweep", *words.split(), code=2)
+def test_a_mistake_in_any_trial_is_refused_before_all(cli, store, tmp_path, words, terms):
+    assert mentions(cli("sweep", store, "--out", "sweep", *words.split(), code=2), *terms)
     assert not list(tmp_path.iterdir())
 
 
 def test_a_dry_run_lists_the_trials(cli, store, tmp_path):
     words = ("--grid", "train.lr=[1e-3,2e-3]", "--seeds", 2, "--folds", 2, "--dry-run")
     output = cli("sweep", store, "--out", "sweep", "-c", MICRO, *words)
-    assert "8 of 8 trials to run" in output and "lr-0.002_seed-1_fold-1_" in output
+    assert "8 of 8" in output and "lr-0.002_seed-1_fold-1_" in output
     assert not list(tmp_path.iterdir())

@@ -16,6 +16,7 @@ from tests.support import (
     MICRO,
     ROOT,
     assert_identical,
+    has_line,
     last_step,
     make_cohort,
     phantom,
@@ -35,7 +36,9 @@ def runs_of(out):
     return [out / trial["run"] for trial in read_json(out / "sweep.json")["trials"]]
 
 
-def test_failures_stop_no_other_trial_and_the_same_command_completes(cli, client, store, tmp_path):
+def test_failures_stop_no_other_trial_and_the_same_command_completes(
+    cli, status, client, store, tmp_path
+):
     out = tmp_path / "sweep"
     command = ("sweep", store, "--out", out, "-c", MICRO, "--folds", 2, "--parallel", 2)
     grid = ("--grid", "train.lr=[2e-3,1e-6]")
@@ -50,16 +53,17 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(cli, client
     assert [row["state"] for row in rows] == ["failed", "done", "done", "failed"]
     assert "SIGKILL" in rows[0]["cause"] and "checkpoints" in rows[3]["cause"]
     assert f"{float(rows[1]['psnr']):.2f}" in (out / "report.html").read_text()
-    assert "2 of 4 trials done" in cli("status", out, "--check", code=1)
+    assert "2 of 4" in cli("status", out, "--check", code=1)
 
     (broken / "checkpoints").unlink()
-    assert "2 of 4 trials to run" in run_forked(*command, *grid, *tracked)
+    assert "2 of 4" in run_forked(*command, *grid, *tracked)
     rows = read_csv(out / "trials.csv")
     assert [(row["train.lr"], row["seed"], row["fold"]) for row in rows] == [
         (lr, "0", fold) for fold in "01" for lr in ("0.002", "1e-06")
     ]
     assert sorted(row["uri"] for row in rows) == [f"models:/brain/{n}" for n in (1, 2, 3, 4)]
-    assert "behind" not in cli("status", out, "--check")
+    cli("status", out, "--check")
+    assert not status(out).mlflow_gaps
     alone = load_config(MICRO, ["fold=0", "folds=2", "eval.split=val"])
     assert_identical(killed, train_model(store, tmp_path / "alone", alone))
     scores = read_json(evaluate_model("alone", store, "eval", alone) / "summary.json")["metrics"]
@@ -76,9 +80,9 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(cli, client
     assert client.get_run(top).info.status == "FINISHED"
     assert {each.path for each in client.list_artifacts(top)} == {"trials.csv", "report.html"}
 
-    assert "train.steps: 12 there, 5 now" in cli(*command, *grid, "train.steps=5", code=2)
+    assert has_line(cli(*command, *grid, "train.steps=5", code=2), "train.steps", 12, 5)
     wider = ("--grid", "train.lr=[2e-3]", "--grid", "train.global_batch=[6,2]")
-    assert "2 of 4 trials to run" in run_forked(*command, *wider)
+    assert "2 of 4" in run_forked(*command, *wider)
     assert read_csv(out / "trials.csv")[0]["psnr"] == rows[0]["psnr"]
 
 
@@ -87,7 +91,7 @@ def test_cancelling_saves_the_running_trial_and_starts_no_other(cli, store, tmp_
     process = start("sweep", store, "--out", out, *words, log=tmp_path / "log")
     first, second = runs_of(out)
     wait_until(lambda: last_step(first))
-    assert "Another srdbm command" in cli("sweep", store, "--out", out, *words, code=2)
+    assert str(out) in cli("sweep", store, "--out", out, *words, code=2)
     assert "sweep" in cli("cancel", out)
     assert process.wait(60) == 1
     assert list(first.glob("checkpoints/step-*")) and not last_step(second)

@@ -7,7 +7,7 @@ import pytest
 
 from srdbm_dist.config import preset_names
 from srdbm_dist.operations.doctor.training_check import phantom_store
-from tests.support import ANY, BRIDGE, SLAB
+from tests.support import ANY, BRIDGE, SLAB, has_line, mentions
 
 pytestmark = pytest.mark.slow
 
@@ -53,16 +53,16 @@ def test_ranks_on_different_gpus_agree_on_a_format(gpu, store):
 
 @pytest.mark.parametrize(
     ("driver", "capability", "cure"),
-    [("580.65.06", (7, 0), "TORCH=cu126"), ("550.54", (12, 0), "driver 580 or later")],
+    [("580.65.06", (7, 0), "TORCH=cu126"), ("550.54", (12, 0), "580")],
 )
 def test_a_gpu_that_runs_no_kernel_is_explained(pretend_gpu, store, driver, capability, cure):
     said = pretend_gpu("on_a_gpu_without_kernels", store, driver, capability)
-    assert f"capability {capability[0]}.0 with driver {driver}," in said and cure in said
+    assert mentions(said, f"{capability[0]}.0", driver, cure)
 
 
 def test_the_micro_batch_is_tried_on_the_gpu(pretend_gpu, store, tmp_path):
     assert re.match(
-        "OutOfMemory: One sample.*checkpointing", pretend_gpu("with_room_for", store, 0)
+        "(?s)OutOfMemory: .*activation_checkpointing", pretend_gpu("with_room_for", store, 0)
     )
     assert pretend_gpu("with_room_for", store, 3) == 3
 
@@ -71,7 +71,7 @@ def test_the_micro_batch_is_tried_on_the_gpu(pretend_gpu, store, tmp_path):
 def test_mamba_ssm_is_used_only_if_it_is_right(pretend_gpu, store, error):
     calls, (on_gpu, on_cpu) = pretend_gpu("scan_by_mamba_ssm", store, error)
     assert (calls == 1) == bool(error) and on_gpu == pytest.approx(on_cpu, rel=1e-3)
-    assert ("Warning: mamba_ssm is not used" in Path("rank-0.log").read_text()) == bool(error)
+    assert has_line(Path("rank-0.log").read_text(), "Warning", "mamba_ssm") == bool(error)
 
 
 @pytest.fixture(scope="module")

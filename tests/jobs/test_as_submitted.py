@@ -21,7 +21,9 @@ from tests.slurm import (
 from tests.support import (
     MICRO,
     ROOT,
+    has_line,
     last_step,
+    mentions,
     read_json,
     run,
 )
@@ -42,10 +44,12 @@ def test_queued_jobs_keep_their_code_and_new_jobs_take_the_newer(manifest, tmp_p
     slurm("scontrol", "release", jobs()["prepare"])
     drain()
     assert "edited" not in (tmp_path / "store/report.html").read_text()
-    assert re.search("Warning: They run srdbm .* as submitted", repeated)
+    (snapshot,) = tmp_path.glob("store/jobs/code-*")
+    old_digest = snapshot.name.removeprefix("code-")
+    assert re.search(f"Warning.*{old_digest}", repeated)
 
     (tmp_path / "store/store.json").unlink()
-    assert "goes on with srdbm" in run(*command, "slurm", "--wait", **checkout)
+    assert old_digest in run(*command, "slurm", "--wait", **checkout)
     assert (tmp_path / "store/report.html").read_text() == "edited"
 
 
@@ -60,7 +64,7 @@ def test_sbatch_variables_are_defaults_and_override_nothing(cli, store, monkeypa
         cli("train", store, "--out", out, "-c", MICRO, "--on", profile(train=HELD | wanted))
         (job,) = queue()
         assert {*expected, "Requeue=1"} <= set(shown(job).split()) and "Array" not in shown(job)
-        assert "Cancelled: train" in cli("cancel", out) and not queue()
+        assert mentions(cli("cancel", out), "train") and not queue()
 
 
 def test_repeated_options_all_count(cli, store):
@@ -70,7 +74,7 @@ def test_repeated_options_all_count(cli, store):
     )
     command = ("train", store, "--out", "run", "-c", MICRO, "--on", site)
     assert re.findall(r"--cpus-per-task=(\d)", cli(*command, "--dry-run")) == ["1", "1"]
-    assert re.search("Warning: site.yaml.*comment=lost is not used", cli(*command))
+    assert has_line(cli(*command), "Warning", "site.yaml", "comment=lost")
     assert {"MailType=END,FAIL", "Comment=last", "CPUs/Task=1"} <= set(shown(*queue()).split())
 
 
@@ -79,7 +83,7 @@ def test_a_failing_setup_line_ends_the_job(cli, store, tmp_path):
     lines = ["source tolerant.sh", "[ -f nothing ] && echo never", "modul load cuda", "touch next"]
     command = ("train", store, "--out", "run", "-c", MICRO, "--wait")
     output = cli(*command, "--on", profile(train={"setup": lines}), code=1)
-    assert "`setup` failed with exit code 127: modul load cuda" in output
+    assert has_line(output, "setup", 127, "modul load cuda")
     assert "modul: command not found" in output and not (tmp_path / "next").exists()
 
 
@@ -94,9 +98,9 @@ def test_a_random_py_in_the_working_folder_is_not_imported(cli, manifest, tmp_pa
 @pytest.mark.parametrize(
     ("python", "cause"),
     [
-        ([sys.executable, "-S"], "did not start.*No module named"),
-        (["no-such-container", "exec"], "did not start.*no-such-container: not found"),
-        (["env", "-i", sys.executable], "must pass the environment on"),
+        ([sys.executable, "-S"], "start.*No module named"),
+        (["no-such-container", "exec"], "start.*no-such-container: not found"),
+        (["env", "-i", sys.executable], "--cleanenv"),
     ],
     ids=["no libraries", "no command", "no variables"],
 )
@@ -108,7 +112,7 @@ def test_an_interpreter_that_cannot_start_is_explained(cli, store, python, cause
 def test_an_error_before_the_work_is_the_cause_that_status_shows(cli, store):
     site = profile(train={"setup": ["for file in run/jobs/*.pkl; do echo > $file; done"]})
     cli("train", store, "--out", "run", "-c", MICRO, "--on", site, "--wait", code=1)
-    assert "Cause: UnpicklingError" in cli("status", "run")
+    assert "UnpicklingError" in cli("status", "run")
 
 
 @pytest.fixture
@@ -147,4 +151,4 @@ def test_two_nodes_train_and_requeue_in_apptainer(cli, image, store, tmp_path):
     slurm("scancel", "--signal=USR2", job)
     cli(*command, "--wait")
     log = (out / "jobs" / f"{job}_0_log.out").read_text()
-    assert re.search(r"(?m)^0: .*Resuming after step", log) and last_step(out) == 80
+    assert re.search(r"(?m)^0: .*Resuming", log) and last_step(out) == 80

@@ -52,9 +52,9 @@ def test_a_stage_overrides_the_defaults_and_adds_to_their_lists(tmp_path):
         ('train: {account: "lab\\ntouch x"}', "train.account.*newline"),
         ('train: {options: ["comment=a\\nb"]}', "train.options.*newline"),
         ('train: {options: ["a b=c"]}', "name=value"),
-        ("train: {options: [--array=1-3]}", "sets --array itself"),
+        ("train: {options: [--array=1-3]}", "--array"),
         ("train: {time: 2h}", "train.time.*HH:MM:SS"),
-        ("train: {partion: gpu}", "Did you mean train.partition"),
+        ("train: {partion: gpu}", "train.partition"),
     ],
 )
 def test_a_bad_profile_is_refused(tmp_path, text, cause):

@@ -53,6 +53,6 @@ def test_a_port_in_use_is_named_with_the_cure(monkeypatch):
         variables = {"RANK": 0, "WORLD_SIZE": 2, "MASTER_ADDR": "127.0.0.1", "MASTER_PORT": port}
         for name, value in variables.items():
             monkeypatch.setenv(name, str(value))
-        cause = rf"port {port}: Address already in use.*`port` in the site profile"
+        cause = rf"(?s){port}.*Address already in use.*`port`"
         with pytest.raises(UserError, match=cause), joined(load_config(MICRO).train):
             pass

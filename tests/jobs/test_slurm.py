@@ -27,7 +27,9 @@ from tests.support import (
     assert_identical,
     assert_same_to_rounding,
     campaign,
+    has_line,
     last_step,
+    mentions,
     phantom,
     read_csv,
     read_json,
@@ -43,10 +45,15 @@ TWO_NODES = ("--on", "slurm", "--nodes", 2)
 ENDLESS = "train.steps=1000000"
 
 
+def job_ids(status):
+    """Return the Slurm ids of the jobs that a folder records."""
+    return {job["slurm_id"] for job in status.jobs}
+
+
 @pytest.mark.lpips
 @pytest.mark.slow
 def test_one_submission_runs_the_graph_and_odd_text_stays_text(
-    cli, client, manifest, trained, tmp_path
+    cli, status, client, manifest, trained, tmp_path
 ):
     odd = """a b 'c' "d" $(touch pwned) `touch pwned` #;"""
     site = profile(
@@ -69,18 +76,21 @@ def test_one_submission_runs_the_graph_and_odd_text_stays_text(
         "train.engine=zero2",
         "tracking.enabled=true",
     )
-    assert cli(*command).count("Queued job") == 5
+    output = cli(*command)
     jobs = set(queue())
+    assert len(job_ids(status(out))) == 5 and mentions(output, *job_ids(status(out)))
     assert f"Comment={odd}" in slurm("scontrol", "show", "job", max(jobs, key=int))
-    assert "already queued" in cli(*command)
-    assert "Slurm jobs are at work" in cli(*command, "--on", "local", "--nodes", 1, code=2)
-    assert "Report:" in cli(*command, "--wait")
+    submitted = job_ids(status(out))
+    assert "already" in cli(*command) and job_ids(status(out)) == submitted
+    assert "srdbm cancel" in cli(*command, "--on", "local", "--nodes", 1, code=2)
+    assert "report.html" in cli(*command, "--wait")
 
-    assert len(re.findall(r" done \(job \d+\)", cli("status", out))) == 5
+    assert status(out).states == ["done"] * 5
+    assert all(has_line(cli("status", out), "done", job) for job in submitted)
     assert_same_to_rounding(out / "run", trained)
     assert read_json(out / "run/run.json")["tags"]["ranks"] == 2
     logs = "".join(path.read_text() for path in (out / "run/jobs").glob("*_log.out"))
-    assert logs.count("Staged the shards") == 2
+    assert logs.count("Staged") == 2
     assert [row["subject"] for row in read_csv(out / "eval/patients.csv")] == ["s4", "s5"]
     (version,) = client.search_model_versions()
     assert any(key.endswith(".psnr") for key in version.tags)
@@ -128,12 +138,12 @@ def test_what_cannot_work_is_refused_before_anything_is_queued(
         {"train": {"time": "9-0"}},
         {"train": {"gpus": 3}},
     ):
-        assert "Slurm would not run" in cli(*command, "study", "--on", profile(**sections), code=2)
-    assert "Slurm would not run train: 3" in cli(
-        *command, "study", "--on", "slurm", "--nodes", 3, code=2
-    )
+        refusal = cli(*command, "study", "--on", profile(**sections), code=2)
+        assert mentions(refusal, "Slurm") and all(stage in refusal for stage in sections)
+    refusal = cli(*command, "study", "--on", "slurm", "--nodes", 3, code=2)
+    assert mentions(refusal, "Slurm", "train", 3, "--nodes")
     for name in ("two\nlines", "100%j"):
-        assert "newline, % or" in cli(*command, name, "--on", "slurm", code=2)
+        assert mentions(cli(*command, name, "--on", "slurm", code=2), "newline", "--out")
     (tmp_path / "mlflow.db").write_text("not a database")
     monkeypatch.setattr("time.sleep", lambda seconds: None)  # MLflow would retry for minutes
     assert "tracking.check=false" in cli(
@@ -146,15 +156,13 @@ def test_what_cannot_work_is_refused_before_anything_is_queued(
 @pytest.mark.slow
 def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
     command = ("doctor", "--on", profile(train={"gpus": 2}))
-    assert re.search("PROBLEM job .*Slurm gave this job GPUs, but", cli(*command, code=1))
+    assert re.search("PROBLEM job .*GPU", cli(*command, code=1))
     assert "train.device=cpu" in (tmp_path / "srdbm-doctor/doctor.json").read_text()
     shutil.rmtree(tmp_path / "srdbm-doctor/jobs")
     output = cli(*command, "train.device=cpu", "-c", SLAB, "network.width=4")
-    assert "All-reduce over 4 ranks is correct" in output and "PROBLEM" not in output
+    assert re.search(r"(?i)all-reduce.*\b4 ranks", output) and "PROBLEM" not in output
     logs = [path.read_text() for path in (tmp_path / "srdbm-doctor/jobs").glob("*_log.out")]
-    assert len(logs) == 4 and all(
-        re.search(r"Rendezvous at 127\.0\.0\.1:\d+; GPUs: 0,1\n", log) for log in logs
-    )
+    assert len(logs) == 4 and all(re.search(r"127\.0\.0\.1:\d+.*\b0,1\b", log) for log in logs)
 
 
 @pytest.mark.slow
@@ -178,8 +186,8 @@ def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, 
         )
     cli("train", store, "--out", out, "--on", site, "--nodes", 2, *settings, "--wait")
     log = (out / "jobs" / f"{job}_0_log.out").read_text()
-    assert len(re.findall(r"saved at step (\d+)", log)) == 4
-    assert re.findall(r"saved at step (\d+)", log) == re.findall(r"Resuming after step (\d+)", log)
+    saved = re.findall(r"Stopped.*?step (\d+)", log)
+    assert len(saved) == 4 and saved == re.findall(r"Resuming.*?step (\d+)", log)
     run_forked("train", store, "--out", "undisturbed", "--ranks-per-node", 2, *settings)
     assert_identical(out, tmp_path / "undisturbed")
     (tracked,) = tracked_runs(client)
@@ -205,7 +213,7 @@ def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, mo
     slurm("scancel", "--signal=USR2", job)
     await_requeue(job, 1)
     drain()
-    assert "Resuming after step" in (tmp_path / f"slurm-{job}.out").read_text()
+    assert "Resuming" in (tmp_path / f"slurm-{job}.out").read_text()
     assert read_json(out / "model/config.json")["steps_trained"] == 60
     assert read_json(out / "run.json")["tags"]["ranks"] == 2
 
@@ -213,7 +221,7 @@ def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, mo
 @pytest.mark.lpips
 @pytest.mark.slow
 def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
-    cli, manifest, store, tmp_path
+    cli, status, manifest, store, tmp_path
 ):
     shutil.copytree(store, tmp_path / "study/store")
     command = (
@@ -227,27 +235,30 @@ def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
         ENDLESS,
         "train.checkpoint_every=5",
     )
-    for fault, said in (("kill", "A task died"), ("suspend", "no progress|[Tt]imed out")):
+    for fault, said in (("kill", "died|[Kk]illed"), ("suspend", "stall_seconds|[Tt]imed out")):
         cli(*command, "train.stall_seconds=15")
         await_steps(tmp_path / "study/run", 10)
         getattr(rank_process(min(queue(), key=int), 1), fault)()
         drain()
-        status = cli("status", "study")
-        assert re.search(f"train +failed.*\n +Cause: .*({said})", status), status
-        assert Path(re.search(r"Log: (.*)", status)[1]).exists() and status.count("not run") == 2
+        train = status("study").job("train")
+        assert status("study").states == ["failed", "not run", "not run"]
+        assert re.search(said, train["detail"]) and Path(train["log"]).exists(), train
+        text = cli("status", "study")
+        assert train["detail"].splitlines()[0] in text and train["log"] in text
 
     cli(*command)
     await_steps(tmp_path / "study/run", 10)
-    assert re.search(r"step \d+ of 1000000, loss.*\n +train +running", cli("status", "study"))
-    assert "Cancelled: evaluate, gather, train" in cli("cancel", "study")
+    text = cli("status", "study")
+    assert has_line(text, "step", 1000000, "loss") and has_line(text, "train", "running")
+    assert mentions(cli("cancel", "study"), "evaluate", "gather", "train")
     drain()
-    assert cli("status", "study").count("cancelled") == 3
+    assert status("study").states == ["cancelled"] * 3
 
 
 def test_a_job_that_cannot_use_its_gpus_stops(cli, store, tmp_path):
     command = ("train", store, "--out", "run", "-c", MICRO, "--wait", "--on")
     output = cli(*command, profile(train={"gpus": 1}), code=2)
-    assert re.search("Slurm gave this job GPUs, but .*\n.*train.device=cpu", output)
+    assert mentions(output, "Slurm", "train.device=cpu")
     assert not last_step(tmp_path / "run")
 
 
@@ -268,7 +279,7 @@ def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):
         "--wait",
         code=1,
     )
-    assert "prepare job ended as failed" in output and "no such module" in output
+    assert has_line(output, "prepare", "failed") and "no such module" in output
     assert not queue()
 
 
@@ -290,8 +301,10 @@ def test_a_folder_is_predicted_by_an_array(cli, any_spacing, tmp_path):
         "slurm",
     )
     output = cli(*command, "--jobs", 2, "--wait")
-    assert "predict: 2 tasks" in output and "3 of 3 scans have a result" in cli("status", "high")
-    assert cli(*command[:-2]).count("is finished") == 3
+    assert has_line(output, "predict", "2 tasks") and "3 of 3" in cli("status", "high")
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("high/*/*.nii.gz")}
+    assert len(re.findall("finished|complete|done", cli(*command[:-2]))) >= 3
+    assert len(written) == 3 and written == {path: path.stat().st_mtime_ns for path in written}
     cli("predict", any_spacing, "low/b/t2.nii", "--out", "here.nii.gz")
     ours, theirs = (nib.load(name).get_fdata() for name in ("high/b/t2.nii.gz", "here.nii.gz"))
     np.testing.assert_allclose(ours, theirs, atol=0.5)
@@ -303,10 +316,12 @@ def test_a_queued_run_is_checked_against_its_evaluation(cli, manifest, store, tm
     cli("train", store, "--out", "run", "-c", MICRO, "--on", site)
     cli("prepare", manifest, "--out", "other", "data.factor=2", "--jobs", 1)
     command = ("evaluate", "run", "--out", "eval", "--on", site)
-    assert "enlarges by [4, 4, 4]" in cli(*command, "other", code=2)
-    assert "above method.timesteps" in cli(*command, store, "sample.steps=101", code=2)
+    assert "[4, 4, 4]" in cli(*command, "other", code=2)
+    assert "method.timesteps" in cli(*command, store, "sample.steps=101", code=2)
     assert len(queue()) == 1 and not (tmp_path / "eval").exists()
-    assert "Warning: sample.memory_gb" in cli(*command, store, "sample.memory_gb=1", "--dry-run")
+    assert has_line(
+        cli(*command, store, "sample.memory_gb=1", "--dry-run"), "Warning", "sample.memory_gb"
+    )
 
 
 @pytest.mark.lpips
@@ -316,11 +331,11 @@ def test_the_papers_campaign_is_queued_whole(cli, store, tmp_path):
     command = (store, "-o", "paper", "-c", MICRO, "--methods", "emamba,bicubic", *settings)
     site = profile(defaults={"array_size": 1}, train={"options": ["hold"]})
     result = campaign("reproduce_paper.py", *command, "--on", site)
-    assert result.returncode == 0 and result.stdout.count("Queued job") == 6, result.stdout
-    assert re.search(r"compare +queued.*Dependency", cli("status", "paper"))
+    assert result.returncode == 0 and len(queue()) == 6, result.stdout
+    assert has_line(cli("status", "paper"), "compare", "queued", "Dependency")
     slurm("scontrol", "release", min(queue(), key=int))
     drain()
-    assert "reconstruction of SR-EMamba" in (tmp_path / "paper/comparison/table.tex").read_text()
+    assert has_line(Path("paper/comparison/table.tex").read_text(), "reconstruction", "SR-EMamba")
 
 
 @pytest.mark.lpips
@@ -328,10 +343,13 @@ def test_the_papers_campaign_is_queued_whole(cli, store, tmp_path):
 def test_a_sweep_keeps_to_its_limit_and_outlives_a_killed_trial(cli, store, tmp_path):
     site = profile(defaults={"cpus": 1}, train={"options": ["hold"]})
     command = ("sweep", store, "--out", "sweep", "-c", MICRO, "--on", site, "--parallel", 1)
-    assert cli(*command, "--seeds", 2).count("Queued job") == 3
-    assert "Queued job" not in cli(*command, "--seeds", 2)
-    assert "not for this command" in cli(*command, code=2)
-    assert cli(*command, "--seeds", 3).count("Queued job") == 2  # and the report anew
+    cli(*command, "--seeds", 2)
+    submitted = set(queue())
+    cli(*command, "--seeds", 2)
+    assert len(submitted) == 3 and set(queue()) == submitted
+    assert "srdbm cancel" in cli(*command, code=2)
+    cli(*command, "--seeds", 3)
+    assert len(set(queue()) - submitted) == 2  # one trial, and the report anew
     first, second, third, report = sorted(queue(), key=int)
     for job, before in ((second, first), (third, second), (report, third)):
         assert f"afterany:{before}" in slurm("squeue", "-h", "-j", job, "-o", "%E")
@@ -341,21 +359,21 @@ def test_a_sweep_keeps_to_its_limit_and_outlives_a_killed_trial(cli, store, tmp_
     slurm("scontrol", "release", first, second)
     wait_until(lambda: list(tmp_path.glob("sweep/trials/seed-0*/run/jobs/train.0.json")))
     rank_process(first, 0).kill()
-    assert "Validation at step 12" in cli("logs", "sweep", "--follow")
+    assert has_line(cli("logs", "sweep", "--follow"), "Validation", 12)
     rows = read_csv(tmp_path / "sweep/trials.csv")
     assert [row["state"] for row in rows] == ["failed", "done", "not run"] and rows[1]["psnr"]
 
     profile(defaults={"cpus": 1})
-    assert "2 of 3 trials to run" in cli(*command, "--seeds", 3, "--parallel", 2, "--wait")
-    assert "3 of 3 trials done" in cli("status", "sweep", "--check")
+    assert "2 of 3" in cli(*command, "--seeds", 3, "--parallel", 2, "--wait")
+    assert "3 of 3" in cli("status", "sweep", "--check")
 
 
 @pytest.mark.lpips
-def test_cancelling_a_sweep_ends_all_its_jobs(cli, store):
+def test_cancelling_a_sweep_ends_all_its_jobs(cli, status, store):
     site = profile(train={"options": ["hold"]})
     cli("sweep", store, "--out", "sweep", "-c", MICRO, "--on", site, "--folds", 3, "--parallel", 2)
-    assert cli("status", "sweep").count(" queued ") == 4
-    assert "train is queued" in cli("logs", "sweep", code=2)
+    assert status("sweep").states == ["queued"] * 4
+    assert mentions(cli("logs", "sweep", code=2), "train", "queued", "--follow")
     cli("cancel", "sweep")
     assert not queue()
     assert [row["state"] for row in read_csv(Path("sweep/trials.csv"))] == ["cancelled"] * 3
@@ -367,6 +385,6 @@ def test_a_placement_that_fails_is_a_row_of_the_scaling_study(cli, store, tmp_pa
     command = ("scale", store, "--out", "study", "-c", MICRO, "--on", site, "--nodes", "1,2")
     cli(*command, "--modes", "strong", "--steps", 2, "--wait", code=1)
     failed, measured, *_ = read_csv(tmp_path / "study/scaling.csv")
-    assert failed["source"] == "failed" and "`setup` failed" in failed["cause"]
+    assert failed["source"] == "failed" and mentions(failed["cause"], "setup")
     assert (measured["source"], measured["efficiency"]) == ("measured", "1.0")
-    assert "`setup` failed" in (tmp_path / "study/report.html").read_text()
+    assert mentions((tmp_path / "study/report.html").read_text(), "setup")

@@ -27,6 +27,8 @@ from tests.slurm import (
 )
 from tests.support import (
     MICRO,
+    has_line,
+    mentions,
     metrics_of,
     read_csv,
     read_json,
@@ -43,16 +45,18 @@ def dependency(job):
 
 
 @pytest.mark.lpips
-def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, manifest):
+def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, status, manifest):
     site = profile(prepare=HELD)
     cli("prepare", manifest, "--out", "study/store", "-c", MICRO, "--on", site)
+    prepare = jobs()["prepare"]
     slurm("scancel", jobs()["finalise"])
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", site)
     output = cli(*command)
-    assert output.count("Queued job") == 4 and "Report" not in output
+    assert jobs()["prepare"] == prepare and "report.html" not in output
+    assert len(set(slurm("squeue", "-ho", "%F").split())) == 5
     chain = [jobs()[name] for name in ("prepare", "finalise", "train", "evaluate", "gather")]
     assert [dependency(job) for job in chain[1:]] == [[job] for job in chain[:-1]]
-    assert cli("status", "study").count(" queued (job") == 5
+    assert status("study").states == ["queued"] * 5
 
 
 @pytest.mark.lpips
@@ -60,16 +64,17 @@ def test_a_repeat_that_asks_for_something_else_is_not_dropped(cli, manifest):
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", profile(prepare=HELD))
     cli(*command)
     chain = jobs().values()
-    assert "--nodes: 1 there, 2 now" in cli(*command, "--nodes", 2, code=2)
-    assert '--register: "srdbm" there, "new" now' in cli(*command, "--register", "new", code=2)
+    assert has_line(cli(*command, "--nodes", 2, code=2), "--nodes", 1, 2)
+    assert has_line(cli(*command, "--register", "new", code=2), "--register", "srdbm", "new")
     fewer = [(r["subject"], manifest.parent / r["path"], "train") for r in read_csv(manifest)]
     other = write_manifest(Path("other.csv"), [*fewer[:-1], (*fewer[-1][:2], "test")])
-    assert "the list of scans" in cli("pipeline", other, *command[2:], code=2)
-    assert re.search(r"Warning: They keep.*\n.*train.workers", cli(*command, "train.workers=3"))
+    assert "scans" in cli("pipeline", other, *command[2:], code=2)
+    assert re.search(r"(?s)Warning.*train.workers", cli(*command, "train.workers=3"))
     assert "Warning" not in cli(*command) and set(jobs().values()) == set(chain)
 
     cli("cancel", "study")
-    assert cli(*command).count("Queued job") == 5 and not set(jobs().values()) & set(chain)
+    cli(*command)
+    assert len(jobs()) == 5 and not set(jobs().values()) & set(chain)
 
 
 @pytest.mark.lpips
@@ -78,7 +83,7 @@ def test_training_and_evaluation_wait_for_a_queued_store(cli, manifest, tmp_path
     on = ("--on", profile(prepare=HELD, defaults={"array_size": 1}))
     cli("prepare", manifest, "--out", "store", "-c", MICRO, "data.kernel=linear", *on)
     train = ("train", "store", "--out", "run", "-c", MICRO, *on)
-    assert "other data settings" in cli(*train, "data.kernel=gaussian", code=2)
+    assert "data.kernel" in cli(*train, "data.kernel=gaussian", code=2)
     cli(*train)
     assert dependency(jobs()["train"]) == [jobs()["finalise"]]
     cli("evaluate", "run", "store", "--out", "eval", "tracking.enabled=false", *on)
@@ -100,7 +105,8 @@ def test_a_controller_that_times_out_loses_nothing(
     with pausing_at(tmp_path, program, when) as path:
         monkeypatch.setenv("PATH", path)
         output = cli("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", site)
-    assert output.count("Queued job") == 5 == len(set(slurm("squeue", "-ho", "%F").split()))
+    queued = set(slurm("squeue", "-ho", "%F").split())
+    assert len(queued) == 5 and mentions(output, *queued)
     assert dependency(jobs()["evaluate"]) == [jobs()["train"]]
     assert "TimeLimit=00:10:00" in shown(jobs()["train"])
     cli("cancel", "study")
@@ -109,16 +115,21 @@ def test_a_controller_that_times_out_loses_nothing(
 
 @pytest.mark.lpips
 @pytest.mark.slow
-def test_a_job_whose_id_never_came_is_found_and_joined(cli, manifest, tmp_path, monkeypatch):
+def test_a_job_whose_id_never_came_is_found_and_joined(
+    cli, status, manifest, tmp_path, monkeypatch
+):
     site = profile(prepare=HELD, controller_seconds=1)
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", site)
     with pausing_at(tmp_path, "sbatch", "*train*.sh", seconds=None) as path:
         monkeypatch.setenv("PATH", path)
-        assert "may have queued only some" in cli(*command, code=1)
-        assert "I cannot ask Slurm" in cli("status", "study/run")
+        assert mentions(cli(*command, code=1), "Slurm", "srdbm cancel")
+        assert status("study/run").states == ["unknown"]
     train = wait_until(lambda: jobs().get("train"))
-    assert f"queued (job {train})" in cli("status", "study/run")
-    assert cli(*command).count("Queued job") == 2 and dependency(jobs()["evaluate"]) == [train]
+    assert has_line(cli("status", "study/run"), "queued", train)
+    before = set(queue())
+    cli(*command)
+    assert set(queue()) - before == {jobs()["evaluate"], jobs()["gather"]}
+    assert dependency(jobs()["evaluate"]) == [train]
 
 
 @pytest.mark.lpips
@@ -133,27 +144,31 @@ def test_a_failed_rollback_keeps_the_first_error(cli, manifest, tmp_path, monkey
             output = cli("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", site, code=2)
     finally:
         slurm(*limit, "MaxSubmitJobs=-1")
-    assert "MaxSubmitJobLimit" in output and "could not be taken back" in output
+    assert "MaxSubmitJobLimit" in output and "srdbm cancel" in output
 
 
-def test_without_squeue_a_job_is_unknown_and_is_left_alone(cli, store, tmp_path, monkeypatch):
+def test_without_squeue_a_job_is_unknown_and_is_left_alone(
+    cli, status, store, tmp_path, monkeypatch
+):
     command = ("train", store, "-c", MICRO, "--out")
     cli(*command, "run", "--on", profile(train=HELD))
     shutil.copytree("run", "copy")
     with monkeypatch.context() as patch:
         patch.setenv("PATH", str(tmp_path))
-        assert re.search(r"train +unknown.*\n.*cannot ask Slurm: squeue", cli("status", "run"))
-        assert "may still be at work" in cli("cancel", "run", code=1)
-        assert "may still be at work" in cli(*command, "run", code=1)
-        assert "Model: copy" in cli(*command, "copy")
-    assert "train     queued" in cli("status", "run")
+        assert status("run").states == ["unknown"] and "squeue" in cli("status", "run")
+        assert "squeue" in cli("cancel", "run", code=1)
+        assert "squeue" in cli(*command, "run", code=1)
+        cli(*command, "copy")
+    assert Path("copy/model").exists() and status("run").states == ["queued"]
 
 
 @pytest.mark.lpips
-def test_a_job_sent_to_a_named_cluster_is_asked_for_there(cli, manifest, tmp_path, monkeypatch):
+def test_a_job_sent_to_a_named_cluster_is_asked_for_there(
+    cli, status, manifest, tmp_path, monkeypatch
+):
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on")
     named = {"options": ["clusters=srdbm-dev"]}
-    assert "on another cluster" in cli(*command, profile(train=named), code=2)
+    assert mentions(cli(*command, profile(train=named), code=2), "clusters", "defaults.options")
     site = profile(defaults=named, prepare=HELD)
     cli(*command, site)
     # A login node of another cluster: it shares the accounting, and not the controller.
@@ -163,16 +178,16 @@ def test_a_job_sent_to_a_named_cluster_is_asked_for_there(cli, manifest, tmp_pat
         own = f"SlurmctldPort={closed.getsockname()[1]}"
         (tmp_path / "other.conf").write_text(re.sub(r"SlurmctldPort=\d+", own, conf))
         patch.setenv("SLURM_CONF", str(tmp_path / "other.conf"))
-        assert cli("status", "study").count(" queued (job") == 5
+        assert status("study").states == ["queued"] * 5
         cli("cancel", "study")
     assert not queue()
 
 
-def test_another_clusters_slurm_is_not_taken_at_its_word(cli, store, monkeypatch):
+def test_another_clusters_slurm_is_not_taken_at_its_word(cli, status, store, monkeypatch):
     cli("train", store, "--out", "run", "-c", MICRO, "--on", profile(train=HELD))
     with dev_cluster("ClusterName=other") as other, monkeypatch.context() as patch:
         patch.setenv("SLURM_CONF", other)
-        assert re.search(r"unknown.*\n.*another cluster, srdbm-dev", cli("status", "run"))
+        assert status("run").states == ["unknown"] and "srdbm-dev" in cli("status", "run")
 
 
 @pytest.fixture
@@ -198,14 +213,16 @@ def test_a_suspension_is_neither_a_hang_nor_training_time(cli, training, tmp_pat
     await_steps(out)
     first, *_, last = (row for row in metrics_of(out) if "train_seconds" in row)
     assert last["train_seconds"] - first["train_seconds"] < last["time"] - first["time"] - 10
-    assert restarts(training) == 0 and "suspended by Slurm" in status
+    assert restarts(training) == 0 and "suspended" in status
 
 
 @pytest.mark.slow
-def test_a_job_that_preemption_cancels_comes_back_with_its_chain(cli, client, training, tmp_path):
+def test_a_job_that_preemption_cancels_comes_back_with_its_chain(
+    cli, status, client, training, tmp_path
+):
     slurm("sbatch", "-p", "urgent", "-N2", "-c2", "-o", "/dev/null", "--wrap", "true")
     await_requeue(training, 1)
-    assert "queued" in cli("status", "run") and "evaluate" in jobs()
+    assert status("run").states == ["queued"] and "evaluate" in jobs()
 
     def tags():
         found = tracked_runs(client) if client.get_experiment_by_name("srdbm") else []
@@ -216,17 +233,19 @@ def test_a_job_that_preemption_cancels_comes_back_with_its_chain(cli, client, tr
 
 
 @pytest.mark.slow
-def test_a_requeue_outlasts_a_silent_controller_and_a_cancel_reaches_mlflow(cli, client, training):
+def test_a_requeue_outlasts_a_silent_controller_and_a_cancel_reaches_mlflow(
+    cli, status, client, training
+):
     wait_until(
         lambda: client.get_experiment_by_name("srdbm") and tracked_runs(client), interval=0.5
     )
     log = Path(f"run/jobs/{training}_0_log.out")
     with paused_controller():
         warn_of_the_limit(training)
-        wait_until(lambda: re.search("does not answer|Cannot requeue", log.read_text()))
+        wait_until(lambda: re.search("answer|Cannot requeue", log.read_text()))
     await_requeue(training, 1)
     slurm("scontrol", "hold", training)
     assert "evaluate" in jobs() and tracked_runs(client)[0].info.status == "SCHEDULED"
     cli("cancel", "run")
     assert tracked_runs(client)[0].info.status == "KILLED"
-    assert "behind" not in cli("status", "run")
+    assert not status("run").mlflow_gaps

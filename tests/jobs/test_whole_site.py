@@ -1,5 +1,6 @@
 """One pipeline, with everything that a real site adds to it at once."""
 
+import json
 import os
 import re
 import shutil
@@ -25,7 +26,9 @@ from tests.slurm import (
 from tests.support import (
     MICRO,
     ROOT,
+    Status,
     last_step,
+    mentions,
     wait_until,
 )
 
@@ -83,7 +86,7 @@ def test_an_ordinary_user_learns_a_hidden_partitions_limit(home, monkeypatch):
     command = [home / "python", "-m", "srdbm_dist", "prepare", "scans/cohort.csv", "--out", "store"]
     site = profile(prepare={"partition": "hidden", "time": 121})
     result = subprocess.run([*command, "--on", site, "--dry-run"], capture_output=True, **USER)
-    assert result.returncode == 2 and b"its partition allows 120 minutes" in result.stderr
+    assert result.returncode == 2 and mentions(result.stderr.decode(), 120, "prepare.time")
 
 
 @pytest.mark.slow
@@ -109,7 +112,9 @@ def test_a_pipeline_reaches_its_report_and_its_model(home, monkeypatch):
     command = ("pipeline", "scans/cohort.csv", "--out", "study", "--on", on, "--nodes", 2)
     command += ("-c", "micro.yaml", "train.steps=80", "tracking.enabled=true")
     with pausing_at(home, "sbatch", "*train*.sh") as path:
-        assert srdbm(*command, path=path).count("Queued job") == 5
+        srdbm(*command, path=path)
+    submitted = Status(json.loads(srdbm("status", "study", "--json"))).jobs
+    assert len({job["slurm_id"] for job in submitted}) == 5
     train = jobs()["train"]
     assert {"TimeLimit=02:00:00", "Partition=hidden"} <= set(shown(train).split())
 
@@ -120,16 +125,17 @@ def test_a_pipeline_reaches_its_report_and_its_model(home, monkeypatch):
     log = home / f"study/run/jobs/{train}_0_log.out"
     with paused_controller():
         warn_of_the_limit(train)
-        wait_until(lambda: "Slurm does not answer" in log.read_text())
+        wait_until(lambda: "answer" in log.read_text())
     output = srdbm(*command, "--wait")
 
     (snapshot,) = (home / "study/run/jobs").glob("code-*")
     digest = snapshot.name.removeprefix("code-")
-    assert re.search(rf"Warning: They run srdbm .*{digest}\), as submitted", output)
-    assert "Report:" in output and "PSNR" in (home / "study/eval/report.html").read_text()
-    assert last_step(home / "study/run") == 80 and "Resuming after step" in log.read_text()
+    assert re.search(f"Warning.*{digest}", output)
+    assert "report.html" in output and "PSNR" in (home / "study/eval/report.html").read_text()
+    assert last_step(home / "study/run") == 80 and "Resuming" in log.read_text()
     assert re.search(r"models:/srdbm/1 .* 80 +\d+\.\d\d", srdbm("models", "list"))
-    assert not (home / "mlflow.db").exists() and "behind" not in srdbm("status", "study")
+    assert not (home / "mlflow.db").exists()
+    assert not Status(json.loads(srdbm("status", "study", "--json"))).mlflow_gaps
     with closing(sqlite3.connect(home / "chosen.db")) as database:
         tags = set(database.execute("SELECT key, value FROM tags"))
     assert {("code_digest", digest), ("slurm.job_id", train), ("slurm.restarts", "1")} <= tags

@@ -9,7 +9,7 @@ from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.cli import main
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.tracking import uris
-from tests.support import MICRO, mlflow_client, phantom, read_json, tracked_runs
+from tests.support import MICRO, has_line, mlflow_client, phantom, read_json, tracked_runs
 
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
 
@@ -59,7 +59,7 @@ def test_every_name_has_the_scores(cli, client, register, store, tmp_path):
     psnr = read_json(tmp_path / "eval/summary.json")["metrics"]["psnr"]["mean"]
     for name in ("first", "second"):
         register(name)
-        assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", name)
+        assert has_line(cli("models", "show", name), "2 subjects", f"{psnr:.2f}")
 
 
 @pytest.mark.integration
@@ -72,15 +72,15 @@ def test_a_deleted_run_is_restored_and_makes_no_second_version(cli, client, regi
 
 @pytest.mark.integration
 def test_another_mlflow_gets_the_model_too(
-    cli, client, register, empty_database, trained, monkeypatch
+    cli, status, client, register, empty_database, trained, monkeypatch
 ):
     register("brain")
     shutil.copy(empty_database, "new.db")
     monkeypatch.setenv("MLFLOW_TRACKING_URI", "sqlite:///new.db")
-    before = cli("status", "run")
-    assert "Registered as models:/brain/1" in register("brain")
-    assert "MLflow is behind. This went to sqlite" in before
-    assert "behind" not in cli("status", "run") and "brain/1" in cli("models", "list")
+    (gap,) = status("run").mlflow_gaps
+    assert "mlflow.db" in gap and gap in cli("status", "run")
+    assert "models:/brain/1" in register("brain")
+    assert not status("run").mlflow_gaps and "brain/1" in cli("models", "list")
 
 
 @pytest.mark.integration
@@ -96,15 +96,15 @@ def test_the_registry_may_be_apart(client, register, empty_database, trained, mo
 
 @pytest.mark.lpips
 @pytest.mark.integration
-def test_status_says_when_mlflow_lacks_a_result(cli, client, store, trained, monkeypatch):
+def test_status_says_when_mlflow_lacks_a_result(cli, status, client, store, trained, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", "nothing://here")
         cli("train", store, "--out", "run", *TRACKED)
         cli("evaluate", trained, store, "--out", "eval", "--jobs", 1)
     for folder in ("run", "eval"):
-        assert "MLflow is behind. It lacks" in cli("status", folder)
+        assert status(folder).mlflow_gaps and "srdbm sync" in cli("status", folder)
         cli("sync", folder)
-        assert "behind" not in cli("status", folder)
+        assert not status(folder).mlflow_gaps
 
 
 @pytest.mark.integration

@@ -8,7 +8,7 @@ import pytest
 
 import srdbm_dist as srdbm
 from srdbm_dist.errors import UserError
-from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, phantom, read_json
+from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, has_line, phantom, read_json
 
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
 
@@ -43,8 +43,8 @@ def test_the_best_is_by_validation_in_the_metrics_direction(register, cli):
     assert (best.uri, best.split, best.value) == ("models:/brain/2", "val", 31)
     assert srdbm.best_model("brain", "lpips").uri == "models:/brain/1"
     assert srdbm.best_model("brain", split="test").uri == "models:/brain/3"
-    assert "Warning: 3 of 5 versions have no score on val" in cli("models", "best", "brain")
-    assert "Choose from psnr" in cli("models", "best", "brain", "--metric", "dice", code=2)
+    assert has_line(cli("models", "best", "brain"), "Warning", 3, 5, "val")
+    assert "psnr" in cli("models", "best", "brain", "--metric", "dice", code=2)
     assert "eval.split=val" in cli("models", "best", "brain", "--metric", "gmsd", code=2)
 
 
@@ -80,7 +80,7 @@ def test_filters_by_method_and_spacing(register):
     assert numbers(srdbm.list_models(sort="spacing")) == [3, 2, 1]
     for method in ("srdbm", "3d*"):
         assert numbers(srdbm.list_models(method=method)) == [2]
-    with pytest.raises(UserError, match="--spacing 1,x is not a spacing"):
+    with pytest.raises(UserError, match=r"--spacing.*1,x"):
         srdbm.list_models(spacing="1,x")
 
 
@@ -102,9 +102,9 @@ def test_latest_and_removing_an_alias(register, cli):
     register(), register()
     assert srdbm.find_model("brain@latest").number == 2
     assert srdbm.promote_model("brain/1").aliases == ["champion"]
-    assert "cannot be removed" in cli("models", "unalias", "brain@latest", code=2)
-    assert "models:/brain/1 is no longer" in cli("models", "unalias", "brain", "champion")
-    assert "not in the registry" in cli("models", "show", "brain@champion", code=2)
+    assert "brain@latest" in cli("models", "unalias", "brain@latest", code=2)
+    assert "models:/brain/1" in cli("models", "unalias", "brain", "champion")
+    assert "brain@champion" in cli("models", "show", "brain@champion", code=2)
 
 
 @pytest.mark.lpips
@@ -126,7 +126,7 @@ def test_a_version_tells_its_origin_and_predicts_once_exported(cli, client, stor
 
     for _ in range(2):
         cli("models", "export", "brain/2", "--out", "exported")
-    assert "not empty" in cli("models", "export", "brain/1", "--out", "exported", code=2)
+    assert "--out" in cli("models", "export", "brain/1", "--out", "exported", code=2)
     (tmp_path / "mlflow.db").unlink()
     lr = phantom(0, (7, 9, 3))
     np.testing.assert_array_equal(

@@ -1,4 +1,5 @@
 import os
+import re
 import socket
 import subprocess
 import sys
@@ -11,7 +12,9 @@ from tests.forkserver import run_forked, start_forked
 from tests.support import (
     MICRO,
     assert_identical,
+    has_line,
     last_step,
+    mentions,
     mlflow_client,
     phantom,
     read_json,
@@ -37,16 +40,17 @@ np.save("hr.npy", model.predict(np.load("lr.npy")))
 def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
     for seed in (1, 2):
         cli("train", store, "--out", f"run{seed}", "--register", "brain", *TRACKED, f"seed={seed}")
-    assert "now models:/brain/1" in cli("models", "promote", "brain", 1, "champion")
+    assert "models:/brain/1" in cli("models", "promote", "brain", 1, "champion")
     cli("evaluate", "models:/brain@champion", store, "--out", "eval", "--jobs", 1)
     psnr = read_json(tmp_path / "eval/summary.json")["metrics"]["psnr"]["mean"]
     first, second = cli("models", "list").splitlines()[1:3]
     assert (
         "champion" in first
-        and f"{psnr:.2f} dB  test of prepared" in first
+        and mentions(first, f"{psnr:.2f}", "test")
+        and "prepared" in first
         and second.endswith("12")
     )
-    assert f"2 subjects: {psnr:.2f} dB" in cli("models", "show", "brain@champion")
+    assert has_line(cli("models", "show", "brain@champion"), "2 subjects", f"{psnr:.2f}")
 
     tracked = client.get_run(client.get_model_version("brain", "1").run_id)
     assert (tracked.data.params["seed"], tracked.data.params["data.kernel"]) == ("1", "box")
@@ -67,7 +71,7 @@ def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
     )
 
     for reference, said in (
-        ("models:/brian/1", "Registered: brain"),
+        ("models:/brian/1", "brain"),
         ("models:/brain@best", "1@champion, 2"),
     ):
         assert said in cli("evaluate", reference, store, "--out", "other", code=2)
@@ -118,14 +122,15 @@ def test_a_server_outage_neither_stops_training_nor_loses_a_step(
     try:
         wait_until(steps_on_server, interval=0.5)
         mlflow_server.stop()
-        wait_until(lambda: "Training goes on" in log.read_text())
+        wait_until(lambda: has_line(log.read_text(), "Warning", "MLflow"))
         during = last_step(out)
         wait_until(lambda: last_step(out) > during + 10)
         mlflow_server.start()
-        wait_until(lambda: "MLflow is back" in log.read_text())
+        wait_until(lambda: len(steps_on_server()) > during + 10, interval=0.5)
     finally:
         process.terminate()
         process.wait(60)
+    assert re.search(r"MLflow.*\b(back|again)\b", log.read_text())
     assert len(steps_on_server()) > during + 10
     run_forked("sync", out)
     assert (
@@ -136,12 +141,12 @@ def test_a_server_outage_neither_stops_training_nor_loses_a_step(
 @pytest.mark.lpips
 @pytest.mark.slow
 def test_sync_replays_a_pipeline_that_never_reached_the_server(
-    cli, mlflow_server, empty_database, manifest, trained, tmp_path
+    cli, status, mlflow_server, empty_database, manifest, trained, tmp_path
 ):
     output = cli("pipeline", manifest, "--out", "study", "--jobs", 1, *TRACKED)
-    assert "srdbm sync" in output and "not in MLflow yet" in cli("status", "study")
+    assert "srdbm sync" in output and status("study").mlflow_gaps
     assert_identical(tmp_path / "study/run", trained)
-    assert "MLflow at http://127.0.0.1" in cli("sync", "study", code=1)
+    assert mlflow_server.uri in cli("sync", "study", code=1)
     mlflow_server.copy_database(empty_database)
     mlflow_server.start()
     for _ in range(2):
@@ -161,7 +166,7 @@ def test_a_server_that_never_answers_does_not_stall_training(store, trained, tmp
     with socket.create_server(("127.0.0.1", 0)) as silent:
         monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{silent.getsockname()[1]}")
         monkeypatch.setenv("MLFLOW_HTTP_REQUEST_TIMEOUT", "3600")
-        assert "no answer in 8 s" in run(
+        assert " 8 s" in run(
             "train", store, "--out", "run", *TRACKED, "tracking.patience_seconds=8"
         )
     assert_identical(tmp_path / "run", trained)

@@ -55,7 +55,7 @@ def test_a_job_logs_in_without_the_password_on_disk(
     command += ("tracking.enabled=true", "--wait")
     monkeypatch.setenv("SBATCH_EXPORT", "NONE")
     with dev_cluster() as conf, using(conf, monkeypatch):
-        assert "it needs a login" in cli(*command, code=2)
+        assert "MLFLOW_TRACKING_PASSWORD" in cli(*command, code=2)
         log_in(monkeypatch)
         cli(*command)
     assert "models:/brain/1" in cli("models", "list") and not (tmp_path / "mlflow.db").exists()

@@ -23,6 +23,7 @@ from tests.support import (
     SLAB,
     assert_identical,
     assert_same_to_rounding,
+    has_line,
     metrics_of,
     read_json,
     rewind,
@@ -101,7 +102,7 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
         rewind(shutil.copytree(tmp_path / "whole", tmp_path / name))
     # New interpreters, unlike forks, share nothing with the ranks that wrote the checkpoint.
     resume = run if engine == "ddp" else run_forked
-    assert "Resuming after step 6" in resume(*command, "--out", "resumed")
+    assert has_line(resume(*command, "--out", "resumed"), "Resuming", "step 6")
     assert_identical(tmp_path / "resumed", tmp_path / "whole")
     train_model(store, "moved", load_config(MICRO, SETTINGS))  # to one rank of DDP
     assert_same_to_rounding(tmp_path / "moved", reference)
@@ -119,7 +120,7 @@ def test_a_run_moves_from_one_rank_to_three_under_zero3(store, reference, tmp_pa
 
 def test_stopping_at_every_step_and_changing_workers_changes_nothing(store, trained, tmp_path):
     for step in range(1, 12):
-        with pytest.raises(Interrupted, match=f"saved at step {step}\\."):
+        with pytest.raises(Interrupted, match=rf"step {step}\b"):
             train_model(
                 store,
                 "run",

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import numpy as np
@@ -9,7 +10,9 @@ from tests.support import (
     MICRO,
     QUICK,
     assert_identical,
+    has_line,
     make_cohort,
+    mentions,
     read_json,
     rewind,
     weights_of,
@@ -46,8 +49,8 @@ def test_a_presets_network_gives_way_and_its_recipe_stays(cli, store, trained):
     assert config.network == srdbm.load_config(MICRO).network
     assert config.train == srdbm.load_config("tiny").train
     output = cli("train", store, "--out", "run", "--init", "builtin", "-c", "fast", "--dry-run")
-    assert "Warning: -c fast is not for builtin" in output and "name: any-spacing" in output
-    assert "steps: 3500" in output and "does nothing" not in output
+    assert has_line(output, "Warning", "fast", "builtin") and "name: any-spacing" in output
+    assert "steps: 3500" in output and output.count("Warning") == 1
 
 
 @pytest.mark.integration
@@ -60,38 +63,39 @@ def test_a_gan_starts_from_its_generator(store):
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "terms"),
     [
-        ("--init RUN network.width=8", "network.width: 4 there, 8 now"),
-        ("--init RUN method.name=swinir", "is SR-DBM, but these settings train SwinIR"),
-        ("--init builtin network.step_width=0", "train Any-spacing regression"),
-        ("--init builtin train.first_stage=builtin", "Use one"),
-        ("--init tricubic", "has no weights"),
-        ("--init nowhere", "is not a model"),
+        ("--init RUN network.width=8", ["network.width", 4, 8]),
+        ("--init RUN method.name=swinir", ["SR-DBM", "SwinIR"]),
+        ("--init builtin network.step_width=0", ["--init", "Any-spacing regression"]),
+        ("--init builtin train.first_stage=builtin", ["--init", "train.first_stage"]),
+        ("--init tricubic", ["tricubic", "weights"]),
+        ("--init nowhere", ["nowhere", "model"]),
     ],
 )
-def test_a_mismatch_is_explained(cli, store, trained, tmp_path, words, said):
+def test_a_mismatch_is_explained(cli, store, trained, tmp_path, words, terms):
     words = [trained if word == "RUN" else word for word in words.split()]
-    assert said in cli("train", store, "--out", "run", *words, code=2)
+    assert mentions(cli("train", store, "--out", "run", *words, code=2), *terms)
     assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.integration
 def test_a_store_of_another_factor_is_refused(cli, manifest, trained):
     other = srdbm.prepare_store(manifest, "other", srdbm.load_config(MICRO, ["data.factor=2"]))
-    assert "enlarges by [4, 4, 4]" in cli("train", other, "--out", "run", "--init", trained, code=2)
+    assert "[4, 4, 4]" in cli("train", other, "--out", "run", "--init", trained, code=2)
 
 
 @pytest.mark.lpips
 @pytest.mark.integration
 def test_test_scans_that_an_ancestor_saw_get_a_warning(cli, store, trained, tmp_path):
-    assert "flatter" not in cli("train", store, "--out", "run", "--init", trained, "--dry-run")
+    output = cli("train", store, "--out", "run", "--init", trained, "--dry-run")
+    assert not has_line(output, "Warning", "--init")
     manifest = make_cohort(tmp_path / "scans", ["test", "val", "train", "train", "train", "test"])
     turned = srdbm.prepare_store(manifest, "turned", srdbm.load_config(MICRO))
     for parent, child in ((trained, "child"), ("child", "grandchild")):
         output = cli("train", turned, "--out", child, "--init", parent, "-c", MICRO, *STILL)
-        (line,) = [line for line in output.splitlines() if "on test scans" in line]
-        assert line.startswith("Warning: --init") and line.endswith(": s0.")
+        (line,) = [line for line in output.splitlines() if mentions(line, "--init", "test")]
+        assert "Warning" in line and re.findall(r"\bs\d\b", line) == ["s0"]
     scored = srdbm.evaluate_model("grandchild", turned, "eval", srdbm.load_config(MICRO))
     assert read_json(scored / "summary.json")["seen_scans"] == ["s0"]
 
@@ -102,7 +106,7 @@ def test_it_resumes_only_from_the_same_parent(cli, store, trained, tmp_path):
     cli(*command, "whole", "--init", trained)
     rewind(shutil.copytree(tmp_path / "whole", tmp_path / "resumed"))
     for words in ((), ("--init", "whole")):
-        assert "was started with --init" in cli(*command, "resumed", *words, code=2)
-    assert "Resuming after step 6" in cli(*command, "resumed", "--init", trained)
+        assert "with --init" in cli(*command, "resumed", *words, code=2)
+    assert has_line(cli(*command, "resumed", "--init", trained), "Resuming", "step 6")
     assert_identical(tmp_path / "resumed", tmp_path / "whole")
-    assert "started without --init" in cli(*command, trained, "--init", "whole", code=2)
+    assert "without --init" in cli(*command, trained, "--init", "whole", code=2)

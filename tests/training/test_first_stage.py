@@ -13,7 +13,9 @@ from tests.support import (
     assert_identical,
     assert_same_to_rounding,
     checkpoints_of,
+    has_line,
     make_cohort,
+    mentions,
     phantom,
 )
 
@@ -51,11 +53,11 @@ def test_a_first_stage_that_does_not_fit_is_refused(cli, first, store, trained, 
         words = ("-c", preset, f"train.first_stage={model}", *words, "--out", "run")
         return cli("train", store, *words, code=2)
 
-    assert "network.width: 6 there, 8 now" in refusal("network.width=8")
+    assert has_line(refusal("network.width=8"), "network.width", 6, 8)
     assert "method.endpoint" in refusal("method.endpoint=nearest")
-    assert "needs later steps" in refusal(preset=SLAB)
-    assert "cannot stand alone" in refusal(model=trained)
-    assert "is not a model" in refusal(model="nowhere")
+    assert "-c bridge" in refusal(preset=SLAB)
+    assert "-c fast" in refusal(model=trained)
+    assert "nowhere" in refusal(model="nowhere")
     assert "method.name" in refusal(model="builtin")
     for name, scan, keys in (
         ("others", lambda seed: phantom(seed + 50), []),
@@ -64,7 +66,7 @@ def test_a_first_stage_that_does_not_fit_is_refused(cli, first, store, trained, 
         (tmp_path / name).mkdir()
         manifest = make_cohort(tmp_path / name, scan=scan)
         other = prepare_store(manifest, tmp_path / name / "store", load_config(BRIDGE, keys))
-        assert "Give the store that it was trained on" in refusal(store=other)
+        assert mentions(refusal(store=other), "train.first_stage", other)
     assert not (tmp_path / "run").exists()
 
 

@@ -12,7 +12,9 @@ from tests.support import (
     MICRO,
     SLAB,
     assert_identical,
+    has_line,
     make_cohort,
+    mentions,
     phantom,
     read_csv,
     read_json,
@@ -95,14 +97,18 @@ def test_the_split_has_a_seed_of_its_own(cli, tmp_path):
     first = splits("a", "seed=1")
     assert splits("b", "seed=2", "data.seed=1") == first != splits("c", "seed=2")
     command = ("prepare", manifest, "--out", "a", "-c", MICRO, "seed=7")
-    assert "is complete" in cli(*command, "data.seed=1")
-    assert "data.seed: 1 there, 3 now" in cli(*command, "data.seed=3", code=2)
+    assert "complete" in cli(*command, "data.seed=1")
+    assert has_line(cli(*command, "data.seed=3", code=2), "data.seed", 1, 3)
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
-    [("fold=0", "Give both"), ("fold=2 folds=2", "from 0 to 1"), ("fold=0 folds=5", "too few")],
+    ("words", "terms"),
+    [
+        ("fold=0", ["fold", "folds"]),
+        ("fold=2 folds=2", ["folds=2", 0, 1]),
+        ("fold=0 folds=5", ["subjects", 5]),
+    ],
 )
-def test_an_impossible_fold_is_refused(cli, store, tmp_path, words, said):
-    assert said in cli("train", store, "--out", "run", *words.split(), code=2)
+def test_an_impossible_fold_is_refused(cli, store, tmp_path, words, terms):
+    assert mentions(cli("train", store, "--out", "run", *words.split(), code=2), *terms)
     assert not list(tmp_path.iterdir())

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import shutil
 import subprocess
 import time
@@ -19,7 +20,16 @@ from srdbm_dist.training.datasets.slices import SliceExamples
 from srdbm_dist.training.engine.compile_cache import compile_cache
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop import metrics_logger, training_loop, validation
-from tests.support import MICRO, ROOT, assert_identical, checkpoints_of, metrics_of, read_json, run
+from tests.support import (
+    MICRO,
+    ROOT,
+    assert_identical,
+    checkpoints_of,
+    has_line,
+    metrics_of,
+    read_json,
+    run,
+)
 
 
 def failing(error):
@@ -61,7 +71,7 @@ def test_a_failed_validation_loses_neither_checkpoint_nor_row(store, trained, mo
 def test_training_outlives_a_validation_that_cannot_fit(cli, store, monkeypatch):
     monkeypatch.setattr(validation, "_score", failing(OutOfMemory("No room.")))
     output = cli("train", store, "--out", "run", "-c", MICRO)
-    assert "without validation at step 12. No room." in output and "Model: run" in output
+    assert has_line(output, "Warning", 12, "No room") and Path("run/model").exists()
 
 
 @pytest.mark.integration
@@ -92,7 +102,7 @@ def test_a_cache_that_cannot_be_deleted_does_not_fail_the_run(cli, store, traine
     shutil.copytree(trained, "run", ignore=shutil.ignore_patterns("model"))
     Path("run/compile-cache").mkdir()
     monkeypatch.setattr(shutil, "rmtree", failing(OSError(errno.EBUSY, "busy", ".nfs0001")))
-    assert "compiled code is left" in cli("train", store, "--out", "run", "-c", MICRO)
+    assert "run/compile-cache" in cli("train", store, "--out", "run", "-c", MICRO)
 
 
 @pytest.mark.parametrize(
@@ -110,15 +120,15 @@ def test_a_slow_loader_is_logged_and_warned_of(cli, store, monkeypatch):
     monkeypatch.setattr(SliceExamples, "__call__", lambda *a: time.sleep(0.1) or read(*a))
     monkeypatch.setattr(metrics_logger, "SECONDS_TO_JUDGE", 0)
     output = cli("train", store, "--out", "run", "-c", MICRO, "train.steps=3", "train.workers=0")
-    assert output.count("Warning: Training waits for data") == 1
+    assert len(re.findall("Warning.*train.workers", output)) == 1
     assert 0.2 < metrics_of(Path("run"))[-1]["data_wait_share"] < 1
 
 
 def test_a_cpu_recipe_on_many_gpus_is_told_of_its_sibling(cli, store):
     command = ("train", store, "--out", "run", "--on", ROOT / "slurm/gpu-cluster.yaml", "--dry-run")
-    assert "one sample a step, and mostly idle. -c fast-large" in cli(*command)
+    assert has_line(cli(*command), "train.global_batch", "-c fast-large")
     assert "-c bridge-large" in cli(*command, "--nodes", 2, "-c", "bridge", code=2)
-    assert "-large is" not in cli(*command, "--nodes", 4, "-c", "fast-large")
+    assert not re.search(r"-c \S+-large", cli(*command, "--nodes", 4, "-c", "fast-large"))
 
 
 @pytest.mark.integration

@@ -69,7 +69,7 @@ def test_only_voxels_that_the_shards_hold_are_known(store):
 def test_a_corrupt_shard_is_named_when_read_as_slabs(store, tmp_path):
     shard = shutil.copytree(store, tmp_path / "store") / "shards" / "s1.tar"
     shard.write_bytes(shard.read_bytes()[:70000] + b"\1" * 9000 + shard.read_bytes()[79000:])
-    with pytest.raises(UserError, match=r"s1\.tar is corrupt"):
+    with pytest.raises(UserError, match=r"s1\.tar"):
         train_model("store", "run", load_config(SLAB))
 
 

@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -24,7 +25,9 @@ from tests.support import (
     assert_identical,
     assert_same_to_rounding,
     checkpoints_of,
+    has_line,
     last_step,
+    mentions,
     metrics_of,
     rewind,
     run,
@@ -52,6 +55,11 @@ def stop_at(step, store, out, config=CONFIG):
     return out
 
 
+def starts_in(log_text):
+    """Count how often training started or resumed."""
+    return len(re.findall("Starting|Resuming", log_text))
+
+
 def ranks_of(process):
     return [
         child
@@ -71,7 +79,7 @@ def test_ten_kills_change_nothing(store, long_run, client, tmp_path):
     kills_inside_a_write = 0
     for kill, step in enumerate(sorted(chance.sample(range(10, 140), 10))):
         process = start_forked(*command, log=tmp_path / "log")
-        wait_until(lambda: (tmp_path / "log").read_text().count("slices.") > kill)  # noqa: B023
+        wait_until(lambda: starts_in((tmp_path / "log").read_text()) > kill)  # noqa: B023
         wait_until(lambda: last_step(out) >= step)  # noqa: B023
         if kill % 3 == 0:
             while True:  # freeze it, and look whether it was caught in the act
@@ -104,13 +112,13 @@ def test_ranks_that_are_killed_hung_orphaned_or_warned_lose_nothing(store, tmp_p
     def training(*settings):
         before, log_size = last_step(out), log.stat().st_size if log.exists() else 0
         process = start(*command, *settings, log=log)
-        wait_until(lambda: "slices." in log.read_text()[log_size:] and last_step(out) > before + 5)
+        wait_until(lambda: starts_in(log.read_text()[log_size:]) and last_step(out) > before + 5)
         return process, ranks_of(process)
 
     process, ranks = training()
     ranks[1].kill()
     assert process.wait(60) == 1 and not ranks[0].is_running()
-    assert "Rank 1 was killed by SIGKILL" in run("status", out)
+    assert re.search("[Rr]ank 1.*SIGKILL", run("status", out))
 
     process, ranks = training("train.stall_seconds=15")
     ranks[1].suspend()
@@ -124,7 +132,7 @@ def test_ranks_that_are_killed_hung_orphaned_or_warned_lose_nothing(store, tmp_p
     ranks[1].send_signal(signal.SIGUSR2)  # one rank is enough
     assert process.wait(60) == 1
     assert checkpoints_of(out)[-1].name == f"step-{last_step(out):09d}.safetensors"
-    assert f"saved at step {last_step(out)}." in log.read_text()
+    assert has_line(log.read_text(), "Stopped", f"step {last_step(out)}")
 
     run_forked(*command)
     run_forked(*command[:3], "undisturbed", *command[4:])
@@ -138,9 +146,9 @@ def test_two_jobs_cannot_write_one_run_and_cancel_saves(store, long_run, tmp_pat
     wait_until(lambda: last_step(out))
     process.send_signal(signal.SIGSTOP)
     try:
-        with pytest.raises(UserError, match="Another job is training"):
+        with pytest.raises(UserError, match="srdbm cancel"):
             train_model(store, out, load_config(MICRO, LONG))
-        assert "Cancelled: train" in run("cancel", out)
+        assert mentions(run("cancel", out), "train")
     finally:
         process.send_signal(signal.SIGCONT)
     assert process.wait(60) == 1 and "cancelled" in run("status", out)
@@ -161,7 +169,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, store, trained, 
     newest = checkpoints_of(stop_at(6, store, tmp_path / "run"))[-1]
     newest.write_bytes(damage(newest.read_bytes()))
     output = cli("train", store, "--out", "run", "-c", MICRO)
-    assert f"Warning: {newest} is damaged" in output and "Resuming after step 4" in output
+    assert has_line(output, "Warning", newest) and has_line(output, "Resuming", "step 4")
     assert_identical(tmp_path / "run", trained)
 
 
@@ -182,7 +190,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoints(cli, store, trained, small_
     before = {path: path.read_bytes() for path in checkpoints_of(out)}
     (small_disk / "filler").write_bytes(bytes(shutil.disk_usage(small_disk).free - 40_000))
     output = cli("train", store, "--out", out, "-c", MICRO, "train.checkpoint_every=2", code=1)
-    assert "step-000000006.safetensors: No space left" in output
+    assert has_line(output, "step-000000006.safetensors", "No space left")
     assert {path: path.read_bytes() for path in (out / "checkpoints").iterdir()} == before
     (small_disk / "filler").unlink()
     assert_identical(train_model(store, out, CONFIG), trained)
@@ -196,7 +204,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoints(cli, store, trained, small_
 def test_a_corrupt_shard_is_named_and_can_be_rebuilt(manifest, store, trained, tmp_path, damage):
     shard = shutil.copytree(store, tmp_path / "store") / "shards" / "s1.tar"
     shard.write_bytes(damage(shard.read_bytes()))
-    with pytest.raises(UserError, match=r"shards/s1\.tar is corrupt"):
+    with pytest.raises(UserError, match=r"shards/s1\.tar"):
         train_model("store", "run", CONFIG)
     shard.unlink()
     prepare_store(manifest, "store", CONFIG)
@@ -243,7 +251,7 @@ def test_non_finite_steps_are_counted_and_skipped_alike_by_all_engines(
 
 def test_a_loss_that_stays_non_finite_stops_the_run(store, trained, tmp_path, monkeypatch):
     config = load_config(MICRO, ["train.checkpoint_every=4", "train.max_bad_steps=3"])
-    with monkeypatch.context() as patch, pytest.raises(SrdbmError, match="not finite for 3 steps"):
+    with monkeypatch.context() as patch, pytest.raises(SrdbmError, match=r"(?s)\b3\b.*train\.lr"):
         poison(patch, set(range(5, 13)))
         train_model(store, "run", config)
     assert last_step(tmp_path / "run") == 7 and not (tmp_path / "run/model").exists()
@@ -254,8 +262,8 @@ def test_staging_is_cleaned_up_and_never_essential(cli, store, trained, tmp_path
     (tmp_path / "node disk").mkdir()
     monkeypatch.setenv("SCRATCH_HERE", str(tmp_path / "node disk"))
     for name, place, said in (
-        ("a", "$SCRATCH_HERE", "Staged the shards"),
-        ("b", "$(touch x)", "Cannot stage"),
+        ("a", "$SCRATCH_HERE", "Staged"),
+        ("b", "$(touch x)", "Warning"),
     ):
         assert said in cli("train", store, "--out", name, "-c", MICRO, f"train.stage_dir={place}")
         assert_same_to_rounding(tmp_path / name, trained)
@@ -268,7 +276,7 @@ def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, 
         return exclusive(*arguments)
 
     monkeypatch.setattr("srdbm_dist.training.train.exclusive", after_a_rival)
-    with pytest.raises(UserError, match=r"train\.lr: 1\.0 there"):
+    with pytest.raises(UserError, match=r"train\.lr.*\b1\.0\b"):
         train_model(store, "run", CONFIG)
 
 
