@@ -97,7 +97,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
-    """No test may reach the tracking server or the site profile of whoever runs it."""
+    """Run each test in an empty folder, without the user's tracking server or site profile."""
     monkeypatch.chdir(tmp_path)
     site_defaults = [
         name
@@ -110,16 +110,19 @@ def own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def seeded():
+    """Seed torch's global generator before each test."""
     torch.manual_seed(0)
 
 
 @pytest.fixture(scope="session")
 def manifest(tmp_path_factory):
+    """The manifest of six phantoms: three for training, one for validation and two for testing."""
     return make_cohort(tmp_path_factory.mktemp("cohort"))
 
 
 @pytest.fixture(scope="session")
 def store(manifest, tmp_path_factory):
+    """The phantoms as a prepared store. Tests share it, and must not change it."""
     return prepare_store(
         manifest, tmp_path_factory.mktemp("prepared") / "store", load_config(MICRO)
     )
@@ -127,16 +130,19 @@ def store(manifest, tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def trained(store, tmp_path_factory):
+    """A finished run of micro.yaml. Tests share it, and must not change it."""
     return train_model(store, tmp_path_factory.mktemp("trained") / "run", load_config(MICRO))
 
 
 @pytest.fixture(scope="session")
 def any_spacing(store, tmp_path_factory):
+    """A finished run of any-spacing.yaml. Tests share it, and must not change it."""
     return train_model(store, tmp_path_factory.mktemp("any-spacing") / "run", load_config(ANY))
 
 
 @pytest.fixture(scope="session")
 def empty_database(tmp_path_factory):
+    """An MLflow database to copy, since migrating a new one takes seconds."""
     path = tmp_path_factory.mktemp("tracking") / "mlflow.db"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{path}")
@@ -146,7 +152,7 @@ def empty_database(tmp_path_factory):
 
 @pytest.fixture
 def client(empty_database, tmp_path):
-    """MLflow in the test's own folder, without the seconds that its migrations take."""
+    """A client of an empty MLflow database in the test's own folder."""
     shutil.copy(empty_database, tmp_path)
     return mlflow_client()
 

@@ -1,4 +1,4 @@
-"""A real MLflow server on the loopback."""
+"""A real MLflow server on the loopback interface."""
 
 import os
 import shutil
@@ -22,6 +22,8 @@ authorization_function = mlflow.server.auth:authenticate_request_basic_auth
 
 
 class Server:
+    """A server with its data in `folder`. It keeps its port when it is stopped and restarted."""
+
     def __init__(self, folder):
         self.reservation = ExitStack()  # lasts as long as this object, through every restart
         self.port = self.reservation.enter_context(reserved_port())
@@ -32,6 +34,7 @@ class Server:
         shutil.copy(path, self.folder / "mlflow.db")
 
     def start(self, *options, needs_login=False, **variables):
+        """Start the server with these options and environment variables, and wait for it."""
         command = [sys.executable, "-m", "mlflow", "server", "--workers", "1", *options]
         command += ["--host", "127.0.0.1", "--port", str(self.port)]
         command += ["--backend-store-uri", f"sqlite:///{self.folder}/mlflow.db"]
@@ -56,10 +59,12 @@ class Server:
         assert self.process.poll() is None, log_file.read_text()
 
     def is_up(self):
+        """Tell whether the server answers its health check."""
         with suppress(OSError):
             return urllib.request.urlopen(self.uri + "/health", timeout=5).status == 200
 
     def stop(self):
+        """Kill the server, as an outage would."""
         if self.process:
             with suppress(ProcessLookupError):
                 os.killpg(self.process.pid, signal.SIGKILL)

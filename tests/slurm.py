@@ -1,4 +1,4 @@
-"""Real Slurm daemons for the tests, and ways to look at and disturb their jobs."""
+"""Real Slurm daemons for the tests, and ways to inspect and disturb their jobs."""
 
 import os
 import random
@@ -29,6 +29,7 @@ HELD = {"options": ["hold"]}
 
 
 def require(*programs):
+    """Skip without root or these programs. Under SRDBM_REQUIRE_SLURM, fail instead."""
     path = os.environ["PATH"] + ":/usr/sbin"
     if os.geteuid() or not all(shutil.which(program, path=path) for program in programs):
         give_up = pytest.fail if os.environ.get("SRDBM_REQUIRE_SLURM") else pytest.skip
@@ -59,6 +60,7 @@ def dev_cluster(*policies):
 
 @contextmanager
 def using(conf, monkeypatch):
+    """Point Slurm's commands at a cluster, and afterwards cancel the jobs that are left."""
     with monkeypatch.context() as patch:
         patch.setenv("SLURM_CONF", conf)
         yield
@@ -68,29 +70,35 @@ def using(conf, monkeypatch):
 
 
 def slurm(*command):
+    """Run a Slurm command, and return its output."""
     return subprocess.run(
         list(map(str, command)), capture_output=True, text=True, check=True
     ).stdout
 
 
 def queue():
+    """Return the ids of the pending and running jobs."""
     return slurm("squeue", "-h", "--all", "-o", "%A").split()
 
 
 def drain():
+    """Wait until the queue is empty."""
     wait_until(lambda: not queue(), 300, interval=0.5)
 
 
 def profile(**sections):
+    """Write a site profile in the working folder, and return its name."""
     Path("site.yaml").write_text(yaml.safe_dump(sections))
     return "site.yaml"
 
 
 def restarts(job):
+    """Return how often a job has been requeued."""
     return int(re.search(r"Restarts=(\d+)", slurm("scontrol", "show", "job", job))[1])
 
 
 def await_requeue(job, count):
+    """Wait until a job is pending after its requeue number `count`."""
     wait_until(
         lambda: (
             restarts(job) == count and "PENDING" in slurm("squeue", "-h", "-j", job, "-o", "%T")
@@ -100,12 +108,13 @@ def await_requeue(job, count):
 
 
 def await_steps(out, count=5):
+    """Wait until a run has taken `count` more steps."""
     goal = last_step(out) + count
     wait_until(lambda: last_step(out) >= goal)
 
 
 def rank_process(job, rank):
-    """The Python process of one task of a job that this test queued."""
+    """Return the Python process of one task of a job that this test queued."""
     for process in psutil.process_iter(["environ", "cmdline"]):
         variables, command = process.info["environ"] or {}, process.info["cmdline"] or []
         wanted = {
@@ -120,7 +129,7 @@ def rank_process(job, rank):
 
 
 def warn_of_the_limit(job):
-    """As slurmd does, to every process of the tasks. scancel would need the controller for it."""
+    """Signal the time limit to every task, as slurmd does. scancel would need the controller."""
     wanted = {"SLURM_CONF": os.environ["SLURM_CONF"], "SLURM_JOB_ID": job, "SLURM_STEP_ID": "0"}
     for process in list(psutil.process_iter(["environ"])):
         if wanted.items() <= (process.info["environ"] or {}).items():
@@ -129,17 +138,19 @@ def warn_of_the_limit(job):
 
 
 def jobs():
-    """The ids of the queued jobs, by srdbm's names for them."""
+    """Return the ids of the queued jobs, by srdbm's names for them."""
     rows = (line.split() for line in slurm("squeue", "-h", "--all", "-o", "%F %j").splitlines())
     return {name.split("-")[1]: number for number, name in rows}
 
 
 def shown(job):
+    """Return the output of `scontrol show job`."""
     return slurm("scontrol", "show", "job", job)
 
 
 @contextmanager
 def paused_controller():
+    """Suspend slurmctld, so that requests to it time out."""
     pid_file = Path(os.environ["SLURM_CONF"]).with_name("slurmctld.pid")
     controller = psutil.Process(int(pid_file.read_text()))
     controller.suspend()
@@ -151,9 +162,10 @@ def paused_controller():
 
 @contextmanager
 def pausing_at(folder, program, when, seconds=MESSAGE_TIMEOUT + 1):
-    """Yields a PATH on which `program`, the first time that its words match, meets a pause.
+    """Yield a PATH on which `program`'s first call that matches `when` pauses the controller.
 
-    The command and its time-out are real. With `seconds` of None, the pause lasts to the end.
+    `when` is a shell pattern for the arguments. The command and its time-out are real.
+    With `seconds` of None, the pause lasts to the end.
     """
     shim = Path(tempfile.mkdtemp(dir=folder))
     shim.chmod(0o777)

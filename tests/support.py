@@ -1,4 +1,4 @@
-"""Synthetic cohorts, and ways to run the real command."""
+"""Synthetic cohorts, ways to run `srdbm`, and readers and assertions for what it writes."""
 
 import csv
 import json
@@ -44,7 +44,7 @@ needs_real_data = pytest.mark.skipif(
 
 
 def phantom(seed, shape=(40, 36, 22)):
-    """A textured ellipsoid on a zero background."""
+    """Return a textured ellipsoid on a zero background."""
     texture = ndimage.gaussian_filter(np.random.default_rng(seed).standard_normal(shape), 1.5)
     radius = sum(
         axis**2 for axis in np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
@@ -53,18 +53,21 @@ def phantom(seed, shape=(40, 36, 22)):
 
 
 def save(path, voxels, affine=None):
+    """Write a NIfTI file, with 1 mm voxels by default, and return its path."""
     path.parent.mkdir(parents=True, exist_ok=True)
     nib.save(nib.Nifti1Image(voxels, np.eye(4) if affine is None else affine), path)
     return path
 
 
 def write_manifest(path, rows, header=("subject", "path", "split")):
+    """Write a CSV manifest, and return its path."""
     with path.open("w", newline="", encoding="utf-8") as file:
         csv.writer(file).writerows([header, *rows])
     return path
 
 
 def make_cohort(folder, splits=SPLITS, shape=(40, 36, 22), scan=None):
+    """Write one scan for each split in `splits`, made by `scan(n)`, and return their manifest."""
     scan = scan or partial(phantom, shape=shape)
     rows = [
         (f"s{n}", save(folder / f"s{n}.nii.gz", scan(n)).name, split)
@@ -74,7 +77,7 @@ def make_cohort(folder, splits=SPLITS, shape=(40, 36, 22), scan=None):
 
 
 def run(*arguments, code=0, **options):
-    """Runs `srdbm` in a new process, and returns all that it printed."""
+    """Run `srdbm` in a new process, check its exit code, and return all that it printed."""
     result = subprocess.run(
         [*SRDBM, *map(str, arguments)],
         stdout=subprocess.PIPE,
@@ -88,16 +91,19 @@ def run(*arguments, code=0, **options):
 
 
 def campaign(script, *arguments):
+    """Run a script of launch/, and return the completed process."""
     command = [sys.executable, ROOT / "launch" / script, *map(str, arguments)]
     return subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True)
 
 
 def start(*arguments, log):
+    """Start `srdbm` in a new process that appends its output to `log`."""
     with log.open("a") as file:
         return subprocess.Popen([*SRDBM, *map(str, arguments)], stdout=file, stderr=file)
 
 
 def wait_until(condition, seconds=150, interval=0.05):
+    """Poll `condition` and return its first true result. Fail after `seconds`."""
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition never came true"
@@ -131,45 +137,52 @@ def has_line(text, *terms):
 
 
 def read_csv(path):
+    """Return the rows of a CSV file as dictionaries."""
     with path.open(newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))
 
 
 def read_json(path):
+    """Return the content of a JSON file."""
     return json.loads(path.read_text(encoding="utf-8"))
 
 
 def stock_samples(store):
+    """Read a store's shards with the webdataset library instead of srdbm's own reader."""
     shards = [str(path) for path in sorted(store.glob("shards/*.tar"))]
     return list(webdataset.WebDataset(shards, shardshuffle=False).decode())
 
 
 def metrics_of(run_folder):
+    """Return the rows of a run's metrics.jsonl, without a last line that is half written."""
     path = run_folder / "metrics.jsonl"
     lines = path.read_text().split("\n")[:-1] if path.exists() else []
     return [json.loads(line) for line in lines]
 
 
 def last_step(run_folder):
+    """Return the last step that a run has logged, or 0."""
     return max((row["step"] for row in metrics_of(run_folder)), default=0)
 
 
 def weights_of(run_folder):
+    """Return the weights of a run's finished model."""
     return load_file(run_folder / "model" / "model.safetensors")
 
 
 def checkpoints_of(run_folder):
+    """Return the paths of a run's checkpoints, oldest first."""
     return sorted((run_folder / "checkpoints").glob("step-*.safetensors"))
 
 
 def rewind(run_folder):
-    """As if it had been killed before its last checkpoint."""
+    """Make a finished run look as if it had been killed before its last checkpoint."""
     shutil.rmtree(run_folder / "model")
     checkpoints_of(run_folder)[-1].unlink()
 
 
 def assert_identical(first, second):
-    """The same weights bit for bit, and the same losses with each step once."""
+    """Assert that two runs have bit-identical weights and losses, and log each step once."""
     ours, theirs = weights_of(first), weights_of(second)
     assert ours.keys() == theirs.keys()
     for name in ours:
@@ -180,7 +193,10 @@ def assert_identical(first, second):
 
 
 def assert_same_to_rounding(first, second, moments=1e-3):
-    """Adam hides a wrong gradient scale, so its moments and the norms are compared too."""
+    """Assert that two runs differ only by floating-point rounding.
+
+    Adam hides a wrong gradient scale, so its moments and the gradient norms are compared too.
+    """
     ours, theirs = (load_file(checkpoints_of(folder)[-1]) for folder in (first, second))
     assert ours.keys() == theirs.keys()
     for group in ("weights", "ema", "exp_avg", "exp_avg_sq"):
@@ -198,14 +214,17 @@ def assert_same_to_rounding(first, second, moments=1e-3):
 
 
 def mlflow_client():
+    """Return a client of the MLflow that `srdbm` would use here."""
     from srdbm_dist.tracking.client import connect
 
     return connect()
 
 
 def tracked_runs(client):
+    """Return the MLflow runs of the default experiment."""
     return client.search_runs([client.get_experiment_by_name("srdbm").experiment_id])
 
 
 def tracked_steps(client, run_id):
+    """Return the steps for which MLflow holds a loss, with any duplicates."""
     return sorted(metric.step for metric in client.get_metric_history(run_id, "loss"))

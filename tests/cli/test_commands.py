@@ -1,3 +1,5 @@
+"""The command line: continuing, dry runs, usage errors and start-up imports."""
+
 import subprocess
 import sys
 

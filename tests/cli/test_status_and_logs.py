@@ -1,3 +1,5 @@
+"""`srdbm status`, `srdbm logs` and their JSON output."""
+
 import json
 import re
 import shutil
@@ -11,6 +13,7 @@ from tests.support import MICRO, has_line, mentions, read_json, wait_until
 
 
 def standard_output(capfd, *words, code=0):
+    """Run `srdbm` in this process, and return its standard output alone."""
     capfd.readouterr()
     with pytest.raises(SystemExit) as ended:
         main(list(map(str, words)))

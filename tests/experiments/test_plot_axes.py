@@ -1,3 +1,5 @@
+"""The choice between linear and logarithmic axes in plots."""
+
 import pytest
 from matplotlib.figure import Figure
 

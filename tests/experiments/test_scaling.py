@@ -1,3 +1,5 @@
+"""The scaling study: measurements, projections and costs."""
+
 import subprocess
 import sys
 

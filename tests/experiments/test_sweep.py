@@ -1,3 +1,5 @@
+"""Whole sweeps on this machine, and the tutorial."""
+
 import json
 import os
 import re
@@ -32,6 +34,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.integration, pytest.mark.lpips]
 
 
 def runs_of(out):
+    """Wait for a sweep to start, and return the run folders of its trials."""
     wait_until((out / "sweep.json").exists)
     return [out / trial["run"] for trial in read_json(out / "sweep.json")["trials"]]
 

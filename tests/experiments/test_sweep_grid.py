@@ -1,3 +1,5 @@
+"""Expanding a sweep's grid into trials, and refusing a faulty grid."""
+
 import re
 
 import pytest
@@ -8,6 +10,7 @@ from tests.support import MICRO, mentions
 
 
 def cells(*axes, seeds=1, folds=1, source="fast", overrides=()):
+    """Return the trials of a grid, with one `--grid` value in each of `axes`."""
     return Grid.parse(axes, seeds, folds).cells(load_config, source, overrides)
 
 

@@ -1,3 +1,5 @@
+"""Ranking a sweep's settings and writing its report."""
+
 import pytest
 
 from srdbm_dist.experiments.sweep.record import Sweep, Trial
@@ -7,6 +9,7 @@ from tests.support import read_csv
 
 
 def result(score, seed=0, fold=None, **values):
+    """Return a trial's result with this PSNR, or a failed one if `score` is None."""
     trial = Trial(name="trial", values=values, seed=seed, fold=fold, run="run")
     if score is None:
         return Result(trial, "failed", "=<b>It broke.")
@@ -42,7 +45,7 @@ def test_a_keys_effect_compares_like_with_like():
 
 
 @pytest.mark.parametrize("score", [30, None])
-def test_a_users_text_stays_text(tmp_path, score):
+def test_user_text_is_escaped_in_html_and_csv(tmp_path, score):
     results = [result(score, key="=<i>$\\x$"), result(score, key="b"), result(None, key="c")]
     trials = [each.trial for each in results]
     sweep = Sweep(trials=trials, experiment="e", is_tracked=False, patience_seconds=1)

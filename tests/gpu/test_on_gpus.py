@@ -1,4 +1,4 @@
-"""The CUDA branches."""
+"""The code that runs only on CUDA. Each test names a function in checks.py."""
 
 import re
 from pathlib import Path
@@ -76,10 +76,12 @@ def test_mamba_ssm_is_used_only_if_it_is_right(pretend_gpu, store, error):
 
 @pytest.fixture(scope="module")
 def phantoms(tmp_path_factory):
+    """The store that the doctor's acceptance test trains on."""
     return phantom_store(tmp_path_factory.mktemp("doctor") / "phantoms")
 
 
 def verdicts(found):
+    """Return the verdict of each check in a report, by topic."""
     return {check["topic"]: check["verdict"] for check in found["checks"]}
 
 

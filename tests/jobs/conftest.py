@@ -7,6 +7,7 @@ from tests.slurm import STRICT_SITE, dev_cluster, using
 
 @pytest.fixture(scope="session")
 def plain_conf():
+    """The slurm.conf of a cluster without accounting."""
     with dev_cluster() as conf:
         yield conf
 
@@ -20,6 +21,7 @@ def plain_site(plain_conf, monkeypatch):
 
 @pytest.fixture(scope="session")
 def strict_conf():
+    """The slurm.conf of a cluster with the policies of STRICT_SITE."""
     with dev_cluster(*STRICT_SITE) as conf:
         yield conf
 

@@ -1,4 +1,4 @@
-"""A job runs what was submitted, as it was submitted."""
+"""A Slurm job runs with the code, options, setup lines and interpreter that were submitted."""
 
 import os
 import re

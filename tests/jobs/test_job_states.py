@@ -1,4 +1,4 @@
-"""What srdbm says of a job is true, and no request is dropped."""
+"""Job states and dependencies stay correct through repeated commands, time-outs and preemption."""
 
 import os
 import re
@@ -41,6 +41,7 @@ pytestmark = pytest.mark.usefixtures("strict_site")
 
 
 def dependency(job):
+    """Return the ids of the jobs that must succeed before this one starts."""
     return re.findall(r"afterok:(\d+)", shown(job))
 
 
@@ -60,7 +61,7 @@ def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, status, man
 
 
 @pytest.mark.lpips
-def test_a_repeat_that_asks_for_something_else_is_not_dropped(cli, manifest):
+def test_a_repeated_command_with_other_settings_is_refused_or_warned_of(cli, manifest):
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", profile(prepare=HELD))
     cli(*command)
     chain = jobs().values()
@@ -115,7 +116,7 @@ def test_a_controller_that_times_out_loses_nothing(
 
 @pytest.mark.lpips
 @pytest.mark.slow
-def test_a_job_whose_id_never_came_is_found_and_joined(
+def test_a_job_whose_sbatch_timed_out_is_found_and_reused(
     cli, status, manifest, tmp_path, monkeypatch
 ):
     site = profile(prepare=HELD, controller_seconds=1)
@@ -183,7 +184,7 @@ def test_a_job_sent_to_a_named_cluster_is_asked_for_there(
     assert not queue()
 
 
-def test_another_clusters_slurm_is_not_taken_at_its_word(cli, status, store, monkeypatch):
+def test_a_job_of_another_cluster_is_reported_as_unknown(cli, status, store, monkeypatch):
     cli("train", store, "--out", "run", "-c", MICRO, "--on", profile(train=HELD))
     with dev_cluster("ClusterName=other") as other, monkeypatch.context() as patch:
         patch.setenv("SLURM_CONF", other)

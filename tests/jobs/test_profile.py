@@ -1,3 +1,5 @@
+"""Reading site profiles: times, per-stage resources and sbatch options."""
+
 import re
 
 import pytest
@@ -11,6 +13,7 @@ from tests.support import ROOT
 
 
 def profile_from(tmp_path, text):
+    """Load a profile from YAML text."""
     (tmp_path / "site.yaml").write_text(text)
     return load_profile(tmp_path / "site.yaml")
 

@@ -14,6 +14,7 @@ from tests.support import MICRO
 
 
 def is_free(port):
+    """Tell whether another program could bind this port."""
     with socket.socket() as other:
         try:
             other.bind(("127.0.0.1", port))

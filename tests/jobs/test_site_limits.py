@@ -1,4 +1,4 @@
-"""A site's limits are kept, and no valid job is refused."""
+"""Submissions keep to a site's limits, and no valid job is refused."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Against real Slurm daemons, without accounting."""
+"""Pipelines, sweeps and requeues on real Slurm daemons, without accounting."""
 
 import os
 import re
@@ -52,7 +52,7 @@ def job_ids(status):
 
 @pytest.mark.lpips
 @pytest.mark.slow
-def test_one_submission_runs_the_graph_and_odd_text_stays_text(
+def test_one_submission_runs_every_stage_and_quotes_shell_characters(
     cli, status, client, manifest, trained, tmp_path
 ):
     odd = """a b 'c' "d" $(touch pwned) `touch pwned` #;"""
@@ -166,7 +166,7 @@ def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
 
 
 @pytest.mark.slow
-def test_warnings_and_preemptions_requeue_into_the_same_run(cli, client, store, tmp_path):
+def test_time_limit_signals_and_preemptions_requeue_into_the_same_run(cli, client, store, tmp_path):
     out, settings = tmp_path / "run", ("-c", MICRO, "train.steps=250", "train.micro_batch=3")
     site = profile(train={"cpus": 2})
     cli(

@@ -1,4 +1,4 @@
-"""One pipeline, with everything that a real site adds to it at once."""
+"""A user without root runs a pipeline on a hidden partition, through a container wrapper."""
 
 import json
 import os
@@ -38,6 +38,7 @@ USER = {"user": "nobody", "group": "nogroup", "extra_groups": []}
 
 
 def link_or_copy(source, target):
+    """Hard-link a file, or copy it across file systems."""
     try:
         os.link(source, target)
     except OSError:
@@ -45,7 +46,7 @@ def link_or_copy(source, target):
 
 
 def within_reach(folder, home):
-    """Python may be installed where only root can look."""
+    """Return `folder`, or a copy in `home` if only root can read the original."""
     if subprocess.run(["test", "-r", folder], cwd="/", **USER).returncode == 0:
         return Path(folder)
     copy = home / Path(folder).name

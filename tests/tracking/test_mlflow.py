@@ -1,3 +1,5 @@
+"""Tracking from training to the registry, with SQLite and with a server that fails."""
+
 import os
 import re
 import socket

@@ -1,3 +1,5 @@
+"""Finding, ranking, promoting and exporting registered models."""
+
 import json
 import random
 import subprocess
@@ -30,6 +32,7 @@ def register(client):
 
 
 def numbers(versions):
+    """Return the version numbers."""
     return [version.number for version in versions]
 
 
@@ -64,7 +67,7 @@ def test_one_validation_score_does_not_outrank_a_real_comparison(register):
     assert srdbm.best_model("brain").split == "test"
 
 
-def test_a_version_counts_as_it_would_predict(register):
+def test_a_version_is_ranked_by_its_default_sampling(register):
     register(val={"psnr": 30}, val_one={"psnr": 33, "cohort": "val", "sampling": "sample.steps=1"})
     register(val={"psnr": 31})
     assert srdbm.best_model("brain").uri == "models:/brain/2"

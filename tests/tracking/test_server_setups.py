@@ -1,4 +1,4 @@
-"""MLflow as sites run it: older, behind a login, and known by name."""
+"""MLflow servers as sites run them: version 2, behind a login, and with a host allow-list."""
 
 import re
 import socket
@@ -20,6 +20,7 @@ OLD = ("mlflow-skinny==2.22.1", "sqlalchemy==2.0.43", "protobuf==5.29.5")
 
 
 def log_in(monkeypatch):
+    """Export the test server's credentials."""
     monkeypatch.setenv("MLFLOW_TRACKING_USERNAME", "admin")
     monkeypatch.setenv("MLFLOW_TRACKING_PASSWORD", PASSWORD)
 

@@ -1,4 +1,4 @@
-"""MLflow ends up saying what the folders say, whatever happened to it meanwhile."""
+"""MLflow is brought up to date with the run folders after moves, losses and outages."""
 
 import shutil
 
@@ -16,11 +16,13 @@ TRACKED = ("-c", MICRO, "tracking.enabled=true")
 
 @pytest.fixture
 def register(cli, store, trained):
+    """Registers a copy of the trained run under the given name."""
     shutil.copytree(trained, "run")
     return lambda name: cli("train", store, "--out", "run", "--register", name, *TRACKED)
 
 
 def assert_is_the_model(reference, trained):
+    """Assert that the model at `reference` predicts exactly as the trained run does."""
     lr = phantom(0, (7, 9, 3))
     np.testing.assert_array_equal(*(load_model(m).upsample(lr) for m in (reference, trained)))
 
@@ -84,7 +86,9 @@ def test_another_mlflow_gets_the_model_too(
 
 
 @pytest.mark.integration
-def test_the_registry_may_be_apart(client, register, empty_database, trained, monkeypatch):
+def test_the_registry_may_be_a_separate_database(
+    client, register, empty_database, trained, monkeypatch
+):
     shutil.copy(empty_database, "registry.db")
     monkeypatch.setenv("MLFLOW_REGISTRY_URI", "sqlite:///registry.db")
     register("apart")
@@ -132,7 +136,7 @@ def test_a_stopped_run_is_killed_and_a_crashed_one_failed(cli, client, store, tm
         "mysql://host/runs?user=lab&password=s3cr",
     ],
 )
-def test_no_form_of_a_login_is_written_down(uri):
+def test_credentials_are_removed_from_every_form_of_uri(uri):
     for text in (
         uris.without_secrets(uri),
         uris.without_password(f"cannot reach {uri} now"),

@@ -1,4 +1,4 @@
-"""Each fault must cost nothing but time."""
+"""Training recovers from kills, hangs, damaged files and full disks with the same result."""
 
 import os
 import random
@@ -45,10 +45,12 @@ LONG = ("train.steps=200", "train.micro_batch=6", "train.checkpoint_every=5")
 
 @pytest.fixture(scope="module")
 def long_run(store, tmp_path_factory):
+    """An undisturbed run of 200 steps to compare with."""
     return train_model(store, tmp_path_factory.mktemp("long"), load_config(MICRO, LONG))
 
 
 def stop_at(step, store, out, config=CONFIG):
+    """Train until `step`, stop there with a checkpoint, and return the run folder."""
     calls = iter(range(1, step + 1))
     with pytest.raises(Interrupted):
         train_model(store, out, config, should_stop=lambda: next(calls) == step)
@@ -61,6 +63,7 @@ def starts_in(log_text):
 
 
 def ranks_of(process):
+    """Return the rank processes of a running `srdbm train`."""
     return [
         child
         for child in psutil.Process(process.pid).children()
@@ -175,6 +178,7 @@ def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, store, trained, 
 
 @pytest.fixture
 def small_disk(tmp_path):
+    """A folder on a file system of 4 MB."""
     disk = tmp_path / "disk"
     disk.mkdir()
     if subprocess.run(
@@ -212,7 +216,7 @@ def test_a_corrupt_shard_is_named_and_can_be_rebuilt(manifest, store, trained, t
 
 
 def poison(monkeypatch, steps):
-    """Puts a NaN in one example of each of these steps."""
+    """Put a NaN in one example of each of these steps."""
     original = SliceExamples.__call__
 
     def example(self, position):

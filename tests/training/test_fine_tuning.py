@@ -1,3 +1,5 @@
+"""Training that starts from the weights of another model, with `--init`."""
+
 import re
 import shutil
 
@@ -22,6 +24,7 @@ STILL = ("train.steps=1", "train.lr=1e-12", "train.validation_slices=0", "tracki
 
 
 def assert_same_weights(ours, theirs):
+    """Assert that two sets of weights agree to within 1e-7."""
     assert ours.keys() == theirs.keys()
     for name in ours:
         np.testing.assert_allclose(ours[name], theirs[name], atol=1e-7, err_msg=name)
@@ -44,7 +47,7 @@ def test_builtin_is_tuned_by_the_recipe_for_its_kind(store):
     assert (config.train.muon_decay, config.train.crop, config.train.steps) == (0.6, 40, None)
 
 
-def test_a_presets_network_gives_way_and_its_recipe_stays(cli, store, trained):
+def test_the_network_comes_from_the_model_and_the_recipe_from_the_preset(cli, store, trained):
     config = srdbm.tuning_config(trained, "tiny")
     assert config.network == srdbm.load_config(MICRO).network
     assert config.train == srdbm.load_config("tiny").train

@@ -26,11 +26,13 @@ LR = phantom(3, (6, 7, 5))
 
 @pytest.fixture(scope="module")
 def first(store, tmp_path_factory):
+    """A trained regression that can serve as a first stage."""
     config = load_config(SLAB, ["method.terminal_share=1"])
     return train_model(store, tmp_path_factory.mktemp("first"), config)
 
 
 def predicted(model, steps):
+    """Return a model's prediction of LR in this many sampling steps."""
     config = load_config(None, [f"sample.steps={steps}", "sample.precision=fp32"])
     return load_model(model, config).upsample(LR)
 

@@ -1,3 +1,5 @@
+"""Cross-validation folds, and the seed of the split."""
+
 import numpy as np
 import pytest
 from hypothesis import given

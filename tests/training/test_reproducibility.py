@@ -1,4 +1,4 @@
-"""Training is a function of the seed, whatever runs it."""
+"""Training depends only on the seed, not on the engine, the ranks or interruptions."""
 
 import shutil
 import subprocess
@@ -39,6 +39,7 @@ SETTINGS = ("train.global_batch=7", "train.clip_norm=0.7", "train.checkpoint_eve
 
 @pytest.fixture(scope="module")
 def reference(store, tmp_path_factory):
+    """A run on one rank, without gradient accumulation, to compare with."""
     config = load_config(MICRO, [*SETTINGS, "train.micro_batch=7"])
     return train_model(store, tmp_path_factory.mktemp("reference"), config)
 
@@ -164,7 +165,7 @@ finally:
 
 
 @pytest.mark.slow
-def test_like_blocks_compile_once_and_later_jobs_reuse_that_on_any_ranks(
+def test_identical_blocks_compile_once_and_later_jobs_reuse_that_on_any_ranks(
     store, tmp_path, monkeypatch
 ):
     monkeypatch.delenv("TORCHINDUCTOR_CACHE_DIR", raising=False)

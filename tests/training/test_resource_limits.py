@@ -1,4 +1,4 @@
-"""Training when memory, the file system or the loader lets it down."""
+"""Training when memory, the file system or the data loader falls short, and the advice given."""
 
 import errno
 import os
@@ -33,13 +33,15 @@ from tests.support import (
 
 
 def failing(error):
+    """Return a function that raises `error`."""
+
     def fail(*_):
         raise error
 
     return fail
 
 
-def test_the_probe_sees_what_the_scans_backward_pass_holds():
+def test_peak_memory_includes_the_selective_scans_backward_pass():
     length, channels, states = 1024, 8, 16
     v, b = torch.rand(1, 1, channels, length), torch.rand(1, 1, states, length)
     a = -torch.rand(1, channels, states).requires_grad_()
@@ -124,7 +126,7 @@ def test_a_slow_loader_is_logged_and_warned_of(cli, store, monkeypatch):
     assert 0.2 < metrics_of(Path("run"))[-1]["data_wait_share"] < 1
 
 
-def test_a_cpu_recipe_on_many_gpus_is_told_of_its_sibling(cli, store):
+def test_a_small_preset_on_many_gpus_suggests_the_large_one(cli, store):
     command = ("train", store, "--out", "run", "--on", ROOT / "slurm/gpu-cluster.yaml", "--dry-run")
     assert has_line(cli(*command), "train.global_batch", "-c fast-large")
     assert "-c bridge-large" in cli(*command, "--nodes", 2, "-c", "bridge", code=2)

@@ -1,3 +1,5 @@
+"""The order in which training sees its samples, and the learning-rate schedule."""
+
 from collections import Counter
 from contextlib import closing
 from itertools import islice
@@ -19,7 +21,7 @@ from tests.support import MICRO, make_cohort, stock_samples
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    """By their number of shards."""
+    """Stores by their number of shards."""
     folder = tmp_path_factory.mktemp("shards")
     return {
         count: prepare_store(

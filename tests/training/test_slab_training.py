@@ -1,3 +1,5 @@
+"""Training on 3D slabs: how they are cut, the Muon optimizer and time budgets."""
+
 import shutil
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""The watchdog that ends a rank which has stopped making progress."""
+
 import signal
 import subprocess
 import sys
@@ -25,6 +27,7 @@ DEADLOCK_WITH_THE_GIL = (
 
 
 def started(line):
+    """Start a process that runs `line` under a two-second watchdog, once that is armed."""
     command = [sys.executable, "-c", PROGRAM.format(line)]
     pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
     process = subprocess.Popen(command, text=True, **pipes)
