@@ -5,6 +5,7 @@ where a test needs separate processes but is not about how they start or shut do
 `run` and `start` from `tests.support`.
 """
 
+import gc
 import multiprocessing
 import multiprocessing.forkserver
 import os
@@ -89,6 +90,7 @@ def _ensure_server():
 
 
 def _call(function, arguments, environment, log):
+    gc.freeze()  # searching the inherited objects for garbage would also copy all their pages
     os.environ.clear()
     os.environ.update(environment)
     with log.open("a") as file:

@@ -9,6 +9,7 @@ This relies on torch's internals, so a new version of torch may need changes her
 
 import contextlib
 import ctypes
+import functools
 import importlib
 import os
 import sys
@@ -22,7 +23,6 @@ import torch.distributed as dist
 from torch.utils import _foreach_utils
 from torch.utils._mode_utils import no_dispatch
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
 aten = torch.ops.aten
@@ -87,7 +87,7 @@ def _dispatch(func, args, kwargs):
     if kwargs.get("device") == META and _is_called_by_autograd_engine():
         kwargs = kwargs | {"device": GPU}
 
-    tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, torch.Tensor)]
+    tensors = _tensors_in([*args, *kwargs.values()])
     from_gpu = any(isinstance(tensor, GpuTensor) for tensor in tensors)
     target = kwargs.get("device")
     to_gpu = from_gpu if target is None else target.type == "cuda"
@@ -95,7 +95,7 @@ def _dispatch(func, args, kwargs):
         hook(func, args, kwargs, from_gpu)
     if not from_gpu and not to_gpu and func.overloadpacket is not aten.to:
         return func(*args, **kwargs)
-    if func.namespace == "aten" and func.has_kernel_for_dispatch_key("CompositeImplicitAutograd"):
+    if _is_composite(func):
         with _GpuMode():  # under inference_mode, composite operations arrive whole
             return func.decompose(*args, **kwargs)
 
@@ -119,6 +119,32 @@ def _dispatch(func, args, kwargs):
         with torch.inference_mode(False):
             return _dispatch(func, args, kwargs)
     return _compute_on_host(func, args, kwargs, tensors, to_gpu)
+
+
+def _tensors_in(values):
+    """List the tensors in nested lists. torch's pytree would take most of the tests' time."""
+    tensors = []
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            tensors.append(value)
+        elif isinstance(value, (list, tuple)):
+            tensors += _tensors_in(value)
+    return tensors
+
+
+def _map_tensors(function, value):
+    """Apply `function` to a tensor, or to each tensor in nested lists and tuples."""
+    if isinstance(value, torch.Tensor):
+        return function(value)
+    if isinstance(value, (list, tuple)):
+        return type(value)([_map_tensors(function, item) for item in value])
+    return value
+
+
+@functools.cache
+def _is_composite(func):
+    is_aten = func.namespace == "aten"
+    return is_aten and func.has_kernel_for_dispatch_key("CompositeImplicitAutograd")
 
 
 def _is_called_by_autograd_engine():
@@ -175,6 +201,8 @@ def _compute_on_host(func, args, kwargs, tensors, to_gpu):
     originals = {}  # holds each view too, so that its id stays unique
 
     def unwrap(tensor):
+        if not isinstance(tensor, GpuTensor):
+            return tensor
         view = host_view(tensor)
         originals[id(view)] = (view, tensor)
         return view
@@ -189,10 +217,11 @@ def _compute_on_host(func, args, kwargs, tensors, to_gpu):
         is_new = not any(result is tensor for tensor in tensors)
         return _gpu_view(result) if to_gpu and is_new else result
 
-    host_args, host_kwargs = tree_map_only(GpuTensor, unwrap, (args, kwargs))
+    host_args = _map_tensors(unwrap, args)
+    host_kwargs = {name: _map_tensors(unwrap, value) for name, value in kwargs.items()}
     with no_dispatch():
         results = func(*host_args, **host_kwargs)
-    return tree_map_only(torch.Tensor, wrap, results)
+    return _map_tensors(wrap, results)
 
 
 class _NoOpDeviceGuard(torch._C._acc.DeviceGuard):
@@ -267,7 +296,7 @@ def _install_nccl():
         return init_process_group("gloo", **options)
 
     def checked_all_reduce(tensor, *args, group=None, **options):
-        assert (group is None) == tree_leaves(tensor)[0].is_cuda, "wrong group for this tensor"
+        assert (group is None) == tensor.is_cuda, "wrong group for this tensor"
         return all_reduce(tensor, *args, group=group, **options)
 
     dist.init_process_group, dist.all_reduce = init_gloo, checked_all_reduce
