@@ -123,6 +123,7 @@ def test_the_demo_runs_every_stage(cli, client, tmp_path):
     assert [version.name for version in client.search_model_versions()] == ["srdbm-demo"]
 
 
+@pytest.mark.lpips
 def test_without_slurm_a_dry_run_shows_scripts_and_a_submission_is_refused(cli, store, monkeypatch):
     monkeypatch.setenv("PATH", "")
     command = (

@@ -19,7 +19,7 @@ from tests.support import (
     phantom,
 )
 
-pytestmark = pytest.mark.integration
+pytestmark = [pytest.mark.integration, pytest.mark.lpips]
 
 LR = phantom(3, (6, 7, 5))
 

@@ -104,7 +104,7 @@ def test_a_cache_that_cannot_be_deleted_does_not_fail_the_run(cli, store, traine
     shutil.copytree(trained, "run", ignore=shutil.ignore_patterns("model"))
     Path("run/compile-cache").mkdir()
     monkeypatch.setattr(shutil, "rmtree", failing(OSError(errno.EBUSY, "busy", ".nfs0001")))
-    assert "run/compile-cache" in cli("train", store, "--out", "run", "-c", MICRO)
+    assert has_line(cli("train", store, "--out", "run", "-c", MICRO), "Warning", ".nfs0001")
 
 
 @pytest.mark.parametrize(

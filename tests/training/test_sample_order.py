@@ -33,6 +33,7 @@ def stores(tmp_path_factory):
     }
 
 
+@pytest.mark.integration
 @given(
     st.sampled_from([1, 2, 5]),
     st.integers(1, 7),
