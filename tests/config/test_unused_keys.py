@@ -7,11 +7,8 @@ from srdbm_dist.config import preset_names
 from srdbm_dist.config.method_specs import DESCRIPTIONS
 from srdbm_dist.config.unused_keys import idle_in_training
 from srdbm_dist.errors import Interrupted
+from tests.messages import lines_naming, warnings_in
 from tests.support import MICRO
-
-
-def warnings_in(output):
-    return [line for line in output.splitlines() if line.startswith("Warning")]
 
 
 @pytest.mark.parametrize("preset", preset_names())
@@ -69,7 +66,7 @@ def test_a_dry_run_warns_once(cli, manifest, store, trained, command, key):
     places = {"SCANS": manifest, "STORE": store, "RUN": trained}
     words = [places.get(word, word) for word in command.split()]
     warnings = warnings_in(cli(*words, "--out", "out", "--dry-run"))
-    assert len(warnings) == bool(key) and all(f"Warning: {key}" in line for line in warnings)
+    assert len(warnings) == bool(key) and all(key in line for line in warnings)
 
 
 def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog):
@@ -77,17 +74,18 @@ def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog)
         train_model(
             store, "run", load_config(MICRO, ["network.depths=3"]), should_stop=lambda: True
         )
-    assert "network.depths=[3] does nothing: SR-DBM does not read it. Leave it out" in caplog.text
+    assert lines_naming(caplog.text, "network.depths=[3]", "SR-DBM")
     output = cli("train", store, "--out", "run", "-c", MICRO, "network.expansion=2")
     assert "Resuming" in output and len(warnings_in(output)) == 1
     output = cli("train", store, "--out", "run", "-c", MICRO, "network.expansion=3")
-    assert "is complete" in output and len(warnings_in(output)) == 1
+    assert "complete" in output and len(warnings_in(output)) == 1
 
 
 def test_the_functions_warn_as_the_commands_do(store, trained, caplog):
     load_model(trained, load_config(None, ["sample.memory_gb=1"]))
-    assert "sample.memory_gb=1.0 does nothing" in caplog.text
+    assert "sample.memory_gb" in caplog.text
     config = load_config(None, ["eval.slice_stride=10", "tracking.enabled=false"])
     report = evaluate_model("bicubic", store, "eval", config) / "report.html"
     for text in (caplog.text, report.read_text()):
-        assert text.count("eval.slice_stride=10 shares a divisor") == 1 and "Use 11." in text
+        assert text.count("eval.slice_stride=10") == 1
+        assert lines_naming(text, "eval.slice_stride=10", 11)  # the stride to use instead

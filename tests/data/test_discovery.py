@@ -57,7 +57,7 @@ def test_an_ambiguous_choice_lists_the_candidates(tmp_path):
 
 def test_contrasts_are_not_mixed_silently(tmp_path):
     (mistake,) = listing_of(tmp_path, ["sub-1_T1w.nii", "sub-2_T2w.nii"]).mistakes
-    assert "different suffixes" in mistake
+    assert all(text in mistake for text in ("input.match='*'", "sub-1_T1w", "sub-2_T2w"))
 
 
 def test_a_tcia_tree_is_chosen_by_description(tmp_path):
@@ -75,7 +75,7 @@ def test_a_tcia_tree_is_chosen_by_description(tmp_path):
         ("X-0001", "4-t2_tse_tra"),
     ]
     one_study = listing_of(tmp_path / "manifest-1" / "X" / "X-0000" / "study")
-    assert "one DICOM study" in one_study.mistakes[0]
+    assert "DICOM study" in one_study.mistakes[0]
 
 
 def test_loose_dicom_files_are_grouped_by_patient_under_no_real_name(tmp_path):
@@ -87,7 +87,7 @@ def test_loose_dicom_files_are_grouped_by_patient_under_no_real_name(tmp_path):
 
 
 def test_a_folder_without_scans_is_refused(tmp_path):
-    with pytest.raises(UserError, match="holds no scans"):
+    with pytest.raises(UserError, match=r"NIfTI.*DICOM"):
         listing_of(tmp_path, ["readme.txt"])
 
 

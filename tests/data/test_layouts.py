@@ -200,7 +200,7 @@ def test_what_spm_made_of_a_scan_is_the_same_person(tmp_path, name):
     ("forms", "said"),
     [
         ("{0}/{0}_10{0}_t2w.mha {0}/{0}_20{0}_t2w.mha", "--write-manifest"),
-        ("train/{}_T1.nii test/{}_T1.nii", "is in two splits"),
+        ("train/{}_T1.nii test/{}_T1.nii", "splits"),
     ],
 )
 def test_no_key_is_advised_that_would_leave_most_scans_out(tmp_path, forms, said):
@@ -238,7 +238,7 @@ def test_every_contrast_can_be_taken_and_stays_with_its_person(tmp_path):
         ("a", "t2"),
         ("b", ""),
     ]
-    assert "different contrasts" in listing_of(tmp_path, pick="last").questions[0]
+    assert "input.match='*'" in listing_of(tmp_path, pick="last").questions[0]
 
 
 @pytest.mark.parametrize(

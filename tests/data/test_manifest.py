@@ -1,3 +1,4 @@
+import re
 import unicodedata
 
 import pytest
@@ -56,24 +57,24 @@ def test_another_code_page_can_be_named(tmp_path):
 @pytest.mark.parametrize(
     ("row", "cause"),
     [
-        ("\x1b[32ma,a.nii,train", "control character"),
-        ("a,,train", "path is empty"),
-        (",a.nii,train", "subject is empty"),
-        ("a,a.nii,holdout", "'holdout' is unknown"),
-        ("a,b,a.nii,train", "more cells than headings"),
-        (r"a,C:\scans\a.nii,train", "Windows drive"),
+        ("\x1b[32ma,a.nii,train", "subject.*x1b"),
+        ("a,,train", "path.*empty"),
+        (",a.nii,train", "subject.*empty"),
+        ("a,a.nii,holdout", "holdout"),
+        ("a,b,a.nii,train", "','"),
+        (r"a,C:\scans\a.nii,train", "Windows"),
     ],
 )
 def test_a_bad_row_is_named_by_line(tmp_path, row, cause):
     (mistake,) = read(tmp_path, f"A title\n{CLEAN}{row}\n").mistakes
-    assert "line 6" in mistake and cause in mistake
+    assert "line 6" in mistake and re.search(cause, mistake)
 
 
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        ("", "It is empty"),
-        ("id,file\n1,a.nii\n", "subject and path"),
+        ("", "cohort.csv.*empty"),
+        ("id,file\n1,a.nii\n", "id,file"),
         ("subject,path,Path\n", "twice"),
     ],
 )
@@ -83,7 +84,7 @@ def test_a_bad_header_is_refused(tmp_path, content, cause):
 
 
 def test_too_many_rows_are_refused(tmp_path):
-    with pytest.raises(UserError, match="1,000,000 rows"):
+    with pytest.raises(UserError, match="1,000,000"):
         read(tmp_path, "subject,path\n" + "a,b\n" * 1_000_100)
 
 

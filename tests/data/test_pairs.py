@@ -1,6 +1,7 @@
 """Acquired pairs that moved, and thick slices that are simulated."""
 
 import json
+import re
 
 import nibabel as nib
 import numpy as np
@@ -48,7 +49,7 @@ def test_a_movement_is_undone_and_reported(tmp_path, shift, degrees):
     if not degrees:
         assert record["movement_mm"] == pytest.approx(np.linalg.norm(shift), abs=0.2)
     (note,) = record["notes"]
-    assert float(note.partition("turning ")[2][:3]) == pytest.approx(degrees, rel=0.1, abs=0.4)
+    assert float(re.search(r"([\d.]+)°", note)[1]) == pytest.approx(degrees, rel=0.1, abs=0.4)
     assert note in (store / "report.html").read_text()
 
 
@@ -57,7 +58,7 @@ def test_a_pair_in_place_is_untouched_and_a_stranger_is_flagged(tmp_path):
     np.testing.assert_array_equal(lr, thick(head(0)))
     assert (record["notes"], record["movement_mm"]) == ([], 0)
     record = stored(prepare_store(pair(tmp_path, seed=1), "stranger", CONFIG))[1]
-    assert "cannot be aligned" in record["notes"][0] and record["movement_mm"] == 0
+    assert "correlat" in record["notes"][0] and record["movement_mm"] == 0
 
 
 def test_a_pair_that_was_stored_without_registration_is_rebuilt_as_it_was(tmp_path, monkeypatch):
@@ -109,9 +110,9 @@ def test_thick_slices_with_a_gap_and_noise_in_another_plane(tmp_path):
     assert (noisy - expected)[expected > 300].std() == pytest.approx(0.02 * bright, rel=0.1)
     assert not noisy[expected < 1e-3].any()
     for more, said in {
-        "data.slice_spacing=0.5": "0.5 mm apart already",
-        "data.slice_spacing=null": "data.thickness needs data.slice_spacing",
-        "data.factor=2": "replaces data.factor",
+        "data.slice_spacing=0.5": r"0\.5 mm.*data\.slice_spacing",
+        "data.slice_spacing=null": r"data\.thickness.*data\.slice_spacing",
+        "data.factor=2": r"data\.factor",
     }.items():
         with pytest.raises(UserError, match=said):
             prepare_store("scans", "refused", load_config(None, [*settings, more]))

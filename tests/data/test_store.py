@@ -15,6 +15,7 @@ from srdbm_dist.data.splits import assign_splits
 from srdbm_dist.data.store.contents import key_of
 from srdbm_dist.errors import UserError
 from tests.data.folders import scans_of
+from tests.messages import lines_naming
 from tests.support import (
     MICRO,
     make_cohort,
@@ -130,14 +131,14 @@ def test_every_problem_is_named_in_one_pass_and_nothing_is_written(cli, tmp_path
         )
     output = cli("prepare", "cohort.csv", "--out", "store", "-c", MICRO, code=2)
     for expected in (
-        "s1.nii.gz: the file is truncated",
-        "s2.nii.gz: it is blank",
-        "gone.nii: there is no such file",
-        "thin.nii: none of its 4 slices",
-        "identical scan in two splits",
-        "Subject s3 is in two splits",
+        ("s1.nii.gz", "truncated"),
+        ("s2.nii.gz", "blank"),
+        ("gone.nii",),
+        ("thin.nii", 4, "data.trim_slices"),
+        ("s0.nii.gz", "twin.nii.gz", "train", "test"),
+        (" s3 ", "val", "test"),
     ):
-        assert expected in output
+        assert lines_naming(output, *expected), output
     assert not (tmp_path / "store").exists()
 
 
@@ -145,15 +146,15 @@ def test_bad_scans_can_be_skipped_and_are_recorded(tmp_path):
     manifest = make_cohort(tmp_path)
     (tmp_path / "s1.nii.gz").write_bytes(b"")
     store = prepare(manifest, tmp_path / "store", "input.skip_bad=true")
-    assert read_json(store / "store.json")["skipped"] == [
-        {"id": "s1", "cause": "the file is truncated or damaged"}
-    ]
+    (skipped,) = read_json(store / "store.json")["skipped"]
+    assert skipped.keys() == {"id", "cause"} and skipped["id"] == "s1"
+    assert "truncated" in skipped["cause"] and str(tmp_path) not in skipped["cause"]
     assert "s1" not in scans_of(store) and "truncated" in (store / "report.html").read_text()
 
 
 def test_an_empty_split_is_refused_unless_intended(tmp_path):
     manifest = make_cohort(tmp_path, ["test", "test"])
-    with pytest.raises(UserError, match="train split is empty"):
+    with pytest.raises(UserError, match=r"\btrain\b.*data\.split"):
         prepare(manifest, tmp_path / "store")
     assert len(scans_of(prepare(manifest, tmp_path / "store", "data.split=[0,0,1]"))) == 2
 
@@ -178,16 +179,16 @@ def test_adding_subjects_reuses_finished_ones_and_keeps_their_splits(tmp_path):
     prepare(tmp_path / "scans", store)
     np.testing.assert_array_equal(zarr.open_array(store / "volumes.zarr/s1/hr")[:], phantom(77))
     (tmp_path / "scans" / "s2.nii").unlink()
-    with pytest.raises(UserError, match="not in this input: s2"):
+    with pytest.raises(UserError, match=r"input.* s2\b.*--out"):
         prepare(tmp_path / "scans", store)
     assert len(scans_of(store)) == 10
 
 
 def test_other_settings_and_other_peoples_files_are_refused(manifest, store, tmp_path):
-    with pytest.raises(UserError, match=r'data\.kernel: "box" there, "kspace" now'):
+    with pytest.raises(UserError, match=r"data\.kernel.*box.*kspace"):
         prepare(manifest, store, "data.kernel=kspace")
     (tmp_path / "report.html").write_text("mine")
-    with pytest.raises(UserError, match="already holds report"):
+    with pytest.raises(UserError, match=r"report\.html.*--out"):
         prepare(manifest, tmp_path)
 
 
@@ -207,7 +208,7 @@ def test_mixed_sizes_spacings_and_planes_train_together(tmp_path):
         "coronal",
         [33, 30, 16],
     )
-    assert "<b>1</b>: its in-plane voxel size is 0.53 times" in (store / "report.html").read_text()
+    assert lines_naming((store / "report.html").read_text(), "<b>1</b>", "in-plane", 0.53)
     run = train_model(
         store, tmp_path / "run", load_config(MICRO, ["train.crop=null", "train.steps=3"])
     )
@@ -247,7 +248,7 @@ def test_an_acquired_scan_and_a_mask_are_placed_through_world_coordinates(tmp_pa
     np.testing.assert_allclose(matched[:], acquired, rtol=0.02)
 
     save(tmp_path / "lr.nii", acquired, nib.affines.from_matvec(4 * np.eye(3), [500, 0, 0]))
-    with pytest.raises(UserError, match=r"lr\.nii: the LR scan covers only 0%"):
+    with pytest.raises(UserError, match=r"lr\.nii.* 0%"):
         prepare(manifest, tmp_path / "apart")
 
 

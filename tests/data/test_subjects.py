@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from srdbm_dist.data.preparation.label_maps import is_label_map
 from srdbm_dist.errors import UserError
 from tests.data.folders import prepare
+from tests.messages import lines_naming, warnings_in
 from tests.support import MICRO, phantom, save
 
 
@@ -26,8 +27,9 @@ def test_the_reading_is_told_written_and_taken_back_once_settled(cli, tmp_path):
     two_contrasts(tmp_path / "=scans", ["=P0", "P1", "P,2"])
     save(tmp_path / "=scans" / "P1_seg.nii", phantom(0))
     told = cli("prepare", "=scans", "--write-manifest", "m.csv")
-    assert all(t in told for t in ("Subjects: 3", "t1 (3), t2 (3)", "label maps and masks: 1"))
-    assert "exists" in cli("prepare", "=scans", "--write-manifest", "m.csv", code=2)
+    assert lines_naming(told, 3, "=P0", "P1", "P,2") and lines_naming(told, "t1 (3)", "t2 (3)")
+    assert lines_naming(told, 1, "P1_seg.nii", "label")
+    assert "m.csv" in cli("prepare", "=scans", "--write-manifest", "m.csv", code=2)
     assert "to_settle" in cli("prepare", "m.csv", "--out", "store", "-c", MICRO, code=2)
     header, *rows = csv.reader(Path("m.csv").read_text().splitlines())
     assert not any(cell.startswith("=") for row in rows for cell in row)
@@ -44,7 +46,8 @@ def test_a_store_keeps_its_subjects_when_its_folder_reads_otherwise(cli, tmp_pat
     before = prepare("m.csv")
     for file in files * is_copied:
         os.utime(file, (0, 0))
-    assert "now read as 3 people" in cli("prepare", "scans", "--out", "store", "-c", MICRO)
+    output = cli("prepare", "scans", "--out", "store", "-c", MICRO)
+    assert lines_naming(output, "Warning", 6, 3, "--out")  # six subjects kept, three people found
     assert prepare("scans") == before
     save(tmp_path / "scans" / "P1_visit2_T1.nii", phantom(9))
     after = prepare("scans", "input.match=*")
@@ -62,9 +65,9 @@ def test_one_head_in_two_splits_gets_a_warning(cli, tmp_path):
     assert "Warning" not in cli(*command)
     again = (phantom(2, shape) > 0) * (1500 - phantom(2, shape) + rng.normal(0, 20, shape))
     save(tmp_path / "scans" / "test" / "other.nii", again.astype(np.float32), moved)
-    (line,) = [line for line in cli(*command).splitlines() if line.startswith("Warning")]
-    assert "one head" in line and "(s2, train)" in line and line.count(".nii") == 2
-    assert "same head as s2" in Path("store/report.html").read_text()
+    (line,) = warnings_in(cli(*command))
+    assert lines_naming(line, "other.nii", "s2.nii", "s2, train") and line.count(".nii") == 2
+    assert lines_naming(Path("store/report.html").read_text(), "<b>other</b>", " s2", "train")
 
 
 def test_a_label_map_is_known_by_its_voxels(tmp_path):
@@ -77,6 +80,6 @@ def test_a_label_map_is_known_by_its_voxels(tmp_path):
     for n in range(3):
         save(tmp_path / "scans" / f"p{n}" / "a.nii", phantom(n))
         save(tmp_path / "scans" / f"p{n}" / "b.nii", (phantom(n) > 500).astype(np.uint8))
-    with pytest.raises(UserError, match=r"b\.nii: it is a label map"):
+    with pytest.raises(UserError, match=r"b\.nii.*label"):
         prepare("scans", "input.pick=last")
     assert len(prepare("scans", "input.match=a.nii")) == 3

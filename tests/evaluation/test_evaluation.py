@@ -11,6 +11,7 @@ from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.evaluation.aggregation import gather
 from srdbm_dist.evaluation.request import Request
 from srdbm_dist.evaluation.scoring import score_share
+from tests.messages import lines_naming
 from tests.support import (
     MICRO,
     REAL_DATA,
@@ -73,20 +74,20 @@ def test_what_is_scored_is_what_predict_gives_for_any_number_of_jobs(cli, store,
 def test_gather_refuses_gaps_and_duplicates(store, tmp_path):
     request = Request("bicubic", "bicubic", store, tmp_path / "eval", CONFIG)
     score_share(request, 0, 2)
-    with pytest.raises(SrdbmError, match="s5: 4 slices are missing"):
+    with pytest.raises(SrdbmError, match=r"s5\b.* 4 .*missing"):
         gather(request)
     score_share(request, 1, 2)
     shutil.copy(tmp_path / "eval/parts/s4.json", tmp_path / "eval/parts/again.json")
-    with pytest.raises(SrdbmError, match="s4: 4 slices are duplicated"):
+    with pytest.raises(SrdbmError, match=r"s4\b.* 4 .*duplicate"):
         gather(request)
     assert not (tmp_path / "eval/summary.json").exists()
 
 
 def test_one_folder_holds_one_evaluation(store, trained, tmp_path):
     evaluate_model(trained, store, "eval", CONFIG)
-    with pytest.raises(UserError, match=r"sample\.steps: 2 there, 3 now"):
+    with pytest.raises(UserError, match=r"sample\.steps\b.*\b2\b.*\b3\b"):
         evaluate_model(trained, store, "eval", load_config(MICRO, ["sample.steps=3"]))
-    with pytest.raises(UserError, match="model: "):
+    with pytest.raises(UserError, match=r"\bmodel\b.*bicubic"):
         evaluate_model("bicubic", store, "eval", CONFIG)
 
 
@@ -100,14 +101,14 @@ def test_the_other_planes_meet_every_position_in_an_lr_voxel(store):
 
 def test_scoring_training_scans_is_flagged(store, trained):
     result = evaluate_model(trained, store, "eval", load_config(MICRO, ["eval.split=train"]))
-    assert "was trained on s0, s1, s2" in (result / "report.html").read_text()
+    assert lines_naming((result / "report.html").read_text(), "train", "s0, s1, s2")
 
 
 def test_a_damaged_volume_is_named(store, tmp_path):
     copy = shutil.copytree(store, tmp_path / "store")
     path = copy / "volumes.zarr/s4/hr/c.0.0.0"
     path.write_bytes(b"\xff" * 40 + path.read_bytes()[40:])
-    with pytest.raises(UserError, match="s4/hr is damaged"):
+    with pytest.raises(UserError, match=r"s4/hr.*damaged"):
         evaluate_model("bicubic", copy, "eval", CONFIG)
 
 

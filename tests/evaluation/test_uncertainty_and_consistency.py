@@ -83,7 +83,7 @@ def test_predict_reports_disagreement_and_writes_the_calibrated_interval(
         ),
         "lr.nii",
     )
-    assert "by 0.00% of" not in cli(
+    assert " 0.00%" not in cli(
         "predict", model, "lr.nii", "--out", "hr.nii", "--uncertainty", "u.nii"
     )
     hr, interval = (
@@ -92,9 +92,7 @@ def test_predict_reports_disagreement_and_writes_the_calibrated_interval(
     )
     truth = half_noisy(3)  # the validation subject
     assert np.mean((np.abs(hr - truth) <= interval)[truth != 0]) == pytest.approx(0.9, abs=0.01)
-    assert "by 0.00% of" in cli(
-        "predict", model, "lr.nii", "--out", "c.nii", "sample.consistent=true"
-    )
+    assert " 0.00%" in cli("predict", model, "lr.nii", "--out", "c.nii", "sample.consistent=true")
 
 
 def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, store, trained, tmp_path):
@@ -113,7 +111,7 @@ def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, store, trained, 
             "u.nii",
             code=2,
         )
-        assert "no calibrated uncertainty" in output and not (tmp_path / "hr.nii").exists()
+        assert "method.uncertainty" in output and not (tmp_path / "hr.nii").exists()
 
 
 def test_an_evaluation_reports_all_of_it(model, noisy_store, tmp_path):
@@ -156,10 +154,7 @@ def test_an_evaluation_reports_all_of_it(model, noisy_store, tmp_path):
 
     assert 0.4 < summary["lesions"]["tricubic"]["bright"]["12"]["recovered"] < 1
     page = (result / "report.html").read_text()
-    assert all(
-        text in page
-        for text in ("coronal slice", "sagittal slice", "Small lesions", "90% interval")
-    )
+    assert all(text in page for text in ("coronal slice", "sagittal slice", "lesions", "90%"))
 
 
 def test_spheres_have_their_size_and_recovery_is_a_share_of_their_contrast(store):

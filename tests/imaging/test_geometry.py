@@ -93,7 +93,7 @@ def test_a_model_of_one_factor_refuses_any_other_geometry(trained):
         Geometry(BY_FOUR, lr.shape, (8, 8, 8), (1.5, 1.5, 2)),
         Geometry(Degradation((4, 4, 4.2), (4, 4, 4), "box"), lr.shape, (8, 8, 8), (1.5,) * 3),
     ):
-        with pytest.raises(UserError, match=r"enlarges by \[4, 4, 4\]"):
+        with pytest.raises(UserError, match=r"\[4, 4, 4\].*data\.factor"):
             load_model(trained).restore(lr, geometry)
-    with pytest.raises(UserError, match=r"for an LR volume of \(3, 2, 2\)"):
+    with pytest.raises(UserError, match=r"\(3, 2, 2\)"):
         load_model("tricubic").restore(lr, Geometry.of_lr((3, 2, 2), BY_FOUR))

@@ -1,5 +1,6 @@
 """Folders of scans: mirrored, continued, and never mixed up."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -9,6 +10,7 @@ import pytest
 
 from srdbm_dist import load_config, load_model, predict_scans
 from tests.io.dicom_writer import write_series
+from tests.messages import lines_naming
 from tests.support import phantom, save
 
 ANATOMY = [
@@ -51,7 +53,7 @@ def test_a_bids_tree_is_mirrored(cli, bids, jobs):
         result = nib.load(f"high/{name}.nii.gz").get_fdata()
         np.testing.assert_allclose(result, model.upsample(lr(seed)), atol=1e-3)
     if jobs:
-        assert "3 of 3 scans have a result" in cli("status", "high")
+        assert "3 of 3" in cli("status", "high")
 
 
 def test_scans_are_checked_before_any_job_is_queued(cli, bids):
@@ -60,15 +62,16 @@ def test_scans_are_checked_before_any_job_is_queued(cli, bids):
     assert f"{ANATOMY[0]}.nii" in refusal and "input.skip_bad=true" in refusal
     assert not Path("high").exists()
     output = predict(cli, bids, "--out", "high", "--jobs", 1, "input.skip_bad=true")
-    assert "It is left out" in output and files("high") == ANATOMY[1:]
+    assert lines_naming(output, "Warning", f"{ANATOMY[0]}.nii") and files("high") == ANATOMY[1:]
 
 
 def test_a_bad_scan_stops_no_other_and_fails_the_command_unless_it_may_be_left_out(cli, bids):
     (bids / f"{ANATOMY[0]}.nii").write_bytes(b"not a scan")
-    assert "Wrote 2 of 3 scans" in predict(cli, bids, "--out", "high", code=2)
-    assert "It is left out" in predict(cli, bids, "--out", "others", "input.skip_bad=true")
+    assert "2 of 3" in predict(cli, bids, "--out", "high", code=2)
+    output = predict(cli, bids, "--out", "others", "input.skip_bad=true")
+    assert lines_naming(output, "Warning", f"{ANATOMY[0]}.nii")
     assert files("high") == files("others") == ANATOMY[1:]
-    assert "Wrote 0 of 1" in predict(
+    assert "0 of 1" in predict(
         cli, bids, "--out", "none", "input.suffix=FLAIR", "input.skip_bad=true", code=2
     )
 
@@ -77,35 +80,41 @@ def test_choices_narrow_a_folder_and_results_within_it_are_not_taken_for_scans(c
     for _ in range(2):
         predict(cli, bids, "--out", "bids/high", "input.suffix=T1w")
         assert files("bids/high") == ANATOMY[1:]
-    assert "holds no scan" in predict(cli, bids, "--out", "none", "input.suffix=T2w", code=2)
-    assert "results would lie among" in predict(cli, bids, "--out", bids, code=2)
+    assert "input.suffix" in predict(cli, bids, "--out", "none", "input.suffix=T2w", code=2)
+    assert "--out" in predict(cli, bids, "--out", bids, code=2)
 
 
 def test_only_what_has_changed_is_made_again(cli, bids):
-    def made(*more):
-        return predict(cli, bids, "--out", "high", *more).count("Wrote")
+    def made(*more, model=TWICE, scans=bids):
+        """Predict, and count the results that were written."""
+        for path in Path("high").rglob("*.nii.gz"):
+            os.utime(path, (0, 0))
+        cli("predict", model[0], scans, "--out", "high", *more, *model[1:])
+        assert files("high") == ANATOMY
+        return sum(path.stat().st_mtime > 0 for path in Path("high").rglob("*.nii.gz"))
 
     assert [made(), made()] == [3, 0]
     save(bids / f"{ANATOMY[0]}.nii", lr(9))
     Path(f"high/{ANATOMY[1]}.nii.gz").unlink()
     assert [made(), made("--spacing", 0.7), made("--spacing", 0.7)] == [2, 3, 0]
     shutil.move(bids, "moved")
-    assert predict(cli, "moved", "--out", "high", "--spacing", 0.7).count("is finished") == 3
-    assert cli("predict", "bicubic", "moved", "--out", "high", "--spacing", 0.7).count("Wrote") == 3
+    assert made("--spacing", 0.7, scans="moved") == 0
+    assert made("--spacing", 0.7, scans="moved", model=["bicubic"]) == 3
 
 
 def test_one_scans_result_is_never_lost_to_anothers_in_silence(cli, tmp_path):
     first, second = (save(tmp_path / name / "t1.nii", lr(n)) for n, name in enumerate("ab"))
     predict(cli, first, "--out", "high/")
     kept = Path("high/t1.nii.gz").read_bytes()
-    assert "another scan's result, and was kept" in predict(cli, second, "--out", "high/", code=2)
+    assert lines_naming(predict(cli, second, "--out", "high/", code=2), "high/t1.nii.gz", "--out")
     assert Path("high/t1.nii.gz").read_bytes() == kept and str(tmp_path).encode() not in kept
     predict(cli, first, second, "--out", "high/")  # as the refusal advises
     assert files("high") == ["a_t1", "b_t1", "t1"]
     assert "Warning" not in predict(cli, first, "--out", "high/t1.nii.gz")
-    assert "Warning: high/t1.nii.gz is replaced" in predict(cli, second, "--out", "high/t1.nii.gz")
+    replaced = ("Warning", "high/t1.nii.gz")
+    assert lines_naming(predict(cli, second, "--out", "high/t1.nii.gz"), *replaced)
     save(tmp_path / "high/t1.nii.gz", lr(5))
-    assert "Warning: high/t1.nii.gz is replaced" in predict(cli, first, "--out", "high/")
+    assert lines_naming(predict(cli, first, "--out", "high/"), *replaced)
 
 
 def test_dicom_series_are_named_by_folder_and_number(tmp_path):

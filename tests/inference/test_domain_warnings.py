@@ -8,6 +8,7 @@ import pytest
 
 from srdbm_dist import load_config, load_model, prepare_store, train_model
 from srdbm_dist.inference.domain_warnings import result_doubts
+from tests.messages import lines_naming, warnings_in
 from tests.support import ANY, SLAB, phantom, save
 
 FOUR = np.diag([4, 4, 4, 1])
@@ -29,16 +30,16 @@ def noisy(scan, sigma):
 def warnings(cli, tmp_path, model, scan, affine, *more):
     save(tmp_path / "lr.nii", scan, affine)
     output = cli("predict", model, "lr.nii", "--out", "hr.nii", "--uncertainty", "u.nii", *more)
-    return "\n".join(line for line in output.splitlines() if line.startswith("Warning"))
+    return "\n".join(warnings_in(output))
 
 
 def test_a_model_of_one_factor(cli, one_factor, tmp_path):
     assert not warnings(cli, tmp_path, one_factor, usual(), FOUR)
     raw = warnings(cli, tmp_path, one_factor, noisy(usual(), 1), FOUR)
-    assert "lr.nii is not masked, but the model's training scans were" in raw and "noise" not in raw
-    assert "The intervals in u.nii are not calibrated" in raw
+    assert lines_naming(raw, "lr.nii", "not masked") and "noise" not in raw
+    assert lines_naming(raw, "u.nii", "calibrated")
     rough = warnings(cli, tmp_path, one_factor, noisy(usual(), 300) * (usual() > 0), FOUR)
-    assert "has noise of about" in rough and "masked" not in rough
+    assert lines_naming(rough, "noise", "%") and "masked" not in rough
 
 
 def test_a_disagreement_far_above_the_models_own(cli, one_factor, tmp_path):
@@ -47,7 +48,8 @@ def test_a_disagreement_far_above_the_models_own(cli, one_factor, tmp_path):
     assert 0.005 < content["domain"]["disagreement"] < 0.3
     content["domain"]["disagreement"] /= 10
     card.write_text(json.dumps(content))
-    assert "disagrees with its result" in warnings(cli, tmp_path, "exact", usual(), FOUR)
+    limit = f"{content['domain']['disagreement']:.2%}"
+    assert lines_naming(warnings(cli, tmp_path, "exact", usual(), FOUR), "lr.nii", limit)
 
 
 def test_noise_that_an_any_spacing_model_removes_is_no_disagreement():
@@ -64,9 +66,9 @@ def test_an_any_spacing_model(cli, any_spacing, tmp_path):
 
     scan = phantom(9, (40, 36, 8))
     assert not said(scan, (0.5, 0.5, 6)) and not said(noisy(scan, 20), (1, 1, 3))
-    assert "enlarge slices at most 7.5 times" in said(scan, (1, 1, 10))
-    assert "trained to give about 1 mm" in said(scan, (0.5, 0.5, 3), "--spacing", 0.5)
-    assert "has noise of about" in said(noisy(scan, 250), (1, 1, 3))
+    assert lines_naming(said(scan, (1, 1, 10)), "1 × 1 × 10 mm", 7.5)
+    assert lines_naming(said(scan, (0.5, 0.5, 3), "--spacing", 0.5), "0.5 × 0.5 × 0.5 mm", " 1 mm")
+    assert lines_naming(said(noisy(scan, 250), (1, 1, 3)), "noise", "%")
 
 
 def test_an_any_spacing_model_knows_the_long_voxels_of_its_own_store(cli, tmp_path):
@@ -79,5 +81,6 @@ def test_an_any_spacing_model_knows_the_long_voxels_of_its_own_store(cli, tmp_pa
         scan, affine = phantom(9, (40, 36, 8)), np.diag([0.6, 0.6, 3, 1])
         return warnings(cli, tmp_path, run, scan, affine, f"data.spacing={wanted}")
 
-    assert "is wanted at" not in said("0.6,0.6,1.5")
-    assert "is wanted at" in said("0.3,0.3,1.5") and "is wanted at" in said("0.6,0.6,0.6")
+    assert "0.6 × 0.6 × 1.5 mm" not in said("0.6,0.6,1.5")
+    assert "0.3 × 0.3 × 1.5 mm" in said("0.3,0.3,1.5")
+    assert "0.6 × 0.6 × 0.6 mm" in said("0.6,0.6,0.6")

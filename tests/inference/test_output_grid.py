@@ -13,6 +13,7 @@ from scipy.spatial.transform import Rotation
 from srdbm_dist import load_config, load_model, predict_scan, prepare_store, train_model
 from srdbm_dist.errors import UserError
 from tests.io.dicom_writer import write_series
+from tests.messages import lines_naming
 from tests.support import SLAB, phantom, save
 
 ANGLES = st.tuples(*[st.floats(-0.3, 0.3)] * 3)
@@ -124,7 +125,7 @@ def test_data_spacing_has_the_through_plane_axis_last(cli, tmp_path):
     output = cli("predict", "tricubic", "lr.nii", "-o", "hr.nii", *both)
     assert nib.load("hr.nii").header.get_zooms() == (3, 1, 1)
     for key in ("data.spacing", "data.factor", "--thickness"):
-        assert f"Warning: {key} does nothing" in output
+        assert lines_naming(output, "Warning", key)
 
 
 def test_a_model_of_one_factor_enlarges_the_thick_axis_and_says_so(cli, manifest):
@@ -139,7 +140,7 @@ def test_a_model_of_one_factor_enlarges_the_thick_axis_and_says_so(cli, manifest
         nib.save(scan_of(spacing, extent=20), "lr.nii")
         output = cli("predict", run, "lr.nii", "--out", "hr.nii")
         assert nib.load("hr.nii").header.get_zooms() == pytest.approx(np.divide(spacing, factor))
-        assert "lr.nii is enlarged by {} × {} × {}, in".format(*factor) in output
+        assert lines_naming(output, "lr.nii", " {} × {} × {}".format(*factor))
 
 
 def test_thickness_comes_from_the_flag_the_sidecar_dicom_or_the_spacing(cli, any_spacing, tmp_path):
@@ -149,20 +150,20 @@ def test_thickness_comes_from_the_flag_the_sidecar_dicom_or_the_spacing(cli, any
 
     save(tmp_path / "lr.nii.gz", phantom(0, (16, 14, 6)), np.diag([1, 1, 5, 1]))
     output, assumed = predicted("lr.nii.gz")
-    assert "to be 5 mm thick" in output and "Warning" not in output
+    assert lines_naming(output, " 5 mm", "thick") and "Warning" not in output
     (tmp_path / "lr.json").write_text(json.dumps({"SliceThickness": 4}), encoding="utf-8-sig")
     output, stated = predicted("lr.nii.gz")
-    assert "to be 4 mm thick" in output and (stated != assumed).any()
+    assert lines_naming(output, " 4 mm", "thick") and (stated != assumed).any()
     np.testing.assert_array_equal(predicted("lr.nii.gz", "--thickness", 5)[1], assumed)
     for content, said in {
-        "{": "readable SliceThickness",
+        "{": "SliceThickness",
         '{"SliceThickness": 50}': "50 mm",
     }.items():
         (tmp_path / "lr.json").write_text(content)
         output, result = predicted("lr.nii.gz")
-        assert "Warning: lr.nii.gz" in output and said in output and (result == assumed).all()
+        assert lines_naming(output, "Warning", "lr.nii.gz", said) and (result == assumed).all()
     write_series(tmp_path / "series", phantom(0, (16, 14, 6)), thickness=2.4)
-    assert "to be 2.4 mm thick" in predicted("series")[0]
+    assert lines_naming(predicted("series")[0], " 2.4 mm", "thick")
 
 
 def test_thickness_is_inherited_within_a_bids_tree(cli, any_spacing, tmp_path):
@@ -180,7 +181,8 @@ def test_thickness_is_inherited_within_a_bids_tree(cli, any_spacing, tmp_path):
         (scan.replace(".nii", ".json"), {"SliceThickness": 4.5}, 4.5),
     ):
         (tmp_path / name).write_text(json.dumps(content))
-        assert f"to be {expected} mm thick" in cli("predict", any_spacing, scan, "--out", "hr.nii")
+        output = cli("predict", any_spacing, scan, "--out", "hr.nii")
+        assert lines_naming(output, f" {expected} mm", "thick")
 
 
 def test_the_picture_shows_three_planes_of_input_and_output(tmp_path):
@@ -194,30 +196,31 @@ def test_the_picture_shows_three_planes_of_input_and_output(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "names"),
     [
-        ("--spacing 0", "--spacing 0 is not understood"),
-        ("--spacing 1,1", "as in 1 or 0.5,0.5,1"),
-        ("--spacing nan", "not understood"),
-        ("--spacing 0.001", "input.max_voxels"),
-        ("--spacing 1 --like far.nii", "Give one"),
-        ("--like nowhere.nii", "--like nowhere.nii does not exist"),
-        ("--like far.nii", "lies outside the grid"),
-        ("--like far.nii --out far.nii", "is the input"),
-        ("--thickness -1", "--thickness -1.0 is not a number above 0"),
-        ("--thickness 5000", "in millimetres"),
-        ("--adapt nan", "--adapt nan is not a number above 0"),
-        ("--picture a.jpg", "End --picture in .png"),
+        ("--spacing 0", ["--spacing", 0]),
+        ("--spacing 1,1", ["--spacing", "1,1"]),
+        ("--spacing nan", ["--spacing", "nan"]),
+        ("--spacing 0.001", ["input.max_voxels"]),
+        ("--spacing 1 --like far.nii", ["--spacing", "--like"]),
+        ("--like nowhere.nii", ["--like", "nowhere.nii"]),
+        ("--like far.nii", ["far.nii", "outside"]),
+        ("--like far.nii --out far.nii", ["far.nii", "input"]),
+        ("--thickness -1", ["--thickness", "-1"]),
+        ("--thickness 5000", ["--thickness", 5000]),
+        ("--adapt nan", ["--adapt", "nan"]),
+        ("--picture a.jpg", ["--picture", ".png"]),
     ],
 )
-def test_a_mistake_is_refused_and_writes_nothing(cli, any_spacing, tmp_path, words, said):
+def test_a_mistake_is_refused_and_writes_nothing(cli, any_spacing, tmp_path, words, names):
     nib.save(scan_of((2, 2, 5)), "lr.nii")
     save(tmp_path / "far.nii", np.ones((4, 4, 4)), nib.affines.from_matvec(np.eye(3), [200, 0, 0]))
-    assert said in cli("predict", any_spacing, "lr.nii", "--out", "hr.nii", *words.split(), code=2)
+    output = cli("predict", any_spacing, "lr.nii", "--out", "hr.nii", *words.split(), code=2)
+    assert lines_naming(output, *names), output
     assert not (tmp_path / "hr.nii").exists()
 
 
 def test_only_an_any_spacing_model_adapts(trained):
     nib.save(scan_of((2, 2, 5)), "lr.nii")
-    with pytest.raises(UserError, match="--adapt needs an any-spacing model"):
+    with pytest.raises(UserError, match=r"--adapt.*any-spacing"):
         predict_scan(trained, "lr.nii", "hr.nii", adapt=1)

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from srdbm_dist import load_config, load_model, predict_scan
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.geometry import Volume
+from tests.messages import lines_naming
 from tests.parts import degraded
 from tests.support import phantom, save
 
@@ -88,12 +89,12 @@ def test_output_is_in_the_inputs_units(trained, tmp_path):
 def test_an_unfamiliar_spacing_is_warned_of(cli, trained, tmp_path, spacing, warns):
     save(tmp_path / "lr.nii", LR, np.diag([spacing] * 3 + [1]))
     output = cli("predict", trained, "lr.nii", "--out", "hr.nii")
-    assert ("trained on inputs of 4 × 4 × 4 mm" in output) == warns
+    assert bool(lines_naming(output, "Warning", "4 × 4 × 4 mm")) == warns
 
 
 def test_the_input_is_never_overwritten(tmp_path):
     path = save(tmp_path / "lr.nii", LR)
-    with pytest.raises(UserError, match="is the input"):
+    with pytest.raises(UserError, match=r"lr\.nii.*input"):
         predict_scan("tricubic", path, "./lr.nii")
 
 
@@ -103,7 +104,7 @@ def test_a_model_can_be_moved_but_not_altered(trained, tmp_path):
     card = moved / "config.json"
     whole = card.read_text()
     card.write_text(whole.replace('"srdbm"', '"invented-later"'))
-    with pytest.raises(UserError, match=r"config\.json cannot be read at method\.name\. Upgrade"):
+    with pytest.raises(UserError, match=r"config\.json.*method\.name"):
         load_model(moved)
     card.write_text(whole)
     weights = moved / "model.safetensors"

@@ -9,6 +9,7 @@ import torch
 from srdbm_dist import load_config, load_model
 from srdbm_dist.errors import NotFinite, OutOfMemory
 from srdbm_dist.inference.trained_model import TrainedModel
+from tests.messages import lines_naming
 from tests.parts import BY_FOUR, untrained_slab_model
 from tests.support import phantom, run, save
 
@@ -39,7 +40,7 @@ def test_an_overflow_in_float16_is_done_again_in_float32(clip, capfd, caplog):
     lr = phantom(0, (8, 8, 6))
     half, single = (slab_model(each, 1e6, f"method.clip={clip}") for each in ("fp16", "fp32"))
     np.testing.assert_array_equal(half.upsample(lr), single.upsample(lr))
-    assert "float16 overflowed" in caplog.text + capfd.readouterr().err
+    assert "sample.precision=fp32" in caplog.text + capfd.readouterr().err
     with pytest.raises(NotFinite):
         slab_model("fp32", np.inf, f"method.clip={clip}").upsample(lr)
 
@@ -58,7 +59,7 @@ def test_batches_halve_until_they_fit(trained):
     np.testing.assert_allclose(
         within_memory(model, 2, len).upsample(lr), model.upsample(lr), atol=0.01
     )
-    with pytest.raises(OutOfMemory, match="One slice"):
+    with pytest.raises(OutOfMemory, match=r"sample\.tile"):
         within_memory(model, 0, len).upsample(lr)
 
 
@@ -66,7 +67,8 @@ def test_batches_halve_until_they_fit(trained):
 def test_gpus_that_torch_cannot_use_are_not_passed_over(cli, trained, tmp_path, monkeypatch):
     scan = save(tmp_path / "low.nii", phantom(0, (6, 6, 4)), np.diag([4, 4, 4, 1]))
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
-    assert "Warning: There are GPUs, but" in run("predict", trained, scan, "--out", "a.nii")
+    output = run("predict", trained, scan, "--out", "a.nii")
+    assert lines_naming(output, "Warning", "GPU")
     monkeypatch.setenv("SLURM_JOB_GPUS", "0")
-    assert "set sample.device=cpu" in cli("predict", trained, scan, "--out", "b.nii", code=2)
-    assert "GPUs" not in cli("predict", trained, scan, "--out", "b.nii", "sample.device=cpu")
+    assert "sample.device=cpu" in cli("predict", trained, scan, "--out", "b.nii", code=2)
+    assert "GPU" not in cli("predict", trained, scan, "--out", "b.nii", "sample.device=cpu")

@@ -20,6 +20,7 @@ from srdbm_dist.inference.tiling import tiles
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.models.card import ModelCard, Sampling
 from srdbm_dist.models.factory import build_method
+from tests.messages import lines_naming
 from tests.parts import BY_FOUR, batch_of, untrained_slab_model
 from tests.support import SLAB, WITHOUT_HEAVY_IMPORTS, phantom, save
 
@@ -148,7 +149,7 @@ def test_many_scans_in_one_call_without_mlflow(trained, tmp_path):
     command += ["b=1/cut.nii", scans[1], "sample.steps=1", "--out", "high"]
     result = subprocess.run(command, capture_output=True, text=True)
     assert "loaded: ['torch']" in result.stdout and result.returncode == 2
-    assert "Wrote 2 of 3 scans" in result.stderr and "cut.nii: the file is trunc" in result.stderr
+    assert "2 of 3" in result.stderr and lines_naming(result.stderr, "cut.nii", "truncated")
     model = load_model(trained, load_config(None, ["sample.steps=1"]))
     for k, name in enumerate(("a_t1", "b=1_t1"), 1):
         written = nib.load(f"high/{name}.nii.gz").get_fdata()
@@ -158,13 +159,14 @@ def test_many_scans_in_one_call_without_mlflow(trained, tmp_path):
 def test_many_scans_are_checked_before_any_is_written(cli, tmp_path):
     for name in ("a.nii.gz", "a.nii", "b.nii.gz"):
         save(tmp_path / name, LR)
-    for words, said in {
-        "a.nii b.nii.gz --out high.nii": "need a folder",
-        "a.nii a.nii.gz --out high": "would be written to one file",
-        "a.nii c.nii --out high": "do not exist",
-        "a.nii b.nii.gz --out .": "is the input scan",
+    for words, names in {
+        "a.nii b.nii.gz --out high.nii": ("high.nii", "folder"),
+        "a.nii a.nii.gz --out high": ("a.nii ", "a.nii.gz"),
+        "a.nii c.nii --out high": ("c.nii",),
+        "a.nii b.nii.gz --out .": ("b.nii.gz", "input"),
     }.items():
-        assert said in cli("predict", "tricubic", *words.split(), code=2)
+        output = cli("predict", "tricubic", *words.split(), code=2)
+        assert lines_naming(output, *names), output
     assert len(list(tmp_path.iterdir())) == 3
     cli("predict", "tricubic", "a.nii", "--out", "high/")
     assert nib.load("high/a.nii.gz").shape == (36, 44, 24)

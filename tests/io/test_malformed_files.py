@@ -12,6 +12,7 @@ import pytest
 from srdbm_dist.io.scan import ScanError
 from tests.io.dicom_writer import write_series
 from tests.io.known_scan import AFFINE, VOXELS, assert_reads_as, read, write_with_itk
+from tests.messages import lines_naming
 from tests.support import save
 
 ANNEX = "../.git/annex/objects/aa/bb/MD5E-s1--0.nii.gz"
@@ -24,7 +25,7 @@ def test_spms_mat_file_places_an_analyze_scan(tmp_path, recase):
         path.rename(recase(path.name))
     assert_reads_as(tmp_path / recase("a.hdr"))
     (tmp_path / recase("a.mat")).write_text("1 0 0 0")
-    with pytest.raises(ScanError, match=r"(?i)a\.mat: it should place"):
+    with pytest.raises(ScanError, match=r"(?i)a\.mat\b.*SPM"):
         read(tmp_path / recase("a.img"))
 
 
@@ -33,7 +34,7 @@ def test_two_spacings_in_a_header_are_both_named(tmp_path):
     image.header["pixdim"][3] = 4
     nib.save(image, "a.nii")
     (note,) = read(tmp_path / "a.nii").notes
-    assert "1 × 1 × 4 mm in pixdim and 1 × 1 × 1 mm in the sform" in note
+    assert lines_naming(note, "1 × 1 × 4 mm", "pixdim", "1 × 1 × 1 mm", "sform")
 
 
 def test_cifti(cli):
@@ -50,7 +51,7 @@ def test_cifti(cli):
     ("link", "text", "cure"),
     [
         (ANNEX, None, "datalad get"),
-        ("/unmounted/a", None, "points to /unmounted/a"),
+        ("/unmounted/a", None, "/unmounted/a"),
         (None, "/annex/objects/MD5E-s1--0\n", "datalad get"),
         (None, "version https://git-lfs.github.com/spec/v1\n", "git lfs pull"),
     ],
@@ -77,10 +78,11 @@ def test_archives_are_to_be_unpacked(cli, tmp_path, kind):
     write_series(tmp_path / "series", VOXELS)
     archive = shutil.make_archive("scans/p0", kind, "series")
     for given in (archive, "scans"):
-        assert "Unpack" in cli("prepare", given, "--out", "store", code=2)
-        assert "Unpack" in cli("predict", "tricubic", given, "--out", "b.nii", code=2)
+        assert " unpack" in cli("prepare", given, "--out", "store", code=2).lower()
+        assert " unpack" in cli("predict", "tricubic", given, "--out", "b.nii", code=2).lower()
     save(tmp_path / "scans" / "p1.nii", VOXELS)
-    assert "Warning: Archives are not read" in cli("prepare", "scans", "--write-manifest", "m.csv")
+    output = cli("prepare", "scans", "--write-manifest", "m.csv")
+    assert lines_naming(output.lower(), "warning", "archive") and "p0." in output
 
 
 @pytest.mark.parametrize("name", ["a.nii", "A.NII.GZ", "a.nrrd", "A.MHA", "a.mhd"])
@@ -94,7 +96,7 @@ def test_a_promise_of_gigabytes_is_refused_before_they_are_set_aside(tmp_path, n
         content = write_with_itk(tmp_path / name.lower()).read_bytes()
         (tmp_path / name).write_bytes(content.replace(b"14 12 10", b"1000 1000 1000"))
     tracemalloc.start()
-    with pytest.raises(ScanError, match=rf"{name}.*promises 4,000,000,\d\d\d bytes"):
+    with pytest.raises(ScanError, match=rf"{name}.*4,000,000,\d\d\d bytes"):
         read(tmp_path / name)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

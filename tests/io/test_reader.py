@@ -55,14 +55,18 @@ def test_spatial_units(tmp_path, unit, per_mm):
     assert_reads_as(tmp_path / "a.nii")
 
 
-@pytest.mark.parametrize(("qform", "sform", "note"), [(1, 0, None), (0, 1, None), (1, 1, "apart")])
+@pytest.mark.parametrize(("qform", "sform", "note"), [(1, 0, None), (0, 1, None), (1, 1, "qform")])
 def test_qform_or_sform(tmp_path, qform, sform, note):
     image = nib.Nifti1Image(VOXELS, None)
     image.header.set_qform(np.eye(4) if sform else AFFINE, qform)
     image.header.set_sform(AFFINE if sform else np.eye(4), sform)
     nib.save(image, "a.nii")
     assert_reads_as(tmp_path / "a.nii")
-    assert [note in text for text in read(tmp_path / "a.nii").notes] == [True] * bool(note)
+    notes = read(tmp_path / "a.nii").notes
+    if note:
+        assert len(notes) == 1 and note in notes[0] and " mm" in notes[0]
+    else:
+        assert notes == []
 
 
 def test_a_trailing_dimension_nan_and_a_misnamed_gzip(tmp_path):
@@ -76,14 +80,15 @@ def test_a_trailing_dimension_nan_and_a_misnamed_gzip(tmp_path):
 def test_4d_needs_a_chosen_volume(tmp_path):
     path = save(tmp_path / "a.nii", np.stack([VOXELS + 1, VOXELS], axis=-1), AFFINE)
     for options in ({}, {"volume": 2}):
-        with pytest.raises(ScanError, match=r"4D, with 2 volumes.*input\.volume"):
+        with pytest.raises(ScanError, match=r"2 volumes.*input\.volume"):
             read(path, **options)
     assert_reads_as(path, volume=1)
 
 
 def test_an_implausible_header_is_flagged(tmp_path):
     assert (
-        "implausible" in read(save(tmp_path / "a.nii", VOXELS, np.diag([0.001] * 3 + [1]))).notes[0]
+        "0.001 × 0.001 × 0.001 mm"
+        in read(save(tmp_path / "a.nii", VOXELS, np.diag([0.001] * 3 + [1]))).notes[0]
     )
 
 
@@ -91,7 +96,7 @@ def test_an_implausible_header_is_flagged(tmp_path):
     ("voxels", "cause"),
     [
         (VOXELS.astype(np.complex64), "complex"),
-        (np.zeros((4, 4, 4), [(c, "u1") for c in "RGB"]), "colour"),
+        (np.zeros((4, 4, 4), [(c, "u1") for c in "RGB"]), "colou?r"),
         (np.full((4, 4, 4), 7, np.int16), "blank"),
         (np.full((4, 4, 4), np.nan), "blank"),
     ],
@@ -105,7 +110,7 @@ def test_colour_is_refused_through_itk_too(tmp_path):
     SimpleITK.WriteImage(
         SimpleITK.GetImageFromArray(np.ones((4, 4, 4, 3), np.uint8), True), "a.mha"
     )
-    with pytest.raises(ScanError, match="colour"):
+    with pytest.raises(ScanError, match=r"a\.mha.*colou?r"):
         read(tmp_path / "a.mha")
 
 
@@ -152,7 +157,7 @@ def test_dicom_among_stray_files_and_copies(tmp_path, compress):
 
 def test_a_missing_dicom_slice_is_named(tmp_path):
     dicom_writer.write_series(tmp_path, VOXELS)[4].unlink()
-    with pytest.raises(ScanError, match=r"6\.00 mm after slice 4 of 9, and 3\.00 mm"):
+    with pytest.raises(ScanError, match=r"6\.00 mm.* 4 of 9.*3\.00 mm"):
         read(tmp_path)
 
 

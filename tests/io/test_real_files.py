@@ -66,7 +66,7 @@ def test_a_file_gives_its_known_answer(name, reference):
 
 @pytest.mark.parametrize("name", FOUR_D)
 def test_a_4d_file_is_refused_until_a_volume_is_chosen(name):
-    with pytest.raises(ScanError, match="4D"):
+    with pytest.raises(ScanError, match=r"input\.volume"):
         read_scan(FORMATS / name, InputConfig())
     image = nib.load(FORMATS / name)
     second = image.get_fdata().take(1, axis=0 if name.endswith(".mnc") else 3)

@@ -54,12 +54,12 @@ def test_the_official_files_install(lpips_weights, tmp_path, monkeypatch):
     torch.save(alexnet, "alexnet.pth")
     torch.save(linear, "alex.pth")
     monkeypatch.setenv("SRDBM_CACHE", str(tmp_path / "cache"))
-    with pytest.raises(UserError, match="both"):
+    with pytest.raises(UserError, match=r"alex\.pth.*AlexNet"):
         install_weights([tmp_path / "alex.pth"])
     (installed,) = install_weights([tmp_path / "alex.pth", tmp_path / "alexnet.pth"])
     torch.testing.assert_close(load_file(installed), ours)
 
 
 def test_only_arrays_are_unpickled():
-    with pytest.raises(pickle.UnpicklingError, match="not an array"):
+    with pytest.raises(pickle.UnpicklingError, match=r"builtins\.range"):
         ArrayUnpickler(io.BytesIO(pickle.dumps(range(3)))).load()

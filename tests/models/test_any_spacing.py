@@ -1,5 +1,6 @@
 """The any-spacing model, from the acquisitions that it trains on to adapting to a scan."""
 
+import re
 import shutil
 from collections import Counter
 
@@ -20,6 +21,7 @@ from srdbm_dist.imaging.network_inputs import noise_level
 from srdbm_dist.inference import adaptation
 from srdbm_dist.models.methods.any_spacing_examples import AcquiredSlabs
 from srdbm_dist.models.methods.batches import Batch
+from tests.messages import lines_naming
 from tests.parts import examples_of, method_of
 from tests.support import (
     ANY,
@@ -227,10 +229,7 @@ def test_it_resumes_registers_and_is_scored_on_a_labs_own_protocol(
     ]
     own = prepare_store(manifest, "own", load_config(ANY, protocol))
     result = evaluate_model("models:/thick/1", own, "eval", load_config(ANY, ["eval.lesions=true"]))
-    assert (
-        "Slices of 3 mm every 3.3 mm, box kernel, 1.0% noise"
-        in (result / "report.html").read_text()
-    )
+    assert lines_naming((result / "report.html").read_text(), " 3 mm", " 3.3 mm", "box", "1.0%")
     summary = read_json(result / "summary.json")
     assert summary["warnings"] == [] and summary["method_label"] == "Any-spacing regression"
     assert summary["baselines"]["tricubic"]["psnr"]["mean"] > 15
@@ -272,12 +271,12 @@ def test_adapting_is_seeded_kept_only_if_better_and_leaves_the_model_alone(
     plain = predicted()[1]
     monkeypatch.setattr(adaptation, "LEARNING_RATE", 1e-2)
     output, adapted = predicted("--adapt", 3)
-    assert "steps are used" in output and "Warning" not in output
+    assert re.search(r" -[\d.]+%", output) and "Warning" not in output
     assert np.square(adapted - hr).mean() < 0.9 * np.square(plain - hr).mean()
     short = [predicted("--adapt", 0.15, f"seed={seed}")[1] for seed in (1, 1, 2)]
     assert (short[0] == short[1]).all() and (short[0] != short[2]).any()
     monkeypatch.setattr(adaptation, "LEARNING_RATE", 30)
     output, dropped = predicted("--adapt", 0.1)
-    assert "steps are dropped" in output and (dropped == plain).all()
-    assert "Warning: --adapt does nothing" in predicted("--adapt", 1, "--spacing", "0.6,0.6,1")[0]
+    assert re.search(r" \+([\d.]+|inf|nan)%", output) and (dropped == plain).all()
+    assert lines_naming(predicted("--adapt", 1, "--spacing", "0.6,0.6,1")[0], "Warning", "--adapt")
     assert (any_spacing / "model/model.safetensors").read_bytes() == weights

@@ -13,6 +13,7 @@ from srdbm_dist.metrics.lpips_weights import vgg_convolutions
 from srdbm_dist.metrics.vgg_loss import VggDistance
 from srdbm_dist.models.baselines.image_pool import History
 from srdbm_dist.training.loop.schedule import Progress, Schedule
+from tests.messages import lines_naming
 from tests.parts import examples_of
 from tests.support import (
     QUICK,
@@ -40,7 +41,7 @@ def test_it_resumes_exactly(store, tmp_path, name):
     config = config_of(name, "train.warmup_steps=2", "train.steps=6", "train.checkpoint_every=3")
     whole = train_model(store, tmp_path / "whole", config)
     rewind(shutil.copytree(whole, tmp_path / "resumed"))
-    with pytest.raises(Interrupted, match="saved at step 4"):
+    with pytest.raises(Interrupted, match=r"step 4\b"):
         train_model(store, "resumed", config, should_stop=lambda: True)
     assert_identical(train_model(store, "resumed", config), whole)
     parts = {key.partition("/")[0] for key in load_file(checkpoints_of(whole)[-1])}
@@ -82,7 +83,7 @@ def test_two_ranks_train_every_network_as_one_does(full_store, tmp_path, name, m
         assert len(pools[0]) == 50
         torch.testing.assert_close(*pools, atol=1e-4, rtol=0)
         rewind(shutil.copytree(two, tmp_path / "resumed"))
-        assert "Resuming after step 5" in run(*command, "--out", "resumed")
+        assert lines_naming(run(*command, "--out", "resumed"), "Resuming", "step 5")
         assert_identical(tmp_path / "resumed", two)
 
 
@@ -115,20 +116,21 @@ def test_only_cyclegan_sees_unpaired_slices(store, name, is_paired):
 
 
 @pytest.mark.parametrize(
-    ("settings", "said"),
+    ("settings", "names"),
     [
-        *((f"method.name={n} train.engine=zero2", "Use train.engine=ddp") for n in ADVERSARIAL),
-        ("method.name=bicubic", "needs no training"),
-        ("method.name=swinir network.kind=slab", "network.kind is a setting of srdbm"),
-        ("method.name=swinir network.heads=5", "multiple of network.heads"),
-        ("method.name=emamba network.width=12", "multiple of its heads"),
-        ("method.name=i2sb network.head_width=5", "multiple of network.head_width"),
-        ("method.name=res_srdiff sample.steps=5", "above method.timesteps=4"),
-        ("method.name=spsr method.vgg19=none.pth", "none.pth holds no VGG19"),
+        *((f"method.name={n} train.engine=zero2", ["train.engine=ddp"]) for n in ADVERSARIAL),
+        ("method.name=bicubic", ["srdbm evaluate bicubic"]),
+        ("method.name=swinir network.kind=slab", ["network.kind", "srdbm", "swinir"]),
+        ("method.name=swinir network.heads=5", ["network.width", "network.heads", 5]),
+        ("method.name=emamba network.width=12", ["network.width", 12, "heads"]),
+        ("method.name=i2sb network.head_width=5", ["network.head_width", 5, "multiple"]),
+        ("method.name=res_srdiff sample.steps=5", ["sample.steps", "method.timesteps=4"]),
+        ("method.name=spsr method.vgg19=none.pth", ["method.vgg19", "none.pth"]),
     ],
 )
-def test_what_a_method_cannot_do_is_refused_first(cli, store, tmp_path, settings, said):
-    assert said in cli("train", store, "--out", "run", "-c", "tiny", *settings.split(), code=2)
+def test_what_a_method_cannot_do_is_refused_first(cli, store, tmp_path, settings, names):
+    output = cli("train", store, "--out", "run", "-c", "tiny", *settings.split(), code=2)
+    assert lines_naming(output, *names), output
     assert not (tmp_path / "run").exists()
 
 
@@ -165,7 +167,7 @@ def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, monkeypa
         assert read_json(out / "model/config.json")["feature_network"].startswith(name)
     monkeypatch.setattr(torch, "load", torch.serialization.load)
     torch.save({"features.0.weight": torch.zeros(1)}, "vgg19.pth")
-    with pytest.raises(UserError, match="holds no VGG19"):
+    with pytest.raises(UserError, match=r"method\.vgg19.*vgg19\.pth"):
         VggDistance("vgg19.pth")
 
 

@@ -17,6 +17,7 @@ from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.models import factory
 from srdbm_dist.models.methods.base import Method, Restored
 from srdbm_dist.models.methods.losses import pixel_losses
+from tests.messages import lines_naming
 from tests.support import assert_identical, phantom, read_json, rewind, save
 
 SETTINGS = (
@@ -91,7 +92,7 @@ def test_it_trains_resumes_registers_evaluates_and_predicts(cli, client, store, 
     assert "Warning" not in train(cli, store, "run", method.name, "--register", "new")
     rewind(shutil.copytree(tmp_path / "run", tmp_path / "resumed"))
     output = train(cli, store, "resumed", method.name, "tracking.enabled=false")
-    assert "Resuming after step 30" in output
+    assert lines_naming(output, "Resuming", "step 30")
     assert_identical(tmp_path / "resumed", tmp_path / "run")
 
     cli("evaluate", "models:/new/1", store, "--out", "eval", "--jobs", 1, "eval.slice_stride=5")
@@ -107,14 +108,14 @@ def test_it_trains_resumes_registers_evaluates_and_predicts(cli, client, store, 
 
 
 def test_its_description_decides_what_is_refused_and_warned_of(cli, store):
-    for settings, said in {
-        "sharpener network.width=3": "network.width (3) must be a multiple of two",
-        "sharpener method.uncertainty=scale": "Slice sharpener cannot use",
-        "deblurrer method.uncertainty=scale": "Slab deblurrer cannot use",
+    for settings, names in {
+        "sharpener network.width=3": ("network.width", 3, "two"),
+        "sharpener method.uncertainty=scale": ("method.uncertainty", "Slice sharpener"),
+        "deblurrer method.uncertainty=scale": ("method.uncertainty", "Slab deblurrer"),
     }.items():
-        assert said in train(cli, store, "run", *settings.split(), code=2)
+        assert lines_naming(train(cli, store, "run", *settings.split(), code=2), *names)
     output = train(cli, store, "run", "deblurrer", "train.flips=0", "network.blocks=3", "--dry-run")
-    assert output.count("Warning") == 1 and "Warning: network.blocks=3" in output
+    assert output.count("Warning") == 1 and lines_naming(output, "Warning", "network.blocks=3")
 
 
 def test_tiles_and_flips_follow_a_geometry_that_no_factor_describes(cli, store, tmp_path):

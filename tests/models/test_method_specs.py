@@ -12,6 +12,7 @@ from srdbm_dist import Config, load_config, train_model
 from srdbm_dist.config.method_specs import DESCRIPTIONS, describe
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.training.engine.trainer import seeded_networks
+from tests.messages import lines_naming
 from tests.parts import batch_of
 from tests.support import SLAB, phantom, read_json, save
 
@@ -106,7 +107,7 @@ def test_fast_is_called_a_regression_and_takes_no_steps(cli, client, store, tmp_
     run = train_model(store, "run", load_config(SLAB, settings), register="brain")
     assert read_json(run / "model/config.json")["sample"]["steps"] == 1
     output = cli("evaluate", run, store, "--out", "eval", "sample.steps=5", "--jobs", 1)
-    assert "Warning: sample.steps=5 does nothing: 3D regression" in output
+    assert lines_naming(output, "Warning", "sample.steps=5", "3D regression")
     summary = read_json(tmp_path / "eval/summary.json")
     assert (summary["cost"]["steps"], summary["settings"]["sample.steps"]) == (1, 1)
     assert summary["volumes"]["model"]["coverage"] > 0.5

@@ -18,6 +18,7 @@ from srdbm_dist.models.methods.two_stage import later_steps
 from srdbm_dist.models.networks.layers import channels_to_space
 from srdbm_dist.models.networks.refiner import Path
 from srdbm_dist.models.runtime.precision import MixedPrecision
+from tests.messages import lines_naming
 from tests.parts import batch_of, examples_of, method_of
 from tests.support import (
     ANY,
@@ -229,16 +230,20 @@ def test_it_resumes_exactly_and_has_intervals_at_both_ends_of_the_dial(store, tm
 
 
 @pytest.mark.parametrize(
-    ("words", "said"),
+    ("words", "names"),
     [
-        ("-c tiny network.step_width=8", "need network.kind=slab"),
-        ("-c swinir-small network.step_width=8", "not of swinir"),
-        ("-c bridge method.timesteps=1 sample.steps=1", "2 or more"),
-        ("-c bridge method.lpips_axes=[]", "method.lpips_axes"),
+        ("-c tiny network.step_width=8", ["network.step_width", "network.kind=slab"]),
+        ("-c swinir-small network.step_width=8", ["network.step_width", "swinir"]),
+        (
+            "-c bridge method.timesteps=1 sample.steps=1",
+            ["network.step_width", "method.timesteps", 2],
+        ),
+        ("-c bridge method.lpips_axes=[]", ["method.lpips_axes"]),
     ],
 )
-def test_what_cannot_be_such_a_bridge_is_refused(cli, store, words, said):
-    assert said in cli("train", store, "--out", "run", *words.split(), "--dry-run", code=2)
+def test_what_cannot_be_such_a_bridge_is_refused(cli, store, words, names):
+    output = cli("train", store, "--out", "run", *words.split(), "--dry-run", code=2)
+    assert lines_naming(output, *names), output
 
 
 @pytest.mark.slow

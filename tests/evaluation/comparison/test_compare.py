@@ -1,6 +1,7 @@
 import csv
 import re
 import shutil
+from html import unescape
 
 import numpy as np
 import pytest
@@ -8,7 +9,8 @@ from PIL import Image
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
-from srdbm_dist import compare_evaluations, evaluate_model, load_config, prepare_store
+from srdbm_dist import Config, compare_evaluations, evaluate_model, load_config, prepare_store
+from tests.messages import lines_naming
 from tests.support import (
     MICRO,
     SLAB,
@@ -33,6 +35,12 @@ def evaluations(trained, tmp_path_factory):
     return [evaluate_model(model, store, folder / name, config) for name, model in models.items()]
 
 
+def unused_key_warnings(output):
+    """Return the warnings that name a setting. Others, such as of a small cohort, are expected."""
+    keys = [key for key in Config().flat() if "." in key]
+    return [line for key in keys for line in lines_naming(output, "Warning", key)]
+
+
 def altered(folder, name, file, change):
     shutil.copytree(folder, name)
     for each in file.split():
@@ -45,7 +53,7 @@ def altered(folder, name, file, change):
 
 
 def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, trained, tmp_path):
-    assert "Report:" in cli("compare", *evaluations, "--out", "out")
+    assert "out/report.html" in cli("compare", *evaluations, "--out", "out")
     out = tmp_path / "out"
     tests, table = read_csv(out / "statistics.csv"), read_csv(out / "table.csv")
     assert list(tests[0])[:5] == ["method", "metric", "n", "p", "p_holm"] and len(tests) == 8
@@ -78,7 +86,7 @@ def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, 
     assert int(table[2]["parameters"]) == sum(w.size for w in weights_of(trained).values())
     assert float(table[2]["gflop_per_slice"]) > 0 and table[0]["parameters"] == ""
     assert f"<td>{float(table[2]['seconds_per_volume']):,.2f}</td>" in html
-    assert html.count("data:image/png") == 3 and "Too few" not in html
+    assert html.count("data:image/png") == 3 and read_json(out / "compare.json")["notes"] == []
     for name in ("box_plots", "trade_off", "qualitative"):
         assert np.asarray(Image.open(out / f"{name}.png")).std() > 10
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
@@ -95,7 +103,7 @@ def test_equal_methods_share_first_place_and_labels_stay_text(cli, evaluations, 
     latex, html = ((tmp_path / "out" / name).read_text() for name in ("table.tex", "report.html"))
     assert r"{=[a]\_50\% \& \$\textbackslash{}x\{\$ \textless{}script\textgreater{}} &" in latex
     assert (latex.count(r"\mathbf"), latex.count(r"^{\dagger}")) == (8, 4)
-    assert "<script>" not in html and re.search(r"Slice \d+ of s3", html)
+    assert "<script>" not in html and re.search(r"(?i)slice \d+\b[^<]* s3\b", html)
 
 
 @pytest.mark.parametrize("patients", [1, 3])
@@ -111,35 +119,41 @@ def test_a_tiny_cohort_is_compared_and_called_too_small(evaluations, tmp_path, p
     first = read_csv(out / "statistics.csv")[0]
     assert (first["method"], int(first["n"])) == ("bicubic/result", patients)
     assert float(first["p"]) == 2 / 2**patients
-    assert "needs at least 6" in (out / "report.html").read_text()
+    (note,) = read_json(out / "compare.json")["notes"]
+    assert lines_naming(note, patients, 6)  # as many as a significant difference needs
+    assert note in unescape((out / "report.html").read_text())
 
 
 def test_what_cannot_be_paired_or_read_is_refused(cli, evaluations, tmp_path):
     first, second, _ = evaluations
     both = "patients.csv slices.csv"
     cases = {
-        "other subjects: s0": altered(
+        ("subjects", " s0"): altered(
             second, "a", both, lambda rows: [r for r in rows if r["subject"] != "s0"]
         ),
-        "other slices: 1": altered(second, "b", "slices.csv", lambda rows: rows[1:]),
-        "no number for the psnr": altered(
+        ("slices", 1, " s0"): altered(second, "b", "slices.csv", lambda rows: rows[1:]),
+        ("c/patients.csv", "psnr"): altered(
             second, "c", "patients.csv", lambda rows: [r | {"psnr": "nan"} for r in rows]
         ),
-        "does not list the subjects": altered(second, "d", "patients.csv", lambda rows: rows[1:]),
-        "other voxels": shutil.copytree(second, "e"),
-        "is not finished": shutil.copytree(second, "f", ignore=lambda *_: ["summary.json"]),
-        "is not an evaluation": "nowhere",
-        "Two evaluations are called": first,
-        "cannot name a method": f"={second}",
+        ("d/patients.csv", "slices.csv"): altered(
+            second, "d", "patients.csv", lambda rows: rows[1:]
+        ),
+        ("voxels",): shutil.copytree(second, "e"),
+        ("srdbm status",): shutil.copytree(second, "f", ignore=lambda *_: ["summary.json"]),
+        ("nowhere", "srdbm evaluate"): "nowhere",
+        ("tricubic", "LABEL=EVAL"): first,
+        ("''", "LABEL=EVAL"): f"={second}",
     }
     summary = tmp_path / "e/summary.json"
     summary.write_text(summary.read_text().replace(read_json(summary)["settings"]["scans"], "0"))
-    for said, other in cases.items():
-        assert said in cli("compare", first, other, "--out", "out", code=2)
-    assert "two or more" in cli("compare", first, "--out", "out", code=2)
-    assert "not one of" in cli("compare", first, second, "-o", "out", "--subject", "x", code=2)
+    for names, other in cases.items():
+        output = cli("compare", first, other, "--out", "out", code=2)
+        assert lines_naming(output, *names), output
+    assert "two" in cli("compare", first, "--out", "out", code=2)
+    output = cli("compare", first, second, "-o", "out", "--subject", "x", code=2)
+    assert lines_naming(output, "--subject", "s0, s1")
     assert not (tmp_path / "out").exists()
-    assert "already holds report.html" in cli("compare", first, second, "--out", "a", code=2)
+    assert "report.html" in cli("compare", first, second, "--out", "a", code=2)
 
 
 def test_a_pipeline_of_bicubic_trains_nothing_and_is_named_after_its_folder(
@@ -169,7 +183,8 @@ def test_the_campaign_checks_every_method_first_and_continues(store, trained, tm
     assert refused.returncode == 2 and not (tmp_path / "paper").exists(), refused.stdout
     shutil.copytree(trained, tmp_path / "paper/runs/srdbm")
     result = campaign("reproduce_paper.py", *command, "srdbm,bicubic")
-    assert result.returncode == 0 and "runs/srdbm is complete" in result.stdout, result.stdout
+    assert result.returncode == 0, result.stdout
+    assert lines_naming(result.stdout, "runs/srdbm", "complete"), result.stdout
     assert read_json(tmp_path / "paper/comparison/compare.json")["methods"] == ["SR-DBM", "Bicubic"]
 
 
@@ -179,7 +194,7 @@ def test_the_campaign_prepares_and_names_a_method_for_what_it_trained(manifest, 
     result = campaign(
         "reproduce_paper.py", manifest, "-o", "paper", *settings, "--methods=srdbm,bicubic"
     )
-    assert result.returncode == 0 and "does nothing" not in result.stdout, result.stdout
+    assert result.returncode == 0 and not unused_key_warnings(result.stdout), result.stdout
     assert read_json(tmp_path / "paper/store/store.json")["settings"]["trim_slices"] == 2
     assert read_json(tmp_path / "paper/evals/bicubic/evaluate.json")["eval.slice_stride"] == 5
     assert "\n    {3D regression} &" in (tmp_path / "paper/comparison/table.tex").read_text()
@@ -191,7 +206,7 @@ def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_pat
     (tmp_path / "ablation/adam").mkdir(parents=True)
     (tmp_path / "ablation/adam/.train.lock").mkdir()  # found only once it trains
     result = campaign("ablation.py", store, *words)
-    assert result.returncode == 1 and "does nothing" not in result.stdout, result.stdout
+    assert result.returncode == 1 and not unused_key_warnings(result.stdout), result.stdout
     adam, nearest = (tmp_path / "ablation/ablation.md").read_text().splitlines()[2:]
     psnr = metrics_of(tmp_path / "ablation/nearest")[-1]["val_psnr"]
     assert "| failed |" in adam and f"| {psnr:.2f} |" in nearest
@@ -201,16 +216,16 @@ def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_pat
 def test_the_campaign_scores_and_registers_each_methods_best_rate(client, store, tmp_path):
     command = (store, "-o", "fair", "-c", MICRO, "--methods=srdbm,one-slice-ceiling", *SCORING)
     command += ("--rates=0.001,1,0.01", "--also-steps=1,2", "--parallel=2", "tracking.enabled=true")
-    for words, said in {
-        "train.validation_slices=0": "--rates needs",
-        "--also-steps=101": "above method.timesteps",
-        "--rates=nan": "invalid multiples",
+    for words, names in {
+        "train.validation_slices=0": ("--rates", "train.validation_slices"),
+        "--also-steps=101": ("method.timesteps", 101),
+        "--rates=nan": ("--rates", "nan"),
     }.items():
         refused = campaign("reproduce_paper.py", *command, words)
-        assert refused.returncode == 2 and said in refused.stdout, refused.stdout
+        assert refused.returncode == 2 and lines_naming(refused.stdout, *names), refused.stdout
         assert not (tmp_path / "fair").exists()
     result = campaign("reproduce_paper.py", *command)
-    assert result.returncode == 0 and "does nothing" not in result.stdout, result.stdout
+    assert result.returncode == 0 and not unused_key_warnings(result.stdout), result.stdout
 
     # The other rates are too low to learn anything in twelve steps.
     trials = read_csv(tmp_path / "fair/search.csv")

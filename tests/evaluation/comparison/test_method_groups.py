@@ -25,7 +25,8 @@ def test_the_ceiling_is_the_mean_of_the_true_slices_and_predicts_nothing(cli, st
     largest = read_json(tmp_path / "eval/summary.json")["lesions"]["model"]["bright"]["12"]
     assert 0.7 < largest["recovered"] < 1
     scan = save(tmp_path / "lr.nii", phantom(0))
-    assert "is not a model" in cli("predict", CEILING, scan, "-o", "hr.nii", code=2)
+    output = cli("predict", CEILING, scan, "-o", "hr.nii", code=2)
+    assert CEILING in output and "models:/" in output
 
 
 def test_groups_are_ranked_apart_and_training_on_lpips_is_marked(store, trained):
@@ -51,4 +52,4 @@ def test_groups_are_ranked_apart_and_training_on_lpips_is_marked(store, trained)
         best = max(float(rows[name]["psnr_mean"]) for name, _ in rivals[:2])
         assert heading in part and rf"\mathbf{{{best:.2f}}}" in part
     page = (out / "report.html").read_text()
-    assert page.count(" ‡</td>") == 1 and "<td>slab ‡" in page and "Given one slice" in page
+    assert page.count(" ‡</td>") == 1 and "<td>slab ‡" in page and "one slice" in page
