@@ -1,4 +1,4 @@
-"""The package's inner parts, built as tests need them."""
+"""Build methods, networks, training examples and batches for tests."""
 
 import torch
 
@@ -17,21 +17,24 @@ BY_FOUR = Degradation.by_factor((4, 4, 4), "box")
 
 
 def degraded(volume, factor, kernel):
+    """Return the LR volume that this factor and kernel make of `volume`."""
     return degrade(volume, DataConfig(factor=factor, kernel=kernel))
 
 
 def method_of(preset, *settings):
+    """Build the method of a preset, with `key=value` overrides."""
     return build_method(load_config(preset, settings))
 
 
 def examples_of(path, *overrides, preset=MICRO):
+    """Return a function from a position in the training stream of a store to its example."""
     store = Store.open(path)
     config = store.adopt(load_config(preset, overrides))
     return _Finished(examples_for(build_method(config), store, ShardReader(store), config))
 
 
 class _Finished:
-    """Examples as a method gets them, after the device's part of the work."""
+    """Training examples as a method receives them, after the steps that run on the device."""
 
     def __init__(self, examples):
         self.examples = examples
@@ -47,7 +50,7 @@ class _Finished:
 
 
 def batch_of(factor=(4, 4, 4), **tensors):
-    """Slabs if `lr` has five axes, and else slices."""
+    """Build a batch with a matching geometry: of slabs if `lr` has five axes, else of slices."""
     lr, by = tensors["lr"], Degradation.by_factor(factor, "box")
     if lr.ndim == 5:
         geometry = Geometry.of_lr([side - 4 for side in lr.shape[2:]], by).with_margin(2)
@@ -57,7 +60,7 @@ def batch_of(factor=(4, 4, 4), **tensors):
 
 
 def untrained_slab_model(factor, *overrides):
-    """The method, and a network whose last layer is not zero."""
+    """Return a slab method and its seeded network, whose last layer is random instead of zero."""
     method = method_of(SLAB, *overrides)
     torch.manual_seed(0)
     network = method.build_generator(Degradation.by_factor(factor, "box"))

@@ -1,3 +1,5 @@
+"""Loading settings from presets, YAML files and command-line overrides."""
+
 import pytest
 
 from srdbm_dist.config import load_config, preset_names

@@ -1,4 +1,4 @@
-"""No setting does nothing in silence, and none that does something is warned of."""
+"""A setting that has no effect gets one warning, and a setting that has an effect gets none."""
 
 import pytest
 
@@ -12,7 +12,7 @@ from tests.support import MICRO
 
 
 @pytest.mark.parametrize("preset", preset_names())
-def test_no_preset_has_an_idle_setting(tmp_path, preset):
+def test_no_preset_has_an_unused_key(tmp_path, preset):
     (tmp_path / "spelled-out.yaml").write_text(load_config(preset).as_yaml())
     names = {each.name for each in DESCRIPTIONS if each.recipes}
     changed = [load_config(preset, [f"method.name={name}"]) for name in names]

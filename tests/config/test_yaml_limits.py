@@ -1,3 +1,5 @@
+"""YAML files that are too large, too deep or recursive are refused."""
+
 import pytest
 
 from srdbm_dist import load_config
@@ -24,7 +26,7 @@ def test_settings_and_profiles_have_limits(cli, tmp_path, text):
         assert lines_naming(output, "a.yaml", *EXCESSES[text])
 
 
-def test_other_ways_to_be_large(tmp_path):
+def test_long_chains_loops_and_many_unknown_keys_are_refused(tmp_path):
     for n in range(40):
         (tmp_path / f"{n}.yaml").write_text(f"extends: {n + 1}.yaml")
     (tmp_path / "loop.yaml").write_text("train: &a {flips: *a}")

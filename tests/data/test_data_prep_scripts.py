@@ -1,3 +1,5 @@
+"""The scripts in data_prep/, and that no DICOM header text reaches an output."""
+
 import os
 import subprocess
 import sys

@@ -1,3 +1,5 @@
+"""Finding scans, subjects and splits in a folder."""
+
 import pytest
 
 from srdbm_dist.errors import UserError

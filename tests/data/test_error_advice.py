@@ -1,4 +1,4 @@
-"""Each refusal that advises a key, followed to the store that it leads to."""
+"""Following the advice in an error from `prepare` leads to the intended store."""
 
 import re
 from pathlib import Path
@@ -30,14 +30,14 @@ def refusal(*settings):
         (["input.subject=(p[01])"], "input.subject", ["input.subject=(p[0-9])"]),
     ],
 )
-def test_a_limit_that_is_moved_as_told(tmp_path, settings, advised, answer):
+def test_changing_the_advised_limit_succeeds(tmp_path, settings, advised, answer):
     for n in range(3):
         save(tmp_path / "scans" / f"p{n}.nii", phantom(n))
     assert advised in refusal(*settings)
     assert sorted(prepare("scans", *answer)) == ["p0", "p1", "p2"]
 
 
-def test_from_side_files_alone_to_a_store_of_one_subject(tmp_path):
+def test_advice_leads_from_files_named_like_masks_to_a_store(tmp_path):
     save(tmp_path / "scans" / "p0" / "brainmask.nii", phantom(0))
     save(tmp_path / "scans" / "p1" / "brainmask.nii", 0 * phantom(1))
     given = []
@@ -51,7 +51,7 @@ def test_from_side_files_alone_to_a_store_of_one_subject(tmp_path):
     assert prepare("scans", *given) == {"p0": ("p0", "train")}
 
 
-def test_from_a_study_to_the_second_echo_of_the_last_magnitude_repeat(tmp_path):
+def test_advice_leads_to_one_series_repeat_and_echo(tmp_path):
     series = [("t1", 1, {}), ("t1", 2, {}), ("t1", 3, {"ImageType": PHASE}), ("t2", 4, {})]
     for person in range(2):
         for description, number, tags in series:
@@ -73,7 +73,7 @@ def test_from_a_study_to_the_second_echo_of_the_last_magnitude_repeat(tmp_path):
         assert scan.hr_window[1] == pytest.approx(2 * 220, abs=3)
 
 
-def test_folders_that_an_anonymiser_joined_are_parted_as_told(cli, tmp_path):
+def test_input_subject_separates_folders_with_one_patient_id(cli, tmp_path):
     for n, patient in enumerate("aab"):
         write_series(tmp_path / "scans" / f"x{n}", phantom(n), patient=patient, study=n + 1)
     assert "input.subject" in cli("prepare", "scans", "--write-manifest", "m.csv")

@@ -1,4 +1,4 @@
-"""One cohort in many layouts: the same people, or a question whose answer gives them."""
+"""One cohort in many folder layouts gives the same subjects, with the advised settings."""
 
 import re
 import shlex
@@ -104,13 +104,14 @@ def write_cohort(folder, layout, rng):
 
 
 def advised(question, answers):
-    """The first setting that a message offers, or the true one where it offers several."""
+    """Return the setting that a message offers: the true one if it is known, else the first."""
     offers = [re.findall(rf"input\.{key}={value}", question) for key, value in answers.items()]
     words = next(filter(None, offers), re.findall(r"input\.\w+=(?:'[^']*'|[^\s,:]+)", question))
     return shlex.split(words[0])[0]
 
 
 def follow_advice(folder, answers=None):
+    """Add the advised settings until discovery has no questions. Return entries and settings."""
     given = []
     while (listing := discover(folder, load_config(None, given).input)).questions:
         given.append(advised(listing.questions[0], answers or {}))
@@ -188,7 +189,7 @@ def test_a_word_before_the_number_makes_no_other_person(tmp_path, forms, taken):
 
 
 @pytest.mark.parametrize("name", ["s0{}.nii", "sub-0{}_T1w.nii"])
-def test_what_spm_made_of_a_scan_is_the_same_person(tmp_path, name):
+def test_files_with_spm_prefixes_belong_to_one_subject(tmp_path, name):
     names = [prefix + name.format(n) for n in (1, 2) for prefix in ("", "m", "wm", "c1", "mwp1")]
     assert "input.endings=visits" in listing_of(tmp_path, names).questions[0]
     listing = listing_of(tmp_path, endings="visits")

@@ -1,3 +1,5 @@
+"""Reading CSV manifests, in any encoding and dialect."""
+
 import re
 import unicodedata
 

@@ -1,4 +1,4 @@
-"""Acquired pairs that moved, and thick slices that are simulated."""
+"""Registering acquired LR scans to their HR scans, and simulating thick slices."""
 
 import json
 import re
@@ -27,7 +27,7 @@ def thick(volume):
 
 
 def pair(folder, shift=(0, 0, 0), degrees=0, seed=0):
-    """The header of the LR scan says that it lies where it does not."""
+    """Write a manifest of one HR and LR pair, whose LR header is shifted and rotated."""
     turn, middle = Rotation.from_euler("y", degrees, degrees=True).as_matrix(), np.divide(SHAPE, 2)
     movement = nib.affines.from_matvec(turn, middle - turn @ middle + shift)
     affine = movement @ nib.affines.from_matvec(np.diag([1.0, 1, 4]), [0, 0, 1.5])

@@ -1,3 +1,5 @@
+"""Preparing a store: its contents, its splits, adding subjects, and refusals."""
+
 import shutil
 import tracemalloc
 from collections import Counter

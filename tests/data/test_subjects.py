@@ -1,4 +1,4 @@
-"""From folders to stores: what `prepare` says, writes out, refuses and keeps."""
+"""How `prepare` reports subjects, keeps them in a store, and detects leakage and label maps."""
 
 import csv
 import os
@@ -23,7 +23,7 @@ def two_contrasts(folder, people=("P0", "P1", "P2")):
     return folder
 
 
-def test_the_reading_is_told_written_and_taken_back_once_settled(cli, tmp_path):
+def test_a_written_manifest_is_accepted_once_its_questions_are_settled(cli, tmp_path):
     two_contrasts(tmp_path / "=scans", ["=P0", "P1", "P,2"])
     save(tmp_path / "=scans" / "P1_seg.nii", phantom(0))
     told = cli("prepare", "=scans", "--write-manifest", "m.csv")
@@ -39,13 +39,16 @@ def test_the_reading_is_told_written_and_taken_back_once_settled(cli, tmp_path):
 
 
 @pytest.mark.parametrize("is_copied", [False, True])
-def test_a_store_keeps_its_subjects_when_its_folder_reads_otherwise(cli, tmp_path, is_copied):
+def test_a_store_keeps_its_subjects_when_discovery_groups_them_differently(
+    cli, tmp_path, is_copied
+):
     """The manifest names them as earlier versions did: each file a subject."""
     files = sorted(two_contrasts(tmp_path / "scans").iterdir())
     Path("m.csv").write_text("\n".join(["subject,path", *(f"{f.stem},{f}" for f in files)]))
     before = prepare("m.csv")
-    for file in files * is_copied:
-        os.utime(file, (0, 0))
+    if is_copied:
+        for file in files:
+            os.utime(file, (0, 0))
     output = cli("prepare", "scans", "--out", "store", "-c", MICRO)
     assert lines_naming(output, "Warning", 6, 3, "--out")  # six subjects kept, three people found
     assert prepare("scans") == before

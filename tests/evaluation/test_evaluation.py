@@ -1,3 +1,5 @@
+"""Scoring a model on a store, and gathering the scores into tables and a report."""
+
 import shutil
 
 import nibabel as nib

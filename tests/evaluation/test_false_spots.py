@@ -1,3 +1,5 @@
+"""Counting the small spots that a model invents."""
+
 import numpy as np
 import pytest
 from scipy import ndimage
@@ -38,7 +40,7 @@ def test_a_foreground_too_thin_for_a_spot_has_no_rate(scan):
     assert FalseSpots(scan, sheet, sheet > 0).per_litre(sheet) is None
 
 
-def test_they_are_reported_with_the_lesions(store, trained):
+def test_false_spots_are_reported_with_the_lesions(store, trained):
     out = evaluate_model(trained, store, "eval", load_config(None, ["eval.lesions=true"]))
     rates = [row for row in read_csv(out / "volumes.csv") if row["method"] == "model"]
     mean = np.mean([float(row["false_spots_per_litre"]) for row in rates])

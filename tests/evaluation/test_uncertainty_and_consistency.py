@@ -1,4 +1,4 @@
-"""Consistency, uncertainty, continuity and small lesions."""
+"""Data consistency, uncertainty intervals, orthogonal planes and recovery of small lesions."""
 
 import subprocess
 import sys
@@ -114,7 +114,7 @@ def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, store, trained, 
         assert "method.uncertainty" in output and not (tmp_path / "hr.nii").exists()
 
 
-def test_an_evaluation_reports_all_of_it(model, noisy_store, tmp_path):
+def test_an_evaluation_reports_coverage_planes_and_lesions(model, noisy_store, tmp_path):
     config = load_config(SLAB, ["eval.lesions=true", "eval.slice_stride=1"])
     result = evaluate_model(model, noisy_store, tmp_path / "eval", config)
     summary = read_json(result / "summary.json")

@@ -1,3 +1,5 @@
+"""Degradation kernels, interpolation and intensity windows, against reference results."""
+
 import numpy as np
 import pytest
 import torch

@@ -1,4 +1,4 @@
-"""Both grids and the degradation, where no whole factor relates them."""
+"""The LR and HR grids and the degradation between them, including non-integer ratios."""
 
 import numpy as np
 import pytest

@@ -1,4 +1,4 @@
-"""Folders of scans: mirrored, continued, and never mixed up."""
+"""Predicting many scans: output paths, bad scans, and skipping finished results."""
 
 import os
 import shutil
@@ -102,7 +102,7 @@ def test_only_what_has_changed_is_made_again(cli, bids):
     assert made("--spacing", 0.7, scans="moved", model=["bicubic"]) == 3
 
 
-def test_one_scans_result_is_never_lost_to_anothers_in_silence(cli, tmp_path):
+def test_the_result_of_another_scan_is_never_overwritten_silently(cli, tmp_path):
     first, second = (save(tmp_path / name / "t1.nii", lr(n)) for n, name in enumerate("ab"))
     predict(cli, first, "--out", "high/")
     kept = Path("high/t1.nii.gz").read_bytes()

@@ -55,7 +55,7 @@ def test_it_is_small_and_is_what_its_preset_trains():
     assert (BUILTIN_FOLDER / "model.safetensors").stat().st_size < 8e6
 
 
-def test_a_folder_of_its_name_wins(trained):
+def test_a_folder_named_builtin_takes_precedence(trained):
     shutil.copytree(trained, "builtin")
     assert load_model("builtin").card == load_model(trained).card
 

@@ -33,7 +33,7 @@ def warnings(cli, tmp_path, model, scan, affine, *more):
     return "\n".join(warnings_in(output))
 
 
-def test_a_model_of_one_factor(cli, one_factor, tmp_path):
+def test_a_fixed_factor_model_warns_of_unmasked_and_noisy_scans(cli, one_factor, tmp_path):
     assert not warnings(cli, tmp_path, one_factor, usual(), FOUR)
     raw = warnings(cli, tmp_path, one_factor, noisy(usual(), 1), FOUR)
     assert lines_naming(raw, "lr.nii", "not masked") and "noise" not in raw
@@ -42,7 +42,7 @@ def test_a_model_of_one_factor(cli, one_factor, tmp_path):
     assert lines_naming(rough, "noise", "%") and "masked" not in rough
 
 
-def test_a_disagreement_far_above_the_models_own(cli, one_factor, tmp_path):
+def test_a_consistency_error_far_above_the_validation_scans_is_warned_of(cli, one_factor, tmp_path):
     card = shutil.copytree(one_factor / "model", tmp_path / "exact") / "config.json"
     content = json.loads(card.read_text())
     assert 0.005 < content["domain"]["disagreement"] < 0.3
@@ -60,7 +60,9 @@ def test_noise_that_an_any_spacing_model_removes_is_no_disagreement():
     assert result_doubts(0.15, noisy(clean, 35), domain)
 
 
-def test_an_any_spacing_model(cli, any_spacing, tmp_path):
+def test_an_any_spacing_model_warns_of_spacings_and_noise_beyond_its_training(
+    cli, any_spacing, tmp_path
+):
     def said(scan, spacing, *more):
         return warnings(cli, tmp_path, any_spacing, scan, np.diag([*spacing, 1]), *more)
 

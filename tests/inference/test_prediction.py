@@ -1,3 +1,5 @@
+"""Predicting one scan keeps its position, orientation and units."""
+
 import itertools
 import shutil
 

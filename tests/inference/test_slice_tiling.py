@@ -1,4 +1,4 @@
-"""Slice models in overlapping tiles."""
+"""Predicting with slice models in overlapping tiles."""
 
 import json
 

@@ -1,4 +1,4 @@
-"""Tiles, skipped background, shared slices and many scans change no result."""
+"""Tiling and other shortcuts change no result, and the reported cost is the real one."""
 
 import subprocess
 import sys

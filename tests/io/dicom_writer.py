@@ -1,4 +1,4 @@
-"""Synthetic DICOM series."""
+"""Write and edit synthetic DICOM series."""
 
 import numpy as np
 import pydicom
@@ -28,9 +28,10 @@ def write_series(
     compress=False,
     thickness=3,
 ):
-    """Returns the files in slice order. Their names have no extension, and sort in another order.
+    """Write one file for each slice, and return the files in slice order.
 
-    The true intensities are `2 * voxels - 10`, and the geometry is AFFINE.
+    Their names have no extension, and sort in another order. The true intensities are
+    `2 * voxels - 10`, and the geometry is AFFINE.
     """
     folder.mkdir(parents=True, exist_ok=True)
     series, files = generate_uid(entropy_srcs=[patient, str(study), str(number)]), []
@@ -66,7 +67,7 @@ def write_series(
 
 
 def edit(files, **tags):
-    """A value may be a function of the file's number. None removes the tag."""
+    """Set tags in DICOM files. A value may be a function of the file's index, or None to remove."""
     for number, file in enumerate(files):
         image = pydicom.dcmread(file)
         for name, value in tags.items():

@@ -13,10 +13,12 @@ AFFINE = np.array([[1.0, 0, 0, -7], [0, 2, 0, 3], [0, 0, 3, 11], [0, 0, 0, 1]])
 
 
 def read(path, **options):
+    """Read a scan with these `input.*` options."""
     return read_scan(path, InputConfig(**options))
 
 
 def assert_reads_as(path, voxels=VOXELS, affine=AFFINE, **options):
+    """Assert that a file has these voxels and this affine, in whatever storage order."""
     volume, expected = (
         read(path, **options).volume.in_plane("axial"),
         Volume(voxels, affine).in_plane("axial"),
@@ -27,6 +29,7 @@ def assert_reads_as(path, voxels=VOXELS, affine=AFFINE, **options):
 
 
 def write_with_itk(path, voxels=VOXELS):
+    """Write `voxels` with the geometry AFFINE, in the format that the extension names."""
     image = SimpleITK.GetImageFromArray(voxels.T)
     image.SetSpacing((1, 2, 3))
     image.SetOrigin((7, -3, 11))

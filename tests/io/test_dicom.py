@@ -1,4 +1,4 @@
-"""Series as scanners, archives and anonymisers leave them."""
+"""Reading DICOM series as scanners, archives and anonymisers leave them."""
 
 import shutil
 
@@ -26,7 +26,7 @@ ANONYMISERS = {
 
 
 def one_series(folder, volumes):
-    """`volumes` are tags. Volume n has the voxels VOXELS + n."""
+    """Write a series with one volume for each dict of tags. Volume n holds VOXELS + n."""
     for n, tags in reversed(list(enumerate(volumes))):
         files = write_series(folder, VOXELS + n, number=20 - n)
         edit(files, SeriesInstanceUID="1.2.3", SeriesNumber=1, **tags)

@@ -37,7 +37,7 @@ def test_two_spacings_in_a_header_are_both_named(tmp_path):
     assert lines_naming(note, "1 × 1 × 4 mm", "pixdim", "1 × 1 × 1 mm", "sform")
 
 
-def test_cifti(cli):
+def test_a_cifti_file_is_refused(cli):
     axes = (
         nib.cifti2.ScalarAxis(["a"]),
         nib.cifti2.BrainModelAxis.from_mask(np.ones(9), "cortex_left"),
@@ -86,7 +86,7 @@ def test_archives_are_to_be_unpacked(cli, tmp_path, kind):
 
 
 @pytest.mark.parametrize("name", ["a.nii", "A.NII.GZ", "a.nrrd", "A.MHA", "a.mhd"])
-def test_a_promise_of_gigabytes_is_refused_before_they_are_set_aside(tmp_path, name):
+def test_a_header_larger_than_its_file_is_refused_before_allocating(tmp_path, name):
     if "nii" in name.lower():
         header = nib.Nifti1Header()
         header.set_data_shape((1000, 1000, 1000))

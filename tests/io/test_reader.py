@@ -1,3 +1,5 @@
+"""Reading every supported format, and refusing files that cannot be used."""
+
 import gzip
 import shutil
 

@@ -1,3 +1,5 @@
+"""PSNR, SSIM, GMSD and LPIPS against check values, and installing the LPIPS weights."""
+
 import io
 import pickle
 

@@ -81,7 +81,7 @@ def test_protocols_span_what_is_asked_and_no_more():
     assert len(kernels) == 4 and kernels.total() == pytest.approx(450, rel=0.2)
 
 
-def test_disguises_change_contrast_fill_the_background_or_leave_all_alone():
+def test_augmentation_changes_contrast_background_and_bias_only_when_asked():
     image, rng = phantom(0) / 800, np.random.default_rng(0)
     image, inside = np.pad(image, 8), np.pad(image, 8) > 0
 
@@ -101,7 +101,7 @@ def test_disguises_change_contrast_fill_the_background_or_leave_all_alone():
     assert 0.02 < max(map(np.std, fields)) < 0.3
 
 
-def disguised_block(**changes):
+def augmented_blocks(**changes):
     """Tissue of one brightness in the first half, and masked background in the second."""
     image, rng = np.zeros((60, 30, 30), np.float32), np.random.default_rng(0)
     image[:30] = 0.6
@@ -109,14 +109,14 @@ def disguised_block(**changes):
 
 
 def test_lesions_are_bright_or_dark_and_leave_most_tissue_alone():
-    images = np.array([image for image, _ in disguised_block(lesion_share=1)])
+    images = np.array([image for image, _ in augmented_blocks(lesion_share=1)])
     assert not images[:, 30:].any()
     assert 0.01 < np.mean(np.abs(images[:, :30] - 0.6) > 1e-6) < 0.2
     assert images[:, :30].min() < 0.2 and images.max() > 1.1
 
 
 def test_grain_is_as_strong_as_asked_and_stays_out_of_masked_background():
-    grainy = [each for each in disguised_block(max_grain=0.05) if each[0][:30].std() > 1e-6]
+    grainy = [each for each in augmented_blocks(max_grain=0.05) if each[0][:30].std() > 1e-6]
     strengths = [image[:30].std() for image, _ in grainy]
     assert min(strengths) < 0.015 and 0.035 < max(strengths) < 0.055
     assert {(is_masked, image[30:].any()) for image, is_masked in grainy} == {

@@ -1,4 +1,4 @@
-"""A method that is defined in one place gets all of the workflow."""
+"""A newly registered method can be trained, resumed, evaluated and used to predict."""
 
 import shutil
 

@@ -1,4 +1,4 @@
-"""Check values are from the authors' code."""
+"""The I2SB and Res-SRDiff samplers, against check values from their authors' code."""
 
 import numpy as np
 import pytest

@@ -148,7 +148,7 @@ def test_res_srdiff():
         ("emamba", {"loss": 1.29, "lpips": 0.09}),
     ],
 )
-def test_the_methods_of_one_pass(preset, more):
+def test_the_feedforward_methods(preset, more):
     networks = LPIPS | {"generator": lambda lr, kept: lr + 0.45}
     assert_terms(method_of(preset).losses("generator", networks, slices()), l1=0.3, **more)
 

@@ -1,4 +1,4 @@
-"""Descriptions tell the truth, and everything that names a model takes the name from them."""
+"""Each method's specification matches its behaviour, and supplies the name that users see."""
 
 import subprocess
 import sys

@@ -1,3 +1,5 @@
+"""The 3D models that work on slabs: their layers, endpoints, time sampling and optimiser."""
+
 import numpy as np
 import pytest
 import torch

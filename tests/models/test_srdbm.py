@@ -1,3 +1,5 @@
+"""SR-DBM's schedule, sampler, loss and U-Net, against the paper."""
+
 import numpy as np
 import pytest
 import torch

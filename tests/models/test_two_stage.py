@@ -1,4 +1,4 @@
-"""The bridge whose first step is a regression."""
+"""The two-stage bridge, whose first step is a regression."""
 
 import shutil
 
@@ -31,7 +31,7 @@ from tests.support import (
     run,
 )
 
-DIAL = ("network.step_width=4", "method.lpips_weight=0.5", "sample.steps=4")
+TWO_STAGE = ("network.step_width=4", "method.lpips_weight=0.5", "sample.steps=4")
 
 
 def untrained(preset, *overrides, factor=(4, 4, 4)):
@@ -102,8 +102,8 @@ def test_training_walks_down_to_any_time_before_the_end(seed, timesteps, own_ste
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 @pytest.mark.parametrize("preset", [BRIDGE, ANY])
 def test_every_weight_learns_though_earlier_steps_take_no_gradient(store, preset, dtype):
-    method, network = untrained(preset, *DIAL)
-    batch = Batch.of([examples_of(store, *DIAL, preset=preset)(0)]).to(torch.device("cpu"))
+    method, network = untrained(preset, *TWO_STAGE)
+    batch = Batch.of([examples_of(store, *TWO_STAGE, preset=preset)(0)]).to(torch.device("cpu"))
     method.losses("generator", {"generator": MixedPrecision(network, dtype)}, batch)[
         "loss"
     ].backward()
@@ -190,7 +190,10 @@ def test_tiles_equal_one_pass_over_everything(factor, steps, corner, gigabytes):
 
 @torch.no_grad()
 def test_tiles_change_nothing_for_any_spacing_either():
-    (method, network), by = untrained(ANY, *DIAL), Degradation((1, 1, 2.5), (1, 1, 2), "gaussian")
+    (method, network), by = (
+        untrained(ANY, *TWO_STAGE),
+        Degradation((1, 1, 2.5), (1, 1, 2), "gaussian"),
+    )
     network.refiner.state.weight *= 4
     lr = np.pad(np.random.default_rng(0).random((190, 9, 4), np.float32), [(21, 3), (2, 2), (0, 0)])
     whole, tiled = (
@@ -198,7 +201,7 @@ def test_tiles_change_nothing_for_any_spacing_either():
             degradation=by,
             method=method,
             generator=network,
-            sample=load_config(ANY, [*DIAL, f"sample.memory_gb={gigabytes}"]).sample,
+            sample=load_config(ANY, [*TWO_STAGE, f"sample.memory_gb={gigabytes}"]).sample,
             device=torch.device("cpu"),
         ).restore(lr, Geometry.of_lr(lr.shape, by))
         for gigabytes in (9, 1e-9)
@@ -206,7 +209,7 @@ def test_tiles_change_nothing_for_any_spacing_either():
     np.testing.assert_allclose(tiled.voxels, whole.voxels, atol=2e-5 * np.ptp(whole.voxels))
 
 
-def test_it_resumes_exactly_and_has_intervals_at_both_ends_of_the_dial(store, tmp_path):
+def test_it_resumes_exactly_and_has_intervals_at_one_and_ten_steps(store, tmp_path):
     reference = train_model(store, tmp_path / "run", load_config(BRIDGE))
     resumed = shutil.copytree(reference, tmp_path / "resumed")
     shutil.rmtree(resumed / "model")

@@ -1,3 +1,5 @@
+"""`srdbm compare`, and the campaign scripts in launch/."""
+
 import csv
 import re
 import shutil
@@ -42,6 +44,7 @@ def unused_key_warnings(output):
 
 
 def altered(folder, name, file, change):
+    """Copy an evaluation to `name`, and apply `change` to the rows of the CSV files in `file`."""
     shutil.copytree(folder, name)
     for each in file.split():
         rows = read_csv(folder / each)

@@ -1,4 +1,4 @@
-"""What sets methods apart in a table: what they see, what they trained on, and the ceiling."""
+"""A comparison ranks slice and slab methods apart, and marks LPIPS training and the ceiling."""
 
 import re
 from pathlib import Path

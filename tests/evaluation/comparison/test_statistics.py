@@ -1,3 +1,5 @@
+"""The Wilcoxon test, its effect size and Holm's correction, against independent results."""
+
 import itertools
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Custom layers, against PyTorch's, NumPy's or a direct implementation."""
+
 import itertools
 
 import numpy as np

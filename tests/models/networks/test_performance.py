@@ -1,4 +1,4 @@
-"""Every faster or leaner path gives what the plain one does."""
+"""Each optimisation for speed or memory gives the same result as the plain code."""
 
 import copy
 

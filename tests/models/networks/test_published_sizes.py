@@ -1,4 +1,4 @@
-"""The counts are those of the authors' networks, on one channel and at scale 1."""
+"""Parameter counts equal those of the authors' networks, with one channel and at scale 1."""
 
 import pytest
 import torch

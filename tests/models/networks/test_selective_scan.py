@@ -1,3 +1,5 @@
+"""Mamba's selective scan, against its step-by-step recurrence."""
+
 import pytest
 import torch
 from hypothesis import given

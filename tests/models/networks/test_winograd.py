@@ -1,3 +1,5 @@
+"""Winograd convolutions equal plain ones, with half of the operations."""
+
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
