@@ -1,18 +1,30 @@
 """A setting that has no effect gets one warning, and a setting that has an effect gets none."""
 
+import copy
+from functools import cache
+
 import pytest
 
 from srdbm_dist import evaluate_model, load_config, load_model, train_model
-from srdbm_dist.config import preset_names
+from srdbm_dist.config import loading, preset_names
 from srdbm_dist.config.method_specs import DESCRIPTIONS
 from srdbm_dist.config.unused_keys import idle_in_training
 from srdbm_dist.errors import Interrupted
+from tests.figures import skip_figures
 from tests.messages import lines_naming, warnings_in
 from tests.support import MICRO
 
 
+@pytest.fixture(scope="module")
+def read_yaml_once():
+    """Parse each file once. Every preset is tried with every method, so most are read often."""
+    parsed = cache(loading.read_yaml)
+    return lambda path: copy.deepcopy(parsed(path.resolve()))
+
+
 @pytest.mark.parametrize("preset", preset_names())
-def test_no_preset_has_an_unused_key(tmp_path, preset):
+def test_no_preset_has_an_unused_key(tmp_path, monkeypatch, read_yaml_once, preset):
+    monkeypatch.setattr(loading, "read_yaml", read_yaml_once)
     (tmp_path / "spelled-out.yaml").write_text(load_config(preset).as_yaml())
     names = {each.name for each in DESCRIPTIONS if each.recipes}
     changed = [load_config(preset, [f"method.name={name}"]) for name in names]
@@ -70,17 +82,21 @@ def test_a_dry_run_warns_once(cli, manifest, store, trained, command, key):
 
 
 def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog):
+    config = load_config(MICRO, ["train.steps=2", "network.depths=3"])
     with pytest.raises(Interrupted):
-        train_model(
-            store, "run", load_config(MICRO, ["network.depths=3"]), should_stop=lambda: True
-        )
+        train_model(store, "run", config, should_stop=lambda: True)
     assert lines_naming(caplog.text, "network.depths=[3]", "SR-DBM")
-    output = cli("train", store, "--out", "run", "-c", MICRO, "network.expansion=2")
+    output = cli(
+        "train", store, "--out", "run", "-c", MICRO, "train.steps=2", "network.expansion=2"
+    )
     assert "Resuming" in output and len(warnings_in(output)) == 1
-    output = cli("train", store, "--out", "run", "-c", MICRO, "network.expansion=3")
+    output = cli(
+        "train", store, "--out", "run", "-c", MICRO, "train.steps=2", "network.expansion=3"
+    )
     assert "complete" in output and len(warnings_in(output)) == 1
 
 
+@skip_figures()
 def test_the_functions_warn_as_the_commands_do(store, trained, caplog):
     load_model(trained, load_config(None, ["sample.memory_gb=1"]))
     assert "sample.memory_gb" in caplog.text

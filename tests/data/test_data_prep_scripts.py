@@ -3,26 +3,36 @@
 import os
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import zarr
 
 from tests.io.dicom_writer import write_series
+from tests.scripts import run_in_process
 from tests.support import MICRO, ROOT, phantom, read_json, save
 
-# FSL cannot be installed with pip or apt. This takes BET's arguments, and thresholds its input.
-BET_STAND_IN = f"""#!{sys.executable}
-import sys, nibabel as nib
+# FSL cannot be installed with pip or apt. This takes BET's arguments, and returns its input as
+# the mask: only the first inversion is zero outside the brain.
+BET_STAND_IN = f"""#!{sys.executable} -S
+import shutil, sys
 assert sys.argv[3:] == ["-m", "-n", "-f", "0.5"]
-image = nib.load(sys.argv[1])
-mask = (image.get_fdata() > 0).astype("u1")
-nib.save(nib.Nifti1Image(mask, image.affine), sys.argv[2] + "_mask.nii.gz")
+shutil.copyfile(sys.argv[1], sys.argv[2] + "_mask.nii.gz")
 """
 
 
-def recipe(name, *arguments, path=""):
+def recipe(name, *arguments):
+    """Run a script in a process of its own, with no other programs on the PATH."""
     command = [sys.executable, ROOT / "data_prep" / name, *arguments, "--jobs", "1"]
-    return subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PATH": path})
+    return subprocess.run(command, capture_output=True, text=True, env=os.environ | {"PATH": ""})
+
+
+@pytest.fixture
+def mp2rage(capfd, monkeypatch, tmp_path):
+    """Run the MP2RAGE script in this process, with only the test's folder on the PATH."""
+    monkeypatch.setenv("PATH", str(tmp_path))
+    arguments = ("my scans", "--out", "store", "--jobs", 1)
+    return partial(run_in_process, capfd, "data_prep/mp2rage.py", *arguments)
 
 
 def mp2rage_cohort(tmp_path):
@@ -43,23 +53,20 @@ def assert_masked_and_split(store):
     np.testing.assert_array_equal(zarr.open_array(store / "volumes.zarr/sub-3/hr")[:], expected)
 
 
-def test_mp2rage_with_supplied_masks(tmp_path):
+def test_mp2rage_with_supplied_masks(mp2rage, tmp_path):
     mp2rage_cohort(tmp_path)
-    refused = recipe("mp2rage.py", "my scans", "--out", "store")
-    assert refused.returncode == 2 and "--masks" in refused.stderr
+    assert "--masks" in mp2rage(code=2)
     for number in range(7):
         save(tmp_path / "masks" / f"sub-{number}_mask.nii", (phantom(number) > 0).astype(np.uint8))
-    result = recipe("mp2rage.py", "my scans", "--out", "store", "--masks", "masks")
-    assert result.returncode == 0, result.stderr
+    mp2rage("--masks", "masks")
     assert_masked_and_split(tmp_path / "store")
 
 
-def test_mp2rage_runs_bet_on_the_first_inversion(tmp_path):
+def test_mp2rage_runs_bet_on_the_first_inversion(mp2rage, tmp_path):
     mp2rage_cohort(tmp_path)
     (tmp_path / "bet").write_text(BET_STAND_IN)
     (tmp_path / "bet").chmod(0o755)
-    result = recipe("mp2rage.py", "my scans", "--out", "store", path=str(tmp_path))
-    assert result.returncode == 0, result.stderr
+    mp2rage()
     assert_masked_and_split(tmp_path / "store")
 
 

@@ -64,7 +64,7 @@ def test_one_head_in_two_splits_gets_a_warning(cli, tmp_path):
     shape, rng = (48, 52, 44), np.random.default_rng(0)
     for n in range(4):
         save(tmp_path / "scans" / ("train" if n else "test") / f"s{n}.nii", phantom(n, shape))
-    command = ("prepare", "scans", "--out", "store", "-c", MICRO)
+    command = ("prepare", "scans", "--out", "store", "-c", MICRO, "--jobs", 1)
     assert "Warning" not in cli(*command)
     again = (phantom(2, shape) > 0) * (1500 - phantom(2, shape) + rng.normal(0, 20, shape))
     save(tmp_path / "scans" / "test" / "other.nii", again.astype(np.float32), moved)

@@ -13,6 +13,7 @@ from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.evaluation.aggregation import gather
 from srdbm_dist.evaluation.request import Request
 from srdbm_dist.evaluation.scoring import score_share
+from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.support import (
     MICRO,
@@ -44,6 +45,7 @@ def assert_scores(result, subject, hr, restored):
         )
 
 
+@skip_figures()
 def test_tricubic_scores_as_scipy_does(store, tmp_path):
     result = evaluate_model("tricubic", store, tmp_path / "eval", CONFIG)
     lr = zarr.open_array(store / "volumes.zarr/s4/lr")[:]
@@ -85,6 +87,7 @@ def test_gather_refuses_gaps_and_duplicates(store, tmp_path):
     assert not (tmp_path / "eval/summary.json").exists()
 
 
+@skip_figures()
 def test_one_folder_holds_one_evaluation(store, trained, tmp_path):
     evaluate_model(trained, store, "eval", CONFIG)
     with pytest.raises(UserError, match=r"sample\.steps\b.*\b2\b.*\b3\b"):
@@ -93,6 +96,7 @@ def test_one_folder_holds_one_evaluation(store, trained, tmp_path):
         evaluate_model("bicubic", store, "eval", CONFIG)
 
 
+@skip_figures()
 def test_the_other_planes_meet_every_position_in_an_lr_voxel(store):
     def planes(stride):
         config = load_config(MICRO, [f"eval.slice_stride={stride}"])
@@ -101,8 +105,10 @@ def test_the_other_planes_meet_every_position_in_an_lr_voxel(store):
     assert planes(4) == planes(5) != planes(3)
 
 
+@skip_figures()
 def test_scoring_training_scans_is_flagged(store, trained):
-    result = evaluate_model(trained, store, "eval", load_config(MICRO, ["eval.split=train"]))
+    config = load_config(MICRO, ["eval.split=train", "eval.whole_volume=false"])
+    result = evaluate_model(trained, store, "eval", config)
     assert lines_naming((result / "report.html").read_text(), "train", "s0, s1, s2")
 
 

@@ -7,7 +7,8 @@ from scipy import ndimage
 from srdbm_dist import evaluate_model, load_config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.evaluation.false_spots import FalseSpots
-from tests.support import read_csv, read_json
+from tests.figures import skip_figures
+from tests.support import MICRO, read_csv, read_json
 
 SIDE = 60
 
@@ -40,8 +41,9 @@ def test_a_foreground_too_thin_for_a_spot_has_no_rate(scan):
     assert FalseSpots(scan, sheet, sheet > 0).per_litre(sheet) is None
 
 
+@skip_figures()
 def test_false_spots_are_reported_with_the_lesions(store, trained):
-    out = evaluate_model(trained, store, "eval", load_config(None, ["eval.lesions=true"]))
+    out = evaluate_model(trained, store, "eval", load_config(MICRO, ["eval.lesions=true"]))
     rates = [row for row in read_csv(out / "volumes.csv") if row["method"] == "model"]
     mean = np.mean([float(row["false_spots_per_litre"]) for row in rates])
     found = read_json(out / "summary.json")["volumes"]["model"]["false_spots_per_litre"]

@@ -15,6 +15,7 @@ from srdbm_dist.evaluation.lesions import painted, place_spheres, score_spheres
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.inference.consistency import disagreement, made_consistent
+from tests.figures import skip_figures
 from tests.parts import degraded
 from tests.support import MICRO, ROOT, SLAB, make_cohort, phantom, read_csv, read_json, save
 
@@ -186,8 +187,10 @@ def test_averaging_over_flips_makes_a_model_symmetric(model, noisy_store):
     )
 
 
+@skip_figures()
 def test_a_slice_model_can_take_its_uncertainty_from_flips(store, tmp_path):
-    config = load_config(MICRO, ["method.uncertainty=flips", "sample.flips=0,1", "eval.split=val"])
+    settings = ["method.uncertainty=flips", "sample.flips=0,1", "eval.split=val"]
+    config = load_config(MICRO, [*settings, "train.steps=3", "sample.steps=1"])
     result = evaluate_model(train_model(store, "run", config), store, "eval", config)
     assert read_json(result / "summary.json")["volumes"]["model"]["coverage"] == pytest.approx(
         0.9, abs=0.01

@@ -7,7 +7,6 @@ import sys
 import nibabel as nib
 import numpy as np
 import pytest
-from nilearn.datasets import load_mni152_template
 from scipy import ndimage
 
 from srdbm_dist import load_config, load_model
@@ -15,23 +14,39 @@ from srdbm_dist.models.card import BUILTIN_FOLDER
 from tests.support import REAL_DATA, WITHOUT_HEAVY_IMPORTS, needs_real_data, save
 
 
+@pytest.fixture(scope="module")
+def template():
+    """The MNI152 brain at 1 mm."""
+    from nilearn.datasets import load_mni152_template  # slow, so not at collection
+
+    return load_mni152_template(resolution=1).get_fdata()
+
+
+def test_it_predicts_without_importing_mlflow(template, tmp_path):
+    save(tmp_path / "lr.nii", np.float32(template[60:84, 90:114, 60:84:3]), np.diag([1, 1, 3, 1]))
+    command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "predict", "builtin", "lr.nii"]
+    result = subprocess.run([*command, "--out", "hr.nii"], capture_output=True, text=True)
+    assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
+    assert "loaded: ['torch']" in result.stdout
+
+
 @pytest.mark.parametrize(("axis", "is_inverted"), [(0, False), (2, True)])
-def test_it_beats_cubic_interpolation_on_a_brain_that_it_never_saw(tmp_path, axis, is_inverted):
-    hr = load_mni152_template(resolution=1).get_fdata()[30:105, 70:145, 60:135]
+def test_it_beats_cubic_interpolation_on_a_brain_that_it_never_saw(
+    cli, template, tmp_path, axis, is_inverted
+):
+    hr = template[30:105, 70:145, 60:135]
     hr = np.float32(1000 * np.where((hr > 0) & is_inverted, 1.2 - hr, hr))
     spacing = np.where(np.arange(3) == axis, 3, 1)
     lr = ndimage.uniform_filter1d(hr, 3, axis).take(range(1, 75, 3), axis)
     save(tmp_path / "lr.nii", lr, np.diag([*spacing, 1]))
-    command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "predict", "builtin", "lr.nii"]
-    result = subprocess.run([*command, "--out", "hr.nii"], capture_output=True, text=True)
-    assert "loaded: ['torch']" in result.stdout and "Warning" not in result.stderr, result.stderr
+    assert "Warning" not in cli("predict", "builtin", "lr.nii", "--out", "hr.nii")
     ours, cubic = nib.load("hr.nii"), ndimage.zoom(lr, spacing, mode="nearest", grid_mode=True)
     assert ours.header.get_zooms() == (1, 1, 1)
     assert np.square(ours.get_fdata() - hr).mean() < 0.8 * np.square(cubic - hr).mean()
 
 
-def test_ten_steps_add_the_detail_that_one_smooths_away(cli, tmp_path):
-    hr = np.float32(1000 * load_mni152_template(resolution=1).get_fdata()[30:94, 70:134, 60:120])
+def test_ten_steps_add_the_detail_that_one_smooths_away(cli, template, tmp_path):
+    hr = np.float32(1000 * template[30:94, 70:134, 60:120])
     save(tmp_path / "lr.nii", hr.reshape(64, 64, 12, 5).mean(3), np.diag([1, 1, 5, 1]))
 
     def predicted(name, *settings):

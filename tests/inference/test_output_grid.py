@@ -23,27 +23,39 @@ STORAGE = st.sampled_from(
 
 
 def world(image):
-    return nib.affines.apply_affine(image.affine, np.moveaxis(np.indices(image.shape), 0, -1))
+    """Return the position of each voxel in millimetres, along a last axis."""
+    x, y, z = (index[..., None] for index in np.indices(image.shape, sparse=True))
+    along_x, along_y, along_z, origin = image.affine[:3].T
+    return origin + x * along_x + y * along_y + z * along_z
+
+
+def squared_length(vectors):
+    return np.einsum("...i,...i", vectors, vectors)
 
 
 def hill(places):
     """Wide enough for slices of 4 mm to catch all of it."""
-    return 100 + 900 * np.exp(-np.square(places - [2, -1, 3]).sum(-1) / (2 * 9**2))
+    return 100 + 900 * np.exp(-squared_length(places - [2, -1, 3]) / (2 * 9**2))
 
 
-def scan_of(spacing, angles=(0, 0, 0), extent=56):
+def grid_of(spacing, angles, extent):
+    """Return a blank cube of `extent` millimetres around the origin."""
     shape = np.round(extent / np.array(spacing)).astype(int)
     matrix = Rotation.from_rotvec(angles).as_matrix() * spacing
     affine = nib.affines.from_matvec(matrix, -matrix @ (shape - 1) / 2)
-    return nib.Nifti1Image(
-        np.float32(hill(world(nib.Nifti1Image(np.zeros(shape), affine)))), affine
-    )
+    return nib.Nifti1Image(np.zeros(shape, np.uint8), affine)
+
+
+def scan_of(spacing, angles=(0, 0, 0), extent=56):
+    """Return the hill, sampled on such a grid."""
+    grid = grid_of(spacing, angles, extent)
+    return nib.Nifti1Image(np.float32(hill(world(grid))), grid.affine)
 
 
 def assert_is_the_hill(result):
     """Interpolation errs by 2% here, but evenly all round, so a fit finds any shift."""
     places = world(result)
-    inside = np.linalg.norm(places, axis=-1) < 18
+    inside = squared_length(places) < 18**2
     places, errors = places[inside], result.get_fdata()[inside] - hill(places[inside])
     slopes = np.stack([hill(places + step / 2) - hill(places - step / 2) for step in np.eye(3)], 1)
     assert np.abs(errors).max() < 40 and np.abs(np.linalg.lstsq(slopes, errors)[0]).max() < 0.1
@@ -86,13 +98,13 @@ def test_spacing_is_in_the_scans_own_axis_order(
     assert_is_the_hill(result)
 
 
-@given(ANGLES, st.booleans(), STORAGE, st.sampled_from([40, 90]))
+@given(ANGLES, st.booleans(), STORAGE, st.sampled_from([40, 76]))
 def test_like_gives_that_grid_even_if_oblique_smaller_or_larger(
     tmp_path_factory, untrained, angles, is_parallel, storage, extent
 ):
     folder = tmp_path_factory.mktemp("like")
     nib.save(scan_of((2, 2, 3.7), angles), folder / "lr.nii")
-    grid = scan_of((1.7, 2.1, 1.6), angles if is_parallel else (0.2, 0, 0), extent).as_reoriented(
+    grid = grid_of((1.7, 2.1, 1.6), angles if is_parallel else (0.2, 0, 0), extent).as_reoriented(
         storage
     )
     save(folder / "blank.nii", np.zeros((*grid.shape, 2), np.uint8), grid.affine)
@@ -101,7 +113,8 @@ def test_like_gives_that_grid_even_if_oblique_smaller_or_larger(
     assert result.shape == grid.shape
     np.testing.assert_allclose(result.affine, grid.affine, atol=1e-4)
     assert_is_the_hill(result)
-    assert not result.get_fdata()[np.linalg.norm(world(result), axis=-1) > 56].any()
+    is_outside = squared_length(world(result)) > 56**2
+    assert is_outside.any() == (extent > 56) and not result.get_fdata()[is_outside].any()
 
 
 def test_pixels_finer_than_the_output_are_smoothed_before_they_are_sampled(untrained, tmp_path):

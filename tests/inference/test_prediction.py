@@ -63,14 +63,24 @@ def test_a_landmark_keeps_its_place_through_degrade_and_predict(
     np.testing.assert_allclose(result.get_qform(), result.get_sform(), atol=1e-2)
 
 
+@pytest.fixture(scope="module")
+def model_and_answer(trained):
+    """A loaded model, and what it makes of LR."""
+    model = load_model(trained)
+    return model, model.upsample(LR)
+
+
 @given(st.sampled_from(ORIENTATIONS))
-def test_a_network_gives_one_answer_in_any_storage_order(tmp_path_factory, trained, orientation):
+def test_a_network_gives_one_answer_in_any_storage_order(
+    tmp_path_factory, model_and_answer, orientation
+):
+    model, expected = model_and_answer
     folder = tmp_path_factory.mktemp("order")
     nib.save(nib.Nifti1Image(LR, LR_AFFINE).as_reoriented(orientation), folder / "lr.nii")
     result = nib.as_closest_canonical(
-        nib.load(predict_scan(trained, folder / "lr.nii", folder / "hr.nii.gz"))
+        nib.load(predict_scan(model, folder / "lr.nii", folder / "hr.nii.gz"))
     )
-    np.testing.assert_array_equal(result.get_fdata(), load_model(trained).upsample(LR))
+    np.testing.assert_array_equal(result.get_fdata(), expected)
     np.testing.assert_allclose(result.affine, nib.affines.from_matvec(np.eye(3), [-1.5] * 3))
 
 

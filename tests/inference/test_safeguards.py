@@ -9,9 +9,10 @@ import torch
 from srdbm_dist import load_config, load_model
 from srdbm_dist.errors import NotFinite, OutOfMemory
 from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.models.runtime import devices
 from tests.messages import lines_naming
 from tests.parts import BY_FOUR, untrained_slab_model
-from tests.support import phantom, run, save
+from tests.support import phantom, save
 
 LR = phantom(0, (30, 28, 12))
 
@@ -67,8 +68,10 @@ def test_batches_halve_until_they_fit(trained):
 def test_gpus_that_torch_cannot_use_are_not_passed_over(cli, trained, tmp_path, monkeypatch):
     scan = save(tmp_path / "low.nii", phantom(0, (6, 6, 4)), np.diag([4, 4, 4, 1]))
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
-    output = run("predict", trained, scan, "--out", "a.nii")
+    devices._warn_once.cache_clear()
+    output = cli("predict", trained, scan, "--out", "a.nii")
     assert lines_naming(output, "Warning", "GPU")
     monkeypatch.setenv("SLURM_JOB_GPUS", "0")
     assert "sample.device=cpu" in cli("predict", trained, scan, "--out", "b.nii", code=2)
+    devices._warn_once.cache_clear()
     assert "GPU" not in cli("predict", trained, scan, "--out", "b.nii", "sample.device=cpu")

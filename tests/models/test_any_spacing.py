@@ -21,6 +21,7 @@ from srdbm_dist.imaging.network_inputs import noise_level
 from srdbm_dist.inference import adaptation
 from srdbm_dist.models.methods.any_spacing_examples import AcquiredSlabs
 from srdbm_dist.models.methods.batches import Batch
+from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.parts import examples_of, method_of
 from tests.support import (
@@ -213,6 +214,7 @@ def test_tiles_and_skipped_background_change_nothing(any_spacing):
     assert not whole.voxels[:40].any() and whole.voxels.shape == (198, 18, 45)
 
 
+@skip_figures()
 def test_it_resumes_registers_and_is_scored_on_a_labs_own_protocol(
     cli, client, any_spacing, manifest, store, tmp_path
 ):

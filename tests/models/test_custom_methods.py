@@ -17,6 +17,7 @@ from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.models import factory
 from srdbm_dist.models.methods.base import Method, Restored
 from srdbm_dist.models.methods.losses import pixel_losses
+from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.support import assert_identical, phantom, read_json, rewind, save
 
@@ -88,6 +89,7 @@ def train(cli, store, out, name, *more, code=0):
 @pytest.mark.parametrize(
     "method", [Sharpener.description, Deblurrer.description], ids=["slice", "slab"]
 )
+@skip_figures()
 def test_it_trains_resumes_registers_evaluates_and_predicts(cli, client, store, tmp_path, method):
     assert "Warning" not in train(cli, store, "run", method.name, "--register", "new")
     rewind(shutil.copytree(tmp_path / "run", tmp_path / "resumed"))

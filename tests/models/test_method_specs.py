@@ -12,6 +12,7 @@ from srdbm_dist import Config, load_config, train_model
 from srdbm_dist.config.method_specs import DESCRIPTIONS, describe
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.training.engine.trainer import seeded_networks
+from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.parts import batch_of
 from tests.support import SLAB, phantom, read_json, save
@@ -102,6 +103,7 @@ sys.exit("torch" in sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@skip_figures()
 def test_fast_is_called_a_regression_and_takes_no_steps(cli, client, store, tmp_path):
     settings = ["method.terminal_share=1", "sample.steps=5", "tracking.enabled=true"]
     run = train_model(store, "run", load_config(SLAB, settings), register="brain")

@@ -18,6 +18,7 @@ from srdbm_dist.models.methods.two_stage import later_steps
 from srdbm_dist.models.networks.layers import channels_to_space
 from srdbm_dist.models.networks.refiner import Path
 from srdbm_dist.models.runtime.precision import MixedPrecision
+from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.parts import batch_of, examples_of, method_of
 from tests.support import (
@@ -209,6 +210,7 @@ def test_tiles_change_nothing_for_any_spacing_either():
     np.testing.assert_allclose(tiled.voxels, whole.voxels, atol=2e-5 * np.ptp(whole.voxels))
 
 
+@skip_figures()
 def test_it_resumes_exactly_and_has_intervals_at_one_and_ten_steps(store, tmp_path):
     reference = train_model(store, tmp_path / "run", load_config(BRIDGE))
     resumed = shutil.copytree(reference, tmp_path / "resumed")

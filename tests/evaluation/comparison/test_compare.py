@@ -3,16 +3,19 @@
 import csv
 import re
 import shutil
+from functools import partial
 from html import unescape
 
 import numpy as np
 import pytest
 from PIL import Image
 from scipy import stats
-from statsmodels.stats.multitest import multipletests
 
 from srdbm_dist import Config, compare_evaluations, evaluate_model, load_config, prepare_store
+from tests.evaluation.comparison.reference import statsmodels_holm
+from tests.figures import draw_figures_once, skip_figures
 from tests.messages import lines_naming
+from tests.scripts import run_in_process
 from tests.support import (
     MICRO,
     SLAB,
@@ -29,12 +32,18 @@ SCORING = ("eval.whole_volume=false", "eval.slice_stride=9")
 
 
 @pytest.fixture(scope="module")
+@skip_figures()
 def evaluations(trained, tmp_path_factory):
     folder = tmp_path_factory.mktemp("evaluations")
     config = load_config(MICRO, [*SCORING, "data.split=0,0,1"])
     store = prepare_store(make_cohort(folder, ["test"] * 8), folder / "store", config)
     models = {"tricubic": "tricubic", "bicubic": "bicubic", "micro": trained}
     return [evaluate_model(model, store, folder / name, config) for name, model in models.items()]
+
+
+@pytest.fixture
+def reproduce_paper(capfd):
+    return partial(run_in_process, capfd, "launch/reproduce_paper.py")
 
 
 def unused_key_warnings(output):
@@ -69,7 +78,7 @@ def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, 
         p = [stats.wilcoxon(scores[0], other).pvalue for other in scores[1:]]
         own = [row for row in tests if row["metric"] == metric]
         assert [float(row["p"]) for row in own] == pytest.approx(p)
-        corrected = multipletests(p, method="holm")[1]
+        corrected = statsmodels_holm(p)
         assert [float(row["p_holm"]) for row in own] == pytest.approx(corrected)
         for row, gap in zip(own, scores[0] - scores[1:], strict=True):
             interval = stats.bootstrap(
@@ -89,7 +98,9 @@ def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, 
     assert int(table[2]["parameters"]) == sum(w.size for w in weights_of(trained).values())
     assert float(table[2]["gflop_per_slice"]) > 0 and table[0]["parameters"] == ""
     assert f"<td>{float(table[2]['seconds_per_volume']):,.2f}</td>" in html
-    assert html.count("data:image/png") == 3 and read_json(out / "compare.json")["notes"] == []
+    assert html.count("data:image/png") == 3
+    # Eight patients are enough, so the only notes are those about the trained model.
+    assert all(note.startswith("micro") for note in read_json(out / "compare.json")["notes"])
     for name in ("box_plots", "trade_off", "qualitative"):
         assert np.asarray(Image.open(out / f"{name}.png")).std() > 10
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
@@ -110,6 +121,7 @@ def test_equal_methods_share_first_place_and_labels_stay_text(cli, evaluations, 
 
 
 @pytest.mark.parametrize("patients", [1, 3])
+@draw_figures_once()
 def test_a_tiny_cohort_is_compared_and_called_too_small(evaluations, tmp_path, patients):
     def few(rows):
         return [row for row in rows if row["subject"] < f"s{patients}"]
@@ -159,6 +171,7 @@ def test_what_cannot_be_paired_or_read_is_refused(cli, evaluations, tmp_path):
     assert "report.html" in cli("compare", first, second, "--out", "a", code=2)
 
 
+@skip_figures()
 def test_a_pipeline_of_bicubic_trains_nothing_and_is_named_after_its_folder(
     cli, manifest, tmp_path
 ):
@@ -180,14 +193,15 @@ def test_a_pipeline_of_bicubic_trains_nothing_and_is_named_after_its_folder(
 
 
 @pytest.mark.slow
-def test_the_campaign_checks_every_method_first_and_continues(store, trained, tmp_path):
+@skip_figures()
+def test_the_campaign_checks_every_method_first_and_continues(
+    reproduce_paper, store, trained, tmp_path
+):
     command = (store, "--out", "paper", "-c", MICRO, "--methods")
-    refused = campaign("reproduce_paper.py", *command, "srdbm,pix2pix", "train.engine=zero1")
-    assert refused.returncode == 2 and not (tmp_path / "paper").exists(), refused.stdout
+    refusal = reproduce_paper(*command, "srdbm,pix2pix", "train.engine=zero1", code=2)
+    assert "train.engine" in refusal and not (tmp_path / "paper").exists()
     shutil.copytree(trained, tmp_path / "paper/runs/srdbm")
-    result = campaign("reproduce_paper.py", *command, "srdbm,bicubic")
-    assert result.returncode == 0, result.stdout
-    assert lines_naming(result.stdout, "runs/srdbm", "complete"), result.stdout
+    assert lines_naming(reproduce_paper(*command, "srdbm,bicubic"), "runs/srdbm", "complete")
     assert read_json(tmp_path / "paper/comparison/compare.json")["methods"] == ["SR-DBM", "Bicubic"]
 
 
@@ -216,7 +230,9 @@ def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_pat
 
 
 @pytest.mark.slow
-def test_the_campaign_scores_and_registers_each_methods_best_rate(client, store, tmp_path):
+def test_the_campaign_scores_and_registers_each_methods_best_rate(
+    reproduce_paper, client, store, tmp_path
+):
     command = (store, "-o", "fair", "-c", MICRO, "--methods=srdbm,one-slice-ceiling", *SCORING)
     command += ("--rates=0.001,1,0.01", "--also-steps=1,2", "--parallel=2", "tracking.enabled=true")
     for words, names in {
@@ -224,8 +240,7 @@ def test_the_campaign_scores_and_registers_each_methods_best_rate(client, store,
         "--also-steps=101": ("method.timesteps", 101),
         "--rates=nan": ("--rates", "nan"),
     }.items():
-        refused = campaign("reproduce_paper.py", *command, words)
-        assert refused.returncode == 2 and lines_naming(refused.stdout, *names), refused.stdout
+        assert lines_naming(reproduce_paper(*command, words, code=2), *names)
         assert not (tmp_path / "fair").exists()
     result = campaign("reproduce_paper.py", *command)
     assert result.returncode == 0 and not unused_key_warnings(result.stdout), result.stdout
@@ -247,11 +262,10 @@ def test_the_campaign_scores_and_registers_each_methods_best_rate(client, store,
 
 
 @pytest.mark.slow
-def test_a_short_search_is_followed_by_a_whole_run(store, tmp_path):
+@skip_figures()
+def test_a_short_search_is_followed_by_a_whole_run(reproduce_paper, store, tmp_path):
     command = (store, "-o", "fair", "-c", MICRO, "--methods=srdbm,bicubic", *SCORING)
-    command += ("--rates=0.001,0.5", "--search-share=0.5", "--parallel=2")
-    result = campaign("reproduce_paper.py", *command)
-    assert result.returncode == 0, result.stdout
+    reproduce_paper(*command, "--rates=0.001,0.5", "--search-share=0.5")
     assert [row["step"] for row in read_csv(tmp_path / "fair/search.csv")] == ["6", "6"]
     whole = tmp_path / "fair/runs/srdbm"
     assert load_config(whole / "config.yaml").train.lr == 1e-3 and len(metrics_of(whole)) == 12

@@ -8,12 +8,15 @@ import pytest
 import zarr
 
 from srdbm_dist import compare_evaluations, evaluate_model, load_config, train_model
+from tests.figures import draw_figures_once, skip_figures
 from tests.support import MICRO, SLAB, phantom, read_csv, read_json, save
 
 CEILING = "one-slice-ceiling"
 
 
-def test_the_ceiling_is_the_mean_of_the_true_slices_and_predicts_nothing(cli, store, tmp_path):
+def test_the_ceiling_is_the_mean_of_the_true_slices_and_predicts_nothing(
+    cli, client, store, tmp_path
+):
     cli("evaluate", CEILING, store, "-o", "eval", "eval.lesions=true", "--jobs", 1)
     for row in read_csv(tmp_path / "eval/slices.csv"):
         group = zarr.open_group(store / "volumes.zarr" / row["scan"], mode="r")
@@ -34,9 +37,10 @@ def test_groups_are_ranked_apart_and_training_on_lpips_is_marked(store, trained)
     models = {"slab": train_model(store, "run", perceptual), "slice": trained}
     models |= {name: name for name in ("tricubic", "bicubic", CEILING)}
     config = load_config(MICRO, ["eval.whole_volume=false"])
-    out = compare_evaluations(
-        [evaluate_model(model, store, name, config) for name, model in models.items()], "out"
-    )
+    with skip_figures():
+        evaluations = [evaluate_model(model, store, name, config) for name, model in models.items()]
+    with draw_figures_once():
+        out = compare_evaluations(evaluations, "out")
     rows = {row["method"]: row for row in read_csv(out / "table.csv")}
     assert [row["sees"] for row in rows.values()] == ["slab", "slice", "slab", "slice", "slice"]
     assert sorted(row["psnr_place"] for row in rows.values()) == ["", "1", "2", "3", "4"]

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from statsmodels.stats.multitest import multipletests
 
 from srdbm_dist.evaluation.comparison.statistics import (
     holm,
@@ -14,6 +13,7 @@ from srdbm_dist.evaluation.comparison.statistics import (
     rank_biserial,
     wilcoxon_p,
 )
+from tests.evaluation.comparison.reference import statsmodels_holm
 
 small_differences = st.lists(st.integers(-4, 4), min_size=1, max_size=9)
 
@@ -52,7 +52,7 @@ def test_rank_biserial_is_the_mean_signed_rank(differences):
 
 @given(st.lists(st.sampled_from([0.001, 0.02, 1.0]) | st.floats(0, 1), min_size=1, max_size=10))
 def test_holm_equals_statsmodels(p_values):
-    assert holm(p_values) == pytest.approx(multipletests(p_values, method="holm")[1])
+    assert holm(p_values) == pytest.approx(statsmodels_holm(p_values))
 
 
 @pytest.mark.parametrize(("comparisons", "patients"), [(1, 6), (2, 7), (9, 9)])

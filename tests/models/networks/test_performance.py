@@ -125,12 +125,15 @@ def test_training_with_activation_checkpointing_is_the_same(store, trained, engi
 
 
 def test_the_micro_batch_follows_the_memory_and_survives_a_resume(store, trained, caplog):
-    def train(out, gigabytes, **options):
-        settings = ["train.micro_batch=auto", f"train.memory_gb={gigabytes}"]
+    def train(out, gigabytes, *more, **options):
+        settings = ["train.micro_batch=auto", f"train.memory_gb={gigabytes}", *more]
         run = train_model(store, out, load_config(MICRO, settings), **options)
         return run, read_json(run / "run.json")["tags"]["micro_batch"]
 
-    sizes = [train(f"run{gigabytes}", gigabytes)[1] for gigabytes in (1e-6, 0.0017, "null")]
+    sizes = [
+        train(f"run{gigabytes}", gigabytes, "train.steps=1")[1]
+        for gigabytes in (1e-6, 0.0017, "null")
+    ]
     assert sizes == [1, 2, 6] and "activation_checkpointing=true" in caplog.text
     with pytest.raises(Interrupted):
         train("resumed", 0.0017, should_stop=lambda: True)
