@@ -81,6 +81,7 @@ def test_a_dry_run_warns_once(cli, manifest, store, trained, command, key):
     assert len(warnings) == bool(key) and all(key in line for line in warnings)
 
 
+@pytest.mark.integration
 def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog):
     config = load_config(MICRO, ["train.steps=2", "network.depths=3"])
     with pytest.raises(Interrupted):
@@ -96,6 +97,7 @@ def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog)
     assert "complete" in output and len(warnings_in(output)) == 1
 
 
+@pytest.mark.lpips
 @skip_figures()
 def test_the_functions_warn_as_the_commands_do(store, trained, caplog):
     load_model(trained, load_config(None, ["sample.memory_gb=1"]))

@@ -6,6 +6,7 @@ import sys
 from functools import partial
 
 import numpy as np
+import pytest
 import zarr
 
 from tests.io.dicom_writer import write_series
@@ -53,6 +54,7 @@ def assert_masked_and_split(store):
     np.testing.assert_array_equal(zarr.open_array(store / "volumes.zarr/sub-3/hr")[:], expected)
 
 
+@pytest.mark.integration
 def test_mp2rage_with_supplied_masks(mp2rage, tmp_path):
     mp2rage_cohort(tmp_path)
     assert "--masks" in mp2rage(code=2)
@@ -62,6 +64,7 @@ def test_mp2rage_with_supplied_masks(mp2rage, tmp_path):
     assert_masked_and_split(tmp_path / "store")
 
 
+@pytest.mark.integration
 def test_mp2rage_runs_bet_on_the_first_inversion(mp2rage, tmp_path):
     mp2rage_cohort(tmp_path)
     (tmp_path / "bet").write_text(BET_STAND_IN)
@@ -70,6 +73,7 @@ def test_mp2rage_runs_bet_on_the_first_inversion(mp2rage, tmp_path):
     assert_masked_and_split(tmp_path / "store")
 
 
+@pytest.mark.integration
 def test_prostatex_takes_the_last_axial_t2w_series(tmp_path):
     for patient in range(5):
         for number, name in enumerate(("t2_tse_sag", "t2_tse_tra", "t2_tse_tra", "t2_tse_cor"), 1):
@@ -93,6 +97,8 @@ def test_prostatex_takes_the_last_axial_t2w_series(tmp_path):
     )
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_no_dicom_header_text_reaches_any_output(cli, client, tmp_path):
     for patient in range(4):
         folder = tmp_path / "scans" / f"p{patient}" / "series"

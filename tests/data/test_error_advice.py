@@ -51,6 +51,7 @@ def test_advice_leads_from_files_named_like_masks_to_a_store(tmp_path):
     assert prepare("scans", *given) == {"p0": ("p0", "train")}
 
 
+@pytest.mark.integration
 def test_advice_leads_to_one_series_repeat_and_echo(tmp_path):
     series = [("t1", 1, {}), ("t1", 2, {}), ("t1", 3, {"ImageType": PHASE}), ("t2", 4, {})]
     for person in range(2):
@@ -73,6 +74,7 @@ def test_advice_leads_to_one_series_repeat_and_echo(tmp_path):
         assert scan.hr_window[1] == pytest.approx(2 * 220, abs=3)
 
 
+@pytest.mark.integration
 def test_input_subject_separates_folders_with_one_patient_id(cli, tmp_path):
     for n, patient in enumerate("aab"):
         write_series(tmp_path / "scans" / f"x{n}", phantom(n), patient=patient, study=n + 1)

@@ -41,6 +41,7 @@ def stored(store):
     ][0]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("shift", "degrees"), [((0, 2, 0), 0), ((3, -4, 0), 0), ((1, 0, 2), 9)])
 def test_a_movement_is_undone_and_reported(tmp_path, shift, degrees):
     store = prepare_store(pair(tmp_path, shift, degrees), "store", CONFIG)
@@ -53,6 +54,7 @@ def test_a_movement_is_undone_and_reported(tmp_path, shift, degrees):
     assert note in (store / "report.html").read_text()
 
 
+@pytest.mark.integration
 def test_a_pair_in_place_is_untouched_and_a_stranger_is_flagged(tmp_path):
     lr, record = stored(prepare_store(pair(tmp_path), "still", CONFIG))
     np.testing.assert_array_equal(lr, thick(head(0)))
@@ -61,6 +63,7 @@ def test_a_pair_in_place_is_untouched_and_a_stranger_is_flagged(tmp_path):
     assert "correlat" in record["notes"][0] and record["movement_mm"] == 0
 
 
+@pytest.mark.integration
 def test_a_pair_that_was_stored_without_registration_is_rebuilt_as_it_was(tmp_path, monkeypatch):
     manifest = pair(tmp_path, (0, 3, 0))
     with monkeypatch.context() as patch:

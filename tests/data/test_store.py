@@ -59,6 +59,7 @@ def test_the_stock_readers_open_a_store(store):
     np.testing.assert_allclose(sample["lr.npy"], 2 * (context - low) / (high - low) - 1, atol=1e-3)
 
 
+@pytest.mark.integration
 def test_parallel_jobs_and_storage_order_change_nothing(cli, manifest, store, tmp_path):
     shutil.copytree(manifest.parent, "scans")
     for path in (tmp_path / "scans").glob("*.nii.gz"):
@@ -72,6 +73,8 @@ def test_parallel_jobs_and_storage_order_change_nothing(cli, manifest, store, tm
     )
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_awkward_ids_survive_and_stay_text(tmp_path):
     names = ["007", "a.b c", "Zoë", "../../up", "__x", "zarr.json", "=1+1", "<script>{1,2}"]
     rows = [
@@ -161,6 +164,7 @@ def test_an_empty_split_is_refused_unless_intended(tmp_path):
     assert len(scans_of(prepare(manifest, tmp_path / "store", "data.split=[0,0,1]"))) == 2
 
 
+@pytest.mark.integration
 def test_adding_subjects_reuses_finished_ones_and_keeps_their_splits(tmp_path):
     for number in range(5):
         save(tmp_path / "scans" / f"s{number}.nii", phantom(number))
@@ -194,6 +198,7 @@ def test_other_settings_and_other_peoples_files_are_refused(manifest, store, tmp
         prepare(manifest, tmp_path)
 
 
+@pytest.mark.integration
 def test_mixed_sizes_spacings_and_planes_train_together(tmp_path):
     shapes = [(40, 36, 22), (25, 47, 19), (33, 16, 30), (30, 30, 20)]
     spacings = [(1, 1, 1), (0.5, 0.5, 3), (0.9, 4, 0.9), (1, 1, 1)]

@@ -38,6 +38,7 @@ def test_a_written_manifest_is_accepted_once_its_questions_are_settled(cli, tmp_
     assert sorted(subject for subject, _ in prepare("m.csv").values()) == ["=P0", "P,2", "P1"]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("is_copied", [False, True])
 def test_a_store_keeps_its_subjects_when_discovery_groups_them_differently(
     cli, tmp_path, is_copied
@@ -58,6 +59,7 @@ def test_a_store_keeps_its_subjects_when_discovery_groups_them_differently(
     assert before.items() < after.items() and after[new] in (before["P1_T1"], before["P1_T2"])
 
 
+@pytest.mark.integration
 def test_one_head_in_two_splits_gets_a_warning(cli, tmp_path):
     moved = np.eye(4)
     moved[:3] = np.c_[Rotation.from_rotvec([0.04, 0, 0.06]).as_matrix(), [9, -4, 20]]

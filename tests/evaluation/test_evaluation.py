@@ -45,6 +45,7 @@ def assert_scores(result, subject, hr, restored):
         )
 
 
+@pytest.mark.lpips
 @skip_figures()
 def test_tricubic_scores_as_scipy_does(store, tmp_path):
     result = evaluate_model("tricubic", store, tmp_path / "eval", CONFIG)
@@ -60,6 +61,8 @@ def test_tricubic_scores_as_scipy_does(store, tmp_path):
     assert spread == pytest.approx({"mean": np.mean(means), "std": np.std(means, ddof=1)})
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_what_is_scored_is_what_predict_gives_for_any_number_of_jobs(cli, store, trained, tmp_path):
     cli("evaluate", trained, store, "--out", "two", "--jobs", 2, "-c", MICRO)
     one = evaluate_model(trained, store, tmp_path / "one", CONFIG)
@@ -75,6 +78,7 @@ def test_what_is_scored_is_what_predict_gives_for_any_number_of_jobs(cli, store,
     assert set(read_json(one / "summary.json")["baselines"]) == {"bicubic", "tricubic"}
 
 
+@pytest.mark.lpips
 def test_gather_refuses_gaps_and_duplicates(store, tmp_path):
     request = Request("bicubic", "bicubic", store, tmp_path / "eval", CONFIG)
     score_share(request, 0, 2)
@@ -87,6 +91,8 @@ def test_gather_refuses_gaps_and_duplicates(store, tmp_path):
     assert not (tmp_path / "eval/summary.json").exists()
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_one_folder_holds_one_evaluation(store, trained, tmp_path):
     evaluate_model(trained, store, "eval", CONFIG)
@@ -96,6 +102,8 @@ def test_one_folder_holds_one_evaluation(store, trained, tmp_path):
         evaluate_model("bicubic", store, "eval", CONFIG)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_the_other_planes_meet_every_position_in_an_lr_voxel(store):
     def planes(stride):
@@ -105,6 +113,8 @@ def test_the_other_planes_meet_every_position_in_an_lr_voxel(store):
     assert planes(4) == planes(5) != planes(3)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_scoring_training_scans_is_flagged(store, trained):
     config = load_config(MICRO, ["eval.split=train", "eval.whole_volume=false"])
@@ -112,6 +122,7 @@ def test_scoring_training_scans_is_flagged(store, trained):
     assert lines_naming((result / "report.html").read_text(), "train", "s0, s1, s2")
 
 
+@pytest.mark.lpips
 def test_a_damaged_volume_is_named(store, tmp_path):
     copy = shutil.copytree(store, tmp_path / "store")
     path = copy / "volumes.zarr/s4/hr/c.0.0.0"
@@ -120,6 +131,8 @@ def test_a_damaged_volume_is_named(store, tmp_path):
         evaluate_model("bicubic", copy, "eval", CONFIG)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @needs_real_data
 @pytest.mark.slow
 def test_tricubic_gives_the_brain_benchmarks_score(tmp_path):

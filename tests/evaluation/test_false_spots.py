@@ -41,6 +41,8 @@ def test_a_foreground_too_thin_for_a_spot_has_no_rate(scan):
     assert FalseSpots(scan, sheet, sheet > 0).per_litre(sheet) is None
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_false_spots_are_reported_with_the_lesions(store, trained):
     out = evaluate_model(trained, store, "eval", load_config(MICRO, ["eval.lesions=true"]))

@@ -75,6 +75,7 @@ def test_projection_does_not_magnify_noise_where_the_grids_are_out_of_step():
     assert 1 < made_consistent(np.zeros(geometry.hr_shape), noise, geometry).std() < 2.5
 
 
+@pytest.mark.integration
 def test_predict_reports_disagreement_and_writes_the_calibrated_interval(
     cli, model, noisy_store, tmp_path
 ):
@@ -96,6 +97,7 @@ def test_predict_reports_disagreement_and_writes_the_calibrated_interval(
     assert " 0.00%" in cli("predict", model, "lr.nii", "--out", "c.nii", "sample.consistent=true")
 
 
+@pytest.mark.integration
 def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, store, trained, tmp_path):
     save(tmp_path / "lr.nii", phantom(0, (6, 6, 6)))
     bridge = train_model(store, "bridge", load_config(SLAB))
@@ -115,6 +117,8 @@ def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, store, trained, 
         assert "method.uncertainty" in output and not (tmp_path / "hr.nii").exists()
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_an_evaluation_reports_coverage_planes_and_lesions(model, noisy_store, tmp_path):
     config = load_config(SLAB, ["eval.lesions=true", "eval.slice_stride=1"])
     result = evaluate_model(model, noisy_store, tmp_path / "eval", config)
@@ -175,6 +179,7 @@ def test_spheres_have_their_size_and_recovery_is_a_share_of_their_contrast(store
     assert [(row["spheres"], row["recovered"]) for row in rows] == [(3, 0.25)] * 12
 
 
+@pytest.mark.integration
 def test_averaging_over_flips_makes_a_model_symmetric(model, noisy_store):
     flipping, lr = (
         load_model(model, load_config(SLAB, ["sample.flips=[0]"])),
@@ -187,6 +192,8 @@ def test_averaging_over_flips_makes_a_model_symmetric(model, noisy_store):
     )
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_a_slice_model_can_take_its_uncertainty_from_flips(store, tmp_path):
     settings = ["method.uncertainty=flips", "sample.flips=0,1", "eval.split=val"]
@@ -197,6 +204,8 @@ def test_a_slice_model_can_take_its_uncertainty_from_flips(store, tmp_path):
     )
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_the_sampling_steps_campaign(trained, store, tmp_path):
     script = ROOT / "launch" / "sampling_steps.py"

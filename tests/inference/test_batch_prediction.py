@@ -43,7 +43,12 @@ def predict(cli, *words, code=0):
 
 
 @pytest.mark.parametrize(
-    "jobs", [(), ("--jobs", 1), pytest.param(("--jobs", 2), marks=pytest.mark.slow)]
+    "jobs",
+    [
+        (),
+        ("--jobs", 1),
+        pytest.param(("--jobs", 2), marks=[pytest.mark.slow, pytest.mark.integration]),
+    ],
 )
 def test_a_bids_tree_is_mirrored(cli, bids, jobs):
     predict(cli, bids, "--out", "high", "--picture", "pictures", *jobs)

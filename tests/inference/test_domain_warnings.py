@@ -60,6 +60,7 @@ def test_noise_that_an_any_spacing_model_removes_is_no_disagreement():
     assert result_doubts(0.15, noisy(clean, 35), domain)
 
 
+@pytest.mark.integration
 def test_an_any_spacing_model_warns_of_spacings_and_noise_beyond_its_training(
     cli, any_spacing, tmp_path
 ):
@@ -73,6 +74,7 @@ def test_an_any_spacing_model_warns_of_spacings_and_noise_beyond_its_training(
     assert lines_naming(said(noisy(scan, 250), (1, 1, 3)), "noise", "%")
 
 
+@pytest.mark.integration
 def test_an_any_spacing_model_knows_the_long_voxels_of_its_own_store(cli, tmp_path):
     for n in range(3):
         save(tmp_path / "scans" / f"p{n}.nii", phantom(n), np.diag([0.6, 0.6, 1.5, 1]))

@@ -70,6 +70,7 @@ def model_and_answer(trained):
     return model, model.upsample(LR)
 
 
+@pytest.mark.integration
 @given(st.sampled_from(ORIENTATIONS))
 def test_a_network_gives_one_answer_in_any_storage_order(
     tmp_path_factory, model_and_answer, orientation

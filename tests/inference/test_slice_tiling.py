@@ -72,6 +72,7 @@ def test_an_empty_tile_stays_empty_beside_a_slice_that_is_not():
     np.testing.assert_allclose(result[..., 4:], 0, atol=1e-6)
 
 
+@pytest.mark.integration
 def test_a_model_keeps_its_tile_unless_given_another(store, tmp_path):
     settings = ["train.steps=3", "sample.tile=16", "sample.precision=fp32"]
     train_model(store, tmp_path / "run", load_config(MICRO, settings))
@@ -93,6 +94,7 @@ def test_a_tile_changes_nothing_for_a_slab_model():
     assert tiled.identity == plain.identity
 
 
+@pytest.mark.integration
 def test_a_small_preset_predicts_in_the_crops_that_it_trained_on(store, tmp_path):
     small = [name for name in preset_names() if name.endswith("-small")]
     for config in map(load_config, small):

@@ -73,6 +73,7 @@ def test_a_4d_file_is_refused_until_a_volume_is_chosen(name):
     assert_matches(name, nib.Nifti1Image(second, image.affine), volume=1)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("series", ["ProstateX-0000", "Prostate3T-03-0002"])
 def test_a_prediction_overlays_its_oblique_dicom_source(tmp_path, series):
     source = REAL_DATA / "prostate" / series

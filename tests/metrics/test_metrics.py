@@ -14,6 +14,7 @@ from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.metrics.lpips_weights import ArrayUnpickler, install_weights
 
 
+@pytest.mark.lpips
 @pytest.mark.parametrize(
     ("side", "expected"),
     [(256, (18.9573, 0.680372, 0.098017, 0.88800)), (384, (18.9553, 0.679789, 0.102958, 0.85372))],
@@ -34,6 +35,7 @@ def test_blank_slices_score_finitely():
     assert (psnr(blank, blank), ssim(blank, blank), gmsd(blank, blank)) == (100, 1, 0)
 
 
+@pytest.mark.lpips
 @pytest.mark.parametrize("side", [12, 64])
 def test_lpips_has_finite_gradients_on_blank_images(side):
     blank = torch.full((1, 1, side, side), -1.0, requires_grad=True)

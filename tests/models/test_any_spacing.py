@@ -214,6 +214,8 @@ def test_tiles_and_skipped_background_change_nothing(any_spacing):
     assert not whole.voxels[:40].any() and whole.voxels.shape == (198, 18, 45)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_it_resumes_registers_and_is_scored_on_a_labs_own_protocol(
     cli, client, any_spacing, manifest, store, tmp_path
@@ -239,6 +241,7 @@ def test_it_resumes_registers_and_is_scored_on_a_labs_own_protocol(
     assert "-c any-spacing" in cli("train", own, "--out", "fast", code=2)
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["ddp", "zero2", "zero3"])
 def test_two_ranks_train_it_as_one_does(any_spacing, store, tmp_path, engine):
@@ -259,6 +262,7 @@ def ticking(monkeypatch):
     monkeypatch.setattr(adaptation, "CHECK_BATCHES", 4)
 
 
+@pytest.mark.integration
 def test_adapting_is_seeded_kept_only_if_better_and_leaves_the_model_alone(
     cli, any_spacing, ticking, tmp_path, monkeypatch
 ):

@@ -36,7 +36,10 @@ def config_of(name, *settings):
     return load_config("tiny", [f"method.name={name}", *QUICK, *settings])
 
 
-@pytest.mark.parametrize("name", [*ADVERSARIAL, *OTHERS])
+@pytest.mark.integration
+@pytest.mark.parametrize(
+    "name", ["pix2pix", "cyclegan", pytest.param("spsr", marks=pytest.mark.lpips), *OTHERS]
+)
 def test_it_resumes_exactly(store, tmp_path, name):
     config = config_of(name, "train.warmup_steps=2", "train.steps=6", "train.checkpoint_every=3")
     whole = train_model(store, tmp_path / "whole", config)
@@ -56,13 +59,14 @@ def full_store(tmp_path_factory):
     return prepare_store(manifest, folder / "store", load_config(None))
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(
     ("name", "more"),
     [
         # Past 50 samples, so that the pool of fakes is full and is swapped with.
         ("cyclegan", ["train.global_batch=11", "train.micro_batch=4"]),
         ("pix2pix", ["network.width=4", "network.multipliers=1,1,1,1,1,1"]),  # has dropout
-        ("spsr", ["train.crop=16"]),
+        pytest.param("spsr", ["train.crop=16"], marks=pytest.mark.lpips),
     ],
 )
 @pytest.mark.slow
@@ -87,6 +91,7 @@ def test_two_ranks_train_every_network_as_one_does(full_store, tmp_path, name, m
         assert_identical(tmp_path / "resumed", two)
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 @pytest.mark.parametrize("name", OTHERS)
 def test_zero3_serves_every_method_with_one_network(store, tmp_path, name):
@@ -146,6 +151,8 @@ def test_a_method_brings_its_recipe_and_the_users_keys_stand(tmp_path):
     assert load_config("i2sb-small", ["method.name=srdbm"]) == load_config("srdbm-small")
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, monkeypatch):
     layers, convolutions = [], iter(vgg_convolutions((2, 2, 4, 4, 4)))
     for count in (2, 2, 4, 4, 4):

@@ -44,7 +44,11 @@ def store(tmp_path_factory):
     return prepare_store(write_manifest(folder / "waves.csv", rows), folder / "store", config)
 
 
-@pytest.mark.parametrize("name", RECIPES)
+@pytest.mark.integration
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.lpips) if name == "SPSR" else name for name in RECIPES],
+)
 @pytest.mark.slow
 def test_it_beats_its_input_and_moves_every_network(store, name):
     settings = [*QUICK, "train.lr=5e-3", "train.warmup_steps=2", *RECIPES[name].split()]

@@ -86,6 +86,8 @@ def train(cli, store, out, name, *more, code=0):
     return cli("train", store, "--out", out, "-c", "mine.yaml", *SETTINGS, *more, code=code)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.parametrize(
     "method", [Sharpener.description, Deblurrer.description], ids=["slice", "slab"]
 )
@@ -120,6 +122,7 @@ def test_its_description_decides_what_is_refused_and_warned_of(cli, store):
     assert output.count("Warning") == 1 and lines_naming(output, "Warning", "network.blocks=3")
 
 
+@pytest.mark.integration
 def test_tiles_and_flips_follow_a_geometry_that_no_factor_describes(cli, store, tmp_path):
     train(cli, store, "run", "deblurrer", "tracking.enabled=false")
     by = Degradation((2.5, 1, 4.8), (2.5, 1, 4), "gaussian")

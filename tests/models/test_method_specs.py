@@ -91,6 +91,7 @@ def test_every_key_that_only_some_methods_read_is_tried_above():
     assert all(any(each.reads(key) for each in trained) for key in Config().flat())
 
 
+@pytest.mark.integration
 def test_descriptions_and_checks_need_no_torch():
     script = """
 import sys
@@ -103,6 +104,8 @@ sys.exit("torch" in sys.modules)
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_fast_is_called_a_regression_and_takes_no_steps(cli, client, store, tmp_path):
     settings = ["method.terminal_share=1", "sample.steps=5", "tracking.enabled=true"]

@@ -156,6 +156,7 @@ def test_the_perceptual_loss_sees_the_planes_that_are_asked_for(axes, stride):
         torch.testing.assert_close(slices, torch.stack(hr[0, 0].unbind(axis)[::stride]))
 
 
+@pytest.mark.integration
 @settings(max_examples=12)
 @given(
     factor=st.sampled_from([(4, 4, 4), (3, 3, 2)]),
@@ -210,6 +211,8 @@ def test_tiles_change_nothing_for_any_spacing_either():
     np.testing.assert_allclose(tiled.voxels, whole.voxels, atol=2e-5 * np.ptp(whole.voxels))
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_it_resumes_exactly_and_has_intervals_at_one_and_ten_steps(store, tmp_path):
     reference = train_model(store, tmp_path / "run", load_config(BRIDGE))
@@ -251,6 +254,7 @@ def test_what_cannot_be_such_a_bridge_is_refused(cli, store, words, names):
     assert lines_naming(output, *names), output
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["ddp", "zero3"])
 def test_two_ranks_train_it_as_one_does(store, tmp_path, engine):

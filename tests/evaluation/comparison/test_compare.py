@@ -64,6 +64,8 @@ def altered(folder, name, file, change):
     return name
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, trained, tmp_path):
     assert "out/report.html" in cli("compare", *evaluations, "--out", "out")
     out = tmp_path / "out"
@@ -107,6 +109,8 @@ def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, 
     assert "complete" in cli("status", out)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_equal_methods_share_first_place_and_labels_stay_text(cli, evaluations, tmp_path):
     odd = r"=[a]_50% & $\x{$ <script>"
     shutil.copytree(evaluations[0], "copy")
@@ -120,6 +124,8 @@ def test_equal_methods_share_first_place_and_labels_stay_text(cli, evaluations, 
     assert "<script>" not in html and re.search(r"(?i)slice \d+\b[^<]* s3\b", html)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.parametrize("patients", [1, 3])
 @draw_figures_once()
 def test_a_tiny_cohort_is_compared_and_called_too_small(evaluations, tmp_path, patients):
@@ -139,6 +145,8 @@ def test_a_tiny_cohort_is_compared_and_called_too_small(evaluations, tmp_path, p
     assert note in unescape((out / "report.html").read_text())
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_what_cannot_be_paired_or_read_is_refused(cli, evaluations, tmp_path):
     first, second, _ = evaluations
     both = "patients.csv slices.csv"
@@ -171,6 +179,8 @@ def test_what_cannot_be_paired_or_read_is_refused(cli, evaluations, tmp_path):
     assert "report.html" in cli("compare", first, second, "--out", "a", code=2)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @skip_figures()
 def test_a_pipeline_of_bicubic_trains_nothing_and_is_named_after_its_folder(
     cli, manifest, tmp_path
@@ -192,6 +202,8 @@ def test_a_pipeline_of_bicubic_trains_nothing_and_is_named_after_its_folder(
     assert read_json(out / "compare.json")["methods"] == ["plain", "other"]
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.slow
 @skip_figures()
 def test_the_campaign_checks_every_method_first_and_continues(
@@ -205,6 +217,8 @@ def test_the_campaign_checks_every_method_first_and_continues(
     assert read_json(tmp_path / "paper/comparison/compare.json")["methods"] == ["SR-DBM", "Bicubic"]
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_the_campaign_prepares_and_names_a_method_for_what_it_trained(manifest, tmp_path):
     settings = ("-c", SLAB, "method.terminal_share=1", "train.steps=2", "--parallel", 2)
@@ -217,6 +231,7 @@ def test_the_campaign_prepares_and_names_a_method_for_what_it_trained(manifest, 
     assert "\n    {3D regression} &" in (tmp_path / "paper/comparison/table.tex").read_text()
 
 
+@pytest.mark.integration
 @pytest.mark.slow
 def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_path):
     words = ("--out", "ablation", "--steps", 2, "--only", "adam,nearest", "--parallel", 2)
@@ -229,6 +244,8 @@ def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_pat
     assert "| failed |" in adam and f"| {psnr:.2f} |" in nearest
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.slow
 def test_the_campaign_scores_and_registers_each_methods_best_rate(
     reproduce_paper, client, store, tmp_path
@@ -261,6 +278,8 @@ def test_the_campaign_scores_and_registers_each_methods_best_rate(
     assert steps == {"SR-DBM": "2", "SR-DBM, 1 step": "1", "One-slice ceiling": ""}
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.slow
 @skip_figures()
 def test_a_short_search_is_followed_by_a_whole_run(reproduce_paper, store, tmp_path):

@@ -14,6 +14,8 @@ from tests.support import MICRO, SLAB, phantom, read_csv, read_json, save
 CEILING = "one-slice-ceiling"
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_the_ceiling_is_the_mean_of_the_true_slices_and_predicts_nothing(
     cli, client, store, tmp_path
 ):
@@ -32,6 +34,8 @@ def test_the_ceiling_is_the_mean_of_the_true_slices_and_predicts_nothing(
     assert CEILING in output and "models:/" in output
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_groups_are_ranked_apart_and_training_on_lpips_is_marked(store, trained):
     perceptual = load_config(SLAB, ["method.lpips_weight=0.5", "train.steps=1"])
     models = {"slab": train_model(store, "run", perceptual), "slice": trained}

@@ -117,6 +117,7 @@ def test_recomputing_keeps_far_less():
     assert inputs[0].nbytes < saved_bytes(lambda: network(*inputs)) < usual / 3
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("engine", ["ddp", pytest.param("zero3", marks=pytest.mark.slow)])
 def test_training_with_activation_checkpointing_is_the_same(store, trained, engine):
     settings = ["train.activation_checkpointing=true", f"train.engine={engine}"]
@@ -124,6 +125,7 @@ def test_training_with_activation_checkpointing_is_the_same(store, trained, engi
     assert torch.nn.functional.linear is torch._C._nn.linear
 
 
+@pytest.mark.integration
 def test_the_micro_batch_follows_the_memory_and_survives_a_resume(store, trained, caplog):
     def train(out, gigabytes, *more, **options):
         settings = ["train.micro_batch=auto", f"train.memory_gb={gigabytes}", *more]
