@@ -59,7 +59,7 @@ class Bench:
     def config(self, preset: str, *settings: str) -> Config:
         """Load a preset with overrides, the benchmark store's data settings, and tracking off."""
         common = ["tracking.enabled=false", f"train.compile={self.compile}"]
-        return Store.open(self.store).adopt(load_config(preset, [*common, *settings]))
+        return Store.open(self.store).apply_data_settings(load_config(preset, [*common, *settings]))
 
     @cached_property
     def scans(self) -> list[Path]:

@@ -11,15 +11,15 @@ import torch
 import webdataset
 
 from benchmarks.bench import Bench
-from benchmarks.timing import Result, in_turns
+from benchmarks.timing import BenchmarkRow, time_interleaved
 from srdbm_dist.data.store.contents import SHARDS, Store
 from srdbm_dist.data.store.shards import ShardReader
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.training.datasets.loader import Examples, load_steps
+from srdbm_dist.training.datasets.loader import TrainingDataset, load_steps
 from srdbm_dist.training.datasets.sample_order import BatchLayout
-from srdbm_dist.training.datasets.slices import SliceExamples
-from srdbm_dist.training.engine.trainer import examples_for
+from srdbm_dist.training.datasets.slices import SliceDataset
+from srdbm_dist.training.engine.trainer import build_dataset
 from srdbm_dist.utils.system import keep_freed_memory
 
 BATCH, BATCHES, SLABS = 16, 100, 200
@@ -46,15 +46,13 @@ def _webdataset_batches(store: Store, sizes: tuple[int, ...]) -> Iterator[Any]:
         yield [torch.from_numpy(images).float() for images in batch]
 
 
-def measure(bench: Bench) -> Iterator[Result]:
+def measure(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time srdbm's slice loader against a standard WebDataset pipeline on the same shards."""
     # This method samples no random times or noise, and neither does the WebDataset pipeline.
-    store, config = (
-        Store.open(bench.store),
-        bench.config("emamba-small", "train.crop=null", "train.foreground_crops=false"),
-    )
+    store = Store.open(bench.store)
+    config = bench.config("emamba-small", "train.crop=null", "train.foreground_crops=false")
     method = build_method(config)
-    examples = SliceExamples(store, ShardReader(store), method, config)
+    examples = SliceDataset(store, ShardReader(store), method, config)
     first = examples(0)
     loaders: dict[str, Iterator[Any]] = {
         "ours": load_steps(examples, BatchLayout(BATCH, BATCH, 1), 0, 0, 0, torch.device("cpu")),
@@ -64,9 +62,11 @@ def measure(bench: Bench) -> Iterator[Result]:
     def read(name: str) -> int:
         return sum(1 for _ in itertools.islice(loaders[name], BATCHES))
 
-    times = in_turns({"ours": lambda: read("ours"), "stock": lambda: read("stock")}, bench.rounds)
+    times = time_interleaved(
+        {"ours": lambda: read("ours"), "stock": lambda: read("stock")}, bench.rounds
+    )
     srdbm_rate, stock_rate = (BATCH * BATCHES / times[name] for name in ("ours", "stock"))
-    yield Result(
+    yield BenchmarkRow(
         "Loader",
         "a stock WebDataset pipeline",
         f"{srdbm_rate / stock_rate:.2f}× as fast",
@@ -74,7 +74,7 @@ def measure(bench: Bench) -> Iterator[Result]:
     )
 
 
-def _read_slab_batches(examples: Examples) -> Iterator[Batch]:
+def _read_slab_batches(examples: TrainingDataset) -> Iterator[Batch]:
     """Return a lazy sequence of the first `SLABS` training examples, in batches of four."""
     return (Batch.of([*map(examples, range(start, start + 4))]) for start in range(0, SLABS, 4))
 
@@ -84,7 +84,7 @@ def _exhaust(make: Callable[..., Iterable[object]], *arguments: object) -> None:
     deque(make(*arguments), 0)
 
 
-def measure_slabs(bench: Bench) -> Iterator[Result]:
+def measure_slabs(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time the two stages of loading a slab: reading on the host, and finishing on the device.
 
     When training on a GPU, the loader's threads do only the host's stage. Here both stages run on
@@ -94,15 +94,15 @@ def measure_slabs(bench: Bench) -> Iterator[Result]:
     store, to_cpu = Store.open(bench.store), partial(Batch.to, device=torch.device("cpu"))
     for preset in ("fast", "fast-large", "any-spacing"):
         config = bench.config(preset)
-        examples = examples_for(build_method(config), store, ShardReader(store), config)
+        examples = build_dataset(build_method(config), store, ShardReader(store), config)
         read = partial(_exhaust, _read_slab_batches, examples)
         finish = partial(_exhaust, map, to_cpu, list(_read_slab_batches(examples)))
         threads = torch.get_num_threads()
         torch.set_num_threads(1)
-        times = in_turns({"host": read, "device": finish}, bench.rounds)
+        times = time_interleaved({"host": read, "device": finish}, bench.rounds)
         torch.set_num_threads(threads)
         host_ms, device_ms = (1000 * times[name] / SLABS for name in ("host", "device"))
-        yield Result(
+        yield BenchmarkRow(
             f"Loader, slabs of `{preset}`",
             "with the device's part done on the same thread",
             f"{(host_ms + device_ms) / host_ms:.2f}× as fast",

@@ -15,8 +15,8 @@ from typing import Any
 from unittest.mock import patch
 
 from benchmarks.bench import SRDBM, Bench
-from benchmarks.timing import Result, in_turns
-from srdbm_dist.metrics.definitions import METRICS
+from benchmarks.timing import BenchmarkRow, time_interleaved
+from srdbm_dist.metrics.definitions import METRIC_NAMES
 from srdbm_dist.models.card import BUILTIN_FOLDER, ModelCard
 from srdbm_dist.tracking.client import connect
 from srdbm_dist.tracking.tags import evaluation_tags, version_tags
@@ -38,7 +38,7 @@ def _fill_registry(database: Path, count: int) -> float:
     for score in scores:
         summary = {
             "settings": {"eval.split": "val", "eval.slice_stride": 1, "scans": "", "model": score},
-            "metrics": {name: {"mean": score} for name in METRICS},
+            "metrics": {name: {"mean": score} for name in METRIC_NAMES},
             "store": "study/store",
             "subjects": 2,
         }
@@ -57,7 +57,7 @@ def _query_registry(database: Path, command: str) -> Any:
     return json.loads(subprocess.check_output(words, env=os.environ | variables))
 
 
-def measure(bench: Bench) -> Iterator[Result]:
+def measure(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time `srdbm models best` and `srdbm models list` on a large registry against a small one."""
     few, many = bench.folder / "few.db", bench.folder / "many.db"
     _fill_registry(few, FEW)
@@ -71,8 +71,8 @@ def measure(bench: Bench) -> Iterator[Result]:
             "few": partial(_query_registry, few, command),
             "many": partial(_query_registry, many, command),
         }
-        times = in_turns(candidates, bench.rounds)
-        yield Result(
+        times = time_interleaved(candidates, bench.rounds)
+        yield BenchmarkRow(
             f"`srdbm models {command}`, {MANY:,} versions",
             f"{FEW} versions",
             f"{times['many'] / times['few']:.2f}× its time",

@@ -12,7 +12,7 @@ import nibabel as nib
 import numpy as np
 
 from benchmarks.bench import FACTOR, SRDBM, Bench, run
-from benchmarks.timing import Result, in_turns
+from benchmarks.timing import BenchmarkRow, time_interleaved
 from srdbm_dist import load_config, load_model
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.imaging.degradation import Geometry
@@ -38,19 +38,19 @@ def _peak_gigabytes(*command: object) -> float:
     return int(output) * 1024 / 1e9
 
 
-def measure_process(bench: Bench) -> Iterator[Result]:
+def measure_process(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time `srdbm predict` with `fast` against cubic interpolation, and measure its memory."""
     files = (bench.low_scan, "--out", bench.folder / "high.nii.gz")
     predict = (*SRDBM, "predict", bench.model, *files)
     peak = _peak_gigabytes(*predict)
-    times = in_turns(
+    times = time_interleaved(
         {
             "ours": lambda: run(*predict),
             "cubic": lambda: run(sys.executable, bench.cubic, "cubic", *files[::2]),
         },
         bench.rounds,
     )
-    yield Result(
+    yield BenchmarkRow(
         "`srdbm predict`, `fast`, one volume, whole process",
         "SciPy's tricubic zoom, as a script",
         f"{times['ours'] / times['cubic']:.2f}× its time",
@@ -58,7 +58,7 @@ def measure_process(bench: Bench) -> Iterator[Result]:
     )
 
 
-def measure_bridge(bench: Bench) -> Iterator[Result]:
+def measure_bridge(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time `srdbm predict` with `bridge`: one step against interpolation, and ten against one."""
     files = (bench.low_scan, "--out", bench.folder / "high.nii.gz")
     predict = (*SRDBM, "predict", bench.barely_trained("bridge"), *files)
@@ -67,7 +67,7 @@ def measure_bridge(bench: Bench) -> Iterator[Result]:
         "ten": lambda: run(*predict, "sample.steps=10"),
         "cubic": lambda: run(sys.executable, bench.cubic, "cubic", *files[::2]),
     }
-    times = in_turns(candidates, bench.rounds)
+    times = time_interleaved(candidates, bench.rounds)
     for work, timed, against, baseline in (
         (
             "`srdbm predict`, `bridge` in one step",
@@ -77,14 +77,12 @@ def measure_bridge(bench: Bench) -> Iterator[Result]:
         ),
         ("The same in ten steps", "ten", "one step", "one"),
     ):
-        ratio, detail = (
-            times[timed] / times[baseline],
-            f"{times[timed]:.1f} s against {times[baseline]:.1f}",
-        )
-        yield Result(f"{work}, whole process", against, f"{ratio:.2f}× its time", detail)
+        ratio = times[timed] / times[baseline]
+        detail = f"{times[timed]:.1f} s against {times[baseline]:.1f}"
+        yield BenchmarkRow(f"{work}, whole process", against, f"{ratio:.2f}× its time", detail)
 
 
-def measure_builtin(bench: Bench) -> Iterator[Result]:
+def measure_builtin(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time `srdbm predict builtin` against cubic interpolation, and measure its memory on a head.
 
     The memory is measured on a head-sized volume of noise, which has no background to skip.
@@ -95,8 +93,8 @@ def measure_builtin(bench: Bench) -> Iterator[Result]:
         "ours": lambda: run(*SRDBM, "predict", "builtin", thick, "--out", out),
         "cubic": lambda: run(sys.executable, script, thick, out),
     }
-    times = in_turns(candidates, bench.rounds)
-    yield Result(
+    times = time_interleaved(candidates, bench.rounds)
+    yield BenchmarkRow(
         "`srdbm predict builtin`, a stripped brain in 4 mm slices, whole process",
         "SciPy's cubic zoom to 1 mm, as a script",
         f"{times['ours'] / times['cubic']:.2f}× its time",
@@ -106,7 +104,7 @@ def measure_builtin(bench: Bench) -> Iterator[Result]:
     nib.save(nib.Nifti1Image(noise, np.diag([1, 1, HEAD_SIDE / noise.shape[2], 1])), thick)
     outputs = ("--out", out, "--uncertainty", bench.folder / "interval.nii.gz")
     peak = _peak_gigabytes(*SRDBM, "predict", "builtin", thick, *outputs)
-    yield Result(
+    yield BenchmarkRow(
         f"The same, 3 mm slices to {HEAD_SIDE}³ with intervals, no background",
         "its memory",
         f"{peak:.2f} GB",
@@ -114,7 +112,7 @@ def measure_builtin(bench: Bench) -> Iterator[Result]:
     )
 
 
-def measure_slice(bench: Bench) -> Iterator[Result]:
+def measure_slice(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time the `fast` model on a volume against the paper's 2D U-Net at ten sampling steps.
 
     The U-Net restores only a few slices, and its time is scaled up to the whole volume.
@@ -123,15 +121,15 @@ def measure_slice(bench: Bench) -> Iterator[Result]:
     fast, config, device = load_model(bench.model), load_config("srdbm"), choose_device("auto")
     method = build_method(config)
     weights = method.build_generator(fast.degradation).state_dict()
-    paper = TrainedModel.of(method, weights, fast.degradation, config.sample, device)
+    paper = TrainedModel.from_weights(method, weights, fast.degradation, config.sample, device)
     # A GPU needs a full batch to be busy. A CPU takes seconds over one slice.
     count = config.sample.batch if device.type == "cuda" else 1
     slices = [FACTOR * number for number in range(count)]
     candidates = {"fast": lambda: fast.upsample(lr), "paper": lambda: paper.upsample(lr, slices)}
-    times = in_turns(candidates, bench.rounds)
+    times = time_interleaved(candidates, bench.rounds)
     share = paper.share_of_volume(slices, Geometry.of_lr(lr.shape, fast.degradation))
     fast_seconds, paper_seconds = times["fast"], times["paper"] / share
-    yield Result(
+    yield BenchmarkRow(
         "Prediction with `fast`, a volume",
         "the paper's far larger U-Net at ten steps, scaled up from some slices",
         f"{paper_seconds / fast_seconds:,.0f}× as fast",

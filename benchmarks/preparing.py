@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 
 from benchmarks.bench import Bench, run
-from benchmarks.timing import Result, in_turns
+from benchmarks.timing import BenchmarkRow, time_interleaved
 
 _READ_SCRIPT = """
 import sys, nibabel
@@ -14,7 +14,7 @@ for path in sys.argv[1:]:
 """
 
 
-def measure(bench: Bench) -> Iterator[Result]:
+def measure(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time `srdbm prepare` against a script that only reads the scans, both as whole processes."""
     scans, out = bench.scans, bench.folder / "prepared"
 
@@ -23,8 +23,8 @@ def measure(bench: Bench) -> Iterator[Result]:
         shutil.rmtree(out)
 
     candidates = {"read": lambda: run(sys.executable, "-c", _READ_SCRIPT, *scans), "ours": prepare}
-    times = in_turns(candidates, bench.rounds)
-    yield Result(
+    times = time_interleaved(candidates, bench.rounds)
+    yield BenchmarkRow(
         f"`srdbm prepare`, one worker, {len(scans)} scans",
         "reading them with nibabel",
         f"{times['ours'] / times['read']:.2f}× its time",

@@ -14,15 +14,15 @@ from pathlib import Path
 import torch
 
 from benchmarks.bench import Bench
-from benchmarks.timing import Result, in_turns
+from benchmarks.timing import BenchmarkRow, time_interleaved
 from srdbm_dist import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.jobs.rendezvous import interface_towards, reserved_port
-from srdbm_dist.training.engine.distributed import joined
-from srdbm_dist.training.engine.trainer import Trainer, assembled
-from srdbm_dist.utils.system import LOOPBACK, keep_to_own_cores
+from srdbm_dist.training.engine.distributed import init_process_group
+from srdbm_dist.training.engine.trainer import Trainer, build_trainer
+from srdbm_dist.utils.system import LOOPBACK, pin_to_cores
 
-STEPS_A_TURN, TURNS_A_ROUND, BATCH = 4, 6, 4
+STEPS_PER_TURN, TURNS_PER_ROUND, BATCH = 4, 6, 4
 
 _contexts, _trainers = ExitStack(), list[Trainer]()  # in each rank's own process
 
@@ -44,17 +44,17 @@ def _set_up_rank(store: Path, config: Config, index: int, count: int, slot: int,
     os.environ.update(MASTER_ADDR=LOOPBACK, GLOO_SOCKET_IFNAME=interface_towards(LOOPBACK))
     torch.set_num_threads(1)
     if not torch.cuda.is_available():
-        keep_to_own_cores(index, count, 1)
-    ranks = _contexts.enter_context(joined(config.train))
-    _trainers.append(_contexts.enter_context(assembled(Store.open(store), config, ranks)))
+        pin_to_cores(index, count, 1)
+    ranks = _contexts.enter_context(init_process_group(config.train))
+    _trainers.append(_contexts.enter_context(build_trainer(Store.open(store), config, ranks)))
 
 
 def _train_steps() -> None:
     """Take a few training steps in this worker process, and wait for the device to finish them."""
     (trainer,) = _trainers
-    for _ in range(STEPS_A_TURN):
+    for _ in range(STEPS_PER_TURN):
         trainer.step(next(trainer.batches), 1e-4, 0.9)
-        trainer.ranks.largest(0)  # the training loop does this too, to agree on stopping
+        trainer.ranks.all_reduce_max(0)  # the training loop does this too, to agree on stopping
     trainer.ranks.wait_for_device()
 
 
@@ -63,10 +63,10 @@ def _close_rank() -> None:
     _contexts.close()
 
 
-def measure(bench: Bench) -> Iterator[Result]:
+def measure(bench: Bench) -> Iterator[BenchmarkRow]:
     """Measure the weak-scaling efficiency of training on two ranks, against training on one."""
     if torch.cuda.device_count() == 1:
-        yield Result("Two ranks", "one rank", "not measured", "it needs two GPUs")
+        yield BenchmarkRow("Two ranks", "one rank", "not measured", "it needs two GPUs")
         return
     spawn = multiprocessing.get_context("spawn")
     with reserved_port() as port, ExitStack() as stack:
@@ -89,10 +89,10 @@ def measure(bench: Bench) -> Iterator[Result]:
             # Two independent runs show the slowdown that comes from sharing the hardware.
             "apart": partial(train_on, alone, start_rank(0, 1, 1)),
         }
-        in_turns(candidates, 1)
-        times = in_turns(candidates, TURNS_A_ROUND * bench.rounds)
-    one, two, apart = (elapsed / STEPS_A_TURN for elapsed in times.values())
-    yield Result(
+        time_interleaved(candidates, 1)
+        times = time_interleaved(candidates, TURNS_PER_ROUND * bench.rounds)
+    one, two, apart = (elapsed / STEPS_PER_TURN for elapsed in times.values())
+    yield BenchmarkRow(
         "Two ranks of one thread, `fast`",
         "one rank, weak scaling",
         f"{one / two:.0%}",

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 
 
-class Result(NamedTuple):
+class BenchmarkRow(NamedTuple):
     """One row of the benchmark table, as text.
 
     Attributes:
@@ -24,7 +24,7 @@ class Result(NamedTuple):
     detail: str
 
 
-def seconds(work: Callable[[], object]) -> float:
+def time_call(work: Callable[[], object]) -> float:
     """Call a function, and return the seconds that it took, including any queued GPU work."""
     started = time.perf_counter()
     work()
@@ -33,7 +33,7 @@ def seconds(work: Callable[[], object]) -> float:
     return time.perf_counter() - started
 
 
-def in_turns(
+def time_interleaved(
     candidates: Mapping[str, Callable[[], object]],
     rounds: int,
     between: Callable[[], object] = lambda: None,
@@ -48,7 +48,7 @@ def in_turns(
 
     def turn(work: Callable[[], object]) -> float:
         between()
-        return seconds(work)
+        return time_call(work)
 
     times = [{name: turn(work) for name, work in candidates.items()} for _ in range(rounds)]
     return {name: median(round_times[name] for round_times in times) for name in candidates}

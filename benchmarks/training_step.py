@@ -17,13 +17,13 @@ from torch.utils.flop_counter import FlopCounterMode
 
 from benchmarks.bench import Bench
 from benchmarks.plain_unet import plain_unet
-from benchmarks.timing import Result, in_turns, seconds
+from benchmarks.timing import BenchmarkRow, time_call, time_interleaved
 from srdbm_dist import load_config
 from srdbm_dist.models.networks.unet import UNet
 from srdbm_dist.models.runtime.devices import choose_device
-from srdbm_dist.models.runtime.performance import lay_out_channels_last
+from srdbm_dist.models.runtime.performance import convert_to_channels_last
 from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
-from srdbm_dist.training.engine.optimizer import tuned
+from srdbm_dist.training.engine.optimizer import prepare_network
 from srdbm_dist.utils.system import keep_freed_memory
 
 SIDE = 128
@@ -71,9 +71,11 @@ def _set_up_worker(variant: str, compiles: bool) -> None:
     if variant in ("tuned", "monai"):
         keep_freed_memory()
     if variant == "tuned":
-        network = tuned(network, load_config("srdbm", [f"train.compile={compiles}"]).train, dtype)
+        network = prepare_network(
+            network, load_config("srdbm", [f"train.compile={compiles}"]).train, dtype
+        )
     elif variant != "plain":
-        lay_out_channels_last(network)
+        convert_to_channels_last(network)
         network = MixedPrecision(network, dtype)
         if compiles:
             network.compile(dynamic=False)
@@ -90,7 +92,7 @@ def _set_up_worker(variant: str, compiles: bool) -> None:
 
 def _time_step() -> float:
     """Take one training step in this worker process, and return its seconds."""
-    return seconds(_step_functions[0])
+    return time_call(_step_functions[0])
 
 
 def _count_parameters_and_gflop(variant: str) -> tuple[float, float]:
@@ -102,7 +104,7 @@ def _count_parameters_and_gflop(variant: str) -> tuple[float, float]:
     return sum(p.numel() for p in network.parameters()) / 1e6, counter.get_total_flops() / 1e9
 
 
-def measure(bench: Bench) -> Iterator[Result]:
+def measure(bench: Bench) -> Iterator[BenchmarkRow]:
     """Time a training step of the optimised U-Net against plain PyTorch and MONAI's U-Net."""
     device, spawn = choose_device("auto"), multiprocessing.get_context("spawn")
     side, dtype = _MATRIX_SIDE[device.type], choose_dtype("auto", device)
@@ -114,7 +116,7 @@ def measure(bench: Bench) -> Iterator[Result]:
 
         This is repeated all through the run, as a busy host can slow any one moment.
         """
-        matmul_times.extend(seconds(lambda: matrix @ matrix) for _ in range(3))
+        matmul_times.extend(time_call(lambda: matrix @ matrix) for _ in range(3))
 
     with ExitStack() as stack:
         # Each variant has its own process, because the allocator's settings differ between them.
@@ -124,24 +126,22 @@ def measure(bench: Bench) -> Iterator[Result]:
                 ProcessPoolExecutor(1, spawn, _set_up_worker, (name, bench.compile))
             )
             candidates[name] = partial(lambda pool: pool.submit(_time_step).result(), pool)
-        in_turns(candidates, 1, sample_peak)
-        times = in_turns(candidates, bench.rounds, sample_peak)
+        time_interleaved(candidates, 1, sample_peak)
+        times = time_interleaved(candidates, bench.rounds, sample_peak)
     sample_peak()
     peak = 2 * side**3 / 1e9 / min(matmul_times)
-    (_, unet_gflop), (millions, monai_gflop) = (
-        _count_parameters_and_gflop("plain"),
-        _count_parameters_and_gflop("monai"),
-    )
+    (_, unet_gflop) = _count_parameters_and_gflop("plain")
+    (millions, monai_gflop) = _count_parameters_and_gflop("monai")
     batch, work = _BATCH[device.type], f"Training step, the paper's U-Net, {SIDE}²"
     speed, monai_speed = batch * unet_gflop / times["tuned"], batch * monai_gflop / times["monai"]
-    yield Result(
+    yield BenchmarkRow(
         work,
         "plain eager float32",
         f"{times['plain'] / times['tuned']:.2f}× as fast",
         f"{times['tuned']:.3g} s against {times['plain']:.3g} for {batch} slices; "
         f"stock flags give {times['plain'] / times['stock']:.2f}×",
     )
-    yield Result(
+    yield BenchmarkRow(
         work,
         f"MONAI's DiffusionModelUNet, {millions:.0f} M parameters",
         f"{speed / monai_speed:.2f}× its GFLOP/s",

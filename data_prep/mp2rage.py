@@ -25,7 +25,7 @@ class RecipeError(Exception):
     """A problem with the input files or with FSL BET, which is shown without a traceback."""
 
 
-def images(folder: Path, pattern: str) -> list[Path]:
+def find_images(folder: Path, pattern: str) -> list[Path]:
     """Find the NIfTI files under a folder whose names match any of some comma-separated patterns.
 
     Letter case is ignored. Hidden files and the BIDS folders derivatives and sourcedata are
@@ -41,7 +41,7 @@ def images(folder: Path, pattern: str) -> list[Path]:
     ]
 
 
-def identity(path: Path, root: Path) -> tuple[str, str]:
+def subject_and_session(path: Path, root: Path) -> tuple[str, str]:
     """Return the subject and session of a file, from its path below `root`.
 
     BIDS labels are used if the path has them. Otherwise the subject is the top folder's name or,
@@ -56,7 +56,7 @@ def identity(path: Path, root: Path) -> tuple[str, str]:
     return subject[1] if subject else plain, session[1] if session else ""
 
 
-def only(paths: list[Path], what: str, cure: str) -> Path:
+def require_one(paths: list[Path], what: str, cure: str) -> Path:
     """Return the single path in a list, or raise RecipeError if there are none or several.
 
     Args:
@@ -70,12 +70,12 @@ def only(paths: list[Path], what: str, cure: str) -> Path:
     return paths[0]
 
 
-def by_identity(root: Path, pattern: str) -> dict[tuple[str, str], list[Path]]:
+def group_by_session(root: Path, pattern: str) -> dict[tuple[str, str], list[Path]]:
     """Group the NIfTI files that match a pattern by subject and session, except phase images."""
     groups: dict[tuple[str, str], list[Path]] = {}
-    for path in images(root, pattern):
+    for path in find_images(root, pattern):
         if "_part-phase" not in path.name:
-            groups.setdefault(identity(path, root), []).append(path)
+            groups.setdefault(subject_and_session(path, root), []).append(path)
     return groups
 
 
@@ -123,14 +123,14 @@ def cohort_rows(arguments: argparse.Namespace, work: Path) -> list[dict[str, obj
         RecipeError: A T1 map, mask or first-inversion image is missing or ambiguous, or BET is
             missing or fails.
     """
-    maps = by_identity(arguments.scans, arguments.t1map)
+    maps = group_by_session(arguments.scans, arguments.t1map)
     if not maps:
         raise RecipeError(f"no file in {arguments.scans} matches --t1map {arguments.t1map}.")
     if arguments.masks:
-        sources = by_identity(arguments.masks, "*")
+        sources = group_by_session(arguments.masks, "*")
         what, cure = f"masks in {arguments.masks}", "Keep one, named after the subject."
     elif shutil.which("bet"):
-        sources = by_identity(arguments.scans, arguments.inversion)
+        sources = group_by_session(arguments.scans, arguments.inversion)
         what, cure = "first-inversion images", "Set --inversion to a pattern that matches one."
     else:
         raise RecipeError("FSL's bet is not on the PATH. Load FSL, or give --masks FOLDER.")
@@ -138,8 +138,8 @@ def cohort_rows(arguments: argparse.Namespace, work: Path) -> list[dict[str, obj
     chosen, problems = {}, []
     for key, paths in maps.items():
         try:
-            t1map = only(paths, "T1 maps", "Set --t1map to a pattern that matches one.")
-            chosen[key] = t1map, only(sources.get(key, []), what, cure)
+            t1map = require_one(paths, "T1 maps", "Set --t1map to a pattern that matches one.")
+            chosen[key] = t1map, require_one(sources.get(key, []), what, cure)
         except RecipeError as error:
             problems.append(f"\n  - {' '.join(key).strip()}: {error}")
     if problems:

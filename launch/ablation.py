@@ -10,13 +10,13 @@ machine's load. Running the command again continues unfinished work.
 from pathlib import Path
 
 from srdbm_dist import load_config
-from srdbm_dist.cli.scripts import build_script_parser, count
+from srdbm_dist.cli.scripts import build_script_parser, parse_count
 from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_sweep
-from srdbm_dist.experiments.sweep.summary import UnfinishedTrials, results_of
+from srdbm_dist.experiments.sweep.summary import UnfinishedTrialsError, read_trial_results
 from srdbm_dist.experiments.sweep.trials import plan_training_trial
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.utils.console import as_a_command
+from srdbm_dist.utils.console import command_context
 from srdbm_dist.utils.files import write_bytes
 
 # The overrides of the `fast` preset that all variants start from.
@@ -52,7 +52,7 @@ VARIANTS = {
 def write_table(out: Path) -> None:
     """Write each ablation variant's PSNR and SSIM to `ablation.md` in `out`, and print them."""
     lines = ["| Variant | Change | PSNR | SSIM |", "|---" * 4 + "|"]
-    for result in results_of(out):
+    for result in read_trial_results(out):
         name, scores = result.trial.name, result.scores
         figures = f"{scores['psnr']:.2f} | {scores['ssim']:.4f} |" if scores else "failed | |"
         change = f"`{VARIANTS[name]}`" if VARIANTS[name] else ""
@@ -66,7 +66,10 @@ def main() -> None:
     parser = build_script_parser(__doc__)
     parser.add_argument("store", type=Path, help="a data set made by `srdbm prepare`")
     parser.add_argument(
-        "--steps", type=count, default=400, help="training steps per variant (default: %(default)s)"
+        "--steps",
+        type=parse_count,
+        default=400,
+        help="training steps per variant (default: %(default)s)",
     )
     parser.add_argument(
         "--only",
@@ -75,7 +78,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--parallel",
-        type=count,
+        type=parse_count,
         help="the most variants to train at once (default: as for `srdbm sweep`)",
     )
     arguments = parser.parse_args()
@@ -96,11 +99,11 @@ def main() -> None:
     try:
         if launch_sweep(Launcher(placement, arguments.dry_run, wait=True), workflow):
             write_table(arguments.out)
-    except UnfinishedTrials:
+    except UnfinishedTrialsError:
         write_table(arguments.out)
         raise
 
 
 if __name__ == "__main__":
-    with as_a_command():
+    with command_context():
         main()

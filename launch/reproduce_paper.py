@@ -11,18 +11,18 @@ import math
 import sys
 from pathlib import Path
 
-from srdbm_dist.cli.scripts import build_script_parser, count, counts
-from srdbm_dist.config.method_specs.baselines import IN_THE_PAPER
+from srdbm_dist.cli.scripts import build_script_parser, parse_count, parse_counts
+from srdbm_dist.config.method_specs.baselines import PAPER_BASELINES
 from srdbm_dist.config.method_specs.main_models import SLICE_BRIDGE
 from srdbm_dist.experiments.campaign import Campaign, CampaignOptions
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.utils.console import as_a_command
+from srdbm_dist.utils.console import command_context
 
-METHODS = [SLICE_BRIDGE.name, *(spec.name for spec in IN_THE_PAPER)]
+METHODS = [SLICE_BRIDGE.name, *(spec.name for spec in PAPER_BASELINES)]
 
 
-def multiples(text: str) -> list[float]:
+def parse_multiples(text: str) -> list[float]:
     """Parse a comma-separated list of finite numbers above zero, as an argparse type."""
     values = [float(part) for part in text.split(",")]
     if not all(0 < value < math.inf for value in values):
@@ -30,7 +30,7 @@ def multiples(text: str) -> list[float]:
     return values
 
 
-def share(text: str) -> float:
+def parse_share(text: str) -> float:
     """Parse a fraction above 0 and at most 1, as an argparse type."""
     if not 0 < float(text) <= 1:
         raise ValueError
@@ -58,33 +58,35 @@ def main() -> None:
     )
     add(
         "--rates",
-        type=multiples,
+        type=parse_multiples,
         default=[],
         help="multiples of each method's train.lr to search over, such as 0.5,1,2",
     )
     add(
         "--search-share",
-        type=share,
+        type=parse_share,
         default=1,
         help="the length of each run of the --rates search, as a fraction of a full run "
         "(default: %(default)s)",
     )
     add(
         "--also-steps",
-        type=counts,
+        type=parse_counts,
         default=[],
         help="further numbers of sampling steps at which to score diffusion methods, such as 1,2,5",
     )
     add("--vgg19", type=Path, help="torchvision's VGG19 weights file, for SPSR's perceptual loss")
-    add("--nodes", type=count, default=1, help="nodes per training job (default: %(default)s)")
+    add(
+        "--nodes", type=parse_count, default=1, help="nodes per training job (default: %(default)s)"
+    )
     add(
         "--ranks-per-node",
-        type=count,
+        type=parse_count,
         help="training processes per node (default: the site profile's GPUs per node, or 1)",
     )
     add(
         "--parallel",
-        type=count,
+        type=parse_count,
         default=1,
         help="the most methods to run at once; ignored on Slurm (default: %(default)s)",
     )
@@ -108,7 +110,7 @@ def main() -> None:
         parallel=arguments.parallel,
     )
     try:
-        with as_a_command():
+        with command_context():
             placement = Placement.parse(arguments.on, arguments.nodes, arguments.ranks_per_node)
             launcher = Launcher(placement, arguments.dry_run, arguments.wait)
             if Campaign(options, placement).launch(launcher):

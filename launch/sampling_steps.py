@@ -12,13 +12,13 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from srdbm_dist import load_config
-from srdbm_dist.cli.scripts import build_script_parser, count, counts
+from srdbm_dist.cli.scripts import build_script_parser, parse_count, parse_counts
 from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_sweep
-from srdbm_dist.experiments.sweep.summary import results_of
+from srdbm_dist.experiments.sweep.summary import read_trial_results
 from srdbm_dist.experiments.sweep.trials import plan_scoring_trial
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.utils.console import as_a_command
+from srdbm_dist.utils.console import command_context
 from srdbm_dist.utils.files import write_csv
 
 # The title of each measure's panel, and the factor by which its values are multiplied.
@@ -31,7 +31,7 @@ PANELS = {
 }
 
 
-def plot(rows: list[dict[str, float]]) -> Figure:
+def plot_scores(rows: list[dict[str, float]]) -> Figure:
     """Plot PSNR, SSIM, GMSD, LPIPS and time per slice against the number of sampling steps."""
     figure = Figure(figsize=(13, 2.9), layout="constrained")
     steps = [row["steps"] for row in rows]
@@ -57,14 +57,14 @@ def main() -> None:
     )
     parser.add_argument(
         "--steps",
-        type=counts,
+        type=parse_counts,
         default="1,2,5,10,20,100",
         help="comma-separated numbers of sampling steps (default: %(default)s)",
     )
     parser.add_argument("--config", "-c", help="a preset or YAML file with the evaluation settings")
     parser.add_argument(
         "--jobs",
-        type=count,
+        type=parse_count,
         default=1,
         help="parallel tasks per evaluation; more than 1 disturbs timing (default: %(default)s)",
     )
@@ -92,14 +92,14 @@ def main() -> None:
             **result.scores,
             **summary["volumes"]["model"],
         }
-        for result in results_of(out)
+        for result in read_trial_results(out)
         if (summary := result.summary)
     ]
     write_csv(out / "sampling_steps.csv", ["steps", *PANELS], rows)
-    plot(rows).savefig(out / "sampling_steps.png", dpi=150)
+    plot_scores(rows).savefig(out / "sampling_steps.png", dpi=150)
     print(f"Results: {out / 'sampling_steps.csv'} and sampling_steps.png")
 
 
 if __name__ == "__main__":
-    with as_a_command():
+    with command_context():
         main()

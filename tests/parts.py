@@ -10,7 +10,7 @@ from srdbm_dist.imaging.degradation import Degradation, Geometry, degrade
 from srdbm_dist.imaging.network_inputs import slice_geometry
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.batches import Batch, Example
-from srdbm_dist.training.engine.trainer import examples_for
+from srdbm_dist.training.engine.trainer import build_dataset
 from tests.support import MICRO, SLAB
 
 BY_FOUR = Degradation.by_factor((4, 4, 4), "box")
@@ -29,8 +29,8 @@ def method_of(preset, *settings):
 def examples_of(path, *overrides, preset=MICRO):
     """Return a function from a position in the training stream of a store to its example."""
     store = Store.open(path)
-    config = store.adopt(load_config(preset, overrides))
-    return _Finished(examples_for(build_method(config), store, ShardReader(store), config))
+    config = store.apply_data_settings(load_config(preset, overrides))
+    return _Finished(build_dataset(build_method(config), store, ShardReader(store), config))
 
 
 class _Finished:

@@ -4,9 +4,9 @@ import runpy
 import sys
 
 import pytest
+from srdbm_dist.experiments.runner import Runner
 
 from srdbm_dist.cli import main
-from srdbm_dist.experiments.runner import Runner
 from tests.support import ROOT
 
 

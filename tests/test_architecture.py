@@ -8,7 +8,7 @@ import pytest
 
 import srdbm_dist
 from srdbm_dist.config import Config
-from srdbm_dist.config.parsing import keys_of
+from srdbm_dist.config.parsing import setting_keys
 from srdbm_dist.jobs.slurm.profile import Profile, Resources, load_profile
 from tests.support import ROOT
 
@@ -30,7 +30,7 @@ def test_the_public_api_loads():
 
 def test_every_setting_is_documented():
     page = (ROOT / "docs" / "configuration.md").read_text()
-    assert [key for key in keys_of(Config) if f"`{key}`" not in page] == []
+    assert [key for key in setting_keys(Config) if f"`{key}`" not in page] == []
     guide = (ROOT / "docs" / "slurm.md").read_text()
     assert [
         k for k in (*Resources.model_fields, *Profile.model_fields) if f"`{k}`" not in guide

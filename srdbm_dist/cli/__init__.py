@@ -10,7 +10,7 @@ from typing import Annotated
 import typer
 
 from srdbm_dist.cli import experiments, models, operations, predict, stages
-from srdbm_dist.utils.console import as_a_command
+from srdbm_dist.utils.console import command_context
 from srdbm_dist.version import code_version
 
 app = typer.Typer(
@@ -55,5 +55,5 @@ def main(arguments: Sequence[str] | None = None) -> None:
     Args:
         arguments: The words after `srdbm`. None takes them from `sys.argv`.
     """
-    with as_a_command():
+    with command_context():
         app(arguments, prog_name="srdbm")

@@ -8,7 +8,7 @@ from typer import Option
 from srdbm_dist.cli import options
 from srdbm_dist.config.sections import Engine
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.metrics.definitions import column_of
+from srdbm_dist.metrics.definitions import get_metric
 
 app = typer.Typer()
 
@@ -70,16 +70,16 @@ def sweep(
     report.html, one row per trial in trials.csv, and each trial's model and scores under trials/.
     """
     placement = Placement.parse(on, nodes, ranks_per_node)
-    column_of(metric := metric.lower())
+    get_metric(metric := metric.lower())
 
-    from srdbm_dist.experiments.sweep.grid import Grid
+    from srdbm_dist.experiments.sweep.grid import SweepGrid
     from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_grid_sweep
     from srdbm_dist.experiments.sweep.record import PAGE
     from srdbm_dist.jobs.launcher import Launcher
-    from srdbm_dist.training.fine_tuning import located_parent
+    from srdbm_dist.training.fine_tuning import locate_parent
 
-    values = Grid.parse(grid or (), seeds, folds)
-    with located_parent(init) as parent:
+    values = SweepGrid.parse(grid or (), seeds, folds)
+    with locate_parent(init) as parent:
         workflow = plan_grid_sweep(
             store,
             out,
@@ -151,29 +151,31 @@ def scale(
     The --out folder gets the throughput and the parallel efficiency in report.html, scaling.csv and
     scaling.png.
     """
-    config, node_counts = (
-        options.settings(preset, overrides, "train"),
-        options.counts("--nodes", nodes),
-    )
+    config = options.load_command_config(preset, overrides, "train")
+    node_counts = options.parse_counts("--nodes", nodes)
     placement = Placement.parse(on, max(node_counts))
-    rank_counts = options.counts(
+    rank_counts = options.parse_counts(
         "--ranks-per-node", ranks_per_node or str(placement.ranks_per_node)
     )
 
     from srdbm_dist.data.store.contents import Store
     from srdbm_dist.experiments.scaling.jobs import plan_scaling_study
-    from srdbm_dist.experiments.scaling.study import PAGE, Mode, Study
+    from srdbm_dist.experiments.scaling.study import PAGE, Mode, ScalingStudy
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
-    config = Store.open(store).adopt(config)
-    study = Study(
+    config = Store.open(store).apply_data_settings(config)
+    study = ScalingStudy(
         store.absolute(),
         out.absolute(),
         config,
         shapes=[(count, ranks) for count in node_counts for ranks in rank_counts],
-        engines=options.choices("--engines", engines or config.train.engine, get_args(Engine)),
-        modes=options.choices("--modes", modes.replace("both", "strong,weak"), get_args(Mode)),
+        engines=options.parse_choices(
+            "--engines", engines or config.train.engine, get_args(Engine)
+        ),
+        modes=options.parse_choices(
+            "--modes", modes.replace("both", "strong,weak"), get_args(Mode)
+        ),
         steps=steps,
         link_gbps=link_gbps,
         repeats=repeats,

@@ -7,11 +7,11 @@ import typer
 from typer import Argument, Option
 
 from srdbm_dist.cli import options
-from srdbm_dist.cli.output import off_standard_output, print_json, print_table
+from srdbm_dist.cli.output import print_json, print_table, redirect_stdout_to_stderr
 from srdbm_dist.config import Config
-from srdbm_dist.config.loading import as_override
+from srdbm_dist.config.loading import format_override
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
+from srdbm_dist.metrics.definitions import METRIC_NAMES, PAPER_METRICS
 
 if TYPE_CHECKING:
     from srdbm_dist.tracking.registry.versions import Score
@@ -78,7 +78,7 @@ _SHOWN = {
     "lpips": "LPIPS {:.2%}",
     "psnr_mask": "{:.2f} dB in the mask",
 }
-_FACTS = ("method", "factor", "spacing", "steps")
+_SHOWN_TAGS = ("method", "factor", "spacing", "steps")
 
 
 def _format_score(score: "Score", *metrics: str) -> str:
@@ -111,7 +111,7 @@ def list_models(
     This prints a table with each version's aliases, method, factor, spacing and training steps, and
     a row for each cohort (a set of scored scans) on which the version was evaluated.
     """
-    with off_standard_output():
+    with redirect_stdout_to_stderr():
         from srdbm_dist.tracking.registry import api
 
         versions = api.list_models(
@@ -126,11 +126,11 @@ def list_models(
     if as_json:
         print_json([version.as_json() for version in versions])
         return
-    metric = sort.lower() if sort.lower() in METRICS else "psnr"
-    rows = [["MODEL", "ALIASES", "CREATED", *map(str.upper, (*_FACTS, metric)), "COHORT"]]
+    metric = sort.lower() if sort.lower() in METRIC_NAMES else "psnr"
+    rows = [["MODEL", "ALIASES", "CREATED", *map(str.upper, (*_SHOWN_TAGS, metric)), "COHORT"]]
     for version in versions:
         details = [version.uri, ",".join(version.aliases), f"{version.created:%Y-%m-%d %H:%M}"]
-        details += [version.facts.get(key, "") for key in _FACTS]
+        details += [version.facts.get(key, "") for key in _SHOWN_TAGS]
         scores = [[_format_score(score, metric), str(score.cohort)] for score in version.scores]
         for number, cells in enumerate(scores or [["", ""]]):
             rows.append([*([""] * len(details) if number else details), *cells])
@@ -140,7 +140,9 @@ def list_models(
 @app.command()
 def best(
     name: Name = None,
-    metric: Annotated[str, Option(help=f"The metric to rank by: {', '.join(METRICS)}.")] = "psnr",
+    metric: Annotated[
+        str, Option(help=f"The metric to rank by: {', '.join(METRIC_NAMES)}.")
+    ] = "psnr",
     method: Method = None,
     spacing: Spacing = None,
     input_spacing: InputSpacing = None,
@@ -157,7 +159,7 @@ def best(
     cohort is preferred to a test cohort. This prints the best version's URI, its score and the
     cohort.
     """
-    with off_standard_output():
+    with redirect_stdout_to_stderr():
         from srdbm_dist.tracking.registry.api import best_model
 
         winner = best_model(
@@ -187,7 +189,7 @@ def show(model: Reference, as_json: options.Json = False) -> None:
     This prints the version's aliases, its MLflow run, the model that it was fine-tuned from, the
     scores of each evaluation, and the settings that differ from the defaults.
     """
-    with off_standard_output():
+    with redirect_stdout_to_stderr():
         from srdbm_dist.tracking.registry.api import find_model
 
         version = find_model(model)
@@ -206,7 +208,7 @@ def show(model: Reference, as_json: options.Json = False) -> None:
     if changed := {k: v for k, v in version.settings.items() if v != defaults.get(k)}:
         print("  settings, where they are not the defaults:")
         for key, value in changed.items():
-            print(f"    {as_override(key, value)}")
+            print(f"    {format_override(key, value)}")
 
 
 @app.command()
@@ -236,7 +238,7 @@ def promote(
     if len(words) > 1:
         raise UserError("Too many arguments. Write: srdbm models promote NAME VERSION ALIAS")
     alias = words[0] if words else alias
-    with off_standard_output():
+    with redirect_stdout_to_stderr():
         from srdbm_dist.tracking.registry.api import promote_model
 
         version = promote_model(model, alias)
@@ -269,7 +271,7 @@ def unalias(
     if bool(alias) == bool(attached):
         raise UserError("Name one alias. Write: srdbm models unalias NAME ALIAS")
     alias = alias or attached
-    with off_standard_output():
+    with redirect_stdout_to_stderr():
         from srdbm_dist.tracking.registry.api import remove_alias
 
         version = remove_alias(name, alias)
@@ -293,7 +295,7 @@ def export(
     The --out folder gets the weights and the model's settings. Give that folder to `predict` or
     `evaluate` as MODEL.
     """
-    with off_standard_output():
+    with redirect_stdout_to_stderr():
         from srdbm_dist.tracking.registry.api import export_model
 
         version = export_model(model, out)

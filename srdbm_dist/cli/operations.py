@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from srdbm_dist.cli import options
-from srdbm_dist.cli.output import off_standard_output, print_json
+from srdbm_dist.cli.output import print_json, redirect_stdout_to_stderr
 from srdbm_dist.errors import SrdbmError
 from srdbm_dist.jobs.placement import Placement
 
@@ -31,9 +31,9 @@ def status(
     This prints the state of each stage, the speed and remaining time of training, and the cause and
     log file of any failure.
     """
-    from srdbm_dist.operations.status import status_json, status_lines, status_of
+    from srdbm_dist.operations.status import read_status, status_json, status_lines
 
-    stages = status_of(folder)
+    stages = read_status(folder)
     if as_json:
         print_json(status_json(folder, stages))
     else:
@@ -82,10 +82,10 @@ def logs(
     By default, this prints the log of the first job that failed, or else of a running job, or else
     of the job that ran last.
     """
-    from srdbm_dist.operations.logs import Logs
+    from srdbm_dist.operations.logs import JobLogs
 
-    job_logs = Logs(folder, job, rank)
-    for chunk in job_logs.followed(lines) if follow else job_logs.text(lines):
+    job_logs = JobLogs(folder, job, rank)
+    for chunk in job_logs.follow(lines) if follow else job_logs.read(lines):
         sys.stdout.buffer.write(chunk)
         sys.stdout.buffer.flush()
 
@@ -110,7 +110,7 @@ def sync(folder: Folder) -> None:
     Use this if MLflow was unreachable or tracking was switched off while the jobs ran. The folder
     may hold a training run, an evaluation, a sweep, a scaling study or a whole pipeline.
     """
-    from srdbm_dist.operations.sync import sync as sync_folder
+    from srdbm_dist.operations.sync import sync_folder
 
     sync_folder(folder)
 
@@ -150,12 +150,12 @@ def doctor(
     """
     placement = Placement.parse(on, nodes or (1 if on == "local" else 2), ranks_per_node)
 
-    config = options.settings(preset, overrides, "train")
+    config = options.load_command_config(preset, overrides, "train")
 
-    with off_standard_output(as_json):
-        from srdbm_dist.operations.doctor.diagnose import examine
+    with redirect_stdout_to_stderr(as_json):
+        from srdbm_dist.operations.doctor.diagnose import run_doctor
 
-        report = examine(out, placement, config, store)
+        report = run_doctor(out, placement, config, store)
     problems = [check["topic"] for check in report["checks"] if check["verdict"] == "PROBLEM"]
     if as_json:
         print_json(report | {"problems": problems})

@@ -8,12 +8,12 @@ from typer import Argument, Option
 
 from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
 from srdbm_dist.config.method_specs import INTERPOLATIONS
-from srdbm_dist.config.unused_keys import is_for
+from srdbm_dist.config.unused_keys import is_read_by_stages
 from srdbm_dist.errors import UserError
 from srdbm_dist.utils.console import log, warn
 
 if TYPE_CHECKING:
-    from srdbm_dist.training.fine_tuning import Parent
+    from srdbm_dist.training.fine_tuning import ParentModel
 
 T = TypeVar("T", bound=str)
 
@@ -131,8 +131,11 @@ DryRun = Annotated[
 ]
 
 
-def settings(
-    preset: str | None, overrides: list[str] | None, *stages: str, parent: "Parent | None" = None
+def load_command_config(
+    preset: str | None,
+    overrides: list[str] | None,
+    *stages: str,
+    parent: "ParentModel | None" = None,
 ) -> Config:
     """Load a command's config from `-c` and `key=value` arguments, and warn of unused overrides.
 
@@ -153,7 +156,7 @@ def settings(
         config = load_config(preset or default, overrides or ())
     if "prepare" in stages and config.method.name in INTERPOLATIONS:
         stages = tuple(stage for stage in stages if stage != "train")
-    unused = (word for word in overrides or () if not is_for(stages, word))
+    unused = (word for word in overrides or () if not is_read_by_stages(stages, word))
     warn(f"{word} does nothing: it is not read to {' or '.join(stages)}." for word in unused)
     given = {
         key.strip(): value.strip() for key, _, value in (w.partition("=") for w in overrides or ())
@@ -167,7 +170,7 @@ def settings(
     return config
 
 
-def counts(option: str, text: str) -> list[int]:
+def parse_counts(option: str, text: str) -> list[int]:
     """Parse an option's comma-separated positive integers, such as "1,2,4".
 
     Args:
@@ -183,7 +186,7 @@ def counts(option: str, text: str) -> list[int]:
     return [int(part) for part in parts]
 
 
-def choices(option: str, text: str, allowed: Sequence[T]) -> list[T]:
+def parse_choices(option: str, text: str, allowed: Sequence[T]) -> list[T]:
     """Parse an option's comma-separated choices, and return them in the order of `allowed`.
 
     Args:

@@ -9,7 +9,7 @@ from typing import Any
 
 
 @contextmanager
-def off_standard_output(enabled: bool = True) -> Iterator[None]:
+def redirect_stdout_to_stderr(enabled: bool = True) -> Iterator[None]:
     """Redirect standard output to standard error for the duration of a `with` block.
 
     The redirection also covers native libraries and child processes, so that standard output holds

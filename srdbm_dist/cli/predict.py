@@ -11,7 +11,7 @@ from typer import Argument, Option
 from srdbm_dist.cli import options
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.utils.system import keep_freed_memory, kept_for_good
+from srdbm_dist.utils.system import gc_frozen, keep_freed_memory
 
 app = typer.Typer()
 
@@ -104,20 +104,20 @@ def predict(
     overrides = [word for word in words[1:] if "=" in word and not os.path.exists(word)]  # noqa: PTH110
     scans = [word for word in words if word not in overrides]
     stages = ["predict"] if adapt is None else ["predict", "adapt"]
-    config, placement = options.settings(preset, overrides, *stages), Placement.parse(on)
+    config, placement = options.load_command_config(preset, overrides, *stages), Placement.parse(on)
     runs_in_process = not (placement.profile or jobs or dry_run)
     if runs_in_process and model not in INTERPOLATIONS and "torch" not in sys.modules:
-        with kept_for_good():
+        with gc_frozen():
             import srdbm_dist.inference.trained_model  # noqa: F401
 
     from srdbm_dist.inference.jobs import PredictionRequest, plan_prediction
-    from srdbm_dist.inference.output_grid import Options
+    from srdbm_dist.inference.output_grid import PredictionOptions
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
     if runs_in_process:
         keep_freed_memory()
-    output_options = Options.parse(config, spacing, like, thickness, adapt)
+    output_options = PredictionOptions.parse(config, spacing, like, thickness, adapt)
     request = PredictionRequest(model, scans, out, uncertainty, picture, config, output_options)
     with plan_prediction(request, placement, jobs, dry_run=dry_run) as stage:
         has_ended = Launcher(placement, dry_run, wait).launch(Workflow(Path(out), [stage], config))

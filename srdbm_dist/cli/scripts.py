@@ -6,16 +6,16 @@ from pathlib import Path
 from srdbm_dist.cli import main
 
 
-def count(text: str) -> int:
+def parse_count(text: str) -> int:
     """Parse a whole number above zero, as an argparse type."""
     if int(text) < 1:
         raise ValueError
     return int(text)
 
 
-def counts(text: str) -> list[int]:
+def parse_counts(text: str) -> list[int]:
     """Parse a comma-separated list of whole numbers above zero, as an argparse type."""
-    return [count(part) for part in text.split(",")]
+    return [parse_count(part) for part in text.split(",")]
 
 
 def build_script_parser(description: str | None) -> argparse.ArgumentParser:

@@ -49,7 +49,7 @@ def pipeline(
     the --out folder, it writes the prepared data set to store/, the training run to run/, and the
     scores to eval/, with the report in eval/report.html.
     """
-    config = options.settings(preset, overrides, "prepare", "train", "evaluate")
+    config = options.load_command_config(preset, overrides, "prepare", "train", "evaluate")
     placement = Placement.parse(on, nodes, ranks_per_node)
 
     from srdbm_dist.experiments.pipeline import plan_pipeline
@@ -79,11 +79,12 @@ def prepare(
     jobs: options.Jobs = None,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
-    write_manifest: Annotated[
+    manifest: Annotated[
         Path | None,
         Option(
+            "--write-manifest",
             help="Prepare nothing, and write the scans and subjects found in INPUT to this CSV "
-            "file. Correct the file, then give it as INPUT."
+            "file. Correct the file, then give it as INPUT.",
         ),
     ] = None,
 ) -> None:
@@ -94,12 +95,13 @@ def prepare(
     --out folder becomes a store: the volumes and training shards that `train` and `evaluate` read,
     with a report on the scans in report.html.
     """
-    config, placement = options.settings(preset, overrides, "prepare"), Placement.parse(on)
-    if write_manifest:
-        from srdbm_dist.data.manifest import write_reading
+    config = options.load_command_config(preset, overrides, "prepare")
+    placement = Placement.parse(on)
+    if manifest:
+        from srdbm_dist.data.manifest import write_manifest
 
-        write_reading(source, write_manifest, config.input)
-        print(f"Manifest: {write_manifest}. Check it, and give it in place of the folder.")
+        write_manifest(source, manifest, config.input)
+        print(f"Manifest: {manifest}. Check it, and give it in place of the folder.")
         return
     if out is None:
         raise UserError("Missing option --out. Name a folder for the store.")
@@ -147,11 +149,11 @@ def train(
         placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
 
     from srdbm_dist.jobs.launcher import Launcher
-    from srdbm_dist.training.fine_tuning import located_parent
+    from srdbm_dist.training.fine_tuning import locate_parent
     from srdbm_dist.training.jobs import plan_train_command
 
-    with located_parent(init) as parent:
-        config = options.settings(preset, overrides, "train", parent=parent)
+    with locate_parent(init) as parent:
+        config = options.load_command_config(preset, overrides, "train", parent=parent)
         workflow = plan_train_command(store, out, config, placement, register, parent)
         if Launcher(placement, dry_run, wait).launch(workflow):
             print(f"Model: {out}")
@@ -175,7 +177,8 @@ def evaluate(
     eval.split=val to score the validation subjects instead. The --out folder gets the scores per
     slice and per patient as CSV files, summary.json and report.html.
     """
-    config, placement = options.settings(preset, overrides, "evaluate"), Placement.parse(on)
+    config = options.load_command_config(preset, overrides, "evaluate")
+    placement = Placement.parse(on)
 
     from srdbm_dist.evaluation.jobs import plan_evaluation
     from srdbm_dist.jobs.launcher import Launcher
@@ -219,10 +222,10 @@ def compare(
     placement = Placement.parse(on)
 
     from srdbm_dist.evaluation.comparison.jobs import plan_comparison
-    from srdbm_dist.evaluation.comparison.request import Comparison
+    from srdbm_dist.evaluation.comparison.request import ComparisonRequest
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
-    stage = plan_comparison(Comparison.of(evaluations, out, subject), placement)
+    stage = plan_comparison(ComparisonRequest.from_arguments(evaluations, out, subject), placement)
     if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage])):
         print(f"Report: {out / 'report.html'}")

@@ -6,14 +6,14 @@ from typing import Any
 
 from srdbm_dist.config.loading import (
     RECIPE,
-    Layer,
-    layers_of,
+    ConfigLayer,
     load_config,
-    merged,
-    override_layer,
+    merge_layers,
+    parse_overrides,
     preset_names,
+    read_layers,
 )
-from srdbm_dist.config.method_specs import Settings, describe
+from srdbm_dist.config.method_specs import ModelSettings, get_method_spec
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import Config
 from srdbm_dist.utils.console import log
@@ -27,14 +27,14 @@ _ARCHITECTURE_KEYS = (
 )
 
 
-def shaping_settings(model: Settings) -> dict[str, Any]:
+def architecture_settings(model: ModelSettings) -> dict[str, Any]:
     """Return the settings that a model's weights depend on, which fine-tuning must not change.
 
     These are the `network` keys that the method reads, and the `method` keys that decide what the
     network's inputs and outputs mean. They are returned by dotted key.
     """
     sections = {key: getattr(model, key).model_dump(mode="json") for key in ("method", "network")}
-    method, values = describe(model), flatten(sections)
+    method, values = get_method_spec(model), flatten(sections)
     return {
         key: values[key]
         for key in values
@@ -42,8 +42,8 @@ def shaping_settings(model: Settings) -> dict[str, Any]:
     }
 
 
-def inheriting_config(
-    model: Settings,
+def build_fine_tuning_config(
+    model: ModelSettings,
     label: str,
     model_settings: Mapping[str, Any],
     source: str | Path | None,
@@ -63,18 +63,18 @@ def inheriting_config(
         source: The user's preset or YAML file, if any.
         overrides: The user's `key=value` overrides.
     """
-    method, defaults, layers = describe(model), Config().flat(), layers_of(source)
+    method, defaults, layers = get_method_spec(model), Config().flat(), read_layers(source)
     non_default = {
         key: value
         for key, value in model_settings.items()
         if value != defaults[key] and method.reads(key)
     }
     presets = [layer for layer in layers if layer.is_preset]
-    if presets and describe(load_config(source)) is method:
+    if presets and get_method_spec(load_config(source)) is method:
         recipe, presets = [], _drop_keys(presets, lambda key: key.startswith(_ARCHITECTURE_KEYS))
     else:
         nearest = _nearest_preset(model)
-        recipe = _drop_keys(layers_of(nearest), lambda key: not key.startswith("train."))
+        recipe = _drop_keys(read_layers(nearest), lambda key: not key.startswith("train."))
         if presets:
             log.warning(
                 "-c %s is not for %s (%s), so the recipe is that of %s. The preset given to -c "
@@ -85,37 +85,38 @@ def inheriting_config(
             presets, lambda k: k.startswith(_INHERITED_SECTIONS) or RECIPE.fullmatch(k)
         )
     user_layers = [layer for layer in layers if not layer.is_preset]
-    inherited = Layer(label, non_default)
-    return merged([*recipe, inherited, *presets, *user_layers, override_layer(overrides)])
+    inherited = ConfigLayer(label, non_default)
+    return merge_layers([*recipe, inherited, *presets, *user_layers, parse_overrides(overrides)])
 
 
-def _drop_keys(layers: list[Layer], is_dropped: Callable[[str], object]) -> list[Layer]:
+def _drop_keys(layers: list[ConfigLayer], is_dropped: Callable[[str], object]) -> list[ConfigLayer]:
     """Return copies of the layers without the keys for which `is_dropped` is true."""
     return [
-        Layer(origin, {key: value for key, value in settings.items() if not is_dropped(key)})
+        ConfigLayer(origin, {key: value for key, value in settings.items() if not is_dropped(key)})
         for origin, settings, *_ in layers
     ]
 
 
-def _nearest_preset(model: Settings) -> str | None:
+def _nearest_preset(model: ModelSettings) -> str | None:
     """Return the name of the preset that is most similar to a model, or None if none fits.
 
     Only presets of the model's family count. The same kind of model is preferred, and then the most
     similar network.
     """
-    shape, presets = shaping_settings(model), {name: load_config(name) for name in preset_names()}
+    shape = architecture_settings(model)
+    presets = {name: load_config(name) for name in preset_names()}
 
     def distance(name: str) -> tuple[bool, bool, int, int]:
         preset, settings = presets[name], presets[name].flat()
         return (
-            describe(preset) is not describe(model),
+            get_method_spec(preset) is not get_method_spec(model),
             preset.network.kind != model.network.kind,
             sum(settings[key] != value for key, value in shape.items()),
             len(name),  # `fast` before `fast-perceptual`
         )
 
-    family = describe(model).family_name
+    family = get_method_spec(model).family_name
     candidates = [
-        name for name, preset in presets.items() if describe(preset).family_name == family
+        name for name, preset in presets.items() if get_method_spec(preset).family_name == family
     ]
     return min(candidates, key=distance, default=None)

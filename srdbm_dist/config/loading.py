@@ -11,11 +11,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from srdbm_dist.config.method_specs import DESCRIPTIONS, MODEL_SELECTING_KEYS, family_of, find_spec
-from srdbm_dist.config.parsing import known_settings, parse_yaml, read_yaml, validated
+from srdbm_dist.config.method_specs import METHOD_SPECS, MODEL_SELECTING_KEYS, family_of, find_spec
+from srdbm_dist.config.parsing import (
+    flatten_known_settings,
+    parse_yaml,
+    read_yaml,
+    validate_settings,
+)
 from srdbm_dist.config.schema import Config, name_conflict
 from srdbm_dist.config.sections import RUN_LENGTH_KEYS
-from srdbm_dist.config.yaml_limits import MOST_FILES_EXTENDED
+from srdbm_dist.config.yaml_limits import MAX_FILES_EXTENDED
 from srdbm_dist.errors import UserError
 from srdbm_dist.utils.files import without_format_version
 from srdbm_dist.version import presets_folder
@@ -32,7 +37,7 @@ RECIPE = re.compile(
 )
 
 
-class Layer(NamedTuple):
+class ConfigLayer(NamedTuple):
     """The settings from one source, such as a preset, a YAML file or the command line.
 
     Attributes:
@@ -93,27 +98,29 @@ def load_config(
         >>> load_config("tiny", ["train.steps=500", "data.factor=[3,3,2]"]).train.steps
         500
     """
-    return merged(_apply_method_recipe([*layers_of(source), override_layer(overrides)]))
+    return merge_layers(_apply_method_recipe([*read_layers(source), parse_overrides(overrides)]))
 
 
-def layers_of(source: str | Path | None) -> list[Layer]:
+def read_layers(source: str | Path | None) -> list[ConfigLayer]:
     """Read a preset or YAML file, and the files that it extends, as layers of settings."""
     return [] if source is None else _read_file_layers(str(source), Path(), ())
 
 
-def override_layer(overrides: Iterable[str]) -> Layer:
+def parse_overrides(overrides: Iterable[str]) -> ConfigLayer:
     """Parse `key=value` overrides into one layer of settings, and refuse unknown keys."""
     given = dict(_parse_override(text) for text in overrides)
-    return Layer("the command line", known_settings(Config, given, "the command line"))
+    return ConfigLayer(
+        "the command line", flatten_known_settings(Config, given, "the command line")
+    )
 
 
-def as_override(key: str, value: Any) -> str:
+def format_override(key: str, value: Any) -> str:
     """Format a setting as the `key=value` text that would set it on the command line."""
     text = value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
     return f"{key}={text}"
 
 
-def merged(layers: list[Layer]) -> Config:
+def merge_layers(layers: list[ConfigLayer]) -> Config:
     """Merge layers of settings into a validated config, with later layers taking precedence.
 
     Returns:
@@ -133,19 +140,19 @@ def merged(layers: list[Layer]) -> Config:
             flat["method.name"] = family_of(flat["method.name"])
         flat |= settings
         origins |= dict.fromkeys(settings, origin)
-    config = validated(Config, flat, origins)
+    config = validate_settings(Config, flat, origins)
     if conflict := name_conflict(flat.get("method.name", config.method.name), config):
         raise UserError(f"In {origins['method.name']}, {conflict}.")
     return config
 
 
-def _selected_method(layers: list[Layer]) -> str:
+def _selected_method(layers: list[ConfigLayer]) -> str:
     """Return the last `method.name` that the layers set, or else the default method's name."""
     names = [layer.settings["method.name"] for layer in layers if "method.name" in layer.settings]
     return str(names[-1]) if names else Config().method.name
 
 
-def _apply_method_recipe(layers: list[Layer]) -> list[Layer]:
+def _apply_method_recipe(layers: list[ConfigLayer]) -> list[ConfigLayer]:
     """Swap the preset's recipe for that of the selected method, if the user changed the method.
 
     The network, optimiser and other recipe keys then come from the new method's preset of the same
@@ -161,15 +168,17 @@ def _apply_method_recipe(layers: list[Layer]) -> list[Layer]:
         return layers
     variant = next((layer.variant for layer in reversed(layers) if layer.variant), "published")
     presets_without_recipe = [
-        Layer(origin, {key: value for key, value in settings.items() if not RECIPE.fullmatch(key)})
+        ConfigLayer(
+            origin, {key: value for key, value in settings.items() if not RECIPE.fullmatch(key)}
+        )
         for origin, settings, *_ in presets
     ]
     recipe = _read_file_layers(spec.recipes.get(variant) or spec.recipes["published"], Path(), ())
-    adjusted = Layer(f"the recipe of {method}", dict(spec.recipe_overrides))
+    adjusted = ConfigLayer(f"the recipe of {method}", dict(spec.recipe_overrides))
     return [*recipe, adjusted, *presets_without_recipe, *layers[len(presets) :]]
 
 
-def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Layer]:
+def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[ConfigLayer]:
     """Read a preset or YAML file, and recursively the files that it extends, as layers.
 
     Args:
@@ -190,21 +199,24 @@ def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Lay
         )
     if path.resolve() in seen:
         raise UserError(f"{path} extends itself. Remove the loop of `extends` lines.")
-    if len(seen) > MOST_FILES_EXTENDED:
+    if len(seen) > MAX_FILES_EXTENDED:
         raise UserError(
-            f"{seen[0]} extends more than the limit of {MOST_FILES_EXTENDED} files. Join some."
+            f"{seen[0]} extends more than the limit of {MAX_FILES_EXTENDED} files. Join some."
         )
     tree = read_yaml(path)
     if "format_version" in tree:  # a run's own config.yaml
         tree = without_format_version(tree, path)
         tree.pop("code_version", None)
     parent, variant = tree.pop("extends", None), tree.pop("variant", None)
-    variants = sorted({name for spec in DESCRIPTIONS for name in spec.recipes})
+    variants = sorted({name for spec in METHOD_SPECS for name in spec.recipes})
     if variant not in (None, *variants):
         raise UserError(f"In {path}, variant must be one of: {', '.join(variants)}.")
     layers = _read_file_layers(str(parent), path.parent, (*seen, path.resolve())) if parent else []
     is_preset = path.resolve().is_relative_to(presets_folder().resolve())
-    return [*layers, Layer(path, known_settings(Config, tree, path), variant, is_preset)]
+    return [
+        *layers,
+        ConfigLayer(path, flatten_known_settings(Config, tree, path), variant, is_preset),
+    ]
 
 
 def _parse_override(text: str) -> tuple[str, Any]:

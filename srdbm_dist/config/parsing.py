@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
 
-from srdbm_dist.config.yaml_limits import MOST_BYTES, check_limits
+from srdbm_dist.config.yaml_limits import MAX_BYTES, check_limits
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.utils.text_files import read_text
 
@@ -78,7 +78,7 @@ def read_yaml(path: Path) -> dict[str, Any]:
     Raises:
         UserError: If the file is empty, too large, not valid YAML, or not a mapping.
     """
-    content = parse_yaml(read_text(path, most_bytes=MOST_BYTES), path)
+    content = parse_yaml(read_text(path, most_bytes=MAX_BYTES), path)
     if content is None:
         raise UserError(f"{path} is empty. Put settings in it, or leave it out.")
     if not isinstance(content, dict):
@@ -107,16 +107,18 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
     return tree
 
 
-def keys_of(model: type[Section], prefix: str = "") -> Iterator[str]:
+def setting_keys(model: type[Section], prefix: str = "") -> Iterator[str]:
     """Yield the dotted key of every setting in a settings class, including nested sections."""
     for name, field in model.model_fields.items():
         if isinstance(field.annotation, type) and issubclass(field.annotation, Section):
-            yield from keys_of(field.annotation, f"{prefix}{name}.")
+            yield from setting_keys(field.annotation, f"{prefix}{name}.")
         else:
             yield prefix + name
 
 
-def known_settings(model: type[Section], tree: Mapping[str, Any], origin: object) -> dict[str, Any]:
+def flatten_known_settings(
+    model: type[Section], tree: Mapping[str, Any], origin: object
+) -> dict[str, Any]:
     """Flatten parsed settings to dotted keys, and refuse any key that the schema does not have.
 
     Args:
@@ -130,7 +132,7 @@ def known_settings(model: type[Section], tree: Mapping[str, Any], origin: object
     Raises:
         UserError: If a key is unknown. The message suggests the most similar valid key.
     """
-    valid = list(keys_of(model))
+    valid = list(setting_keys(model))
     sections = {key.rpartition(".")[0] for key in valid}
     flat = {k: v for k, v in flatten(tree).items() if not (k in sections and v is None)}
     if unknown := [_truncate(key) for key in flat if key not in valid]:
@@ -159,7 +161,7 @@ def _most_similar_key(key: str, valid: list[str]) -> str:
     return max(valid, key=similarity)
 
 
-def validated(
+def validate_settings(
     model: type[SectionT], flat: Mapping[str, Any], origins: Mapping[str, object]
 ) -> SectionT:
     """Build a settings object from dotted keys and values, converting and checking each value.

@@ -45,7 +45,7 @@ RUN_SECTIONS = (
 )
 
 
-def deciding_settings(config: Config, *sections: str) -> dict[str, Any]:
+def settings_that_affect_results(config: Config, *sections: str) -> dict[str, Any]:
     """Return the settings that affect results, by dotted key, from the named parts of a config.
 
     Keys that only set where or how fast the work runs are left out.
@@ -61,7 +61,7 @@ def deciding_settings(config: Config, *sections: str) -> dict[str, Any]:
     }
 
 
-def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+def describe_differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     """Return one line of text for each current setting that differs from its recorded value.
 
     Args:
@@ -75,7 +75,7 @@ def differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def recorded_in(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
+def keep_recorded_keys(before: Mapping[str, Any], now: Mapping[str, Any]) -> dict[str, Any]:
     """Return only those current settings (`now`) whose keys an earlier record (`before`) has."""
     return {key: value for key, value in now.items() if key in before}
 
@@ -88,7 +88,7 @@ def refuse_differences(folder: Path, before: Mapping[str, Any], now: Mapping[str
         before: The settings that the folder was started with, by dotted key.
         now: The current settings, by dotted key.
     """
-    if changed := differences(before, now):
+    if changed := describe_differences(before, now):
         raise UserError(
             f"{folder} was made with other settings:{bullets(changed)}\n"
             "Repeat those settings to continue it, or choose another --out."

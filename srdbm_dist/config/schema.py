@@ -9,7 +9,13 @@ from pydantic import (
     model_validator,
 )
 
-from srdbm_dist.config.method_specs import DESCRIPTIONS, Settings, describe, family_of, find_spec
+from srdbm_dist.config.method_specs import (
+    METHOD_SPECS,
+    ModelSettings,
+    family_of,
+    find_spec,
+    get_method_spec,
+)
 from srdbm_dist.config.parsing import Section, flatten
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
@@ -80,13 +86,13 @@ class Config(Section):
         is_dump = self.method.model_fields_set == set(MethodConfig.model_fields)
         if not is_dump and (conflict := name_conflict(self.method.name, self)):
             raise ValueError(conflict)
-        set_own_method_name(self)
+        set_exact_method_name(self)
         return self
 
     @model_validator(mode="after")
     def _check_method_constraints(self) -> Self:
         """Refuse settings that the method cannot be built with, naming the first problem."""
-        for problem in describe(self).problems(self):
+        for problem in get_method_spec(self).problems(self):
             raise ValueError(f"For {self.method.name}, {problem}")
         return self
 
@@ -107,11 +113,11 @@ class Config(Section):
         return self.seed if self.data.seed is None else self.data.seed
 
     @property
-    def own_fold(self) -> Fold | None:
+    def selected_fold(self) -> Fold | None:
         """The cross-validation fold that `fold` and `folds` select, or None if they are not set."""
         return Fold(self.fold or 0, self.folds) if self.folds else None
 
-    def changed(self, section: str, **values: Any) -> Self:
+    def with_values(self, section: str, **values: Any) -> Self:
         """Return a copy of the config with new values for some keys of one section.
 
         The new values are not validated. To validate them, give overrides to `load_config`.
@@ -129,7 +135,7 @@ class Config(Section):
         """
         return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
 
-    def own_sampling(self) -> "SampleConfig":
+    def default_sampling(self) -> "SampleConfig":
         """Return the sampling settings that a model trained with this config uses by default.
 
         Returns:
@@ -140,7 +146,7 @@ class Config(Section):
             UserError: If `sample.steps` is above `method.timesteps`.
         """
         crop = self.train.crop if self.train.predict_in_tiles else None
-        return sampling_as_run(
+        return effective_sampling(
             self, self.sample.model_copy(update={"tile": self.sample.tile or crop})
         )
 
@@ -152,7 +158,7 @@ class Config(Section):
             `load_config` or with `-c`.
         """
         # A copy made by `changed` is not validated, so its method.name may be out of date.
-        named = self.changed("method", name=describe(self).name)
+        named = self.with_values("method", name=get_method_spec(self).name)
         return yaml.safe_dump(named.model_dump(mode="json"), sort_keys=False)
 
     def flat(self) -> dict[str, Any]:
@@ -167,12 +173,12 @@ class Config(Section):
 def check_method_name(method: MethodConfig) -> MethodConfig:
     """Return the method's settings, or raise ValueError if no method has their `name`."""
     if not find_spec(method.name):
-        names = ", ".join(sorted(spec.name for spec in DESCRIPTIONS))
+        names = ", ".join(sorted(spec.name for spec in METHOD_SPECS))
         raise ValueError(f"method.name={method.name} is not known. Choose from {names}")
     return method
 
 
-def name_conflict(name: str, settings: Settings) -> str | None:
+def name_conflict(name: str, settings: ModelSettings) -> str | None:
     """Return an error message if the settings select a different model than the one named.
 
     Args:
@@ -183,7 +189,7 @@ def name_conflict(name: str, settings: Settings) -> str | None:
     Returns:
         The message, or None if there is no conflict.
     """
-    named, actual = find_spec(name), describe(settings)
+    named, actual = find_spec(name), get_method_spec(settings)
     if not named or named is actual or name == family_of(name):
         return None
     return (
@@ -192,17 +198,17 @@ def name_conflict(name: str, settings: Settings) -> str | None:
     )
 
 
-def set_own_method_name(settings: Settings) -> None:
+def set_exact_method_name(settings: ModelSettings) -> None:
     """Replace a family's `method.name` in a config or model card by the model's own name.
 
     This is how files and commands that say `srdbm` for a 3D regression come to record
     `regression-3d`. It changes `settings` in place, and is meant for validators.
     """
-    if (name := describe(settings).name) != settings.method.name:
+    if (name := get_method_spec(settings).name) != settings.method.name:
         vars(settings)["method"] = settings.method.model_copy(update={"name": name})
 
 
-def sampling_as_run(model: Settings, sample: SampleConfig) -> SampleConfig:
+def effective_sampling(model: ModelSettings, sample: SampleConfig) -> SampleConfig:
     """Check sampling settings against a model, and reset the keys that its method ignores.
 
     Args:
@@ -220,7 +226,7 @@ def sampling_as_run(model: Settings, sample: SampleConfig) -> SampleConfig:
         raise UserError(
             f"sample.steps={sample.steps} is above method.timesteps={timesteps}. Lower it."
         )
-    spec, neutral_values = describe(model), {"steps": 1, "tile": None}
+    spec, neutral_values = get_method_spec(model), {"steps": 1, "tile": None}
     return sample.model_copy(
         update={
             key: value for key, value in neutral_values.items() if not spec.reads(f"sample.{key}")

@@ -7,7 +7,7 @@ its feature off.
 import json
 from collections.abc import Collection, Iterator
 
-from srdbm_dist.config.method_specs import Description, describe
+from srdbm_dist.config.method_specs import MethodSpec, get_method_spec
 from srdbm_dist.config.schema import Config
 
 # The stages that read each section. An entry for a single key overrides that of its section.
@@ -27,7 +27,7 @@ _STAGES_THAT_READ = {
 }
 
 
-def is_for(stages: Collection[str], override: str) -> bool:
+def is_read_by_stages(stages: Collection[str], override: str) -> bool:
     """Return whether any of the given stages reads the setting in a `key=value` override.
 
     Args:
@@ -52,7 +52,7 @@ def _explicit_settings(config: Config, *sections: str) -> Iterator[tuple[str, ob
         yield from ((f"{name}.{key}", value) for key, value in values.items())
 
 
-def unread(config: Config, method: Description, *sections: str) -> list[str]:
+def unread_key_warnings(config: Config, method: MethodSpec, *sections: str) -> list[str]:
     """Return a warning for each explicitly given setting that a method does not read.
 
     Args:
@@ -67,7 +67,7 @@ def unread(config: Config, method: Description, *sections: str) -> list[str]:
     ]
 
 
-def switched_off(config: Config) -> dict[str, str]:
+def ineffective_keys(config: Config) -> dict[str, str]:
     """Return the keys that other settings make ineffective, each with what would enable it.
 
     For example, with `train.optimiser=adam`, the result maps "train.muon_decay" to the text
@@ -99,14 +99,14 @@ def switched_off(config: Config) -> dict[str, str]:
     return {key: need for key, (is_met, need) in needs.items() if not is_met}
 
 
-def idle_in_training(config: Config) -> list[str]:
+def unused_training_key_warnings(config: Config) -> list[str]:
     """Return a warning for each explicitly given setting that would have no effect on training.
 
     These are the keys that the method does not read, and those that another setting switches off.
     """
-    method, needs = describe(config), switched_off(config)
+    method, needs = get_method_spec(config), ineffective_keys(config)
     sections = "acquisition", "method", "network", "train", "sample"
-    return unread(config, method, *sections) + [
+    return unread_key_warnings(config, method, *sections) + [
         f"{key} does nothing without {needs[key]}."
         for key, value in _explicit_settings(config, *sections)
         if value and method.reads(key) and key in needs

@@ -9,14 +9,14 @@ import yaml
 
 from srdbm_dist.errors import UserError
 
-MOST_BYTES = 2**20
-MOST_DEPTH = 32
-MOST_VALUES = 10_000
-MOST_FILES_EXTENDED = 32
+MAX_BYTES = 2**20
+MAX_DEPTH = 32
+MAX_VALUES = 10_000
+MAX_FILES_EXTENDED = 32
 
 
 @dataclass
-class _Size:
+class _NodeSize:
     """The size of a YAML node and everything inside it, with aliases expanded.
 
     Attributes:
@@ -31,7 +31,7 @@ class _Size:
     depth: int = 0
     anchor: str | None = None
 
-    def add(self, inner: "_Size") -> None:
+    def add(self, inner: "_NodeSize") -> None:
         """Add the size of a child node to this node's size."""
         self.values += inner.values
         self.characters += inner.characters
@@ -47,22 +47,22 @@ def check_limits(text: str, origin: object) -> None:
         text: The YAML document.
         origin: Where the text came from, such as a path, for the error message.
     """
-    anchored: dict[str | None, _Size] = {}
-    open_collections, total = [_Size()], _Size(values=0)
+    anchored: dict[str | None, _NodeSize] = {}
+    open_collections, total = [_NodeSize()], _NodeSize(values=0)
     for event in yaml.parse(text, yaml.BaseLoader):
         if isinstance(event, yaml.CollectionStartEvent):
-            open_collections.append(_Size(anchor=event.anchor))
-            node = _Size()
+            open_collections.append(_NodeSize(anchor=event.anchor))
+            node = _NodeSize()
         elif isinstance(event, yaml.CollectionEndEvent):
             closed = open_collections.pop()
             anchored[closed.anchor] = closed
             open_collections[-1].add(closed)
             continue
         elif isinstance(event, yaml.ScalarEvent):
-            node = anchored[event.anchor] = _Size(characters=len(event.value))
+            node = anchored[event.anchor] = _NodeSize(characters=len(event.value))
             open_collections[-1].add(node)
         elif isinstance(event, yaml.AliasEvent):
-            node = anchored.get(event.anchor, _Size())  # the loader refuses an unknown one
+            node = anchored.get(event.anchor, _NodeSize())  # the loader refuses an unknown one
             open_collections[-1].add(node)
         else:
             continue
@@ -71,12 +71,12 @@ def check_limits(text: str, origin: object) -> None:
             raise UserError(f"{origin} {excess}. Is it the right file? If so, make it simpler.")
 
 
-def _exceeded_limit(total: _Size, depth: int) -> str | None:
+def _exceeded_limit(total: _NodeSize, depth: int) -> str | None:
     """Return a phrase that names the limit that a document exceeds, or None if it exceeds none."""
-    if depth > MOST_DEPTH:
-        return f"is nested deeper than the limit of {MOST_DEPTH} levels"
-    if total.values > MOST_VALUES:
-        return f"is over the limit of {MOST_VALUES:,} values, with its aliases written out"
-    if total.characters > MOST_BYTES:
-        return f"is over the limit of {MOST_BYTES >> 20} MiB, with its aliases written out"
+    if depth > MAX_DEPTH:
+        return f"is nested deeper than the limit of {MAX_DEPTH} levels"
+    if total.values > MAX_VALUES:
+        return f"is over the limit of {MAX_VALUES:,} values, with its aliases written out"
+    if total.characters > MAX_BYTES:
+        return f"is over the limit of {MAX_BYTES >> 20} MiB, with its aliases written out"
     return None

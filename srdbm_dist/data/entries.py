@@ -16,7 +16,7 @@ SPLIT_NAMES: dict[str, Split] = {
 
 
 @dataclass(frozen=True)
-class Entry:
+class ScanEntry:
     """One scan to prepare: its subject, session, split and input files.
 
     Attributes:
@@ -44,7 +44,7 @@ class Entry:
 
 
 @dataclass
-class Listing:
+class ScanListing:
     """The scans found in a folder or manifest, with the problems found while listing them.
 
     Attributes:
@@ -59,11 +59,11 @@ class Listing:
         summary: A description of how a folder was read, or "" for a manifest.
     """
 
-    entries: list[Entry] = field(default_factory=list)
+    entries: list[ScanEntry] = field(default_factory=list)
     unusable: list[tuple[str, ScanError]] = field(default_factory=list)
     mistakes: list[str] = field(default_factory=list)
     questions: list[str] = field(default_factory=list)
-    unsettled: dict[Entry, str] = field(default_factory=dict)
+    unsettled: dict[ScanEntry, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     summary: str = ""
 

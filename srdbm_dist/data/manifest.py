@@ -16,12 +16,12 @@ from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.discover import discover
-from srdbm_dist.data.entries import SPLIT_NAMES, Entry, Listing, clean_name
+from srdbm_dist.data.discovery.discover import discover_scans
+from srdbm_dist.data.entries import SPLIT_NAMES, ScanEntry, ScanListing, clean_name
 from srdbm_dist.errors import UserError
 from srdbm_dist.io.formats import split_extension
 from srdbm_dist.utils.console import log, warn
-from srdbm_dist.utils.files import as_text, check_writable, write_csv
+from srdbm_dist.utils.files import check_writable, unescape_csv_cell, write_csv
 from srdbm_dist.utils.text_files import read_text
 
 COLUMNS = ("subject", "path", "split", "mask", "lr", "session", "series")
@@ -34,7 +34,7 @@ _TITLE_LINES = 50  # how many non-empty lines are searched for the header
 _NOT_GIVEN = ("", "na", "n/a", "nan", "none", "null", "#n/a", "-")
 
 
-def read_manifest(path: Path, options: InputConfig) -> Listing:
+def read_manifest(path: Path, options: InputConfig) -> ScanListing:
     """Read a CSV manifest into a list of scans, collecting an error message for each bad row.
 
     Args:
@@ -50,7 +50,7 @@ def read_manifest(path: Path, options: InputConfig) -> Listing:
     """
     if path.suffix.lower() in WORKBOOKS:
         raise UserError(f"{path} is a workbook. Save the sheet as CSV and give that file.")
-    listing = Listing()
+    listing = ScanListing()
     for line, row in _read_rows(path, read_text(path, options.encoding), listing):
         try:
             listing.entries.append(_parse_row(row, path.absolute().parent))
@@ -60,7 +60,7 @@ def read_manifest(path: Path, options: InputConfig) -> Listing:
     return listing
 
 
-def _read_rows(path: Path, text: str, listing: Listing) -> Iterator[tuple[int, dict[str, str]]]:
+def _read_rows(path: Path, text: str, listing: ScanListing) -> Iterator[tuple[int, dict[str, str]]]:
     """Yield the line number and the cells, by column, of each data row of a manifest.
 
     Empty rows, comments and repeated headers are skipped. A row with more cells than headings is
@@ -75,7 +75,8 @@ def _read_rows(path: Path, text: str, listing: Listing) -> Iterator[tuple[int, d
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     try:
         for raw in reader:
-            cells, line = [as_text(cell.strip()) for cell in raw], start + 1 + reader.line_num
+            cells = [unescape_csv_cell(cell.strip()) for cell in raw]
+            line = start + 1 + reader.line_num
             is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
             if (
                 not any(cells)
@@ -133,7 +134,7 @@ def _check_header(path: Path, header: list[str]) -> None:
             log.warning("%s: the column %r is ignored. Did you mean %s?", path, name, near[0])
 
 
-def _parse_row(row: dict[str, str], base: Path) -> Entry:
+def _parse_row(row: dict[str, str], base: Path) -> ScanEntry:
     """Convert a manifest row to a scan entry, or raise ValueError with a message for the user."""
     if row.get(TO_SETTLE):
         raise ValueError(f"{row[TO_SETTLE]} Delete the row, or check it and empty {TO_SETTLE}.")
@@ -146,7 +147,7 @@ def _parse_row(row: dict[str, str], base: Path) -> Entry:
     split = _normalise_heading(given.get("split", ""))
     if split and split not in SPLIT_NAMES:
         raise ValueError(f"the split {given['split']!r} is unknown. Write train, val or test.")
-    return Entry(
+    return ScanEntry(
         subject=clean_name(row["subject"]),
         path=_resolve_path(row["path"], base),
         session=clean_name(given.get("session", "")),
@@ -176,7 +177,7 @@ def _resolve_path(text: str, base: Path) -> Path:
         raise ValueError(f"{text[:200]} cannot be looked up ({error}). Check the path.") from None
 
 
-def _fill_sessions(entries: list[Entry]) -> list[Entry]:
+def _fill_sessions(entries: list[ScanEntry]) -> list[ScanEntry]:
     """Give session names to scans that share a subject and have no session in the manifest.
 
     The names come from the file name and up to two parent folders. If those do not tell the scans
@@ -184,16 +185,16 @@ def _fill_sessions(entries: list[Entry]) -> list[Entry]:
     """
     counts = Counter(entry.id for entry in entries)
 
-    def label(entry: Entry, depth: int) -> str:
+    def label(entry: ScanEntry, depth: int) -> str:
         folders = entry.path.parent.parts[len(entry.path.parent.parts) - depth :]
         parts = [*folders, split_extension(entry.path)[0], entry.series or ""]
         return clean_name("_".join(filter(None, parts))).removeprefix(entry.subject + "_")
 
-    same_id: dict[str, list[Entry]] = {}
+    same_id: dict[str, list[ScanEntry]] = {}
     for entry in entries:
         if counts[entry.id] > 1 and not entry.session:
             same_id.setdefault(entry.id, []).append(entry)
-    sessions: dict[Entry, str] = {}
+    sessions: dict[ScanEntry, str] = {}
     for group in same_id.values():
         # A DICOM folder is often named after header text, which must stay out of the store.
         labels = [f"scan{number + 1}" for number in range(len(group))]
@@ -204,7 +205,7 @@ def _fill_sessions(entries: list[Entry]) -> list[Entry]:
     return [replace(entry, session=sessions.get(entry, entry.session)) for entry in entries]
 
 
-def write_reading(source: Path, manifest: Path, options: InputConfig) -> None:
+def write_manifest(source: Path, manifest: Path, options: InputConfig) -> None:
     """Write the subjects and sessions found in a folder of scans as a manifest to be corrected.
 
     An uncertain row has a question in the `to_settle` column. The summary of the folder and any
@@ -224,7 +225,7 @@ def write_reading(source: Path, manifest: Path, options: InputConfig) -> None:
     if os.path.lexists(manifest):
         raise UserError(f"{manifest} exists, and may hold your corrections. Name another file.")
     check_writable(manifest.parent)
-    listing = discover(source, options)
+    listing = discover_scans(source, options)
     base = manifest.parent.resolve()
     rows = [
         {

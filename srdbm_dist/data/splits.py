@@ -48,7 +48,7 @@ def assign_splits(
     return splits
 
 
-def held_out(subjects: Collection[str], fold: Fold, seed: int) -> set[str]:
+def held_out_subjects(subjects: Collection[str], fold: Fold, seed: int) -> set[str]:
     """Return the subjects that one cross-validation fold holds out for validation.
 
     Each subject is held out by exactly one fold, and the folds' sizes differ by one at most.

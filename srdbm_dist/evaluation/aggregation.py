@@ -6,8 +6,8 @@ Each scoring job leaves one file, a "part", per scan in the evaluation's parts/ 
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from srdbm_dist.config.loading import as_override
-from srdbm_dist.config.method_specs import INTERPOLATIONS, describe
+from srdbm_dist.config.loading import format_override
+from srdbm_dist.config.method_specs import INTERPOLATIONS, get_method_spec
 from srdbm_dist.config.sections import SampleConfig
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import SrdbmError, bullets
@@ -15,17 +15,17 @@ from srdbm_dist.evaluation.averages import (
     VOLUME_MEASURES,
     Row,
     cohort_means,
-    grouped,
+    group_rows,
     patient_means,
-    summarise,
+    summarise_patients,
 )
-from srdbm_dist.evaluation.example_slices import example_slice, join_examples
-from srdbm_dist.evaluation.report import write_report
-from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, Request
-from srdbm_dist.inference.domain_warnings import geometry_doubts
-from srdbm_dist.metrics.definitions import COLUMNS, format_logged_scores
-from srdbm_dist.models.card import Sampling, description_of
-from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.evaluation.example_slices import example_slice_index, join_examples
+from srdbm_dist.evaluation.report import write_evaluation_report
+from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
+from srdbm_dist.inference.domain_warnings import geometry_warnings
+from srdbm_dist.metrics.definitions import METRICS, format_logged_scores
+from srdbm_dist.models.card import SamplingSettings, read_method_spec
+from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import (
     folder_label,
@@ -43,7 +43,7 @@ Tables = dict[str, list[Row]]  # rows by table name
 _VOLUME_TABLES = ("volumes", "planes", "lesions")  # the tables with a few rows per scan
 
 
-def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
+def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None = None) -> None:
     """Merge an evaluation's per-scan result files into its CSV tables, summary and HTML report.
 
     summary.json is written after the other outputs, because it marks the evaluation as complete.
@@ -57,15 +57,17 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
     Raises:
         SrdbmError: If slices are missing or duplicated, or a file belongs to another evaluation.
     """
-    out, store, settings = request.out, request.cohort(), request.settings()
+    out, store, settings = request.out, request.open_store(), request.settings()
     tables, devices = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
     metrics, volume_columns = _metrics_in(rows), _volume_table_columns(tables)
-    slices = grouped(rows, "method")
+    slices = group_rows(rows, "method")
     patients = {method: patient_means(scores, metrics) for method, scores in slices.items()}
-    summaries = {method: summarise(means, metrics) for method, means in patients.items()}
-    card, scans, warnings = request.card(), request.scans(store), _model_warnings(request, store)
-    if left_out := [name for name in COLUMNS if name not in metrics]:
+    summaries = {method: summarise_patients(means, metrics) for method, means in patients.items()}
+    card = request.read_card()
+    scans = request.scans(store)
+    warnings = _model_warnings(request, store)
+    if left_out := [name for name in METRICS if name not in metrics]:
         warnings.append(
             f"This evaluation leaves out {', '.join(left_out)}, which some scans were scored "
             "without. Evaluate into a new --out to get every metric."
@@ -73,9 +75,9 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
-        "method_label": description_of(request.model).label,
-        "sees": description_of(request.model).sees,
-        "is_trained_on_lpips": bool(card and describe(card).trains_on_lpips(card)),
+        "method_label": read_method_spec(request.model).label,
+        "sees": read_method_spec(request.model).sees,
+        "is_trained_on_lpips": bool(card and get_method_spec(card).trains_on_lpips(card)),
         "run_id": card.run_id if card else None,
         "code_version": code_version(),
         "experiment": request.config.tracking.experiment,
@@ -100,7 +102,7 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
                 "key": scan.key,
                 "subject": scan.subject,
                 "scan": scan.id,
-                "slice": example_slice(request.slices(scan)),
+                "slice": example_slice_index(request.slices(scan)),
                 "spacing": scan.spacing[:2],
             }
             for scan in scans
@@ -117,7 +119,7 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
         if tables[name]:
             filled = (dict.fromkeys(measures) | row for row in tables[name])
             write_csv(out / f"{name}.csv", ("subject", "scan", *by, *measures), filled)
-    write_report(out, summary, patients, scans)
+    write_evaluation_report(out, summary, patients, scans)
     write_json(out / SUMMARY, summary)
     remove(out / PARTS)
     remove(out / MODEL_COPY)
@@ -128,10 +130,10 @@ def gather(request: Request, tags: Mapping[str, str] | None = None) -> None:
         name = request.label if method == MODEL else method
         means = {metric: spread["mean"] for metric, spread in scores.items()}
         log.info("%s: %s", format_logged_scores(means), name)
-    track(request)
+    send_evaluation_to_mlflow(request)
 
 
-def track(request: Request) -> None:
+def send_evaluation_to_mlflow(request: EvaluationRequest) -> None:
     """Send a finished evaluation to MLflow if tracking is enabled, and only warn if that fails."""
 
     def send() -> None:
@@ -140,7 +142,7 @@ def track(request: Request) -> None:
         log_evaluation(request.out)
 
     if request.config.tracking.enabled:
-        best_effort(send, request.config.tracking.patience_seconds, f"srdbm sync {request.out}")
+        send_or_warn(send, request.config.tracking.patience_seconds, f"srdbm sync {request.out}")
 
 
 def _metrics_in(rows: list[Row]) -> list[str]:
@@ -149,13 +151,13 @@ def _metrics_in(rows: list[Row]) -> list[str]:
     An evaluation that an earlier release began may lack a metric for some scans. A mean over the
     remaining scans would pass for the whole cohort's, so such a metric is left out.
     """
-    return [name for name in COLUMNS if all(name in row for row in rows)]
+    return [name for name in METRICS if all(name in row for row in rows)]
 
 
 def _volume_table_columns(tables: Tables) -> dict[str, tuple[Sequence[str], Sequence[str]]]:
     """Return, for each per-scan table, the columns that group its rows and the columns averaged."""
     plane_metrics = [
-        name for name in _metrics_in(tables["planes"]) if COLUMNS[name].in_orthogonal_planes
+        name for name in _metrics_in(tables["planes"]) if METRICS[name].in_orthogonal_planes
     ]
     return {
         "volumes": (("method",), VOLUME_MEASURES),
@@ -164,7 +166,9 @@ def _volume_table_columns(tables: Tables) -> dict[str, tuple[Sequence[str], Sequ
     }
 
 
-def _read_parts(request: Request, store: Store, settings_digest: str) -> tuple[Tables, set[str]]:
+def _read_parts(
+    request: EvaluationRequest, store: Store, settings_digest: str
+) -> tuple[Tables, set[str]]:
     """Read every per-scan result file, and check that each method scored each slice exactly once.
 
     Args:
@@ -208,52 +212,53 @@ def _read_parts(request: Request, store: Store, settings_digest: str) -> tuple[T
     return tables, devices
 
 
-def _estimate_cost(request: Request, store: Store) -> Row | None:
+def _estimate_cost(request: EvaluationRequest, store: Store) -> Row | None:
     """Count the model's parameters and operations for the scan with the median slice area.
 
     An interpolation has no network, so its cost is None.
     """
-    if (card := request.card()) is None:
+    if (card := request.read_card()) is None:
         return None
     from srdbm_dist.inference.model_cost import model_cost  # imports torch
 
     scans = sorted(request.scans(store), key=lambda scan: scan.shape[0] * scan.shape[1])
-    scan, sampling = scans[len(scans) // 2], Sampling.of(card.sampling(request.config.sample))
+    scan = scans[len(scans) // 2]
+    sampling = SamplingSettings.from_config(card.sampling(request.config.sample))
     cost = model_cost(card, sampling, store.geometry(scan))
     return {**cost, "steps": sampling.steps, "slice_shape": scan.shape[:2], "slices": scan.shape[2]}
 
 
-def _seen_scans(request: Request, store: Store) -> list[str]:
+def _seen_scans(request: EvaluationRequest, store: Store) -> list[str]:
     """Return the ids of the evaluated scans that the model was trained on."""
-    seen = card.seen_scans if (card := request.card()) else set()
+    seen = card.seen_scans if (card := request.read_card()) else set()
     return [scan.id for scan in request.scans(store) if scan.voxel_digest in seen]
 
 
-def _sampling_overrides(request: Request) -> list[str]:
+def _sampling_overrides(request: EvaluationRequest) -> list[str]:
     """Return the `sample.KEY=VALUE` overrides where the evaluation left the model's defaults.
 
     A prediction needs these overrides to give the result that was scored.
     """
-    if (card := request.card()) is None:
+    if (card := request.read_card()) is None:
         return []
     default, used = (
-        Sampling.of(card.sampling(sample)).model_dump()
+        SamplingSettings.from_config(card.sampling(sample)).model_dump()
         for sample in (SampleConfig(), request.config.sample)
     )
     changed = (key for key in default if used[key] != default[key])
-    return [as_override(f"sample.{key}", used[key]) for key in changed]
+    return [format_override(f"sample.{key}", used[key]) for key in changed]
 
 
-def _model_warnings(request: Request, store: Store) -> list[str]:
+def _model_warnings(request: EvaluationRequest, store: Store) -> list[str]:
     """Return the reasons to distrust a trained model's scores on this store.
 
     These are the method's caveats, scans that the model was trained on, and a kernel or geometry
     that differs from the model's training data.
     """
-    card, scans, data = request.card(), request.scans(store), store.contents.settings
+    card, scans, data = request.read_card(), request.scans(store), store.contents.settings
     if card is None:
         return []
-    warnings = [*describe(card).caveats]
+    warnings = [*get_method_spec(card).caveats]
     if seen := _seen_scans(request, store):
         warnings.append(f"The model was trained on {', '.join(seen)}: these scores flatter it.")
     if card.domain.kernel != data.kernel and not card.domain.acquisition:
@@ -262,6 +267,6 @@ def _model_warnings(request: Request, store: Store) -> list[str]:
         )
     for scan in scans:
         warnings += [
-            f"{scan.id} {text}" for text in geometry_doubts(store.geometry(scan), card.domain)
+            f"{scan.id} {text}" for text in geometry_warnings(store.geometry(scan), card.domain)
         ]
     return warnings

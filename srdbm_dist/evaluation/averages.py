@@ -19,7 +19,7 @@ VOLUME_MEASURES = (
 Row = dict[str, Any]  # a table row, by column name
 
 
-def grouped(rows: Iterable[Row], column: str) -> dict[Any, list[Row]]:
+def group_rows(rows: Iterable[Row], column: str) -> dict[Any, list[Row]]:
     """Group table rows by their value in one column, in order of first appearance."""
     groups = defaultdict(list)
     for row in rows:
@@ -47,11 +47,13 @@ def patient_means(rows: list[Row], metrics: Sequence[str]) -> list[Row]:
     return [
         {"subject": subject}
         | {metric: _mean_and_std(subject_rows, metric)["mean"] for metric in metrics}
-        for subject, subject_rows in grouped(rows, "subject").items()
+        for subject, subject_rows in group_rows(rows, "subject").items()
     ]
 
 
-def summarise(patients: list[Row], metrics: Sequence[str]) -> dict[str, dict[str, float | None]]:
+def summarise_patients(
+    patients: list[Row], metrics: Sequence[str]
+) -> dict[str, dict[str, float | None]]:
     """Return each metric's mean and standard deviation over patients, given one row per patient."""
     return {metric: _mean_and_std(patients, metric) for metric in metrics}
 
@@ -69,7 +71,7 @@ def cohort_means(rows: list[Row], by: Sequence[str], metrics: Sequence[str]) -> 
         `means["model"]["coronal"]["psnr"]`.
     """
     if by:
-        groups = grouped(rows, by[0])
+        groups = group_rows(rows, by[0])
         return {str(key): cohort_means(group, by[1:], metrics) for key, group in groups.items()}
-    spreads = summarise(patient_means(rows, metrics), metrics)
+    spreads = summarise_patients(patient_means(rows, metrics), metrics)
     return {metric: spread["mean"] for metric, spread in spreads.items()}

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from srdbm_dist.config.schema import Config
-from srdbm_dist.evaluation.aggregation import gather
-from srdbm_dist.evaluation.request import Request
-from srdbm_dist.evaluation.scoring import score_share
-from srdbm_dist.evaluation.slice_ceiling import located_or_ceiling
-from srdbm_dist.models.card import description_of
+from srdbm_dist.evaluation.aggregation import aggregate_results
+from srdbm_dist.evaluation.request import EvaluationRequest
+from srdbm_dist.evaluation.scoring import score_task_scans
+from srdbm_dist.evaluation.slice_ceiling import locate_model_or_ceiling
+from srdbm_dist.models.card import read_method_spec
 from srdbm_dist.utils.console import warn
 
 
@@ -43,11 +43,11 @@ def evaluate_model(
         >>> config = load_config("fast", ["eval.split=val"])
         >>> folder = evaluate_model("study/run", "study/store", "study/eval-val", config)
     """
-    with located_or_ceiling(model) as (source, label):
-        request = Request(source, label, Path(store), Path(out), config or Config())
+    with locate_model_or_ceiling(model) as (source, label):
+        request = EvaluationRequest(source, label, Path(store), Path(out), config or Config())
         request.check(request.settings())
-        warn(request.warnings(description_of(source), request.cohort()))
+        warn(request.warnings(read_method_spec(source), request.open_store()))
         if not request.is_complete:
-            score_share(request, 0, 1)
-            gather(request)
+            score_task_scans(request, 0, 1)
+            aggregate_results(request)
     return request.out

@@ -14,15 +14,15 @@ from zipfile import BadZipFile
 import numpy as np
 
 from srdbm_dist.errors import UserError, brief
-from srdbm_dist.imaging.regions import Region, bounding_box, grown
-from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri, difference, grey
-from srdbm_dist.utils.files import published
+from srdbm_dist.imaging.regions import Region, bounding_box, grow_region
+from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri, render_difference, render_grey
+from srdbm_dist.utils.files import atomic_write
 
 EXAMPLES = "examples.npz"
 MARGIN = 6  # pixels of background that a picture keeps around the anatomy
 
 
-class Example(NamedTuple):
+class ExampleSlice(NamedTuple):
     """One slice of a scan as ground truth, as input and as a model's output, with its mask.
 
     All four arrays are (H, W) on the HR grid. The images are on the metrics' [0, 1] scale.
@@ -40,12 +40,12 @@ class Example(NamedTuple):
     mask: np.ndarray
 
 
-def example_slice(scored: list[int]) -> int:
+def example_slice_index(scored: list[int]) -> int:
     """Return the index of the slice to show as a scan's example: the middle one of those scored."""
     return scored[len(scored) // 2]
 
 
-def packed(example: Example) -> bytes:
+def serialise_example(example: ExampleSlice) -> bytes:
     """Serialise an example slice as the bytes of a .npy file with a (4, H, W) float16 array."""
     buffer = io.BytesIO()
     np.save(buffer, np.stack(example).astype(np.float16))
@@ -55,11 +55,11 @@ def packed(example: Example) -> bytes:
 def join_examples(out: Path, parts: Iterable[Path]) -> None:
     """Combine the scans' .npy example files into examples.npz in `out`, keyed by file stem."""
     arrays = {path.stem: np.load(path) for path in parts}
-    with published(out / EXAMPLES) as partial, partial.open("wb") as file:
+    with atomic_write(out / EXAMPLES) as partial, partial.open("wb") as file:
         np.savez_compressed(file, **arrays)
 
 
-def read_example(out: Path, key: str) -> Example:
+def read_example(out: Path, key: str) -> ExampleSlice:
     """Read one scan's example slice from the examples.npz of an evaluation's folder.
 
     Raises:
@@ -67,7 +67,7 @@ def read_example(out: Path, key: str) -> Example:
     """
     try:
         with np.load(out / EXAMPLES) as arrays:
-            return Example(*arrays[key].astype(np.float32))
+            return ExampleSlice(*arrays[key].astype(np.float32))
     except (BadZipFile, zlib.error, ValueError, KeyError, EOFError) as error:
         raise UserError(
             f"{out / EXAMPLES} is damaged ({brief(error)}). Restore it, or delete it to compare "
@@ -77,10 +77,10 @@ def read_example(out: Path, key: str) -> Example:
 
 def anatomy_box(mask: np.ndarray) -> Region:
     """Return the bounding box of a slice's foreground plus a margin, or all of a blank slice."""
-    return grown(bounding_box(mask if mask.any() else ~mask), MARGIN, mask.shape)[0]
+    return grow_region(bounding_box(mask if mask.any() else ~mask), MARGIN, mask.shape)[0]
 
 
-def picture_set(
+def render_slices(
     images: dict[str, np.ndarray], mask: np.ndarray, spacing: list[float]
 ) -> dict[str, dict[str, str]]:
     """Render slices, and their differences from the truth, as PNG data URIs cropped to the anatomy.
@@ -98,13 +98,13 @@ def picture_set(
     box = anatomy_box(mask)
     pictures = {
         name: {
-            "image": data_uri(grey(image[box], spacing)),
-            "difference": data_uri(difference((image - images["truth"])[box], spacing)),
+            "image": data_uri(render_grey(image[box], spacing)),
+            "difference": data_uri(render_difference((image - images["truth"])[box], spacing)),
         }
         for name, image in images.items()
         if name != "interval"
     }
     if "interval" in images:
         lightness = 1 - images["interval"][box] / (2 * DIFFERENCE_RANGE)
-        pictures["interval"] = {"image": data_uri(grey(lightness, spacing))}
+        pictures["interval"] = {"image": data_uri(render_grey(lightness, spacing))}
     return pictures

@@ -13,7 +13,7 @@ SEEN = CONTRAST / 3  # the least contrast in the result that counts as a spot
 ABSENT = SEEN / 3  # a spot is false if the truth has less contrast than this there
 
 
-class FalseSpots:
+class FalseSpotCounter:
     """A counter of the small spots that a restored volume shows and the true HR scan does not.
 
     The contrast at a voxel is the mean in a 3 mm ball minus the mean in the surrounding shell, out

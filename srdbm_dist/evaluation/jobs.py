@@ -7,22 +7,22 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from srdbm_dist.config.method_specs import Description, describe
-from srdbm_dist.config.resume_keys import deciding_settings
+from srdbm_dist.config.method_specs import MethodSpec, get_method_spec
+from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.preparation.jobs import open_or_await_store
-from srdbm_dist.data.store.contents import Store, planned_scans
+from srdbm_dist.data.store.contents import Store, count_planned_scans
 from srdbm_dist.errors import UserError
-from srdbm_dist.evaluation.request import MARKER, MODEL_COPY, PARTS, SUMMARY, Request
-from srdbm_dist.evaluation.slice_ceiling import located_or_ceiling
+from srdbm_dist.evaluation.request import MARKER, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
+from srdbm_dist.evaluation.slice_ceiling import locate_model_or_ceiling
 from srdbm_dist.jobs.attach import jobs_to_await
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.jobs.workflow import Stage, settings_under
-from srdbm_dist.models.card import BUILTIN_FOLDER, description_of
+from srdbm_dist.jobs.workflow import Stage, settings_in_sections
+from srdbm_dist.models.card import BUILTIN_FOLDER, read_method_spec
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.utils.files import folder_label, published, read_json
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.utils.files import atomic_write, folder_label, read_json
 
 
 @contextmanager
@@ -34,7 +34,7 @@ def plan_evaluation(
     On Slurm, the model's run and the store may still be queued. The stage must be launched inside
     the `with` block, as a registered model is a temporary download until the stage is claimed.
     """
-    run = Run(Path(model).absolute())
+    run = RunFolder(Path(model).absolute())
     opened, after = open_or_await_store(store, placement)
     is_training = run.exists and not run.is_complete
     if is_training and (training := jobs_to_await(placement.profile, run.path)):
@@ -43,19 +43,19 @@ def plan_evaluation(
         )
         yield replace(stage, after=[*after, *training.values()])
         return
-    with located_or_ceiling(model) as (found, label):
-        request = Request(found, label, store.absolute(), out.absolute(), config)
+    with locate_model_or_ceiling(model) as (found, label):
+        request = EvaluationRequest(found, label, store.absolute(), out.absolute(), config)
         if not after:
             yield plan_ready_evaluation(request, placement, tasks)
             return
-        if card := request.card():
+        if card := request.read_card():
             request.check_fit(card, card.domain.factor, opened)
-        plan = partial(_plan_before_inputs_exist, description_of(found), opened, placement, tasks)
+        plan = partial(_plan_before_inputs_exist, read_method_spec(found), opened, placement, tasks)
         yield replace(_with_model_copy(request, placement, plan), after=after)
 
 
 def plan_evaluation_after_training(
-    run: Run,
+    run: RunFolder,
     training: Config,
     store: Store,
     out: Path,
@@ -64,7 +64,7 @@ def plan_evaluation_after_training(
     tasks: int | None,
 ) -> Stage:
     """Plan the evaluation of a run that is yet to be trained with the settings `training`."""
-    request = Request(
+    request = EvaluationRequest(
         run.model, folder_label(run.path), store.path.absolute(), out.absolute(), config
     )
     request.check_fit(training, training.data.factor, store)
@@ -73,35 +73,43 @@ def plan_evaluation_after_training(
             f"{out} holds the scores of another model, since {run.path} has not finished. "
             f"Delete {out}, or choose another --out."
         )
-    return _plan_before_inputs_exist(describe(training), store, placement, tasks, request)
+    return _plan_before_inputs_exist(get_method_spec(training), store, placement, tasks, request)
 
 
-def plan_ready_evaluation(request: Request, placement: Placement, tasks: int | None) -> Stage:
+def plan_ready_evaluation(
+    request: EvaluationRequest, placement: Placement, tasks: int | None
+) -> Stage:
     """Plan an evaluation whose model and store both exist, so that everything can be checked."""
-    settings, store = request.settings(), request.cohort()
+    settings, store = request.settings(), request.open_store()
     size = placement.array_size("evaluate", len(request.scans(store)), tasks)
-    warnings = request.warnings(description_of(request.model), store)
+    warnings = request.warnings(read_method_spec(request.model), store)
     plan = partial(_build_stage, settings=settings, size=size, warnings=warnings)
     return _with_model_copy(request, placement, plan)
 
 
-def plan_deferred_evaluation(request: Request, size: int, warnings: list[str]) -> Stage:
+def plan_deferred_evaluation(request: EvaluationRequest, size: int, warnings: list[str]) -> Stage:
     """Plan an evaluation in `size` tasks, for a store or a model that earlier jobs will make."""
-    return _build_stage(request, deciding_settings(request.config, "eval"), size, warnings)
+    return _build_stage(
+        request, settings_that_affect_results(request.config, "eval"), size, warnings
+    )
 
 
 def _plan_before_inputs_exist(
-    method: Description, store: Store, placement: Placement, tasks: int | None, request: Request
+    method: MethodSpec,
+    store: Store,
+    placement: Placement,
+    tasks: int | None,
+    request: EvaluationRequest,
 ) -> Stage:
     """Plan a deferred evaluation, sized for a store that is either finished or only planned."""
     is_finished = Store.is_finished(store.path)
-    scans = len(request.scans(store)) if is_finished else planned_scans(store.path)
+    scans = len(request.scans(store)) if is_finished else count_planned_scans(store.path)
     size = placement.array_size("evaluate", scans, tasks)
     return plan_deferred_evaluation(request, size, request.warnings(method, store))
 
 
 def _with_model_copy(
-    request: Request, placement: Placement, plan: Callable[[Request], Stage]
+    request: EvaluationRequest, placement: Placement, plan: Callable[[EvaluationRequest], Stage]
 ) -> Stage:
     """Plan a stage that reads a copy of the model, if an alias or an upgrade could change it."""
     may_be_upgraded = placement.profile and request.model == BUILTIN_FOLDER
@@ -111,14 +119,14 @@ def _with_model_copy(
 
     def claim() -> None:
         stage.claim()
-        with published(request.out / MODEL_COPY) as copy:
+        with atomic_write(request.out / MODEL_COPY) as copy:
             shutil.copytree(request.model, copy)
 
     return replace(stage, claim=claim) if stage.jobs else stage
 
 
 def _build_stage(
-    request: Request, settings: dict[str, object], size: int, warnings: list[str]
+    request: EvaluationRequest, settings: dict[str, object], size: int, warnings: list[str]
 ) -> Stage:
     """Check the output folder against `settings`, and build the scoring and gathering jobs."""
     request.check(settings)
@@ -128,7 +136,7 @@ def _build_stage(
     score, gather = partial(_run_scoring, request), partial(run_gathering, request)
     is_own_folder = isinstance(model, Path) and model != out / MODEL_COPY
     given = {f"sample.{key}" for key in config.sample.model_fields_set}
-    sampling = deciding_settings(config, "sample")
+    sampling = settings_that_affect_results(config, "sample")
     return Stage(
         out,
         [
@@ -144,10 +152,10 @@ def _build_stage(
             "the command": "evaluate",
             "MODEL": Path(model).resolve() if is_own_folder else request.label,
             "STORE": request.store.resolve(),
-            "fold": config.own_fold and str(config.own_fold),
+            "fold": config.selected_fold and str(config.selected_fold),
             **{key: value if key in given else None for key, value in sampling.items()},
         },
-        preferred_settings=settings_under(config, "tracking"),
+        preferred_settings=settings_in_sections(config, "tracking"),
     )
 
 
@@ -162,24 +170,24 @@ def evaluation_progress(folder: Path) -> FolderProgress:
     return FolderProgress(0, "not started")
 
 
-def _run_scoring(request: Request, task: Task) -> None:
-    from srdbm_dist.evaluation.scoring import score_share  # imports torch
+def _run_scoring(request: EvaluationRequest, task: Task) -> None:
+    from srdbm_dist.evaluation.scoring import score_task_scans  # imports torch
 
     if not request.is_complete:
-        score_share(request, task.index, task.count)
+        score_task_scans(request, task.index, task.count)
 
 
-def run_gathering(request: Request, task: Task) -> None:
+def run_gathering(request: EvaluationRequest, task: Task) -> None:
     """Combine the scores of all scans into an evaluation's tables and report, as a job."""
-    from srdbm_dist.evaluation.aggregation import gather
+    from srdbm_dist.evaluation.aggregation import aggregate_results
 
     if not request.is_complete:  # a job may be requeued just as it ends
-        gather(request, task.tags)
+        aggregate_results(request, task.tags)
 
 
-def log_unless_logged(request: Request) -> None:
+def log_unless_logged(request: EvaluationRequest) -> None:
     """Send a complete evaluation to MLflow, unless tracking is off or MLflow already has it."""
     if request.config.tracking.enabled and not is_received(request.out / RESULT_RECEIPT):
-        from srdbm_dist.evaluation.aggregation import track
+        from srdbm_dist.evaluation.aggregation import send_evaluation_to_mlflow
 
-        track(request)
+        send_evaluation_to_mlflow(request)

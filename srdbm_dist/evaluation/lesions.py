@@ -11,7 +11,7 @@ from statistics import fmean
 import numpy as np
 
 from srdbm_dist.data.store.contents import ScanRecord
-from srdbm_dist.evaluation.averages import Row, grouped
+from srdbm_dist.evaluation.averages import Row, group_rows
 
 DIAMETERS_MM = (2, 3, 4, 6, 8, 12)
 CONTRAST = 0.3  # as a fraction of the HR intensity window
@@ -21,7 +21,7 @@ TRIES_PER_SPHERE = 200
 
 
 @dataclass(frozen=True)
-class Sphere:
+class SyntheticLesion:
     """A synthetic lesion: a sphere of voxels that are made brighter or darker.
 
     Attributes:
@@ -37,7 +37,7 @@ class Sphere:
     voxels: tuple[np.ndarray, ...]
 
 
-def place_spheres(scan: ScanRecord, hr: np.ndarray, mask: np.ndarray) -> list[Sphere]:
+def place_lesions(scan: ScanRecord, hr: np.ndarray, mask: np.ndarray) -> list[SyntheticLesion]:
     """Choose random positions in a scan for bright and dark synthetic lesions of each diameter.
 
     The spheres lie far apart, wholly in the foreground, and in tissue that is bright enough to
@@ -54,7 +54,7 @@ def place_spheres(scan: ScanRecord, hr: np.ndarray, mask: np.ndarray) -> list[Sp
     change = CONTRAST * (high - low)
     foreground = np.argwhere(mask)
     kinds = [*itertools.product(DIAMETERS_MM[::-1], ("bright", "dark"))] * SPHERES_PER_KIND
-    spheres: list[Sphere] = []
+    spheres: list[SyntheticLesion] = []
     centres = np.empty((0, 3))
     for diameter, kind in kinds:
         reach = (diameter / 2 / spacing).astype(int)
@@ -67,14 +67,16 @@ def place_spheres(scan: ScanRecord, hr: np.ndarray, mask: np.ndarray) -> list[Sp
                 voxels = tuple(points.T)
                 if mask[voxels].all() and hr[voxels].min() >= low + change:
                     spheres.append(
-                        Sphere(diameter, kind, change if kind == "bright" else -change, voxels)
+                        SyntheticLesion(
+                            diameter, kind, change if kind == "bright" else -change, voxels
+                        )
                     )
                     centres = np.vstack([centres, centre])
                     break
     return spheres
 
 
-def painted(spheres: list[Sphere], shape: tuple[int, ...]) -> np.ndarray:
+def draw_lesions(spheres: list[SyntheticLesion], shape: tuple[int, ...]) -> np.ndarray:
     """Return a volume that holds each sphere's intensity change, and is zero everywhere else."""
     change = np.zeros(shape, np.float32)
     for sphere in spheres:
@@ -82,8 +84,8 @@ def painted(spheres: list[Sphere], shape: tuple[int, ...]) -> np.ndarray:
     return change
 
 
-def score_spheres(
-    spheres: list[Sphere], with_spheres: np.ndarray, without_spheres: np.ndarray
+def score_lesions(
+    spheres: list[SyntheticLesion], with_spheres: np.ndarray, without_spheres: np.ndarray
 ) -> Iterator[Row]:
     """Measure the fraction of each synthetic lesion's contrast that survives in a restored volume.
 
@@ -106,7 +108,7 @@ def score_spheres(
         }
         for sphere in spheres
     ]
-    for (diameter, kind), members in sorted(grouped(rows, "group").items()):
+    for (diameter, kind), members in sorted(group_rows(rows, "group").items()):
         recovered = fmean(row["share"] for row in members)
         yield {
             "diameter_mm": diameter,

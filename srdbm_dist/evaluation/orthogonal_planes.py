@@ -15,14 +15,16 @@ from srdbm_dist.config.sections import Plane
 from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.imaging.geometry import PLANE_AXES
-from srdbm_dist.metrics.definitions import COLUMNS, SliceScorer
+from srdbm_dist.metrics.definitions import METRICS, SliceScorer
 
-LEAST_FOREGROUND = 0.05  # a slice with a smaller fraction of foreground is not scored
+MIN_FOREGROUND = 0.05  # a slice with a smaller fraction of foreground is not scored
 
 _PLANE_BY_NORMAL = {axes[2]: plane for plane, axes in PLANE_AXES.items()}
 
 
-def cross_sections(scan: ScanRecord, mask: np.ndarray) -> Iterator[tuple[Plane, int, list[int]]]:
+def find_orthogonal_slices(
+    scan: ScanRecord, mask: np.ndarray
+) -> Iterator[tuple[Plane, int, list[int]]]:
     """Find the slices that contain anatomy in each of the two planes orthogonal to a scan's own.
 
     Args:
@@ -35,11 +37,11 @@ def cross_sections(scan: ScanRecord, mask: np.ndarray) -> Iterator[tuple[Plane, 
     """
     for axis in (1, 0):
         foreground_fraction = mask.mean(axis=(1 - axis, 2))
-        if indices := np.flatnonzero(foreground_fraction >= LEAST_FOREGROUND).tolist():
+        if indices := np.flatnonzero(foreground_fraction >= MIN_FOREGROUND).tolist():
             yield _PLANE_BY_NORMAL[PLANE_AXES[scan.plane][axis]], axis, indices
 
 
-def fair_stride(stride: int, ratio: float) -> int:
+def coprime_stride(stride: int, ratio: float) -> int:
     """Return the smallest slice stride, from `stride` up, that is coprime with the LR voxel period.
 
     Errors depend on where a slice lies within its LR voxel, so a stride that skips some of those
@@ -76,20 +78,20 @@ def score_planes(
         One row per plane, with each metric's mean over the slices, or None where the metric is
         undefined, as SSIM is for a scan of very few slices.
     """
-    for plane, axis, indices in cross_sections(scan, mask):
+    for plane, axis, indices in find_orthogonal_slices(scan, mask):
         sections = [
-            (section(truth, axis, i), [section(result, axis, i)], section(mask, axis, i))
+            (take_slice(truth, axis, i), [take_slice(result, axis, i)], take_slice(mask, axis, i))
             for i in indices[:: strides[axis]]
         ]
         row: Row = {"plane": plane}
         for name, scorer in scorers.items():
-            if COLUMNS[name].in_orthogonal_planes:
+            if METRICS[name].in_orthogonal_planes:
                 scores = [scorer(*arguments)[0] for arguments in sections]
                 defined = [score for score in scores if score is not None]
                 row[name] = fmean(defined) if defined else None
         yield row
 
 
-def section(volume: np.ndarray, axis: int, index: int) -> np.ndarray:
+def take_slice(volume: np.ndarray, axis: int, index: int) -> np.ndarray:
     """Return the 2D slice of a volume at an index along an axis, as a view."""
     return np.moveaxis(volume, axis, 0)[index]

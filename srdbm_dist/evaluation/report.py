@@ -14,13 +14,13 @@ from srdbm_dist.evaluation import false_spots
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
-from srdbm_dist.metrics.definitions import COLUMNS, Metric
+from srdbm_dist.metrics.definitions import METRICS, Metric
 from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.utils.files import read_json
 
 
-def write_report(
+def write_evaluation_report(
     out: Path,
     summary: dict[str, Any],
     patients: dict[str, list[Row]],
@@ -37,7 +37,7 @@ def write_report(
     names = {method: INTERPOLATIONS[method].label for method in summary["baselines"]} | {
         MODEL: summary["method_label"]
     }
-    metrics = {name: COLUMNS[name] for name in summary["metrics"]}
+    metrics = {name: METRICS[name] for name in summary["metrics"]}
     compared = [metric for metric in metrics.values() if metric.is_compared]
     write_page(
         out / "report.html",

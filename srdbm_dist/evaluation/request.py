@@ -9,14 +9,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.method_specs import Description, Settings, describe
-from srdbm_dist.config.resume_keys import deciding_settings, recorded_in, refuse_differences
-from srdbm_dist.config.schema import Config, sampling_as_run
-from srdbm_dist.config.unused_keys import unread
+from srdbm_dist.config.method_specs import MethodSpec, ModelSettings, get_method_spec
+from srdbm_dist.config.resume_keys import (
+    keep_recorded_keys,
+    refuse_differences,
+    settings_that_affect_results,
+)
+from srdbm_dist.config.schema import Config, effective_sampling
+from srdbm_dist.config.unused_keys import unread_key_warnings
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.example_slices import EXAMPLES
-from srdbm_dist.evaluation.orthogonal_planes import fair_stride
+from srdbm_dist.evaluation.orthogonal_planes import coprime_stride
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 
@@ -29,7 +33,7 @@ _OUTPUTS = (SUMMARY, "slices.csv", "patients.csv", "report.html", EXAMPLES, PART
 
 
 @dataclass(frozen=True)
-class Request:
+class EvaluationRequest:
     """The inputs of one evaluation: a model, a prepared data set, an output folder and settings.
 
     Attributes:
@@ -51,20 +55,24 @@ class Request:
         """Whether the evaluation has finished, which is when its summary.json exists."""
         return (self.out / SUMMARY).exists()
 
-    def card(self) -> ModelCard | None:
+    def read_card(self) -> ModelCard | None:
         """Read the evaluated model's card, or return None for a method that needs no training."""
         return ModelCard.read(self.model) if isinstance(self.model, Path) else None
 
-    def cohort(self) -> Store:
+    def open_store(self) -> Store:
         """Open the store to evaluate on, with subjects split by the right cross-validation fold.
 
         That is the fold in the settings, or else the model's fold if the model was trained on this
         store. The test split is the same in every fold.
         """
-        store, fold = Store.open(self.store), self.config.own_fold
+        store, fold = Store.open(self.store), self.config.selected_fold
         if self.config.eval.split == "test":
             return store
-        if fold is None and (card := self.card()) and card.store_fingerprint == store.fingerprint():
+        if (
+            fold is None
+            and (card := self.read_card())
+            and card.store_fingerprint == store.fingerprint()
+        ):
             fold = card.fold
         return store.in_fold(fold)
 
@@ -90,24 +98,24 @@ class Request:
         Raises:
             UserError: If the model, the store and the settings do not fit together.
         """
-        store, card = self.cohort(), self.card()
-        settings = deciding_settings(self.config, "eval")
+        store, card = self.open_store(), self.read_card()
+        settings = settings_that_affect_results(self.config, "eval")
         settings["scan_count"] = len(self.scans(store))
         settings["scans"] = store.fingerprint(self.config.eval.split)
         if card is None:
-            store.adopt(self.config)
+            store.apply_data_settings(self.config)
             return settings | {"model": self.model}
         self.check_fit(card, card.domain.factor, store)
         config = self.config.model_copy(update={"sample": card.sampling(self.config.sample)})
-        settings |= deciding_settings(config, "sample") | {"model": card.weights_sha256}
+        settings |= settings_that_affect_results(config, "sample") | {"model": card.weights_sha256}
         # Format 1 had no such key, and its per-scan files hold a digest of these settings.
         if settings["sample.tile"] is None:
             del settings["sample.tile"]
         # A key that the model does not read is no reason to refuse the folder.
-        recorded, method = self._recorded_settings(), describe(card)
+        recorded, method = self._recorded_settings(), get_method_spec(card)
         return {k: v if method.reads(k) else recorded.get(k, v) for k, v in settings.items()}
 
-    def check_fit(self, model: Settings, factor: Sequence[int], store: Store) -> None:
+    def check_fit(self, model: ModelSettings, factor: Sequence[int], store: Store) -> None:
         """Check that a model can restore this store's scans with the requested sampling steps.
 
         Args:
@@ -120,7 +128,9 @@ class Request:
                 sample in `sample.steps` steps.
         """
         data = store.contents.settings
-        if (factor != data.factor or data.slice_spacing) and not describe(model).takes_any_geometry:
+        if (factor != data.factor or data.slice_spacing) and not get_method_spec(
+            model
+        ).takes_any_geometry:
             store_setting = (
                 "data.slice_spacing" if data.slice_spacing else f"data.factor={list(data.factor)}"
             )
@@ -129,7 +139,7 @@ class Request:
                 "Prepare a store to match."
             )
         if "steps" in self.config.sample.model_fields_set:
-            sampling_as_run(model, self.config.sample)
+            effective_sampling(model, self.config.sample)
 
     def stride_warnings(self, store: Store | None) -> list[str]:
         """Return a warning if `eval.slice_stride` would skip some positions within an LR slice.
@@ -144,7 +154,7 @@ class Request:
         if store and store.contents.scans:
             ratios = [store.geometry(scan).degradation.ratio[2] for scan in self.scans(store)]
         for ratio in ratios:
-            if (unbiased := fair_stride(stride, ratio)) != stride:
+            if (unbiased := coprime_stride(stride, ratio)) != stride:
                 return [
                     f"eval.slice_stride={stride} shares a divisor with the through-plane factor of "
                     f"{ratio:.3g}, so it skips some positions within an LR slice and biases the "
@@ -152,13 +162,16 @@ class Request:
                 ]
         return []
 
-    def warnings(self, method: Description, store: Store) -> list[str]:
+    def warnings(self, method: MethodSpec, store: Store) -> list[str]:
         """Return warnings about ignored settings and a biased slice stride.
 
         These can be known before any job starts.
         """
-        unused = [f"{text}. The store's value is used." for text in store.conflicts(self.config)]
-        unused += unread(self.config, method, "sample")
+        unused = [
+            f"{text}. The store's value is used."
+            for text in store.conflicting_settings(self.config)
+        ]
+        unused += unread_key_warnings(self.config, method, "sample")
         return unused + self.stride_warnings(store)
 
     def check(self, settings: dict[str, Any]) -> None:
@@ -176,7 +189,7 @@ class Request:
         before, now = (
             _with_default_tile(values) for values in (self._recorded_settings(), settings)
         )
-        refuse_differences(self.out, before, recorded_in(before, now))
+        refuse_differences(self.out, before, keep_recorded_keys(before, now))
 
     def claim(self, settings: dict[str, Any]) -> None:
         """Check the output folder, and record the evaluation's settings in its evaluate.json."""

@@ -17,26 +17,34 @@ from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import Interrupted, SrdbmError
 from srdbm_dist.evaluation import lesions, orthogonal_planes
 from srdbm_dist.evaluation.averages import Row
-from srdbm_dist.evaluation.example_slices import Example, example_slice, packed, picture_set
-from srdbm_dist.evaluation.false_spots import FalseSpots
-from srdbm_dist.evaluation.request import MODEL, PARTS, Request
-from srdbm_dist.evaluation.slice_ceiling import Ceiling
+from srdbm_dist.evaluation.example_slices import (
+    ExampleSlice,
+    example_slice_index,
+    render_slices,
+    serialise_example,
+)
+from srdbm_dist.evaluation.false_spots import FalseSpotCounter
+from srdbm_dist.evaluation.request import MODEL, PARTS, EvaluationRequest
+from srdbm_dist.evaluation.slice_ceiling import OneSliceCeiling
 from srdbm_dist.evaluation.uncertainty import score_uncertainty
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.resampling import apply_matrices
 from srdbm_dist.inference.base import Model, Restoration
-from srdbm_dist.inference.consistency import disagreement
+from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.loading import open_model
-from srdbm_dist.metrics.definitions import COLUMNS, SliceScorer
+from srdbm_dist.metrics.definitions import METRICS, SliceScorer
 from srdbm_dist.metrics.image_quality import psnr
 from srdbm_dist.models.runtime.devices import choose_device, describe_device
-from srdbm_dist.utils.console import progress
+from srdbm_dist.utils.console import show_progress
 from srdbm_dist.utils.files import json_digest, write_bytes, write_json
 from srdbm_dist.utils.system import keep_freed_memory
 
 
-def score_share(
-    request: Request, task: int, tasks: int, should_stop: Callable[[], bool] = lambda: False
+def score_task_scans(
+    request: EvaluationRequest,
+    task: int,
+    tasks: int,
+    should_stop: Callable[[], bool] = lambda: False,
 ) -> None:
     """Score one parallel task's share of an evaluation's scans, and write a result file per scan.
 
@@ -57,7 +65,7 @@ def score_share(
     keep_freed_memory()
     settings = request.settings()
     request.claim(settings)
-    store = request.cohort()
+    store = request.open_store()
     parts = {request.out / PARTS / f"{s.key}.json": s for s in request.scans(store)[task::tasks]}
     config = request.config.model_copy(update={"data": store.contents.settings})
     sources = {MODEL: request.model} | {n: n for n in INTERPOLATIONS if n != request.model}
@@ -67,9 +75,9 @@ def score_share(
         if source != CEILING.name
     }
     device = choose_device(config.sample.device)
-    scorers = {name: metric.make_scorer(device) for name, metric in COLUMNS.items()}
+    scorers = {name: metric.make_scorer(device) for name, metric in METRICS.items()}
     hardware = describe_device(device)
-    with progress("Evaluating") as show:
+    with show_progress("Evaluating") as show:
         for done, (path, scan) in enumerate(parts.items(), 1):
             if should_stop():
                 raise Interrupted("Stopped while scoring. Run the command again to continue.")
@@ -77,9 +85,11 @@ def score_share(
                 arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
                 evaluator = _ScanEvaluator(store, scan, request.slices(scan), config.eval, *arrays)
                 if request.model == CEILING.name:
-                    models[MODEL] = Ceiling(degradation=store.degradation, truth=evaluator.hr)
+                    models[MODEL] = OneSliceCeiling(
+                        degradation=store.degradation, truth=evaluator.hr
+                    )
                 part, example = evaluator.score({name: models[name] for name in sources}, scorers)
-                write_bytes(path.with_suffix(".npy"), packed(example))
+                write_bytes(path.with_suffix(".npy"), serialise_example(example))
                 write_json(path, {"evaluation": json_digest(settings), "device": hardware, **part})
             show(done / len(parts), f"{done} of {len(parts)} scans")
 
@@ -108,7 +118,7 @@ class _ScanEvaluator:
 
     def score(
         self, models: dict[str, Model], scorers: dict[str, SliceScorer]
-    ) -> tuple[Row, Example]:
+    ) -> tuple[Row, ExampleSlice]:
         """Restore the scan with each model, and compute every score and picture of the results.
 
         Args:
@@ -125,9 +135,9 @@ class _ScanEvaluator:
         volumes = {"truth": window.to_unit(self.hr)}
         ratios = self.store.geometry(self.scan).degradation.ratio
         strides = [
-            orthogonal_planes.fair_stride(self.config.slice_stride, ratio) for ratio in ratios
+            orthogonal_planes.coprime_stride(self.config.slice_stride, ratio) for ratio in ratios
         ]
-        spots = FalseSpots(self.scan, self.hr, mask) if self.config.lesions else None
+        spots = FalseSpotCounter(self.scan, self.hr, mask) if self.config.lesions else None
         for name, model in models.items():
             restored, measures = self._restore(model)
             volumes[name] = window.to_unit(restored.voxels)
@@ -158,8 +168,8 @@ class _ScanEvaluator:
         views = [
             self._render_view(*cut, images, mask) for cut, images in zip(cuts, shown, strict=True)
         ]
-        first, inside = shown[0], mask[:, :, example_slice(self.slices)]
-        example = Example(first["truth"], first["input"], first[MODEL], inside)
+        first, inside = shown[0], mask[:, :, example_slice_index(self.slices)]
+        example = ExampleSlice(first["truth"], first["input"], first[MODEL], inside)
         return tables | {"views": views}, example
 
     def _restore(self, model: Model) -> tuple[Restoration, Row]:
@@ -172,7 +182,7 @@ class _ScanEvaluator:
         if self.config.whole_volume:
             restored = model.restore(self.lr, geometry)
             seconds = time.perf_counter() - started
-            measures = {"disagreement": disagreement(restored.voxels, self.lr, geometry)}
+            measures = {"disagreement": consistency_error(restored.voxels, self.lr, geometry)}
         else:
             restored_slices = model.upsample(self.lr, self.slices, geometry)
             seconds = (time.perf_counter() - started) / model.share_of_volume(self.slices, geometry)
@@ -183,7 +193,7 @@ class _ScanEvaluator:
             restored.voxels[:, :, self.slices] = restored_slices
         if not np.isfinite(restored.voxels).all():
             raise SrdbmError(f"The model gave NaN for {self.scan.id}. Try sample.precision=fp32.")
-        if not isinstance(model, Ceiling):
+        if not isinstance(model, OneSliceCeiling):
             measures["seconds_per_volume"] = seconds
             measures["seconds_per_slice"] = seconds / geometry.hr_shape[2]
         return restored.cropped(self.scan.shape), measures
@@ -191,15 +201,15 @@ class _ScanEvaluator:
     def _score_lesions(self, model: Model, without_spheres: Restoration) -> Iterator[Row]:
         """Restore the scan again with synthetic lesions, and yield how much contrast they keep."""
         geometry = self.store.geometry(self.scan)
-        spheres = lesions.place_spheres(self.scan, self.hr, self.mask)
+        spheres = lesions.place_lesions(self.scan, self.hr, self.mask)
         matrices = replace(geometry, hr_shape=self.scan.shape).matrices()
         # Degradation is linear, so adding the degraded spheres to the LR scan equals degrading the
         # altered HR scan. This also works for an LR scan that was acquired, not simulated.
-        change = lesions.painted(spheres, self.scan.shape)
+        change = lesions.draw_lesions(spheres, self.scan.shape)
         lr = self.lr + apply_matrices(change, matrices)
-        if isinstance(model, Ceiling):
+        if isinstance(model, OneSliceCeiling):
             model = replace(model, truth=self.hr + change)
-        return lesions.score_spheres(
+        return lesions.score_lesions(
             spheres, model.restore(lr, geometry).voxels, without_spheres.voxels
         )
 
@@ -208,7 +218,8 @@ class _ScanEvaluator:
     ) -> dict[str, np.ndarray]:
         """Return the same slice of each volume and of the enlarged LR input, on [0, 1]."""
         images = {
-            name: orthogonal_planes.section(volume, axis, index) for name, volume in volumes.items()
+            name: orthogonal_planes.take_slice(volume, axis, index)
+            for name, volume in volumes.items()
         }
         geometry = replace(self.store.geometry(self.scan), hr_shape=self.scan.shape)
         blocks = geometry.blocks(self.lr, axis, index)
@@ -216,9 +227,9 @@ class _ScanEvaluator:
 
     def _slices_to_show(self, mask: np.ndarray) -> Iterator[tuple[Plane, int, int]]:
         """Yield the plane, array axis and index of each slice that the report shows."""
-        yield self.scan.plane, 2, example_slice(self.slices)
+        yield self.scan.plane, 2, example_slice_index(self.slices)
         if self.config.whole_volume:
-            for plane, axis, indices in orthogonal_planes.cross_sections(self.scan, mask):
+            for plane, axis, indices in orthogonal_planes.find_orthogonal_slices(self.scan, mask):
                 # A sagittal slice through the middle shows little but the gap between hemispheres.
                 yield plane, axis, indices[len(indices) // (3 if plane == "sagittal" else 2)]
 
@@ -231,7 +242,9 @@ class _ScanEvaluator:
             "plane": plane,
             "slice": index,
             "psnr": {name: psnr(images["truth"], image) for name, image in images.items()},
-            "pictures": picture_set(images, orthogonal_planes.section(mask, axis, index), spacing),
+            "pictures": render_slices(
+                images, orthogonal_planes.take_slice(mask, axis, index), spacing
+            ),
         }
 
 

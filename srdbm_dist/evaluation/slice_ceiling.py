@@ -14,11 +14,11 @@ import numpy as np
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.inference.base import Model, Restoration
-from srdbm_dist.inference.loading import located
+from srdbm_dist.inference.loading import locate_model
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ceiling(Model):
+class OneSliceCeiling(Model):
     """An oracle model that replaces each HR slice by the mean of the true slices in its LR slice.
 
     Attributes:
@@ -46,7 +46,7 @@ class Ceiling(Model):
 
 
 @contextmanager
-def located_or_ceiling(model: str | Path) -> Iterator[tuple[Path | str, str]]:
+def locate_model_or_ceiling(model: str | Path) -> Iterator[tuple[Path | str, str]]:
     """Resolve the model to evaluate, accepting "one-slice-ceiling" as well as the usual names.
 
     An existing folder called one-slice-ceiling takes precedence over the ceiling.
@@ -58,5 +58,5 @@ def located_or_ceiling(model: str | Path) -> Iterator[tuple[Path | str, str]]:
     if model == CEILING.name and not Path(model).is_dir():
         yield CEILING.name, CEILING.name
     else:
-        with located(model) as source_and_label:
+        with locate_model(model) as source_and_label:
             yield source_and_label

@@ -6,7 +6,7 @@ from scipy import ndimage, stats
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.inference.base import Restoration
 
-MOST_RANKED_VOXELS = 300_000
+MAX_RANKED_VOXELS = 300_000
 
 
 def score_uncertainty(
@@ -35,7 +35,7 @@ def score_uncertainty(
     interval = restored.interval[box][inside]
     slopes = np.gradient(restored.voxels, *spacing)
     gradient = np.sqrt(sum(np.square(slope[box][inside]) for slope in slopes))
-    subsample = slice(None, None, len(error) // MOST_RANKED_VOXELS + 1)
+    subsample = slice(None, None, len(error) // MAX_RANKED_VOXELS + 1)
 
     def correlation(values: np.ndarray) -> float | None:
         is_constant = np.ptp(values[subsample]) == 0 or np.ptp(error[subsample]) == 0

@@ -10,31 +10,31 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from srdbm_dist.config import Config, load_config, preset_names
-from srdbm_dist.config.loading import Layer, merged
-from srdbm_dist.config.method_specs import UNTRAINED, describe, find_spec
+from srdbm_dist.config.loading import ConfigLayer, merge_layers
+from srdbm_dist.config.method_specs import UNTRAINED, find_spec, get_method_spec
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.parsing import flatten
-from srdbm_dist.config.schema import sampling_as_run
-from srdbm_dist.config.unused_keys import is_for
+from srdbm_dist.config.schema import effective_sampling
+from srdbm_dist.config.unused_keys import is_read_by_stages
 from srdbm_dist.data.preparation.jobs import plan_preparation
 from srdbm_dist.data.preparation.planning import plan_store
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.evaluation.comparison.jobs import plan_comparison
-from srdbm_dist.evaluation.comparison.request import Comparison
+from srdbm_dist.evaluation.comparison.request import ComparisonRequest
 from srdbm_dist.evaluation.jobs import plan_evaluation, plan_evaluation_after_training
 from srdbm_dist.experiments.campaign_folder import CAMPAIGN_MARKER, SEARCH_FOLDER
 from srdbm_dist.experiments.learning_rate_search import (
-    Trial,
+    LearningRateTrial,
     check_searchable,
-    choose_best,
-    trials_of,
+    choose_best_rates,
+    list_rate_trials,
 )
 from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_sweep
 from srdbm_dist.experiments.sweep.trials import plan_training_trial
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.training.jobs import plan_training
 from srdbm_dist.utils.files import write_json
@@ -88,13 +88,13 @@ class Campaign:
             for name in options.methods
             if name != CEILING.name
         }
-        self.trials: list[Trial] = []
+        self.trials: list[LearningRateTrial] = []
         for name, config in self.configs.items():
             if name not in UNTRAINED:
                 check_trainable(config, 1, None)
                 run = self._folder("runs", name)
-                searched = trials_of(name, run, config, options.rates, options.search_share)
-                self.trials += searched or [Trial(name, run)]
+                searched = list_rate_trials(name, run, config, options.rates, options.search_share)
+                self.trials += searched or [LearningRateTrial(name, run)]
         self.extra_steps = {name: self._extra_steps(name) for name in options.methods}
 
     def launch(self, launcher: Launcher) -> bool:
@@ -113,10 +113,10 @@ class Campaign:
         if self.options.rates and self.trials:
             if not launch_sweep(waiting, self.plan_search()):
                 return False
-            chosen = choose_best(self.trials, self.out / "search.csv")
+            chosen = choose_best_rates(self.trials, self.out / "search.csv")
             for name, best in chosen.items():
                 if best.share < 1:
-                    chosen[name] = Trial(name, self._folder("runs", name), best.lr)
+                    chosen[name] = LearningRateTrial(name, self._folder("runs", name), best.lr)
         return launcher.launch(self.plan_comparison(chosen))
 
     def plan_preparation(self) -> Workflow:
@@ -148,7 +148,7 @@ class Campaign:
 
         return replace(sweep, claim=claim)
 
-    def plan_comparison(self, chosen: dict[str, Trial]) -> Workflow:
+    def plan_comparison(self, chosen: dict[str, LearningRateTrial]) -> Workflow:
         """Plan each method's training and evaluations, and the comparison that needs them all.
 
         `chosen` holds the run of each method that needs training.
@@ -163,7 +163,9 @@ class Campaign:
                 evaluations[f"{label}={folder}"] = folder
                 if stages[-1].jobs:
                     unfinished.append(folder)
-        comparison = Comparison.of(list(evaluations), self.out / "comparison", None)
+        comparison = ComparisonRequest.from_arguments(
+            list(evaluations), self.out / "comparison", None
+        )
         return Workflow(
             self.options.out,
             [*stages, plan_comparison(comparison, self.placement, unfinished)],
@@ -176,7 +178,7 @@ class Campaign:
         """Mark the folder as a campaign's, so that `status` and `cancel` find its stages."""
         write_json(self.out / CAMPAIGN_MARKER, {"methods": list(self.options.methods)})
 
-    def _plan_training(self, trial: Trial) -> Stage:
+    def _plan_training(self, trial: LearningRateTrial) -> Stage:
         config, placement = self._training_config(trial), self._training_placement(trial)
         return plan_training(self.store, trial.run, config, placement, Path(trial.method).stem)
 
@@ -186,7 +188,7 @@ class Campaign:
         """Plan one evaluation of a method, behind its training if that is unfinished."""
         tasks = 1 if self.options.parallel > 1 else None
         if training and training.jobs and training.config:
-            run, store = Run(training.out), Store.open(self.store)
+            run, store = RunFolder(training.out), Store.open(self.store)
             stage = plan_evaluation_after_training(
                 run, training.config, store, folder, config, self.placement, tasks
             )
@@ -205,7 +207,7 @@ class Campaign:
             yield (
                 f"{label}, {steps} {'step' if steps == 1 else 'steps'}",
                 folder.with_name(f"{folder.name}-steps{steps}"),
-                _settings_for("evaluate", config).changed("sample", steps=steps),
+                _settings_for("evaluate", config).with_values("sample", steps=steps),
             )
 
     def _config_source(self, name: str) -> tuple[str, list[str]]:
@@ -219,12 +221,14 @@ class Campaign:
             overrides.append(f"method.vgg19={self.options.vgg19.absolute()}")
         return self.options.preset, overrides
 
-    def _training_config(self, trial: Trial) -> Config:
+    def _training_config(self, trial: LearningRateTrial) -> Config:
         preset, overrides = self._config_source(trial.method)
         overrides += trial.overrides(self.configs[trial.method])
-        return load_config(preset, [word for word in overrides if is_for(["train"], word)])
+        return load_config(
+            preset, [word for word in overrides if is_read_by_stages(["train"], word)]
+        )
 
-    def _training_placement(self, trial: Trial) -> Placement:
+    def _training_placement(self, trial: LearningRateTrial) -> Placement:
         """Give a method no more ranks than its batch has samples, which may be just one."""
         batch = self.configs[trial.method].train.global_batch
         ranks = min(self.placement.ranks_per_node, batch)
@@ -235,7 +239,7 @@ class Campaign:
         """Return what the tables call an entry: a method's label, or a preset's or file's name."""
         if name in UNTRAINED:
             return UNTRAINED[name].label
-        return describe(self.configs[name]).label if _is_method(name) else Path(name).stem
+        return get_method_spec(self.configs[name]).label if _is_method(name) else Path(name).stem
 
     def _folder(self, kind: str, name: str) -> Path:
         return self.out / kind / Path(name).stem
@@ -243,11 +247,11 @@ class Campaign:
     def _extra_steps(self, name: str) -> list[int]:
         """Check and return the further numbers of sampling steps at which a method is scored."""
         config = self.configs.get(name)
-        if not config or not describe(config).reads("sample.steps"):
+        if not config or not get_method_spec(config).reads("sample.steps"):
             return []
         wanted = set(self.options.also_steps) - {config.sample.steps}
         for steps in wanted:
-            sampling_as_run(config, config.sample.model_copy(update={"steps": steps}))
+            effective_sampling(config, config.sample.model_copy(update={"steps": steps}))
         return sorted(wanted)
 
 
@@ -263,8 +267,10 @@ def _is_method(name: str) -> bool:
 def _settings_for(stage: str, config: Config) -> Config:
     """Keep only the given settings that a stage reads, so that it has none to warn of."""
     given = flatten(config.model_dump(mode="json", exclude_unset=True, exclude={"method"}))
-    method = describe(config)
+    method = get_method_spec(config)
     kept = {
-        key: value for key, value in given.items() if is_for([stage], key) and method.reads(key)
+        key: value
+        for key, value in given.items()
+        if is_read_by_stages([stage], key) and method.reads(key)
     }
-    return merged([Layer("the campaign's settings", kept)])
+    return merge_layers([ConfigLayer("the campaign's settings", kept)])

@@ -6,7 +6,7 @@ The scans are deformations of the MNI152 template, so the demo needs no download
 from pathlib import Path
 
 from srdbm_dist.config import Config, load_config
-from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.data.demo_cohort import write_demo_cohort
 from srdbm_dist.experiments.pipeline import plan_pipeline
 from srdbm_dist.imaging.degradation import degrade, simulated_geometry
@@ -18,7 +18,7 @@ from srdbm_dist.io.scan import Scan
 from srdbm_dist.io.writers import write_nifti
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.reports.images import captioned_row, png_bytes
+from srdbm_dist.reports.images import png_bytes, render_captioned_row
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import check_writable, write_bytes
 
@@ -68,9 +68,11 @@ def _write_before_and_after(path: Path, low: Path, high: Path, truth: Path, conf
     images = {
         "Input": geometry.blocks(lr, 2, index),
         "Tricubic": open_model("tricubic", config).upsample(lr)[:, :, index],
-        describe(config).label: restored[:, :, index],
+        get_method_spec(config).label: restored[:, :, index],
         "Truth": hr[:, :, index],
     }
     # Leaving out the darkest intensities raises the contrast of grey against white matter.
     window = Window(0.3 * Window.of(hr).high, Window.of(hr).high)
-    write_bytes(path, png_bytes(captioned_row({k: window.to_unit(v) for k, v in images.items()})))
+    write_bytes(
+        path, png_bytes(render_captioned_row({k: window.to_unit(v) for k, v in images.items()}))
+    )

@@ -12,11 +12,11 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import RUN_LENGTH_KEYS
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.utils.files import write_csv
 
 
-class Trial(NamedTuple):
+class LearningRateTrial(NamedTuple):
     """One training run of one method at one learning rate, in a comparison of methods.
 
     Attributes:
@@ -46,9 +46,9 @@ class Trial(NamedTuple):
         return settings
 
 
-def trials_of(
+def list_rate_trials(
     method: str, run: Path, config: Config, multiples: Sequence[float], share: float
-) -> list[Trial]:
+) -> list[LearningRateTrial]:
     """List the training runs that try one method at several multiples of its learning rate.
 
     Args:
@@ -59,7 +59,10 @@ def trials_of(
         share: The length of each trial, as a fraction of a full run.
     """
     rates = dict.fromkeys(f"{multiple * config.train.lr:.4g}" for multiple in multiples)
-    return [Trial(method, run.with_name(f"{run.name}-lr{lr}"), float(lr), share) for lr in rates]
+    return [
+        LearningRateTrial(method, run.with_name(f"{run.name}-lr{lr}"), float(lr), share)
+        for lr in rates
+    ]
 
 
 def check_searchable(store: Store, configs: Mapping[str, Config]) -> None:
@@ -75,7 +78,9 @@ def check_searchable(store: Store, configs: Mapping[str, Config]) -> None:
             raise UserError(f"--rates needs a train.validation_slices above 0 for {name}. Set it.")
 
 
-def choose_best(trials: Sequence[Trial], table: Path) -> dict[str, Trial]:
+def choose_best_rates(
+    trials: Sequence[LearningRateTrial], table: Path
+) -> dict[str, LearningRateTrial]:
     """Choose each method's learning rate by final validation PSNR, and write all scores as CSV.
 
     Args:
@@ -88,7 +93,7 @@ def choose_best(trials: Sequence[Trial], table: Path) -> dict[str, Trial]:
     Raises:
         UserError: If a trial's last metrics hold no validation score.
     """
-    final_metrics = {trial: Run(trial.run).latest_metrics() or {} for trial in trials}
+    final_metrics = {trial: RunFolder(trial.run).latest_metrics() or {} for trial in trials}
     for trial, row in final_metrics.items():
         if "val_psnr" not in row:
             raise UserError(f"{trial.run} holds no validation score. Delete it, to train it again.")

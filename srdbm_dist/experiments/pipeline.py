@@ -6,13 +6,13 @@ from srdbm_dist.config.method_specs import INTERPOLATIONS, family_of
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Split
 from srdbm_dist.data.preparation.jobs import plan_preparation
-from srdbm_dist.data.preparation.planning import Plan, plan_store
+from srdbm_dist.data.preparation.planning import StorePlan, plan_store
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.jobs import plan_deferred_evaluation, plan_ready_evaluation
-from srdbm_dist.evaluation.request import Request
+from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.jobs import plan_training
 from srdbm_dist.utils.files import folder_label
 
@@ -41,21 +41,21 @@ def plan_pipeline(
     store, evaluation = out.absolute() / "store", out.absolute() / "eval"
     if config.method.name in INTERPOLATIONS:
         plan, name = plan_store(source, store, config), config.method.name
-        request = Request(name, name, store, evaluation, config)
+        request = EvaluationRequest(name, name, store, evaluation, config)
         scoring = _plan_scoring(request, plan, placement, tasks, has_model=True)
         return Workflow.in_sequence(
             out, [plan_preparation(plan, placement, tasks), scoring], config
         )
 
-    run = Run(out.absolute() / "run")
-    earlier_name = run.facts().get("register") if run.exists else None
+    run = RunFolder(out.absolute() / "run")
+    earlier_name = run.read_metadata().get("register") if run.exists else None
     register = register or earlier_name or family_of(config.method.name)
     # The quick checks come first, since planning the store reads every new scan.
     training = plan_training(store, run.path, config, placement, register, store_is_ready=False)
     plan = plan_store(source, store, config)
     if plan.is_complete:
         training = plan_training(store, run.path, config, placement, register)
-    elif run.exists and "training_fingerprint" in run.facts() and plan.changes_scans:
+    elif run.exists and "training_fingerprint" in run.read_metadata() and plan.changes_scans:
         raise UserError(
             f"The input has changed since {run.path} was started. Choose another --out, or add the "
             f"scans with `srdbm prepare INPUT --out {store}` and train into a new folder."
@@ -63,13 +63,13 @@ def plan_pipeline(
     _count_scans(plan, "train")
     if (config.folds or 0) > len({e.subject for e in plan.entries if e.split != "test"}):
         raise UserError(f"There are too few subjects for folds={config.folds}. Use fewer.")
-    request = Request(run.model, folder_label(run.path), store, evaluation, config)
+    request = EvaluationRequest(run.model, folder_label(run.path), store, evaluation, config)
     scoring = _plan_scoring(request, plan, placement, tasks, has_model=run.is_complete)
     stages = [plan_preparation(plan, placement, tasks), training, scoring]
     return Workflow.in_sequence(out, stages, config)
 
 
-def _count_scans(plan: Plan, split: Split) -> int:
+def _count_scans(plan: StorePlan, split: Split) -> int:
     """Count the scans that a planned store will have in one split, and refuse an empty split."""
     if count := sum(entry.split == split for entry in plan.entries):
         return count
@@ -77,7 +77,12 @@ def _count_scans(plan: Plan, split: Split) -> int:
 
 
 def _plan_scoring(
-    request: Request, plan: Plan, placement: Placement, tasks: int | None, *, has_model: bool
+    request: EvaluationRequest,
+    plan: StorePlan,
+    placement: Placement,
+    tasks: int | None,
+    *,
+    has_model: bool,
 ) -> Stage:
     """Plan the pipeline's evaluation, with the checks that are possible before its inputs exist."""
     scans = _count_scans(plan, request.config.eval.split)

@@ -19,7 +19,7 @@ from srdbm_dist.imaging.resampling import apply_matrices
 _UNKNOWN_THICKNESS_SHARE = 0.15
 
 
-def with_rician_noise(
+def add_rician_noise(
     image: np.ndarray, sigma: float, is_masked: bool, rng: np.random.Generator
 ) -> np.ndarray:
     """Return a copy of a magnitude image with Rician noise added, as an MRI scanner produces it.
@@ -37,7 +37,7 @@ def with_rician_noise(
 
 
 @dataclass(frozen=True)
-class Protocol:
+class AcquisitionProtocol:
     """The settings of one simulated MRI acquisition: voxel size, slice profile and noise level.
 
     Attributes:
@@ -108,7 +108,7 @@ class Protocol:
                 self._profile(geometry, "gaussian", extra_width) - box
             )
         lr = apply_matrices(image, matrices)
-        return with_rician_noise(lr, self.noise, self.is_masked, rng) if self.noise else lr
+        return add_rician_noise(lr, self.noise, self.is_masked, rng) if self.noise else lr
 
     def _profile(self, geometry: Geometry, kernel: Kernel, width: float) -> np.ndarray:
         """Return the (LR slices, HR slices) weights for a slice profile of this shape and width."""

@@ -21,7 +21,7 @@ _GRAIN_SHARE = 0.4  # the probability of adding fine noise to an image without a
 _BIAS_FIELD_SPACING = 60  # voxels between the independent values of a bias field
 
 
-def disguised(
+def augment_intensity(
     image: np.ndarray, config: AcquisitionConfig, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
     """Randomly change an image's contrast and add lesions, a skull, a bias field and fine noise.

@@ -14,7 +14,7 @@ import numpy as np
 from srdbm_dist.config.sections import DataConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.geometry import Volume
-from srdbm_dist.imaging.regions import Region, sides
+from srdbm_dist.imaging.regions import Region, region_shape
 from srdbm_dist.imaging.resampling import apply_matrices
 
 Lengths = tuple[float, ...]
@@ -151,7 +151,7 @@ class Geometry:
             first + lr_range.start * times - hr_range.start
             for first, times, lr_range, hr_range in axes
         )
-        return replace(self, lr_shape=sides(lr), hr_shape=sides(hr), origin=origin)
+        return replace(self, lr_shape=region_shape(lr), hr_shape=region_shape(hr), origin=origin)
 
     def with_margin(self, margin: int) -> Self:
         """Return this geometry with the LR grid extended by `margin` LR voxels on every side."""

@@ -44,7 +44,7 @@ class Volume:
         affine = self.affine @ orientations.inv_ornt_aff(change, self.voxels.shape)
         return Volume(orientations.apply_orientation(self.voxels, change), affine)
 
-    def facing(self, axes: str) -> "Volume":
+    def with_axis_code(self, axes: str) -> "Volume":
         """Return the volume with its axes flipped and permuted to match a code such as "RAS"."""
         return self.reoriented(reorientation(self.axes, axes))
 
@@ -53,7 +53,7 @@ class Volume:
 
         The plane is axial, coronal or sagittal. Axes are only flipped and permuted, not resampled.
         """
-        return self.facing(PLANE_AXES[plane])
+        return self.with_axis_code(PLANE_AXES[plane])
 
 
 def empty_grid(shape: Sequence[int], affine: np.ndarray) -> Volume:

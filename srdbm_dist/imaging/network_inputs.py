@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.resampling import antialiasing, apply_matrices, cubic_weights
+from srdbm_dist.imaging.resampling import antialiasing_matrix, apply_matrices, cubic_weights
 
 # How many LR slices a slice model sees on each side of the central one.
 NEIGHBOURS = 3
@@ -47,7 +47,7 @@ def slice_geometry(volume: Geometry, hr_index: int) -> Geometry:
     return volume.part((*lr, context), (*hr, slice(hr_index, hr_index + 1)))
 
 
-def on_hr_pixels(lr: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geometry]:
+def resample_in_plane(lr: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geometry]:
     """Resample an LR volume in-plane to the HR pixel size, keeping its acquired slices.
 
     Only if the slices are closer together than the output's are they resampled to its spacing too.
@@ -66,7 +66,7 @@ def on_hr_pixels(lr: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geomet
         positions[2] = np.arange(lr.shape[2])
     # Cubic convolution is used because a spline's ringing would reach far into masked background.
     matrices = [
-        cubic_weights(along, side) @ antialiasing(side, 1 / times)
+        cubic_weights(along, side) @ antialiasing_matrix(side, 1 / times)
         for along, side, times in zip(positions, lr.shape, degradation.ratio, strict=True)
     ]
     low = lr.min()  # subtracted first, so that rounding leaves the background's value unchanged
@@ -77,7 +77,7 @@ def on_hr_pixels(lr: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, Geomet
     return lr, replace(geometry, degradation=degradation, lr_shape=lr.shape, origin=origin)
 
 
-def noise_level(lr: np.ndarray, widths: Sequence[float] = (1, 1)) -> float:
+def estimate_noise_level(lr: np.ndarray, widths: Sequence[float] = (1, 1)) -> float:
     """Estimate the standard deviation of a volume's noise, from second differences within slices.
 
     This is Immerkær's filter (1996) with a median, over the voxels that are brighter than the
@@ -102,5 +102,6 @@ def with_noise_level(lr: np.ndarray, geometry: Geometry) -> Geometry:
     """Return a copy of a geometry that records the noise level estimated from an LR volume."""
     degradation = geometry.degradation
     return replace(
-        geometry, degradation=degradation._replace(noise=noise_level(lr, degradation.width))
+        geometry,
+        degradation=degradation._replace(noise=estimate_noise_level(lr, degradation.width)),
     )

@@ -11,7 +11,7 @@ import numpy as np
 Region = tuple[slice, ...]
 
 
-def cut(volumes: Any, region: Region) -> Any:
+def crop_to_region(volumes: Any, region: Region) -> Any:
     """Return the part of an array or tensor that a region selects on its last axes."""
     return volumes[(..., *region)]
 
@@ -21,7 +21,7 @@ def bounding_box(is_inside: np.ndarray) -> Region:
     return tuple(slice(int(along.min()), int(along.max()) + 1) for along in np.nonzero(is_inside))
 
 
-def grown(region: Region, border: int, shape: Sequence[int]) -> tuple[Region, Region]:
+def grow_region(region: Region, border: int, shape: Sequence[int]) -> tuple[Region, Region]:
     """Enlarge a region by a border on every side, without leaving the array.
 
     Args:
@@ -36,17 +36,17 @@ def grown(region: Region, border: int, shape: Sequence[int]) -> tuple[Region, Re
         slice(max(0, part.start - border), min(side, part.stop + border))
         for part, side in zip(region, shape, strict=True)
     )
-    return outer, within(region, outer)
+    return outer, relative_region(region, outer)
 
 
-def aligned(region: Region, multiples: Sequence[int]) -> Region:
+def align_region(region: Region, multiples: Sequence[int]) -> Region:
     """Extend a region backwards so that it starts at a multiple of a given number on each axis."""
     return tuple(
         slice(p.start - p.start % n, p.stop) for p, n in zip(region, multiples, strict=True)
     )
 
 
-def within(region: Region, outer: Region) -> Region:
+def relative_region(region: Region, outer: Region) -> Region:
     """Return a region's coordinates relative to the start of an enclosing region."""
     pairs = zip(region, outer, strict=True)
     return tuple(
@@ -54,12 +54,12 @@ def within(region: Region, outer: Region) -> Region:
     )
 
 
-def scaled(region: Region, factor: Sequence[int]) -> Region:
+def scale_region(region: Region, factor: Sequence[int]) -> Region:
     """Multiply a region's bounds by a factor per axis, as when going from an LR to an HR grid."""
     return tuple(slice(p.start * f, p.stop * f) for p, f in zip(region, factor, strict=True))
 
 
-def with_margin(region: Region, margin: int) -> Region:
+def region_with_margin(region: Region, margin: int) -> Region:
     """Return the region that selects the same voxels, plus a margin, from a padded array.
 
     Args:
@@ -69,6 +69,6 @@ def with_margin(region: Region, margin: int) -> Region:
     return tuple(slice(part.start, part.stop + 2 * margin) for part in region)
 
 
-def sides(region: Region) -> tuple[int, ...]:
+def region_shape(region: Region) -> tuple[int, ...]:
     """Return a region's length along each axis, in voxels."""
     return tuple(part.stop - part.start for part in region)

@@ -69,15 +69,13 @@ def cubic_weights(positions: np.ndarray, length: int) -> np.ndarray:
         The weights, of shape (*positions.shape, length).
     """
     distance = np.abs(positions.clip(0, length - 1)[..., None] - np.arange(-1, length + 1))
-    near, far = (
-        (1.25 * distance - 2.25) * distance * distance + 1,
-        -0.75 * (distance - 1) * (distance - 2) ** 2,
-    )
+    near = (1.25 * distance - 2.25) * distance * distance + 1
+    far = -0.75 * (distance - 1) * (distance - 2) ** 2
     weights = np.where(distance < 1, near, np.where(distance < 2, far, 0))
     return np.add.reduceat(weights, [0, *range(2, length + 1)], axis=-1)
 
 
-def antialiasing(length: int, step: float) -> np.ndarray:
+def antialiasing_matrix(length: int, step: float) -> np.ndarray:
     """Return the Gaussian smoothing matrix that limits aliasing when a line is downsampled.
 
     Args:
@@ -104,7 +102,7 @@ def interpolate(
         orders: For each axis, the spline's order.
     """
     matrices = [
-        spline_matrix(side, at, order) @ antialiasing(side, np.ptp(at) / max(1, len(at) - 1))
+        spline_matrix(side, at, order) @ antialiasing_matrix(side, np.ptp(at) / max(1, len(at) - 1))
         for side, at, order in zip(voxels.shape, positions, orders, strict=True)
     ]
     return apply_matrices(voxels, matrices)
@@ -122,7 +120,7 @@ def grid_at_spacing(volume: Volume, spacing: Sequence[float]) -> Volume:
     return empty_grid(new, affine)
 
 
-def to_spacing(volume: Volume, spacing: Sequence[float], order: int = 3) -> Volume:
+def resample_to_spacing(volume: Volume, spacing: Sequence[float], order: int = 3) -> Volume:
     """Resample a volume to a new voxel size in mm, with a spline of the given order."""
     grid = grid_at_spacing(volume, spacing)
     return Volume(interpolate(volume.voxels, _positions(volume, grid), [order] * 3), grid.affine)
@@ -159,7 +157,7 @@ def _positions(volume: Volume, grid: Volume) -> list[np.ndarray]:
     return [mapping[axis, 3] + mapping[axis, axis] * np.arange(side) for axis, side in sides]
 
 
-def placed(volume: Volume, grid: Volume, order: int) -> Volume:
+def resample_with_fill(volume: Volume, grid: Volume, order: int) -> Volume:
     """Resample a volume onto any other grid with anti-aliasing, filling the outside with zeros.
 
     The result is 0 from one voxel beyond the volume's outermost voxels. If the grids differ only
@@ -170,11 +168,11 @@ def placed(volume: Volume, grid: Volume, order: int) -> Volume:
         grid: A volume that gives the target shape and affine. Its values are not read.
         order: The order of the interpolating spline.
     """
-    volume = volume.facing(grid.axes)
+    volume = volume.with_axis_code(grid.axes)
     voxels, mapping = volume.voxels, index_mapping(volume, grid)
     if not is_aligned(volume, grid):
         steps = np.linalg.norm(mapping[:3, :3], axis=1)
-        voxels = apply_matrices(voxels, list(map(antialiasing, voxels.shape, steps)))
+        voxels = apply_matrices(voxels, list(map(antialiasing_matrix, voxels.shape, steps)))
         mapping[:3, 3] += 1  # allow for one voxel of edge padding, beyond which the result is 0
         padded, shape = np.pad(voxels, 1, "edge"), grid.voxels.shape
         return Volume(ndimage.affine_transform(padded, mapping, 0, shape, order=order), grid.affine)
@@ -199,7 +197,9 @@ def placed(volume: Volume, grid: Volume, order: int) -> Volume:
     return Volume(result, grid.affine)
 
 
-def onto_grid(volume: Volume, shape: Sequence[int], affine: np.ndarray, order: int) -> np.ndarray:
+def resample_to_grid(
+    volume: Volume, shape: Sequence[int], affine: np.ndarray, order: int
+) -> np.ndarray:
     """Interpolate a volume at the voxel centres of another grid, repeating its edges outwards.
 
     There is no anti-aliasing. If the voxel centres of the grids coincide, the values are copied
@@ -225,7 +225,7 @@ def onto_grid(volume: Volume, shape: Sequence[int], affine: np.ndarray, order: i
     )
 
 
-def mask_onto_grid(mask: Volume, shape: Sequence[int], affine: np.ndarray) -> np.ndarray:
+def resample_mask_to_grid(mask: Volume, shape: Sequence[int], affine: np.ndarray) -> np.ndarray:
     """Resample a mask onto another grid by nearest neighbour, with False outside its field of view.
 
     Args:
@@ -236,4 +236,4 @@ def mask_onto_grid(mask: Volume, shape: Sequence[int], affine: np.ndarray) -> np
     shifted = mask.affine.copy()
     shifted[:, 3] = mask.affine @ [-1, -1, -1, 1]
     bordered = Volume(np.pad(mask.voxels, 1).astype(np.uint8), shifted)
-    return onto_grid(bordered, shape, affine, order=0).astype(bool)
+    return resample_to_grid(bordered, shape, affine, order=0).astype(bool)

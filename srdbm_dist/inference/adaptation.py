@@ -14,20 +14,20 @@ import numpy as np
 import torch
 
 from srdbm_dist.errors import OutOfMemory
-from srdbm_dist.imaging.acquisition import Protocol
+from srdbm_dist.imaging.acquisition import AcquisitionProtocol
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import Window, is_masked
-from srdbm_dist.imaging.network_inputs import noise_level, on_hr_pixels
+from srdbm_dist.imaging.network_inputs import estimate_noise_level, resample_in_plane
 from srdbm_dist.inference.base import Model, Restoration
-from srdbm_dist.inference.consistency import made_consistent
+from srdbm_dist.inference.consistency import enforce_consistency
 from srdbm_dist.inference.trained_model import TrainedModel
-from srdbm_dist.models.methods.any_spacing_examples import AcquiredSlabs
+from srdbm_dist.models.methods.any_spacing_examples import AnySpacingExampleBuilder
 from srdbm_dist.models.methods.base import GENERATOR
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.runtime.memory import if_it_fits
-from srdbm_dist.models.runtime.performance import lay_out_channels_last
+from srdbm_dist.models.runtime.memory import call_if_memory_allows
+from srdbm_dist.models.runtime.performance import convert_to_channels_last
 from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
-from srdbm_dist.utils.console import log, progress
+from srdbm_dist.utils.console import log, show_progress
 
 LEARNING_RATE, WARMUP_STEPS = 1e-4, 10
 SIDE = 32  # of a training slab, in HR pixels
@@ -35,7 +35,7 @@ SLICES = 8  # LR slices per training slab
 BATCH = 2
 CHECK_BATCHES = 12  # held-out batches on which the error is measured before and after
 COARSEST_PIXEL = 1.5  # in output voxels; coarser input pixels hold no true detail to learn from
-KEPT_BACK = (0.4, 0.6)  # the held-out part of the anatomy, as quantiles along the slice axis
+HELD_OUT_SHARE = (0.4, 0.6)  # the held-out part of the anatomy, as quantiles along the slice axis
 
 
 class _SelfSupervisedPairs:
@@ -53,9 +53,11 @@ class _SelfSupervisedPairs:
     def __init__(self, lr: np.ndarray, hr: np.ndarray, geometry: Geometry, seed: int) -> None:
         window, self._seed, self._geometry = Window.of(lr), seed, geometry
         self._image, self._is_masked = (window.normalise(hr) + 1) / 2, is_masked(lr)
-        self._noise = noise_level(on_hr_pixels(lr, geometry)[0]) / (window.high - window.low)
+        self._noise = estimate_noise_level(resample_in_plane(lr, geometry)[0]) / (
+            window.high - window.low
+        )
         points = 4 * np.argwhere(self._image[::4, ::4, ::4] >= self._image[::4, ::4, ::4].mean())
-        start, stop = np.quantile(points[:, 2], KEPT_BACK, method="nearest")
+        start, stop = np.quantile(points[:, 2], HELD_OUT_SHARE, method="nearest")
         depths = np.arange(hr.shape[2])
         self._is_held_out = (start <= depths) & (depths <= stop)
         self._points = [
@@ -74,20 +76,20 @@ class _SelfSupervisedPairs:
             number: The batch's index, which with the seed determines its content.
             held_out: Whether to sample from the held-out slices, and not the training slices.
         """
-        rng, degradation = (
-            np.random.default_rng([self._seed, held_out, number]),
-            self._geometry.degradation,
-        )
-        slabs, examples = AcquiredSlabs(SIDE, SLICES, max(1, degradation.ratio[2])), []
+        rng = np.random.default_rng([self._seed, held_out, number])
+        degradation = self._geometry.degradation
+        slabs, examples = AnySpacingExampleBuilder(SIDE, SLICES, max(1, degradation.ratio[2])), []
         stated = Degradation(
-            (1, 1, slabs.most_spacing), (1, 1, degradation.width[2]), degradation.kernel
+            (1, 1, slabs.max_spacing), (1, 1, degradation.width[2]), degradation.kernel
         )
         for _ in range(BATCH):
             noise = self._noise * rng.random()
-            protocol = Protocol(stated, degradation.width[2], rng.random(), noise, self._is_masked)
+            protocol = AcquisitionProtocol(
+                stated, degradation.width[2], rng.random(), noise, self._is_masked
+            )
             # The last axis gets the simulated thick slices, and is always a sharp in-plane axis.
             order = [(2, 1, 0), (1, 2, 0), (0, 2, 1), (2, 0, 1)][rng.integers(4)]
-            sides = np.take(slabs.block_shape(protocol, rng), np.argsort(order))
+            sides = np.take(slabs.sample_patch_shape(protocol, rng), np.argsort(order))
             corner = rng.choice(self._points[held_out]) - sides // 2
             axes = [
                 np.arange(n)[:: rng.choice([1, -1])] + at
@@ -97,7 +99,7 @@ class _SelfSupervisedPairs:
             x, y, z = np.meshgrid(*map(np.equal, axes, inside), indexing="ij", sparse=True)
             is_known = x & y & z & (self._is_held_out[inside[2]] == held_out)
             block = self._image[np.ix_(*inside)].transpose(order)
-            examples.append(slabs.example(protocol, block, is_known.transpose(order), rng))
+            examples.append(slabs.build_example(protocol, block, is_known.transpose(order), rng))
         return Batch.of(examples)
 
 
@@ -123,7 +125,9 @@ def restore_adapted(
     """
     assert isinstance(model, TrainedModel)
     unadapted = model.restore(lr, geometry)
-    adapted = if_it_fits(lambda: _adapt_and_restore(model, unadapted, lr, geometry, minutes, seed))
+    adapted = call_if_memory_allows(
+        lambda: _adapt_and_restore(model, unadapted, lr, geometry, minutes, seed)
+    )
     if adapted is None:
         raise OutOfMemory("--adapt ran out of memory. Leave it out, or set sample.device=cpu.")
     return adapted
@@ -140,7 +144,7 @@ def _adapt_and_restore(
     """Fine-tune a copy of the network on a scan, and average in its result if it is better."""
     assert model.weights
     pairs = _SelfSupervisedPairs(
-        lr, made_consistent(unadapted.voxels, lr, geometry), geometry, seed
+        lr, enforce_consistency(unadapted.voxels, lr, geometry), geometry, seed
     )
     if not pairs.is_large_enough or max(geometry.degradation.ratio[:2]) > COARSEST_PIXEL:
         log.warning(
@@ -149,7 +153,7 @@ def _adapt_and_restore(
         return unadapted
     network = model.method.build_generator(model.degradation).to(model.device)
     network.load_state_dict(model.weights)
-    lay_out_channels_last(network)
+    convert_to_channels_last(network)
     dtype = choose_dtype(model.sample.precision, model.device)
     networks = {GENERATOR: MixedPrecision(network, dtype)}
     held_out_batches = [
@@ -163,12 +167,10 @@ def _adapt_and_restore(
             for batch in held_out_batches
         )
 
-    before, adam, started = (
-        held_out_error(),
-        torch.optim.Adam(network.parameters()),
-        time.monotonic(),
-    )
-    with progress("Adapting") as show:
+    before = held_out_error()
+    adam = torch.optim.Adam(network.parameters())
+    started = time.monotonic()
+    with show_progress("Adapting") as show:
         for step in itertools.count():
             elapsed_share = (time.monotonic() - started) / (60 * minutes)
             if step and elapsed_share >= 1:
@@ -190,7 +192,7 @@ def _adapt_and_restore(
     )
     if not after < before:
         return unadapted
-    adapted_model = TrainedModel.of(
+    adapted_model = TrainedModel.from_weights(
         model.method, network.state_dict(), model.degradation, model.sample, model.device
     )
     adapted = adapted_model.restore(lr, geometry).voxels

@@ -11,13 +11,13 @@ from pathlib import Path
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.base import Model
-from srdbm_dist.inference.output_grid import Options, Spacing
-from srdbm_dist.inference.output_paths import Item, plan_items
-from srdbm_dist.inference.predict import Plan, Predictor
-from srdbm_dist.inference.provenance import Stamp
+from srdbm_dist.inference.output_grid import PredictionOptions, Spacing
+from srdbm_dist.inference.output_paths import PredictionItem, plan_items
+from srdbm_dist.inference.predict import PredictionPlan, Predictor
+from srdbm_dist.inference.provenance import ProvenanceStamp
 from srdbm_dist.io.reader import read_scan
 from srdbm_dist.io.scan import ScanError
-from srdbm_dist.utils.console import log, progress, warn
+from srdbm_dist.utils.console import log, show_progress, warn
 
 
 def predict_scans(
@@ -69,13 +69,13 @@ def predict_scans(
         >>> results = predict_scans("builtin", ["bids"], "high", spacing=1)
     """
     config = config or Config()
-    options = Options.parse(config, spacing, like, thickness, adapt)
+    options = PredictionOptions.parse(config, spacing, like, thickness, adapt)
     items = plan_items(scans, (out, uncertainty, picture), config.input, options)
-    predictor = Predictor.of(model, config, options, has_intervals=uncertainty is not None)
+    predictor = Predictor.build(model, config, options, has_intervals=uncertainty is not None)
     return predict_items(predictor, items)
 
 
-def predict_items(predictor: Predictor, items: Sequence[Item]) -> list[Path]:
+def predict_items(predictor: Predictor, items: Sequence[PredictionItem]) -> list[Path]:
     """Predict and write every scan in a list whose result is not already finished.
 
     Args:
@@ -98,7 +98,7 @@ def predict_items(predictor: Predictor, items: Sequence[Item]) -> list[Path]:
     return [item.targets.image for item in finished]
 
 
-def usable_items(predictor: Predictor, items: Sequence[Item]) -> list[Item]:
+def check_items(predictor: Predictor, items: Sequence[PredictionItem]) -> list[PredictionItem]:
     """Read and check every scan of a batch without running the model, and return the usable scans.
 
     This check runs before jobs are queued. The errors and warnings would otherwise appear later, in
@@ -126,8 +126,11 @@ def usable_items(predictor: Predictor, items: Sequence[Item]) -> list[Item]:
 
 
 def _process_items(
-    predictor: Predictor, items: Sequence[Item], title: str, action: Callable[[Plan], None]
-) -> tuple[list[Item], list[str]]:
+    predictor: Predictor,
+    items: Sequence[PredictionItem],
+    title: str,
+    action: Callable[[PredictionPlan], None],
+) -> tuple[list[PredictionItem], list[str]]:
     """Plan each unfinished scan and apply an action to the plan, collecting errors per scan.
 
     Args:
@@ -140,7 +143,7 @@ def _process_items(
         The items that succeeded or were already finished, and the error messages of the rest.
     """
     succeeded, errors = [], []
-    with progress(title, visible=len(items) > 1) as show:
+    with show_progress(title, visible=len(items) > 1) as show:
         for done, item in enumerate(items, 1):
             try:
                 if plan := _plan_unless_finished(predictor, item):
@@ -152,7 +155,7 @@ def _process_items(
     return succeeded, errors
 
 
-def _plan_unless_finished(predictor: Predictor, item: Item) -> Plan | None:
+def _plan_unless_finished(predictor: Predictor, item: PredictionItem) -> PredictionPlan | None:
     """Read a scan and plan its prediction, unless all its outputs are already up to date.
 
     Returns:
@@ -166,7 +169,9 @@ def _plan_unless_finished(predictor: Predictor, item: Item) -> Plan | None:
         predictor = replace(predictor, config=predictor.config.model_copy(update={"input": choice}))
     scan, targets = read_scan(item.source, predictor.config.input), item.targets
     stamp = predictor.stamp(item.source, scan)
-    existing_stamps = {path: Stamp.read(path, predictor.options.writer) for path in targets.volumes}
+    existing_stamps = {
+        path: ProvenanceStamp.read(path, predictor.options.writer) for path in targets.volumes
+    }
     lacks_picture = targets.picture is not None and not targets.picture.exists()
     if all(map(stamp.is_same_result, existing_stamps.values())) and not lacks_picture:
         log.info("%s is finished.", targets.image)

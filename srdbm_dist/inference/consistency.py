@@ -10,7 +10,7 @@ from srdbm_dist.imaging.resampling import apply_matrices
 _MIN_SINGULAR_VALUE = 0.2
 
 
-def disagreement(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> float:
+def consistency_error(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> float:
     """Return how far a super-resolved volume, downsampled again, is from the input volume.
 
     Args:
@@ -27,7 +27,7 @@ def disagreement(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> float:
     return float(np.sqrt(np.mean(np.square(difference), dtype=np.float64)) / (high - low))
 
 
-def made_consistent(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> np.ndarray:
+def enforce_consistency(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> np.ndarray:
     """Return the volume nearest to a super-resolved one that downsamples to the input volume.
 
     The correction is the pseudo-inverse of the downsampling, applied to the residual. Along an axis

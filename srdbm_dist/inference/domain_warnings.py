@@ -14,21 +14,21 @@ from srdbm_dist.config.sections import AcquisitionConfig, Plane
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import PLANE_AXES, Volume, acquired_plane, describe_spacing
 from srdbm_dist.imaging.intensity import Window, is_masked
-from srdbm_dist.imaging.network_inputs import noise_level
+from srdbm_dist.imaging.network_inputs import estimate_noise_level
 from srdbm_dist.inference.base import Model
-from srdbm_dist.models.card import Domain
+from srdbm_dist.models.card import TrainingDomain
 
 # Each tolerance is the factor by which a scan may lie outside the range in the model card.
 SPACING_TOLERANCE = 1.1
 VOXEL_TOLERANCE = 1.5  # for the output voxels of an any-spacing model, which sees only ratios
 NOISE_TOLERANCE = 1.5
-DISAGREEMENT_TOLERANCE = 3
+CONSISTENCY_TOLERANCE = 3
 # As a fraction of the intensity window. A lower noise estimate mostly measures fine anatomy.
-LEAST_NOISE = 0.01
+MIN_NOISE = 0.01
 _MAY_BE_WRONG = "The result may be wrong."
 
 
-def spacing_mismatch(spacing: np.ndarray, domain: Domain) -> float:
+def spacing_mismatch(spacing: np.ndarray, domain: TrainingDomain) -> float:
     """Return the factor by which a voxel spacing lies outside a model's training range.
 
     Args:
@@ -73,7 +73,7 @@ def choose_plane(volume: Volume, model: Model, config: Config) -> Plane:
     return best_plane({plane: ratios.max() / ratios.min() for plane, ratios in relative.items()})
 
 
-def geometry_doubts(geometry: Geometry, domain: Domain) -> list[str]:
+def geometry_warnings(geometry: Geometry, domain: TrainingDomain) -> list[str]:
     """Return warnings if a prediction's voxel spacing is outside the model's training range."""
     spacing = geometry.lr_spacing
     if domain.acquisition:
@@ -88,7 +88,7 @@ def geometry_doubts(geometry: Geometry, domain: Domain) -> list[str]:
 
 
 def _any_spacing_warnings(
-    geometry: Geometry, domain: Domain, limits: AcquisitionConfig
+    geometry: Geometry, domain: TrainingDomain, limits: AcquisitionConfig
 ) -> list[str]:
     """Return warnings if the enlargement or output voxel size is new to an any-spacing model."""
     warnings, ratio, voxel = [], np.array(geometry.degradation.ratio), np.array(geometry.spacing)
@@ -109,13 +109,13 @@ def _any_spacing_warnings(
     return warnings
 
 
-def scan_noise(lr: np.ndarray) -> float:
+def estimate_scan_noise(lr: np.ndarray) -> float:
     """Estimate the standard deviation of a scan's noise, as a fraction of its intensity window."""
     low, high = Window.of(lr)
-    return noise_level(lr) / (high - low)
+    return estimate_noise_level(lr) / (high - low)
 
 
-def scan_doubts(lr: Volume, geometry: Geometry, domain: Domain) -> list[str]:
+def scan_warnings(lr: Volume, geometry: Geometry, domain: TrainingDomain) -> list[str]:
     """Return warnings if a scan's spacing, noise or masking is unlike a model's training scans.
 
     Args:
@@ -123,9 +123,9 @@ def scan_doubts(lr: Volume, geometry: Geometry, domain: Domain) -> list[str]:
         geometry: The LR and HR grids of the prediction.
         domain: The description of the model's training scans.
     """
-    warnings = geometry_doubts(geometry, domain)
-    noise = scan_noise(lr.voxels)
-    if domain.noise is not None and noise > max(LEAST_NOISE, NOISE_TOLERANCE * domain.noise):
+    warnings = geometry_warnings(geometry, domain)
+    noise = estimate_scan_noise(lr.voxels)
+    if domain.noise is not None and noise > max(MIN_NOISE, NOISE_TOLERANCE * domain.noise):
         warnings.append(
             f"has noise of about {noise:.1%} of its intensity window, but the model was trained on "
             f"at most {domain.noise:.1%}. {_MAY_BE_WRONG}"
@@ -138,7 +138,7 @@ def scan_doubts(lr: Volume, geometry: Geometry, domain: Domain) -> list[str]:
     return warnings
 
 
-def result_doubts(error: float, lr: np.ndarray, domain: Domain) -> list[str]:
+def result_warnings(error: float, lr: np.ndarray, domain: TrainingDomain) -> list[str]:
     """Return a warning if a result matches its input far worse than the validation results did.
 
     Args:
@@ -152,11 +152,11 @@ def result_doubts(error: float, lr: np.ndarray, domain: Domain) -> list[str]:
     """
     if not domain.disagreement:
         return []
-    limit = DISAGREEMENT_TOLERANCE * domain.disagreement
+    limit = CONSISTENCY_TOLERANCE * domain.disagreement
     # An any-spacing model's validation error was measured on scans without added noise. Removing
     # a scan's noise raises the error but is not a fault, so the limit allows for that noise.
     if error > limit and domain.acquisition:
-        limit = math.hypot(limit, NOISE_TOLERANCE * min(scan_noise(lr), domain.noise or 0))
+        limit = math.hypot(limit, NOISE_TOLERANCE * min(estimate_scan_noise(lr), domain.noise or 0))
     if error <= limit:
         return []
     return [

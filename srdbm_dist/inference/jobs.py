@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from srdbm_dist.config.resume_keys import deciding_settings
+from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
-from srdbm_dist.inference.batch_prediction import predict_items, usable_items
-from srdbm_dist.inference.loading import idle_in_prediction, located, open_model
-from srdbm_dist.inference.output_grid import Options
-from srdbm_dist.inference.output_paths import Item, plan_items
-from srdbm_dist.inference.predict import Plan, Predictor, Targets, check_targets
+from srdbm_dist.inference.batch_prediction import check_items, predict_items
+from srdbm_dist.inference.loading import locate_model, open_model, unused_prediction_key_warnings
+from srdbm_dist.inference.output_grid import PredictionOptions
+from srdbm_dist.inference.output_paths import PredictionItem, plan_items
+from srdbm_dist.inference.predict import OutputPaths, PredictionPlan, Predictor, check_output_paths
 from srdbm_dist.inference.progress import (
     job_folder_beside,
     prediction_progress,
@@ -25,7 +25,7 @@ from srdbm_dist.io.reader import read_scan
 from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage
-from srdbm_dist.utils.files import json_digest, published
+from srdbm_dist.utils.files import atomic_write, json_digest
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class PredictionRequest:
     uncertainty: str | None
     picture: str | None
     config: Config
-    options: Options
+    options: PredictionOptions
 
     def writes_one_file(self, *, as_job: bool) -> bool:
         """Decide whether `out` names the result of a single scan, and not a folder of results."""
@@ -68,18 +68,18 @@ def plan_prediction(
     is_one_file = request.writes_one_file(as_job=as_job)
     items = _list_items(request, is_one_file=is_one_file, as_job=as_job)
     out = Path(request.out).absolute()
-    with located(request.model) as (found, label):
+    with locate_model(request.model) as (found, label):
         if as_job or dry_run:
             predictor = _load_predictor(
-                found, config.changed("sample", device="cpu"), options, items
+                found, config.with_values("sample", device="cpu"), options, items
             )
             predictor = replace(predictor, config=config)
             if is_one_file:
                 _plan_one_scan(predictor, items[0])
                 checked = items
             else:
-                checked = usable_items(predictor, items)
-        warnings = idle_in_prediction(found, config)
+                checked = check_items(predictor, items)
+        warnings = unused_prediction_key_warnings(found, config)
         run = _run_one_file if is_one_file else _run_many
         if not as_job:
             job = Job("predict", "evaluate", out, partial(run, found, items, config, options))
@@ -93,7 +93,7 @@ def plan_prediction(
         def claim() -> None:
             record_expected_results(folder, (item.targets.image for item in checked))
             if isinstance(model, Path):
-                with published(model) as copy:
+                with atomic_write(model) as copy:
                     shutil.copytree(found, copy)
 
         call = partial(run, model, checked, config, options)
@@ -107,14 +107,23 @@ def plan_prediction(
                 "the command": "predict",
                 "MODEL": label,
                 "SCAN": items[0].source if is_one_file else None,
-                "the list of results": json_digest([str(item.targets) for item in items])[:8],
+                "the list of results": _digest_of_output_paths(items),
                 "the output grid and --adapt": json_digest(str(options))[:8],
-                **deciding_settings(config, "input", "data", "sample"),
+                **settings_that_affect_results(config, "input", "data", "sample"),
             },
         )
 
 
-def _list_items(request: PredictionRequest, *, is_one_file: bool, as_job: bool) -> list[Item]:
+def _digest_of_output_paths(items: Sequence[PredictionItem]) -> str:
+    """Hash the output paths, to compare a command with the jobs that are already queued."""
+    # Jobs that srdbm 0.1 queued recorded this hash under the class's earlier name.
+    texts = [str(item.targets).replace("OutputPaths(", "Targets(", 1) for item in items]
+    return json_digest(texts)[:8]
+
+
+def _list_items(
+    request: PredictionRequest, *, is_one_file: bool, as_job: bool
+) -> list[PredictionItem]:
     """Pair each scan with its output files. A job gets absolute paths."""
 
     def to_path(text: str) -> Path:
@@ -124,33 +133,41 @@ def _list_items(request: PredictionRequest, *, is_one_file: bool, as_job: bool) 
     extras = [to_path(text) if text else None for text in (request.uncertainty, request.picture)]
     if not is_one_file:
         return plan_items(sources, [out, *extras], request.config.input, request.options)
-    targets = Targets(out, *extras)
-    check_targets([targets], sources, request.options)
-    return [Item(sources[0], None, targets)]
+    targets = OutputPaths(out, *extras)
+    check_output_paths([targets], sources, request.options)
+    return [PredictionItem(sources[0], None, targets)]
 
 
 def _load_predictor(
-    model: Path | str, config: Config, options: Options, items: Sequence[Item]
+    model: Path | str, config: Config, options: PredictionOptions, items: Sequence[PredictionItem]
 ) -> Predictor:
     has_intervals = items[0].targets.interval is not None
-    return Predictor.of(open_model(model, config), config, options, has_intervals=has_intervals)
+    return Predictor.build(open_model(model, config), config, options, has_intervals=has_intervals)
 
 
-def _plan_one_scan(predictor: Predictor, item: Item) -> Plan:
+def _plan_one_scan(predictor: Predictor, item: PredictionItem) -> PredictionPlan:
     """Read and check one scan, whose result replaces any file that is in its way."""
     scan = read_scan(item.source, predictor.config.input)
     return predictor.plan(item.source, scan, item.targets, predictor.stamp(item.source, scan))
 
 
 def _run_one_file(
-    model: Path | str, items: list[Item], config: Config, options: Options, task: Task
+    model: Path | str,
+    items: list[PredictionItem],
+    config: Config,
+    options: PredictionOptions,
+    task: Task,
 ) -> None:
     predictor = _load_predictor(model, config, options, items)
     predictor.write(_plan_one_scan(predictor, items[0]))
 
 
 def _run_many(
-    model: Path | str, items: list[Item], config: Config, options: Options, task: Task
+    model: Path | str,
+    items: list[PredictionItem],
+    config: Config,
+    options: PredictionOptions,
+    task: Task,
 ) -> None:
     predictor = _load_predictor(model, config, options, items)
     predict_items(predictor, items[task.index :: task.count])

@@ -9,7 +9,7 @@ import numpy as np
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.schema import Config
-from srdbm_dist.config.unused_keys import unread
+from srdbm_dist.config.unused_keys import unread_key_warnings
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.resampling import interpolate
 from srdbm_dist.inference.base import Model, Restoration
@@ -17,8 +17,8 @@ from srdbm_dist.models.card import (
     BUILTIN,
     BUILTIN_FOLDER,
     ModelCard,
-    description_of,
     find_model_folder,
+    read_method_spec,
 )
 from srdbm_dist.utils.console import warn
 from srdbm_dist.utils.files import folder_label
@@ -48,7 +48,7 @@ class Interpolation(Model):
 
 
 @contextmanager
-def located(model: str | Path) -> Iterator[tuple[Path | str, str]]:
+def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
     """Resolve a MODEL argument to a local folder, downloading a registered model if need be.
 
     Args:
@@ -65,10 +65,10 @@ def located(model: str | Path) -> Iterator[tuple[Path | str, str]]:
     if isinstance(model, str) and model in INTERPOLATIONS:
         yield model, model
     elif str(model).startswith(REGISTRY_PREFIX):
-        from srdbm_dist.tracking.registry.client import downloaded, find_version
+        from srdbm_dist.tracking.registry.client import download_version, find_version
 
         version = find_version(str(model))
-        with downloaded(version) as folder:
+        with download_version(version) as folder:
             yield folder, version.uri
     else:
         folder = find_model_folder(Path(model)).absolute()
@@ -99,12 +99,12 @@ def load_model(model: str | Path, config: Config | None = None) -> Model:
         >>> high = model.upsample(low)  # `low` is a 3D array with the through-plane axis last
     """
     config = config or Config()
-    with located(model) as (location, _):
-        warn(idle_in_prediction(location, config))
+    with locate_model(model) as (location, _):
+        warn(unused_prediction_key_warnings(location, config))
         return open_model(location, config)
 
 
-def idle_in_prediction(location: Path | str, config: Config) -> list[str]:
+def unused_prediction_key_warnings(location: Path | str, config: Config) -> list[str]:
     """Return a warning for each given setting that has no effect on a model's predictions.
 
     Args:
@@ -114,7 +114,7 @@ def idle_in_prediction(location: Path | str, config: Config) -> list[str]:
     Returns:
         The text of the warnings, for the caller to log.
     """
-    warnings = unread(config, description_of(location), "sample")
+    warnings = unread_key_warnings(config, read_method_spec(location), "sample")
     sets_kernel = isinstance(location, Path) and "kernel" in config.data.model_fields_set
     if (
         sets_kernel

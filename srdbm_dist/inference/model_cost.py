@@ -6,12 +6,12 @@ from torch.utils.flop_counter import FlopCounterMode
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.network_inputs import slice_geometry
 from srdbm_dist.inference.tiling import overlapping_tiles, tile_geometry
-from srdbm_dist.models.card import ModelCard, Sampling
+from srdbm_dist.models.card import ModelCard, SamplingSettings
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.batches import Batch
 
 
-def model_cost(card: ModelCard, sampling: Sampling, geometry: Geometry) -> dict[str, float]:
+def model_cost(card: ModelCard, sampling: SamplingSettings, geometry: Geometry) -> dict[str, float]:
     """Count a model's parameters, and the floating-point operations that one prediction takes.
 
     The count covers all sampling steps, flips and tiles. A multiply-add is two operations.
@@ -31,11 +31,9 @@ def model_cost(card: ModelCard, sampling: Sampling, geometry: Geometry) -> dict[
     method = build_method(card)
     slabs = method.description.slabs
     if slabs:
-        piece, piece_count, slice_count = (
-            geometry.with_margin(slabs.margin),
-            1,
-            geometry.hr_shape[2],
-        )
+        piece = geometry.with_margin(slabs.margin)
+        piece_count = 1
+        slice_count = geometry.hr_shape[2]
     else:
         squares = overlapping_tiles(geometry, sampling.tile)
         piece = slice_geometry(tile_geometry(geometry, squares[0]), 0)

@@ -26,10 +26,8 @@ from srdbm_dist.io.writers import DEFAULT_WRITER, ResultWriter
 Spacing = float | Sequence[float] | str
 
 
-class Like(NamedTuple):
+class ReferenceGrid(NamedTuple):
     """The path and voxel grid of the `--like` reference image, whose grid the output takes.
-
-    The `repr` is hashed to compare a command with queued jobs, so the names must not change.
 
     Attributes:
         path: The reference image.
@@ -43,7 +41,7 @@ class Like(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Options:
+class PredictionOptions:
     """The options of `srdbm predict` that are given as flags, and not as configuration keys.
 
     Attributes:
@@ -55,19 +53,19 @@ class Options:
     """
 
     spacing: tuple[float, float, float] | None = None
-    like: Like | None = None
+    like: ReferenceGrid | None = None
     thickness: float | None = None
     adapt: float | None = None
     writer: ResultWriter = DEFAULT_WRITER
 
     def __repr__(self) -> str:
-        # This text is hashed to compare a command with queued jobs. The fixed prefix, and leaving
-        # out the default writer, keep the hash the same from one release to the next.
+        # This text is hashed to compare a command with queued jobs. The fixed class names, and
+        # leaving out the default writer, keep the hash the same from one release to the next.
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         if self.writer == DEFAULT_WRITER:
             del values["writer"]
         listed = ", ".join(f"{name}={value!r}" for name, value in values.items())
-        return f"Options({listed})"
+        return f"Options({listed})".replace("like=ReferenceGrid(", "like=Like(")
 
     @classmethod
     def parse(
@@ -111,9 +109,11 @@ class Options:
         if like is None:
             return cls(sizes, None, thickness, adapt)
         grid = read_grid(Path(like), config.input)
-        return cls(None, Like(Path(like), grid.voxels.shape, grid.affine), thickness, adapt)
+        return cls(
+            None, ReferenceGrid(Path(like), grid.voxels.shape, grid.affine), thickness, adapt
+        )
 
-    def idle(self, model: Model, config: Config) -> list[str]:
+    def unused_option_warnings(self, model: Model, config: Config) -> list[str]:
         """Return a warning for each grid or thickness option that is given but has no effect."""
         has_grid = bool(self.spacing or self.like)
         warnings = []
@@ -135,8 +135,8 @@ def _is_factor_set(config: Config) -> bool:
     return "factor" in config.data.model_fields_set
 
 
-def wanted_grid(
-    scan: Volume, lr: Volume, model: Model, config: Config, options: Options
+def choose_output_grid(
+    scan: Volume, lr: Volume, model: Model, config: Config, options: PredictionOptions
 ) -> Volume | None:
     """Choose the voxel grid on which a scan's super-resolved result is written.
 
@@ -159,14 +159,14 @@ def wanted_grid(
     if options.spacing:
         return grid_at_spacing(scan, options.spacing)
     if config.data.spacing:
-        return grid_at_spacing(lr, config.data.spacing).facing(scan.axes)
+        return grid_at_spacing(lr, config.data.spacing).with_axis_code(scan.axes)
     if model.card and model.acquisition and not _is_factor_set(config):
         side = np.clip(scan.spacing.min(), *model.card.domain.cubic_voxels)
         return grid_at_spacing(scan, [side] * 3)
     return None
 
 
-def working_geometry(
+def choose_model_geometry(
     lr: Volume, output_grid: Volume | None, model: Model, config: Config, thickness: float | None
 ) -> Geometry:
     """Work out the high-resolution grid on which a model predicts a scan, and the scan's blur.
@@ -186,7 +186,7 @@ def working_geometry(
         factor = config.data.factor if _is_factor_set(config) else model.factor
         geometry = Geometry.of_lr(lr.voxels.shape, Degradation.by_factor(factor, model.kernel))
     else:
-        geometry = _geometry_for_grid(output_grid.facing(lr.axes), lr, model.kernel)
+        geometry = _geometry_for_grid(output_grid.with_axis_code(lr.axes), lr, model.kernel)
     degradation = geometry.degradation
     spacing = tuple((lr.spacing / degradation.ratio).tolist())
     if thickness:

@@ -11,14 +11,14 @@ from typing import NamedTuple
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.inference.output_grid import Options
-from srdbm_dist.inference.predict import Targets, check_targets
+from srdbm_dist.inference.output_grid import PredictionOptions
+from srdbm_dist.inference.predict import OutputPaths, check_output_paths
 from srdbm_dist.io.formats import split_extension
-from srdbm_dist.io.placeholder_files import unfetched
+from srdbm_dist.io.placeholder_files import placeholder_error
 from srdbm_dist.utils.console import warn
 
 
-class Item(NamedTuple):
+class PredictionItem(NamedTuple):
     """One scan of a batch prediction, with the paths to which its results are written.
 
     Attributes:
@@ -30,15 +30,15 @@ class Item(NamedTuple):
 
     source: Path
     series: str | None
-    targets: Targets
+    targets: OutputPaths
 
 
 def plan_items(
     scans: Sequence[str | Path],
     outs: Sequence[str | Path | None],
     choice: InputConfig,
-    options: Options,
-) -> list[Item]:
+    options: PredictionOptions,
+) -> list[PredictionItem]:
     """Expand files and folders into a list of scans to predict, each with checked output paths.
 
     No voxels are loaded, and nothing is written.
@@ -56,7 +56,7 @@ def plan_items(
     """
     sources = [Path(scan) for scan in scans]
     for source in sources:
-        if error := unfetched(source):
+        if error := placeholder_error(source):
             raise error
     if missing := [source for source in sources if not source.exists()]:
         raise UserError(f"These scans do not exist. Check the paths:{bullets(missing)}")
@@ -76,8 +76,8 @@ def plan_items(
             interval = options.writer.result_path(intervals, stem) if intervals else None
             picture = pictures / f"{stem}.png" if pictures else None
             image = options.writer.result_path(out, stem)
-            items.append(Item(*scan, Targets(image, interval, picture)))
-    check_targets([item.targets for item in items], [item.source for item in items], options)
+            items.append(PredictionItem(*scan, OutputPaths(image, interval, picture)))
+    check_output_paths([item.targets for item in items], [item.source for item in items], options)
     return items
 
 
@@ -95,7 +95,7 @@ def _scans_in_folder(
         Each scan's path and DICOM series handle, keyed by the stem of its result. The mapping is
         empty if the folder is to be read as a single DICOM scan.
     """
-    from srdbm_dist.io.scan_search import Found, find_candidates  # imports pydicom
+    from srdbm_dist.io.scan_search import SearchResult, find_candidates  # imports pydicom
 
     nested_outputs = [out.resolve() for out in outputs if root.resolve() in out.resolve().parents]
     search = find_candidates(root)
@@ -104,7 +104,7 @@ def _scans_in_folder(
         for candidate in search.candidates
         if not any(candidate.path.resolve().is_relative_to(out) for out in nested_outputs)
     ]
-    chosen = Found(present).chosen(choice)
+    chosen = SearchResult(present).selected_candidates(choice)
     if present and not chosen and not any(candidate.series for candidate in present):
         raise UserError(f"{root} holds no scan that fits. Check input.suffix and input.match.")
     if chosen:
@@ -134,7 +134,7 @@ def _scans_in_folder(
                 f"{members[stem][0]} and {candidate} would be written to one file. Choose with "
                 "input.match or input.series, or give them one by one."
             )
-        members[stem] = candidate.path, candidate.series.handle if candidate.series else None
+        members[stem] = candidate.path, candidate.series.selector if candidate.series else None
     return members
 
 

@@ -9,27 +9,30 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import Volume, describe_spacing, reorientation
-from srdbm_dist.imaging.resampling import overlaps, placed
+from srdbm_dist.imaging.resampling import overlaps, resample_with_fill
 from srdbm_dist.inference import domain_warnings
 from srdbm_dist.inference.base import Model, Restoration
-from srdbm_dist.inference.consistency import disagreement
+from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.loading import load_model
-from srdbm_dist.inference.output_grid import Options, Spacing, wanted_grid, working_geometry
-from srdbm_dist.inference.provenance import Stamp
-from srdbm_dist.io.formats import files_of
+from srdbm_dist.inference.output_grid import (
+    PredictionOptions,
+    Spacing,
+    choose_model_geometry,
+    choose_output_grid,
+)
+from srdbm_dist.inference.provenance import ProvenanceStamp
+from srdbm_dist.io.formats import scan_files
 from srdbm_dist.io.reader import read_scan
 from srdbm_dist.io.scan import Scan, ScanError, check_size
 from srdbm_dist.io.sidecars import slice_thickness
-from srdbm_dist.reports.images import png_bytes, three_planes
+from srdbm_dist.reports.images import png_bytes, render_three_planes
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import check_writable, write_bytes
 
 
 @dataclass(frozen=True)
-class Targets:
+class OutputPaths:
     """The paths of the output files for one scan's prediction.
-
-    The `repr` is hashed to compare a command with queued jobs, so the names must not change.
 
     Attributes:
         image: The super-resolved scan.
@@ -48,7 +51,7 @@ class Targets:
 
 
 @dataclass(frozen=True)
-class Plan:
+class PredictionPlan:
     """Everything about one scan's prediction that is settled and checked before the model runs.
 
     Attributes:
@@ -64,12 +67,12 @@ class Plan:
 
     source: Path
     scan: Scan
-    targets: Targets
-    stamp: Stamp
+    targets: OutputPaths
+    stamp: ProvenanceStamp
     lr: Volume
-    wanted: Volume | None
+    output_grid: Volume | None
     geometry: Geometry
-    has_doubts: bool
+    has_warnings: bool
 
 
 def predict_scan(
@@ -120,20 +123,22 @@ def predict_scan(
         >>> result = predict_scan("builtin", "flair.nii.gz", "flair_1mm.nii.gz", spacing=1)
     """
     config, source = config or Config(), Path(scan)
-    options = Options.parse(config, spacing, like, thickness, adapt)
-    targets = Targets(
+    options = PredictionOptions.parse(config, spacing, like, thickness, adapt)
+    targets = OutputPaths(
         Path(out),
         None if uncertainty is None else Path(uncertainty),
         None if picture is None else Path(picture),
     )
-    check_targets([targets], [source], options)
+    check_output_paths([targets], [source], options)
     lr_scan = read_scan(source, config.input)
-    predictor = Predictor.of(model, config, options, has_intervals=uncertainty is not None)
+    predictor = Predictor.build(model, config, options, has_intervals=uncertainty is not None)
     predictor.write(predictor.plan(source, lr_scan, targets, predictor.stamp(source, lr_scan)))
     return targets.image
 
 
-def check_targets(targets: list[Targets], sources: list[Path], options: Options) -> None:
+def check_output_paths(
+    targets: list[OutputPaths], sources: list[Path], options: PredictionOptions
+) -> None:
     """Check that the output paths of a prediction are writable, and would overwrite no input.
 
     Args:
@@ -151,7 +156,7 @@ def check_targets(targets: list[Targets], sources: list[Path], options: Options)
         file.resolve()
         for source in input_paths
         if source.exists()
-        for file in files_of(source).values()
+        for file in scan_files(source).values()
     }
     volumes = [path for target in targets for path in target.volumes]
     for path in volumes:
@@ -178,11 +183,16 @@ class Predictor:
 
     model: Model
     config: Config
-    options: Options
+    options: PredictionOptions
 
     @classmethod
-    def of(
-        cls, model: str | Path | Model, config: Config, options: Options, *, has_intervals: bool
+    def build(
+        cls,
+        model: str | Path | Model,
+        config: Config,
+        options: PredictionOptions,
+        *,
+        has_intervals: bool,
     ) -> "Predictor":
         """Build a predictor, loading the model if need be and checking that it suits the options.
 
@@ -208,14 +218,16 @@ class Predictor:
             )
         if options.adapt and not model.acquisition:
             raise UserError("--adapt needs an any-spacing model, such as `builtin`.")
-        warn(options.idle(model, config))
+        warn(options.unused_option_warnings(model, config))
         return cls(model, config, options)
 
-    def stamp(self, source: Path, scan: Scan) -> Stamp:
+    def stamp(self, source: Path, scan: Scan) -> ProvenanceStamp:
         """Compute the provenance stamp that this predictor's result for a scan would carry."""
-        return Stamp.of(source, scan, self.model, self.config, self.options)
+        return ProvenanceStamp.compute(source, scan, self.model, self.config, self.options)
 
-    def plan(self, source: Path, scan: Scan, targets: Targets, stamp: Stamp) -> Plan:
+    def plan(
+        self, source: Path, scan: Scan, targets: OutputPaths, stamp: ProvenanceStamp
+    ) -> PredictionPlan:
         """Choose the grids for a scan's prediction and log any warnings, without running the model.
 
         The warnings cover problems met in reading the scan, differences from the model's training
@@ -236,14 +248,16 @@ class Predictor:
         warn(f"{source}: {note}." for note in scan.notes)
         lr, wanted, geometry = self._choose_grids(source, scan, targets.image)
         card = self.model.card
-        warnings = domain_warnings.scan_doubts(lr, geometry, card.domain) if card else []
+        warnings = domain_warnings.scan_warnings(lr, geometry, card.domain) if card else []
         warn(f"{source} {warning}" for warning in warnings)
         for path in targets.volumes:
-            if path.exists() and not stamp.is_of_same_scan(Stamp.read(path, self.options.writer)):
+            if path.exists() and not stamp.is_of_same_scan(
+                ProvenanceStamp.read(path, self.options.writer)
+            ):
                 log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
-        return Plan(source, scan, targets, stamp, lr, wanted, geometry, bool(warnings))
+        return PredictionPlan(source, scan, targets, stamp, lr, wanted, geometry, bool(warnings))
 
-    def write(self, plan: Plan) -> None:
+    def write(self, plan: PredictionPlan) -> None:
         """Run the model on a planned scan, write the outputs, and log the consistency error."""
         scan, targets, lr, geometry = plan.scan, plan.targets, plan.lr, plan.geometry
         restored, stamp = self._restore(lr.voxels, geometry), str(plan.stamp)
@@ -253,9 +267,9 @@ class Predictor:
             """Put the model's voxels on the output grid, resampling with splines of `order`."""
             hr = Volume(voxels, lr.affine @ np.linalg.inv(geometry.lr_to_hr))
             hr = (
-                hr.facing(scan.volume.axes)
-                if plan.wanted is None
-                else placed(hr, plan.wanted, order)
+                hr.with_axis_code(scan.volume.axes)
+                if plan.output_grid is None
+                else resample_with_fill(hr, plan.output_grid, order)
             )
             return replace(scan, volume=hr)
 
@@ -263,21 +277,21 @@ class Predictor:
         if targets.interval and restored.interval is not None:
             writer.write(targets.interval, to_output_scan(restored.interval, order=1), stamp)
         if targets.picture:
-            write_bytes(targets.picture, png_bytes(three_planes(scan.volume, result.volume)))
+            write_bytes(targets.picture, png_bytes(render_three_planes(scan.volume, result.volume)))
         writer.write(targets.image, result, stamp)  # last, because it marks the scan as finished
         sizes = (describe_spacing(image.volume.spacing) for image in (result, scan))
         log.info("Wrote %s: %s from %s.", targets.image, *sizes)
 
-        error = disagreement(restored.voxels, lr.voxels, geometry)
+        error = consistency_error(restored.voxels, lr.voxels, geometry)
         log.info(
             "Degraded again, the result differs from the scan by %.2f%% of the intensity window "
             "(RMS).",
             100 * error,
         )
         card = self.model.card
-        warnings = domain_warnings.result_doubts(error, lr.voxels, card.domain) if card else []
+        warnings = domain_warnings.result_warnings(error, lr.voxels, card.domain) if card else []
         warn(f"{plan.source} {warning}" for warning in warnings)
-        if targets.interval and (plan.has_doubts or warnings):
+        if targets.interval and (plan.has_warnings or warnings):
             log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
         elif targets.interval:
             log.info("The intervals cover less than 90% of voxels in lesions and unfamiliar scans.")
@@ -297,7 +311,7 @@ class Predictor:
         model, config, options = self.model, self.config, self.options
         plane = domain_warnings.choose_plane(scan.volume, model, config)
         lr = scan.volume.in_plane(plane)
-        wanted = wanted_grid(scan.volume, lr, model, config, options)
+        wanted = choose_output_grid(scan.volume, lr, model, config, options)
         if wanted is not None:
             check_size(out, wanted.voxels.shape, config.input)
             if options.like and not overlaps(lr, wanted):
@@ -307,7 +321,7 @@ class Predictor:
         if model.acquisition:
             thickness = slice_thickness(source, scan, lr.spacing[2], options.thickness)
             log.info("Taking the %s slices of %s to be %.3g mm thick.", plane, source, thickness)
-        geometry = working_geometry(lr, wanted, model, config, thickness)
+        geometry = choose_model_geometry(lr, wanted, model, config, thickness)
         check_size(out, geometry.hr_shape, config.input)
         if not model.takes_any_geometry and geometry.degradation.ratio == model.factor:
             factor = np.take(

@@ -12,9 +12,9 @@ from typing import Self
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.inference.base import Model
-from srdbm_dist.inference.output_grid import Options
+from srdbm_dist.inference.output_grid import PredictionOptions
 from srdbm_dist.io.scan import Scan
-from srdbm_dist.io.sidecars import stated_thickness
+from srdbm_dist.io.sidecars import read_stated_thickness
 from srdbm_dist.io.writers import ResultWriter
 from srdbm_dist.utils.files import json_digest
 
@@ -22,7 +22,7 @@ _HASH_DIGITS = 16
 
 
 @dataclass(frozen=True)
-class Stamp:
+class ProvenanceStamp:
     """Three hashes that record the scan, model and settings from which a result was made.
 
     `str(stamp)` is the text that is stored with the result.
@@ -39,7 +39,9 @@ class Stamp:
     recipe: str
 
     @classmethod
-    def of(cls, source: Path, scan: Scan, model: Model, config: Config, options: Options) -> Self:
+    def compute(
+        cls, source: Path, scan: Scan, model: Model, config: Config, options: PredictionOptions
+    ) -> Self:
         """Compute the provenance stamp for predicting a scan with a given model and settings.
 
         Args:
@@ -55,7 +57,7 @@ class Stamp:
         adaptation_seed = config.seed if options.adapt else options.adapt
         thickness = None
         if model.acquisition:
-            thickness = options.thickness or stated_thickness(source, scan)[0]
+            thickness = options.thickness or read_stated_thickness(source, scan)[0]
         recipe = [
             model.identity,
             scan.volume.affine.round(4).tolist(),

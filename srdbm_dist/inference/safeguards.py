@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from srdbm_dist.errors import NotFinite, OutOfMemory
-from srdbm_dist.models.runtime.memory import if_it_fits
+from srdbm_dist.models.runtime.memory import call_if_memory_allows
 from srdbm_dist.utils.console import log
 
 MORE_MEMORY = "Use a device with more memory, or sample.device=cpu."
@@ -16,7 +16,7 @@ MORE_MEMORY = "Use a device with more memory, or sample.device=cpu."
 T = TypeVar("T")
 
 
-def in_batches(
+def run_in_batches(
     compute: Callable[[list[T]], np.ndarray], inputs: list[T], batch_size: int
 ) -> Iterator[tuple[T, np.ndarray]]:
     """Run a function over inputs in batches, halving the batch size whenever memory runs out.
@@ -34,7 +34,7 @@ def in_batches(
     """
     start = 0
     while batch := inputs[start : start + batch_size]:
-        if (results := if_it_fits(partial(compute, batch))) is not None:
+        if (results := call_if_memory_allows(partial(compute, batch))) is not None:
             yield from zip(batch, results, strict=True)
             start += batch_size
         elif batch_size := len(batch) // 2:
@@ -45,7 +45,7 @@ def in_batches(
             )
 
 
-def finite(values: torch.Tensor) -> torch.Tensor:
+def require_finite(values: torch.Tensor) -> torch.Tensor:
     """Return a network's output unchanged, or raise `NotFinite` if it holds NaN or infinity."""
     if not values.sum().isfinite():
         raise NotFinite(

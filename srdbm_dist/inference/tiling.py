@@ -13,12 +13,12 @@ import numpy as np
 from scipy import ndimage
 
 from srdbm_dist.imaging.degradation import Geometry
-from srdbm_dist.imaging.regions import Region, bounding_box, grown, scaled, sides
+from srdbm_dist.imaging.regions import Region, bounding_box, grow_region, region_shape, scale_region
 
 OVERLAP = 0.5  # the least overlap of neighbouring 2D tiles, as a fraction of a tile's side
 
 
-def tiles(is_wanted: np.ndarray, halo: int, max_voxels: float) -> Iterator[Region]:
+def split_into_tiles(is_wanted: np.ndarray, halo: int, max_voxels: float) -> Iterator[Region]:
     """Split the wanted part of a volume into 3D boxes that are small enough to fit in memory.
 
     A box is halved along its longest side until it fits. A box whose longest side is no longer than
@@ -41,9 +41,9 @@ def tiles(is_wanted: np.ndarray, halo: int, max_voxels: float) -> Iterator[Regio
         box = tuple(
             slice(part.start + bounds.start, part.start + bounds.stop) for part, bounds in inside
         )
-        axis = int(np.argmax(sides(box)))
-        fits = math.prod(sides(grown(box, halo, is_wanted.shape)[0])) <= max_voxels
-        if fits or sides(box)[axis] <= max(1, halo):
+        axis = int(np.argmax(region_shape(box)))
+        fits = math.prod(region_shape(grow_region(box, halo, is_wanted.shape)[0])) <= max_voxels
+        if fits or region_shape(box)[axis] <= max(1, halo):
             yield box
             continue
         start, stop = box[axis].start, box[axis].stop
@@ -85,7 +85,7 @@ def tile_geometry(geometry: Geometry, tile: Region) -> Geometry:
         tile: The in-plane region, in LR pixels.
     """
     lr = (*tile, slice(0, geometry.lr_shape[2]))
-    hr = (*scaled(tile, geometry.degradation.factor[:2]), slice(0, geometry.hr_shape[2]))
+    hr = (*scale_region(tile, geometry.degradation.factor[:2]), slice(0, geometry.hr_shape[2]))
     return geometry.part(lr, hr)
 
 
@@ -106,7 +106,7 @@ def blending_weights(regions: Sequence[Region]) -> list[np.ndarray]:
     return [window / total[tile] for tile in regions]
 
 
-def keep_flat_parts(result: np.ndarray, lr: np.ndarray, factor: Sequence[int]) -> None:
+def copy_flat_regions(result: np.ndarray, lr: np.ndarray, factor: Sequence[int]) -> None:
     """Overwrite a predicted slice with the input's values wherever the input is locally constant.
 
     An input pixel is locally constant if it equals all eight neighbours, as masked background does.

@@ -26,44 +26,44 @@ from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.network_inputs import (
     NEIGHBOURS,
     lr_context,
-    on_hr_pixels,
+    resample_in_plane,
     slice_geometry,
     with_noise_level,
 )
 from srdbm_dist.imaging.regions import (
     Region,
-    aligned,
-    cut,
-    grown,
-    scaled,
-    sides,
-    with_margin,
-    within,
+    align_region,
+    crop_to_region,
+    grow_region,
+    region_shape,
+    region_with_margin,
+    relative_region,
+    scale_region,
 )
 from srdbm_dist.inference.base import Model, Restoration
-from srdbm_dist.inference.consistency import made_consistent
-from srdbm_dist.inference.safeguards import MORE_MEMORY, finite, in_batches
+from srdbm_dist.inference.consistency import enforce_consistency
+from srdbm_dist.inference.safeguards import MORE_MEMORY, require_finite, run_in_batches
 from srdbm_dist.inference.tiling import (
     blending_weights,
-    keep_flat_parts,
+    copy_flat_regions,
     overlapping_tiles,
+    split_into_tiles,
     tile_geometry,
-    tiles,
 )
-from srdbm_dist.models.card import WEIGHTS, ModelCard, Sampling
+from srdbm_dist.models.card import WEIGHTS, ModelCard, SamplingSettings
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods import endpoints
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.runtime.devices import choose_device
-from srdbm_dist.models.runtime.memory import free_memory, if_it_fits
-from srdbm_dist.models.runtime.performance import freeze
+from srdbm_dist.models.runtime.memory import call_if_memory_allows, free_memory
+from srdbm_dist.models.runtime.performance import optimise_for_inference
 from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
-from srdbm_dist.utils.console import log, progress
+from srdbm_dist.utils.console import log, show_progress
 from srdbm_dist.utils.files import file_digest
 
 FLIP_SMOOTHING = 1.5  # the Gaussian's σ, in voxels, that smooths the variance between flips
-MOST_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
+MAX_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
 
 T = TypeVar("T")
 # A normalised HR volume, and the uncalibrated estimate of each voxel's error if there is one.
@@ -93,7 +93,7 @@ class TrainedModel(Model):
     in_float32: Callable[[], nn.Module] | None = None
 
     @classmethod
-    def of(
+    def from_weights(
         cls,
         method: Method,
         weights: dict[str, torch.Tensor],
@@ -115,7 +115,7 @@ class TrainedModel(Model):
             with torch.device("meta"):
                 network = method.build_generator(trained_on)
             network.load_state_dict(weights, assign=True)
-            return MixedPrecision(freeze(network.to(device), dtype), dtype)
+            return MixedPrecision(optimise_for_inference(network.to(device), dtype), dtype)
 
         dtype = choose_dtype(sample.precision, device)
         float32_fallback = (
@@ -146,7 +146,9 @@ class TrainedModel(Model):
             raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
         device, sample = choose_device(sample.device), card.sampling(sample)
         weights = load_file(folder / WEIGHTS)
-        model = cls.of(build_method(card), weights, card.domain.degradation, sample, device)
+        model = cls.from_weights(
+            build_method(card), weights, card.domain.degradation, sample, device
+        )
         adaptable_weights = weights if card.domain.acquisition else None
         return replace(
             model,
@@ -168,7 +170,7 @@ class TrainedModel(Model):
     @property
     def identity(self) -> object:
         """The checksum of the weights, and the sampling settings that affect the results."""
-        settings = self.sample.model_dump(include={*Sampling.model_fields, "precision"})
+        settings = self.sample.model_dump(include={*SamplingSettings.model_fields, "precision"})
         return self.card and self.card.weights_sha256, settings
 
     def share_of_volume(self, slices: Sequence[int], geometry: Geometry) -> float:
@@ -199,7 +201,7 @@ class TrainedModel(Model):
         mean, spread = self._retry_on_overflow(lambda model: model._average_over_flips(*inputs))
         voxels = window.restore(mean)
         if self.sample.consistent:
-            voxels = made_consistent(voxels, lr, geometry)
+            voxels = enforce_consistency(voxels, lr, geometry)
         if spread is None or self.interval_factor is None:
             return Restoration(voxels)
         return Restoration(voxels, spread * (self.interval_factor * (window.high - window.low) / 2))
@@ -233,7 +235,7 @@ class TrainedModel(Model):
         """
         lr = window.normalise(lr.astype(np.float32))
         if self.method.description.draws_acquisitions:
-            lr, geometry = on_hr_pixels(lr, geometry)
+            lr, geometry = resample_in_plane(lr, geometry)
             geometry = with_noise_level(lr, geometry)
         return lr.clip(-1, 1) if self.method.config.clip else lr, geometry
 
@@ -277,7 +279,7 @@ class TrainedModel(Model):
         image = lr.T.take(x, axis=2).take(y, axis=1).take(z, axis=0).T
         has_scale = self.method.config.uncertainty == "scale"
         scale = np.zeros(image.shape, np.float32, "F") if has_scale else None
-        is_flat = endpoints.is_flat(torch.as_tensor(np.pad(lr, 1, "edge"))).numpy()
+        is_flat = endpoints.flat_mask(torch.as_tensor(np.pad(lr, 1, "edge"))).numpy()
         is_wanted = ~(is_flat & slabs.keeps_flat_background)
         sizes = self.method.network, geometry.degradation.ratio
         halo = slabs.halo(*sizes, steps)
@@ -286,28 +288,28 @@ class TrainedModel(Model):
 
         def restore(tile: Region) -> Region:
             """Predict one LR tile into `image` and `scale`, and return the tile to show success."""
-            lr_with_halo = aligned(grown(tile, halo, lr.shape)[0], slabs.alignment)
+            lr_with_halo = align_region(grow_region(tile, halo, lr.shape)[0], slabs.alignment)
             hr_with_halo, hr_tile = geometry.covered(lr_with_halo), geometry.covered(tile)
-            context = cut(padded, with_margin(lr_with_halo, slabs.margin))
+            context = crop_to_region(padded, region_with_margin(lr_with_halo, slabs.margin))
             batch = Batch(
                 {"lr": context},
                 [geometry.part(lr_with_halo, hr_with_halo).with_margin(slabs.margin)],
             )
-            wanted = within(tile, lr_with_halo), within(hr_tile, hr_with_halo)
+            wanted = relative_region(tile, lr_with_halo), relative_region(hr_tile, hr_with_halo)
             result = self.method.restore_part(self.generator, batch, steps, *wanted)
             image[hr_tile] = self._to_numpy(result.image)[0]
             if scale is not None and result.scale is not None:
-                scale[hr_tile] = finite(result.scale)[0, 0].cpu().numpy()
+                scale[hr_tile] = require_finite(result.scale)[0, 0].cpu().numpy()
             return tile
 
-        pending = list(tiles(is_wanted, halo, max_voxels))[::-1]
+        pending = list(split_into_tiles(is_wanted, halo, max_voxels))[::-1]
         while pending:
-            if done := if_it_fits(partial(restore, pending[-1])):
+            if done := call_if_memory_allows(partial(restore, pending[-1])):
                 is_wanted[done] = False
                 pending.pop()
                 continue
-            max_voxels = math.prod(sides(grown(pending[-1], halo, lr.shape)[0])) / 2
-            before, pending = pending, list(tiles(is_wanted, halo, max_voxels))[::-1]
+            max_voxels = math.prod(region_shape(grow_region(pending[-1], halo, lr.shape)[0])) / 2
+            before, pending = pending, list(split_into_tiles(is_wanted, halo, max_voxels))[::-1]
             if pending == before:
                 raise OutOfMemory(f"The smallest tile does not fit in memory. {MORE_MEMORY}")
             log.warning(
@@ -320,7 +322,7 @@ class TrainedModel(Model):
         if self.sample.memory_gb:
             return self.sample.memory_gb * 1e9
         half = free_memory(self.device) / 2
-        return half if self.device.type == "cuda" else min(half, MOST_HOST_BYTES)
+        return half if self.device.type == "cuda" else min(half, MAX_HOST_BYTES)
 
     @torch.inference_mode()
     def _restore_slices(
@@ -339,7 +341,7 @@ class TrainedModel(Model):
         stack, factor = lr.transpose(2, 0, 1), geometry.degradation.factor
         distinct, copies = self.method.distinct_slices(geometry, slices)
         lr_tiles = overlapping_tiles(geometry, self.sample.tile)
-        hr_tiles = [scaled(region, factor[:2]) for region in lr_tiles]
+        hr_tiles = [scale_region(region, factor[:2]) for region in lr_tiles]
         weights = blending_weights(hr_tiles)
         result = np.zeros((*geometry.hr_shape[:2], len(distinct)), np.float32, "F")
         # All tiles share one geometry, because each starts on a whole LR pixel.
@@ -347,7 +349,7 @@ class TrainedModel(Model):
 
         def context(row: int, tile: int) -> np.ndarray:
             """Return one tile of the LR slice for `distinct[row]`, between its neighbours."""
-            return lr_context(cut(stack, lr_tiles[tile]), distinct[row] // factor[2])
+            return lr_context(crop_to_region(stack, lr_tiles[tile]), distinct[row] // factor[2])
 
         jobs = []
         for row, tile in itertools.product(range(len(distinct)), range(len(lr_tiles))):
@@ -369,14 +371,16 @@ class TrainedModel(Model):
                 self.method.restore(self.generator, batch, self.sample.steps).image
             )
 
-        with progress("Predicting", visible=slices is None) as show:
-            for done, (job, image) in enumerate(in_batches(restore, jobs, self.sample.batch), 1):
+        with show_progress("Predicting", visible=slices is None) as show:
+            for done, (job, image) in enumerate(
+                run_in_batches(restore, jobs, self.sample.batch), 1
+            ):
                 row, tile = job
                 result[:, :, row][hr_tiles[tile]] += weights[tile] * image
                 show(done / len(jobs), f"{row + 1} of {len(distinct)} slices")
         if self.sample.tile:
             for row, index in enumerate(distinct):
-                keep_flat_parts(result[:, :, row], stack[index // factor[2]], factor[:2])
+                copy_flat_regions(result[:, :, row], stack[index // factor[2]], factor[:2])
         return result.T[copies].T
 
     def _to_device(self, values: Any) -> torch.Tensor:
@@ -384,5 +388,5 @@ class TrainedModel(Model):
 
     def _to_numpy(self, images: torch.Tensor) -> np.ndarray:
         """Check that output images are finite, clip them if configured, and copy them to NumPy."""
-        images = finite(images)  # before clipping, which would hide an infinity
+        images = require_finite(images)  # before clipping, which would hide an infinity
         return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()

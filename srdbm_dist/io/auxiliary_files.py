@@ -7,10 +7,10 @@ import re
 from collections.abc import Sequence
 
 # The kinds of auxiliary file, worded as they are shown to the user.
-LABELS = "label maps and masks"
-NOT_MAGNITUDE = "phase, real and imaginary images"
-NOT_ANATOMICAL = "functional, diffusion and field images"
-NOT_A_VOLUME = "surface maps"
+KIND_LABELS = "label maps and masks"
+KIND_NOT_MAGNITUDE = "phase, real and imaginary images"
+KIND_NOT_ANATOMICAL = "functional, diffusion and field images"
+KIND_NOT_A_VOLUME = "surface maps"
 
 _AUXILIARY_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
 _BIDS_AUXILIARY_FOLDERS = {"sourcedata", "code", "stimuli"}
@@ -28,7 +28,7 @@ _NOT_MAGNITUDE_NAME = re.compile(r"_(part-(phase|real|imag)(_|$)|(ph|phase|real|
 _SURFACE_NAME = re.compile(r"\.[dp]+(scalar|tseries|label|conn)$|^[lr]h\.", re.I)
 
 
-def is_side_folder(name: str, *, in_bids: bool) -> bool:
+def is_auxiliary_folder(name: str, *, in_bids: bool) -> bool:
     """Return whether a folder's name shows that the search for scans should skip the folder.
 
     Examples are `derivatives`, `masks` and FreeSurfer's templates. Such folders are not entered at
@@ -47,7 +47,7 @@ def is_side_folder(name: str, *, in_bids: bool) -> bool:
     )
 
 
-def side_kind(folders: Sequence[str], stem: str) -> str:
+def classify_auxiliary_file(folders: Sequence[str], stem: str) -> str:
     """Classify an image file by its path as a mask, a phase image or another auxiliary kind.
 
     Args:
@@ -58,10 +58,12 @@ def side_kind(folders: Sequence[str], stem: str) -> str:
         One of the `KIND_` descriptions, or an empty string if the file seems to be a scan.
     """
     if _LABEL_NAME.search(stem) or any(map(_LABEL_FOLDER.fullmatch, folders)):
-        return LABELS
+        return KIND_LABELS
     if _NOT_MAGNITUDE_NAME.search(stem):
-        return NOT_MAGNITUDE
+        return KIND_NOT_MAGNITUDE
     if _SURFACE_NAME.search(stem):
-        return NOT_A_VOLUME
+        return KIND_NOT_A_VOLUME
     is_bids = re.search(r"(^|_)sub-", stem)
-    return NOT_ANATOMICAL if is_bids and folders and folders[-1] in _BIDS_NON_ANATOMICAL else ""
+    return (
+        KIND_NOT_ANATOMICAL if is_bids and folders and folders[-1] in _BIDS_NON_ANATOMICAL else ""
+    )

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-KNOWN = "NIfTI, hdr/img, MGZ, MINC, PAR/REC, NRRD, MHA or DICOM"
+KNOWN_EXTENSIONS = "NIfTI, hdr/img, MGZ, MINC, PAR/REC, NRRD, MHA or DICOM"
 NIBABEL_EXTENSIONS = (
     *(".nii", ".nii.gz", ".nii.bz2", ".hdr", ".hdr.gz", ".img", ".img.gz"),
     *(".mgz", ".mgh", ".mnc", ".mnc.gz", ".par", ".rec"),
@@ -31,12 +31,12 @@ def split_extension(path: Path) -> tuple[str, str]:
     return path.name, ""
 
 
-def is_voxel_half(path: Path) -> bool:
+def is_data_file_of_pair(path: Path) -> bool:
     """Return whether a path names the voxel data (.img or .rec) of a two-file scan format."""
     return split_extension(path)[1].removesuffix(".gz") in PAIRS.values()
 
 
-def files_of(path: Path) -> dict[str, Path]:
+def scan_files(path: Path) -> dict[str, Path]:
     """Return the file that holds a scan, or both files if its format has a separate header.
 
     Args:
@@ -54,7 +54,7 @@ def files_of(path: Path) -> dict[str, Path]:
     return {pair_extension: _find_pair_file(path, stem, pair_extension) for pair_extension in pair}
 
 
-def placement_file(path: Path) -> Path | None:
+def spm_matrix_file(path: Path) -> Path | None:
     """Return the .mat file in which SPM stores an Analyze scan's position, or None if absent."""
     stem, extension = split_extension(path)
     if extension.removesuffix(".gz") not in (".hdr", ".img"):
@@ -64,7 +64,7 @@ def placement_file(path: Path) -> Path | None:
     )
 
 
-def has_dicom_mark(path: Path) -> bool:
+def has_dicom_signature(path: Path) -> bool:
     """Return whether a file has the "DICM" signature that follows a DICOM file's preamble.
 
     The extension cannot be trusted, because some scanners name their DICOM files ".img".

@@ -14,17 +14,17 @@ import SimpleITK
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.io.formats import ITK_READERS, split_extension
-from srdbm_dist.io.placeholder_files import unfetched
+from srdbm_dist.io.placeholder_files import placeholder_error
 from srdbm_dist.io.scan import (
     Scan,
     ScanError,
     check_size,
-    chosen_volume,
-    damaged,
-    in_users_terms,
-    not_scalar,
+    choose_volume_index,
+    damaged_file_error,
+    not_scalar_error,
+    replace_temporary_paths,
 )
-from srdbm_dist.io.truncation_check import MOST_DEFLATE_RATIO, check_holds
+from srdbm_dist.io.truncation_check import MAX_DEFLATE_RATIO, check_declared_size
 
 _LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _NRRD_UNITS = {b"m": 1000.0, b"cm": 10.0, b"um": 0.001, b"micron": 0.001, b"microns": 0.001}
@@ -54,13 +54,13 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
             available_bytes = _max_available_bytes(header, path)
             reader.ReadImageInformation()
             index = _check_header(reader, header, path, options)
-            check_holds(path, _expected_bytes(reader, header), available_bytes)
+            check_declared_size(path, _expected_bytes(reader, header), available_bytes)
             image = reader.Execute()
         except RuntimeError as error:
             detail = str(error).strip().splitlines()[-1]
             if readable_path != path:
-                detail = in_users_terms(detail, readable_path.parent, path)
-            raise damaged(path, detail) from None
+                detail = replace_temporary_paths(detail, readable_path.parent, path)
+            raise damaged_file_error(path, detail) from None
 
     size, dimensions = image.GetSize(), image.GetDimension()
     array = SimpleITK.GetArrayFromImage(image)
@@ -83,13 +83,13 @@ def _check_header(
 ) -> int:
     """Check an image's pixel type and size, and return the index of the volume to read."""
     if "complex" in SimpleITK.GetPixelIDValueAsString(reader.GetPixelID()):
-        raise not_scalar(path, "complex")
+        raise not_scalar_error(path, "complex")
     size, components = reader.GetSize(), reader.GetNumberOfComponents()
     # NRRD stores the volumes of a 4D series as pixel components, and says so in its `kinds` field.
     if components > 1 and not re.search(rb"^kinds:.*\b(list|time)\b", header, re.MULTILINE):
-        raise not_scalar(path, "colour or vector")
+        raise not_scalar_error(path, "colour or vector")
     check_size(path, (*size, components) if components > 1 else size, options)
-    return chosen_volume(path, components * int(np.prod(size[3:])), options)
+    return choose_volume_index(path, components * int(np.prod(size[3:])), options)
 
 
 def _expected_bytes(reader: SimpleITK.ImageFileReader, header: bytes) -> int:
@@ -113,11 +113,11 @@ def _max_available_bytes(header: bytes, path: Path) -> int:
         files = [file for file in path.parent.rglob("*") if file.is_file()]
     else:
         files = [path.parent / name]
-        if error := unfetched(files[0]):
+        if error := placeholder_error(files[0]):
             raise error
         if not files[0].is_file():
             raise ScanError(path, "its data file is missing", f"Put {name} beside it.")
-    ratio = MOST_DEFLATE_RATIO if _COMPRESSED.search(header) else 1
+    ratio = MAX_DEFLATE_RATIO if _COMPRESSED.search(header) else 1
     return ratio * sum(file.stat().st_size for file in files)
 
 

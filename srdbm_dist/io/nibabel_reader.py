@@ -16,19 +16,19 @@ from isal import igzip
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.errors import brief
 from srdbm_dist.imaging.geometry import Volume, describe_spacing
-from srdbm_dist.io.formats import files_of, placement_file
-from srdbm_dist.io.placeholder_files import check_is_itself
+from srdbm_dist.io.formats import scan_files, spm_matrix_file
+from srdbm_dist.io.placeholder_files import check_not_placeholder
 from srdbm_dist.io.scan import (
     MILLIMETRES,
     Scan,
     ScanError,
     check_size,
-    chosen_volume,
-    damaged,
-    in_users_terms,
-    not_scalar,
+    choose_volume_index,
+    damaged_file_error,
+    not_scalar_error,
+    replace_temporary_paths,
 )
-from srdbm_dist.io.truncation_check import check_file_holds
+from srdbm_dist.io.truncation_check import check_not_truncated
 
 # A scan gets a note if its qform and sform place a corner further apart than this.
 FORM_TOLERANCE_MM = 0.1
@@ -61,7 +61,9 @@ def read_with_nibabel(path: Path, options: InputConfig, known_as: Path | None = 
         except (ScanError, MemoryError, PermissionError):
             raise
         except Exception as error:  # nibabel reports bad files with a dozen unrelated types
-            raise damaged(name, in_users_terms(brief(error), Path(folder), name)) from None
+            raise damaged_file_error(
+                name, replace_temporary_paths(brief(error), Path(folder), name)
+            ) from None
     if isinstance(image, nib.Nifti1Pair):
         return _scan_from_nifti(image, voxels)
     if isinstance(image, nib.AnalyzeImage):
@@ -75,7 +77,7 @@ def _link_with_standard_names(path: Path, folder: Path) -> Path:
     The names are lower case, and end in ".gz" only if the content is really gzipped.
     """
     links = []
-    for extension, file in files_of(path).items():
+    for extension, file in scan_files(path).items():
         if not file.is_file():
             raise ScanError(path, f"its {extension} file is missing", "Put the two together.")
         with file.open("rb") as opened:
@@ -113,13 +115,13 @@ def _check_header(image: Any, path: Path, options: InputConfig) -> None:
         raise ScanError(path, cause, "Give the anatomical scan, such as T1w.nii.gz.")
     voxel_type = image.get_data_dtype()
     if voxel_type.kind in "cV":
-        raise not_scalar(path, "complex" if voxel_type.kind == "c" else "colour")
+        raise not_scalar_error(path, "complex" if voxel_type.kind == "c" else "colour")
     volume_shape, series_shape, _ = _split_shape(image)
     check_size(path, volume_shape, options)
     if not isinstance(image, nib.Minc2Image):  # HDF5 compresses inside the file
         expected_bytes = math.prod((*volume_shape, *series_shape, voxel_type.itemsize))
         file = Path(image.file_map["image"].filename or path)
-        check_file_holds(path, file, getattr(image.dataobj, "offset", 0) + expected_bytes)
+        check_not_truncated(path, file, getattr(image.dataobj, "offset", 0) + expected_bytes)
 
 
 def _split_shape(image: Any) -> tuple[tuple[int, ...], tuple[int, ...], bool]:
@@ -134,7 +136,7 @@ def _read_voxels(image: Any, path: Path, options: InputConfig) -> np.ndarray:
     """Read the chosen volume of an image as a 3D float32 array, with intensity scaling applied."""
     volume_shape, series_shape, volumes_first = _split_shape(image)
     index = np.unravel_index(
-        chosen_volume(path, math.prod(series_shape), options), series_shape, order="F"
+        choose_volume_index(path, math.prod(series_shape), options), series_shape, order="F"
     )
     chosen = tuple(int(position) for position in index)
     if not series_shape:
@@ -177,11 +179,11 @@ def _scan_from_nifti(image: Any, voxels: np.ndarray) -> Scan:
 
 def _scan_from_analyze(image: Any, voxels: np.ndarray, path: Path) -> Scan:
     """Build a `Scan` from an Analyze image, with the affine of SPM's .mat file if it has one."""
-    mat_file = placement_file(path)
+    mat_file = spm_matrix_file(path)
     if mat_file is None:
         notes = ["Analyze files do not say which side is left; check it"]
         return Scan(Volume(voxels, np.array(image.affine, dtype=float)), notes=notes)
-    check_is_itself(mat_file)
+    check_not_placeholder(mat_file)
     try:
         files = {
             "header": nib.FileHolder(fileobj=io.BytesIO(image.header.binaryblock)),

@@ -27,7 +27,7 @@ def is_archive_name(path: Path) -> bool:
     return bool(_ARCHIVE_NAME.search(path.name))
 
 
-def unfetched(path: Path) -> ScanError | None:
+def placeholder_error(path: Path) -> ScanError | None:
     """Return an error to raise if a path is a broken link or a git-annex or Git LFS pointer.
 
     A broken link among the path's parent folders counts too. For any other path, including one
@@ -54,24 +54,24 @@ def unfetched(path: Path) -> ScanError | None:
     return None
 
 
-def unfetched_slice(path: Path) -> ScanError | None:
+def placeholder_slice_error(path: Path) -> ScanError | None:
     """Return an error to raise if a file named like a DICOM slice is a broken link or a pointer.
 
     For any other file the result is None. An ordinary broken link without an extension also gives
     None, because it could lead to anything.
     """
-    error = unfetched(path) if _DICOM_NAME.fullmatch(path.name) else None
+    error = placeholder_error(path) if _DICOM_NAME.fullmatch(path.name) else None
     may_be_unrelated_link = error and error.cause == "it is a broken link" and "." not in path.name
     return None if may_be_unrelated_link else error
 
 
-def check_is_itself(path: Path) -> None:
+def check_not_placeholder(path: Path) -> None:
     """Check that a file is not a broken link, a Git pointer, an archive or a saved web page.
 
     Raises:
         ScanError: If the file is one of these. The message says how to get the real scan.
     """
-    if error := unfetched(path):
+    if error := placeholder_error(path):
         raise error
     if not path.is_file():
         return

@@ -10,9 +10,9 @@ import numpy as np
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.imaging.geometry import Volume, describe_spacing, empty_grid
-from srdbm_dist.io.formats import ITK_READERS, files_of, has_dicom_mark, split_extension
+from srdbm_dist.io.formats import ITK_READERS, has_dicom_signature, scan_files, split_extension
 from srdbm_dist.io.nibabel_reader import read_with_nibabel
-from srdbm_dist.io.placeholder_files import check_is_itself
+from srdbm_dist.io.placeholder_files import check_not_placeholder
 from srdbm_dist.io.scan import Scan, ScanError
 
 PLAUSIBLE_SPACING_MM = (0.02, 30)
@@ -66,8 +66,8 @@ def read_grid(path: Path, options: InputConfig) -> Volume:
 def _read_with_valid_affine(path: Path, options: InputConfig) -> Scan:
     """Read a scan, refusing placeholder files and an affine that is not finite and invertible."""
     try:
-        for file in files_of(path).values():
-            check_is_itself(file)
+        for file in scan_files(path).values():
+            check_not_placeholder(file)
         if not path.exists():
             raise ScanError(path, "there is no such file or folder", "Check the path.")
         scan = _read_by_format(path, options)
@@ -81,7 +81,7 @@ def _read_with_valid_affine(path: Path, options: InputConfig) -> Scan:
 
 def _read_by_format(path: Path, options: InputConfig) -> Scan:
     """Read a scan with SimpleITK or nibabel according to its extension, or otherwise as DICOM."""
-    extension = split_extension(path)[1] if path.is_file() and not has_dicom_mark(path) else ""
+    extension = split_extension(path)[1] if path.is_file() and not has_dicom_signature(path) else ""
     # The other readers are imported on demand: most cohorts need neither, and both load slowly.
     if extension in ITK_READERS:
         from srdbm_dist.io.itk_reader import read_with_itk

@@ -51,14 +51,14 @@ class ScanError(UserError):
         return f"{self.path}: {self.cause}. {self.cure}"
 
 
-def damaged(path: Path, detail: str) -> ScanError:
+def damaged_file_error(path: Path, detail: str) -> ScanError:
     """Return the error to raise for a truncated or damaged scan file, with a technical detail."""
     return ScanError(
         path, "the file is truncated or damaged", f"Copy or export it again. ({detail})"
     )
 
 
-def in_users_terms(detail: str, temporary: Path, path: Path) -> str:
+def replace_temporary_paths(detail: str, temporary: Path, path: Path) -> str:
     """Replace the paths of temporary links in a library's error message with the user's own path.
 
     Args:
@@ -69,7 +69,7 @@ def in_users_terms(detail: str, temporary: Path, path: Path) -> str:
     return re.sub(rf"{re.escape(str(temporary))}[^\s'\",]*", lambda _: str(path), detail)
 
 
-def not_scalar(path: Path, kind: str) -> ScanError:
+def not_scalar_error(path: Path, kind: str) -> ScanError:
     """Return the error to raise for an image with colour, vector or complex voxels."""
     return ScanError(path, f"it holds {kind} data", "Give a greyscale magnitude image.")
 
@@ -84,7 +84,7 @@ def check_size(path: Path, shape: Sequence[int], options: InputConfig) -> None:
     """
     sides = " × ".join(str(length) for length in shape)
     if min(shape) < 1:
-        raise damaged(path, f"its header gives a size of {sides}")
+        raise damaged_file_error(path, f"its header gives a size of {sides}")
     if math.prod(int(length) for length in shape) > options.max_voxels:
         raise ScanError(
             path,
@@ -93,7 +93,9 @@ def check_size(path: Path, shape: Sequence[int], options: InputConfig) -> None:
         )
 
 
-def chosen_volume(path: Path, count: int, options: InputConfig, labels: Sequence[str] = ()) -> int:
+def choose_volume_index(
+    path: Path, count: int, options: InputConfig, labels: Sequence[str] = ()
+) -> int:
     """Return the index of the 3D volume to read from a scan that may hold several.
 
     Args:

@@ -9,15 +9,19 @@ from pathlib import Path
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.io.auxiliary_files import NOT_MAGNITUDE, is_side_folder, side_kind
-from srdbm_dist.io.dicom.series import Series, find_series
-from srdbm_dist.io.formats import files_of, is_voxel_half, split_extension
-from srdbm_dist.io.placeholder_files import is_archive_name, unfetched_slice
+from srdbm_dist.io.auxiliary_files import (
+    KIND_NOT_MAGNITUDE,
+    classify_auxiliary_file,
+    is_auxiliary_folder,
+)
+from srdbm_dist.io.dicom.series import DicomSeries, find_series
+from srdbm_dist.io.formats import is_data_file_of_pair, scan_files, split_extension
+from srdbm_dist.io.placeholder_files import is_archive_name, placeholder_slice_error
 from srdbm_dist.io.sidecars import BIDS_DESCRIPTION
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
+class ScanCandidate:
     """A file or DICOM series, found in the input folder, that may be a scan.
 
     Attributes:
@@ -28,7 +32,7 @@ class Candidate:
 
     path: Path
     relative: Path
-    series: Series | None = None
+    series: DicomSeries | None = None
 
     @cached_property
     def stem(self) -> str:
@@ -41,18 +45,18 @@ class Candidate:
         return self.relative.parts if self.series else self.relative.parts[:-1]
 
     @cached_property
-    def side_kind(self) -> str:
+    def auxiliary_kind(self) -> str:
         """The kind of auxiliary image that this is, such as a mask, or "" for an ordinary scan."""
         if self.series:
-            return "" if self.series.is_magnitude else NOT_MAGNITUDE
-        return side_kind(self.folders, self.stem)
+            return "" if self.series.is_magnitude else KIND_NOT_MAGNITUDE
+        return classify_auxiliary_file(self.folders, self.stem)
 
     def entity(self, name: str) -> str:
         """Return a BIDS entity from the file's name, such as "ses-2" for "ses", or "" if absent."""
         match = re.search(rf"(?:^|_)({name}-[^_]+)", self.stem)
         return match[1] if match and not self.series else ""
 
-    def fits(self, options: InputConfig) -> bool:
+    def passes_filters(self, options: InputConfig) -> bool:
         """Return whether this scan passes the `input.match`, `.series` and `.suffix` filters."""
         text = str(self.relative).casefold()
         if options.match and not fnmatchcase(text, f"*{options.match.casefold()}*"):
@@ -70,7 +74,7 @@ class Candidate:
 
 
 @dataclass
-class Found:
+class SearchResult:
     """The result of searching a folder for scans: the candidates, and what could not be searched.
 
     Attributes:
@@ -80,20 +84,20 @@ class Found:
         broken_links: Broken links without an extension, which may have led to folders of scans.
     """
 
-    candidates: list[Candidate] = field(default_factory=list)
-    side_folders: list[Path] = field(default_factory=list)
+    candidates: list[ScanCandidate] = field(default_factory=list)
+    auxiliary_folders: list[Path] = field(default_factory=list)
     archives: list[Path] = field(default_factory=list)
     broken_links: list[Path] = field(default_factory=list)
 
-    def chosen(self, options: InputConfig) -> list[Candidate]:
+    def selected_candidates(self, options: InputConfig) -> list[ScanCandidate]:
         """Return the candidates that pass the input settings' filters, without auxiliary images.
 
         Auxiliary images, such as masks, are returned only if an explicit filter matches nothing
         else, as `input.match=brainmask` may.
         """
-        matching = [candidate for candidate in self.candidates if candidate.fits(options)]
+        matching = [candidate for candidate in self.candidates if candidate.passes_filters(options)]
         has_filter = options.suffix or options.series or (options.match or "").strip("*")
-        scans = [candidate for candidate in matching if not candidate.side_kind]
+        scans = [candidate for candidate in matching if not candidate.auxiliary_kind]
         if scans:
             return scans
         return matching if has_filter else []
@@ -107,13 +111,13 @@ class Found:
         yield from (f"{text}:{bullets(paths, 5)}" for text, paths in kinds.items() if paths)
 
 
-def find_candidates(root: Path) -> Found:
+def find_candidates(root: Path) -> SearchResult:
     """Search a folder and its subfolders for every image file and DICOM series that may be a scan.
 
     Raises:
         UserError: If a file or folder may not be read.
     """
-    found = Found()
+    found = SearchResult()
     try:
         files = list(_walk(root, frozenset(), found))
         all_series = find_series(files)
@@ -123,29 +127,30 @@ def find_candidates(root: Path) -> Found:
         for file in (file for file in files if file not in slices):
             if split_extension(file)[1]:
                 if not _has_header_file(file):
-                    found.candidates.append(Candidate(file, file.relative_to(root)))
+                    found.candidates.append(ScanCandidate(file, file.relative_to(root)))
             elif is_archive_name(file):
                 found.archives.append(file)
-            elif file.parent not in represented_folders and unfetched_slice(file):
+            elif file.parent not in represented_folders and placeholder_slice_error(file):
                 represented_folders.add(file.parent)
-                found.candidates.append(Candidate(file, file.relative_to(root)))
+                found.candidates.append(ScanCandidate(file, file.relative_to(root)))
             elif not file.exists() and not file.suffix:
                 found.broken_links.append(file)
     except PermissionError as error:
         raise UserError(f"You may not read {error.filename}. Check its permissions.") from None
     found.candidates += [
-        Candidate(series.folder, series.folder.relative_to(root), series) for series in all_series
+        ScanCandidate(series.folder, series.folder.relative_to(root), series)
+        for series in all_series
     ]
     return found
 
 
 def _has_header_file(file: Path) -> bool:
     """Return whether a file is an .img or .rec whose scan is already listed by its header file."""
-    pair = files_of(file).values() if is_voxel_half(file) else []
+    pair = scan_files(file).values() if is_data_file_of_pair(file) else []
     return any(member != file and (member.exists() or member.is_symlink()) for member in pair)
 
 
-def _walk(folder: Path, seen: frozenset[Path], found: Found) -> Iterator[Path]:
+def _walk(folder: Path, seen: frozenset[Path], found: SearchResult) -> Iterator[Path]:
     """Yield the files under a folder, skipping hidden entries and auxiliary folders.
 
     Skipped auxiliary folders are recorded in `found`. Links are followed, because labs use them to
@@ -159,7 +164,7 @@ def _walk(folder: Path, seen: frozenset[Path], found: Found) -> Iterator[Path]:
         if not path.is_dir():
             if path.is_file() or not path.exists():  # neither a pipe nor a device
                 yield path
-        elif is_side_folder(path.name, in_bids=in_bids):
-            found.side_folders.append(path)
+        elif is_auxiliary_folder(path.name, in_bids=in_bids):
+            found.auxiliary_folders.append(path)
         else:
             yield from _walk(path, seen | {real}, found)

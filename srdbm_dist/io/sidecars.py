@@ -20,7 +20,7 @@ BIDS_DESCRIPTION = "dataset_description.json"
 _MAX_THICKNESS_RATIO = 2.5
 
 
-def sidecars(path: Path) -> list[Path]:
+def find_sidecars(path: Path) -> list[Path]:
     """Return the JSON sidecar files that apply to a scan, the most specific first.
 
     The file beside the scan comes first, followed by those inherited in a BIDS tree. Where several
@@ -72,7 +72,7 @@ def slice_thickness(path: Path, scan: Scan, spacing: float, given: float | None)
         raise ScanError(path, cause, "Give it in millimetres, or leave it out.")
     if given:
         return given
-    recorded, unreadable = stated_thickness(path, scan)
+    recorded, unreadable = read_stated_thickness(path, scan)
     if unreadable:
         log.warning("%s has no readable SliceThickness in %s; see --thickness.", path, unreadable)
     if recorded is None:
@@ -87,14 +87,14 @@ def slice_thickness(path: Path, scan: Scan, spacing: float, given: float | None)
     return recorded
 
 
-def stated_thickness(path: Path, scan: Scan) -> tuple[float | None, Path | None]:
+def read_stated_thickness(path: Path, scan: Scan) -> tuple[float | None, Path | None]:
     """Read the slice thickness that a scan's JSON sidecars, or else its DICOM header, record.
 
     Returns:
         The thickness in mm, or None if it is unknown; and the sidecar that could not be read, or
         None. An unreadable sidecar ends the search, and leaves the thickness unknown.
     """
-    for sidecar in sidecars(path):
+    for sidecar in find_sidecars(path):
         try:
             if (value := json.loads(read_text(sidecar)).get("SliceThickness")) is not None:
                 return float(value), None

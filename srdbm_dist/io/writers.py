@@ -11,7 +11,7 @@ from isal import igzip
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.io.scan import MILLIMETRES, Scan
-from srdbm_dist.utils.files import check_writable, published
+from srdbm_dist.utils.files import atomic_write, check_writable
 
 _SHEAR_TOLERANCE = 1e-4
 
@@ -113,7 +113,7 @@ def write_nifti(path: Path, scan: Scan, description: str = "") -> None:
     directions = scan.volume.affine[:3, :3] / scan.volume.spacing
     is_sheared = np.abs(directions.T @ directions - np.eye(3)).max() > _SHEAR_TOLERANCE
     image.set_qform(affine, 0 if is_sheared else scan.space_code)
-    with published(path) as partial, partial.open("wb") as file:
+    with atomic_write(path) as partial, partial.open("wb") as file:
         if path.suffix.lower() == ".gz":
             with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:
                 image.to_stream(compressed)

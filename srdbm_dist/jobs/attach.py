@@ -7,21 +7,21 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.resume_keys import differences, recorded_in
+from srdbm_dist.config.resume_keys import describe_differences, keep_recorded_keys
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import Ledger, code_label
 from srdbm_dist.jobs.slurm.profile import Profile
 from srdbm_dist.jobs.states import (
     JobState,
-    certain,
+    job_states_of_folders,
     known_states,
-    last_queued,
+    last_active_jobs,
     recorded_states,
-    states_of,
+    require_known_states,
 )
-from srdbm_dist.jobs.workflow import Chain, Stage, Workflow
-from srdbm_dist.tracking.uris import destination
+from srdbm_dist.jobs.workflow import Stage, StageChain, Workflow
+from srdbm_dist.tracking.uris import public_uris
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import json_digest
 from srdbm_dist.version import code_digest
@@ -52,7 +52,7 @@ def jobs_to_await(profile: Profile | None, *folders: Path) -> dict[Path, JobStat
 
     Without a Slurm profile the result is empty, since a local job cannot wait for another command.
     """
-    return last_queued(folders, profile.controller_seconds) if profile else {}
+    return last_active_jobs(folders, profile.controller_seconds) if profile else {}
 
 
 def active_jobs(workflow: Workflow, profile: Profile) -> dict[Path, list[JobState]]:
@@ -68,8 +68,8 @@ def active_jobs(workflow: Workflow, profile: Profile) -> dict[Path, list[JobStat
         foreign = [folder for folder in workflow.earlier_folders if folder.resolve() not in own]
         folders = [*(stage.out for stage in workflow.stages), *foreign, workflow.summary.out]
     active = {}
-    for folder, jobs in states_of(folders, profile.controller_seconds).items():
-        if any(job.is_passing for job in certain(folder, jobs)):
+    for folder, jobs in job_states_of_folders(folders, profile.controller_seconds).items():
+        if any(job.is_transient for job in require_known_states(folder, jobs)):
             jobs = _wait_for_stable_states(folder, profile.controller_seconds)
         if jobs := [job for job in jobs if job.is_active]:
             if folder in foreign or not jobs[-1].slurm_id:
@@ -85,7 +85,7 @@ def _wait_for_stable_states(out: Path, patience: float) -> list[JobState]:
     """Wait for jobs that are ending, such as one that was just cancelled, and return all states."""
     deadline = time.monotonic() + patience
     states = known_states(out, patience)
-    while any(job.is_passing for job in states):
+    while any(job.is_transient for job in states):
         if time.monotonic() > deadline:
             raise UserError(f"The jobs in {out} are still ending. Run this again when they have.")
         time.sleep(1)
@@ -116,7 +116,7 @@ def find_pending_stages(
 
 
 def _pending_part(
-    chain: Chain, profile: Profile, active: ActiveJobs, blocked_by: Path | None, cure: str
+    chain: StageChain, profile: Profile, active: ActiveJobs, blocked_by: Path | None, cure: str
 ) -> PendingStages:
     """Drop a chain's jobs that are queued or done. New jobs may only follow the last queued one."""
     busy = [n for n, stage in enumerate(chain.stages) if stage.jobs and stage.out in active]
@@ -154,7 +154,7 @@ def new_ledger(stage: Stage, profile: Profile) -> Ledger:
     for kind in sorted({job.kind for job in stage.jobs}):
         preferred[f"the profile's {kind}"] = json_digest(repr(profile.resources(kind)))[:8]
     if stage.is_tracked:
-        preferred |= destination()
+        preferred |= public_uris()
     required, preferred = json.loads(json.dumps([stage.required_settings, preferred], default=str))
     return Ledger(demands=required, preferences=preferred)
 
@@ -170,7 +170,7 @@ def _unmet_requirements(queued: Ledger, asked: Ledger) -> list[str]:
 
 
 def _changed_settings(queued: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
-    return differences(queued, recorded_in(queued, now))
+    return describe_differences(queued, keep_recorded_keys(queued, now))
 
 
 def _check_same_settings(

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING
 from srdbm_dist.jobs.workflow import Stage, Workflow
 
 if TYPE_CHECKING:
-    from srdbm_dist.jobs.slurm.submission import Slurm
+    from srdbm_dist.jobs.slurm.submission import SlurmSubmitter
 
 
-def print_workflow(workflow: Workflow, slurm: "Slurm | None") -> None:
+def print_workflow(workflow: Workflow, slurm: "SlurmSubmitter | None") -> None:
     """Print what launching a workflow would do. On Slurm, include the batch scripts."""
     if workflow.config:
         print(workflow.config.as_yaml())
@@ -29,14 +29,14 @@ def print_workflow(workflow: Workflow, slurm: "Slurm | None") -> None:
         print("#  ", name if stage.jobs else f"{name} is complete")
 
 
-def _print_jobs(stage: Stage, slurm: "Slurm | None", after: Sequence[str]) -> list[str]:
+def _print_jobs(stage: Stage, slurm: "SlurmSubmitter | None", after: Sequence[str]) -> list[str]:
     """Print a stage's jobs, and return the ids or placeholders that a later stage would await."""
     if stage.announcement:
         print("#", stage.announcement)
     for job in stage.jobs:
-        script = slurm.script(job) if slurm else None
+        script = slurm.build_script(job) if slurm else None
         print("# Job", (script.job if script else job).describe())
         if script:
-            print(script.text(after))
+            print(script.render(after))
         after = [f"{job.name.upper()}_JOB_ID"]
     return list(after)

@@ -22,9 +22,9 @@ from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
 from srdbm_dist.jobs.ledger import LEDGER, Ledger, clear_outcomes
 from srdbm_dist.jobs.local.chains import JobChain, run_chain, run_chains_in_parallel
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.jobs.slurm.job_env import carried_variables
+from srdbm_dist.jobs.slurm.job_env import collect_exported_env
 from srdbm_dist.jobs.slurm.profile import Profile
-from srdbm_dist.jobs.slurm.task import work_under_srun
+from srdbm_dist.jobs.slurm.task import run_under_srun
 from srdbm_dist.jobs.states import (
     JobState,
     cancel_jobs,
@@ -38,10 +38,10 @@ from srdbm_dist.jobs.workflow import Stage, Workflow
 from srdbm_dist.metrics.lpips_weights import ensure_weights
 from srdbm_dist.tracking.uris import sqlite_warnings
 from srdbm_dist.utils.console import log, warn
-from srdbm_dist.utils.files import exclusive
+from srdbm_dist.utils.files import file_lock
 
 if TYPE_CHECKING:
-    from srdbm_dist.jobs.slurm.submission import Slurm
+    from srdbm_dist.jobs.slurm.submission import SlurmSubmitter
 
 _FOLDER_IS_BUSY = "Another srdbm command is working in {}. Wait for it to end."
 
@@ -65,13 +65,15 @@ class Launcher:
     wait: bool = False
 
     @cached_property
-    def slurm(self) -> "Slurm | None":
+    def slurm(self) -> "SlurmSubmitter | None":
         """The connection through which jobs are submitted, or None if they run locally."""
         if not self.placement.profile:
             return None
-        from srdbm_dist.jobs.slurm.submission import Slurm  # imports submitit
+        from srdbm_dist.jobs.slurm.submission import SlurmSubmitter  # imports submitit
 
-        return Slurm(self.placement.profile, carried_variables(), is_dry_run=self.dry_run)
+        return SlurmSubmitter(
+            self.placement.profile, collect_exported_env(), is_dry_run=self.dry_run
+        )
 
     def launch(self, workflow: Workflow) -> bool:
         """Start the workflow's unfinished stages, and return whether the work has ended.
@@ -121,7 +123,7 @@ class Launcher:
             self._warn(workflow)
         if stage.jobs:
             # All ranks get here at once, so the training job claims the folder itself.
-            work_under_srun(*stage.jobs)
+            run_under_srun(*stage.jobs)
         elif is_first_rank:
             _claim_stages(workflow, [stage], None)
         return is_first_rank
@@ -163,7 +165,7 @@ def _supervisor_job(workflow: Workflow) -> Job:
 
 def _queue_on_slurm(
     workflow: Workflow,
-    slurm: "Slurm",
+    slurm: "SlurmSubmitter",
     active: Mapping[Path, list[JobState]],
     submitted: SubmittedNames,
 ) -> None:
@@ -212,11 +214,11 @@ def _dependencies(chain: PendingStages, ends: Sequence[Sequence[JobState]]) -> l
 
 
 def _check_with_slurm(
-    slurm: "Slurm", jobs: Sequence[Job], after: Sequence[JobState]
+    slurm: "SlurmSubmitter", jobs: Sequence[Job], after: Sequence[JobState]
 ) -> dict[tuple[str, str], int]:
     """Ask Slurm once about each kind and size of job, and return the array size that it allows."""
     shapes: dict[tuple[str, str], Job] = {(job.kind, job.describe()): job for job in jobs}
-    accepted = slurm.accepted(list(shapes.values()), after) if shapes else []
+    accepted = slurm.check_jobs(list(shapes.values()), after) if shapes else []
     return {shape: job.array_size for shape, job in zip(shapes, accepted, strict=True)}
 
 
@@ -230,10 +232,13 @@ def _check_tracking(stages: Iterable[Stage]) -> None:
     """Refuse to queue jobs that would log to an MLflow server that cannot be reached."""
     settings = (stage.tracking for stage in stages if stage.jobs)
     for experiment in {each.experiment for each in settings if each and each.check}:
-        from srdbm_dist.tracking.client import check_connection, explained  # imports MLflow
+        from srdbm_dist.tracking.client import (  # imports MLflow
+            check_connection,
+            explain_mlflow_errors,
+        )
 
         cure = "Fix MLFLOW_TRACKING_URI, or add tracking.check=false and `srdbm sync` later."
-        with explained(UserError, cure):
+        with explain_mlflow_errors(UserError, cure):
             check_connection(experiment)
 
 
@@ -278,7 +283,7 @@ def _lock_folders(
     with ExitStack() as locks:
         for folder in folders:
             lock_file = folder / JOBS_FOLDER / "launch.lock"
-            locks.enter_context(exclusive(lock_file, _FOLDER_IS_BUSY.format(folder)))
+            locks.enter_context(file_lock(lock_file, _FOLDER_IS_BUSY.format(folder)))
         for folder, names in _submitted_names(workflow).items():
             if names != submitted[folder]:
                 raise UserError(_FOLDER_IS_BUSY.format(folder))

@@ -23,7 +23,7 @@ from srdbm_dist.version import code_digest, code_version
 LEDGER = "jobs.json"
 
 
-class Outcome(BaseModel):
+class TaskOutcome(BaseModel):
     """The record that one task (one process of a job) writes when it starts and when it ends.
 
     Attributes:
@@ -42,7 +42,7 @@ class Outcome(BaseModel):
     time: float = Field(default_factory=time.time)
 
     @classmethod
-    def of_failure(cls, error: BaseException, log: str | None) -> Self:
+    def from_exception(cls, error: BaseException, log: str | None) -> Self:
         """Build the outcome of a task that failed with an exception, noting its log file."""
         code = error.exit_code if isinstance(error, SrdbmError) else 1
         return cls(state="failed", cause=describe(error), exit_code=code, log=log)
@@ -53,15 +53,15 @@ class Outcome(BaseModel):
             write_json(folder / f"{job}.{task}.json", self.model_dump())
 
 
-def read_outcomes(folder: Path, job: str) -> dict[int, Outcome]:
+def read_outcomes(folder: Path, job: str) -> dict[int, TaskOutcome]:
     """Read the outcome that each task of the named job has recorded, keyed by task index."""
     return {
-        int(path.suffixes[-2][1:]): Outcome.model_validate(read_json(path))
+        int(path.suffixes[-2][1:]): TaskOutcome.model_validate(read_json(path))
         for path in folder.glob(f"{job}.*.json")
     }
 
 
-def first_failure(outcomes: dict[int, Outcome]) -> Outcome | None:
+def first_failure(outcomes: dict[int, TaskOutcome]) -> TaskOutcome | None:
     """Return the earliest failure among the outcomes of a job's tasks, or None if none failed.
 
     When one rank fails, the other ranks fail soon after, so the earliest failure has the cause.
@@ -75,7 +75,7 @@ def code_label() -> str:
     return f"{code_version()} ({code_digest()})"
 
 
-class Launched(BaseModel):
+class LaunchedJob(BaseModel):
     """One job's entry in the ledger, the file that records which jobs were launched in a folder.
 
     Attributes:
@@ -100,7 +100,7 @@ class Launched(BaseModel):
     code: str | None = None
 
     @classmethod
-    def of(cls, job: Job, **slurm_fields: str | None) -> Self:
+    def from_job(cls, job: Job, **slurm_fields: str | None) -> Self:
         """Build the ledger entry of a job that is being launched with the running srdbm code.
 
         Args:
@@ -136,7 +136,7 @@ class Ledger(BaseModel):
             trials of a sweep run at once.
     """
 
-    jobs: list[Launched] = []
+    jobs: list[LaunchedJob] = []
     demands: dict[str, Any] = {}
     preferences: dict[str, Any] = {}
     written_in: str | None = None
@@ -155,7 +155,7 @@ class Ledger(BaseModel):
         )
 
     @property
-    def on_slurm(self) -> list[Launched]:
+    def on_slurm(self) -> list[LaunchedJob]:
         """The recorded jobs that were submitted to Slurm, as opposed to being run locally."""
         return [job for job in self.jobs if job.slurm_name]
 
@@ -175,7 +175,7 @@ class Ledger(BaseModel):
         return None
 
 
-def record_launch(folder: Path, entry: Launched) -> None:
+def record_launch(folder: Path, entry: LaunchedJob) -> None:
     """Record a Slurm job in a folder's `jobs.json`, replacing any earlier job of the same name.
 
     An entry without a Slurm id is about to be submitted, so the task outcomes of the earlier job

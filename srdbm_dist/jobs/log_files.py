@@ -34,7 +34,7 @@ def local_log(folder: Path, job: str) -> Path:
     return folder / f"{job}.log"
 
 
-def clue(logs: list[Path]) -> tuple[str, Path] | None:
+def find_known_cause(logs: list[Path]) -> tuple[str, Path] | None:
     """Search a job's logs for a known cause of failure, such as the time limit or lack of memory.
 
     Returns:
@@ -48,7 +48,7 @@ def clue(logs: list[Path]) -> tuple[str, Path] | None:
     return None
 
 
-def last_words(logs: list[Path]) -> tuple[str, Path] | None:
+def find_error_line(logs: list[Path]) -> tuple[str, Path] | None:
     """Find the line of a job's logs that is most likely to explain an unrecognised failure.
 
     That is the last line that a task printed, because Slurm's own lines only say that the task

@@ -10,7 +10,7 @@ from srdbm_dist.jobs.job import JobKind
 from srdbm_dist.jobs.slurm.profile import Profile, load_profile
 from srdbm_dist.utils.system import usable_cores, visible_gpus
 
-MOST_LOCAL_TASKS = 8
+MAX_LOCAL_TASKS = 8
 
 
 @dataclass(frozen=True)
@@ -100,5 +100,5 @@ class Placement:
             default = self.profile.resources(kind).array_size
         else:
             gpus = len(visible_gpus()) if kind == "evaluate" else 0
-            default = gpus or min(usable_cores(), MOST_LOCAL_TASKS)
+            default = gpus or min(usable_cores(), MAX_LOCAL_TASKS)
         return max(1, min(items, wanted or default))

@@ -13,8 +13,20 @@ from typing import Literal
 
 from srdbm_dist.jobs import log_files
 from srdbm_dist.jobs.job import JOBS_FOLDER
-from srdbm_dist.jobs.ledger import LEDGER, Launched, Ledger, Outcome, first_failure, read_outcomes
-from srdbm_dist.jobs.slurm.commands import Controller, Queued, SlurmError, Unanswered
+from srdbm_dist.jobs.ledger import (
+    LEDGER,
+    LaunchedJob,
+    Ledger,
+    TaskOutcome,
+    first_failure,
+    read_outcomes,
+)
+from srdbm_dist.jobs.slurm.commands import (
+    QueueEntry,
+    SlurmController,
+    SlurmError,
+    SlurmNoAnswerError,
+)
 
 State = Literal["queued", "running", "done", "failed", "stopped", "cancelled", "not run", "unknown"]
 
@@ -46,7 +58,7 @@ class JobState:
     log: Path | None = None
     exit_code: int = 1
     cluster: str | None = None
-    is_passing: bool = False
+    is_transient: bool = False
 
     @property
     def is_active(self) -> bool:
@@ -59,10 +71,10 @@ def job_states(out: Path, patience: float = 0) -> list[JobState]:
 
     If Slurm cannot be asked within `patience` seconds, unfinished jobs are "unknown".
     """
-    return states_of([out], patience)[out]
+    return job_states_of_folders([out], patience)[out]
 
 
-def states_of(outs: Iterable[Path], patience: float = 0) -> dict[Path, list[JobState]]:
+def job_states_of_folders(outs: Iterable[Path], patience: float = 0) -> dict[Path, list[JobState]]:
     """Return the states of the jobs in several output folders, with one `squeue` call per cluster.
 
     If Slurm cannot be asked within `patience` seconds, unfinished jobs are "unknown". A folder in
@@ -94,10 +106,10 @@ def known_states(out: Path, patience: float) -> list[JobState]:
     Raises:
         SlurmError: If a job is unfinished and Slurm cannot be asked within `patience` seconds.
     """
-    return certain(out, job_states(out, patience))
+    return require_known_states(out, job_states(out, patience))
 
 
-def certain(out: Path, states: list[JobState]) -> list[JobState]:
+def require_known_states(out: Path, states: list[JobState]) -> list[JobState]:
     """Check that none of an output folder's job states is "unknown", and return the states.
 
     Raises:
@@ -113,7 +125,7 @@ def certain(out: Path, states: list[JobState]) -> list[JobState]:
     return states
 
 
-def last_queued(folders: Iterable[Path], patience: float) -> dict[Path, JobState]:
+def last_active_jobs(folders: Iterable[Path], patience: float) -> dict[Path, JobState]:
     """Return the last queued or running Slurm job of each output folder that has such a job.
 
     A folder's jobs run in order, so the folder's work is complete when its last job has succeeded.
@@ -138,16 +150,16 @@ class _ClusterQueues:
             for job in ledger.on_slurm:
                 names[ledger.on_slurm[0].cluster].append(str(job.slurm_name))
         self._cluster_name = cache(
-            lambda cluster: Controller(cluster, patience).settings().get("ClusterName")
+            lambda cluster: SlurmController(cluster, patience).settings().get("ClusterName")
         )
-        self._answers: dict[str | None, list[Queued] | SlurmError] = {}
+        self._answers: dict[str | None, list[QueueEntry] | SlurmError] = {}
         for cluster, job_names in names.items():
             try:
-                self._answers[cluster] = Controller(cluster, patience).queue(job_names)
+                self._answers[cluster] = SlurmController(cluster, patience).queue(job_names)
             except SlurmError as error:
                 self._answers[cluster] = error
 
-    def entries_for(self, folder: Path, ledger: Ledger) -> list[Queued]:
+    def entries_for(self, folder: Path, ledger: Ledger) -> list[QueueEntry]:
         """Return the entries that `squeue` lists for the Slurm jobs of one folder.
 
         Raises:
@@ -178,13 +190,13 @@ def _folder_states(folder: Path, ledger: Ledger, queues: _ClusterQueues) -> list
     ]
 
 
-def _is_done(folder: Path, job: Launched) -> bool:
+def _is_done(folder: Path, job: LaunchedJob) -> bool:
     """Return whether every task of a job has recorded that it finished successfully."""
     return sum(o.state == "done" for o in read_outcomes(folder, job.name).values()) == job.tasks
 
 
 def _state_without_slurm(
-    folder: Path, ledger: Ledger, job: Launched, error: SlurmError
+    folder: Path, ledger: Ledger, job: LaunchedJob, error: SlurmError
 ) -> JobState:
     """Return a job's state when Slurm cannot be asked: "unknown", unless done or cancelled."""
     recorded = _job_state(folder, ledger, job, [])
@@ -196,11 +208,11 @@ def _state_without_slurm(
         recorded,
         state="unknown",
         detail=f"srdbm cannot ask Slurm: {error}{last_failure}",
-        is_passing=isinstance(error, Unanswered),
+        is_transient=isinstance(error, SlurmNoAnswerError),
     )
 
 
-def _job_state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued]) -> JobState:
+def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[QueueEntry]) -> JobState:
     """Work out one job's state from its `squeue` entries, its tasks' outcomes and its logs."""
     outcomes = read_outcomes(folder, job.name)
     counts = Counter(outcome.state for outcome in outcomes.values())
@@ -222,7 +234,7 @@ def _job_state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued])
         else:
             done = f"{counts['done']} of {job.tasks} tasks done" if job.is_array else ""
             active_state = state("running", done)
-        return replace(active_state, is_passing=all(entry.is_ending for entry in active))
+        return replace(active_state, is_transient=all(entry.is_ending for entry in active))
     if counts["done"] == job.tasks:
         return state("done")
     if ledger.live_process() and not (
@@ -231,7 +243,7 @@ def _job_state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued])
         return state("running" if outcomes else "queued")
     if ledger.was_cancelled:
         return state("cancelled")
-    diagnosis = log_files.clue(slurm_logs)
+    diagnosis = log_files.find_known_cause(slurm_logs)
     # A task that still says "running" was killed, which may have made the other tasks fail.
     if (failure := first_failure(outcomes)) and not (diagnosis and counts["running"]):
         failure_log = folder / failure.log if failure.log else log
@@ -248,18 +260,20 @@ def _job_state(folder: Path, ledger: Ledger, job: Launched, queue: list[Queued])
         how = "The job ended without recording why, which happens when it is killed."
     else:
         how = "The job did not start."
-    if last_line := log_files.last_words(list(dict.fromkeys([log, *slurm_logs])) if log else []):
+    if last_line := log_files.find_error_line(
+        list(dict.fromkeys([log, *slurm_logs])) if log else []
+    ):
         return state("failed", f"{how} The log says: {last_line[0]}", last_line[1])
     return state("failed", how)
 
 
-def _has_later_job_started(folder: Path, ledger: Ledger, job: Launched) -> bool:
+def _has_later_job_started(folder: Path, ledger: Ledger, job: LaunchedJob) -> bool:
     """Return whether any job that follows the given one in the ledger has started."""
     later = ledger.jobs[ledger.jobs.index(job) + 1 :]
     return any(read_outcomes(folder, later_job.name) for later_job in later)
 
 
-def _most_relevant_log(folder: Path, outcomes: dict[int, Outcome]) -> Path | None:
+def _most_relevant_log(folder: Path, outcomes: dict[int, TaskOutcome]) -> Path | None:
     """Return the log of a job's first unfinished task, or else of its first finished task."""
     for _, outcome in sorted(outcomes.items(), key=lambda item: (item[1].state == "done", item[0])):
         if outcome.log:
@@ -282,7 +296,7 @@ def cancel_jobs(out: Path) -> list[JobState]:
     ledger = Ledger.read(out / JOBS_FOLDER)
     if ledger and active:
         if ids := [job.slurm_id for job in reversed(active) if job.slurm_id]:
-            Controller(active[0].cluster, CANCEL_PATIENCE).ask("scancel", *ids)
+            SlurmController(active[0].cluster, CANCEL_PATIENCE).run("scancel", *ids)
         ledger.was_cancelled = True
         ledger.write(out / JOBS_FOLDER)
         if process := ledger.live_process():

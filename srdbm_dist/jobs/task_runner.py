@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from srdbm_dist.errors import Interrupted, SrdbmError
 from srdbm_dist.jobs.job import Job, Task
-from srdbm_dist.jobs.ledger import Outcome
+from srdbm_dist.jobs.ledger import TaskOutcome
 
 # SIGUSR2 warns of the time limit, because NCCL uses SIGUSR1. SIGTERM means that the job was
 # preempted or cancelled.
@@ -27,7 +27,7 @@ class _StopNow(BaseException):
 
 
 @contextmanager
-def stop_requests(on_request: Callable[[], None] = lambda: None) -> Iterator[list[int]]:
+def catch_stop_signals(on_request: Callable[[], None] = lambda: None) -> Iterator[list[int]]:
     """Catch the stop signals (SIGUSR2, SIGTERM and SIGINT) for the duration of a `with` block.
 
     A second Ctrl-C raises `KeyboardInterrupt` at once. Outside the main thread, where Python
@@ -84,24 +84,24 @@ def run_task(
         if not job.saves_when_stopped:
             raise _StopNow
 
-    def record(outcome: Outcome) -> None:
+    def record(outcome: TaskOutcome) -> None:
         outcome.write(job.folder, job.name, index)
 
     try:
-        with stop_requests(on_request) as signals:
-            record(Outcome(state="running", log=log))
+        with catch_stop_signals(on_request) as signals:
+            record(TaskOutcome(state="running", log=log))
             job.call(Task(index, job.tasks, lambda: bool(signals), will_continue, slurm_tags or {}))
     except (_StopNow, Interrupted) as stop:
         cause = str(stop) or "Stopped on request. Run the command again to continue."
-        record(Outcome(state="stopped", cause=cause, log=log))
+        record(TaskOutcome(state="stopped", cause=cause, log=log))
         raise Interrupted(cause) from None
     except Exception as error:
-        record(Outcome.of_failure(error, log))
+        record(TaskOutcome.from_exception(error, log))
         raise
-    record(Outcome(state="done", log=log))
+    record(TaskOutcome(state="done", log=log))
 
 
-def exit_after(error: BaseException, *, quietly: bool = False) -> NoReturn:
+def exit_with_error(error: BaseException, *, quietly: bool = False) -> NoReturn:
     """Print an error and end this worker process at once, with the error's exit code.
 
     Python's normal shutdown is skipped, because it can wait for ever on ranks that are gone.

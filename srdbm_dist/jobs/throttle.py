@@ -13,7 +13,7 @@ from srdbm_dist.jobs.ledger import Ledger
 from srdbm_dist.jobs.states import JobState
 
 if TYPE_CHECKING:
-    from srdbm_dist.jobs.slurm.submission import Slurm
+    from srdbm_dist.jobs.slurm.submission import SlurmSubmitter
 
 # More than one, so that cancelling a waiting job does not let the next one start early.
 _MAX_AWAITED_JOBS = 8
@@ -37,7 +37,9 @@ class Throttle:
             else:
                 self._slots.append([job])
 
-    def submit(self, slurm: "Slurm", jobs: Sequence[Job], after: Sequence[JobState]) -> JobState:
+    def submit(
+        self, slurm: "SlurmSubmitter", jobs: Sequence[Job], after: Sequence[JobState]
+    ) -> JobState:
         """Submit a chain of jobs that needs `after` to succeed, and return its last job."""
         if not self._limit:
             self._slots.append([slurm.submit(jobs, after)])

@@ -6,11 +6,11 @@ from pathlib import Path
 
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.jobs.job import FolderProgress
-from srdbm_dist.jobs.states import JobState, states_of
+from srdbm_dist.jobs.states import JobState, job_states_of_folders
 from srdbm_dist.jobs.workflow import Workflow
-from srdbm_dist.utils.console import progress
+from srdbm_dist.utils.console import show_progress
 
-LONGEST_POLL_SECONDS = 30
+MAX_POLL_SECONDS = 30
 
 
 def wait_for_jobs(workflow: Workflow) -> dict[Path, list[JobState]]:
@@ -19,15 +19,15 @@ def wait_for_jobs(workflow: Workflow) -> dict[Path, list[JobState]]:
     if workflow.summary:
         last_jobs[workflow.summary.out] = workflow.summary
     started = time.monotonic()
-    with progress("Waiting") as show:
+    with show_progress("Waiting") as show:
         while True:
-            states = states_of(last_jobs)
+            states = job_states_of_folders(last_jobs)
             # A transient state includes a controller that is briefly away, which jobs outlive.
             active = [
                 (folder, job)
                 for folder, jobs in states.items()
                 for job in jobs
-                if job.is_active or job.is_passing
+                if job.is_active or job.is_transient
             ]
             if not active:
                 return states
@@ -38,7 +38,7 @@ def wait_for_jobs(workflow: Workflow) -> dict[Path, list[JobState]]:
             else:
                 now = last_jobs[folder].progress(folder)
             show(min(now.fraction, 0.999), f"{job.name} is {job.state}; {now.detail}")
-            time.sleep(min(LONGEST_POLL_SECONDS, 1 + (time.monotonic() - started) / 60))
+            time.sleep(min(MAX_POLL_SECONDS, 1 + (time.monotonic() - started) / 60))
 
 
 def require_success(states: Mapping[Path, Sequence[JobState]]) -> None:

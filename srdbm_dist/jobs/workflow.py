@@ -71,7 +71,7 @@ class Stage:
 
 
 @dataclass
-class Chain:
+class StageChain:
     """Stages that run strictly one after another, such as prepare, train and evaluate.
 
     `needs` holds the indices of the earlier chains of the workflow that must succeed first.
@@ -136,14 +136,14 @@ class Workflow:
         """Whether the workflow has independent branches or a summary, rather than one chain."""
         return self.summary is not None or len(self.chains()) > 1
 
-    def chains(self) -> list[Chain]:
+    def chains(self) -> list[StageChain]:
         """Split the dependency graph into its longest unbranched chains of stages.
 
         Raises:
             ValueError: If a stage needs a folder that no earlier stage fills.
         """
         dependents = Counter(folder for stage in self.stages for folder in stage.needs)
-        chains: list[Chain] = []
+        chains: list[StageChain] = []
         chain_of: dict[Path, int] = {}
         for stage in self.stages:
             if unknown := [folder for folder in stage.needs if folder not in chain_of]:
@@ -153,10 +153,10 @@ class Workflow:
                 chains[chain_of[stage.out]].stages.append(stage)
             else:
                 chain_of[stage.out] = len(chains)
-                chains.append(Chain([stage], [chain_of[folder] for folder in stage.needs]))
+                chains.append(StageChain([stage], [chain_of[folder] for folder in stage.needs]))
         return chains
 
 
-def settings_under(config: Config, *sections: str) -> dict[str, object]:
+def settings_in_sections(config: Config, *sections: str) -> dict[str, object]:
     """Return the values of all settings in the named sections, by their dotted keys."""
     return {key: value for key, value in config.flat().items() if key.split(".")[0] in sections}

@@ -48,7 +48,7 @@ class Metric:
 
     name: str
     label: str
-    is_higher_better: bool
+    higher_is_better: bool
     make_scorer: ScorerFactory
     scale: float = 1
     digits: int = 4
@@ -61,16 +61,16 @@ class Metric:
     @property
     def heading(self) -> str:
         """The metric's label for a table or an axis, with an arrow towards the better scores."""
-        return f"{self.label} {'↑' if self.is_higher_better else '↓'}"
+        return f"{self.label} {'↑' if self.higher_is_better else '↓'}"
 
-    def text(self, value: float | None) -> str:
+    def format_value(self, value: float | None) -> str:
         """Return a score scaled and rounded for a table cell, or a dash if there is no score."""
         return "–" if value is None else f"{self.scale * value:.{self.digits}f}"
 
     def format_short(self, value: float | None) -> str:
         """Return a score with its unit or metric name, such as "31.20 dB" or "SSIM 0.9100"."""
         if self.short_form is None or value is None:
-            return f"{self.label} {self.text(value)}"
+            return f"{self.label} {self.format_value(value)}"
         return self.short_form.format(value)
 
 
@@ -127,13 +127,13 @@ def _make_lpips_scorer(device: "torch.device") -> SliceScorer:
 
 
 # The metrics by name, in the order of the columns of every table.
-COLUMNS = {
+METRICS = {
     metric.name: metric
     for metric in (
         Metric(
             name="psnr",
             label="PSNR (dB)",
-            is_higher_better=True,
+            higher_is_better=True,
             make_scorer=slice_by_slice(_psnr),
             digits=2,
             short_form="{:.2f} dB",
@@ -144,7 +144,7 @@ COLUMNS = {
         Metric(
             name="ssim",
             label="SSIM",
-            is_higher_better=True,
+            higher_is_better=True,
             make_scorer=slice_by_slice(_ssim),
             is_in_paper=True,
             is_logged=True,
@@ -153,7 +153,7 @@ COLUMNS = {
         Metric(
             name="gmsd",
             label="GMSD ×100",
-            is_higher_better=False,
+            higher_is_better=False,
             make_scorer=slice_by_slice(_gmsd),
             scale=100,
             digits=2,
@@ -163,7 +163,7 @@ COLUMNS = {
         Metric(
             name="lpips",
             label="LPIPS ×100",
-            is_higher_better=False,
+            higher_is_better=False,
             make_scorer=_make_lpips_scorer,
             scale=100,
             digits=2,
@@ -173,7 +173,7 @@ COLUMNS = {
         Metric(
             name="psnr_mask",
             label="PSNR in mask (dB)",
-            is_higher_better=True,
+            higher_is_better=True,
             make_scorer=slice_by_slice(_psnr, in_mask=True),
             digits=2,
             short_form="{:.2f} dB in the mask",
@@ -181,19 +181,21 @@ COLUMNS = {
         ),
     )
 }
-METRICS = COLUMNS.keys()  # a view, so it includes a metric that is added after import
-PAPER_METRICS = tuple(name for name, metric in COLUMNS.items() if metric.is_in_paper)
+METRIC_NAMES = METRICS.keys()  # a view, so it includes a metric that is added after import
+PAPER_METRICS = tuple(name for name, metric in METRICS.items() if metric.is_in_paper)
 
 
-def column_of(metric: str) -> Metric:
+def get_metric(metric: str) -> Metric:
     """Return the metric that a user named with `--metric`.
 
     Raises:
         UserError: If no metric has that name.
     """
-    if metric not in COLUMNS:
-        raise UserError(f"--metric {metric} is not understood. Choose from {', '.join(METRICS)}.")
-    return COLUMNS[metric]
+    if metric not in METRICS:
+        raise UserError(
+            f"--metric {metric} is not understood. Choose from {', '.join(METRIC_NAMES)}."
+        )
+    return METRICS[metric]
 
 
 def format_logged_scores(scores: Mapping[str, float | None]) -> str:
@@ -202,5 +204,5 @@ def format_logged_scores(scores: Mapping[str, float | None]) -> str:
     Args:
         scores: Unscaled scores by metric name. Only metrics with `is_logged` are shown.
     """
-    logged = (name for name in scores if COLUMNS[name].is_logged)
-    return ", ".join(COLUMNS[name].format_short(scores[name]) for name in logged)
+    logged = (name for name in scores if METRICS[name].is_logged)
+    return ", ".join(METRICS[name].format_short(scores[name]) for name in logged)

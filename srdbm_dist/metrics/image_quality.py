@@ -4,14 +4,14 @@ import numpy as np
 from scipy import ndimage
 
 # Identical slices score this many decibels rather than infinity, which would ruin every mean.
-BEST_PSNR = 100
+MAX_PSNR = 100
 SSIM_WINDOW = 11
 
 
 def psnr(truth: np.ndarray, result: np.ndarray) -> float:
     """Return the peak signal-to-noise ratio of two images on [0, 1], in dB and capped at 100."""
     squared_error = np.mean(np.square(truth - result), dtype=np.float64)
-    return float(-10 * np.log10(max(squared_error, 10 ** (-BEST_PSNR / 10))))
+    return float(-10 * np.log10(max(squared_error, 10 ** (-MAX_PSNR / 10))))
 
 
 def ssim(truth: np.ndarray, result: np.ndarray) -> float:

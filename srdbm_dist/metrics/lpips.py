@@ -10,7 +10,7 @@ from torch.nn import functional as F
 
 from srdbm_dist.metrics.lpips_weights import CONVOLUTIONS, require_weights
 
-SMALLEST_SIDE = 31  # the smallest image of which AlexNet's strides and pooling leave a pixel
+MIN_SIDE = 31  # the smallest image of which AlexNet's strides and pooling leave a pixel
 _CHANNEL_SHIFTS_AND_SCALES = ((-0.030, 0.458), (-0.088, 0.448), (-0.188, 0.450))
 
 
@@ -53,7 +53,7 @@ class Lpips(nn.Module):
         Args:
             images: A (batch, 1, H, W) tensor on [-1, 1].
         """
-        x, features = as_imagenet_input(images, SMALLEST_SIDE), []
+        x, features = as_imagenet_input(images, MIN_SIDE), []
         for depth, conv in enumerate(self.convs):
             x = F.relu(conv(F.max_pool2d(x, 3, 2) if depth in (1, 2) else x))
             exact = x.float()

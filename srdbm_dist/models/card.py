@@ -10,8 +10,8 @@ from typing import Self
 
 from pydantic import BaseModel, ValidationError, field_validator, model_validator
 
-from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, Description, describe
-from srdbm_dist.config.schema import check_method_name, sampling_as_run, set_own_method_name
+from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, MethodSpec, get_method_spec
+from srdbm_dist.config.schema import check_method_name, effective_sampling, set_exact_method_name
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
     Fold,
@@ -31,7 +31,7 @@ BUILTIN = "builtin"
 BUILTIN_FOLDER = Path(__file__).resolve().parents[1] / BUILTIN
 
 
-class Domain(BaseModel):
+class TrainingDomain(BaseModel):
     """A summary of the low-resolution (LR) scans that a model was trained on.
 
     Prediction compares an input scan with this summary, and warns about differences. A field that
@@ -72,7 +72,7 @@ class Domain(BaseModel):
         return Degradation.by_factor(self.factor, self.kernel)
 
 
-class Sampling(BaseModel):
+class SamplingSettings(BaseModel):
     """The subset of the `sample` settings that changes a model's output.
 
     Attributes:
@@ -88,12 +88,12 @@ class Sampling(BaseModel):
     tile: int | None = None
 
     @classmethod
-    def of(cls, sample: SampleConfig) -> Self:
+    def from_config(cls, sample: SampleConfig) -> Self:
         """Extract the settings that change a model's output from a full `sample` section."""
         return cls.model_validate(sample.model_dump())
 
 
-class Ancestry(BaseModel):
+class ParentReference(BaseModel):
     """A reference to the model whose weights a fine-tuning run started from.
 
     Attributes:
@@ -143,15 +143,15 @@ class ModelCard(BaseModel):
     weights_sha256: str
     method: MethodConfig
     network: NetworkConfig
-    sample: Sampling
+    sample: SamplingSettings
     interval_factor: float | None
     other_interval_factors: dict[int, float | None] = {}
     feature_network: str | None = None
-    domain: Domain
+    domain: TrainingDomain
     store_fingerprint: str
     training_scans: list[str]
     fold: Fold | None = None
-    parent: Ancestry | None = None
+    parent: ParentReference | None = None
     inherited_scans: list[str] = []
 
     @field_validator("method")
@@ -161,7 +161,7 @@ class ModelCard(BaseModel):
 
     @model_validator(mode="after")
     def _method_has_its_own_name(self) -> Self:
-        set_own_method_name(self)
+        set_exact_method_name(self)
         return self
 
     @classmethod
@@ -208,7 +208,7 @@ class ModelCard(BaseModel):
             # A run's config.yaml sets every key, but leaves the tile to train.predict_in_tiles.
             explicit_keys = explicit_keys - {"tile"}
         defaults = self.sample.model_dump(exclude=explicit_keys)
-        return sampling_as_run(self, sample.model_copy(update=defaults))
+        return effective_sampling(self, sample.model_copy(update=defaults))
 
     def interval_factor_for(self, sample: SampleConfig) -> float | None:
         """Return the uncertainty calibration factor that is valid for given sampling settings.
@@ -229,13 +229,13 @@ class ModelCard(BaseModel):
         return factors.get(sample.steps) if same_flips and sample.tile == defaults.tile else None
 
 
-def description_of(model: Path | str) -> Description:
+def read_method_spec(model: Path | str) -> MethodSpec:
     """Return the `MethodSpec` of a trained model or of a method that needs no training.
 
     Args:
         model: A model folder as a `Path`, or a name such as "bicubic" as a string.
     """
-    return UNTRAINED[model] if isinstance(model, str) else describe(ModelCard.read(model))
+    return UNTRAINED[model] if isinstance(model, str) else get_method_spec(ModelCard.read(model))
 
 
 def find_model_folder(path: Path) -> Path:

@@ -1,6 +1,6 @@
 """The list of trainable methods, and functions to register a method or build one from settings."""
 
-from srdbm_dist.config.method_specs import DESCRIPTIONS, Settings, describe
+from srdbm_dist.config.method_specs import METHOD_SPECS, ModelSettings, get_method_spec
 from srdbm_dist.models.baselines.cyclegan import CycleGan
 from srdbm_dist.models.baselines.feedforward import Emamba, MambaIr, SwinIr, SwinIrNeighbours
 from srdbm_dist.models.baselines.i2sb import I2sb
@@ -27,11 +27,11 @@ def register(method: type[Method]) -> None:
     Args:
         method: A subclass of `Method` whose `description` attribute holds its `MethodSpec`.
     """
-    DESCRIPTIONS.append(method.description)
+    METHOD_SPECS.append(method.description)
     METHODS.append(method)
 
 
-def build_method(settings: Settings) -> Method:
+def build_method(settings: ModelSettings) -> Method:
     """Create the `Method` object that a config or a model card selects.
 
     Args:
@@ -42,6 +42,6 @@ def build_method(settings: Settings) -> Method:
         called.
     """
     method_class = next(
-        candidate for candidate in METHODS if candidate.description is describe(settings)
+        candidate for candidate in METHODS if candidate.description is get_method_spec(settings)
     )
     return method_class(settings.method, settings.network)

@@ -3,12 +3,12 @@
 from pathlib import Path
 
 from srdbm_dist.experiments.sweep.record import is_sweep
-from srdbm_dist.experiments.sweep.summary import conclude
+from srdbm_dist.experiments.sweep.summary import conclude_sweep
 from srdbm_dist.jobs.states import cancel_jobs
 from srdbm_dist.operations.folders import require_stage_folders
-from srdbm_dist.tracking.background import Tracker
+from srdbm_dist.tracking.background import BackgroundTracker
 from srdbm_dist.tracking.receipts import PROGRESS, is_received
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 
 PATIENCE_SECONDS = 30
 
@@ -23,8 +23,8 @@ def cancel_all(out: Path) -> list[str]:
     for folder, jobs in cancelled.items():
         # A running job reports its cancellation to MLflow, but a requeued job that waits cannot.
         if jobs and jobs[0].state == "queued" and is_received(folder / PROGRESS):
-            Tracker(Run(folder)).close("KILLED", PATIENCE_SECONDS)
+            BackgroundTracker(RunFolder(folder)).close("KILLED", PATIENCE_SECONDS)
     # The Slurm job that would have written the sweep's report has been cancelled too.
     if is_sweep(out) and any(job.slurm_id for job in cancelled[out]):
-        conclude(out)
+        conclude_sweep(out)
     return [job.name for jobs in cancelled.values() for job in jobs]

@@ -12,7 +12,7 @@ from srdbm_dist.evaluation.jobs import evaluation_progress
 from srdbm_dist.experiments.campaign_folder import campaign_stage_folders, is_campaign
 from srdbm_dist.experiments.scaling import study as scaling
 from srdbm_dist.experiments.scaling.jobs import scaling_progress
-from srdbm_dist.experiments.sweep.record import PAGE, Sweep, is_sweep
+from srdbm_dist.experiments.sweep.record import PAGE, SweepRecord, is_sweep
 from srdbm_dist.inference.progress import holds_prediction, job_folder_beside, prediction_progress
 from srdbm_dist.jobs.job import JOBS_FOLDER, FolderProgress
 from srdbm_dist.tracking import run_folder
@@ -34,7 +34,7 @@ def stage_folders(out: Path) -> list[Path]:
     `out` may be a single stage, a pipeline, a sweep, a campaign, or the one result of a prediction.
     """
     if is_sweep(out):
-        trials = (out / name for trial in Sweep.read(out).trials for name in trial.folders)
+        trials = (out / name for trial in SweepRecord.read(out).trials for name in trial.folders)
         return [*filter(_holds_work, trials), out]
     if is_campaign(out):
         return list(filter(_holds_work, [*campaign_stage_folders(out), out]))
@@ -63,7 +63,7 @@ def supervises_stages(folder: Path) -> bool:
 def stage_progress(folder: Path) -> FolderProgress:
     """Read how far the work in a folder has come, whatever its kind. Only small files are read."""
     if is_sweep(folder):
-        trials = Sweep.read(folder).trials
+        trials = SweepRecord.read(folder).trials
         done = sum(trial.is_done(folder) for trial in trials)
         page = f"; see {folder / PAGE}" if (folder / PAGE).exists() else ""
         return FolderProgress(done / len(trials), f"{done} of {len(trials)} trials done{page}")

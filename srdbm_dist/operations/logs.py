@@ -9,7 +9,7 @@ from pathlib import Path
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import read_outcomes
-from srdbm_dist.jobs.states import JobState, states_of
+from srdbm_dist.jobs.states import JobState, job_states_of_folders
 from srdbm_dist.operations.folders import require_stage_folders, supervises_stages
 from srdbm_dist.utils.console import log
 
@@ -20,7 +20,7 @@ _STATE_PRIORITY = ("failed", "running", "unknown", "stopped", "cancelled", "queu
 
 
 @dataclass(frozen=True)
-class Logs:
+class JobLogs:
     """The log files of the jobs in an output folder, optionally narrowed to one job or one rank.
 
     A requeued job appends to its existing log file.
@@ -35,7 +35,7 @@ class Logs:
     job: str | None = None
     rank: int | None = None
 
-    def text(self, lines: int | None) -> Iterator[bytes]:
+    def read(self, lines: int | None) -> Iterator[bytes]:
         """Yield the present content of the most relevant job log, in chunks of bytes.
 
         That is the log of the first failed job, or else of a running job, or else of the job that
@@ -57,7 +57,7 @@ class Logs:
             )
         yield from _LogReader(lines).read_new(path)
 
-    def followed(self, lines: int | None) -> Iterator[bytes]:
+    def follow(self, lines: int | None) -> Iterator[bytes]:
         """Yield log output as jobs write it, like `tail -f`, until all of the folder's jobs end.
 
         One job is followed for as long as it runs. Then come the logs of the jobs that have ended
@@ -68,7 +68,7 @@ class Logs:
         """
         jobs, reader, path = self._list_jobs(), _LogReader(lines), None
         if _have_all_ended(jobs):
-            yield from self.text(lines)
+            yield from self.read(lines)
             return
         already_ended = {(folder, job.name) for folder, job in jobs if not job.is_active}
         while True:
@@ -93,7 +93,7 @@ class Logs:
 
     def _list_jobs(self) -> list[tuple[Path, JobState]]:
         """List the folder and current state of every job, or of the jobs that `--job` names."""
-        states = states_of(require_stage_folders(self.out))
+        states = job_states_of_folders(require_stage_folders(self.out))
         all_jobs = [(folder, job) for folder, jobs in states.items() for job in jobs]
         names = dict.fromkeys(job.name for _, job in all_jobs)
         if self.job and self.job not in names:
@@ -137,7 +137,7 @@ class Logs:
 
 def _have_all_ended(jobs: list[tuple[Path, JobState]]) -> bool:
     """Return whether no job is queued, running or in a state that is about to change."""
-    return not any(job.is_active or job.is_passing for _, job in jobs)
+    return not any(job.is_active or job.is_transient for _, job in jobs)
 
 
 class _LogReader:

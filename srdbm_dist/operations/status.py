@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.jobs.states import JobState, states_of
+from srdbm_dist.jobs.states import JobState, job_states_of_folders
 from srdbm_dist.operations.folders import require_stage_folders, stage_progress
 from srdbm_dist.operations.tracking_status import tracking_gap
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.progress import read_training_speed
 
 # Of several states, the one that is listed first here becomes the overall state.
@@ -47,7 +47,7 @@ class StageStatus:
 
     def as_json(self) -> dict[str, Any]:
         """Return the stage's entry in `srdbm status --json`, with the training speed if known."""
-        run = Run(self.folder)
+        run = RunFolder(self.folder)
         has_trained = run.exists and run.metrics.exists()
         return {
             "folder": self.folder,
@@ -68,7 +68,7 @@ def _overall_state(states: Sequence[str]) -> str:
     return next((state for state in _STATE_PRIORITY if state in states), "done")
 
 
-def status_of(out: Path) -> list[StageStatus]:
+def read_status(out: Path) -> list[StageStatus]:
     """Read the progress and job states of every stage in an output folder, in running order.
 
     Raises:
@@ -76,7 +76,7 @@ def status_of(out: Path) -> list[StageStatus]:
     """
     return [
         StageStatus(folder, *stage_progress(folder), jobs, tracking_gap(folder, jobs))
-        for folder, jobs in states_of(require_stage_folders(out)).items()
+        for folder, jobs in job_states_of_folders(require_stage_folders(out)).items()
     ]
 
 

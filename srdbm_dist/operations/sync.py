@@ -8,17 +8,17 @@ from srdbm_dist.experiments.scaling.report import log_scaling
 from srdbm_dist.experiments.scaling.study import TABLE
 from srdbm_dist.experiments.sweep.record import is_sweep
 from srdbm_dist.experiments.sweep.summary import report_sweep, track_sweep
-from srdbm_dist.jobs.states import states_of
+from srdbm_dist.jobs.states import job_states_of_folders
 from srdbm_dist.operations.folders import require_stage_folders
-from srdbm_dist.operations.tracking_status import true_status
-from srdbm_dist.tracking.background import Tracker
-from srdbm_dist.tracking.client import explained
+from srdbm_dist.operations.tracking_status import expected_mlflow_status
+from srdbm_dist.tracking.background import BackgroundTracker
+from srdbm_dist.tracking.client import explain_mlflow_errors
 from srdbm_dist.tracking.results import log_evaluation
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.utils.console import log
 
 
-def sync(out: Path) -> None:
+def sync_folder(out: Path) -> None:
     """Send an output folder's training runs, evaluations, sweeps and scaling studies to MLflow.
 
     A training run is sent before its evaluation, because the evaluation is attached to the model
@@ -28,18 +28,18 @@ def sync(out: Path) -> None:
         UserError: If a run outside a sweep is still training, or there is nothing to send.
         SrdbmError: If a request to MLflow fails.
     """
-    sent, states = [], states_of(require_stage_folders(out))
-    with explained(SrdbmError, "Check MLFLOW_TRACKING_URI and try again."):
+    sent, states = [], job_states_of_folders(require_stage_folders(out))
+    with explain_mlflow_errors(SrdbmError, "Check MLFLOW_TRACKING_URI and try again."):
         for folder, jobs in states.items():
             if is_sweep(folder):
                 track_sweep(folder, report_sweep(folder))
-            elif (run := Run(folder)).exists:
-                status = true_status(run, jobs)
+            elif (run := RunFolder(folder)).exists:
+                status = expected_mlflow_status(run, jobs)
                 if is_sweep(out) and (status == "RUNNING" or not run.metrics.exists()):
                     continue
                 if status == "RUNNING":
                     raise UserError(f"{folder} is training, and its job updates MLflow itself.")
-                Tracker(run).send(status)
+                BackgroundTracker(run).send(status)
             elif (folder / SUMMARY).exists():
                 log_evaluation(folder)
             elif (folder / TABLE).exists():

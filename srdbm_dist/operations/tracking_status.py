@@ -13,15 +13,15 @@ from srdbm_dist.experiments.scaling import study
 from srdbm_dist.experiments.sweep import record
 from srdbm_dist.jobs.states import JobState
 from srdbm_dist.tracking.receipts import PROGRESS, RESULT_RECEIPT, is_received, read_receipt
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.utils.files import is_held, read_json
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.utils.files import is_locked, read_json
 
 _MLFLOW_STATUS_BY_JOB_STATE = {"running": "RUNNING", "queued": "SCHEDULED", "failed": "FAILED"}
 # Each file that marks a finished result, paired with the JSON file that holds its `is_tracked`.
 _RESULT_FILES = ((SUMMARY, SUMMARY), (study.TABLE, study.MARKER), (record.TABLE, record.MARKER))
 
 
-def true_status(run: Run, jobs: Sequence[JobState]) -> str:
+def expected_mlflow_status(run: RunFolder, jobs: Sequence[JobState]) -> str:
     """Return the status that MLflow should show for a training run, such as RUNNING or FINISHED.
 
     The status follows from the run's files and the state of its last job. If that state is unknown,
@@ -29,7 +29,7 @@ def true_status(run: Run, jobs: Sequence[JobState]) -> str:
     """
     if run.is_complete:
         return "FINISHED"
-    if is_held(run.lock):
+    if is_locked(run.lock):
         return "RUNNING"
     if jobs and jobs[-1].state != "unknown":
         return _MLFLOW_STATUS_BY_JOB_STATE.get(jobs[-1].state, "KILLED")
@@ -47,7 +47,7 @@ def tracking_gap(folder: Path, jobs: Sequence[JobState]) -> str | None:
     Returns:
         A sentence to print after "MLflow is behind.", or None. It is also None if tracking is off.
     """
-    is_running, run = any(job.state == "running" for job in jobs), Run(folder)
+    is_running, run = any(job.state == "running" for job in jobs), RunFolder(folder)
     if run.exists and not run.receipt.exists():
         return _describe_run_gap(run, jobs, is_running) if run.config().tracking.enabled else None
     if run.exists:
@@ -60,9 +60,9 @@ def tracking_gap(folder: Path, jobs: Sequence[JobState]) -> str | None:
     return None
 
 
-def _describe_run_gap(run: Run, jobs: Sequence[JobState], is_running: bool) -> str | None:
+def _describe_run_gap(run: RunFolder, jobs: Sequence[JobState], is_running: bool) -> str | None:
     """Describe which steps, status or model of a partly sent training run MLflow lacks, if any."""
-    sent, status = read_receipt(run.path / PROGRESS), true_status(run, jobs)
+    sent, status = read_receipt(run.path / PROGRESS), expected_mlflow_status(run, jobs)
     step = (run.latest_metrics() or {}).get("step", 0)
     failure = f" The last try failed: {sent['failure']}" if "failure" in sent else ""
     if is_running or status == "RUNNING":  # a lag is normal: the job sends every few seconds

@@ -23,12 +23,12 @@ _MAX_PANEL_VOXELS = 320  # across one view of a before-and-after picture, at two
 _DIFFERENCE_COLOURS = np.array([(33, 102, 172), (255, 255, 255), (178, 24, 43)])
 
 
-def grey(image: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
+def render_grey(image: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
     """Render a 2D slice on [0, 1] as a greyscale picture, stretched to match its pixel spacing."""
     return _to_upright_picture(255 * image.clip(0, 1), spacing)
 
 
-def difference(error: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
+def render_difference(error: np.ndarray, spacing: Sequence[float] = (1, 1)) -> Image.Image:
     """Render a slice's error as a colour picture: blue where too dark, and red where too bright.
 
     Args:
@@ -49,7 +49,7 @@ def _to_upright_picture(pixels: np.ndarray, spacing: Sequence[float]) -> Image.I
     return picture.resize(size, Image.Resampling.NEAREST)
 
 
-def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
+def build_mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
     """Paste rows of pictures into one RGB picture, on a grid whose cells fit the largest."""
     width = max(tile.width for row in rows for tile in row)
     height = max(tile.height for row in rows for tile in row)
@@ -60,17 +60,17 @@ def mosaic(rows: Sequence[Sequence[Image.Image]]) -> Image.Image:
     return sheet
 
 
-def captioned_row(images: Mapping[str, np.ndarray], zoom: int = 2) -> Image.Image:
+def render_captioned_row(images: Mapping[str, np.ndarray], zoom: int = 2) -> Image.Image:
     """Render slices side by side in one greyscale strip, each with its caption in the corner.
 
     Args:
         images: 2D slices on [0, 1], by caption.
         zoom: How many times to enlarge each slice, by repeating its pixels.
     """
-    tiles = [grey(np.kron(image, np.ones((zoom, zoom)))) for image in images.values()]
+    tiles = [render_grey(np.kron(image, np.ones((zoom, zoom)))) for image in images.values()]
     for caption, tile in zip(images, tiles, strict=True):
         ImageDraw.Draw(tile).text((6, 4), caption, fill=255, font_size=18)
-    return mosaic([tiles])
+    return build_mosaic([tiles])
 
 
 def png_bytes(picture: "Image.Image | Figure", dpi: int = 150) -> bytes:
@@ -88,7 +88,7 @@ def data_uri(picture: "Image.Image | Figure", dpi: int = 150) -> str:
     return "data:image/png;base64," + base64.b64encode(png_bytes(picture, dpi)).decode()
 
 
-def three_planes(before: Volume, after: Volume) -> Image.Image:
+def render_three_planes(before: Volume, after: Volume) -> Image.Image:
     """Render an input scan above its super-resolved result, in axial, coronal and sagittal views.
 
     The views pass near the middle of the anatomy. Both volumes are sampled at the same positions by
@@ -120,5 +120,5 @@ def three_planes(before: Volume, after: Volume) -> Image.Image:
             indices = np.tensordot(mapping[:3], points, 1)
             image = ndimage.map_coordinates(volume.voxels, indices, order=0, mode="grid-constant")
             images[f"{name}, {plane}"] = window.to_unit(image)
-        rows.append([captioned_row(images, zoom=1)])
-    return mosaic(rows)
+        rows.append([render_captioned_row(images, zoom=1)])
+    return build_mosaic(rows)

@@ -5,7 +5,7 @@ from typing import Any
 
 import jinja2
 
-from srdbm_dist.utils.files import published
+from srdbm_dist.utils.files import atomic_write
 from srdbm_dist.version import code_version
 
 _TEMPLATES = jinja2.Environment(
@@ -25,6 +25,6 @@ def write_page(path: Path, template: str, **values: Any) -> None:
         template: The name of a file in the templates/ folder, such as "evaluation.html".
         **values: The template's variables. `code_version` is added to them.
     """
-    with published(path) as partial, partial.open("w", encoding="utf-8") as file:
+    with atomic_write(path) as partial, partial.open("w", encoding="utf-8") as file:
         page = _TEMPLATES.get_template(template)
         file.writelines(page.generate(code_version=code_version(), **values))

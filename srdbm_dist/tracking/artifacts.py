@@ -21,17 +21,17 @@ FOLDER = "mlartifacts"  # the folder of artefacts, beside an SQLite database
 MODEL_ARTEFACT = "model"
 
 
-def files_of(client: MlflowClient, run: MlflowRun) -> ArtifactRepository:
+def artifact_repository(client: MlflowClient, run: MlflowRun) -> ArtifactRepository:
     """Return the repository through which an MLflow run's files are listed, sent and fetched."""
     return get_artifact_repository(run.info.artifact_uri, tracking_uri=client.tracking_uri)
 
 
-def names_in(files: ArtifactRepository, folder: str | None = None) -> set[str]:
+def list_artifact_names(files: ArtifactRepository, folder: str | None = None) -> set[str]:
     """Return the names of an MLflow run's files and folders, at the top level or in one folder."""
     return {Path(entry.path).name for entry in files.list_artifacts(folder)}
 
 
-def follow_move(database: Path) -> None:
+def repair_artifact_paths(database: Path) -> None:
     """Point a moved or copied MLflow SQLite database at the `mlartifacts` folder beside it.
 
     MLflow stores absolute paths, which go stale after a move. Nothing is changed if the paths are

@@ -6,20 +6,20 @@ from contextlib import suppress
 from typing import TYPE_CHECKING, TypeVar
 
 from srdbm_dist.config.sections import TrackingConfig
-from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, sending, write_receipt
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.tracking.uris import reason_for
+from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, sending_lock, write_receipt
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.tracking.uris import describe_mlflow_error
 from srdbm_dist.utils.console import log
 
 if TYPE_CHECKING:
-    from srdbm_dist.tracking.training_runs import RunMirror
+    from srdbm_dist.tracking.training_runs import RunUploader
 
 SECONDS_BETWEEN_UPDATES = 5
 
 T = TypeVar("T")
 
 
-def best_effort(send: Callable[[], T], patience: float, replay: str) -> T | None:
+def send_or_warn(send: Callable[[], T], patience: float, replay: str) -> T | None:
     """Call a function that sends to MLflow, and only warn if the call fails or takes too long.
 
     Args:
@@ -38,7 +38,7 @@ def best_effort(send: Callable[[], T], patience: float, replay: str) -> T | None
         try:
             results.append(send())
         except Exception as error:
-            reason = reason_for(error)
+            reason = describe_mlflow_error(error)
 
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
@@ -48,16 +48,16 @@ def best_effort(send: Callable[[], T], patience: float, replay: str) -> T | None
     return results[0] if results else None
 
 
-class Tracker:
+class BackgroundTracker:
     """A background thread that copies a training run's files to MLflow every few seconds.
 
     After an MLflow outage, the tracker sends everything that was missed. `send` and `close` also
     work without `start`, to update MLflow once.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         self._run = run
-        self._mirror: RunMirror | None = None
+        self._mirror: RunUploader | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._send_periodically, daemon=True)
 
@@ -79,7 +79,7 @@ class Tracker:
             self.send(status)
 
         self._closing.set()
-        best_effort(finish, patience, f"srdbm sync {self._run.path}")
+        send_or_warn(finish, patience, f"srdbm sync {self._run.path}")
 
     def send(self, status: str) -> None:
         """Bring MLflow up to date with the run now, and record the outcome in a receipt file.
@@ -102,7 +102,7 @@ class Tracker:
             with suppress(OSError):
                 write_receipt(
                     progress_receipt,
-                    **read_receipt(progress_receipt) | {"failure": reason_for(error)},
+                    **read_receipt(progress_receipt) | {"failure": describe_mlflow_error(error)},
                 )
             raise
 
@@ -111,16 +111,16 @@ class Tracker:
 
         The mirror is kept only if the update succeeds, so the next try asks MLflow what arrived.
         """
-        from srdbm_dist.tracking.training_runs import RunMirror  # importing MLflow takes seconds
+        from srdbm_dist.tracking.training_runs import RunUploader  # importing MLflow takes seconds
 
-        mirror, self._mirror = self._mirror or RunMirror(self._run), None
+        mirror, self._mirror = self._mirror or RunUploader(self._run), None
         model_uri = mirror.update(status)
         self._mirror = mirror
         return model_uri
 
     def _finish(self) -> None:
         """Send the finished run under the folder's lock, and write the run's final receipt."""
-        with sending(self._run.path):
+        with sending_lock(self._run.path):
             model_uri = self._update("FINISHED")
             write_receipt(self._run.receipt, model_uri=model_uri)
         if model_uri:
@@ -137,14 +137,14 @@ class Tracker:
                 is_failing = False
             except Exception as error:
                 if not is_failing:
-                    reason = reason_for(error)
+                    reason = describe_mlflow_error(error)
                     log.warning(
                         "MLflow failed (%s). Training goes on, and MLflow will catch up.", reason
                     )
                 is_failing = True
 
 
-def catch_up(run: Run, config: TrackingConfig, register: str | None) -> None:
+def send_finished_run(run: RunFolder, config: TrackingConfig, register: str | None) -> None:
     """Send MLflow whatever it still lacks of a finished training run, and register the model.
 
     Something may be left to send after an outage, for a new model name, or for a different MLflow.
@@ -156,8 +156,8 @@ def catch_up(run: Run, config: TrackingConfig, register: str | None) -> None:
         register: The name to register the model under. With None, the run is sent only if it has no
             final receipt.
     """
-    if register and register != run.facts().get("register"):
-        run.record(register=register)
+    if register and register != run.read_metadata().get("register"):
+        run.update_metadata(register=register)
         run.receipt.unlink(missing_ok=True)
     if config.enabled and (register or not run.receipt.exists()):
-        Tracker(run).close("FINISHED", config.patience_seconds)
+        BackgroundTracker(run).close("FINISHED", config.patience_seconds)

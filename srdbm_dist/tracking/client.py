@@ -14,14 +14,14 @@ from mlflow.store.entities import PagedList
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking import artifacts
 from srdbm_dist.tracking.uris import (
-    reason_for,
+    describe_mlflow_error,
+    mask_passwords,
     registry_uri,
     sqlite_file,
     sqlite_uri,
     tracking_uri,
-    without_password,
 )
-from srdbm_dist.utils.files import check_writable, exclusive, published
+from srdbm_dist.utils.files import atomic_write, check_writable, file_lock
 
 ID_TAG = "srdbm.id"  # the tag that holds srdbm's own identifier of an MLflow run
 
@@ -50,7 +50,7 @@ def connect(*, create: bool = True) -> MlflowClient:
                 )
             _create_database(database)
     if database := sqlite_file(tracking_uri()):
-        artifacts.follow_move(database)
+        artifacts.repair_artifact_paths(database)
     return MlflowClient(*uris.values())
 
 
@@ -63,16 +63,16 @@ def _create_database(database: Path) -> None:
     from mlflow.store.db.utils import _initialize_tables, create_sqlalchemy_engine
 
     lock = database.with_name(database.name + ".lock")
-    with exclusive(lock, f"Another process has been creating {database} for minutes.", 300):
+    with file_lock(lock, f"Another process has been creating {database} for minutes.", 300):
         if not database.exists():
-            with published(database) as temporary:
+            with atomic_write(database) as temporary:
                 engine = create_sqlalchemy_engine(sqlite_uri(temporary))
                 _initialize_tables(engine)
                 engine.dispose()
 
 
 @contextmanager
-def explained(failure: type[SrdbmError], cure: str) -> Iterator[None]:
+def explain_mlflow_errors(failure: type[SrdbmError], cure: str) -> Iterator[None]:
     """Turn any error from MLflow, SQLAlchemy or the network into one short message, as a context.
 
     The message names the MLflow URIs, with passwords masked. An `SrdbmError` passes unchanged.
@@ -87,8 +87,8 @@ def explained(failure: type[SrdbmError], cure: str) -> Iterator[None]:
         raise
     except Exception as error:
         where = " and ".join(dict.fromkeys((tracking_uri(), registry_uri())))
-        message = f"MLflow at {where} failed: {reason_for(error)}\n{cure}"
-        raise failure(without_password(message)) from None
+        message = f"MLflow at {where} failed: {describe_mlflow_error(error)}\n{cure}"
+        raise failure(mask_passwords(message)) from None
 
 
 def experiment_id(client: MlflowClient, name: str) -> str:
@@ -149,7 +149,7 @@ def find_or_create_run(
     return run
 
 
-def every_page(search: Callable[..., PagedList[T]], **options: Any) -> list[T]:
+def fetch_all_pages(search: Callable[..., PagedList[T]], **options: Any) -> list[T]:
     """Call a paginated MLflow search until its last page, and return all the results.
 
     A single call silently stops at the end of the first page.
@@ -172,7 +172,7 @@ def check_connection(experiment: str) -> None:
     client.search_registered_models(max_results=1)
 
 
-def reach() -> str:
+def check_mlflow() -> str:
     """Check that MLflow is usable, and return a description of its location for `srdbm doctor`.
 
     A missing SQLite tracking database is not created. Its folder is only checked to be writable.
@@ -184,6 +184,6 @@ def reach() -> str:
     if database and not database.exists():
         check_writable(database.parent)
         return f"{database} will be created"
-    with explained(UserError, "Check MLFLOW_TRACKING_URI."):
+    with explain_mlflow_errors(UserError, "Check MLFLOW_TRACKING_URI."):
         connect().search_experiments(max_results=1)
-    return without_password(tracking_uri())
+    return mask_passwords(tracking_uri())

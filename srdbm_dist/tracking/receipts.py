@@ -8,14 +8,14 @@ from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.tracking.uris import destination
-from srdbm_dist.utils.files import exclusive, read_json, write_json
+from srdbm_dist.tracking.uris import public_uris
+from srdbm_dist.utils.files import file_lock, read_json, write_json
 
 RESULT_RECEIPT = "logged.json"  # written once MLflow has an evaluation, a sweep or a study
 PROGRESS = "tracking-progress.json"  # kept in a training run until MLflow has the whole run
 
 
-def sending(folder: Path) -> AbstractContextManager[None]:
+def sending_lock(folder: Path) -> AbstractContextManager[None]:
     """Return a lock that lets only one process at a time send a folder's results to MLflow.
 
     A command may sync a folder while the folder's job is still doing so, and both would register
@@ -23,7 +23,7 @@ def sending(folder: Path) -> AbstractContextManager[None]:
     """
     if not os.access(folder, os.W_OK):
         return nullcontext()
-    return exclusive(
+    return file_lock(
         folder / ".tracking.lock", f"Another process is sending {folder} to MLflow.", 300
     )
 
@@ -33,7 +33,7 @@ def write_receipt(path: Path, **details: Any) -> None:
 
     Nothing is written if the file already has that content, or if permission is denied.
     """
-    content = details | destination()
+    content = details | public_uris()
     if read_receipt(path) != content:
         try:
             write_json(path, content)
@@ -51,4 +51,4 @@ def read_receipt(path: Path) -> dict[str, Any]:
 
 def is_received(path: Path) -> bool:
     """Return whether a receipt file exists and names the MLflow that this process would send to."""
-    return destination().items() <= read_receipt(path).items()
+    return public_uris().items() <= read_receipt(path).items()

@@ -10,9 +10,9 @@ from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag
 from mlflow.entities.model_registry import ModelVersion
 
-from srdbm_dist.tracking.artifacts import files_of, names_in
+from srdbm_dist.tracking.artifacts import artifact_repository, list_artifact_names
 from srdbm_dist.tracking.client import connect, find_or_create_run
-from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending, write_receipt
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending_lock, write_receipt
 from srdbm_dist.tracking.tags import RUN_TAG, evaluation_tags, mean_scores
 from srdbm_dist.utils.files import folder_label, json_digest, read_json
 
@@ -55,8 +55,8 @@ def log_result(
             [Param(key, str(value)) for key, value in params.items()],
             [RunTag(key, value) for key, value in (tags or {}).items()],
         )
-    artefacts = files_of(client, run)
-    uploaded = names_in(artefacts) if run.info.status == "FINISHED" else set()
+    artefacts = artifact_repository(client, run)
+    uploaded = list_artifact_names(artefacts) if run.info.status == "FINISHED" else set()
     for file in files:
         if file.name not in uploaded:
             artefacts.log_artifact(str(file))
@@ -68,7 +68,7 @@ def log_result(
 def log_evaluation(folder: Path) -> None:
     """Log an evaluation folder to MLflow, and tag its model's registered versions with scores."""
     summary, client = read_json(folder / _SUMMARY), connect()
-    with sending(folder):
+    with sending_lock(folder):
         run_id = log_result(
             client,
             summary["experiment"],
@@ -94,7 +94,7 @@ def attach_evaluations(client: MlflowClient, weights_sha256: str) -> None:
     experiments = [experiment.experiment_id for experiment in client.search_experiments()]
     query = f"params.model = '{weights_sha256}' and attributes.status = 'FINISHED'"
     for run in client.search_runs(experiments, query):
-        if _SUMMARY in names_in(artefacts := files_of(client, run)):
+        if _SUMMARY in list_artifact_names(artefacts := artifact_repository(client, run)):
             with tempfile.TemporaryDirectory() as folder:
                 summary = read_json(Path(artefacts.download_artifacts(_SUMMARY, folder)))
             _tag_versions_with_scores(client, summary, run.info.run_id)

@@ -35,7 +35,7 @@ _TAIL_BYTES = 8192
 
 
 @dataclass(frozen=True)
-class Run:
+class RunFolder:
     """A training run's folder, with access to its paths, metadata, settings and metrics.
 
     Attributes:
@@ -94,13 +94,13 @@ class Run:
         """Whether training has finished and the final model has been exported."""
         return (self.model / CARD).exists()
 
-    def facts(self) -> dict[str, Any]:
+    def read_metadata(self) -> dict[str, Any]:
         """Read the run's metadata from `run.json`, such as its id, tags and registry name."""
         return read_json(self.path / MARKER)
 
-    def record(self, **entries: Any) -> None:
+    def update_metadata(self, **entries: Any) -> None:
         """Add or replace entries in the run's `run.json`, which gets an id when first written."""
-        existing = self.facts() if self.exists else {"id": uuid.uuid4().hex}
+        existing = self.read_metadata() if self.exists else {"id": uuid.uuid4().hex}
         write_json(self.path / MARKER, existing | entries)
 
     def config(self) -> Config:
@@ -113,7 +113,7 @@ class Run:
 
     def claim(self, config: Config) -> None:
         """Mark the folder as a training run, and save the settings to its `config.yaml`."""
-        self.record()
+        self.update_metadata()
         versions = {"format_version": FORMAT_VERSION, "code_version": code_version()}
         text = yaml.safe_dump(versions) + config.as_yaml()
         write_bytes(self.path / "config.yaml", text.encode())

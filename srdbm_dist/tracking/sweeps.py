@@ -7,14 +7,14 @@ from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
 from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID
 
-from srdbm_dist.tracking.artifacts import files_of
+from srdbm_dist.tracking.artifacts import artifact_repository
 from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
-from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending, write_receipt
+from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending_lock, write_receipt
 from srdbm_dist.tracking.tags import FOLDER_TAG
 from srdbm_dist.utils.files import folder_label
 
 
-def put_beneath(client: MlflowClient, run: MlflowRun, parent: MlflowRun | None) -> None:
+def nest_run(client: MlflowClient, run: MlflowRun, parent: MlflowRun | None) -> None:
     """Nest an MLflow run under a parent run, unless it is already there or the parent is None."""
     if parent and run.data.tags.get(MLFLOW_PARENT_RUN_ID) != parent.info.run_id:
         client.set_tag(run.info.run_id, MLFLOW_PARENT_RUN_ID, parent.info.run_id)
@@ -34,7 +34,7 @@ def open_sweep(out: Path, experiment: str, identity: str) -> None:
         identity: The sweep's id, by which its MLflow run is found.
     """
     client = connect()
-    with sending(out):
+    with sending_lock(out):
         run = find_or_create_run(client, experiment, identity, folder_label(out))
     client.update_run(run.info.run_id, "RUNNING")
 
@@ -64,14 +64,14 @@ def close_sweep(
         files: The files to upload to the sweep's run.
     """
     client = connect()
-    with sending(out):
+    with sending_lock(out):
         sweep = find_or_create_run(client, experiment, identity, folder_label(out))
         for identities in trials:
             parent = sweep
             for run in filter(
                 None, (find_run(client, experiment, run_identity) for run_identity in identities)
             ):
-                put_beneath(client, run, parent)
+                nest_run(client, run, parent)
                 parent = run
         for key, text in {**tags, FOLDER_TAG: str(out.absolute())}.items():
             client.set_tag(sweep.info.run_id, key, text)
@@ -79,7 +79,7 @@ def close_sweep(
             if sweep.data.metrics.get(key) != value:
                 client.log_metric(sweep.info.run_id, key, value)
         for file in files:
-            files_of(client, sweep).log_artifact(str(file))
+            artifact_repository(client, sweep).log_artifact(str(file))
         if status != "RUNNING":
             client.set_terminated(sweep.info.run_id, status)
         write_receipt(out / RESULT_RECEIPT)

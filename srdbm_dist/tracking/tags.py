@@ -6,7 +6,7 @@ With these tags, versions can be listed, filtered and ranked without downloading
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.sections import Fold
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.utils.files import json_digest
@@ -26,7 +26,7 @@ def version_tags(card: ModelCard) -> dict[str, str]:
         WEIGHTS_TAG: card.weights_sha256,
         RUN_TAG: card.run_id,
         "method": card.method.name,
-        LABEL_TAG: describe(card).label,
+        LABEL_TAG: get_method_spec(card).label,
         "factor": ANY if is_any_spacing else "x".join(map(str, domain.factor)),
         "kernel": ANY if is_any_spacing else domain.kernel,
         "input_spacing": ANY if is_any_spacing else _format_spacing_range(card, (1, 1, 1)),

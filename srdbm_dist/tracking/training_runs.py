@@ -18,13 +18,13 @@ from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
-from srdbm_dist.config.resume_keys import RUN_SECTIONS, deciding_settings
+from srdbm_dist.config.resume_keys import RUN_SECTIONS, settings_that_affect_results
 from srdbm_dist.models.card import ModelCard
-from srdbm_dist.tracking.artifacts import MODEL_ARTEFACT, files_of, names_in
+from srdbm_dist.tracking.artifacts import MODEL_ARTEFACT, artifact_repository, list_artifact_names
 from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
 from srdbm_dist.tracking.results import attach_evaluations, update_tags
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.tracking.sweeps import put_beneath
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.tracking.sweeps import nest_run
 from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG, version_tags
 from srdbm_dist.utils.files import folder_label
 
@@ -36,7 +36,7 @@ _REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "nibabel", "pydantic", "sa
 warnings.filterwarnings("ignore", ".*An input example was not provided")
 
 
-class RunMirror:
+class RunUploader:
     """An uploader that keeps one MLflow run up to date with a training run's folder.
 
     Creating a mirror finds or creates the MLflow run, logs the settings and tags, and asks MLflow
@@ -44,18 +44,18 @@ class RunMirror:
     MLflow is asked again.
     """
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: RunFolder) -> None:
         self._run, self._client = run, connect()
-        config, metadata = run.config(), run.facts()
+        config, metadata = run.config(), run.read_metadata()
         name = folder_label(run.path)
         remote = find_or_create_run(self._client, config.tracking.experiment, metadata["id"], name)
         self._id, self._artefacts = remote.info.run_id, remote.info.artifact_uri
-        self._files = files_of(self._client, remote)
-        self._has_model = WEIGHTS_TAG in remote.data.tags and MODEL_ARTEFACT in names_in(
+        self._files = artifact_repository(self._client, remote)
+        self._has_model = WEIGHTS_TAG in remote.data.tags and MODEL_ARTEFACT in list_artifact_names(
             self._files
         )
 
-        settings = deciding_settings(config, *RUN_SECTIONS)
+        settings = settings_that_affect_results(config, *RUN_SECTIONS)
         params = [
             Param(key, value if isinstance(value, str) else json.dumps(value))
             for key, value in settings.items()
@@ -69,14 +69,14 @@ class RunMirror:
         # A trial never creates the sweep's run: trials that start together would each create one.
         if "sweep" in metadata:
             sweep = find_run(self._client, config.tracking.experiment, metadata["sweep"])
-            put_beneath(self._client, remote, sweep)
+            nest_run(self._client, remote, sweep)
 
         self._offset = 0
         self._sent_steps = {
             key: {metric.step for metric in self._client.get_metric_history(self._id, key)}
             for key in remote.data.metrics
         }
-        self._sent_images = names_in(self._files, "samples")
+        self._sent_images = list_artifact_names(self._files, "samples")
         self._status = remote.info.status
 
     def update(self, status: str) -> str | None:
@@ -127,7 +127,7 @@ class RunMirror:
             self._files.log_artifact(str(self._run.path / "config.yaml"))
             self._client.set_tag(self._id, WEIGHTS_TAG, card.weights_sha256)
             self._has_model = True
-        if not (name := self._run.facts().get("register")):
+        if not (name := self._run.read_metadata().get("register")):
             return None
         number = self._register(name, card)
         attach_evaluations(self._client, card.weights_sha256)

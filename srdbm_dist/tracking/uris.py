@@ -9,7 +9,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from srdbm_dist.errors import UserError, brief
-from srdbm_dist.utils.system import is_on_a_network
+from srdbm_dist.utils.system import is_on_network_file_system
 
 _SQLITE = "sqlite:///"
 
@@ -33,11 +33,11 @@ def _absolute(uri: str) -> str:
     return sqlite_uri(database.absolute()) if database else uri
 
 
-def destination() -> dict[str, str]:
+def public_uris() -> dict[str, str]:
     """Return the MLflow tracking and registry URIs without credentials, safe to store in a file."""
     return {
-        "tracking_uri": without_secrets(tracking_uri()),
-        "registry_uri": without_secrets(registry_uri()),
+        "tracking_uri": strip_credentials(tracking_uri()),
+        "registry_uri": strip_credentials(registry_uri()),
     }
 
 
@@ -52,19 +52,19 @@ def sqlite_uri(database: Path) -> str:
     return _SQLITE + str(database).replace("%", "%25").replace("?", "%3F")
 
 
-def without_password(text: str) -> str:
+def mask_passwords(text: str) -> str:
     """Replace the passwords and tokens in any URIs within a text by `***`."""
     text = re.sub(r"(?i)([?&;]\w*(?:password|pwd|token|secret)\w*=)[^&;\s]*", r"\1***", text)
     text = re.sub(r"(https?://)[^/:@\s]+@", r"\1***@", text)  # a token in place of a user
     return re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
 
 
-def reason_for(error: BaseException) -> str:
+def describe_mlflow_error(error: BaseException) -> str:
     """Return a short reason for a failed MLflow request, with any passwords masked.
 
     The cure is added for a server's two usual refusals: a disallowed host name and a missing login.
     """
-    reason = without_password(brief(error))
+    reason = mask_passwords(brief(error))
     if "Invalid Host header" in str(error):
         return f"{reason} Start the server with this host and port in --allowed-hosts."
     if re.search(r"error code 401|not authenticated|UNAUTHENTICATED", str(error)):
@@ -75,7 +75,7 @@ def reason_for(error: BaseException) -> str:
     return reason
 
 
-def without_secrets(uri: str) -> str:
+def strip_credentials(uri: str) -> str:
     """Return a URI without its login and query string, as either can hold a password or a token.
 
     The URI of a local file is returned unchanged.
@@ -99,7 +99,7 @@ def sqlite_warnings(nodes: int) -> list[str]:
         f"Compute nodes will write to {file}, and SQLite's locking is not reliable over a network. "
         "Set MLFLOW_TRACKING_URI to a server, or add tracking.enabled=false and `srdbm sync` later."
         for file in files
-        if nodes > 1 or is_on_a_network(file)
+        if nodes > 1 or is_on_network_file_system(file)
     ]
 
 

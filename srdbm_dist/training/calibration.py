@@ -14,19 +14,19 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import COVERAGE, SampleConfig
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
-from srdbm_dist.imaging.acquisition import Protocol
-from srdbm_dist.imaging.augmentation import disguised
+from srdbm_dist.imaging.acquisition import AcquisitionProtocol
+from srdbm_dist.imaging.augmentation import augment_intensity
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.intensity import Window
-from srdbm_dist.inference.consistency import disagreement
+from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
-from srdbm_dist.training.loop.validation import averaged_model
+from srdbm_dist.training.loop.validation import build_ema_model
 from srdbm_dist.utils.console import log
 
-MOST_SCANS = 32
+MAX_SCANS = 32
 DRAWN_ACQUISITIONS = 64
 VOXELS_PER_SCAN = 200_000
 # In voxels. Whole scans, in that many acquisitions, would take a CPU most of an hour.
@@ -47,7 +47,7 @@ class Calibration(NamedTuple):
     """
 
     interval_factor: float | None = None
-    disagreement: float | None = None
+    consistency_error: float | None = None
     at_other_steps: Sequence[tuple[int, float | None]] = ()
 
 
@@ -77,7 +77,7 @@ def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> C
     if not store.scans("val"):
         log.warning("There are no validation subjects, so this model will give no uncertainty.")
         return Calibration()
-    model = replace(averaged_model(trainer, store, config, ranks), interval_factor=1.0)
+    model = replace(build_ema_model(trainer, store, config, ranks), interval_factor=1.0)
     calibration = _measure_calibration(model, store, config, ranks)
     has_variable_steps = model.method.description.reads("method.own_steps")
     step_counts = (
@@ -100,17 +100,17 @@ def _measure_calibration(
     The cases are divided among the ranks, so every rank must call this function. A model that
     trains on randomly simulated acquisitions is measured on such acquisitions too.
     """
-    scans, simulates = store.scans("val")[:MOST_SCANS], model.method.description.draws_acquisitions
+    scans, simulates = store.scans("val")[:MAX_SCANS], model.method.description.draws_acquisitions
     case_count = max(len(scans), DRAWN_ACQUISITIONS) if simulates else len(scans)
     local_results = []
     for number in range(ranks.index, case_count, ranks.count):
-        watchdog.feed(config.train.stall_seconds)
+        watchdog.reset_watchdog(config.train.stall_seconds)
         case = _read_case(store, scans[number % len(scans)])
         if simulates:
             case = _simulate_case(case, config, number)
         hr, mask, lr, geometry, has_simulated_noise = case
         restored = model.restore(lr, geometry)
-        error = 0 if has_simulated_noise else disagreement(restored.voxels, lr, geometry)
+        error = 0 if has_simulated_noise else consistency_error(restored.voxels, lr, geometry)
         restored = restored.cropped(hr.shape)
         assert restored.interval is not None
         ratios = np.abs(restored.voxels - hr)[mask] / np.maximum(restored.interval[mask], 1e-12)
@@ -140,12 +140,10 @@ def _simulate_case(case: _CalibrationCase, config: Config, number: int) -> _Cali
     centre = np.unravel_index(rng.choice(np.flatnonzero(case.mask)), case.mask.shape)
     box = tuple(slice(max(0, at - _PATCH_SIDE // 2), at + _PATCH_SIDE // 2) for at in centre)
     order = rng.permutation(3)
-    image, mask = (
-        ((case.hr[box] - low) / (high - low)).transpose(order),
-        case.mask[box].transpose(order),
-    )
-    hr, is_masked = disguised(image, config.acquisition, rng)
-    protocol = replace(Protocol.draw(config.acquisition, rng), is_masked=is_masked)
+    image = ((case.hr[box] - low) / (high - low)).transpose(order)
+    mask = case.mask[box].transpose(order)
+    hr, is_masked = augment_intensity(image, config.acquisition, rng)
+    protocol = replace(AcquisitionProtocol.draw(config.acquisition, rng), is_masked=is_masked)
     geometry = protocol.geometry(hr.shape)
     return _CalibrationCase(
         hr, mask, protocol.acquire(hr, geometry, rng), geometry, protocol.noise > 0

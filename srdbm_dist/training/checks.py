@@ -6,14 +6,18 @@ A store is a prepared data set, and a run is the folder of one training.
 from importlib.util import find_spec
 
 from srdbm_dist.config import Config, load_config, preset_names
-from srdbm_dist.config.method_specs import DESCRIPTIONS, describe, family_members
-from srdbm_dist.config.resume_keys import RUN_SECTIONS, deciding_settings, refuse_differences
-from srdbm_dist.config.schema import sampling_as_run
-from srdbm_dist.config.unused_keys import idle_in_training
+from srdbm_dist.config.method_specs import METHOD_SPECS, family_members, get_method_spec
+from srdbm_dist.config.resume_keys import (
+    RUN_SECTIONS,
+    refuse_differences,
+    settings_that_affect_results,
+)
+from srdbm_dist.config.schema import effective_sampling
+from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.training.fine_tuning import Parent
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.first_stage import check_first_stage
 
 # Each of these keys asks for a particular model. Setting one for a different method is therefore
@@ -26,7 +30,7 @@ _SLAB_KEYS = ("method.endpoint", "network.step_width")
 
 
 def check_trainable(
-    config: Config, ranks: int, store: Store | None, parent: Parent | None = None
+    config: Config, ranks: int, store: Store | None, parent: ParentModel | None = None
 ) -> None:
     """Raise an error if training cannot run with the given settings, ranks and data.
 
@@ -47,7 +51,7 @@ def check_trainable(
     if ranks > train.global_batch:
         raise UserError(
             f"{ranks} ranks cannot share train.global_batch={train.global_batch}. "
-            f"Raise it, or use fewer ranks.{larger_preset(config)}"
+            f"Raise it, or use fewer ranks.{larger_preset_advice(config)}"
         )
     if train.engine != "ddp" and not all(map(find_spec, ("deepspeed", "transformers"))):
         raise UserError(
@@ -63,18 +67,21 @@ def check_trainable(
         raise UserError(f"{store.path} has no training scans. Prepare a store with a train split.")
 
 
-def training_warnings(config: Config, store: Store | None, parent: Parent | None) -> list[str]:
+def training_warnings(config: Config, store: Store | None, parent: ParentModel | None) -> list[str]:
     """Return warnings about training settings that have no effect, and about data leakage.
 
     Leakage here means that the model to fine-tune was trained on the store's validation or test
     scans.
     """
-    return [*idle_in_training(config), *(parent.warnings(store) if parent and store else ())]
+    return [
+        *unused_training_key_warnings(config),
+        *(parent.warnings(store) if parent and store else ()),
+    ]
 
 
 def _check_method(config: Config) -> None:
     """Raise an error if the method cannot be trained, or if a setting does not suit the method."""
-    method, name = describe(config), config.method.name
+    method, name = get_method_spec(config), config.method.name
     if method.spline_orders:
         raise UserError(f"{name} needs no training. Run `srdbm evaluate {name} STORE --out EVAL`.")
     if method.is_adversarial and config.train.engine != "ddp":
@@ -85,7 +92,7 @@ def _check_method(config: Config) -> None:
     defaults = Config().flat()
     changed = [key for key, value in config.flat().items() if value != defaults[key]]
     for key in _FAMILY_SPECIFIC_KEYS:
-        owners = sorted(spec.name for spec in DESCRIPTIONS if spec.reads(key))
+        owners = sorted(spec.name for spec in METHOD_SPECS if spec.reads(key))
         if key in changed and not any(spec.reads(key) for spec in family_members(name)):
             raise UserError(
                 f"{key} is a setting of {', '.join(owners)}, not of {name}. Leave it out."
@@ -103,7 +110,7 @@ def _check_method(config: Config) -> None:
             f"{', '.join(unsupported)} need network.kind=slab, and {method.label} cannot use them. "
             "For a U-Net, start from -c tiny or a paper preset."
         )
-    sampling_as_run(config, config.sample)
+    effective_sampling(config, config.sample)
     if config.method.uncertainty == "flips" and not config.sample.flips:
         raise UserError("method.uncertainty=flips needs axes to flip. Set sample.flips=[0,1].")
     if config.method.vgg19:
@@ -112,33 +119,35 @@ def _check_method(config: Config) -> None:
         VggDistance(config.method.vgg19)
 
 
-def larger_preset(config: Config) -> str:
+def larger_preset_advice(config: Config) -> str:
     """Return a sentence that recommends the method's GPU-sized preset, to append to a message.
 
     The sentence starts with a space. It is empty if the method has no `-large` preset with a larger
     global batch than `config` has.
     """
     for name in preset_names():
-        if name.endswith("-large") and describe(large := load_config(name)) is describe(config):
+        if name.endswith("-large") and get_method_spec(
+            large := load_config(name)
+        ) is get_method_spec(config):
             is_larger = large.train.global_batch > config.train.global_batch
             return f" -c {name} is this recipe, sized for GPUs." if is_larger else ""
     return ""
 
 
-def idle_gpus(config: Config, gpus: int) -> list[str]:
+def small_batch_warnings(config: Config, gpus: int) -> list[str]:
     """Return a warning if the global batch is so small that a GPU gets only one sample per step.
 
     The list is empty otherwise, and also if there is no larger preset to recommend.
     """
     batch = config.train.global_batch
-    if gpus <= batch < 2 * gpus and (advice := larger_preset(config)):
+    if gpus <= batch < 2 * gpus and (advice := larger_preset_advice(config)):
         return [
             f"train.global_batch={batch} leaves a GPU one sample a step, and mostly idle.{advice}"
         ]
     return []
 
 
-def check_resumable(run: Run, config: Config, store: Store | None) -> None:
+def check_resumable(run: RunFolder, config: Config, store: Store | None) -> None:
     """Raise an error if a run folder was started with different settings or training scans.
 
     Settings that do not affect the result, such as the engine, may differ. A folder in which
@@ -151,11 +160,11 @@ def check_resumable(run: Run, config: Config, store: Store | None) -> None:
     if not (run.path / "config.yaml").exists():
         return
     saved, requested = (
-        deciding_settings(settings, *RUN_SECTIONS) for settings in (run.config(), config)
+        settings_that_affect_results(settings, *RUN_SECTIONS) for settings in (run.config(), config)
     )
-    method = describe(config)
+    method = get_method_spec(config)
     refuse_differences(run.path, saved, {k: v for k, v in requested.items() if method.reads(k)})
-    trained_on = run.facts().get("training_fingerprint")
+    trained_on = run.read_metadata().get("training_fingerprint")
     if store and trained_on and trained_on != store.fingerprint("train"):
         raise UserError(
             f"{run.path} was started on other training scans than {store.path} holds. "

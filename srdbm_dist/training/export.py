@@ -10,27 +10,27 @@ from contextlib import suppress
 import numpy as np
 from safetensors.torch import save
 
-from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.intensity import is_masked
-from srdbm_dist.inference.domain_warnings import scan_noise
-from srdbm_dist.models.card import CARD, WEIGHTS, Domain, ModelCard, Sampling
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.inference.domain_warnings import estimate_scan_noise
+from srdbm_dist.models.card import CARD, WEIGHTS, ModelCard, SamplingSettings, TrainingDomain
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.first_stage import first_stage_card
-from srdbm_dist.utils.files import FORMAT_VERSION, file_digest, published, write_json
+from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, file_digest, write_json
 from srdbm_dist.version import code_version
 
 # The most training scans that are read to learn their noise level and whether they are masked.
-MOST_READ = 16
+MAX_READ = 16
 
 
-def export_model(
-    run: Run,
+def export_trained_model(
+    run: RunFolder,
     weights: State,
     store: Store,
     config: Config,
@@ -52,25 +52,25 @@ def export_model(
     source_card = ModelCard.read(run.parent) if run.parent.exists() else first_stage
     training_scans = [scan.voxel_digest for scan in scans]
     tensors = {name: value.cpu().contiguous() for name, value in weights.items()}
-    with published(run.model) as partial:
+    with atomic_write(run.model) as partial:
         partial.mkdir()
         (partial / WEIGHTS).write_bytes(save(tensors, {"format_version": str(FORMAT_VERSION)}))
         card = ModelCard(
             code_version=code_version(),
-            run_id=run.facts()["id"],
+            run_id=run.read_metadata()["id"],
             steps_trained=steps + (first_stage.steps_trained if first_stage else 0),
             weights_sha256=file_digest(partial / WEIGHTS),
             method=config.method,
             network=config.network,
-            sample=Sampling.of(config.own_sampling()),
+            sample=SamplingSettings.from_config(config.default_sampling()),
             interval_factor=calibration.interval_factor,
             other_interval_factors=dict(calibration.at_other_steps),
-            feature_network=run.facts()["tags"].get("feature_network"),
-            domain=_training_domain(store, config, calibration.disagreement),
+            feature_network=run.read_metadata()["tags"].get("feature_network"),
+            domain=_training_domain(store, config, calibration.consistency_error),
             store_fingerprint=store.fingerprint(),
             training_scans=training_scans,
             fold=store.fold,
-            parent=run.facts().get("parent"),
+            parent=run.read_metadata().get("parent"),
             inherited_scans=sorted(source_card.seen_scans - {*training_scans})
             if source_card
             else [],
@@ -78,7 +78,9 @@ def export_model(
         write_json(partial / CARD, card.model_dump(mode="json"))
 
 
-def _training_domain(store: Store, config: Config, disagreement: float | None) -> Domain:
+def _training_domain(
+    store: Store, config: Config, consistency_error: float | None
+) -> TrainingDomain:
     """Summarise the training scans' planes, spacings, noise and masking for the model card.
 
     Prediction compares a new scan with this summary, and warns if the scan is unlike the training
@@ -88,16 +90,16 @@ def _training_domain(store: Store, config: Config, disagreement: float | None) -
     spacings = np.array([store.geometry(scan).lr_spacing for scan in scans])
     longest_sides = [round(max(scan.spacing), 3) for scan in scans]
     masked_flags, noises = set(), []
-    for scan in scans[:: len(scans) // MOST_READ + 1]:
+    for scan in scans[:: len(scans) // MAX_READ + 1]:
         with suppress(UserError):  # LR volumes may be missing: training needs only the shards
             lr = read_array(store.path, scan, "lr")
             masked_flags.add(is_masked(lr))
-            noises.append(scan_noise(lr))
-    acquisition = config.acquisition if describe(config).draws_acquisitions else None
+            noises.append(estimate_scan_noise(lr))
+    acquisition = config.acquisition if get_method_spec(config).draws_acquisitions else None
     is_mixed = len(masked_flags) != 1 or (
         acquisition and acquisition.head_share and True in masked_flags
     )
-    return Domain(
+    return TrainingDomain(
         factor=config.data.factor,
         kernel=config.data.kernel,
         planes=[plane for plane, _ in Counter(scan.plane for scan in scans).most_common()],
@@ -108,7 +110,7 @@ def _training_domain(store: Store, config: Config, disagreement: float | None) -
         noise=acquisition.max_noise
         if acquisition and acquisition.max_noise
         else max(noises, default=None),
-        disagreement=disagreement,
+        disagreement=consistency_error,
         cubic_voxels=(min(longest_sides), max(longest_sides)),
         finest_side=round(min(min(scan.spacing) for scan in scans), 3),
     )

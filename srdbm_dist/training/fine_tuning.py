@@ -10,21 +10,21 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
-from srdbm_dist.config.fine_tuning import inheriting_config, shaping_settings
-from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.fine_tuning import architecture_settings, build_fine_tuning_config
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.parsing import flatten
-from srdbm_dist.config.resume_keys import differences
+from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.inference.loading import located
-from srdbm_dist.models.card import WEIGHTS, Ancestry, ModelCard
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.utils.files import file_digest, published
+from srdbm_dist.inference.loading import locate_model
+from srdbm_dist.models.card import WEIGHTS, ModelCard, ParentReference
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.utils.files import atomic_write, file_digest
 
 
 @dataclass(frozen=True)
-class Parent:
+class ParentModel:
     """A trained model whose weights are the starting point for fine-tuning.
 
     Attributes:
@@ -38,9 +38,9 @@ class Parent:
     card: ModelCard
 
     @property
-    def ancestry(self) -> Ancestry:
+    def reference(self) -> ParentReference:
         """The parent model's label and weights checksum, as the fine-tuned model records them."""
-        return Ancestry(label=self.label, weights_sha256=self.card.weights_sha256)
+        return ParentReference(label=self.label, weights_sha256=self.card.weights_sha256)
 
     def config(self, source: str | Path | None, overrides: Iterable[str]) -> Config:
         """Build settings for fine-tuning that inherit this model's method, network and sampling.
@@ -56,7 +56,9 @@ class Parent:
         inherited = self.card.model_dump(mode="json", include={"method", "network", "sample"})
         if acquisition := self.card.domain.acquisition:
             inherited["acquisition"] = acquisition.model_dump(mode="json")
-        return inheriting_config(self.card, self.label, flatten(inherited), source, overrides)
+        return build_fine_tuning_config(
+            self.card, self.label, flatten(inherited), source, overrides
+        )
 
     def check(self, config: Config) -> None:
         """Raise an error if this model's weights cannot be fine-tuned with the given settings.
@@ -68,14 +70,16 @@ class Parent:
             UserError: If the method, the network or the upsampling factor differs from this
                 model's, or if `train.first_stage` is set too.
         """
-        parent_spec, requested_spec = describe(self.card), describe(config)
+        parent_spec, requested_spec = get_method_spec(self.card), get_method_spec(config)
         cure = "Leave those settings out to take the model's own, or train without --init."
         if parent_spec is not requested_spec:
             raise UserError(
                 f"--init {self.label} is {parent_spec.label}, but these settings train "
                 f"{requested_spec.label}. {cure}"
             )
-        if changed := differences(shaping_settings(self.card), shaping_settings(config)):
+        if changed := describe_differences(
+            architecture_settings(self.card), architecture_settings(config)
+        ):
             raise UserError(f"--init {self.label} has another network:{bullets(changed)}\n{cure}")
         if self.card.domain.factor != config.data.factor and not parent_spec.takes_any_geometry:
             raise UserError(
@@ -101,11 +105,11 @@ class Parent:
                     f"scores on them will flatter the new model: {', '.join(ids)}."
                 )
 
-    def as_kept_by(self, run: Run) -> Self:
+    def copied_in(self, run: RunFolder) -> Self:
         """Return this parent model with its folder pointing to the copy inside the run folder."""
         return replace(self, folder=run.parent)
 
-    def copy_to(self, run: Run) -> None:
+    def copy_to(self, run: RunFolder) -> None:
         """Copy the model to fine-tune into the run folder, once, and record it as the parent.
 
         Jobs read the copy, so they need no access to the registry, and are not affected if a
@@ -113,13 +117,13 @@ class Parent:
         """
         if run.parent.exists():
             return
-        run.record(parent=self.ancestry.model_dump())
-        with published(run.parent) as copy:
+        run.update_metadata(parent=self.reference.model_dump())
+        with atomic_write(run.parent) as copy:
             shutil.copytree(self.folder, copy)
 
 
 @contextmanager
-def located_parent(model: str | Path | None) -> Iterator[Parent | None]:
+def locate_parent(model: str | Path | None) -> Iterator[ParentModel | None]:
     """Find the model to fine-tune and verify its weights, as a context manager.
 
     Args:
@@ -136,7 +140,7 @@ def located_parent(model: str | Path | None) -> Iterator[Parent | None]:
     if model is None:
         yield None
         return
-    with located(model) as (folder, label):
+    with locate_model(model) as (folder, label):
         if isinstance(folder, str):
             raise UserError(
                 f"--init {folder} has no weights. Give builtin, a RUN or models:/NAME/3."
@@ -144,17 +148,17 @@ def located_parent(model: str | Path | None) -> Iterator[Parent | None]:
         card = ModelCard.read(folder)
         if file_digest(folder / WEIGHTS) != card.weights_sha256:
             raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
-        yield Parent(folder, label, card)
+        yield ParentModel(folder, label, card)
 
 
-def check_same_parent(run: Run, parent: Parent | None) -> None:
+def check_same_parent(run: RunFolder, parent: ParentModel | None) -> None:
     """Raise an error if an existing run was started from different initial weights (`--init`).
 
     Raises:
         UserError: If the run was started from another model than `parent`, or if only one of the
             two starts uses `--init`.
     """
-    recorded = run.facts().get("parent") if run.exists else None
+    recorded = run.read_metadata().get("parent") if run.exists else None
     if not recorded and not (run.path / "config.yaml").exists():
         return
     recorded_digest = recorded["weights_sha256"] if recorded else None
@@ -196,6 +200,6 @@ def tuning_config(
             config = tuning_config("builtin", overrides=["train.steps=500"])
             train_model("study/store", "tuned", config, init="builtin")
     """
-    with located_parent(model) as parent:
+    with locate_parent(model) as parent:
         assert parent
         return parent.config(source, overrides)

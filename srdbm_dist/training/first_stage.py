@@ -7,9 +7,9 @@ weights stay frozen while the later steps are trained.
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.method_specs import Settings, describe
+from srdbm_dist.config.method_specs import ModelSettings, get_method_spec
 from srdbm_dist.config.parsing import flatten
-from srdbm_dist.config.resume_keys import differences
+from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
@@ -33,15 +33,15 @@ def first_stage_card(config: Config) -> ModelCard | None:
     return ModelCard.read(first_stage_weights(model).parent) if model else None
 
 
-def _architecture_settings(settings: Settings, **extra_sections: Any) -> dict[str, Any]:
+def _architecture_settings(settings: ModelSettings, **extra_sections: Any) -> dict[str, Any]:
     """Return the settings that both stages must share, by dotted key, with any extra sections."""
     sections = {name: getattr(settings, name).model_dump() for name in ("method", "network")}
     shared = {
         k: v
         for k, v in flatten(sections).items()
-        if k in _ARCHITECTURE_KEYS and describe(settings).reads(k)
+        if k in _ARCHITECTURE_KEYS and get_method_spec(settings).reads(k)
     }
-    shared["method.name"] = describe(settings).family_name  # the two stages are relatives
+    shared["method.name"] = get_method_spec(settings).family_name  # the two stages are relatives
     return shared | flatten(extra_sections)
 
 
@@ -61,7 +61,7 @@ def check_first_stage(config: Config, store: Store | None) -> None:
     """
     if not (model := config.train.first_stage):
         return
-    if not describe(config).reads("train.first_stage"):
+    if not get_method_spec(config).reads("train.first_stage"):
         raise UserError(
             "train.first_stage needs later steps to train. Use -c bridge or -c any-spacing-bridge."
         )
@@ -69,10 +69,10 @@ def check_first_stage(config: Config, store: Store | None) -> None:
     card = ModelCard.read(weights.parent)
     if file_digest(weights) != card.weights_sha256:
         raise UserError(f"{weights} does not match its checksum. Copy it again.")
-    if describe(card).reads("method.own_states"):
+    if get_method_spec(card).reads("method.own_states"):
         raise UserError(
-            f"train.first_stage={model} is {describe(card).label}, whose first step cannot stand "
-            "alone. Give a model trained with -c fast or -c any-spacing."
+            f"train.first_stage={model} is {get_method_spec(card).label}, whose first step "
+            "cannot stand alone. Give a model trained with -c fast or -c any-spacing."
         )
     acquisition = card.domain.acquisition
     first_stage_settings = _architecture_settings(
@@ -81,7 +81,7 @@ def check_first_stage(config: Config, store: Store | None) -> None:
     requested_settings = _architecture_settings(
         config, **({"acquisition": config.acquisition.model_dump()} if acquisition else {})
     )
-    if changed := differences(first_stage_settings, requested_settings):
+    if changed := describe_differences(first_stage_settings, requested_settings):
         raise UserError(
             f"train.first_stage={model} has other settings:{bullets(changed)}\n"
             "Give this run the same values as the first stage."

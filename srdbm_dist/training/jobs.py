@@ -4,23 +4,23 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.preparation.jobs import open_or_await_store
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.jobs.job import Job, Task
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.jobs.workflow import Stage, Workflow, settings_under
-from srdbm_dist.tracking.background import catch_up
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.jobs.workflow import Stage, Workflow, settings_in_sections
+from srdbm_dist.tracking.background import send_finished_run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.training.checks import (
     check_resumable,
     check_trainable,
-    idle_gpus,
+    small_batch_warnings,
     training_warnings,
 )
-from srdbm_dist.training.fine_tuning import Parent, check_same_parent
+from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
 from srdbm_dist.training.progress import training_progress
 
 
@@ -30,11 +30,11 @@ def plan_train_command(
     config: Config,
     placement: Placement,
     register: str | None,
-    parent: Parent | None,
+    parent: ParentModel | None,
 ) -> Workflow:
     """Plan `srdbm train`. On Slurm, the training may wait for a store that is still queued."""
     opened, after = open_or_await_store(store, placement)
-    config = opened.adopt(config)
+    config = opened.apply_data_settings(config)
     stage = plan_training(store, out, config, placement, register, parent, store_is_ready=not after)
     return Workflow(out, [replace(stage, after=after)], config)
 
@@ -45,7 +45,7 @@ def plan_training(
     config: Config,
     placement: Placement,
     register: str | None,
-    parent: Parent | None = None,
+    parent: ParentModel | None = None,
     *,
     store_is_ready: bool = True,
 ) -> Stage:
@@ -64,22 +64,22 @@ def plan_training(
     Returns:
         The stage. If the run is complete, it has no job and only brings MLflow up to date.
     """
-    opened = Store.open(store).in_fold(config.own_fold) if store_is_ready else None
-    config = opened.adopt(config) if opened else config
+    opened = Store.open(store).in_fold(config.selected_fold) if store_is_ready else None
+    config = opened.apply_data_settings(config) if opened else config
     if placement.profile and placement.profile.stage_dir and not config.train.stage_dir:
-        config = config.changed("train", stage_dir=placement.profile.stage_dir)
+        config = config.with_values("train", stage_dir=placement.profile.stage_dir)
     if register is not None:
         check_model_name(register)
-    run = Run(out.absolute())
+    run = RunFolder(out.absolute())
     check_same_parent(run, parent)  # first, as another parent also brings other settings
     check_resumable(run, config, opened)
     warnings = training_warnings(config, opened, parent)
     if run.is_complete:
-        update_mlflow = partial(catch_up, run, config.tracking, register)
+        update_mlflow = partial(send_finished_run, run, config.tracking, register)
         return Stage(run.path, claim=update_mlflow, config=config, warnings=warnings)
     check_trainable(config, placement.nodes * placement.ranks_per_node, opened, parent)
     if parent and not placement.is_srun:  # under srun, the job itself copies the parent
-        parent_for_job: Parent | None = parent.as_kept_by(run)
+        parent_for_job: ParentModel | None = parent.copied_in(run)
     else:
         parent_for_job = parent
     job = build_training_job(store, out, config, register, parent_for_job)
@@ -89,7 +89,7 @@ def plan_training(
             parent.copy_to(run)
         run.claim(config)
         if register:
-            run.record(register=register)
+            run.update_metadata(register=register)
 
     gpus = 0 if config.train.device == "cpu" else placement.gpus
     return Stage(
@@ -98,8 +98,8 @@ def plan_training(
         claim,
         config=config,
         is_tracked=True,
-        backbones=describe(config).backbones(config),
-        warnings=[*warnings, *idle_gpus(config, gpus)],
+        backbones=get_method_spec(config).backbones(config),
+        warnings=[*warnings, *small_batch_warnings(config, gpus)],
         required_settings={
             "the command": "train",
             "STORE": store.resolve(),
@@ -107,12 +107,12 @@ def plan_training(
             "--ranks-per-node": placement.ranks_per_node,
             "--register": register,
         },
-        preferred_settings=settings_under(config, "train", "tracking"),
+        preferred_settings=settings_in_sections(config, "train", "tracking"),
     )
 
 
 def build_training_job(
-    store: Path, out: Path, config: Config, register: str | None, parent: Parent | None
+    store: Path, out: Path, config: Config, register: str | None, parent: ParentModel | None
 ) -> Job:
     """Build the job that trains a run on one rank, without making any checks."""
     call = partial(_run_training, store.absolute(), out.absolute(), config, register, parent)
@@ -122,7 +122,12 @@ def build_training_job(
 
 
 def _run_training(
-    store: Path, out: Path, config: Config, register: str | None, parent: Parent | None, task: Task
+    store: Path,
+    out: Path,
+    config: Config,
+    register: str | None,
+    parent: ParentModel | None,
+    task: Task,
 ) -> None:
     # torch is imported only now, when the job's threads and signals have been set up.
     from srdbm_dist.training.train import train_run

@@ -5,7 +5,7 @@ from statistics import harmonic_mean
 from typing import NamedTuple
 
 from srdbm_dist.jobs.job import FolderProgress
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.utils.files import read_json
 
 
@@ -18,9 +18,11 @@ class TrainingSpeed(NamedTuple):
     seconds_left: float | None
 
 
-def read_training_speed(run: Run) -> TrainingSpeed:
+def read_training_speed(run: RunFolder) -> TrainingSpeed:
     """Estimate a run's throughput and remaining training time from its most recent steps."""
-    rows, total, train = run.recent_metrics(), run.facts().get("total_steps"), run.config().train
+    rows = run.recent_metrics()
+    total = run.read_metadata().get("total_steps")
+    train = run.config().train
     step = rows[-1]["step"] if rows else 0
     timed = [row for row in rows if row.get("slices_per_second")]
     if not timed:
@@ -36,11 +38,11 @@ def read_training_speed(run: Run) -> TrainingSpeed:
 
 def training_progress(folder: Path) -> FolderProgress:
     """Report how much of a training run is done, with its step, loss and remaining time."""
-    run = Run(folder)
+    run = RunFolder(folder)
     latest = run.latest_metrics()
     if latest is None:
         return FolderProgress(0, "no step yet")
-    total, minutes = run.facts().get("total_steps"), run.config().train.minutes
+    total, minutes = run.read_metadata().get("total_steps"), run.config().train.minutes
     detail = f"step {latest['step']}" + (f" of {total}" if total else "")
     if latest.get("loss") is not None:
         detail += f", loss {latest['loss']:.4f}"

@@ -9,26 +9,26 @@ from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
 from srdbm_dist.config import Config, load_config
-from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.models.runtime.precision import dtype_name
-from srdbm_dist.tracking.background import Tracker
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.background import BackgroundTracker
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.training.calibration import calibrate
 from srdbm_dist.training.checks import check_resumable, check_trainable, training_warnings
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.compile_cache import compile_cache, discard
-from srdbm_dist.training.engine.distributed import Ranks, joined
-from srdbm_dist.training.engine.trainer import assembled
-from srdbm_dist.training.export import export_model
-from srdbm_dist.training.fine_tuning import Parent, check_same_parent, located_parent
-from srdbm_dist.training.loop.checkpoints import newest_whole_checkpoint
-from srdbm_dist.training.loop.schedule import Schedule
-from srdbm_dist.training.loop.training_loop import run_loop
+from srdbm_dist.training.engine.compile_cache import delete_compile_cache, use_compile_cache
+from srdbm_dist.training.engine.distributed import Ranks, init_process_group
+from srdbm_dist.training.engine.trainer import build_trainer
+from srdbm_dist.training.export import export_trained_model
+from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent, locate_parent
+from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
+from srdbm_dist.training.loop.schedule import TrainingSchedule
+from srdbm_dist.training.loop.training_loop import run_training_loop
 from srdbm_dist.utils.console import log, warn
-from srdbm_dist.utils.files import exclusive, remove_partials
+from srdbm_dist.utils.files import file_lock, remove_partials
 from srdbm_dist.version import code_digest, code_version
 
 # How long a stopped or failed job waits for MLflow. Such a job has little time left, and the next
@@ -78,10 +78,12 @@ def train_model(
 
             run = train_model("study/store", "study/run", load_config("fast", ["train.steps=500"]))
     """
-    with located_parent(init) as parent:
+    with locate_parent(init) as parent:
         cohort = Store.open(Path(store))
-        config = cohort.adopt(config or (parent.config(None, ()) if parent else load_config()))
-        warn(training_warnings(config, cohort.in_fold(config.own_fold), parent))
+        config = cohort.apply_data_settings(
+            config or (parent.config(None, ()) if parent else load_config())
+        )
+        warn(training_warnings(config, cohort.in_fold(config.selected_fold), parent))
         return train_run(Path(store), Path(out), config, register, should_stop, parent=parent)
 
 
@@ -93,7 +95,7 @@ def train_run(
     should_stop: Callable[[], bool],
     will_continue: Callable[[], bool] = lambda: False,
     job_tags: Mapping[str, str] | None = None,
-    parent: Parent | None = None,
+    parent: ParentModel | None = None,
 ) -> Path:
     """Train or resume a run as one rank of a job, export the model, and report to MLflow.
 
@@ -117,17 +119,17 @@ def train_run(
     Raises:
         Interrupted: If `should_stop` ended training early. `train_model` lists the other errors.
     """
-    cohort, run = Store.open(store).in_fold(config.own_fold), Run(out)
-    config = cohort.adopt(config)
+    cohort, run = Store.open(store).in_fold(config.selected_fold), RunFolder(out)
+    config = cohort.apply_data_settings(config)
     if register is not None:
         check_model_name(register)
     with ExitStack() as stack:
-        ranks = stack.enter_context(joined(config.train))
+        ranks = stack.enter_context(init_process_group(config.train))
         check_trainable(config, ranks.count, cohort, parent)
-        is_complete = ranks.on_main(
+        is_complete = ranks.run_on_main(
             lambda: _claim_run_folder(stack, run, cohort, config, register, parent)
         )
-        tracker = Tracker(run) if ranks.is_main and config.tracking.enabled else None
+        tracker = BackgroundTracker(run) if ranks.is_main and config.tracking.enabled else None
         status, patience = "FAILED", min(HURRIED_SECONDS, config.tracking.patience_seconds)
         try:
             if not is_complete:
@@ -139,7 +141,7 @@ def train_run(
             status = "SCHEDULED" if will_continue() else "KILLED"
             raise
         finally:
-            watchdog.dismiss()
+            watchdog.stop_watchdog()
             if tracker:
                 tracker.close(status, patience)
     return run.path
@@ -147,11 +149,11 @@ def train_run(
 
 def _claim_run_folder(
     stack: ExitStack,
-    run: Run,
+    run: RunFolder,
     store: Store,
     config: Config,
     register: str | None,
-    parent: Parent | None,
+    parent: ParentModel | None,
 ) -> bool:
     """Lock the run folder until `stack` closes, check that it can be resumed, and initialise it.
 
@@ -161,7 +163,7 @@ def _claim_run_folder(
     check_same_parent(run, parent)
     check_resumable(run, config, store)
     refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
-    stack.enter_context(exclusive(run.lock, refusal))
+    stack.enter_context(file_lock(run.lock, refusal))
     # Check again, because a job that held the lock meanwhile may have had different settings.
     check_resumable(run, config, store)
     check_same_parent(run, parent)
@@ -170,67 +172,73 @@ def _claim_run_folder(
         if parent:
             parent.copy_to(run)
         run.claim(config)
-        run.record(training_fingerprint=store.fingerprint("train"))
+        run.update_metadata(training_fingerprint=store.fingerprint("train"))
     if register:
-        run.record(register=register)
+        run.update_metadata(register=register)
     return run.is_complete
 
 
-def _record_code_and_job(run: Run, job_tags: Mapping[str, str]) -> None:
+def _record_code_and_job(run: RunFolder, job_tags: Mapping[str, str]) -> None:
     """Record the code version and the job's tags in the run folder.
 
     This is done before training starts, so that even a failed start can be traced to its code and
     its job. The tag `code_digests` lists every version of the code that has worked on the run.
     """
-    earlier_tags = run.facts().get("tags", {})
+    earlier_tags = run.read_metadata().get("tags", {})
     digests = [*filter(None, earlier_tags.get("code_digests", "").split(",")), code_digest()]
     code_tags = {
         "code_version": code_version(),
         "code_digest": code_digest(),
         "code_digests": ",".join(dict.fromkeys(digests)),
     }
-    run.record(tags=earlier_tags | code_tags | dict(job_tags))
+    run.update_metadata(tags=earlier_tags | code_tags | dict(job_tags))
 
 
 def _train_and_export(
-    run: Run,
+    run: RunFolder,
     store: Store,
     config: Config,
     ranks: Ranks,
-    tracker: Tracker | None,
+    tracker: BackgroundTracker | None,
     should_stop: Callable[[], bool],
 ) -> None:
     """Train from the newest checkpoint to the last step, then calibrate and export the model."""
-    saved, progress = newest_whole_checkpoint(run.checkpoints, ranks)
-    cache = compile_cache(run.compile_cache, ranks.node) if config.train.compile else nullcontext()
-    parent_folder = ranks.on_main(lambda: run.parent if run.parent.exists() else None)
+    saved, progress = load_newest_checkpoint(run.checkpoints, ranks)
+    cache = (
+        use_compile_cache(run.compile_cache, ranks.node) if config.train.compile else nullcontext()
+    )
+    parent_folder = ranks.run_on_main(lambda: run.parent if run.parent.exists() else None)
     resumed = saved, progress.step, progress.micro_batch
-    with cache, assembled(store, config, ranks, *resumed, parent=parent_folder) as trainer:
+    with cache, build_trainer(store, config, ranks, *resumed, parent=parent_folder) as trainer:
         del saved, resumed  # frees the checkpoint's tensors
         progress.micro_batch = trainer.micro_batch
         if ranks.is_main:
             run.rewind_metrics(progress.step)
-            tags = run.facts()["tags"] | {
+            tags = run.read_metadata()["tags"] | {
                 "store_fingerprint": store.fingerprint(),
-                "method": describe(config).label,
+                "method": get_method_spec(config).label,
                 "engine": config.train.engine,
                 "ranks": ranks.count,
                 "micro_batch": trainer.micro_batch,
                 "device": ranks.device.type,
                 "precision": dtype_name(trainer.dtype),
             }
-            if features := describe(config).feature_network(config):
+            if features := get_method_spec(config).feature_network(config):
                 tags["feature_network"] = features
-            run.record(tags=tags, total_steps=Schedule(config.train, trainer.samples).steps)
+            run.update_metadata(
+                tags=tags, total_steps=TrainingSchedule(config.train, trainer.dataset).steps
+            )
             start = f"Resuming after step {progress.step}" if progress.step else "Starting"
             log.info(
-                "%s: %s, %s, %d slices.", start, tags["engine"], tags["precision"], trainer.samples
+                "%s: %s, %s, %d slices.", start, tags["engine"], tags["precision"], trainer.dataset
             )
         if tracker:
             tracker.start()
-        run_loop(trainer, store, run, config, ranks, progress, should_stop)
+        run_training_loop(trainer, store, run, config, ranks, progress, should_stop)
         weights = trainer.generator_weights()
         calibration = calibrate(trainer, store, config, ranks)
-        ranks.on_main(lambda: export_model(run, weights, store, config, progress.step, calibration))
+        ranks.run_on_main(
+            lambda: export_trained_model(run, weights, store, config, progress.step, calibration)
+        )
     if ranks.is_main:
-        discard(run.compile_cache)
+        delete_compile_cache(run.compile_cache)

@@ -21,7 +21,7 @@ log = logging.getLogger("srdbm")
 SECONDS_BETWEEN_LINES = 15
 
 
-def _line(record: logging.LogRecord, *, timestamps: bool) -> str:
+def _format_record(record: logging.LogRecord, *, timestamps: bool) -> str:
     """Format a log record as one line, with a prefix for warnings and an optional timestamp."""
     stamp = time.strftime("%Y-%m-%d %H:%M:%S ") if timestamps else ""
     level = "Warning: " if record.levelno >= logging.WARNING else ""
@@ -41,7 +41,7 @@ class _StderrHandler(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         """Print a log record to standard error."""
         try:
-            print(_line(record, timestamps=self.timestamps), file=sys.stderr, flush=True)
+            print(_format_record(record, timestamps=self.timestamps), file=sys.stderr, flush=True)
         except OSError:  # a full disk or a closed pipe must not end the work being logged
             self.handleError(record)
 
@@ -66,7 +66,7 @@ class _FileHandler(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         """Append a log record to the file."""
-        self.write(_line(record, timestamps=True))
+        self.write(_format_record(record, timestamps=True))
 
     def write(self, line: str) -> None:
         """Append a line to the file, unless standard error is already redirected to that file."""
@@ -76,7 +76,7 @@ class _FileHandler(logging.Handler):
 
 
 @contextmanager
-def also_logged(path: Path) -> Iterator[None]:
+def log_to_file(path: Path) -> Iterator[None]:
     """Copy log messages, and any exception raised, to a file while the `with` block runs.
 
     An `SrdbmError` is written as its message, and any other exception with its traceback. The
@@ -94,7 +94,7 @@ def also_logged(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def as_a_command() -> Iterator[None]:
+def command_context() -> Iterator[None]:
     """Run a `with` block as a command-line program that shows its log and exits on known errors.
 
     An `SrdbmError`, or an `OSError` that names a file, is printed without a traceback. The exit
@@ -123,7 +123,7 @@ def warn(warnings: Iterable[str]) -> None:
 
 
 @contextmanager
-def progress(title: str, *, visible: bool = True) -> Iterator[Callable[[float, str], None]]:
+def show_progress(title: str, *, visible: bool = True) -> Iterator[Callable[[float, str], None]]:
     """Show a task's progress as a bar on a terminal, or as periodic log lines elsewhere.
 
     Args:

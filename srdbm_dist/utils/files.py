@@ -27,7 +27,7 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 @contextmanager
-def published(target: Path) -> Iterator[Path]:
+def atomic_write(target: Path) -> Iterator[Path]:
     """Write a file or folder atomically, through a temporary path that is renamed on success.
 
     The content is synced to disk before the rename. If the `with` block fails, the temporary path
@@ -93,7 +93,7 @@ def remove_partials(*folders: Path) -> None:
 
 def write_bytes(path: Path, content: bytes) -> None:
     """Write bytes to a file atomically."""
-    with published(path) as partial:
+    with atomic_write(path) as partial:
         partial.write_bytes(content)
 
 
@@ -145,7 +145,7 @@ def write_csv(path: Path, columns: Sequence[str], rows: Iterable[Mapping[str, An
         columns: The column names, in order.
         rows: One mapping per row, with a value for every column. Other keys are ignored.
     """
-    with published(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
+    with atomic_write(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(columns)
         writer.writerows([_escape_csv_cell(row[column]) for column in columns] for row in rows)
@@ -166,14 +166,17 @@ def read_csv(path: Path, columns: Sequence[str]) -> list[dict[str, str]]:
             reader = csv.DictReader(file, restval="", restkey="")
             if missing := [name for name in columns if name not in (reader.fieldnames or ())]:
                 raise ValueError(f"it has no column {missing[0]}")
-            return [{name: as_text(cell) for name, cell in row.items() if name} for row in reader]
+            return [
+                {name: unescape_csv_cell(cell) for name, cell in row.items() if name}
+                for row in reader
+            ]
     except (FileNotFoundError, ValueError, csv.Error) as error:
         raise UserError(
             f"{path} cannot be read ({brief(error)}). Restore it from a copy."
         ) from None
 
 
-def as_text(cell: str) -> str:
+def unescape_csv_cell(cell: str) -> str:
     """Remove the apostrophe that `write_csv` puts before a cell that looks like a formula."""
     return cell[1:] if cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS) else cell
 
@@ -239,7 +242,7 @@ def check_output_folder(folder: Path, marker: str, outputs: Sequence[str]) -> No
 
 
 @contextmanager
-def exclusive(lock_file: Path, refusal: str, patience: float = 5) -> Iterator[None]:
+def file_lock(lock_file: Path, refusal: str, patience: float = 5) -> Iterator[None]:
     """Hold an exclusive lock on a file while the `with` block runs.
 
     The kernel releases the lock when its process dies, so a lock is never stale. On a file system
@@ -273,7 +276,7 @@ def exclusive(lock_file: Path, refusal: str, patience: float = 5) -> Iterator[No
         yield
 
 
-def is_held(lock_file: Path) -> bool:
+def is_locked(lock_file: Path) -> bool:
     """Return whether some process currently holds an exclusive lock on a lock file."""
     try:
         with lock_file.open() as file:

@@ -7,7 +7,7 @@ Item = TypeVar("Item")
 Key = TypeVar("Key", bound=Hashable)
 
 
-def grouped(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+def group_by(items: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
     """Group items into a dictionary that maps each key to the list of items with that key.
 
     Keys and items keep the order in which they first appear. The input need not be sorted.

@@ -39,7 +39,7 @@ def usable_cores() -> int:
     return os.cpu_count() or 1
 
 
-def keep_to_own_cores(index: int, count: int, threads: int) -> None:
+def pin_to_cores(index: int, count: int, threads: int) -> None:
     """Pin this rank to its own share of the CPU cores, if the ranks together use every core.
 
     One rank's data loader then cannot delay another rank's training step. Nothing is pinned if
@@ -67,7 +67,7 @@ def keep_freed_memory() -> None:
 
 
 @contextmanager
-def kept_for_good() -> Iterator[None]:
+def gc_frozen() -> Iterator[None]:
     """Pause garbage collection in a `with` block, then exempt all live objects from collection.
 
     Use this around heavy imports. Searching torch's objects for garbage, during the import and
@@ -120,7 +120,7 @@ def visible_gpus() -> list[str]:
     return [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
 
 
-def safe_path() -> dict[str, str]:
+def safe_path_variables() -> dict[str, str]:
     """Return environment variables that stop a child Python importing from the working folder.
 
     A user's `random.py` there would otherwise shadow the standard module. The result is empty when
@@ -130,7 +130,7 @@ def safe_path() -> dict[str, str]:
     return {} if is_run_from_source else {"PYTHONSAFEPATH": "1"}
 
 
-def is_on_a_network(path: Path) -> bool:
+def is_on_network_file_system(path: Path) -> bool:
     """Return whether a path is on a network file system, such as NFS, Lustre or GPFS."""
     import psutil
 

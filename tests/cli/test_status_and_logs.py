@@ -7,7 +7,7 @@ import shutil
 import pytest
 
 from srdbm_dist.cli import main
-from srdbm_dist.jobs.ledger import Launched, Ledger, Outcome
+from srdbm_dist.jobs.ledger import LaunchedJob, Ledger, TaskOutcome
 from tests.forkserver import start_forked
 from tests.support import MICRO, has_line, mentions, read_json, wait_until
 
@@ -52,10 +52,10 @@ def test_a_failure_shows_in_the_exit_code_the_json_and_the_log(cli, capfd, store
 
 def test_the_log_is_that_of_the_rank_that_failed_first(cli, tmp_path):
     jobs = tmp_path / "run/jobs"
-    Ledger(jobs=[Launched(name="train", tasks=3, is_array=False)]).write(jobs)
+    Ledger(jobs=[LaunchedJob(name="train", tasks=3, is_array=False)]).write(jobs)
     for rank, time in enumerate((20, 30, 10)):
         (jobs / f"{rank}.out").write_text(f"rank {rank} speaks\n")
-        Outcome(state="failed", log=f"{rank}.out", time=time).write(jobs, "train", rank)
+        TaskOutcome(state="failed", log=f"{rank}.out", time=time).write(jobs, "train", rank)
     assert "rank 2 speaks" in cli("logs", "run")
     assert "rank 1 speaks" in cli("logs", "run", "--rank", 1)
     assert "srdbm status" in cli("logs", "run", "--rank", 3, code=2)

@@ -7,8 +7,8 @@ import pytest
 
 from srdbm_dist import evaluate_model, load_config, load_model, train_model
 from srdbm_dist.config import loading, preset_names
-from srdbm_dist.config.method_specs import DESCRIPTIONS
-from srdbm_dist.config.unused_keys import idle_in_training
+from srdbm_dist.config.method_specs import METHOD_SPECS
+from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.errors import Interrupted
 from tests.figures import skip_figures
 from tests.messages import lines_naming, warnings_in
@@ -26,10 +26,10 @@ def read_yaml_once():
 def test_no_preset_has_an_unused_key(tmp_path, monkeypatch, read_yaml_once, preset):
     monkeypatch.setattr(loading, "read_yaml", read_yaml_once)
     (tmp_path / "spelled-out.yaml").write_text(load_config(preset).as_yaml())
-    names = {each.name for each in DESCRIPTIONS if each.recipes}
+    names = {each.name for each in METHOD_SPECS if each.recipes}
     changed = [load_config(preset, [f"method.name={name}"]) for name in names]
     for config in (load_config(preset), load_config("spelled-out.yaml"), *changed):
-        assert idle_in_training(config) == []
+        assert unused_training_key_warnings(config) == []
 
 
 @pytest.mark.parametrize(

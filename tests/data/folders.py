@@ -2,7 +2,7 @@
 
 from srdbm_dist import load_config, prepare_store
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.discover import discover
+from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.utils.files import read_json
 from tests.support import MICRO
 
@@ -12,7 +12,7 @@ def listing_of(folder, names=(), **options):
     for name in names:
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).touch()
-    return discover(folder, InputConfig(**options))
+    return discover_scans(folder, InputConfig(**options))
 
 
 def scans_of(store):

@@ -9,8 +9,8 @@ import pytest
 
 from srdbm_dist import load_config
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.discover import discover
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.data.discovery.discover import discover_scans
+from srdbm_dist.utils.grouping import group_by
 from tests.data.folders import listing_of
 
 # n is the person, v the visit and c the contrast. The settings are the truthful answers.
@@ -113,7 +113,7 @@ def advised(question, answers):
 def follow_advice(folder, answers=None):
     """Add the advised settings until discovery has no questions. Return entries and settings."""
     given = []
-    while (listing := discover(folder, load_config(None, given).input)).questions:
+    while (listing := discover_scans(folder, load_config(None, given).input)).questions:
         given.append(advised(listing.questions[0], answers or {}))
         assert len(given) == len(set(given)), listing.questions
     assert not listing.mistakes and not listing.unusable
@@ -126,8 +126,8 @@ def test_the_same_people_in_any_layout(tmp_path, layout):
         truth = write_cohort(tmp_path / str(seed), layout, np.random.default_rng(seed))
         entries, _ = follow_advice(tmp_path / str(seed), LAYOUTS[layout])
         wanted = [file for file, (_, contrast) in truth.items() if contrast == "T1"]
-        people = grouped(wanted, lambda file, truth=truth: truth[file][0]).values()
-        subjects = grouped(entries, lambda entry: entry.subject).values()
+        people = group_by(wanted, lambda file, truth=truth: truth[file][0]).values()
+        subjects = group_by(entries, lambda entry: entry.subject).values()
         assert {frozenset(e.path for e in own) for own in subjects} == set(map(frozenset, people))
         assert len({entry.id for entry in entries}) == len(wanted)
 
@@ -193,7 +193,7 @@ def test_files_with_spm_prefixes_belong_to_one_subject(tmp_path, name):
     names = [prefix + name.format(n) for n in (1, 2) for prefix in ("", "m", "wm", "c1", "mwp1")]
     assert "input.endings=visits" in listing_of(tmp_path, names).questions[0]
     listing = listing_of(tmp_path, endings="visits")
-    people = grouped(listing.unsettled, lambda entry: entry.subject).values()
+    people = group_by(listing.unsettled, lambda entry: entry.subject).values()
     assert [{entry.path.name for entry in own} for own in people] == [{*names[:5]}, {*names[5:]}]
 
 
@@ -254,7 +254,7 @@ def test_the_work_grows_in_proportion(tmp_path, layout):
         calls.append(0)
         sys.setprofile(lambda *_: calls.append(calls.pop() + 1))
         try:
-            discover(tmp_path / str(count), InputConfig(pick="first"))
+            discover_scans(tmp_path / str(count), InputConfig(pick="first"))
         finally:
             sys.setprofile(None)
     assert calls[1] < 8.5 * calls[0]

@@ -67,16 +67,14 @@ def test_a_pair_in_place_is_untouched_and_a_stranger_is_flagged(tmp_path):
 def test_a_pair_that_was_stored_without_registration_is_rebuilt_as_it_was(tmp_path, monkeypatch):
     manifest = pair(tmp_path, (0, 3, 0))
     with monkeypatch.context() as patch:
-        patch.setattr("srdbm_dist.data.preparation.prepare._registers", lambda *_: False)
+        patch.setattr("srdbm_dist.data.preparation.prepare._should_register_lr", lambda *_: False)
         old = prepare_store(manifest, "old", CONFIG)
     group = old / "volumes.zarr/a/zarr.json"
     content = json.loads(group.read_text())
     del content["attributes"]["movement_mm"]
     group.write_text(json.dumps(content))
-    shard, fingerprint = (
-        (old / "shards/a.tar").read_bytes(),
-        read_json(old / "store.json")["fingerprint"],
-    )
+    shard = (old / "shards/a.tar").read_bytes()
+    fingerprint = read_json(old / "store.json")["fingerprint"]
     (old / "shards/a.tar").unlink()
     prepare_store(manifest, "old", CONFIG)
     assert (old / "shards/a.tar").read_bytes() == shard

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from srdbm_dist import evaluate_model, load_config, prepare_store, train_model
 from srdbm_dist.data.splits import assign_splits
-from srdbm_dist.data.store.contents import key_of
+from srdbm_dist.data.store.contents import scan_key
 from srdbm_dist.errors import UserError
 from tests.data.folders import scans_of
 from tests.messages import lines_naming
@@ -97,8 +97,8 @@ def test_awkward_ids_survive_and_stay_text(tmp_path):
 
 @given(st.text(min_size=1))
 def test_keys_are_plain_and_reversible(name):
-    assert unquote(key_of(name)) == name
-    assert not set(key_of(name)) & set("./\\ {}") and key_of(name).isascii()
+    assert unquote(scan_key(name)) == name
+    assert not set(scan_key(name)) & set("./\\ {}") and scan_key(name).isascii()
 
 
 @pytest.mark.parametrize(

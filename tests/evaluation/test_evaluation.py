@@ -10,9 +10,9 @@ from scipy import ndimage
 
 from srdbm_dist import evaluate_model, load_config, predict_scan, prepare_store
 from srdbm_dist.errors import SrdbmError, UserError
-from srdbm_dist.evaluation.aggregation import gather
-from srdbm_dist.evaluation.request import Request
-from srdbm_dist.evaluation.scoring import score_share
+from srdbm_dist.evaluation.aggregation import aggregate_results
+from srdbm_dist.evaluation.request import EvaluationRequest
+from srdbm_dist.evaluation.scoring import score_task_scans
 from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.support import (
@@ -80,14 +80,14 @@ def test_what_is_scored_is_what_predict_gives_for_any_number_of_jobs(cli, store,
 
 @pytest.mark.lpips
 def test_gather_refuses_gaps_and_duplicates(store, tmp_path):
-    request = Request("bicubic", "bicubic", store, tmp_path / "eval", CONFIG)
-    score_share(request, 0, 2)
+    request = EvaluationRequest("bicubic", "bicubic", store, tmp_path / "eval", CONFIG)
+    score_task_scans(request, 0, 2)
     with pytest.raises(SrdbmError, match=r"s5\b.* 4 .*missing"):
-        gather(request)
-    score_share(request, 1, 2)
+        aggregate_results(request)
+    score_task_scans(request, 1, 2)
     shutil.copy(tmp_path / "eval/parts/s4.json", tmp_path / "eval/parts/again.json")
     with pytest.raises(SrdbmError, match=r"s4\b.* 4 .*duplicate"):
-        gather(request)
+        aggregate_results(request)
     assert not (tmp_path / "eval/summary.json").exists()
 
 

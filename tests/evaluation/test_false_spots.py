@@ -6,7 +6,7 @@ from scipy import ndimage
 
 from srdbm_dist import evaluate_model, load_config
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.evaluation.false_spots import FalseSpots
+from srdbm_dist.evaluation.false_spots import FalseSpotCounter
 from tests.figures import skip_figures
 from tests.support import MICRO, read_csv, read_json
 
@@ -28,7 +28,7 @@ def scan(store):
 def test_only_spots_that_are_plain_to_see_and_not_in_the_truth_count(scan):
     slope = np.float32(300 + 5 * np.indices((SIDE,) * 3)[0])
     truth = with_balls(slope, ((10, 10, 10), 150), ((45, 45, 45), -150))
-    spots = FalseSpots(scan, truth, truth > 0)
+    spots = FalseSpotCounter(scan, truth, truth > 0)
     one = 1e6 / (SIDE - 6) ** 3
     for harmless in (truth, truth + 200, slope, ndimage.gaussian_filter(truth, 1)):
         assert spots.per_litre(harmless) == 0
@@ -38,7 +38,7 @@ def test_only_spots_that_are_plain_to_see_and_not_in_the_truth_count(scan):
 
 def test_a_foreground_too_thin_for_a_spot_has_no_rate(scan):
     sheet = np.ones((20, 20, 3), np.float32)
-    assert FalseSpots(scan, sheet, sheet > 0).per_litre(sheet) is None
+    assert FalseSpotCounter(scan, sheet, sheet > 0).per_litre(sheet) is None
 
 
 @pytest.mark.integration

@@ -11,10 +11,10 @@ from scipy import ndimage, stats
 
 from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.evaluation.lesions import painted, place_spheres, score_spheres
+from srdbm_dist.evaluation.lesions import draw_lesions, place_lesions, score_lesions
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.geometry import Volume
-from srdbm_dist.inference.consistency import disagreement, made_consistent
+from srdbm_dist.inference.consistency import consistency_error, enforce_consistency
 from tests.figures import skip_figures
 from tests.parts import degraded
 from tests.support import MICRO, ROOT, SLAB, make_cohort, phantom, read_csv, read_json, save
@@ -59,24 +59,24 @@ def test_projection_restores_the_scan_and_moves_towards_the_truth(kernel):
     lr = degraded(Volume(truth, np.eye(4)), factor, kernel).voxels
     guess = 0.9 * ndimage.gaussian_filter(truth, 2)
     geometry = Geometry.of_hr(truth.shape, Degradation.by_factor(factor, kernel))
-    projected = made_consistent(guess, lr, geometry)
+    projected = enforce_consistency(guess, lr, geometry)
     np.testing.assert_allclose(
         degraded(Volume(projected, np.eye(4)), factor, kernel).voxels, lr, atol=0.01
     )
     assert np.linalg.norm(projected - truth) < np.linalg.norm(guess - truth)
     window = np.ptp(np.percentile(lr, [1, 99]))
-    assert disagreement(truth + 7, lr, geometry) == pytest.approx(7 / window, rel=1e-3)
+    assert consistency_error(truth + 7, lr, geometry) == pytest.approx(7 / window, rel=1e-3)
 
 
 def test_projection_does_not_magnify_noise_where_the_grids_are_out_of_step():
     by = Degradation((1, 1, 3.3), (1, 1, 3), "box")
     geometry = Geometry(by, (30, 5, 6), (31, 5, 20), origin=(0.5, 0, 1.2))
     noise = np.random.default_rng(0).standard_normal(geometry.lr_shape)
-    assert 1 < made_consistent(np.zeros(geometry.hr_shape), noise, geometry).std() < 2.5
+    assert 1 < enforce_consistency(np.zeros(geometry.hr_shape), noise, geometry).std() < 2.5
 
 
 @pytest.mark.integration
-def test_predict_reports_disagreement_and_writes_the_calibrated_interval(
+def test_predict_reports_the_consistency_error_and_writes_the_calibrated_interval(
     cli, model, noisy_store, tmp_path
 ):
     nib.save(
@@ -127,10 +127,8 @@ def test_an_evaluation_reports_coverage_planes_and_lesions(model, noisy_store, t
         summary["metrics"]["psnr"]["mean"] > summary["baselines"]["tricubic"]["psnr"]["mean"] + 0.5
     )
 
-    truth, restored = (
-        half_noisy(4),
-        load_model(model, config).restore(lr_of(noisy_store, "s4")).cropped((40, 36, 22)),
-    )
+    truth = half_noisy(4)
+    restored = load_model(model, config).restore(lr_of(noisy_store, "s4")).cropped((40, 36, 22))
     error, inside = np.abs(restored.voxels - truth), truth != 0
     row = next(
         r
@@ -169,22 +167,20 @@ def test_spheres_have_their_size_and_recovery_is_a_share_of_their_contrast(store
         .model_copy(update={"shape": (120, 120, 120), "hr_window": (0, 100)})
     )
     hr = np.full(scan.shape, 50, np.float32)
-    spheres = place_spheres(scan, hr, hr > 0)
+    spheres = place_lesions(scan, hr, hr > 0)
     assert len(spheres) == 36
     for sphere in spheres[:4]:
         assert len(sphere.voxels[0]) == pytest.approx(np.pi / 6 * sphere.diameter**3, rel=0.05)
-    change = painted(spheres, scan.shape)
+    change = draw_lesions(spheres, scan.shape)
     assert set(np.unique(change)) == {-30, 0, 30}
-    rows = list(score_spheres(spheres, hr + change / 4, hr))
+    rows = list(score_lesions(spheres, hr + change / 4, hr))
     assert [(row["spheres"], row["recovered"]) for row in rows] == [(3, 0.25)] * 12
 
 
 @pytest.mark.integration
 def test_averaging_over_flips_makes_a_model_symmetric(model, noisy_store):
-    flipping, lr = (
-        load_model(model, load_config(SLAB, ["sample.flips=[0]"])),
-        lr_of(noisy_store, "s4"),
-    )
+    flipping = load_model(model, load_config(SLAB, ["sample.flips=[0]"]))
+    lr = lr_of(noisy_store, "s4")
     np.testing.assert_allclose(flipping.upsample(lr[::-1])[::-1], flipping.upsample(lr), atol=0.01)
     plain = load_model(model, load_config(SLAB))
     np.testing.assert_allclose(

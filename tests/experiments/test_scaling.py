@@ -6,7 +6,11 @@ import sys
 import psutil
 import pytest
 
-from srdbm_dist.experiments.scaling.study import largest_efficient, project, rates
+from srdbm_dist.experiments.scaling.study import (
+    compute_rates,
+    largest_efficient_placement,
+    project_step_times,
+)
 from tests.forkserver import run_forked
 from tests.support import MICRO, ROOT, read_csv, start, tracked_runs, wait_until
 
@@ -23,13 +27,16 @@ MEASURED = {
 
 def test_the_projection_is_a_ring_at_the_links_speed():
     # One gigabit of gradients crosses a 10 Gbit/s link twice, less each rank's own 64th.
-    weak = list(project([MEASURED], "weak", 10, micro_batch=2))
+    weak = list(project_step_times([MEASURED], "weak", 10, micro_batch=2))
     assert [(row["ranks"], row["global_batch"]) for row in weak] == [(16, 64), (32, 128), (64, 256)]
     assert weak[-1]["step_seconds"] == pytest.approx(0.4 + 0.2 * 63 / 64)
-    strong = list(project([MEASURED], "strong", 10, micro_batch=2))
+    strong = list(project_step_times([MEASURED], "strong", 10, micro_batch=2))
     assert [(row["ranks"], row["compute_seconds"]) for row in strong] == [(16, 0.2), (32, 0.1)]
-    assert next(project([MEASURED], "weak", 1000, micro_batch=2))["communication_seconds"] == 0.05
-    zero3 = list(project([MEASURED | {"engine": "zero3"}], "weak", 10, micro_batch=2))
+    assert (
+        next(project_step_times([MEASURED], "weak", 1000, micro_batch=2))["communication_seconds"]
+        == 0.05
+    )
+    zero3 = list(project_step_times([MEASURED | {"engine": "zero3"}], "weak", 10, micro_batch=2))
     assert zero3[-1]["communication_seconds"] == pytest.approx(0.6 * 63 / 64)
 
 
@@ -40,11 +47,11 @@ def test_the_cost_of_a_run_and_the_largest_placement_that_is_worth_it():
         for ranks, step in seconds.items()
     ]
     rows[2]["repeated_step_seconds"] = [2, 1.25, 1]
-    rows = [row | rates(row, rows[0], 7200, None) for row in rows]
+    rows = [row | compute_rates(row, rows[0], 7200, None) for row in rows]
     assert [row["gpu_hours"] for row in rows] == pytest.approx([1, 1.3, 1.25, 2])
     assert (rows[2]["slices_per_second_low"], rows[2]["slices_per_second_high"]) == (4, 8)
-    assert largest_efficient(rows)["ranks"] == 4
-    assert rates(rows[3], rows[0], None, 30)["gpu_hours"] == 4
+    assert largest_efficient_placement(rows)["ranks"] == 4
+    assert compute_rates(rows[3], rows[0], None, 30)["gpu_hours"] == 4
 
 
 @pytest.mark.integration

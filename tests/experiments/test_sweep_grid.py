@@ -5,13 +5,13 @@ import re
 import pytest
 
 from srdbm_dist import load_config
-from srdbm_dist.experiments.sweep.grid import Grid
+from srdbm_dist.experiments.sweep.grid import SweepGrid
 from tests.support import MICRO, mentions
 
 
 def cells(*axes, seeds=1, folds=1, source="fast", overrides=()):
     """Return the trials of a grid, with one `--grid` value in each of `axes`."""
-    return Grid.parse(axes, seeds, folds).cells(load_config, source, overrides)
+    return SweepGrid.parse(axes, seeds, folds).expand(load_config, source, overrides)
 
 
 def test_every_combination_is_there_once():

@@ -78,12 +78,12 @@ class KernelCounter(TorchDispatchMode):
 
 def one_step(store, preset, settings):
     """Return the kernel launches and host synchronisations of a step, once caches are warm."""
-    from srdbm_dist.training.engine.distributed import joined
-    from srdbm_dist.training.engine.trainer import assembled
+    from srdbm_dist.training.engine.distributed import init_process_group
+    from srdbm_dist.training.engine.trainer import build_trainer
 
     store = Store.open(Path(store))
     config = store.adopt(load_config(preset, ["train.micro_batch=4", *settings]))
-    with joined(config.train) as ranks, assembled(store, config, ranks) as trainer:
+    with init_process_group(config.train) as ranks, build_trainer(store, config, ranks) as trainer:
         for _ in range(2):
             trainer.step(next(trainer.batches), 1e-3, 0.9)
         if pretend_cuda.is_installed():
@@ -183,7 +183,7 @@ def scan_by_mamba_ssm(store, error):
 
 def acceptance(phantoms, settings, fault):
     """Return the report of the doctor's acceptance test. `fault` spoils convolution gradients."""
-    from srdbm_dist.operations.doctor.acceptance_test import Acceptance, accept
+    from srdbm_dist.operations.doctor.acceptance_test import AcceptanceTest, run_acceptance_checks
 
     def miscompute(func, args, kwargs, is_on_gpu):
         if is_on_gpu and func is torch.ops.aten.convolution_backward.default:
@@ -193,8 +193,12 @@ def acceptance(phantoms, settings, fault):
     if fault:
         pretend_cuda.HOOKS.append(miscompute)
     compiles = f"train.compile={not pretend_cuda.is_installed()}"
-    config = Store.open(Path(phantoms)).adopt(load_config("fast", [*settings, compiles]))
-    accept(Acceptance(Path("found.json").absolute(), Path(phantoms), Path(phantoms), config))
+    config = Store.open(Path(phantoms)).apply_data_settings(
+        load_config("fast", [*settings, compiles])
+    )
+    run_acceptance_checks(
+        AcceptanceTest(Path("found.json").absolute(), Path(phantoms), Path(phantoms), config)
+    )
     return read_json(Path("found.json"))
 
 

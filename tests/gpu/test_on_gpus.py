@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from srdbm_dist.config import preset_names
-from srdbm_dist.operations.doctor.training_check import phantom_store
+from srdbm_dist.operations.doctor.training_check import prepare_phantom_store
 from tests.support import ANY, BRIDGE, SLAB, has_line, mentions
 
 pytestmark = pytest.mark.slow
@@ -77,7 +77,7 @@ def test_mamba_ssm_is_used_only_if_it_is_right(pretend_gpu, store, error):
 @pytest.fixture(scope="module")
 def phantoms(tmp_path_factory):
     """The store that the doctor's acceptance test trains on."""
-    return phantom_store(tmp_path_factory.mktemp("doctor") / "phantoms")
+    return prepare_phantom_store(tmp_path_factory.mktemp("doctor") / "phantoms")
 
 
 def verdicts(found):

@@ -11,7 +11,7 @@ from srdbm_dist import load_config, load_model
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.imaging.intensity import Window
-from srdbm_dist.imaging.resampling import to_spacing
+from srdbm_dist.imaging.resampling import resample_to_spacing
 from tests.parts import degraded
 
 VOLUME = Volume(np.random.default_rng(0).random((12, 15, 8), np.float32), np.eye(4))
@@ -48,11 +48,9 @@ def test_kspace_keeps_low_frequencies_and_removes_the_rest():
     def wave(cycles, positions):
         return np.cos(2 * np.pi * cycles * positions / 48 + 0.4)
 
-    matrix, fine, coarse = (
-        degradation_matrix(48, 4, "kspace"),
-        np.arange(48),
-        np.arange(12) * 4 + 1.5,
-    )
+    matrix = degradation_matrix(48, 4, "kspace")
+    fine = np.arange(48)
+    coarse = np.arange(12) * 4 + 1.5
     np.testing.assert_allclose(matrix @ wave(5, fine), wave(5, coarse), atol=1e-9)
     np.testing.assert_allclose(matrix @ wave(7, fine), 0, atol=1e-9)
 
@@ -72,7 +70,7 @@ def test_tricubic_is_scipys():
 @given(st.tuples(*[st.floats(0.5, 1.8)] * 3))
 def test_resampling_keeps_a_ramp_in_place(spacing):
     ramp = np.tensordot([1, 2, 3], np.indices((30, 30, 30)), 1).astype(np.float32)
-    result = to_spacing(Volume(ramp, np.eye(4)), spacing)
+    result = resample_to_spacing(Volume(ramp, np.eye(4)), spacing)
     index = np.array(result.voxels.shape) // 2
     assert result.voxels[tuple(index)] == pytest.approx(
         (result.affine @ [*index, 1])[:3] @ [1, 2, 3], abs=0.01

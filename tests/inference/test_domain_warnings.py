@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config, load_model, prepare_store, train_model
-from srdbm_dist.inference.domain_warnings import result_doubts
+from srdbm_dist.inference.domain_warnings import result_warnings
 from tests.messages import lines_naming, warnings_in
 from tests.support import ANY, SLAB, phantom, save
 
@@ -52,12 +52,12 @@ def test_a_consistency_error_far_above_the_validation_scans_is_warned_of(cli, on
     assert lines_naming(warnings(cli, tmp_path, "exact", usual(), FOUR), "lr.nii", limit)
 
 
-def test_noise_that_an_any_spacing_model_removes_is_no_disagreement():
+def test_noise_that_an_any_spacing_model_removes_is_no_consistency_error():
     domain = load_model("builtin").card.domain.model_copy(update={"disagreement": 0.002})
     clean = np.float32(np.indices((40, 40, 8)).sum(0) * 10 + 500)  # its window is about 800
-    assert result_doubts(0.03, clean, domain) and not result_doubts(0.005, clean, domain)
-    assert not result_doubts(0.03, noisy(clean, 35), domain)
-    assert result_doubts(0.15, noisy(clean, 35), domain)
+    assert result_warnings(0.03, clean, domain) and not result_warnings(0.005, clean, domain)
+    assert not result_warnings(0.03, noisy(clean, 35), domain)
+    assert result_warnings(0.15, noisy(clean, 35), domain)
 
 
 @pytest.mark.integration

@@ -22,7 +22,9 @@ def slab_model(precision="fp32", gain=1, *settings):
     network.stem.weight *= gain
     network.head.weight /= gain
     sample = load_config(None, [f"sample.precision={precision}", "sample.steps=1"]).sample
-    return TrainedModel.of(method, network.state_dict(), BY_FOUR, sample, torch.device("cpu"))
+    return TrainedModel.from_weights(
+        method, network.state_dict(), BY_FOUR, sample, torch.device("cpu")
+    )
 
 
 def within_memory(model, most, size):

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.config import preset_names
-from srdbm_dist.config.method_specs import describe
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.models.factory import build_method
@@ -98,8 +98,10 @@ def test_a_tile_changes_nothing_for_a_slab_model():
 def test_a_small_preset_predicts_in_the_crops_that_it_trained_on(store, tmp_path):
     small = [name for name in preset_names() if name.endswith("-small")]
     for config in map(load_config, small):
-        assert config.own_sampling().tile == (None if describe(config).slabs else config.train.crop)
-    assert load_config("srdbm").own_sampling().tile is None
+        assert config.default_sampling().tile == (
+            None if get_method_spec(config).slabs else config.train.crop
+        )
+    assert load_config("srdbm").default_sampling().tile is None
 
     config = load_config(MICRO, ["train.steps=3", "train.crop=16", "train.predict_in_tiles=true"])
     run, lr = train_model(store, tmp_path / "run", config), phantom(5, (9, 11, 3))

@@ -16,9 +16,9 @@ from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.network_inputs import lr_context
 from srdbm_dist.inference.model_cost import model_cost
-from srdbm_dist.inference.tiling import tiles
+from srdbm_dist.inference.tiling import split_into_tiles
 from srdbm_dist.inference.trained_model import TrainedModel
-from srdbm_dist.models.card import ModelCard, Sampling
+from srdbm_dist.models.card import ModelCard, SamplingSettings
 from srdbm_dist.models.factory import build_method
 from tests.messages import lines_naming
 from tests.parts import BY_FOUR, batch_of, untrained_slab_model
@@ -89,7 +89,7 @@ def test_tiles_of_swinir_with_neighbours_equal_one_pass():
 def test_tiles_cover_what_is_wanted_once_and_fit(seed, halo, most):
     wanted = np.random.default_rng(seed).random((30, 20, 11)) < 0.002
     covered = np.zeros(wanted.shape, int)
-    for tile in tiles(wanted, halo, most):
+    for tile in split_into_tiles(wanted, halo, most):
         covered[tile] += 1
         around = tuple(slice(max(0, part.start - halo), part.stop + halo) for part in tile)
         assert wanted[around].size <= most and wanted[tile].any()
@@ -135,7 +135,7 @@ def test_the_cost_of_a_volume_is_what_predicting_it_takes(trained, preset, passe
     with FlopCounterMode(display=False) as counter:
         model.upsample(lr)
     geometry = Geometry.of_lr(lr.shape, BY_FOUR)
-    cost = model_cost(card, Sampling.of(sample), geometry)
+    cost = model_cost(card, SamplingSettings.from_config(sample), geometry)
     assert 1e9 * cost["gflop_per_volume"] == pytest.approx(counter.get_total_flops(), rel=0.02)
     assert cost["gflop_per_volume"] == pytest.approx(passes * cost["gflop_per_slice"])
     assert model.share_of_volume([0, 1, 5], geometry) == {3: 2 / 3, 12: 3 / 12}[passes]

@@ -40,18 +40,14 @@ def write_series(
         image.file_meta = FileMetaDataset()
         image.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
         image.update(PRIVATE)
-        image.SOPClassUID, image.Modality, image.PatientID = (
-            MRImageStorage,
-            "MR",
-            f"Secretid{patient}",
-        )
+        image.SOPClassUID = MRImageStorage
+        image.Modality = "MR"
+        image.PatientID = f"Secretid{patient}"
         image.StudyInstanceUID = generate_uid(entropy_srcs=[patient, str(study)])
         image.StudyDate, image.StudyTime = f"202{study or 0}0101", "120000"
-        image.SeriesInstanceUID, image.SeriesNumber, image.InstanceNumber = (
-            series,
-            number,
-            index + 1,
-        )
+        image.SeriesInstanceUID = series
+        image.SeriesNumber = number
+        image.InstanceNumber = index + 1
         image.SeriesDescription, image.ImageType = description, ["ORIGINAL", "PRIMARY", "M"]
         position = ORIGIN + index * SPACING[2] * LPS_AXES[:, 2]
         image.ImagePositionPatient = [f"{value:.6f}" for value in position]

@@ -19,10 +19,8 @@ def read(path, **options):
 
 def assert_reads_as(path, voxels=VOXELS, affine=AFFINE, **options):
     """Assert that a file has these voxels and this affine, in whatever storage order."""
-    volume, expected = (
-        read(path, **options).volume.in_plane("axial"),
-        Volume(voxels, affine).in_plane("axial"),
-    )
+    volume = read(path, **options).volume.in_plane("axial")
+    expected = Volume(voxels, affine).in_plane("axial")
     assert volume.voxels.dtype == np.float32
     np.testing.assert_allclose(volume.voxels, expected.voxels, atol=1e-3)
     np.testing.assert_allclose(volume.affine, expected.affine, atol=1e-3)

@@ -9,7 +9,7 @@ from pydicom.uid import generate_uid
 from scipy.spatial.transform import Rotation
 
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.discover import discover
+from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.io.scan import ScanError
 from tests.io.dicom_writer import AFFINE, LPS_AXES, ORIGIN, edit, write_series
 from tests.io.known_scan import assert_reads_as, read
@@ -90,7 +90,7 @@ def test_a_planning_picture_is_left_out_and_a_localiser_refused(tmp_path, odd):
 def test_any_file_name(tmp_path, ending):
     files = [f.rename(f.with_name(f.name + ending)) for f in write_series(tmp_path / "p", VOXELS)]
     assert_reads_as(files[2], TRUE, AFFINE)
-    assert [entry.subject for entry in discover(tmp_path, InputConfig()).entries] == ["p"]
+    assert [entry.subject for entry in discover_scans(tmp_path, InputConfig()).entries] == ["p"]
 
 
 @pytest.mark.parametrize("name", ANONYMISERS)
@@ -102,8 +102,8 @@ def test_anonymised_series_stay_whole_and_apart(tmp_path, name, compress):
             files = write_series(tmp_path / f"p{n}", voxels, description, number, compress=compress)
             edit(files, PatientID="ANON", PatientName="Anonymous", **ANONYMISERS[name])
     assert_reads_as(files[3], TRUE + 24, AFFINE)
-    assert len(discover(tmp_path, InputConfig()).questions) == 2
-    listing = discover(tmp_path, InputConfig(series="t1"))
+    assert len(discover_scans(tmp_path, InputConfig()).questions) == 2
+    listing = discover_scans(tmp_path, InputConfig(series="t1"))
     assert ([entry.id for entry in listing.entries], listing.mistakes) == (["p0", "p1"], [])
     for n, entry in enumerate(listing.entries):
         assert_reads_as(entry.path, TRUE + 20 * n + 2, AFFINE, series=entry.series)
@@ -171,6 +171,6 @@ def test_folders_of_one_patient_are_one_subject_and_phase_series_are_passed_over
     write_series(tmp_path / "other" / "w", VOXELS, patient="c")
     phase = write_series(tmp_path / "other" / "w", VOXELS, number=2, patient="c")
     edit(phase, ImageType=["ORIGINAL", "PRIMARY", "P"])
-    entries = discover(tmp_path, InputConfig(pick="last")).entries
+    entries = discover_scans(tmp_path, InputConfig(pick="last")).entries
     assert [entry.id for entry in entries] == ["other", "x", "x_study2", "z"]
     assert entries[0].series != pydicom.dcmread(phase[0]).SeriesInstanceUID

@@ -12,9 +12,9 @@ from srdbm_dist import load_config, load_model
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.inference.batch_prediction import predict_items
-from srdbm_dist.inference.output_grid import Options
+from srdbm_dist.inference.output_grid import PredictionOptions
 from srdbm_dist.inference.output_paths import plan_items
-from srdbm_dist.inference.predict import Predictor, Targets, check_targets
+from srdbm_dist.inference.predict import OutputPaths, Predictor, check_output_paths
 from srdbm_dist.io.scan import Scan
 from srdbm_dist.io.writers import NiftiWriter, ResultWriter
 from srdbm_dist.utils.files import json_digest
@@ -46,7 +46,7 @@ class NumpyWriter(ResultWriter):
         return stamp.read_text() if path.exists() and stamp.exists() else None
 
 
-AS_NUMPY = Options(writer=NumpyWriter())
+AS_NUMPY = PredictionOptions(writer=NumpyWriter())
 
 
 def lr(seed):
@@ -62,7 +62,7 @@ def scans(tmp_path):
 
 def predict(scans, options=AS_NUMPY):
     items = plan_items([scans], ("high", None, None), CONFIG.input, options)
-    return predict_items(Predictor.of("tricubic", CONFIG, options, has_intervals=False), items)
+    return predict_items(Predictor.build("tricubic", CONFIG, options, has_intervals=False), items)
 
 
 def test_another_writer_names_and_writes_every_result(scans):
@@ -79,7 +79,7 @@ def test_another_writer_names_the_intervals_and_checks_the_targets(scans):
     items = plan_items([scans], ("high", "intervals", None), CONFIG.input, AS_NUMPY)
     assert [item.targets.interval for item in items] == [Path(f"intervals/{s}.npy") for s in STEMS]
     with pytest.raises(UserError, match="not a NumPy file name"):
-        check_targets([Targets(Path("high.nii.gz"))], [], AS_NUMPY)
+        check_output_paths([OutputPaths(Path("high.nii.gz"))], [], AS_NUMPY)
 
 
 def test_a_finished_result_is_skipped_and_a_stale_one_is_made_again(scans):
@@ -101,7 +101,7 @@ def test_the_result_of_a_different_scan_is_kept(scans, tmp_path):
 
 
 def test_the_stamp_is_the_same_in_every_format(scans):
-    for nifti, numpy in zip(predict(scans, Options()), predict(scans), strict=True):
+    for nifti, numpy in zip(predict(scans, PredictionOptions()), predict(scans), strict=True):
         stamp = NiftiWriter().read_stamp(nifti)
         assert stamp.startswith("srdbm ") and stamp == NumpyWriter().read_stamp(numpy)
 
@@ -127,7 +127,7 @@ def test_a_missing_damaged_or_foreign_nifti_file_has_no_stamp():
     [((None, None, None, None), "494e5f8b"), ((1, None, 4.0, 2.0), "d4d38040")],
 )
 def test_only_another_writer_changes_the_hash_that_queued_jobs_hold(arguments, digest):
-    nifti = Options.parse(CONFIG, *arguments)
+    nifti = PredictionOptions.parse(CONFIG, *arguments)
     numpy = replace(nifti, writer=NumpyWriter())
     assert json_digest(str(nifti))[:8] == digest
     assert str(numpy) == str(nifti).removesuffix(")") + ", writer=NumpyWriter())"

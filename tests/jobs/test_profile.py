@@ -7,7 +7,7 @@ import pytest
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.rendezvous import job_port
 from srdbm_dist.jobs.slurm.commands import NO_ANSWER
-from srdbm_dist.jobs.slurm.options import by_name
+from srdbm_dist.jobs.slurm.options import options_by_name
 from srdbm_dist.jobs.slurm.profile import load_profile, parse_minutes
 from tests.support import ROOT
 
@@ -78,7 +78,7 @@ def test_ports_differ_between_jobs_and_avoid_the_ephemeral_range():
     ],
 )
 def test_lists_in_repeated_options_are_joined(options, joined):
-    assert by_name(options) == joined
+    assert options_by_name(options) == joined
 
 
 def test_the_profiles_in_the_guide_load(tmp_path):

@@ -9,7 +9,7 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.job import Job
 from srdbm_dist.jobs.local import runner
 from srdbm_dist.jobs.rendezvous import reserved_port
-from srdbm_dist.training.engine.distributed import joined
+from srdbm_dist.training.engine.distributed import init_process_group
 from tests.support import MICRO
 
 
@@ -55,5 +55,5 @@ def test_a_port_in_use_is_named_with_the_cure(monkeypatch):
         for name, value in variables.items():
             monkeypatch.setenv(name, str(value))
         cause = rf"(?s){port}.*Address already in use.*`port`"
-        with pytest.raises(UserError, match=cause), joined(load_config(MICRO).train):
+        with pytest.raises(UserError, match=cause), init_process_group(load_config(MICRO).train):
             pass

@@ -10,16 +10,16 @@ import zarr
 from scipy import ndimage
 
 from srdbm_dist import compare_evaluations, evaluate_model, load_config
-from srdbm_dist.evaluation.request import Request
-from srdbm_dist.evaluation.scoring import score_share
-from srdbm_dist.metrics.definitions import COLUMNS, METRICS, Metric, column_of, slice_by_slice
+from srdbm_dist.evaluation.request import EvaluationRequest
+from srdbm_dist.evaluation.scoring import score_task_scans
+from srdbm_dist.metrics.definitions import METRIC_NAMES, METRICS, Metric, get_metric, slice_by_slice
 from tests.support import MICRO, phantom, read_csv, read_json
 
 CONFIG = load_config(MICRO)
 MAE = Metric(
     name="mae",
     label="MAE ×100",
-    is_higher_better=False,
+    higher_is_better=False,
     make_scorer=slice_by_slice(lambda truth, result: np.abs(truth - result).mean()),
     scale=100,
     digits=3,
@@ -36,8 +36,8 @@ def tricubic_errors(store, number):
 
 
 def test_an_added_metric_is_scored_stored_and_reported(store, monkeypatch):
-    monkeypatch.setitem(COLUMNS, "mae", MAE)
-    assert "mae" in METRICS and column_of("mae") is MAE
+    monkeypatch.setitem(METRICS, "mae", MAE)
+    assert "mae" in METRIC_NAMES and get_metric("mae") is MAE
     out = evaluate_model("tricubic", store, "eval", CONFIG)
 
     expected = np.array([tricubic_errors(store, n).mean((0, 1))[[2, 7, 12, 17]] for n in (4, 5)])
@@ -53,7 +53,7 @@ def test_an_added_metric_is_scored_stored_and_reported(store, monkeypatch):
 
 
 def test_an_added_metric_can_join_the_orthogonal_planes_and_the_log(cli, store, monkeypatch):
-    monkeypatch.setitem(COLUMNS, "mae", replace(MAE, in_orthogonal_planes=True, is_logged=True))
+    monkeypatch.setitem(METRICS, "mae", replace(MAE, in_orthogonal_planes=True, is_logged=True))
     out = evaluate_model("tricubic", store, "eval", load_config(MICRO, ["eval.slice_stride=1"]))
 
     has_anatomy = (phantom(4) != 0).mean((0, 2)) >= 0.05
@@ -69,10 +69,10 @@ def test_an_added_metric_can_join_the_orthogonal_planes_and_the_log(cli, store, 
 
 
 def test_a_comparison_ranks_an_added_metric_in_its_direction(store, monkeypatch):
-    monkeypatch.setitem(COLUMNS, "mae", MAE)
+    monkeypatch.setitem(METRICS, "mae", MAE)
     folders = [evaluate_model(name, store, name, CONFIG) for name in ("tricubic", "bicubic")]
     for prefers_high, best, arrow in ((False, min, "downarrow"), (True, max, "uparrow")):
-        monkeypatch.setitem(COLUMNS, "mae", replace(MAE, is_higher_better=prefers_high))
+        monkeypatch.setitem(METRICS, "mae", replace(MAE, higher_is_better=prefers_high))
         out = compare_evaluations(folders, arrow)
 
         table = read_csv(out / "table.csv")
@@ -87,7 +87,7 @@ def test_a_comparison_ranks_an_added_metric_in_its_direction(store, monkeypatch)
 
 def test_an_evaluation_from_before_a_metric_can_still_be_compared(store, monkeypatch):
     old = evaluate_model("bicubic", store, "old", CONFIG)
-    monkeypatch.setitem(COLUMNS, "mae", MAE)
+    monkeypatch.setitem(METRICS, "mae", MAE)
     assert evaluate_model("bicubic", store, "old", CONFIG) == old
     out = compare_evaluations([evaluate_model("tricubic", store, "new", CONFIG), old], "out")
 
@@ -98,8 +98,10 @@ def test_an_evaluation_from_before_a_metric_can_still_be_compared(store, monkeyp
 
 
 def test_a_metric_that_only_some_scans_have_is_left_out(store, tmp_path, monkeypatch):
-    score_share(Request("tricubic", "tricubic", store, tmp_path / "eval", CONFIG), 0, 2)
-    monkeypatch.setitem(COLUMNS, "mae", replace(MAE, in_orthogonal_planes=True, is_logged=True))
+    score_task_scans(
+        EvaluationRequest("tricubic", "tricubic", store, tmp_path / "eval", CONFIG), 0, 2
+    )
+    monkeypatch.setitem(METRICS, "mae", replace(MAE, in_orthogonal_planes=True, is_logged=True))
     out = evaluate_model("tricubic", store, tmp_path / "eval", CONFIG)
 
     summary = read_json(out / "summary.json")
@@ -109,7 +111,7 @@ def test_a_metric_that_only_some_scans_have_is_left_out(store, tmp_path, monkeyp
 
 
 def test_headings_and_short_forms():
-    assert [(metric.heading, metric.format_short(0.12345678)) for metric in COLUMNS.values()] == [
+    assert [(metric.heading, metric.format_short(0.12345678)) for metric in METRICS.values()] == [
         ("PSNR (dB) ↑", "0.12 dB"),
         ("SSIM ↑", "SSIM 0.1235"),
         ("GMSD ×100 ↓", "GMSD 12.35%"),
@@ -121,7 +123,7 @@ def test_headings_and_short_forms():
 @pytest.mark.parametrize("name", ["ssim", "psnr_mask"])
 def test_a_thin_slice_has_no_ssim_and_an_empty_one_no_psnr_in_the_mask(name):
     blank = np.zeros((40, 10))
-    assert COLUMNS[name].make_scorer("cpu")(blank, [blank, blank], blank > 0) == [None, None]
+    assert METRICS[name].make_scorer("cpu")(blank, [blank, blank], blank > 0) == [None, None]
 
 
 def test_the_table_imports_no_numerical_library():

@@ -14,12 +14,12 @@ from scipy import ndimage, stats
 
 from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
 from srdbm_dist.config.sections import AcquisitionConfig
-from srdbm_dist.imaging.acquisition import Protocol
-from srdbm_dist.imaging.augmentation import disguised
+from srdbm_dist.imaging.acquisition import AcquisitionProtocol
+from srdbm_dist.imaging.augmentation import augment_intensity
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.network_inputs import noise_level
+from srdbm_dist.imaging.network_inputs import estimate_noise_level
 from srdbm_dist.inference import adaptation
-from srdbm_dist.models.methods.any_spacing_examples import AcquiredSlabs
+from srdbm_dist.models.methods.any_spacing_examples import AnySpacingExampleBuilder
 from srdbm_dist.models.methods.batches import Batch
 from tests.figures import skip_figures
 from tests.messages import lines_naming
@@ -40,7 +40,9 @@ THICK = Degradation((1, 1, 4.5), (1, 1, 4), "box")
 
 
 def protocol(softness=1.0, noise=0.0, is_masked=False):
-    return Protocol(Degradation((1, 1, 6), (1, 1, 5), "kspace"), 5, softness, noise, is_masked)
+    return AcquisitionProtocol(
+        Degradation((1, 1, 6), (1, 1, 5), "kspace"), 5, softness, noise, is_masked
+    )
 
 
 def acquired(how, image):
@@ -61,13 +63,17 @@ def test_noise_is_rician_and_is_estimated():
     raw, masked = (acquired(protocol(noise=0.05, is_masked=each), image) for each in (False, True))
     assert stats.kstest(raw[:30].ravel(), stats.rayleigh(scale=0.05).cdf).statistic < 0.02
     assert not masked[:30].any() and raw[30:].std() == pytest.approx(0.05, rel=0.03)
-    assert [noise_level(raw), noise_level(masked)] == pytest.approx([0.05] * 2, rel=0.1)
-    assert noise_level(raw.repeat(3, 0).repeat(3, 1), (3, 3)) == pytest.approx(0.05, rel=0.1)
+    assert [estimate_noise_level(raw), estimate_noise_level(masked)] == pytest.approx(
+        [0.05] * 2, rel=0.1
+    )
+    assert estimate_noise_level(raw.repeat(3, 0).repeat(3, 1), (3, 3)) == pytest.approx(
+        0.05, rel=0.1
+    )
 
 
 def test_protocols_span_what_is_asked_and_no_more():
     config, rng = AcquisitionConfig(), np.random.default_rng(0)
-    drawn = [Protocol.draw(config, rng) for _ in range(3000)]
+    drawn = [AcquisitionProtocol.draw(config, rng) for _ in range(3000)]
     pixel, _, spacing = np.transpose([each.stated.ratio for each in drawn])
     gap = spacing / [each.thickness for each in drawn] - 1
     for values, ends in (
@@ -87,7 +93,9 @@ def test_augmentation_changes_contrast_background_and_bias_only_when_asked():
     image, inside = np.pad(image, 8), np.pad(image, 8) > 0
 
     def many(**changes):
-        return [disguised(image, AcquisitionConfig(**PLAIN | changes), rng) for _ in range(20)]
+        return [
+            augment_intensity(image, AcquisitionConfig(**PLAIN | changes), rng) for _ in range(20)
+        ]
 
     assert all((each == image).all() for each, _ in many())
     contrasts = [each for each, _ in many(contrast_share=1)]
@@ -106,7 +114,7 @@ def augmented_blocks(**changes):
     """Tissue of one brightness in the first half, and masked background in the second."""
     image, rng = np.zeros((60, 30, 30), np.float32), np.random.default_rng(0)
     image[:30] = 0.6
-    return [disguised(image, AcquisitionConfig(**PLAIN | changes), rng) for _ in range(40)]
+    return [augment_intensity(image, AcquisitionConfig(**PLAIN | changes), rng) for _ in range(40)]
 
 
 def test_lesions_are_bright_or_dark_and_leave_most_tissue_alone():
@@ -143,10 +151,10 @@ def test_anatomy_is_shrunk_by_no_more_than_is_asked(tmp_path):
 
 @given(st.integers(0, 10**6))
 def test_an_examples_geometry_says_where_its_two_images_lie(seed):
-    rng, slabs = np.random.default_rng(seed), AcquiredSlabs(12, 4, 7.5)
-    how = Protocol.draw(AcquisitionConfig(max_noise=0, volume_share=0, max_pixel=1), rng)
-    ramp = np.tensordot([0.01, -0.02, 0.03], np.indices(slabs.block_shape(how, rng)), 1) + 1
-    example = slabs.example(how, np.float32(ramp), ramp > 0, rng)
+    rng, slabs = np.random.default_rng(seed), AnySpacingExampleBuilder(12, 4, 7.5)
+    how = AcquisitionProtocol.draw(AcquisitionConfig(max_noise=0, volume_share=0, max_pixel=1), rng)
+    ramp = np.tensordot([0.01, -0.02, 0.03], np.indices(slabs.sample_patch_shape(how, rng)), 1) + 1
+    example = slabs.build_example(how, np.float32(ramp), ramp > 0, rng)
     geometry, depth = example.geometry, example.geometry.hr_shape[2]
     assert example["lr"].shape[1:] == geometry.lr_shape == (16, 16, 8)
     assert example["is_known"][0, 0, 0].tolist() == [True] * depth + [False] * (30 - depth)

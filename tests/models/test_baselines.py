@@ -11,8 +11,8 @@ from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.metrics.lpips_weights import vgg_convolutions
 from srdbm_dist.metrics.vgg_loss import VggDistance
-from srdbm_dist.models.baselines.image_pool import History
-from srdbm_dist.training.loop.schedule import Progress, Schedule
+from srdbm_dist.models.baselines.image_pool import ImagePool
+from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
 from tests.messages import lines_naming
 from tests.parts import examples_of
 from tests.support import (
@@ -102,10 +102,10 @@ def test_zero3_serves_every_method_with_one_network(store, tmp_path, name):
 
 
 def test_the_pool_fills_then_swaps_half_of_the_fakes():
-    history, rng, shown = History({}), np.random.default_rng(0), []
+    history, rng, shown = ImagePool({}), np.random.default_rng(0), []
     for number in range(1050):
-        drawn = torch.tensor([number]), torch.tensor(History.draw_slot(rng)[None])
-        shown.append(history.exchanged(torch.full((1, 1), float(number)), *drawn).item())
+        drawn = torch.tensor([number]), torch.tensor(ImagePool.draw_slot(rng)[None])
+        shown.append(history.exchange(torch.full((1, 1), float(number)), *drawn).item())
         history.end_step(lambda own: [own])
     assert shown[:50] == list(range(50))
     old = [value for number, value in enumerate(shown) if value != number]
@@ -179,8 +179,8 @@ def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, monkeypa
 
 
 def rates(preset, steps, *settings):
-    schedule = Schedule(load_config(preset, ["train.steps=500000", *settings]).train, 1)
-    return [schedule.learning_rate(Progress(step)) for step in steps]
+    schedule = TrainingSchedule(load_config(preset, ["train.steps=500000", *settings]).train, 1)
+    return [schedule.learning_rate(TrainingCounters(step)) for step in steps]
 
 
 def test_the_published_learning_rates():

@@ -7,7 +7,7 @@ from safetensors.torch import load_file
 
 from srdbm_dist import load_config, load_model, prepare_store, train_model
 from srdbm_dist.models.factory import build_method
-from srdbm_dist.training.engine.trainer import seeded_networks
+from srdbm_dist.training.engine.trainer import build_seeded_networks
 from tests.support import QUICK, checkpoints_of, metrics_of, save, write_manifest
 
 SHALLOW = "network.multipliers=1,2"
@@ -65,7 +65,7 @@ def test_it_beats_its_input_and_moves_every_network(store, name):
     assert ours < 0.8 * given and given < blank
 
     saved = load_file(checkpoints_of(run)[-1])
-    for part, network in seeded_networks(build_method(config), config).items():
+    for part, network in build_seeded_networks(build_method(config), config).items():
         for key, weights in network.named_parameters():
             if weights.ndim > 1:
                 assert not torch.equal(saved[f"{part}/weights/{key}"], weights), key

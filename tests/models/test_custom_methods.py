@@ -11,7 +11,7 @@ from torch import nn
 
 from srdbm_dist import load_config, load_model
 from srdbm_dist.config import method_specs
-from srdbm_dist.config.method_specs.spec import Description, Slabs, multiple_of
+from srdbm_dist.config.method_specs.spec import MethodSpec, Slabs, multiple_of
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.models import factory
@@ -35,7 +35,7 @@ class Regression(Method):
 
 
 class Sharpener(Regression):
-    description = Description(
+    description = MethodSpec(
         "sharpener",
         "Slice sharpener",
         keys=("network.width", "method.l1_weight", "method.l1_smoothing"),
@@ -51,7 +51,7 @@ class Sharpener(Regression):
 class Deblurrer(Regression):
     """Filters the LR slab, and interpolates that linearly to wherever the HR voxels are."""
 
-    description = Description(
+    description = MethodSpec(
         "deblurrer",
         "Slab deblurrer",
         keys=("network.width", "method.l1_weight", "method.l1_smoothing"),
@@ -73,11 +73,11 @@ class Deblurrer(Regression):
 
 @pytest.fixture(autouse=True)
 def registered():
-    before = list(method_specs.DESCRIPTIONS), list(factory.METHODS)
+    before = list(method_specs.METHOD_SPECS), list(factory.METHODS)
     factory.register(Sharpener)
     factory.register(Deblurrer)
     yield
-    method_specs.DESCRIPTIONS[:], factory.METHODS[:] = before
+    method_specs.METHOD_SPECS[:], factory.METHODS[:] = before
 
 
 def train(cli, store, out, name, *more, code=0):

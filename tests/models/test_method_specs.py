@@ -9,9 +9,9 @@ import pytest
 import torch
 
 from srdbm_dist import Config, load_config, train_model
-from srdbm_dist.config.method_specs import DESCRIPTIONS, describe
+from srdbm_dist.config.method_specs import METHOD_SPECS, get_method_spec
 from srdbm_dist.models.factory import build_method
-from srdbm_dist.training.engine.trainer import seeded_networks
+from srdbm_dist.training.engine.trainer import build_seeded_networks
 from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.parts import batch_of
@@ -45,7 +45,7 @@ MODELS = {
     "Any-spacing bridge": ("method.name=any-spacing", "network.step_width=4"),
 } | {
     each.label: (f"method.name={each.name}",)
-    for each in DESCRIPTIONS
+    for each in METHOD_SPECS
     if each.name != "srdbm" and each.label != "Any-spacing bridge" and not each.spline_orders
 }
 
@@ -55,13 +55,15 @@ def behaviour(settings):
     """The loss and the prediction of seeded networks."""
     config = load_config(None, settings)
     method, rng = build_method(config), np.random.default_rng(0)
-    networks = seeded_networks(method, config)
+    networks = build_seeded_networks(method, config)
     torch.manual_seed(0)
     for weights in torch.nn.ModuleDict(networks).parameters():
         weights += 0.1 * torch.randn_like(weights)  # some layers start at zero
-    hr, lr = ((1, 8, 8, 8), (1, 6, 6, 6)) if describe(config).slabs else ((1, 16, 16), (7, 4, 4))
-    by = (1, 1, 4) if describe(config).draws_acquisitions else (4, 4, 4)
-    lr = (1, 12, 12, 6) if describe(config).draws_acquisitions else lr
+    hr, lr = (
+        ((1, 8, 8, 8), (1, 6, 6, 6)) if get_method_spec(config).slabs else ((1, 16, 16), (7, 4, 4))
+    )
+    by = (1, 1, 4) if get_method_spec(config).draws_acquisitions else (4, 4, 4)
+    lr = (1, 12, 12, 6) if get_method_spec(config).draws_acquisitions else lr
     sample = {"hr": rng.random(hr, np.float32), "lr": rng.random(lr, np.float32), "number": 0}
     drawn = sample | method.draw(np.random.default_rng(1), hr)
     batch = batch_of(by, **{name: torch.tensor(value)[None] for name, value in drawn.items()})
@@ -75,14 +77,14 @@ def behaviour(settings):
 @pytest.mark.parametrize("label", MODELS)
 def test_a_method_is_said_to_read_just_the_keys_that_change_it(label):
     settings = [*SMALL, *MODELS[label]]
-    method, usual = describe(load_config(None, settings)), behaviour(settings)
+    method, usual = get_method_spec(load_config(None, settings)), behaviour(settings)
     assert method.label == label and np.isfinite(usual).all()
     felt = [change for change in CHANGES if behaviour([*settings, change]) != usual]
     assert felt == [change for change in CHANGES if method.reads(change.partition("=")[0])]
 
 
 def test_every_key_that_only_some_methods_read_is_tried_above():
-    trained = [each for each in DESCRIPTIONS if not each.spline_orders]
+    trained = [each for each in METHOD_SPECS if not each.spline_orders]
     keys = {key for each in trained for key in each.keys}
     choosing = {"network.kind", "network.step_width", "method.terminal_share", "method.vgg19"}
     assert keys - choosing - {"train.first_stage"} == {

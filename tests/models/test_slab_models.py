@@ -35,7 +35,10 @@ def test_the_endpoint_is_keys_cubic_along_every_axis():
     in_plane = F.interpolate(slab[0].movedim(3, 1), scale_factor=(4, 3), mode="bicubic")
     expected = F.interpolate(in_plane.movedim(1, 3), scale_factor=(1, 2), mode="bicubic")
     torch.testing.assert_close(
-        endpoints.tricubic(slab, (4, 3, 2))[0], expected[:, 8:-8, 6:-6, 4:-4], atol=1e-5, rtol=0
+        endpoints.upsample_tricubic(slab, (4, 3, 2))[0],
+        expected[:, 8:-8, 6:-6, 4:-4],
+        atol=1e-5,
+        rtol=0,
     )
 
 

@@ -13,10 +13,10 @@ from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.endpoints import tricubic
-from srdbm_dist.models.methods.two_stage import later_steps
+from srdbm_dist.models.methods.endpoints import upsample_tricubic
+from srdbm_dist.models.methods.two_stage import refiner_step_coefficients
 from srdbm_dist.models.networks.layers import channels_to_space
-from srdbm_dist.models.networks.refiner import Path
+from srdbm_dist.models.networks.refiner import SamplingSchedule
 from srdbm_dist.models.runtime.precision import MixedPrecision
 from tests.figures import skip_figures
 from tests.messages import lines_naming
@@ -64,7 +64,7 @@ def test_its_steps_are_the_papers_sampler(times):
     network.refiner.head.register_forward_hook(lambda *call: changes.append(call[2]))
     image = method.restore(network, batch_of(lr=lr), len(times)).image
 
-    y, first = tricubic(lr, (4, 4, 4)), method.restore(network, batch_of(lr=lr), 1).image
+    y, first = upsample_tricubic(lr, (4, 4, 4)), method.restore(network, batch_of(lr=lr), 1).image
     state, guess = y, first
     for t, s, given_state, change in zip(times[:-1], times[1:], seen, changes, strict=True):
         r = omega[s] / omega[t] if t < 100 else 0
@@ -78,10 +78,8 @@ def test_its_steps_are_the_papers_sampler(times):
 
 @torch.no_grad()
 def test_one_step_is_the_regression_with_the_same_weights():
-    (method, network), plain = (
-        untrained(BRIDGE),
-        method_of(BRIDGE, "network.step_width=0", "method.terminal_share=1"),
-    )
+    (method, network) = untrained(BRIDGE)
+    plain = method_of(BRIDGE, "network.step_width=0", "method.terminal_share=1")
     regression = plain.build_generator(Degradation.by_factor((4, 4, 4), "box"))
     assert not regression.load_state_dict(network.state_dict(), strict=False).missing_keys
     batch = batch_of(lr=torch.rand(2, 1, 7, 8, 6))
@@ -127,7 +125,11 @@ def test_the_perceptual_loss_meets_only_the_last_step_and_grows_as_t_falls():
         .repeat_interleave(4, 3)
         .repeat_interleave(4, 4)
     )
-    steps = torch.tensor(np.stack([later_steps(100, [80, 50]), later_steps(100, [50, 10])]))
+    steps = torch.tensor(
+        np.stack(
+            [refiner_step_coefficients(100, [80, 50]), refiner_step_coefficients(100, [50, 10])]
+        )
+    )
     first_and_last = torch.tensor([[9, 0.1], [9, 0.3]]).view(2, 2, 1, 1, 1).expand(2, 2, 8, 8, 8)
     networks = {
         "generator": lambda *_, **__: first_and_last,
@@ -171,7 +173,7 @@ def test_tiles_equal_one_pass_over_everything(factor, steps, corner, gigabytes):
 
     def network(lr, path, **named):
         return exact.double()(
-            lr.double(), path=Path(*(each.double() for each in path)), **named
+            lr.double(), path=SamplingSchedule(*(each.double() for each in path)), **named
         ).float()
 
     lr = np.zeros((64, 12, 3), np.float32)
@@ -192,10 +194,8 @@ def test_tiles_equal_one_pass_over_everything(factor, steps, corner, gigabytes):
 
 @torch.no_grad()
 def test_tiles_change_nothing_for_any_spacing_either():
-    (method, network), by = (
-        untrained(ANY, *TWO_STAGE),
-        Degradation((1, 1, 2.5), (1, 1, 2), "gaussian"),
-    )
+    (method, network) = untrained(ANY, *TWO_STAGE)
+    by = Degradation((1, 1, 2.5), (1, 1, 2), "gaussian")
     network.refiner.state.weight *= 4
     lr = np.pad(np.random.default_rng(0).random((190, 9, 4), np.float32), [(21, 3), (2, 2), (0, 0)])
     whole, tiled = (

@@ -138,7 +138,7 @@ def test_a_stopped_run_is_killed_and_a_crashed_one_failed(cli, client, store, tm
 )
 def test_credentials_are_removed_from_every_form_of_uri(uri):
     for text in (
-        uris.without_secrets(uri),
-        uris.without_password(f"cannot reach {uri} now"),
+        uris.strip_credentials(uri),
+        uris.mask_passwords(f"cannot reach {uri} now"),
     ):
         assert "s3" not in text and "cr" not in text and "host" in text

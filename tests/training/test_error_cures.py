@@ -10,9 +10,9 @@ import torch
 
 from srdbm_dist import load_config
 from srdbm_dist.errors import SrdbmError, UserError
-from srdbm_dist.training.engine.distributed import joined
+from srdbm_dist.training.engine.distributed import init_process_group
 from srdbm_dist.training.loop.checkpoints import write_checkpoint
-from srdbm_dist.training.loop.schedule import Progress
+from srdbm_dist.training.loop.schedule import TrainingCounters
 from tests.support import MICRO
 
 
@@ -25,7 +25,7 @@ def raising(number):
 
 def checkpoint_error(folder):
     with pytest.raises(SrdbmError, match=r"Cannot write .*step-000000001\.safetensors") as caught:
-        write_checkpoint(folder, {"weights": torch.ones(1)}, Progress(step=1), 2)
+        write_checkpoint(folder, {"weights": torch.ones(1)}, TrainingCounters(step=1), 2)
     return str(caught.value)
 
 
@@ -71,6 +71,9 @@ def test_another_port_is_advised_only_if_the_port_is_at_fault(monkeypatch, cause
     for name, value in variables.items():
         monkeypatch.setenv(name, value)
     monkeypatch.setattr(socket, "create_server", raising(getattr(errno, cause)))
-    with pytest.raises(UserError, match=cure) as caught, joined(load_config(MICRO).train):
+    with (
+        pytest.raises(UserError, match=cure) as caught,
+        init_process_group(load_config(MICRO).train),
+    ):
         pass
     assert ("MASTER_PORT" in str(caught.value)) == (cause in ("EADDRINUSE", "EACCES"))

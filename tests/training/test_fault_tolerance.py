@@ -15,10 +15,10 @@ from safetensors.numpy import load_file
 
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.training.datasets.slices import SliceExamples
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.training.datasets.slices import SliceDataset
 from srdbm_dist.training.loop.checkpoints import write_checkpoint
-from srdbm_dist.utils.files import exclusive
+from srdbm_dist.utils.files import file_lock
 from tests.forkserver import run_forked, start_forked
 from tests.support import (
     MICRO,
@@ -217,7 +217,7 @@ def test_a_corrupt_shard_is_named_and_can_be_rebuilt(manifest, store, trained, t
 
 def poison(monkeypatch, steps):
     """Put a NaN in one example of each of these steps."""
-    original = SliceExamples.__call__
+    original = SliceDataset.__call__
 
     def example(self, position):
         result = original(self, position)
@@ -225,7 +225,7 @@ def poison(monkeypatch, steps):
             result["lr"] = np.full_like(result["lr"], np.nan)
         return result
 
-    monkeypatch.setattr(SliceExamples, "__call__", example)
+    monkeypatch.setattr(SliceDataset, "__call__", example)
 
 
 @pytest.mark.slow
@@ -276,10 +276,10 @@ def test_staging_is_cleaned_up_and_never_essential(cli, store, trained, tmp_path
 
 def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, monkeypatch):
     def after_a_rival(*arguments):
-        Run(tmp_path / "run").claim(load_config(MICRO, ["train.lr=1"]))
-        return exclusive(*arguments)
+        RunFolder(tmp_path / "run").claim(load_config(MICRO, ["train.lr=1"]))
+        return file_lock(*arguments)
 
-    monkeypatch.setattr("srdbm_dist.training.train.exclusive", after_a_rival)
+    monkeypatch.setattr("srdbm_dist.training.train.file_lock", after_a_rival)
     with pytest.raises(UserError, match=r"train\.lr.*\b1\.0\b"):
         train_model(store, "run", CONFIG)
 

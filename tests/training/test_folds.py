@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from srdbm_dist import evaluate_model, load_config, prepare_store, train_model
 from srdbm_dist.config.sections import Fold
-from srdbm_dist.data.splits import held_out
+from srdbm_dist.data.splits import held_out_subjects
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.shards import ShardReader
 from tests.support import (
@@ -27,10 +27,10 @@ from tests.support import (
 
 @given(st.sets(st.text(min_size=1), min_size=5, max_size=30), st.integers(2, 5), st.integers(0, 99))
 def test_every_subject_is_held_out_once_in_folds_of_like_size(subjects, count, seed):
-    folds = [held_out(subjects, Fold(number, count), seed) for number in range(count)]
+    folds = [held_out_subjects(subjects, Fold(number, count), seed) for number in range(count)]
     assert sorted(name for fold in folds for name in fold) == sorted(subjects)
     assert max(map(len, folds)) - min(map(len, folds)) <= 1
-    assert held_out(sorted(subjects)[::-1], Fold(0, count), seed) == folds[0]
+    assert held_out_subjects(sorted(subjects)[::-1], Fold(0, count), seed) == folds[0]
 
 
 @pytest.mark.integration

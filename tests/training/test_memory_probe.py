@@ -18,8 +18,10 @@ ONE_SAMPLE = (*AUTO, "train.global_batch=1")
 @pytest.fixture
 def probes(monkeypatch):
     """A list that gains an entry each time that memory is measured."""
-    calls, measure = [], micro_batch.peak_bytes
-    monkeypatch.setattr(micro_batch, "peak_bytes", lambda *a: calls.append(a) or measure(*a))
+    calls, measure = [], micro_batch.measure_peak_memory
+    monkeypatch.setattr(
+        micro_batch, "measure_peak_memory", lambda *a: calls.append(a) or measure(*a)
+    )
     return calls
 
 

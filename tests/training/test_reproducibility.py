@@ -14,8 +14,8 @@ from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.models.factory import build_method
-from srdbm_dist.models.runtime.memory import peak_bytes
-from srdbm_dist.training.engine.trainer import seeded_networks
+from srdbm_dist.models.runtime.memory import measure_peak_memory
+from srdbm_dist.training.engine.trainer import build_seeded_networks
 from tests.forkserver import run_forked
 from tests.parts import batch_of, examples_of
 from tests.support import (
@@ -55,7 +55,7 @@ def test_the_loop_equals_textbook_adam_and_ema(store, tmp_path):
     ]
     config, examples = load_config(MICRO, settings), examples_of(store, *settings)
     method = build_method(config)
-    networks = seeded_networks(method, config) | {"lpips": Lpips()}
+    networks = build_seeded_networks(method, config) | {"lpips": Lpips()}
     network = networks["generator"]
     adam = torch.optim.Adam(network.parameters())
     average = {name: value.clone() for name, value in network.state_dict().items()}
@@ -205,13 +205,13 @@ def test_it_learns(store, tmp_path):
 @pytest.mark.slow
 def test_the_micro_batch_is_measured_on_the_compiled_network(store, monkeypatch):
     def noting_graphs(*work):
-        size = peak_bytes(*work)
+        size = measure_peak_memory(*work)
         graphs.append(counters["stats"]["unique_graphs"])
         return size
 
     torch.compiler.reset()
     graphs = [counters["stats"]["unique_graphs"]]
-    monkeypatch.setattr("srdbm_dist.training.engine.micro_batch.peak_bytes", noting_graphs)
+    monkeypatch.setattr("srdbm_dist.training.engine.micro_batch.measure_peak_memory", noting_graphs)
     settings = ["train.steps=2", "network.fine_blocks=0"]
     compiled = train_model(store, "compiled", load_config(SLAB, [*settings, "train.compile=true"]))
     assert graphs[1] == graphs[0] + 1

@@ -14,10 +14,10 @@ import torch
 from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import OutOfMemory
 from srdbm_dist.models.baselines.networks.selective_scan import selective_scan
-from srdbm_dist.models.runtime.memory import peak_bytes
+from srdbm_dist.models.runtime.memory import measure_peak_memory
 from srdbm_dist.training.datasets.loader import worker_count
-from srdbm_dist.training.datasets.slices import SliceExamples
-from srdbm_dist.training.engine.compile_cache import compile_cache
+from srdbm_dist.training.datasets.slices import SliceDataset
+from srdbm_dist.training.engine.compile_cache import use_compile_cache
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop import metrics_logger, training_loop, validation
 from tests.support import (
@@ -45,7 +45,9 @@ def test_peak_memory_includes_the_selective_scans_backward_pass():
     length, channels, states = 1024, 8, 16
     v, b = torch.rand(1, 1, channels, length), torch.rand(1, 1, states, length)
     a = -torch.rand(1, channels, states).requires_grad_()
-    peak = peak_bytes(lambda: selective_scan(v, v, a, b, b).sum().backward(), torch.device("cpu"))
+    peak = measure_peak_memory(
+        lambda: selective_scan(v, v, a, b, b).sum().backward(), torch.device("cpu")
+    )
     every_state = 4 * length * channels * states
     assert 2 * every_state < peak < 4 * every_state  # each state, and its decay
 
@@ -93,7 +95,7 @@ def test_ranks_wait_for_staging_that_takes_longer_than_a_stall(store, tmp_path, 
 
 def test_each_node_compiles_into_its_own_folder(tmp_path):
     def folder(node):
-        with compile_cache(tmp_path, node):
+        with use_compile_cache(tmp_path, node):
             return os.environ["TORCHINDUCTOR_CACHE_DIR"]
 
     assert folder(0) != folder(1) and folder(1) == folder(1) and Path(folder(1)).parent == tmp_path
@@ -118,8 +120,8 @@ def test_workers_follow_the_cores(monkeypatch, device, cores, workers):
 
 @pytest.mark.integration
 def test_a_slow_loader_is_logged_and_warned_of(cli, store, monkeypatch):
-    read = SliceExamples.__call__
-    monkeypatch.setattr(SliceExamples, "__call__", lambda *a: time.sleep(0.1) or read(*a))
+    read = SliceDataset.__call__
+    monkeypatch.setattr(SliceDataset, "__call__", lambda *a: time.sleep(0.1) or read(*a))
     monkeypatch.setattr(metrics_logger, "SECONDS_TO_JUDGE", 0)
     output = cli("train", store, "--out", "run", "-c", MICRO, "train.steps=3", "train.workers=0")
     assert len(re.findall("Warning.*train.workers", output)) == 1

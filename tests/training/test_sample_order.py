@@ -14,7 +14,7 @@ from srdbm_dist import load_config, prepare_store
 from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.training.datasets.loader import load_steps
 from srdbm_dist.training.datasets.sample_order import BatchLayout, sample_at
-from srdbm_dist.training.loop.schedule import Progress, Schedule
+from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
 from tests.parts import examples_of
 from tests.support import MICRO, make_cohort, stock_samples
 
@@ -42,10 +42,8 @@ def stores(tmp_path_factory):
     st.integers(0, 2),
 )
 def test_each_epoch_sees_each_sample_once(stores, shards, ranks, workers, micro_batch, epoch):
-    examples, layout = (
-        examples_of(stores[shards], "train.crop=null"),
-        BatchLayout(9, micro_batch, ranks),
-    )
+    examples = examples_of(stores[shards], "train.crop=null")
+    layout = BatchLayout(9, micro_batch, ranks)
     steps = len(examples) // 9  # each scan has 18 slices
     seen, total_weight = Counter(), 0
     for rank in range(ranks):
@@ -84,15 +82,20 @@ def test_a_crop_lines_up_with_its_lr_slice(tmp_path_factory, position):
 
 
 def test_the_learning_rate_warms_up_then_follows_a_cosine():
-    schedule = Schedule(TrainConfig(epochs=100, lr=2e-4, warmup_steps=1000), samples=480)
-    rates = [schedule.learning_rate(Progress(step)) for step in (0, 499, 999, 1000, 2000, 2999)]
+    schedule = TrainingSchedule(TrainConfig(epochs=100, lr=2e-4, warmup_steps=1000), samples=480)
+    rates = [
+        schedule.learning_rate(TrainingCounters(step)) for step in (0, 499, 999, 1000, 2000, 2999)
+    ]
     assert schedule.steps == 3000
     assert rates == pytest.approx([2e-7, 1e-4, 2e-4, 2e-4, 1e-4, 0], abs=1e-9)
 
 
 def test_a_time_budget_sets_the_decay_and_the_end():
-    schedule = Schedule(TrainConfig(minutes=2, lr=1, warmup_steps=10), samples=100)
-    assert schedule.learning_rate(Progress(500, seconds=70, warmup_seconds=20)) == pytest.approx(
-        0.5
-    )
-    assert [schedule.fraction_done(Progress(500, seconds)) for seconds in (60, 121)] == [0.5, 1]
+    schedule = TrainingSchedule(TrainConfig(minutes=2, lr=1, warmup_steps=10), samples=100)
+    assert schedule.learning_rate(
+        TrainingCounters(500, seconds=70, warmup_seconds=20)
+    ) == pytest.approx(0.5)
+    assert [schedule.fraction_done(TrainingCounters(500, seconds)) for seconds in (60, 121)] == [
+        0.5,
+        1,
+    ]

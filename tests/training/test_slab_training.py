@@ -132,7 +132,7 @@ def test_a_time_budget_ends_the_run(store):
 @pytest.mark.parametrize("room", [0, 60_000])
 def test_slabs_are_the_same_however_many_scans_memory_keeps(store, monkeypatch, room):
     roomy = examples_of(store, preset=SLAB)
-    monkeypatch.setattr("srdbm_dist.data.store.slice_cache.MOST_BYTES", room)  # a scan takes 51,840
+    monkeypatch.setattr("srdbm_dist.data.store.slice_cache.MAX_BYTES", room)  # a scan takes 51,840
     cramped = examples_of(store, preset=SLAB)
     for position in range(40):
         np.testing.assert_equal(dict(cramped(position)), dict(roomy(position)))

@@ -5,10 +5,10 @@ torch. Other code consults a method's spec, and never tests the method's name.
 """
 
 from srdbm_dist.config.method_specs import baselines, main_models
-from srdbm_dist.config.method_specs.spec import Description, Settings
+from srdbm_dist.config.method_specs.spec import MethodSpec, ModelSettings
 
-DESCRIPTIONS = [*main_models.ALL, *baselines.ALL]
-INTERPOLATIONS = {spec.name: spec for spec in DESCRIPTIONS if spec.spline_orders}
+METHOD_SPECS = [*main_models.ALL, *baselines.ALL]
+INTERPOLATIONS = {spec.name: spec for spec in METHOD_SPECS if spec.spline_orders}
 # Everything that can be evaluated without training, by name.
 UNTRAINED = INTERPOLATIONS | {baselines.CEILING.name: baselines.CEILING}
 
@@ -17,9 +17,9 @@ UNTRAINED = INTERPOLATIONS | {baselines.CEILING.name: baselines.CEILING}
 MODEL_SELECTING_KEYS = ("network.kind", "network.step_width", "method.terminal_share")
 
 
-def find_spec(name: str) -> Description | None:
+def find_spec(name: str) -> MethodSpec | None:
     """Return the spec of the method with this `method.name`, or None if there is no such method."""
-    return next((spec for spec in DESCRIPTIONS if spec.name == name), None)
+    return next((spec for spec in METHOD_SPECS if spec.name == name), None)
 
 
 def family_of(name: str) -> str:
@@ -28,12 +28,12 @@ def family_of(name: str) -> str:
     return spec.family_name if spec else name
 
 
-def family_members(name: str) -> list[Description]:
+def family_members(name: str) -> list[MethodSpec]:
     """List the specs of all the models in the same family as the named method."""
     family = family_of(name)
-    return [spec for spec in DESCRIPTIONS if spec.family_name == family]
+    return [spec for spec in METHOD_SPECS if spec.family_name == family]
 
 
-def describe(settings: Settings) -> Description:
+def get_method_spec(settings: ModelSettings) -> MethodSpec:
     """Return the `MethodSpec` of the model that a config trains, or that a model card describes."""
     return next(spec for spec in family_members(settings.method.name) if spec.applies(settings))

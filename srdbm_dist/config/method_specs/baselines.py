@@ -17,11 +17,11 @@ from srdbm_dist.config.method_specs.main_models import (
     UNET,
     unet_problems,
 )
-from srdbm_dist.config.method_specs.spec import Description, Settings, Slabs, multiple_of
+from srdbm_dist.config.method_specs.spec import MethodSpec, ModelSettings, Slabs, multiple_of
 from srdbm_dist.utils.files import file_digest
 
 EMAMBA_HEADS = 8
-WINDOW = 8  # the side of SwinIR's attention windows, in pixels
+SWIN_WINDOW = 8  # the side of SwinIR's attention windows, in pixels
 
 # Groups of setting keys that several baselines read.
 _GAN_KEYS = ("method.l1_weight", "method.lpips_weight", "network.width", "network.multipliers")
@@ -36,19 +36,19 @@ _RESIDUAL_GROUP_KEYS = (*PIXEL_LOSS, "network.width", "network.depths")
 _MAMBA_KEYS = (*_RESIDUAL_GROUP_KEYS, "network.expansion", "network.state_size")
 
 
-def _baseline(name: str, label: str, keys: Sequence[str], **fields: Any) -> Description:
+def _baseline(name: str, label: str, keys: Sequence[str], **fields: Any) -> MethodSpec:
     """Build a baseline's spec, whose presets are named `NAME` and `NAME-small`."""
     recipes = {"published": name, "small": f"{name}-small"} | fields.pop("recipes", {})
-    return Description(name, label, keys, recipes=recipes, **fields)
+    return MethodSpec(name, label, keys, recipes=recipes, **fields)
 
 
-def _spsr_features(settings: Settings) -> str:
+def _spsr_features(settings: ModelSettings) -> str:
     """Return the name of SPSR's feature network: VGG19 with its file's hash, or else VGG16."""
     file = settings.method.vgg19
     return f"VGG19 (SHA-256 {file_digest(Path(file).expanduser())[:12]})" if file else "VGG16"
 
 
-def _i2sb_problems(settings: Settings) -> Iterator[str]:
+def _i2sb_problems(settings: ModelSettings) -> Iterator[str]:
     """Yield an error message for each setting with which I2SB cannot be built."""
     network = settings.network
     yield from unet_problems(settings)
@@ -60,7 +60,7 @@ def _i2sb_problems(settings: Settings) -> Iterator[str]:
         yield "method.timesteps must be at least 2"
 
 
-def _res_srdiff_problems(settings: Settings) -> Iterator[str]:
+def _res_srdiff_problems(settings: ModelSettings) -> Iterator[str]:
     """Yield an error message for each setting with which Res-SRDiff cannot be built."""
     network = settings.network
     yield from unet_problems(settings)
@@ -95,12 +95,12 @@ SWINIR_NEIGHBOURS = _baseline(
     problems=SWINIR.problems,
     slabs=Slabs(
         MARGIN,
-        reach=lambda network, _: WINDOW * sum(network.depths) + len(network.depths) + 3,
+        reach=lambda network, _: SWIN_WINDOW * sum(network.depths) + len(network.depths) + 3,
         bytes_per_voxel=lambda network, factor: (
-            4 * (12 * network.width + 3 * network.heads * WINDOW**2 + 10 * math.prod(factor))
+            4 * (12 * network.width + 3 * network.heads * SWIN_WINDOW**2 + 10 * math.prod(factor))
         ),
         keeps_flat_background=True,
-        alignment=(WINDOW, WINDOW, 1),
+        alignment=(SWIN_WINDOW, SWIN_WINDOW, 1),
     ),
 )
 MAMBAIR = _baseline("mambair", "MambaIR", _MAMBA_KEYS)
@@ -120,8 +120,8 @@ RES_SRDIFF = _baseline(
     problems=_res_srdiff_problems,
     recipes={"prostate": "res_srdiff-prostate"},
 )
-BICUBIC = Description("bicubic", "Bicubic", spline_orders=(3, 3, 0))
-TRICUBIC = Description("tricubic", "Tricubic", spline_orders=(3, 3, 3))
-CEILING = Description("one-slice-ceiling", "One-slice ceiling", reads_truth=True)
-IN_THE_PAPER = (PIX2PIX, CYCLEGAN, SPSR, I2SB, SWINIR, MAMBAIR, EMAMBA, RES_SRDIFF, BICUBIC)
-ALL = (*IN_THE_PAPER, SWINIR_NEIGHBOURS, TRICUBIC)
+BICUBIC = MethodSpec("bicubic", "Bicubic", spline_orders=(3, 3, 0))
+TRICUBIC = MethodSpec("tricubic", "Tricubic", spline_orders=(3, 3, 3))
+CEILING = MethodSpec("one-slice-ceiling", "One-slice ceiling", reads_truth=True)
+PAPER_BASELINES = (PIX2PIX, CYCLEGAN, SPSR, I2SB, SWINIR, MAMBAIR, EMAMBA, RES_SRDIFF, BICUBIC)
+ALL = (*PAPER_BASELINES, SWINIR_NEIGHBOURS, TRICUBIC)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from srdbm_dist.config.method_specs.spec import Description, Settings, Slabs, multiple_of
+from srdbm_dist.config.method_specs.spec import MethodSpec, ModelSettings, Slabs, multiple_of
 from srdbm_dist.config.sections import NetworkConfig
 
 MARGIN = 2  # LR voxels of extra context on every side of a 3D network's input
@@ -33,14 +33,14 @@ _LATER_STEPS = (*STEPS, "method.own_steps", "train.first_stage")
 _REFINER_REACH = 4
 
 
-def unet_problems(settings: Settings) -> Iterator[str]:
+def unet_problems(settings: ModelSettings) -> Iterator[str]:
     """Yield an error message for each reason why `network.width` does not suit a U-Net."""
     width = "network.width", settings.network.width
     yield from multiple_of(*width, "network.groups", settings.network.groups)
     yield from multiple_of(*width, "the time embedding's parts, sine and cosine", 2)
 
 
-def _gate_problems(settings: Settings) -> Iterator[str]:
+def _gate_problems(settings: ModelSettings) -> Iterator[str]:
     """Yield an error message for each odd width, as gated blocks split their channels in two."""
     for key in ("width", "fine_width"):
         yield from multiple_of(
@@ -51,13 +51,13 @@ def _gate_problems(settings: Settings) -> Iterator[str]:
         )
 
 
-def _later_step_problems(settings: Settings) -> Iterator[str]:
+def _later_step_problems(settings: ModelSettings) -> Iterator[str]:
     """Yield an error message if a two-stage bridge has too few time steps for a second step."""
     if settings.method.timesteps < 2:
         yield "network.step_width needs a method.timesteps of 2 or more"
 
 
-def first_factor(factor: Sequence[float]) -> list[int]:
+def fine_grid_factor(factor: Sequence[float]) -> list[int]:
     """Return the upsampling factor per axis from the LR grid to the slab network's finer grid.
 
     It is 2 along an axis whose total `factor` is even, and otherwise 1.
@@ -65,23 +65,25 @@ def first_factor(factor: Sequence[float]) -> list[int]:
     return [1 if times % 2 else 2 for times in factor]
 
 
-def reach(network: NetworkConfig, factor: Sequence[float]) -> int:
+def receptive_radius(network: NetworkConfig, factor: Sequence[float]) -> int:
     """Return the radius of the 3D slab network's receptive field, in LR voxels.
 
     The radius leaves out the first convolution, whose context is the input's margin.
     """
-    return 2 * network.blocks + math.ceil((2 * network.fine_blocks + 1) / min(first_factor(factor)))
+    return 2 * network.blocks + math.ceil(
+        (2 * network.fine_blocks + 1) / min(fine_grid_factor(factor))
+    )
 
 
-def step_reach(factor: Sequence[float]) -> int:
+def refiner_step_radius(factor: Sequence[float]) -> int:
     """Return the LR voxels that each later step of a two-stage bridge adds to its receptive field.
 
     The result is a radius, for a model with the upsampling `factor` along each axis.
     """
-    return _REFINER_REACH // min(first_factor(factor))
+    return _REFINER_REACH // min(fine_grid_factor(factor))
 
 
-def _is_one_stage(settings: Settings) -> bool:
+def _is_one_stage(settings: ModelSettings) -> bool:
     """Return whether the settings select the slab network without a network for later steps."""
     return settings.network.kind == "slab" and not settings.network.step_width
 
@@ -89,11 +91,11 @@ def _is_one_stage(settings: Settings) -> bool:
 def _bytes_per_voxel(network: NetworkConfig, factor: Sequence[float]) -> float:
     """Estimate the slab network's peak memory in prediction, in bytes per LR voxel in float32."""
     fine_width = max(network.fine_width, 2 * network.step_width)
-    features = max(network.width, fine_width * math.prod(first_factor(factor)))
+    features = max(network.width, fine_width * math.prod(fine_grid_factor(factor)))
     return 4 * max(5 * features, 10 * math.prod(factor))
 
 
-_SLABS = Slabs(MARGIN, reach, _bytes_per_voxel, keeps_flat_background=True)
+_SLABS = Slabs(MARGIN, receptive_radius, _bytes_per_voxel, keeps_flat_background=True)
 _ANY_SPACING_SLABS = Slabs(
     MARGIN,
     reach=lambda network, _: 8 * (network.blocks + network.fine_blocks + 1),
@@ -105,7 +107,7 @@ _ANY_SPACING_SLABS = Slabs(
     alignment=(4, 4, 1),
 )
 
-SLICE_BRIDGE = Description(
+SLICE_BRIDGE = MethodSpec(
     "srdbm",
     "SR-DBM",
     (*_SHARED, *_BRIDGE, *UNET, "network.heads", "network.head_width"),
@@ -113,7 +115,7 @@ SLICE_BRIDGE = Description(
     problems=unet_problems,
     recipes={"published": "srdbm", "small": "srdbm-small"},
 )
-SLAB_REGRESSION = Description(
+SLAB_REGRESSION = MethodSpec(
     "regression-3d",
     "3D regression",
     (*_SHARED, *_SLAB_NET, "method.endpoint"),
@@ -142,9 +144,9 @@ TWO_STAGE_BRIDGE = replace(
     keys=(*PIXEL_LOSS, *_SLAB_NET, *_LATER_STEPS, "network.kind", "method.endpoint"),
     applies=lambda s: s.network.kind == "slab" and s.network.step_width > 0,
     problems=_later_step_problems,
-    slabs=replace(_SLABS, step_reach=step_reach),
+    slabs=replace(_SLABS, step_reach=refiner_step_radius),
 )
-ANY_SPACING = Description(
+ANY_SPACING = MethodSpec(
     "any-spacing",
     "Any-spacing regression",
     (*PIXEL_LOSS, *_SLAB_NET),

@@ -18,7 +18,7 @@ _READ_FOR_SLICES = ("train.predict_in_tiles", "sample.batch", "sample.tile")
 _READ_BY_SOME = (*_READ_FOR_SLABS, *_READ_FOR_SLICES, "train.first_stage")
 
 
-class Settings(Protocol):
+class ModelSettings(Protocol):
     """Any object with `method` and `network` settings: a config, or a trained model's card."""
 
     @property
@@ -75,7 +75,7 @@ class Slabs:
 
 
 @dataclass(frozen=True, eq=False)
-class Description:
+class MethodSpec:
     """The facts about a super-resolution method that are known without building its network.
 
     The spec lets settings be checked, and jobs be planned, without importing torch. To add a
@@ -125,11 +125,11 @@ class Description:
     name: str
     label: str
     keys: Sequence[str] = ()
-    applies: Callable[[Settings], bool] = lambda _: True
-    problems: Callable[[Settings], Iterable[str]] = lambda _: ()
+    applies: Callable[[ModelSettings], bool] = lambda _: True
+    problems: Callable[[ModelSettings], Iterable[str]] = lambda _: ()
     recipes: Mapping[str, str] = field(default_factory=dict)
-    pretrained: Callable[[Settings], Iterable[Backbone]] = lambda _: ()
-    feature_network: Callable[[Settings], str | None] = lambda _: None
+    pretrained: Callable[[ModelSettings], Iterable[Backbone]] = lambda _: ()
+    feature_network: Callable[[ModelSettings], str | None] = lambda _: None
     caveats: Sequence[str] = ()
     slabs: Slabs | None = None
     takes_any_geometry: bool = False
@@ -165,12 +165,12 @@ class Description:
             return key in (*self.keys, "sample.device", *(common if has_network else ()))
         return True
 
-    def backbones(self, settings: Settings) -> list[Backbone]:
+    def backbones(self, settings: ModelSettings) -> list[Backbone]:
         """List the pretrained networks whose weights must be cached before the method trains."""
         others = self.pretrained(settings)
         return ["alexnet", *others] if self.trains_on_lpips(settings) else [*others]
 
-    def trains_on_lpips(self, settings: Settings) -> bool:
+    def trains_on_lpips(self, settings: ModelSettings) -> bool:
         """Return whether the method's training loss includes LPIPS under these settings."""
         return self.reads("method.lpips_weight") and settings.method.lpips_weight > 0
 

@@ -3,25 +3,25 @@
 from pathlib import Path
 
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.layout import Place, read_layout
-from srdbm_dist.data.discovery.selection_advice import how_to_choose
-from srdbm_dist.data.discovery.sessions import by_session, joined
-from srdbm_dist.data.discovery.subjects import Named, find_people, with_channels
-from srdbm_dist.data.discovery.summary import summary
-from srdbm_dist.data.entries import Entry, Listing, scan_id
+from srdbm_dist.data.discovery.layout import ScanLocation, read_layout
+from srdbm_dist.data.discovery.selection_advice import advise_on_selection
+from srdbm_dist.data.discovery.sessions import group_by_session, join_session_name
+from srdbm_dist.data.discovery.subjects import IdentifiedScan, find_nnunet_folders, group_by_subject
+from srdbm_dist.data.discovery.summary import summarise_discovery
+from srdbm_dist.data.entries import ScanEntry, ScanListing, scan_id
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.io.formats import KNOWN
-from srdbm_dist.io.placeholder_files import unfetched
+from srdbm_dist.io.formats import KNOWN_EXTENSIONS
+from srdbm_dist.io.placeholder_files import placeholder_error
 from srdbm_dist.io.scan import ScanError
-from srdbm_dist.io.scan_search import Candidate, Found, find_candidates
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.io.scan_search import ScanCandidate, SearchResult, find_candidates
+from srdbm_dist.utils.grouping import group_by
 
 _MAX_LISTED = 12
 _MAX_QUESTIONS = 5
-Sessions = dict[tuple[str, str], list[Named]]  # the scans of each (subject, session)
+Sessions = dict[tuple[str, str], list[IdentifiedScan]]  # the scans of each (subject, session)
 
 
-def discover(root: Path, options: InputConfig) -> Listing:
+def discover_scans(root: Path, options: InputConfig) -> ScanListing:
     """Find the scans under a folder, and work out the subject and session of each scan.
 
     The decisions rest on paths and DICOM headers. An ambiguity does not raise an error: it becomes
@@ -39,16 +39,20 @@ def discover(root: Path, options: InputConfig) -> Listing:
     """
     root = root.absolute()
     search = find_candidates(root)
-    chosen = set(search.chosen(options))
+    chosen = set(search.selected_candidates(options))
     if not chosen:
         raise _no_scans_error(root, search, options)
-    places = [Place(s, s in chosen) for s in search.candidates if s in chosen or not s.side_kind]
+    places = [
+        ScanLocation(s, s in chosen)
+        for s in search.candidates
+        if s in chosen or not s.auxiliary_kind
+    ]
     layout = read_layout(places, options)
-    channel_folders = with_channels(layout.places)
-    grouping = find_people(
+    channel_folders = find_nnunet_folders(layout.places)
+    grouping = group_by_subject(
         [place for place in layout.places if place.is_chosen], options, channel_folders
     )
-    listing = Listing(warnings=[*search.unread_warnings(), *grouping.warnings])
+    listing = ScanListing(warnings=[*search.unread_warnings(), *grouping.warnings])
     questions = {layout.question: layout.unsure} if layout.question else grouping.questions
     ambiguous_scans = {place.scan for concerned in questions.values() for place in concerned}
     for question in questions:
@@ -57,7 +61,7 @@ def discover(root: Path, options: InputConfig) -> Listing:
     sessions: Sessions = {
         (subject, session): candidates
         for subject, scans in sorted(grouping.subjects.items())
-        for session, candidates in by_session(scans).items()
+        for session, candidates in group_by_session(scans).items()
     }
     if options.match == "*" and options.pick == "ask":
         sessions = _split_sessions_by_contrast(sessions)
@@ -69,15 +73,15 @@ def discover(root: Path, options: InputConfig) -> Listing:
         _check_studies_stay_whole(grouping.subjects, listing)
     if len(chosen) < len(places):
         _record_unmatched_subjects(
-            find_people(layout.places, options, channel_folders).subjects, listing
+            group_by_subject(layout.places, options, channel_folders).subjects, listing
         )
-    listing.summary = summary(root, search, sessions, taken, options)
+    listing.summary = summarise_discovery(root, search, sessions, taken, options)
     return listing
 
 
-def _no_scans_error(root: Path, search: Found, options: InputConfig) -> UserError:
+def _no_scans_error(root: Path, search: SearchResult, options: InputConfig) -> UserError:
     """Build the error that explains why no scan in a folder was selected."""
-    scans = [scan for scan in search.candidates if not scan.side_kind]
+    scans = [scan for scan in search.candidates if not scan.auxiliary_kind]
     if scans:
         keys = [key for key in ("suffix", "series", "match") if getattr(options, key)]
         given = " and ".join(f"input.{key}={getattr(options, key)}" for key in keys)
@@ -88,27 +92,31 @@ def _no_scans_error(root: Path, search: Found, options: InputConfig) -> UserErro
         listed = bullets(search.archives, _MAX_QUESTIONS)
         return UserError(f"{root} holds archives, and no scans. Unpack them first:{listed}")
     if search.candidates:
-        listed = bullets((f"{c}: among {c.side_kind}" for c in search.candidates), _MAX_LISTED)
+        listed = bullets((f"{c}: among {c.auxiliary_kind}" for c in search.candidates), _MAX_LISTED)
         return UserError(
             f"{root} holds only images that by their names are not scans. If they are, name them "
             f"with input.match:{listed}"
         )
-    broken = next(filter(None, map(unfetched, search.broken_links)), None)
-    return broken or UserError(f"{root} holds no scans. Give a folder of {KNOWN}, or a manifest.")
+    broken = next(filter(None, map(placeholder_error, search.broken_links)), None)
+    return broken or UserError(
+        f"{root} holds no scans. Give a folder of {KNOWN_EXTENSIONS}, or a manifest."
+    )
 
 
 def _split_sessions_by_contrast(sessions: Sessions) -> Sessions:
     """Make each contrast in a session a separate session, so that all contrasts are kept."""
     divided: Sessions = {}
     for (subject, session), candidates in sessions.items():
-        contrasts = grouped(candidates, lambda scan: scan.contrast)
+        contrasts = group_by(candidates, lambda scan: scan.contrast)
         for contrast, scans in contrasts.items():
             label = contrast.replace(" ", "") if len(contrasts) > 1 else ""
-            divided[subject, joined([session, label])] = scans
+            divided[subject, join_session_name([session, label])] = scans
     return divided
 
 
-def _ask_about_multiple_scans(sessions: Sessions, options: InputConfig, listing: Listing) -> None:
+def _ask_about_multiple_scans(
+    sessions: Sessions, options: InputConfig, listing: ScanListing
+) -> None:
     """Add a question to the listing for sessions that have several scans to choose from.
 
     Nothing is asked if `input.pick` makes the choice. Only the first few sessions get a question
@@ -124,15 +132,18 @@ def _ask_about_multiple_scans(sessions: Sessions, options: InputConfig, listing:
             continue
         listing.ask(
             f"{scan_id(*key)}: {len(candidates)} scans could be meant. "
-            f"{how_to_choose(candidates, all_sessions, options)}:{_format_scans(candidates)}"
+            f"{advise_on_selection(candidates, all_sessions, options)}:{_format_scans(candidates)}"
         )
     if unsettled[_MAX_QUESTIONS:]:
         listing.ask(f"The same goes for {len(unsettled) - _MAX_QUESTIONS:,} more.")
 
 
 def _add_entries(
-    sessions: Sessions, ambiguous_scans: set[Candidate], options: InputConfig, listing: Listing
-) -> dict[Entry, Named]:
+    sessions: Sessions,
+    ambiguous_scans: set[ScanCandidate],
+    options: InputConfig,
+    listing: ScanListing,
+) -> dict[ScanEntry, IdentifiedScan]:
     """Add an entry to the listing for each session's scans, marking uncertain entries as unsettled.
 
     Args:
@@ -150,9 +161,13 @@ def _add_entries(
             candidates = [candidates[-1 if options.pick == "last" else 0]]
         for number, candidate in enumerate(candidates, 1):
             scan = candidate.place.scan
-            session_name = joined([session, f"scan{number}" if len(candidates) > 1 else ""])
-            handle = scan.series.handle if scan.series else None
-            entry = Entry(subject, scan.path, session_name, candidate.place.split, series=handle)
+            session_name = join_session_name(
+                [session, f"scan{number}" if len(candidates) > 1 else ""]
+            )
+            handle = scan.series.selector if scan.series else None
+            entry = ScanEntry(
+                subject, scan.path, session_name, candidate.place.split, series=handle
+            )
             taken[entry] = candidate
             if scan in ambiguous_scans:
                 listing.unsettled[entry] = "Is the subject right?"
@@ -164,12 +179,15 @@ def _add_entries(
     return taken
 
 
-def _format_scans(scans: list[Named]) -> str:
+def _format_scans(scans: list[IdentifiedScan]) -> str:
     return bullets((scan.place.scan for scan in scans), _MAX_LISTED)
 
 
 def _check_one_contrast(
-    taken: dict[Entry, Named], sessions: Sessions, options: InputConfig, listing: Listing
+    taken: dict[ScanEntry, IdentifiedScan],
+    sessions: Sessions,
+    options: InputConfig,
+    listing: ScanListing,
 ) -> None:
     """Add a question or a warning to the listing if the selected scans have different contrasts.
 
@@ -186,7 +204,7 @@ def _check_one_contrast(
     has_mixed_session = any(
         len({scan.contrast for scan in candidates}) > 1 for candidates in sessions.values()
     )
-    advice = how_to_choose(scans, list(sessions.values()), options)
+    advice = advise_on_selection(scans, list(sessions.values()), options)
     text = (
         f"The scans have different {'suffixes' if is_bids else 'contrasts'}. {advice}, or take "
         f"all with input.match='*':{_format_scans(scans)}"
@@ -199,7 +217,9 @@ def _check_one_contrast(
         listing.warnings.append(text)
 
 
-def _check_studies_stay_whole(subjects: dict[str, list[Named]], listing: Listing) -> None:
+def _check_studies_stay_whole(
+    subjects: dict[str, list[IdentifiedScan]], listing: ScanListing
+) -> None:
     """Add an error to the listing if one DICOM study is divided between two subjects."""
     owners: dict[tuple[str, str], str] = {}
     for subject, scans in subjects.items():
@@ -212,7 +232,9 @@ def _check_studies_stay_whole(subjects: dict[str, list[Named]], listing: Listing
                 )
 
 
-def _record_unmatched_subjects(subjects: dict[str, list[Named]], listing: Listing) -> None:
+def _record_unmatched_subjects(
+    subjects: dict[str, list[IdentifiedScan]], listing: ScanListing
+) -> None:
     """Record as unusable each subject who has scans, but no scan that the settings select."""
     unmatched = {
         subject: scans
@@ -223,7 +245,7 @@ def _record_unmatched_subjects(subjects: dict[str, list[Named]], listing: Listin
         # A file outside any subject folder is a subject only by its name, so passing over that
         # file leaves nobody out, unless DICOM headers or a BIDS name show a real subject.
         candidates = [scan.place.scan for scan in scans]
-        has_folder = not all(scan.place.is_loose for scan in scans)
+        has_folder = not all(scan.place.lacks_subject_folder for scan in scans)
         if has_folder or any(scan.series or scan.entity("sub") for scan in candidates):
             cure = (
                 f"Check input.suffix, input.series and input.match. It has:{_format_scans(scans)}"

@@ -11,10 +11,10 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 from srdbm_dist.data.discovery import similar_ids
-from srdbm_dist.data.discovery.name_parsing import SEPARATORS, has_digit, is_group, read_name
-from srdbm_dist.data.discovery.similar_ids import Families
+from srdbm_dist.data.discovery.name_parsing import SEPARATORS, has_digit, is_group, parse_name
+from srdbm_dist.data.discovery.similar_ids import NameGroups
 from srdbm_dist.errors import bullets
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.utils.grouping import group_by
 
 Verdict = Literal["ask", "subjects", "visits"]
 _AFTER_THE_FIRST_NUMBER = re.compile(r"(\D*\d[^-_. ]*)[-_. ].+")
@@ -23,7 +23,7 @@ _MIN_ID_DIGITS = 3
 
 
 @dataclass
-class Endings:
+class IdSuffixResolver:
     """A resolver that merges similar names, such as P01_a and P01_b, into one subject id.
 
     Attributes:
@@ -50,14 +50,16 @@ class Endings:
         stored in `people`, `unsure` and `question`.
         """
         self.people = {name: name for name in names}
-        steps: list[Callable[[list[str]], Families]] = [
+        steps: list[Callable[[list[str]], NameGroups]] = [
             lambda remaining: self._resolve_ambiguous(
-                similar_ids.prefixed([*remaining, *self.ids])
+                similar_ids.group_by_spm_prefix([*remaining, *self.ids])
             ),
-            lambda remaining: self._resolve_ambiguous(similar_ids.dated_words(remaining)),
+            lambda remaining: self._resolve_ambiguous(similar_ids.group_dated_words(remaining)),
             self._group_by_suffix,
-            lambda remaining: self._resolve_ambiguous(similar_ids.lettered(remaining)),
-            lambda remaining: self._resolve_ambiguous(similar_ids.numbered_words(remaining)),
+            lambda remaining: self._resolve_ambiguous(
+                similar_ids.group_by_letter_suffix(remaining)
+            ),
+            lambda remaining: self._resolve_ambiguous(similar_ids.group_numbered_words(remaining)),
         ]
         for step in steps:
             groups = step(list(dict.fromkeys(self.people.values())))
@@ -67,7 +69,7 @@ class Endings:
                 name: stems.get(subject, subject) for name, subject in self.people.items()
             }
 
-    def _group_by_suffix(self, names: Collection[str], start: int = 0) -> Families:
+    def _group_by_suffix(self, names: Collection[str], start: int = 0) -> NameGroups:
         """Group the names that are one person's, judging by the suffix after a separator.
 
         Args:
@@ -77,17 +79,17 @@ class Endings:
         Returns:
             The names of each person who has several names, by the stem that the names share.
         """
-        groups = grouped(names, lambda name: name[: start + len(_strip_suffix(name[start:]))])
+        groups = group_by(names, lambda name: name[: start + len(_strip_suffix(name[start:]))])
         suffix_counts = Counter(
             name[len(head) :] for head, members in groups.items() for name in members
         )
         could_be_sites = len(groups) <= max(map(len, groups.values()), default=0)
-        merged: Families = {}
+        merged: NameGroups = {}
         for stem, members in groups.items():
             head = stem[start:].lstrip(SEPARATORS)
             if len(members) == 1:
                 continue
-            if is_group(head) or (len(groups) == 1 and not read_name(head).is_a_person):
+            if is_group(head) or (len(groups) == 1 and not parse_name(head).is_a_person):
                 if has_digit(head):
                     merged |= self._group_by_suffix(
                         [name for name in members if name != stem], len(stem)
@@ -103,7 +105,7 @@ class Endings:
                 merged |= self._resolve_ambiguous({stem: members})
         return merged
 
-    def _resolve_ambiguous(self, groups: Families) -> Families:
+    def _resolve_ambiguous(self, groups: NameGroups) -> NameGroups:
         """Return the ambiguous groups of names that `input.endings` says are one person each.
 
         If the setting is still "ask", a question is recorded and no group is returned.
@@ -158,7 +160,7 @@ def _classify_suffixes(
 
     if not has_digit(head):
         return "ask" if suffixes_recur else "subjects"
-    is_a_person = read_name(head).is_a_person
+    is_a_person = parse_name(head).is_a_person
     if not any(map(has_digit, suffixes)):
         return "visits" if is_a_person or suffixes_recur or "" in suffixes else "ask"
     are_ids = min(map(count_digits, suffixes)) >= max(_MIN_ID_DIGITS, count_digits(head))

@@ -13,16 +13,16 @@ from typing import Literal
 
 from srdbm_dist.config.sections import InputConfig, Split
 from srdbm_dist.data.discovery.name_parsing import (
-    Name,
+    ParsedName,
     has_digit,
     is_group,
     may_be_a_visit,
-    read_name,
+    parse_name,
 )
 from srdbm_dist.data.entries import SPLIT_NAMES, clean_name
 from srdbm_dist.errors import bullets
-from srdbm_dist.io.scan_search import Candidate
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.io.scan_search import ScanCandidate
+from srdbm_dist.utils.grouping import group_by
 
 Role = Literal["subjects", "groups", "visits"]
 # A numbered folder with this many unexplained names inside is unlikely to be one person.
@@ -30,7 +30,7 @@ _MANY_UNEXPLAINED_NAMES = 4
 
 
 @dataclass(frozen=True, eq=False)
-class Place:
+class ScanLocation:
     """A scan's position in a folder tree, with the folder level that names the scan's subject.
 
     Attributes:
@@ -44,7 +44,7 @@ class Place:
         visits: The visit folders above the subject, outermost first.
     """
 
-    scan: Candidate
+    scan: ScanCandidate
     is_chosen: bool
     depth: int = 0
     split: Split | None = None
@@ -52,24 +52,24 @@ class Place:
     visits: tuple[str, ...] = ()
 
     @property
-    def is_loose(self) -> bool:
+    def lacks_subject_folder(self) -> bool:
         """Whether the scan lacks a subject folder, and is identified by file name or headers."""
         return self.depth >= len(self.scan.folders)
 
     @property
     def folder(self) -> str:
         """The name of the scan's subject folder, or "" if the scan has no subject folder."""
-        return "" if self.is_loose else self.scan.folders[self.depth]
+        return "" if self.lacks_subject_folder else self.scan.folders[self.depth]
 
     @property
-    def below(self) -> tuple[str, ...]:
+    def subfolders(self) -> tuple[str, ...]:
         """The names of the folders between the subject's folder and the scan, outermost first."""
         return self.scan.folders[self.depth + 1 :]
 
     @cached_property
-    def file_name(self) -> Name:
+    def file_name(self) -> ParsedName:
         """The scan's file name parsed into id, visit and contrast, all empty for a DICOM series."""
-        return Name("") if self.scan.series else read_name(clean_name(self.scan.stem))
+        return ParsedName("") if self.scan.series else parse_name(clean_name(self.scan.stem))
 
     @property
     def patient(self) -> str:
@@ -78,7 +78,7 @@ class Place:
 
 
 @dataclass
-class Layout:
+class FolderLayout:
     """The interpretation of a folder tree: for each scan, the folder level that names its subject.
 
     Attributes:
@@ -89,11 +89,11 @@ class Layout:
     """
 
     options: InputConfig
-    places: list[Place] = field(default_factory=list)
+    places: list[ScanLocation] = field(default_factory=list)
     question: str = ""
-    unsure: list[Place] = field(default_factory=list)
+    unsure: list[ScanLocation] = field(default_factory=list)
 
-    def read(self, members: Sequence[Place], *, is_answered: bool = False) -> None:
+    def read(self, members: Sequence[ScanLocation], *, is_answered: bool = False) -> None:
         """Classify a folder's subfolders as subjects, groups or visits, recursively.
 
         Each scan is added to `places` once its subject level is reached.
@@ -104,7 +104,7 @@ class Layout:
             is_answered: Whether an ambiguous level further up was taken for groups or visits.
                 Ambiguous folders below that level are taken for subjects.
         """
-        subfolders = grouped(members, lambda place: place.folder)
+        subfolders = group_by(members, lambda place: place.folder)
         loose = subfolders.pop("", [])
         self.places += loose
         splits = _find_split_folders(list(subfolders), has_loose=bool(loose))
@@ -140,7 +140,7 @@ class Layout:
                 self.read(inner, is_answered=is_answered or name in undecided)
 
     def _resolve_ambiguous_folders(
-        self, folders: dict[str, list[Place]], folder_count: int, has_groups: bool
+        self, folders: dict[str, list[ScanLocation]], folder_count: int, has_groups: bool
     ) -> Role:
         """Choose the role of sibling folders whose names do not show whether they are subjects.
 
@@ -171,9 +171,9 @@ class Layout:
                 break
         return "subjects"
 
-    def _possible_people(self, name: str, members: list[Place]) -> set[str]:
+    def _possible_people(self, name: str, members: list[ScanLocation]) -> set[str]:
         """Return the names inside a folder that could be the ids of different people."""
-        folder_id, children = read_name(name).core, list(_child_names(members))
+        folder_id, children = parse_name(name).core, list(_child_names(members))
         files = {child for child, _, is_file in children if is_file and has_digit(child.core)}
         are_contrasts = len({file.contrast for file in files}) == len(files)
         return {
@@ -183,7 +183,7 @@ class Layout:
             if not may_be_a_visit(text) and not child.core.startswith(folder_id)
         }
 
-    def _ask(self, name: str, people: list[str], folders: dict[str, list[Place]]) -> None:
+    def _ask(self, name: str, people: list[str], folders: dict[str, list[ScanLocation]]) -> None:
         """Mark the folders' scans as ambiguous, and word the question if one is still needed."""
         self.unsure += [place for members in folders.values() for place in members]
         if not self.question and not self.options.subject:
@@ -198,7 +198,7 @@ class Layout:
             )
 
 
-def read_layout(places: Sequence[Place], options: InputConfig) -> Layout:
+def read_layout(places: Sequence[ScanLocation], options: InputConfig) -> FolderLayout:
     """Work out which level of a folder tree names the subject of each scan.
 
     Args:
@@ -208,7 +208,7 @@ def read_layout(places: Sequence[Place], options: InputConfig) -> Layout:
     Returns:
         The scans with their subject levels, and a question if a folder is ambiguous.
     """
-    layout = Layout(options)
+    layout = FolderLayout(options)
     layout.read(places)
     return layout
 
@@ -227,7 +227,9 @@ def _find_split_folders(names: list[str], *, has_loose: bool) -> dict[str, Split
     return dict(named) if are_all or {"train", "test"} <= set(named.values()) else {}
 
 
-def _descend(place: Place, role: Role, split: Split | None, *, is_wrapper_or_split: bool) -> Place:
+def _descend(
+    place: ScanLocation, role: Role, split: Split | None, *, is_wrapper_or_split: bool
+) -> ScanLocation:
     """Move a scan's subject level one folder down, recording the folder as a group or a visit.
 
     Args:
@@ -238,7 +240,7 @@ def _descend(place: Place, role: Role, split: Split | None, *, is_wrapper_or_spl
             recorded.
     """
     inner = replace(place, depth=place.depth + 1, split=split or place.split)
-    name = read_name(place.folder)
+    name = parse_name(place.folder)
     if is_wrapper_or_split:
         return inner
     if role == "visits" or (name.visit and not name.core):
@@ -246,10 +248,10 @@ def _descend(place: Place, role: Role, split: Split | None, *, is_wrapper_or_spl
     return replace(inner, groups=(*place.groups, place.folder)) if name.core else inner
 
 
-def _are_one_person(members: Sequence[Place]) -> bool:
+def _are_one_person(members: Sequence[ScanLocation]) -> bool:
     """Return whether the scans are one file, one DICOM study, or files with one subject id."""
 
-    def person(place: Place) -> object:
+    def person(place: ScanLocation) -> object:
         if place.scan.series:
             return place.patient, place.scan.series.visit
         return place.file_name.core if place.file_name.data_set else place
@@ -257,7 +259,9 @@ def _are_one_person(members: Sequence[Place]) -> bool:
     return len(set(map(person, members))) == 1
 
 
-def _classify_folder(folder: str, members: list[Place], several_patients: bool) -> Role | None:
+def _classify_folder(
+    folder: str, members: list[ScanLocation], several_patients: bool
+) -> Role | None:
     """Decide whether a folder is one subject or a group of subjects, from its name and contents.
 
     Args:
@@ -268,7 +272,7 @@ def _classify_folder(folder: str, members: list[Place], several_patients: bool) 
     Returns:
         "subjects", "groups", or None if neither the names nor the headers decide.
     """
-    name, patients = read_name(folder), {place.patient for place in members}
+    name, patients = parse_name(folder), {place.patient for place in members}
     if len({place.file_name.core for place in members if place.file_name.data_set}) > 1:
         return "groups"
     if name.is_a_person:
@@ -282,26 +286,28 @@ def _classify_folder(folder: str, members: list[Place], several_patients: bool) 
         return "subjects"
     if is_general:
         return "groups"
-    is_freesurfer = all(p.below[:1] == ("mri",) and p.scan.path.suffix == ".mgz" for p in members)
+    is_freesurfer = all(
+        p.subfolders[:1] == ("mri",) and p.scan.path.suffix == ".mgz" for p in members
+    )
     if is_freesurfer or (several_patients and len(patients) == 1 and all(patients)):
         return "subjects"
-    have_sessions = all(re.match(r"ses|visit", "".join(p.below[1:2]), re.I) for p in members)
+    have_sessions = all(re.match(r"ses|visit", "".join(p.subfolders[1:2]), re.I) for p in members)
     is_several = len({child.core for child in children}) > 1
     return "groups" if is_several and (have_sessions or _are_subject_ids(children)) else None
 
 
-def _are_subject_ids(children: set[Name]) -> bool:
+def _are_subject_ids(children: set[ParsedName]) -> bool:
     return all(child.is_a_person for child in children)
 
 
-def _child_names(members: list[Place]) -> Iterator[tuple[Name, str, bool]]:
+def _child_names(members: list[ScanLocation]) -> Iterator[tuple[ParsedName, str, bool]]:
     """Yield, for each scan, the first name below the current folder that could identify a person.
 
     Yields:
         The parsed name, the name as text, and whether the name is a file's rather than a folder's.
     """
     for place in members:
-        if folder := next((name for name in place.below if read_name(name).core), None):
-            yield read_name(folder), folder, False
+        if folder := next((name for name in place.subfolders if parse_name(name).core), None):
+            yield parse_name(folder), folder, False
         elif place.file_name.core:
             yield place.file_name, place.scan.stem, True

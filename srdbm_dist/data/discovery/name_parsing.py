@@ -77,7 +77,7 @@ _GROUP = re.compile(
 )
 
 
-class Name(NamedTuple):
+class ParsedName(NamedTuple):
     """The subject id, visit and MRI contrast that were parsed from a file or folder name.
 
     Attributes:
@@ -120,11 +120,11 @@ def may_be_a_visit(text: str) -> bool:
 
     Dates, numbered words such as "scan2", and single digits count too.
     """
-    return bool(read_name(text).visit or _NUMBERED_VISIT.match(text) or re.fullmatch(r"\d", text))
+    return bool(parse_name(text).visit or _NUMBERED_VISIT.match(text) or re.fullmatch(r"\d", text))
 
 
 @lru_cache(maxsize=2**16)
-def read_name(text: str) -> Name:
+def parse_name(text: str) -> ParsedName:
     """Parse a file or folder name into its subject id, visit and MRI contrast.
 
     For example, "007_visit2_T1w_brain" has the id "007", the visit "visit2" and the contrast "t1".
@@ -149,19 +149,19 @@ def read_name(text: str) -> Name:
         and not is_group(remaining_id)
         and (has_digit(remaining_id) or is_short)
     ):
-        return Name(remaining_id, "_".join(visits + numbered), contrast)
-    return Name(_remove_words(_DESCRIPTION, rest), "_".join(visits), contrast)
+        return ParsedName(remaining_id, "_".join(visits + numbered), contrast)
+    return ParsedName(_remove_words(_DESCRIPTION, rest), "_".join(visits), contrast)
 
 
-def _find_known_id(text: str) -> Name | None:
+def _find_known_id(text: str) -> ParsedName | None:
     """Find a subject id in a public data set's format or in BIDS format, or return None."""
     for data_set, subject, visit in _KNOWN_IDS:
         if match := subject.search(text):
             visit_match = visit and re.search(visit, text[match.end() :])
-            return Name(match[1], visit_match[0] if visit_match else "", data_set=data_set)
+            return ParsedName(match[1], visit_match[0] if visit_match else "", data_set=data_set)
     if match := _BIDS_ID.search(text):
         label = match[1].removeprefix("sub-")
-        return Name(
+        return ParsedName(
             f"sub-{_remove_words(_VISIT, _remove_words(_CONTRAST, label)) or label}",
             data_set="BIDS",
         )

@@ -8,17 +8,17 @@ import shlex
 from collections.abc import Iterator, Sequence
 
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.sessions import by_session
-from srdbm_dist.data.discovery.subjects import Named
-from srdbm_dist.io.scan_search import Candidate
+from srdbm_dist.data.discovery.sessions import group_by_session
+from srdbm_dist.data.discovery.subjects import IdentifiedScan
+from srdbm_dist.io.scan_search import ScanCandidate
 
 _REPEAT = re.compile(r"[-_. ]?((run|rep|mpr|scan)[-_]?\d+|repeat|rescan|retest|\(\d+\))", re.I)
 _WILDCARD = re.compile(r"[\[\]?*]")
 _MAX_SESSIONS_TRIED = 200
 
 
-def how_to_choose(
-    candidates: list[Named], sessions: Sequence[list[Named]], options: InputConfig
+def advise_on_selection(
+    candidates: list[IdentifiedScan], sessions: Sequence[list[IdentifiedScan]], options: InputConfig
 ) -> str:
     """Return a sentence that advises the user how to select one of several candidate scans.
 
@@ -44,7 +44,10 @@ def how_to_choose(
     def try_setting(choice: tuple[str, str]) -> list[bool]:
         """Return, for each sampled session, whether a (key, value) leaves one kind of scan."""
         tried = options.model_copy(update=dict([choice]))
-        return [_are_one_kind([s for s in scans if s.place.scan.fits(tried)]) for scans in sample]
+        return [
+            _are_one_kind([s for s in scans if s.place.scan.passes_filters(tried)])
+            for scans in sample
+        ]
 
     outcomes = {choice: try_setting(choice) for choice in _candidate_settings(candidates, options)}
     working = [choice for choice, outcome in outcomes.items() if outcome[0]]
@@ -55,17 +58,17 @@ def how_to_choose(
     return f"Choose, as with input.{best[0]}={shlex.quote(best[1])}"
 
 
-def _are_one_kind(scans: list[Named]) -> bool:
+def _are_one_kind(scans: list[IdentifiedScan]) -> bool:
     """Return whether the scans share one contrast and, within each session, are only repeats.
 
     The scans are divided into sessions again, because with fewer scans left their folders may turn
     out to be visits.
     """
-    kinds = (set(map(_scan_kind, group)) for group in by_session(scans).values())
+    kinds = (set(map(_scan_kind, group)) for group in group_by_session(scans).values())
     return len({scan.contrast for scan in scans}) == 1 and all(len(group) == 1 for group in kinds)
 
 
-def _scan_kind(scan: Named) -> str:
+def _scan_kind(scan: IdentifiedScan) -> str:
     """Return a label that repeats of a scan share, such as its path without the run number."""
     candidate = scan.place.scan
     if candidate.series:
@@ -73,7 +76,9 @@ def _scan_kind(scan: Named) -> str:
     return _REPEAT.sub("", str(candidate.relative))
 
 
-def _candidate_settings(candidates: list[Named], options: InputConfig) -> Iterator[tuple[str, str]]:
+def _candidate_settings(
+    candidates: list[IdentifiedScan], options: InputConfig
+) -> Iterator[tuple[str, str]]:
     """Yield (key, value) pairs of `input.*` settings that might select one of the scans.
 
     The likeliest come first: settings for a T1-weighted scan, then for a scan with a short name.
@@ -94,7 +99,7 @@ def _candidate_settings(candidates: list[Named], options: InputConfig) -> Iterat
             yield from (("match", pattern) for pattern in (narrower if options.match else [part]))
 
 
-def _match_patterns(scan: Candidate, contrast: str) -> Iterator[str]:
+def _match_patterns(scan: ScanCandidate, contrast: str) -> Iterator[str]:
     """Yield values for `input.match` that are made from parts of a scan's path."""
     name = scan.path.name
     cuts = [cut.start() for cut in re.finditer(r"[-_]", scan.stem)][::-1]

@@ -7,10 +7,10 @@ user about each group.
 import re
 from collections.abc import Collection
 
-from srdbm_dist.data.discovery.name_parsing import DATE, has_digit, is_group, read_name
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.data.discovery.name_parsing import DATE, has_digit, is_group, parse_name
+from srdbm_dist.utils.grouping import group_by
 
-Families = dict[str, list[str]]  # similar names, by the stem that they share
+NameGroups = dict[str, list[str]]  # similar names, by the stem that they share
 
 _LETTERED = re.compile(r"(\D*\d+)[a-z]{1,2}\d?", re.I)
 _NUMBERED_WORD = re.compile(rf"(\D+?)[-_. ]?(?:\d\d?|(?:19|20)\d\d|{DATE})")
@@ -18,17 +18,17 @@ _DATED_WORD = re.compile(rf"{DATE}[-_. ](\D+)")
 _SPM_PREFIX = re.compile(r"(?=[wmrsc])[wmrs]{0,3}(?:[cp][1-6])?")
 
 
-def lettered(names: Collection[str]) -> Families:
+def group_by_letter_suffix(names: Collection[str]) -> NameGroups:
     """Group subject names that differ only in letters after a number, such as 011a and 011b."""
     return _drop_singletons(_group_by_stem(names, _LETTERED))
 
 
-def numbered_words(names: Collection[str]) -> Families:
+def group_numbered_words(names: Collection[str]) -> NameGroups:
     """Group subject names that are one word with different numbers, such as ash_1 and ash_2."""
     return _drop_singletons(_group_by_word(names, _NUMBERED_WORD))
 
 
-def dated_words(names: Collection[str]) -> Families:
+def group_dated_words(names: Collection[str]) -> NameGroups:
     """Group subject names that are one word after a date, such as 20200101_ash and 20210101_ash.
 
     Groups of one name are returned too. Otherwise such a name would keep its date, and different
@@ -37,7 +37,7 @@ def dated_words(names: Collection[str]) -> Families:
     return _group_by_word(names, _DATED_WORD)
 
 
-def prefixed(names: Collection[str]) -> Families:
+def group_by_spm_prefix(names: Collection[str]) -> NameGroups:
     """Group each name with its SPM-prefixed derivatives, such as s011 with ms011 and c1s011."""
     known = set(names)
 
@@ -46,24 +46,24 @@ def prefixed(names: Collection[str]) -> Families:
         rests = (name[cut:] for cut in range(prefix.end() if prefix else 0, 0, -1))
         return next((rest for rest in rests if rest in known and len(rest) > 1), name)
 
-    return _drop_singletons(grouped(names, original))
+    return _drop_singletons(group_by(names, original))
 
 
-def _group_by_stem(names: Collection[str], pattern: re.Pattern[str]) -> Families:
+def _group_by_stem(names: Collection[str], pattern: re.Pattern[str]) -> NameGroups:
     """Group names by a pattern's first capture. A name that does not match is a stem itself."""
-    return grouped(names, lambda name: match[1] if (match := pattern.fullmatch(name)) else name)
+    return group_by(names, lambda name: match[1] if (match := pattern.fullmatch(name)) else name)
 
 
-def _drop_singletons(groups: Families) -> Families:
+def _drop_singletons(groups: NameGroups) -> NameGroups:
     return {stem: members for stem, members in groups.items() if len(members) > 1}
 
 
-def _group_by_word(names: Collection[str], pattern: re.Pattern[str]) -> Families:
+def _group_by_word(names: Collection[str], pattern: re.Pattern[str]) -> NameGroups:
     """Group names by the word that a pattern captures, if those words seem to name people."""
     words = {
         stem: members
         for stem, members in _group_by_stem(names, pattern).items()
-        if not (has_digit(stem) or is_group(stem) or read_name(members[-1]).is_a_person)
+        if not (has_digit(stem) or is_group(stem) or parse_name(members[-1]).is_a_person)
     }
     # Many small groups are people with their scans. A few large groups are sites or cohorts.
     return words if 1 < max(map(len, words.values()), default=0) < len(words) else {}

@@ -8,24 +8,24 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.id_suffixes import Endings
-from srdbm_dist.data.discovery.layout import Place
+from srdbm_dist.data.discovery.id_suffixes import IdSuffixResolver
+from srdbm_dist.data.discovery.layout import ScanLocation
 from srdbm_dist.data.discovery.name_parsing import (
     SEPARATORS,
     has_digit,
     is_diagnosis,
     is_group,
-    read_name,
+    parse_name,
 )
 from srdbm_dist.data.entries import clean_name
 from srdbm_dist.errors import bullets
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.utils.grouping import group_by
 
 _CHANNEL = re.compile(r"(.+)_(000\d)")
 
 
 @dataclass(frozen=True)
-class Named:
+class IdentifiedScan:
     """A scan with the subject, visit and contrast that its path or DICOM headers indicate.
 
     Attributes:
@@ -37,7 +37,7 @@ class Named:
         data_set: The data set or standard whose id format `person` has, or "".
     """
 
-    place: Place
+    place: ScanLocation
     plain: str
     person: str
     visit: str = ""
@@ -51,7 +51,7 @@ class Named:
 
 
 @dataclass
-class People:
+class SubjectGroups:
     """Scans grouped by subject, with the questions and warnings that arose in grouping them.
 
     Attributes:
@@ -60,8 +60,8 @@ class People:
         warnings: Messages for the user that do not stop preparation.
     """
 
-    subjects: dict[str, list[Named]] = field(default_factory=dict)
-    questions: dict[str, list[Place]] = field(default_factory=dict)
+    subjects: dict[str, list[IdentifiedScan]] = field(default_factory=dict)
+    questions: dict[str, list[ScanLocation]] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
 
 
@@ -84,9 +84,9 @@ class _DicomPseudonyms:
         return self._names[patient]
 
 
-def find_people(
-    places: Sequence[Place], options: InputConfig, channel_folders: set[Path]
-) -> People:
+def group_by_subject(
+    places: Sequence[ScanLocation], options: InputConfig, channel_folders: set[Path]
+) -> SubjectGroups:
     """Group scans by subject, using file names, folder names and DICOM headers.
 
     If `input.subject` is set, that regular expression alone decides.
@@ -99,16 +99,16 @@ def find_people(
     Returns:
         The scans by subject id, with any questions and warnings.
     """
-    grouping, pseudonyms = People(), _DicomPseudonyms()
+    grouping, pseudonyms = SubjectGroups(), _DicomPseudonyms()
     scans = [_identify_scan(place, pseudonyms, channel_folders) for place in places]
     if options.subject:
-        grouping.subjects = grouped(
+        grouping.subjects = group_by(
             _identify_by_pattern(scans, options.subject, grouping), lambda s: s.person
         )
         return grouping
     scans = _strip_id_suffixes(_fill_missing_ids(scans), options, grouping)
     scans = _merge_by_dicom_patient(_separate_by_group(scans, options, grouping), grouping)
-    groups = list(grouped(scans, lambda scan: scan.key).values())
+    groups = list(group_by(scans, lambda scan: scan.key).values())
     # Keep whole names if they match the subjects one to one, as splits depend on the subject ids.
     full_names = [{scan.plain for scan in members} for members in groups]
     use_full_names = len(set().union(*full_names)) == sum(map(len, full_names)) == len(groups)
@@ -118,10 +118,10 @@ def find_people(
     return grouping
 
 
-def with_channels(places: Sequence[Place]) -> set[Path]:
+def find_nnunet_folders(places: Sequence[ScanLocation]) -> set[Path]:
     """Find the folders whose file names all end in nnU-Net channel numbers, as in case_007_0000."""
     folders = set()
-    for folder, members in grouped(places, lambda place: place.scan.path.parent).items():
+    for folder, members in group_by(places, lambda place: place.scan.path.parent).items():
         names = [_CHANNEL.fullmatch(place.scan.stem) for place in members]
         cases = {name[1] for name in names if name and name[2] == "0000"}
         are_ids = all(has_digit(case) and not is_group(case) for case in cases)
@@ -131,32 +131,36 @@ def with_channels(places: Sequence[Place]) -> set[Path]:
     return folders
 
 
-def _identify_scan(place: Place, pseudonyms: _DicomPseudonyms, channel_folders: set[Path]) -> Named:
+def _identify_scan(
+    place: ScanLocation, pseudonyms: _DicomPseudonyms, channel_folders: set[Path]
+) -> IdentifiedScan:
     """Read one scan's subject, visit and contrast from its path and DICOM headers."""
     scan, file = place.scan, place.file_name
     texts = [scan.series.first.description if scan.series else scan.stem, *scan.folders[::-1]]
-    contrast = next(filter(None, (read_name(text).contrast for text in texts)), "")
+    contrast = next(filter(None, (parse_name(text).contrast for text in texts)), "")
     if scan.entity("sub") and "-" not in (suffix := scan.stem.rpartition("_")[2]):
         contrast = suffix
-    if scan.series and place.is_loose:
+    if scan.series and place.lacks_subject_folder:
         person = pseudonyms.pseudonym_for(place.patient or scan.series.visit, scan.series.study)
-        return Named(place, person, person, contrast=contrast, data_set="DICOM")
+        return IdentifiedScan(place, person, person, contrast=contrast, data_set="DICOM")
     text = clean_name(place.folder or scan.stem)
-    plain, name = clean_name(scan.entity("sub")) or text, read_name(text)
+    plain, name = clean_name(scan.entity("sub")) or text, parse_name(text)
     if scan.path.parent in channel_folders and (
         channel := _CHANNEL.fullmatch(clean_name(scan.stem))
     ):
         contrast = f"channel {channel[2]}"
-        name = read_name(channel[1]) if place.is_loose else name
+        name = parse_name(channel[1]) if place.lacks_subject_folder else name
     if file.data_set:
         # The runs of a BIDS file are repeats to pick from, not visits.
-        is_bids_file = place.is_loose and scan.entity("sub")
+        is_bids_file = place.lacks_subject_folder and scan.entity("sub")
         visit = name.visit or ("" if scan.entity("sub") else file.visit)
         name = file._replace(visit="" if is_bids_file else visit)
-    return Named(place, plain, name.core, name.visit, contrast, name.data_set)
+    return IdentifiedScan(place, plain, name.core, name.visit, contrast, name.data_set)
 
 
-def _identify_by_pattern(scans: list[Named], pattern: str, grouping: People) -> list[Named]:
+def _identify_by_pattern(
+    scans: list[IdentifiedScan], pattern: str, grouping: SubjectGroups
+) -> list[IdentifiedScan]:
     """Return the scans with subjects and visits taken from the `input.subject` regular expression.
 
     Scans in whose paths the pattern finds no subject are left out, and become a question in
@@ -181,7 +185,7 @@ def _identify_by_pattern(scans: list[Named], pattern: str, grouping: People) -> 
     return matched
 
 
-def _fill_missing_ids(scans: list[Named]) -> list[Named]:
+def _fill_missing_ids(scans: list[IdentifiedScan]) -> list[IdentifiedScan]:
     """Give a subject id to each scan whose name has no part that identifies a person.
 
     If all names are like t1 and t2, the scans belong to one person, who is called "subject". Among
@@ -194,45 +198,51 @@ def _fill_missing_ids(scans: list[Named]) -> list[Named]:
     ]
 
 
-def _strip_id_suffixes(scans: list[Named], options: InputConfig, grouping: People) -> list[Named]:
+def _strip_id_suffixes(
+    scans: list[IdentifiedScan], options: InputConfig, grouping: SubjectGroups
+) -> list[IdentifiedScan]:
     """Shorten the names that belong to one person to a shared id, keeping suffixes as visits.
 
     A question is added to `grouping` if the suffixes are ambiguous.
     """
     unknown = [scan for scan in scans if not scan.data_set]
     ids = {scan.person for scan in scans if scan.data_set}
-    resolver = Endings(options.endings, {s.person for s in unknown if s.place.patient}, ids)
+    resolver = IdSuffixResolver(
+        options.endings, {s.person for s in unknown if s.place.patient}, ids
+    )
     resolver.read([scan.person for scan in unknown])
     if resolver.question:
         grouping.questions[resolver.question] = [
             s.place for s in scans if s.person in resolver.unsure
         ]
 
-    def shorten(scan: Named) -> Named:
+    def shorten(scan: IdentifiedScan) -> IdentifiedScan:
         person = resolver.people.get(scan.person, scan.person)
         before, _, after = scan.person.partition(person)
         # Before a name, a date is a visit, and letters are a kind of scan.
         date = before if before[:1].isdigit() else ""
         suffix = (date + after).strip(SEPARATORS)
         # A word that ends a file's name is a kind of scan, to choose among, and not a visit.
-        is_kind = scan.place.is_loose and len(suffix) > 1 and not has_digit(suffix)
+        is_kind = scan.place.lacks_subject_folder and len(suffix) > 1 and not has_digit(suffix)
         visits = (scan.visit, "" if is_kind and options.endings != "visits" else suffix)
         return replace(scan, person=person, visit="_".join(filter(None, visits)))
 
     return [shorten(scan) for scan in scans]
 
 
-def _separate_by_group(scans: list[Named], options: InputConfig, grouping: People) -> list[Named]:
+def _separate_by_group(
+    scans: list[IdentifiedScan], options: InputConfig, grouping: SubjectGroups
+) -> list[IdentifiedScan]:
     """Decide whether scans with one subject id in different group folders are different people.
 
     controls/01 and patients/01 are two people, so their ids get the group as a prefix. In other
     folders, one id may be one person: the group becomes part of the visit, and a question is added
     to `grouping` unless `input.folders` is set.
     """
-    updated: dict[Named, Named] = {}
-    ambiguous: list[list[Named]] = []
-    for members in grouped(scans, lambda scan: scan.key).values():
-        by_group = grouped(members, lambda scan: scan.place.groups)
+    updated: dict[IdentifiedScan, IdentifiedScan] = {}
+    ambiguous: list[list[IdentifiedScan]] = []
+    for members in group_by(scans, lambda scan: scan.key).values():
+        by_group = group_by(members, lambda scan: scan.place.groups)
         sessions = [scan.place.scan.entity("ses") for scan in members]
         is_unique_id = members[0].data_set not in ("", "BIDS", "DICOM")
         are_sessions = all(sessions) and len(set(sessions)) == len(members)
@@ -250,7 +260,7 @@ def _separate_by_group(scans: list[Named], options: InputConfig, grouping: Peopl
                 ambiguous.append(members)
             updated |= {s: replace(s, visit="_".join((*s.place.groups, s.visit))) for s in members}
     if ambiguous:
-        one, other, *_ = grouped(ambiguous[0], lambda scan: scan.place.groups).values()
+        one, other, *_ = group_by(ambiguous[0], lambda scan: scan.place.groups).values()
         answers = [
             "input.folders=groups, if they are two people",
             "input.folders=visits, if they are one",
@@ -263,12 +273,14 @@ def _separate_by_group(scans: list[Named], options: InputConfig, grouping: Peopl
     return [updated.get(scan, scan) for scan in scans]
 
 
-def _merge_by_dicom_patient(scans: list[Named], grouping: People) -> list[Named]:
+def _merge_by_dicom_patient(
+    scans: list[IdentifiedScan], grouping: SubjectGroups
+) -> list[IdentifiedScan]:
     """Merge the subjects whose DICOM headers name the same patient, and add a warning.
 
     Nothing is merged if all headers name one patient, as an anonymiser probably wrote that name.
     """
-    patients = grouped((s for s in scans if s.place.patient), lambda scan: scan.place.patient)
+    patients = group_by((s for s in scans if s.place.patient), lambda scan: scan.place.patient)
     merged_into: dict[str, str] = {}
 
     def final_id(person: str) -> str:

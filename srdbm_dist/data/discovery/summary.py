@@ -5,20 +5,20 @@ from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.discovery.subjects import Named
-from srdbm_dist.data.entries import Entry
+from srdbm_dist.data.discovery.subjects import IdentifiedScan
+from srdbm_dist.data.entries import ScanEntry
 from srdbm_dist.errors import bullets
-from srdbm_dist.io.scan_search import Found
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.io.scan_search import SearchResult
+from srdbm_dist.utils.grouping import group_by
 
 _MAX_NAMED = 4
 
 
-def summary(
+def summarise_discovery(
     root: Path,
-    search: Found,
+    search: SearchResult,
     sessions: Collection[tuple[str, str]],
-    taken: Mapping[Entry, Named],
+    taken: Mapping[ScanEntry, IdentifiedScan],
     options: InputConfig,
 ) -> str:
     """Describe for the user the subjects, sessions, contrasts and unused files found in a folder.
@@ -53,9 +53,11 @@ def summary(
     others = (scan for scan in search.candidates if scan not in used)
     passed_over = {
         kind: [scan.relative for scan in members]
-        for kind, members in grouped(others, lambda scan: scan.side_kind or "not chosen").items()
+        for kind, members in group_by(
+            others, lambda scan: scan.auxiliary_kind or "not chosen"
+        ).items()
     }
-    passed_over["folders"] = [folder.relative_to(root) for folder in search.side_folders]
+    passed_over["folders"] = [folder.relative_to(root) for folder in search.auxiliary_folders]
     lines += [
         f"Passed over, {kind}: {len(members):,}, such as {members[0]}"
         for kind, members in passed_over.items()
@@ -64,11 +66,11 @@ def summary(
     return f"Read {root} as:{bullets(lines)}"
 
 
-def _describe_id_source(scan: Named) -> str:
+def _describe_id_source(scan: IdentifiedScan) -> str:
     """Say whether a scan's subject id came from a known id format, a file name or a folder name."""
     if scan.data_set:
         return f"{scan.data_set} ids"
-    return "file names" if scan.place.is_loose else "folder names"
+    return "file names" if scan.place.lacks_subject_folder else "folder names"
 
 
 def _join_first_few(texts: Iterable[str]) -> str:

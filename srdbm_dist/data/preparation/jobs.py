@@ -14,10 +14,10 @@ from srdbm_dist.jobs.workflow import Stage
 from srdbm_dist.utils.files import json_digest, read_json
 
 if TYPE_CHECKING:  # the scan readers are slow to import, and `srdbm status` does not need them
-    from srdbm_dist.data.preparation.planning import Plan
+    from srdbm_dist.data.preparation.planning import StorePlan
 
 
-def plan_preparation(plan: "Plan", placement: Placement, tasks: int | None) -> Stage:
+def plan_preparation(plan: "StorePlan", placement: Placement, tasks: int | None) -> Stage:
     """Plan the jobs that write the scans that a store still lacks, as at most `tasks` tasks."""
     from srdbm_dist.data.preparation.planning import FILES_PER_SCAN
 
@@ -47,7 +47,7 @@ def open_or_await_store(store: Path, placement: Placement) -> tuple[Store, list[
         only its settings, and the job to wait for.
     """
     if not Store.is_finished(store) and (queued := jobs_to_await(placement.profile, store)):
-        return Store.planned(store), list(queued.values())
+        return Store.open_unfinished(store), list(queued.values())
     return Store.open(store), []
 
 
@@ -60,13 +60,13 @@ def store_progress(folder: Path) -> FolderProgress:
     return FolderProgress(done / len(keys), f"complete, {detail}" if is_complete else detail)
 
 
-def _run_prepare(plan: "Plan", task: Task) -> None:
-    from srdbm_dist.data.preparation.prepare import prepare_share
+def _run_prepare(plan: "StorePlan", task: Task) -> None:
+    from srdbm_dist.data.preparation.prepare import prepare_task_scans
 
-    prepare_share(plan, task.index, task.count)
+    prepare_task_scans(plan, task.index, task.count)
 
 
-def _run_finalise(plan: "Plan", task: Task) -> None:
-    from srdbm_dist.data.preparation.prepare import finalise
+def _run_finalise(plan: "StorePlan", task: Task) -> None:
+    from srdbm_dist.data.preparation.prepare import finalise_store
 
-    finalise(plan)
+    finalise_store(plan)

@@ -13,12 +13,12 @@ import numpy as np
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from srdbm_dist.data.entries import Entry
+from srdbm_dist.data.entries import ScanEntry
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.utils.console import log
 
-SIDE = 32  # cells along each side of a descriptor
-LEAST_LIKENESS = 0.85
+DESCRIPTOR_SIDE = 32  # cells along each side of a descriptor
+MIN_SIMILARITY = 0.85
 
 _MAX_LISTED = 10
 _FIELD_OF_VIEW = 3.2  # a descriptor's side, in root-mean-square radii of the anatomy
@@ -29,10 +29,10 @@ _MIN_NEIGHBOURS, _PAIRS_TRIED = 3, 300
 _SCANS_PER_BLOCK = 512  # scans whose correlations are computed at once, to limit memory
 _MIN_CELLS = 500
 # The coordinates of all cells about the descriptor's centre, as (3, cells).
-_CELLS = np.indices((SIDE,) * 3).reshape(3, -1) - (SIDE - 1) / 2
+_CELLS = np.indices((DESCRIPTOR_SIDE,) * 3).reshape(3, -1) - (DESCRIPTOR_SIDE - 1) / 2
 
 
-def warn_of_lookalikes(descriptors: Mapping[Entry, np.ndarray]) -> dict[str, list[str]]:
+def warn_of_leakage(descriptors: Mapping[ScanEntry, np.ndarray]) -> dict[str, list[str]]:
     """Log a warning if scans in different splits look like the same head.
 
     Args:
@@ -44,7 +44,7 @@ def warn_of_lookalikes(descriptors: Mapping[Entry, np.ndarray]) -> dict[str, lis
     """
     scans, remarks, lines = list(descriptors), defaultdict(list), []
     splits = [str(scan.split) for scan in scans]
-    for first, second, _ in find_lookalikes(list(descriptors.values()), splits):
+    for first, second, _ in find_similar_scans(list(descriptors.values()), splits):
         one, other = scans[first], scans[second]
         lines.append(" and ".join(f"{s.path} ({s.id}, {s.split})" for s in (one, other)))
         for scan, twin in ((one, other), (other, one)):
@@ -60,7 +60,7 @@ def warn_of_lookalikes(descriptors: Mapping[Entry, np.ndarray]) -> dict[str, lis
     return dict(remarks)
 
 
-class Lookalikes(NamedTuple):
+class SimilarScans(NamedTuple):
     """Two scans that look like the same head, with their similarity.
 
     Attributes:
@@ -71,10 +71,10 @@ class Lookalikes(NamedTuple):
 
     one: int
     other: int
-    likeness: float
+    similarity: float
 
 
-def sketch(volume: Volume, mask: np.ndarray) -> np.ndarray:
+def compute_descriptor(volume: Volume, mask: np.ndarray) -> np.ndarray:
     """Reduce a scan to a small cube of its inner anatomical pattern, for recognising the same head.
 
     The cube is centred on the anatomy, scaled to its size and aligned with the world axes. The
@@ -88,21 +88,23 @@ def sketch(volume: Volume, mask: np.ndarray) -> np.ndarray:
         An int8 array of shape (32, 32, 32), scaled to a standard deviation of 32 inside the
         anatomy. The array is all zeros if the anatomy is too small or has no pattern.
     """
-    steps = np.maximum(np.array(mask.shape) // (2 * SIDE), 1)
+    steps = np.maximum(np.array(mask.shape) // (2 * DESCRIPTOR_SIDE), 1)
     inside, weighted = _block_average(mask, steps), _block_average(volume.voxels * mask, steps)
     axes = volume.affine[:3, :3] * steps
     points = np.argwhere(inside > 0.5)
     if len(points) < _MIN_CELLS:
-        return np.zeros((SIDE,) * 3, np.int8)
+        return np.zeros((DESCRIPTOR_SIDE,) * 3, np.int8)
     centre = points.mean(axis=0)
     cell_mm = (
-        _FIELD_OF_VIEW * np.sqrt(np.square((points - centre) @ axes.T).sum(axis=1).mean()) / SIDE
+        _FIELD_OF_VIEW
+        * np.sqrt(np.square((points - centre) @ axes.T).sum(axis=1).mean())
+        / DESCRIPTOR_SIDE
     )
     blur = 0.5 * cell_mm / np.linalg.norm(axes, axis=0)
     coordinates = np.linalg.solve(axes, _CELLS * cell_mm) + centre[:, None]
     total, share = (
         ndimage.map_coordinates(ndimage.gaussian_filter(image, blur), coordinates, order=1).reshape(
-            [SIDE] * 3
+            [DESCRIPTOR_SIDE] * 3
         )
         for image in (weighted, inside)
     )
@@ -113,7 +115,7 @@ def sketch(volume: Volume, mask: np.ndarray) -> np.ndarray:
     pattern = (total / share.clip(1e-3) - local_mean) * is_deep
     deviation = pattern[is_deep].std() if is_deep.sum() >= _MIN_CELLS else 0
     if deviation <= 1e-4 * np.abs(total).max():
-        return np.zeros((SIDE,) * 3, np.int8)
+        return np.zeros((DESCRIPTOR_SIDE,) * 3, np.int8)
     return (pattern * _LEVELS_PER_DEVIATION / deviation).round().clip(-127, 127).astype(np.int8)
 
 
@@ -128,7 +130,9 @@ def _block_average(voxels: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return voxels
 
 
-def find_lookalikes(descriptors: Sequence[np.ndarray], splits: Sequence[str]) -> list[Lookalikes]:
+def find_similar_scans(
+    descriptors: Sequence[np.ndarray], splits: Sequence[str]
+) -> list[SimilarScans]:
     """Find the pairs of scans in different splits that look like the same head.
 
     Alignment is slow, so only the pairs that are most similar without alignment are compared.
@@ -143,8 +147,8 @@ def find_lookalikes(descriptors: Sequence[np.ndarray], splits: Sequence[str]) ->
     pairs = sorted(
         {(min(pair), max(pair)) for pair in _candidate_pairs(descriptors, np.array(splits))}
     )
-    scored = (Lookalikes(a, b, likeness(descriptors[a], descriptors[b])) for a, b in pairs)
-    return [candidate for candidate in scored if candidate.likeness >= LEAST_LIKENESS]
+    scored = (SimilarScans(a, b, similarity(descriptors[a], descriptors[b])) for a, b in pairs)
+    return [candidate for candidate in scored if candidate.similarity >= MIN_SIMILARITY]
 
 
 def _candidate_pairs(
@@ -167,7 +171,7 @@ def _candidate_pairs(
             yield from ((int(one), int(other)) for other in nearest if row[other] > 0)
 
 
-def likeness(one: np.ndarray, other: np.ndarray) -> float:
+def similarity(one: np.ndarray, other: np.ndarray) -> float:
     """Return the correlation of two scans' descriptors after aligning them, from 0 to 1.
 
     The second descriptor is rotated, shifted and scaled in a few Gauss-Newton steps, and the best
@@ -187,7 +191,7 @@ def likeness(one: np.ndarray, other: np.ndarray) -> float:
     jacobian = np.c_[np.cross(cells, slopes), slopes, (cells * slopes).sum(axis=1)]
     rotation, shift, best = np.eye(3), np.zeros(3), 0.0
     for _ in range(_ALIGNMENT_STEPS):
-        coordinates = (cells @ rotation.T + shift).T + (SIDE - 1) / 2
+        coordinates = (cells @ rotation.T + shift).T + (DESCRIPTOR_SIDE - 1) / 2
         resampled = ndimage.map_coordinates(other, coordinates, np.float64, order=1)
         both = resampled != 0
         if both.sum() < max(_MIN_CELLS, len(reference) / 2):

@@ -13,11 +13,11 @@ from scipy import ndimage
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import DataConfig, InputConfig, Plane
-from srdbm_dist.data.entries import Entry
+from srdbm_dist.data.entries import ScanEntry
 from srdbm_dist.data.preparation.label_maps import is_label_map
-from srdbm_dist.data.store.volumes import Pair
+from srdbm_dist.data.store.volumes import VolumePair
 from srdbm_dist.imaging import resampling
-from srdbm_dist.imaging.acquisition import with_rician_noise
+from srdbm_dist.imaging.acquisition import add_rician_noise
 from srdbm_dist.imaging.degradation import degrade
 from srdbm_dist.imaging.geometry import Volume, acquired_plane, describe_spacing
 from srdbm_dist.imaging.intensity import foreground, is_masked
@@ -28,14 +28,14 @@ from srdbm_dist.metrics.image_quality import SSIM_WINDOW
 from srdbm_dist.utils.files import json_digest
 
 # Limits for an acquired LR scan.
-LEAST_OVERLAP = 0.5  # the share of the HR anatomy that the LR scan must cover
-LEAST_CORRELATION = 0.7
-MOST_MOVEMENT_MM = 40
+MIN_OVERLAP = 0.5  # the share of the HR anatomy that the LR scan must cover
+MIN_CORRELATION = 0.7
+MAX_MOVEMENT_MM = 40
 SPACING_TOLERANCE = 1.25  # a larger ratio to the expected voxel size gets a warning
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceScan:
     """A scan that has been read and checked, before its low-resolution (LR) volume is made.
 
     Attributes:
@@ -67,7 +67,7 @@ class Source:
     is_label_map: bool
 
 
-def load_source(entry: Entry, config: Config, *, register: bool = False) -> Source:
+def load_source_scan(entry: ScanEntry, config: Config, *, register: bool = False) -> SourceScan:
     """Read and check one scan with its mask and acquired LR scan, and select the slices to keep.
 
     The HR volume is reoriented, and is resampled and masked as the `data.*` settings say. Anatomy
@@ -99,8 +99,11 @@ def load_source(entry: Entry, config: Config, *, register: bool = False) -> Sour
         mask = foreground(hr.voxels)
     if data.spacing:
         check_size(entry.path, resampling.grid_at_spacing(hr, data.spacing).voxels.shape, options)
-        mask = resampling.to_spacing(Volume(mask, hr.affine), data.spacing, order=1).voxels > 0.5
-        hr = resampling.to_spacing(hr, data.spacing)
+        mask = (
+            resampling.resample_to_spacing(Volume(mask, hr.affine), data.spacing, order=1).voxels
+            > 0.5
+        )
+        hr = resampling.resample_to_spacing(hr, data.spacing)
     if entry.mask and data.apply_mask:
         hr = Volume(hr.voxels * mask, hr.affine)
 
@@ -122,7 +125,9 @@ def load_source(entry: Entry, config: Config, *, register: bool = False) -> Sour
 
     kept, trimmed = _select_slices(entry.path, mask, data)
     digests = voxel_digest, json_digest(identity)
-    return Source(hr, mask, acquired, movement, plane, kept, trimmed, notes, *digests, is_labels)
+    return SourceScan(
+        hr, mask, acquired, movement, plane, kept, trimmed, notes, *digests, is_labels
+    )
 
 
 def _register_lr(
@@ -134,14 +139,14 @@ def _register_lr(
     correlation that is both good and better than before. A registration or a poor fit is described
     in a note, which is appended to `notes`.
     """
-    from srdbm_dist.data.preparation.registration import align  # imports SimpleITK
+    from srdbm_dist.data.preparation.registration import estimate_movement  # imports SimpleITK
 
     simulated = degrade(hr, data)
-    alignment = align(simulated, acquired, hr.spacing.min())
-    moved = alignment.applied_to(acquired) if alignment else acquired
+    alignment = estimate_movement(simulated, acquired, hr.spacing.min())
+    moved = alignment.correct_affine(acquired) if alignment else acquired
     correlation = _interior_correlation(moved, simulated)
-    if not correlation >= LEAST_CORRELATION or (
-        alignment and alignment.millimetres > MOST_MOVEMENT_MM
+    if not correlation >= MIN_CORRELATION or (
+        alignment and alignment.millimetres > MAX_MOVEMENT_MM
     ):
         notes.append(
             f"the LR scan cannot be aligned with it (they correlate by {correlation:.2f} at "
@@ -166,7 +171,7 @@ def _interior_correlation(acquired: Volume, simulated: Volume) -> float:
     interior = ndimage.binary_erosion(inside, iterations=2)
     if interior.sum() > 99:
         inside = interior
-    voxels = resampling.onto_grid(acquired, inside.shape, simulated.affine, order=3)
+    voxels = resampling.resample_to_grid(acquired, inside.shape, simulated.affine, order=3)
     with np.errstate(invalid="ignore", divide="ignore"):
         return float(np.corrcoef(voxels[inside], simulated.voxels[inside])[0, 1])
 
@@ -184,7 +189,7 @@ def _read_mask(path: Path, hr: Volume, options: InputConfig) -> np.ndarray:
     volume = read_scan(path, options.model_copy(update={"series": None}), allow_uniform=True).volume
     threshold = 0.5 * min(1.0, float(volume.voxels.max()))  # suits labels and probabilities
     inside = Volume(volume.voxels > threshold, volume.affine)
-    mask = resampling.mask_onto_grid(inside, hr.voxels.shape, hr.affine)
+    mask = resampling.resample_mask_to_grid(inside, hr.voxels.shape, hr.affine)
     if not hr.voxels[mask].any():
         raise ScanError(
             path, "the mask does not overlap its scan", "Register it to the scan, or leave it out."
@@ -201,9 +206,9 @@ def _blank_outside_view(
     ScanError names `path`, the LR scan's file.
     """
     view = Volume(np.ones(acquired.voxels.shape, bool), acquired.affine)
-    covered = resampling.mask_onto_grid(view, hr.voxels.shape, hr.affine)
+    covered = resampling.resample_mask_to_grid(view, hr.voxels.shape, hr.affine)
     share = covered[mask].mean()
-    if share < LEAST_OVERLAP:
+    if share < MIN_OVERLAP:
         raise ScanError(
             path,
             f"the LR scan covers only {share:.0%} of the HR anatomy in world space",
@@ -237,14 +242,14 @@ def _select_slices(path: Path, mask: np.ndarray, data: DataConfig) -> tuple[list
     return kept, depth - len(inner)
 
 
-def make_pair(source: Source, data: DataConfig) -> tuple[Pair, list[str]]:
+def make_pair(source: SourceScan, data: DataConfig) -> tuple[VolumePair, list[str]]:
     """Pair a scan's HR volume with an LR volume, which is simulated unless one was acquired.
 
     An acquired LR scan is resampled to the grid that a simulated scan would have and, with
     `data.match_intensity`, scaled to the HR intensities.
 
     Args:
-        source: The scan, as `load_source` returns it.
+        source: The scan, as `load_source_scan` returns it.
         data: The `data.*` settings, which describe the degradation.
 
     Returns:
@@ -255,10 +260,10 @@ def make_pair(source: Source, data: DataConfig) -> tuple[Pair, list[str]]:
         if data.noise:  # seeded by the voxels, so a scan gets the same noise in every store
             lr, rng = simulated.voxels, np.random.default_rng(int(source.voxel_digest[:12], 16))
             sigma = data.noise * float(np.percentile(lr[lr >= lr.mean()], 99))
-            simulated = Volume(with_rician_noise(lr, sigma, is_masked(lr), rng), simulated.affine)
-        return Pair(source.hr, simulated, source.mask), []
+            simulated = Volume(add_rician_noise(lr, sigma, is_masked(lr), rng), simulated.affine)
+        return VolumePair(source.hr, simulated, source.mask), []
 
-    voxels = resampling.onto_grid(
+    voxels = resampling.resample_to_grid(
         source.acquired, simulated.voxels.shape, simulated.affine, order=3
     )
     # Whatever was blanked in the HR scan, by a mask or the field of view, is blanked here too.
@@ -276,4 +281,4 @@ def make_pair(source: Source, data: DataConfig) -> tuple[Pair, list[str]]:
         voxels = voxels * gain
         if abs(gain - 1) > 0.1:
             notes.append(f"the LR scan was multiplied by {gain:.3g} to match the HR intensities")
-    return Pair(source.hr, Volume(voxels, simulated.affine), source.mask), notes
+    return VolumePair(source.hr, Volume(voxels, simulated.affine), source.mask), notes

@@ -10,14 +10,14 @@ from pathlib import Path
 
 import numpy as np
 
-from srdbm_dist.config.resume_keys import deciding_settings, refuse_differences
+from srdbm_dist.config.resume_keys import refuse_differences, settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import SPLITS, Split
-from srdbm_dist.data.discovery.discover import discover
-from srdbm_dist.data.entries import Entry, Listing
+from srdbm_dist.data.discovery.discover import discover_scans
+from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.manifest import WORKBOOKS, read_manifest
-from srdbm_dist.data.preparation.leakage_check import sketch, warn_of_lookalikes
-from srdbm_dist.data.preparation.pairs import load_source
+from srdbm_dist.data.preparation.leakage_check import compute_descriptor, warn_of_leakage
+from srdbm_dist.data.preparation.pairs import load_source_scan
 from srdbm_dist.data.preparation.stored_scans import file_stamp, keep_stored_names
 from srdbm_dist.data.splits import assign_splits
 from srdbm_dist.data.store.contents import (
@@ -29,26 +29,26 @@ from srdbm_dist.data.store.contents import (
     ScanRecord,
     SkippedScan,
     Store,
-    key_of,
+    scan_key,
 )
 from srdbm_dist.data.store.shards import shard_path
-from srdbm_dist.data.store.volumes import create_root, finished_record, read_hr
+from srdbm_dist.data.store.volumes import create_root_group, read_finished_record, read_hr
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.io.formats import split_extension
-from srdbm_dist.io.placeholder_files import check_is_itself
+from srdbm_dist.io.placeholder_files import check_not_placeholder
 from srdbm_dist.io.scan import ScanError
-from srdbm_dist.utils.console import log, progress, warn
+from srdbm_dist.utils.console import log, show_progress, warn
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 from srdbm_dist.utils.system import usable_cores
 
 FILES_PER_SCAN = 12  # roughly the inodes that a stored scan takes
-MOST_READERS = 4  # planning runs on a login node, which other users share
-LONGEST_KEY = 240  # characters in a scan's encoded id, which has to fit in a file name
-MOST_PROBLEMS_LISTED = 200
+MAX_READERS = 4  # planning runs on a login node, which other users share
+MAX_KEY_LENGTH = 240  # characters in a scan's encoded id, which has to fit in a file name
+MAX_PROBLEMS_LISTED = 200
 
 
 @dataclass(frozen=True)
-class Plan:
+class StorePlan:
     """The work needed to bring a store (the prepared data set) up to date with its input.
 
     Attributes:
@@ -64,8 +64,8 @@ class Plan:
 
     out: Path
     config: Config
-    entries: list[Entry]
-    pending: list[Entry]
+    entries: list[ScanEntry]
+    pending: list[ScanEntry]
     skipped: list[SkippedScan]
     changes_scans: bool
     remarks: dict[str, list[str]] = field(default_factory=dict)
@@ -87,10 +87,10 @@ class Plan:
             self.out / MARKER,
             {
                 "settings": _store_settings(self.config),
-                "keys": [key_of(e.id) for e in self.entries],
+                "keys": [scan_key(e.id) for e in self.entries],
             },
         )
-        create_root(self.out)
+        create_root_group(self.out)
         (self.out / CONTENTS).unlink(missing_ok=True)  # nobody may read a store while it changes
 
 
@@ -107,7 +107,7 @@ class _CheckedScan:
         descriptor: The descriptor for the leakage check, or None if the scan was not read.
     """
 
-    entry: Entry
+    entry: ScanEntry
     voxel_digest: str
     stored: ScanRecord | None
     is_unchanged: bool
@@ -119,10 +119,10 @@ class _CheckedScan:
         if self.descriptor is not None:
             return self.descriptor
         assert self.stored
-        return sketch(*read_hr(out, self.stored))
+        return compute_descriptor(*read_hr(out, self.stored))
 
 
-def plan_store(source: Path, out: Path, config: Config) -> Plan:
+def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
     """Check every scan of a folder or manifest, assign splits, and plan what the store needs.
 
     Every scan that is not already stored unchanged is read. No scan is written.
@@ -174,7 +174,7 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
     if problems or listing.mistakes:
         can_skip = problems and checked
         hint = "\nTo leave unusable scans out instead, add input.skip_bad=true." if can_skip else ""
-        listed = bullets([*listing.mistakes, *problems], MOST_PROBLEMS_LISTED)
+        listed = bullets([*listing.mistakes, *problems], MAX_PROBLEMS_LISTED)
         raise UserError(f"{source} cannot be prepared:{listed}{hint}")
 
     for _, error in listing.unusable:
@@ -182,8 +182,8 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
     entries = {scan: replace(scan.entry, split=splits[scan.entry.subject]) for scan in checked}
     changes_scans, remarks = not all(scan.is_unchanged for scan in checked), {}
     if changes_scans and len(set(splits.values())) > 1:
-        remarks = warn_of_lookalikes({e: scan.load_descriptor(out) for scan, e in entries.items()})
-    return Plan(
+        remarks = warn_of_leakage({e: scan.load_descriptor(out) for scan, e in entries.items()})
+    return StorePlan(
         out.absolute(),
         config,
         entries=sorted(entries.values(), key=lambda entry: entry.id),
@@ -200,15 +200,15 @@ def plan_store(source: Path, out: Path, config: Config) -> Plan:
 
 def _store_settings(config: Config) -> dict[str, object]:
     """Return the settings that determine a store's contents, and so must not change later."""
-    return {"seed": config.split_seed} | deciding_settings(config, "data")
+    return {"seed": config.split_seed} | settings_that_affect_results(config, "data")
 
 
-def _list_input(source: Path, config: Config) -> Listing:
+def _list_input(source: Path, config: Config) -> ScanListing:
     """List the scans of a folder or a manifest, and refuse any other kind of input."""
     if source.is_dir():
-        return discover(source, config.input)
+        return discover_scans(source, config.input)
     if source.suffix.lower() not in WORKBOOKS:  # workbooks would be mistaken for archives
-        check_is_itself(source)
+        check_not_placeholder(source)
     if not source.exists():
         raise UserError(f"{source} does not exist. Give a folder of scans or a manifest.")
     if split_extension(source)[1]:
@@ -216,20 +216,20 @@ def _list_input(source: Path, config: Config) -> Listing:
     return read_manifest(source, config.input)
 
 
-def _check_ids(listing: Listing) -> None:
+def _check_ids(listing: ScanListing) -> None:
     """Add an error to the listing for each scan id that is repeated or too long for a file name."""
     for name, count in Counter(entry.id for entry in listing.entries).items():
         if count > 1:
             listing.mistakes.append(
                 f"{name} is listed {count} times. Remove the repeats, or give each a session."
             )
-    for entry in [e for e in listing.entries if len(key_of(e.id)) > LONGEST_KEY]:
+    for entry in [e for e in listing.entries if len(scan_key(e.id)) > MAX_KEY_LENGTH]:
         listing.mistakes.append(f"The id {entry.id} is too long for a file name. Shorten it.")
         listing.entries.remove(entry)
 
 
 def _check_scans(
-    listing: Listing, out: Path, config: Config, *, is_from_folder: bool
+    listing: ScanListing, out: Path, config: Config, *, is_from_folder: bool
 ) -> list[_CheckedScan]:
     """Read and check the listed scans in threads, and return the usable scans.
 
@@ -244,15 +244,15 @@ def _check_scans(
             A manifest is trusted, so a label map there only gets a warning.
     """
 
-    def check(entry: Entry) -> _CheckedScan | ScanError:
-        stored = finished_record(out, entry.id)
+    def check(entry: ScanEntry) -> _CheckedScan | ScanError:
+        stored = read_finished_record(out, entry.id)
         has_all_files = stored is not None and (
             stored.split != "train" or shard_path(out, stored).exists()
         )
         if stored and stored.file_stamp == file_stamp(entry, config):
             return _CheckedScan(entry, stored.voxel_digest, stored, True, has_all_files)
         try:
-            source = load_source(entry, config)
+            source = load_source_scan(entry, config)
         except ScanError as error:
             return error.with_traceback(None)  # the traceback's frames hold the voxels
         is_unchanged = stored is not None and stored.input_digest == source.input_digest
@@ -262,7 +262,7 @@ def _check_scans(
                 cure = "Choose the scans with input.match. If it is one, list it in a manifest."
                 return ScanError(entry.path, cause, cure)
             log.warning("%s: %s. Check the manifest's path column.", entry.path, cause)
-        descriptor = sketch(source.hr, source.mask)
+        descriptor = compute_descriptor(source.hr, source.mask)
         return _CheckedScan(
             entry, source.voxel_digest, stored, is_unchanged, has_all_files, descriptor
         )
@@ -270,8 +270,8 @@ def _check_scans(
     checked = []
     total = len(listing.entries)
     with (
-        ThreadPoolExecutor(min(MOST_READERS, usable_cores())) as pool,
-        progress("Checking") as show,
+        ThreadPoolExecutor(min(MAX_READERS, usable_cores())) as pool,
+        show_progress("Checking") as show,
     ):
         for number, result in enumerate(pool.map(check, listing.entries)):
             if isinstance(result, ScanError):
@@ -282,7 +282,7 @@ def _check_scans(
     return checked
 
 
-def _drop_duplicates(checked: list[_CheckedScan], listing: Listing) -> list[_CheckedScan]:
+def _drop_duplicates(checked: list[_CheckedScan], listing: ScanListing) -> list[_CheckedScan]:
     """Keep one of each set of identical scans, preferring a stored scan, and record the rest."""
     first: dict[str, _CheckedScan] = {}
     for scan in sorted(checked, key=lambda scan: scan.stored is None):
@@ -293,7 +293,7 @@ def _drop_duplicates(checked: list[_CheckedScan], listing: Listing) -> list[_Che
     return list(first.values())
 
 
-def _fixed_splits(listing: Listing, checked: list[_CheckedScan], out: Path) -> dict[str, Split]:
+def _fixed_splits(listing: ScanListing, checked: list[_CheckedScan], out: Path) -> dict[str, Split]:
     """Return the splits that the input or the existing store has already fixed, by subject.
 
     An error is added to the listing for a subject who is given two splits, or a split other than
@@ -319,10 +319,10 @@ def _fixed_splits(listing: Listing, checked: list[_CheckedScan], out: Path) -> d
 
 
 def _check_duplicates(
-    checked: list[_CheckedScan], splits: dict[str, Split], listing: Listing
+    checked: list[_CheckedScan], splits: dict[str, Split], listing: ScanListing
 ) -> None:
     """Add an error to the listing for identical scans in two splits, or warn if in one split."""
-    first: dict[str, Entry] = {}
+    first: dict[str, ScanEntry] = {}
     for scan in checked:
         entry, original = scan.entry, first.setdefault(scan.voxel_digest, scan.entry)
         if splits[entry.subject] != splits[original.subject]:
@@ -336,11 +336,11 @@ def _check_duplicates(
 
 
 def _check_none_vanished(
-    known_keys: list[str], checked: list[_CheckedScan], listing: Listing, out: Path
+    known_keys: list[str], checked: list[_CheckedScan], listing: ScanListing, out: Path
 ) -> None:
     """Add an error to the listing if the store holds scans that the input no longer provides."""
-    listed = {key_of(entry.id) for entry in listing.entries}
-    usable = {key_of(scan.entry.id) for scan in checked}
+    listed = {scan_key(entry.id) for entry in listing.entries}
+    usable = {scan_key(scan.entry.id) for scan in checked}
     lost = [key for key in known_keys if key not in usable and (out / VOLUMES / key).exists()]
     if lost:
         what = "can no longer be read" if set(lost) <= listed else "are not in this input"
@@ -350,7 +350,9 @@ def _check_none_vanished(
         )
 
 
-def _check_no_split_is_empty(splits: dict[str, Split], config: Config, listing: Listing) -> None:
+def _check_no_split_is_empty(
+    splits: dict[str, Split], config: Config, listing: ScanListing
+) -> None:
     """Add an error to the listing if the train or test split has a share but no subjects."""
     for split, share in zip(SPLITS, config.data.split, strict=True):
         if share and split != "val" and split not in splits.values():

@@ -8,14 +8,14 @@ from pathlib import Path
 
 from srdbm_dist.config import Config, load_config
 from srdbm_dist.config.sections import SPLITS
-from srdbm_dist.data.entries import Entry
-from srdbm_dist.data.preparation.pairs import load_source, make_pair
-from srdbm_dist.data.preparation.planning import Plan, plan_store
-from srdbm_dist.data.preparation.report import write_report
+from srdbm_dist.data.entries import ScanEntry
+from srdbm_dist.data.preparation.pairs import load_source_scan, make_pair
+from srdbm_dist.data.preparation.planning import StorePlan, plan_store
+from srdbm_dist.data.preparation.report import write_store_report
 from srdbm_dist.data.preparation.stored_scans import file_stamp
-from srdbm_dist.data.store.contents import SHARDS, VOLUMES, Contents, ScanRecord, Store
+from srdbm_dist.data.store.contents import SHARDS, VOLUMES, ScanRecord, Store, StoreContents
 from srdbm_dist.data.store.shards import shard_path, write_index, write_shard
-from srdbm_dist.data.store.volumes import finished_record, write_pair
+from srdbm_dist.data.store.volumes import read_finished_record, write_pair
 from srdbm_dist.errors import SrdbmError
 from srdbm_dist.imaging.degradation import simulated_geometry
 from srdbm_dist.imaging.intensity import Window
@@ -50,12 +50,12 @@ def prepare_store(source: Path | str, out: Path | str, config: Config | None = N
     plan = plan_store(Path(source), Path(out), config or load_config())
     if not plan.is_complete:
         plan.claim()
-        prepare_share(plan, 0, 1)
-        finalise(plan)
+        prepare_task_scans(plan, 0, 1)
+        finalise_store(plan)
     return plan.out
 
 
-def prepare_share(plan: Plan, task: int, tasks: int) -> None:
+def prepare_task_scans(plan: StorePlan, task: int, tasks: int) -> None:
     """Write one parallel task's share of the scans that a store still lacks.
 
     Args:
@@ -68,9 +68,9 @@ def prepare_share(plan: Plan, task: int, tasks: int) -> None:
             _prepare_scan(plan, entry)
 
 
-def _is_stored(plan: Plan, entry: Entry) -> bool:
+def _is_stored(plan: StorePlan, entry: ScanEntry) -> bool:
     """Return whether a scan is completely stored, and its input files have not changed since."""
-    record = finished_record(plan.out, entry.id)
+    record = read_finished_record(plan.out, entry.id)
     return (
         record is not None
         and record.file_stamp == file_stamp(entry, plan.config)
@@ -78,21 +78,21 @@ def _is_stored(plan: Plan, entry: Entry) -> bool:
     )
 
 
-def _registers(plan: Plan, entry: Entry) -> bool:
+def _should_register_lr(plan: StorePlan, entry: ScanEntry) -> bool:
     """Return whether to register a scan's acquired LR image to its HR image.
 
     A pair that was stored without registration is rebuilt as it was, unless its input has changed.
     """
-    stored = finished_record(plan.out, entry.id) if entry.lr else None
+    stored = read_finished_record(plan.out, entry.id) if entry.lr else None
     if stored is None or stored.movement_mm is not None:
         return True
-    return stored.input_digest != load_source(entry, plan.config).input_digest
+    return stored.input_digest != load_source_scan(entry, plan.config).input_digest
 
 
-def _prepare_scan(plan: Plan, entry: Entry) -> None:
+def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
     """Read one scan, and write its HR and LR volumes and, for a training scan, its shard."""
     stamp = file_stamp(entry, plan.config)
-    source = load_source(entry, plan.config, register=_registers(plan, entry))
+    source = load_source_scan(entry, plan.config, register=_should_register_lr(plan, entry))
     pair, notes = make_pair(source, plan.config.data)
     shape = pair.hr.voxels.shape
     record = ScanRecord(
@@ -120,7 +120,7 @@ def _prepare_scan(plan: Plan, entry: Entry) -> None:
     write_pair(plan.out, record, pair)
 
 
-def finalise(plan: Plan) -> None:
+def finalise_store(plan: StorePlan) -> None:
     """Finish a store by writing its shard index, its report and, last, its table of contents.
 
     Args:
@@ -132,17 +132,17 @@ def finalise(plan: Plan) -> None:
     """
     records = []
     for entry in plan.entries:
-        record = finished_record(plan.out, entry.id)
+        record = read_finished_record(plan.out, entry.id)
         if record is None:
             raise SrdbmError(f"{entry.id} was not prepared. Run the command again to continue.")
         records.append(record)
         for note in record.notes:
             log.warning("%s: %s.", record.id, note)
     subjects = {s: sorted({r.subject for r in records if r.split == s}) for s in SPLITS}
-    contents = Contents(
+    contents = StoreContents(
         code_version=code_version(),
         seed=plan.config.split_seed,
-        settings=plan.config.changed("data", seed=None).data,
+        settings=plan.config.with_values("data", seed=None).data,
         splits=subjects,
         scans=records,
         skipped=plan.skipped,
@@ -150,8 +150,8 @@ def finalise(plan: Plan) -> None:
     store = Store(plan.out, contents)
     remove_partials(plan.out, plan.out / SHARDS, plan.out / VOLUMES)
     write_index(plan.out, store.scans("train"))
-    write_report(store, plan.remarks)
-    store.publish()
+    write_store_report(store, plan.remarks)
+    store.write_contents()
     counts = ", ".join(f"{len(names)} {split}" for split, names in subjects.items())
     log.info(
         "Prepared %d scans (subjects: %s). See %s", len(records), counts, plan.out / "report.html"

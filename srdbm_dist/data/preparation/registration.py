@@ -6,14 +6,14 @@ import numpy as np
 import SimpleITK
 
 from srdbm_dist.imaging.geometry import Volume
-from srdbm_dist.imaging.resampling import to_spacing
+from srdbm_dist.imaging.resampling import resample_to_spacing
 
 # In HR voxels. Correcting a smaller movement would gain less than the interpolation loses.
-LEAST_MOVEMENT = 0.25
+MIN_MOVEMENT = 0.25
 _MAX_VOXELS = 500_000  # larger volumes are downsampled for the registration
 
 
-class Alignment(NamedTuple):
+class RigidMovement(NamedTuple):
     """The rigid movement of the anatomy between an HR scan and its acquired LR scan.
 
     Attributes:
@@ -27,12 +27,14 @@ class Alignment(NamedTuple):
     millimetres: float  # the most that any of the anatomy moved
     degrees: float
 
-    def applied_to(self, lr: Volume) -> Volume:
+    def correct_affine(self, lr: Volume) -> Volume:
         """Return the LR volume with its affine corrected for the movement, without resampling."""
         return Volume(lr.voxels, np.linalg.inv(self.matrix) @ lr.affine)
 
 
-def align(simulated: Volume, acquired: Volume, hr_spacing: float) -> Alignment | None:
+def estimate_movement(
+    simulated: Volume, acquired: Volume, hr_spacing: float
+) -> RigidMovement | None:
     """Estimate the rigid movement between a simulated and an acquired LR scan, by correlation.
 
     Args:
@@ -69,10 +71,10 @@ def align(simulated: Volume, acquired: Volume, hr_spacing: float) -> Alignment |
     matrix[:3, :3] = np.reshape(transform.GetMatrix(), (3, 3))
     matrix[:3, 3] = transform.TransformPoint((0, 0, 0))
     moved = np.linalg.norm(points @ matrix[:3, :3].T + matrix[:3, 3] - points, axis=1).max()
-    if moved < LEAST_MOVEMENT * hr_spacing or not method.GetMetricValue() < before:
+    if moved < MIN_MOVEMENT * hr_spacing or not method.GetMetricValue() < before:
         return None
     angle = np.arccos(np.clip((np.trace(matrix[:3, :3]) - 1) / 2, -1, 1))
-    return Alignment(matrix, float(moved), float(np.degrees(angle)))
+    return RigidMovement(matrix, float(moved), float(np.degrees(angle)))
 
 
 def _to_itk_image(volume: Volume, min_spacing: float) -> SimpleITK.Image:
@@ -81,7 +83,9 @@ def _to_itk_image(volume: Volume, min_spacing: float) -> SimpleITK.Image:
     The image stays in RAS rather than ITK's usual LPS, which makes no difference to a registration.
     """
     if min_spacing > volume.spacing.min():
-        volume = to_spacing(volume, np.maximum(volume.spacing, min_spacing).tolist(), order=1)
+        volume = resample_to_spacing(
+            volume, np.maximum(volume.spacing, min_spacing).tolist(), order=1
+        )
     image = SimpleITK.GetImageFromArray(np.ascontiguousarray(volume.voxels.T, np.float32))
     image.SetSpacing(volume.spacing.tolist())
     image.SetDirection((volume.affine[:3, :3] / volume.spacing).ravel().tolist())

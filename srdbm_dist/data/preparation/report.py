@@ -13,7 +13,7 @@ from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.imaging.geometry import describe_spacing
 from srdbm_dist.imaging.intensity import Window
-from srdbm_dist.reports.images import data_uri, grey
+from srdbm_dist.reports.images import data_uri, render_grey
 from srdbm_dist.reports.pages import write_page
 
 THUMBNAIL_SIDE = 160
@@ -43,7 +43,7 @@ def find_outliers(scans: list[ScanRecord]) -> dict[str, list[str]]:
     return remarks
 
 
-def write_report(store: Store, extra_remarks: Mapping[str, list[str]]) -> None:
+def write_store_report(store: Store, extra_remarks: Mapping[str, list[str]]) -> None:
     """Write a store's `report.html`, with thumbnails, measurements and warnings for each scan.
 
     Args:
@@ -78,7 +78,7 @@ def _report_rows(store: Store) -> Iterator[dict[str, Any]]:
         x, y, z = geometry.nearest()
         lr = read_array(store.path, scan, "lr", int(z[index]))[np.ix_(x[: len(hr)], y[: len(hr.T)])]
         pictures = [
-            grey(Window(*scan.hr_window).to_unit(image), scan.spacing) for image in (hr, lr)
+            render_grey(Window(*scan.hr_window).to_unit(image), scan.spacing) for image in (hr, lr)
         ]
         for picture in pictures:
             picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))

@@ -10,18 +10,18 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from srdbm_dist.config.schema import Config
-from srdbm_dist.data.entries import Entry, Listing
-from srdbm_dist.data.preparation.pairs import load_source
+from srdbm_dist.data.entries import ScanEntry, ScanListing
+from srdbm_dist.data.preparation.pairs import load_source_scan
 from srdbm_dist.data.store.contents import ScanRecord
-from srdbm_dist.data.store.volumes import finished_record
+from srdbm_dist.data.store.volumes import read_finished_record
 from srdbm_dist.errors import bullets
-from srdbm_dist.io.formats import files_of, placement_file
+from srdbm_dist.io.formats import scan_files, spm_matrix_file
 from srdbm_dist.io.scan import ScanError
 from srdbm_dist.utils.files import json_digest
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.utils.grouping import group_by
 
 
-def keep_stored_names(listing: Listing, keys: Sequence[str], out: Path, config: Config) -> None:
+def keep_stored_names(listing: ScanListing, keys: Sequence[str], out: Path, config: Config) -> None:
     """Give the listed scans that a store already holds their stored subjects and ids.
 
     New scans of a stored subject get that subject's stored id. The listing's questions are
@@ -37,7 +37,9 @@ def keep_stored_names(listing: Listing, keys: Sequence[str], out: Path, config: 
     ids, listed = set(map(unquote, keys)), {entry.id for entry in entries}
     if ids <= listed and not listing.questions:
         return
-    records = {r.id: r for r in (finished_record(out, scan_id) for scan_id in sorted(ids)) if r}
+    records = {
+        r.id: r for r in (read_finished_record(out, scan_id) for scan_id in sorted(ids)) if r
+    }
     stored = {entry: records[entry.id] for entry in entries if entry.id in records}
     stored |= _match_to_records(
         [entry for entry in entries if entry not in stored],
@@ -54,7 +56,7 @@ def keep_stored_names(listing: Listing, keys: Sequence[str], out: Path, config: 
     _warn_of_regrouped_subjects(stored, out, listing)
     subjects = {entry.subject: record.subject for entry, record in stored.items()}
 
-    def rename(entry: Entry) -> Entry:
+    def rename(entry: ScanEntry) -> ScanEntry:
         if record := stored.get(entry):
             session = record.id.removeprefix(record.subject).removeprefix("_")
             split = entry.split if entry.id == record.id else record.split
@@ -66,13 +68,13 @@ def keep_stored_names(listing: Listing, keys: Sequence[str], out: Path, config: 
 
 
 def _match_to_records(
-    entries: list[Entry], records: list[ScanRecord], config: Config
-) -> dict[Entry, ScanRecord]:
+    entries: list[ScanEntry], records: list[ScanRecord], config: Config
+) -> dict[ScanEntry, ScanRecord]:
     """Match scans to stored records by their file stamps or, failing that, by their voxels."""
 
-    def voxel_digest(entry: Entry) -> str:
+    def voxel_digest(entry: ScanEntry) -> str:
         try:
-            return load_source(entry, config).voxel_digest
+            return load_source_scan(entry, config).voxel_digest
         except ScanError:
             return ""
 
@@ -88,11 +90,11 @@ def _match_to_records(
 
 
 def _match_uniquely(
-    entries: list[Entry],
+    entries: list[ScanEntry],
     records: list[ScanRecord],
-    compute_value: Callable[[Entry], str],
+    compute_value: Callable[[ScanEntry], str],
     field: str,
-) -> dict[Entry, ScanRecord]:
+) -> dict[ScanEntry, ScanRecord]:
     """Match scans to records by a value, where exactly one scan and one record have that value.
 
     Args:
@@ -101,10 +103,10 @@ def _match_uniquely(
         compute_value: Computes a scan's value. It is not called if there are no records.
         field: The name of the record's field that holds the value.
     """
-    entries_by_value = grouped(entries if records else [], compute_value)
+    entries_by_value = group_by(entries if records else [], compute_value)
     return {
         entries_by_value[value][0]: matching_records[0]
-        for value, matching_records in grouped(
+        for value, matching_records in group_by(
             records, lambda record: getattr(record, field)
         ).items()
         if len(matching_records) == len(entries_by_value.get(value, ())) == 1
@@ -112,14 +114,14 @@ def _match_uniquely(
 
 
 def _warn_of_regrouped_subjects(
-    stored: dict[Entry, ScanRecord], out: Path, listing: Listing
+    stored: dict[ScanEntry, ScanRecord], out: Path, listing: ScanListing
 ) -> None:
     """Add a warning to the listing if the stored scans now group into different subjects."""
     pairs = {(entry.subject, record.subject) for entry, record in stored.items()}
     now, before = ({pair[side] for pair in pairs} for side in (0, 1))
     if len(now) == len(before) == len(pairs):
         return
-    by_subject = grouped(stored.items(), lambda item: item[0].subject)
+    by_subject = group_by(stored.items(), lambda item: item[0].subject)
     leaked = [name for name, items in by_subject.items() if len({r.split for _, r in items}) > 1]
     leak_note = f", of whom {len(leaked)} are in two splits" if leaked else ""
     listing.warnings.append(
@@ -128,7 +130,7 @@ def _warn_of_regrouped_subjects(
     )
 
 
-def file_stamp(entry: Entry, config: Config) -> str:
+def file_stamp(entry: ScanEntry, config: Config) -> str:
     """Return a hash of the names, sizes and modification times of a scan's input files.
 
     The hash also covers the settings that select a series or a volume from the files. An unchanged
@@ -139,7 +141,7 @@ def file_stamp(entry: Entry, config: Config) -> str:
         if path.is_dir():
             files += sorted(path.rglob("*"))
         elif path.exists():
-            files += filter(None, (*files_of(path).values(), placement_file(path)))
+            files += filter(None, (*scan_files(path).values(), spm_matrix_file(path)))
     stats = [
         (file.name, stat.st_size, stat.st_mtime_ns)
         for file in files

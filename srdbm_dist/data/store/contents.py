@@ -11,10 +11,10 @@ from typing import Self
 from pydantic import BaseModel
 
 from srdbm_dist.config.parsing import flatten, nest
-from srdbm_dist.config.resume_keys import differences
+from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import SPLITS, DataConfig, Fold, Plane, Split
-from srdbm_dist.data.splits import held_out
+from srdbm_dist.data.splits import held_out_subjects
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.imaging.degradation import Degradation, Geometry, simulated_geometry
 from srdbm_dist.utils.files import json_digest, read_json, write_json
@@ -27,7 +27,7 @@ INDEX = "index.npy"
 _SPLIT_KEYS = {"split", "seed"}
 
 
-def key_of(scan_id: str) -> str:
+def scan_key(scan_id: str) -> str:
     """Percent-encode a scan's id for use as a file name in a store: "a.b" becomes "a%2Eb".
 
     WebDataset cuts keys at a dot, and Zarr reserves names that start with `__`.
@@ -89,7 +89,7 @@ class ScanRecord(BaseModel):
     @property
     def key(self) -> str:
         """The scan's percent-encoded id, which names its shard and its Zarr group."""
-        return key_of(self.id)
+        return scan_key(self.id)
 
 
 class SkippedScan(BaseModel):
@@ -99,7 +99,7 @@ class SkippedScan(BaseModel):
     cause: str
 
 
-class Contents(BaseModel):
+class StoreContents(BaseModel):
     """The table of contents of a store (the prepared data set), as saved in `store.json`.
 
     Attributes:
@@ -119,7 +119,7 @@ class Contents(BaseModel):
     skipped: list[SkippedScan]
 
 
-def planned_scans(path: Path) -> int:
+def count_planned_scans(path: Path) -> int:
     """Return the number of scans that the store at `path` will hold once it is prepared."""
     return len(read_json(path / MARKER)["keys"])
 
@@ -136,9 +136,9 @@ class Store:
     """
 
     path: Path
-    contents: Contents
+    contents: StoreContents
     fold: Fold | None = None
-    undivided: Contents | None = None
+    undivided: StoreContents | None = None
 
     @staticmethod
     def is_finished(path: Path) -> bool:
@@ -146,14 +146,14 @@ class Store:
         return (path / CONTENTS).is_file()
 
     @classmethod
-    def planned(cls, path: Path) -> Self:
+    def open_unfinished(cls, path: Path) -> Self:
         """Open a store that is still being prepared, with its data settings but without scans.
 
         Later stages can then be checked and queued before preparation has finished.
         """
         claimed = nest(read_json(path / MARKER)["settings"])
         settings = DataConfig.model_validate(claimed["data"])
-        empty = Contents(
+        empty = StoreContents(
             code_version="",
             seed=claimed["seed"],
             settings=settings,
@@ -177,7 +177,7 @@ class Store:
                 else "Run `srdbm prepare`, or `srdbm status` if it is under way."
             )
             raise UserError(f"{path} is not a finished store: it has no {CONTENTS}. {hint}")
-        return cls(path, Contents.model_validate(read_json(path / CONTENTS)))
+        return cls(path, StoreContents.model_validate(read_json(path / CONTENTS)))
 
     def in_fold(self, fold: Fold | None) -> Self:
         """Return the store with its train and val subjects redivided for a cross-validation fold.
@@ -199,7 +199,7 @@ class Store:
                 f"{self.path} has {len(subjects)} training and validation subjects, too few for "
                 f"{fold.among} folds. Use fewer folds."
             )
-        validation = held_out(subjects, fold, whole.seed)
+        validation = held_out_subjects(subjects, fold, whole.seed)
         new_splits = {subject: "val" if subject in validation else "train" for subject in subjects}
         scans = [
             s.model_copy(update={"split": new_splits.get(s.subject, "test")}) for s in whole.scans
@@ -208,7 +208,7 @@ class Store:
         contents = whole.model_copy(update={"scans": scans, "splits": splits})
         return replace(self, contents=contents, fold=fold, undivided=whole)
 
-    def publish(self) -> None:
+    def write_contents(self) -> None:
         """Write the table of contents to `store.json`, which marks the store as finished."""
         contents = self.contents.model_dump(mode="json")
         write_json(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
@@ -228,7 +228,7 @@ class Store:
             return simulated
         return Geometry.of_lr(simulated.lr_shape, simulated.degradation, scan.spacing)
 
-    def conflicts(self, config: Config) -> list[str]:
+    def conflicting_settings(self, config: Config) -> list[str]:
         """List the `data.*` settings that a config explicitly sets differently from this store.
 
         `data.split` and `data.seed` are ignored. Each item is a line of text with the key and both
@@ -239,21 +239,21 @@ class Store:
             flatten(settings.model_dump(mode="json", include=stated), "data.")
             for settings in (self.contents.settings, config.data)
         )
-        return differences(stored, requested)
+        return describe_differences(stored, requested)
 
-    def adopt(self, config: Config) -> Config:
+    def apply_data_settings(self, config: Config) -> Config:
         """Return a copy of a config with its `data.*` settings replaced by this store's.
 
         Raises:
             UserError: The config explicitly sets a data setting to a different value.
         """
-        if conflicts := self.conflicts(config):
+        if conflicts := self.conflicting_settings(config):
             raise UserError(
                 f"{self.path} was prepared with other data settings:{bullets(conflicts)}\n"
                 "Prepare a store with this config, or override those keys with the store's values."
             )
         adopted = config.model_copy(update={"data": self.contents.settings})
-        return adopted.changed("data", seed=self.contents.seed)
+        return adopted.with_values("data", seed=self.contents.seed)
 
     def scans(self, split: Split) -> list[ScanRecord]:
         """Return the records of the scans in one split: "train", "val" or "test"."""

@@ -17,12 +17,12 @@ import numpy as np
 from isal.isal_zlib import crc32
 
 from srdbm_dist.data.store.contents import INDEX, SHARDS, ScanRecord, Store
-from srdbm_dist.data.store.volumes import Pair, read_array
+from srdbm_dist.data.store.volumes import VolumePair, read_array
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.network_inputs import NEIGHBOURS, lr_context
-from srdbm_dist.utils.files import file_digest, published
+from srdbm_dist.utils.files import atomic_write, file_digest
 
 # An offset is where a tar member's content starts, in bytes. `scan` is the scan's position in the
 # training split.
@@ -34,7 +34,7 @@ _FLOAT16_MAX = float(np.finfo(np.float16).max)
 
 
 @dataclass(frozen=True)
-class Sample:
+class SliceSample:
     """One training sample: an HR slice and the LR slices around the same position.
 
     Both images are float16, scaled so that the scan's LR intensity window is [-1, 1].
@@ -57,7 +57,7 @@ def shard_path(root: Path, record: ScanRecord) -> Path:
     return root / SHARDS / f"{record.key}.tar"
 
 
-def write_shard(store: Path, record: ScanRecord, pair: Pair, geometry: Geometry) -> str:
+def write_shard(store: Path, record: ScanRecord, pair: VolumePair, geometry: Geometry) -> str:
     """Write a scan's kept slices as a WebDataset tar shard, and return the file's SHA-256.
 
     Args:
@@ -68,9 +68,9 @@ def write_shard(store: Path, record: ScanRecord, pair: Pair, geometry: Geometry)
     """
     from webdataset import TarWriter  # on demand, because it imports torch
 
-    lr = encoded(pair.lr.voxels.transpose(2, 0, 1), record)
+    lr = encode_for_shard(pair.lr.voxels.transpose(2, 0, 1), record)
     lr_indices = geometry.nearest()[2].tolist()
-    with published(shard_path(store, record)) as partial:
+    with atomic_write(shard_path(store, record)) as partial:
         with partial.open("wb") as file, TarWriter(file, compress=False, mtime=0) as writer:
             for index in record.kept:
                 position = _slice_offset(index, lr_indices[index], geometry)
@@ -78,7 +78,7 @@ def write_shard(store: Path, record: ScanRecord, pair: Pair, geometry: Geometry)
                 writer.write(
                     {
                         "__key__": f"{record.key}/{index:05d}",
-                        "hr.npy": encoded(pair.hr.voxels[:, :, index], record),
+                        "hr.npy": encode_for_shard(pair.hr.voxels[:, :, index], record),
                         "lr.npy": lr_context(lr, lr_indices[index]),
                         "json": json.dumps(metadata | {"position": position}).encode(),
                     }
@@ -106,7 +106,7 @@ def write_index(store: Path, records: Sequence[ScanRecord]) -> None:
         np.array(list(_index_rows(store, record, number)), INDEX_ROW)
         for number, record in enumerate(records)
     ]
-    with published(store / SHARDS / INDEX) as partial, partial.open("wb") as file:
+    with atomic_write(store / SHARDS / INDEX) as partial, partial.open("wb") as file:
         np.save(file, np.concatenate([np.empty(0, INDEX_ROW), *parts]))
 
 
@@ -188,12 +188,12 @@ class ShardReader:
     def __len__(self) -> int:
         return len(self.index)
 
-    def __getitem__(self, number: int) -> Sample:
+    def __getitem__(self, number: int) -> SliceSample:
         row = self.index[number]
         record, index = self._records[row["scan"]], int(row["slice"])
         if not record.shard_sha256:
-            image = hr_from_volume(self._store, record, [index])[0]
-            return Sample(image, lr_from_volume(self._store, record, index), record, index)
+            image = read_hr_slices(self._store, record, [index])[0]
+            return SliceSample(image, read_lr_context(self._store, record, index), record, index)
         original = shard_path(self._store.path, record)
         try:
             with shard_path(self._root, record).open("rb", buffering=0) as file:
@@ -205,7 +205,7 @@ class ShardReader:
             raise _corrupt_shard_error(original, f"slice {row['slice']} fails its checksum")
         self._is_verified[number] = True
         context = _decode_npy(lr, (2 * NEIGHBOURS + 1, *self._lr_sizes[row["scan"]]))
-        return Sample(_decode_npy(hr, record.shape[:2]), context, record, index)
+        return SliceSample(_decode_npy(hr, record.shape[:2]), context, record, index)
 
     def hr_rows(self, numbers: np.ndarray, rows: range) -> np.ndarray:
         """Read a range of image rows from several HR slices of one scan.
@@ -226,7 +226,7 @@ class ShardReader:
         record = self._records[self.index[numbers[0]]["scan"]]
         if not record.shard_sha256:
             indices = self.index["slice"][numbers].tolist()
-            return hr_from_volume(self._store, record, indices)[:, rows.start : rows.stop]
+            return read_hr_slices(self._store, record, indices)[:, rows.start : rows.stop]
         for number in np.unique(numbers[~self._is_verified[numbers]]):
             self[number]  # reading a sample verifies its checksum
         height, width, _ = record.shape
@@ -245,7 +245,7 @@ class ShardReader:
         return block
 
 
-def encoded(voxels: np.ndarray, scan: ScanRecord) -> np.ndarray:
+def encode_for_shard(voxels: np.ndarray, scan: ScanRecord) -> np.ndarray:
     """Convert voxels to float16 as shards hold them, with the scan's LR window scaled to [-1, 1].
 
     Values outside the intensity window are kept, and clipped only to the range of float16.
@@ -254,12 +254,12 @@ def encoded(voxels: np.ndarray, scan: ScanRecord) -> np.ndarray:
     return np.ascontiguousarray(normalised, dtype=np.float16)
 
 
-def hr_from_volume(store: Store, scan: ScanRecord, indices: list[int]) -> np.ndarray:
+def read_hr_slices(store: Store, scan: ScanRecord, indices: list[int]) -> np.ndarray:
     """Read HR slices from a scan's Zarr volume, as normalised float16 of shape (slices, H, W)."""
-    return encoded(read_array(store.path, scan, "hr", indices).transpose(2, 0, 1), scan)
+    return encode_for_shard(read_array(store.path, scan, "hr", indices).transpose(2, 0, 1), scan)
 
 
-def lr_from_volume(store: Store, scan: ScanRecord, hr_index: int) -> np.ndarray:
+def read_lr_context(store: Store, scan: ScanRecord, hr_index: int) -> np.ndarray:
     """Read the LR slices around one HR slice from a scan's Zarr volume, as a shard holds them.
 
     Returns:
@@ -268,4 +268,4 @@ def lr_from_volume(store: Store, scan: ScanRecord, hr_index: int) -> np.ndarray:
     lr_index = int(store.geometry(scan).nearest()[2][hr_index])
     first = max(0, lr_index - NEIGHBOURS)
     near = read_array(store.path, scan, "lr", slice(first, lr_index + NEIGHBOURS + 1))
-    return lr_context(encoded(near.transpose(2, 0, 1), scan), lr_index - first)
+    return lr_context(encode_for_shard(near.transpose(2, 0, 1), scan), lr_index - first)

@@ -14,11 +14,11 @@ from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.data.store.shards import ShardReader
 from srdbm_dist.utils.system import free_host_memory
 
-MOST_BYTES = 4e9
+MAX_BYTES = 4e9
 SHARE_OF_FREE_MEMORY = 1 / 8
 
 
-class KeptScans:
+class SliceCache:
     """A cache that keeps scans' HR training slices in memory, up to a memory limit.
 
     The scans that are requested first get the memory, and are never evicted. Other scans are read
@@ -29,7 +29,7 @@ class KeptScans:
     def __init__(self, reader: ShardReader) -> None:
         local_ranks = int(os.environ.get("LOCAL_WORLD_SIZE", 1))
         self._reader, self._lock = reader, threading.Lock()
-        self._free_bytes = min(MOST_BYTES, SHARE_OF_FREE_MEMORY * free_host_memory() / local_ranks)
+        self._free_bytes = min(MAX_BYTES, SHARE_OF_FREE_MEMORY * free_host_memory() / local_ranks)
         self._stacks: dict[int, np.ndarray] = {}
         self._is_cached = np.zeros(len(reader), bool)
 

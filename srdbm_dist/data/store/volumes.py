@@ -11,16 +11,16 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
-from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, key_of
+from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, scan_key
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.imaging.geometry import Volume
-from srdbm_dist.utils.files import FORMAT_VERSION, published, write_bytes
+from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, write_bytes
 
 SLICES_PER_CHUNK = 8
 
 
 @dataclass(frozen=True)
-class Pair:
+class VolumePair:
     """One scan's high- and low-resolution volumes, with its foreground mask.
 
     The volumes are in the scanner's intensity units, and in the working frame: RAS order, with the
@@ -37,7 +37,7 @@ class Pair:
     mask: np.ndarray
 
 
-def create_root(store: Path) -> None:
+def create_root_group(store: Path) -> None:
     """Create the root Zarr group for a store's volumes, unless the group exists already."""
     if not (store / VOLUMES / "zarr.json").exists():
         files: dict[str, Any] = {}
@@ -45,7 +45,7 @@ def create_root(store: Path) -> None:
         write_bytes(store / VOLUMES / "zarr.json", files["zarr.json"].to_bytes())
 
 
-def write_pair(store: Path, record: ScanRecord, pair: Pair) -> None:
+def write_pair(store: Path, record: ScanRecord, pair: VolumePair) -> None:
     """Write a scan's HR volume, LR volume, mask and record atomically as one Zarr group.
 
     The group holds the scan's record, so the group's existence marks the scan as finished.
@@ -55,7 +55,7 @@ def write_pair(store: Path, record: ScanRecord, pair: Pair) -> None:
         "lr_affine": pair.lr.affine.tolist(),
     }
     arrays = {"hr": pair.hr.voxels, "lr": pair.lr.voxels, "mask": pair.mask.astype(np.uint8)}
-    with published(store / VOLUMES / record.key) as partial:
+    with atomic_write(store / VOLUMES / record.key) as partial:
         group = zarr.create_group(partial, attributes=attributes)
         for name, voxels in arrays.items():
             *in_plane, depth = voxels.shape
@@ -73,9 +73,9 @@ def write_pair(store: Path, record: ScanRecord, pair: Pair) -> None:
             )[:] = voxels
 
 
-def finished_record(store: Path, scan_id: str) -> ScanRecord | None:
+def read_finished_record(store: Path, scan_id: str) -> ScanRecord | None:
     """Read a scan's record from its Zarr group, or return None if the scan is not stored yet."""
-    path = store / VOLUMES / key_of(scan_id)
+    path = store / VOLUMES / scan_key(scan_id)
     if not (path / "zarr.json").exists():
         return None
     return ScanRecord.model_validate(dict(zarr.open_group(path, mode="r").attrs))

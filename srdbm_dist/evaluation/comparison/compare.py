@@ -10,19 +10,19 @@ from matplotlib.figure import Figure
 
 from srdbm_dist.config.sections import DataConfig
 from srdbm_dist.evaluation.comparison import statistics
-from srdbm_dist.evaluation.comparison.plots import box_plots, trade_off
-from srdbm_dist.evaluation.comparison.qualitative import choose_example, qualitative_figure
-from srdbm_dist.evaluation.comparison.request import FIGURES, MARKER, Comparison
-from srdbm_dist.evaluation.comparison.results import Entrant, check_paired, shared_metrics
+from srdbm_dist.evaluation.comparison.plots import draw_box_plots, draw_trade_off
+from srdbm_dist.evaluation.comparison.qualitative import choose_example, draw_qualitative_figure
+from srdbm_dist.evaluation.comparison.request import FIGURES, MARKER, ComparisonRequest
+from srdbm_dist.evaluation.comparison.results import EvaluationResult, check_paired, shared_metrics
 from srdbm_dist.evaluation.comparison.table import (
+    build_grouped_tables,
     build_table,
-    grouped_tables,
-    legend,
+    table_caption,
     trained_on_lpips,
     write_table_csv,
     write_table_tex,
 )
-from srdbm_dist.metrics.definitions import COLUMNS, format_logged_scores
+from srdbm_dist.metrics.definitions import METRICS, format_logged_scores
 from srdbm_dist.reports.images import data_uri
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.utils.console import log, warn
@@ -70,42 +70,40 @@ def compare_evaluations(
     Example:
         >>> compare_evaluations({"SR-DBM": "evals/srdbm", "SwinIR": "evals/swinir"}, "comparison")
     """
-    comparison = Comparison.of(evaluations, Path(out), subject)
+    comparison = ComparisonRequest.from_arguments(evaluations, Path(out), subject)
     write_comparison(comparison)
     return comparison.out
 
 
-def write_comparison(comparison: Comparison) -> None:
+def write_comparison(comparison: ComparisonRequest) -> None:
     """Read a comparison's evaluations, test their differences, and write all of its output files.
 
     Raises:
         UserError: If an evaluation cannot be read, or the evaluations scored different slices.
     """
     out = comparison.out
-    evaluations = [Entrant.read(*item) for item in comparison.folders.items()]
+    evaluations = [EvaluationResult.read(*item) for item in comparison.folders.items()]
     check_paired(evaluations, comparison.subject)
     example = choose_example(evaluations, comparison.subject)
     metrics = shared_metrics(evaluations)
-    tests = statistics.contrasts(evaluations, metrics)
+    tests = statistics.run_paired_tests(evaluations, metrics)
     table, notes = build_table(evaluations, tests, metrics), _collect_caveats(evaluations)
-    tables, lpips_trained = (
-        grouped_tables(evaluations, tests, metrics),
-        trained_on_lpips(evaluations),
-    )
-    legend_text = legend(evaluations, is_grouped=len(tables) > 1)
+    tables = build_grouped_tables(evaluations, tests, metrics)
+    lpips_trained = trained_on_lpips(evaluations)
+    legend_text = table_caption(evaluations, is_grouped=len(tables) > 1)
 
     comparison.claim()
     with matplotlib.rc_context(_STYLE):
         figures = {
-            "box_plots": box_plots(evaluations, metrics),
-            "trade_off": trade_off(evaluations),
+            "box_plots": draw_box_plots(evaluations, metrics),
+            "trade_off": draw_trade_off(evaluations),
         }
         if example:
-            figures["qualitative"] = qualitative_figure(evaluations, example)
+            figures["qualitative"] = draw_qualitative_figure(evaluations, example)
         for name in FIGURES:
             _save_figure(out / name, figures.get(name))
         pictures = {name: data_uri(figure, dpi=200) for name, figure in figures.items()}
-    write_csv(out / "statistics.csv", statistics.Contrast._fields, (t._asdict() for t in tests))
+    write_csv(out / "statistics.csv", statistics.PairedTest._fields, (t._asdict() for t in tests))
     write_table_csv(out / "table.csv", table, evaluations)
     write_table_tex(out / "table.tex", tables, metrics, lpips_trained, [legend_text, *notes])
     write_page(
@@ -131,22 +129,20 @@ def write_comparison(comparison: Comparison) -> None:
         log.info("%s: %s", format_logged_scores(means), label)
 
 
-def _collect_caveats(evaluations: Sequence[Entrant]) -> list[str]:
+def _collect_caveats(evaluations: Sequence[EvaluationResult]) -> list[str]:
     """Return the caveats that a reader of the comparison's table must know.
 
     They cover too few patients, metrics that are left out, and each evaluation's own warnings.
     """
     notes = []
-    patients, needed = (
-        len(evaluations[0].subjects),
-        statistics.patients_needed(len(evaluations) - 1),
-    )
+    patients = len(evaluations[0].subjects)
+    needed = statistics.patients_needed(len(evaluations) - 1)
     if patients < needed:
         notes.append(
             f"Too few patients: with {patients}, no difference can be significant. "
             f"This comparison needs at least {needed}."
         )
-    for name in COLUMNS:
+    for name in METRICS:
         lacking = [evaluation.label for evaluation in evaluations if name not in evaluation.scores]
         if 0 < len(lacking) < len(evaluations):
             notes.append(

@@ -4,8 +4,8 @@ from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 
-from srdbm_dist.evaluation.comparison.request import MARKER, Comparison
-from srdbm_dist.evaluation.comparison.results import Entrant, check_paired
+from srdbm_dist.evaluation.comparison.request import MARKER, ComparisonRequest
+from srdbm_dist.evaluation.comparison.results import EvaluationResult, check_paired
 from srdbm_dist.jobs.attach import jobs_to_await
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
@@ -14,7 +14,7 @@ from srdbm_dist.utils.files import read_json
 
 
 def plan_comparison(
-    comparison: Comparison, placement: Placement, needs: Collection[Path] = ()
+    comparison: ComparisonRequest, placement: Placement, needs: Collection[Path] = ()
 ) -> Stage:
     """Plan the job that compares evaluations, and check those that are already finished.
 
@@ -23,7 +23,9 @@ def plan_comparison(
     """
     folders = {label: path for label, path in comparison.folders.items() if path not in needs}
     queued = jobs_to_await(placement.profile, *folders.values())
-    finished = [Entrant.read(label, path) for label, path in folders.items() if path not in queued]
+    finished = [
+        EvaluationResult.read(label, path) for label, path in folders.items() if path not in queued
+    ]
     if finished:
         check_paired(finished, comparison.subject)
     call = partial(_run_comparison, comparison)
@@ -48,7 +50,7 @@ def comparison_progress(folder: Path) -> FolderProgress:
     return FolderProgress(0, "not started")
 
 
-def _run_comparison(comparison: Comparison, task: Task) -> None:
+def _run_comparison(comparison: ComparisonRequest, task: Task) -> None:
     from srdbm_dist.evaluation.comparison.compare import write_comparison  # imports matplotlib
 
     write_comparison(comparison)

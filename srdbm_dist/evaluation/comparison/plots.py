@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
-from srdbm_dist.evaluation.comparison.results import Entrant
-from srdbm_dist.metrics.definitions import COLUMNS, Metric
-from srdbm_dist.models.card import Sampling
+from srdbm_dist.evaluation.comparison.results import EvaluationResult
+from srdbm_dist.metrics.definitions import METRICS, Metric
+from srdbm_dist.models.card import SamplingSettings
 
 PAGE_INCHES = 7.2  # the width of a full-page figure
 _REFERENCE_COLOUR, _OTHER_COLOUR, _LINE_COLOUR = "#d55e00", "#56b4e9", "#222222"
@@ -16,7 +16,7 @@ _SERIES_COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4
 _SERIES_MARKERS = "os^Dv"
 
 
-def box_plots(evaluations: Sequence[Entrant], metrics: Sequence[Metric]) -> Figure:
+def draw_box_plots(evaluations: Sequence[EvaluationResult], metrics: Sequence[Metric]) -> Figure:
     """Draw box plots of the patients' scores, with one panel per metric and one box per method.
 
     Methods run down the side, so that labels of any length stay horizontal. The first evaluation is
@@ -62,7 +62,7 @@ def box_plots(evaluations: Sequence[Entrant], metrics: Sequence[Metric]) -> Figu
     return figure
 
 
-def trade_off(evaluations: Sequence[Entrant]) -> Figure:
+def draw_trade_off(evaluations: Sequence[EvaluationResult]) -> Figure:
     """Plot each method's mean PSNR against its mean LPIPS: the perception-distortion trade-off.
 
     A line joins the evaluations of one model at different numbers of sampling steps.
@@ -72,13 +72,11 @@ def trade_off(evaluations: Sequence[Entrant]) -> Figure:
     axes, lines = figure.subplots(), []
     for number, members in enumerate(series):
         x, y = (
-            [COLUMNS[name].scale * member.spread(name)[0] for member in members]
+            [METRICS[name].scale * member.mean_and_std(name)[0] for member in members]
             for name in ("lpips", "psnr")
         )
-        colour, marker = (
-            _SERIES_COLOURS[number % len(_SERIES_COLOURS)],
-            _SERIES_MARKERS[number % len(_SERIES_MARKERS)],
-        )
+        colour = _SERIES_COLOURS[number % len(_SERIES_COLOURS)]
+        marker = _SERIES_MARKERS[number % len(_SERIES_MARKERS)]
         lines += axes.plot(x, y, color=colour, marker=marker, markersize=5, linewidth=0.9)
         for evaluation, *point in zip(members, x, y, strict=True):
             if len(members) > 1 or _sampling_steps(evaluation) > 1:
@@ -88,7 +86,7 @@ def trade_off(evaluations: Sequence[Entrant]) -> Figure:
                     (4, 4),
                     textcoords="offset points",
                 )
-    axes.set(xlabel=COLUMNS["lpips"].heading, ylabel=COLUMNS["psnr"].heading)
+    axes.set(xlabel=METRICS["lpips"].heading, ylabel=METRICS["psnr"].heading)
     axes.margins(0.08)
     axes.grid(color="#e6e6e6", linewidth=0.5)
     axes.spines[["top", "right"]].set_visible(False)
@@ -97,17 +95,19 @@ def trade_off(evaluations: Sequence[Entrant]) -> Figure:
     return figure
 
 
-def _sampling_steps(evaluation: Entrant) -> int:
+def _sampling_steps(evaluation: EvaluationResult) -> int:
     return evaluation.cost["steps"] or 1
 
 
-def _group_by_model(evaluations: Sequence[Entrant]) -> list[list[Entrant]]:
+def _group_by_model(evaluations: Sequence[EvaluationResult]) -> list[list[EvaluationResult]]:
     """Group evaluations that differ only in their sampling steps, and sort each group by steps."""
-    series: dict[str, list[Entrant]] = {}
+    series: dict[str, list[EvaluationResult]] = {}
     for evaluation in evaluations:
         weights = evaluation.setting("model") or evaluation.label
         sampling = [
-            evaluation.setting(f"sample.{key}") for key in Sampling.model_fields if key != "steps"
+            evaluation.setting(f"sample.{key}")
+            for key in SamplingSettings.model_fields
+            if key != "steps"
         ]
         series.setdefault(repr([weights, *sampling]), []).append(evaluation)
     return [sorted(members, key=_sampling_steps) for members in series.values()]

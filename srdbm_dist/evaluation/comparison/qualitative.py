@@ -12,8 +12,8 @@ from matplotlib.patches import Rectangle
 from scipy import ndimage
 
 from srdbm_dist.evaluation.comparison.plots import PAGE_INCHES
-from srdbm_dist.evaluation.comparison.results import Entrant
-from srdbm_dist.evaluation.example_slices import EXAMPLES, Example, anatomy_box, read_example
+from srdbm_dist.evaluation.comparison.results import EvaluationResult
+from srdbm_dist.evaluation.example_slices import EXAMPLES, ExampleSlice, anatomy_box, read_example
 from srdbm_dist.imaging.regions import Region
 from srdbm_dist.metrics.image_quality import psnr, ssim
 from srdbm_dist.reports.images import DIFFERENCE_RANGE
@@ -24,7 +24,9 @@ _ZOOM = 3.5  # the anatomy's longer side divided by the zoomed square's side
 _ZOOM_FRAME_COLOUR = "#ffd400"
 
 
-def choose_example(evaluations: Sequence[Entrant], subject: str | None) -> dict[str, Any] | None:
+def choose_example(
+    evaluations: Sequence[EvaluationResult], subject: str | None
+) -> dict[str, Any] | None:
     """Choose the scan whose example slice the qualitative figure shows.
 
     Args:
@@ -45,7 +47,7 @@ def choose_example(evaluations: Sequence[Entrant], subject: str | None) -> dict[
     return next((e for e in reference.summary.get("examples", []) if e["subject"] == subject), None)
 
 
-def _zoom_box(example: Example, whole: Region, spacing: Sequence[float]) -> Region:
+def _zoom_box(example: ExampleSlice, whole: Region, spacing: Sequence[float]) -> Region:
     """Return the square region of a slice in which the LR input lost the most detail.
 
     No method's output affects the choice.
@@ -85,7 +87,9 @@ def _show_region(axes: Axes, image: np.ndarray, box: Region, *, is_error: bool =
     )
 
 
-def qualitative_figure(evaluations: Sequence[Entrant], example_record: dict[str, Any]) -> Figure:
+def draw_qualitative_figure(
+    evaluations: Sequence[EvaluationResult], example_record: dict[str, Any]
+) -> Figure:
     """Draw one slice as the truth, the input and each method's result, with zooms and error maps.
 
     Args:

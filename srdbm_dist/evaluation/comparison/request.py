@@ -21,7 +21,7 @@ _OUTPUTS = (
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ComparisonRequest:
     """The inputs of one comparison: labelled evaluation folders and an output folder.
 
     Attributes:
@@ -35,7 +35,7 @@ class Comparison:
     subject: str | None
 
     @classmethod
-    def of(
+    def from_arguments(
         cls,
         evaluations: Sequence[str | Path] | Mapping[str, str | Path],
         out: Path,

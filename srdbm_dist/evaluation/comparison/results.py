@@ -11,14 +11,14 @@ import numpy as np
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.evaluation.request import MARKER, SUMMARY
-from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS, Metric
+from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS, Metric
 from srdbm_dist.utils.files import read_csv, read_json
 
 Slice = tuple[str, str, str]  # subject, scan and slice number
 
 
 @dataclass(frozen=True)
-class Entrant:
+class EvaluationResult:
     """One finished evaluation as read from its folder, with the per-patient scores to compare.
 
     Attributes:
@@ -64,7 +64,7 @@ class Entrant:
             frozenset((r["subject"], r.get("scan", r["subject"]), r["slice"]) for r in rows),
         )
 
-    def spread(self, metric: str) -> tuple[float, float | None]:
+    def mean_and_std(self, metric: str) -> tuple[float, float | None]:
         """Return a metric's mean and standard deviation (None for one patient) over patients."""
         values = self.scores[metric]
         return float(values.mean()), float(values.std(ddof=1)) if len(values) > 1 else None
@@ -110,7 +110,7 @@ def _read_scores(patients: list[dict[str, str]], path: Path) -> dict[str, np.nda
             may be missing, as it is from an evaluation that is older than the metric.
     """
     scores = {}
-    for name, metric in COLUMNS.items():
+    for name, metric in METRICS.items():
         if not metric.is_compared:
             continue
         values = np.array([_parse_score(row.get(name, "")) for row in patients])
@@ -131,16 +131,16 @@ def _parse_score(cell: str) -> float:
         return math.nan
 
 
-def shared_metrics(evaluations: Sequence[Entrant]) -> list[Metric]:
+def shared_metrics(evaluations: Sequence[EvaluationResult]) -> list[Metric]:
     """Return the metrics that can be compared, because every evaluation has scores for them."""
     return [
         metric
-        for metric in COLUMNS.values()
+        for metric in METRICS.values()
         if all(metric.name in evaluation.scores for evaluation in evaluations)
     ]
 
 
-def check_paired(evaluations: Sequence[Entrant], subject: str | None) -> None:
+def check_paired(evaluations: Sequence[EvaluationResult], subject: str | None) -> None:
     """Check that all evaluations scored the same slices of the same scans, as paired tests need.
 
     Args:
@@ -161,7 +161,7 @@ def check_paired(evaluations: Sequence[Entrant], subject: str | None) -> None:
         )
 
 
-def _describe_mismatch(first: Entrant, other: Entrant) -> str | None:
+def _describe_mismatch(first: EvaluationResult, other: EvaluationResult) -> str | None:
     """Describe how two evaluations differ in the data that they scored, or return None if equal."""
     if unshared_subjects := sorted(set(first.subjects) ^ set(other.subjects)):
         listed = ", ".join(unshared_subjects[:5])

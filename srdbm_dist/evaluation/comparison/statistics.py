@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from srdbm_dist.evaluation.comparison.results import Entrant
+from srdbm_dist.evaluation.comparison.results import EvaluationResult
 from srdbm_dist.metrics.definitions import Metric
 
 ALPHA = 0.05  # the significance level
@@ -14,7 +14,7 @@ RESAMPLES = 10_000  # for the bootstrap intervals
 _DIGITS = 12  # differences are rounded, so that floating-point error does not break ties
 
 
-class Contrast(NamedTuple):
+class PairedTest(NamedTuple):
     """The paired test of one method against the reference on one metric: a row of statistics.csv.
 
     Differences are the reference's score minus the method's. Intervals are 95% bootstrap percentile
@@ -63,7 +63,7 @@ def wilcoxon_p(differences: np.ndarray) -> float:
     return float(stats.wilcoxon(non_zero).pvalue) if len(non_zero) > 1 else 1.0
 
 
-def holm(p_values: Sequence[float]) -> list[float]:
+def holm_adjust(p_values: Sequence[float]) -> list[float]:
     """Return p-values adjusted for multiple comparisons by Holm's method, in their given order."""
     order = np.argsort(p_values)
     scaled = np.take(p_values, order) * np.arange(len(order), 0, -1)
@@ -96,7 +96,9 @@ def _effect_sizes(differences: np.ndarray) -> list[float | None]:
     return effects
 
 
-def contrasts(evaluations: Sequence[Entrant], metrics: Sequence[Metric]) -> list[Contrast]:
+def run_paired_tests(
+    evaluations: Sequence[EvaluationResult], metrics: Sequence[Metric]
+) -> list[PairedTest]:
     """Test the first evaluation against each other one, and return a row per metric and method.
 
     Holm's correction is applied over the methods, within each metric.
@@ -109,7 +111,7 @@ def contrasts(evaluations: Sequence[Entrant], metrics: Sequence[Metric]) -> list
         ]
         p_values = [wilcoxon_p(difference) for difference in differences]
         for other, difference, *p in zip(
-            others, differences, p_values, holm(p_values), strict=True
+            others, differences, p_values, holm_adjust(p_values), strict=True
         ):
             values = [
                 other.label,
@@ -119,7 +121,7 @@ def contrasts(evaluations: Sequence[Entrant], metrics: Sequence[Metric]) -> list
                 *_effect_sizes(difference),
                 reference.label,
             ]
-            rows.append(Contrast._make(values))
+            rows.append(PairedTest._make(values))
     return rows
 
 

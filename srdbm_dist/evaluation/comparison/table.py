@@ -4,8 +4,8 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from srdbm_dist.evaluation.comparison.results import Entrant
-from srdbm_dist.evaluation.comparison.statistics import ALPHA, Contrast
+from srdbm_dist.evaluation.comparison.results import EvaluationResult
+from srdbm_dist.evaluation.comparison.statistics import ALPHA, PairedTest
 from srdbm_dist.metrics.definitions import Metric
 from srdbm_dist.utils.files import write_bytes, write_csv
 
@@ -18,7 +18,7 @@ _LATEX_ESCAPES = str.maketrans(
 _GROUP_HEADINGS = {"slab": "Given neighbouring slices", "slice": "Given one slice"}
 
 
-class Cell(NamedTuple):
+class TableCell(NamedTuple):
     """One method's result on one metric in a comparison's table.
 
     Attributes:
@@ -36,34 +36,35 @@ class Cell(NamedTuple):
     is_significant: bool | None
 
 
-Table = dict[str, dict[str, Cell]]  # by method label, then by metric name
+Table = dict[str, dict[str, TableCell]]  # by method label, then by metric name
 
 
 def build_table(
-    evaluations: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
+    evaluations: Sequence[EvaluationResult], tests: Sequence[PairedTest], metrics: Sequence[Metric]
 ) -> Table:
     """Rank the methods on each metric, and return the table's cells by method label and metric."""
     significance = {(test.method, test.metric): test.is_significant for test in tests}
     table: Table = {evaluation.label: {} for evaluation in evaluations}
     for metric in metrics:
         shown = [
-            float(metric.text(evaluation.spread(metric.name)[0])) for evaluation in evaluations
+            float(metric.format_value(evaluation.mean_and_std(metric.name)[0]))
+            for evaluation in evaluations
         ]
         ranked_means = {
             value for e, value in zip(evaluations, shown, strict=True) if not e.is_ceiling
         }
-        ranked = sorted(ranked_means, reverse=metric.is_higher_better)
+        ranked = sorted(ranked_means, reverse=metric.higher_is_better)
         for evaluation, value in zip(evaluations, shown, strict=True):
             is_significant = significance.get((evaluation.label, metric.name))
             place = None if evaluation.is_ceiling else ranked.index(value) + 1
-            table[evaluation.label][metric.name] = Cell(
-                *evaluation.spread(metric.name), place, is_significant
+            table[evaluation.label][metric.name] = TableCell(
+                *evaluation.mean_and_std(metric.name), place, is_significant
             )
     return table
 
 
-def grouped_tables(
-    evaluations: Sequence[Entrant], tests: Sequence[Contrast], metrics: Sequence[Metric]
+def build_grouped_tables(
+    evaluations: Sequence[EvaluationResult], tests: Sequence[PairedTest], metrics: Sequence[Metric]
 ) -> dict[str, Table]:
     """Build separately ranked tables for the methods given one slice and those given several.
 
@@ -71,7 +72,7 @@ def grouped_tables(
         The tables by heading. Unless every method's kind is known and each kind has at least two
         methods, there is a single table of all methods, with an empty heading.
     """
-    groups: dict[str, list[Entrant]] = {}
+    groups: dict[str, list[EvaluationResult]] = {}
     for evaluation in evaluations:
         groups.setdefault(_GROUP_HEADINGS.get(evaluation.traits["sees"], ""), []).append(evaluation)
     if "" in groups or len(groups) == 1 or min(map(len, groups.values())) == 1:
@@ -79,14 +80,14 @@ def grouped_tables(
     return {heading: build_table(members, tests, metrics) for heading, members in groups.items()}
 
 
-def trained_on_lpips(evaluations: Sequence[Entrant]) -> set[str]:
+def trained_on_lpips(evaluations: Sequence[EvaluationResult]) -> set[str]:
     """Return the labels of the methods that were trained with LPIPS, which favours their score."""
     return {
         evaluation.label for evaluation in evaluations if evaluation.traits["is_trained_on_lpips"]
     }
 
 
-def legend(evaluations: Sequence[Entrant], *, is_grouped: bool) -> str:
+def table_caption(evaluations: Sequence[EvaluationResult], *, is_grouped: bool) -> str:
     """Return the caption that explains the results table's numbers, emphasis and daggers."""
     reference, count = evaluations[0].label, len(evaluations[0].subjects)
     patients = "patients" if count > 1 else "patient"
@@ -107,7 +108,7 @@ def legend(evaluations: Sequence[Entrant], *, is_grouped: bool) -> str:
     return text
 
 
-def write_table_csv(path: Path, table: Table, evaluations: Sequence[Entrant]) -> None:
+def write_table_csv(path: Path, table: Table, evaluations: Sequence[EvaluationResult]) -> None:
     """Write the results table as CSV, with one row of scores, costs and traits per method."""
     rows: list[dict[str, Any]] = [
         {"method": evaluation.label}
@@ -123,18 +124,18 @@ def write_table_csv(path: Path, table: Table, evaluations: Sequence[Entrant]) ->
     write_csv(path, list(rows[0]), rows)
 
 
-def latex_text(text: str) -> str:
+def escape_latex(text: str) -> str:
     """Escape plain text for LaTeX, and convert symbols such as arrows and daggers to commands."""
     escaped = text.translate(_LATEX_ESCAPES)
     return escaped.replace("† ", r"$^\dagger$~").replace("‡ ", r"$^\ddagger$~")
 
 
-def _latex_cell(metric: Metric, cell: Cell) -> str:
+def _latex_cell(metric: Metric, cell: TableCell) -> str:
     """Format a cell's mean and standard deviation in LaTeX, with its rank and significance mark."""
     form = {1: r"\mathbf{%s}", 2: r"\underline{%s}"}.get(cell.place or 0, "%s")
-    spread = "" if cell.std is None else rf"_{{\pm {metric.text(cell.std)}}}"
+    spread = "" if cell.std is None else rf"_{{\pm {metric.format_value(cell.std)}}}"
     dagger = r"^{\dagger}" if cell.is_significant is False else ""
-    return f"${form % metric.text(cell.mean)}{spread}{dagger}$"
+    return f"${form % metric.format_value(cell.mean)}{spread}{dagger}$"
 
 
 def write_table_tex(
@@ -160,7 +161,7 @@ def write_table_tex(
     def name(label: str) -> str:
         # The braces keep a label that starts with [ or * from being read as part of the \\ before.
         mark = r"$^\ddagger$" if label in lpips_trained else ""
-        return f"{{{latex_text(label)}}}{mark}"
+        return f"{{{escape_latex(label)}}}{mark}"
 
     body = []
     for heading, table in tables.items():
@@ -175,12 +176,12 @@ def write_table_tex(
         r"% Needs \usepackage{booktabs}.",
         r"\begin{table}[t]",
         r"  \centering",
-        rf"  \caption{{{latex_text(' '.join(caption))}}}",
+        rf"  \caption{{{escape_latex(' '.join(caption))}}}",
         r"  \label{tab:comparison}",
         r"  \smallskip",
         rf"  \begin{{tabular}}{{l{'l' * len(metrics)}}}",
         r"    \toprule",
-        row("Method", *(latex_text(metric.heading) for metric in metrics)),
+        row("Method", *(escape_latex(metric.heading) for metric in metrics)),
         *body,
         r"    \bottomrule",
         r"  \end{tabular}",

@@ -10,7 +10,7 @@ from srdbm_dist.reports.plot_style import readable_y_scale
 PARTS = ("data_seconds", "compute_seconds", "communication_seconds")
 
 
-def scaling_figure(series: dict[str, list[Row]], link_gbps: float) -> Figure:
+def draw_scaling_figure(series: dict[str, list[Row]], link_gbps: float) -> Figure:
     """Plot training speed, efficiency and GPU-hours against ranks, and where a step's time goes.
 
     Measurements are drawn as solid lines, and projections to more ranks as dotted lines.

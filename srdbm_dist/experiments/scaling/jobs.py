@@ -3,10 +3,10 @@
 from functools import partial
 from pathlib import Path
 
-from srdbm_dist.config.method_specs import describe
-from srdbm_dist.config.unused_keys import idle_in_training
+from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.experiments.scaling.study import MARKER, POINTS, Point, Study
+from srdbm_dist.experiments.scaling.study import MARKER, POINTS, ScalingPoint, ScalingStudy
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.states import recorded_states
 from srdbm_dist.jobs.workflow import Stage
@@ -15,7 +15,7 @@ from srdbm_dist.utils.files import read_json
 from srdbm_dist.utils.system import usable_cores
 
 
-def plan_scaling_study(study: Study) -> Stage:
+def plan_scaling_study(study: ScalingStudy) -> Stage:
     """Plan one timing job for each placement that a scaling study lacks, and then its report."""
     study.check()
     if study.is_complete:
@@ -45,8 +45,8 @@ def plan_scaling_study(study: Study) -> Stage:
         study.claim,
         config=study.config,
         is_tracked=True,
-        backbones=describe(study.config).backbones(study.config),
-        warnings=idle_in_training(study.config),
+        backbones=get_method_spec(study.config).backbones(study.config),
+        warnings=unused_training_key_warnings(study.config),
         required_settings={
             "the command": "scale",
             "the placements": [point.name for point in points],
@@ -61,13 +61,13 @@ def scaling_progress(folder: Path) -> FolderProgress:
     return FolderProgress(min(1, done / total), f"{done} of {total} measurements")
 
 
-def _run_timing(study: Study, point: Point, task: Task) -> None:
+def _run_timing(study: ScalingStudy, point: ScalingPoint, task: Task) -> None:
     from srdbm_dist.experiments.scaling.throughput import measure_point  # imports torch
 
     measure_point(study, point)
 
 
-def _run_report(study: Study, task: Task) -> None:
+def _run_report(study: ScalingStudy, task: Task) -> None:
     from srdbm_dist.experiments.scaling.report import write_scaling_report  # imports matplotlib
 
     causes = {job.name: job.detail or job.state for job in recorded_states(study.out)}

@@ -4,8 +4,8 @@ import csv
 from collections.abc import Mapping
 from pathlib import Path
 
-from srdbm_dist.config.method_specs import describe
-from srdbm_dist.experiments.scaling.figures import PARTS, scaling_figure
+from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.experiments.scaling.figures import PARTS, draw_scaling_figure
 from srdbm_dist.experiments.scaling.study import (
     GOOD_EFFICIENCY,
     MARKER,
@@ -13,12 +13,12 @@ from srdbm_dist.experiments.scaling.study import (
     PLOT,
     TABLE,
     Row,
-    Study,
-    largest_efficient,
+    ScalingStudy,
+    largest_efficient_placement,
 )
 from srdbm_dist.reports.images import data_uri, png_bytes
 from srdbm_dist.reports.pages import write_page
-from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, write_receipt
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import file_digest, folder_label, read_json, write_bytes, write_csv
@@ -31,7 +31,9 @@ COLUMNS = (
 )
 
 
-def write_scaling_report(study: Study, causes: Mapping[str, str], tags: Mapping[str, str]) -> None:
+def write_scaling_report(
+    study: ScalingStudy, causes: Mapping[str, str], tags: Mapping[str, str]
+) -> None:
     """Write a scaling study's table, plot and HTML report, and send them to MLflow if enabled.
 
     The measured speeds and the largest efficient placement are also logged to the console.
@@ -45,15 +47,17 @@ def write_scaling_report(study: Study, causes: Mapping[str, str], tags: Mapping[
     series: dict[str, list[Row]] = {}
     for row in rows:
         series.setdefault(f"{row['engine']}, {row['mode']}", []).append(row)
-    figure = scaling_figure(series, study.link_gbps)
-    advice = {label: largest_efficient(series_rows) for label, series_rows in series.items()}
+    figure = draw_scaling_figure(series, study.link_gbps)
+    advice = {
+        label: largest_efficient_placement(series_rows) for label, series_rows in series.items()
+    }
     write_bytes(study.out / PLOT, png_bytes(figure))
     write_csv(study.out / TABLE, COLUMNS, rows)
     write_page(
         study.out / PAGE,
         "scaling.html",
         name=folder_label(study.out),
-        method=describe(study.config).label,
+        method=get_method_spec(study.config).label,
         study=study,
         series=series,
         advice=advice,
@@ -76,7 +80,7 @@ def write_scaling_report(study: Study, causes: Mapping[str, str], tags: Mapping[
     tracking = study.config.tracking
     if tracking.enabled:
         sync_command = f"srdbm sync {study.out}"
-        best_effort(lambda: log_scaling(study.out, tags), tracking.patience_seconds, sync_command)
+        send_or_warn(lambda: log_scaling(study.out, tags), tracking.patience_seconds, sync_command)
 
 
 def log_scaling(out: Path, tags: Mapping[str, str] | None = None) -> None:

@@ -10,12 +10,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from srdbm_dist.config.resume_keys import deciding_settings, refuse_differences
+from srdbm_dist.config.resume_keys import refuse_differences, settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Engine
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT
-from srdbm_dist.training.loop.schedule import Schedule
+from srdbm_dist.training.loop.schedule import TrainingSchedule
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 
 MARKER = "scale.json"
@@ -37,7 +37,7 @@ _PASSES_PER_MICRO_BATCH = {"ddp": 0, "zero1": 0, "zero2": 1, "zero3": 3}
 
 
 @dataclass(frozen=True)
-class Point:
+class ScalingPoint:
     """One combination of engine, nodes, ranks per node and global batch that is to be timed."""
 
     engine: Engine
@@ -57,7 +57,7 @@ class Point:
 
 
 @dataclass(frozen=True)
-class Study:
+class ScalingStudy:
     """A benchmark of how training speed depends on the numbers of nodes and ranks, and the engine.
 
     Attributes:
@@ -88,18 +88,18 @@ class Study:
         has_all = (self.out / PAGE).exists() and all(map(self.is_measured, self.points()))
         return has_all and read_json(self.out / MARKER) == self._marker_content()
 
-    def is_measured(self, point: Point) -> bool:
+    def is_measured(self, point: ScalingPoint) -> bool:
         """Return whether a placement's timing is saved with at least the wanted number of repeats.
 
         A timing in stored format 1 has a single measurement and no list of repeats, and is
         accepted.
         """
-        if not self.path_of(point).exists():
+        if not self.timings_path(point).exists():
             return False
-        timings = read_json(self.path_of(point)).get("repeated_step_seconds")
+        timings = read_json(self.timings_path(point)).get("repeated_step_seconds")
         return timings is None or len(timings) >= self.repeats
 
-    def series(self, engine: Engine, mode: Mode) -> list[Point]:
+    def series(self, engine: Engine, mode: Mode) -> list[ScalingPoint]:
         """List the placements to time for one engine and scaling mode, from fewest ranks to most.
 
         Strong scaling keeps the global batch. Weak scaling keeps the batch per rank that the
@@ -108,7 +108,7 @@ class Study:
         shapes = sorted(set(self.shapes), key=lambda shape: (shape[0] * shape[1], shape[0]))
         batch, fewest_ranks = self.config.train.global_batch, shapes[0][0] * shapes[0][1]
         return [
-            Point(
+            ScalingPoint(
                 engine,
                 nodes,
                 per_node,
@@ -117,7 +117,7 @@ class Study:
             for nodes, per_node in shapes
         ]
 
-    def points(self) -> list[Point]:
+    def points(self) -> list[ScalingPoint]:
         """List every placement to time, over all engines and scaling modes, without duplicates."""
         points = (
             point
@@ -127,11 +127,13 @@ class Study:
         )
         return list(dict.fromkeys(points))
 
-    def config_for(self, point: Point) -> Config:
+    def config_for(self, point: ScalingPoint) -> Config:
         """Return the study's training settings with one point's engine and global batch size."""
-        return self.config.changed("train", engine=point.engine, global_batch=point.global_batch)
+        return self.config.with_values(
+            "train", engine=point.engine, global_batch=point.global_batch
+        )
 
-    def path_of(self, point: Point) -> Path:
+    def timings_path(self, point: ScalingPoint) -> Path:
         """Return the path of the JSON file that holds the timings of one placement."""
         return self.out / POINTS / f"{point.name}.json"
 
@@ -158,7 +160,7 @@ class Study:
     def _timed_settings(self) -> dict[str, Any]:
         """Return the settings that define the timed work, which all measurements must share."""
         train = self.config.train
-        return deciding_settings(self.config, "data", "method", "network", "train") | {
+        return settings_that_affect_results(self.config, "data", "method", "network", "train") | {
             "train.micro_batch": train.micro_batch,
             "train.activation_checkpointing": train.activation_checkpointing,
             "train.compile": train.compile,
@@ -192,27 +194,33 @@ class Study:
                 "projection".
         """
         samples = sum(len(scan.kept) for scan in Store.open(self.store).scans("train"))
-        steps = Schedule(self.config.train, samples).steps
+        steps = TrainingSchedule(self.config.train, samples).steps
         run_slices = steps * self.config.train.global_batch if steps else None
         for engine in self.engines:
             for mode in self.modes:
                 rows = [self._read_row(point, causes) for point in self.series(engine, mode)]
                 if measured := [row for row in rows if row["source"] == "measured"]:
-                    rows += project(measured, mode, self.link_gbps, measured[-1]["micro_batch"])
+                    rows += project_step_times(
+                        measured, mode, self.link_gbps, measured[-1]["micro_batch"]
+                    )
                 for row in rows:
                     if row["source"] != "failed":
-                        row = row | rates(row, measured[0], run_slices, self.config.train.minutes)
+                        row = row | compute_rates(
+                            row, measured[0], run_slices, self.config.train.minutes
+                        )
                     yield row | {"mode": mode}
 
-    def _read_row(self, point: Point, causes: Mapping[str, str]) -> Row:
+    def _read_row(self, point: ScalingPoint, causes: Mapping[str, str]) -> Row:
         """Read one placement's timings as a table row, or return a "failed" row if none exist."""
         placement = vars(point) | {"ranks": point.ranks}
-        if not self.path_of(point).exists():
+        if not self.timings_path(point).exists():
             return placement | {"source": "failed", "cause": causes.get(point.name, "not run")}
-        return read_json(self.path_of(point)) | placement | {"source": "measured"}
+        return read_json(self.timings_path(point)) | placement | {"source": "measured"}
 
 
-def rates(row: Row, smallest: Row, run_slices: float | None, run_minutes: float | None) -> Row:
+def compute_rates(
+    row: Row, smallest: Row, run_slices: float | None, run_minutes: float | None
+) -> Row:
     """Compute a placement's throughput, scaling efficiency and the cost of a full training run.
 
     A full run trains on the same number of slices at any batch size, unless its time limit ends it
@@ -250,7 +258,7 @@ def rates(row: Row, smallest: Row, run_slices: float | None, run_minutes: float 
     }
 
 
-def largest_efficient(series: list[Row]) -> Row | None:
+def largest_efficient_placement(series: list[Row]) -> Row | None:
     """Return the measured placement with the most ranks that keeps at least 80% efficiency.
 
     Among placements with equally many ranks, the fastest is chosen. The result is None if no
@@ -260,7 +268,9 @@ def largest_efficient(series: list[Row]) -> Row | None:
     return max(good, key=lambda row: (row["ranks"], row["slices_per_second"]), default=None)
 
 
-def project(measured: list[Row], mode: Mode, link_gbps: float, micro_batch: int) -> Iterator[Row]:
+def project_step_times(
+    measured: list[Row], mode: Mode, link_gbps: float, micro_batch: int
+) -> Iterator[Row]:
     """Extrapolate step times from the largest measured placement, doubling the ranks up to 64.
 
     Computing takes as long per slice as at the largest measured placement. Communication is

@@ -12,18 +12,18 @@ import torch
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.experiments.scaling.study import Point, Row, Study
+from srdbm_dist.experiments.scaling.study import Row, ScalingPoint, ScalingStudy
 from srdbm_dist.models.runtime.devices import describe_device
 from srdbm_dist.training.datasets.loader import MicroBatches
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.distributed import Ranks, joined
-from srdbm_dist.training.engine.trainer import Trainer, assembled, tuned_networks
+from srdbm_dist.training.engine.distributed import Ranks, init_process_group
+from srdbm_dist.training.engine.trainer import Trainer, build_trainer, build_training_networks
 from srdbm_dist.utils.files import write_json
 
 WARMUP_STEPS = 3
 
 
-def measure_point(study: Study, point: Point) -> None:
+def measure_point(study: ScalingStudy, point: ScalingPoint) -> None:
     """Time training at one placement of a scaling study, and save the timings as JSON.
 
     Every rank of the timing job must call this function. Each repeat builds the networks and the
@@ -31,16 +31,16 @@ def measure_point(study: Study, point: Point) -> None:
     the step time of every repeat.
     """
     store, config = Store.open(study.store), study.config_for(point)
-    with joined(config.train) as ranks:
+    with init_process_group(config.train) as ranks:
         repeats = [_time_steps(store, config, ranks, study.steps) for _ in range(study.repeats)]
-        watchdog.dismiss()
+        watchdog.stop_watchdog()
         timings = [repeat["step_seconds"] for repeat in repeats]
         result = repeats[timings.index(median_low(timings))] | {
             "peak_memory_mb": repeats[0]["peak_memory_mb"],  # later peaks include a private copy
             "repeated_step_seconds": timings,
         }
         if ranks.is_main:
-            write_json(study.path_of(point), result)
+            write_json(study.timings_path(point), result)
 
 
 def _time_steps(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
@@ -50,11 +50,11 @@ def _time_steps(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
     rest of the step. So communication counts only the part that computing does not hide, and
     includes the engine's overhead. Times are medians over the steps, on the slowest rank.
     """
-    watchdog.feed(config.train.stall_seconds)
-    with assembled(store, config, ranks) as trainer:
+    watchdog.reset_watchdog(config.train.stall_seconds)
+    with build_trainer(store, config, ranks) as trainer:
         data_times, step_times, compute_times = [], [], []
         for _ in range(WARMUP_STEPS + count):
-            watchdog.feed(config.train.stall_seconds)
+            watchdog.reset_watchdog(config.train.stall_seconds)
             started = time.perf_counter()
             batches = next(trainer.batches)
             data_times.append(time.perf_counter() - started)
@@ -65,7 +65,7 @@ def _time_steps(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
 
         private_step, gradient_bytes = _build_private_step(trainer, config, ranks)
         for _ in range(WARMUP_STEPS + count):
-            watchdog.feed(config.train.stall_seconds)
+            watchdog.reset_watchdog(config.train.stall_seconds)
             ranks.wait_for_all()
             started = time.perf_counter()
             private_step(batches)
@@ -75,7 +75,7 @@ def _time_steps(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
         medians = (
             median(times[WARMUP_STEPS:]) for times in (step_times, data_times, compute_times)
         )
-        step, data, compute, peak_memory = ranks.largest(*medians, peak_memory)
+        step, data, compute, peak_memory = ranks.all_reduce_max(*medians, peak_memory)
         compute = min(compute, step - data) if ranks.count > 1 else step - data
         return {
             "step_seconds": step,
@@ -97,7 +97,7 @@ def _build_private_step(
     Returns:
         A function that takes the step on a list of micro-batches, and the gradients' size in bytes.
     """
-    copies = tuned_networks(trainer.method, config, ranks.device, trainer.dtype)
+    copies = build_training_networks(trainer.method, config, ranks.device, trainer.dtype)
     optimisers = {
         part: torch.optim.Adam(copy.parameters(), fused=True) for part, copy in copies.items()
     }

@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from srdbm_dist.experiments.sweep.results import Setting
-from srdbm_dist.metrics.definitions import COLUMNS
+from srdbm_dist.experiments.sweep.results import TrialGroup
+from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.reports.plot_style import readable_y_scale
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 
-MOST_SETTINGS = 30
+MAX_PLOTTED_GROUPS = 30
 CURVE_POINTS = 100  # a loss curve is averaged down to at most this many points
 _COLOURS = ("#d55e00", "#0072b2", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#222222")
 _GREY = "#b9c0c9"
@@ -42,7 +42,7 @@ def _format_label(text: str) -> str:
     return (text if len(text) <= 48 else "…" + text[-47:]).replace("$", r"\$")
 
 
-def spread_figure(settings: Sequence[Setting], keys: Sequence[str], metric: str) -> Figure:
+def draw_score_spread(settings: Sequence[TrialGroup], keys: Sequence[str], metric: str) -> Figure:
     """Plot every trial's score in one row per configuration, to show the spread over seeds.
 
     A marker's shape shows the trial's fold, and a bar marks the configuration's mean.
@@ -53,7 +53,7 @@ def spread_figure(settings: Sequence[Setting], keys: Sequence[str], metric: str)
         keys: The names of the varied keys, for the title.
         metric: The name of the metric to plot.
     """
-    settings, column = settings[:MOST_SETTINGS], COLUMNS[metric]
+    settings, column = settings[:MAX_PLOTTED_GROUPS], METRICS[metric]
     figure = Figure(figsize=(_WIDTH_INCHES, 1.1 + 0.32 * len(settings)), layout="constrained")
     axes, markers = figure.subplots(), {}
     for place, setting in enumerate(settings):
@@ -74,14 +74,14 @@ def spread_figure(settings: Sequence[Setting], keys: Sequence[str], metric: str)
     return figure
 
 
-def effects_figure(effects: Mapping[str, Mapping[str, float]], metric: str) -> Figure:
+def draw_key_effects(effects: Mapping[str, Mapping[str, float]], metric: str) -> Figure:
     """Plot the mean score against the value of each key that a sweep varies, in one panel per key.
 
     Args:
         effects: For each varied key, the mean score by the key's value as text.
         metric: The name of the metric that the scores measure.
     """
-    column = COLUMNS[metric]
+    column = METRICS[metric]
     figure = Figure(figsize=(min(_WIDTH_INCHES, 1.5 + 3.5 * len(effects)), 3), layout="constrained")
     panels = figure.subplots(1, len(effects), sharey=True, squeeze=False)[0]
     for axes, (key, means) in zip(panels, effects.items(), strict=True):
@@ -95,7 +95,7 @@ def effects_figure(effects: Mapping[str, Mapping[str, float]], metric: str) -> F
     return figure
 
 
-def curves_figure(out: Path, settings: Sequence[Setting]) -> Figure | None:
+def draw_training_curves(out: Path, settings: Sequence[TrialGroup]) -> Figure | None:
     """Plot the training loss and validation PSNR of a sweep's trials against the training step.
 
     Unfinished trials are included, because a curve often shows why a trial failed.
@@ -109,9 +109,11 @@ def curves_figure(out: Path, settings: Sequence[Setting]) -> Figure | None:
     """
     figure = Figure(figsize=(_WIDTH_INCHES, 3.8), layout="constrained")
     (loss, validation), lines = figure.subplots(1, 2, sharex=True), {}
-    for place, setting in enumerate(settings[:MOST_SETTINGS]):
-        colour, layer = _colour(place), MOST_SETTINGS + 2 - place
-        for run in (Run(out / result.trial.run) for result in setting.results if result.trial.run):
+    for place, setting in enumerate(settings[:MAX_PLOTTED_GROUPS]):
+        colour, layer = _colour(place), MAX_PLOTTED_GROUPS + 2 - place
+        for run in (
+            RunFolder(out / result.trial.run) for result in setting.results if result.trial.run
+        ):
             rows = run.read_metrics()[0]
             losses = [(row["step"], row["loss"]) for row in rows if row.get("loss") is not None]
             if losses:

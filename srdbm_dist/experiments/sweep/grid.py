@@ -12,18 +12,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from srdbm_dist.config.loading import as_override
-from srdbm_dist.config.method_specs import describe
-from srdbm_dist.config.parsing import known_settings, parse_yaml
-from srdbm_dist.config.resume_keys import RUN_SECTIONS, deciding_settings
+from srdbm_dist.config.loading import format_override
+from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.parsing import flatten_known_settings, parse_yaml
+from srdbm_dist.config.resume_keys import RUN_SECTIONS, settings_that_affect_results
 from srdbm_dist.config.schema import Config
-from srdbm_dist.config.unused_keys import is_for, switched_off
+from srdbm_dist.config.unused_keys import ineffective_keys, is_read_by_stages
 from srdbm_dist.errors import UserError
 from srdbm_dist.experiments.sweep.record import TRIALS
 from srdbm_dist.utils.files import json_digest
 
 PRESET_KEYS = ("preset", "config")
-MOST_TRIALS = 2000
+MAX_TRIALS = 2000
 _MAX_NAME_LENGTH = 80
 # Patterns of keys that a grid may not vary, each with the advice to give.
 _UNVARIABLE_KEYS = {
@@ -38,7 +38,7 @@ Load = Callable[[str | None, Sequence[str]], Config]
 
 
 @dataclass(frozen=True)
-class Cell:
+class GridPoint:
     """The complete settings of one sweep trial, with the grid values that led to them.
 
     Attributes:
@@ -54,11 +54,11 @@ class Cell:
 
         Keys are dotted, as in `train.lr`. Keys that the trial's method does not read are left out.
         """
-        all_settings, method = self.config.flat(), describe(self.config)
+        all_settings, method = self.config.flat(), get_method_spec(self.config)
         # Hashing the family's name keeps the folder names of trials from earlier releases valid.
         # Other keys distinguish the models within a family.
         all_settings["method.name"] = method.family_name
-        keys = [*deciding_settings(self.config, *RUN_SECTIONS), *self.values]
+        keys = [*settings_that_affect_results(self.config, *RUN_SECTIONS), *self.values]
         return {key: all_settings[key] for key in keys if key in all_settings and method.reads(key)}
 
     def identity(self) -> str:
@@ -84,14 +84,15 @@ class Cell:
         if self.config.folds:
             name_parts["fold"] = self.config.fold
         words = (
-            re.sub(r"[^\w.]+", "-", as_override(*item), flags=re.A) for item in name_parts.items()
+            re.sub(r"[^\w.]+", "-", format_override(*item), flags=re.A)
+            for item in name_parts.items()
         )
         name = "_".join(word.strip("-") for word in words)[:_MAX_NAME_LENGTH]
         return out / TRIALS / f"{name}_{self.identity()}"
 
 
 @dataclass(frozen=True)
-class Grid:
+class SweepGrid:
     """The search space of a sweep: the values to try for each key, and how many seeds and folds.
 
     Attributes:
@@ -120,11 +121,11 @@ class Grid:
             axes[key] = values
         if "seed" in axes and seeds > 1:
             raise UserError("--seeds and --grid seed=[…] both choose the seeds. Give one.")
-        if (count := math.prod(map(len, axes.values())) * seeds * folds) > MOST_TRIALS:
-            raise UserError(f"That is {count:,} trials, over {MOST_TRIALS:,}. Narrow --grid.")
+        if (count := math.prod(map(len, axes.values())) * seeds * folds) > MAX_TRIALS:
+            raise UserError(f"That is {count:,} trials, over {MAX_TRIALS:,}. Narrow --grid.")
         return cls(axes, seeds, folds)
 
-    def cells(self, load: Load, source: str | None, overrides: Sequence[str]) -> list[Cell]:
+    def expand(self, load: Load, source: str | None, overrides: Sequence[str]) -> list[GridPoint]:
         """Expand the grid into the settings of one trial per combination of values, seed and fold.
 
         All trials get the same evaluation settings, and are scored on validation subjects.
@@ -162,7 +163,7 @@ class Grid:
         common_eval = {"eval": scoring.model_copy(update={"split": "val"})}
         folds = [{"fold": n, "folds": self.folds} for n in range(self.folds)]
         return [
-            Cell(
+            GridPoint(
                 {key: value for key, value in combination.values.items() if key != "seed"},
                 combination.config.model_copy(
                     update={"seed": combination.config.seed + seed, **common_eval, **fold}
@@ -182,7 +183,7 @@ class Grid:
 
     def _combinations(
         self, load: Load, source: str | None, overrides: Sequence[str]
-    ) -> Iterator[Cell]:
+    ) -> Iterator[GridPoint]:
         """Yield the settings for each combination of the grid's values, before seeds and folds."""
         for texts in itertools.product(*self.axes.values()):
             given = dict(zip(self.axes, texts, strict=True))
@@ -192,7 +193,9 @@ class Grid:
             ]
             config = load(preset, [*overrides, *grid_overrides])
             all_settings = config.flat()
-            yield Cell({key: all_settings.get(key, text) for key, text in given.items()}, config)
+            yield GridPoint(
+                {key: all_settings.get(key, text) for key, text in given.items()}, config
+            )
 
 
 def _parse_axis(text: str) -> tuple[str, list[str]]:
@@ -203,11 +206,11 @@ def _parse_axis(text: str) -> tuple[str, list[str]]:
     if not (key and equals and values and isinstance(values, list)):
         raise UserError(f"--grid {text} has no values. Write it as --grid 'train.lr=[1e-3,2e-3]'.")
     if key not in PRESET_KEYS:
-        known_settings(Config, {key: ""}, "--grid")
+        flatten_known_settings(Config, {key: ""}, "--grid")
     for pattern, cure in _UNVARIABLE_KEYS.items():
         if re.fullmatch(pattern, key):
             raise UserError(f"--grid cannot vary {key}. {cure}.")
-    return key, [as_override("", value).removeprefix("=") for value in values]
+    return key, [format_override("", value).removeprefix("=") for value in values]
 
 
 def _check_keys_have_effect(
@@ -215,7 +218,9 @@ def _check_keys_have_effect(
 ) -> None:
     """Check that each varied key affects every trial, and each fixed key at least one trial."""
     for key in (*varied, *fixed):
-        non_readers = [describe(config) for config in configs if not describe(config).reads(key)]
+        non_readers = [
+            get_method_spec(config) for config in configs if not get_method_spec(config).reads(key)
+        ]
         is_unused = bool(non_readers) if key in varied else len(non_readers) == len(configs)
         # A method that does not read sample.steps takes one step, so fixing it at 1 is harmless.
         says_one_step = key not in varied and key == "sample.steps" and configs[0].sample.steps == 1
@@ -223,27 +228,27 @@ def _check_keys_have_effect(
             raise UserError(
                 f"{key} does nothing: {non_readers[0].label} does not read it. Leave it out."
             )
-        if not is_for(["train", "evaluate"], key):
+        if not is_read_by_stages(["train", "evaluate"], key):
             raise UserError(f"{key} does nothing: a sweep takes its store as it is. Leave it out.")
     for key in varied:
-        needs = [switched_off(config).get(key) for config in configs]
+        needs = [ineffective_keys(config).get(key) for config in configs]
         if all(needs):
             raise UserError(f"--grid {key} does nothing without {needs[0]}. Set that too.")
 
 
-def _check_distinct(variants: Sequence[Cell]) -> None:
+def _check_distinct(variants: Sequence[GridPoint]) -> None:
     """Refuse a grid in which two combinations of values give the same effective settings."""
-    by_identity: dict[str, Cell] = {}
+    by_identity: dict[str, GridPoint] = {}
     for variant in variants:
         if (earlier := by_identity.setdefault(variant.identity(), variant)) is not variant:
             both = (
-                " ".join(itertools.starmap(as_override, v.values.items()))
+                " ".join(itertools.starmap(format_override, v.values.items()))
                 for v in (earlier, variant)
             )
             raise UserError(f"In --grid, {' and '.join(both)} are the same trial. Leave one out.")
 
 
-def shared_settings(cells: Sequence[Cell], grid: Grid) -> dict[str, Any]:
+def shared_settings(cells: Sequence[GridPoint], grid: SweepGrid) -> dict[str, Any]:
     """Return the training and evaluation settings that all of a sweep's trials have in common.
 
     A sweep may be continued only if these settings are unchanged. The result is empty if the grid
@@ -256,4 +261,4 @@ def shared_settings(cells: Sequence[Cell], grid: Grid) -> dict[str, Any]:
         if key not in grid.axes and all(other.get(key, value) == value for other in others)
     }
     varies_all = grid.axes.keys() & {*PRESET_KEYS, "method.name"}
-    return {} if varies_all else shared | deciding_settings(cells[0].config, "eval")
+    return {} if varies_all else shared | settings_that_affect_results(cells[0].config, "eval")

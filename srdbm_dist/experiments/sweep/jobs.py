@@ -10,18 +10,18 @@ from srdbm_dist.config.loading import DEFAULT_PRESET, load_config
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
-from srdbm_dist.experiments.sweep.grid import Grid, shared_settings
-from srdbm_dist.experiments.sweep.record import Sweep, is_sweep
-from srdbm_dist.experiments.sweep.summary import conclude, require_finished
+from srdbm_dist.experiments.sweep.grid import SweepGrid, shared_settings
+from srdbm_dist.experiments.sweep.record import SweepRecord, is_sweep
+from srdbm_dist.experiments.sweep.summary import conclude_sweep, require_finished
 from srdbm_dist.experiments.sweep.trials import PlannedTrial, plan_full_trial
 from srdbm_dist.jobs.job import Job, Task
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow, do_nothing
-from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.training.fine_tuning import Parent
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.utils.system import visible_gpus
 
 DEFAULT_PARALLEL_ON_SLURM = 8
@@ -31,7 +31,7 @@ def launch_sweep(launcher: Launcher, workflow: Workflow) -> bool:
     """Launch a planned sweep, and return whether all of its trials have finished.
 
     Raises:
-        UnfinishedTrials: If the sweep has ended, but some of its trials did not finish.
+        UnfinishedTrialsError: If the sweep has ended, but some of its trials did not finish.
     """
     has_ended = launcher.launch(workflow)
     if has_ended:
@@ -42,14 +42,14 @@ def launch_sweep(launcher: Launcher, workflow: Workflow) -> bool:
 def plan_grid_sweep(
     store: Path,
     out: Path,
-    grid: Grid,
+    grid: SweepGrid,
     preset: str | None,
     overrides: Sequence[str],
     placement: Placement,
     *,
     parallel: int | None = None,
     register: str | None = None,
-    parent: Parent | None = None,
+    parent: ParentModel | None = None,
     metric: str = "psnr",
 ) -> Workflow:
     """Plan `srdbm sweep`, which trains and scores every combination of a grid's values.
@@ -73,10 +73,10 @@ def plan_grid_sweep(
 
     def load(source: str | None, words: Sequence[str]) -> Config:
         if parent:
-            return opened.adopt(parent.config(source, words))
-        return opened.adopt(load_config(source or DEFAULT_PRESET, words))
+            return opened.apply_data_settings(parent.config(source, words))
+        return opened.apply_data_settings(load_config(source or DEFAULT_PRESET, words))
 
-    cells = grid.cells(load, preset, overrides)
+    cells = grid.expand(load, preset, overrides)
     if not all(cell.config.folds for cell in cells) and not opened.scans("val"):
         raise UserError(f"{store} has no validation subjects to rank on. Add --folds.")
     shared = shared_settings(cells, grid) | {
@@ -104,17 +104,17 @@ def plan_sweep(
     `record_fields` are further fields of the sweep's record, `sweep.json`.
     """
     tracking = trials[0].config.tracking
-    sweep = Sweep(
+    sweep = SweepRecord(
         trials=[trial.to_record(out) for trial in trials],
         experiment=tracking.experiment,
         is_tracked=tracking.enabled,
         patience_seconds=tracking.patience_seconds,
         **record_fields,
-    ).continuing(out)
+    ).with_existing_id(out)
     parallel = parallel or _default_parallel(placement)
     pending = sum(1 for trial in trials if trial.stage.jobs)
     note = f"{pending} of {len(trials)} trials to run"
-    earlier = Sweep.read(out).trials if is_sweep(out) else []
+    earlier = SweepRecord.read(out).trials if is_sweep(out) else []
     return Workflow(
         out,
         [_trial_stage(trial, sweep) for trial in trials],
@@ -135,7 +135,7 @@ def _default_parallel(placement: Placement) -> int:
     return max(1, len(visible_gpus()) // placement.ranks_per_node)
 
 
-def _trial_stage(trial: PlannedTrial, sweep: Sweep) -> Stage:
+def _trial_stage(trial: PlannedTrial, sweep: SweepRecord) -> Stage:
     """Return a trial's stage, with a claim that also marks its run as a part of the sweep."""
     if not trial.stage.jobs:
         return replace(trial.stage, claim=do_nothing)  # _claim_sweep looks after finished trials
@@ -143,12 +143,12 @@ def _trial_stage(trial: PlannedTrial, sweep: Sweep) -> Stage:
     def claim() -> None:
         trial.stage.claim()
         if trial.run:
-            Run(trial.run).record(sweep=sweep.id)
+            RunFolder(trial.run).update_metadata(sweep=sweep.id)
 
     return replace(trial.stage, claim=claim)
 
 
-def _claim_sweep(out: Path, sweep: Sweep, trials: Sequence[PlannedTrial]) -> None:
+def _claim_sweep(out: Path, sweep: SweepRecord, trials: Sequence[PlannedTrial]) -> None:
     """Write the sweep's record, open it in MLflow, and send MLflow the finished trials it lacks."""
     sweep.claim(out)
     finished = [trial for trial in trials if not trial.stage.jobs]
@@ -157,7 +157,7 @@ def _claim_sweep(out: Path, sweep: Sweep, trials: Sequence[PlannedTrial]) -> Non
         from srdbm_dist.tracking.sweeps import has_sweep, open_sweep  # imports MLflow
 
         def ask(request: Callable[[], bool | None]) -> bool | None:
-            return best_effort(request, sweep.patience_seconds, f"srdbm sync {out}")
+            return send_or_warn(request, sweep.patience_seconds, f"srdbm sync {out}")
 
         # A replaced database has the same address, so the trials' receipts cannot reveal it.
         if finished:
@@ -175,9 +175,12 @@ def _is_in_mlflow(trial: PlannedTrial) -> bool:
         return False
     if not trial.run:
         return True
-    run = Run(trial.run)
-    return is_received(run.receipt) and trial.register in (None, run.facts().get("register"))
+    run = RunFolder(trial.run)
+    return is_received(run.receipt) and trial.register in (
+        None,
+        run.read_metadata().get("register"),
+    )
 
 
 def _run_report(out: Path, task: Task) -> None:
-    conclude(out)
+    conclude_sweep(out)

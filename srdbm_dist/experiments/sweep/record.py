@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from pydantic import BaseModel, Field
 
-from srdbm_dist.config.resume_keys import recorded_in, refuse_differences
+from srdbm_dist.config.resume_keys import keep_recorded_keys, refuse_differences
 from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.tracking import run_folder
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT
@@ -26,7 +26,7 @@ def is_sweep(folder: Path) -> bool:
     return (folder / MARKER).exists()
 
 
-class Trial(BaseModel):
+class TrialRecord(BaseModel):
     """One trial's entry in `sweep.json`: its varied values, seed, fold and result folders.
 
     Attributes:
@@ -53,11 +53,11 @@ class Trial(BaseModel):
 
     def is_done(self, out: Path) -> bool:
         """Return whether the trial in the sweep folder `out` is fully trained and evaluated."""
-        is_trained = not self.run or run_folder.Run(out / self.run).is_complete
+        is_trained = not self.run or run_folder.RunFolder(out / self.run).is_complete
         return is_trained and (not self.evaluation or (out / self.evaluation / SUMMARY).exists())
 
 
-class Sweep(BaseModel):
+class SweepRecord(BaseModel):
     """The content of `sweep.json`: a sweep's trials, ranking metric and MLflow settings.
 
     Attributes:
@@ -72,7 +72,7 @@ class Sweep(BaseModel):
     """
 
     id: str = Field(default_factory=lambda: uuid.uuid4().hex)
-    trials: list[Trial]
+    trials: list[TrialRecord]
     shared: dict[str, Any] = {}
     metric: str = "psnr"
     experiment: str
@@ -89,7 +89,7 @@ class Sweep(BaseModel):
         """The names of the settings that the sweep varies, in the grid's order."""
         return list(dict.fromkeys(key for trial in self.trials for key in trial.values))
 
-    def continuing(self, out: Path) -> Self:
+    def with_existing_id(self, out: Path) -> Self:
         """Return this record with the id of the sweep that the folder `out` already holds, if any.
 
         Raises:
@@ -99,7 +99,7 @@ class Sweep(BaseModel):
         if not is_sweep(out):
             return self
         existing = self.read(out)
-        refuse_differences(out, existing.shared, recorded_in(existing.shared, self.shared))
+        refuse_differences(out, existing.shared, keep_recorded_keys(existing.shared, self.shared))
         return self.model_copy(update={"id": existing.id})
 
     def claim(self, out: Path) -> None:

@@ -5,9 +5,14 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.experiments.sweep import figures
-from srdbm_dist.experiments.sweep.record import PAGE, TABLE, Sweep
-from srdbm_dist.experiments.sweep.results import Result, as_text, effect_of, ranked_settings
-from srdbm_dist.metrics.definitions import COLUMNS, PAPER_METRICS
+from srdbm_dist.experiments.sweep.record import PAGE, TABLE, SweepRecord
+from srdbm_dist.experiments.sweep.results import (
+    TrialResult,
+    format_setting,
+    mean_score_by_value,
+    rank_trial_groups,
+)
+from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
 from srdbm_dist.reports.images import data_uri
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.utils.files import folder_label, write_csv
@@ -15,22 +20,22 @@ from srdbm_dist.utils.files import folder_label, write_csv
 _DPI = 110
 
 
-def write_report(out: Path, sweep: Sweep, results: Sequence[Result]) -> None:
+def write_sweep_report(out: Path, sweep: SweepRecord, results: Sequence[TrialResult]) -> None:
     """Write a sweep's `trials.csv` and `report.html` into the sweep's folder `out`.
 
     The page has the ranking, the spread over seeds, each varied key's effect and learning curves.
     """
     columns = (*sweep.keys, "seed", "fold", *PAPER_METRICS, "uri", "state", "cause", "trial")
     write_csv(out / TABLE, columns, map(_table_row, results))
-    metric, settings = sweep.metric, ranked_settings(results, sweep.metric)
+    metric, settings = sweep.metric, rank_trial_groups(results, sweep.metric)
     effects = {
         key: means for key in sweep.keys if (means := _effect_in_grid_order(key, sweep, results))
     }
     has_scores = any(metric in result.scores for result in results)
     plots = {
-        "spread": figures.spread_figure(settings, sweep.keys, metric) if has_scores else None,
-        "effects": figures.effects_figure(effects, metric) if effects else None,
-        "curves": figures.curves_figure(out, settings),
+        "spread": figures.draw_score_spread(settings, sweep.keys, metric) if has_scores else None,
+        "effects": figures.draw_key_effects(effects, metric) if effects else None,
+        "curves": figures.draw_training_curves(out, settings),
     }
     summaries = [result.summary for result in results if result.summary]
     scored = {metric, *(m for result in results for m in result.scores if m in PAPER_METRICS)}
@@ -40,30 +45,34 @@ def write_report(out: Path, sweep: Sweep, results: Sequence[Result]) -> None:
         name=folder_label(out),
         keys=sweep.keys,
         metric=metric,
-        columns={name: column for name, column in COLUMNS.items() if name in scored},
+        columns={name: column for name, column in METRICS.items() if name in scored},
         results=results,
         settings=settings,
         effects=effects,
         summaries=summaries,
         warnings=list(dict.fromkeys(text for summary in summaries for text in summary["warnings"])),
         pictures={name: data_uri(plot, _DPI) for name, plot in plots.items() if plot},
-        most_settings=figures.MOST_SETTINGS,
-        as_text=as_text,
+        most_settings=figures.MAX_PLOTTED_GROUPS,
+        as_text=format_setting,
     )
 
 
-def _effect_in_grid_order(key: str, sweep: Sweep, results: Sequence[Result]) -> dict[str, float]:
+def _effect_in_grid_order(
+    key: str, sweep: SweepRecord, results: Sequence[TrialResult]
+) -> dict[str, float]:
     """Return the mean score at each value of a varied key, in the order of the sweep's grid."""
-    means = effect_of(key, ranked_settings(results, sweep.metric), sweep.metric)
-    values = (as_text(trial.values[key]) for trial in sweep.trials)
+    means = mean_score_by_value(key, rank_trial_groups(results, sweep.metric), sweep.metric)
+    values = (format_setting(trial.values[key]) for trial in sweep.trials)
     return {value: means[value] for value in values if value in means}
 
 
-def _table_row(result: Result) -> dict[str, Any]:
+def _table_row(result: TrialResult) -> dict[str, Any]:
     """Return one trial's row of `trials.csv`."""
     trial = result.trial
     return {
-        **{key: v if isinstance(v, float) else as_text(v) for key, v in trial.values.items()},
+        **{
+            key: v if isinstance(v, float) else format_setting(v) for key, v in trial.values.items()
+        },
         **{"seed": trial.seed, "fold": trial.fold, "trial": trial.name},
         **{name: result.scores.get(name) for name in PAPER_METRICS},
         **{"uri": result.uri, "state": result.state, "cause": result.cause},

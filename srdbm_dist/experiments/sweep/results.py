@@ -10,21 +10,21 @@ from statistics import fmean, variance
 from typing import Any, Self
 
 from srdbm_dist.evaluation.request import SUMMARY
-from srdbm_dist.experiments.sweep.record import Trial
-from srdbm_dist.metrics.definitions import COLUMNS
+from srdbm_dist.experiments.sweep.record import TrialRecord
+from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.tracking.receipts import read_receipt
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.tags import mean_scores
 from srdbm_dist.utils.files import read_json
 
 
-def as_text(value: Any) -> str:
+def format_setting(value: Any) -> str:
     """Format a setting's value for display: a string unchanged, anything else as compact JSON."""
     return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))
 
 
 @dataclass(frozen=True)
-class Result:
+class TrialResult:
     """The outcome of one sweep trial: its state, its scores and the location of its model.
 
     Attributes:
@@ -37,7 +37,7 @@ class Result:
             either as MODEL. For a trial that only evaluates, it is the model's label.
     """
 
-    trial: Trial
+    trial: TrialRecord
     state: str
     cause: str = ""
     summary: dict[str, Any] | None = None
@@ -45,25 +45,25 @@ class Result:
     uri: str = ""
 
     @classmethod
-    def of_finished(cls, out: Path, trial: Trial) -> Self:
+    def read_finished(cls, out: Path, trial: TrialRecord) -> Self:
         """Read a finished trial's evaluation summary, last metrics and model URI from disk."""
         summary = read_json(out / trial.evaluation / SUMMARY) if trial.evaluation else None
         if trial.run is None:
             return cls(trial, "done", summary=summary, uri=summary["label"] if summary else "")
-        run = Run((out / trial.run).resolve())
+        run = RunFolder((out / trial.run).resolve())
         uri = read_receipt(run.receipt).get("model_uri") or str(run.path)
         return cls(trial, "done", "", summary, run.latest_metrics(), uri)
 
     @property
     def scores(self) -> dict[str, float]:
         """The trial's score for each metric, from its evaluation or else its last validation."""
-        validation_scores = {name: (self.validation or {}).get(f"val_{name}") for name in COLUMNS}
+        validation_scores = {name: (self.validation or {}).get(f"val_{name}") for name in METRICS}
         scores = mean_scores(self.summary) if self.summary else validation_scores
         return {name: value for name, value in scores.items() if value is not None}
 
 
 @dataclass(frozen=True)
-class Setting:
+class TrialGroup:
     """The results of the sweep trials that share their grid values and differ in seed or fold.
 
     Attributes:
@@ -72,12 +72,12 @@ class Setting:
     """
 
     values: dict[str, Any]
-    results: list[Result]
+    results: list[TrialResult]
 
     @property
     def label(self) -> str:
         """The group's grid values, joined by commas for use as a label in plots."""
-        return ", ".join(map(as_text, self.values.values())) or "all trials"
+        return ", ".join(map(format_setting, self.values.values())) or "all trials"
 
     def _scores_by_fold(self, metric: str) -> list[list[float]]:
         """Return a list of the seeds' scores for each fold, which is empty if a fold has none."""
@@ -109,24 +109,24 @@ class Setting:
         )
 
 
-def ranked_settings(results: Iterable[Result], metric: str) -> list[Setting]:
+def rank_trial_groups(results: Iterable[TrialResult], metric: str) -> list[TrialGroup]:
     """Group trial results by their grid values, and sort the groups from best to worst mean score.
 
     Groups that have no mean, because a fold has no score, come last.
     """
-    settings: dict[str, Setting] = {}
+    settings: dict[str, TrialGroup] = {}
     for result in results:
         values = result.trial.values
-        settings.setdefault(as_text(values), Setting(values, [])).results.append(result)
-    sign = -1 if COLUMNS[metric].is_higher_better else 1
+        settings.setdefault(format_setting(values), TrialGroup(values, [])).results.append(result)
+    sign = -1 if METRICS[metric].higher_is_better else 1
 
-    def place(setting: Setting) -> float:
+    def place(setting: TrialGroup) -> float:
         return math.inf if (mean := setting.mean(metric)) is None else sign * mean
 
     return sorted(settings.values(), key=place)
 
 
-def effect_of(key: str, settings: Sequence[Setting], metric: str) -> dict[str, float]:
+def mean_score_by_value(key: str, settings: Sequence[TrialGroup], metric: str) -> dict[str, float]:
     """Return the mean score at each value of one varied key, averaged over the other varied keys.
 
     For a fair comparison, a combination of the other keys counts only if it has a score at every
@@ -144,8 +144,8 @@ def effect_of(key: str, settings: Sequence[Setting], metric: str) -> dict[str, f
     tables: dict[str, dict[str, float]] = defaultdict(dict)
     for setting in settings:
         if (mean := setting.mean(metric)) is not None:
-            others = as_text({k: v for k, v in setting.values.items() if k != key})
-            tables[others][as_text(setting.values[key])] = mean
+            others = format_setting({k: v for k, v in setting.values.items() if k != key})
+            tables[others][format_setting(setting.values[key])] = mean
     values = dict.fromkeys(value for table in tables.values() for value in table)
     complete = [table for table in tables.values() if len(table) == len(values)]
     if len(values) < 2 or not complete:

@@ -3,29 +3,29 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from srdbm_dist.config.loading import as_override
+from srdbm_dist.config.loading import format_override
 from srdbm_dist.errors import SrdbmError, bullets
-from srdbm_dist.experiments.sweep.record import PAGE, TABLE, Sweep, Trial
-from srdbm_dist.experiments.sweep.results import Result, Setting, ranked_settings
-from srdbm_dist.jobs.states import JobState, recorded_states, states_of
-from srdbm_dist.metrics.definitions import COLUMNS
-from srdbm_dist.tracking.background import best_effort
+from srdbm_dist.experiments.sweep.record import PAGE, TABLE, SweepRecord, TrialRecord
+from srdbm_dist.experiments.sweep.results import TrialGroup, TrialResult, rank_trial_groups
+from srdbm_dist.jobs.states import JobState, job_states_of_folders, recorded_states
+from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import json_digest
 
 _MAX_LISTED_TRIALS = 10
 
 
-class UnfinishedTrials(SrdbmError):
+class UnfinishedTrialsError(SrdbmError):
     """The error that a sweep has ended with some trials failed, stopped or never run.
 
     The sweep's report and table still hold the results of the finished trials.
     """
 
 
-def results_of(out: Path, *, have_ended: bool = False) -> list[Result]:
+def read_trial_results(out: Path, *, have_ended: bool = False) -> list[TrialResult]:
     """Read the outcome of each trial of a sweep: its scores if finished, or else its job's state.
 
     Args:
@@ -33,28 +33,28 @@ def results_of(out: Path, *, have_ended: bool = False) -> list[Result]:
         have_ended: Whether all jobs are known to have ended. If so, their states come from their
             records, and Slurm is not queried.
     """
-    trials = Sweep.read(out).trials
+    trials = SweepRecord.read(out).trials
     unfinished = [out / trial.folders[0] for trial in trials if not trial.is_done(out)]
     states = (
         {folder: recorded_states(folder) for folder in unfinished}
         if have_ended
-        else states_of(unfinished)
+        else job_states_of_folders(unfinished)
     )
     return [
         _unfinished_result(trial, states[out / trial.folders[0]])
         if out / trial.folders[0] in states
-        else Result.of_finished(out, trial)
+        else TrialResult.read_finished(out, trial)
         for trial in trials
     ]
 
 
-def _unfinished_result(trial: Trial, jobs: Sequence[JobState]) -> Result:
+def _unfinished_result(trial: TrialRecord, jobs: Sequence[JobState]) -> TrialResult:
     """Build an unfinished trial's result from the state of its first job that is not done."""
     job = next((job for job in jobs if job.state != "done"), None)
-    return Result(trial, job.state, job.detail) if job else Result(trial, "not run")
+    return TrialResult(trial, job.state, job.detail) if job else TrialResult(trial, "not run")
 
 
-def report_sweep(out: Path, *, have_ended: bool = False) -> list[Result]:
+def report_sweep(out: Path, *, have_ended: bool = False) -> list[TrialResult]:
     """Rewrite a sweep's HTML report and CSV table from its trials, and return the trials' results.
 
     The sweep's MLflow receipt is deleted, because MLflow does not have the new report.
@@ -63,28 +63,30 @@ def report_sweep(out: Path, *, have_ended: bool = False) -> list[Result]:
         out: The sweep's folder.
         have_ended: Whether all jobs are known to have ended, so that Slurm need not be queried.
     """
-    from srdbm_dist.experiments.sweep.report import write_report  # imports matplotlib
+    from srdbm_dist.experiments.sweep.report import write_sweep_report  # imports matplotlib
 
-    results = results_of(out, have_ended=have_ended)
+    results = read_trial_results(out, have_ended=have_ended)
     (out / RESULT_RECEIPT).unlink(missing_ok=True)
-    write_report(out, Sweep.read(out), results)
+    write_sweep_report(out, SweepRecord.read(out), results)
     return results
 
 
-def conclude(out: Path) -> None:
+def conclude_sweep(out: Path) -> None:
     """Write the report of a sweep whose jobs have ended, and log it to MLflow if tracking is on.
 
     A failure to reach MLflow gives only a warning.
     """
-    sweep, results = Sweep.read(out), report_sweep(out, have_ended=True)
+    sweep, results = SweepRecord.read(out), report_sweep(out, have_ended=True)
     if sweep.is_tracked:
-        best_effort(lambda: track_sweep(out, results), sweep.patience_seconds, f"srdbm sync {out}")
+        send_or_warn(lambda: track_sweep(out, results), sweep.patience_seconds, f"srdbm sync {out}")
 
 
-def _best_group(sweep: Sweep, results: Sequence[Result]) -> tuple[Setting, str] | None:
+def _best_group(
+    sweep: SweepRecord, results: Sequence[TrialResult]
+) -> tuple[TrialGroup, str] | None:
     """Return the best group of trials with its values as `key=value` text, if any is ranked."""
-    best = ranked_settings(results, sweep.metric)[0]
-    description = " ".join(as_override(key, value) for key, value in best.values.items())
+    best = rank_trial_groups(results, sweep.metric)[0]
+    description = " ".join(format_override(key, value) for key, value in best.values.items())
     return None if best.mean(sweep.metric) is None else (best, description or "the one setting")
 
 
@@ -92,35 +94,35 @@ def require_finished(out: Path) -> None:
     """Log the best configuration of an ended sweep, and check that all of its trials finished.
 
     Raises:
-        UnfinishedTrials: If any trial is unfinished. The message lists the trials and the causes.
+        UnfinishedTrialsError: If any trial is unfinished. The message lists the trials and the causes.
     """
-    sweep, results = Sweep.read(out), results_of(out, have_ended=True)
+    sweep, results = SweepRecord.read(out), read_trial_results(out, have_ended=True)
     if best := _best_group(sweep, results):
-        column = COLUMNS[sweep.metric]
-        figure = column.text(best[0].mean(sweep.metric))
+        column = METRICS[sweep.metric]
+        figure = column.format_value(best[0].mean(sweep.metric))
         log.info("Best by %s: %s, with %s.", column.heading[:-2], best[1], figure)
     if unfinished := [result for result in results if result.state != "done"]:
         causes = (
             f"{r.trial.name}: {r.state}. {r.cause}".strip() for r in unfinished[:_MAX_LISTED_TRIALS]
         )
-        raise UnfinishedTrials(
+        raise UnfinishedTrialsError(
             f"{len(unfinished)} of {len(results)} trials are unfinished:{bullets(causes)}\n"
             f"{out / PAGE} has the finished trials. See `srdbm logs {out}`, and run the command "
             "again to continue."
         )
 
 
-def track_sweep(out: Path, results: Sequence[Result]) -> None:
+def track_sweep(out: Path, results: Sequence[TrialResult]) -> None:
     """Log a sweep's status, best scores, table and report to the sweep's parent run in MLflow."""
     from srdbm_dist.tracking.sweeps import close_sweep
 
-    sweep, states = Sweep.read(out), {result.state for result in results}
+    sweep, states = SweepRecord.read(out), {result.state for result in results}
     status = "FINISHED" if states == {"done"} else "FAILED" if "failed" in states else "KILLED"
     tags = {"grid": ", ".join(sweep.keys), "trials": str(len(results))}
     metrics = {"trials_done": float(sum(result.state == "done" for result in results))}
     if best := _best_group(sweep, results):
         tags["best"] = best[1]
-        metrics |= {f"best_{m}": mean for m in COLUMNS if (mean := best[0].mean(m)) is not None}
+        metrics |= {f"best_{m}": mean for m in METRICS if (mean := best[0].mean(m)) is not None}
     close_sweep(
         out,
         sweep.experiment,
@@ -133,8 +135,8 @@ def track_sweep(out: Path, results: Sequence[Result]) -> None:
     )
 
 
-def _mlflow_identities(out: Path, result: Result) -> list[str]:
+def _mlflow_identities(out: Path, result: TrialResult) -> list[str]:
     """Return the identifiers by which a trial's training and evaluation are found in MLflow."""
-    run = Run(out / result.trial.run) if result.trial.run else None
-    training = [run.facts()["id"]] if run and run.exists else []
+    run = RunFolder(out / result.trial.run) if result.trial.run else None
+    training = [run.read_metadata()["id"]] if run and run.exists else []
     return training + ([json_digest(result.summary["settings"])] if result.summary else [])

@@ -8,18 +8,18 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.resume_keys import deciding_settings
+from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.jobs import log_unless_logged, plan_evaluation, run_gathering
-from srdbm_dist.evaluation.request import MARKER, Request
-from srdbm_dist.experiments.sweep.record import Trial
+from srdbm_dist.evaluation.request import MARKER, EvaluationRequest
+from srdbm_dist.experiments.sweep.record import TrialRecord
 from srdbm_dist.jobs.job import Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage
-from srdbm_dist.tracking.run_folder import Run
-from srdbm_dist.training.fine_tuning import Parent
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.jobs import build_training_job, plan_training
 from srdbm_dist.utils.files import folder_label
 
@@ -44,10 +44,10 @@ class PlannedTrial:
     evaluation: Path | None = None
     register: str | None = None
 
-    def to_record(self, out: Path) -> Trial:
+    def to_record(self, out: Path) -> TrialRecord:
         """Return the trial's entry in `sweep.json`, with folders relative to the sweep's `out`."""
         has_own_folder = self.run and self.evaluation
-        return Trial(
+        return TrialRecord(
             name=(self.stage.out.parent if has_own_folder else self.stage.out).name,
             values=dict(self.values),
             seed=self.config.seed if self.run else None,
@@ -61,7 +61,7 @@ def plan_training_trial(
     values: Mapping[str, Any], store: Path, run: Path, config: Config, placement: Placement
 ) -> PlannedTrial:
     """Plan a trial that only trains, and is ranked by the validation at its last step."""
-    if not Store.open(store).in_fold(config.own_fold).scans("val"):
+    if not Store.open(store).in_fold(config.selected_fold).scans("val"):
         raise UserError(f"{store} has no validation subjects to rank on. Prepare it with some.")
     return PlannedTrial(values, config, plan_training(store, run, config, placement, None), run)
 
@@ -88,19 +88,23 @@ def plan_full_trial(
     config: Config,
     placement: Placement,
     register: str | None,
-    parent: Parent | None,
+    parent: ParentModel | None,
 ) -> PlannedTrial:
     """Plan a trial that trains into `folder/run` and then evaluates into `folder/eval`.
 
     One job does both, so that the trial waits in Slurm's queue only once.
     """
-    run, evaluation = Run(folder.absolute() / "run"), folder.absolute() / "eval"
+    run, evaluation = RunFolder(folder.absolute() / "run"), folder.absolute() / "eval"
     training = plan_training(store.path, run.path, config, placement, register, parent)
-    request = Request(run.model, folder_label(run.path), store.path.absolute(), evaluation, config)
+    request = EvaluationRequest(
+        run.model, folder_label(run.path), store.path.absolute(), evaluation, config
+    )
     if not run.is_complete and (evaluation / MARKER).exists():
         raise UserError(f"{evaluation} is of a model that is gone. Delete it, to train again.")
-    request.check(request.settings() if run.is_complete else deciding_settings(config, "eval"))
-    warnings = [*training.warnings, *request.stride_warnings(store.in_fold(config.own_fold))]
+    request.check(
+        request.settings() if run.is_complete else settings_that_affect_results(config, "eval")
+    )
+    warnings = [*training.warnings, *request.stride_warnings(store.in_fold(config.selected_fold))]
     stage = replace(training, warnings=warnings)
     if request.is_complete:
 
@@ -116,11 +120,11 @@ def plan_full_trial(
     return PlannedTrial(values, config, stage, run.path, evaluation, register)
 
 
-def _train_and_score(train: Callable[[Task], None], request: Request, task: Task) -> None:
+def _train_and_score(train: Callable[[Task], None], request: EvaluationRequest, task: Task) -> None:
     """Train on all ranks, and then evaluate the finished model on rank 0."""
-    from srdbm_dist.evaluation.scoring import score_share  # imports torch
+    from srdbm_dist.evaluation.scoring import score_task_scans  # imports torch
 
     train(task)
     if task.index == 0 and not request.is_complete:
-        score_share(request, 0, 1, task.should_stop)
+        score_task_scans(request, 0, 1, task.should_stop)
         run_gathering(request, task)

@@ -11,8 +11,8 @@ from typing import Any
 import dcm2niix
 import pydicom
 
-from srdbm_dist.io.dicom.headers import Image
-from srdbm_dist.io.scan import damaged
+from srdbm_dist.io.dicom.headers import DicomImage
+from srdbm_dist.io.scan import damaged_file_error
 
 # Extra files that dcm2niix writes: overlays, ADC maps, and copies resampled to remove uneven gaps
 # or tilt. They are ignored, and so is a failure to write an evenly spaced copy.
@@ -21,8 +21,8 @@ _EXTRA_OUTPUT_FAILURE = re.compile(rb"make equidistant slices|equalize slice dis
 _SHARED_UID = "2.25.1"
 
 
-def convert(
-    path: Path, images: Sequence[Image], folder: Path, *, is_one_volume: bool
+def convert_series(
+    path: Path, images: Sequence[DicomImage], folder: Path, *, is_one_volume: bool
 ) -> list[Path]:
     """Convert the images of one DICOM series to NIfTI files by running dcm2niix.
 
@@ -57,7 +57,7 @@ def convert(
     converted = [file for file in folder.glob("*.nii") if not _EXTRA_OUTPUT.search(file.name)]
     is_harmless = _EXTRA_OUTPUT_FAILURE.search(result.stdout + result.stderr)
     if not converted or (result.returncode and not is_harmless):
-        raise damaged(path, f"dcm2niix ended with code {result.returncode}")
+        raise damaged_file_error(path, f"dcm2niix ended with code {result.returncode}")
     return sorted(converted, key=lambda file: (*part_and_echo_time(file), file.name))
 
 
@@ -79,13 +79,13 @@ def part_and_echo_time(converted: Path) -> tuple[str, float]:
     return part, 1000 * float(sidecar.get("EchoTime", 0))
 
 
-def _are_in_order(images: Sequence[Image]) -> bool:
+def _are_in_order(images: Sequence[DicomImage]) -> bool:
     """Return whether the images' instance numbers strictly rise or strictly fall."""
     numbers = [image.moment.instance for image in images]
     return sorted(set(numbers)) in (numbers, numbers[::-1])
 
 
-def _write_renumbered(image: Image, copy: Path, number: int) -> None:
+def _write_renumbered(image: DicomImage, copy: Path, number: int) -> None:
     """Write a copy of a DICOM file with a given instance number, and fixed UIDs and study time.
 
     dcm2niix groups slices by UID and time, and orders them by instance number, so the copies
@@ -100,4 +100,4 @@ def _write_renumbered(image: Image, copy: Path, number: int) -> None:
             header.StudyDate, header.StudyTime = "20000101", "000000"
             header.save_as(copy)
         except Exception as error:  # pydicom can fail on a damaged file in any way
-            raise damaged(image.path, type(error).__name__) from None
+            raise damaged_file_error(image.path, type(error).__name__) from None

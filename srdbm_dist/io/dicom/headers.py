@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import pydicom
 from pydicom.errors import InvalidDicomError
 
-from srdbm_dist.io.formats import has_dicom_mark, split_extension
+from srdbm_dist.io.formats import has_dicom_signature, split_extension
 
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0"
@@ -26,7 +26,7 @@ _ANONYMOUS_NAME = re.compile(
 )
 
 
-class Plane(NamedTuple):
+class FrameGeometry(NamedTuple):
     """The position, orientation and pixel size of one DICOM frame (a 2D slice), in LPS coordinates.
 
     Attributes:
@@ -40,7 +40,7 @@ class Plane(NamedTuple):
     pixel_spacing: tuple[float, ...]
 
 
-class Contrast(NamedTuple):
+class ContrastSettings(NamedTuple):
     """The contrast settings that all slices of one DICOM volume share.
 
     Sorting these tuples gives the order of a series' volumes, with magnitude images first.
@@ -60,7 +60,7 @@ class Contrast(NamedTuple):
     inversion_time: float
 
 
-class Moment(NamedTuple):
+class AcquisitionOrder(NamedTuple):
     """A sort key that orders DICOM images of the same position and contrast by time of acquisition.
 
     Attributes:
@@ -79,7 +79,7 @@ class Moment(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Image:
+class DicomImage:
     """The header fields of one DICOM image file that are needed to assemble series and volumes.
 
     Missing text is empty, and a missing number is 0 unless stated otherwise.
@@ -120,27 +120,27 @@ class Image:
     rows: int
     columns: int
     frames: int
-    planes: tuple[Plane, ...]
-    contrast: Contrast
-    moment: Moment
+    planes: tuple[FrameGeometry, ...]
+    contrast: ContrastSettings
+    moment: AcquisitionOrder
     kinds: frozenset[str]
     thickness: float | None
     is_colour: bool
     is_truncated: bool
-    has_fellows: bool
+    implies_more_images: bool
 
     def pixel_digest(self) -> bytes:
         """Read the file's pixel data and return its SHA-256 hash, to recognise duplicate files."""
         return hashlib.sha256(read_header(self.path).get("PixelData") or b"").digest()
 
 
-def read_image(path: Path) -> Image | None:
+def read_dicom_image(path: Path) -> DicomImage | None:
     """Read a DICOM image file's header, or return None if the file is not a DICOM image.
 
     Raises:
         PermissionError: If the file may not be read.
     """
-    if split_extension(path)[1] and not has_dicom_mark(path):
+    if split_extension(path)[1] and not has_dicom_signature(path):
         return None
     try:
         with warnings.catch_warnings():
@@ -180,7 +180,7 @@ def _is_image(header: Any) -> bool:
     return is_image and header.get("Modality") not in ("SEG", "RTDOSE")
 
 
-def _parse_header(path: Path, header: Any) -> Image:
+def _parse_header(path: Path, header: Any) -> DicomImage:
     """Extract a `DicomImage` from a pydicom data set."""
 
     def number(name: str) -> float:
@@ -196,7 +196,7 @@ def _parse_header(path: Path, header: Any) -> Image:
     part = next((part for part, marks in _PARTS.items() if image_types & marks), "")
     names = (text("PatientID"), text("PatientName"))
     size = [int(number("Rows")), int(number("Columns")), int(number("NumberOfFrames")) or 1]
-    return Image(
+    return DicomImage(
         path,
         uid=text("SOPInstanceUID"),
         encoding=str(header.file_meta.get("TransferSyntaxUID")),
@@ -210,14 +210,14 @@ def _parse_header(path: Path, header: Any) -> Image:
         columns=size[1],
         frames=size[2],
         planes=_frame_geometries(header),
-        contrast=Contrast(
+        contrast=ContrastSettings(
             "" if image_types & {"M", "MAGNITUDE"} else part,
             "DERIVED" in image_types,
             round(number("EchoTime"), 2),
             number("EchoNumbers"),
             number("InversionTime"),
         ),
-        moment=Moment(
+        moment=AcquisitionOrder(
             number("TemporalPositionIdentifier"),
             number("AcquisitionNumber"),
             number("TriggerTime"),
@@ -228,7 +228,7 @@ def _parse_header(path: Path, header: Any) -> Image:
         thickness=_thickness(header),
         is_colour=not (text("PhotometricInterpretation") or "MONO").startswith("MONO"),
         is_truncated=_is_truncated(path, header, math.prod(size) * number("BitsAllocated") // 8),
-        has_fellows=max(number("InstanceNumber"), number("ImagesInAcquisition")) > 1,
+        implies_more_images=max(number("InstanceNumber"), number("ImagesInAcquisition")) > 1,
     )
 
 
@@ -266,7 +266,7 @@ def _is_truncated(path: Path, header: Any, expected_bytes: float) -> bool:
     return bool(ends_early or pixels.length < expected_bytes)
 
 
-def _frame_geometries(header: Any) -> tuple[Plane, ...]:
+def _frame_geometries(header: Any) -> tuple[FrameGeometry, ...]:
     """Return the geometry of each frame of a DICOM file that has a position and an orientation."""
     sequence_of_tag = {
         "ImagePositionPatient": "PlanePositionSequence",
@@ -284,7 +284,7 @@ def _frame_geometries(header: Any) -> tuple[Plane, ...]:
     planes = []
     for values in frames or [[header.get(name) for name in sequence_of_tag]]:
         with suppress(TypeError, ValueError):
-            plane = Plane(*(tuple(map(float, numbers or ())) for numbers in values))
+            plane = FrameGeometry(*(tuple(map(float, numbers or ())) for numbers in values))
             if (len(plane.position), len(plane.orientation)) == (3, 6):
                 planes.append(plane)
     return tuple(planes)

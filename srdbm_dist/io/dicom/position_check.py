@@ -6,17 +6,17 @@ from pathlib import Path
 import numpy as np
 
 from srdbm_dist.imaging.geometry import Volume
-from srdbm_dist.io.dicom.headers import Image, Plane
-from srdbm_dist.io.dicom.stacks import normal_of, slice_numbers
-from srdbm_dist.io.scan import ScanError, damaged
+from srdbm_dist.io.dicom.headers import DicomImage, FrameGeometry
+from srdbm_dist.io.dicom.stacks import slice_normal, slice_numbers
+from srdbm_dist.io.scan import ScanError, damaged_file_error
 
 # In voxels: the offset that rounding in a header explains, and the largest that is accepted.
-EXACT, MOST_OFFSET = 0.02, 0.25
+EXACT, MAX_OFFSET = 0.02, 0.25
 _LPS_TO_RAS = np.array([-1.0, -1.0, 1.0])
 
 
-def placed_by_slices(
-    path: Path, volume: Volume, images: Sequence[Image]
+def correct_affine(
+    path: Path, volume: Volume, images: Sequence[DicomImage]
 ) -> tuple[Volume, list[str]]:
     """Check a converted volume's affine against its DICOM slice positions, and correct it if wrong.
 
@@ -40,13 +40,13 @@ def placed_by_slices(
         return volume, []  # such files do not give a position for every slice
     numbers, depths = slice_numbers(planes)
     if volume.voxels.shape != (images[0].columns, images[0].rows, len(depths)):
-        raise damaged(path, f"dcm2niix could not read all {len(depths)} slices")
+        raise damaged_file_error(path, f"dcm2niix could not read all {len(depths)} slices")
     # dcm2niix's origin is wrong for a sheared or uneven stack, but its axes point the right way.
     corners = np.array([_corner_positions(plane, images[0], volume) for plane in planes])
     for axis, reversed_order in enumerate(([1, 0, 3, 2], [2, 3, 0, 1])):
         if (corners[0, axis + 1] - corners[0, 0]) @ volume.affine[:3, axis] < 0:
             corners = corners[:, reversed_order]
-    if normal_of(planes[0]) * _LPS_TO_RAS @ volume.affine[:3, 2] < 0:
+    if slice_normal(planes[0]) * _LPS_TO_RAS @ volume.affine[:3, 2] < 0:
         numbers = numbers.max() - numbers
     if _max_corner_offset(volume, corners, numbers) <= EXACT:
         return volume, []
@@ -56,14 +56,14 @@ def placed_by_slices(
         affine[:3, 2] = (corners[numbers.argmax(), 0] - first) / numbers.max()
     volume = Volume(volume.voxels, affine)
     offset = _max_corner_offset(volume, corners, numbers)
-    if not offset <= MOST_OFFSET:
+    if not offset <= MAX_OFFSET:
         cause = f"its slices do not form an even stack: one lies {offset:.2g} voxels from its place"
         raise ScanError(path, cause, "Export it again, or resample it onto an even grid.")
     note = f"its slices lie up to {offset:.2f} of a voxel from where an even stack puts them"
     return volume, [note] if offset > EXACT else []
 
 
-def _corner_positions(plane: Plane, image: Image, volume: Volume) -> np.ndarray:
+def _corner_positions(plane: FrameGeometry, image: DicomImage, volume: Volume) -> np.ndarray:
     """Return the centres of a slice's four corner pixels in RAS millimetres, with shape (4, 3)."""
     has_spacing = len(plane.pixel_spacing) == 2
     between_rows, between_columns = plane.pixel_spacing if has_spacing else volume.spacing[1::-1]

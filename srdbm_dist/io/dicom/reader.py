@@ -9,15 +9,27 @@ import nibabel as nib
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.errors import bullets
-from srdbm_dist.io.dicom.conversion import convert, part_and_echo_time
-from srdbm_dist.io.dicom.headers import Image, read_image
-from srdbm_dist.io.dicom.position_check import placed_by_slices
-from srdbm_dist.io.dicom.series import Series, find_series
-from srdbm_dist.io.dicom.stacks import check_even, labels_of, main_stack, volumes_of
-from srdbm_dist.io.formats import KNOWN
+from srdbm_dist.io.dicom.conversion import convert_series, part_and_echo_time
+from srdbm_dist.io.dicom.headers import DicomImage, read_dicom_image
+from srdbm_dist.io.dicom.position_check import correct_affine
+from srdbm_dist.io.dicom.series import DicomSeries, find_series
+from srdbm_dist.io.dicom.stacks import (
+    check_even_spacing,
+    label_volumes,
+    split_into_volumes,
+    split_main_stack,
+)
+from srdbm_dist.io.formats import KNOWN_EXTENSIONS
 from srdbm_dist.io.nibabel_reader import read_with_nibabel
-from srdbm_dist.io.placeholder_files import is_archive_name, unfetched_slice
-from srdbm_dist.io.scan import Scan, ScanError, check_size, chosen_volume, damaged, not_scalar
+from srdbm_dist.io.placeholder_files import is_archive_name, placeholder_slice_error
+from srdbm_dist.io.scan import (
+    Scan,
+    ScanError,
+    check_size,
+    choose_volume_index,
+    damaged_file_error,
+    not_scalar_error,
+)
 
 
 def read_dicom(path: Path, options: InputConfig) -> Scan:
@@ -33,27 +45,27 @@ def read_dicom(path: Path, options: InputConfig) -> Scan:
     """
     series = _series_of_file(path) if path.is_file() else _series_of_folder(path, options)
     if truncated := next((image for image in series.images if image.is_truncated), None):
-        raise damaged(truncated.path, "its pixel data ends early")
-    images, strays = main_stack(path, series.images)
+        raise damaged_file_error(truncated.path, "its pixel data ends early")
+    images, strays = split_main_stack(path, series.images)
     first = images[0]
     if first.is_colour:
-        raise not_scalar(path, "colour")
-    check_even(path, [plane for image in images for plane in image.planes])
+        raise not_scalar_error(path, "colour")
+    check_even_spacing(path, [plane for image in images for plane in image.planes])
     is_classic = all(image.frames == 1 for image in images)
     if is_classic:
-        volumes = volumes_of(path, images)
-        labels = labels_of([volume[0] for volume in volumes])
-        images = volumes[chosen_volume(path, len(volumes), options, labels)]
+        volumes = split_into_volumes(path, images)
+        labels = label_volumes([volume[0] for volume in volumes])
+        images = volumes[choose_volume_index(path, len(volumes), options, labels)]
     check_size(path, (first.columns, first.rows, sum(image.frames for image in images)), options)
     with tempfile.TemporaryDirectory() as folder:
-        converted = convert(path, images, Path(folder), is_one_volume=is_classic)
+        converted = convert_series(path, images, Path(folder), is_one_volume=is_classic)
         if is_classic and len(converted) > 1:
-            raise damaged(path, f"dcm2niix made {len(converted)} stacks of its slices")
+            raise damaged_file_error(path, f"dcm2niix made {len(converted)} stacks of its slices")
         file, index = _choose_converted_volume(path, converted, options)
         scan = read_with_nibabel(file, options.model_copy(update={"volume": index}), known_as=path)
-    volume, notes = placed_by_slices(path, scan.volume, images)
+    volume, notes = correct_affine(path, scan.volume, images)
     if volume.voxels.shape[2] == 1:
-        if images[0].has_fellows:
+        if images[0].implies_more_images:
             cure = "Put all its slices in one folder, and give that."
             raise ScanError(path, "it is one slice of a longer series", cure)
         notes.append("it is a single slice; if its series has more, put them in its folder")
@@ -61,7 +73,7 @@ def read_dicom(path: Path, options: InputConfig) -> Scan:
     return replace(scan, volume=volume, notes=notes, thickness=first.thickness)
 
 
-def _series_notes(first: Image, strays: list[Image]) -> list[str]:
+def _series_notes(first: DicomImage, strays: list[DicomImage]) -> list[str]:
     """Return notes on images that were left out of a series, and on non-magnitude data.
 
     Images are identified by instance number, because notes are stored and a file's name may hold
@@ -90,27 +102,27 @@ def _choose_converted_volume(
         for index in range(math.prod(shape[3:])):
             volumes.append((file, index))
             labels.append(f"{part or 'magnitude'}, echo time {echo_time:g} ms, repeat {index + 1}")
-    return volumes[chosen_volume(path, len(volumes), options, labels)]
+    return volumes[choose_volume_index(path, len(volumes), options, labels)]
 
 
-def _series_of_file(path: Path) -> Series:
+def _series_of_file(path: Path) -> DicomSeries:
     """Return the DICOM series that a file belongs to, gathered from the file's folder."""
-    image = read_image(path)
+    image = read_dicom_image(path)
     if image is None:
-        raise ScanError(path, "it is not a scan in a known format", f"Give {KNOWN}.")
+        raise ScanError(path, "it is not a scan in a known format", f"Give {KNOWN_EXTENSIONS}.")
     # The given file goes first, so that it is the one that is kept if it has duplicates.
     siblings = [file for file in sorted(path.parent.iterdir()) if file != path]
     return next(series for series in _series_among([path, *siblings]) if image in series.images)
 
 
-def _series_among(files: list[Path]) -> list[Series]:
+def _series_among(files: list[Path]) -> list[DicomSeries]:
     """Return the DICOM series among some files, raising an error if a slice was not fetched."""
-    if error := next(filter(None, map(unfetched_slice, files)), None):
+    if error := next(filter(None, map(placeholder_slice_error, files)), None):
         raise error
     return find_series(file for file in files if file.is_file())
 
 
-def _series_of_folder(path: Path, options: InputConfig) -> Series:
+def _series_of_folder(path: Path, options: InputConfig) -> DicomSeries:
     """Return the one DICOM series under a folder that the input settings choose.
 
     Magnitude series are preferred. If the choice is ambiguous, the error lists the series.
@@ -127,7 +139,7 @@ def _series_of_folder(path: Path, options: InputConfig) -> Series:
     # After anonymisation, series in subfolders may have the same identifiers as the one meant.
     if options.series and len(wanted) > 1:
         named = [series for series in wanted if series.folder == path and not series.has_own_uid]
-        wanted = [series for series in named if series.handle == options.series] or wanted
+        wanted = [series for series in named if series.selector == options.series] or wanted
     if len(wanted) == 1 or (wanted and options.pick != "ask"):
         return wanted[-1 if options.pick == "last" else 0]
     are_repeats = len({(series.first.patient, series.first.description) for series in wanted}) == 1

@@ -12,12 +12,12 @@ from fnmatch import fnmatchcase
 from functools import cached_property
 from pathlib import Path
 
-from srdbm_dist.io.dicom.headers import Image, read_image
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.io.dicom.headers import DicomImage, read_dicom_image
+from srdbm_dist.utils.grouping import group_by
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class DicomSeries:
     """The DICOM image files that make up one series.
 
     The headers' text may name the patient, so use it to choose a series and never store it.
@@ -27,11 +27,11 @@ class Series:
         has_unique_uid: Whether the series has a UID that no other series found with it shares.
     """
 
-    images: list[Image]
+    images: list[DicomImage]
     has_own_uid: bool = True
 
     @property
-    def first(self) -> Image:
+    def first(self) -> DicomImage:
         """The header of the series' first file, which gives the fields that all its files share."""
         return self.images[0]
 
@@ -61,7 +61,7 @@ class Series:
         return Path(os.path.commonpath({image.path.parent for image in self.images}))
 
     @property
-    def handle(self) -> str:
+    def selector(self) -> str:
         """The value of `input.series` that selects this series among those in its folder.
 
         It is the series' UID if that is unique, and otherwise a hash of identifying header fields.
@@ -93,55 +93,56 @@ class Series:
         return is_named or description == pattern or fnmatchcase(description, pattern)
 
 
-def find_series(files: Iterable[Path]) -> list[Series]:
+def find_series(files: Iterable[Path]) -> list[DicomSeries]:
     """Group files into DICOM image series, and return the series in order of acquisition.
 
     Duplicates, and files that are not DICOM images, are ignored.
     """
-    images = filter(None, map(read_image, files))
-    alike = grouped(images, lambda image: (image.series_uid, _series_key(image))).values()
+    images = filter(None, map(read_dicom_image, files))
+    alike = group_by(images, lambda image: (image.series_uid, _series_key(image))).values()
     pieces = [piece for group in alike for piece in _split_by_folder(group)]
-    merged = [Series(_drop_duplicates(group)) for group in _merge_pieces(pieces)]
+    merged = [DicomSeries(_drop_duplicates(group)) for group in _merge_pieces(pieces)]
     uid_counts = Counter(series.uid for series in merged)
     found = [
-        Series(series.images, bool(series.uid) and uid_counts[series.uid] == 1) for series in merged
+        DicomSeries(series.images, bool(series.uid) and uid_counts[series.uid] == 1)
+        for series in merged
     ]
     return sorted(
         found, key=lambda series: (series.first.date, series.first.series_number, series.uid)
     )
 
 
-def _series_key(image: Image) -> tuple[str, int, str]:
+def _series_key(image: DicomImage) -> tuple[str, int, str]:
     """Return the patient, series number and description, which all files of a series share."""
     return image.patient, image.series_number, image.description
 
 
-def _numbering_key(image: Image) -> Hashable:
+def _numbering_key(image: DicomImage) -> Hashable:
     """Return a key for an image's number within its series, using its position if it has none."""
     return image.moment.instance or image.planes[:1], image.contrast, image.moment.acquisition
 
 
-def _position_key(image: Image) -> Hashable:
+def _position_key(image: DicomImage) -> Hashable:
     """Return a key for the position and orientation of an image's first frame."""
     return image.planes[:1]
 
 
-def _split_by_folder(images: list[Image]) -> Iterator[list[Image]]:
+def _split_by_folder(images: list[DicomImage]) -> Iterator[list[DicomImage]]:
     """Yield images that share a series UID as one group, or per folder if the folders conflict.
 
     One UID in several folders may be a series stored in parts, a copy of a series, or different
     series to which an anonymiser gave the same UID. Only the last case is split.
     """
-    folders = grouped(images, lambda image: image.path.parent)
+    folders = group_by(images, lambda image: image.path.parent)
     if len(folders) == 1 or not _folders_conflict(images):
         yield images
     else:
         yield from folders.values()
 
 
-def _folders_conflict(images: list[Image]) -> bool:
+def _folders_conflict(images: list[DicomImage]) -> bool:
     """Return whether equally numbered images in different folders differ in position or pixels."""
-    for same in grouped(images, _numbering_key).values():
+    for same in group_by(images, _numbering_key).values():
         one_per_folder = list({image.path.parent: image for image in same}.values())
         if (
             len(set(map(_position_key, one_per_folder))) > 1
@@ -151,18 +152,18 @@ def _folders_conflict(images: list[Image]) -> bool:
     return False
 
 
-def _merge_pieces(pieces: list[list[Image]]) -> Iterator[list[Image]]:
+def _merge_pieces(pieces: list[list[DicomImage]]) -> Iterator[list[DicomImage]]:
     """Yield the images of each series, merging groups that an anonymiser gave different UIDs.
 
     Groups in one folder are merged if their headers otherwise agree, and either each group is a
     single slice or no two groups share an image number or a position.
     """
 
-    def merge_key(piece: list[Image]) -> Hashable:
+    def merge_key(piece: list[DicomImage]) -> Hashable:
         first = piece[0]
         return first.path.parent, _series_key(first), first.date[:8], first.rows, first.columns
 
-    for family in grouped(pieces, merge_key).values():
+    for family in group_by(pieces, merge_key).values():
         are_slices = all(len(piece) == 1 and _is_one_slice(piece[0]) for piece in family)
         if are_slices or (
             _are_disjoint(family, _numbering_key) and _are_disjoint(family, _position_key)
@@ -172,23 +173,23 @@ def _merge_pieces(pieces: list[list[Image]]) -> Iterator[list[Image]]:
             yield from family
 
 
-def _is_one_slice(image: Image) -> bool:
+def _is_one_slice(image: DicomImage) -> bool:
     return image.frames == 1 and "MOSAIC" not in image.kinds
 
 
-def _are_disjoint(pieces: list[list[Image]], key: Callable[[Image], Hashable]) -> bool:
+def _are_disjoint(pieces: list[list[DicomImage]], key: Callable[[DicomImage], Hashable]) -> bool:
     """Return whether no value of a key occurs in more than one of the groups of images."""
     keys = [set(map(key, piece)) for piece in pieces]
     return len(set().union(*keys)) == sum(map(len, keys))
 
 
-def _drop_duplicates(images: list[Image]) -> list[Image]:
+def _drop_duplicates(images: list[DicomImage]) -> list[DicomImage]:
     """Return a series' images without duplicate files."""
-    alike = grouped(images, lambda image: (_position_key(image), image.contrast, image.moment))
+    alike = group_by(images, lambda image: (_position_key(image), image.contrast, image.moment))
     return [image for same in alike.values() for image in _distinct_images(same)]
 
 
-def _distinct_images(images: list[Image]) -> list[Image]:
+def _distinct_images(images: list[DicomImage]) -> list[DicomImage]:
     """Return one image for each distinct pixel content among possible duplicates.
 
     The pixels decide, because a copy may have a new UID, and different slices may share one. Files
@@ -198,4 +199,4 @@ def _distinct_images(images: list[Image]) -> list[Image]:
         return images
     if len({image.uid for image in images}) == 1 and len({image.encoding for image in images}) > 1:
         return images[:1]
-    return [copies[0] for copies in grouped(images, Image.pixel_digest).values()]
+    return [copies[0] for copies in group_by(images, DicomImage.pixel_digest).values()]

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from srdbm_dist.io.dicom.headers import Image, Plane
+from srdbm_dist.io.dicom.headers import DicomImage, FrameGeometry
 from srdbm_dist.io.scan import ScanError
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.utils.grouping import group_by
 
 SAME_POSITION_MM = 0.01
 GAP_TOLERANCE = 0.1  # how far a gap between slices may differ from the median gap, as a fraction
@@ -17,7 +17,9 @@ _MIN_PARALLEL_COSINE = 0.999
 _MAX_STRAY_SHARE = 0.25
 
 
-def main_stack(path: Path, images: list[Image]) -> tuple[list[Image], list[Image]]:
+def split_main_stack(
+    path: Path, images: list[DicomImage]
+) -> tuple[list[DicomImage], list[DicomImage]]:
     """Split a DICOM series into its largest stack of parallel, equally sized slices and the rest.
 
     Args:
@@ -31,7 +33,7 @@ def main_stack(path: Path, images: list[Image]) -> tuple[list[Image], list[Image
         ScanError: If the series is a localiser in several planes, or too many images lie outside
             the main stack.
     """
-    stacks: list[list[Image]] = []
+    stacks: list[list[DicomImage]] = []
     for image in images:
         if stack := next(
             (candidate for candidate in stacks if _are_alike(candidate[0], image)), None
@@ -51,27 +53,28 @@ def main_stack(path: Path, images: list[Image]) -> tuple[list[Image], list[Image
     return main, strays
 
 
-def _are_alike(one: Image, other: Image) -> bool:
+def _are_alike(one: DicomImage, other: DicomImage) -> bool:
     """Return whether two images are parallel and of the same size and type, as in one stack."""
 
-    def shape(image: Image) -> tuple[int, int, bool, bool]:
+    def shape(image: DicomImage) -> tuple[int, int, bool, bool]:
         return image.rows, image.columns, image.is_colour, bool(image.planes)
 
     return shape(one) == shape(other) and _are_parallel([*one.planes[:1], *other.planes[:1]])
 
 
-def _are_parallel(planes: Sequence[Plane]) -> bool:
+def _are_parallel(planes: Sequence[FrameGeometry]) -> bool:
     return all(
-        abs(normal_of(plane) @ normal_of(planes[0])) >= _MIN_PARALLEL_COSINE for plane in planes[1:]
+        abs(slice_normal(plane) @ slice_normal(planes[0])) >= _MIN_PARALLEL_COSINE
+        for plane in planes[1:]
     )
 
 
-def normal_of(plane: Plane) -> np.ndarray:
+def slice_normal(plane: FrameGeometry) -> np.ndarray:
     """Return the unit vector that is perpendicular to a DICOM slice, in LPS coordinates."""
     return np.cross(plane.orientation[:3], plane.orientation[3:])
 
 
-def slice_numbers(planes: Sequence[Plane]) -> tuple[np.ndarray, np.ndarray]:
+def slice_numbers(planes: Sequence[FrameGeometry]) -> tuple[np.ndarray, np.ndarray]:
     """Assign each DICOM frame a slice index, by its position along the slice normal.
 
     Frames at the same position, such as the echoes of one slice, get the same index.
@@ -80,13 +83,13 @@ def slice_numbers(planes: Sequence[Plane]) -> tuple[np.ndarray, np.ndarray]:
         Each frame's slice index, and each distinct slice's position along the normal in mm, in
         ascending order.
     """
-    depths = np.array([plane.position for plane in planes]) @ normal_of(planes[0])
+    depths = np.array([plane.position for plane in planes]) @ slice_normal(planes[0])
     ordered = np.sort(depths)
     distinct = ordered[np.diff(ordered, prepend=-np.inf) > SAME_POSITION_MM]
     return np.searchsorted(distinct, depths, side="right") - 1, distinct
 
 
-def check_even(path: Path, planes: Sequence[Plane]) -> None:
+def check_even_spacing(path: Path, planes: Sequence[FrameGeometry]) -> None:
     """Check that DICOM slices are parallel and evenly spaced, and that none is missing.
 
     dcm2niix would close a gap or interpolate across it, so gaps are refused before conversion.
@@ -125,7 +128,7 @@ def _incomplete_volume_error(path: Path) -> ScanError:
     return ScanError(path, "slices are missing from one of its volumes", "Export it again.")
 
 
-def volumes_of(path: Path, images: list[Image]) -> list[list[Image]]:
+def split_into_volumes(path: Path, images: list[DicomImage]) -> list[list[DicomImage]]:
     """Split a stack of single-frame DICOM images into 3D volumes, such as one per echo or repeat.
 
     Args:
@@ -140,7 +143,7 @@ def volumes_of(path: Path, images: list[Image]) -> list[list[Image]]:
         ScanError: If a volume would mix echo times or complex components, as slices are missing.
     """
     numbers, _ = slice_numbers([image.planes[0] for image in images])
-    by_slice = grouped(zip(numbers, images, strict=True), lambda numbered: int(numbered[0]))
+    by_slice = group_by(zip(numbers, images, strict=True), lambda numbered: int(numbered[0]))
     images_per_slice = [
         sorted(
             (image for _, image in by_slice[n]), key=lambda image: (image.contrast, image.moment)
@@ -156,7 +159,7 @@ def volumes_of(path: Path, images: list[Image]) -> list[list[Image]]:
     return volumes
 
 
-def labels_of(first_images: Sequence[Image]) -> list[str]:
+def label_volumes(first_images: Sequence[DicomImage]) -> list[str]:
     """Return a label for each volume of a DICOM series that says how it differs from the others.
 
     A label, such as "echo time 80 ms", helps the user to choose `input.volume`. If no property

@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 from srdbm_dist.errors import Interrupted, SrdbmError
 from srdbm_dist.jobs.job import Job, Task
-from srdbm_dist.jobs.ledger import Launched, Ledger, Outcome, read_outcomes
-from srdbm_dist.jobs.local.runner import become_worker, passing_on, run_locally
+from srdbm_dist.jobs.ledger import LaunchedJob, Ledger, TaskOutcome, read_outcomes
+from srdbm_dist.jobs.local.runner import run_locally, set_up_worker, temporary_environment
 from srdbm_dist.jobs.log_files import local_log
 from srdbm_dist.jobs.states import recorded_states
-from srdbm_dist.jobs.task_runner import exit_after
-from srdbm_dist.utils.console import log, progress
-from srdbm_dist.utils.system import safe_path, usable_cores, visible_gpus
+from srdbm_dist.jobs.task_runner import exit_with_error
+from srdbm_dist.utils.console import log, show_progress
+from srdbm_dist.utils.system import safe_path_variables, usable_cores, visible_gpus
 
 POLL_SECONDS = 0.5
 
@@ -38,7 +38,7 @@ def run_chain(jobs: Sequence[Job]) -> None:
     """
     ledgers = {job.folder: Ledger(is_running_here=True) for job in jobs}
     for job in jobs:
-        ledgers[job.folder].jobs.append(Launched.of(job))
+        ledgers[job.folder].jobs.append(LaunchedJob.from_job(job))
     for folder, ledger in ledgers.items():
         ledger.write(folder)
     failures = []
@@ -79,7 +79,7 @@ def run_chains_in_parallel(
         Interrupted: If a stop was requested.
     """
     total = remaining = sum(1 for chain in chains if chain.jobs)
-    with progress(title.capitalize()) as show:
+    with show_progress(title.capitalize()) as show:
         for ended, running in _supervise(chains, max_parallel, task.should_stop):
             remaining -= len(ended)
             for chain in ended:
@@ -153,17 +153,17 @@ def _start(jobs: Sequence[Job], variables: dict[str, str]) -> BaseProcess:
     arguments = jobs, variables, os.getpid()
     process = multiprocessing.get_context("spawn").Process(target=_run_in_worker, args=arguments)
     jobs[0].folder.mkdir(parents=True, exist_ok=True)
-    with passing_on(safe_path() | variables):
+    with temporary_environment(safe_path_variables() | variables):
         process.start()
     return process
 
 
 def _run_in_worker(jobs: Sequence[Job], variables: dict[str, str], launcher_pid: int) -> None:
     try:
-        become_worker(launcher_pid, variables, local_log(jobs[0].folder, jobs[0].name))
+        set_up_worker(launcher_pid, variables, local_log(jobs[0].folder, jobs[0].name))
         run_chain(jobs)
     except BaseException as error:
-        exit_after(error)
+        exit_with_error(error)
 
 
 def _record_unexplained_exit(jobs: Sequence[Job], exit_code: int) -> None:
@@ -174,12 +174,16 @@ def _record_unexplained_exit(jobs: Sequence[Job], exit_code: int) -> None:
     if exit_code < 0:
         how = f"was killed by {signal.Signals(-exit_code).name}"
     for folder in {job.folder for job in jobs if not Ledger.read(job.folder)}:
-        Ledger(jobs=[Launched.of(job) for job in jobs if job.folder == folder]).write(folder)
+        Ledger(jobs=[LaunchedJob.from_job(job) for job in jobs if job.folder == folder]).write(
+            folder
+        )
     for job in jobs:
         states = [outcome.state for outcome in read_outcomes(job.folder, job.name).values()]
         if states.count("done") < job.tasks:
             cause = f"The job {how}. Run the command again to continue."
-            Outcome(state="failed", cause=cause, exit_code=1, time=0).write(job.folder, job.name, 0)
+            TaskOutcome(state="failed", cause=cause, exit_code=1, time=0).write(
+                job.folder, job.name, 0
+            )
             return
 
 

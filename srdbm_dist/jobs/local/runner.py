@@ -19,15 +19,20 @@ import psutil
 
 from srdbm_dist.errors import Interrupted, SrdbmError, UserError
 from srdbm_dist.jobs.job import Job
-from srdbm_dist.jobs.ledger import Outcome, first_failure, read_outcomes
+from srdbm_dist.jobs.ledger import TaskOutcome, first_failure, read_outcomes
 from srdbm_dist.jobs.log_files import local_log
 from srdbm_dist.jobs.rendezvous import interface_towards, reserved_port
-from srdbm_dist.jobs.task_runner import exit_after, rank_variables, run_task, stop_requests
-from srdbm_dist.utils.console import also_logged, progress, show_log
+from srdbm_dist.jobs.task_runner import (
+    catch_stop_signals,
+    exit_with_error,
+    rank_variables,
+    run_task,
+)
+from srdbm_dist.utils.console import log_to_file, show_log, show_progress
 from srdbm_dist.utils.system import (
     LOOPBACK,
-    keep_to_own_cores,
-    safe_path,
+    pin_to_cores,
+    safe_path_variables,
     skip_collection_at_exit,
     usable_cores,
     visible_gpus,
@@ -60,10 +65,10 @@ def run_locally(job: Job, report: Report) -> None:
         SrdbmError: If a worker process failed for another reason, or was killed.
     """
     if job.tasks == 1 and job.threads is None:
-        with also_logged(local_log(job.folder, job.name)):
+        with log_to_file(local_log(job.folder, job.name)):
             run_task(job, 0)
         return
-    with passing_on(safe_path()):
+    with temporary_environment(safe_path_variables()):
         if job.kind == "train":
             with reserved_port() as port:
                 _run_ranks(job, port)
@@ -72,7 +77,7 @@ def run_locally(job: Job, report: Report) -> None:
 
 
 @contextmanager
-def passing_on(variables: dict[str, str]) -> Iterator[None]:
+def temporary_environment(variables: dict[str, str]) -> Iterator[None]:
     """Set environment variables during a `with` block, so that new child processes inherit them.
 
     Variables that are already set keep their values. Neither multiprocessing nor submitit takes an
@@ -100,17 +105,17 @@ def _run_worker(
         log: The name of the task's log file in the jobs folder. With None, the worker prints to
             the launcher's output, and copies its log messages to the job's shared log.
     """
-    become_worker(launcher_pid, variables, job.folder / log if log else None)
+    set_up_worker(launcher_pid, variables, job.folder / log if log else None)
     if job.kind == "train" and not visible_gpus() and variables["OMP_NUM_THREADS"].isdecimal():
-        keep_to_own_cores(index, job.tasks, int(variables["OMP_NUM_THREADS"]))
+        pin_to_cores(index, job.tasks, int(variables["OMP_NUM_THREADS"]))
     try:
-        with also_logged(job.folder / log if log else local_log(job.folder, job.name)):
+        with log_to_file(job.folder / log if log else local_log(job.folder, job.name)):
             run_task(job, index, log)
     except BaseException as error:
-        exit_after(error, quietly=log is None)
+        exit_with_error(error, quietly=log is None)
 
 
-def become_worker(launcher_pid: int, variables: dict[str, str], log: Path | None) -> None:
+def set_up_worker(launcher_pid: int, variables: dict[str, str], log: Path | None) -> None:
     """Set up a new worker process: its environment, its logging, and its exit with its parent.
 
     Args:
@@ -165,9 +170,11 @@ def _run_ranks(job: Job, port: int) -> None:
                 rank.terminate()
 
     exit_codes: dict[int, int] = {}
-    with stop_requests(stop_ranks) as signals:
+    with catch_stop_signals(stop_ranks) as signals:
         try:
-            with passing_on(_thread_variables(job)):  # unpickling the job may already import NumPy
+            with temporary_environment(
+                _thread_variables(job)
+            ):  # unpickling the job may already import NumPy
                 for rank in ranks:
                     rank.start()
             while len(exit_codes) < len(ranks) and not _has_crashed(job, exit_codes):
@@ -187,7 +194,7 @@ def _run_ranks(job: Job, port: int) -> None:
                 f"Rank {index} {how}. Run the command again to continue from the last checkpoint."
             )
             # Time 0 makes this the earliest failure, ahead of those that it caused in other ranks.
-            Outcome(state="failed", cause=cause, exit_code=1, time=0).write(
+            TaskOutcome(state="failed", cause=cause, exit_code=1, time=0).write(
                 job.folder, job.name, index
             )
             break
@@ -209,7 +216,7 @@ def _run_array(job: Job, report: Report) -> None:
     from submitit import LocalExecutor
 
     gpus = visible_gpus()
-    with tempfile.TemporaryDirectory() as folder, stop_requests() as signals:
+    with tempfile.TemporaryDirectory() as folder, catch_stop_signals() as signals:
         executor = LocalExecutor(Path(folder))
         executor.update_parameters(timeout_min=YEAR_MINUTES)
         tasks = []
@@ -218,7 +225,7 @@ def _run_array(job: Job, report: Report) -> None:
                 gpu_variables = {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {}
                 variables, log = _thread_variables(job) | gpu_variables, f"{job.name}.{index}.log"
                 tasks.append(executor.submit(_run_worker, job, index, variables, os.getpid(), log))
-            with progress(job.name.capitalize()) as show:
+            with show_progress(job.name.capitalize()) as show:
                 while not signals and not all(task.done() for task in tasks):
                     time.sleep(5 * POLL_SECONDS)
                     fraction, detail = report()

@@ -10,9 +10,9 @@ from typing import Self
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.job import Job, JobKind
-from srdbm_dist.jobs.slurm.cluster_info import Nodes, Site
-from srdbm_dist.jobs.slurm.job_env import GPU_OPTIONS, Carried, export_option, site_default
-from srdbm_dist.jobs.slurm.options import by_name
+from srdbm_dist.jobs.slurm.cluster_info import ClusterInfo, NodeGroup
+from srdbm_dist.jobs.slurm.job_env import GPU_OPTIONS, ExportedEnv, export_option, site_default
+from srdbm_dist.jobs.slurm.options import options_by_name
 from srdbm_dist.jobs.slurm.profile import Resources
 
 _DEFAULT_MINUTES: dict[JobKind, int] = {
@@ -26,9 +26,9 @@ _DEFAULT_CPUS = 4
 _KINDS_THAT_USE_GPUS = ("train", "evaluate")
 
 
-def clusters_of(resources: Resources) -> str | None:
+def clusters_option(resources: Resources) -> str | None:
     """Return a job's value of sbatch's --clusters, from the profile or else the environment."""
-    return by_name(resources.options).get("clusters") or site_default("clusters")
+    return options_by_name(resources.options).get("clusters") or site_default("clusters")
 
 
 @dataclass(frozen=True)
@@ -47,11 +47,13 @@ class Allocation:
     minutes: int
     cpus: int
     gpus: int
-    nodes: list[Nodes]
+    nodes: list[NodeGroup]
     options: dict[str, str | None]
 
     @classmethod
-    def of(cls, job: Job, resources: Resources, cluster_info: Site, exported_env: Carried) -> Self:
+    def for_job(
+        cls, job: Job, resources: Resources, cluster_info: ClusterInfo, exported_env: ExportedEnv
+    ) -> Self:
         """Work out the resources that a job requests, from the profile and the cluster's limits.
 
         Args:
@@ -63,9 +65,9 @@ class Allocation:
         Raises:
             UserError: If the profile asks for more time than the partition allows.
         """
-        options = by_name(resources.options)
+        options = options_by_name(resources.options)
         partition = resources.partition or site_default("partition")
-        nodes, limit = cluster_info.nodes_in(partition), cluster_info.minutes_in(partition)
+        nodes, limit = cluster_info.nodes_in(partition), cluster_info.time_limit_minutes(partition)
         # sbatch accepts such a job and leaves it pending for ever. A QOS may lift the limit.
         if limit and (resources.time or 0) > limit and not (resources.qos or site_default("qos")):
             raise UserError(
@@ -90,7 +92,7 @@ class Allocation:
             "cpus-per-task": cpus,
             # Per node, not per task: NCCL needs each rank to see all the job's GPUs on its node.
             "gpus-per-node": typed_gpus if gpus else None,
-            "clusters": clusters_of(resources),
+            "clusters": clusters_option(resources),
             "export": export_option(options.get("export") or site_default("export"), exported_env),
         }
         options |= {name: str(value) for name, value in derived_options.items() if value}
@@ -118,11 +120,11 @@ class Allocation:
 
 def _has_gpu_option(resources: Resources) -> bool:
     """Return whether the profile requests GPUs through a raw sbatch option, such as `gres`."""
-    options = by_name(resources.options)
+    options = options_by_name(resources.options)
     return bool(GPU_OPTIONS & options.keys()) or "gpu" in (options.get("gres") or "")
 
 
-def _needs_gpus(job: Job, resources: Resources, nodes: list[Nodes]) -> bool:
+def _needs_gpus(job: Job, resources: Resources, nodes: list[NodeGroup]) -> bool:
     """Return whether srdbm should add a request for one GPU per task to a job's options."""
     if _has_gpu_option(resources):
         return False

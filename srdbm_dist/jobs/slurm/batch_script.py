@@ -14,10 +14,10 @@ from submitit import SlurmExecutor
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.job import Job
 from srdbm_dist.jobs.slurm.allocation import Allocation
-from srdbm_dist.jobs.slurm.job_env import Carried
-from srdbm_dist.jobs.slurm.options import by_name
+from srdbm_dist.jobs.slurm.job_env import ExportedEnv
+from srdbm_dist.jobs.slurm.options import options_by_name
 from srdbm_dist.jobs.slurm.profile import Profile
-from srdbm_dist.jobs.slurm.snapshot import snapshot_in
+from srdbm_dist.jobs.slurm.snapshot import snapshot_path
 
 # Slurm signals every process of a task. This prefix makes a wrapper around Python, such as a
 # container runtime, ignore the stop signals. If the wrapper died, Python could not save.
@@ -34,7 +34,7 @@ class _ScriptWriter(SlurmExecutor):
 
 
 @dataclass(frozen=True)
-class Script:
+class BatchScript:
     """The sbatch script of one job, with everything that is needed to generate its text.
 
     Attributes:
@@ -48,7 +48,7 @@ class Script:
     job: Job
     profile: Profile
     allocation: Allocation
-    carried: Carried
+    exported_env: ExportedEnv
     name: str
 
     @property
@@ -56,7 +56,7 @@ class Script:
         """The path of the pickle file with the function call that each task of the job runs."""
         return self.job.folder.absolute() / f"{self.name}.pkl"
 
-    def text(self, after: Sequence[str] = (), behind: Sequence[str] = ()) -> str:
+    def render(self, after: Sequence[str] = (), behind: Sequence[str] = ()) -> str:
         """Return the text of the job's sbatch script, including its dependencies on other jobs.
 
         Args:
@@ -89,7 +89,7 @@ class Script:
             "distribution": "block",
             # Otherwise srun follows the job's --export, and drops the variables that `setup` set.
             "export": "ALL",
-            **by_name(resources.srun_options),
+            **options_by_name(resources.srun_options),
         }
         writer = _ScriptWriter(folder)
         writer.update_parameters(
@@ -113,18 +113,18 @@ class Script:
             *_IGNORE_STOP_SIGNALS,
             *python,
             "-u",
-            str(snapshot_in(job.code_folder)),
+            str(snapshot_path(job.code_folder)),
             str(self.call_file),
         ]
         return writer._make_submission_file_text(shlex.join(command), "")
 
     def _opening_lines(self) -> Iterator[str]:
         """Yield the first commands of the script, which load batch.sh and export variables."""
-        functions = snapshot_in(self.job.code_folder) / "srdbm_dist" / "jobs/slurm/batch.sh"
+        functions = snapshot_path(self.job.code_folder) / "srdbm_dist" / "jobs/slurm/batch.sh"
         yield f"source {shlex.quote(str(functions))} || exit"
         yield shlex.join(["srdbm_begin", str(self.job.folder.absolute()), self.job.name])
-        for name, value in self.carried.written.items():
+        for name, value in self.exported_env.written.items():
             # The script holds a URI without its password, so prefer the value that Slurm passed on.
-            unless_passed = f"[[ -v {name} ]] || " if name in self.carried.named else ""
+            unless_passed = f"[[ -v {name} ]] || " if name in self.exported_env.named else ""
             yield f"{unless_passed}export {name}={shlex.quote(value)}"
         yield "trap 'srdbm_setup_failed $? $LINENO' ERR"

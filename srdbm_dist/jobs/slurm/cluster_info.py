@@ -4,14 +4,14 @@ import re
 from dataclasses import dataclass, field
 from typing import Self
 
-from srdbm_dist.jobs.slurm.commands import Controller
+from srdbm_dist.jobs.slurm.commands import SlurmController
 from srdbm_dist.jobs.slurm.profile import parse_minutes
 
 _IN_SERVICE = re.compile(r"(idle|mixed|allocated|completing|planned)[~#+-]?")
 
 
 @dataclass(frozen=True)
-class Nodes:
+class NodeGroup:
     """A group of nodes in one Slurm partition that have the same CPUs, GPUs and state.
 
     Attributes:
@@ -54,7 +54,7 @@ class Nodes:
 
 
 @dataclass(frozen=True)
-class Site:
+class ClusterInfo:
     """The nodes and the configuration of one Slurm cluster, to which job requests are fitted.
 
     Built without arguments, it stands for a cluster of which nothing is known. That is enough for
@@ -65,22 +65,22 @@ class Site:
         settings: Slurm's configuration, as `scontrol show config` lists it.
     """
 
-    nodes: list[Nodes] = field(default_factory=list)
+    nodes: list[NodeGroup] = field(default_factory=list)
     settings: dict[str, str] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, controller: Controller) -> Self:
+    def query(cls, controller: SlurmController) -> Self:
         """Ask a Slurm controller for its cluster's nodes and configuration."""
         rows = controller.table("sinfo", "%P|%l|%D|%c|%G|%a|%T", "--exact")
-        return cls([Nodes.parse(row) for row in rows], controller.settings())
+        return cls([NodeGroup.parse(row) for row in rows], controller.settings())
 
-    def nodes_in(self, partitions: str | None) -> list[Nodes]:
+    def nodes_in(self, partitions: str | None) -> list[NodeGroup]:
         """Return the node groups of comma-separated partitions, or for None of the default one."""
         if partitions is None:
             return [group for group in self.nodes if group.is_default]
         return [group for group in self.nodes if group.partition in partitions.split(",")]
 
-    def minutes_in(self, partitions: str | None) -> int | None:
+    def time_limit_minutes(self, partitions: str | None) -> int | None:
         """Return the time limit in minutes for a job in the given partitions, or None if unlimited.
 
         A job that names several partitions runs in any that it fits, so the longest limit counts.
@@ -91,7 +91,7 @@ class Site:
             return min(filter(None, limits), default=None)
         return None if None in limits else max(filter(None, limits), default=None)
 
-    def fitting_array(self, size: int) -> int:
+    def limit_array_size(self, size: int) -> int:
         """Reduce the size of a job array, if need be, to the largest that the cluster allows."""
         limits = re.findall(r"max_array_tasks=(\d+)", self.settings.get("SchedulerParameters", ""))
         return max(1, min(size, int(self.settings.get("MaxArraySize", size)), *map(int, limits)))

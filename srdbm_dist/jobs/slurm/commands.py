@@ -33,7 +33,7 @@ class SlurmError(SrdbmError):
     """The error raised when a Slurm command fails, or Slurm cannot say what state a job is in."""
 
 
-class Unanswered(SlurmError):
+class SlurmNoAnswerError(SlurmError):
     """The error raised when the Slurm controller does not answer a request.
 
     The controller may have carried the request out all the same, or may still do so.
@@ -47,7 +47,9 @@ def require_slurm() -> None:
             raise UserError(f"Slurm's {name} is not on the PATH. Use a login node, or --on local.")
 
 
-def ask(*command: str, stdin: str | None = None, variables: Mapping[str, str] | None = None) -> str:
+def run_slurm_command(
+    *command: str, stdin: str | None = None, variables: Mapping[str, str] | None = None
+) -> str:
     """Run a Slurm command once, without retrying, and return its standard output.
 
     Args:
@@ -69,19 +71,19 @@ def ask(*command: str, stdin: str | None = None, variables: Mapping[str, str] | 
     except FileNotFoundError:
         raise SlurmError(f"{command[0]} is not on the PATH.") from None
     except subprocess.TimeoutExpired:
-        raise Unanswered(f"{command[0]} timed out.") from None
+        raise SlurmNoAnswerError(f"{command[0]} timed out.") from None
     except OSError as error:
         raise SlurmError(f"{command[0]} failed: {error}") from None
     message = " ".join((result.stderr or result.stdout).split())
     # scancel can report a lost request and still exit with 0.
     is_lost = re.search(NO_ANSWER, message) and (result.returncode or command[0] == "scancel")
     if is_lost or result.returncode:
-        raise (Unanswered if is_lost else SlurmError)(f"{command[0]} failed: {message}")
+        raise (SlurmNoAnswerError if is_lost else SlurmError)(f"{command[0]} failed: {message}")
     return result.stdout
 
 
 @dataclass(frozen=True)
-class Queued:
+class QueueEntry:
     """One line of `squeue` output, which describes a job or a task of a job array.
 
     Attributes:
@@ -108,7 +110,7 @@ class Queued:
 
 
 @dataclass(frozen=True)
-class Controller:
+class SlurmController:
     """A client for one cluster's Slurm controller, which repeats requests that get no answer.
 
     Attributes:
@@ -119,7 +121,7 @@ class Controller:
     cluster: str | None = None
     patience: float = 0
 
-    def ask(
+    def run(
         self,
         program: str,
         *arguments: str,
@@ -144,8 +146,10 @@ class Controller:
         deadline, has_logged = time.monotonic() + self.patience, False
         while True:
             try:
-                return ask(program, *cluster_option, *arguments, stdin=stdin, variables=variables)
-            except Unanswered as error:
+                return run_slurm_command(
+                    program, *cluster_option, *arguments, stdin=stdin, variables=variables
+                )
+            except SlurmNoAnswerError as error:
                 if time.monotonic() + RETRY_SECONDS >= deadline:
                     raise
                 if not has_logged:
@@ -161,12 +165,12 @@ class Controller:
             columns: The value of `--format`, with "|" between the columns.
             *arguments: Further arguments of the command.
         """
-        lines = self.ask(
+        lines = self.run(
             program, "--noheader", "--all", f"--format={columns}", *arguments
         ).splitlines()
         return [line.split("|", columns.count("|")) for line in lines if "|" in line]
 
-    def queue(self, names: Iterable[str]) -> list[Queued]:
+    def queue(self, names: Iterable[str]) -> list[QueueEntry]:
         """Return the `squeue` entries of the jobs with the given names, whatever their state.
 
         Slurm forgets a job a few minutes after it ends. Jobs are looked up by name because a name
@@ -174,9 +178,10 @@ class Controller:
         """
         name_option = f"--name={','.join(names)}"
         return [
-            Queued(*row) for row in self.table("squeue", "%F|%T|%r|%j", "-t", "all", name_option)
+            QueueEntry(*row)
+            for row in self.table("squeue", "%F|%T|%r|%j", "-t", "all", name_option)
         ]
 
     def settings(self) -> dict[str, str]:
         """Return the cluster's Slurm configuration, as `scontrol show config` lists it."""
-        return dict(re.findall(r"(?m)^(\w+) *= (.*)$", self.ask("scontrol", "show", "config")))
+        return dict(re.findall(r"(?m)^(\w+) *= (.*)$", self.run("scontrol", "show", "config")))

@@ -10,9 +10,9 @@ from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from fnmatch import fnmatch
 
-from srdbm_dist.jobs.slurm.options import OURS_IN_SBATCH
+from srdbm_dist.jobs.slurm.options import RESERVED_SBATCH_OPTIONS
 from srdbm_dist.metrics.lpips_weights import weights_path
-from srdbm_dist.tracking.uris import registry_uri, tracking_uri, without_secrets
+from srdbm_dist.tracking.uris import registry_uri, strip_credentials, tracking_uri
 
 # Slurm's commands need these to reach the controller.
 _SLURM_CONNECTION_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
@@ -39,7 +39,7 @@ _INHERITED_PATTERNS = (
 
 
 @dataclass(frozen=True)
-class Carried:
+class ExportedEnv:
     """The submitter's environment variables that a job needs, even if the cluster exports none.
 
     Attributes:
@@ -61,7 +61,7 @@ def site_default(option: str) -> str | None:
     return os.environ.get(f"SBATCH_{option.upper()}") or for_all_commands or None
 
 
-def export_option(policy: str | None, exported_env: Carried) -> str | None:
+def export_option(policy: str | None, exported_env: ExportedEnv) -> str | None:
     """Build the value of sbatch's --export, adding the names of the variables that a job needs.
 
     Args:
@@ -82,7 +82,7 @@ def export_option(policy: str | None, exported_env: Carried) -> str | None:
     return ",".join(dict.fromkeys([*listed, *sorted(needed)])) or policy
 
 
-def for_sbatch(options: Collection[str]) -> dict[str, str]:
+def sbatch_environment(options: Collection[str]) -> dict[str, str]:
     """Return the environment for running sbatch, without variables that would override a script.
 
     An `SBATCH_*` variable is dropped if the script or srdbm sets the same option or a conflicting
@@ -92,7 +92,7 @@ def for_sbatch(options: Collection[str]) -> dict[str, str]:
     Args:
         options: The names of the sbatch options that the script sets.
     """
-    set_options = {*options, *OURS_IN_SBATCH}
+    set_options = {*options, *RESERVED_SBATCH_OPTIONS}
     set_options.update(*(group for group in _EXCLUSIVE_OPTION_GROUPS if group & set_options))
 
     def is_kept(name: str, value: str) -> bool:
@@ -109,7 +109,7 @@ def for_sbatch(options: Collection[str]) -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if is_kept(name, value)}
 
 
-def carried_variables() -> Carried:
+def collect_exported_env() -> ExportedEnv:
     """Collect the variables of this process's environment that its Slurm jobs must receive.
 
     The MLflow URIs, without their secrets, and SRDBM_CACHE are to be written into the batch
@@ -118,11 +118,11 @@ def carried_variables() -> Carried:
     uris = {"MLFLOW_TRACKING_URI": tracking_uri()}
     if os.environ.get("MLFLOW_REGISTRY_URI"):
         uris["MLFLOW_REGISTRY_URI"] = registry_uri()
-    written = {name: without_secrets(uri) for name, uri in uris.items()}
+    written = {name: strip_credentials(uri) for name, uri in uris.items()}
     fully_written = {name for name, uri in uris.items() if written[name] == uri}
     named = {
         name for name in os.environ if any(fnmatch(name.upper(), p) for p in _INHERITED_PATTERNS)
     }
-    return Carried(
+    return ExportedEnv(
         written | {"SRDBM_CACHE": str(weights_path().parent.absolute())}, named - fully_written
     )

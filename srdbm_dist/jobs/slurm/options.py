@@ -7,12 +7,12 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 
 # Options that srdbm controls. A profile's value would break job dependencies or requeueing.
-OURS_IN_SBATCH = {
+RESERVED_SBATCH_OPTIONS = {
     *("array", "dependency", "error", "job-name", "kill-on-invalid-dep", "nodes", "no-requeue"),
     *("ntasks", "ntasks-per-node", "open-mode", "output", "requeue", "signal", "time", "wrap"),
     *("parsable", "quiet", "test-only", "wait"),
 }
-OURS_IN_SRUN = {
+RESERVED_SRUN_OPTIONS = {
     *("cpus-per-task", "distribution", "error", "export", "kill-on-bad-exit", "nodes", "ntasks"),
     *("ntasks-per-node", "output", "wait"),
 }
@@ -27,7 +27,7 @@ _LIST_ITEM = re.compile(r"(?:\[[^\]]*\]|[^,])+")  # node[1,3] is one item
 _AMOUNT_SUFFIX = re.compile(r":\d+[kmgtp]?$", re.IGNORECASE)  # the ":2" of gpu:2
 
 
-def checked_option(text: str, reserved: Collection[str]) -> str:
+def check_option(text: str, reserved: Collection[str]) -> str:
     """Check one sbatch or srun option from a site profile, and return it without leading dashes.
 
     Args:
@@ -48,7 +48,7 @@ def checked_option(text: str, reserved: Collection[str]) -> str:
     return text
 
 
-def by_name(options: Iterable[str]) -> dict[str, str | None]:
+def options_by_name(options: Iterable[str]) -> dict[str, str | None]:
     """Parse Slurm options of the form `name` or `name=value` into a dictionary by name.
 
     An option without a value maps to None. Repeats of an option that takes a list, such as `gres`,
@@ -64,9 +64,9 @@ def by_name(options: Iterable[str]) -> dict[str, str | None]:
     return values
 
 
-def overridden(options: list[str]) -> Iterator[str]:
+def overridden_options(options: list[str]) -> Iterator[str]:
     """Yield each Slurm option in a list whose value is replaced by a later repeat of the option."""
-    kept = by_name(options)
+    kept = options_by_name(options)
     for option in options:
         name, _, value = option.partition("=")
         if name not in _LIST_OPTIONS and (kept[name] or "") != value:

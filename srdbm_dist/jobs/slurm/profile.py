@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from srdbm_dist.config.parsing import Section, known_settings, read_yaml, validated
+from srdbm_dist.config.parsing import Section, flatten_known_settings, read_yaml, validate_settings
 from srdbm_dist.config.sections import Count, Positive
 from srdbm_dist.jobs.job import JobKind
 from srdbm_dist.jobs.slurm import options as flags
@@ -52,10 +52,10 @@ def _split_lines(value: Any) -> Any:
 
 Value = Annotated[str, AfterValidator(_check_sbatch_value)]
 SbatchOption = Annotated[
-    Value, AfterValidator(partial(flags.checked_option, reserved=flags.OURS_IN_SBATCH))
+    Value, AfterValidator(partial(flags.check_option, reserved=flags.RESERVED_SBATCH_OPTIONS))
 ]
 SrunOption = Annotated[
-    Value, AfterValidator(partial(flags.checked_option, reserved=flags.OURS_IN_SRUN))
+    Value, AfterValidator(partial(flags.check_option, reserved=flags.RESERVED_SRUN_OPTIONS))
 ]
 Minutes = Annotated[int, Field(gt=0), BeforeValidator(lambda value: parse_minutes(str(value)))]
 
@@ -99,14 +99,14 @@ class Resources(Section):
     array_size: Positive = 32
     array_limit: Positive | None = None
 
-    def stated(self) -> dict[str, Any]:
+    def explicit_settings(self) -> dict[str, Any]:
         """Return the settings that this section of the profile sets explicitly, by key.
 
         An sbatch option for which the profile has a key is moved to that key, so that
         `cpus-per-task=8` becomes `cpus`.
         """
         values = self.model_dump(exclude_unset=True)
-        for name, value in flags.by_name(self.options).items():
+        for name, value in flags.options_by_name(self.options).items():
             if key := flags.KEYS.get(name):
                 values[key] = int(value or 0) if key == "cpus" else value
         values["options"] = [o for o in self.options if o.partition("=")[0] not in flags.KEYS]
@@ -147,7 +147,7 @@ class Profile(Section):
         The section's values replace the defaults, except that `setup`, `options` and
         `srun_options` are appended to the default lists.
         """
-        common, specific = self.defaults.stated(), getattr(self, kind).stated()
+        common, specific = self.defaults.explicit_settings(), getattr(self, kind).stated()
         lists = {
             key: common.get(key, []) + specific.get(key, [])
             for key in ("setup", "options", "srun_options")
@@ -161,12 +161,15 @@ def load_profile(path: Path) -> Profile:
     Raises:
         UserError: If the file cannot be read, or has an unknown key or an invalid value.
     """
-    flat = known_settings(Profile, read_yaml(path), path)
-    profile = validated(Profile, flat, dict.fromkeys(flat, path))
+    flat = flatten_known_settings(Profile, read_yaml(path), path)
+    profile = validate_settings(Profile, flat, dict.fromkeys(flat, path))
     for name, section in profile:
         if isinstance(section, Resources):
             keys = [(option, getattr(section, key)) for option, key in flags.KEYS.items()]
             stated = [f"{option}={value}" for option, value in keys if value] + section.options
-            for unused in (*flags.overridden(stated), *flags.overridden(section.srun_options)):
+            for unused in (
+                *flags.overridden_options(stated),
+                *flags.overridden_options(section.srun_options),
+            ):
                 log.warning("%s: `%s` sets this twice, and %s is not used.", path, name, unused)
     return profile

@@ -3,7 +3,7 @@
 import shutil
 from pathlib import Path
 
-from srdbm_dist.utils.files import published
+from srdbm_dist.utils.files import atomic_write
 from srdbm_dist.version import PACKAGE, SNAPSHOT_VERSION, code_digest, code_version, package_files
 
 # The snapshot's __main__.py. When Python runs a folder, it puts that folder first on `sys.path`
@@ -15,7 +15,7 @@ if __name__ == "__main__":
 """
 
 
-def snapshot_in(folder: Path) -> Path:
+def snapshot_path(folder: Path) -> Path:
     """Return the path, inside a folder, for the copy of the running srdbm code that jobs run.
 
     The name holds a digest of the code, so each version of the code has a separate copy.
@@ -28,9 +28,9 @@ def take_snapshot(folder: Path) -> None:
 
     The copy gets a `__main__.py` that starts one task of a Slurm job.
     """
-    if snapshot_in(folder).exists():
+    if snapshot_path(folder).exists():
         return
-    with published(snapshot_in(folder)) as copy:
+    with atomic_write(snapshot_path(folder)) as copy:
         for name, path in package_files().items():
             target = copy / PACKAGE.name / name
             target.parent.mkdir(parents=True, exist_ok=True)

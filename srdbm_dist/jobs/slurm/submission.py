@@ -13,27 +13,27 @@ from submitit.core.utils import DelayedSubmission
 
 from srdbm_dist.errors import SrdbmError, UserError, describe
 from srdbm_dist.jobs.job import Job
-from srdbm_dist.jobs.ledger import Launched, record_launch
-from srdbm_dist.jobs.slurm.allocation import Allocation, clusters_of
-from srdbm_dist.jobs.slurm.batch_script import Script
-from srdbm_dist.jobs.slurm.cluster_info import Site
+from srdbm_dist.jobs.ledger import LaunchedJob, record_launch
+from srdbm_dist.jobs.slurm.allocation import Allocation, clusters_option
+from srdbm_dist.jobs.slurm.batch_script import BatchScript
+from srdbm_dist.jobs.slurm.cluster_info import ClusterInfo
 from srdbm_dist.jobs.slurm.commands import (
     RETRY_SECONDS,
-    Controller,
+    SlurmController,
     SlurmError,
-    Unanswered,
-    ask,
+    SlurmNoAnswerError,
     require_slurm,
+    run_slurm_command,
 )
-from srdbm_dist.jobs.slurm.job_env import Carried, for_sbatch
+from srdbm_dist.jobs.slurm.job_env import ExportedEnv, sbatch_environment
 from srdbm_dist.jobs.slurm.profile import Profile
 from srdbm_dist.jobs.slurm.snapshot import take_snapshot
-from srdbm_dist.jobs.slurm.task import work
+from srdbm_dist.jobs.slurm.task import run_slurm_task
 from srdbm_dist.jobs.states import JobState
 from srdbm_dist.utils.console import log
-from srdbm_dist.utils.files import published, write_bytes
+from srdbm_dist.utils.files import atomic_write, write_bytes
 
-IDLE_GPUS = (
+IDLE_GPUS_WARNING = (
     "The partition has GPUs, but this torch is built without CUDA, so training uses the CPU. "
     "Install a CUDA build, or set train.gpus to 0 in the profile."
 )
@@ -47,7 +47,7 @@ class _JobRefusedError(UserError):
 
 
 @dataclass(frozen=True)
-class Slurm:
+class SlurmSubmitter:
     """The submitter that builds batch scripts for jobs, checks them with Slurm and queues them.
 
     Attributes:
@@ -58,11 +58,11 @@ class Slurm:
     """
 
     profile: Profile
-    carried: Carried
+    exported_env: ExportedEnv
     is_dry_run: bool = False
-    sites: dict[str | None, Site] = field(default_factory=dict)
+    clusters: dict[str | None, ClusterInfo] = field(default_factory=dict)
 
-    def script(self, job: Job, launch_id: str = "") -> Script:
+    def build_script(self, job: Job, launch_id: str = "") -> BatchScript:
         """Build the batch script of a job, with its resources and array size fitted to the cluster.
 
         Args:
@@ -70,34 +70,36 @@ class Slurm:
             launch_id: A suffix that makes the Slurm job name unique to one submission.
         """
         resources = self.profile.resources(job.kind)
-        cluster_info = self._cluster_info(clusters_of(resources))
-        job = replace(job, array_size=cluster_info.fitting_array(job.array_size))
-        allocation = Allocation.of(job, resources, cluster_info, self.carried)
+        cluster_info = self._cluster_info(clusters_option(resources))
+        job = replace(job, array_size=cluster_info.limit_array_size(job.array_size))
+        allocation = Allocation.for_job(job, resources, cluster_info, self.exported_env)
         name = "-".join(filter(None, ("srdbm", job.name, launch_id)))
-        return Script(job, self.profile, allocation, self.carried, name)
+        return BatchScript(job, self.profile, allocation, self.exported_env, name)
 
-    def _controller(self, cluster: str | None) -> Controller:
+    def _controller(self, cluster: str | None) -> SlurmController:
         """Return a client for a cluster's controller, which in a dry run does not retry."""
-        return Controller(cluster, 0 if self.is_dry_run else self.profile.controller_seconds)
+        return SlurmController(cluster, 0 if self.is_dry_run else self.profile.controller_seconds)
 
-    def _cluster_info(self, clusters: str | None) -> Site:
+    def _cluster_info(self, clusters: str | None) -> ClusterInfo:
         """Return a cluster's partitions and limits, asking Slurm only the first time.
 
         If several clusters are named, the result is empty, because Slurm picks one of them only
         when it receives the job.
         """
-        if clusters not in self.sites:
+        if clusters not in self.clusters:
             try:
                 is_single = clusters != "all" and "," not in (clusters or "")
-                self.sites[clusters] = Site.of(self._controller(clusters)) if is_single else Site()
+                self.clusters[clusters] = (
+                    ClusterInfo.query(self._controller(clusters)) if is_single else ClusterInfo()
+                )
             except SlurmError as error:
                 if not self.is_dry_run:
                     raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
                 log.warning("The scripts are not fitted to the site's partitions. %s", error)
-                self.sites[clusters] = Site()
-        return self.sites[clusters]
+                self.clusters[clusters] = ClusterInfo()
+        return self.clusters[clusters]
 
-    def accepted(self, jobs: Sequence[Job], after: Sequence[JobState]) -> list[Job]:
+    def check_jobs(self, jobs: Sequence[Job], after: Sequence[JobState]) -> list[Job]:
         """Check with `sbatch --test-only` that Slurm would run each job, without queueing any.
 
         All jobs are checked before any is queued, because an impossible job can wait for ever.
@@ -115,7 +117,7 @@ class Slurm:
             SlurmError: If Slurm cannot be asked.
         """
         require_slurm()
-        cluster_options = {clusters_of(self.profile.resources(job.kind)) for job in jobs}
+        cluster_options = {clusters_option(self.profile.resources(job.kind)) for job in jobs}
         choices = {cluster for name in cluster_options for cluster in (name or "").split(",")}
         is_elsewhere = any((job.cluster or "") not in choices for job in after)
         if len(cluster_options) > 1 or (is_elsewhere and "all" not in choices):
@@ -124,22 +126,27 @@ class Slurm:
                 "profile's defaults.options, or run each stage when the one before has ended."
             )
         if any(map(self.leaves_gpus_idle, jobs)):
-            log.warning("%s", IDLE_GPUS)
+            log.warning("%s", IDLE_GPUS_WARNING)
         return [self._check_job(job) for job in jobs]
 
     def leaves_gpus_idle(self, job: Job) -> bool:
         """Return whether a training job requests no GPUs only because torch has no CUDA."""
-        return self.script(job).allocation.leaves_gpus_idle(job, self.profile.resources(job.kind))
+        return self.build_script(job).allocation.leaves_gpus_idle(
+            job, self.profile.resources(job.kind)
+        )
 
     def _check_job(self, job: Job) -> Job:
         """Test one job with sbatch, and return it with an array size that Slurm accepts."""
-        script = self.script(job)
+        script = self.build_script(job)
         job, options = script.job, script.allocation.options
         try:
-            self._controller(None).ask(
-                "sbatch", "--test-only", stdin=script.text(), variables=for_sbatch(options)
+            self._controller(None).run(
+                "sbatch",
+                "--test-only",
+                stdin=script.render(),
+                variables=sbatch_environment(options),
             )
-        except Unanswered as error:
+        except SlurmNoAnswerError as error:
             raise SlurmError(f"Nothing is queued: Slurm cannot be asked. {error}") from None
         except SlurmError as error:
             if _TOO_MANY_JOBS.search(str(error)) and job.array_size > 1:
@@ -187,12 +194,12 @@ class Slurm:
     ) -> JobState:
         """Try once to record and queue a chain of jobs, and cancel them all if one is refused."""
         launch_id = uuid.uuid4().hex[:8]
-        scripts = [self.script(job, launch_id) for job in jobs]
+        scripts = [self.build_script(job, launch_id) for job in jobs]
         awaited = [*after, *behind]
         cluster = awaited[0].cluster if awaited else scripts[0].allocation.options.get("clusters")
         cluster_name = self._cluster_info(cluster).settings.get("ClusterName")
         entries = [
-            Launched.of(s.job, slurm_name=s.name, cluster=cluster, home=cluster_name)
+            LaunchedJob.from_job(s.job, slurm_name=s.name, cluster=cluster, home=cluster_name)
             for s in scripts
         ]
         # Record the names first, so that `status` and `cancel` find a job even if its id is lost.
@@ -202,7 +209,7 @@ class Slurm:
         behind_ids = [str(job.slurm_id) for job in behind]
         try:
             for script, entry in zip(scripts, entries, strict=True):
-                text = script.text(after_ids, behind_ids)
+                text = script.render(after_ids, behind_ids)
                 job_id, _, chosen_cluster = self._submit_script(script, text, cluster).partition(
                     ";"
                 )
@@ -210,7 +217,7 @@ class Slurm:
                 entry.slurm_id, entry.cluster = job_id, cluster
                 after_ids, behind_ids = [job_id], []
                 record_launch(script.job.folder, entry)
-        except Unanswered as error:
+        except SlurmNoAnswerError as error:
             raise SlurmError(
                 f"Slurm stopped answering, and may have queued only some of the jobs. {error}\n"
                 "Run the command again to queue the rest, or end them with `srdbm cancel`."
@@ -222,7 +229,7 @@ class Slurm:
             log.info("Queued job %s, %s", entry.slurm_id, script.job.describe())
         return JobState(entry.name, "queued", entry.slurm_id, cluster=entry.cluster)
 
-    def _submit_script(self, script: Script, text: str, cluster: str | None) -> str:
+    def _submit_script(self, script: BatchScript, text: str, cluster: str | None) -> str:
         """Write a job's script and pickled call, and submit the script so that it is queued once.
 
         If sbatch gets no answer, the job is looked up by name before it is submitted again.
@@ -231,8 +238,8 @@ class Slurm:
             The Slurm job id, followed by ";CLUSTER" if Slurm names a cluster.
         """
         path, controller = script.call_file.with_suffix(".sh"), self._controller(cluster)
-        with published(script.call_file) as partial:
-            DelayedSubmission(work, script.job, self.profile.port).dump(partial)
+        with atomic_write(script.call_file) as partial:
+            DelayedSubmission(run_slurm_task, script.job, self.profile.port).dump(partial)
         write_bytes(path, text.encode(errors="surrogateescape"))
         command = [
             "sbatch",
@@ -242,8 +249,10 @@ class Slurm:
         ]
         for attempt in range(_MAX_SUBMISSION_TRIES):
             try:
-                output = ask(*command, variables=for_sbatch(script.allocation.options))
-            except Unanswered as error:
+                output = run_slurm_command(
+                    *command, variables=sbatch_environment(script.allocation.options)
+                )
+            except SlurmNoAnswerError as error:
                 unanswered = error
             except SlurmError as error:
                 why = _explain_refusal(script.job, error)
@@ -253,9 +262,9 @@ class Slurm:
                     if attempt:  # an unanswered earlier try may have queued a duplicate
                         ids = {entry.id for entry in controller.queue([script.name])}
                         for duplicate in ids - {match[0].partition(";")[0]}:
-                            controller.ask("scancel", duplicate)
+                            controller.run("scancel", duplicate)
                     return match[0]
-                unanswered = Unanswered(f"sbatch gave no job id: {output.strip()}")
+                unanswered = SlurmNoAnswerError(f"sbatch gave no job id: {output.strip()}")
             # A busy controller handles its backlog in any order, so the job may appear only later.
             for pause in (0, RETRY_SECONDS, RETRY_SECONDS):
                 time.sleep(pause)
@@ -279,7 +288,7 @@ class Slurm:
             while ids := {entry.id for entry in controller.queue(names) if entry.is_active}:
                 if time.monotonic() > deadline:
                     raise SlurmError(f"{', '.join(ids)} did not end.")
-                controller.ask("scancel", *sorted(ids, key=int, reverse=True))
+                controller.run("scancel", *sorted(ids, key=int, reverse=True))
                 time.sleep(0.5)
         except SlurmError as error:
             raise (UserError if isinstance(cause, UserError) else SrdbmError)(

@@ -13,15 +13,15 @@ from pathlib import Path
 
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.jobs.job import Job
-from srdbm_dist.jobs.ledger import Outcome, code_label
+from srdbm_dist.jobs.ledger import TaskOutcome, code_label
 from srdbm_dist.jobs.rendezvous import interface_towards, job_port
-from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_after, rank_variables, run_task
+from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_with_error, rank_variables, run_task
 from srdbm_dist.utils.console import log, show_log
 from srdbm_dist.utils.system import LOOPBACK, skip_collection_at_exit, usable_cores
 
 # Training gains at least one step between requeues, so it needs no limit. Any other job could be
 # requeued for ever on one item that takes longer than the time limit.
-MOST_REQUEUES_WITHOUT_SAVING = 20
+MAX_REQUEUES_WITHOUT_SAVING = 20
 _LOG_NAME = "{job}_{rank}_log.out"
 _SHELL_FUNCTIONS = Path(__file__).with_name("batch.sh")
 
@@ -44,13 +44,13 @@ def main() -> None:
 
         call = DelayedSubmission.load(sys.argv[1])
     except Exception as error:
-        failure = Outcome.of_failure(error, _LOG_NAME.format(job=job_id, rank=rank))
+        failure = TaskOutcome.from_exception(error, _LOG_NAME.format(job=job_id, rank=rank))
         failure.write(Path(os.environ["SRDBM_JOB_FOLDER"]), os.environ["SRDBM_JOB_NAME"], index)
-        exit_after(error)
+        exit_with_error(error)
     call.result()
 
 
-def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
+def run_slurm_task(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
     """Run this process's task of a job inside Slurm, and ask for a requeue if it is stopped.
 
     The function returns only if the task succeeds. After a failure or a stop, the process exits.
@@ -75,8 +75,8 @@ def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
         if job.kind == "train":
             _export_rendezvous(job, rank, port)
     except Exception as error:
-        Outcome.of_failure(error, log_name).write(job.folder, job.name, index)
-        exit_after(error)
+        TaskOutcome.from_exception(error, log_name).write(job.folder, job.name, index)
+        exit_with_error(error)
     try:
         run_task(job, index, log_name, _mlflow_tags(job_id))
     except Interrupted as stop:
@@ -84,16 +84,16 @@ def work(job: Job, port: int | None, log_name: str | None = _LOG_NAME) -> None:
             os._exit(0)
         log.info("%s", stop)
         _requeue(job, job_id)
-        exit_after(stop, quietly=True)
+        exit_with_error(stop, quietly=True)
     except BaseException as error:
-        exit_after(error)
+        exit_with_error(error)
 
 
-def work_under_srun(job: Job) -> None:
+def run_under_srun(job: Job) -> None:
     """Run this process as one rank of a job that `srun` started in a user's own batch script."""
     _use_allotted_cores()
     port = os.environ.get("MASTER_PORT")
-    work(job, int(port) if port else None, None)
+    run_slurm_task(job, int(port) if port else None, None)
 
 
 def _read_task_identity() -> tuple[str, int, int]:
@@ -185,7 +185,7 @@ def _requeue(job: Job, job_id: str) -> None:
     Under srdbm's batch script, this function creates the stop file, and batch.sh requeues the job
     when it finds that file. In a user's own batch script, the task has to requeue the job itself.
     """
-    if not job.saves_when_stopped and _restart_count() >= MOST_REQUEUES_WITHOUT_SAVING:
+    if not job.saves_when_stopped and _restart_count() >= MAX_REQUEUES_WITHOUT_SAVING:
         log.warning("Not requeueing after %d tries. Give this stage more time.", _restart_count())
     elif stop_file := os.environ.get("SRDBM_JOB_STOP_FILE"):
         Path(stop_file).touch()

@@ -11,12 +11,15 @@ from torch.nn import functional as F
 from srdbm_dist.config.method_specs import baselines
 from srdbm_dist.config.sections import MethodConfig, NetworkConfig
 from srdbm_dist.imaging.degradation import Degradation
-from srdbm_dist.models.baselines.image_pool import History
-from srdbm_dist.models.baselines.networks.discriminators import OnePerChannel, PatchDiscriminator
-from srdbm_dist.models.baselines.networks.gan_generators import Cycle, ResnetGenerator
+from srdbm_dist.models.baselines.image_pool import ImagePool
+from srdbm_dist.models.baselines.networks.discriminators import (
+    PatchDiscriminator,
+    PerChannelDiscriminators,
+)
+from srdbm_dist.models.baselines.networks.gan_generators import CycleGenerators, ResnetGenerator
 from srdbm_dist.models.methods.base import DISCRIMINATOR, GENERATOR, Method, Networks, Terms
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.losses import with_lpips
+from srdbm_dist.models.methods.losses import add_lpips_loss
 
 # The losses are means over both directions of translation, but the published weights are for sums.
 _DIRECTIONS = 2
@@ -34,7 +37,7 @@ class CycleGan(Method):
 
     def __init__(self, config: MethodConfig, network: NetworkConfig) -> None:
         super().__init__(config, network)
-        self.history = History(self.memory)
+        self.history = ImagePool(self.memory)
 
     def end_step(self, gather: Callable[[Any], list[Any]]) -> None:
         """Add the images that all ranks generated in this step to the pool of past fakes."""
@@ -47,11 +50,14 @@ class CycleGan(Method):
     def build_networks(self, trained_on: Degradation) -> dict[str, nn.Module]:
         """Build the pair of generators and the pair of discriminators, one optimiser per pair."""
         discriminators = (PatchDiscriminator(1, self.network.width, affine=False) for _ in range(2))
-        return {GENERATOR: Cycle(self.network), DISCRIMINATOR: OnePerChannel(*discriminators)}
+        return {
+            GENERATOR: CycleGenerators(self.network),
+            DISCRIMINATOR: PerChannelDiscriminators(*discriminators),
+        }
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         """Sample the "slot" of the image pool that one sample's fakes are swapped with, if any."""
-        return {"slot": History.draw_slot(rng)}
+        return {"slot": ImagePool.draw_slot(rng)}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
         """Compute CycleGAN's loss for either the generators or the discriminators.
@@ -62,7 +68,7 @@ class CycleGan(Method):
         """
         real = torch.cat([batch["hr"], batch.enlarged()], dim=1)
         if part == DISCRIMINATOR:
-            pooled_fakes = self.history.exchanged(batch["fake"], batch["number"], batch["slot"])
+            pooled_fakes = self.history.exchange(batch["fake"], batch["number"], batch["slot"])
             on_real, on_fake = networks[part](torch.cat([real, pooled_fakes])).chunk(2)
             return {"loss": _DIRECTIONS * ((on_real - 1).square() + on_fake.square()).mean() / 2}
         fake, cycled, same = networks[part](real).chunk(3, dim=1)
@@ -74,4 +80,4 @@ class CycleGan(Method):
         }
         l1 = terms["cycle"] + terms["identity"] / 2
         terms["loss"] = _DIRECTIONS * (terms["adversarial"] + self.config.l1_weight * l1)
-        return with_lpips(self.config, networks, terms, cycled[:, :1], batch["hr"])
+        return add_lpips_loss(self.config, networks, terms, cycled[:, :1], batch["hr"])

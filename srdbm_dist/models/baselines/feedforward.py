@@ -8,12 +8,12 @@ from torch import nn
 
 from srdbm_dist.config.method_specs import baselines
 from srdbm_dist.imaging.degradation import Degradation
-from srdbm_dist.models.baselines.networks.mamba import emamba, mambair
+from srdbm_dist.models.baselines.networks.mamba import build_emamba, build_mambair
 from srdbm_dist.models.baselines.networks.slab_swin import SlabSwin
-from srdbm_dist.models.baselines.networks.swin import swinir
+from srdbm_dist.models.baselines.networks.swin import build_swinir
 from srdbm_dist.models.methods.base import Method, Network, Networks, Restored, Terms
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.endpoints import corrected, tricubic
+from srdbm_dist.models.methods.endpoints import apply_correction, upsample_tricubic
 from srdbm_dist.models.methods.losses import pixel_losses
 
 
@@ -57,7 +57,7 @@ class SwinIr(_FeedForwardMethod):
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
         """Build the SwinIR network, whose output has the size of its input."""
-        return swinir(self.network)
+        return build_swinir(self.network)
 
 
 class SwinIrNeighbours(_FeedForwardMethod):
@@ -76,7 +76,7 @@ class SwinIrNeighbours(_FeedForwardMethod):
         """Predict the HR slabs as tricubic interpolation plus the network's correction."""
         lr, factor = batch["lr"], batch.factor
         output = generator(lr, batch.get("kept"))
-        return Restored(*corrected(tricubic(lr, factor), output, lr, factor))
+        return Restored(*apply_correction(upsample_tricubic(lr, factor), output, lr, factor))
 
 
 class MambaIr(_FeedForwardMethod):
@@ -86,7 +86,7 @@ class MambaIr(_FeedForwardMethod):
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
         """Build the MambaIR network, whose output has the size of its input."""
-        return mambair(self.network)
+        return build_mambair(self.network)
 
 
 class Emamba(_FeedForwardMethod):
@@ -100,4 +100,4 @@ class Emamba(_FeedForwardMethod):
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
         """Build the EMamba network, whose output has the size of its input."""
-        return emamba(self.network)
+        return build_emamba(self.network)

@@ -12,11 +12,11 @@ from srdbm_dist.config.method_specs import baselines
 from srdbm_dist.config.sections import MethodConfig, NetworkConfig
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.models.baselines.networks.guided_unet import GuidedUNet
-from srdbm_dist.models.baselines.sampling_noise import per_sample, sampling_noise
+from srdbm_dist.models.baselines.sampling_noise import as_broadcast_scalar, sampling_noise
 from srdbm_dist.models.methods.base import Method, Network, Networks, Restored, Terms
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge import sampling_grid
-from srdbm_dist.models.methods.losses import with_lpips
+from srdbm_dist.models.methods.losses import add_lpips_loss
 
 
 def i2sb_coefficients(timesteps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -62,8 +62,8 @@ class I2sb(Method):
         n = rng.integers(self.config.timesteps)
         return {
             "t": np.array(self.time[n], np.float32),
-            "sigma": per_sample(self.sigma[n]),
-            "hr_share": per_sample(self.hr_share[n]),
+            "sigma": as_broadcast_scalar(self.sigma[n]),
+            "hr_share": as_broadcast_scalar(self.hr_share[n]),
             "noise": np.float32(self.spread[n]) * rng.standard_normal(shape, np.float32),
         }
 
@@ -76,7 +76,7 @@ class I2sb(Method):
         state = batch.enlarged().lerp(hr, batch["hr_share"]) + batch["noise"]
         output = networks[part](state, batch["t"])
         terms = {"loss": F.mse_loss(output, (state - hr) / sigma)}
-        return with_lpips(self.config, networks, terms, state - sigma * output, hr)
+        return add_lpips_loss(self.config, networks, terms, state - sigma * output, hr)
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR slices by sampling I2SB's bridge from the enlarged LR slices.

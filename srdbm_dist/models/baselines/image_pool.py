@@ -11,14 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-SIZE = 50
+POOL_SIZE = 50
 _NO_SLOT = -1
 _MEMORY_KEY = "history"
 
 Entry = tuple[int, int, Tensor]  # a sample's position in training, its slot and its images
 
 
-class History:
+class ImagePool:
     """A pool of previously generated images, which CycleGAN's discriminators train on.
 
     Args:
@@ -33,9 +33,9 @@ class History:
     @staticmethod
     def draw_slot(rng: np.random.Generator) -> np.ndarray:
         """Sample a random slot of the pool with probability one half, and otherwise return −1."""
-        return np.array(rng.integers(SIZE) if rng.random() < 0.5 else _NO_SLOT)
+        return np.array(rng.integers(POOL_SIZE) if rng.random() < 0.5 else _NO_SLOT)
 
-    def exchanged(self, fakes: Tensor, numbers: Tensor, slots: Tensor) -> Tensor:
+    def exchange(self, fakes: Tensor, numbers: Tensor, slots: Tensor) -> Tensor:
         """Swap new generated images for older ones in the pool, and return the images to train on.
 
         The first `POOL_SIZE` samples of training fill the pool. A later sample that has a slot is
@@ -51,7 +51,7 @@ class History:
         """
         pool, shown = self._memory[_MEMORY_KEY], []
         for fake, number, sampled_slot in zip(fakes, numbers.tolist(), slots.tolist(), strict=True):
-            slot = number if number < SIZE else sampled_slot
+            slot = number if number < POOL_SIZE else sampled_slot
             if slot != _NO_SLOT:
                 self._pending.append((number, slot, fake.to("cpu", copy=True)))
             shown.append(pool[slot].to(fake) if 0 <= slot < len(pool) else fake)

@@ -11,7 +11,7 @@ from srdbm_dist.models.baselines.networks.discriminators import PatchDiscriminat
 from srdbm_dist.models.baselines.networks.gan_generators import Pix2pixGenerator, dropout_shapes
 from srdbm_dist.models.methods.base import DISCRIMINATOR, GENERATOR, Method, Networks, Terms
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.losses import with_lpips
+from srdbm_dist.models.methods.losses import add_lpips_loss
 
 _DROPOUT = "dropout"
 
@@ -50,10 +50,8 @@ class Pix2pix(Method):
                 2
             )
             return {"loss": (F.softplus(-on_real) + F.softplus(on_fake)).mean() / 2}
-        adversarial, l1 = (
-            F.softplus(-networks[DISCRIMINATOR](fake_pair)).mean(),
-            F.l1_loss(fake, hr),
-        )
+        adversarial = F.softplus(-networks[DISCRIMINATOR](fake_pair)).mean()
+        l1 = F.l1_loss(fake, hr)
         loss = adversarial + self.config.l1_weight * l1
         terms = {"loss": loss, "l1": l1, "adversarial": adversarial}
-        return with_lpips(self.config, networks, terms, fake, hr)
+        return add_lpips_loss(self.config, networks, terms, fake, hr)

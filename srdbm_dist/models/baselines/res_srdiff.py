@@ -12,11 +12,11 @@ from srdbm_dist.config.method_specs import baselines
 from srdbm_dist.config.sections import MethodConfig, NetworkConfig
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.models.baselines.networks.guided_unet import GuidedUNet
-from srdbm_dist.models.baselines.sampling_noise import per_sample, sampling_noise
+from srdbm_dist.models.baselines.sampling_noise import as_broadcast_scalar, sampling_noise
 from srdbm_dist.models.methods.base import Method, Network, Networks, Restored, Terms
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge import sampling_grid
-from srdbm_dist.models.methods.losses import with_lpips
+from srdbm_dist.models.methods.losses import add_lpips_loss
 
 KAPPA = 2  # the noise strength κ
 _MSE_WEIGHT = 4
@@ -51,7 +51,7 @@ class ResSrDiff(Method):
         t = rng.integers(1, self.config.timesteps, endpoint=True)
         return {
             "t": np.array(t),
-            "eta": per_sample(self.eta[t]),
+            "eta": as_broadcast_scalar(self.eta[t]),
             "noise": KAPPA * math.sqrt(self.eta[t]) * rng.standard_normal(shape, np.float32),
         }
 
@@ -62,7 +62,7 @@ class ResSrDiff(Method):
         estimate = networks[part](torch.cat([state, lr], dim=1), batch["t"] - 1)
         mse = F.mse_loss(estimate, hr)
         terms = {"loss": _MSE_WEIGHT * mse, "mse": mse}
-        return with_lpips(self.config, networks, terms, estimate.clamp(-1, 1), hr.clamp(-1, 1))
+        return add_lpips_loss(self.config, networks, terms, estimate.clamp(-1, 1), hr.clamp(-1, 1))
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR slices by reverse diffusion from the enlarged LR slices plus noise.

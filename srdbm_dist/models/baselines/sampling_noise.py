@@ -22,6 +22,6 @@ def sampling_noise(numbers: Tensor, like: Tensor) -> Iterator[Tensor]:
         yield torch.from_numpy(np.stack(draws)).to(like.device)
 
 
-def per_sample(value: float) -> np.ndarray:
+def as_broadcast_scalar(value: float) -> np.ndarray:
     """Wrap a number as a (1, 1, 1) float32 array, which broadcasts over a slice once batched."""
     return np.full((1, 1, 1), value, np.float32)

@@ -7,7 +7,10 @@ from torch.nn import functional as F
 from srdbm_dist.config.method_specs import baselines
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.metrics.vgg_loss import VggDistance
-from srdbm_dist.models.baselines.networks.discriminators import CropDiscriminator, OnePerChannel
+from srdbm_dist.models.baselines.networks.discriminators import (
+    CropDiscriminator,
+    PerChannelDiscriminators,
+)
 from srdbm_dist.models.baselines.networks.spsr_net import SpsrGenerator, gradient_map
 from srdbm_dist.models.methods.base import (
     DISCRIMINATOR,
@@ -19,7 +22,7 @@ from srdbm_dist.models.methods.base import (
     Terms,
 )
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.losses import with_lpips
+from srdbm_dist.models.methods.losses import add_lpips_loss
 
 _VGG = "vgg"
 _LOSS_WEIGHTS = {"features": 1, "gradient": 0.01, "gradient_path": 0.5, "adversarial": 0.005}
@@ -57,7 +60,7 @@ class Spsr(Method):
         discriminators = (CropDiscriminator(self.network) for _ in range(2))
         return {
             GENERATOR: self.build_generator(trained_on),
-            DISCRIMINATOR: OnePerChannel(*discriminators),
+            DISCRIMINATOR: PerChannelDiscriminators(*discriminators),
         }
 
     def build_frozen(self) -> dict[str, nn.Module]:
@@ -90,7 +93,7 @@ class Spsr(Method):
         }
         weights = _LOSS_WEIGHTS | {"l1": self.config.l1_weight}
         terms["loss"] = torch.stack([weights[name] * term for name, term in terms.items()]).sum()
-        return with_lpips(self.config, networks, terms, prediction, batch["hr"])
+        return add_lpips_loss(self.config, networks, terms, prediction, batch["hr"])
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR slices with one pass of the generator, discarding its gradient map."""

@@ -16,9 +16,9 @@ from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.imaging.resampling import cubic_weights
 from srdbm_dist.models.methods.base import Network, Restored
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.endpoints import is_flat, positive_scale, without_margin
+from srdbm_dist.models.methods.endpoints import flat_mask, positive_scale, remove_margin
 from srdbm_dist.models.methods.regression import Regression
-from srdbm_dist.models.networks.any_spacing_net import SpacingNet
+from srdbm_dist.models.networks.any_spacing_net import AnySpacingNet
 
 _TYPICAL_ERROR = 0.12  # the RMS error of plain interpolation, in normalised intensity
 
@@ -77,9 +77,9 @@ class AnySpacing(Regression):
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
         """Build the any-spacing network, whose architecture does not depend on the factor."""
-        return SpacingNet(self.network, len(_conditioning(trained_on)), self.channels)
+        return AnySpacingNet(self.network, len(_conditioning(trained_on)), self.channels)
 
-    def weigh(self, batch: Batch) -> None:
+    def set_loss_weights(self, batch: Batch) -> None:
         """Store a loss weight per sample in `batch["weight"]`, lower for harder samples.
 
         The weight falls with the RMS error of plain interpolation, or the thickest and noisiest
@@ -98,18 +98,18 @@ class AnySpacing(Regression):
         finer = generator(batch["lr"], conditioning, **kwargs)
         return _resample_slices(finer, (_hr_slice_positions(batch) + 0.5) * FINER_SLICES - 0.5)
 
-    def finished(self, batch: Batch, output: Tensor) -> Restored:
+    def build_prediction(self, batch: Batch, output: Tensor) -> Restored:
         """Add the network's correction to the cubic interpolation of the LR slabs.
 
         In flat (masked) background, the result is the nearest LR voxel instead.
         """
         lr, nearest_slices = batch["lr"], np.floor(_hr_slice_positions(batch) + 0.5)
         flat = (
-            _resample_slices(is_flat(without_margin(lr, MARGIN - 1)).to(lr), nearest_slices) > 0.5
+            _resample_slices(flat_mask(remove_margin(lr, MARGIN - 1)).to(lr), nearest_slices) > 0.5
         )
         image = torch.where(
             flat,
-            _resample_slices(without_margin(lr), nearest_slices),
+            _resample_slices(remove_margin(lr), nearest_slices),
             _interpolate_lr(batch) + output[:, :1],
         )
         return Restored(image, positive_scale(output, flat))

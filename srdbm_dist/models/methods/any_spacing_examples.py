@@ -6,16 +6,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from srdbm_dist.config.method_specs.main_models import MARGIN
-from srdbm_dist.imaging.acquisition import Protocol
-from srdbm_dist.imaging.network_inputs import on_hr_pixels, with_noise_level
-from srdbm_dist.imaging.regions import cut
+from srdbm_dist.imaging.acquisition import AcquisitionProtocol
+from srdbm_dist.imaging.network_inputs import resample_in_plane, with_noise_level
+from srdbm_dist.imaging.regions import crop_to_region
 from srdbm_dist.models.methods.batches import Example
 
 _BORDER_PIXELS = 2  # the patch's edge hardly affects LR pixels further inside than this
 
 
 @dataclass(frozen=True)
-class AcquiredSlabs:
+class AnySpacingExampleBuilder:
     """A builder of equally sized any-spacing training examples from HR patches.
 
     All examples have the same number of LR slices, so the number of HR slices varies with the slice
@@ -30,9 +30,11 @@ class AcquiredSlabs:
 
     side: int
     slices: int
-    most_spacing: float
+    max_spacing: float
 
-    def block_shape(self, protocol: Protocol, rng: np.random.Generator) -> list[int]:
+    def sample_patch_shape(
+        self, protocol: AcquisitionProtocol, rng: np.random.Generator
+    ) -> list[int]:
         """Return the shape of the HR patch that is needed to simulate one example, in voxels.
 
         The shape includes a border around the example. At random, the depth has one extra slice,
@@ -43,8 +45,12 @@ class AcquiredSlabs:
         depth = math.ceil((self.slices + 2 * MARGIN) * spacing) + int(rng.integers(2))
         return [self.side + 2 * border] * 2 + [depth]
 
-    def example(
-        self, protocol: Protocol, hr: np.ndarray, is_known: np.ndarray, rng: np.random.Generator
+    def build_example(
+        self,
+        protocol: AcquisitionProtocol,
+        hr: np.ndarray,
+        is_known: np.ndarray,
+        rng: np.random.Generator,
     ) -> Example:
         """Simulate the acquisition of an HR patch, and return the LR and HR pair as an example.
 
@@ -60,7 +66,7 @@ class AcquiredSlabs:
             are scaled to about [-1, 1].
         """
         geometry = protocol.geometry(hr.shape, self.slices + 2 * MARGIN)
-        lr, geometry = on_hr_pixels(protocol.acquire(hr, geometry, rng), geometry)
+        lr, geometry = resample_in_plane(protocol.acquire(hr, geometry, rng), geometry)
         start = (len(hr) - self.side) // 2
         inner, around = (
             slice(start - border, start + self.side + border) for border in (0, MARGIN)
@@ -68,8 +74,8 @@ class AcquiredSlabs:
         core = (inner, inner, slice(MARGIN, MARGIN + self.slices))
         box, lr = geometry.covered(core), 2 * lr[around, around] - 1
         geometry = with_noise_level(lr, geometry.part(core, box).with_margin(MARGIN))
-        depth_padding = math.ceil(self.slices * self.most_spacing) - geometry.hr_shape[2]
-        images = {"hr": 2 * cut(hr, box) - 1, "is_known": cut(is_known, box)}
+        depth_padding = math.ceil(self.slices * self.max_spacing) - geometry.hr_shape[2]
+        images = {"hr": 2 * crop_to_region(hr, box) - 1, "is_known": crop_to_region(is_known, box)}
         images = {
             name: np.pad(image, [(0, 0), (0, 0), (0, depth_padding)])
             for name, image in images.items()

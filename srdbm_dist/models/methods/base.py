@@ -11,10 +11,10 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 from torch import Tensor, nn
 
-from srdbm_dist.config.method_specs import Description
+from srdbm_dist.config.method_specs import MethodSpec
 from srdbm_dist.config.sections import MethodConfig, NetworkConfig
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.regions import Region, cut
+from srdbm_dist.imaging.regions import Region, crop_to_region
 from srdbm_dist.metrics.lpips import Lpips
 from srdbm_dist.models.methods.batches import Batch
 
@@ -86,7 +86,7 @@ class Method(ABC):
         >>> register(Sharpener)
     """
 
-    description: ClassVar[Description]
+    description: ClassVar[MethodSpec]
     varies_within_slice = False
     is_paired = True
     generator_prefix = ""
@@ -231,4 +231,6 @@ class Method(ABC):
             The prediction for the region `hr`.
         """
         image, scale = self.restore(generator, batch, steps)
-        return Restored(cut(image, hr), None if scale is None else cut(scale, hr))
+        return Restored(
+            crop_to_region(image, hr), None if scale is None else crop_to_region(scale, hr)
+        )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.network_inputs import NEIGHBOURS
-from srdbm_dist.models.methods.endpoints import nearest
+from srdbm_dist.models.methods.endpoints import upsample_nearest
 
 Finish = Callable[[dict[str, Tensor]], dict[str, Tensor]]
 
@@ -122,4 +122,4 @@ class Batch(dict[str, Tensor]):
         Returns:
             A tensor of shape (batch, 1, H, W).
         """
-        return nearest(self["lr"][:, NEIGHBOURS, None], self.factor[:2])
+        return upsample_nearest(self["lr"][:, NEIGHBOURS, None], self.factor[:2])

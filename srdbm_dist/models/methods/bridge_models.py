@@ -11,7 +11,7 @@ from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.models.methods.base import Network, Restored
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge import Bridge
-from srdbm_dist.models.methods.endpoints import corrected, slab_endpoint
+from srdbm_dist.models.methods.endpoints import apply_correction, upsample_slab
 from srdbm_dist.models.networks.slab_net import SlabNet
 from srdbm_dist.models.networks.unet import UNet
 
@@ -48,11 +48,11 @@ class SlabBridge(Bridge):
 
     def endpoint(self, batch: Batch) -> Tensor:
         """Return the LR slabs, upsampled by the interpolation that `method.endpoint` names."""
-        return slab_endpoint(batch["lr"], batch.factor, self.config.endpoint)
+        return upsample_slab(batch["lr"], batch.factor, self.config.endpoint)
 
     def estimate(
         self, network: Network, batch: Batch, end: Tensor, state: Tensor, t: Tensor, psi: Tensor
     ) -> Restored:
         """Estimate the HR slabs as the upsampled LR slabs plus the network's correction."""
         output = network(batch["lr"], state - end, psi)
-        return Restored(*corrected(end, output, batch["lr"], batch.factor))
+        return Restored(*apply_correction(end, output, batch["lr"], batch.factor))

@@ -20,24 +20,22 @@ FLAT_TOLERANCE = 1e-5  # a neighbourhood with a smaller intensity range counts a
 SCALE_SHARPNESS = 10  # the beta of the softplus that keeps the error scale positive
 
 
-def nearest(lr: Tensor, factor: Sequence[int]) -> Tensor:
+def upsample_nearest(lr: Tensor, factor: Sequence[int]) -> Tensor:
     """Upsample a tensor's last axes by nearest neighbour, one axis per number in `factor`."""
-    leading_shape, pairs = (
-        lr.shape[: -len(factor)],
-        list(zip(lr.shape[-len(factor) :], factor, strict=True)),
-    )
+    leading_shape = lr.shape[: -len(factor)]
+    pairs = list(zip(lr.shape[-len(factor) :], factor, strict=True))
     blocks = lr.reshape(*leading_shape, *(n for side, _ in pairs for n in (side, 1)))
     blocks = blocks.expand(*leading_shape, *(n for pair in pairs for n in pair))
     return blocks.reshape(*leading_shape, *(side * times for side, times in pairs))
 
 
-def without_margin(slab: Tensor, margin: int = MARGIN) -> Tensor:
+def remove_margin(slab: Tensor, margin: int = MARGIN) -> Tensor:
     """Remove `margin` voxels from both ends of each of a tensor's last three axes."""
     inner = slice(margin, -margin)
     return slab[..., inner, inner, inner]
 
 
-def tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
+def upsample_tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
     """Upsample an LR slab by tricubic interpolation, leaving out its margin.
 
     The kernel is Keys' cubic convolution. Unlike a spline, it reaches no further than the margin.
@@ -63,12 +61,16 @@ def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
     return torch.tensor(cubic_weights(positions, length), dtype=torch.float32, device=device)
 
 
-def slab_endpoint(slab: Tensor, factor: Sequence[int], kind: str) -> Tensor:
+def upsample_slab(slab: Tensor, factor: Sequence[int], kind: str) -> Tensor:
     """Upsample an LR slab without its margin, by the "tricubic" or "nearest" method in `kind`."""
-    return tricubic(slab, factor) if kind == "tricubic" else nearest(without_margin(slab), factor)
+    return (
+        upsample_tricubic(slab, factor)
+        if kind == "tricubic"
+        else upsample_nearest(remove_margin(slab), factor)
+    )
 
 
-def is_flat(volume: Tensor) -> Tensor:
+def flat_mask(volume: Tensor) -> Tensor:
     """Return a mask of the voxels that equal all 26 neighbours, as masked background does.
 
     Args:
@@ -85,7 +87,7 @@ def is_flat(volume: Tensor) -> Tensor:
     return extremes.sum(0) < FLAT_TOLERANCE
 
 
-def corrected(
+def apply_correction(
     end: Tensor, output: Tensor, slab: Tensor, factor: Sequence[int]
 ) -> tuple[Tensor, Tensor | None]:
     """Add a network's correction to an upsampled slab, leaving flat background unchanged.
@@ -102,8 +104,8 @@ def corrected(
     Returns:
         The corrected image, and the error scale or None. Both are shaped like `end`.
     """
-    flat = nearest(is_flat(without_margin(slab, MARGIN - 1)), factor)
-    image = torch.where(flat, nearest(without_margin(slab), factor), end + output[:, :1])
+    flat = upsample_nearest(flat_mask(remove_margin(slab, MARGIN - 1)), factor)
+    image = torch.where(flat, upsample_nearest(remove_margin(slab), factor), end + output[:, :1])
     return image, positive_scale(output, flat)
 
 

@@ -50,10 +50,10 @@ def pixel_losses(
         excess = ((image - hr).detach().abs() - scale) * batch.get("is_known", 1) * weight
         terms["scale"] = torch.maximum(COVERAGE * excess, (COVERAGE - 1) * excess).mean()
         terms["loss"] = terms["loss"] + SCALE_LOSS_WEIGHT * terms["scale"]
-    return with_lpips(config, networks, terms, image, hr, share=lpips_share)
+    return add_lpips_loss(config, networks, terms, image, hr, share=lpips_share)
 
 
-def with_lpips(
+def add_lpips_loss(
     config: MethodConfig, networks: Networks, terms: Terms, *pair: Tensor, share: Tensor | int = 1
 ) -> Terms:
     """Return a method's loss terms with the weighted LPIPS distance added to the total.

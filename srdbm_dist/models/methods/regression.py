@@ -10,10 +10,10 @@ from torch import Tensor, nn
 
 from srdbm_dist.config.method_specs.main_models import MARGIN, SLAB_REGRESSION
 from srdbm_dist.imaging.degradation import Degradation
-from srdbm_dist.imaging.regions import Region, cut, with_margin
+from srdbm_dist.imaging.regions import Region, crop_to_region, region_with_margin
 from srdbm_dist.models.methods.base import Method, Network, Networks, Restored, Terms
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.endpoints import corrected, slab_endpoint
+from srdbm_dist.models.methods.endpoints import apply_correction, upsample_slab
 from srdbm_dist.models.methods.losses import pixel_losses
 from srdbm_dist.models.networks.slab_net import SlabNet
 
@@ -41,10 +41,10 @@ class Regression(Method):
         """
 
     @abstractmethod
-    def finished(self, batch: Batch, output: Tensor) -> Restored:
+    def build_prediction(self, batch: Batch, output: Tensor) -> Restored:
         """Add the network's raw output to the interpolated LR slabs, and return the prediction."""
 
-    def weigh(self, batch: Batch) -> None:
+    def set_loss_weights(self, batch: Batch) -> None:
         """Store a loss weight per sample in `batch["weight"]`, if the subclass uses weights.
 
         The default does nothing, so all samples count equally.
@@ -52,12 +52,12 @@ class Regression(Method):
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
         """Compute the pixel losses between the one-pass prediction and the true HR slabs."""
-        self.weigh(batch)
+        self.set_loss_weights(batch)
         return pixel_losses(self.config, networks, batch, self.restore(networks[part], batch, 1))
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR slabs with one pass of the network, ignoring `steps`."""
-        return self.finished(batch, self.output(generator, batch))
+        return self.build_prediction(batch, self.output(generator, batch))
 
 
 class SlabRegression(Regression):
@@ -77,7 +77,7 @@ class SlabRegression(Regression):
         """Return the network's raw output for only the HR voxels within the LR region `lr`."""
         return self.output(generator, batch, region=lr)
 
-    def finished(self, batch: Batch, output: Tensor) -> Restored:
+    def build_prediction(self, batch: Batch, output: Tensor) -> Restored:
         """Add the network's correction to the upsampled LR slabs, except in flat background."""
         return self._upsample_and_correct(output, batch["lr"], batch.factor)
 
@@ -87,12 +87,12 @@ class SlabRegression(Regression):
         """Predict one region of a slab, skipping the computation that cannot affect that region."""
         output = self.output_within(generator, batch, steps, lr)
         return self._upsample_and_correct(
-            output, cut(batch["lr"], with_margin(lr, MARGIN)), batch.factor
+            output, crop_to_region(batch["lr"], region_with_margin(lr, MARGIN)), batch.factor
         )
 
     def _upsample_and_correct(
         self, output: Tensor, lr: Tensor, factor: tuple[int, ...]
     ) -> Restored:
         """Upsample LR slabs as `method.endpoint` says, and add the network's correction."""
-        end = slab_endpoint(lr, factor, self.config.endpoint)
-        return Restored(*corrected(end, output, lr, factor))
+        end = upsample_slab(lr, factor, self.config.endpoint)
+        return Restored(*apply_correction(end, output, lr, factor))

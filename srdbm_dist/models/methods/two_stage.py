@@ -14,20 +14,27 @@ from srdbm_dist.config.method_specs.main_models import (
     ANY_SPACING_BRIDGE,
     MARGIN,
     TWO_STAGE_BRIDGE,
-    step_reach,
+    refiner_step_radius,
 )
-from srdbm_dist.imaging.regions import Region, bounding_box, cut, grown, scaled, within
+from srdbm_dist.imaging.regions import (
+    Region,
+    bounding_box,
+    crop_to_region,
+    grow_region,
+    relative_region,
+    scale_region,
+)
 from srdbm_dist.models.methods.any_spacing import AnySpacing
 from srdbm_dist.models.methods.base import Network, Networks, Restored, Terms
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge import bridge_coefficients, sampling_grid
-from srdbm_dist.models.methods.endpoints import is_flat, without_margin
+from srdbm_dist.models.methods.endpoints import flat_mask, remove_margin
 from srdbm_dist.models.methods.losses import pixel_losses
 from srdbm_dist.models.methods.regression import Regression, SlabRegression
-from srdbm_dist.models.networks.refiner import Path
+from srdbm_dist.models.networks.refiner import SamplingSchedule
 
 
-def later_steps(timesteps: int, times: Sequence[int]) -> np.ndarray:
+def refiner_step_coefficients(timesteps: int, times: Sequence[int]) -> np.ndarray:
     """Compute the coefficients of the bridge's sampling steps after the first, for the refiner.
 
     Args:
@@ -48,7 +55,7 @@ def later_steps(timesteps: int, times: Sequence[int]) -> np.ndarray:
 
 def _correctable_mask(slab: Tensor) -> Tensor:
     """Return 0 for LR voxels in flat background and 1 for the others, without the slab's margin."""
-    return (~is_flat(without_margin(slab, MARGIN - 1))).to(slab)
+    return (~flat_mask(remove_margin(slab, MARGIN - 1))).to(slab)
 
 
 class TwoStage(Regression):
@@ -62,7 +69,7 @@ class TwoStage(Regression):
         """
         end = self.config.timesteps
         times = np.linspace(end, rng.integers(1, end), self.config.own_steps + 1)[1:]
-        return {"steps": later_steps(end, times.astype(int).tolist())}
+        return {"steps": refiner_step_coefficients(end, times.astype(int).tolist())}
 
     def losses(self, part: str, networks: Networks, batch: Batch) -> Terms:
         """Compute the sum of the losses of the regression's estimate and the refiner's last one.
@@ -72,11 +79,11 @@ class TwoStage(Regression):
         """
         if "steps" not in batch:  # --adapt samples no steps, and tunes only the regression
             return super().losses(part, networks, batch)
-        self.weigh(batch)
-        schedule = Path(batch["steps"], _correctable_mask(batch["lr"]))
+        self.set_loss_weights(batch)
+        schedule = SamplingSchedule(batch["steps"], _correctable_mask(batch["lr"]))
         output = self.output(networks[part], batch, path=schedule)
-        first = pixel_losses(self.config, {}, batch, self.finished(batch, output[:, :-1]))
-        refined, psi = self.finished(batch, output[:, -1:]), batch["steps"][:, -1, 0]
+        first = pixel_losses(self.config, {}, batch, self.build_prediction(batch, output[:, :-1]))
+        refined, psi = self.build_prediction(batch, output[:, -1:]), batch["steps"][:, -1, 0]
         last = pixel_losses(self.config, networks, batch, refined, lpips_share=psi)
         return last | first | {"loss": first["loss"] + last["loss"], "last_l1": last["l1"]}
 
@@ -85,13 +92,17 @@ class TwoStage(Regression):
         if steps == 1:
             return super().restore(generator, batch, 1)
         schedule = self._build_schedule(_correctable_mask(batch["lr"]), steps)
-        return self.finished(batch, _select_refined(self.output(generator, batch, path=schedule)))
+        return self.build_prediction(
+            batch, _select_refined(self.output(generator, batch, path=schedule))
+        )
 
-    def _build_schedule(self, is_correctable: Tensor, steps: int) -> Path:
+    def _build_schedule(self, is_correctable: Tensor, steps: int) -> SamplingSchedule:
         """Build the refiner's schedule for a prediction with `steps` sampling steps in total."""
         times = sampling_grid(self.config.timesteps, steps)[1:-1]
-        rows = torch.from_numpy(later_steps(self.config.timesteps, times)).to(is_correctable.device)
-        return Path(rows.expand(len(is_correctable), -1, -1), is_correctable)
+        rows = torch.from_numpy(refiner_step_coefficients(self.config.timesteps, times)).to(
+            is_correctable.device
+        )
+        return SamplingSchedule(rows.expand(len(is_correctable), -1, -1), is_correctable)
 
 
 def _select_refined(output: Tensor) -> Tensor:
@@ -116,19 +127,21 @@ class TwoStageBridge(TwoStage, SlabRegression):
         """
         if steps == 1:
             return super().output_within(generator, batch, 1, lr)
-        is_correctable, reach = _correctable_mask(batch["lr"]), step_reach(batch.factor)
+        is_correctable, reach = _correctable_mask(batch["lr"]), refiner_step_radius(batch.factor)
         needed = np.zeros(is_correctable.shape[2:], bool)
         sides = needed.shape
-        reached = grown(lr, reach * (steps - 2), sides)[0]
-        needed[reached] = cut(is_correctable, reached).any(0)[0].cpu().numpy()
+        reached = grow_region(lr, reach * (steps - 2), sides)[0]
+        needed[reached] = crop_to_region(is_correctable, reached).any(0)[0].cpu().numpy()
         needed[lr] = True
-        context = grown(bounding_box(needed), reach, sides)[0]
+        context = grow_region(bounding_box(needed), reach, sides)[0]
         output = generator(
             batch["lr"],
             region=context,
-            path=self._build_schedule(cut(is_correctable, context), steps),
+            path=self._build_schedule(crop_to_region(is_correctable, context), steps),
         )
-        return _select_refined(cut(output, scaled(within(lr, context), batch.factor)))
+        return _select_refined(
+            crop_to_region(output, scale_region(relative_region(lr, context), batch.factor))
+        )
 
 
 class AnySpacingBridge(TwoStage, AnySpacing):

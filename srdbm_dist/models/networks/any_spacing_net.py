@@ -11,8 +11,8 @@ from torch.nn import functional as F
 
 from srdbm_dist.config.method_specs.main_models import FINER_SLICES, MARGIN
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.networks.layers import Block, channels_to_space, zeroed
-from srdbm_dist.models.networks.refiner import Path, Refiner
+from srdbm_dist.models.networks.layers import RepeatedBlock, channels_to_space, zero_parameters
+from srdbm_dist.models.networks.refiner import Refiner, SamplingSchedule
 from srdbm_dist.models.networks.slab_net import DetailConv
 
 _IN_PLANE_STRIDE = (2, 2, 1)
@@ -30,7 +30,7 @@ def _init_variance_preserving(layer: nn.Conv3d) -> nn.Conv3d:
     return layer
 
 
-class _ConditionedBlock(Block):
+class _ConditionedBlock(RepeatedBlock):
     """A gated 3D residual block whose features are scaled and shifted by a conditioning vector.
 
     After the scale and shift, half of the channels gate the other half.
@@ -41,7 +41,7 @@ class _ConditionedBlock(Block):
         self.conv1 = _init_variance_preserving(nn.Conv3d(width, width, 3, padding=1))
         self.conv2 = nn.Conv3d(width // 2, width, 3, padding=1)
         # Projects the conditioning to a scale and a shift. The name is a key of saved weights.
-        self.told = zeroed(nn.Linear(_EMBEDDING_WIDTH, 2 * width))
+        self.told = zero_parameters(nn.Linear(_EMBEDDING_WIDTH, 2 * width))
 
     def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
         """Apply the block to features (batch, width, x, y, z), keeping their shape.
@@ -52,7 +52,7 @@ class _ConditionedBlock(Block):
         return x + self.conv2(F.glu(torch.addcmul(shift, self.conv1(x), 2 + scale), dim=1))
 
 
-class SpacingNet(nn.Module):
+class AnySpacingNet(nn.Module):
     """A 3D U-Net that predicts corrections on finer slices, conditioned on the acquisition.
 
     It down-samples only within the slice plane. `config.blocks` blocks work at a quarter of the
@@ -76,11 +76,13 @@ class SpacingNet(nn.Module):
         self.coarse = nn.ModuleList(_ConditionedBlock(coarse) for _ in range(config.blocks))
         self.up = nn.Conv3d(coarse, 4 * fine, 1)
         self.after = nn.ModuleList(_ConditionedBlock(fine) for _ in range(config.fine_blocks))
-        self.head = zeroed(nn.Conv3d(fine, outputs * 4 * FINER_SLICES, 3, padding=1))
+        self.head = zero_parameters(nn.Conv3d(fine, outputs * 4 * FINER_SLICES, 3, padding=1))
         if config.step_width:
             self.refiner = Refiner(fine, _OUTPUT_FACTOR, config.step_width)
 
-    def forward(self, lr: Tensor, conditioning: Tensor, path: Path | None = None) -> Tensor:
+    def forward(
+        self, lr: Tensor, conditioning: Tensor, path: SamplingSchedule | None = None
+    ) -> Tensor:
         """Predict the corrections on `FINER_SLICES` finer slices within each LR slice.
 
         Args:

@@ -12,21 +12,21 @@ from torch.nn import functional as F
 from srdbm_dist.models.networks.group_norm import GroupNorm
 
 
-class Block(nn.Module):
+class RepeatedBlock(nn.Module):
     """The base class that marks a network's repeated unit for compiling and checkpointing.
 
     `torch.compile` and activation checkpointing are applied to each such block separately.
     """
 
 
-class Uncompiled(nn.Module):
+class UncompiledModule(nn.Module):
     """The base class that marks a part of a block which `torch.compile` must skip.
 
     It is for modules with long loops, which tracing would unroll.
     """
 
 
-class Derived(nn.Module):
+class DerivedKernelConv(nn.Module):
     """The base class of convolutions whose kernel is computed from the stored weight.
 
     Training computes the kernel in every forward pass. Prediction computes it once, with `fold`.
@@ -48,7 +48,7 @@ class Derived(nn.Module):
         self.weight, self.is_folded = nn.Parameter(self.kernel().detach()), True
 
 
-def conv(inputs: int, outputs: int, *, stride: int = 1, bias: bool = True) -> nn.Conv2d:
+def conv3x3(inputs: int, outputs: int, *, stride: int = 1, bias: bool = True) -> nn.Conv2d:
     """Create a 3×3 2D convolution with one pixel of zero padding."""
     return nn.Conv2d(inputs, outputs, 3, stride, padding=1, bias=bias)
 
@@ -67,7 +67,7 @@ def instance_norm(width: int, *, affine: bool) -> nn.Module:
     return GroupNorm(width, width, affine=affine)
 
 
-def zeroed(layer: nn.Module) -> nn.Module:
+def zero_parameters(layer: nn.Module) -> nn.Module:
     """Set all of a layer's parameters to zero in place, and return the layer."""
     for parameter in layer.parameters():
         nn.init.zeros_(parameter)
@@ -79,7 +79,7 @@ def channels_last(images: Tensor) -> Tensor:
     return images.contiguous(memory_format=torch.channels_last)
 
 
-def mirrored_to(images: Tensor, multiple: int, min_side: int = 0) -> Tensor:
+def pad_to_multiple(images: Tensor, multiple: int, min_side: int = 0) -> Tensor:
     """Pad images by reflection at the bottom and right, until each side is a given multiple.
 
     Unlike in torch's reflection padding, the padding may be larger than the image.
@@ -99,12 +99,12 @@ def mirrored_to(images: Tensor, multiple: int, min_side: int = 0) -> Tensor:
     return images
 
 
-def cropped_like(images: Tensor, original: Tensor) -> Tensor:
+def crop_like(images: Tensor, original: Tensor) -> Tensor:
     """Crop 2D images at the bottom and right to the height and width of `original`."""
     return images[:, :, : original.shape[2], : original.shape[3]]
 
 
-class Skip(Block):
+class ResidualSequence(RepeatedBlock):
     """A residual block that runs a sequence of layers and adds the result to its input."""
 
     def __init__(self, *layers: nn.Module) -> None:
@@ -116,7 +116,7 @@ class Skip(Block):
         return x + self.layers(x)
 
 
-class Residual3d(Block):
+class Residual3d(RepeatedBlock):
     """A residual block of two 3×3×3 convolutions with a SiLU between them, and no normalisation."""
 
     def __init__(self, width: int) -> None:

@@ -15,14 +15,14 @@ from srdbm_dist.models.networks.layers import (
     Residual3d,
     channels_to_space,
     space_to_channels,
-    zeroed,
+    zero_parameters,
 )
 
 _TIME_EMBEDDING_WIDTH = 32
 _STATE_GAIN = 4  # amplifies the state, which is small compared with the features
 
 
-class Path(NamedTuple):
+class SamplingSchedule(NamedTuple):
     """The coefficients of the sampling steps that the refiner takes, and the voxels it corrects.
 
     Attributes:
@@ -57,10 +57,10 @@ class Refiner(nn.Module):
         self.time = nn.Sequential(
             nn.Linear(2, _TIME_EMBEDDING_WIDTH),
             nn.SiLU(),
-            zeroed(nn.Linear(_TIME_EMBEDDING_WIDTH, 2 * width)),
+            zero_parameters(nn.Linear(_TIME_EMBEDDING_WIDTH, 2 * width)),
         )
         self.block = Residual3d(width)
-        self.head = zeroed(nn.Conv3d(width, math.prod(factor), 3, padding=1))
+        self.head = zero_parameters(nn.Conv3d(width, math.prod(factor), 3, padding=1))
 
     def forward(
         self, features: Tensor, output: Tensor, steps: Tensor, is_correctable: Tensor

@@ -12,20 +12,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from srdbm_dist.config.method_specs.main_models import MARGIN, first_factor, reach
+from srdbm_dist.config.method_specs.main_models import MARGIN, fine_grid_factor, receptive_radius
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.imaging.regions import Region, cut, grown, scaled
+from srdbm_dist.imaging.regions import Region, crop_to_region, grow_region, scale_region
 from srdbm_dist.models.networks.layers import (
-    Derived,
+    DerivedKernelConv,
     Residual3d,
     channels_to_space,
     space_to_channels,
-    zeroed,
+    zero_parameters,
 )
-from srdbm_dist.models.networks.refiner import Path, Refiner
+from srdbm_dist.models.networks.refiner import Refiner, SamplingSchedule
 
 
-class DetailConv(Derived, nn.Conv3d):
+class DetailConv(DerivedKernelConv, nn.Conv3d):
     """An unpadded 3D convolution that responds more to local detail than to mean brightness.
 
     Brightness would otherwise swamp the detail and slow down learning.
@@ -85,8 +85,8 @@ class SlabNet(nn.Module):
         self, config: NetworkConfig, factor: Sequence[int], outputs: int, takes_state: bool
     ) -> None:
         super().__init__()
-        self.first = first_factor(factor)
-        self.reach = reach(config, factor)
+        self.first = fine_grid_factor(factor)
+        self.reach = receptive_radius(config, factor)
         self.second = [f // first for f, first in zip(factor, self.first, strict=True)]
         self.stem = DetailConv(1, config.width, 2 * MARGIN + 1)
         self.coarse = nn.Sequential(*(Residual3d(config.width) for _ in range(config.blocks)))
@@ -95,7 +95,7 @@ class SlabNet(nn.Module):
             *(Residual3d(config.fine_width) for _ in range(config.fine_blocks))
         )
         self.head = nn.Conv3d(config.fine_width, outputs * math.prod(self.second), 3, padding=1)
-        zeroed(self.head)  # training starts from "no correction"
+        zero_parameters(self.head)  # training starts from "no correction"
         if takes_state:
             self.coarse_state = _StateInput(factor, config.width)
             self.fine_state = _StateInput(self.second, config.fine_width)
@@ -103,7 +103,11 @@ class SlabNet(nn.Module):
             self.refiner = Refiner(config.fine_width, self.second, config.step_width)
 
     def forward(
-        self, lr: Tensor, *state: Tensor, region: Region | None = None, path: Path | None = None
+        self,
+        lr: Tensor,
+        *state: Tensor,
+        region: Region | None = None,
+        path: SamplingSchedule | None = None,
     ) -> Tensor:
         """Predict the correction on the HR grid for a batch of LR slabs.
 
@@ -128,13 +132,13 @@ class SlabNet(nn.Module):
         for blocks_done, block in enumerate([nn.Identity(), *self.coarse]):
             x = block(x)
             if region:
-                context, region = grown(region, self.reach - 2 * blocks_done, x.shape[2:])
-                x = cut(x, context).contiguous(memory_format=torch.channels_last_3d)
+                context, region = grow_region(region, self.reach - 2 * blocks_done, x.shape[2:])
+                x = crop_to_region(x, context).contiguous(memory_format=torch.channels_last_3d)
         x = channels_to_space(self.enlarge(x), self.first)
         x = F.silu(self.fine(self.fine_state(x, *state) if state else x))
-        fine_region = scaled(region, self.first) if region else ()
-        output = channels_to_space(cut(self.head(x), fine_region), self.second)
+        fine_region = scale_region(region, self.first) if region else ()
+        output = channels_to_space(crop_to_region(self.head(x), fine_region), self.second)
         if path is None:
             return output
         is_correctable = F.interpolate(path.is_free, scale_factor=tuple(map(float, self.first)))
-        return self.refiner(cut(x, fine_region), output, path.steps, is_correctable)
+        return self.refiner(crop_to_region(x, fine_region), output, path.steps, is_correctable)

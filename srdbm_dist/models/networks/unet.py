@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.networks.layers import conv, zeroed
+from srdbm_dist.models.networks.layers import conv3x3, zero_parameters
 from srdbm_dist.models.networks.unet_layers import (
     Attention,
     DoublingConv,
@@ -28,7 +28,7 @@ class _Down(nn.Module):
         self.blocks = nn.ModuleList(_block(width, width, config) for _ in range(config.blocks))
         self.attention = LinearAttention(width, config.heads, config.head_width)
         self.resample = (
-            conv(width, coarser)
+            conv3x3(width, coarser)
             if is_deepest
             else nn.Conv2d(width, coarser, 4, stride=2, padding=1)
         )
@@ -60,7 +60,7 @@ class _Up(nn.Module):
             _block(width + finer, width, config) for _ in range(config.blocks)
         )
         self.attention = LinearAttention(width, config.heads, config.head_width)
-        self.resample = conv(width, finer) if is_top else DoublingConv(width, finer)
+        self.resample = conv3x3(width, finer) if is_top else DoublingConv(width, finer)
 
     def forward(self, x: Tensor, time: Tensor, skips: list[Tensor]) -> Tensor:
         """Merge the encoder's skip connections into the features, and upsample the result.
@@ -107,7 +107,9 @@ class UNet(nn.Module):
             _Up(coarse, fine, level == 0, config) for level, (fine, coarse) in reversed(levels)
         )
         self.last_block = _block(2 * config.width, config.width, config)
-        self.head = zeroed(nn.Conv2d(config.width, 1, 1))  # training starts from "no correction"
+        self.head = zero_parameters(
+            nn.Conv2d(config.width, 1, 1)
+        )  # training starts from "no correction"
 
     def forward(self, x: Tensor, t: Tensor) -> Tensor:
         """Map images (batch, inputs, H, W) and times (batch,) to an output (batch, 1, H, W).

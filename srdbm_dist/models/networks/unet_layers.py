@@ -7,10 +7,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from srdbm_dist.models.networks.group_norm import GroupNorm
-from srdbm_dist.models.networks.layers import Block, Derived
+from srdbm_dist.models.networks.layers import DerivedKernelConv, RepeatedBlock
 
 
-class StandardisedConv(Derived, nn.Conv2d):
+class StandardisedConv(DerivedKernelConv, nn.Conv2d):
     """A weight-standardised 3×3 convolution, whose filters have zero mean and unit variance."""
 
     def __init__(self, inputs: int, outputs: int) -> None:
@@ -26,7 +26,7 @@ class StandardisedConv(Derived, nn.Conv2d):
         return F.conv2d(x, self.kernel(), self.bias, padding=1)
 
 
-class DoublingConv(Derived, nn.Conv2d):
+class DoublingConv(DerivedKernelConv, nn.Conv2d):
     """A layer that upsamples 2× by nearest neighbour and then applies a 3×3 convolution.
 
     Both are computed as one transposed convolution. Taps that would meet the same input pixel are
@@ -63,7 +63,7 @@ class TimeEmbedding(nn.Module):
         return F.silu(self.mlp(torch.cat([angles.sin(), angles.cos()], dim=1)))
 
 
-class ResidualBlock(Block):
+class ResidualBlock(RepeatedBlock):
     """A time-conditioned 2D residual block of two group-normalised convolutions.
 
     The time embedding scales and shifts the features between the two convolutions.
@@ -85,7 +85,7 @@ class ResidualBlock(Block):
         return F.silu(self.norm2(self.conv2(h))) + self.shortcut(x)
 
 
-class Attention(Block):
+class Attention(RepeatedBlock):
     """A residual block of multi-head self-attention over all pixels of a 2D feature map."""
 
     def __init__(self, width: int, heads: int, head_width: int) -> None:
@@ -116,7 +116,7 @@ def self_attention(qkv: Tensor, heads: int) -> Tensor:
     return mixed.transpose(1, 2).reshape(*qkv.shape[:3], -1)
 
 
-class LinearAttention(Block):
+class LinearAttention(RepeatedBlock):
     """A residual attention block whose cost is linear in the number of pixels.
 
     The keys and values are first summarised over all pixels. The value and output projections are

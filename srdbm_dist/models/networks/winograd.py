@@ -23,7 +23,7 @@ def _evaluation_matrix(terms: int) -> Tensor:
     return torch.cat([powers, torch.eye(terms, dtype=torch.float64)[-1:]])
 
 
-def suits(layer: nn.Module) -> bool:
+def suits_winograd(layer: nn.Module) -> bool:
     """Return whether a layer can be replaced by `WinogradConv`, and is wide enough to gain.
 
     The layer must be a plain, zero-padded 3×3×3 convolution of stride 1, in float32 on the CPU.

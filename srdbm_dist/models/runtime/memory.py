@@ -30,7 +30,7 @@ def free_memory(device: torch.device, local_processes: int = 1) -> int:
     return free_host_memory() // local_processes
 
 
-def peak_bytes(work: Callable[[], object], device: torch.device) -> int:
+def measure_peak_memory(work: Callable[[], object], device: torch.device) -> int:
     """Run a function and return the peak memory that it allocates on a device, in bytes.
 
     The figure includes temporary buffers inside kernels, and excludes earlier allocations.
@@ -55,7 +55,7 @@ def is_out_of_memory(error: BaseException) -> bool:
     return bool(message_matches) or isinstance(error, MemoryError | torch.OutOfMemoryError)
 
 
-def if_it_fits(work: Callable[[], T]) -> T | None:
+def call_if_memory_allows(work: Callable[[], T]) -> T | None:
     """Call a function and return its result, or return None if it runs out of memory.
 
     The traceback of an out-of-memory error keeps the failed attempt's tensors alive. The error is

@@ -12,19 +12,19 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from srdbm_dist.models.networks import winograd
-from srdbm_dist.models.networks.layers import Block, Derived, Uncompiled
+from srdbm_dist.models.networks.layers import DerivedKernelConv, RepeatedBlock, UncompiledModule
 
 _LAYOUTS = {4: torch.channels_last, 5: torch.channels_last_3d}
 _CONVOLUTIONS = nn.Conv2d | nn.Conv3d | nn.ConvTranspose2d
 _RECOMPILE_LIMIT = 256  # a block compiles once for each shape; torch would give up after 8
 
 
-def _blocks(network: nn.Module) -> Iterator[Block]:
+def _blocks(network: nn.Module) -> Iterator[RepeatedBlock]:
     """Iterate over all `RepeatedBlock` modules of a network."""
-    return (module for module in network.modules() if isinstance(module, Block))
+    return (module for module in network.modules() if isinstance(module, RepeatedBlock))
 
 
-def lay_out_channels_last(network: nn.Module) -> None:
+def convert_to_channels_last(network: nn.Module) -> None:
     """Convert the weights of a network's convolutions to the channels-last layout, in place.
 
     Otherwise every convolution would copy its weights, and their gradients, to that layout.
@@ -44,13 +44,13 @@ def compile_blocks(network: nn.Module) -> None:
     torch._dynamo.config.recompile_limit = _RECOMPILE_LIMIT
     torch._dynamo.config.optimize_ddp = False
     for module in network.modules():
-        if isinstance(module, Uncompiled):
+        if isinstance(module, UncompiledModule):
             module.forward = torch.compiler.disable(module.forward)
     for block in _blocks(network):
         block.forward = torch.compile(block.forward, dynamic=False)
 
 
-def recompute_blocks(network: nn.Module) -> None:
+def checkpoint_blocks(network: nn.Module) -> None:
     """Turn on activation checkpointing for each repeated block of a network, in place.
 
     To save memory, a block then keeps only its input, and runs again in the backward pass.
@@ -69,7 +69,7 @@ def _with_checkpointing(forward: Callable[..., Tensor]) -> Callable[..., Tensor]
     return run
 
 
-def freeze(network: nn.Module, dtype: torch.dtype) -> nn.Module:
+def optimise_for_inference(network: nn.Module, dtype: torch.dtype) -> nn.Module:
     """Optimise a network for inference in place, and return it in eval mode without gradients.
 
     Work on the weights that every forward pass would repeat is done once: derived kernels are
@@ -78,11 +78,11 @@ def freeze(network: nn.Module, dtype: torch.dtype) -> nn.Module:
     be trained afterwards.
     """
     for layer in network.modules():
-        if isinstance(layer, Derived):
+        if isinstance(layer, DerivedKernelConv):
             layer.fold()
         if isinstance(layer, _CONVOLUTIONS | nn.Linear):
             layer.to(dtype)
-        if isinstance(layer, nn.Conv3d) and winograd.suits(layer):
+        if isinstance(layer, nn.Conv3d) and winograd.suits_winograd(layer):
             layer.forward = winograd.WinogradConv(layer)  # type: ignore[method-assign,assignment]
-    lay_out_channels_last(network)
+    convert_to_channels_last(network)
     return network.eval().requires_grad_(False)

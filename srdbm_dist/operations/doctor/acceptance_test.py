@@ -37,7 +37,7 @@ from srdbm_dist.models.runtime.precision import (
 )
 from srdbm_dist.operations.doctor import training_check
 from srdbm_dist.training.engine import watchdog
-from srdbm_dist.training.engine.distributed import Ranks, joined
+from srdbm_dist.training.engine.distributed import Ranks, init_process_group
 from srdbm_dist.utils.files import write_json
 from srdbm_dist.utils.system import usable_cores, visible_gpus
 
@@ -53,7 +53,7 @@ _SPEED_MESSAGE = (
 
 
 @dataclass(frozen=True)
-class Acceptance:
+class AcceptanceTest:
     """The inputs and the result path of the test job that `srdbm doctor` runs.
 
     Attributes:
@@ -79,10 +79,10 @@ class _CheckRecorder:
         self._path, self._ranks = path, ranks
         self._content: dict[str, Any] = {"checks": []}
 
-    def update(self, **facts: Any) -> None:
+    def update(self, **findings: Any) -> None:
         """Set top-level keys of the findings, and rewrite the result file."""
-        self._content |= facts
-        self._ranks.on_main(lambda: write_json(self._path, self._content))
+        self._content |= findings
+        self._ranks.run_on_main(lambda: write_json(self._path, self._content))
 
     def add_check(self, topic: str, verdict: str, text: str) -> None:
         """Record one check with its verdict, which is "ok", "skipped" or "PROBLEM"."""
@@ -104,7 +104,7 @@ class _CheckRecorder:
         return passed
 
 
-def accept(plan: Acceptance) -> None:
+def run_acceptance_checks(plan: AcceptanceTest) -> None:
     """Run the checks of `srdbm doctor`'s test job on this rank, and write their results as JSON.
 
     Every rank of the job must call this function. A few training steps under each engine are
@@ -113,19 +113,19 @@ def accept(plan: Acceptance) -> None:
     train, phantoms = plan.config.train, Store.open(plan.phantoms)
     rank_count = int(os.environ.get("WORLD_SIZE", 1))
     check_config = partial(
-        training_check.trial_config, store=phantoms, like=train, ranks=rank_count
+        training_check.build_check_config, store=phantoms, like=train, ranks=rank_count
     )
     expected = {
-        name: training_check.reference_steps(phantoms, check_config(name))
-        for name in training_check.RECIPES
+        name: training_check.train_reference_steps(phantoms, check_config(name))
+        for name in training_check.CHECK_PRESETS
     }
     # Asking for ZeRO creates a process group even for one rank. All engines then share the group.
-    with joined(train.model_copy(update={"engine": "zero1"})) as ranks:
+    with init_process_group(train.model_copy(update={"engine": "zero1"})) as ranks:
         recorder = _CheckRecorder(plan.result, ranks)
         dtype = common_dtype(ranks.gather(choose_dtype(train.precision, ranks.device)))
         recorder.update(ranks=ranks.gather(_describe_hardware(ranks, plan.config)))
         recorder.check_on_every_rank("devices", partial(_check_device, ranks, plan.config, dtype))
-        gbps = link_gbps(ranks)
+        gbps = measure_link_gbps(ranks)
         recorder.update(link_gbps=gbps, backend=dist.get_backend())
         link = f" Link speed: {gbps:.1f} Gbit/s, for `srdbm scale --link-gbps`." if gbps else ""
         recorder.add_check(
@@ -143,7 +143,7 @@ def accept(plan: Acceptance) -> None:
                 recorder.add_check(topic, "skipped", "DeepSpeed is not installed.")
                 continue
             checkpoints = plan.result.with_name("trial-checkpoints")
-            steps = training_check.steps_and_resumed(
+            steps = training_check.train_and_resume(
                 phantoms, check_config(recipe, engine=engine), ranks, checkpoints
             )
             recorder.check_on_every_rank(
@@ -153,7 +153,7 @@ def accept(plan: Acceptance) -> None:
         is_compile_set = "compile" in train.model_fields_set
         should_compile = train.compile if is_compile_set else ranks.device.type == "cuda"
         if should_compile:
-            watchdog.feed(train.stall_seconds * watchdog.COMPILE_ALLOWANCE)
+            watchdog.reset_watchdog(train.stall_seconds * watchdog.COMPILE_ALLOWANCE)
             recorder.check_on_every_rank(
                 "compile", partial(_check_compilation, ranks.device, dtype)
             )
@@ -161,8 +161,8 @@ def accept(plan: Acceptance) -> None:
             recorder.add_check("compile", "skipped", "Add train.compile=true to try it.")
 
         if has_data:
-            timed = plan.config.changed("train", compile=False)
-            speed = training_check.speed(Store.open(plan.store), timed, ranks)
+            timed = plan.config.with_values("train", compile=False)
+            speed = training_check.measure_training_speed(Store.open(plan.store), timed, ranks)
             recorder.update(**speed)
             recorder.add_check("speed", "ok", _SPEED_MESSAGE.format(**speed))
 
@@ -207,9 +207,9 @@ def _check_mlflow(config: Config) -> str:
     """Check that MLflow can be reached, unless tracking is turned off."""
     if not config.tracking.enabled:
         return "Tracking is turned off."
-    from srdbm_dist.tracking.client import reach
+    from srdbm_dist.tracking.client import check_mlflow
 
-    return reach()
+    return check_mlflow()
 
 
 def _compare_steps(
@@ -263,7 +263,7 @@ def _check_compilation(device: torch.device, dtype: torch.dtype) -> str:
     return "A compiled block agrees with the uncompiled block."
 
 
-def link_gbps(ranks: Ranks) -> float:
+def measure_link_gbps(ranks: Ranks) -> float:
     """Time an all-reduce across all ranks, and return the speed of their link in Gbit/s.
 
     The speed assumes a ring all-reduce, and is 0 for a single rank.

@@ -7,7 +7,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.method_specs import describe as describe_method
+from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Device
 from srdbm_dist.data.store.contents import Store
@@ -17,13 +17,13 @@ from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.ledger import Ledger
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.slurm import commands
-from srdbm_dist.jobs.slurm.cluster_info import Site
-from srdbm_dist.jobs.slurm.submission import IDLE_GPUS
+from srdbm_dist.jobs.slurm.cluster_info import ClusterInfo
+from srdbm_dist.jobs.slurm.submission import IDLE_GPUS_WARNING
 from srdbm_dist.jobs.workflow import Stage, Workflow
 from srdbm_dist.metrics.lpips_weights import require_weights
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.utils.files import check_writable, read_json, write_json
-from srdbm_dist.utils.grouping import grouped
+from srdbm_dist.utils.grouping import group_by
 from srdbm_dist.utils.system import usable_cores, visible_gpus
 from srdbm_dist.version import code_version
 
@@ -46,7 +46,7 @@ _LIBRARIES = (
 )
 
 
-def findings(config: Config, launcher: Launcher) -> Iterator[tuple[str, bool, str]]:
+def check_this_machine(config: Config, launcher: Launcher) -> Iterator[tuple[str, bool, str]]:
     """Check this machine's libraries, compute devices, LPIPS weights, MLflow and Slurm.
 
     Yields:
@@ -94,9 +94,9 @@ def _check_compute(wanted: Device) -> str:
 
 def _check_mlflow() -> str:
     """Contact MLflow and describe the connection, or raise if MLflow cannot be reached."""
-    from srdbm_dist.tracking.client import reach
+    from srdbm_dist.tracking.client import check_mlflow
 
-    return reach()
+    return check_mlflow()
 
 
 def _describe_slurm(launcher: Launcher) -> str:
@@ -106,20 +106,22 @@ def _describe_slurm(launcher: Launcher) -> str:
     """
     try:
         commands.require_slurm()
-        site = Site.of(commands.Controller())
+        site = ClusterInfo.query(commands.SlurmController())
     except (UserError, commands.SlurmError) as error:
         return f"not available; only --on local works. {error}"
     if launcher.slurm:
-        launcher.slurm.sites[None] = site
+        launcher.slurm.clusters[None] = site
     lines = []
-    for name, nodes in grouped(site.nodes, lambda group: group.partition).items():
+    for name, nodes in group_by(site.nodes, lambda group: group.partition).items():
         default = "default, " if nodes[0].is_default else ""
         limit = f"limit {nodes[0].minutes} min" if nodes[0].minutes else "no time limit"
         lines.append(f"{name} ({default}{sum(group.count for group in nodes)} nodes, {limit})")
     return "; ".join(lines)
 
 
-def examine(out: Path, placement: Placement, config: Config, store: Path | None) -> dict[str, Any]:
+def run_doctor(
+    out: Path, placement: Placement, config: Config, store: Path | None
+) -> dict[str, Any]:
     """Run all checks of `srdbm doctor`, print each result, and return the results as a report.
 
     With Slurm, GPUs, several ranks or a given store, this also runs a test job on the nodes and
@@ -138,7 +140,7 @@ def examine(out: Path, placement: Placement, config: Config, store: Path | None)
     checks: list[dict[str, str]] = []
     result: dict[str, Any] = {}
     launcher = Launcher(placement, wait=True)
-    for topic, passed, text in findings(config, launcher):
+    for topic, passed, text in check_this_machine(config, launcher):
         checks.append({"topic": topic, "verdict": "ok" if passed else "PROBLEM", "text": text})
         _print_check(checks[-1])
     if placement.profile or placement.ranks_per_node > 1 or store or visible_gpus():
@@ -161,17 +163,17 @@ def _run_test_job(
     out: Path, launcher: Launcher, config: Config, store: Path | None
 ) -> dict[str, Any]:
     """Launch the test job, wait for it, and return its findings, including a failure of the job."""
-    from srdbm_dist.operations.doctor.training_check import phantom_store
+    from srdbm_dist.operations.doctor.training_check import prepare_phantom_store
 
     placement = launcher.placement
     check_writable(out)
     given_store = Store.open(store.absolute()) if store else None
-    phantoms = phantom_store(out / PHANTOMS)
+    phantoms = prepare_phantom_store(out / PHANTOMS)
     timed_store = given_store or Store.open(phantoms)
     ranks = placement.nodes * placement.ranks_per_node
-    config = config.changed("train", global_batch=max(config.train.global_batch, ranks))
+    config = config.with_values("train", global_batch=max(config.train.global_batch, ranks))
     config = (
-        timed_store.adopt(config)
+        timed_store.apply_data_settings(config)
         if store
         else config.model_copy(update={"data": timed_store.contents.settings})
     )
@@ -182,7 +184,7 @@ def _run_test_job(
     stage = Stage(
         out,
         [job],
-        backbones=describe_method(config).backbones(config),
+        backbones=get_method_spec(config).backbones(config),
         required_settings={"the command": "doctor", "the job": job.describe()},
     )
     problems = []
@@ -190,7 +192,7 @@ def _run_test_job(
     try:
         launcher.launch(Workflow(out, [stage]))
         if launcher.slurm and config.train.device != "cpu" and launcher.slurm.leaves_gpus_idle(job):
-            problems.append(IDLE_GPUS)
+            problems.append(IDLE_GPUS_WARNING)
     except Interrupted:
         raise
     except SrdbmError as error:
@@ -205,6 +207,9 @@ def _run_test_job(
 def _run_acceptance_test(
     result: Path, phantoms: Path, store: Path, config: Config, task: Task
 ) -> None:
-    from srdbm_dist.operations.doctor.acceptance_test import Acceptance, accept  # imports torch
+    from srdbm_dist.operations.doctor.acceptance_test import (  # imports torch
+        AcceptanceTest,
+        run_acceptance_checks,
+    )
 
-    accept(Acceptance(result, phantoms, store, config))
+    run_acceptance_checks(AcceptanceTest(result, phantoms, store, config))

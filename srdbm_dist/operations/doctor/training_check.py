@@ -18,15 +18,15 @@ from srdbm_dist.data.preparation.prepare import prepare_store
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
-from srdbm_dist.training.engine.trainer import Trainer, assembled
-from srdbm_dist.training.loop.checkpoints import newest_whole_checkpoint, write_checkpoint
-from srdbm_dist.training.loop.schedule import Progress
+from srdbm_dist.training.engine.trainer import Trainer, build_trainer
+from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint, write_checkpoint
+from srdbm_dist.training.loop.schedule import TrainingCounters
 from srdbm_dist.utils.files import remove, write_csv
 
 STEPS, WARMUP_STEPS, TIMED_STEPS = 4, 3, 10
 # Presets, with overrides that make their networks small. Together they still cover 2D and 3D
 # convolutions, attention, normalisation and the Muon optimiser.
-RECIPES = {
+CHECK_PRESETS = {
     "fast": "network.width=16 network.blocks=1 train.crop=16 train.crop_depth=16",
     "srdbm-small": "network.multipliers=[1,2] train.crop=32 method.lpips_weight=0",
 }
@@ -34,7 +34,7 @@ _LEARNING_RATE, _EMA_DECAY = 1e-3, 0.9
 _PHANTOM_SIDE = 96  # in voxels
 
 
-def phantom_store(folder: Path) -> Path:
+def prepare_phantom_store(folder: Path) -> Path:
     """Prepare a store (training data set) of one synthetic scan, and return the store's path.
 
     The scan is a textured sphere. A finished store in `folder` is reused, and otherwise the whole
@@ -57,7 +57,7 @@ def phantom_store(folder: Path) -> Path:
     )
 
 
-def trial_config(
+def build_check_config(
     recipe: str, store: Store, like: TrainConfig, ranks: int, **train: object
 ) -> Config:
     """Build the settings for a few training steps of a small test network.
@@ -72,13 +72,13 @@ def trial_config(
         ranks: The number of ranks that will train.
         **train: Further values for the `train` section, such as `engine`.
     """
-    config = store.adopt(load_config(recipe, RECIPES[recipe].split()))
+    config = store.apply_data_settings(load_config(recipe, CHECK_PRESETS[recipe].split()))
     inherited = like.model_dump(include={"device", "precision", "deterministic", "stall_seconds"})
     update = inherited | {"global_batch": 2 * ranks, "micro_batch": 1} | train
-    return config.changed("train", **update)
+    return config.with_values("train", **update)
 
 
-def reference_steps(store: Store, config: Config) -> np.ndarray:
+def train_reference_steps(store: Store, config: Config) -> np.ndarray:
     """Train a few steps in float32 on this process's CPU, as the reference for other devices.
 
     Call this function before joining a process group.
@@ -86,12 +86,12 @@ def reference_steps(store: Store, config: Config) -> np.ndarray:
     Returns:
         The loss and gradient norm of each step, of shape (steps, 2).
     """
-    reference = config.changed("train", precision="fp32", micro_batch=config.train.global_batch)
-    with assembled(store, reference, Ranks(0, 1, 0, 1, torch.device("cpu"))) as trainer:
+    reference = config.with_values("train", precision="fp32", micro_batch=config.train.global_batch)
+    with build_trainer(store, reference, Ranks(0, 1, 0, 1, torch.device("cpu"))) as trainer:
         return _train_steps(trainer, reference, STEPS)
 
 
-def steps_and_resumed(
+def train_and_resume(
     store: Store, config: Config, ranks: Ranks, checkpoints: Path
 ) -> tuple[np.ndarray, np.ndarray]:
     """Train a few steps, and then repeat their second half from a checkpoint saved halfway.
@@ -107,30 +107,30 @@ def steps_and_resumed(
             figures for the repeated steps, of shape (steps / 2, 2).
     """
     half = STEPS // 2
-    with assembled(store, config, ranks) as trainer:
+    with build_trainer(store, config, ranks) as trainer:
         first, state = _train_steps(trainer, config, half), trainer.state()
-        ranks.on_main(lambda: write_checkpoint(checkpoints, state, Progress(half), 2))
+        ranks.run_on_main(lambda: write_checkpoint(checkpoints, state, TrainingCounters(half), 2))
         uninterrupted = np.concatenate([first, _train_steps(trainer, config, half)])
-    saved, _ = newest_whole_checkpoint(checkpoints, ranks)
-    with assembled(store, config, ranks, saved, half) as trainer:
+    saved, _ = load_newest_checkpoint(checkpoints, ranks)
+    with build_trainer(store, config, ranks, saved, half) as trainer:
         resumed = _train_steps(trainer, config, half)
-    ranks.on_main(lambda: remove(checkpoints))
+    ranks.run_on_main(lambda: remove(checkpoints))
     return uninterrupted, resumed
 
 
-def speed(store: Store, config: Config, ranks: Ranks) -> dict[str, float]:
+def measure_training_speed(store: Store, config: Config, ranks: Ranks) -> dict[str, float]:
     """Measure training throughput over a few steps, after a warm-up.
 
     Returns:
         The samples per second over all ranks, the fraction of the time spent waiting for data, and
             the micro-batch size that was used. Times are those of the slowest rank.
     """
-    with assembled(store, config, ranks) as trainer:
+    with build_trainer(store, config, ranks) as trainer:
         _train_steps(trainer, config, WARMUP_STEPS)
-        started, waited = time.perf_counter(), trainer.waiting.seconds
+        started, waited = time.perf_counter(), trainer.data_wait.seconds
         _train_steps(trainer, config, TIMED_STEPS)
-        seconds, waited = ranks.largest(
-            time.perf_counter() - started, trainer.waiting.seconds - waited
+        seconds, waited = ranks.all_reduce_max(
+            time.perf_counter() - started, trainer.data_wait.seconds - waited
         )
     return {
         "samples_per_second": TIMED_STEPS * config.train.global_batch / seconds,
@@ -143,7 +143,7 @@ def _train_steps(trainer: Trainer, config: Config, count: int) -> np.ndarray:
     """Train `count` steps, and return each step's loss and gradient norm, summed over the ranks."""
     rows = []
     for _ in range(count):
-        watchdog.feed(config.train.stall_seconds)
+        watchdog.reset_watchdog(config.train.stall_seconds)
         results = trainer.step(next(trainer.batches), _LEARNING_RATE, _EMA_DECAY)
         rows.append(torch.stack([results["loss"], results["grad_norm"]]))
     table = torch.stack(rows)

@@ -11,19 +11,19 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.definitions import column_of
+from srdbm_dist.metrics.definitions import get_metric
 from srdbm_dist.models.card import CARD, WEIGHTS
 from srdbm_dist.tracking.registry import client, filters
 from srdbm_dist.tracking.registry.filters import Spacing
-from srdbm_dist.tracking.registry.ranking import in_order, rankings
-from srdbm_dist.tracking.registry.versions import Score, Version
+from srdbm_dist.tracking.registry.ranking import rank_by_cohort, sort_versions
+from srdbm_dist.tracking.registry.versions import RegisteredVersion, Score
 from srdbm_dist.tracking.tags import WEIGHTS_TAG
 from srdbm_dist.utils.console import log
-from srdbm_dist.utils.files import check_writable, file_digest, published
+from srdbm_dist.utils.files import atomic_write, check_writable, file_digest
 
 
 @dataclass(frozen=True)
-class Best:
+class BestModel:
     """The registered model version with the best score, and how many versions it was compared with.
 
     Attributes:
@@ -35,7 +35,7 @@ class Best:
             usable score on that cohort.
     """
 
-    version: Version
+    version: RegisteredVersion
     metric: str
     score: Score
     compared: int
@@ -81,7 +81,7 @@ def list_models(
     cohort: str | None = None,
     split: str | None = None,
     sort: str = "name",
-) -> list[Version]:
+) -> list[RegisteredVersion]:
     """List the model versions in the MLflow registry that pass all the given filters.
 
     Args:
@@ -108,13 +108,13 @@ def list_models(
     """
     versions = client.list_versions(name.removeprefix("models:/") if name else None)
     if method is not None:
-        versions = filters.of_method(versions, method)
+        versions = filters.filter_by_method(versions, method)
     for tag, wanted in (("spacing", spacing), ("input_spacing", input_spacing)):
         if wanted is not None:
-            versions = filters.of_spacing(versions, tag, wanted)
+            versions = filters.filter_by_spacing(versions, tag, wanted)
     if cohort is not None or split is not None:
-        versions = filters.scored_on(versions, cohort, split)
-    return in_order(versions, sort.lower(), split)
+        versions = filters.filter_by_cohort(versions, cohort, split)
+    return sort_versions(versions, sort.lower(), split)
 
 
 def best_model(
@@ -126,7 +126,7 @@ def best_model(
     input_spacing: Spacing | None = None,
     cohort: str | None = None,
     split: str | None = None,
-) -> Best:
+) -> BestModel:
     """Find the registered model version with the best evaluation score on a metric.
 
     Versions are compared within one cohort: the same slices of the same scans, degraded alike. A
@@ -156,9 +156,11 @@ def best_model(
         >>> model = load_model(best_model("brain", "lpips").uri)
     """
     metric = metric.lower()
-    column_of(metric)  # refuses an unknown metric before the registry is asked
+    get_metric(metric)  # refuses an unknown metric before the registry is asked
     versions = list_models(name, method=method, spacing=spacing, input_spacing=input_spacing)
-    cohort_rankings = rankings(filters.scored_on(versions, cohort, split), metric, split)
+    cohort_rankings = rank_by_cohort(
+        filters.filter_by_cohort(versions, cohort, split), metric, split
+    )
     if not cohort_rankings:
         raise UserError(
             f"No version of {name or 'any model'} that fits has a {metric} on unseen subjects. See "
@@ -178,10 +180,10 @@ def best_model(
         log.warning(
             "The best version's score needs %s in `srdbm predict`.", " ".join(score.sampling)
         )
-    return Best(version, metric, score, len(ranking), left_out)
+    return BestModel(version, metric, score, len(ranking), left_out)
 
 
-def find_model(model: str) -> Version:
+def find_model(model: str) -> RegisteredVersion:
     """Look up one registered model version, with the details of the run that trained it.
 
     Args:
@@ -194,10 +196,10 @@ def find_model(model: str) -> Version:
     Raises:
         UserError: If there is no such version, or the registry cannot be reached.
     """
-    return client.with_its_run(client.find_version(model))
+    return client.add_run_details(client.find_version(model))
 
 
-def promote_model(model: str, alias: str = "champion") -> Version:
+def promote_model(model: str, alias: str = "champion") -> RegisteredVersion:
     """Give a registered model version an alias, moving the alias from any other version.
 
     Args:
@@ -220,7 +222,7 @@ def promote_model(model: str, alias: str = "champion") -> Version:
     return client.find_version(version.uri)
 
 
-def remove_alias(name: str, alias: str) -> Version:
+def remove_alias(name: str, alias: str) -> RegisteredVersion:
     """Remove an alias from a registered model, leaving its versions in the registry.
 
     Args:
@@ -241,7 +243,7 @@ def remove_alias(name: str, alias: str) -> Version:
     return client.find_version(version.uri)
 
 
-def export_model(model: str, out: Path | str) -> Version:
+def export_model(model: str, out: Path | str) -> RegisteredVersion:
     """Download a registered model version into a folder that can be loaded without MLflow.
 
     The folder gets the weights and the model card. Nothing is downloaded if the folder already
@@ -271,12 +273,12 @@ def export_model(model: str, out: Path | str) -> Version:
         raise UserError(
             f"{out} is not empty, and does not hold {version.uri}. Choose another --out."
         )
-    with client.downloaded(version) as folder:
+    with client.download_version(version) as folder:
         if file_digest(folder / WEIGHTS) != version.facts[WEIGHTS_TAG]:
             raise UserError(
                 f"The weights of {version.uri} in MLflow are damaged. Use its RUN folder instead."
             )
         for name in (WEIGHTS, CARD):  # the folder counts as a model only once both files exist
-            with published(out / name) as temporary:
+            with atomic_write(out / name) as temporary:
                 shutil.copyfile(folder / name, temporary)
     return version

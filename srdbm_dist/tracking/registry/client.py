@@ -19,9 +19,19 @@ from mlflow.entities.model_registry import RegisteredModel
 from mlflow.exceptions import MlflowException
 
 from srdbm_dist.errors import UserError
-from srdbm_dist.tracking.artifacts import FOLDER, MODEL_ARTEFACT, files_of, names_in
-from srdbm_dist.tracking.client import connect, every_page, explained
-from srdbm_dist.tracking.registry.versions import Params, Version, described, runs_to_ask
+from srdbm_dist.tracking.artifacts import (
+    FOLDER,
+    MODEL_ARTEFACT,
+    artifact_repository,
+    list_artifact_names,
+)
+from srdbm_dist.tracking.client import connect, explain_mlflow_errors, fetch_all_pages
+from srdbm_dist.tracking.registry.versions import (
+    Params,
+    RegisteredVersion,
+    parse_version,
+    run_ids_for_missing_tags,
+)
 from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG
 
 PAGE = 1000  # results per request
@@ -36,13 +46,13 @@ _REFERENCE = re.compile(
 
 def _explain_registry_errors() -> AbstractContextManager[None]:
     """Return a context that turns a failed registry request into a `UserError` with the cure."""
-    return explained(UserError, "Check MLFLOW_TRACKING_URI, and that the server is up.")
+    return explain_mlflow_errors(UserError, "Check MLFLOW_TRACKING_URI, and that the server is up.")
 
 
 def _registered_models(client: MlflowClient, name: str | None) -> list[RegisteredModel]:
     """Return the registered model with a name, as a list, or all models if the name is None."""
     if name is None:
-        return every_page(client.search_registered_models, max_results=PAGE)
+        return fetch_all_pages(client.search_registered_models, max_results=PAGE)
     try:
         return [client.get_registered_model(name)]
     except MlflowException as error:
@@ -55,7 +65,7 @@ def _registered_models(client: MlflowClient, name: str | None) -> list[Registere
 def _fetch_run_params(client: MlflowClient, run_ids: Collection[str]) -> Params:
     """Fetch the logged parameters of MLflow runs in bulk, keyed by run id."""
     ids, params = sorted(filter(str.isalnum, run_ids)), {}
-    experiments = every_page(client.search_experiments, view_type=ViewType.ALL) if ids else []
+    experiments = fetch_all_pages(client.search_experiments, view_type=ViewType.ALL) if ids else []
     for start in range(0, len(ids), _RUNS_PER_REQUEST):
         quoted = ", ".join(f"'{run_id}'" for run_id in ids[start : start + _RUNS_PER_REQUEST])
         experiment_ids = [experiment.experiment_id for experiment in experiments]
@@ -66,7 +76,7 @@ def _fetch_run_params(client: MlflowClient, run_ids: Collection[str]) -> Params:
     return params
 
 
-def list_versions(name: str | None = None) -> list[Version]:
+def list_versions(name: str | None = None) -> list[RegisteredVersion]:
     """Fetch the versions of one registered model, or of all, sorted by name and version number.
 
     Raises:
@@ -78,7 +88,7 @@ def list_versions(name: str | None = None) -> list[Version]:
             for alias, number in sorted(model.aliases.items()):
                 aliases[model.name, int(number)].append(alias)
         quoted = f'"{name}"' if "'" in (name or "") else f"'{name}'"
-        mlflow_versions = every_page(
+        mlflow_versions = fetch_all_pages(
             client.search_model_versions,
             filter_string=f"name = {quoted}" if name else name,
             max_results=PAGE,
@@ -86,13 +96,14 @@ def list_versions(name: str | None = None) -> list[Version]:
             order_by=["name ASC", "version_number ASC"],
         )
         params = _fetch_run_params(
-            client, {run for version in mlflow_versions for run in runs_to_ask(version)}
+            client,
+            {run for version in mlflow_versions for run in run_ids_for_missing_tags(version)},
         )
-    versions = (described(v, aliases[v.name, int(v.version)], params) for v in mlflow_versions)
+    versions = (parse_version(v, aliases[v.name, int(v.version)], params) for v in mlflow_versions)
     return sorted(versions, key=lambda version: (version.name, version.number))
 
 
-def find_version(reference: str) -> Version:
+def find_version(reference: str) -> RegisteredVersion:
     """Return the registered model version that a reference such as `NAME@ALIAS` names.
 
     Args:
@@ -123,7 +134,7 @@ def find_version(reference: str) -> Version:
     )
 
 
-def with_its_run(version: Version) -> Version:
+def add_run_details(version: RegisteredVersion) -> RegisteredVersion:
     """Return a model version with the settings, code version and folder of its training run added.
 
     The version is returned unchanged if the run cannot be fetched, as when it is in another MLflow.
@@ -143,9 +154,11 @@ def _parse_param(text: str) -> Any:
     return text
 
 
-def set_alias(version: Version, alias: str) -> None:
+def set_alias(version: RegisteredVersion, alias: str) -> None:
     """Point a registry alias at a model version, moving the alias from any other version."""
-    with explained(UserError, "An alias is made of letters, digits, - and _, and is not `latest`."):
+    with explain_mlflow_errors(
+        UserError, "An alias is made of letters, digits, - and _, and is not `latest`."
+    ):
         connect().set_registered_model_alias(version.name, alias, str(version.number))
 
 
@@ -156,7 +169,7 @@ def delete_alias(name: str, alias: str) -> None:
 
 
 @contextmanager
-def downloaded(version: Version) -> Iterator[Path]:
+def download_version(version: RegisteredVersion) -> Iterator[Path]:
     """Download a registered model version to a temporary folder, for the length of a context.
 
     Yields:
@@ -170,8 +183,8 @@ def downloaded(version: Version) -> Iterator[Path]:
     with tempfile.TemporaryDirectory() as folder:
         with _explain_registry_errors():
             client = connect()
-            files = files_of(client, run := client.get_run(version.run_id))
-            if MODEL_ARTEFACT not in names_in(files):
+            files = artifact_repository(client, run := client.get_run(version.run_id))
+            if MODEL_ARTEFACT not in list_artifact_names(files):
                 raise UserError(
                     f"The files of {version.uri} are missing from {run.info.artifact_uri}. Copy "
                     f"{FOLDER} along with the database, or `srdbm sync` the model's RUN."

@@ -7,7 +7,7 @@ from fnmatch import fnmatchcase
 from srdbm_dist.config.method_specs import family_of
 from srdbm_dist.config.sections import SPLITS
 from srdbm_dist.errors import UserError
-from srdbm_dist.tracking.registry.versions import Cohort, Version
+from srdbm_dist.tracking.registry.versions import Cohort, RegisteredVersion
 from srdbm_dist.tracking.tags import ANY, WEIGHTS_TAG
 from srdbm_dist.utils.console import log
 
@@ -16,14 +16,14 @@ SPACING_TOLERANCE = 0.05  # the fraction by which a spacing may lie outside a mo
 Spacing = str | float | Sequence[float]
 
 
-def of_method(versions: list[Version], method: str) -> list[Version]:
+def filter_by_method(versions: list[RegisteredVersion], method: str) -> list[RegisteredVersion]:
     """Return the model versions whose method label or `method.name` matches a pattern.
 
     The pattern may hold shell wildcards, and letter case is ignored. The name of a family, such as
     `srdbm`, matches all of its models.
     """
 
-    def fits(version: Version) -> bool:
+    def fits(version: RegisteredVersion) -> bool:
         label, name = version.facts.get("method", ""), version.facts.get("method_name", "")
         names = label, name, family_of(name)
         return any(fnmatchcase(each.lower(), method.lower()) for each in names)
@@ -31,7 +31,9 @@ def of_method(versions: list[Version], method: str) -> list[Version]:
     return list(filter(fits, versions))
 
 
-def of_spacing(versions: list[Version], tag: str, spacing: Spacing) -> list[Version]:
+def filter_by_spacing(
+    versions: list[RegisteredVersion], tag: str, spacing: Spacing
+) -> list[RegisteredVersion]:
     """Return the model versions whose training range includes a voxel spacing, within 5%.
 
     An any-spacing model always passes. Versions without a recorded spacing are left out, with a
@@ -69,7 +71,7 @@ def _parse_spacing(spacing: Spacing, option: str) -> list[float]:
     return values * 3 if len(values) == 1 else values
 
 
-def spacing_ranges(text: str) -> list[list[float]]:
+def parse_spacing_ranges(text: str) -> list[list[float]]:
     """Parse a spacing tag such as `0.5-0.7x0.5-0.7x3` into a range in millimetres for each axis.
 
     A range is [smallest, largest], or a single value. The list is empty for an any-spacing model,
@@ -83,11 +85,13 @@ def _covers(text: str, wanted: list[float]) -> bool:
     """Return whether the ranges in a spacing tag include the wanted spacing along every axis."""
     return all(
         ends[0] * (1 - SPACING_TOLERANCE) <= mm <= ends[-1] * (1 + SPACING_TOLERANCE)
-        for ends, mm in zip(spacing_ranges(text), wanted, strict=False)
+        for ends, mm in zip(parse_spacing_ranges(text), wanted, strict=False)
     )
 
 
-def scored_on(versions: list[Version], cohort: str | None, split: str | None) -> list[Version]:
+def filter_by_cohort(
+    versions: list[RegisteredVersion], cohort: str | None, split: str | None
+) -> list[RegisteredVersion]:
     """Return the model versions that were scored on a cohort and split, with only those scores.
 
     Args:

@@ -8,28 +8,30 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.definitions import METRICS, column_of
-from srdbm_dist.tracking.registry.filters import spacing_ranges
-from srdbm_dist.tracking.registry.versions import Score, Version
+from srdbm_dist.metrics.definitions import METRIC_NAMES, get_metric
+from srdbm_dist.tracking.registry.filters import parse_spacing_ranges
+from srdbm_dist.tracking.registry.versions import RegisteredVersion, Score
 
-_SORT_KEYS: dict[str, Callable[[Version], Any]] = {
+_SORT_KEYS: dict[str, Callable[[RegisteredVersion], Any]] = {
     "name": lambda version: (version.name, version.number),
     "created": lambda version: version.created,
     "method": lambda version: version.facts.get("method", "").lower(),
-    "spacing": lambda version: spacing_ranges(version.facts.get("spacing", "")),
+    "spacing": lambda version: parse_spacing_ranges(version.facts.get("spacing", "")),
     "steps": lambda version: -int(version.facts.get("steps", 0)),
     "cohort": lambda version: sorted(str(score.cohort) for score in version.scores),
 }
 
 
-class Placed(NamedTuple):
+class RankedVersion(NamedTuple):
     """An entry in a ranking: a registered model version, and the score by which it is ranked."""
 
-    version: Version
+    version: RegisteredVersion
     score: Score
 
 
-def rankings(versions: list[Version], metric: str, split: str | None = None) -> list[list[Placed]]:
+def rank_by_cohort(
+    versions: list[RegisteredVersion], metric: str, split: str | None = None
+) -> list[list[RankedVersion]]:
     """Rank model versions by a metric, separately for each cohort on which they were evaluated.
 
     If a version was evaluated with several sampling settings, the score with its default settings
@@ -45,14 +47,14 @@ def rankings(versions: list[Version], metric: str, split: str | None = None) -> 
         One ranking per cohort, each with its best version first. The cohort that is most suitable
         for choosing a model comes first.
     """
-    sign = -1 if column_of(metric).is_higher_better else 1
-    cohorts: dict[str, dict[str, Placed]] = defaultdict(dict)
+    sign = -1 if get_metric(metric).higher_is_better else 1
+    cohorts: dict[str, dict[str, RankedVersion]] = defaultdict(dict)
     for version in versions:
         usable = (s for s in version.scores if metric in s.metrics)
         # Prefer the score with the version's default sampling settings, which prediction will use.
         for score in sorted(usable, key=lambda s: (bool(s.sampling), sign * s.metrics[metric])):
             if split == "train" or not (score.seen_scans or score.cohort.split == "train"):
-                cohorts[score.cohort.id].setdefault(version.uri, Placed(version, score))
+                cohorts[score.cohort.id].setdefault(version.uri, RankedVersion(version, score))
     ranked = (
         sorted(
             entries.values(),
@@ -63,7 +65,7 @@ def rankings(versions: list[Version], metric: str, split: str | None = None) -> 
     return sorted(ranked, key=_cohort_priority)
 
 
-def _cohort_priority(ranking: list[Placed]) -> tuple[Any, ...]:
+def _cohort_priority(ranking: list[RankedVersion]) -> tuple[Any, ...]:
     """Return the sort key that puts first the cohort that is most suitable for choosing a model.
 
     Cohorts with several versions come first, because a single version is no comparison, even on
@@ -74,7 +76,9 @@ def _cohort_priority(ranking: list[Placed]) -> tuple[Any, ...]:
     return count == 1, cohort.split != "val", -count, -cohort.subjects, str(cohort)
 
 
-def in_order(versions: list[Version], by: str, split: str | None) -> list[Version]:
+def sort_versions(
+    versions: list[RegisteredVersion], by: str, split: str | None
+) -> list[RegisteredVersion]:
     """Sort model versions by a property, such as their name, or by an evaluation metric.
 
     By a metric, each cohort's versions are listed in turn with the best first, and versions without
@@ -90,8 +94,8 @@ def in_order(versions: list[Version], by: str, split: str | None) -> list[Versio
     """
     if by in _SORT_KEYS:
         return sorted(versions, key=_SORT_KEYS[by])
-    if by not in METRICS:
-        choices = ", ".join([*_SORT_KEYS, *METRICS])
+    if by not in METRIC_NAMES:
+        choices = ", ".join([*_SORT_KEYS, *METRIC_NAMES])
         raise UserError(f"--sort {by} is not understood. Choose from {choices}.")
-    ranked = (entry.version for ranking in rankings(versions, by, split) for entry in ranking)
+    ranked = (entry.version for ranking in rank_by_cohort(versions, by, split) for entry in ranking)
     return list({version.uri: version for version in [*ranked, *versions]}.values())

@@ -11,7 +11,7 @@ from typing import Any
 from mlflow.entities.model_registry import ModelVersion
 
 from srdbm_dist.config import load_config
-from srdbm_dist.config.method_specs import describe, family_members
+from srdbm_dist.config.method_specs import family_members, get_method_spec
 from srdbm_dist.tracking.tags import EVALUATION_PREFIX, LABEL_TAG, WEIGHTS_TAG, cohort_id
 
 Params = Mapping[str, Mapping[str, str]]  # the logged parameters of MLflow runs, by run id
@@ -62,7 +62,7 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Version:
+class RegisteredVersion:
     """One version of a model in the MLflow registry, with its tags and evaluation scores.
 
     Attributes:
@@ -116,7 +116,7 @@ class Version:
         return core | tags | core | extra
 
 
-def runs_to_ask(version: ModelVersion) -> Iterator[str]:
+def run_ids_for_missing_tags(version: ModelVersion) -> Iterator[str]:
     """Yield the ids of the MLflow runs whose parameters replace tags that an old version lacks.
 
     Versions that were registered in format 1 have no tags for the method's label or the cohorts.
@@ -131,7 +131,7 @@ def runs_to_ask(version: ModelVersion) -> Iterator[str]:
             yield value
 
 
-def described(version: ModelVersion, aliases: list[str], params: Params) -> Version:
+def parse_version(version: ModelVersion, aliases: list[str], params: Params) -> RegisteredVersion:
     """Convert MLflow's record of a model version into a `RegisteredVersion`, parsing its tags.
 
     Args:
@@ -154,7 +154,7 @@ def described(version: ModelVersion, aliases: list[str], params: Params) -> Vers
         names_by_label = {spec.label: spec.name for spec in family_members(name)}
         facts["method_name"] = names_by_label.get(facts["method"], name)
     scores = (_parse_score(label, tags, params) for label, tags in evaluations.items())
-    return Version(
+    return RegisteredVersion(
         version.name,
         int(version.version),
         aliases,
@@ -175,7 +175,9 @@ def _infer_method_label(name: str, params: Mapping[str, str] | None) -> str:
     if len(candidates) > 1 and params:
         with suppress(KeyError):
             keys = ("method.name", "network.kind", "method.terminal_share")
-            return describe(load_config(None, [f"{key}={params[key]}" for key in keys])).label
+            return get_method_spec(
+                load_config(None, [f"{key}={params[key]}" for key in keys])
+            ).label
     return candidates[0].label if len(candidates) == 1 else name
 
 

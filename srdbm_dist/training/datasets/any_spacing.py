@@ -12,20 +12,20 @@ import numpy as np
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.shards import ShardReader
-from srdbm_dist.imaging.acquisition import Protocol
-from srdbm_dist.imaging.augmentation import disguised
+from srdbm_dist.imaging.acquisition import AcquisitionProtocol
+from srdbm_dist.imaging.augmentation import augment_intensity
 from srdbm_dist.imaging.resampling import apply_matrices, cubic_weights
-from srdbm_dist.models.methods.any_spacing_examples import AcquiredSlabs
+from srdbm_dist.models.methods.any_spacing_examples import AnySpacingExampleBuilder
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Example
-from srdbm_dist.training.datasets.hr_patches import hr_block, known_voxels
+from srdbm_dist.training.datasets.hr_patches import known_voxel_mask, read_hr_patch
 from srdbm_dist.training.datasets.sample_order import rng_at, sample_at
-from srdbm_dist.training.datasets.slabs import SlabExamples
+from srdbm_dist.training.datasets.slabs import SlabDataset
 
 _SHRINK_PROBABILITY = 0.35  # the fraction of samples whose anatomy is made smaller
 
 
-class AcquiredExamples(SlabExamples):
+class AnySpacingDataset(SlabDataset):
     """A data set of 3D patches, each with random intensities and a random simulated LR acquisition.
 
     The any-spacing model trains on these examples. Call the data set with a position in the sample
@@ -36,15 +36,15 @@ class AcquiredExamples(SlabExamples):
         super().__init__(store, reader, method, config)
         max_spacing = config.acquisition.max_spacing
         side = config.train.crop or max(max(scan.shape) for scan in self._scans)
-        self._slabs = AcquiredSlabs(
+        self._slabs = AnySpacingExampleBuilder(
             side, math.ceil(config.train.crop_depth / ((1 + max_spacing) / 2)), max_spacing
         )
 
     def __call__(self, position: int) -> Example:
         """Return the augmented HR patch and its simulated LR input for a position in the stream."""
         config, rng = self._config, rng_at(self._config.seed, position)
-        protocol = Protocol.draw(config.acquisition, rng)
-        shape = self._slabs.block_shape(protocol, rng)
+        protocol = AcquisitionProtocol.draw(config.acquisition, rng)
+        shape = self._slabs.sample_patch_shape(protocol, rng)
         shrink = (
             rng.uniform(1, config.acquisition.max_shrink)
             if rng.random() < _SHRINK_PROBABILITY
@@ -53,8 +53,10 @@ class AcquiredExamples(SlabExamples):
         source_shape = [math.ceil((side - 1) * shrink) + 1 for side in shape]
         block, is_known, spacing = self._read_patch(position, source_shape, rng)
         block, is_known = _shrink_patch((block + 1) / 2, is_known, shape, shrink)
-        hr, is_masked = disguised(block, config.acquisition, rng)
-        example = self._slabs.example(replace(protocol, is_masked=is_masked), hr, is_known, rng)
+        hr, is_masked = augment_intensity(block, config.acquisition, rng)
+        example = self._slabs.build_example(
+            replace(protocol, is_masked=is_masked), hr, is_known, rng
+        )
         if config.method.clip:
             example.update({name: example[name].clip(-1, 1) for name in ("hr", "lr")})
         example.update(self._method.draw(rng, example["hr"].shape))
@@ -78,8 +80,8 @@ class AcquiredExamples(SlabExamples):
         block, is_known = (
             np.flip(image, flipped).transpose(order)
             for image in (
-                hr_block(self._slice_cache, first_number, scan, axes),
-                known_voxels(scan, axes),
+                read_hr_patch(self._slice_cache, first_number, scan, axes),
+                known_voxel_mask(scan, axes),
             )
         )
         return np.asfortranarray(block), is_known, tuple(scan.spacing[axis] for axis in order)

@@ -9,10 +9,10 @@ import numpy as np
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import ScanRecord
-from srdbm_dist.data.store.slice_cache import KeptScans
+from srdbm_dist.data.store.slice_cache import SliceCache
 
 
-def is_shifted(scan: ScanRecord, config: Config) -> bool:
+def uses_shifted_grid(scan: ScanRecord, config: Config) -> bool:
     """Return whether a scan's LR training input is simulated afresh on a randomly shifted grid.
 
     `train.shifts` asks for this augmentation. It is not possible for an LR scan that was really
@@ -23,8 +23,8 @@ def is_shifted(scan: ScanRecord, config: Config) -> bool:
     return config.train.shifts and not (scan.is_acquired or data.noise or data.kernel == "kspace")
 
 
-def stored_block(
-    reader: KeptScans, first_number: int, scan: ScanRecord, axes: list[np.ndarray]
+def read_stored_patch(
+    reader: SliceCache, first_number: int, scan: ScanRecord, axes: list[np.ndarray]
 ) -> np.ndarray:
     """Read a 3D patch of an HR scan from the training shards, in their float16 format.
 
@@ -43,37 +43,39 @@ def stored_block(
         np.minimum(np.maximum(axis, 0), side - 1)
         for axis, side in zip(axes, scan.shape[:2], strict=False)
     )
-    rows = reader.hr_rows(scan, first_number, nearest_kept(scan, axes[2]), range(x[0], x[-1] + 1))
+    rows = reader.hr_rows(
+        scan, first_number, nearest_stored_slices(scan, axes[2]), range(x[0], x[-1] + 1)
+    )
     block = rows[:, :, y[0] : y[-1] + 1]
     if block.shape[1:] != (len(x), len(y)):  # the patch reaches over the slice's edge
         block = block.take(x - x[0], axis=1).take(y - y[0], axis=2)
     return block.transpose(1, 2, 0)
 
 
-def hr_block(
-    reader: KeptScans, first_number: int, scan: ScanRecord, axes: list[np.ndarray]
+def read_hr_patch(
+    reader: SliceCache, first_number: int, scan: ScanRecord, axes: list[np.ndarray]
 ) -> np.ndarray:
     """Read a 3D patch of an HR scan from the training shards, as a float32 array (x, y, z).
 
     The arguments are those of `read_stored_patch`.
     """
-    return stored_block(reader, first_number, scan, axes).astype(np.float32)
+    return read_stored_patch(reader, first_number, scan, axes).astype(np.float32)
 
 
-def known_lines(scan: ScanRecord, axes: list[np.ndarray]) -> list[np.ndarray]:
+def known_index_masks(scan: ScanRecord, axes: list[np.ndarray]) -> list[np.ndarray]:
     """Return one boolean mask per axis of a patch, true at the indices that the shards hold."""
     x, y, z = axes
-    is_kept = np.array(scan.kept)[nearest_kept(scan, z)] == z
+    is_kept = np.array(scan.kept)[nearest_stored_slices(scan, z)] == z
     return [(x >= 0) & (x < scan.shape[0]), (y >= 0) & (y < scan.shape[1]), is_kept]
 
 
-def known_voxels(scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
+def known_voxel_mask(scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
     """Return a 3D boolean mask of a patch, true at the voxels that the training shards hold."""
-    x, y, z = known_lines(scan, axes)
+    x, y, z = known_index_masks(scan, axes)
     return np.outer(x, y)[:, :, None] & z
 
 
-def nearest_kept(scan: ScanRecord, slices: np.ndarray) -> np.ndarray:
+def nearest_stored_slices(scan: ScanRecord, slices: np.ndarray) -> np.ndarray:
     """Return, for each slice index, the position in `scan.kept` of the nearest stored slice.
 
     Of two stored slices that are equally near, the first is taken.

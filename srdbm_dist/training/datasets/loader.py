@@ -15,14 +15,14 @@ from srdbm_dist.models.methods.batches import Batch, Example
 from srdbm_dist.training.datasets.sample_order import BatchLayout
 from srdbm_dist.utils.system import usable_cores
 
-Examples = Callable[[int], Example]  # from a position in the sample stream to its example
+TrainingDataset = Callable[[int], Example]  # from a position in the sample stream to its example
 MicroBatches = list[tuple[Batch, float]]  # each with its fraction of the global batch
 
-MOST_WORKERS = 8  # more threads would mostly wait for the GIL
+MAX_WORKERS = 8  # more threads would mostly wait for the GIL
 
 
 @dataclass
-class Waiting:
+class DataWaitTimer:
     """A running total of the seconds that training steps have spent waiting for the data loader."""
 
     seconds: float = 0
@@ -42,17 +42,17 @@ def worker_count(configured: int, device: torch.device, local_ranks: int) -> int
     if device.type != "cuda" or not configured:
         return configured
     allotted = int(os.environ.get("SLURM_CPUS_PER_TASK") or usable_cores() // local_ranks)
-    return max(configured, min(MOST_WORKERS, allotted - 1, usable_cores() - 1))
+    return max(configured, min(MAX_WORKERS, allotted - 1, usable_cores() - 1))
 
 
 def load_steps(
-    examples: Examples,
+    examples: TrainingDataset,
     layout: BatchLayout,
     rank: int,
     first_step: int,
     workers: int,
     device: torch.device,
-    waiting: Waiting | None = None,
+    waiting: DataWaitTimer | None = None,
 ) -> Generator[MicroBatches, None, None]:
     """Yield one rank's micro-batches on the device, for each training step from `first_step` on.
 

@@ -37,7 +37,7 @@ def rng_at(seed: int, position: int) -> np.random.Generator:
 
 
 @dataclass(frozen=True)
-class Share:
+class MicroBatchShare:
     """The samples of one micro-batch, and the weight of their mean loss in the global batch.
 
     Attributes:
@@ -70,7 +70,7 @@ class BatchLayout:
         """The number of micro-batches that each rank processes for one optimiser step."""
         return math.ceil(self.global_batch / (self.ranks * self.micro_batch))
 
-    def shares(self, step: int, rank: int) -> list[Share]:
+    def shares(self, step: int, rank: int) -> list[MicroBatchShare]:
         """Return the sample positions and weights of a rank's micro-batches for a step (from 0)."""
         first, pieces = step * self.global_batch, self.ranks * self.accumulation
         shares = []
@@ -81,5 +81,5 @@ class BatchLayout:
             # Every rank must join every backward pass, so an empty piece gets one sample with a
             # weight of zero.
             positions = range(start, max(stop, start + 1))
-            shares.append(Share(positions, (stop - start) / self.global_batch))
+            shares.append(MicroBatchShare(positions, (stop - start) / self.global_batch))
         return shares

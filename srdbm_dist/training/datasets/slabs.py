@@ -12,24 +12,24 @@ from torch import Tensor
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.shards import ShardReader
-from srdbm_dist.data.store.slice_cache import KeptScans
+from srdbm_dist.data.store.slice_cache import SliceCache
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.network_inputs import NEIGHBOURS
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Example
 from srdbm_dist.training.datasets.hr_patches import (
-    is_shifted,
-    known_lines,
-    nearest_kept,
-    stored_block,
+    known_index_masks,
+    nearest_stored_slices,
+    read_stored_patch,
+    uses_shifted_grid,
 )
 from srdbm_dist.training.datasets.sample_order import rng_at, sample_at
-from srdbm_dist.training.datasets.slices import foreground_point
+from srdbm_dist.training.datasets.slices import random_foreground_point
 
 _KNOWN_MASK_KEYS = ("known_x", "known_y", "known_z")
 
 
-class SlabExamples:
+class SlabDataset:
     """A data set of random 3D patches (slabs) of the training scans, for a fixed upsampling factor.
 
     Call the data set with a position in the sample stream to get one example. Each slab is centred
@@ -44,7 +44,7 @@ class SlabExamples:
         assert method.description.slabs
         self._reader, self._method, self._config = reader, method, config
         self._scans, self._margin = store.scans("train"), method.description.slabs.margin
-        self._factor, self._slice_cache = np.array(config.data.factor), KeptScans(reader)
+        self._factor, self._slice_cache = np.array(config.data.factor), SliceCache(reader)
         largest = np.max([(*s.shape[:2], s.kept[-1] - s.kept[0] + 1) for s in self._scans], axis=0)
         crop, depth = config.train.crop, config.train.crop_depth
         size = np.minimum(largest, [crop or largest[0], crop or largest[1], depth])
@@ -53,7 +53,7 @@ class SlabExamples:
         self._geometry = core.with_margin(self._margin)
         self._matrices = Geometry.of_lr(self._geometry.lr_shape, store.degradation).matrices()
         self._device_matrices: dict[torch.device, list[Tensor]] = {}
-        self._needs_stored_lr = not all(is_shifted(scan, config) for scan in self._scans)
+        self._needs_stored_lr = not all(uses_shifted_grid(scan, config) for scan in self._scans)
 
     def __len__(self) -> int:
         return len(self._reader)
@@ -63,7 +63,7 @@ class SlabExamples:
         train, rng = self._config.train, rng_at(self._config.seed, position)
         number = sample_at(self._config.seed, position, len(self))
         scan, first_number = self._locate_sample(number)
-        shifts = is_shifted(scan, self._config)
+        shifts = uses_shifted_grid(scan, self._config)
 
         corner = self._random_corner(number, scan, rng)
         corner -= rng.integers(self._factor) if shifts else corner % self._factor
@@ -75,11 +75,11 @@ class SlabExamples:
         flipped = tuple(axis for axis in train.flips if rng.random() < 0.5)
         core = [axis[edge : len(axis) - edge] for axis, edge in zip(axes, border, strict=True)]
         lr = None if shifts else np.flip(self._read_stored_lr(first_number, scan, axes), flipped)
-        block = np.flip(stored_block(self._slice_cache, first_number, scan, axes), flipped)
+        block = np.flip(read_stored_patch(self._slice_cache, first_number, scan, axes), flipped)
         example = {"block": block.transpose(2, 0, 1)} | {
             name: known[::-1] if axis in flipped else known
             for axis, (name, known) in enumerate(
-                zip(_KNOWN_MASK_KEYS, known_lines(scan, core), strict=True)
+                zip(_KNOWN_MASK_KEYS, known_index_masks(scan, core), strict=True)
             )
         }
         if self._needs_stored_lr:
@@ -121,7 +121,7 @@ class SlabExamples:
     def _random_centre(self, number: int, scan: ScanRecord, rng: np.random.Generator) -> np.ndarray:
         """Return a random HR voxel (x, y, z) in a sample's slice, on which to centre a patch."""
         if self._config.train.foreground_crops:
-            centre = foreground_point(
+            centre = random_foreground_point(
                 self._slice_cache.hr_slice(*self._locate_sample(number), number), rng
             )
         else:
@@ -144,7 +144,7 @@ class SlabExamples:
             axis[::factor] // factor for axis, factor in zip(axes, self._factor, strict=True)
         )
         slices = []
-        for index, kept in zip(z, nearest_kept(scan, z * self._factor[2]), strict=True):
+        for index, kept in zip(z, nearest_stored_slices(scan, z * self._factor[2]), strict=True):
             context = self._reader[first_number + kept].lr
             offset = NEIGHBOURS + index - scan.kept[kept] // self._factor[2]
             lr_slice = context.take(offset, axis=0, mode="clip")

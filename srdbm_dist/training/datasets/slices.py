@@ -6,14 +6,14 @@ import numpy as np
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.data.store.shards import Sample, ShardReader
-from srdbm_dist.data.store.slice_cache import KeptScans
+from srdbm_dist.data.store.shards import ShardReader, SliceSample
+from srdbm_dist.data.store.slice_cache import SliceCache
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.network_inputs import NEIGHBOURS, slice_geometry
 from srdbm_dist.imaging.resampling import apply_matrices
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Example
-from srdbm_dist.training.datasets.hr_patches import hr_block, is_shifted
+from srdbm_dist.training.datasets.hr_patches import read_hr_patch, uses_shifted_grid
 from srdbm_dist.training.datasets.sample_order import rng_at, sample_at
 
 BACKGROUND = -1.0
@@ -21,7 +21,7 @@ FOREGROUND_LEVEL = -0.9
 _FOREGROUND_BITS = np.float16(FOREGROUND_LEVEL).view(np.uint16)  # float16 rounds the level up
 
 
-def foreground_point(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def random_foreground_point(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Return the coordinates of a random foreground pixel in a float16 slice.
 
     The slice is normalised to about [-1, 1]. If it is blank, any of its pixels may be returned.
@@ -33,7 +33,7 @@ def foreground_point(image: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return np.array(np.unravel_index(rng.choice(inside), image.shape)) if len(inside) else anywhere
 
 
-class SliceExamples:
+class SliceDataset:
     """A data set of random 2D crops of HR training slices, each with its LR context slices.
 
     Call the data set with a position in the sample stream to get one example. All examples have the
@@ -43,7 +43,7 @@ class SliceExamples:
 
     def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
         self._reader, self._method, self._config = reader, method, config
-        self._factor, self._slice_cache = np.array(config.data.factor[:2]), KeptScans(reader)
+        self._factor, self._slice_cache = np.array(config.data.factor[:2]), SliceCache(reader)
         largest = np.max([scan.shape[:2] for scan in store.scans("train")], axis=0)
         size = np.minimum(largest, config.train.crop or largest)
         self._lr_size = -(-size // self._factor)
@@ -78,16 +78,14 @@ class SliceExamples:
         sample = self._reader[number]
         max_corner = np.maximum(np.array(sample.lr.shape[1:]) - self._lr_size, 0)
         if self._config.train.foreground_crops:
-            centre = foreground_point(sample.lr[NEIGHBOURS], rng)
+            centre = random_foreground_point(sample.lr[NEIGHBOURS], rng)
             corner = np.clip(centre - self._lr_size // 2, 0, max_corner)
         else:
             corner = rng.integers(0, max_corner, endpoint=True)
-        if is_shifted(sample.scan, self._config):
+        if uses_shifted_grid(sample.scan, self._config):
             shift = rng.integers(self._config.data.factor)
-            images, slice_index = (
-                self._simulate_shifted_pair(number, sample, corner, shift),
-                int(shift[2]),
-            )
+            images = self._simulate_shifted_pair(number, sample, corner, shift)
+            slice_index = int(shift[2])
         else:
             images, slice_index = self._crop_stored_pair(sample, corner), sample.index
         flipped = [axis for axis in self._config.train.flips if rng.random() < 0.5]
@@ -97,7 +95,7 @@ class SliceExamples:
         return Example(images, replace(geometry, spacing=sample.scan.spacing))
 
     def _simulate_shifted_pair(
-        self, number: int, sample: Sample, corner: np.ndarray, shift: np.ndarray
+        self, number: int, sample: SliceSample, corner: np.ndarray, shift: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Crop an HR slice and simulate its LR context afresh, on a shifted LR grid.
 
@@ -110,7 +108,7 @@ class SliceExamples:
         axes = [
             at + np.arange(n) for at, n in zip(start, self._context_geometry.hr_shape, strict=True)
         ]
-        block = hr_block(self._slice_cache, number - scan.kept.index(sample.index), scan, axes)
+        block = read_hr_patch(self._slice_cache, number - scan.kept.index(sample.index), scan, axes)
         images = {
             "hr": block[None, inner[0] :, inner[1] :, inner[2] + shift[2]],
             "lr": apply_matrices(block, self._matrices).transpose(2, 0, 1),
@@ -121,7 +119,7 @@ class SliceExamples:
             for name, image in images.items()
         }
 
-    def _crop_stored_pair(self, sample: Sample, corner: np.ndarray) -> dict[str, np.ndarray]:
+    def _crop_stored_pair(self, sample: SliceSample, corner: np.ndarray) -> dict[str, np.ndarray]:
         """Crop a sample's stored HR slice and LR context at `corner`, which is in LR voxels."""
         hr = sample.hr[None]
         if (missing := -np.array(hr.shape[1:]) % self._factor).any():

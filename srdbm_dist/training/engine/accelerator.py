@@ -26,7 +26,9 @@ _BUCKET_ELEMENTS = 2**23
 
 
 @contextmanager
-def accelerated(config: TrainConfig, ranks: Ranks, layout: BatchLayout) -> Iterator[Accelerator]:
+def create_accelerator(
+    config: TrainConfig, ranks: Ranks, layout: BatchLayout
+) -> Iterator[Accelerator]:
     """Create an `Accelerator` for the engine that `train.engine` names, as a context manager.
 
     The context also applies `train.deterministic`. On exit, the environment variables and

@@ -18,7 +18,7 @@ _CACHE_VARIABLE = "TORCHINDUCTOR_CACHE_DIR"
 
 
 @contextmanager
-def compile_cache(folder: Path, node: int) -> Iterator[None]:
+def use_compile_cache(folder: Path, node: int) -> Iterator[None]:
     """Point the `torch.compile` cache at this node's subfolder of `folder`, within a context.
 
     Each node has a separate subfolder, because Triton's writers race on NFS. A folder that the user
@@ -35,7 +35,7 @@ def compile_cache(folder: Path, node: int) -> Iterator[None]:
         yield
 
 
-def discard(folder: Path) -> None:
+def delete_compile_cache(folder: Path) -> None:
     """Delete a run's `torch.compile` cache folder, and only warn if the deletion fails.
 
     The cache has hundreds of files. NFS cannot delete a file that another node still has open.

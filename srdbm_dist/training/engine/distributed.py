@@ -65,7 +65,7 @@ class Ranks:
         dist.all_gather_object(values, value, group=self.messages)
         return values
 
-    def largest(self, *numbers: float) -> list[float]:
+    def all_reduce_max(self, *numbers: float) -> list[float]:
         """Return the maximum over all ranks of each given number, in a collective call."""
         values = torch.tensor(numbers, dtype=torch.float64)
         if self.count > 1:
@@ -80,9 +80,9 @@ class Ranks:
     def wait_for_all(self) -> None:
         """Wait until every rank has reached this barrier and finished its queued GPU work."""
         self.wait_for_device()
-        self.largest(0)
+        self.all_reduce_max(0)
 
-    def on_main(self, action: Callable[[], T]) -> T:
+    def run_on_main(self, action: Callable[[], T]) -> T:
         """Run a function on rank 0 only, and return its result on every rank.
 
         Every rank must call this method. If `action` raises an `SrdbmError`, every rank raises that
@@ -101,7 +101,7 @@ class Ranks:
 
 
 @contextmanager
-def joined(config: TrainConfig) -> Iterator[Ranks]:
+def init_process_group(config: TrainConfig) -> Iterator[Ranks]:
     """Join the distributed process group and start the hang watchdog, as a context manager.
 
     The group is described by torch's usual variables, such as `RANK` and `WORLD_SIZE`. Without
@@ -114,12 +114,12 @@ def joined(config: TrainConfig) -> Iterator[Ranks]:
         UserError: If the node has fewer GPUs than ranks, if `train.device` cannot be used, or if
             rank 0 cannot listen on the rendezvous port.
     """
-    watchdog.feed(config.stall_seconds)
+    watchdog.reset_watchdog(config.stall_seconds)
     try:
         with _without_timeouts(), _connect_ranks(config) as ranks:
             yield ranks
     finally:
-        watchdog.dismiss()
+        watchdog.stop_watchdog()
 
 
 @contextmanager

@@ -11,8 +11,8 @@ from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.errors import OutOfMemory
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.runtime.memory import free_memory, if_it_fits, peak_bytes
-from srdbm_dist.training.datasets.loader import Examples
+from srdbm_dist.models.runtime.memory import call_if_memory_allows, free_memory, measure_peak_memory
+from srdbm_dist.training.datasets.loader import TrainingDataset
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.utils.console import log
@@ -24,7 +24,7 @@ _WEIGHT_COPIES = {"cuda": 7, "cpu": 15}
 _HEADROOM = 1.2  # a factor on the measured peak, for fragmentation
 
 
-def less_memory(train: TrainConfig, micro_batch: int) -> str:
+def memory_advice(train: TrainConfig, micro_batch: int) -> str:
     """Return a sentence that advises how to train in less memory, given the micro-batch size."""
     if micro_batch > 1:
         return f"Run the command again with train.micro_batch={micro_batch // 2}."
@@ -38,7 +38,7 @@ def choose_micro_batch(
     ranks: Ranks,
     method: Method,
     networks: Mapping[str, nn.Module],
-    examples: Examples,
+    examples: TrainingDataset,
     previous_size: int | None,
 ) -> int:
     """Return the number of samples that a rank processes at once, measuring memory if set to auto.
@@ -85,10 +85,12 @@ def choose_micro_batch(
 
     def measure_bytes(size: int) -> float:
         """Return the peak bytes of a pass on `size` samples, with headroom, or infinity on OOM."""
-        watchdog.feed(train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1))
+        watchdog.reset_watchdog(
+            train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1)
+        )
         batch = Batch.of([examples(0)] * size)
-        peak = if_it_fits(
-            lambda: peak_bytes(
+        peak = call_if_memory_allows(
+            lambda: measure_peak_memory(
                 lambda: _forward_backward(method, networks, batch.to(ranks.device)), ranks.device
             )
         )
@@ -99,9 +101,9 @@ def choose_micro_batch(
         *ranks.gather((sample_bytes, (budget - weight_bytes) / sample_bytes)), strict=True
     )
     if math.inf in all_sample_bytes:
-        raise OutOfMemory(f"One sample does not fit in memory. {less_memory(train, 1)}")
+        raise OutOfMemory(f"One sample does not fit in memory. {memory_advice(train, 1)}")
     if min(capacities) < 1 and ranks.is_main:
-        needed, cure = (weight_bytes + sample_bytes) / 1e9, less_memory(train, 1)
+        needed, cure = (weight_bytes + sample_bytes) / 1e9, memory_advice(train, 1)
         log.warning("One sample needs %.1f GB, and a rank has %.1f. %s", needed, budget / 1e9, cure)
     largest_size = max(1, int(min(capacities)))
     size = (

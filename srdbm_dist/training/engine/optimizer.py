@@ -9,9 +9,9 @@ from torch import Tensor, nn
 
 from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.models.runtime.performance import (
+    checkpoint_blocks,
     compile_blocks,
-    lay_out_channels_last,
-    recompute_blocks,
+    convert_to_channels_last,
 )
 from srdbm_dist.models.runtime.precision import MixedPrecision
 from srdbm_dist.training.datasets.loader import MicroBatches
@@ -22,28 +22,28 @@ from srdbm_dist.training.engine.sharding import MOMENTS, SHARDINGS
 State = dict[str, Tensor]
 
 
-def under(prefix: str, state: Mapping[str, Tensor]) -> State:
+def entries_with_prefix(prefix: str, state: Mapping[str, Tensor]) -> State:
     """Return the entries of a state dict whose keys start with `prefix/`, without the prefix."""
     start = prefix + "/"
     return {k.removeprefix(start): v for k, v in state.items() if k.startswith(start)}
 
 
-def tuned(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> MixedPrecision:
+def prepare_network(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> MixedPrecision:
     """Apply the speed and memory settings to a network, and wrap it for mixed-precision training.
 
     The network is changed in place: channels-last layout under DDP, and activation checkpointing
     and compilation if the settings ask for them.
     """
     if config.engine == "ddp":  # ZeRO flattens parameters in the default memory order
-        lay_out_channels_last(network)
+        convert_to_channels_last(network)
     if config.activation_checkpointing:
-        recompute_blocks(network)
+        checkpoint_blocks(network)
     if config.compile:
         compile_blocks(network)
     return MixedPrecision(network, dtype)
 
 
-class Learner:
+class NetworkOptimizer:
     """One network in training, with its optimiser and the moving average (EMA) of its weights.
 
     The class behaves the same under DDP and every ZeRO stage.
@@ -68,7 +68,7 @@ class Learner:
         network = wrapped.network
         self._accelerator, self._unwrapped, self._mixed_precision = accelerator, network, wrapped
         if saved:
-            network.load_state_dict(under("weights", saved))
+            network.load_state_dict(entries_with_prefix("weights", saved))
         all_parameters = dict(network.named_parameters())
         self._parameters = {
             name: parameter for name, parameter in all_parameters.items() if parameter.requires_grad

@@ -22,7 +22,7 @@ _STAGING_FAILED = "Cannot stage shards in %s (%s); reading the store."
 
 
 @contextmanager
-def node_copy(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path | None]:
+def stage_shards(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path | None]:
     """Copy the training shards to this node's `train.stage_dir`, and delete them when done.
 
     The first rank of each node makes the copy, but every rank must enter this context manager.
@@ -41,7 +41,7 @@ def node_copy(store: Store, config: TrainConfig, ranks: Ranks) -> Iterator[Path 
                 local_copy = _copy_shard(local_copy, store, scan)
             # A barrier after each shard lets the waiting ranks feed their watchdogs too.
             ranks.wait_for_all()
-            watchdog.feed(config.stall_seconds)
+            watchdog.reset_watchdog(config.stall_seconds)
         if local_copy:
             log.info("Staged the shards in %s", local_copy)
         copy = ranks.gather(local_copy)[ranks.index - ranks.local_index]

@@ -15,7 +15,7 @@ from srdbm_dist.config.sections import Engine
 MOMENTS = ("exp_avg", "exp_avg_sq")
 
 
-class Replicated:
+class ReplicatedState:
     """Access to weights and Adam's moments under DDP, where every rank holds a whole copy.
 
     This is also the base class for the ZeRO stages.
@@ -75,7 +75,7 @@ class Replicated:
         self.adam.state[parameter][name].copy_(whole)
 
 
-class SplitOptimiser(Replicated):
+class ShardedOptimizerState(ReplicatedState):
     """Access to weights and Adam's moments under ZeRO 1 and 2, which shard the optimiser's state.
 
     Every rank holds the whole weights, and its Adam updates one flat partition of them.
@@ -114,7 +114,7 @@ class SplitOptimiser(Replicated):
         parameter.set_full_hp_param(whole, name)
 
 
-class SplitWeights(Replicated):
+class FullyShardedState(ReplicatedState):
     """Access to weights and Adam's moments under ZeRO 3, which shards the weights too.
 
     Each parameter is flattened, padded and cut into equal parts, one for each rank.
@@ -171,9 +171,9 @@ class SplitWeights(Replicated):
         self.prepared.optimizer.set_local_hp_param(self.part(parameter, whole), parameter, name)
 
 
-SHARDINGS: dict[Engine, type[Replicated]] = {
-    "ddp": Replicated,
-    "zero1": SplitOptimiser,
-    "zero2": SplitOptimiser,
-    "zero3": SplitWeights,
+SHARDINGS: dict[Engine, type[ReplicatedState]] = {
+    "ddp": ReplicatedState,
+    "zero1": ShardedOptimizerState,
+    "zero2": ShardedOptimizerState,
+    "zero3": FullyShardedState,
 }

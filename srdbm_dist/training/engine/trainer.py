@@ -18,23 +18,33 @@ from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.models.card import WEIGHTS
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.base import GENERATOR, Method
-from srdbm_dist.models.runtime.performance import freeze
+from srdbm_dist.models.runtime.performance import optimise_for_inference
 from srdbm_dist.models.runtime.precision import (
     MixedPrecision,
     choose_dtype,
     common_dtype,
     dtype_name,
 )
-from srdbm_dist.training.datasets.any_spacing import AcquiredExamples
-from srdbm_dist.training.datasets.loader import MicroBatches, Waiting, load_steps, worker_count
+from srdbm_dist.training.datasets.any_spacing import AnySpacingDataset
+from srdbm_dist.training.datasets.loader import (
+    DataWaitTimer,
+    MicroBatches,
+    load_steps,
+    worker_count,
+)
 from srdbm_dist.training.datasets.sample_order import BatchLayout
-from srdbm_dist.training.datasets.slabs import SlabExamples
-from srdbm_dist.training.datasets.slices import SliceExamples
-from srdbm_dist.training.engine.accelerator import accelerated
+from srdbm_dist.training.datasets.slabs import SlabDataset
+from srdbm_dist.training.datasets.slices import SliceDataset
+from srdbm_dist.training.engine.accelerator import create_accelerator
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.micro_batch import choose_micro_batch
-from srdbm_dist.training.engine.optimizer import Learner, State, tuned, under
-from srdbm_dist.training.engine.shard_staging import node_copy
+from srdbm_dist.training.engine.optimizer import (
+    NetworkOptimizer,
+    State,
+    entries_with_prefix,
+    prepare_network,
+)
+from srdbm_dist.training.engine.shard_staging import stage_shards
 from srdbm_dist.training.first_stage import first_stage_weights
 from srdbm_dist.utils.console import log
 
@@ -58,14 +68,14 @@ class Trainer:
     """
 
     method: Method
-    learners: dict[str, Learner]
+    optimizers: dict[str, NetworkOptimizer]
     pretrained: dict[str, nn.Module]
     ranks: Ranks
     batches: Iterator[MicroBatches]
-    samples: int
+    dataset: int
     dtype: torch.dtype
     micro_batch: int
-    waiting: Waiting
+    data_wait: DataWaitTimer
 
     def step(self, batches: MicroBatches, learning_rate: float, ema_decay: float) -> State:
         """Take one optimiser step for each network in turn, with the other networks frozen.
@@ -82,13 +92,13 @@ class Trainer:
             For a network other than the generator, the keys start with the network's name.
         """
         results: dict[str, Tensor] = {}
-        for part, optimiser in self.learners.items():
+        for part, optimiser in self.optimizers.items():
             with ExitStack() as frozen_networks:
                 networks = self.pretrained | {
                     name: candidate.network
                     if candidate is optimiser
                     else frozen_networks.enter_context(candidate.frozen())
-                    for name, candidate in self.learners.items()
+                    for name, candidate in self.optimizers.items()
                 }
                 losses = partial(self.method.losses, part, networks)
                 terms = optimiser.step(losses, batches, learning_rate, ema_decay)
@@ -104,7 +114,7 @@ class Trainer:
         """
         state = {
             f"{part}/{name}": value
-            for part, optimiser in self.learners.items()
+            for part, optimiser in self.optimizers.items()
             for name, value in optimiser.state().items()
         }
         return state | {name: value.clone() for name, value in self.method.memory.items()}
@@ -114,19 +124,20 @@ class Trainer:
 
         Every rank must call this method.
         """
-        prefix, weights = self.method.generator_prefix, self.learners[GENERATOR].averaged_weights()
+        prefix = self.method.generator_prefix
+        weights = self.optimizers[GENERATOR].averaged_weights()
         return {k.removeprefix(prefix): v for k, v in weights.items() if k.startswith(prefix)}
 
 
-def examples_for(
+def build_dataset(
     method: Method, store: Store, reader: ShardReader, config: Config
-) -> SliceExamples | SlabExamples:
+) -> SliceDataset | SlabDataset:
     """Build the training data set that a method needs: 2D slices, 3D slabs or any-spacing slabs."""
-    slabs = AcquiredExamples if method.description.draws_acquisitions else SlabExamples
-    return (slabs if method.description.slabs else SliceExamples)(store, reader, method, config)
+    slabs = AnySpacingDataset if method.description.draws_acquisitions else SlabDataset
+    return (slabs if method.description.slabs else SliceDataset)(store, reader, method, config)
 
 
-def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
+def build_seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
     """Build a method's trainable networks, with initial weights that depend only on the seed.
 
     torch's global random state is left unchanged.
@@ -136,7 +147,7 @@ def seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:
         return method.build_networks(Degradation.by_factor(config.data.factor, config.data.kernel))
 
 
-def tuned_networks(
+def build_training_networks(
     method: Method,
     config: Config,
     device: torch.device,
@@ -155,14 +166,15 @@ def tuned_networks(
     Returns:
         The networks by name, each in a mixed-precision wrapper.
     """
-    networks = seeded_networks(method, config)
+    networks = build_seeded_networks(method, config)
     if parent:
         generator = networks[GENERATOR].get_submodule(method.generator_prefix.rstrip("."))
         generator.load_state_dict(load_file(parent / WEIGHTS))
     if config.train.first_stage:
         _load_frozen_first_stage(networks[GENERATOR], config.train.first_stage)
     return {
-        part: tuned(network.to(device), config.train, dtype) for part, network in networks.items()
+        part: prepare_network(network.to(device), config.train, dtype)
+        for part, network in networks.items()
     }
 
 
@@ -190,7 +202,7 @@ def _choose_common_dtype(wanted: Precision, ranks: Ranks) -> torch.dtype:
 
 
 @contextmanager
-def assembled(
+def build_trainer(
     store: Store,
     config: Config,
     ranks: Ranks,
@@ -218,25 +230,28 @@ def assembled(
     """
     train, method = config.train, build_method(config)
     dtype = _choose_common_dtype(train.precision, ranks)
-    networks = tuned_networks(method, config, ranks.device, dtype, parent)
+    networks = build_training_networks(method, config, ranks.device, dtype, parent)
     pretrained: dict[str, nn.Module] = {
-        name: MixedPrecision(freeze(network.to(ranks.device), dtype), dtype)
+        name: MixedPrecision(optimise_for_inference(network.to(ranks.device), dtype), dtype)
         for name, network in method.build_frozen().items()
     }
     with ExitStack() as stack:
-        reader = ShardReader(store, stack.enter_context(node_copy(store, train, ranks)))
-        examples, all_networks = examples_for(method, store, reader, config), pretrained | networks
+        reader = ShardReader(store, stack.enter_context(stage_shards(store, train, ranks)))
+        examples, all_networks = build_dataset(method, store, reader, config), pretrained | networks
         micro_batch = choose_micro_batch(train, ranks, method, all_networks, examples, micro_batch)
         layout = BatchLayout(train.global_batch, micro_batch, ranks.count)
-        accelerator = stack.enter_context(accelerated(train, ranks, layout))
+        accelerator = stack.enter_context(create_accelerator(train, ranks, layout))
         optimisers = {
-            part: Learner(network, accelerator, train, under(part, saved or {}))
+            part: NetworkOptimizer(
+                network, accelerator, train, entries_with_prefix(part, saved or {})
+            )
             for part, network in networks.items()
         }
         if saved:
             method.memory |= {name: saved[name].clone() for name in method.memory}
         del saved  # frees the checkpoint's tensors
-        waiting, workers = Waiting(), worker_count(train.workers, ranks.device, ranks.local_count)
+        waiting = DataWaitTimer()
+        workers = worker_count(train.workers, ranks.device, ranks.local_count)
         steps = load_steps(
             examples, layout, ranks.index, first_step, workers, ranks.device, waiting
         )

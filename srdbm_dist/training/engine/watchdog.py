@@ -19,8 +19,8 @@ _TRACE_SIGNAL = signal.SIGVTALRM
 _timers: list[subprocess.Popen[bytes]] = []  # the running timer process, if any
 
 
-def feed(seconds: float) -> None:
-    """Reset the hang watchdog, so that it ends this process unless it is fed again in `seconds`.
+def reset_watchdog(seconds: float) -> None:
+    """Reset the hang watchdog, so that it ends this process unless it is reset within `seconds`.
 
     The first call starts the watchdog's timer process.
     """
@@ -31,7 +31,7 @@ def feed(seconds: float) -> None:
         _timers[0].stdin.write(b"%f\n" % seconds)
 
 
-def dismiss() -> None:
+def stop_watchdog() -> None:
     """Stop the hang watchdog's timer process, if it is running."""
     if _timers:
         timer = _timers.pop()

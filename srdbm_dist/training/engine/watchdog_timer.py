@@ -13,10 +13,10 @@ import time
 from contextlib import suppress
 
 TICK_SECONDS = 0.5
-LAST_WORDS_SECONDS = 5  # how long a stalled process gets to exit before it is killed
+TRACEBACK_SECONDS = 5  # how long a stalled process gets to exit before it is killed
 
 
-def is_stopped(pid: int) -> bool:
+def is_suspended(pid: int) -> bool:
     """Return whether a process is suspended by a signal or a debugger, according to `/proc`."""
     with suppress(OSError), open(f"/proc/{pid}/stat", "rb") as file:  # noqa: PTH123
         return file.read().rpartition(b")")[2].split()[0] in (b"T", b"t")
@@ -28,7 +28,7 @@ def has_input(seconds: float) -> bool:
     return bool(select.select([0], [], [], seconds)[0])
 
 
-def watch(pid: int, trace_signal: int) -> None:
+def watch_heartbeats(pid: int, trace_signal: int) -> None:
     """Wait for heartbeats on standard input, and end the watched process if they stop for too long.
 
     The timer counts ticks instead of reading a clock, so a suspension of any length costs one tick.
@@ -42,7 +42,7 @@ def watch(pid: int, trace_signal: int) -> None:
                 return
             *lines, unread = (unread + more).split(b"\n")
             allowed, waited = float(lines[-1]) if lines else allowed, 0
-        elif not is_stopped(pid):
+        elif not is_suspended(pid):
             waited += TICK_SECONDS
     with suppress(OSError):
         os.write(2, f"Timeout ({allowed:g} s without progress)!\n".encode())
@@ -50,7 +50,7 @@ def watch(pid: int, trace_signal: int) -> None:
     time.sleep(TICK_SECONDS)
     os.write(1, b"!")
     time.sleep(TICK_SECONDS)
-    for _ in range(round(LAST_WORDS_SECONDS / TICK_SECONDS)):
+    for _ in range(round(TRACEBACK_SECONDS / TICK_SECONDS)):
         if os.getppid() != pid:
             return
         time.sleep(TICK_SECONDS)
@@ -60,4 +60,4 @@ def watch(pid: int, trace_signal: int) -> None:
 if __name__ == "__main__":
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGUSR2):  # these are meant for the rank
         signal.signal(number, signal.SIG_IGN)
-    watch(*map(int, sys.argv[1:]))
+    watch_heartbeats(*map(int, sys.argv[1:]))

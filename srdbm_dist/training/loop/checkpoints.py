@@ -16,7 +16,7 @@ from safetensors.torch import save
 from srdbm_dist.errors import SrdbmError, brief
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.optimizer import State
-from srdbm_dist.training.loop.schedule import Progress
+from srdbm_dist.training.loop.schedule import TrainingCounters
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import FORMAT_VERSION, without_format_version, write_bytes
 
@@ -35,7 +35,7 @@ def _list_checkpoints(folder: Path) -> list[Path]:
     return sorted(folder.glob("step-*.safetensors"))
 
 
-def write_checkpoint(folder: Path, state: State, progress: Progress, keep: int) -> None:
+def write_checkpoint(folder: Path, state: State, progress: TrainingCounters, keep: int) -> None:
     """Write a training checkpoint atomically, then delete all but the newest `keep` checkpoints.
 
     Older checkpoints are deleted only once the new checkpoint is complete on disk.
@@ -83,7 +83,7 @@ def _write_error_cure(error: OSError, folder: Path) -> str:
     return f"Check the file system that holds {folder}"
 
 
-def read_checkpoint(path: Path) -> tuple[State, Progress]:
+def read_checkpoint(path: Path) -> tuple[State, TrainingCounters]:
     """Read a checkpoint file, verify its checksum, and return its tensors and training progress.
 
     Raises:
@@ -96,10 +96,10 @@ def read_checkpoint(path: Path) -> tuple[State, Progress]:
     if str(checksum(state, metadata["progress"])) != metadata["crc32"]:
         raise ValueError("its checksum is wrong")
     without_format_version(metadata, path)
-    return state, Progress(**json.loads(metadata["progress"]))
+    return state, TrainingCounters(**json.loads(metadata["progress"]))
 
 
-def newest_whole_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, Progress]:
+def load_newest_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, TrainingCounters]:
     """Load the newest undamaged checkpoint in a folder, on every rank.
 
     Rank 0 chooses the file, so that all ranks load the same one. It renames damaged checkpoints to
@@ -109,7 +109,7 @@ def newest_whole_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, P
         The checkpoint's tensors and progress, or None and the progress of a new run if there is no
         usable checkpoint.
     """
-    loaded: list[tuple[State, Progress]] = []
+    loaded: list[tuple[State, TrainingCounters]] = []
 
     def choose() -> Path | None:
         for path in reversed(_list_checkpoints(folder)):
@@ -121,12 +121,12 @@ def newest_whole_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, P
                 path.replace(path.with_suffix(".damaged"))
         return None
 
-    if (chosen := ranks.on_main(choose)) is None:
-        return None, Progress()
+    if (chosen := ranks.run_on_main(choose)) is None:
+        return None, TrainingCounters()
     return loaded[0] if loaded else read_checkpoint(chosen)
 
 
-class Saver:
+class CheckpointWriter:
     """A writer of checkpoints in a background thread of rank 0, so that training need not wait.
 
     One file is written at a time. Every rank must call `save` and `wait`.
@@ -137,7 +137,7 @@ class Saver:
         self._thread = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
 
-    def save(self, state: State, progress: Progress) -> None:
+    def save(self, state: State, progress: TrainingCounters) -> None:
         """Start writing a checkpoint in the background, once the previous checkpoint is on disk.
 
         Raises:
@@ -156,7 +156,7 @@ class Saver:
 
     def wait(self) -> None:
         """Wait until the latest checkpoint is on disk, and raise on all ranks if it failed."""
-        self._ranks.on_main(lambda: self._writing and self._writing.result())
+        self._ranks.run_on_main(lambda: self._writing and self._writing.result())
 
     def close(self) -> None:
         """Wait for any checkpoint that is being written, and stop the background thread."""

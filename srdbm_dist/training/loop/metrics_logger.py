@@ -14,18 +14,18 @@ import torch.distributed as dist
 
 from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.errors import SrdbmError
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.engine.trainer import Trainer
-from srdbm_dist.training.loop.schedule import Progress, Schedule
+from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
 from srdbm_dist.utils.console import log
 
-MOST_SECONDS_UNWRITTEN = 15
+MAX_SECONDS_UNWRITTEN = 15
 # Slow data loading is warned of above this fraction of the time, after this much training.
 HIGH_WAIT_SHARE, SECONDS_TO_JUDGE = 0.2, 60
 
 
-class Journal:
+class MetricsLogger:
     """A logger that buffers the losses of training steps and appends them to `metrics.jsonl`.
 
     The logger also updates the progress bar, warns when data loading is slow, and ends a run whose
@@ -42,20 +42,20 @@ class Journal:
 
     def __init__(
         self,
-        run: Run,
+        run: RunFolder,
         config: TrainConfig,
         trainer: Trainer,
-        schedule: Schedule,
-        progress: Progress,
+        schedule: TrainingSchedule,
+        progress: TrainingCounters,
         show: Callable[[float, str], None],
     ) -> None:
         self._run, self._config, self._ranks = run, config, trainer.ranks
         self._schedule, self._progress, self._show = schedule, progress, show
         self._buffer: list[tuple[dict[str, Any], State]] = []
         self._written_at = self._began_at = progress.seconds
-        self._data_wait, self._wait_at_last_write, self._has_warned = trainer.waiting, 0.0, False
+        self._data_wait, self._wait_at_last_write, self._has_warned = trainer.data_wait, 0.0, False
 
-    def note(self, results: State, learning_rate: float) -> None:
+    def record_step(self, results: State, learning_rate: float) -> None:
         """Buffer the losses and the learning rate of the step just taken, without a device sync."""
         row = {"step": self._progress.step, "time": round(time.time(), 3), "lr": learning_rate}
         self._buffer.append((row, results))
@@ -63,7 +63,7 @@ class Journal:
     @property
     def is_due(self) -> bool:
         """Whether enough steps or seconds have passed for the buffered metrics to be written."""
-        is_old = self._progress.seconds - self._written_at >= MOST_SECONDS_UNWRITTEN
+        is_old = self._progress.seconds - self._written_at >= MAX_SECONDS_UNWRITTEN
         return is_old or self._progress.step % self._config.log_every == 0
 
     def write(self, *, holds_last: bool = False) -> None:
@@ -101,7 +101,7 @@ class Journal:
                 "run with a lower train.lr, with train.clip_norm=1 or with train.precision=fp32."
             )
 
-    def release(self, scores: dict[str, float]) -> None:
+    def write_held_row(self, scores: dict[str, float]) -> None:
         """Append the metrics row that was held back for validation, with the validation scores.
 
         Args:
@@ -120,7 +120,9 @@ class Journal:
         fraction over this whole job is high.
         """
         total = self._data_wait.seconds
-        recent_wait, total_wait = self._ranks.largest(total - self._wait_at_last_write, total)
+        recent_wait, total_wait = self._ranks.all_reduce_max(
+            total - self._wait_at_last_write, total
+        )
         self._wait_at_last_write, training_seconds = total, self._progress.seconds - self._began_at
         is_high = (
             training_seconds >= SECONDS_TO_JUDGE and total_wait > HIGH_WAIT_SHARE * training_seconds

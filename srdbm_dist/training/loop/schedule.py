@@ -13,11 +13,11 @@ from typing import Any
 from srdbm_dist.config.sections import TrainConfig
 
 TICK_SECONDS = 0.5
-LONGEST_TICK_SECONDS = 5  # a longer gap between two ticks means that the process was suspended
+MAX_TICK_SECONDS = 5  # a longer gap between two ticks means that the process was suspended
 
 
 @dataclass
-class Progress:
+class TrainingCounters:
     """The counters of a training run, which a checkpoint saves beside the tensors.
 
     Attributes:
@@ -51,7 +51,7 @@ def _radam_rectification(step: int, beta2: float) -> float:
     return math.sqrt((length - 4) * (length - 2) * limit / ((limit - 4) * (limit - 2) * length))
 
 
-class Schedule:
+class TrainingSchedule:
     """The length of a training run, and its learning rate and moving-average decay at each step.
 
     A run ends at the first of its limits: `train.steps`, `train.epochs` or `train.minutes`.
@@ -69,11 +69,11 @@ class Schedule:
         by_epochs = config.epochs and math.ceil(config.epochs * samples / config.global_batch)
         self.steps = min(filter(None, (config.steps, by_epochs)), default=None)
 
-    def fraction_done(self, progress: Progress) -> float:
+    def fraction_done(self, progress: TrainingCounters) -> float:
         """Return the fraction of the training run that is done (0 to 1), by steps or by time."""
         return min(1.0, self._fraction(progress, 0, 0))
 
-    def learning_rate(self, progress: Progress) -> float:
+    def learning_rate(self, progress: TrainingCounters) -> float:
         """Return the learning rate for the next step: a linear warm-up, followed by a decay."""
         config, warmup = self._config, self._config.warmup_steps
         rate = config.lr
@@ -91,7 +91,7 @@ class Schedule:
         }
         return rate * shapes[config.decay] / 2 ** sum(done >= point for point in config.halve_at)
 
-    def ema_decay(self, progress: Progress) -> float:
+    def ema_decay(self, progress: TrainingCounters) -> float:
         """Return the decay of the weights' exponential moving average for the next step.
 
         With `train.ema_warmup`, the average spans about the last tenth of the run so far.
@@ -100,14 +100,14 @@ class Schedule:
             return min(self._config.ema_decay, progress.step / (progress.step + 10))
         return self._config.ema_decay
 
-    def advance(self, progress: Progress, seconds: float) -> None:
+    def advance(self, progress: TrainingCounters, seconds: float) -> None:
         """Count one more step in `progress`, and set its total training time to `seconds`."""
         progress.step += 1
         progress.seconds = seconds
         if progress.step == self._config.warmup_steps:
             progress.warmup_seconds = seconds
 
-    def _fraction(self, progress: Progress, from_step: int, from_second: float) -> float:
+    def _fraction(self, progress: TrainingCounters, from_step: int, from_second: float) -> float:
         """Return the fraction done since a starting point, by steps or by time if larger."""
         fractions = []
         if self.steps:
@@ -135,7 +135,7 @@ class AwakeClock:
         with self._lock:
             elapsed = time.monotonic() - self._last
             self._last += elapsed
-            self._seconds += elapsed if elapsed < LONGEST_TICK_SECONDS else 0
+            self._seconds += elapsed if elapsed < MAX_TICK_SECONDS else 0
             return self._seconds
 
     def close(self) -> None:

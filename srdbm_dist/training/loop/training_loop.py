@@ -8,27 +8,27 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted, OutOfMemory
-from srdbm_dist.models.runtime.memory import if_it_fits
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.models.runtime.memory import call_if_memory_allows
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
-from srdbm_dist.training.engine.micro_batch import less_memory
+from srdbm_dist.training.engine.micro_batch import memory_advice
 from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.engine.trainer import Trainer
-from srdbm_dist.training.loop.checkpoints import Saver
-from srdbm_dist.training.loop.metrics_logger import Journal
-from srdbm_dist.training.loop.schedule import AwakeClock, Progress, Schedule
+from srdbm_dist.training.loop.checkpoints import CheckpointWriter
+from srdbm_dist.training.loop.metrics_logger import MetricsLogger
+from srdbm_dist.training.loop.schedule import AwakeClock, TrainingCounters, TrainingSchedule
 from srdbm_dist.training.loop.validation import validate
 from srdbm_dist.utils import console
 
 
-def run_loop(
+def run_training_loop(
     trainer: Trainer,
     store: Store,
-    run: Run,
+    run: RunFolder,
     config: Config,
     ranks: Ranks,
-    progress: Progress,
+    progress: TrainingCounters,
     should_stop: Callable[[], bool],
 ) -> None:
     """Take training steps to the end of the schedule, with logging, validation and checkpoints.
@@ -50,35 +50,37 @@ def run_loop(
         SrdbmError: If training diverges or a checkpoint cannot be written.
     """
     train = config.train
-    schedule = Schedule(train, trainer.samples)
+    schedule = TrainingSchedule(train, trainer.dataset)
     saved_at = progress.seconds
     is_last = schedule.fraction_done(progress) == 1
-    watchdog.feed(train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1))
-    saver = Saver(run.checkpoints, train.keep_checkpoints, ranks)
+    watchdog.reset_watchdog(
+        train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1)
+    )
+    saver = CheckpointWriter(run.checkpoints, train.keep_checkpoints, ranks)
     with (
         closing(saver),
         closing(AwakeClock()) as clock,
-        console.progress("Training", visible=ranks.is_main) as show,
+        console.show_progress("Training", visible=ranks.is_main) as show,
     ):
-        metrics = Journal(run, train, trainer, schedule, progress, show)
+        metrics = MetricsLogger(run, train, trainer, schedule, progress, show)
         validate_at = partial(validate, trainer, store, config, ranks, run)
-        if progress.held_row and ranks.on_main(lambda: _lacks_metrics_row(run, progress.step)):
+        if progress.held_row and ranks.run_on_main(lambda: _lacks_metrics_row(run, progress.step)):
             # The previous job ended during validation. Only the final validation is worth the risk
             # of failing again.
-            metrics.release(validate_at(progress.step) if is_last else {})
+            metrics.write_held_row(validate_at(progress.step) if is_last else {})
         progress.held_row = None
         clock_origin = clock.now() - progress.seconds
         while not is_last:
             rate = schedule.learning_rate(progress)
             results = _take_step(trainer, train, rate, schedule.ema_decay(progress))
-            watchdog.feed(train.stall_seconds)
+            watchdog.reset_watchdog(train.stall_seconds)
 
             # Signals and clocks differ between ranks, but all ranks must make the same decisions.
-            must_stop, cannot_save, seconds = ranks.largest(
+            must_stop, cannot_save, seconds = ranks.all_reduce_max(
                 should_stop(), saver.has_failed, clock.now() - clock_origin
             )
             schedule.advance(progress, seconds)
-            metrics.note(results, rate)
+            metrics.record_step(results, rate)
 
             is_last = schedule.fraction_done(progress) == 1
             must_validate = is_last or (progress.step % train.validate_every == 0 and not must_stop)
@@ -97,7 +99,7 @@ def run_loop(
                 started = clock.now()
                 saver.wait()
                 if must_validate:
-                    metrics.release(validate_at(progress.step))
+                    metrics.write_held_row(validate_at(progress.step))
                 clock_origin += clock.now() - started  # saving and validating are not training time
             if must_stop and not is_last:
                 raise Interrupted(
@@ -106,7 +108,7 @@ def run_loop(
                 )
 
 
-def _lacks_metrics_row(run: Run, step: int) -> bool:
+def _lacks_metrics_row(run: RunFolder, step: int) -> bool:
     """Return whether `metrics.jsonl` does not yet end with the row for `step`."""
     return (run.latest_metrics() or {}).get("step") != step
 
@@ -117,8 +119,8 @@ def _take_step(trainer: Trainer, train: TrainConfig, rate: float, ema_decay: flo
     The step cannot be retried with a smaller micro-batch, because the other ranks are already
     waiting inside a collective call.
     """
-    results = if_it_fits(lambda: trainer.step(next(trainer.batches), rate, ema_decay))
+    results = call_if_memory_allows(lambda: trainer.step(next(trainer.batches), rate, ema_decay))
     if results is None:
         share = min(trainer.micro_batch, -(-train.global_batch // trainer.ranks.count))
-        raise OutOfMemory(f"A training step ran out of memory. {less_memory(train, share)}")
+        raise OutOfMemory(f"A training step ran out of memory. {memory_advice(train, share)}")
     return results

@@ -13,32 +13,34 @@ from srdbm_dist.errors import NotFinite, OutOfMemory
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.metrics.image_quality import psnr, ssim
-from srdbm_dist.reports.images import difference, grey, mosaic, png_bytes
-from srdbm_dist.tracking.run_folder import Run
+from srdbm_dist.reports.images import build_mosaic, png_bytes, render_difference, render_grey
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import write_bytes
 
-MOST_PICTURES = 4
+MAX_PICTURES = 4
 
 # One scan's (PSNR, SSIM) for each slice, and its row of preview images.
 Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 
-def averaged_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> TrainedModel:
+def build_ema_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> TrainedModel:
     """Build an inference model from the current moving average of the weights in training.
 
     This is the model that would be exported if training ended now. Every rank must call this
     function.
     """
-    weights, sample = trainer.generator_weights(), config.own_sampling()
-    return TrainedModel.of(trainer.method, weights, store.degradation, sample, ranks.device)
+    weights, sample = trainer.generator_weights(), config.default_sampling()
+    return TrainedModel.from_weights(
+        trainer.method, weights, store.degradation, sample, ranks.device
+    )
 
 
 def validate(
-    trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: Run, step: int
+    trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: RunFolder, step: int
 ) -> dict[str, float]:
     """Score the model in training on a fixed set of validation slices, and save a preview image.
 
@@ -52,11 +54,11 @@ def validate(
     chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
     if not chosen:
         return {}
-    model = averaged_model(trainer, store, config, ranks)
+    model = build_ema_model(trainer, store, config, ranks)
     local_scores: dict[int, Scored] = {}
     failure = ""
     for number in range(ranks.index, len(chosen), ranks.count):
-        watchdog.feed(config.train.stall_seconds)
+        watchdog.reset_watchdog(config.train.stall_seconds)
         try:
             local_scores[number] = _score(model, store, *chosen[number])
         except (OutOfMemory, NotFinite) as error:
@@ -70,7 +72,7 @@ def validate(
     }
     scores, pictures = zip(*(merged[number] for number in sorted(merged)), strict=True)
     if ranks.is_main:
-        sheet = png_bytes(mosaic(pictures[:MOST_PICTURES]))
+        sheet = png_bytes(build_mosaic(pictures[:MAX_PICTURES]))
         write_bytes(run.samples / f"step-{step:09d}.png", sheet)
     means = np.concatenate(scores).mean(axis=0)
     return {"val_psnr": float(means[0]), "val_ssim": float(means[1])}
@@ -103,6 +105,8 @@ def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[in
     middle = len(indices) // 2
     truth, prediction = pairs[middle]
     blocks = geometry.blocks(lr, 2, indices[middle])[: scan.shape[0], : scan.shape[1]]
-    row = [grey(image, scan.spacing) for image in (window.to_unit(blocks), prediction, truth)]
+    row = [
+        render_grey(image, scan.spacing) for image in (window.to_unit(blocks), prediction, truth)
+    ]
     scores = [(psnr(*pair), ssim(*pair)) for pair in pairs]
-    return scores, [*row, difference(prediction - truth, scan.spacing)]
+    return scores, [*row, render_difference(prediction - truth, scan.spacing)]

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from srdbm_dist.evaluation.comparison.plots import trade_off
-from srdbm_dist.evaluation.comparison.results import Entrant
+from srdbm_dist.evaluation.comparison.plots import draw_trade_off
+from srdbm_dist.evaluation.comparison.results import EvaluationResult
 
 
 def entrant(label, model, steps, psnr, lpips, flips=()):
@@ -14,11 +14,11 @@ def entrant(label, model, steps, psnr, lpips, flips=()):
         "cost": steps and {"steps": steps},
     }
     scores = {"psnr": psnr + np.array([-1, 1]), "lpips": np.array([lpips, lpips])}
-    return Entrant(label, Path(label), summary, ["a", "b"], scores, frozenset())
+    return EvaluationResult(label, Path(label), summary, ["a", "b"], scores, frozenset())
 
 
 def test_a_line_joins_one_models_steps_in_order():
-    figure = trade_off(
+    figure = draw_trade_off(
         [
             entrant("ten", "abc", 10, 30, 0.04),
             entrant("_cubic", "tricubic", None, 28, 0.18),

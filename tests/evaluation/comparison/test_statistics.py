@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from srdbm_dist.evaluation.comparison.statistics import (
-    holm,
+    holm_adjust,
     patients_needed,
     rank_biserial,
     wilcoxon_p,
@@ -52,13 +52,14 @@ def test_rank_biserial_is_the_mean_signed_rank(differences):
 
 @given(st.lists(st.sampled_from([0.001, 0.02, 1.0]) | st.floats(0, 1), min_size=1, max_size=10))
 def test_holm_equals_statsmodels(p_values):
-    assert holm(p_values) == pytest.approx(statsmodels_holm(p_values))
+    assert holm_adjust(p_values) == pytest.approx(statsmodels_holm(p_values))
 
 
 @pytest.mark.parametrize(("comparisons", "patients"), [(1, 6), (2, 7), (9, 9)])
 def test_the_fewest_patients_that_can_be_significant(comparisons, patients):
     assert patients_needed(comparisons) == patients
     best = [
-        holm([wilcoxon_p(np.arange(1.0, n + 1))] * comparisons)[0] for n in (patients - 1, patients)
+        holm_adjust([wilcoxon_p(np.arange(1.0, n + 1))] * comparisons)[0]
+        for n in (patients - 1, patients)
     ]
     assert best[1] < 0.05 <= best[0]

@@ -13,7 +13,7 @@ from srdbm_dist.models.baselines.networks.gan_generators import _ReflectingConv
 from srdbm_dist.models.baselines.networks.spsr_net import gradient_map
 from srdbm_dist.models.baselines.networks.swin import WindowAttention
 from srdbm_dist.models.networks.group_norm import GroupNorm
-from srdbm_dist.models.networks.layers import mirrored_to
+from srdbm_dist.models.networks.layers import pad_to_multiple
 
 
 @given(st.sampled_from([1, 3, 6]), st.integers(2, 7), st.integers(2, 7), st.booleans())
@@ -53,7 +53,7 @@ def test_window_attention_equals_attention_written_out_pixel_by_pixel(shift):
 def test_mirroring_equals_numpys(height, width, multiple):
     x = torch.randn(1, 2, height, width)
     padding = [(0, 0), (0, 0), (0, -height % multiple), (0, -width % multiple)]
-    np.testing.assert_array_equal(mirrored_to(x, multiple), np.pad(x, padding, "reflect"))
+    np.testing.assert_array_equal(pad_to_multiple(x, multiple), np.pad(x, padding, "reflect"))
 
 
 def test_reflecting_convolution_equals_torchs():

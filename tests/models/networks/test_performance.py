@@ -16,10 +16,10 @@ from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.networks.unet import UNet
 from srdbm_dist.models.runtime.performance import (
+    checkpoint_blocks,
     compile_blocks,
-    freeze,
-    lay_out_channels_last,
-    recompute_blocks,
+    convert_to_channels_last,
+    optimise_for_inference,
 )
 from srdbm_dist.models.runtime.precision import MixedPrecision
 from srdbm_dist.training.datasets.slices import _clipped
@@ -49,11 +49,11 @@ def test_the_unet_equals_the_textbook_one_with_its_gradients(height, width, reco
     network = unet()
     inputs = torch.randn(2, 2, height, width), torch.tensor([3, 97])
     expected = results(plain_unet(network), inputs)
-    lay_out_channels_last(network)
+    convert_to_channels_last(network)
     if recomputes:
-        recompute_blocks(network)
+        checkpoint_blocks(network)
     assert max(map(distance, results(network, inputs), expected)) < 1e-4
-    assert distance(freeze(network, torch.float32)(*inputs), expected[0]) < 1e-4
+    assert distance(optimise_for_inference(network, torch.float32)(*inputs), expected[0]) < 1e-4
 
 
 def test_in_bfloat16_it_errs_no_more_than_the_textbook_one():
@@ -77,7 +77,7 @@ def test_freezing_changes_no_prediction_in_bfloat16(name):
     with torch.no_grad():
         frozen, live = (
             method.restore(MixedPrecision(each, torch.bfloat16), batch, 1).image
-            for each in (freeze(copy.deepcopy(network), torch.bfloat16), network)
+            for each in (optimise_for_inference(copy.deepcopy(network), torch.bfloat16), network)
         )
     assert distance(frozen, live) < 0.01
 
@@ -113,7 +113,7 @@ def saved_bytes(forward):
 def test_recomputing_keeps_far_less():
     network, inputs = unet(), (torch.randn(2, 2, 64, 64), torch.tensor([3, 97]))
     usual = saved_bytes(lambda: network(*inputs))
-    recompute_blocks(network)
+    checkpoint_blocks(network)
     assert inputs[0].nbytes < saved_bytes(lambda: network(*inputs)) < usual / 3
 
 

@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
-from srdbm_dist.models.runtime.performance import freeze
+from srdbm_dist.models.runtime.performance import optimise_for_inference
 
 
 def operations(layer, x):
@@ -20,13 +20,15 @@ def operations(layer, x):
 def test_a_frozen_convolution_gives_what_the_plain_one_does(sides, has_bias):
     layer, x = nn.Conv3d(32, 33, 3, padding=1, bias=has_bias), torch.randn(2, 32, *sides)
     expected = F.conv3d(x, layer.weight, layer.bias, padding=1)
-    torch.testing.assert_close(freeze(layer, torch.float32)(x), expected, atol=2e-5, rtol=0)
+    torch.testing.assert_close(
+        optimise_for_inference(layer, torch.float32)(x), expected, atol=2e-5, rtol=0
+    )
 
 
 def test_it_halves_the_work_in_float32_and_leaves_other_layers_alone():
     def share(dtype, **options):
         layer, x = nn.Conv3d(64, 64, 3, **options), torch.ones(1, 64, 8, 4, 4)
-        return operations(layer, x) / operations(freeze(layer, dtype), x.to(dtype))
+        return operations(layer, x) / operations(optimise_for_inference(layer, dtype), x.to(dtype))
 
     assert 1.9 < share(torch.float32, padding=1) <= 2
     assert share(torch.bfloat16, padding=1) == 1

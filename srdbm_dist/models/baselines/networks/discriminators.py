@@ -9,13 +9,13 @@ import torch
 from torch import Tensor, nn
 
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.baselines.networks.gan_generators import initialise_for_translation
+from srdbm_dist.models.baselines.networks.gan_generators import initialise_gan_weights
 from srdbm_dist.models.networks.layers import (
     channels_last,
-    conv,
+    conv3x3,
     instance_norm,
     leaky_relu,
-    mirrored_to,
+    pad_to_multiple,
 )
 
 _SMALLEST_PATCH_INPUT = 32
@@ -39,14 +39,14 @@ class PatchDiscriminator(nn.Module):
             width *= 2
             layers += [instance_norm(width, affine=affine), leaky_relu()]
         self.layers = nn.Sequential(*layers, nn.Conv2d(width, 1, 4, 1, 1))
-        initialise_for_translation(self)
+        initialise_gan_weights(self)
 
     def forward(self, images: Tensor) -> Tensor:
         """Map images (batch, inputs, H, W) to patch logits (batch, 1, H / 8 − 2, W / 8 − 2).
 
         Sides below 32 pixels are first padded to 32 by reflection.
         """
-        return self.layers(channels_last(mirrored_to(images, 1, _SMALLEST_PATCH_INPUT)))
+        return self.layers(channels_last(pad_to_multiple(images, 1, _SMALLEST_PATCH_INPUT)))
 
 
 class CropDiscriminator(nn.Module):
@@ -62,7 +62,7 @@ class CropDiscriminator(nn.Module):
         layers: list[nn.Module] = []
         for before, width in pairwise(widths):
             first = instance_norm(width, affine=True) if layers else nn.Identity()
-            layers += [conv(before, width), first, leaky_relu()]
+            layers += [conv3x3(before, width), first, leaky_relu()]
             halve = nn.Conv2d(width, width, 4, 2, 1)
             layers += [halve, instance_norm(width, affine=True), leaky_relu()]
         hidden = nn.Linear(widths[-1] * _LAST_SIDE**2, 100)
@@ -74,13 +74,13 @@ class CropDiscriminator(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         """Map images (batch, 1, H, W) to logits (batch, 1), padding small images by reflection."""
-        images = mirrored_to(images, 1, self.side)
+        images = pad_to_multiple(images, 1, self.side)
         top, left = ((side - self.side) // 2 for side in images.shape[2:])
         middle = images[:, :, top : top + self.side, left : left + self.side]
         return self.layers(channels_last(middle))
 
 
-class OnePerChannel(nn.Module):
+class PerChannelDiscriminators(nn.Module):
     """A group of discriminators in one module, each of which scores one channel of the input.
 
     As one module, the discriminators share an optimiser.

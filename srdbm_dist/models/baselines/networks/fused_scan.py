@@ -20,7 +20,7 @@ _TOLERANCE = 1e-3
 
 
 @cache
-def scan_for(device: torch.device) -> Scan:
+def choose_scan_kernel(device: torch.device) -> Scan:
     """Return the fastest working implementation of Mamba's selective scan for a device.
 
     That is the kernel of `mamba_ssm` on a GPU where it passes a numerical check, and otherwise the

@@ -7,20 +7,20 @@ from torch import Tensor, nn
 
 from srdbm_dist.config.sections import NetworkConfig
 from srdbm_dist.models.networks.layers import (
-    Block,
-    Skip,
+    RepeatedBlock,
+    ResidualSequence,
     channels_last,
-    conv,
-    cropped_like,
+    conv3x3,
+    crop_like,
     instance_norm,
     leaky_relu,
-    mirrored_to,
+    pad_to_multiple,
 )
 
 _FIRST_DROPOUT_LEVEL = 4
 
 
-def initialise_for_translation(network: nn.Module) -> None:
+def initialise_gan_weights(network: nn.Module) -> None:
     """Initialise a network's weights in place as Pix2pix and CycleGAN do.
 
     Convolution weights are sampled around 0 and normalisation gains around 1, both with a standard
@@ -53,7 +53,7 @@ def dropout_shapes(config: NetworkConfig, shape: tuple[int, ...]) -> list[tuple[
     ]
 
 
-class _SequentialBlock(Block, nn.Sequential):
+class _SequentialBlock(RepeatedBlock, nn.Sequential):
     """A sequence of layers that is compiled and checkpointed as one block."""
 
 
@@ -77,7 +77,7 @@ class Pix2pixGenerator(nn.Module):
             enlarge = nn.ConvTranspose2d(joined, outer, 4, 2, 1, bias=is_top)
             last = nn.Identity() if is_top else instance_norm(outer, affine=True)
             self.up.insert(0, _SequentialBlock(nn.ReLU(), enlarge, last))
-        initialise_for_translation(self)
+        initialise_gan_weights(self)
 
     def forward(self, image: Tensor, *dropout: Tensor) -> Tensor:
         """Translate enlarged LR slices (batch, 1, H, W) to HR slices of that shape, in [-1, 1].
@@ -87,7 +87,7 @@ class Pix2pixGenerator(nn.Module):
             *dropout: Masks that are True for the features to keep, with a batch axis before the
                 shapes from `dropout_shapes`. Prediction passes none.
         """
-        x, skips = channels_last(mirrored_to(image, 2 ** len(self.down))), []
+        x, skips = channels_last(pad_to_multiple(image, 2 ** len(self.down))), []
         for down in self.down:
             x = down(x)
             skips.append(x)
@@ -96,7 +96,7 @@ class Pix2pixGenerator(nn.Module):
             x = up(torch.cat([skips.pop(), x], dim=1))
             if stage < len(dropout):
                 x = 2 * x * dropout[stage]
-        return cropped_like(x, image).float().tanh()
+        return crop_like(x, image).float().tanh()
 
 
 class _ReflectingConv(nn.Conv2d):
@@ -133,26 +133,26 @@ class ResnetGenerator(nn.Module):
         self.stride, widest = 2 ** (len(widths) - 1), widths[-1]
         layers = _with_norm_and_relu(_ReflectingConv(1, widths[0], 7), widths[0])
         for fine, coarse in pairwise(widths):
-            layers += _with_norm_and_relu(conv(fine, coarse, stride=2), coarse)
+            layers += _with_norm_and_relu(conv3x3(fine, coarse, stride=2), coarse)
         for _ in range(config.blocks):
             first, second = (
                 _with_norm_and_relu(_ReflectingConv(widest, widest, 3), widest) for _ in range(2)
             )
-            layers.append(Skip(*first, *second[:-1]))
+            layers.append(ResidualSequence(*first, *second[:-1]))
         for coarse, fine in pairwise(widths[::-1]):
             layers += _with_norm_and_relu(
                 nn.ConvTranspose2d(coarse, fine, 3, 2, 1, output_padding=1), fine
             )
         self.layers = nn.Sequential(*layers, _ReflectingConv(widths[0], 1, 7))
-        initialise_for_translation(self)
+        initialise_gan_weights(self)
 
     def forward(self, image: Tensor) -> Tensor:
         """Translate images (batch, 1, H, W) to images of the same shape, in [-1, 1]."""
-        x = channels_last(mirrored_to(image, self.stride, min_side=4 * self.stride))
-        return cropped_like(self.layers(x), image).float().tanh()
+        x = channels_last(pad_to_multiple(image, self.stride, min_side=4 * self.stride))
+        return crop_like(self.layers(x), image).float().tanh()
 
 
-class Cycle(nn.Module):
+class CycleGenerators(nn.Module):
     """CycleGAN's two generators, from LR to HR and from HR to LR, in one module.
 
     All six generator passes of a training step happen in one call, because DDP expects one forward

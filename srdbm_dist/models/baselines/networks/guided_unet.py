@@ -12,19 +12,19 @@ from srdbm_dist.config.sections import NetworkConfig
 from srdbm_dist.models.baselines.networks.swin import SwinStage
 from srdbm_dist.models.networks.group_norm import GroupNorm
 from srdbm_dist.models.networks.layers import (
-    Block,
+    RepeatedBlock,
     channels_last,
-    conv,
-    cropped_like,
-    mirrored_to,
-    zeroed,
+    conv3x3,
+    crop_like,
+    pad_to_multiple,
+    zero_parameters,
 )
 from srdbm_dist.models.networks.unet_layers import self_attention
 
 Variant = Literal["i2sb", "res_srdiff"]
 
 
-class _TimeConditionedBlock(Block):
+class _TimeConditionedBlock(RepeatedBlock):
     """A time-conditioned residual block of the guided-diffusion U-Net.
 
     Args:
@@ -46,9 +46,10 @@ class _TimeConditionedBlock(Block):
     ) -> None:
         super().__init__()
         self.modulates, self.resample = modulates, resample or nn.Identity()
-        self.norm1, self.conv1 = GroupNorm(config.groups, inputs), conv(inputs, outputs)
+        self.norm1, self.conv1 = GroupNorm(config.groups, inputs), conv3x3(inputs, outputs)
         self.time = nn.Linear(4 * config.width, 2 * outputs if modulates else outputs)
-        self.norm2, self.conv2 = GroupNorm(config.groups, outputs), zeroed(conv(outputs, outputs))
+        self.norm2 = GroupNorm(config.groups, outputs)
+        self.conv2 = zero_parameters(conv3x3(outputs, outputs))
         self.shortcut = nn.Conv2d(inputs, outputs, 1) if inputs != outputs else nn.Identity()
 
     def forward(self, x: Tensor, time: Tensor) -> Tensor:
@@ -66,13 +67,13 @@ class _TimeConditionedBlock(Block):
         return self.shortcut(self.resample(x)) + self.conv2(F.silu(h))
 
 
-class _GroupNormAttention(Block):
+class _GroupNormAttention(RepeatedBlock):
     """A residual block of group normalisation and multi-head self-attention over all pixels."""
 
     def __init__(self, width: int, config: NetworkConfig) -> None:
         super().__init__()
         self.heads, self.norm = width // config.head_width, GroupNorm(config.groups, width)
-        self.qkv, self.out = nn.Linear(width, 3 * width), zeroed(nn.Linear(width, width))
+        self.qkv, self.out = nn.Linear(width, 3 * width), zero_parameters(nn.Linear(width, width))
 
     def forward(self, x: Tensor) -> Tensor:
         """Add self-attention to features (batch, width, H, W), keeping their shape."""
@@ -125,14 +126,14 @@ class GuidedUNet(nn.Module):
         self.time = nn.Sequential(
             nn.Linear(config.width, time_width), nn.SiLU(), nn.Linear(time_width, time_width)
         )
-        self.stem, self.down, skips = conv(inputs, widths[0]), nn.ModuleList(), [widths[0]]
+        self.stem, self.down, skips = conv3x3(inputs, widths[0]), nn.ModuleList(), [widths[0]]
         for level, width in enumerate(widths):
             for number in range(config.blocks):
                 self.down.append(stage(skips[-1], level, number))
                 skips.append(width)
             if level < len(widths) - 1:
                 pool = nn.AvgPool2d(2)
-                halve = block(width, width, pool) if is_i2sb else conv(width, width, stride=2)
+                halve = block(width, width, pool) if is_i2sb else conv3x3(width, width, stride=2)
                 self.down.append(_TimeConditionedSequence(halve))
                 skips.append(width)
         width = widths[-1]
@@ -148,8 +149,8 @@ class GuidedUNet(nn.Module):
             if level and is_i2sb:
                 layers.append(block(width, width, double))
             elif level:
-                layers.append(double).append(conv(width, width))
-        last = zeroed(conv(width, 1)) if is_i2sb else conv(width, 1)
+                layers.append(double).append(conv3x3(width, width))
+        last = zero_parameters(conv3x3(width, 1)) if is_i2sb else conv3x3(width, 1)
         self.head = nn.Sequential(GroupNorm(config.groups, width), nn.SiLU(), last)
 
     def forward(self, images: Tensor, t: Tensor) -> Tensor:
@@ -157,10 +158,10 @@ class GuidedUNet(nn.Module):
         exponents = torch.arange(self.frequencies, device=t.device) / self.frequencies
         angles = t.float()[:, None] * torch.exp(-math.log(10_000) * exponents)
         time = self.time(torch.cat([angles.cos(), angles.sin()], dim=1))
-        skips = [channels_last(self.stem(mirrored_to(images, self.stride, 2 * self.stride)))]
+        skips = [channels_last(self.stem(pad_to_multiple(images, self.stride, 2 * self.stride)))]
         for down in self.down:
             skips.append(down(skips[-1], time))
         x = self.middle(skips[-1], time)
         for up in self.up:
             x = up(torch.cat([x, skips.pop()], dim=1), time)
-        return cropped_like(self.head(x), images)
+        return crop_like(self.head(x), images)

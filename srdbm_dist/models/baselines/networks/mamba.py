@@ -13,9 +13,13 @@ from torch.nn import functional as F
 
 from srdbm_dist.config.method_specs.baselines import EMAMBA_HEADS
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.baselines.networks.fused_scan import scan_for
-from srdbm_dist.models.baselines.networks.residual_groups import ResidualGroups, on_pixels, thinned
-from srdbm_dist.models.networks.layers import Block, Uncompiled, conv
+from srdbm_dist.models.baselines.networks.fused_scan import choose_scan_kernel
+from srdbm_dist.models.baselines.networks.residual_groups import (
+    ResidualGroups,
+    apply_channels_first,
+    apply_stochastic_depth,
+)
+from srdbm_dist.models.networks.layers import RepeatedBlock, UncompiledModule, conv3x3
 
 _MAMBAIR_ORDERS = 4
 _INITIAL_STEP_SIZE_RANGE = (0.001, 0.1)
@@ -39,7 +43,7 @@ def scan_orders(height: int, width: int, count: int, device: torch.device) -> tu
     return torch.from_numpy(orders).to(device), torch.from_numpy(orders.argsort()).to(device)
 
 
-class _DirectionalScans(Uncompiled):
+class _DirectionalScans(UncompiledModule):
     """A set of selective scans over an image, one per pixel order, each with its own parameters.
 
     Args:
@@ -76,11 +80,11 @@ class _DirectionalScans(Uncompiled):
         v = v.gather(3, orders[:, None].expand_as(v))
         low_rank, b, c = (self.select @ v).split(self.sizes, dim=2)
         delta = F.softplus((self.step_weight @ low_rank).float() + self.step_bias)
-        out = scan_for(v.device)(v, delta, -self.log_rate.exp(), b, c) + self.direct * v
+        out = choose_scan_kernel(v.device)(v, delta, -self.log_rate.exp(), b, c) + self.direct * v
         return out.gather(3, inverse_orders[:, None].expand_as(out)).view(images.shape)
 
 
-class Mixer(nn.Module):
+class MambaMixer(nn.Module):
     """Mamba's gated layer that mixes pixels by selective scans in several directions.
 
     Args:
@@ -111,16 +115,16 @@ class Mixer(nn.Module):
         return self.out(self.norm(scanned.permute(0, 2, 3, 1)) * F.silu(gate))
 
 
-class MambaIrBlock(Block):
+class MambaIrBlock(RepeatedBlock):
     """MambaIR's block: a selective-scan mixer, then convolutions with channel attention."""
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
         width = config.width
         narrow, squeezed = max(1, width // 3), max(1, width // 30)
-        self.norm1, self.mixer = nn.LayerNorm(width), Mixer(config, is_split=False)
+        self.norm1, self.mixer = nn.LayerNorm(width), MambaMixer(config, is_split=False)
         self.norm2 = nn.LayerNorm(width)
-        self.local = nn.Sequential(conv(width, narrow), nn.GELU(), conv(narrow, width))
+        self.local = nn.Sequential(conv3x3(width, narrow), nn.GELU(), conv3x3(narrow, width))
         self.gate = nn.Sequential(
             nn.Conv2d(width, squeezed, 1), nn.ReLU(), nn.Conv2d(squeezed, width, 1), nn.Sigmoid()
         )
@@ -132,18 +136,20 @@ class MambaIrBlock(Block):
         `branch_scales` holds stochastic depth's multipliers, (batch, 2). Only the first is used,
         for the mixer's branch.
         """
-        x = self.skip1 * x + thinned(self.mixer(self.norm1(x)), branch_scales, 0)
-        local = on_pixels(self.local, self.norm2(x))
-        return self.skip2 * x + local * on_pixels(self.gate, local.mean((1, 2), keepdim=True))
+        x = self.skip1 * x + apply_stochastic_depth(self.mixer(self.norm1(x)), branch_scales, 0)
+        local = apply_channels_first(self.local, self.norm2(x))
+        return self.skip2 * x + local * apply_channels_first(
+            self.gate, local.mean((1, 2), keepdim=True)
+        )
 
 
-class EmambaBlock(Block):
+class EmambaBlock(RepeatedBlock):
     """EMamba's residual block: a selective-scan mixer, then a gated feed-forward layer."""
 
     def __init__(self, config: NetworkConfig) -> None:
         super().__init__()
         width = config.width
-        self.norm1, self.mixer = nn.LayerNorm(width), Mixer(config, is_split=True)
+        self.norm1, self.mixer = nn.LayerNorm(width), MambaMixer(config, is_split=True)
         self.norm2 = nn.LayerNorm(width)
         self.widen = nn.Linear(width, 2 * width, bias=False)
         self.out = nn.Linear(width, width, bias=False)
@@ -158,11 +164,11 @@ class EmambaBlock(Block):
         return x + self.out(first * second)
 
 
-def mambair(config: NetworkConfig) -> nn.Module:
+def build_mambair(config: NetworkConfig) -> nn.Module:
     """Build the MambaIR network, which maps (batch, 1, H, W) images to the same shape."""
     return ResidualGroups(config, lambda _: MambaIrBlock(config), is_residual=True)
 
 
-def emamba(config: NetworkConfig) -> nn.Module:
+def build_emamba(config: NetworkConfig) -> nn.Module:
     """Build the EMamba network, which maps (batch, 1, H, W) images to the same shape."""
     return ResidualGroups(config, lambda _: EmambaBlock(config), is_residual=False)

@@ -9,10 +9,10 @@ from collections.abc import Callable
 from torch import Tensor, nn
 
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.networks.layers import conv, cropped_like, mirrored_to
+from srdbm_dist.models.networks.layers import conv3x3, crop_like, pad_to_multiple
 
 
-def on_pixels(layer: Callable[[Tensor], Tensor], pixels: Tensor) -> Tensor:
+def apply_channels_first(layer: Callable[[Tensor], Tensor], pixels: Tensor) -> Tensor:
     """Apply a layer that expects (batch, channels, H, W) to features (batch, H, W, channels).
 
     The result has its channels last again. Neither permutation copies data.
@@ -20,7 +20,7 @@ def on_pixels(layer: Callable[[Tensor], Tensor], pixels: Tensor) -> Tensor:
     return layer(pixels.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)
 
 
-def thinned(branch: Tensor, branch_scales: Tensor | None, index: int) -> Tensor:
+def apply_stochastic_depth(branch: Tensor, branch_scales: Tensor | None, index: int) -> Tensor:
     """Multiply a residual branch by each sample's stochastic depth multiplier.
 
     Args:
@@ -41,7 +41,7 @@ class _ResidualGroup(nn.Module):
 
     def __init__(self, blocks: list[nn.Module], width: int) -> None:
         super().__init__()
-        self.blocks, self.conv = nn.ModuleList(blocks), conv(width, width)
+        self.blocks, self.conv = nn.ModuleList(blocks), conv3x3(width, width)
 
     def forward(self, pixels: Tensor, branch_scales: Tensor | None) -> Tensor:
         """Apply the group to features (batch, H, W, width), keeping their shape.
@@ -51,7 +51,7 @@ class _ResidualGroup(nn.Module):
         x = pixels
         for number, block in enumerate(self.blocks):
             x = block(x, None if branch_scales is None else branch_scales[:, number])
-        return pixels + on_pixels(self.conv, x)
+        return pixels + apply_channels_first(self.conv, x)
 
 
 class ResidualGroups(nn.Module):
@@ -79,17 +79,17 @@ class ResidualGroups(nn.Module):
         super().__init__()
         width = config.width
         self.depths, self.is_residual, self.multiple = list(config.depths), is_residual, multiple
-        self.stem = conv(channels[0], width, bias=is_residual)
+        self.stem = conv3x3(channels[0], width, bias=is_residual)
         self.first_norm = nn.LayerNorm(width) if is_residual else nn.Identity()
         self.groups = nn.ModuleList(
             _ResidualGroup([block(number) for number in range(depth)], width)
             for depth in config.depths
         )
-        self.last_norm, self.join = nn.LayerNorm(width), conv(width, width, bias=is_residual)
+        self.last_norm, self.join = nn.LayerNorm(width), conv3x3(width, width, bias=is_residual)
         self.head = (
-            conv(width, channels[1])
+            conv3x3(width, channels[1])
             if is_residual
-            else nn.Sequential(conv(width, width), nn.LeakyReLU(), conv(width, 1, bias=False))
+            else nn.Sequential(conv3x3(width, width), nn.LeakyReLU(), conv3x3(width, 1, bias=False))
         )
         for layer in self.modules():
             if isinstance(layer, nn.Linear):
@@ -112,7 +112,7 @@ class ResidualGroups(nn.Module):
         `image` is (batch, input channels, H, W), and the result is (batch, output channels, H, W).
         `branch_scales` is as in `forward`.
         """
-        first = self.stem(mirrored_to(image, self.multiple)).permute(0, 2, 3, 1).contiguous()
+        first = self.stem(pad_to_multiple(image, self.multiple)).permute(0, 2, 3, 1).contiguous()
         x = self.first_norm(first)
         scales_by_group = (
             [None] * len(self.depths)
@@ -121,5 +121,5 @@ class ResidualGroups(nn.Module):
         )
         for group, group_scales in zip(self.groups, scales_by_group, strict=True):
             x = group(x, group_scales)
-        x = first + on_pixels(self.join, self.last_norm(x))
-        return cropped_like(self.head(x.permute(0, 3, 1, 2)), image)
+        x = first + apply_channels_first(self.join, self.last_norm(x))
+        return crop_like(self.head(x.permute(0, 3, 1, 2)), image)

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from srdbm_dist.config.method_specs.baselines import WINDOW
+from srdbm_dist.config.method_specs.baselines import SWIN_WINDOW
 from srdbm_dist.config.method_specs.main_models import MARGIN
 from srdbm_dist.config.sections import NetworkConfig
 from srdbm_dist.models.baselines.networks.residual_groups import ResidualGroups
 from srdbm_dist.models.baselines.networks.swin import SwinBlock
-from srdbm_dist.models.networks.layers import channels_to_space, zeroed
+from srdbm_dist.models.networks.layers import channels_to_space, zero_parameters
 
 
 class SlabSwin(ResidualGroups):
@@ -25,11 +25,11 @@ class SlabSwin(ResidualGroups):
             config,
             lambda number: SwinBlock(config.width, config.heads, number),
             is_residual=True,
-            multiple=WINDOW,
+            multiple=SWIN_WINDOW,
             channels=(2 * MARGIN + 1, math.prod(factor)),
         )
         self.factor = factor
-        zeroed(self.head)
+        zero_parameters(self.head)
 
     def forward(self, lr: Tensor, branch_scales: Tensor | None = None) -> Tensor:
         """Predict the correction on the HR grid for a batch of LR slabs.

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.networks.layers import Block, channels_last, conv, leaky_relu
+from srdbm_dist.models.networks.layers import RepeatedBlock, channels_last, conv3x3, leaky_relu
 
 _RESIDUAL_SCALE = 0.2
 _GRADIENT_STAGES = 4
@@ -30,8 +30,8 @@ class _DenseBlock(nn.Module):
 
     def __init__(self, width: int, growth: int) -> None:
         super().__init__()
-        self.growing = nn.ModuleList(conv(width + n * growth, growth) for n in range(4))
-        self.last = conv(width + 4 * growth, width)
+        self.growing = nn.ModuleList(conv3x3(width + n * growth, growth) for n in range(4))
+        self.last = conv3x3(width + 4 * growth, width)
 
     def forward(self, x: Tensor) -> Tensor:
         """Apply the dense block to features (batch, width, H, W), keeping their shape."""
@@ -41,7 +41,7 @@ class _DenseBlock(nn.Module):
         return x + _RESIDUAL_SCALE * self.last(features)
 
 
-class _Rrdb(Block):
+class _Rrdb(RepeatedBlock):
     """A residual-in-residual dense block (RRDB): three dense blocks inside a skip connection."""
 
     def __init__(self, width: int, growth: int) -> None:
@@ -65,17 +65,17 @@ class SpsrGenerator(nn.Module):
         width, growth = config.width, max(1, config.width // 2)
 
         def merge() -> nn.Module:
-            return nn.Sequential(_Rrdb(2 * width, growth), conv(2 * width, width))
+            return nn.Sequential(_Rrdb(2 * width, growth), conv3x3(2 * width, width))
 
         def finish(outputs: int) -> nn.Module:
-            return nn.Sequential(conv(width, width), leaky_relu(), conv(width, outputs))
+            return nn.Sequential(conv3x3(width, width), leaky_relu(), conv3x3(width, outputs))
 
         stages = min(_GRADIENT_STAGES, config.blocks)
         self.tap_every = config.blocks // stages
-        self.stem, self.gradient_stem = conv(1, width), conv(1, width)
+        self.stem, self.gradient_stem = conv3x3(1, width), conv3x3(1, width)
         self.trunk = nn.ModuleList(_Rrdb(width, growth) for _ in range(config.blocks))
         self.stages = nn.ModuleList(merge() for _ in range(stages))
-        self.after_trunk, self.after_stages = conv(width, width), conv(width, width)
+        self.after_trunk, self.after_stages = conv3x3(width, width), conv3x3(width, width)
         self.image_end, self.gradient_end = finish(width), finish(width)
         self.gradient_head = nn.Conv2d(width, 1, 1)
         self.fusion, self.head = merge(), finish(1)

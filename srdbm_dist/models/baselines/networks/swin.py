@@ -9,18 +9,22 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from srdbm_dist.config.method_specs.baselines import WINDOW
+from srdbm_dist.config.method_specs.baselines import SWIN_WINDOW
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.baselines.networks.residual_groups import ResidualGroups, on_pixels, thinned
+from srdbm_dist.models.baselines.networks.residual_groups import (
+    ResidualGroups,
+    apply_channels_first,
+    apply_stochastic_depth,
+)
 from srdbm_dist.models.networks.group_norm import GroupNorm
-from srdbm_dist.models.networks.layers import Block, cropped_like, mirrored_to
+from srdbm_dist.models.networks.layers import RepeatedBlock, crop_like, pad_to_multiple
 
 _MASKED_LOGIT = -100.0
 
 
 def _split_into_windows(pixels: Tensor) -> Tensor:
     """Split (batch, H, W, channels) into square windows: (batch, windows, pixels, channels)."""
-    tiles = pixels.unflatten(2, (-1, WINDOW)).unflatten(1, (-1, WINDOW)).transpose(2, 3)
+    tiles = pixels.unflatten(2, (-1, SWIN_WINDOW)).unflatten(1, (-1, SWIN_WINDOW)).transpose(2, 3)
     return tiles.flatten(3, 4).flatten(1, 2)
 
 
@@ -47,7 +51,7 @@ class WindowAttention(nn.Module):
         super().__init__()
         self.heads, self.shift = heads, shift
         self.qkv, self.out = nn.Linear(width, 3 * width), nn.Linear(width, width)
-        self.position_bias = nn.Parameter(torch.empty((2 * WINDOW - 1) ** 2, heads))
+        self.position_bias = nn.Parameter(torch.empty((2 * SWIN_WINDOW - 1) ** 2, heads))
         nn.init.trunc_normal_(self.position_bias, std=0.02)
 
     def forward(self, pixels: Tensor) -> Tensor:
@@ -56,8 +60,8 @@ class WindowAttention(nn.Module):
         H and W must be multiples of the window's side.
         """
         batch, height, width, _ = pixels.shape
-        index = torch.arange(WINDOW**2, device=pixels.device)
-        position_code = index // WINDOW * (2 * WINDOW - 1) + index % WINDOW
+        index = torch.arange(SWIN_WINDOW**2, device=pixels.device)
+        position_code = index // SWIN_WINDOW * (2 * SWIN_WINDOW - 1) + index % SWIN_WINDOW
         bias = self.position_bias[
             position_code[:, None] - position_code + position_code[-1]
         ].permute(2, 0, 1)[None]
@@ -69,12 +73,14 @@ class WindowAttention(nn.Module):
         query, key, value = qkv.permute(2, 0, 3, 1, 4)
         mixed = F.scaled_dot_product_attention(query, key, value, bias.to(query.dtype).contiguous())
         tiles = self.out(mixed.transpose(1, 2).flatten(2))
-        tiles = tiles.view(batch, height // WINDOW, width // WINDOW, WINDOW, WINDOW, -1)
+        tiles = tiles.view(
+            batch, height // SWIN_WINDOW, width // SWIN_WINDOW, SWIN_WINDOW, SWIN_WINDOW, -1
+        )
         pixels = tiles.transpose(2, 3).reshape(batch, height, width, -1)
         return pixels.roll((self.shift, self.shift), (1, 2)) if self.shift else pixels
 
 
-class SwinBlock(Block):
+class SwinBlock(RepeatedBlock):
     """A Swin transformer block: window attention and an MLP, each with a skip connection.
 
     Args:
@@ -89,7 +95,7 @@ class SwinBlock(Block):
     ) -> None:
         super().__init__()
         self.norm1, self.norm2 = norm(width), norm(width)
-        self.attention = WindowAttention(width, heads, shift=number % 2 * WINDOW // 2)
+        self.attention = WindowAttention(width, heads, shift=number % 2 * SWIN_WINDOW // 2)
         self.mlp = nn.Sequential(
             nn.Linear(width, 2 * width), nn.GELU(), nn.Linear(2 * width, width)
         )
@@ -100,8 +106,8 @@ class SwinBlock(Block):
         `branch_scales` holds stochastic depth's multipliers for the attention and the MLP,
         (batch, 2), or is None.
         """
-        x = x + thinned(self.attention(self.norm1(x)), branch_scales, 0)
-        return x + thinned(self.mlp(self.norm2(x)), branch_scales, 1)
+        x = x + apply_stochastic_depth(self.attention(self.norm1(x)), branch_scales, 0)
+        return x + apply_stochastic_depth(self.mlp(self.norm2(x)), branch_scales, 1)
 
 
 class _PixelGroupNorm(GroupNorm):
@@ -109,7 +115,7 @@ class _PixelGroupNorm(GroupNorm):
 
     def forward(self, pixels: Tensor, modulation: Tensor | None = None) -> Tensor:
         """Normalise features (batch, H, W, channels), keeping their shape; ignore `modulation`."""
-        return on_pixels(super().forward, pixels)
+        return apply_channels_first(super().forward, pixels)
 
 
 class SwinStage(nn.Module):
@@ -127,15 +133,15 @@ class SwinStage(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         """Apply the Swin blocks to features (batch, width, H, W), keeping their shape."""
-        pixels = mirrored_to(self.narrow(x), WINDOW).permute(0, 2, 3, 1)
-        return self.widen(cropped_like(self.blocks(pixels).permute(0, 3, 1, 2), x))
+        pixels = pad_to_multiple(self.narrow(x), SWIN_WINDOW).permute(0, 2, 3, 1)
+        return self.widen(crop_like(self.blocks(pixels).permute(0, 3, 1, 2), x))
 
 
-def swinir(config: NetworkConfig) -> nn.Module:
+def build_swinir(config: NetworkConfig) -> nn.Module:
     """Build the SwinIR network, which maps (batch, 1, H, W) images to the same shape."""
     return ResidualGroups(
         config,
         lambda number: SwinBlock(config.width, config.heads, number),
         is_residual=True,
-        multiple=WINDOW,
+        multiple=SWIN_WINDOW,
     )
