@@ -18,15 +18,13 @@ from srdbm_dist.experiments.sweep.summary import read_trial_results
 from srdbm_dist.experiments.sweep.trials import plan_scoring_trial
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
 from srdbm_dist.utils.console import command_context
 from srdbm_dist.utils.files import write_csv
 
 # The title of each measure's panel, and the factor by which its values are multiplied.
 PANELS = {
-    "psnr": ("PSNR (dB) ↑", 1),
-    "ssim": ("SSIM ↑", 1),
-    "gmsd": ("GMSD ×100 ↓", 100),
-    "lpips": ("LPIPS ×100 ↓", 100),
+    **{name: (METRICS[name].heading, METRICS[name].scale) for name in PAPER_METRICS},
     "seconds_per_slice": ("Milliseconds per slice", 1000),
 }
 
@@ -35,7 +33,9 @@ def plot_scores(rows: list[dict[str, float]]) -> Figure:
     """Plot PSNR, SSIM, GMSD, LPIPS and time per slice against the number of sampling steps."""
     figure = Figure(figsize=(13, 2.9), layout="constrained")
     steps = [row["steps"] for row in rows]
-    for axes, (name, (title, scale)) in zip(figure.subplots(1, 5), PANELS.items(), strict=True):
+    for axes, (name, (title, scale)) in zip(
+        figure.subplots(1, len(PANELS)), PANELS.items(), strict=True
+    ):
         axes.plot(steps, [scale * row[name] for row in rows], "o-", color="#2166ac")
         axes.set(title=title, xscale="log", xlabel="Sampling steps")
         axes.set_xticks(steps, map(str, steps))

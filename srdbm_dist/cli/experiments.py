@@ -8,7 +8,7 @@ from typer import Option
 from srdbm_dist.cli import options
 from srdbm_dist.config.sections import Engine
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.metrics.definitions import get_metric
+from srdbm_dist.metrics.definitions import METRIC_NAMES, get_metric
 
 app = typer.Typer()
 
@@ -44,7 +44,7 @@ def sweep(
         ),
     ] = 1,
     metric: Annotated[
-        str, Option(help="The metric to rank by: psnr, ssim, gmsd, lpips or psnr_mask.")
+        str, Option(help=f"The metric to rank by: {', '.join(METRIC_NAMES)}.")
     ] = "psnr",
     parallel: Annotated[
         int | None,

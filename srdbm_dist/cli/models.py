@@ -11,7 +11,7 @@ from srdbm_dist.cli.output import print_json, print_table, redirect_stdout_to_st
 from srdbm_dist.config import Config
 from srdbm_dist.config.loading import format_override
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.definitions import METRIC_NAMES, PAPER_METRICS
+from srdbm_dist.metrics.definitions import METRIC_NAMES, METRICS, PAPER_METRICS
 
 if TYPE_CHECKING:
     from srdbm_dist.tracking.registry.versions import Score
@@ -71,19 +71,14 @@ Split = Annotated[
     Option(help="Consider only scores on this split of the subjects: val, test or train."),
 ]
 
-_SHOWN = {
-    "psnr": "{:.2f} dB",
-    "ssim": "SSIM {:.4f}",
-    "gmsd": "GMSD {:.2%}",
-    "lpips": "LPIPS {:.2%}",
-    "psnr_mask": "{:.2f} dB in the mask",
-}
 _SHOWN_TAGS = ("method", "factor", "spacing", "steps")
 
 
 def _format_score(score: "Score", *metrics: str) -> str:
     """Format a score's metrics as one line, noting other sampling settings and training overlap."""
-    shown = [_SHOWN[name].format(score.metrics[name]) for name in metrics if name in score.metrics]
+    shown = [
+        METRICS[name].format_short(score.metrics[name]) for name in metrics if name in score.metrics
+    ]
     sampling = f" with {' '.join(score.sampling)}" if score.sampling else ""
     seen = f" (trained on {score.seen_scans} of the scans)" if score.seen_scans else ""
     return ", ".join(shown) + sampling + seen

@@ -98,9 +98,9 @@ def require_finished(out: Path) -> None:
     """
     sweep, results = SweepRecord.read(out), read_trial_results(out, have_ended=True)
     if best := _best_group(sweep, results):
-        column = METRICS[sweep.metric]
-        figure = column.format_value(best[0].mean(sweep.metric))
-        log.info("Best by %s: %s, with %s.", column.heading[:-2], best[1], figure)
+        metric = METRICS[sweep.metric]
+        score = metric.format_value(best[0].mean(sweep.metric))
+        log.info("Best by %s: %s, with %s.", metric.label, best[1], score)
     if unfinished := [result for result in results if result.state != "done"]:
         causes = (
             f"{r.trial.name}: {r.state}. {r.cause}".strip() for r in unfinished[:_MAX_LISTED_TRIALS]
