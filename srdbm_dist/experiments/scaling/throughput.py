@@ -53,24 +53,26 @@ def _time_steps(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
     watchdog.reset_watchdog(config.train.stall_seconds)
     with build_trainer(store, config, ranks) as trainer:
         data_times, step_times, compute_times = [], [], []
+        watchdog.reset_for_first_step(config.train)
         for _ in range(WARMUP_STEPS + count):
-            watchdog.reset_watchdog(config.train.stall_seconds)
             started = time.perf_counter()
             batches = next(trainer.batches)
             data_times.append(time.perf_counter() - started)
             trainer.step(batches, config.train.lr, config.train.ema_decay)
             ranks.wait_for_all()
             step_times.append(time.perf_counter() - started)
+            watchdog.reset_watchdog(config.train.stall_seconds)
         peak_memory = _peak_memory(ranks)  # before the private copy raises the peak
 
         private_step, gradient_bytes = _build_private_step(trainer, config, ranks)
+        watchdog.reset_for_first_step(config.train)
         for _ in range(WARMUP_STEPS + count):
-            watchdog.reset_watchdog(config.train.stall_seconds)
             ranks.wait_for_all()
             started = time.perf_counter()
             private_step(batches)
             ranks.wait_for_device()
             compute_times.append(time.perf_counter() - started)
+            watchdog.reset_watchdog(config.train.stall_seconds)
 
         medians = (
             median(times[WARMUP_STEPS:]) for times in (step_times, data_times, compute_times)

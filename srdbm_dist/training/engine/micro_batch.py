@@ -85,9 +85,7 @@ def choose_micro_batch(
 
     def measure_bytes(size: int) -> float:
         """Return the peak bytes of a pass on `size` samples, with headroom, or infinity on OOM."""
-        watchdog.reset_watchdog(
-            train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1)
-        )
+        watchdog.reset_for_first_step(train)
         batch = Batch.of([examples(0)] * size)
         peak = call_if_memory_allows(
             lambda: measure_peak_memory(

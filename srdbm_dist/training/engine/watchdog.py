@@ -13,6 +13,8 @@ import threading
 from contextlib import suppress
 from pathlib import Path
 
+from srdbm_dist.config.sections import TrainConfig
+
 COMPILE_ALLOWANCE = 4  # the factor on the time limit for a pass that has to compile
 
 _TRACE_SIGNAL = signal.SIGVTALRM
@@ -29,6 +31,11 @@ def reset_watchdog(seconds: float) -> None:
     assert _timers[0].stdin is not None
     with suppress(BrokenPipeError):  # someone killed the timer, which is no reason to stop
         _timers[0].stdin.write(b"%f\n" % seconds)
+
+
+def reset_for_first_step(train: TrainConfig) -> None:
+    """Reset the hang watchdog before a first pass through a network, which may have to compile."""
+    reset_watchdog(train.stall_seconds * (COMPILE_ALLOWANCE if train.compile else 1))
 
 
 def stop_watchdog() -> None:

@@ -53,9 +53,7 @@ def run_training_loop(
     schedule = TrainingSchedule(train, trainer.dataset)
     saved_at = progress.seconds
     is_last = schedule.fraction_done(progress) == 1
-    watchdog.reset_watchdog(
-        train.stall_seconds * (watchdog.COMPILE_ALLOWANCE if train.compile else 1)
-    )
+    watchdog.reset_for_first_step(train)
     saver = CheckpointWriter(run.checkpoints, train.keep_checkpoints, ranks)
     with (
         closing(saver),
