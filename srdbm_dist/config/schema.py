@@ -113,11 +113,11 @@ class Config(Section):
         return self.seed if self.data.seed is None else self.data.seed
 
     @property
-    def selected_fold(self) -> Fold | None:
+    def own_fold(self) -> Fold | None:
         """The cross-validation fold that `fold` and `folds` select, or None if they are not set."""
         return Fold(self.fold or 0, self.folds) if self.folds else None
 
-    def with_values(self, section: str, **values: Any) -> Self:
+    def changed(self, section: str, **values: Any) -> Self:
         """Return a copy of the config with new values for some keys of one section.
 
         The new values are not validated. To validate them, give overrides to `load_config`.
@@ -135,7 +135,7 @@ class Config(Section):
         """
         return self.model_copy(update={section: getattr(self, section).model_copy(update=values)})
 
-    def default_sampling(self) -> "SampleConfig":
+    def own_sampling(self) -> "SampleConfig":
         """Return the sampling settings that a model trained with this config uses by default.
 
         Returns:
@@ -158,7 +158,7 @@ class Config(Section):
             `load_config` or with `-c`.
         """
         # A copy made by `changed` is not validated, so its method.name may be out of date.
-        named = self.with_values("method", name=get_method_spec(self).name)
+        named = self.changed("method", name=get_method_spec(self).name)
         return yaml.safe_dump(named.model_dump(mode="json"), sort_keys=False)
 
     def flat(self) -> dict[str, Any]:

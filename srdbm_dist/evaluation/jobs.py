@@ -152,7 +152,7 @@ def _build_stage(
             "the command": "evaluate",
             "MODEL": Path(model).resolve() if is_own_folder else request.label,
             "STORE": request.store.resolve(),
-            "fold": config.selected_fold and str(config.selected_fold),
+            "fold": config.own_fold and str(config.own_fold),
             **{key: value if key in given else None for key, value in sampling.items()},
         },
         preferred_settings=settings_in_sections(config, "tracking"),

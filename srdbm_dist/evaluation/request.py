@@ -65,7 +65,7 @@ class EvaluationRequest:
         That is the fold in the settings, or else the model's fold if the model was trained on this
         store. The test split is the same in every fold.
         """
-        store, fold = Store.open(self.store), self.config.selected_fold
+        store, fold = Store.open(self.store), self.config.own_fold
         if self.config.eval.split == "test":
             return store
         if (

@@ -207,7 +207,7 @@ class Campaign:
             yield (
                 f"{label}, {steps} {'step' if steps == 1 else 'steps'}",
                 folder.with_name(f"{folder.name}-steps{steps}"),
-                _settings_for("evaluate", config).with_values("sample", steps=steps),
+                _settings_for("evaluate", config).changed("sample", steps=steps),
             )
 
     def _config_source(self, name: str) -> tuple[str, list[str]]:

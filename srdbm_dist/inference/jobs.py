@@ -71,7 +71,7 @@ def plan_prediction(
     with locate_model(request.model) as (found, label):
         if as_job or dry_run:
             predictor = _load_predictor(
-                found, config.with_values("sample", device="cpu"), options, items
+                found, config.changed("sample", device="cpu"), options, items
             )
             predictor = replace(predictor, config=config)
             if is_one_file:

@@ -62,7 +62,7 @@ def export_trained_model(
             weights_sha256=file_digest(partial / WEIGHTS),
             method=config.method,
             network=config.network,
-            sample=SamplingSettings.from_config(config.default_sampling()),
+            sample=SamplingSettings.from_config(config.own_sampling()),
             interval_factor=calibration.interval_factor,
             other_interval_factors=dict(calibration.at_other_steps),
             feature_network=run.read_metadata()["tags"].get("feature_network"),

@@ -64,10 +64,10 @@ def plan_training(
     Returns:
         The stage. If the run is complete, it has no job and only brings MLflow up to date.
     """
-    opened = Store.open(store).in_fold(config.selected_fold) if store_is_ready else None
+    opened = Store.open(store).in_fold(config.own_fold) if store_is_ready else None
     config = opened.apply_data_settings(config) if opened else config
     if placement.profile and placement.profile.stage_dir and not config.train.stage_dir:
-        config = config.with_values("train", stage_dir=placement.profile.stage_dir)
+        config = config.changed("train", stage_dir=placement.profile.stage_dir)
     if register is not None:
         check_model_name(register)
     run = RunFolder(out.absolute())

@@ -83,7 +83,7 @@ def train_model(
         config = cohort.apply_data_settings(
             config or (parent.config(None, ()) if parent else load_config())
         )
-        warn(training_warnings(config, cohort.in_fold(config.selected_fold), parent))
+        warn(training_warnings(config, cohort.in_fold(config.own_fold), parent))
         return train_run(Path(store), Path(out), config, register, should_stop, parent=parent)
 
 
@@ -119,7 +119,7 @@ def train_run(
     Raises:
         Interrupted: If `should_stop` ended training early. `train_model` lists the other errors.
     """
-    cohort, run = Store.open(store).in_fold(config.selected_fold), RunFolder(out)
+    cohort, run = Store.open(store).in_fold(config.own_fold), RunFolder(out)
     config = cohort.apply_data_settings(config)
     if register is not None:
         check_model_name(register)

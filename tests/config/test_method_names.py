@@ -65,7 +65,7 @@ def test_a_changed_copy_of_a_config_follows_its_keys(tmp_path):
     dump = fast.model_dump()
     dump["method"]["terminal_share"] = 0.5
     assert Config(**dump).method.name == "bridge-3d"
-    (tmp_path / "config.yaml").write_text(fast.with_values("method", terminal_share=0.5).as_yaml())
+    (tmp_path / "config.yaml").write_text(fast.changed("method", terminal_share=0.5).as_yaml())
     assert load_config("config.yaml").method.name == "bridge-3d"
 
 

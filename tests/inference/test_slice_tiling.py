@@ -98,10 +98,10 @@ def test_a_tile_changes_nothing_for_a_slab_model():
 def test_a_small_preset_predicts_in_the_crops_that_it_trained_on(store, tmp_path):
     small = [name for name in preset_names() if name.endswith("-small")]
     for config in map(load_config, small):
-        assert config.default_sampling().tile == (
+        assert config.own_sampling().tile == (
             None if get_method_spec(config).slabs else config.train.crop
         )
-    assert load_config("srdbm").default_sampling().tile is None
+    assert load_config("srdbm").own_sampling().tile is None
 
     config = load_config(MICRO, ["train.steps=3", "train.crop=16", "train.predict_in_tiles=true"])
     run, lr = train_model(store, tmp_path / "run", config), phantom(5, (9, 11, 3))

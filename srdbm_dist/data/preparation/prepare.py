@@ -142,7 +142,7 @@ def finalise_store(plan: StorePlan) -> None:
     contents = StoreContents(
         code_version=code_version(),
         seed=plan.config.split_seed,
-        settings=plan.config.with_values("data", seed=None).data,
+        settings=plan.config.changed("data", seed=None).data,
         splits=subjects,
         scans=records,
         skipped=plan.skipped,

@@ -253,7 +253,7 @@ class Store:
                 "Prepare a store with this config, or override those keys with the store's values."
             )
         adopted = config.model_copy(update={"data": self.contents.settings})
-        return adopted.with_values("data", seed=self.contents.seed)
+        return adopted.changed("data", seed=self.contents.seed)
 
     def scans(self, split: Split) -> list[ScanRecord]:
         """Return the records of the scans in one split: "train", "val" or "test"."""

@@ -129,9 +129,7 @@ class ScalingStudy:
 
     def config_for(self, point: ScalingPoint) -> Config:
         """Return the study's training settings with one point's engine and global batch size."""
-        return self.config.with_values(
-            "train", engine=point.engine, global_batch=point.global_batch
-        )
+        return self.config.changed("train", engine=point.engine, global_batch=point.global_batch)
 
     def timings_path(self, point: ScalingPoint) -> Path:
         """Return the path of the JSON file that holds the timings of one placement."""

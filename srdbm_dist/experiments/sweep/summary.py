@@ -94,7 +94,7 @@ def require_finished(out: Path) -> None:
     """Log the best configuration of an ended sweep, and check that all of its trials finished.
 
     Raises:
-        UnfinishedTrialsError: If any trial is unfinished. The message lists the trials and the causes.
+        UnfinishedTrialsError: If any trial is unfinished. The message lists each with its cause.
     """
     sweep, results = SweepRecord.read(out), read_trial_results(out, have_ended=True)
     if best := _best_group(sweep, results):

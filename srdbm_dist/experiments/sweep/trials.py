@@ -61,7 +61,7 @@ def plan_training_trial(
     values: Mapping[str, Any], store: Path, run: Path, config: Config, placement: Placement
 ) -> PlannedTrial:
     """Plan a trial that only trains, and is ranked by the validation at its last step."""
-    if not Store.open(store).in_fold(config.selected_fold).scans("val"):
+    if not Store.open(store).in_fold(config.own_fold).scans("val"):
         raise UserError(f"{store} has no validation subjects to rank on. Prepare it with some.")
     return PlannedTrial(values, config, plan_training(store, run, config, placement, None), run)
 
@@ -104,7 +104,7 @@ def plan_full_trial(
     request.check(
         request.settings() if run.is_complete else settings_that_affect_results(config, "eval")
     )
-    warnings = [*training.warnings, *request.stride_warnings(store.in_fold(config.selected_fold))]
+    warnings = [*training.warnings, *request.stride_warnings(store.in_fold(config.own_fold))]
     stage = replace(training, warnings=warnings)
     if request.is_complete:
 

@@ -161,7 +161,7 @@ def run_acceptance_checks(plan: AcceptanceTest) -> None:
             recorder.add_check("compile", "skipped", "Add train.compile=true to try it.")
 
         if has_data:
-            timed = plan.config.with_values("train", compile=False)
+            timed = plan.config.changed("train", compile=False)
             speed = training_check.measure_training_speed(Store.open(plan.store), timed, ranks)
             recorder.update(**speed)
             recorder.add_check("speed", "ok", _SPEED_MESSAGE.format(**speed))

@@ -171,7 +171,7 @@ def _run_test_job(
     phantoms = prepare_phantom_store(out / PHANTOMS)
     timed_store = given_store or Store.open(phantoms)
     ranks = placement.nodes * placement.ranks_per_node
-    config = config.with_values("train", global_batch=max(config.train.global_batch, ranks))
+    config = config.changed("train", global_batch=max(config.train.global_batch, ranks))
     config = (
         timed_store.apply_data_settings(config)
         if store

@@ -75,7 +75,7 @@ def build_check_config(
     config = store.apply_data_settings(load_config(recipe, CHECK_PRESETS[recipe].split()))
     inherited = like.model_dump(include={"device", "precision", "deterministic", "stall_seconds"})
     update = inherited | {"global_batch": 2 * ranks, "micro_batch": 1} | train
-    return config.with_values("train", **update)
+    return config.changed("train", **update)
 
 
 def train_reference_steps(store: Store, config: Config) -> np.ndarray:
@@ -86,7 +86,7 @@ def train_reference_steps(store: Store, config: Config) -> np.ndarray:
     Returns:
         The loss and gradient norm of each step, of shape (steps, 2).
     """
-    reference = config.with_values("train", precision="fp32", micro_batch=config.train.global_batch)
+    reference = config.changed("train", precision="fp32", micro_batch=config.train.global_batch)
     with build_trainer(store, reference, Ranks(0, 1, 0, 1, torch.device("cpu"))) as trainer:
         return _train_steps(trainer, reference, STEPS)
 

@@ -33,7 +33,7 @@ def build_ema_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks
     This is the model that would be exported if training ended now. Every rank must call this
     function.
     """
-    weights, sample = trainer.generator_weights(), config.default_sampling()
+    weights, sample = trainer.generator_weights(), config.own_sampling()
     return TrainedModel.from_weights(
         trainer.method, weights, store.degradation, sample, ranks.device
     )
