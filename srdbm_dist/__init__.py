@@ -15,6 +15,7 @@ Example:
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from srdbm_dist.compat import install_old_import_paths
 from srdbm_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -74,6 +75,8 @@ _HOMES = {
     "promote_model": "tracking.registry.api",
     "remove_alias": "tracking.registry.api",
 }
+
+install_old_import_paths()
 
 
 def __getattr__(name: str) -> Any:
