@@ -180,7 +180,10 @@ class ModelCard(BaseModel):
         try:
             return cls.model_validate(read_json(folder / CARD))
         except ValidationError as error:
-            key = ".".join(map(str, error.errors()[0]["loc"]))
+            problem = error.errors()[0]
+            key = ".".join(map(str, problem["loc"]))
+            if (key, problem["type"]) == ("method", "value_error"):  # from `_method_is_known`
+                key = "method.name"
             raise UserError(
                 f"{folder / CARD} cannot be read at {key}. Upgrade srdbm, or restore it."
             ) from None

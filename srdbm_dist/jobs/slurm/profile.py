@@ -147,7 +147,10 @@ class Profile(Section):
         The section's values replace the defaults, except that `setup`, `options` and
         `srun_options` are appended to the default lists.
         """
-        common, specific = self.defaults.explicit_settings(), getattr(self, kind).stated()
+        common, specific = (
+            self.defaults.explicit_settings(),
+            getattr(self, kind).explicit_settings(),
+        )
         lists = {
             key: common.get(key, []) + specific.get(key, [])
             for key in ("setup", "options", "srun_options")
