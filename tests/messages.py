@@ -15,6 +15,16 @@ def lines_naming(text, *names):
     return [line for line in text.splitlines() if all(re.search(p, line) for p in patterns)]
 
 
+def mentions(text, *terms):
+    """Tell whether `text` holds every term, each as a whole word or number, in any order."""
+    return all(re.search(rf"(?<![\w.]){re.escape(str(term))}(?!\w|\.\w)", text) for term in terms)
+
+
+def has_line(text, *terms):
+    """Tell whether a single line of `text` mentions every term."""
+    return any(mentions(line, *terms) for line in text.splitlines())
+
+
 def warnings_in(output):
     """Return the lines of a command's output that are warnings."""
     return [line for line in output.splitlines() if line.startswith("Warning")]

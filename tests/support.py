@@ -3,7 +3,6 @@
 import csv
 import json
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -124,16 +123,6 @@ class Status:
         """Return the only job of this name."""
         (job,) = (job for job in self.jobs if job["name"] == name)
         return job
-
-
-def mentions(text, *terms):
-    """Tell whether `text` holds every term, each as a whole word or number, in any order."""
-    return all(re.search(rf"(?<![\w.]){re.escape(str(term))}(?!\w|\.\w)", text) for term in terms)
-
-
-def has_line(text, *terms):
-    """Tell whether a single line of `text` mentions every term."""
-    return any(mentions(line, *terms) for line in text.splitlines())
 
 
 def read_csv(path):

@@ -5,17 +5,8 @@ import sys
 
 import pytest
 
-from tests.support import (
-    MICRO,
-    ROOT,
-    WITHOUT_HEAVY_IMPORTS,
-    has_line,
-    make_cohort,
-    mentions,
-    phantom,
-    read_json,
-    save,
-)
+from tests.messages import has_line, mentions
+from tests.support import MICRO, ROOT, WITHOUT_HEAVY_IMPORTS, make_cohort, phantom, read_json, save
 
 
 @pytest.mark.lpips

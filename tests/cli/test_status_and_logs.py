@@ -9,7 +9,8 @@ import pytest
 from srdbm_dist.cli import main
 from srdbm_dist.jobs.ledger import LaunchedJob, Ledger, TaskOutcome
 from tests.forkserver import start_forked
-from tests.support import MICRO, has_line, mentions, read_json, wait_until
+from tests.messages import has_line, mentions
+from tests.support import MICRO, read_json, wait_until
 
 
 def standard_output(capfd, *words, code=0):

@@ -61,7 +61,7 @@ def test_a_config_reads_alike_however_it_was_saved(tmp_path, content):
         ("seed:5\n", "key: value"),
         ("extends: config.yaml\n", "config.yaml.*loop"),
         ("variant: huge\n", "variant.*prostate, published, small"),
-        ("method.name: gan\n", "method.name.*gan.*bicubic, cyclegan"),
+        ("method.name: gan\n", "method.name.*gan.*bicubic.*cyclegan"),
         ("format_version: 99\n", "config.yaml.* 99"),
         ("data:\n  factor: [4, 4]\n", "data.factor.*three"),
         ("network:\n  width: 12\n", "network.width.*network.groups"),

@@ -2,7 +2,9 @@
 
 import copy
 from functools import cache
+from pathlib import Path
 
+import numpy as np
 import pytest
 
 from srdbm_dist import evaluate_model, load_config, load_model, train_model
@@ -12,7 +14,7 @@ from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.errors import Interrupted
 from tests.figures import skip_figures
 from tests.messages import lines_naming, warnings_in
-from tests.support import MICRO
+from tests.support import MICRO, phantom, save
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +79,9 @@ def test_no_preset_has_an_unused_key(tmp_path, monkeypatch, read_yaml_once, pres
 def test_a_dry_run_warns_once(cli, manifest, store, trained, command, key):
     places = {"SCANS": manifest, "STORE": store, "RUN": trained}
     words = [places.get(word, word) for word in command.split()]
-    warnings = warnings_in(cli(*words, "--out", "out", "--dry-run"))
+    save(Path("lr.nii"), phantom(0, (10, 9, 6)), np.diag([4, 4, 4, 1]))
+    out = "out.nii" if words[0] == "predict" else "out"
+    warnings = warnings_in(cli(*words, "--out", out, "--dry-run"))
     assert len(warnings) == bool(key) and all(key in line for line in warnings)
 
 

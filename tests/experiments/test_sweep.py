@@ -14,11 +14,11 @@ import pytest
 
 from srdbm_dist import evaluate_model, load_config, train_model
 from tests.forkserver import run_forked
+from tests.messages import has_line
 from tests.support import (
     MICRO,
     ROOT,
     assert_identical,
-    has_line,
     last_step,
     make_cohort,
     phantom,

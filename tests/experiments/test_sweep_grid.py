@@ -6,7 +6,8 @@ import pytest
 
 from srdbm_dist import load_config
 from srdbm_dist.experiments.sweep.grid import SweepGrid
-from tests.support import MICRO, mentions
+from tests.messages import mentions
+from tests.support import MICRO
 
 
 def cells(*axes, seeds=1, folds=1, source="fast", overrides=()):

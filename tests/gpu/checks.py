@@ -82,7 +82,7 @@ def one_step(store, preset, settings):
     from srdbm_dist.training.engine.trainer import build_trainer
 
     store = Store.open(Path(store))
-    config = store.adopt(load_config(preset, ["train.micro_batch=4", *settings]))
+    config = store.apply_data_settings(load_config(preset, ["train.micro_batch=4", *settings]))
     with init_process_group(config.train) as ranks, build_trainer(store, config, ranks) as trainer:
         for _ in range(2):
             trainer.step(next(trainer.batches), 1e-3, 0.9)

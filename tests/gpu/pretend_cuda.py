@@ -18,7 +18,7 @@ from collections import Counter
 from pathlib import Path
 
 import torch
-import torch._dynamo  # must see torch.cuda before it is patched
+import torch._dynamo  # noqa: F401  (it must see torch.cuda before that is patched)
 import torch.distributed as dist
 from torch.utils import _foreach_utils
 from torch.utils._mode_utils import no_dispatch

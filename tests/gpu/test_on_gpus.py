@@ -7,7 +7,8 @@ import pytest
 
 from srdbm_dist.config import preset_names
 from srdbm_dist.operations.doctor.training_check import prepare_phantom_store
-from tests.support import ANY, BRIDGE, SLAB, has_line, mentions
+from tests.messages import has_line, mentions
+from tests.support import ANY, BRIDGE, SLAB
 
 pytestmark = pytest.mark.slow
 

@@ -29,6 +29,7 @@ def test_a_dry_run_of_one_scan_writes_nothing(cli, scan):
     assert [path.name for path in Path().iterdir()] == [scan]
 
 
+@pytest.mark.integration
 def test_one_scan_as_a_job_gives_the_same_file_and_has_a_status(cli, scan):
     cli("predict", "tricubic", scan, "-o", "here.nii")
     assert sorted(path.name for path in Path().iterdir()) == ["here.nii", scan]

@@ -119,8 +119,7 @@ def test_the_cost_of_a_slice(trained, preset, gflop):
 @pytest.mark.parametrize("tile", [None, 16])
 def test_the_cost_of_a_volume_is_what_predicting_it_takes(trained, preset, passes, tile):
     """Three LR slices, of which only a stochastic method makes twelve different ones."""
-    shallow = ["network.multipliers=1,2", "network.blocks=1"]
-    config = load_config(preset, [*shallow, "sample.steps=2", "sample.precision=fp32"])
+    config = load_config(preset, ["sample.steps=2", "sample.precision=fp32"])
     sample, method = config.sample.model_copy(update={"tile": tile}), build_method(config)
     changes = {"method": config.method, "network": config.network}
     card = ModelCard.read(trained / "model").model_copy(update=changes)

@@ -8,6 +8,7 @@ import sys
 
 import pytest
 
+from tests.messages import has_line, mentions
 from tests.slurm import (
     HELD,
     await_steps,
@@ -18,15 +19,7 @@ from tests.slurm import (
     shown,
     slurm,
 )
-from tests.support import (
-    MICRO,
-    ROOT,
-    has_line,
-    last_step,
-    mentions,
-    read_json,
-    run,
-)
+from tests.support import MICRO, ROOT, last_step, read_json, run
 
 pytestmark = pytest.mark.usefixtures("strict_site")
 

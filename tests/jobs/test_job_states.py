@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.messages import has_line, mentions
 from tests.slurm import (
     HELD,
     await_requeue,
@@ -27,8 +28,6 @@ from tests.slurm import (
 )
 from tests.support import (
     MICRO,
-    has_line,
-    mentions,
     metrics_of,
     read_csv,
     read_json,

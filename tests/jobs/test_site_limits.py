@@ -4,8 +4,9 @@ import re
 
 import pytest
 
+from tests.messages import has_line, mentions
 from tests.slurm import HELD, jobs, profile, queue, slurm
-from tests.support import MICRO, has_line, mentions
+from tests.support import MICRO
 
 pytestmark = pytest.mark.usefixtures("strict_site")
 

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from tests.forkserver import run_forked
+from tests.messages import has_line, mentions
 from tests.slurm import (
     await_requeue,
     await_steps,
@@ -27,9 +28,7 @@ from tests.support import (
     assert_identical,
     assert_same_to_rounding,
     campaign,
-    has_line,
     last_step,
-    mentions,
     phantom,
     read_csv,
     read_json,

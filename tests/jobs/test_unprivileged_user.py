@@ -14,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+from tests.messages import mentions
 from tests.slurm import (
     await_steps,
     jobs,
@@ -23,14 +24,7 @@ from tests.slurm import (
     shown,
     warn_of_the_limit,
 )
-from tests.support import (
-    MICRO,
-    ROOT,
-    Status,
-    last_step,
-    mentions,
-    wait_until,
-)
+from tests.support import MICRO, ROOT, Status, last_step, wait_until
 
 pytestmark = pytest.mark.usefixtures("strict_site")
 

@@ -16,6 +16,8 @@ from srdbm_dist.metrics.definitions import METRIC_NAMES, METRICS, Metric, get_me
 from tests.support import MICRO, phantom, read_csv, read_json
 
 CONFIG = load_config(MICRO)
+pytestmark = pytest.mark.lpips  # every evaluation scores LPIPS
+
 MAE = Metric(
     name="mae",
     label="MAE ×100",

@@ -46,7 +46,7 @@ MODELS = {
 } | {
     each.label: (f"method.name={each.name}",)
     for each in METHOD_SPECS
-    if each.name != "srdbm" and each.label != "Any-spacing bridge" and not each.spline_orders
+    if each.family_name != "srdbm" and each.name != "any-spacing-bridge" and not each.spline_orders
 }
 
 
@@ -94,13 +94,13 @@ def test_every_key_that_only_some_methods_read_is_tried_above():
 
 
 @pytest.mark.integration
-def test_descriptions_and_checks_need_no_torch():
+def test_method_specs_and_checks_need_no_torch():
     script = """
 import sys
 from srdbm_dist.config import load_config, preset_names
-from srdbm_dist.training.checks import check_trainable, describe
+from srdbm_dist.training.checks import check_trainable, get_method_spec
 for config in map(load_config, preset_names()):
-    check_trainable(config, 1, None), describe(config).backbones(config)
+    check_trainable(config, 1, None), get_method_spec(config).backbones(config)
 sys.exit("torch" in sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)

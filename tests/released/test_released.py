@@ -109,6 +109,8 @@ def test_a_model_predicts_the_same(released, name):
     assert model.card.method.name == METHOD_NAMES[name]
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.parametrize(("release", "name"), RUNS)
 def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
     theirs = Path("runs", name)
@@ -183,6 +185,8 @@ def assert_same_tables(ours, theirs):
                     assert float(row[column]) == pytest.approx(float(cell), abs=2e-3), column
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_evaluations_are_complete_and_can_be_compared(cli, release, released):
     for name, run, steps in (("slab", "slab", 1), ("five-steps", "slab", 5), ("slice", "slice", 2)):
         command = ("evaluate", f"runs/{run}", "store", "--out", f"evals/{name}", *SCORING)
@@ -210,6 +214,8 @@ def test_an_evaluation_of_whole_slices_is_not_taken_for_one_in_tiles(released):
         )
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 def test_an_unfinished_evaluation_continues(released):
     shutil.copy("store/volumes.zarr/s4/hr/c.0.0.0", "store/volumes.zarr/s3/hr")  # s3 is scored
     srdbm.evaluate_model("runs/slice", "store", "evals/unfinished", exactly(*SCORING))
@@ -265,6 +271,8 @@ def test_every_key_and_preset_has_the_values_that_it_had(release):
             assert (defaults | changed).items() <= today.items(), (preset, method)
 
 
+@pytest.mark.integration
+@pytest.mark.lpips
 @pytest.mark.parametrize("preset", PRESETS)
 def test_a_short_run_gives_what_it_gave(unpacked, tmp_path, preset):
     folder = unpacked["27d18f7"]  # every archive has the same phantoms

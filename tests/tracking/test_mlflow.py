@@ -11,12 +11,11 @@ import pytest
 
 from srdbm_dist import load_config, load_model
 from tests.forkserver import run_forked, start_forked
+from tests.messages import has_line, mentions
 from tests.support import (
     MICRO,
     assert_identical,
-    has_line,
     last_step,
-    mentions,
     mlflow_client,
     phantom,
     read_json,

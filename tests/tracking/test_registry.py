@@ -10,7 +10,8 @@ import pytest
 
 import srdbm_dist as srdbm
 from srdbm_dist.errors import UserError
-from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, has_line, phantom, read_json
+from tests.messages import has_line
+from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, phantom, read_json
 
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
 

@@ -9,7 +9,8 @@ from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.cli import main
 from srdbm_dist.errors import Interrupted
 from srdbm_dist.tracking import uris
-from tests.support import MICRO, has_line, mlflow_client, phantom, read_json, tracked_runs
+from tests.messages import has_line
+from tests.support import MICRO, mlflow_client, phantom, read_json, tracked_runs
 
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
 

@@ -20,14 +20,13 @@ from srdbm_dist.training.datasets.slices import SliceDataset
 from srdbm_dist.training.loop.checkpoints import write_checkpoint
 from srdbm_dist.utils.files import file_lock
 from tests.forkserver import run_forked, start_forked
+from tests.messages import has_line, mentions
 from tests.support import (
     MICRO,
     assert_identical,
     assert_same_to_rounding,
     checkpoints_of,
-    has_line,
     last_step,
-    mentions,
     metrics_of,
     rewind,
     run,

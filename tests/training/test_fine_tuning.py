@@ -8,17 +8,8 @@ import pytest
 
 import srdbm_dist as srdbm
 from srdbm_dist.models.card import BUILTIN_FOLDER
-from tests.support import (
-    MICRO,
-    QUICK,
-    assert_identical,
-    has_line,
-    make_cohort,
-    mentions,
-    read_json,
-    rewind,
-    weights_of,
-)
+from tests.messages import has_line, mentions
+from tests.support import MICRO, QUICK, assert_identical, make_cohort, read_json, rewind, weights_of
 
 STILL = ("train.steps=1", "train.lr=1e-12", "train.validation_slices=0", "tracking.enabled=false")
 
@@ -43,7 +34,7 @@ def test_builtin_is_tuned_by_the_recipe_for_its_kind(store):
     config = srdbm.tuning_config("builtin", None, ["train.minutes=2"])
     card = read_json(BUILTIN_FOLDER / "config.json")
     assert config.model_dump(mode="json")["network"] == card["network"]
-    assert (config.method.name, config.sample.steps) == ("any-spacing", 1)
+    assert (config.method.name, config.sample.steps) == ("any-spacing-bridge", 1)
     assert (config.train.muon_decay, config.train.crop, config.train.steps) == (0.6, 40, None)
 
 

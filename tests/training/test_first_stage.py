@@ -7,15 +7,14 @@ import pytest
 
 from srdbm_dist import load_config, load_model, prepare_store, train_model
 from tests.forkserver import run_forked
+from tests.messages import has_line, mentions
 from tests.support import (
     BRIDGE,
     SLAB,
     assert_identical,
     assert_same_to_rounding,
     checkpoints_of,
-    has_line,
     make_cohort,
-    mentions,
     phantom,
 )
 

@@ -10,13 +10,12 @@ from srdbm_dist.config.sections import Fold
 from srdbm_dist.data.splits import held_out_subjects
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.shards import ShardReader
+from tests.messages import has_line, mentions
 from tests.support import (
     MICRO,
     SLAB,
     assert_identical,
-    has_line,
     make_cohort,
-    mentions,
     phantom,
     read_csv,
     read_json,

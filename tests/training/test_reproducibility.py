@@ -17,13 +17,13 @@ from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.runtime.memory import measure_peak_memory
 from srdbm_dist.training.engine.trainer import build_seeded_networks
 from tests.forkserver import run_forked
+from tests.messages import has_line
 from tests.parts import batch_of, examples_of
 from tests.support import (
     MICRO,
     SLAB,
     assert_identical,
     assert_same_to_rounding,
-    has_line,
     metrics_of,
     read_json,
     rewind,

@@ -20,16 +20,8 @@ from srdbm_dist.training.datasets.slices import SliceDataset
 from srdbm_dist.training.engine.compile_cache import use_compile_cache
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop import metrics_logger, training_loop, validation
-from tests.support import (
-    MICRO,
-    ROOT,
-    assert_identical,
-    checkpoints_of,
-    has_line,
-    metrics_of,
-    read_json,
-    run,
-)
+from tests.messages import has_line
+from tests.support import MICRO, ROOT, assert_identical, checkpoints_of, metrics_of, read_json, run
 
 
 def failing(error):
