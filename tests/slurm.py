@@ -148,6 +148,19 @@ def shown(job):
     return slurm("scontrol", "show", "job", job)
 
 
+def record_calls(program, folder, monkeypatch):
+    """Wrap a Slurm command on the PATH, and return a file with one line for each call of it."""
+    shim = Path(tempfile.mkdtemp(dir=folder))
+    calls = shim / "calls"
+    calls.touch()
+    (shim / program).write_text(
+        f'#!/bin/bash\necho "$*" >>{calls}\nexec {shutil.which(program)} "$@"\n'
+    )
+    (shim / program).chmod(0o755)
+    monkeypatch.setenv("PATH", str(shim), prepend=os.pathsep)
+    return calls
+
+
 @contextmanager
 def paused_controller():
     """Suspend slurmctld, so that requests to it time out."""

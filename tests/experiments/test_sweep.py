@@ -40,7 +40,7 @@ def runs_of(out):
 
 
 def test_failures_stop_no_other_trial_and_the_same_command_completes(
-    cli, status, client, store, tmp_path
+    cli, status, client, store, tmp_path, monkeypatch
 ):
     out = tmp_path / "sweep"
     command = ("sweep", store, "--out", out, "-c", MICRO, "--folds", 2, "--parallel", 2)
@@ -67,6 +67,12 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(
     assert sorted(row["uri"] for row in rows) == [f"models:/brain/{n}" for n in (1, 2, 3, 4)]
     cli("status", out, "--check")
     assert not status(out).mlflow_gaps
+    with monkeypatch.context() as patch:
+        sent_again = []
+        patch.setattr(
+            "srdbm_dist.training.jobs.send_finished_run", lambda run, *_: sent_again.append(run)
+        )
+        assert "0 of 4" in cli(*command, *grid, *tracked) and not sent_again
     alone = load_config(MICRO, ["fold=0", "folds=2", "eval.split=val"])
     assert_identical(killed, train_model(store, tmp_path / "alone", alone))
     scores = read_json(evaluate_model("alone", store, "eval", alone) / "summary.json")["metrics"]

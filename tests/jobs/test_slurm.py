@@ -19,6 +19,7 @@ from tests.slurm import (
     profile,
     queue,
     rank_process,
+    record_calls,
     slurm,
 )
 from tests.support import (
@@ -153,9 +154,12 @@ def test_what_cannot_work_is_refused_before_anything_is_queued(
 
 @pytest.mark.lpips
 @pytest.mark.slow
-def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path):
+def test_doctor_reduces_across_nodes_with_one_task_a_gpu(cli, tmp_path, monkeypatch):
     command = ("doctor", "--on", profile(train={"gpus": 2}))
-    assert re.search("PROBLEM job .*GPU", cli(*command, code=1))
+    with monkeypatch.context() as patch:
+        sinfo_calls = record_calls("sinfo", tmp_path, patch)
+        assert re.search("PROBLEM job .*GPU", cli(*command, code=1))
+    assert len(sinfo_calls.read_text().splitlines()) == 1
     assert "train.device=cpu" in (tmp_path / "srdbm-doctor/doctor.json").read_text()
     shutil.rmtree(tmp_path / "srdbm-doctor/jobs")
     output = cli(*command, "train.device=cpu", "-c", SLAB, "network.width=4")
@@ -307,6 +311,17 @@ def test_a_folder_is_predicted_by_an_array(cli, any_spacing, tmp_path):
     cli("predict", any_spacing, "low/b/t2.nii", "--out", "here.nii.gz")
     ours, theirs = (nib.load(name).get_fdata() for name in ("high/b/t2.nii.gz", "here.nii.gz"))
     np.testing.assert_allclose(ours, theirs, atol=0.5)
+
+
+def test_one_scan_is_predicted_by_one_job(cli, tmp_path):
+    save(tmp_path / "low.nii", phantom(0, (16, 14, 6)), np.diag([1, 1, 4, 1]))
+    command = ("predict", "tricubic", "low.nii", "--spacing", 1)
+    cli(*command, "--out", "queued.nii.gz", "--on", "slurm", "--wait")
+    cli("status", "queued.nii.gz", "--check")
+    cli(*command, "--out", "local.nii.gz")
+    queued, local = (nib.load(f"{name}.nii.gz").get_fdata() for name in ("queued", "local"))
+    assert queued.shape == (16, 14, 24)
+    np.testing.assert_array_equal(queued, local)
 
 
 @pytest.mark.lpips

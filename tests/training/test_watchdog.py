@@ -13,7 +13,7 @@ pytestmark = pytest.mark.integration
 PROGRAM = """
 import ctypes, time
 from srdbm_dist.training.engine import watchdog
-watchdog.feed(2)
+watchdog.reset_watchdog(2)
 print(flush=True)
 def stuck_here():
     {}
