@@ -127,7 +127,8 @@ def merge_layers(layers: list[ConfigLayer]) -> Config:
         The config, with defaults for the keys that no layer sets.
 
     Raises:
-        UserError: If a value is invalid, or `method.name` contradicts the other settings.
+        UserError: If a value is invalid, or the settings select another model than the one that
+            `method.name` names.
     """
     flat: dict[str, Any] = {}
     origins: dict[str, object] = {}

@@ -139,8 +139,8 @@ class Config(Section):
         """Return the sampling settings that a model trained with this config uses by default.
 
         Returns:
-            The `sample` section as the method applies it. With `train.predict_in_tiles`, the tile
-            size defaults to `train.crop`.
+            The `sample` section, with `steps` and `tile` reset if the method does not use them.
+            With `train.predict_in_tiles`, the tile size defaults to `train.crop`.
 
         Raises:
             UserError: If `sample.steps` is above `method.timesteps`.
@@ -171,7 +171,7 @@ class Config(Section):
 
 
 def check_method_name(method: MethodConfig) -> MethodConfig:
-    """Return the method's settings, or raise ValueError if no method has their `name`."""
+    """Check that `method.name` names a known method, and return the section unchanged."""
     if not find_spec(method.name):
         names = ", ".join(sorted(spec.name for spec in METHOD_SPECS))
         raise ValueError(f"method.name={method.name} is not known. Choose from {names}")

@@ -46,7 +46,7 @@ def example_slice_index(scored: list[int]) -> int:
 
 
 def serialise_example(example: ExampleSlice) -> bytes:
-    """Serialise an example slice as the bytes of a .npy file with a (4, H, W) float16 array."""
+    """Serialise an example slice as a .npy file's bytes: a float16 array of shape (4, H, W)."""
     buffer = io.BytesIO()
     np.save(buffer, np.stack(example).astype(np.float16))
     return buffer.getvalue()

@@ -111,6 +111,9 @@ class AcquisitionProtocol:
         return add_rician_noise(lr, self.noise, self.is_masked, rng) if self.noise else lr
 
     def _profile(self, geometry: Geometry, kernel: Kernel, width: float) -> np.ndarray:
-        """Return the (LR slices, HR slices) weights for a slice profile of this shape and width."""
+        """Return the matrix of how much each HR slice (column) adds to each LR slice (row).
+
+        `kernel` is the type of slice profile, such as box, and `width` its width in HR slices.
+        """
         degradation = Degradation(self.stated.ratio, (1, 1, width), kernel)
         return replace(geometry, degradation=degradation).matrix(2)

@@ -117,7 +117,7 @@ def _synthetic_surroundings(
 
 @lru_cache(maxsize=512)
 def _blur_matrix(side: int, sigma: float) -> np.ndarray:
-    """Return the (side, side) matrix that applies a Gaussian blur along one axis."""
+    """Return the square matrix that applies a Gaussian blur along one axis."""
     return ndimage.gaussian_filter1d(np.eye(side), sigma, axis=0, mode="nearest", truncate=5)
 
 

@@ -46,7 +46,7 @@ def run_in_batches(
 
 
 def require_finite(values: torch.Tensor) -> torch.Tensor:
-    """Return a network's output unchanged, or raise `NotFinite` if it holds NaN or infinity."""
+    """Raise `NotFinite` if a network's output holds NaN or infinity, and otherwise return it."""
     if not values.sum().isfinite():
         raise NotFinite(
             "The network's result is not finite. Check that the scan is like the model's training "

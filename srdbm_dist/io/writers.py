@@ -64,7 +64,7 @@ class ResultWriter(ABC):
 
 @dataclass(frozen=True)
 class NiftiWriter(ResultWriter):
-    """A writer of results as float32 NIfTI-1 files, with the stamp in the header's description."""
+    """A writer of results as float32 NIfTI-1 files."""
 
     def check_target(self, path: Path) -> None:
         """Check that a path names a `.nii` or `.nii.gz` file in a writable folder."""
@@ -77,7 +77,11 @@ class NiftiWriter(ResultWriter):
         return folder / f"{stem}.nii.gz"
 
     def write(self, path: Path, scan: Scan, stamp: str) -> None:
-        """Write a scan atomically as a NIfTI file, with the stamp as the header's description."""
+        """Write a scan atomically as a NIfTI file.
+
+        The provenance stamp, which identifies the input scan, the model and the settings, goes into
+        the header's `descrip` field.
+        """
         write_nifti(path, scan, stamp)
 
     def read_stamp(self, path: Path) -> str | None:

@@ -126,7 +126,10 @@ class JobLogs:
         return path if path and path.exists() else None
 
     def _latest_earlier_log(self) -> Path | None:
-        """Return the newest log of an earlier launch, unless a job or a rank above 0 is chosen."""
+        """Return the newest log that any earlier command left in the folder, as a fallback.
+
+        The result is None if there is no log, or if the user asked for one job or a rank above 0.
+        """
         folders = [] if self.job or self.rank else require_stage_folders(self.out)
         patterns = [f"{JOBS_FOLDER}/{name}" for name in ("*_0_log.out", "*.log")]
         paths = (

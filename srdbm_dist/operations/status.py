@@ -27,7 +27,7 @@ class StageStatus:
         fraction: How much of the stage's work is done, from 0 to 1.
         detail: The stage's progress in words.
         jobs: The state of each job that was launched for the stage.
-        tracking_gap: A description of what MLflow lacks of the stage, or None if nothing.
+        tracking_gap: A description of the results that have not reached MLflow, or None.
     """
 
     folder: Path

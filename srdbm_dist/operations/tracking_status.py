@@ -38,7 +38,7 @@ def expected_mlflow_status(run: RunFolder, jobs: Sequence[JobState]) -> str:
 
 
 def tracking_gap(folder: Path, jobs: Sequence[JobState]) -> str | None:
-    """Describe what MLflow lacks of a stage's results, or return None if MLflow is up to date.
+    """Describe which of an output folder's results have not reached MLflow, if any.
 
     Args:
         folder: The folder of a training run, an evaluation, a scaling study or a sweep.

@@ -42,7 +42,7 @@ def render_difference(error: np.ndarray, spacing: Sequence[float] = (1, 1)) -> I
 
 
 def _to_upright_picture(pixels: np.ndarray, spacing: Sequence[float]) -> Image.Image:
-    """Convert pixels on [0, 255] to a picture with the second axis up, stretched by the spacing."""
+    """Convert pixels on [0, 255] to a PIL image in true proportions, with the second axis up."""
     picture = Image.fromarray(np.rot90(pixels).round().astype(np.uint8))
     stretch = np.array(spacing[:2]) / min(spacing[:2])
     size = round(picture.width * stretch[0]), round(picture.height * stretch[1])

@@ -145,7 +145,7 @@ class BackgroundTracker:
 
 
 def send_finished_run(run: RunFolder, config: TrackingConfig, register: str | None) -> None:
-    """Send MLflow whatever it still lacks of a finished training run, and register the model.
+    """Send the unsent parts of a finished training run to MLflow, and register the model.
 
     Something may be left to send after an outage, for a new model name, or for a different MLflow.
     A failure only gives a warning.

@@ -137,7 +137,7 @@ def larger_preset_advice(config: Config) -> str:
 def small_batch_warnings(config: Config, gpus: int) -> list[str]:
     """Return a warning if the global batch is so small that a GPU gets only one sample per step.
 
-    The list is empty otherwise, and also if there is no larger preset to recommend.
+    The list is empty otherwise, and also if the method has no preset with a larger batch.
     """
     batch = config.train.global_batch
     if gpus <= batch < 2 * gpus and (advice := larger_preset_advice(config)):

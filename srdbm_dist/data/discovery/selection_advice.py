@@ -42,7 +42,7 @@ def advise_on_selection(
     sample = [candidates, *sessions[:_MAX_SESSIONS_TRIED]]
 
     def try_setting(choice: tuple[str, str]) -> list[bool]:
-        """Return, for each sampled session, whether a (key, value) leaves one kind of scan."""
+        """Return, for each sampled session, whether a setting narrows it to one kind of scan."""
         tried = options.model_copy(update=dict([choice]))
         return [
             _are_one_kind([s for s in scans if s.place.scan.passes_filters(tried)])

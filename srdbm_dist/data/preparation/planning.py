@@ -240,8 +240,8 @@ def _check_scans(
         listing: The scans to check.
         out: The store's folder.
         config: The settings.
-        is_from_folder: Whether the scans were found in a folder, where a new label map is refused.
-            A manifest is trusted, so a label map there only gets a warning.
+        is_from_folder: Whether the scans were found by searching a folder. A new file that looks
+            like a segmentation then counts as unusable. In a manifest, it only gets a warning.
     """
 
     def check(entry: ScanEntry) -> _CheckedScan | ScanError:

@@ -34,7 +34,7 @@ def parse_minutes(text: str) -> int:
 
 
 def _check_sbatch_value(text: str) -> str:
-    """Return a value unchanged, or raise `ValueError` if an #SBATCH line cannot hold it."""
+    """Check that a value can be written on an #SBATCH line, and return the value unchanged."""
     if not text.isprintable() or "\\" in text:
         raise ValueError(
             "An sbatch value cannot hold a newline, a control character or a backslash"

@@ -58,7 +58,12 @@ class I2sb(Method):
         return GuidedUNet(1, self.network, "i2sb")
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
-        """Sample a time step for one training sample, with its coefficients and scaled noise."""
+        """Draw a random time step and noise, which define one training sample's noisy state.
+
+        Returns:
+            The time "t", the weight "hr_share" of the HR image in the state, the "noise" to add to
+            the state, and "sigma", which scales the network's target.
+        """
         n = rng.integers(self.config.timesteps)
         return {
             "t": np.array(self.time[n], np.float32),

@@ -23,5 +23,5 @@ def sampling_noise(numbers: Tensor, like: Tensor) -> Iterator[Tensor]:
 
 
 def as_broadcast_scalar(value: float) -> np.ndarray:
-    """Wrap a number as a (1, 1, 1) float32 array, which broadcasts over a slice once batched."""
+    """Wrap a number as a float32 array of shape (1, 1, 1), to broadcast over a sample's slice."""
     return np.full((1, 1, 1), value, np.float32)

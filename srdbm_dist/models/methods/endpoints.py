@@ -56,7 +56,7 @@ def upsample_tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)  # training reuses the cached tensor
 def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
-    """Return the (HR, LR) matrix that upsamples one axis cubically and drops its margin."""
+    """Return the matrix that upsamples one axis cubically from LR to HR, and drops its margin."""
     positions = (np.arange((length - 2 * MARGIN) * factor) + 0.5) / factor - 0.5 + MARGIN
     return torch.tensor(cubic_weights(positions, length), dtype=torch.float32, device=device)
 

@@ -1,7 +1,8 @@
 """Two-stage diffusion bridges: a 3D regression takes the first step, and a small refiner the rest.
 
 One sampling step gives the regression's result, which has the lowest error. More steps add texture.
-All steps run within one call of the network, so every rank makes the same calls.
+One module holds both networks and runs all steps in a single forward call, because distributed
+training hangs unless every rank makes the same calls.
 """
 
 from collections.abc import Sequence

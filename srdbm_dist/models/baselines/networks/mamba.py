@@ -73,7 +73,10 @@ class _DirectionalScans(UncompiledModule):
         self.direct = nn.Parameter(torch.ones(orders, channels, 1))
 
     def forward(self, images: Tensor) -> Tensor:
-        """Scan each image of (batch, orders, channels, H, W) in its order, keeping the shape."""
+        """Run one selective scan per pixel order over the images.
+
+        The input and the result both have the shape (batch, orders, channels, H, W).
+        """
         _, count, _, height, width = images.shape
         orders, inverse_orders = scan_orders(height, width, count, images.device)
         v = images.flatten(3)
