@@ -15,7 +15,7 @@ _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)
 
 
 def _evaluation_matrix(terms: int) -> Tensor:
-    """Return the (6, terms) matrix from a polynomial's coefficients to its values at the points.
+    """Return the matrix that maps a polynomial's coefficients to its values at the six points.
 
     The last row is the point at infinity, which selects the leading coefficient.
     """
