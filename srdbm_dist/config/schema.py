@@ -76,6 +76,7 @@ class Config(Section):
     @field_validator("method")
     @classmethod
     def _check_method_name(cls, method: MethodConfig) -> MethodConfig:
+        """Refuse a `method.name` that names no known method."""
         return check_method_name(method)
 
     @model_validator(mode="after")

@@ -97,10 +97,12 @@ def _read_rows(path: Path, text: str, listing: ScanListing) -> Iterator[tuple[in
 
 
 def _has_content(line: str) -> bool:
+    """Return whether a manifest's line holds more than delimiters and spaces."""
     return bool(line.strip(_DELIMITERS + " "))
 
 
 def _normalise_heading(cell: str) -> str:
+    """Clean a column heading and put it in lower case, so that headings can be compared."""
     return clean_name(cell).lower()
 
 

@@ -171,6 +171,7 @@ def evaluation_progress(folder: Path) -> FolderProgress:
 
 
 def _run_scoring(request: EvaluationRequest, task: Task) -> None:
+    """Score one array task's share of the scans, unless the evaluation is complete."""
     from srdbm_dist.evaluation.scoring import score_task_scans  # imports torch
 
     if not request.is_complete:

@@ -179,6 +179,7 @@ class Campaign:
         write_json(self.out / CAMPAIGN_MARKER, {"methods": list(self.options.methods)})
 
     def _plan_training(self, trial: LearningRateTrial) -> Stage:
+        """Plan the stage that trains one method at one learning rate."""
         config, placement = self._training_config(trial), self._training_placement(trial)
         return plan_training(self.store, trial.run, config, placement, Path(trial.method).stem)
 
@@ -222,6 +223,7 @@ class Campaign:
         return self.options.preset, overrides
 
     def _training_config(self, trial: LearningRateTrial) -> Config:
+        """Load the settings for training one method at one learning rate."""
         preset, overrides = self._config_source(trial.method)
         overrides += trial.overrides(self.configs[trial.method])
         return load_config(
@@ -242,6 +244,7 @@ class Campaign:
         return get_method_spec(self.configs[name]).label if _is_method(name) else Path(name).stem
 
     def _folder(self, kind: str, name: str) -> Path:
+        """Return a method's output folder within the campaign's subfolder `kind`."""
         return self.out / kind / Path(name).stem
 
     def _extra_steps(self, name: str) -> list[int]:
@@ -265,7 +268,7 @@ def _is_method(name: str) -> bool:
 
 
 def _settings_for(stage: str, config: Config) -> Config:
-    """Keep only the given settings that a stage reads, so that it has none to warn of."""
+    """Drop the user's settings that a stage does not read, as it would warn of unused keys."""
     given = flatten(config.model_dump(mode="json", exclude_unset=True, exclude={"method"}))
     method = get_method_spec(config)
     kept = {

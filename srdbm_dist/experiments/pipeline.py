@@ -25,14 +25,15 @@ def plan_pipeline(
     register: str | None,
     tasks: int | None,
 ) -> Workflow:
-    """Plan the three stages that fill `out/store`, `out/run` and `out/eval`.
+    """Plan preparation, training and evaluation, into `out/store`, `out/run` and `out/eval`.
 
     Args:
         source: A folder of scans, or a manifest.
         out: The pipeline's folder.
         config: The settings of all three stages. An interpolation method skips the training.
         placement: Where the jobs run.
-        register: The model's name in the registry. By default, that of its family of methods.
+        register: The model's name in the registry. The default is "srdbm" for the bridges and the
+            3D regression, "any-spacing" for those models, and otherwise the method's name.
         tasks: The most parallel tasks over scans, or None for the placement's default.
 
     Returns:

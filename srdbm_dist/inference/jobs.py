@@ -59,9 +59,10 @@ def plan_prediction(
 ) -> Iterator[Stage]:
     """Check a prediction's model and paths, and yield the stage that makes its results.
 
-    Without Slurm or `tasks`, the stage runs in the launcher's process, and checks each scan as it
-    comes to it. Otherwise, and in a dry run, every scan is checked now. The stage must be launched
-    inside the `with` block, as a registered model is a temporary download until then.
+    `tasks` is the number of parallel tasks that `--jobs` asked for, if any. Without it and without
+    Slurm, the prediction runs in this process, and checks each scan as it comes to it. Otherwise,
+    and in a dry run, every scan is checked now. The stage must be launched inside the `with` block,
+    as a registered model is a temporary download until then.
     """
     config, options = request.config, request.options
     as_job = bool(placement.profile or tasks)
@@ -141,6 +142,7 @@ def _list_items(
 def _load_predictor(
     model: Path | str, config: Config, options: PredictionOptions, items: Sequence[PredictionItem]
 ) -> Predictor:
+    """Load a model, and set it up to write the kinds of output that `items` ask for."""
     has_intervals = items[0].targets.interval is not None
     return Predictor.build(open_model(model, config), config, options, has_intervals=has_intervals)
 
@@ -158,6 +160,7 @@ def _run_one_file(
     options: PredictionOptions,
     task: Task,
 ) -> None:
+    """Predict a single scan, and write its result."""
     predictor = _load_predictor(model, config, options, items)
     predictor.write(_plan_one_scan(predictor, items[0]))
 
@@ -169,5 +172,6 @@ def _run_many(
     options: PredictionOptions,
     task: Task,
 ) -> None:
+    """Predict one array task's share of the scans, and write their results."""
     predictor = _load_predictor(model, config, options, items)
     predict_items(predictor, items[task.index :: task.count])

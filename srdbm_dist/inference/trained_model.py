@@ -384,6 +384,7 @@ class TrainedModel(Model):
         return result.T[copies].T
 
     def _to_device(self, values: Any) -> torch.Tensor:
+        """Convert an array to a float32 tensor on the model's device."""
         return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=self.device)
 
     def _to_numpy(self, images: torch.Tensor) -> np.ndarray:

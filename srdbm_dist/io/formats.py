@@ -96,4 +96,5 @@ def _case_variants(extension: str) -> Iterator[str]:
 
 
 def _first_existing(paths: Iterable[Path]) -> Path | None:
+    """Return the first path that exists, even as a broken link, or None."""
     return next(filter(os.path.lexists, paths), None)

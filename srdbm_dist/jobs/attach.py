@@ -160,6 +160,7 @@ def new_ledger(stage: Stage, profile: Profile) -> Ledger:
 
 
 def _cancel_advice(workflow: Workflow) -> str:
+    """Return the part of a message that tells the user to cancel the jobs and try again."""
     return f"`srdbm cancel {workflow.out}` and run this again"
 
 
@@ -170,6 +171,7 @@ def _unmet_requirements(queued: Ledger, asked: Ledger) -> list[str]:
 
 
 def _changed_settings(queued: Mapping[str, Any], now: Mapping[str, Any]) -> list[str]:
+    """Describe each setting that differs between the queued jobs and the new command."""
     return describe_differences(queued, keep_recorded_keys(queued, now))
 
 

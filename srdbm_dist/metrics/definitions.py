@@ -100,6 +100,7 @@ def slice_by_slice(
 
 
 def _psnr(truth: "np.ndarray", result: "np.ndarray") -> float:
+    """Compute one slice's peak signal-to-noise ratio, importing NumPy only when called."""
     from srdbm_dist.metrics.image_quality import psnr
 
     return psnr(truth, result)
@@ -113,6 +114,7 @@ def _ssim(truth: "np.ndarray", result: "np.ndarray") -> float | None:
 
 
 def _gmsd(truth: "np.ndarray", result: "np.ndarray") -> float:
+    """Compute one slice's gradient magnitude similarity deviation, for which lower is better."""
     from srdbm_dist.metrics.image_quality import gmsd
 
     return gmsd(truth, result)

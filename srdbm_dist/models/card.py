@@ -157,10 +157,12 @@ class ModelCard(BaseModel):
     @field_validator("method")
     @classmethod
     def _method_is_known(cls, method: MethodConfig) -> MethodConfig:
+        """Refuse a model card whose `method.name` names no known method."""
         return check_method_name(method)
 
     @model_validator(mode="after")
     def _method_has_its_own_name(self) -> Self:
+        """Replace a `method.name` that srdbm 0.1 shared among models with the exact name."""
         set_exact_method_name(self)
         return self
 

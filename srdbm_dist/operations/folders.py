@@ -45,6 +45,7 @@ def stage_folders(out: Path) -> list[Path]:
 
 
 def _holds_work(folder: Path) -> bool:
+    """Return whether an srdbm command has written results or job records into a folder."""
     return any((folder / name).exists() for name in (*_PROGRESS_BY_MARKER, JOBS_FOLDER))
 
 

@@ -129,6 +129,7 @@ def _run_training(
     parent: ParentModel | None,
     task: Task,
 ) -> None:
+    """Train a run as one of its ranks."""
     # torch is imported only now, when the job's threads and signals have been set up.
     from srdbm_dist.training.train import train_run
 

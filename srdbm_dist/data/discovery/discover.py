@@ -180,6 +180,7 @@ def _add_entries(
 
 
 def _format_scans(scans: list[IdentifiedScan]) -> str:
+    """Format the first few scans as a bulleted list for a message."""
     return bullets((scan.place.scan for scan in scans), _MAX_LISTED)
 
 

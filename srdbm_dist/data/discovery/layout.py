@@ -297,6 +297,7 @@ def _classify_folder(
 
 
 def _are_subject_ids(children: set[ParsedName]) -> bool:
+    """Return whether every one of a folder's entries is named like a subject."""
     return all(child.is_a_person for child in children)
 
 

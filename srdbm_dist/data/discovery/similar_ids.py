@@ -55,6 +55,7 @@ def _group_by_stem(names: Collection[str], pattern: re.Pattern[str]) -> NameGrou
 
 
 def _drop_singletons(groups: NameGroups) -> NameGroups:
+    """Keep only the groups that hold more than one name."""
     return {stem: members for stem, members in groups.items() if len(members) > 1}
 
 

@@ -61,12 +61,14 @@ def store_progress(folder: Path) -> FolderProgress:
 
 
 def _run_prepare(plan: "StorePlan", task: Task) -> None:
+    """Write one array task's share of the scans into the store."""
     from srdbm_dist.data.preparation.prepare import prepare_task_scans
 
     prepare_task_scans(plan, task.index, task.count)
 
 
 def _run_finalise(plan: "StorePlan", task: Task) -> None:
+    """Complete the store, once all array tasks have written their scans."""
     from srdbm_dist.data.preparation.prepare import finalise_store
 
     finalise_store(plan)

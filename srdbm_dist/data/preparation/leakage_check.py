@@ -156,7 +156,8 @@ def _candidate_pairs(
 ) -> Iterator[tuple[int, int]]:
     """Yield index pairs of each validation or test scan and its closest scans in other splits.
 
-    Closeness is the correlation of the descriptors at half resolution, without alignment.
+    Closeness is the correlation of the scans' small summary volumes (see `compute_descriptor`), at
+    half resolution and without alignment.
     """
     coarse = np.array(
         [_block_average(descriptor, np.full(3, 2)).ravel() for descriptor in descriptors]

@@ -43,7 +43,8 @@ def estimate_movement(
         hr_spacing: The HR scan's smallest voxel side, in mm.
 
     Returns:
-        The movement, or None if it is under a quarter of an HR voxel or no better fit is found.
+        The transform from the HR scan to the acquired scan, or None if it moves the anatomy by less
+        than a quarter of an HR voxel or no better fit is found.
     """
     # Only the HR scan may be masked, so its background must not count.
     inside = Volume((simulated.voxels != 0).astype(np.float32), simulated.affine)

@@ -126,6 +126,7 @@ def _index_rows(store: Path, record: ScanRecord, number: int) -> Iterator[tuple[
 
 
 def _corrupt_shard_error(path: Path, why: str) -> UserError:
+    """Build the error that names a corrupt shard and says how to rebuild it."""
     return UserError(
         f"The shard {path} is corrupt: {why}. Delete it, and `srdbm prepare` will rebuild it."
     )

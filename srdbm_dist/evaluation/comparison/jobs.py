@@ -51,6 +51,7 @@ def comparison_progress(folder: Path) -> FolderProgress:
 
 
 def _run_comparison(comparison: ComparisonRequest, task: Task) -> None:
+    """Compare finished evaluations, and write the tables, figures and report."""
     from srdbm_dist.evaluation.comparison.compare import write_comparison  # imports matplotlib
 
     write_comparison(comparison)

@@ -96,6 +96,7 @@ def draw_trade_off(evaluations: Sequence[EvaluationResult]) -> Figure:
 
 
 def _sampling_steps(evaluation: EvaluationResult) -> int:
+    """Return an evaluation's number of sampling steps, which is 1 if its method has none."""
     return evaluation.cost["steps"] or 1
 
 

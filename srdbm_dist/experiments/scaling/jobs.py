@@ -62,12 +62,14 @@ def scaling_progress(folder: Path) -> FolderProgress:
 
 
 def _run_timing(study: ScalingStudy, point: ScalingPoint, task: Task) -> None:
+    """Time training steps for one point of a scaling study, as one of its ranks."""
     from srdbm_dist.experiments.scaling.throughput import measure_point  # imports torch
 
     measure_point(study, point)
 
 
 def _run_report(study: ScalingStudy, task: Task) -> None:
+    """Write the scaling study's report, with the cause of each timing job that failed."""
     from srdbm_dist.experiments.scaling.report import write_scaling_report  # imports matplotlib
 
     causes = {job.name: job.detail or job.state for job in recorded_states(study.out)}

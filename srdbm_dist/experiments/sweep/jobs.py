@@ -183,4 +183,5 @@ def _is_in_mlflow(trial: PlannedTrial) -> bool:
 
 
 def _run_report(out: Path, task: Task) -> None:
+    """Collect the results of a sweep's trials, and write its table and report."""
     conclude_sweep(out)

@@ -174,6 +174,7 @@ def _merge_pieces(pieces: list[list[DicomImage]]) -> Iterator[list[DicomImage]]:
 
 
 def _is_one_slice(image: DicomImage) -> bool:
+    """Return whether a DICOM file holds one slice, as opposed to several frames or a mosaic."""
     return image.frames == 1 and "MOSAIC" not in image.kinds
 
 

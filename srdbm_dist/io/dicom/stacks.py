@@ -63,6 +63,7 @@ def _are_alike(one: DicomImage, other: DicomImage) -> bool:
 
 
 def _are_parallel(planes: Sequence[FrameGeometry]) -> bool:
+    """Return whether all slices are parallel to the first, within a small tolerance."""
     return all(
         abs(slice_normal(plane) @ slice_normal(planes[0])) >= _MIN_PARALLEL_COSINE
         for plane in planes[1:]
@@ -125,6 +126,7 @@ def check_even_spacing(path: Path, planes: Sequence[FrameGeometry]) -> None:
 
 
 def _incomplete_volume_error(path: Path) -> ScanError:
+    """Build the error for a DICOM series in which one volume lacks some slices."""
     return ScanError(path, "slices are missing from one of its volumes", "Export it again.")
 
 

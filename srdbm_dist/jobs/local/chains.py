@@ -159,6 +159,7 @@ def _start(jobs: Sequence[Job], variables: dict[str, str]) -> BaseProcess:
 
 
 def _run_in_worker(jobs: Sequence[Job], variables: dict[str, str], launcher_pid: int) -> None:
+    """Run a chain of jobs as the main function of a worker process."""
     try:
         set_up_worker(launcher_pid, variables, local_log(jobs[0].folder, jobs[0].name))
         run_chain(jobs)

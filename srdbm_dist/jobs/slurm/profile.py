@@ -43,10 +43,12 @@ def _check_sbatch_value(text: str) -> str:
 
 
 def _split_words(value: Any) -> Any:
+    """Split a string into words as a shell would, and leave any other value unchanged."""
     return shlex.split(value) if isinstance(value, str) else value
 
 
 def _split_lines(value: Any) -> Any:
+    """Split a string into lines, and leave any other value unchanged."""
     return value.splitlines() if isinstance(value, str) else value
 
 

@@ -298,6 +298,7 @@ class SlurmSubmitter:
 
 
 def _halve_array(job: Job) -> Job:
+    """Return a copy of a job with half as many array tasks, but at least one."""
     return replace(job, array_size=max(1, job.array_size // 2))
 
 

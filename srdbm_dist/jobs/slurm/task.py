@@ -109,6 +109,7 @@ def _read_task_identity() -> tuple[str, int, int]:
 
 
 def _restart_count() -> int:
+    """Return how often Slurm has requeued the current job."""
     return int(os.environ.get("SLURM_RESTART_COUNT", 0))
 
 

@@ -26,8 +26,9 @@ _TYPICAL_ERROR = 0.12  # the RMS error of plain interpolation, in normalised int
 def _conditioning(degradation: Degradation) -> list[float]:
     """Return the four numbers that describe an acquisition to the any-spacing network.
 
-    They are the logarithms of the slice spacing, the thickness over the spacing, the pixel area and
-    the noise level, scaled so that each spans about ±1 in training. Lengths are in HR voxels.
+    They stand for the slice spacing, the ratio of thickness to spacing, the pixel area and the
+    noise level. Each is a logarithm, scaled to span about ±1 in training. Lengths are counted in HR
+    voxels along their own axis.
     """
     spacing, (x, y, thickness) = degradation.ratio[2], degradation.width
     noise = math.log(degradation.noise + 0.005) + 3.3

@@ -122,9 +122,9 @@ class TwoStageBridge(TwoStage, SlabRegression):
     def output_within(self, generator: Network, batch: Batch, steps: int, lr: Region) -> Tensor:
         """Return the refined output for only the HR voxels within the LR region `lr`.
 
-        Each refiner step widens the context that the region depends on. The state is zero in flat
-        background, so the context need not extend past the bounding box of the other voxels by more
-        than one step's reach.
+        Each refiner step widens the context that the region depends on by the refiner's receptive
+        field. The correction is zero in flat background, so the context need not extend past the
+        foreground's bounding box by more than one such radius.
         """
         if steps == 1:
             return super().output_within(generator, batch, 1, lr)

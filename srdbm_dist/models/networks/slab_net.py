@@ -1,8 +1,8 @@
 """The 3D convolutional network that super-resolves slabs (3D patches) by a fixed factor.
 
-The network works first on the LR grid, and then on a grid between the LR and HR grids. It has no
-normalisation and no attention, so each output voxel depends only on its neighbourhood, and crops,
-tiles and whole volumes give the same results.
+The network works first on the LR grid, then at an intermediate resolution, and finally rearranges
+channels into HR voxels. It has no normalisation and no attention, so each output voxel depends only
+on its neighbourhood, and crops, tiles and whole volumes give the same results.
 """
 
 import math

@@ -156,6 +156,7 @@ def run_doctor(
 
 
 def _print_check(check: dict[str, str]) -> None:
+    """Print one check's verdict, topic and finding as a row of a table."""
     print("{verdict:<8}{topic:<10} {text}".format(**check), flush=True)
 
 
@@ -207,6 +208,7 @@ def _run_test_job(
 def _run_acceptance_test(
     result: Path, phantoms: Path, store: Path, config: Config, task: Task
 ) -> None:
+    """Run the hardware checks of `srdbm doctor` as one rank of its test job."""
     from srdbm_dist.operations.doctor.acceptance_test import (  # imports torch
         AcceptanceTest,
         run_acceptance_checks,

@@ -74,7 +74,7 @@ def _parse_spacing(spacing: Spacing, option: str) -> list[float]:
 def parse_spacing_ranges(text: str) -> list[list[float]]:
     """Parse a spacing tag such as `0.5-0.7x0.5-0.7x3` into a range in millimetres for each axis.
 
-    A range is [smallest, largest], or a single value. The list is empty for an any-spacing model,
+    The example gives `[[0.5, 0.7], [0.5, 0.7], [3.0]]`. The list is empty for an any-spacing model,
     and for an empty tag.
     """
     axes = [] if text in ("", ANY) else text.split("x")

@@ -123,6 +123,7 @@ class FullyShardedState(ReplicatedState):
     splits_gradients = True
 
     def _optimised_tensors(self) -> list[Tensor]:
+        """Return the flat float32 partitions of the weights that this rank's optimiser updates."""
         return self.prepared.optimizer.fp32_partitioned_groups_flat
 
     def local(self, parameter: Any) -> Tensor:

@@ -143,5 +143,6 @@ class AwakeClock:
         self._closed.set()
 
     def _tick(self) -> None:
+        """Read the clock at short intervals, so that a long gap reveals a suspension."""
         while not self._closed.wait(TICK_SECONDS):
             self.now()
