@@ -90,7 +90,7 @@ def build_fine_tuning_config(
 
 
 def _drop_keys(layers: list[ConfigLayer], is_dropped: Callable[[str], object]) -> list[ConfigLayer]:
-    """Return copies of the layers without the keys for which `is_dropped` is true."""
+    """Copy each source's settings, leaving out the keys for which `is_dropped` is true."""
     return [
         ConfigLayer(origin, {key: value for key, value in settings.items() if not is_dropped(key)})
         for origin, settings, *_ in layers

@@ -101,7 +101,10 @@ def _plan_before_inputs_exist(
     tasks: int | None,
     request: EvaluationRequest,
 ) -> Stage:
-    """Plan a deferred evaluation, sized for a store that is either finished or only planned."""
+    """Plan an evaluation whose model or store is still being made by a queued job.
+
+    The number of array tasks follows the store's scans, or its planned scans if it is unfinished.
+    """
     is_finished = Store.is_finished(store.path)
     scans = len(request.scans(store)) if is_finished else count_planned_scans(store.path)
     size = placement.array_size("evaluate", scans, tasks)
@@ -111,7 +114,10 @@ def _plan_before_inputs_exist(
 def _with_model_copy(
     request: EvaluationRequest, placement: Placement, plan: Callable[[EvaluationRequest], Stage]
 ) -> Stage:
-    """Plan a stage that reads a copy of the model, if an alias or an upgrade could change it."""
+    """Plan an evaluation that reads a copy of the model, if the original could change meanwhile.
+
+    A registry alias may be moved, and upgrading srdbm may replace the built-in model.
+    """
     may_be_upgraded = placement.profile and request.model == BUILTIN_FOLDER
     if not (request.label.startswith("models:/") or may_be_upgraded):
         return plan(request)

@@ -42,7 +42,7 @@ class Interpolation(Model):
         return self.orders, self.factor
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
-        """Interpolate a low-resolution volume on the high-resolution grid, without intervals."""
+        """Interpolate a low-resolution volume on the high-resolution grid, with no uncertainty."""
         positions = self._geometry(lr, geometry).positions()
         return Restoration(interpolate(lr, positions, self.orders))
 

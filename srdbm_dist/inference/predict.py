@@ -228,7 +228,7 @@ class Predictor:
     def plan(
         self, source: Path, scan: Scan, targets: OutputPaths, stamp: ProvenanceStamp
     ) -> PredictionPlan:
-        """Choose the grids for a scan's prediction and log any warnings, without running the model.
+        """Choose a scan's model grid and output grid, and log warnings, without running the model.
 
         The warnings cover problems met in reading the scan, differences from the model's training
         scans, and unrelated files that the results would replace.

@@ -42,7 +42,7 @@ def write_receipt(path: Path, **details: Any) -> None:
 
 
 def read_receipt(path: Path) -> dict[str, Any]:
-    """Return the content of an MLflow receipt file, or an empty dictionary if there is no file."""
+    """Read a local record of what was sent to MLflow, or return {} if there is no such file."""
     try:
         return read_json(path)
     except FileNotFoundError:

@@ -89,7 +89,7 @@ class IdSuffixResolver:
             head = stem[start:].lstrip(SEPARATORS)
             if len(members) == 1:
                 continue
-            if is_group(head) or (len(groups) == 1 and not parse_name(head).is_a_person):
+            if is_group(head) or (len(groups) == 1 and not parse_name(head).is_subject_id):
                 if has_digit(head):
                     merged |= self._group_by_suffix(
                         [name for name in members if name != stem], len(stem)
@@ -160,11 +160,11 @@ def _classify_suffixes(
 
     if not has_digit(head):
         return "ask" if suffixes_recur else "subjects"
-    is_a_person = parse_name(head).is_a_person
+    is_subject_id = parse_name(head).is_subject_id
     if not any(map(has_digit, suffixes)):
-        return "visits" if is_a_person or suffixes_recur or "" in suffixes else "ask"
+        return "visits" if is_subject_id or suffixes_recur or "" in suffixes else "ask"
     are_ids = min(map(count_digits, suffixes)) >= max(_MIN_ID_DIGITS, count_digits(head))
-    if is_a_person:
+    if is_subject_id:
         return "ask" if are_ids and count_digits(head) == 1 else "visits"
     is_a_site = could_be_sites or count_digits(head) < _MIN_ID_DIGITS
     return "subjects" if are_ids and is_a_site else "ask"

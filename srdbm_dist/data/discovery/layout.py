@@ -275,7 +275,7 @@ def _classify_folder(
     name, patients = parse_name(folder), {place.patient for place in members}
     if len({place.file_name.core for place in members if place.file_name.data_set}) > 1:
         return "groups"
-    if name.is_a_person:
+    if name.is_subject_id:
         return "subjects"
     if len(patients - {""}) > 1 and not folder.isdigit():
         return "groups"
@@ -298,7 +298,7 @@ def _classify_folder(
 
 def _are_subject_ids(children: set[ParsedName]) -> bool:
     """Return whether every one of a folder's entries is named like a subject."""
-    return all(child.is_a_person for child in children)
+    return all(child.is_subject_id for child in children)
 
 
 def _child_names(members: list[ScanLocation]) -> Iterator[tuple[ParsedName, str, bool]]:

@@ -95,7 +95,7 @@ class ParsedName(NamedTuple):
     data_set: str = ""  # whose ids are like `core`
 
     @property
-    def is_a_person(self) -> bool:
+    def is_subject_id(self) -> bool:
         """Whether the name is clearly a subject id, such as "sub-01", "patient7" or "IXI002"."""
         return bool(self.data_set or _PERSON.fullmatch(self.core))
 

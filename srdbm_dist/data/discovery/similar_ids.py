@@ -64,7 +64,7 @@ def _group_by_word(names: Collection[str], pattern: re.Pattern[str]) -> NameGrou
     words = {
         stem: members
         for stem, members in _group_by_stem(names, pattern).items()
-        if not (has_digit(stem) or is_group(stem) or parse_name(members[-1]).is_a_person)
+        if not (has_digit(stem) or is_group(stem) or parse_name(members[-1]).is_subject_id)
     }
     # Many small groups are people with their scans. A few large groups are sites or cohorts.
     return words if 1 < max(map(len, words.values()), default=0) < len(words) else {}

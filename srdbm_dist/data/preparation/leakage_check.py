@@ -175,8 +175,9 @@ def _candidate_pairs(
 def similarity(one: np.ndarray, other: np.ndarray) -> float:
     """Return the correlation of two scans' descriptors after aligning them, from 0 to 1.
 
-    The second descriptor is rotated, shifted and scaled in a few Gauss-Newton steps, and the best
-    correlation is returned. The sign is dropped, as one contrast may reverse another.
+    A descriptor is a small 3D image of the pattern inside a head. The second is rotated, shifted
+    and scaled in a few Gauss-Newton steps, and the best correlation is returned. The sign is
+    dropped, as one contrast may reverse another.
 
     Args:
         one: The result of `compute_descriptor` for a scan.

@@ -109,7 +109,7 @@ def table_caption(evaluations: Sequence[EvaluationResult], *, is_grouped: bool) 
 
 
 def write_table_csv(path: Path, table: Table, evaluations: Sequence[EvaluationResult]) -> None:
-    """Write the results table as CSV, with one row of scores, costs and traits per method."""
+    """Write the results table as CSV, with each method's scores, compute cost and description."""
     rows: list[dict[str, Any]] = [
         {"method": evaluation.label}
         | {
