@@ -1,6 +1,8 @@
 """Parsing of YAML settings into validated pydantic models, with errors that name the bad key."""
 
+import copy
 import difflib
+import functools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeVar
@@ -61,6 +63,12 @@ def parse_yaml(text: str, origin: object) -> Any:
     Raises:
         UserError: If the text is not valid YAML, repeats a key, or exceeds the size limits.
     """
+    return copy.deepcopy(_parse_and_cache(text, str(origin)))
+
+
+@functools.lru_cache(maxsize=128)
+def _parse_and_cache(text: str, origin: str) -> Any:
+    """Parse YAML text, and keep the result, since a sweep reads the same presets for each trial."""
     try:
         check_limits(text, origin)
         return yaml.load(text, _TextLoader)
