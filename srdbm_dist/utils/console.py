@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from srdbm_dist.errors import Interrupted, SrdbmError
-from srdbm_dist.utils.system import skip_collection_at_exit
+from srdbm_dist.utils.system import reduce_garbage_collection
 
 log = logging.getLogger("srdbm")
 
@@ -101,7 +101,7 @@ def command_context() -> Iterator[None]:
     status is 2 for a user's mistake or a denied permission, and 1 for the other such failures.
     """
     show_log()
-    skip_collection_at_exit()
+    reduce_garbage_collection()
     if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

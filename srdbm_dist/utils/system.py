@@ -81,11 +81,14 @@ def gc_frozen() -> Iterator[None]:
         gc.enable()
 
 
-def skip_collection_at_exit() -> None:
-    """Make Python skip its final garbage collection, so that the process exits sooner.
+def reduce_garbage_collection() -> None:
+    """Make Python search all objects for garbage less often, and not at all when it exits.
 
-    With torch and MLflow loaded, that collection takes a second or two.
+    Those full collections take a fifth of the time of importing torch and MLflow, and another
+    second or two at exit. Short-lived garbage is collected as often as usual.
     """
+    young, middle, _ = gc.get_threshold()
+    gc.set_threshold(young, middle, 200)  # the imports cause about 100 middle collections
     atexit.unregister(gc.freeze)
     atexit.register(gc.freeze)
 

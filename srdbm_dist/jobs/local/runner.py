@@ -32,8 +32,8 @@ from srdbm_dist.utils.console import log_to_file, show_log, show_progress
 from srdbm_dist.utils.system import (
     LOOPBACK,
     pin_to_cores,
+    reduce_garbage_collection,
     safe_path_variables,
-    skip_collection_at_exit,
     usable_cores,
     visible_gpus,
 )
@@ -125,7 +125,7 @@ def set_up_worker(launcher_pid: int, variables: dict[str, str], log: Path | None
             both streams as they are.
     """
     threading.Thread(target=_exit_when_launcher_ends, args=(launcher_pid,), daemon=True).start()
-    skip_collection_at_exit()
+    reduce_garbage_collection()
     os.environ.update(variables)
     if log:
         with log.open("a") as file:

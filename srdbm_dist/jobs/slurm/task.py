@@ -17,7 +17,7 @@ from srdbm_dist.jobs.ledger import TaskOutcome, code_label
 from srdbm_dist.jobs.rendezvous import interface_towards, job_port
 from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_with_error, rank_variables, run_task
 from srdbm_dist.utils.console import log, show_log
-from srdbm_dist.utils.system import LOOPBACK, skip_collection_at_exit, usable_cores
+from srdbm_dist.utils.system import LOOPBACK, reduce_garbage_collection, usable_cores
 
 # Training gains at least one step between requeues, so it needs no limit. Any other job could be
 # requeued for ever on one item that takes longer than the time limit.
@@ -62,7 +62,7 @@ def run_slurm_task(job: Job, port: int | None, log_name: str | None = _LOG_NAME)
             is None in a user's own batch script, whose log is unknown.
     """
     show_log(timestamps=True)
-    skip_collection_at_exit()
+    reduce_garbage_collection()
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: None)
     job_id, rank, index = _read_task_identity()
