@@ -50,7 +50,7 @@ AuthType=auth/munge
 CredType=cred/munge
 # A requeued job waits until its old credential expires.
 AuthInfo=socket=$dir/munge.socket,cred_expire=5
-KillWait=5
+KillWait=10
 StateSaveLocation=$dir/state
 SlurmdSpoolDir=$dir/spool/%n
 SlurmctldPidFile=$dir/slurmctld.pid
