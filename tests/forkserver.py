@@ -10,6 +10,7 @@ import multiprocessing
 import multiprocessing.forkserver
 import os
 import pkgutil
+import runpy
 import sys
 import tempfile
 from pathlib import Path
@@ -28,6 +29,8 @@ PRELOADED = [
     "mlflow",
     "mlflow.store.tracking.sqlalchemy_store",
     "srdbm_dist.training.train",
+    "srdbm_dist.evaluation.scoring",
+    "srdbm_dist.evaluation.comparison.compare",
 ]
 
 
@@ -74,9 +77,18 @@ def start_forked(*arguments, log):
 
 def run_forked(*arguments, code=0):
     """Run `srdbm` in a forked process, check its exit code, and return all that it printed."""
+    return _run_to_the_end("tests.forkserver:_run_command", arguments, code)
+
+
+def run_script_forked(script, *arguments, code=0):
+    """Run a script, given by its path in the repository, as `run_forked` runs `srdbm`."""
+    return _run_to_the_end("tests.forkserver:_run_script", (ROOT / script, *arguments), code)
+
+
+def _run_to_the_end(function, arguments, code):
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "log")
-        exit_code = start_forked(*arguments, log=log).wait()
+        exit_code = Child(function, *map(str, arguments), log=log).wait()
         output = log.read_text()
     assert exit_code == code, output
     return output
@@ -107,8 +119,18 @@ def _reseed():
     torch.default_generator.seed()
 
 
-def _run_command(*arguments):
+def _fork_instead_of_spawning():
     fork = multiprocessing.get_context("fork")
     multiprocessing.get_context = lambda method=None: fork
     os.register_at_fork(after_in_child=_reseed)
+
+
+def _run_command(*arguments):
+    _fork_instead_of_spawning()
     main(list(arguments))
+
+
+def _run_script(*arguments):
+    _fork_instead_of_spawning()
+    sys.argv = list(arguments)
+    runpy.run_path(arguments[0], run_name="__main__")

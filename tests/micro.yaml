@@ -7,7 +7,7 @@ method:
 train:
   steps: 12
   global_batch: 6
-  micro_batch: 2
+  micro_batch: 6
   crop: 16
   lr: 2e-3
   warmup_steps: 2

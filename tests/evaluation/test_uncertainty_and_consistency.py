@@ -1,8 +1,5 @@
 """Data consistency, uncertainty intervals, orthogonal planes and recovery of small lesions."""
 
-import subprocess
-import sys
-
 import nibabel as nib
 import numpy as np
 import pytest
@@ -16,8 +13,9 @@ from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.inference.consistency import consistency_error, enforce_consistency
 from tests.figures import skip_figures
+from tests.forkserver import run_script_forked
 from tests.parts import degraded
-from tests.support import MICRO, ROOT, SLAB, make_cohort, phantom, read_csv, read_json, save
+from tests.support import MICRO, SLAB, make_cohort, phantom, read_csv, read_json, save
 
 LEARNING = [
     "train.steps=400",
@@ -204,11 +202,8 @@ def test_a_slice_model_can_take_its_uncertainty_from_flips(store, tmp_path):
 @pytest.mark.lpips
 @pytest.mark.slow
 def test_the_sampling_steps_campaign(trained, store, tmp_path):
-    script = ROOT / "launch" / "sampling_steps.py"
-    subprocess.run(
-        [sys.executable, script, trained, store, "--out", "steps", "--steps", "1,5", "-c", MICRO],
-        check=True,
-    )
+    arguments = (trained, store, "--out", "steps", "--steps", "1,5", "-c", MICRO)
+    run_script_forked("launch/sampling_steps.py", *arguments)
     rows = read_csv(tmp_path / "steps/sampling_steps.csv")
     whole = evaluate_model(
         trained, store, "eval", load_config(MICRO, ["sample.steps=5", "eval.split=val"])

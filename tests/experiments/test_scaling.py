@@ -1,7 +1,6 @@
 """The scaling study: measurements, projections and costs."""
 
 import subprocess
-import sys
 
 import psutil
 import pytest
@@ -11,8 +10,8 @@ from srdbm_dist.experiments.scaling.study import (
     largest_efficient_placement,
     project_step_times,
 )
-from tests.forkserver import run_forked
-from tests.support import MICRO, ROOT, read_csv, start, tracked_runs, wait_until
+from tests.forkserver import run_forked, run_script_forked
+from tests.support import MICRO, read_csv, start, tracked_runs, wait_until
 
 MEASURED = {
     "engine": "ddp",
@@ -76,25 +75,9 @@ def test_a_failed_placement_stops_no_other_and_is_tried_again(store, tmp_path):
 @pytest.mark.integration
 @pytest.mark.slow
 def test_the_campaign_measures_plots_and_tracks(store, client, tmp_path):
-    command = [
-        sys.executable,
-        ROOT / "launch/scaling_study.py",
-        store,
-        "--out",
-        "study",
-        "--presets",
-        MICRO,
-    ]
-    command += [
-        "--engines",
-        "ddp",
-        "--ranks-per-node",
-        "1,2",
-        "--steps",
-        "3",
-        "tracking.enabled=true",
-    ]
-    subprocess.run(command, check=True)
+    command = (store, "--out", "study", "--presets", MICRO, "--engines", "ddp")
+    command += ("--ranks-per-node", "1,2", "--steps", 3, "tracking.enabled=true")
+    run_script_forked("launch/scaling_study.py", *command)
     rows = read_csv(tmp_path / "study/micro/scaling.csv")
     measured = [row for row in rows if row["source"] == "measured"]
     assert [(r["mode"], r["ranks"], r["global_batch"]) for r in measured] == [

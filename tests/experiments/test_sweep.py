@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import evaluate_model, load_config, train_model
-from tests.forkserver import run_forked
+from tests.forkserver import run_forked, start_forked
 from tests.messages import has_line
 from tests.support import (
     MICRO,
@@ -25,7 +25,6 @@ from tests.support import (
     read_csv,
     read_json,
     save,
-    start,
     tracked_runs,
     wait_until,
 )
@@ -46,7 +45,7 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(
     command = ("sweep", store, "--out", out, "-c", MICRO, "--folds", 2, "--parallel", 2)
     grid = ("--grid", "train.lr=[2e-3,1e-6]")
     tracked = ("tracking.enabled=true", "--register", "brain")
-    process = start(*command, *grid, *tracked, log=tmp_path / "log")
+    process = start_forked(*command, *grid, *tracked, log=tmp_path / "log")
     killed, _, _, broken = runs_of(out)
     wait_until((killed / "jobs/train.0.json").exists)
     os.kill(read_json(killed / "jobs/jobs.json")["pid"], signal.SIGKILL)
@@ -97,7 +96,7 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(
 
 def test_cancelling_saves_the_running_trial_and_starts_no_other(cli, store, tmp_path):
     out, words = tmp_path / "sweep", ("--seeds", 2, "-c", MICRO, "train.steps=1000000")
-    process = start("sweep", store, "--out", out, *words, log=tmp_path / "log")
+    process = start_forked("sweep", store, "--out", out, *words, log=tmp_path / "log")
     first, second = runs_of(out)
     wait_until(lambda: last_step(first))
     assert str(out) in cli("sweep", store, "--out", out, *words, code=2)

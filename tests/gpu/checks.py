@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import torch
 from safetensors.torch import load_file
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
 from srdbm_dist import load_config, load_model, train_model
 from srdbm_dist.data.store.contents import Store
@@ -34,7 +34,7 @@ def families(store, presets, precision):
     """Return how far each preset's losses and prediction are from float32's on the CPU."""
     results = {}
     for number, preset in enumerate(presets):
-        small = [] if preset.endswith(".yaml") else QUICK
+        small = [] if preset.endswith(".yaml") else [*QUICK, "sample.steps=3"]
         extra = [] if small else ["train.validation_slices=1", "method.uncertainty=none"]
 
         def config(device, precision, preset=preset, settings=(*small, *extra)):
@@ -42,18 +42,18 @@ def families(store, presets, precision):
             return load_config(preset, [*settings, *where, "train.steps=3"])
 
         on_gpu = config("device=cuda", f"precision={precision}")
-        on_cpu = config("device=cpu", "precision=fp32")
+        on_cpu = config("device=cpu", "precision=fp32").changed("train", micro_batch=3)
         stop_after_one_step(store, f"gpu{number}", on_gpu)
-        runs = [
-            train_model(store, f"gpu{number}", on_gpu),
-            train_model(store, f"cpu{number}", on_cpu),
-        ]
+        runs = [train_model(store, f"gpu{number}", on_gpu)]
+        lr, slices = phantom(0, (9, 8, 4)), [1, 6, 7, 14]
+        high = load_model(runs[0], on_gpu).upsample(lr, slices)
+        with _disable_current_modes():  # the pretend GPU would slow every operation on the CPU too
+            runs.append(train_model(store, f"cpu{number}", on_cpu))
+            exact = load_model(runs[0], on_cpu).upsample(lr, slices)
         ours, theirs = (np.array([row["loss"] for row in metrics_of(run)], float) for run in runs)
         # float16 may skip a step while its loss scale settles, and the runs then part.
         skips = [n for n, row in enumerate(metrics_of(runs[0])) if "skipped_steps" in row]
         alike = slice(skips[0] + 1 if skips else None)
-        lr = phantom(0, (9, 8, 4))
-        high, exact = (load_model(runs[0], each).upsample(lr) for each in (on_gpu, on_cpu))
         results[preset] = {
             "tags": read_json(runs[0] / "run.json")["tags"],
             "loss": float(np.abs(ours / theirs - 1)[alike].max()),

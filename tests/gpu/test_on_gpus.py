@@ -20,11 +20,13 @@ SMALL_SLABS = ["train.crop=16", "train.crop_depth=16"]
 def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     own = {"fast": SLAB, "bridge": BRIDGE, "any-spacing": ANY}
     Path("fast.yaml").write_text(f"extends: {SLAB}\nmethod: {{terminal_share: 1}}")
-    Path("dial.yaml").write_text(
+    Path("two-stage.yaml").write_text(
         f"extends: {ANY}\nnetwork: {{step_width: 4}}\nsample: {{steps: 2}}"
     )
     small = [preset for preset in preset_names() if preset.endswith("-small")]
-    results = gpu("families", store, [*own.values(), "fast.yaml", "dial.yaml", *small], precision)
+    results = gpu(
+        "families", store, [*own.values(), "fast.yaml", "two-stage.yaml", *small], precision
+    )
     assert len(results) == 15, results
     for preset, result in results.items():
         assert (result["tags"]["device"], result["tags"]["precision"]) == ("cuda", name)

@@ -136,7 +136,7 @@ def image(tmp_path):
 @pytest.mark.slow
 def test_two_nodes_train_and_requeue_in_apptainer(cli, image, store, tmp_path):
     site = profile(defaults={"python": image, "gpus": 0, "srun_options": ["label"]})
-    out, settings = tmp_path / "run", ("-c", MICRO, "train.steps=80")
+    out, settings = tmp_path / "run", ("-c", MICRO, "train.steps=80", "train.micro_batch=2")
     command = ("train", store, "--out", out, *settings, "--on", site, "--nodes", 2)
     cli(*command)
     (job,) = queue()

@@ -209,6 +209,7 @@ def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, mo
         "-c",
         MICRO,
         "train.steps=60",
+        "train.micro_batch=2",
         "train.device=cpu",
     )
     job = slurm("sbatch", "--parsable", "--ntasks-per-node=1", "-c1", *example).strip()

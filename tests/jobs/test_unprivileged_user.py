@@ -105,7 +105,13 @@ def test_a_pipeline_reaches_its_report_and_its_model(home, monkeypatch):
     python = [str(home / "container"), str(home / "python")]
     on = profile(defaults={"partition": "hidden", "python": python, "array_size": 2, "gpus": 0})
     command = ("pipeline", "scans/cohort.csv", "--out", "study", "--on", on, "--nodes", 2)
-    command += ("-c", "micro.yaml", "train.steps=80", "tracking.enabled=true")
+    command += (
+        "-c",
+        "micro.yaml",
+        "train.steps=80",
+        "train.micro_batch=2",
+        "tracking.enabled=true",
+    )
     with pausing_at(home, "sbatch", "*train*.sh") as path:
         srdbm(*command, path=path)
     submitted = Status(json.loads(srdbm("status", "study", "--json"))).jobs

@@ -13,6 +13,7 @@ from srdbm_dist import compare_evaluations, evaluate_model, load_config
 from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.evaluation.scoring import score_task_scans
 from srdbm_dist.metrics.definitions import METRIC_NAMES, METRICS, Metric, get_metric, slice_by_slice
+from tests.figures import skip_figures
 from tests.support import MICRO, phantom, read_csv, read_json
 
 CONFIG = load_config(MICRO)
@@ -37,6 +38,7 @@ def tricubic_errors(store, number):
     return np.abs(truth - result)
 
 
+@skip_figures()
 def test_an_added_metric_is_scored_stored_and_reported(store, monkeypatch):
     monkeypatch.setitem(METRICS, "mae", MAE)
     assert "mae" in METRIC_NAMES and get_metric("mae") is MAE
@@ -54,6 +56,7 @@ def test_an_added_metric_is_scored_stored_and_reported(store, monkeypatch):
     assert "mae" not in read_csv(out / "planes.csv")[0]
 
 
+@skip_figures()
 def test_an_added_metric_can_join_the_orthogonal_planes_and_the_log(cli, store, monkeypatch):
     monkeypatch.setitem(METRICS, "mae", replace(MAE, in_orthogonal_planes=True, is_logged=True))
     out = evaluate_model("tricubic", store, "eval", load_config(MICRO, ["eval.slice_stride=1"]))
@@ -70,6 +73,7 @@ def test_an_added_metric_can_join_the_orthogonal_planes_and_the_log(cli, store, 
     assert f", MAE ×100 {100 * mean:.3f}: a" in printed
 
 
+@skip_figures()
 def test_a_comparison_ranks_an_added_metric_in_its_direction(store, monkeypatch):
     monkeypatch.setitem(METRICS, "mae", MAE)
     folders = [evaluate_model(name, store, name, CONFIG) for name in ("tricubic", "bicubic")]
@@ -87,6 +91,7 @@ def test_a_comparison_ranks_an_added_metric_in_its_direction(store, monkeypatch)
         assert float(test["mean_difference"]) == pytest.approx(means[0] - means[1])
 
 
+@skip_figures()
 def test_an_evaluation_from_before_a_metric_can_still_be_compared(store, monkeypatch):
     old = evaluate_model("bicubic", store, "old", CONFIG)
     monkeypatch.setitem(METRICS, "mae", MAE)
@@ -99,6 +104,7 @@ def test_an_evaluation_from_before_a_metric_can_still_be_compared(store, monkeyp
     assert any("mae is left out" in note and note.endswith("from old.") for note in notes)
 
 
+@skip_figures()
 def test_a_metric_that_only_some_scans_have_is_left_out(store, tmp_path, monkeypatch):
     score_task_scans(
         EvaluationRequest("tricubic", "tricubic", store, tmp_path / "eval", CONFIG), 0, 2

@@ -22,6 +22,7 @@ from srdbm_dist.inference import adaptation
 from srdbm_dist.models.methods.any_spacing_examples import AnySpacingExampleBuilder
 from srdbm_dist.models.methods.batches import Batch
 from tests.figures import skip_figures
+from tests.forkserver import run_forked
 from tests.messages import lines_naming
 from tests.parts import examples_of, method_of
 from tests.support import (
@@ -31,7 +32,6 @@ from tests.support import (
     phantom,
     read_json,
     rewind,
-    run,
     save,
 )
 
@@ -253,7 +253,9 @@ def test_it_resumes_registers_and_is_scored_on_a_labs_own_protocol(
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["ddp", "zero2", "zero3"])
 def test_two_ranks_train_it_as_one_does(any_spacing, store, tmp_path, engine):
-    run("train", store, "-c", ANY, f"train.engine={engine}", "--ranks-per-node", 2, "--out", "two")
+    run_forked(
+        "train", store, "-c", ANY, f"train.engine={engine}", "--ranks-per-node", 2, "--out", "two"
+    )
     assert_same_to_rounding(tmp_path / "two", any_spacing)
     factors = [
         read_json(f / "model/config.json")["interval_factor"]

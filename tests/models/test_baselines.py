@@ -13,6 +13,7 @@ from srdbm_dist.metrics.lpips_weights import vgg_convolutions
 from srdbm_dist.metrics.vgg_loss import VggDistance
 from srdbm_dist.models.baselines.image_pool import ImagePool
 from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
+from tests.forkserver import run_forked
 from tests.messages import lines_naming
 from tests.parts import examples_of
 from tests.support import (
@@ -25,7 +26,6 @@ from tests.support import (
     phantom,
     read_json,
     rewind,
-    run,
 )
 
 ADVERSARIAL = ("pix2pix", "cyclegan", "spsr")
@@ -76,7 +76,7 @@ def test_two_ranks_train_every_network_as_one_does(full_store, tmp_path, name, m
     settings = ["train.steps=6", "train.checkpoint_every=5", "train.lr=1e-7", *more]
     command = ["train", store, "-c", "tiny", f"method.name={name}", *QUICK, *settings]
     command += ["--ranks-per-node", 2]
-    run(*command, "--out", "two")
+    run_forked(*command, "--out", "two")
     two, one = tmp_path / "two", train_model(store, tmp_path / "one", config_of(name, *settings))
     assert_same_to_rounding(two, one, moments=0.03)  # rounding can tip a ReLU, and its gradient
     for key in ("discriminator_loss", "discriminator_grad_norm"):
@@ -87,7 +87,7 @@ def test_two_ranks_train_every_network_as_one_does(full_store, tmp_path, name, m
         assert len(pools[0]) == 50
         torch.testing.assert_close(*pools, atol=1e-4, rtol=0)
         rewind(shutil.copytree(two, tmp_path / "resumed"))
-        assert lines_naming(run(*command, "--out", "resumed"), "Resuming", "step 5")
+        assert lines_naming(run_forked(*command, "--out", "resumed"), "Resuming", "step 5")
         assert_identical(tmp_path / "resumed", two)
 
 

@@ -19,6 +19,7 @@ from srdbm_dist.models.networks.layers import channels_to_space
 from srdbm_dist.models.networks.refiner import SamplingSchedule
 from srdbm_dist.models.runtime.precision import MixedPrecision
 from tests.figures import skip_figures
+from tests.forkserver import run_forked
 from tests.messages import lines_naming
 from tests.parts import batch_of, examples_of, method_of
 from tests.support import (
@@ -29,7 +30,6 @@ from tests.support import (
     checkpoints_of,
     phantom,
     read_json,
-    run,
 )
 
 TWO_STAGE = ("network.step_width=4", "method.lpips_weight=0.5", "sample.steps=4")
@@ -257,8 +257,9 @@ def test_what_cannot_be_such_a_bridge_is_refused(cli, store, words, names):
 @pytest.mark.integration
 @pytest.mark.slow
 @pytest.mark.parametrize("engine", ["ddp", "zero3"])
+@pytest.mark.lpips
 def test_two_ranks_train_it_as_one_does(store, tmp_path, engine):
     reference = train_model(store, tmp_path / "one", load_config(BRIDGE))
     words = (f"train.engine={engine}", "train.activation_checkpointing=true")
-    run("train", store, "-c", BRIDGE, *words, "--ranks-per-node", 2, "--out", "two")
+    run_forked("train", store, "-c", BRIDGE, *words, "--ranks-per-node", 2, "--out", "two")
     assert_same_to_rounding(tmp_path / "two", reference)

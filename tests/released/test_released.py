@@ -42,6 +42,7 @@ FAMILIES = {
     "any-spacing-bridge": "any-spacing",
 }
 ROUNDING = 0.02  # in the phantoms' units, whose range is about 1,000
+RELATIVE_ROUNDING = ROUNDING / 1000
 
 
 def read_archive(path):
@@ -104,7 +105,11 @@ def test_a_model_predicts_the_same(released, name):
     np.testing.assert_allclose(some, released[name][:, :, [7, 2]], atol=ROUNDING)
     assert (restored.interval is not None) == (f"{name}.interval" in released)
     if restored.interval is not None:
-        np.testing.assert_allclose(restored.interval, released[f"{name}.interval"], atol=ROUNDING)
+        # After six steps of training, an interval can be so wide that float32 cannot hold ROUNDING.
+        expected = released[f"{name}.interval"]
+        np.testing.assert_allclose(
+            restored.interval, expected, atol=ROUNDING, rtol=RELATIVE_ROUNDING
+        )
     assert (model.factor, model.kernel, model.card.steps_trained) == ((4, 4, 4), "box", 6)
     assert model.card.method.name == METHOD_NAMES[name]
 

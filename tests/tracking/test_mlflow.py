@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config, load_model
+from tests.figures import skip_figures
 from tests.forkserver import run_forked, start_forked
 from tests.messages import has_line, mentions
 from tests.support import (
@@ -38,6 +39,7 @@ np.save("hr.npy", model.predict(np.load("lr.npy")))
 
 
 @pytest.mark.lpips
+@skip_figures()
 def test_from_training_to_the_registry_and_back(cli, client, store, tmp_path):
     for seed in (1, 2):
         cli("train", store, "--out", f"run{seed}", "--register", "brain", *TRACKED, f"seed={seed}")

@@ -39,7 +39,7 @@ from tests.support import (
 pytestmark = pytest.mark.integration
 
 CONFIG = load_config(MICRO, ["train.checkpoint_every=2"])
-LONG = ("train.steps=200", "train.micro_batch=6", "train.checkpoint_every=5")
+LONG = ("train.steps=200", "train.checkpoint_every=5")
 
 
 @pytest.fixture(scope="module")
@@ -144,7 +144,7 @@ def test_ranks_that_are_killed_hung_orphaned_or_warned_lose_nothing(store, tmp_p
 @pytest.mark.slow
 def test_two_jobs_cannot_write_one_run_and_cancel_saves(store, long_run, tmp_path):
     out = tmp_path / "run"
-    process = start("train", store, "--out", out, "-c", MICRO, *LONG, log=tmp_path / "log")
+    process = start_forked("train", store, "--out", out, "-c", MICRO, *LONG, log=tmp_path / "log")
     wait_until(lambda: last_step(out))
     process.send_signal(signal.SIGSTOP)
     try:
@@ -233,11 +233,8 @@ def test_non_finite_steps_are_counted_and_skipped_alike_by_all_engines(
 ):
     poison(monkeypatch, {3, 4, 9})
     for engine in ("ddp", "zero2", "zero3"):
-        out = train_model(
-            store,
-            tmp_path / engine,
-            load_config(MICRO, [f"train.engine={engine}", "train.max_bad_steps=3"]),
-        )
+        settings = [f"train.engine={engine}", "train.max_bad_steps=3", "train.micro_batch=2"]
+        out = train_model(store, tmp_path / engine, load_config(MICRO, settings))
         rows = metrics_of(out)
         assert {r["step"]: r["skipped_steps"] for r in rows if r["loss"] is None} == {
             3: 1,
@@ -274,11 +271,11 @@ def test_staging_is_cleaned_up_and_never_essential(cli, store, trained, tmp_path
 
 
 def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, monkeypatch):
-    def after_a_rival(*arguments):
+    def after_another_command(*arguments):
         RunFolder(tmp_path / "run").claim(load_config(MICRO, ["train.lr=1"]))
         return file_lock(*arguments)
 
-    monkeypatch.setattr("srdbm_dist.training.train.file_lock", after_a_rival)
+    monkeypatch.setattr("srdbm_dist.training.train.file_lock", after_another_command)
     with pytest.raises(UserError, match=r"train\.lr.*\b1\.0\b"):
         train_model(store, "run", CONFIG)
 

@@ -9,7 +9,8 @@ from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import OutOfMemory
 from srdbm_dist.training.engine import micro_batch
 from srdbm_dist.training.engine.trainer import Trainer
-from tests.support import MICRO, assert_identical, read_json, run
+from tests.forkserver import run_forked
+from tests.support import MICRO, assert_identical, read_json
 
 AUTO = ("train.micro_batch=auto", "train.steps=2")
 ONE_SAMPLE = (*AUTO, "train.global_batch=1")
@@ -46,7 +47,7 @@ def test_a_share_of_two_samples_is_probed(store, probes):
 def test_two_ranks_agree_on_whether_to_probe(store, global_batch):
     """With a batch of 3, one rank's share is one sample and the other rank's is two."""
     settings = (*AUTO, f"train.global_batch={global_batch}")
-    run("train", store, "--out", "run", "-c", MICRO, *settings, "--ranks-per-node", 2)
+    run_forked("train", store, "--out", "run", "-c", MICRO, *settings, "--ranks-per-node", 2)
     assert chosen_size("run") == global_batch
 
 

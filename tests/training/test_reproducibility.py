@@ -33,8 +33,12 @@ from tests.support import (
 
 pytestmark = pytest.mark.integration
 
-# An odd batch gives ranks unequal shares, and the norm is clipped on some steps only.
-SETTINGS = ("train.global_batch=7", "train.clip_norm=0.7", "train.checkpoint_every=6")
+# An odd batch gives ranks unequal shares, which they accumulate in several passes. The norm is
+# clipped on some steps only.
+SETTINGS = (
+    *("train.global_batch=7", "train.micro_batch=2"),
+    *("train.clip_norm=0.7", "train.checkpoint_every=6"),
+)
 
 
 @pytest.fixture(scope="module")
@@ -143,9 +147,8 @@ def test_another_seed_gives_other_weights(store, trained):
 def test_mixed_precision_follows_float32_and_keeps_float32_weights(
     store, trained, precision, engine
 ):
-    result = train_model(
-        store, "run", load_config(MICRO, [f"train.precision={precision}", f"train.engine={engine}"])
-    )
+    settings = [f"train.precision={precision}", f"train.engine={engine}", "train.micro_batch=3"]
+    result = train_model(store, "run", load_config(MICRO, settings))
     for key, tolerance in (("loss", 0.03), ("grad_norm", 0.3)):
         ours, exact = ([row[key] for row in metrics_of(folder)] for folder in (result, trained))
         assert ours != exact
@@ -196,7 +199,7 @@ def test_identical_blocks_compile_once_and_later_jobs_reuse_that_on_any_ranks(
 def test_it_learns(store, tmp_path):
     late_losses = []
     for rate in (1e-2, 1e-12):  # both runs see the same samples
-        settings = ["train.steps=100", f"train.lr={rate}", "train.micro_batch=6"]
+        settings = ["train.steps=100", f"train.lr={rate}"]
         rows = metrics_of(train_model(store, tmp_path / str(rate), load_config(MICRO, settings)))
         late_losses.append(np.mean([row["loss"] for row in rows[-20:]]))
     assert late_losses[0] < 0.9 * late_losses[1]

@@ -14,6 +14,7 @@ from scipy import stats
 from srdbm_dist import Config, compare_evaluations, evaluate_model, load_config, prepare_store
 from tests.evaluation.comparison.reference import statsmodels_holm
 from tests.figures import draw_figures_once, skip_figures
+from tests.forkserver import run_script_forked
 from tests.messages import lines_naming
 from tests.scripts import run_in_process
 from tests.support import (
@@ -42,7 +43,9 @@ def evaluations(trained, tmp_path_factory):
 
 
 @pytest.fixture
-def reproduce_paper(capfd):
+def reproduce_paper(capfd, monkeypatch):
+    """Runs the script in this process, with one task for each evaluation."""
+    monkeypatch.setattr("srdbm_dist.jobs.placement.usable_cores", lambda: 1)
     return partial(run_in_process, capfd, "launch/reproduce_paper.py")
 
 
@@ -237,8 +240,7 @@ def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_pat
     words = ("--out", "ablation", "--steps", 2, "--only", "adam,nearest", "--parallel", 2)
     (tmp_path / "ablation/adam").mkdir(parents=True)
     (tmp_path / "ablation/adam/.train.lock").mkdir()  # found only once it trains
-    result = campaign("ablation.py", store, *words)
-    assert result.returncode == 1 and not unused_key_warnings(result.stdout), result.stdout
+    assert not unused_key_warnings(run_script_forked("launch/ablation.py", store, *words, code=1))
     adam, nearest = (tmp_path / "ablation/ablation.md").read_text().splitlines()[2:]
     psnr = metrics_of(tmp_path / "ablation/nearest")[-1]["val_psnr"]
     assert "| failed |" in adam and f"| {psnr:.2f} |" in nearest
@@ -259,8 +261,7 @@ def test_the_campaign_scores_and_registers_each_methods_best_rate(
     }.items():
         assert lines_naming(reproduce_paper(*command, words, code=2), *names)
         assert not (tmp_path / "fair").exists()
-    result = campaign("reproduce_paper.py", *command)
-    assert result.returncode == 0 and not unused_key_warnings(result.stdout), result.stdout
+    assert not unused_key_warnings(run_script_forked("launch/reproduce_paper.py", *command))
 
     # The other rates are too low to learn anything in twelve steps.
     trials = read_csv(tmp_path / "fair/search.csv")
@@ -281,10 +282,10 @@ def test_the_campaign_scores_and_registers_each_methods_best_rate(
 @pytest.mark.integration
 @pytest.mark.lpips
 @pytest.mark.slow
-@skip_figures()
-def test_a_short_search_is_followed_by_a_whole_run(reproduce_paper, store, tmp_path):
+def test_a_short_search_is_followed_by_a_whole_run(store, tmp_path):
     command = (store, "-o", "fair", "-c", MICRO, "--methods=srdbm,bicubic", *SCORING)
-    reproduce_paper(*command, "--rates=0.001,0.5", "--search-share=0.5")
+    command += ("--rates=0.001,0.5", "--search-share=0.5", "--parallel=2")
+    run_script_forked("launch/reproduce_paper.py", *command)
     assert [row["step"] for row in read_csv(tmp_path / "fair/search.csv")] == ["6", "6"]
     whole = tmp_path / "fair/runs/srdbm"
     assert load_config(whole / "config.yaml").train.lr == 1e-3 and len(metrics_of(whole)) == 12

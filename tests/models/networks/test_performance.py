@@ -126,7 +126,7 @@ def test_training_with_activation_checkpointing_is_the_same(store, trained, engi
 
 
 @pytest.mark.integration
-def test_the_micro_batch_follows_the_memory_and_survives_a_resume(store, trained, caplog):
+def test_the_micro_batch_follows_the_memory_and_survives_a_resume(store, caplog):
     def train(out, gigabytes, *more, **options):
         settings = ["train.micro_batch=auto", f"train.memory_gb={gigabytes}", *more]
         run = train_model(store, out, load_config(MICRO, settings), **options)
@@ -138,8 +138,11 @@ def test_the_micro_batch_follows_the_memory_and_survives_a_resume(store, trained
     ]
     assert sizes == [1, 2, 6] and "activation_checkpointing=true" in caplog.text
     with pytest.raises(Interrupted):
-        train("resumed", 0.0017, should_stop=lambda: True)
-    assert_identical(train("resumed", "null")[0], trained)
+        train("resumed", 0.0017, "train.steps=3", should_stop=lambda: True)
+    fixed = load_config(MICRO, ["train.micro_batch=2", "train.steps=3"])
+    assert_identical(
+        train("resumed", "null", "train.steps=3")[0], train_model(store, "fixed", fixed)
+    )
     with pytest.raises(UserError, match=r"train\.micro_batch='many'.*integer.*'auto'"):
         load_config(MICRO, ["train.micro_batch=many"])
 
