@@ -26,7 +26,10 @@ settings.load_profile("quick")
 
 
 # A test that uses one of these fixtures gets the `integration` marker.
-INTEGRATION_FIXTURES = {"plain_site", "strict_site", "mlflow_server", "gpu", "pretend_gpu"}
+INTEGRATION_FIXTURES = {
+    *("plain_site", "strict_site", "mlflow_server", "gpu", "pretend_gpu"),
+    *("trained", "any_spacing", "client"),
+}
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -67,6 +67,7 @@ def test_shipped_profiles_name_a_training_partition(path):
     assert load_profile(path).resources("train").partition
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_a_wheel_carries_its_presets_templates_and_model(manifest, tmp_path):
     command = [sys.executable, "-m", "build", "--wheel", "--no-isolation"]

@@ -16,6 +16,8 @@ from tests.figures import skip_figures
 from tests.messages import lines_naming, warnings_in
 from tests.support import MICRO, phantom, save
 
+pytestmark = pytest.mark.integration
+
 
 @pytest.fixture(scope="module")
 def read_yaml_once():
@@ -85,7 +87,6 @@ def test_a_dry_run_warns_once(cli, manifest, store, trained, command, key):
     assert len(warnings) == bool(key) and all(key in line for line in warnings)
 
 
-@pytest.mark.integration
 def test_a_real_run_warns_once_and_continues_without_the_key(cli, store, caplog):
     config = load_config(MICRO, ["train.steps=2", "network.depths=3"])
     with pytest.raises(Interrupted):

@@ -73,6 +73,7 @@ def test_mp2rage_runs_bet_on_the_first_inversion(mp2rage, tmp_path):
     assert_masked_and_split(tmp_path / "store")
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_prostatex_takes_the_last_axial_t2w_series(tmp_path):
     for patient in range(5):
@@ -97,6 +98,7 @@ def test_prostatex_takes_the_last_axial_t2w_series(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_no_dicom_header_text_reaches_any_output(cli, client, tmp_path):

@@ -13,6 +13,8 @@ from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.utils.grouping import group_by
 from tests.data.folders import listing_of
 
+pytestmark = pytest.mark.integration
+
 # n is the person, v the visit and c the contrast. The settings are the truthful answers.
 LAYOUTS = {
     "P{n:02}_{c}w.nii.gz": {},

@@ -59,6 +59,7 @@ def test_the_stock_readers_open_a_store(store):
     np.testing.assert_allclose(sample["lr.npy"], 2 * (context - low) / (high - low) - 1, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_parallel_jobs_and_storage_order_change_nothing(cli, manifest, store, tmp_path):
     shutil.copytree(manifest.parent, "scans")

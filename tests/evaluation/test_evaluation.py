@@ -61,6 +61,7 @@ def test_tricubic_scores_as_scipy_does(store, tmp_path):
     assert spread == pytest.approx({"mean": np.mean(means), "std": np.std(means, ddof=1)})
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_what_is_scored_is_what_predict_gives_for_any_number_of_jobs(cli, store, trained, tmp_path):

@@ -73,6 +73,7 @@ def test_projection_does_not_magnify_noise_where_the_grids_are_out_of_step():
     assert 1 < enforce_consistency(np.zeros(geometry.hr_shape), noise, geometry).std() < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_predict_reports_the_consistency_error_and_writes_the_calibrated_interval(
     cli, model, noisy_store, tmp_path
@@ -115,6 +116,7 @@ def test_uncertainty_is_refused_where_it_is_not_calibrated(cli, store, trained, 
         assert "method.uncertainty" in output and not (tmp_path / "hr.nii").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_an_evaluation_reports_coverage_planes_and_lesions(model, noisy_store, tmp_path):
@@ -175,6 +177,7 @@ def test_spheres_have_their_size_and_recovery_is_a_share_of_their_contrast(store
     assert [(row["spheres"], row["recovered"]) for row in rows] == [(3, 0.25)] * 12
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_averaging_over_flips_makes_a_model_symmetric(model, noisy_store):
     flipping = load_model(model, load_config(SLAB, ["sample.flips=[0]"]))

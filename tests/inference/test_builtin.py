@@ -13,6 +13,8 @@ from srdbm_dist import load_config, load_model
 from srdbm_dist.models.card import BUILTIN_FOLDER
 from tests.support import REAL_DATA, WITHOUT_HEAVY_IMPORTS, needs_real_data, save
 
+pytestmark = pytest.mark.integration
+
 
 @pytest.fixture(scope="module")
 def template():
@@ -22,7 +24,6 @@ def template():
     return load_mni152_template(resolution=1).get_fdata()
 
 
-@pytest.mark.integration
 def test_it_predicts_without_importing_mlflow(template, tmp_path):
     save(tmp_path / "lr.nii", np.float32(template[60:84, 90:114, 60:84:3]), np.diag([1, 1, 3, 1]))
     command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "predict", "builtin", "lr.nii"]
@@ -46,7 +47,6 @@ def test_it_beats_cubic_interpolation_on_a_brain_that_it_never_saw(
     assert np.square(ours.get_fdata() - hr).mean() < 0.8 * np.square(cubic - hr).mean()
 
 
-@pytest.mark.integration
 def test_ten_steps_add_the_detail_that_one_smooths_away(cli, template, tmp_path):
     hr = np.float32(1000 * template[30:94, 70:134, 60:120])
     save(tmp_path / "lr.nii", hr.reshape(64, 64, 12, 5).mean(3), np.diag([1, 1, 5, 1]))
@@ -77,7 +77,6 @@ def test_a_folder_named_builtin_takes_precedence(trained):
     assert load_model("builtin").card == load_model(trained).card
 
 
-@pytest.mark.integration
 @needs_real_data
 @pytest.mark.slow
 def test_a_clinical_scan_comes_out_at_1_mm_in_its_place(cli):

@@ -16,6 +16,8 @@ from tests.io.dicom_writer import write_series
 from tests.messages import lines_naming
 from tests.support import SLAB, phantom, save
 
+pytestmark = pytest.mark.integration
+
 ANGLES = st.tuples(*[st.floats(-0.3, 0.3)] * 3)
 STORAGE = st.sampled_from(
     [[[0, 1], [1, 1], [2, 1]], [[2, -1], [0, 1], [1, -1]], [[1, 1], [2, -1], [0, 1]]]
@@ -79,7 +81,7 @@ def untrained(request, store, tmp_path_factory):
     )
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 @given(
     st.floats(1.5, 2.5), st.floats(2.6, 4), ANGLES, STORAGE, st.tuples(*[st.floats(1.2, 2.4)] * 3)
 )
@@ -99,7 +101,7 @@ def test_spacing_is_in_the_scans_own_axis_order(
     assert_is_the_hill(result)
 
 
-@pytest.mark.integration
+@pytest.mark.slow
 @given(ANGLES, st.booleans(), STORAGE, st.sampled_from([40, 76]))
 def test_like_gives_that_grid_even_if_oblique_smaller_or_larger(
     tmp_path_factory, untrained, angles, is_parallel, storage, extent
@@ -143,7 +145,6 @@ def test_data_spacing_has_the_through_plane_axis_last(cli, tmp_path):
         assert lines_naming(output, "Warning", key)
 
 
-@pytest.mark.integration
 def test_a_model_of_one_factor_enlarges_the_thick_axis_and_says_so(cli, manifest):
     config = load_config(SLAB, ["data.factor=1,1,4", "train.steps=1", "method.uncertainty=none"])
     run = train_model(prepare_store(manifest, "store", config), "run", config)

@@ -31,6 +31,7 @@ def centre_in_mm(voxels, affine):
     return nib.affines.apply_affine(affine, ndimage.center_of_mass(voxels))
 
 
+@pytest.mark.integration
 @given(
     orientation=st.sampled_from(ORIENTATIONS),
     shape=st.tuples(*[st.integers(44, 55)] * 3),

@@ -104,6 +104,7 @@ def test_slices_that_share_an_input_share_one_pass(trained):
     np.testing.assert_allclose(model.upsample(LR, wanted), window.restore(each), atol=0.01)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("preset", "gflop"), [("emamba", 2 * 56.3), ("cyclegan", 97.46)])
 def test_the_cost_of_a_slice(trained, preset, gflop):
     """At 256²: EAMamba's own count, and the sum of 2 × kernel × pixels over CycleGAN's layers."""
@@ -115,6 +116,8 @@ def test_the_cost_of_a_slice(trained, preset, gflop):
     assert 64 * cost["gflop_per_slice"] == pytest.approx(gflop, rel=0.002)
 
 
+@pytest.mark.slow
+@pytest.mark.integration
 @pytest.mark.parametrize(("preset", "passes"), [("cyclegan-small", 3), ("i2sb-small", 12)])
 @pytest.mark.parametrize("tile", [None, 16])
 def test_the_cost_of_a_volume_is_what_predicting_it_takes(trained, preset, passes, tile):

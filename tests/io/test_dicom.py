@@ -14,6 +14,8 @@ from srdbm_dist.io.scan import ScanError
 from tests.io.dicom_writer import AFFINE, LPS_AXES, ORIGIN, edit, write_series
 from tests.io.known_scan import assert_reads_as, read
 
+pytestmark = pytest.mark.integration
+
 VOXELS = np.random.default_rng(0).integers(10, 900, (14, 12, 6)).astype(np.float32)
 TRUE = 2 * VOXELS - 10
 UIDS = ("SeriesInstanceUID", "StudyInstanceUID", "SOPInstanceUID")

@@ -222,6 +222,7 @@ def test_tiles_and_skipped_background_change_nothing(any_spacing):
     assert not whole.voxels[:40].any() and whole.voxels.shape == (198, 18, 45)
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 @skip_figures()
@@ -272,6 +273,7 @@ def ticking(monkeypatch):
     monkeypatch.setattr(adaptation, "CHECK_BATCHES", 4)
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_adapting_is_seeded_kept_only_if_better_and_leaves_the_model_alone(
     cli, any_spacing, ticking, tmp_path, monkeypatch

@@ -36,6 +36,7 @@ def config_of(name, *settings):
     return load_config("tiny", [f"method.name={name}", *QUICK, *settings])
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.parametrize(
     "name", ["pix2pix", "cyclegan", pytest.param("spsr", marks=pytest.mark.lpips), *OTHERS]

@@ -8,7 +8,6 @@ import shutil
 import tarfile
 from pathlib import Path
 
-import mlflow
 import numpy as np
 import pytest
 from packaging.version import Version
@@ -86,6 +85,7 @@ def exactly(*settings):
     return srdbm.load_config(None, [*EXACT, *settings])
 
 
+@pytest.mark.integration
 def test_a_store_is_complete_and_is_made_again_alike(cli, released, tmp_path):
     contents = read_json(tmp_path / "store/store.json")
     shards = {path: path.read_bytes() for path in Path("store/shards").iterdir()}
@@ -96,6 +96,7 @@ def test_a_store_is_complete_and_is_made_again_alike(cli, released, tmp_path):
         assert read_json(folder / "store.json")["fingerprint"] == contents["fingerprint"]
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize(("release", "name"), RUNS)
 def test_a_model_predicts_the_same(released, name):
     model = srdbm.load_model(f"runs/{name}", exactly())
@@ -114,6 +115,7 @@ def test_a_model_predicts_the_same(released, name):
     assert model.card.method.name == METHOD_NAMES[name]
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 @pytest.mark.parametrize(("release", "name"), RUNS)
@@ -136,6 +138,7 @@ def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
             np.testing.assert_allclose(weights_of(ours)[key], expected, atol=2e-5, err_msg=key)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("release", LATER_RELEASES)
 def test_an_unfinished_run_continues_to_the_model_of_an_uninterrupted_one(cli, released):
     run = Path("runs/unfinished")
@@ -144,6 +147,7 @@ def test_an_unfinished_run_continues_to_the_model_of_an_uninterrupted_one(cli, r
     np.testing.assert_allclose(ours, released["slab-bridge"], atol=ROUNDING)
 
 
+@pytest.mark.integration
 @pytest.mark.parametrize("release", LATER_RELEASES)
 def test_a_sweep_is_complete_and_keeps_its_trials_and_scores(cli, released):
     before, trials = read_csv(Path("sweep/trials.csv")), sorted(Path("sweep/trials").iterdir())
@@ -154,7 +158,10 @@ def test_a_sweep_is_complete_and_keeps_its_trials_and_scores(cli, released):
     assert json.loads(cli("status", "sweep", "--json"))["state"] == "done"
 
 
+@pytest.mark.integration
 def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_path, monkeypatch):
+    import mlflow  # here, so that collecting the tests stays quick
+
     recording.load_registry(tmp_path)
     counts = len(client.search_model_versions()), len(client.search_runs(["1"]))
     psnr = read_json(tmp_path / "evals/slab/summary.json")["metrics"]["psnr"]["mean"]
@@ -190,6 +197,7 @@ def assert_same_tables(ours, theirs):
                     assert float(row[column]) == pytest.approx(float(cell), abs=2e-3), column
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_evaluations_are_complete_and_can_be_compared(cli, release, released):
@@ -264,6 +272,7 @@ def as_released(config):
     return config.flat() | {"method.name": FAMILIES.get(name, name)}
 
 
+@pytest.mark.integration
 def test_every_key_and_preset_has_the_values_that_it_had(release):
     defaults = RECORDS[release]["defaults"]
     assert defaults.items() <= srdbm.Config().flat().items()
@@ -276,6 +285,7 @@ def test_every_key_and_preset_has_the_values_that_it_had(release):
             assert (defaults | changed).items() <= today.items(), (preset, method)
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 @pytest.mark.parametrize("preset", PRESETS)

@@ -13,6 +13,8 @@ from srdbm_dist.errors import UserError
 from tests.messages import has_line
 from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, phantom, read_json
 
+pytestmark = pytest.mark.integration
+
 TRACKED = ("-c", MICRO, "tracking.enabled=true")
 
 
@@ -112,7 +114,6 @@ def test_latest_and_removing_an_alias(register, cli):
 
 
 @pytest.mark.lpips
-@pytest.mark.integration
 def test_a_version_tells_its_origin_and_predicts_once_exported(cli, client, store, tmp_path):
     cli("train", store, "--out", "first", "--register", "brain", *TRACKED)
     tuning = ("--init", "models:/brain@latest", "train.lr=1e-4", "--register", "brain")
@@ -147,7 +148,6 @@ def test_every_command_prints_json_alone(register, capfd):
         assert (found[0] if words == "list" else found)["uri"].startswith("models:/brain/")
 
 
-@pytest.mark.integration
 def test_a_look_up_does_not_import_torch(register):
     register(val={"psnr": 30})
     command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "models", "best", "brain", "-q"]

@@ -60,6 +60,7 @@ def fold_and_its_twin(store, tmp_path_factory):
     return fold, prepare_store(manifest, folder / "store", load_config(MICRO))
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 @pytest.mark.integration
 @pytest.mark.parametrize("recipe", [MICRO, SLAB])

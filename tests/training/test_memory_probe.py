@@ -12,6 +12,8 @@ from srdbm_dist.training.engine.trainer import Trainer
 from tests.forkserver import run_forked
 from tests.support import MICRO, assert_identical, read_json
 
+pytestmark = pytest.mark.integration
+
 AUTO = ("train.micro_batch=auto", "train.steps=2")
 ONE_SAMPLE = (*AUTO, "train.global_batch=1")
 

@@ -106,7 +106,7 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
     for name in ("resumed", "moved"):
         rewind(shutil.copytree(tmp_path / "whole", tmp_path / name))
     # New interpreters, unlike forks, share nothing with the ranks that wrote the checkpoint.
-    resume = run if engine == "ddp" else run_forked
+    resume = run if engine == "zero1" else run_forked
     assert has_line(resume(*command, "--out", "resumed"), "Resuming", "step 6")
     assert_identical(tmp_path / "resumed", tmp_path / "whole")
     train_model(store, "moved", load_config(MICRO, SETTINGS))  # to one rank of DDP
