@@ -301,6 +301,8 @@ def _install_nccl():
 
     dist.init_process_group, dist.all_reduce = init_gloo, checked_all_reduce
     _stub(dist.Logger, set_runtime_stats_and_log=None)  # needs CUDA's timers
+    if torch.version.cuda:  # in that build, DDP records real CUDA events once it counts iterations
+        _stub(dist.Reducer, prepare_for_forward=None)
 
 
 class _IdleStream:
