@@ -4,12 +4,19 @@ import os
 import re
 import shutil
 import sys
+import time
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
 import pytest
 
+from srdbm_dist.errors import UserError
+from srdbm_dist.jobs.job import Job
+from srdbm_dist.jobs.launcher import Launcher
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.jobs.states import job_states
+from srdbm_dist.jobs.workflow import Stage, Workflow
 from tests.forkserver import run_forked
 from tests.messages import has_line, mentions
 from tests.slurm import (
@@ -20,6 +27,7 @@ from tests.slurm import (
     queue,
     rank_process,
     record_calls,
+    restarts,
     slurm,
 )
 from tests.support import (
@@ -257,6 +265,27 @@ def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
     assert mentions(cli("cancel", "study"), "evaluate", "gather", "train")
     drain()
     assert status("study").states == ["cancelled"] * 3
+
+
+def test_a_rank_that_slurm_stops_after_another_failed_does_not_requeue_the_job(tmp_path):
+    started = tmp_path / "started"
+
+    def fail_on_the_second_node(task):
+        if task.index == 0:
+            started.touch()
+            time.sleep(100)
+        while not started.exists():
+            time.sleep(0.1)
+        raise UserError("This node is broken.")
+
+    out, placement = tmp_path / "out", Placement.parse("slurm", 2, 1)
+    job = Job("check", "train", out, fail_on_the_second_node, nodes=2)
+    Launcher(placement).launch(Workflow(out, [Stage(out, [job])]))
+    (job_id,) = queue()
+    wait_until(lambda: not queue() or restarts(job_id), interval=0.3)
+    assert not restarts(job_id)
+    (state,) = job_states(out)
+    assert (state.state, state.detail) == ("failed", "This node is broken.")
 
 
 def test_a_job_that_cannot_use_its_gpus_stops(cli, store, tmp_path):

@@ -13,7 +13,7 @@ from pathlib import Path
 
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.jobs.job import Job
-from srdbm_dist.jobs.ledger import TaskOutcome, code_label
+from srdbm_dist.jobs.ledger import TaskOutcome, code_label, first_failure, read_outcomes
 from srdbm_dist.jobs.rendezvous import interface_towards, job_port
 from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_with_error, rank_variables, run_task
 from srdbm_dist.utils.console import log, show_log
@@ -180,13 +180,20 @@ def _export_rendezvous(job: Job, rank: int, port: int | None) -> None:
     log.info("Rendezvous at %s:%d; GPUs: %s", first, port, gpus)
 
 
+def _has_failed_rank(job: Job) -> bool:
+    """Return whether a rank has failed, which makes srun send the other ranks a stop signal."""
+    return job.kind == "train" and first_failure(read_outcomes(job.folder, job.name)) is not None
+
+
 def _requeue(job: Job, job_id: str) -> None:
-    """Have a stopped Slurm job requeued, unless it has used up its requeues.
+    """Have a stopped Slurm job requeued, unless a rank has failed or no requeues are left.
 
     Under srdbm's batch script, this function creates the stop file, and batch.sh requeues the job
     when it finds that file. In a user's own batch script, the task has to requeue the job itself.
     """
-    if not job.saves_when_stopped and _restart_count() >= MAX_REQUEUES_WITHOUT_SAVING:
+    if not job.saves_when_stopped and _has_failed_rank(job):
+        log.warning("Not requeueing, because another rank has failed.")
+    elif not job.saves_when_stopped and _restart_count() >= MAX_REQUEUES_WITHOUT_SAVING:
         log.warning("Not requeueing after %d tries. Give this stage more time.", _restart_count())
     elif stop_file := os.environ.get("SRDBM_JOB_STOP_FILE"):
         Path(stop_file).touch()
