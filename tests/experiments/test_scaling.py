@@ -1,7 +1,5 @@
 """The scaling study: measurements, projections and costs."""
 
-import subprocess
-
 import psutil
 import pytest
 
@@ -100,5 +98,5 @@ def test_the_campaign_measures_plots_and_tracks(store, client, tmp_path):
     history = client.get_metric_history(tracked.info.run_id, "ddp/weak/slices_per_second")
     assert {metric.step: metric.value for metric in history} == pytest.approx({1: one, 2: two})
 
-    subprocess.run(command, check=True)
+    run_script_forked("launch/scaling_study.py", *command)
     assert read_csv(tmp_path / "study/micro/scaling.csv") == rows
