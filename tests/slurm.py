@@ -148,15 +148,18 @@ def shown(job):
     return slurm("scontrol", "show", "job", job)
 
 
+def wrap_command(program, shim, first_lines):
+    """Write a script into the folder `shim` that runs these shell lines, and then `program`."""
+    (shim / program).write_text(f'#!/bin/bash\n{first_lines}\nexec {shutil.which(program)} "$@"\n')
+    (shim / program).chmod(0o755)
+
+
 def record_calls(program, folder, monkeypatch):
     """Wrap a Slurm command on the PATH, and return a file with one line for each call of it."""
     shim = Path(tempfile.mkdtemp(dir=folder))
     calls = shim / "calls"
     calls.touch()
-    (shim / program).write_text(
-        f'#!/bin/bash\necho "$*" >>{calls}\nexec {shutil.which(program)} "$@"\n'
-    )
-    (shim / program).chmod(0o755)
+    wrap_command(program, shim, f'echo "$*" >>{calls}')
     monkeypatch.setenv("PATH", str(shim), prepend=os.pathsep)
     return calls
 
@@ -182,12 +185,11 @@ def pausing_at(folder, program, when, seconds=MESSAGE_TIMEOUT + 1):
     """
     shim = Path(tempfile.mkdtemp(dir=folder))
     shim.chmod(0o777)
-    (shim / program).write_text(
-        f'#!/bin/bash\nif [[ "$*" == {when} && ! -e {shim}/asked ]]; then\n'
-        f"touch {shim}/asked; until [[ -e {shim}/paused ]]; do sleep 0.05; done\n"
-        f'fi\nexec {shutil.which(program)} "$@"\n'
+    wait_for_the_pause = (
+        f'if [[ "$*" == {when} && ! -e {shim}/asked ]]; then\n'
+        f"touch {shim}/asked; until [[ -e {shim}/paused ]]; do sleep 0.05; done\nfi"
     )
-    (shim / program).chmod(0o755)
+    wrap_command(program, shim, wait_for_the_pause)
     is_over = threading.Event()
 
     def pause():
