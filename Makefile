@@ -3,6 +3,8 @@ BIN := .venv/bin
 # A build of torch, such as cu126 or cpu, in place of PyPI's. docs/gpus.md says which to take.
 TORCH ?=
 TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
+# Further options for the pip install of `make setup`.
+PIP_FLAGS ?=
 
 .PHONY: setup torch demo test-fast test test-slow test-all lint bench constraints
 
