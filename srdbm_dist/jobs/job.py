@@ -95,7 +95,7 @@ class Job:
         return self.code_in or self.folder
 
     def describe(self) -> str:
-        """Return the job's name and size, such as "train: 2 × 4 ranks" for two nodes of four."""
+        """Return the job's name and size, such as "train: 2 × 4 ranks" (nodes × ranks per node)."""
         if self.kind == "train":
             return f"{self.name}: {self.nodes} × {self.ranks_per_node} ranks"
         return f"{self.name}: {self.array_size} {'task' if self.array_size == 1 else 'tasks'}"

@@ -52,7 +52,7 @@ def _gate_problems(settings: ModelSettings) -> Iterator[str]:
 
 
 def _later_step_problems(settings: ModelSettings) -> Iterator[str]:
-    """Yield an error message if a two-stage bridge has too few time steps to sample in two."""
+    """Yield an error message if `method.timesteps` allows a two-stage bridge only one step."""
     if settings.method.timesteps < 2:
         yield "network.step_width needs a method.timesteps of 2 or more"
 

@@ -62,7 +62,10 @@ def _plot_series(axes: Axes, points: list[Row], measure: str, label: str, colour
 
 
 def _plot_step_breakdown(axes: Axes, rows: list[Row]) -> None:
-    """Plot the step time of each engine and size as a bar of data, compute and communication."""
+    """Plot one bar of step time for each engine and number of ranks.
+
+    Each bar is divided into data loading, computation and communication.
+    """
     bar_starts = np.zeros(len(rows))
     for part, colour in zip(PARTS, ("#e0a021", "#8fa6c0", "#b2182b"), strict=True):
         widths = [1000 * row[part] for row in rows]

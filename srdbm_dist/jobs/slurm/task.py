@@ -191,6 +191,7 @@ def _requeue(job: Job, job_id: str) -> None:
     Under srdbm's batch script, this function creates the stop file, and batch.sh requeues the job
     when it finds that file. In a user's own batch script, the task has to requeue the job itself.
     """
+    # A job that saves stops only when all its ranks agree to, so a failed rank cannot stop it.
     if not job.saves_when_stopped and _has_failed_rank(job):
         log.warning("Not requeueing, because another rank has failed.")
     elif not job.saves_when_stopped and _restart_count() >= MAX_REQUEUES_WITHOUT_SAVING:
