@@ -19,6 +19,7 @@ from srdbm_dist.experiments.sweep.trials import plan_scoring_trial
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
+from srdbm_dist.reports.plot_style import without_axis_offsets
 from srdbm_dist.utils.console import command_context
 from srdbm_dist.utils.files import write_csv
 
@@ -41,7 +42,7 @@ def plot_scores(rows: list[dict[str, float]]) -> Figure:
         axes.set_xticks(steps, map(str, steps))
         axes.spines[["top", "right"]].set_visible(False)
     figure.axes[-1].set_yscale("log")
-    return figure
+    return without_axis_offsets(figure)
 
 
 def main() -> None:

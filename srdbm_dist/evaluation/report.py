@@ -17,6 +17,7 @@ from srdbm_dist.evaluation.request import MODEL, PARTS
 from srdbm_dist.metrics.definitions import METRICS, Metric
 from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri
 from srdbm_dist.reports.pages import write_page
+from srdbm_dist.reports.plot_style import without_axis_offsets
 from srdbm_dist.utils.files import read_json
 
 
@@ -48,7 +49,7 @@ def write_evaluation_report(
         metrics=metrics,
         spreads=summary["baselines"] | {MODEL: summary["metrics"]},
         patients=patients,
-        plot=data_uri(_draw_patient_scores(patients, names, compared)),
+        plot=data_uri(draw_patient_scores(patients, names, compared)),
         examples=_choose_examples(out, patients[MODEL], scans),
         lesion_contrast=CONTRAST,
         spot_diameter_mm=false_spots.DIAMETER_MM,
@@ -58,20 +59,26 @@ def write_evaluation_report(
     )
 
 
-def _draw_patient_scores(
+def draw_patient_scores(
     patients: dict[str, list[Row]], names: dict[str, str], metrics: list[Metric]
 ) -> Figure:
-    """Plot one panel per metric, in which a line joins each patient's scores under the methods."""
-    figure = Figure(figsize=(2.75 * len(metrics), 2.8), layout="constrained")
-    for axes, metric in zip(figure.subplots(1, len(metrics)), metrics, strict=True):
+    """Plot one panel per metric, in which a line joins each patient's scores under the methods.
+
+    The methods run down the side, so that labels of any length stay apart.
+    """
+    figure = Figure(figsize=(1.2 + 2.5 * len(metrics), 2.4), layout="constrained")
+    panels, rows = figure.subplots(1, len(metrics), sharey=True), range(len(names))
+    for axes, metric in zip(panels, metrics, strict=True):
         scores = [[row[metric.name] for row in patients[method]] for method in names]
         values = metric.scale * np.array(scores, float)  # a missing score becomes NaN, a gap
-        axes.plot(values, "o-", color="#2166ac", alpha=0.55, markersize=3.5, linewidth=0.8)
-        axes.set_xticks(range(len(names)), names.values())
+        axes.plot(values, rows, "o-", color="#2166ac", alpha=0.55, markersize=3.5, linewidth=0.8)
         axes.set_title(metric.heading, fontsize=10)
-        axes.margins(x=0.15)
+        axes.locator_params(axis="x", nbins=4)
+        axes.grid(axis="y", color="#ececec", linewidth=0.6)
         axes.spines[["top", "right"]].set_visible(False)
-    return figure
+    panels[0].set_yticks(rows, names.values())
+    panels[0].set_ylim(len(names) - 0.6, -0.4)
+    return without_axis_offsets(figure)
 
 
 def _choose_examples(

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from srdbm_dist.evaluation.comparison.results import EvaluationResult
 from srdbm_dist.metrics.definitions import METRICS, Metric
 from srdbm_dist.models.card import SamplingSettings
+from srdbm_dist.reports.plot_style import without_axis_offsets
 
 PAGE_INCHES = 7.2  # the width of a full-page figure
 _REFERENCE_COLOUR, _OTHER_COLOUR, _LINE_COLOUR = "#d55e00", "#56b4e9", "#222222"
@@ -59,7 +60,7 @@ def draw_box_plots(evaluations: Sequence[EvaluationResult], metrics: Sequence[Me
         axes.spines[["top", "right"]].set_visible(False)
     axes.set_yticks(rows, [evaluation.label for evaluation in evaluations])
     axes.set_ylim(len(evaluations) - 0.4, -0.6)
-    return figure
+    return without_axis_offsets(figure)
 
 
 def draw_trade_off(evaluations: Sequence[EvaluationResult]) -> Figure:
@@ -92,7 +93,7 @@ def draw_trade_off(evaluations: Sequence[EvaluationResult]) -> Figure:
     axes.spines[["top", "right"]].set_visible(False)
     labels = ["\n".join(evaluation.label for evaluation in members) for members in series]
     figure.legend(lines, labels, loc="outside right upper", frameon=False)
-    return figure
+    return without_axis_offsets(figure)
 
 
 def _sampling_steps(evaluation: EvaluationResult) -> int:

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from srdbm_dist.experiments.scaling.study import GOOD_EFFICIENCY, Row
-from srdbm_dist.reports.plot_style import readable_y_scale
+from srdbm_dist.reports.plot_style import readable_y_scale, without_axis_offsets
 
 PARTS = ("data_seconds", "compute_seconds", "communication_seconds")
 
@@ -45,7 +45,7 @@ def draw_scaling_figure(series: dict[str, list[Row]], link_gbps: float) -> Figur
     cost.set(ylabel="GPU-hours of the whole run", ylim=(0, None))
     _plot_step_breakdown(breakdown, [row for row in rows if row["source"] == "measured"])
     figure.suptitle(f"Training on {rows[0]['device']} per rank", fontsize=11)
-    return figure
+    return without_axis_offsets(figure)
 
 
 def _plot_series(axes: Axes, points: list[Row], measure: str, label: str, colour: str) -> None:

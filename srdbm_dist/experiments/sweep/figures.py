@@ -14,7 +14,7 @@ from matplotlib.lines import Line2D
 
 from srdbm_dist.experiments.sweep.results import TrialGroup
 from srdbm_dist.metrics.definitions import METRICS
-from srdbm_dist.reports.plot_style import readable_y_scale
+from srdbm_dist.reports.plot_style import readable_y_scale, without_axis_offsets
 from srdbm_dist.tracking.run_folder import RunFolder
 
 MAX_PLOTTED_GROUPS = 30
@@ -71,7 +71,7 @@ def draw_score_spread(settings: Sequence[TrialGroup], keys: Sequence[str], metri
         labels = [f"fold {fold}" for fold in folds]
         figure.legend(handles, labels, loc="outside upper right", ncols=len(folds), frameon=False)
     _style_axes(axes)
-    return figure
+    return without_axis_offsets(figure)
 
 
 def draw_key_effects(effects: Mapping[str, Mapping[str, float]], metric: str) -> Figure:
@@ -92,7 +92,7 @@ def draw_key_effects(effects: Mapping[str, Mapping[str, float]], metric: str) ->
         axes.set(xlabel=key, xlim=(-0.5, len(means) - 0.5))
         _style_axes(axes)
     panels[0].set_ylabel(column.heading)
-    return figure
+    return without_axis_offsets(figure)
 
 
 def draw_training_curves(out: Path, settings: Sequence[TrialGroup]) -> Figure | None:
@@ -131,4 +131,4 @@ def draw_training_curves(out: Path, settings: Sequence[TrialGroup]) -> Figure | 
     figure.legend(lines.values(), lines.keys(), loc="outside right upper", frameon=False)
     for axes in (loss, validation):
         _style_axes(axes)
-    return figure
+    return without_axis_offsets(figure)
