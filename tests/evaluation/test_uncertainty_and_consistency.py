@@ -158,6 +158,9 @@ def test_an_evaluation_reports_coverage_planes_and_lesions(model, noisy_store, t
     assert 0.4 < summary["lesions"]["tricubic"]["bright"]["12"]["recovered"] < 1
     page = (result / "report.html").read_text()
     assert all(text in page for text in ("coronal slice", "sagittal slice", "lesions", "90%"))
+    with_interval = [part for part in page.split("<figure>") if 'alt="90% interval"' in part]
+    captions = [part.partition("</figcaption>")[0] for part in with_interval]
+    assert captions and all("interval" in text and "truth" not in text.lower() for text in captions)
 
 
 def test_spheres_have_their_size_and_recovery_is_a_share_of_their_contrast(store):
