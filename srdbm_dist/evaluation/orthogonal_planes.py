@@ -14,12 +14,10 @@ import numpy as np
 from srdbm_dist.config.sections import Plane
 from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.evaluation.averages import Row
-from srdbm_dist.imaging.geometry import PLANE_AXES
+from srdbm_dist.imaging.geometry import plane_across
 from srdbm_dist.metrics.definitions import METRICS, SliceScorer
 
 MIN_FOREGROUND = 0.05  # a slice with a smaller fraction of foreground is not scored
-
-_PLANE_BY_NORMAL = {axes[2]: plane for plane, axes in PLANE_AXES.items()}
 
 
 def find_orthogonal_slices(
@@ -38,7 +36,7 @@ def find_orthogonal_slices(
     for axis in (1, 0):
         foreground_fraction = mask.mean(axis=(1 - axis, 2))
         if indices := np.flatnonzero(foreground_fraction >= MIN_FOREGROUND).tolist():
-            yield _PLANE_BY_NORMAL[PLANE_AXES[scan.plane][axis]], axis, indices
+            yield plane_across(scan.plane, axis), axis, indices
 
 
 def coprime_stride(stride: int, ratio: float) -> int:

@@ -56,6 +56,12 @@ class Volume:
         return self.with_axis_code(PLANE_AXES[plane])
 
 
+def plane_across(plane: Plane, axis: int) -> Plane:
+    """Return the anatomical plane that is normal to one axis of a volume with slices in `plane`."""
+    normal = PLANE_AXES[plane][axis]
+    return next(other for other, axes in PLANE_AXES.items() if axes[2] == normal)
+
+
 def empty_grid(shape: Sequence[int], affine: np.ndarray) -> Volume:
     """Return a read-only volume of zeros that describes a voxel grid without taking any memory."""
     return Volume(np.broadcast_to(np.float32(0), tuple(shape)), affine)

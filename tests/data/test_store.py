@@ -1,5 +1,8 @@
 """Preparing a store: its contents, its splits, adding subjects, and refusals."""
 
+import base64
+import io
+import re
 import shutil
 import tracemalloc
 from collections import Counter
@@ -11,6 +14,7 @@ import pytest
 import zarr
 from hypothesis import given
 from hypothesis import strategies as st
+from PIL import Image
 
 from srdbm_dist import evaluate_model, load_config, prepare_store, train_model
 from srdbm_dist.data.splits import assign_splits
@@ -272,3 +276,17 @@ def test_memory_does_not_grow_with_the_cohort(tmp_path, store):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 1.5 * peaks[0]
+
+
+def test_the_report_shows_thick_slices_from_the_side(manifest, tmp_path):
+    page = (prepare(manifest, tmp_path / "store", "data.factor=1,1,4") / "report.html").read_text()
+    pictures = {
+        caption: np.asarray(Image.open(io.BytesIO(base64.b64decode(png))), float)
+        for caption, png in re.findall(r'alt="(.*?)" src="data:image/png;base64,(.*?)"', page)
+    }
+    hr, lr = pictures["HR, coronal"], pictures["LR, coronal"]
+    assert "HR, axial" in pictures and hr.shape == lr.shape == (22, 40)
+    # The picture's bottom row is slice 0, and each LR slice fills four rows.
+    slabs, fine = lr[::-1][:20].reshape(5, 4, 40), hr[::-1][:20].reshape(5, 4, 40)
+    assert np.ptp(slabs, axis=1).max() == 0 and np.ptp(fine, axis=1).max() > 100
+    assert np.abs(slabs[:, 0] - fine.mean(axis=1)).mean() < 1

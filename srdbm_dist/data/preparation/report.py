@@ -5,13 +5,15 @@ The report is for checking thumbnails, spacings and warnings before training.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
-from srdbm_dist.imaging.geometry import describe_spacing
+from srdbm_dist.imaging.degradation import Geometry
+from srdbm_dist.imaging.geometry import describe_spacing, plane_across
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.reports.images import data_uri, render_grey
 from srdbm_dist.reports.pages import write_page
@@ -67,24 +69,41 @@ def write_store_report(store: Store, extra_remarks: Mapping[str, list[str]]) -> 
 
 
 def _report_rows(store: Store) -> Iterator[dict[str, Any]]:
-    """Yield each scan's row of the report, with HR and LR thumbnails of its middle kept slice.
+    """Yield each scan's row of the report, with its spacings and its thumbnails by caption.
 
     Rows are made lazily, so that only one scan's pictures are in memory at a time.
     """
     for scan in store.contents.scans:
-        index = scan.kept[len(scan.kept) // 2]
-        hr = read_array(store.path, scan, "hr", index)
-        geometry = store.geometry(scan)
-        x, y, z = geometry.nearest()
-        lr = read_array(store.path, scan, "lr", int(z[index]))[np.ix_(x[: len(hr)], y[: len(hr.T)])]
-        pictures = [
-            render_grey(Window(*scan.hr_window).to_unit(image), scan.spacing) for image in (hr, lr)
-        ]
-        for picture in pictures:
-            picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+        geometry, pictures = replace(store.geometry(scan), hr_shape=scan.shape), {}
+        for axis, hr, lr in _slices_to_show(store, scan, geometry):
+            plane = plane_across(scan.plane, axis)
+            spacing = [mm for other, mm in enumerate(scan.spacing) if other != axis]
+            for name, image in (("HR", hr), ("LR", lr)):
+                picture = render_grey(Window(*scan.hr_window).to_unit(image), spacing)
+                picture.thumbnail((THUMBNAIL_SIDE, THUMBNAIL_SIDE))
+                pictures[f"{name}, {plane}"] = data_uri(picture)
         yield {
             "scan": scan,
-            "pictures": [data_uri(picture) for picture in pictures],
+            "pictures": pictures,
             "spacing": describe_spacing(scan.spacing),
             "lr_spacing": describe_spacing(geometry.lr_spacing),
         }
+
+
+def _slices_to_show(
+    store: Store, scan: ScanRecord, geometry: Geometry
+) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+    """Yield the normal axis, the HR slice and the enlarged LR slice of each view of a scan.
+
+    The first view is the middle kept slice. Thick slices hardly show in their own plane, so a scan
+    that loses most resolution between its slices also gets a view that cuts across them. Only that
+    view needs the whole volumes to be read.
+    """
+    index, (x, y, z) = scan.kept[len(scan.kept) // 2], geometry.nearest()
+    hr, lr = (read_array(store.path, scan, *at) for at in (("hr", index), ("lr", int(z[index]))))
+    yield 2, hr, lr[np.ix_(x, y)]
+    *in_plane, through_plane = geometry.degradation.ratio
+    if through_plane > min(in_plane):
+        middle = int(np.median(np.nonzero(hr >= min(hr.mean(), hr.max()))[1]))  # of the anatomy
+        hr, lr = (read_array(store.path, scan, name) for name in ("hr", "lr"))
+        yield 1, hr[:, middle], geometry.blocks(lr, 1, middle)
