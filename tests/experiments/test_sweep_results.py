@@ -1,10 +1,13 @@
 """Ranking a sweep's settings and writing its report."""
 
+import re
+
 import pytest
 
 from srdbm_dist.experiments.sweep.record import SweepRecord, TrialRecord
 from srdbm_dist.experiments.sweep.report import write_sweep_report
 from srdbm_dist.experiments.sweep.results import TrialResult, mean_score_by_value, rank_trial_groups
+from tests.figures import skip_figures
 from tests.support import read_csv
 
 
@@ -53,3 +56,25 @@ def test_user_text_is_escaped_in_html_and_csv(tmp_path, score):
     page, rows = (tmp_path / "report.html").read_text(), read_csv(tmp_path / "trials.csv")
     assert "&lt;i&gt;" in page and "<i>" not in page and "<b>It" not in page
     assert rows[0]["key"].startswith("'=") and rows[2]["cause"] == "'=<b>It broke."
+
+
+@pytest.mark.parametrize(("second_fold", "expected"), [(22, "25.00"), (None, "–")])
+def test_the_ranking_has_interpolation_averaged_over_all_folds(tmp_path, second_fold, expected):
+    def evaluated(seed, fold, tricubic):
+        if tricubic is None:
+            return result(None, seed, fold, key="a")
+        summary = {
+            "metrics": {"psnr": {"mean": tricubic + 3}},
+            "baselines": {"tricubic": {"psnr": {"mean": tricubic}}},
+            **{"subjects": 2, "settings": {"eval.split": "val"}, "warnings": []},
+        }
+        return TrialResult(result(0, seed, fold, key="a").trial, "done", summary=summary)
+
+    # The first fold has two trials, and must still count once.
+    results = [evaluated(0, 0, 28), evaluated(1, 0, 28), evaluated(0, 1, second_fold)]
+    trials = [each.trial for each in results]
+    sweep = SweepRecord(trials=trials, experiment="e", is_tracked=False, patience_seconds=1)
+    with skip_figures():
+        write_sweep_report(tmp_path, sweep, results)
+    page = (tmp_path / "report.html").read_text()
+    assert re.findall(r"Tricubic interpolation</td>\s*<td>(.*?)<", page) == [expected]

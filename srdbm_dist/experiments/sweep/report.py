@@ -9,6 +9,7 @@ from srdbm_dist.experiments.sweep.record import PAGE, TABLE, SweepRecord
 from srdbm_dist.experiments.sweep.results import (
     TrialResult,
     format_setting,
+    interpolation_scores,
     mean_score_by_value,
     rank_trial_groups,
 )
@@ -48,6 +49,7 @@ def write_sweep_report(out: Path, sweep: SweepRecord, results: Sequence[TrialRes
         columns={name: column for name, column in METRICS.items() if name in scored},
         results=results,
         settings=settings,
+        interpolations=interpolation_scores(results),
         effects=effects,
         summaries=summaries,
         warnings=list(dict.fromkeys(text for summary in summaries for text in summary["warnings"])),

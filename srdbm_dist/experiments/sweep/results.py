@@ -9,6 +9,7 @@ from pathlib import Path
 from statistics import fmean, variance
 from typing import Any, Self
 
+from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.experiments.sweep.record import TrialRecord
 from srdbm_dist.metrics.definitions import METRICS
@@ -124,6 +125,26 @@ def rank_trial_groups(results: Iterable[TrialResult], metric: str) -> list[Trial
         return math.inf if (mean := setting.mean(metric)) is None else sign * mean
 
     return sorted(settings.values(), key=place)
+
+
+def interpolation_scores(results: Sequence[TrialResult]) -> dict[str, dict[str, float]]:
+    """Return the scores of each interpolation on a sweep's slices, by its label and then by metric.
+
+    Every evaluation also scores the interpolations, and all trials of a fold share their slices.
+    As for a trial group, the folds are averaged with equal weight, and a metric is left out unless
+    every fold has it.
+    """
+    folds = {result.trial.fold for result in results}
+    scores: dict[str, dict[str, dict[int | None, float]]] = defaultdict(lambda: defaultdict(dict))
+    for result in results:
+        for name, metrics in (result.summary or {}).get("baselines", {}).items():
+            for metric, spread in metrics.items():
+                if spread["mean"] is not None:
+                    scores[INTERPOLATIONS[name].label][metric][result.trial.fold] = spread["mean"]
+    return {
+        label: {m: fmean(means.values()) for m, means in metrics.items() if means.keys() == folds}
+        for label, metrics in scores.items()
+    }
 
 
 def mean_score_by_value(key: str, settings: Sequence[TrialGroup], metric: str) -> dict[str, float]:
