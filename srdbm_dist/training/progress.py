@@ -45,7 +45,7 @@ def training_progress(folder: Path) -> FolderProgress:
     total, minutes = run.read_metadata().get("total_steps"), run.config().train.minutes
     detail = f"step {latest['step']}" + (f" of {total}" if total else "")
     if latest.get("loss") is not None:
-        detail += f", loss {latest['loss']:.4f}"
+        detail += f", last step's loss {latest['loss']:.4f}"
     if run.is_complete:
         uri = read_json(run.receipt)["model_uri"] if run.receipt.exists() else "not in MLflow yet"
         return FolderProgress(1, ", ".join(filter(None, ("complete", detail, uri))))

@@ -10,7 +10,7 @@ from srdbm_dist.cli import main
 from srdbm_dist.jobs.ledger import LaunchedJob, Ledger, TaskOutcome
 from tests.forkserver import start_forked
 from tests.messages import has_line, mentions
-from tests.support import MICRO, read_json, wait_until
+from tests.support import MICRO, metrics_of, read_json, wait_until
 
 
 def standard_output(capfd, *words, code=0):
@@ -31,6 +31,14 @@ def test_status_gives_the_rate_and_the_time_left(cli, capfd, trained, tmp_path):
     assert has_line(cli("status", run), 2, 9002, "12.0 slices/s", "1 h 15 min")
     (stage,) = json.loads(standard_output(capfd, "status", run, "--json"))["stages"]
     assert (stage["step"], stage["seconds_left"]) == (2, pytest.approx(4500))
+
+
+@pytest.mark.integration
+def test_status_and_the_log_say_which_loss_they_show(cli, store, tmp_path):
+    cli("train", store, "-c", MICRO, "--out", "run", "train.steps=4", "train.log_every=4")
+    losses = [row["loss"] for row in metrics_of(tmp_path / "run")]
+    assert f"4-step mean loss {sum(losses) / 4:.4f}" in cli("logs", "run")
+    assert f"last step's loss {losses[3]:.4f}" in cli("status", "run")
 
 
 @pytest.mark.integration

@@ -160,5 +160,6 @@ class MetricsLogger:
         losses = [row["loss"] for row in rows if row["loss"] is not None]
         loss = sum(losses) / len(losses) if losses else math.nan
         skipped = f", {self._progress.skipped} skipped" if self._progress.skipped else ""
-        detail = f"step {step}, loss {loss:.4f}, {speed:.1f} slices/s{skipped}"
+        label = "last step's loss" if len(rows) == 1 else f"{len(rows)}-step mean loss"
+        detail = f"step {step}, {label} {loss:.4f}, {speed:.1f} slices/s{skipped}"
         self._show(self._schedule.fraction_done(self._progress), detail)
