@@ -99,7 +99,8 @@ Register = Annotated[
     Option(
         metavar="NAME",
         help="Register the trained model under this name in the MLflow registry. Default: "
-        "`pipeline` uses method.name, and other commands do not register.",
+        "`pipeline` uses the method's family, such as srdbm, and other commands do not "
+        "register.",
     ),
 ]
 Init = Annotated[

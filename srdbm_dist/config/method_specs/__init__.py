@@ -1,7 +1,8 @@
 """The list of all super-resolution methods' specs, and functions that look a spec up.
 
 A `MethodSpec` holds what is known about a method without building its network. Nothing here imports
-torch. Other code consults a method's spec, and never tests the method's name.
+torch. Other code learns what a trainable method can do from its spec. The methods that need no
+training are recognised by name, through `INTERPOLATIONS` and `UNTRAINED`.
 """
 
 from srdbm_dist.config.method_specs import baselines, main_models
