@@ -7,6 +7,7 @@ ablation.md. All variants train for the same number of steps, so the scores do n
 machine's load. Running the command again continues unfinished work.
 """
 
+from argparse import ArgumentParser
 from pathlib import Path
 
 from srdbm_dist import load_config
@@ -61,8 +62,8 @@ def write_table(out: Path) -> None:
     print(*lines, sep="\n")
 
 
-def main() -> None:
-    """Train the ablation variants that the command line selects, and tabulate their scores."""
+def build_parser() -> ArgumentParser:
+    """Build the parser of this script's command line."""
     parser = build_script_parser(__doc__)
     parser.add_argument("store", type=Path, help="a data set made by `srdbm prepare`")
     parser.add_argument(
@@ -81,6 +82,12 @@ def main() -> None:
         type=parse_count,
         help="the most variants to train at once (default: as for `srdbm sweep`)",
     )
+    return parser
+
+
+def main() -> None:
+    """Train the ablation variants that the command line selects, and tabulate their scores."""
+    parser = build_parser()
     arguments = parser.parse_args()
     names = dict.fromkeys(arguments.only.split(","))
     if unknown := names.keys() - VARIANTS.keys():

@@ -9,6 +9,7 @@ continues unfinished work.
 
 import math
 import sys
+from argparse import ArgumentParser
 from pathlib import Path
 
 from srdbm_dist.cli.scripts import build_script_parser, parse_count, parse_counts
@@ -37,8 +38,8 @@ def parse_share(text: str) -> float:
     return float(text)
 
 
-def main() -> None:
-    """Parse the command line, and launch the training, evaluation and comparison of all methods."""
+def build_parser() -> ArgumentParser:
+    """Build the parser of this script's command line."""
     parser = build_script_parser(__doc__)
     add = parser.add_argument
     add("cohort", type=Path, help="a folder of scans, a manifest, or a store from `srdbm prepare`")
@@ -91,6 +92,12 @@ def main() -> None:
         help="the most methods to run at once; ignored on Slurm (default: %(default)s)",
     )
     add("--wait", action="store_true", help="wait until the Slurm jobs have ended")
+    return parser
+
+
+def main() -> None:
+    """Parse the command line, and launch the training, evaluation and comparison of all methods."""
+    parser = build_parser()
     arguments = parser.parse_intermixed_args()
     names = [Path(name).stem for name in arguments.methods.split(",")]
     if len(names) < 2 or len(set(names)) < len(names):

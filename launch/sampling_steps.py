@@ -6,6 +6,7 @@ The model is evaluated on the validation subjects once per number of steps. The 
 to sampling_steps.csv and sampling_steps.png. Running the command again continues unfinished work.
 """
 
+from argparse import ArgumentParser
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -45,8 +46,8 @@ def plot_scores(rows: list[dict[str, float]]) -> Figure:
     return without_axis_offsets(figure)
 
 
-def main() -> None:
-    """Evaluate a model at each number of sampling steps, and write the results' table and plot."""
+def build_parser() -> ArgumentParser:
+    """Build the parser of this script's command line."""
     parser = build_script_parser(__doc__)
     parser.add_argument("model", help="a training folder, a registered model's URI, or `builtin`")
     parser.add_argument("store", type=Path, help="a data set made by `srdbm prepare`")
@@ -72,7 +73,12 @@ def main() -> None:
     parser.add_argument(
         "--wait", action="store_true", help="has no effect: the script always waits for its jobs"
     )
-    arguments = parser.parse_intermixed_args()
+    return parser
+
+
+def main() -> None:
+    """Evaluate a model at each number of sampling steps, and write the results' table and plot."""
+    arguments = build_parser().parse_intermixed_args()
 
     out, placement, trials = arguments.out, Placement.parse(arguments.on), []
     with ExitStack() as stack:

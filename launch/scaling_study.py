@@ -8,6 +8,7 @@ continues unfinished work.
 """
 
 import sys
+from argparse import ArgumentParser
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -38,8 +39,8 @@ def format_cells(row: dict[str, str]) -> list[str]:
     ]
 
 
-def main() -> None:
-    """Run `srdbm scale` for each preset, and write one Markdown table of all the measurements."""
+def build_parser() -> ArgumentParser:
+    """Build the parser of this script's command line."""
     parser = build_script_parser(__doc__)
     parser.allow_abbrev = False
     parser.add_argument("store", help="a data set made by `srdbm prepare`")
@@ -53,7 +54,12 @@ def main() -> None:
         default="ddp,zero1,zero2,zero3",
         help="comma-separated distributed engines to time (default: %(default)s)",
     )
-    arguments, scale_arguments = parser.parse_known_args()
+    return parser
+
+
+def main() -> None:
+    """Run `srdbm scale` for each preset, and write one Markdown table of all the measurements."""
+    arguments, scale_arguments = build_parser().parse_known_args()
     scale_arguments += ["--engines", arguments.engines, "--on", arguments.on]
     if arguments.dry_run:
         scale_arguments.append("--dry-run")
