@@ -66,23 +66,34 @@ class Resources(Section):
     """One section of a site profile: the Slurm resources and the set-up for one kind of job.
 
     Attributes:
-        partition: The value of sbatch's --partition.
-        account: The value of sbatch's --account.
-        qos: The value of sbatch's --qos.
-        constraint: The value of sbatch's --constraint.
-        gpus: For training, the number of GPUs per node, which is the default of --ranks-per-node.
-            Any number above 0 requests one GPU per task. None leaves the choice to srdbm.
-        gpu_type: The type of GPU, such as "a100".
-        cpus: The number of CPUs per task.
-        memory: The memory per node, such as "64G".
-        time: The time limit in minutes.
-        setup: Shell lines that the batch script runs, as written, before the tasks start.
-        options: Further sbatch options, each as `name` or `name=value`.
-        srun_options: Further srun options, in the same form.
+        partition: The value of sbatch's `--partition`. By default, the site's default is used.
+        account: The value of sbatch's `--account`.
+        qos: The value of sbatch's `--qos`.
+        constraint: The value of sbatch's `--constraint`.
+        gpus: For training, the number of GPUs per node, which is the default of `--ranks-per-node`.
+            Any number above 0 requests one GPU per task. By default, `train` and `evaluate` jobs
+            get one GPU per task if their partition has GPUs, and if either torch is a CUDA build
+            or `python` is set.
+        gpu_type: The type of GPU, such as `a100`.
+        cpus: The number of CPUs per task. The default is up to 4 for `train` and `evaluate` jobs,
+            and 1 for other jobs.
+        memory: The memory per node, such as `64G`. By default, the site's default is used, which is
+            often too small.
+        time: The time limit, as minutes, `HH:MM:SS` or `D-HH:MM:SS`. The default is 2 hours for
+            `prepare`, 1 for `finalise`, 24 for `train`, 4 for `evaluate` and half an hour for
+            `gather`, but no more than the partition allows.
+        setup: Shell lines that run before the job's tasks start, such as `module load cuda`. A line
+            that fails ends the job, as under `set -e`. A failure inside a sourced file does not.
+        options: Further sbatch options, each as `name` or `name=value`. If an option is repeated,
+            the last value is used, except that the values of `gres`, `licenses`, `exclude` and
+            `mail-type` are joined. Jobs that depend on each other must have the same `clusters`.
+        srun_options: Further srun options, in the same form. Repeated values of `container-mounts`
+            and of `container-env` are joined.
         python: The command that starts Python, as a list of words. If it is empty, jobs use the
             interpreter that submitted them.
-        array_size: The largest number of tasks in a job array.
-        array_limit: The largest number of an array's tasks that run at once.
+        array_size: The largest number of tasks in a job array. Slurm's `MaxArraySize` may lower it.
+        array_limit: The largest number of an array's tasks that run at once. By default there is no
+            limit. In the `train` section, it limits how many trials of a sweep run at once.
     """
 
     partition: Value | None = None
@@ -119,17 +130,20 @@ class Profile(Section):
     """A site profile: the Slurm resources for each kind of job, and settings for the whole cluster.
 
     Attributes:
-        defaults: The resources of every kind of job, unless the kind's own section differs.
-        prepare: The resources of the job array that prepares scans.
-        finalise: The resources of the job that completes the store (the prepared data set).
-        train: The resources of training jobs.
-        evaluate: The resources of the job arrays that evaluate or predict.
-        gather: The resources of the jobs that collect results and write reports.
-        warning_seconds: How long before its time limit a job is signalled to save and stop. At
-            most half of the time limit is used.
+        defaults: A section with the resources of every job, unless the job's own section differs.
+        prepare: The section for the job array that prepares scans.
+        finalise: The section for the job that completes the store (the prepared data set).
+        train: The section for training jobs.
+        evaluate: The section for the job arrays that evaluate or predict.
+        gather: The section for the jobs that collect results and write reports, including
+            `srdbm compare`.
+        warning_seconds: How long before its time limit a job is signalled to save and stop. It must
+            cover one training step and one checkpoint. At most half of the time limit is used.
         controller_seconds: For how long a submission retries a controller that does not answer.
-        port: The port at which training ranks connect. By default it is derived from the job id.
-        stage_dir: A node-local folder to which training copies the store's shards.
+        port: The port at which training ranks connect. The default is 15000 plus the job id modulo
+            14000.
+        stage_dir: A folder on each node, such as `$TMPDIR`, to which training copies the store's
+            shards. Variables are expanded on the node. If the copy fails, the store itself is read.
     """
 
     defaults: Resources = Resources()
