@@ -1,4 +1,4 @@
-"""The command that runs the speed benchmarks and prints the table of docs/speed.md.
+"""The command that runs the speed benchmarks and prints the table of docs/reference/speed.md.
 
 It measures this machine, and uses a GPU if torch finds one.
 """

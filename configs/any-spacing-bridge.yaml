@@ -1,5 +1,5 @@
 # The `any-spacing` model with a second network for further sampling steps, as in `bridge`. The
-# further steps add texture. See docs/method.md.
+# further steps add texture. See docs/concepts/3d-models.md.
 extends: any-spacing
 method:
   name: any-spacing-bridge

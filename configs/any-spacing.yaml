@@ -1,5 +1,5 @@
 # One 3D network for scans of any slice thickness, spacing, plane and contrast, sized for a CPU. See
-# docs/method.md.
+# docs/concepts/3d-models.md.
 variant: small
 method:
   name: any-spacing

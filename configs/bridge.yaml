@@ -1,5 +1,6 @@
 # The two-stage diffusion bridge on slabs (3D patches of adjacent slices), sized for a CPU. One
-# sampling step gives the lowest error, and ten give the most natural texture. See docs/method.md.
+# sampling step gives the lowest error, and ten give the most natural texture. See
+# docs/concepts/3d-models.md.
 variant: small
 method:
   name: two-stage-bridge

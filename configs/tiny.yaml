@@ -1,4 +1,5 @@
-# The paper's method on a very small network and crops, for trying the workflow on a CPU.
+# The paper's method on a very small network and crops, for trying the workflow on a CPU. Its
+# evaluation scores only every fifth slice.
 variant: small
 network:
   width: 16
@@ -17,7 +18,7 @@ train:
   validation_slices: 4
   checkpoint_every: 500
 sample:
-  steps: 1 # five steps gain under 0.1 dB, and worsen LPIPS (docs/benchmarks.md)
+  steps: 1 # five steps gain under 0.1 dB, and worsen LPIPS (docs/reference/benchmarks.md)
 eval:
   slice_stride: 5
   whole_volume: false

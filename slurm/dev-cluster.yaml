@@ -1,4 +1,4 @@
-# For the cluster that dev_cluster.sh starts. Its GPUs are pretend, so none is requested.
+# For the cluster that dev_cluster.sh starts. Its GPUs are dummies, so none is requested.
 defaults:
   partition: main
   gpus: 0

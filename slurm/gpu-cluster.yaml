@@ -1,5 +1,5 @@
 # A site profile to copy and edit: srdbm pipeline scans/ --out study --on gpu-cluster.yaml
-# docs/slurm.md describes every key.
+# docs/reference/site-profile.md describes every key.
 defaults:
   partition: cpu
   # account: my-lab
@@ -16,10 +16,10 @@ prepare:
 
 train:
   partition: gpu
-  gpus: 4 # a node, with one rank each
+  gpus: 4 # per node; each GPU gets one rank
   # gpu_type: a100
   # constraint: infiniband
-  cpus: 6 # a rank
+  cpus: 6 # per rank
   memory: 96G
   time: 1-00:00:00 # the job saves and requeues at the limit
 

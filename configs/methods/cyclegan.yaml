@@ -1,4 +1,4 @@
-# CycleGAN as published. docs/comparison.md lists the differences from the publication.
+# CycleGAN as published. docs/concepts/baselines.md lists the differences from the publication.
 method:
   name: cyclegan
   clip: true # the generator ends in tanh

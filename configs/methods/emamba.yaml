@@ -1,4 +1,5 @@
-# A reconstruction of SR-EMamba from its abstract, not the authors' model. See docs/comparison.md.
+# A reconstruction of SR-EMamba from its abstract, not the authors' model. See
+# docs/concepts/baselines.md.
 method:
   name: emamba
   clip: true

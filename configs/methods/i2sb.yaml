@@ -1,4 +1,4 @@
-# I2SB as published. docs/comparison.md lists the differences from the publication.
+# I2SB as published. docs/concepts/baselines.md lists the differences from the publication.
 method:
   name: i2sb
   clip: true

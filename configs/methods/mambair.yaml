@@ -1,5 +1,5 @@
-# MambaIR as published for same-size restoration. docs/comparison.md lists the differences from the
-# publication.
+# MambaIR as published for same-size restoration. docs/concepts/baselines.md lists the differences
+# from the publication.
 method:
   name: mambair
   clip: true

@@ -1,4 +1,4 @@
-# Pix2pix as published. docs/comparison.md lists the differences from the publication.
+# Pix2pix as published. docs/concepts/baselines.md lists the differences from the publication.
 method:
   name: pix2pix
   clip: true # the generator ends in tanh

@@ -1,4 +1,4 @@
-# Res-SRDiff as published for the brain. docs/comparison.md lists the differences from the
+# Res-SRDiff as published for the brain. docs/concepts/baselines.md lists the differences from the
 # publication.
 method:
   name: res_srdiff

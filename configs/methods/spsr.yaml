@@ -1,4 +1,5 @@
-# SPSR as published, at scale 1. docs/comparison.md lists the differences from the publication.
+# SPSR as published, at scale 1. docs/concepts/baselines.md lists the differences from the
+# publication.
 method:
   name: spsr
   clip: true

@@ -1,4 +1,4 @@
-# SR-DBM as published. docs/method.md lists what the paper leaves open.
+# SR-DBM as published. docs/concepts/bridge.md lists what the paper leaves open.
 method:
   name: srdbm
   clip: true

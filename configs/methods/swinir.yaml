@@ -1,5 +1,5 @@
-# SwinIR as published for same-size restoration. docs/comparison.md lists the differences from the
-# publication.
+# SwinIR as published for same-size restoration. docs/concepts/baselines.md lists the differences
+# from the publication.
 method:
   name: swinir
   clip: true

@@ -54,7 +54,7 @@ Overrides = Annotated[
     Argument(
         metavar="[KEY=VALUE]...",
         help="Settings that override the preset or file, such as train.steps=500. "
-        "docs/configuration.md lists every key.",
+        "docs/reference/settings.md lists every key.",
     ),
 ]
 Preset = Annotated[

@@ -1,6 +1,6 @@
 """The sections of the settings (input, data, method, train and so on), with each key's default.
 
-Each class documents its keys. docs/configuration.md lists the same keys in tables.
+Each class documents its keys. docs/reference/settings.md is generated from these docstrings.
 """
 
 import codecs
@@ -152,14 +152,15 @@ class DataConfig(Section):
         thickness: The thickness of those simulated slices in mm. None means `slice_spacing`.
         noise: The level of Rician noise added to simulated LR scans, as a fraction of the brightest
             tissue's intensity. None adds no noise.
-        plane: The plane of the slices. `auto` takes the acquired plane if the slices are 1.5 times
-            as thick as the pixels are wide, and otherwise the axial plane.
+        plane: The plane of the slices: `axial`, `coronal` or `sagittal`. `auto` takes the acquired
+            plane if the slices are 1.5 times as thick as the pixels are wide, and otherwise axial.
         trim_slices: The number of slices to drop at each end of a scan.
         max_background: Slices with a larger fraction of background than this are dropped.
         apply_mask: Whether to set everything outside a supplied mask to zero.
         match_intensity: Whether to scale an acquired LR scan to its HR scan's mean intensity.
         split: The proportions of training, validation and test subjects.
-        seed: The seed of the split and of the cross-validation folds. None means `Config.seed`.
+        seed: The seed of the split and of the cross-validation folds. None means the top-level
+            `seed`.
     """
 
     factor: Annotated[tuple[Factor, Factor, Factor], Three] = (4, 4, 4)
@@ -260,7 +261,8 @@ class MethodConfig(Section):
             2 is the through-plane axis.
         lpips_stride: For slab models, the LPIPS loss takes every n-th slice. The default is prime,
             so that the slices fall at every position within an LR voxel.
-        endpoint: For slab models, the interpolation that enlarges the LR image to the HR grid.
+        endpoint: For slab models, the interpolation that enlarges the LR image to the HR grid:
+            `nearest` or `tricubic`.
         terminal_share: The fraction of training samples whose time step is forced to t = T, the LR
             end of the bridge. At 1, a slab network is a plain regression with no sampling steps.
         own_states: Whether the bridge's training states are made from the model's first estimate of
@@ -342,8 +344,8 @@ class TrainConfig(Section):
     """The `train` settings: the run's length, the samples, the optimiser and the use of hardware.
 
     Training ends at the first of `steps`, `epochs` and `minutes` to be reached. Without any of
-    them, it lasts 100 epochs. `predict_in_tiles`, and the keys from `engine` on, may change when a
-    run is resumed.
+    them, it lasts 100 epochs. If you set one of the three, the preset's values for all three are
+    dropped. `predict_in_tiles`, and the keys from `engine` on, may change when a run is resumed.
 
     Attributes:
         steps: The length of training in optimiser steps.
@@ -377,13 +379,14 @@ class TrainConfig(Section):
         ema_decay: The decay of the weights' exponential moving average. The averaged weights are
             the model that is kept.
         ema_warmup: Whether to cap `ema_decay` at step / (step + 10), which suits short runs.
-        precision: The number format. `auto` is bf16 where the hardware has it, and otherwise fp16
-            on a GPU and fp32 on a CPU.
+        precision: The number format: `fp32`, `bf16` or `fp16`. `auto` is bf16 where the hardware
+            has it, and otherwise fp16 on a GPU and fp32 on a CPU.
         validate_every: The number of steps between validations. There is also one at the end.
         validation_slices: The number of slices per validation, spread evenly over the val split.
-        engine: The data-parallel engine: PyTorch's `ddp`, or a stage of DeepSpeed's ZeRO.
-        device: Where to train. `auto` takes a GPU if there is one, and stops if it cannot use the
-            GPUs that Slurm allocated.
+        engine: The data-parallel engine: PyTorch's `ddp`, or DeepSpeed's `zero1`, `zero2` or
+            `zero3`, which need the `deepspeed` extra.
+        device: Where to train: `cpu` or `cuda`. `auto` takes a GPU if there is one, and stops if it
+            cannot use the GPUs that Slurm allocated.
         micro_batch: The most samples that a rank processes at once. Larger batches use gradient
             accumulation. `auto` measures how many samples fit in memory.
         memory_gb: The memory per rank in GB that `micro_batch=auto` may use. None means the free
@@ -475,7 +478,7 @@ class SampleConfig(Section):
         memory_gb: The memory in GB for one tile of a 3D model. None means half of the free memory,
             and at most 1.3 GB without a GPU.
         precision: The number format, with the same choices as `train.precision`.
-        device: Where to predict. `auto` takes a GPU if there is one.
+        device: Where to predict: `cpu` or `cuda`. `auto` takes a GPU if there is one.
     """
 
     steps: Positive = 10
@@ -492,7 +495,7 @@ class EvalConfig(Section):
     """The `eval` settings: which subjects and slices an evaluation scores, and with which tests.
 
     Attributes:
-        split: The subjects to score. Use `val` when tuning settings.
+        split: The subjects to score: `test`, `val` or `train`. Use `val` when tuning settings.
         slice_stride: Every n-th kept slice is scored. A stride that shares a divisor with the
             through-plane factor biases the scores, and gets a warning.
         whole_volume: Whether to also score the two other planes, the consistency error and the

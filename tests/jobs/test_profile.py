@@ -82,9 +82,12 @@ def test_lists_in_repeated_options_are_joined(options, joined):
 
 
 def test_the_profiles_in_the_guide_load(tmp_path):
-    examples = re.findall(r"(?s)```yaml\n(.*?)```", (ROOT / "docs/slurm.md").read_text())
+    pages = ("how-to/cluster.md", "getting-started/first-slurm-job.md", "reference/site-profile.md")
+    manual = "".join((ROOT / "docs" / page).read_text() for page in pages)
+    examples = re.findall(r"(?s)```yaml\n(.*?)```", manual)
     train = [profile_from(tmp_path, text).resources("train") for text in examples]
-    assert train[0].setup and train[1].python[0] == "apptainer" and train[2].srun_options
+    assert train[1].setup and train[2].python[0] == "apptainer" and train[3].srun_options
+    assert [each.partition for each in train] == ["gpu"] * 6
 
 
 def test_the_batch_script_and_the_commands_agree_on_what_is_no_answer():

@@ -47,7 +47,9 @@ def test_an_mlflow_2_server_stores_and_returns_runs_and_models(cli, mlflow_serve
 def test_a_job_logs_in_without_the_password_on_disk(
     cli, mlflow_server, empty_database, store, tmp_path, monkeypatch
 ):
-    (hosts,) = re.findall(r"--allowed-hosts '?([^' \n]+)", (ROOT / "docs/slurm.md").read_text())
+    (hosts,) = re.findall(
+        r"--allowed-hosts '?([^' \n]+)", (ROOT / "docs/how-to/mlflow.md").read_text()
+    )
     mlflow_server.copy_database(empty_database)
     mlflow_server.start(
         "--allowed-hosts", hosts.replace("5000", str(mlflow_server.port)), needs_login=True

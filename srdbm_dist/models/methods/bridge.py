@@ -2,7 +2,7 @@
 
 With x the HR image, y the LR image on the HR grid (the endpoint) and ε Gaussian noise, the state at
 time t is y + ψ(t)·(x − y) + ω(t)·ε. So the state is x at t = 0 and y at t = T. The code works for
-images of any shape. docs/method.md has all the formulas.
+images of any shape. docs/concepts/bridge.md has all the formulas.
 """
 
 from abc import abstractmethod
