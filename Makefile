@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
-# A build of torch, such as cu126 or cpu, in place of PyPI's. docs/gpus.md says which to take.
+# A build of torch, such as cu126 or cpu, in place of PyPI's. docs/getting-started/installation.md
+# says which to take.
 TORCH ?=
 TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
 # Further options for the pip install of `make setup`.
 PIP_FLAGS ?=
 
-.PHONY: setup torch demo test-fast test test-slow test-all lint bench constraints
+.PHONY: setup torch demo test-fast test test-slow test-all lint docs screenshots bench constraints
 
 setup: $(if $(TORCH),torch) .venv/.installed
 
@@ -16,7 +17,7 @@ torch:
 
 .venv/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[deepspeed,dev]'
+	$(BIN)/pip install --quiet $(PIP_FLAGS) --constraint constraints.txt --editable '.[deepspeed,dev,docs]'
 	touch $@
 
 demo: setup
@@ -41,6 +42,15 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+# --strict fails on a broken link.
+docs: setup
+	$(BIN)/python -m docs.tools.reference
+	$(BIN)/mkdocs build --strict
+
+screenshots: setup
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[screenshots]'
+	$(BIN)/python -m docs.tools.screenshots $(ARGS)
 
 # Pins what .venv holds. torch loses its build label, so that pip picks the platform's own.
 constraints:

@@ -1,0 +1,1 @@
+"""The tools that build the manual: its generated pages, its website and its screenshots."""
