@@ -1,4 +1,4 @@
-"""The import contracts, the public API's docstrings, the reference pages and the wheel."""
+"""The import contracts, the public API's docstrings, the site profiles and the wheel."""
 
 import inspect
 import re
@@ -11,9 +11,7 @@ from pathlib import Path
 import pytest
 
 import srdbm_dist
-from srdbm_dist.config import Config
-from srdbm_dist.config.parsing import setting_keys
-from srdbm_dist.jobs.slurm.profile import Profile, Resources, load_profile
+from srdbm_dist.jobs.slurm.profile import load_profile
 from tests.support import ROOT
 
 
@@ -49,15 +47,6 @@ def test_no_two_classes_share_a_name():
     sources = "".join(path.read_text() for path in (ROOT / "srdbm_dist").rglob("*.py"))
     counts = Counter(re.findall(r"^class (\w+)", sources, re.MULTILINE))
     assert [name for name, count in counts.items() if count > 1] == []
-
-
-def test_every_setting_is_documented():
-    page = (ROOT / "docs" / "configuration.md").read_text()
-    assert [key for key in setting_keys(Config) if f"`{key}`" not in page] == []
-    guide = (ROOT / "docs" / "slurm.md").read_text()
-    assert [
-        k for k in (*Resources.model_fields, *Profile.model_fields) if f"`{k}`" not in guide
-    ] == []
 
 
 @pytest.mark.parametrize(

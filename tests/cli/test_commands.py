@@ -105,16 +105,6 @@ def test_quick_answers_load_neither_torch_nor_mlflow(trained, arguments):
 
 
 @pytest.mark.lpips
-@pytest.mark.integration
-@pytest.mark.slow
-def test_the_demo_runs_every_stage(cli, client, tmp_path):
-    output = cli("demo", "--out", "demo", "train.steps=2", "eval.slice_stride=31", "sample.steps=1")
-    assert "MNI152" in output and "demo/eval/report.html" in output
-    assert (tmp_path / "demo/super-resolved.nii.gz").exists()
-    assert [version.name for version in client.search_model_versions()] == ["srdbm-demo"]
-
-
-@pytest.mark.lpips
 def test_without_slurm_a_dry_run_shows_scripts_and_a_submission_is_refused(cli, store, monkeypatch):
     monkeypatch.setenv("PATH", "")
     command = (

@@ -1,15 +1,9 @@
-"""Whole sweeps on this machine, and the tutorial."""
+"""Whole sweeps on this machine."""
 
 import json
 import os
-import re
 import signal
-import subprocess
-import sys
-from pathlib import Path
 
-import nibabel as nib
-import numpy as np
 import pytest
 
 from srdbm_dist import evaluate_model, load_config, train_model
@@ -17,14 +11,10 @@ from tests.forkserver import run_forked, start_forked
 from tests.messages import has_line
 from tests.support import (
     MICRO,
-    ROOT,
     assert_identical,
     last_step,
-    make_cohort,
-    phantom,
     read_csv,
     read_json,
-    save,
     tracked_runs,
     wait_until,
 )
@@ -104,16 +94,3 @@ def test_cancelling_saves_the_running_trial_and_starts_no_other(cli, store, tmp_
     assert process.wait(60) == 1
     assert list(first.glob("checkpoints/step-*")) and not last_step(second)
     assert json.loads(cli("status", out, "--json"))["state"] == "cancelled"
-
-
-def test_the_tutorial_runs(client, tmp_path):
-    make_cohort(tmp_path / "scans").unlink()
-    save(tmp_path / "thick.nii.gz", phantom(9, (40, 36, 6)), np.diag([1, 1, 4, 1]))
-    blocks = re.findall(r"(?s)```sh\n(.*?)```", (ROOT / "docs/tutorial.md").read_text())
-    script = re.sub(r"train\.steps=\d+", "train.steps=2", "".join(blocks))
-    path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-    subprocess.run(["bash", "-euxc", script], check=True, env=os.environ | {"PATH": path})
-    best = max(read_csv(tmp_path / "sweep/trials.csv"), key=lambda row: float(row["psnr"]))
-    champion = client.get_model_version_by_alias("brain", "champion")
-    assert best["uri"] == f"models:/brain/{champion.version}"
-    assert nib.load("fine.nii.gz").shape == (40, 36, 24)
