@@ -73,7 +73,7 @@ def mlflow_ui(folder: Path) -> Iterator[str]:
 def save(page: Page, name: str, top: float = 0, bottom: float = HEIGHT) -> None:
     """Save a horizontal band of a page as docs/images/NAME.png, in 256 colours to keep it small."""
     path = IMAGES / f"{name}.png"
-    page.screenshot(path=path, full_page=True)
+    page.screenshot(path=path, full_page=True, animations="disabled")
     band = Image.open(path).convert("RGB").crop((0, top, WIDTH, bottom))
     band.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(path, optimize=True)
 
