@@ -1,5 +1,5 @@
-# The default preset: a regression on slabs (3D patches of adjacent slices), sized for a CPU. It
-# gains the most quality per minute of training. See docs/concepts/3d-models.md.
+# The default preset: a regression on slabs (3D patches of adjacent slices), sized for a CPU.
+# See docs/concepts/3d-models.md.
 variant: small
 method:
   name: regression-3d

@@ -372,7 +372,8 @@ class TrainConfig(Section):
         decay_start: The fraction of the run that passes before a cosine or linear decay begins.
         halve_at: The fractions of the run at which the learning rate is also halved.
         weight_decay: The L2 penalty: this multiple of each weight is added to its gradient.
-        muon_decay: Decoupled weight decay, as in AdamW, for the matrices that Muon updates.
+        muon_decay: Decoupled weight decay, as in AdamW, for the matrices that Muon updates. Each
+            step shrinks them by this value times the learning rate.
         betas: The optimiser's decay rates for the first and second moments of the gradient.
         warmup_steps: The number of steps of linear learning-rate warm-up, before the decay.
         clip_norm: The norm to which the gradient is clipped. None does not clip.

@@ -70,10 +70,10 @@ class Resources(Section):
         account: The value of sbatch's `--account`.
         qos: The value of sbatch's `--qos`.
         constraint: The value of sbatch's `--constraint`.
-        gpus: For training, the number of GPUs per node, which is the default of `--ranks-per-node`.
-            Any number above 0 requests one GPU per task. By default, `train` and `evaluate` jobs
-            get one GPU per task if their partition has GPUs, and if either torch is a CUDA build
-            or `python` is set.
+        gpus: For training, the number of GPUs per node. Each GPU gets one rank, and
+            `--ranks-per-node` overrides the number. For other jobs, any number above 0 requests
+            one GPU for each task. By default, `train` and `evaluate` jobs get GPUs if their
+            partition has some, and if either torch is a CUDA build or `python` is set.
         gpu_type: The type of GPU, such as `a100`.
         cpus: The number of CPUs per task. The default is up to 4 for `train` and `evaluate` jobs,
             and 1 for other jobs.
@@ -138,7 +138,8 @@ class Profile(Section):
         gather: The section for the jobs that collect results and write reports, including
             `srdbm compare`.
         warning_seconds: How long before its time limit a job is signalled to save and stop. It must
-            cover one training step and one checkpoint. At most half of the time limit is used.
+            cover one training step and one checkpoint. If it is more than half of a job's time
+            limit, the job is signalled halfway instead.
         controller_seconds: For how long a submission retries a controller that does not answer.
         port: The port at which training ranks connect. The default is 15000 plus the job id modulo
             14000.

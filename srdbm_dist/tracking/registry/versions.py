@@ -71,8 +71,9 @@ class RegisteredVersion:
         aliases: The aliases that point at this version, such as `champion`.
         created: When the version was registered, in local time.
         run_id: The id of the MLflow run that trained the model, if it is known.
-        facts: The version's tags other than its scores, such as `spacing` and `steps`. `method`
-            holds the method's label, and `method_name` the value of `method.name`.
+        facts: The version's tags other than its scores, such as `spacing` and `steps`. Two keys
+            differ from the tags in MLflow: here, `method` holds the method's label, and
+            `method_name` holds the value of `method.name`.
         scores: One entry per evaluation.
         settings: The training settings by dotted key. Only `find_model` fills them in.
     """
