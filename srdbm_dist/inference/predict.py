@@ -284,8 +284,8 @@ class Predictor:
 
         error = consistency_error(restored.voxels, lr.voxels, geometry)
         log.info(
-            "Degraded again, the result differs from the scan by %.2f%% of the intensity window "
-            "(RMS).",
+            "When it is downsampled again, the result differs from the scan by %.2f%% of the "
+            "scan's intensity range (RMS).",
             100 * error,
         )
         card = self.model.card
