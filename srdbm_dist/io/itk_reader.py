@@ -48,7 +48,7 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
         header = file.read(_HEADER_BYTES)
     reader = SimpleITK.ImageFileReader()
     reader.SetImageIO(ITK_READERS[split_extension(path)[1]])
-    with _link_with_lower_case_extension(path) as readable_path:
+    with _link_with_plain_name(path) as readable_path:
         try:
             reader.SetFileName(str(readable_path))
             available_bytes = _max_available_bytes(header, path)
@@ -122,18 +122,20 @@ def _max_available_bytes(header: bytes, path: Path) -> int:
 
 
 @contextmanager
-def _link_with_lower_case_extension(path: Path) -> Iterator[Path]:
-    """Yield a path to a scan that has the lower-case extension that ITK requires.
+def _link_with_plain_name(path: Path) -> Iterator[Path]:
+    """Yield a path to a scan that ITK accepts: valid Unicode, with a lower-case extension.
 
-    If the file's extension has capitals, the path is a temporary link. The rest of the folder is
-    then linked too, because a detached header names a sibling file.
+    SimpleITK aborts the process on a path that is not UTF-8. For such a path, or an extension with
+    capitals, a temporary link is made. The rest of the folder is then linked too, because a
+    detached header names a sibling file.
     """
     stem, extension = split_extension(path)
-    if path.name == stem + extension:
+    if path.name == stem + extension and str(path).isprintable():
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
         links = {sibling.name: sibling for sibling in path.parent.iterdir()}
-        for name, target in (links | {stem + extension: path}).items():
+        plain_name = Path(folder).name + extension  # random, so that no sibling has this name
+        for name, target in (links | {plain_name: path}).items():
             Path(folder, name).symlink_to(target.absolute())
-        yield Path(folder, stem + extension)
+        yield Path(folder, plain_name)
