@@ -7,14 +7,14 @@ and web pages saved by a failed download.
 import re
 from pathlib import Path
 
+from srdbm_dist.io.dicom.compression import decompress, is_compressed_dicom
 from srdbm_dist.io.formats import split_extension
 from srdbm_dist.io.scan import ScanError
 
 UNPACK = "Unpack it first, and give the folder."
 
-_ARCHIVE_NAME = re.compile(
-    r"\.(zip|tar|tgz|tbz2?|txz|7z|rar|(tar|dcm|ima)\.(gz|bz2|xz|zst))$", re.I
-)
+_ARCHIVE_NAME = re.compile(r"\.(zip|tar|tgz|tbz2?|txz|7z|rar|tar\.(gz|bz2|xz|zst))$", re.I)
+_PACKED_SLICE_NAME = re.compile(r".*\.(dcm|ima|dicom)\.(gz|bz2|xz|zst|zip|7z|z)", re.I)
 _ARCHIVE_SIGNATURES = (b"PK\x03\x04", b"7z\xbc\xaf", b"Rar!", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 _COMPRESSION_SIGNATURES = (b"\x1f\x8b\x08", b"BZh")
 _DICOM_NAME = re.compile(r".*\.(dcm|ima|dicom)|[^.]*\d[^.]*|.*\.\d+", re.I)
@@ -23,7 +23,7 @@ _ANNEX_ADVICE = "Fetch it with `datalad get` or `git annex get`."
 
 
 def is_archive_name(path: Path) -> bool:
-    """Return whether a file's name is that of an archive or of a compressed DICOM file."""
+    """Return whether a file's name is that of an archive."""
     return bool(_ARCHIVE_NAME.search(path.name))
 
 
@@ -55,11 +55,22 @@ def placeholder_error(path: Path) -> ScanError | None:
 
 
 def placeholder_slice_error(path: Path) -> ScanError | None:
-    """Return an error to raise if a file named like a DICOM slice is a broken link or a pointer.
+    """Return an error to raise if a file named like a DICOM slice cannot be read as one.
 
-    For any other file the result is None. An ordinary broken link without an extension also gives
-    None, because it could lead to anything.
+    Such a file is a broken link, a pointer, or a compressed file that cannot be decompressed. For
+    any other file the result is None. An ordinary broken link without an extension also gives None,
+    because it could lead to anything.
     """
+    if path.is_file() and is_compressed_dicom(path):
+        try:
+            decompress(path)
+        except ScanError as damage:
+            return damage
+        return None
+    if _PACKED_SLICE_NAME.fullmatch(path.name) and not path.is_dir():
+        cause = "it is a compressed DICOM file that is damaged, or is not gzip, bzip2 or xz"
+        cure = "Decompress every such file in its folder, or copy them again."
+        return placeholder_error(path) or ScanError(path, cause, cure)
     error = placeholder_error(path) if _DICOM_NAME.fullmatch(path.name) else None
     may_be_unrelated_link = error and error.cause == "it is a broken link" and "." not in path.name
     return None if may_be_unrelated_link else error
@@ -79,7 +90,7 @@ def check_not_placeholder(path: Path) -> None:
         start = file.read(512)
     extension = split_extension(path)[1]
     # A DICOM preamble or raw voxel data can start with any bytes, even an archive's signature.
-    if start[128:132] == b"DICM" or extension in (".img", ".rec"):
+    if start[128:132] == b"DICM" or extension in (".img", ".rec") or is_compressed_dicom(path):
         return
     is_compressed = start.startswith(_COMPRESSION_SIGNATURES) and not extension
     if is_compressed or start.startswith(_ARCHIVE_SIGNATURES) or start[257:262] == b"ustar":

@@ -128,11 +128,11 @@ def find_candidates(root: Path) -> SearchResult:
             if split_extension(file)[1]:
                 if not _has_header_file(file):
                     found.candidates.append(ScanCandidate(file, file.relative_to(root)))
-            elif is_archive_name(file):
-                found.archives.append(file)
             elif file.parent not in represented_folders and placeholder_slice_error(file):
                 represented_folders.add(file.parent)
                 found.candidates.append(ScanCandidate(file, file.relative_to(root)))
+            elif is_archive_name(file):
+                found.archives.append(file)
             elif not file.exists() and not file.suffix:
                 found.broken_links.append(file)
     except PermissionError as error:

@@ -6,12 +6,11 @@ import subprocess
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import dcm2niix
-import pydicom
 
-from srdbm_dist.io.dicom.headers import DicomImage
+from srdbm_dist.io.dicom.compression import decompress, is_compressed_dicom
+from srdbm_dist.io.dicom.headers import DicomImage, read_header
 from srdbm_dist.io.scan import damaged_file_error
 
 # Extra files that dcm2niix writes: overlays, ADC maps, and copies resampled to remove uneven gaps
@@ -45,10 +44,13 @@ def convert_series(
         has_one_uid and images[0].series_uid and (not is_one_volume or _are_in_order(images))
     )
     for number, image in enumerate(images, 1):
-        if can_link_originals:
-            (source / f"{number:06d}.dcm").symlink_to(image.path.absolute())
+        file = source / f"{number:06d}.dcm"
+        if not can_link_originals:
+            _write_renumbered(image, file, number)
+        elif is_compressed_dicom(image.path):
+            file.write_bytes(decompress(image.path))
         else:
-            _write_renumbered(image, source / f"{number:06d}.dcm", number)
+            file.symlink_to(image.path.absolute())
     # No defaults file, no compression, no reorienting, and a name without header text.
     flags = ["-g", "i", "-b", "y", "-z", "n", "-x", "i", "-f", "scan", "-o", str(folder)]
     if is_one_volume:
@@ -94,7 +96,7 @@ def _write_renumbered(image: DicomImage, copy: Path, number: int) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pydicom's warnings quote header values
         try:
-            header: Any = pydicom.dcmread(image.path, force=True)
+            header = read_header(image.path)
             header.SeriesInstanceUID = header.StudyInstanceUID = _SHARED_UID
             header.SOPInstanceUID, header.InstanceNumber = f"{_SHARED_UID}.{number}", number
             header.StudyDate, header.StudyTime = "20000101", "000000"

@@ -4,6 +4,7 @@ A header's text may name the patient, so none of the text is stored.
 """
 
 import hashlib
+import io
 import math
 import re
 import warnings
@@ -15,6 +16,7 @@ from typing import Any, NamedTuple
 import pydicom
 from pydicom.errors import InvalidDicomError
 
+from srdbm_dist.io.dicom.compression import FIRST_TAG_GROUPS, decompress, is_compressed_dicom
 from srdbm_dist.io.formats import has_dicom_signature, split_extension
 
 _UNDEFINED_LENGTH = 0xFFFFFFFF
@@ -156,16 +158,21 @@ def read_dicom_image(path: Path) -> DicomImage | None:
 def read_header(path: Path) -> Any:
     """Parse a DICOM file with pydicom, leaving large values such as the pixels unread until used.
 
-    Files without a preamble, and truncated files, are accepted.
+    Files without a preamble, truncated files and compressed files are accepted.
 
     Returns:
         The pydicom data set, or None if the file does not start as DICOM does.
+
+    Raises:
+        ScanError: If the file is compressed, and cannot be decompressed.
     """
+    if is_compressed_dicom(path):
+        return pydicom.dcmread(io.BytesIO(decompress(path)), force=True)
     try:
         header = pydicom.dcmread(path, defer_size=4096)
     except InvalidDicomError:
         with path.open("rb") as file:
-            if file.read(2) not in (b"\x08\x00", b"\x02\x00"):
+            if file.read(2) not in FIRST_TAG_GROUPS:
                 return None
         header = pydicom.dcmread(path, defer_size=4096, force=True)  # the file has no preamble
     if not header:  # pydicom returns nothing for a file that ends inside compressed pixel data
@@ -257,12 +264,13 @@ def _is_truncated(path: Path, header: Any, expected_bytes: float) -> bool:
     if "PixelData" not in header:
         return "FloatPixelData" not in header
     pixels = header.get_item("PixelData", keep_deferred=True)
-    if pixels.length == _UNDEFINED_LENGTH:
-        with path.open("rb") as file:
-            file.seek(max(pixels.value_tell, path.stat().st_size - 65536))
+    with io.BytesIO(decompress(path)) if is_compressed_dicom(path) else path.open("rb") as file:
+        size = file.seek(0, io.SEEK_END)
+        if pixels.length == _UNDEFINED_LENGTH:
+            file.seek(max(pixels.value_tell, size - 65536))
             return _END_OF_FRAGMENTS not in file.read()
     is_deflated = header.file_meta.get("TransferSyntaxUID") == _DEFLATED
-    ends_early = not is_deflated and pixels.value_tell + pixels.length > path.stat().st_size
+    ends_early = not is_deflated and pixels.value_tell + pixels.length > size
     return bool(ends_early or pixels.length < expected_bytes)
 
 

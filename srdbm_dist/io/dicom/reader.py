@@ -109,14 +109,15 @@ def _series_of_file(path: Path) -> DicomSeries:
     """Return the DICOM series that a file belongs to, gathered from the file's folder."""
     image = read_dicom_image(path)
     if image is None:
-        raise ScanError(path, "it is not a scan in a known format", f"Give {KNOWN_EXTENSIONS}.")
+        unknown = ScanError(path, "it is not a scan in a known format", f"Give {KNOWN_EXTENSIONS}.")
+        raise placeholder_slice_error(path) or unknown
     # The given file goes first, so that it is the one that is kept if it has duplicates.
     siblings = [file for file in sorted(path.parent.iterdir()) if file != path]
     return next(series for series in _series_among([path, *siblings]) if image in series.images)
 
 
 def _series_among(files: list[Path]) -> list[DicomSeries]:
-    """Return the DICOM series among some files, raising an error if a slice was not fetched."""
+    """Return the DICOM series among some files, raising an error if a slice is unreadable."""
     if error := next(filter(None, map(placeholder_slice_error, files)), None):
         raise error
     return find_series(file for file in files if file.is_file())
