@@ -98,7 +98,10 @@ class InputConfig(Section):
             as sites) or `visits` of one subject.
         endings: Whether names that differ only in an ending or a prefix, such as `012_1` and
             `012_2`, are different `subjects` or `visits` of one subject.
-        volume: The index of the volume to read from a 4D file or DICOM series, from 0.
+        volume: The index of the volume to read from a 4D file or DICOM series, from 0. For
+            `predict`, `all` super-resolves every volume, and writes one 4D result.
+        slab: The index of the slab to read from a DICOM series that has several separate stacks of
+            slices, such as one for each disc of a spine, from 0.
         skip_bad: Whether to leave out unusable scans instead of failing. `prepare` records the
             skipped scans, and `predict` warns of them.
         encoding: The code page of a manifest that is not Unicode. None means cp1252.
@@ -112,7 +115,8 @@ class InputConfig(Section):
     subject: str | None = None
     folders: Literal["ask", "subjects", "groups", "visits"] = "ask"
     endings: Literal["ask", "subjects", "visits"] = "ask"
-    volume: Count | None = None
+    volume: Count | Literal["all"] | None = None
+    slab: Count | None = None
     skip_bad: bool = False
     encoding: str | None = None
     max_voxels: Positive = 1_500_000_000

@@ -1,10 +1,10 @@
-"""Recognising, by name, the files and folders in a data set that are not anatomical scans.
+"""Recognising, by name or metadata, the files and folders that are not anatomical MR scans.
 
 Such auxiliary files include masks, label maps, phase images, functional images and surface maps.
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 
 # The kinds of auxiliary file, worded as they are shown to the user.
 KIND_LABELS = "label maps and masks"
@@ -12,6 +12,8 @@ KIND_NOT_MAGNITUDE = "phase, real and imaginary images"
 KIND_NOT_ANATOMICAL = "functional, diffusion and field images"
 KIND_NOT_A_VOLUME = "surface maps"
 
+_PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imaginary": {"I", "IMAGINARY"}}
+_OTHER_MODALITIES = {"CT": "CT", "PT": "PET", "NM": "nuclear medicine", "US": "ultrasound"}
 _AUXILIARY_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
 _BIDS_AUXILIARY_FOLDERS = {"sourcedata", "code", "stimuli"}
 _BIDS_NON_ANATOMICAL = {"func", "dwi", "fmap", "perf", "pet"}
@@ -67,3 +69,26 @@ def classify_auxiliary_file(folders: Sequence[str], stem: str) -> str:
     return (
         KIND_NOT_ANATOMICAL if is_bids and folders and folders[-1] in _BIDS_NON_ANATOMICAL else ""
     )
+
+
+def complex_part(marks: Set[object]) -> str:
+    """Return "phase", "real" or "imaginary" if DICOM's type values say so, and "" for magnitude.
+
+    Args:
+        marks: The values of ImageType and ComplexImageComponent.
+    """
+    if marks & {"M", "MAGNITUDE"}:
+        return ""
+    return next((part for part, its_marks in _PARTS.items() if marks & its_marks), "")
+
+
+def image_kind_notes(modality: str, part: str) -> list[str]:
+    """Return a note for the user if an image is not an MR magnitude image.
+
+    Args:
+        modality: DICOM's code for the modality, such as "MR", or "" if it is unknown.
+        part: The result of `complex_part`.
+    """
+    if name := _OTHER_MODALITIES.get(modality.upper()):
+        return [f"it is a {name} image, and srdbm's models are made for MRI"]
+    return [f"it is a {part} image, and not a magnitude image"] if part else []

@@ -4,7 +4,7 @@ import math
 import os
 import re
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -19,7 +19,7 @@ from srdbm_dist.io.scan import (
     Scan,
     ScanError,
     check_size,
-    choose_volume_index,
+    choose_volumes,
     damaged_file_error,
     not_scalar_error,
     replace_temporary_paths,
@@ -34,12 +34,13 @@ _COMPRESSED = re.compile(rb"^(encoding: *[gb]z|CompressedData *= *[T1])", re.I |
 _AS_TEXT = re.compile(rb"^(encoding: *(te?xt|ascii)|BinaryData *= *[F0])", re.I | re.M)
 
 
-def read_with_itk(path: Path, options: InputConfig) -> Scan:
-    """Read one 3D volume from an NRRD or MetaImage file, with its affine in RAS millimetres.
+def read_with_itk(path: Path, options: InputConfig, dtype: type = np.float32) -> Scan:
+    """Read the chosen volumes from an NRRD or MetaImage file, with its affine in RAS millimetres.
 
     Args:
         path: The file, or its detached header.
         options: The input settings, which choose the volume of a 4D file and limit the size.
+        dtype: The floating-point type of the voxels.
 
     Raises:
         ScanError: If the file is damaged, too large, not greyscale, or 4D with no volume chosen.
@@ -53,7 +54,7 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
             reader.SetFileName(str(readable_path))
             available_bytes = _max_available_bytes(header, path)
             reader.ReadImageInformation()
-            index = _check_header(reader, header, path, options)
+            indices = _check_header(reader, header, path, options)
             check_declared_size(path, _expected_bytes(reader, header), available_bytes)
             image = reader.Execute()
         except RuntimeError as error:
@@ -66,7 +67,8 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
     array = SimpleITK.GetArrayFromImage(image)
     if image.GetNumberOfComponentsPerPixel() > 1:
         array = np.moveaxis(array, -1, 0)
-    voxels = array.reshape(-1, *(*size, 1)[2::-1])[index].T.astype(np.float32)
+    volumes = array.reshape(-1, *(*size, 1)[2::-1])
+    voxels, *later_volumes = (volumes[index].T.astype(dtype) for index in indices)
 
     spatial_dims = min(dimensions, 3)
     axes = np.reshape(image.GetDirection(), (dimensions, dimensions)) * image.GetSpacing()
@@ -75,13 +77,13 @@ def read_with_itk(path: Path, options: InputConfig) -> Scan:
     affine[:spatial_dims, 3] = image.GetOrigin()[:spatial_dims]
     if unit := re.search(rb'^space units: *"(\w+)"', header, re.MULTILINE):  # ITK ignores units
         affine[:3] *= _NRRD_UNITS.get(unit[1], 1.0)
-    return Scan(Volume(voxels, _LPS_TO_RAS @ affine))
+    return Scan(Volume(voxels, _LPS_TO_RAS @ affine), later_volumes=later_volumes)
 
 
 def _check_header(
     reader: SimpleITK.ImageFileReader, header: bytes, path: Path, options: InputConfig
-) -> int:
-    """Check an image's pixel type and size, and return the index of the volume to read."""
+) -> Sequence[int]:
+    """Check an image's pixel type and size, and return the indices of the volumes to read."""
     if "complex" in SimpleITK.GetPixelIDValueAsString(reader.GetPixelID()):
         raise not_scalar_error(path, "complex")
     size, components = reader.GetSize(), reader.GetNumberOfComponents()
@@ -89,7 +91,7 @@ def _check_header(
     if components > 1 and not re.search(rb"^kinds:.*\b(list|time)\b", header, re.MULTILINE):
         raise not_scalar_error(path, "colour or vector")
     check_size(path, (*size, components) if components > 1 else size, options)
-    return choose_volume_index(path, components * int(np.prod(size[3:])), options)
+    return choose_volumes(path, components * int(np.prod(size[3:])), options)
 
 
 def _expected_bytes(reader: SimpleITK.ImageFileReader, header: bytes) -> int:

@@ -6,6 +6,7 @@ import math
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,7 @@ from srdbm_dist.io.scan import (
     Scan,
     ScanError,
     check_size,
-    choose_volume_index,
+    choose_volumes,
     damaged_file_error,
     not_scalar_error,
     replace_temporary_paths,
@@ -35,15 +36,19 @@ FORM_TOLERANCE_MM = 0.1
 # A scan gets a note if its pixdim and its affine's voxel size differ by more than this fraction.
 SPACING_TOLERANCE = 0.01
 _UNIT_CODES = {1: "meter", 3: "micron"}
+_TIME_UNIT_BITS, _SECONDS_BY_UNIT_CODE = 0b111000, {16: 1e-3, 24: 1e-6}
 
 
-def read_with_nibabel(path: Path, options: InputConfig, known_as: Path | None = None) -> Scan:
-    """Read one 3D volume from a NIfTI, Analyze, MGH, MINC or PAR/REC file.
+def read_with_nibabel(
+    path: Path, options: InputConfig, known_as: Path | None = None, dtype: type = np.float32
+) -> Scan:
+    """Read the chosen volumes from a NIfTI, Analyze, MGH, MINC or PAR/REC file.
 
     Args:
         path: The file, or either file of a two-file format.
         options: The input settings, which choose the volume of a 4D file and limit the size.
         known_as: The path to name in error messages, if `path` is a temporary conversion.
+        dtype: The floating-point type of the voxels.
 
     Raises:
         ScanError: If the file is damaged, too large, not a greyscale volume, or 4D with no volume
@@ -57,7 +62,7 @@ def read_with_nibabel(path: Path, options: InputConfig, known_as: Path | None = 
             image: Any = nib.load(link, mmap=False, **settings)
             _check_header(image, name, options)
             with _verify_gzip_checksum(image, settings) as image:
-                voxels = _read_voxels(image, name, options)
+                voxels, *later_volumes = _read_voxels(image, name, options, dtype)
         except (ScanError, MemoryError, PermissionError):
             raise
         except Exception as error:  # nibabel reports bad files with a dozen unrelated types
@@ -65,10 +70,12 @@ def read_with_nibabel(path: Path, options: InputConfig, known_as: Path | None = 
                 name, replace_temporary_paths(brief(error), Path(folder), name)
             ) from None
     if isinstance(image, nib.Nifti1Pair):
-        return _scan_from_nifti(image, voxels)
-    if isinstance(image, nib.AnalyzeImage):
-        return _scan_from_analyze(image, voxels, path)
-    return Scan(Volume(voxels, np.array(image.affine, dtype=float)))
+        scan = _scan_from_nifti(image, voxels)
+    elif isinstance(image, nib.AnalyzeImage):
+        scan = _scan_from_analyze(image, voxels, path)
+    else:
+        scan = Scan(Volume(voxels, np.array(image.affine, dtype=float)))
+    return replace(scan, later_volumes=later_volumes)
 
 
 def _link_with_standard_names(path: Path, folder: Path) -> Path:
@@ -132,18 +139,18 @@ def _split_shape(image: Any) -> tuple[tuple[int, ...], tuple[int, ...], bool]:
     return shape[:3], shape[3:], False
 
 
-def _read_voxels(image: Any, path: Path, options: InputConfig) -> np.ndarray:
-    """Read the chosen volume of an image as a 3D float32 array, with intensity scaling applied."""
+def _read_voxels(image: Any, path: Path, options: InputConfig, dtype: type) -> Iterator[np.ndarray]:
+    """Yield each chosen volume of an image as a 3D array, with intensity scaling applied."""
     volume_shape, series_shape, volumes_first = _split_shape(image)
-    index = np.unravel_index(
-        choose_volume_index(path, math.prod(series_shape), options), series_shape, order="F"
-    )
-    chosen = tuple(int(position) for position in index)
-    if not series_shape:
-        voxels = image.get_fdata(dtype=np.float32)
-    else:
-        voxels = image.dataobj[(*chosen, ...) if volumes_first else (..., *chosen)]
-    return np.asarray(voxels, dtype=np.float32).reshape((*volume_shape, 1, 1)[:3], order="A")
+    indices = choose_volumes(path, math.prod(series_shape), options)
+    check_size(path, (*volume_shape, len(indices)), options)
+    for index in indices:
+        chosen = tuple(map(int, np.unravel_index(index, series_shape, order="F")))
+        if not series_shape:
+            voxels = image.get_fdata(dtype=dtype)
+        else:
+            voxels = image.dataobj[(*chosen, ...) if volumes_first else (..., *chosen)]
+        yield np.asarray(voxels, dtype=dtype).reshape((*volume_shape, 1, 1)[:3], order="A")
 
 
 def _scan_from_nifti(image: Any, voxels: np.ndarray) -> Scan:
@@ -174,7 +181,15 @@ def _scan_from_nifti(image: Any, voxels: np.ndarray) -> Scan:
             f"{describe_spacing(volume.spacing)} in the sform; the sform was used, so correct it "
             "if it is wrong"
         )
-    return Scan(volume, unit, sform_code or qform_code or 2, notes)
+    time_unit = _SECONDS_BY_UNIT_CODE.get(int(header["xyzt_units"]) & _TIME_UNIT_BITS, 1)
+    return Scan(
+        volume,
+        unit,
+        sform_code or qform_code or 2,
+        notes,
+        slice_axis=header.get_dim_info()[2],
+        seconds_per_volume=time_unit * float(header["pixdim"][4]),
+    )
 
 
 def _scan_from_analyze(image: Any, voxels: np.ndarray, path: Path) -> Scan:

@@ -21,8 +21,8 @@ PLAUSIBLE_SPACING_MM = (0.02, 30)
 def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) -> Scan:
     """Read a scan file or a DICOM series as one 3D float32 volume, with intensity scaling applied.
 
-    NaN and infinite voxels are set to 0. That, and an implausible voxel size, are recorded in the
-    scan's notes.
+    With `input.volume=all`, the later volumes of a 4D scan are read too. NaN and infinite voxels
+    are set to 0. That, and an implausible voxel size, are recorded in the scan's notes.
 
     Args:
         path: A file of any supported format, or a folder of DICOM files.
@@ -34,22 +34,49 @@ def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) 
         ScanError: If the scan is missing, unreadable, damaged, blank, too large or ambiguous.
     """
     scan = _read_with_valid_affine(path, options)
-    voxels, affine = scan.volume.voxels, scan.volume.affine
     notes = list(scan.notes)
     smallest, largest = PLAUSIBLE_SPACING_MM
     spacing = scan.volume.spacing
     if spacing.min() < smallest or spacing.max() > largest:
-        notes.append(f"a voxel of {describe_spacing(spacing)} is implausible; check the header")
+        notes.append(
+            f"a voxel of {describe_spacing(spacing)} is implausible; check the header's units"
+        )
 
-    low, high = voxels.min(), voxels.max()
-    if not np.isfinite([low, high]).all():
-        is_finite = np.isfinite(voxels)
-        notes.append(f"{np.count_nonzero(~is_finite):,} NaN or infinite voxels were set to 0")
-        voxels = np.where(is_finite, voxels, np.float32(0))
-        low, high = voxels.min(), voxels.max()
+    volumes = scan.all_voxels
+    if not np.isfinite(_value_range(volumes)).all():
+        count = sum(np.count_nonzero(~np.isfinite(voxels)) for voxels in volumes)
+        notes.append(f"{count:,} NaN or infinite voxels were set to 0")
+        volumes = [np.nan_to_num(voxels, nan=0, posinf=0, neginf=0) for voxels in volumes]
+    low, high = _value_range(volumes)
     if low == high and not (allow_uniform and high > 0):
         raise ScanError(path, f"it is blank: every voxel is {low:g}", "Export it again.")
-    return replace(scan, volume=Volume(voxels, affine), notes=notes)
+    volume = Volume(volumes[0], scan.volume.affine)
+    return replace(scan, volume=volume, later_volumes=volumes[1:], notes=notes)
+
+
+def _value_range(volumes: list[np.ndarray]) -> tuple[float, float]:
+    """Return the lowest and the highest value of several volumes, which are NaN if any voxel is."""
+    return np.min([each.min() for each in volumes]), np.max([each.max() for each in volumes])
+
+
+def read_label_map(path: Path, options: InputConfig) -> Volume:
+    """Read a segmentation as whole numbers, exactly even where they are too large for float32.
+
+    The image may be blank. Of `options`, only `max_voxels` applies.
+
+    Raises:
+        ScanError: If the file cannot be read, is 4D, or holds values that are not whole numbers.
+    """
+    limits = InputConfig(volume="all", max_voxels=options.max_voxels)
+    scan = _read_with_valid_affine(path, limits, np.float64)
+    voxels = scan.volume.voxels
+    if scan.later_volumes:
+        raise ScanError(path, "it is 4D", "Give a 3D label map, with one value for each label.")
+    # The tolerance allows for the rounding of a header's scale factor.
+    if not (np.isfinite(voxels).all() and np.allclose(voxels, voxels.round(), 0, 1e-3)):
+        cure = "Give a label map. Threshold a probability map first."
+        raise ScanError(path, "it holds values that are not whole numbers", cure)
+    return Volume(voxels.round().astype(np.int64), scan.volume.affine)
 
 
 def read_grid(path: Path, options: InputConfig) -> Volume:
@@ -63,14 +90,14 @@ def read_grid(path: Path, options: InputConfig) -> Volume:
     return empty_grid(volume.voxels.shape, volume.affine)
 
 
-def _read_with_valid_affine(path: Path, options: InputConfig) -> Scan:
+def _read_with_valid_affine(path: Path, options: InputConfig, dtype: type = np.float32) -> Scan:
     """Read a scan, refusing placeholder files and an affine that is not finite and invertible."""
     try:
         for file in scan_files(path).values():
             check_not_placeholder(file)
         if not path.exists():
             raise ScanError(path, "there is no such file or folder", "Check the path.")
-        scan = _read_by_format(path, options)
+        scan = _read_by_format(path, options, dtype)
     except PermissionError:
         raise ScanError(path, "you may not read it", "Check its permissions.") from None
     affine = scan.volume.affine
@@ -79,16 +106,16 @@ def _read_with_valid_affine(path: Path, options: InputConfig) -> Scan:
     return scan
 
 
-def _read_by_format(path: Path, options: InputConfig) -> Scan:
+def _read_by_format(path: Path, options: InputConfig, dtype: type) -> Scan:
     """Read a scan with SimpleITK or nibabel according to its extension, or otherwise as DICOM."""
     extension = split_extension(path)[1] if path.is_file() and not has_dicom_signature(path) else ""
     # The other readers are imported on demand: most cohorts need neither, and both load slowly.
     if extension in ITK_READERS:
         from srdbm_dist.io.itk_reader import read_with_itk
 
-        return read_with_itk(path, options)
+        return read_with_itk(path, options, dtype)
     if extension:
-        return read_with_nibabel(path, options)
+        return read_with_nibabel(path, options, dtype=dtype)
     from srdbm_dist.io.dicom.reader import read_dicom
 
     return read_dicom(path, options)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.imaging.geometry import Volume
@@ -24,6 +26,10 @@ class Scan:
         space_code: The NIfTI sform or qform code, which names the affine's coordinate system.
         notes: Warnings about the scan that arose while it was read.
         thickness: The slice thickness in mm, if the format records it.
+        slice_axis: The array axis that runs across the acquired slices, if the header says.
+        dicom_file: One file of the DICOM series that the scan was read from, if it was.
+        later_volumes: With `input.volume=all`, the voxels of a 4D scan's volumes after the first.
+        seconds_per_volume: The time between the volumes of a 4D scan, if the header gives it.
     """
 
     volume: Volume
@@ -31,6 +37,15 @@ class Scan:
     space_code: int = 1
     notes: list[str] = field(default_factory=list)
     thickness: float | None = None
+    slice_axis: int | None = None
+    dicom_file: Path | None = None
+    later_volumes: Sequence[np.ndarray] = ()
+    seconds_per_volume: float | None = None
+
+    @property
+    def all_voxels(self) -> list[np.ndarray]:
+        """The voxels of each volume that was read, in order."""
+        return [self.volume.voxels, *self.later_volumes]
 
 
 class ScanError(UserError):
@@ -51,7 +66,7 @@ class ScanError(UserError):
         return f"{self.path}: {self.cause}. {self.cure}"
 
 
-def damaged_file_error(path: Path, detail: str) -> ScanError:
+def damaged_file_error(path: Path | str, detail: str) -> ScanError:
     """Return the error to raise for a truncated or damaged scan file, with a technical detail."""
     return ScanError(
         path, "the file is truncated or damaged", f"Copy or export it again. ({detail})"
@@ -74,7 +89,7 @@ def not_scalar_error(path: Path, kind: str) -> ScanError:
     return ScanError(path, f"it holds {kind} data", "Give a greyscale magnitude image.")
 
 
-def check_size(path: Path, shape: Sequence[int], options: InputConfig) -> None:
+def check_size(path: Path | str, shape: Sequence[int], options: InputConfig) -> None:
     """Check that an image's shape has no empty axis and is within the `input.max_voxels` limit.
 
     Call this with the shape from the header, before allocating memory for the voxels.
@@ -93,28 +108,29 @@ def check_size(path: Path, shape: Sequence[int], options: InputConfig) -> None:
         )
 
 
-def choose_volume_index(
+def choose_volumes(
     path: Path, count: int, options: InputConfig, labels: Sequence[str] = ()
-) -> int:
-    """Return the index of the 3D volume to read from a scan that may hold several.
+) -> Sequence[int]:
+    """Return the indices of the 3D volumes to read from a scan: one, unless `input.volume=all`.
 
     Args:
         path: The scan, to name in the error message.
-        count: The number of volumes in the scan. If there is only one, the result is 0.
+        count: The number of volumes in the scan. A scan's only volume is always chosen.
         options: The input settings, whose `volume` gives the index.
         labels: What distinguishes each volume, to list in the error message, if the format says.
 
     Raises:
         ScanError: If there are several volumes, and `input.volume` is unset or out of range.
     """
-    if count == 1:
-        return 0
+    if count == 1 or options.volume == "all":
+        return range(count)
     if options.volume is None or options.volume >= count:
         listed = [f"{number}: {label}" for number, label in enumerate(labels)]
         ending = f":{bullets(listed, _MAX_VOLUMES_LISTED)}" if listed else "."
         raise ScanError(
             path,
             f"it is 4D, with {count} volumes",
-            f"Choose one with input.volume=N, from 0 to {count - 1}{ending}",
+            f"Choose one with input.volume=N, from 0 to {count - 1}. `srdbm predict` also takes "
+            f"input.volume=all{ending}",
         )
-    return options.volume
+    return [options.volume]

@@ -148,6 +148,8 @@ def file_stamp(entry: ScanEntry, config: Config) -> str:
         if file.is_file()
         for stat in [file.stat()]
     ]
-    return json_digest(
-        [stats, entry.series, config.input.series, config.input.pick, config.input.volume]
-    )
+    options = config.input
+    selection = [entry.series, options.series, options.pick, options.volume]
+    if options.slab is not None:  # only if it is set, so that older stores keep their stamps
+        selection.append(options.slab)
+    return json_digest([stats, *selection])

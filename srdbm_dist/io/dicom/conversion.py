@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import dcm2niix
+from pydicom import Dataset, encaps
 
 from srdbm_dist.io.dicom.compression import decompress, is_compressed_dicom
 from srdbm_dist.io.dicom.headers import DicomImage, read_header
@@ -45,7 +46,7 @@ def convert_series(
     )
     for number, image in enumerate(images, 1):
         file = source / f"{number:06d}.dcm"
-        if not can_link_originals:
+        if not can_link_originals or image.selected_frames:
             _write_renumbered(image, file, number)
         elif is_compressed_dicom(image.path):
             file.write_bytes(decompress(image.path))
@@ -91,7 +92,7 @@ def _write_renumbered(image: DicomImage, copy: Path, number: int) -> None:
     """Write a copy of a DICOM file with a given instance number, and fixed UIDs and study time.
 
     dcm2niix groups slices by UID and time, and orders them by instance number, so the copies
-    convert as one stack in the order of their numbers.
+    convert as one stack in the order of their numbers. A copy has only the selected frames.
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pydicom's warnings quote header values
@@ -100,6 +101,22 @@ def _write_renumbered(image: DicomImage, copy: Path, number: int) -> None:
             header.SeriesInstanceUID = header.StudyInstanceUID = _SHARED_UID
             header.SOPInstanceUID, header.InstanceNumber = f"{_SHARED_UID}.{number}", number
             header.StudyDate, header.StudyTime = "20000101", "000000"
+            if image.selected_frames:
+                _keep_frames(header, image.selected_frames)
             header.save_as(copy)
         except Exception as error:  # pydicom can fail on a damaged file in any way
             raise damaged_file_error(image.path, type(error).__name__) from None
+
+
+def _keep_frames(header: Dataset, numbers: Sequence[int]) -> None:
+    """Reduce an enhanced DICOM data set to some of its frames, without decoding the pixels."""
+    count, pixels = int(header.NumberOfFrames), header.PixelData
+    if header["PixelData"].is_undefined_length:
+        frames = list(encaps.generate_frames(pixels, number_of_frames=count))
+        header.PixelData = encaps.encapsulate([frames[number] for number in numbers])
+    else:
+        size = header.Rows * header.Columns * header.BitsAllocated // 8
+        header.PixelData = b"".join(pixels[n * size : (n + 1) * size] for n in numbers)
+    groups = header.PerFrameFunctionalGroupsSequence
+    header.PerFrameFunctionalGroupsSequence = [groups[number] for number in numbers]
+    header.NumberOfFrames = len(numbers)

@@ -16,13 +16,14 @@ from typing import Any, NamedTuple
 import pydicom
 from pydicom.errors import InvalidDicomError
 
+from srdbm_dist.io.auxiliary_files import complex_part
 from srdbm_dist.io.dicom.compression import FIRST_TAG_GROUPS, decompress, is_compressed_dicom
 from srdbm_dist.io.formats import has_dicom_signature, split_extension
 
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0"
 _DEFLATED = "1.2.840.10008.1.2.1.99"
-_PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imaginary": {"I", "IMAGINARY"}}
+_GE_PART_TAG, _GE_PARTS = 0x0043102F, {1: "PHASE", 2: "REAL", 3: "IMAGINARY"}
 _ANONYMOUS_NAME = re.compile(
     r"[\W_0x]*|(anon|unknown|none|removed|de-?id|no.?name|patient|subject)\D*", re.I
 )
@@ -96,6 +97,7 @@ class DicomImage:
             replaced them with a generic word such as "anonymous".
         date: The StudyDate and StudyTime, joined.
         series_number: The SeriesNumber.
+        modality: The Modality, such as "MR" or "CT".
         description: The SeriesDescription, or else the ProtocolName.
         rows: The height of a frame, in pixels.
         columns: The width of a frame, in pixels.
@@ -108,6 +110,8 @@ class DicomImage:
         is_colour: Whether the pixels are not greyscale.
         is_truncated: Whether the pixel data is missing or ends early.
         has_other_slices: Whether the header shows that the series has more than one image.
+        selected_frames: The indices of the file's frames that are to be read, if not all of them.
+            `frames` and `planes` then describe only those frames.
     """
 
     path: Path
@@ -118,6 +122,7 @@ class DicomImage:
     patient: str
     date: str
     series_number: int
+    modality: str
     description: str
     rows: int
     columns: int
@@ -130,6 +135,7 @@ class DicomImage:
     is_colour: bool
     is_truncated: bool
     implies_more_images: bool
+    selected_frames: tuple[int, ...] = ()
 
     def pixel_digest(self) -> bytes:
         """Read the file's pixel data and return its SHA-256 hash, to recognise duplicate files."""
@@ -200,7 +206,6 @@ def _parse_header(path: Path, header: Any) -> DicomImage:
 
     listed = header.get("ImageType") or []
     image_types = frozenset([listed] if isinstance(listed, str) else map(str, listed))
-    part = next((part for part, marks in _PARTS.items() if image_types & marks), "")
     names = (text("PatientID"), text("PatientName"))
     size = [int(number("Rows")), int(number("Columns")), int(number("NumberOfFrames")) or 1]
     return DicomImage(
@@ -212,13 +217,14 @@ def _parse_header(path: Path, header: Any) -> DicomImage:
         patient="|".join(name for name in names if not _ANONYMOUS_NAME.fullmatch(name)),
         date=text("StudyDate") + text("StudyTime"),
         series_number=int(number("SeriesNumber")),
+        modality=text("Modality"),
         description=text("SeriesDescription") or text("ProtocolName"),
         rows=size[0],
         columns=size[1],
         frames=size[2],
         planes=_frame_geometries(header),
         contrast=ContrastSettings(
-            "" if image_types & {"M", "MAGNITUDE"} else part,
+            _complex_part(header, image_types),
             "DERIVED" in image_types,
             round(number("EchoTime"), 2),
             number("EchoNumbers"),
@@ -239,6 +245,23 @@ def _parse_header(path: Path, header: Any) -> DicomImage:
     )
 
 
+def _complex_part(header: Any, image_types: frozenset[str]) -> str:
+    """Return the complex component of a file's frames, or "" if any frame is a magnitude image.
+
+    Classic MR states the component in ImageType or, from GE, in a private tag. Enhanced MR states
+    it in ComplexImageComponent, for the whole file or for each frame.
+    """
+    groups = [*_functional_groups(header, "Shared"), *_functional_groups(header, "PerFrame")]
+    marks = {*image_types, header.get("ComplexImageComponent")} | {
+        _functional_group_value([group], "MRImageFrameTypeSequence", "ComplexImageComponent")
+        for group in groups
+    }
+    if str(header.get("Manufacturer")).upper().startswith("GE") and _GE_PART_TAG in header:
+        code = header[_GE_PART_TAG].value
+        marks.add(_GE_PARTS.get(code[0] if isinstance(code, bytes) else code))
+    return complex_part(marks)
+
+
 def _functional_groups(header: Any, kind: str) -> list[Any]:
     """Return the "Shared" or the "PerFrame" functional groups of an enhanced DICOM header."""
     return list(header.get(f"{kind}FunctionalGroupsSequence") or [])
@@ -247,6 +270,19 @@ def _functional_groups(header: Any, kind: str) -> list[Any]:
 def _functional_group_value(groups: list[Any], sequence: str, name: str) -> Any:
     """Return an attribute from the first functional group that has a given sequence, or None."""
     return next((group[sequence][0].get(name) for group in groups if group.get(sequence)), None)
+
+
+def find_value(header: Any, sequence: str, name: str) -> Any:
+    """Return an attribute of an enhanced DICOM header if all frames agree on it, or else None.
+
+    Args:
+        header: The pydicom data set.
+        sequence: The functional group that holds the attribute, such as "MREchoSequence".
+        name: The attribute's keyword.
+    """
+    groups = [*_functional_groups(header, "Shared"), *_functional_groups(header, "PerFrame")]
+    values = {_functional_group_value([group], sequence, name) for group in groups} - {None}
+    return values.pop() if len(values) == 1 else None
 
 
 def _thickness(header: Any) -> float | None:

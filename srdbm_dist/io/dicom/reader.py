@@ -1,4 +1,4 @@
-"""Reading one 3D volume from a DICOM series, given its folder or one of its files."""
+"""Reading a scan from a DICOM series, given its folder or one of its files."""
 
 import math
 import tempfile
@@ -9,10 +9,12 @@ import nibabel as nib
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.errors import bullets
+from srdbm_dist.io.auxiliary_files import image_kind_notes
 from srdbm_dist.io.dicom.conversion import convert_series, part_and_echo_time
 from srdbm_dist.io.dicom.headers import DicomImage, read_dicom_image
 from srdbm_dist.io.dicom.position_check import correct_affine
 from srdbm_dist.io.dicom.series import DicomSeries, find_series
+from srdbm_dist.io.dicom.slabs import choose_slab
 from srdbm_dist.io.dicom.stacks import (
     check_even_spacing,
     label_volumes,
@@ -26,72 +28,89 @@ from srdbm_dist.io.scan import (
     Scan,
     ScanError,
     check_size,
-    choose_volume_index,
+    choose_volumes,
     damaged_file_error,
     not_scalar_error,
 )
 
 
 def read_dicom(path: Path, options: InputConfig) -> Scan:
-    """Read one 3D volume from a DICOM series, checking that its slices form an even stack.
+    """Read the chosen volumes of a DICOM series, checking that its slices form an even stack.
 
     Args:
         path: A folder that holds the series, or any one file of the series.
-        options: The input settings, which choose the series and the volume, and limit the size.
+        options: The input settings, which choose the series, slab and volume, and limit the size.
 
     Raises:
-        ScanError: If the series or the volume is ambiguous, or the series is damaged, incomplete,
+        ScanError: If the series, slab or volume is ambiguous, or the series is damaged, incomplete,
             unevenly spaced, too large or in colour.
     """
     series = _series_of_file(path) if path.is_file() else _series_of_folder(path, options)
     if truncated := next((image for image in series.images if image.is_truncated), None):
         raise damaged_file_error(truncated.path, "its pixel data ends early")
-    images, strays = split_main_stack(path, series.images)
+    images, strays = split_main_stack(path, choose_slab(path, series.images, options))
     first = images[0]
     if first.is_colour:
         raise not_scalar_error(path, "colour")
     check_even_spacing(path, [plane for image in images for plane in image.planes])
-    is_classic = all(image.frames == 1 for image in images)
-    if is_classic:
-        volumes = split_into_volumes(path, images)
-        labels = label_volumes([volume[0] for volume in volumes])
-        images = volumes[choose_volume_index(path, len(volumes), options, labels)]
-    check_size(path, (first.columns, first.rows, sum(image.frames for image in images)), options)
-    with tempfile.TemporaryDirectory() as folder:
-        converted = convert_series(path, images, Path(folder), is_one_volume=is_classic)
-        if is_classic and len(converted) > 1:
-            raise damaged_file_error(path, f"dcm2niix made {len(converted)} stacks of its slices")
-        file, index = _choose_converted_volume(path, converted, options)
-        scan = read_with_nibabel(file, options.model_copy(update={"volume": index}), known_as=path)
-    volume, notes = correct_affine(path, scan.volume, images)
-    if volume.voxels.shape[2] == 1:
-        if images[0].implies_more_images:
+    if all(image.frames == 1 for image in images):
+        scans = _read_classic_volumes(path, images, options)
+    else:
+        scans = _convert_and_read(path, images, options, is_one_volume=False)
+    scan, *later = scans
+    notes = list(dict.fromkeys(note for each in scans for note in each.notes))
+    if scan.volume.voxels.shape[2] == 1:
+        if first.implies_more_images:
             cure = "Put all its slices in one folder, and give that."
             raise ScanError(path, "it is one slice of a longer series", cure)
         notes.append("it is a single slice; if its series has more, put them in its folder")
-    notes += _series_notes(images[0], strays)
-    return replace(scan, volume=volume, notes=notes, thickness=first.thickness)
-
-
-def _series_notes(first: DicomImage, strays: list[DicomImage]) -> list[str]:
-    """Return notes on images that were left out of a series, and on non-magnitude data.
-
-    Images are identified by instance number, because notes are stored and a file's name may hold
-    the patient's name.
-    """
-    numbers = ", ".join(f"{image.moment.instance:g}" for image in strays)
-    notes = []
     if strays:
+        # Instance numbers are given because notes are stored, and file names may name the patient.
+        numbers = ", ".join(f"{image.moment.instance:g}" for image in strays)
         notes.append(f"images of another plane or size were left out: image {numbers}")
-    if first.contrast.part:
-        notes.append(f"it is a {first.contrast.part} image, and not a magnitude image")
-    return notes
+    # dcm2niix orders each volume's slices by their own instance numbers.
+    later_volumes = [each.volume.with_axis_code(scan.volume.axes).voxels for each in later]
+    return replace(
+        scan, notes=notes, thickness=first.thickness, slice_axis=2, later_volumes=later_volumes
+    )
 
 
-def _choose_converted_volume(
+def _read_classic_volumes(path: Path, images: list[DicomImage], options: InputConfig) -> list[Scan]:
+    """Sort a stack of single-frame images into volumes, and read those that the settings choose."""
+    volumes = split_into_volumes(path, images)
+    indices = choose_volumes(path, len(volumes), options, label_volumes([v[0] for v in volumes]))
+    check_size(path, (images[0].columns, images[0].rows, len(volumes[0]) * len(indices)), options)
+    return [
+        scan
+        for index in indices
+        for scan in _convert_and_read(path, volumes[index], options, is_one_volume=True)
+    ]
+
+
+def _convert_and_read(
+    path: Path, images: list[DicomImage], options: InputConfig, *, is_one_volume: bool
+) -> list[Scan]:
+    """Convert DICOM images with dcm2niix, and return a 3D scan for each chosen volume of them."""
+    first, scans = images[0], []
+    check_size(path, (first.columns, first.rows, sum(image.frames for image in images)), options)
+    with tempfile.TemporaryDirectory() as folder:
+        converted = convert_series(path, images, Path(folder), is_one_volume=is_one_volume)
+        if is_one_volume and len(converted) > 1:
+            raise damaged_file_error(path, f"dcm2niix made {len(converted)} stacks of its slices")
+        for file, index in _choose_converted_volumes(path, converted, options):
+            choice = options.model_copy(update={"volume": index})
+            scan = read_with_nibabel(file, choice, known_as=path)
+            volume, notes = correct_affine(path, scan.volume, images)
+            part = first.contrast.part or ("" if is_one_volume else part_and_echo_time(file)[0])
+            notes += image_kind_notes(first.modality, part)
+            scans.append(replace(scan, volume=volume, notes=notes, dicom_file=first.path))
+    return scans
+
+
+def _choose_converted_volumes(
     path: Path, converted: list[Path], options: InputConfig
-) -> tuple[Path, int]:
-    """Return the converted NIfTI file, and the index in it, of the volume that the settings choose.
+) -> list[tuple[Path, int]]:
+    """Return the converted NIfTI file, and the index in it, of each volume that is chosen.
 
     For an enhanced DICOM series, dcm2niix writes one file per echo, and each file may be 4D.
     """
@@ -102,7 +121,7 @@ def _choose_converted_volume(
         for index in range(math.prod(shape[3:])):
             volumes.append((file, index))
             labels.append(f"{part or 'magnitude'}, echo time {echo_time:g} ms, repeat {index + 1}")
-    return volumes[choose_volume_index(path, len(volumes), options, labels)]
+    return [volumes[index] for index in choose_volumes(path, len(volumes), options, labels)]
 
 
 def _series_of_file(path: Path) -> DicomSeries:

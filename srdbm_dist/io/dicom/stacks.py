@@ -14,7 +14,7 @@ GAP_TOLERANCE = 0.1  # how far a gap between slices may differ from the median g
 _MIN_PARALLEL_COSINE = 0.999
 # The most frames of another orientation or size, not marked as localisers, that may be left out
 # of a series, as a share of the frames in its main stack.
-_MAX_STRAY_SHARE = 0.25
+MAX_STRAY_SHARE = 0.25
 
 
 def split_main_stack(
@@ -45,7 +45,7 @@ def split_main_stack(
     strays = [image for stack in others for image in stack]
     unmarked = sum(image.frames for image in strays if "LOCALIZER" not in image.kinds)
     is_localiser = strays and "LOCALIZER" in main[0].kinds
-    if is_localiser or unmarked > _MAX_STRAY_SHARE * sum(image.frames for image in main):
+    if is_localiser or unmarked > MAX_STRAY_SHARE * sum(image.frames for image in main):
         cure = (
             f"{strays[0].path} is unlike {main[0].path}. Choose a series that is not a localiser."
         )
@@ -59,10 +59,10 @@ def _are_alike(one: DicomImage, other: DicomImage) -> bool:
     def shape(image: DicomImage) -> tuple[int, int, bool, bool]:
         return image.rows, image.columns, image.is_colour, bool(image.planes)
 
-    return shape(one) == shape(other) and _are_parallel([*one.planes[:1], *other.planes[:1]])
+    return shape(one) == shape(other) and are_parallel([*one.planes[:1], *other.planes[:1]])
 
 
-def _are_parallel(planes: Sequence[FrameGeometry]) -> bool:
+def are_parallel(planes: Sequence[FrameGeometry]) -> bool:
     """Return whether all slices are parallel to the first, within a small tolerance."""
     return all(
         abs(slice_normal(plane) @ slice_normal(planes[0])) >= _MIN_PARALLEL_COSINE
@@ -106,7 +106,7 @@ def check_even_spacing(path: Path, planes: Sequence[FrameGeometry]) -> None:
     if not planes:
         cure = "Export it again, keeping ImagePositionPatient and ImageOrientationPatient."
         raise ScanError(path, "its slices do not say where they lie", cure)
-    if not _are_parallel(planes):
+    if not are_parallel(planes):
         cure = "Choose a series that is not a localiser."
         raise ScanError(path, "its slices are not parallel", cure)
     numbers, depths = slice_numbers(planes)
