@@ -33,8 +33,11 @@ class OneSliceCeiling(Model):
         return CEILING.name
 
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
-        """Return the true volume averaged within each LR slice, using only the shape of `lr`."""
-        geometry = self._geometry(lr, geometry)
+        """Return the ceiling for a scan. The truth already holds the scan's outliers."""
+        return self._restore_ordinary(lr, self._geometry(lr, geometry))
+
+    def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
+        """Return the true volume averaged within each LR slice, without reading `lr`."""
         lr_indices = geometry.nearest()[2][: self.truth.shape[2]]
         means = np.empty_like(self.truth, np.float32)
         for index in np.unique(lr_indices):

@@ -89,3 +89,8 @@ def foreground(voxels: np.ndarray) -> np.ndarray:
     low, high = Window.of(voxels[::2, ::2])
     bright = voxels > low + NOISE_FLOOR * (high - low)
     return np.stack([ndimage.binary_fill_holes(image) for image in bright.T]).T
+
+
+def keep_non_negative(result: np.ndarray, source: np.ndarray) -> np.ndarray:
+    """Set a result's negative values to 0, in place, if the image that it came from has none."""
+    return np.maximum(result, 0, out=result) if source.min() >= 0 else result

@@ -77,16 +77,19 @@ def resample_in_plane(lr: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, G
     return lr, replace(geometry, degradation=degradation, lr_shape=lr.shape, origin=origin)
 
 
-def estimate_noise_level(lr: np.ndarray, widths: Sequence[float] = (1, 1)) -> float:
+def estimate_noise_level(
+    lr: np.ndarray, widths: Sequence[float] = (1, 1), above: float | None = None
+) -> float:
     """Estimate the standard deviation of a volume's noise, from second differences within slices.
 
     This is Immerkær's filter (1996) with a median, over the voxels that are brighter than the
-    mean. Fine anatomy raises the estimate a little.
+    air. Fine anatomy raises the estimate a little.
 
     Args:
         lr: The volume, with the through-plane axis last.
         widths: The size of the acquired pixels along the first two axes, in voxels of `lr`. The
             volume is subsampled by these steps, since interpolated pixels share their noise.
+        above: The intensity up to which voxels count as air. The default is the volume's mean.
 
     Returns:
         The estimate in the volume's units, or 0 if no voxel is bright enough.
@@ -94,14 +97,14 @@ def estimate_noise_level(lr: np.ndarray, widths: Sequence[float] = (1, 1)) -> fl
     x, y = (max(1, round(width)) for width in widths[:2])
     pixels = lr[::x, ::y]
     detail = np.diff(np.diff(pixels, 2, axis=0), 2, axis=1)
-    inside = np.abs(detail[pixels[1:-1, 1:-1] > lr.mean()])
+    inside = np.abs(detail[pixels[1:-1, 1:-1] > (lr.mean() if above is None else above)])
     return float(np.median(inside)) / _FILTERED_NOISE_MEDIAN if len(inside) else 0.0
 
 
-def with_noise_level(lr: np.ndarray, geometry: Geometry) -> Geometry:
-    """Return a copy of a geometry that records the noise level estimated from an LR volume."""
+def with_noise_level(lr: np.ndarray, geometry: Geometry, above: float | None = None) -> Geometry:
+    """Return a copy of a geometry that records the `estimate_noise_level` of an LR volume."""
     degradation = geometry.degradation
     return replace(
         geometry,
-        degradation=degradation._replace(noise=estimate_noise_level(lr, degradation.width)),
+        degradation=degradation._replace(noise=estimate_noise_level(lr, degradation.width, above)),
     )

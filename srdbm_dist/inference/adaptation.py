@@ -47,11 +47,14 @@ class _SelfSupervisedPairs:
         lr: The input volume, with the through-plane axis last.
         hr: The unadapted model's result, made consistent with `lr`.
         geometry: The grids of `lr` and `hr`.
+        window: The intensity window by which the model normalises `lr`.
         seed: The seed of all random choices.
     """
 
-    def __init__(self, lr: np.ndarray, hr: np.ndarray, geometry: Geometry, seed: int) -> None:
-        window, self._seed, self._geometry = Window.of(lr), seed, geometry
+    def __init__(
+        self, lr: np.ndarray, hr: np.ndarray, geometry: Geometry, window: Window, seed: int
+    ) -> None:
+        self._seed, self._geometry = seed, geometry
         self._image, self._is_masked = (window.normalise(hr) + 1) / 2, is_masked(lr)
         self._noise = estimate_noise_level(resample_in_plane(lr, geometry)[0]) / (
             window.high - window.low
@@ -115,7 +118,7 @@ def restore_adapted(
 
     Args:
         model: A trained any-spacing model, which is left unchanged.
-        lr: The input volume, with the through-plane axis last.
+        lr: The input volume without outliers, with the through-plane axis last.
         geometry: The LR and HR grids.
         minutes: The wall-clock time to spend on fine-tuning.
         seed: The seed for sampling the training slabs.
@@ -144,7 +147,7 @@ def _adapt_and_restore(
     """Fine-tune a copy of the network on a scan, and average in its result if it is better."""
     assert model.weights
     pairs = _SelfSupervisedPairs(
-        lr, enforce_consistency(unadapted.voxels, lr, geometry), geometry, seed
+        lr, enforce_consistency(unadapted.voxels, lr, geometry), geometry, model.window(lr), seed
     )
     if not pairs.is_large_enough or max(geometry.degradation.ratio[:2]) > COARSEST_PIXEL:
         log.warning(
@@ -195,7 +198,7 @@ def _adapt_and_restore(
     adapted_model = TrainedModel.from_weights(
         model.method, network.state_dict(), model.degradation, model.sample, model.device
     )
-    adapted = adapted_model.restore(lr, geometry).voxels
+    adapted = replace(adapted_model, preprocessing=model.preprocessing).restore(lr, geometry).voxels
     # Average the two results. The adapted network alone is slightly worse on scans that resemble
     # the training scans, and the held-out check cannot detect that loss.
     return replace(unadapted, voxels=(unadapted.voxels + adapted) / 2)

@@ -13,6 +13,7 @@ import numpy as np
 from srdbm_dist.config.sections import AcquisitionConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.outliers import OutlierSplit
 from srdbm_dist.models.card import ModelCard
 
 
@@ -40,6 +41,18 @@ class Restoration:
         """
         box = tuple(slice(side) for side in shape)
         return Restoration(self.voxels[box], None if self.interval is None else self.interval[box])
+
+    def plus(self, excess: np.ndarray) -> "Restoration":
+        """Return the volume with its outliers added back, and with intervals that are as wide.
+
+        Args:
+            excess: What the outliers add to each HR voxel.
+
+        Returns:
+            A restoration with new arrays.
+        """
+        interval = None if self.interval is None else self.interval + np.abs(excess)
+        return Restoration(self.voxels + excess, interval)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,9 +106,11 @@ class Model(ABC):
         The value is hashed into the provenance stamp of each result.
         """
 
-    @abstractmethod
     def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
         """Super-resolve a low-resolution volume, with per-voxel uncertainty if the model has any.
+
+        Extreme values, such as hot voxels and padding, bypass the model and stay in their own
+        voxels. If the rest of `lr` has no negative value, neither has the rest of the result.
 
         Args:
             lr: The LR volume, of shape (x, y, slices), in RAS order with the through-plane axis
@@ -112,6 +127,13 @@ class Model(ABC):
             OutOfMemory: If not even the smallest tile or batch fits in memory.
             NotFinite: If the network's output holds NaN or infinity.
         """
+        geometry, split = self._geometry(lr, geometry), OutlierSplit.of(lr)
+        restored = self._restore_ordinary(split.ordinary, geometry)
+        return restored if split.excess is None else restored.plus(split.enlarged_excess(geometry))
+
+    @abstractmethod
+    def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
+        """Super-resolve a volume that has no outliers, on a geometry that has been checked."""
 
     def share_of_volume(self, slices: Sequence[int], geometry: Geometry) -> float:
         """Return the fraction of a whole volume's computation that some of its slices need.

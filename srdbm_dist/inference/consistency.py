@@ -1,13 +1,34 @@
 """Measuring and enforcing data consistency: that a result, downsampled again, matches its input."""
 
+import math
+from typing import NamedTuple
+
 import numpy as np
+from scipy import ndimage
 
 from srdbm_dist.imaging.degradation import Geometry
-from srdbm_dist.imaging.intensity import Window, foreground
+from srdbm_dist.imaging.intensity import foreground
+from srdbm_dist.imaging.normalisation import volume_window
 from srdbm_dist.imaging.resampling import apply_matrices
 
 # The pseudo-inverse's cut-off on misaligned grids, relative to the largest singular value.
 _MIN_SINGULAR_VALUE = 0.2
+_MAX_CORRECTIONS = 12  # rounds of correcting a result that must not become negative
+_NEGLIGIBLE_RESIDUAL = 1e-6  # as a fraction of the input's largest value
+_MIN_FREE_SHARE = 0.02  # limits the correction of an LR voxel whose HR voxels are nearly all 0
+_LOCAL_WINDOW = (3, 3, 1)  # voxels over which the local error is averaged, to suppress noise
+
+
+class LocalError(NamedTuple):
+    """The place where a result, downsampled again, differs most from its input.
+
+    Attributes:
+        error: The mean difference around that place, as a fraction of the intensity window.
+        voxel: The place's voxel index in the LR volume.
+    """
+
+    error: float
+    voxel: tuple[int, ...]
 
 
 def consistency_error(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> float:
@@ -23,15 +44,31 @@ def consistency_error(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> flo
         window.
     """
     difference = (apply_matrices(hr, geometry.matrices()) - lr)[foreground(lr)]
-    low, high = Window.of(lr)
+    low, high = volume_window(lr)
     return float(np.sqrt(np.mean(np.square(difference), dtype=np.float64)) / (high - low))
+
+
+def largest_local_error(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> LocalError:
+    """Find where a super-resolved volume, downsampled again, is furthest from the input volume.
+
+    The arguments are those of `consistency_error`, whose mean over the volume hides a local fault.
+    """
+    difference = apply_matrices(hr, geometry.matrices()) - lr
+    # Where the result is coarser than the input, the detail that it must lack is averaged out too.
+    axes = zip(_LOCAL_WINDOW, geometry.degradation.ratio, strict=True)
+    sizes = [side if ratio >= 1 else math.ceil(3 / ratio) for side, ratio in axes]
+    local = np.abs(ndimage.uniform_filter(difference.T, np.minimum(sizes, lr.shape)[::-1]))
+    index = np.unravel_index(local.argmax(), local.shape)
+    low, high = volume_window(lr)
+    return LocalError(float(local[index]) / (high - low), tuple(map(int, index[::-1])))
 
 
 def enforce_consistency(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> np.ndarray:
     """Return the volume nearest to a super-resolved one that downsamples to the input volume.
 
     The correction is the pseudo-inverse of the downsampling, applied to the residual. Along an axis
-    whose grids are misaligned, the most strongly attenuated patterns are left uncorrected.
+    whose grids are misaligned, the most strongly attenuated patterns are left uncorrected. If the
+    input has no negative value, neither has the result. That takes priority over an exact match.
 
     Args:
         hr: The super-resolved volume.
@@ -47,4 +84,23 @@ def enforce_consistency(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> n
     ]
     inverses = list(map(np.linalg.pinv, matrices, np.where(is_aligned, 1e-15, _MIN_SINGULAR_VALUE)))
     inverses = [np.where(np.abs(inverse) < 1e-10, 0, inverse) for inverse in inverses]
-    return hr + apply_matrices(lr - apply_matrices(hr, matrices), inverses)
+    hr = hr + apply_matrices(lr - apply_matrices(hr, matrices), inverses)
+    if lr.min() < 0 or hr.min() >= 0:
+        return hr
+    # Clipping adds intensity, which is taken back from the voxels that are still above 0.
+    hr = hr.clip(min=0)
+    residual = lr - apply_matrices(hr, matrices)
+    for _ in range(_MAX_CORRECTIONS):
+        if np.abs(residual).max() <= _NEGLIGIBLE_RESIDUAL * lr.max():
+            break
+        is_free = hr > 0
+        free_share = apply_matrices(is_free, matrices).clip(_MIN_FREE_SHARE, 1)
+        for step in (residual / free_share, residual):  # the longer step is exact for a box kernel
+            trial = (hr + is_free * apply_matrices(step, inverses)).clip(min=0)
+            remaining = lr - apply_matrices(trial, matrices)
+            if np.linalg.norm(remaining) < np.linalg.norm(residual):
+                hr, residual = trial, remaining
+                break
+        else:
+            break
+    return hr

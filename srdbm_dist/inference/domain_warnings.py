@@ -13,8 +13,9 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import AcquisitionConfig, Plane
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import PLANE_AXES, Volume, acquired_plane, describe_spacing
-from srdbm_dist.imaging.intensity import Window, is_masked
+from srdbm_dist.imaging.intensity import is_masked
 from srdbm_dist.imaging.network_inputs import estimate_noise_level
+from srdbm_dist.imaging.normalisation import volume_window
 from srdbm_dist.inference.base import Model
 from srdbm_dist.models.card import TrainingDomain
 
@@ -25,6 +26,9 @@ NOISE_TOLERANCE = 1.5
 CONSISTENCY_TOLERANCE = 3
 # As a fraction of the intensity window. A lower noise estimate mostly measures fine anatomy.
 MIN_NOISE = 0.01
+# A local consistency error, as a fraction of the intensity window. On ordinary scans, the built-in
+# model stays below half of this.
+MAX_LOCAL_ERROR = 0.25
 _MAY_BE_WRONG = "The result may be wrong."
 
 
@@ -42,16 +46,23 @@ def spacing_mismatch(spacing: np.ndarray, domain: TrainingDomain) -> float:
     return float(max(1, *too_small, *too_large))
 
 
-def choose_plane(volume: Volume, model: Model, config: Config) -> Plane:
+def choose_plane(
+    volume: Volume, model: Model, config: Config, stated: Plane | None = None
+) -> Plane:
     """Choose the anatomical plane (axial, coronal or sagittal) in which a model slices a scan.
 
-    `data.plane` is used if it is set. Otherwise an interpolation takes the plane in which the scan
-    was acquired, and an any-spacing model takes the coarsest axis as the through-plane axis. Any
-    other model takes a plane in which the scan's spacing fits the training scans, or else the
-    nearest fit. Planes that the model was trained in are preferred.
+    `data.plane` is used if it is set. Next comes `stated`, the plane that the scan's metadata
+    gives, except for a model that enlarges all axes alike and so has no use for it.
+
+    Otherwise the spacing decides. An interpolation takes the plane of any thick slices, and an
+    any-spacing model takes the coarsest axis as the through-plane axis. Any other model takes a
+    plane in which the scan's spacing fits the training scans, or else the nearest fit. Planes that
+    the model was trained in are preferred.
     """
     if config.data.plane != "auto":
         return config.data.plane
+    if stated and (model.card is None or model.acquisition or len(set(model.factor)) > 1):
+        return stated
     if model.card is None:
         return acquired_plane(volume)
     domain = model.card.domain
@@ -111,7 +122,7 @@ def _any_spacing_warnings(
 
 def estimate_scan_noise(lr: np.ndarray) -> float:
     """Estimate the standard deviation of a scan's noise, as a fraction of its intensity window."""
-    low, high = Window.of(lr)
+    low, high = volume_window(lr)
     return estimate_noise_level(lr) / (high - low)
 
 

@@ -11,6 +11,7 @@ from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.unused_keys import unread_key_warnings
 from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.intensity import keep_non_negative
 from srdbm_dist.imaging.resampling import interpolate
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.models.card import (
@@ -41,10 +42,10 @@ class Interpolation(Model):
         """The spline orders and the enlargement factor, which determine the results."""
         return self.orders, self.factor
 
-    def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
+    def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         """Interpolate a low-resolution volume on the high-resolution grid, with no uncertainty."""
-        positions = self._geometry(lr, geometry).positions()
-        return Restoration(interpolate(lr, positions, self.orders))
+        voxels = interpolate(lr, geometry.positions(), self.orders)
+        return Restoration(keep_non_negative(voxels, lr))
 
 
 @contextmanager

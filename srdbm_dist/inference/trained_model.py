@@ -1,7 +1,7 @@
 """Running a trained network over a whole volume, in tiles or slice by slice.
 
-This module normalises the intensities, averages over flips, recovers from float16 overflow and from
-running out of memory, and scales the result back to the input's units.
+This module crops and normalises the scan, averages over flips, recovers from float16 overflow and
+from running out of memory, and scales the result back to the input's units.
 """
 
 import itertools
@@ -22,7 +22,7 @@ from torch import nn
 from srdbm_dist.config.sections import SampleConfig
 from srdbm_dist.errors import NotFinite, OutOfMemory, UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.imaging.intensity import Window, keep_non_negative
 from srdbm_dist.imaging.network_inputs import (
     NEIGHBOURS,
     lr_context,
@@ -30,6 +30,8 @@ from srdbm_dist.imaging.network_inputs import (
     slice_geometry,
     with_noise_level,
 )
+from srdbm_dist.imaging.normalisation import volume_window
+from srdbm_dist.imaging.outliers import OutlierSplit
 from srdbm_dist.imaging.regions import (
     Region,
     align_region,
@@ -42,6 +44,7 @@ from srdbm_dist.imaging.regions import (
 )
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import enforce_consistency
+from srdbm_dist.inference.framing import Frame
 from srdbm_dist.inference.safeguards import MORE_MEMORY, require_finite, run_in_batches
 from srdbm_dist.inference.tiling import (
     blending_weights,
@@ -50,7 +53,7 @@ from srdbm_dist.inference.tiling import (
     split_into_tiles,
     tile_geometry,
 )
-from srdbm_dist.models.card import WEIGHTS, ModelCard, SamplingSettings
+from srdbm_dist.models.card import WEIGHTS, ModelCard, Preprocessing, SamplingSettings
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods import endpoints
 from srdbm_dist.models.methods.base import Method
@@ -64,6 +67,7 @@ from srdbm_dist.utils.files import file_digest
 
 FLIP_SMOOTHING = 1.5  # the Gaussian's σ, in voxels, that smooths the variance between flips
 MAX_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
+AIR_LEVEL = -0.6  # on the networks' scale; darker voxels are left out of the noise estimate
 
 T = TypeVar("T")
 # A normalised HR volume, and the uncalibrated estimate of each voxel's error if there is one.
@@ -83,6 +87,8 @@ class TrainedModel(Model):
             fine-tune.
         float32_generator: A function that returns the network in float32, for a retry after an
             overflow. None unless the network runs in float16.
+        preprocessing: How a scan is cropped and normalised. None gives the network the whole
+            volume, normalised by that volume's window.
     """
 
     method: Method
@@ -91,6 +97,7 @@ class TrainedModel(Model):
     device: torch.device
     weights: dict[str, torch.Tensor] | None = None
     in_float32: Callable[[], nn.Module] | None = None
+    preprocessing: Preprocessing | None = None
 
     @classmethod
     def from_weights(
@@ -155,6 +162,7 @@ class TrainedModel(Model):
             card=card,
             interval_factor=card.interval_factor_for(sample),
             weights=adaptable_weights,
+            preprocessing=card.preprocessing,
         )
 
     @property
@@ -188,23 +196,43 @@ class TrainedModel(Model):
         """Super-resolve a volume, computing only the requested slices if the model allows that."""
         if slices is None or self.needs_volume:
             return super().upsample(lr, slices, geometry)
-        window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        inputs = self._prepare_input(lr, window, geometry)
-        return window.restore(
-            self._retry_on_overflow(lambda model: model._restore_slices(*inputs, slices))
-        )
+        geometry, split = self._geometry(lr, geometry), OutlierSplit.of(lr)
+        window, frame = self.window(split.ordinary), self._frame(split.ordinary, geometry)
+        inputs = self._prepare_input(frame.crop(split.ordinary), window, frame.geometry)
+        wanted = np.arange(geometry.hr_shape[2])[list(slices)] - frame.hr[2].start
+        is_inside = (wanted >= 0) & (wanted < frame.geometry.hr_shape[2])
+        voxels = np.zeros((*geometry.hr_shape[:2], len(wanted)), np.float32, "F")
+        if inside := wanted[is_inside].tolist():
+            result = self._retry_on_overflow(lambda model: model._restore_slices(*inputs, inside))
+            voxels[:, :, is_inside] = frame.paste_slices(window.restore(result))
+        voxels = keep_non_negative(voxels, split.ordinary)
+        if split.excess is not None:
+            voxels += split.enlarged_excess(geometry)[:, :, list(slices)]
+        return voxels
 
-    def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
+    def window(self, lr: np.ndarray) -> Window:
+        """Return the intensity window by which the model normalises a scan without outliers."""
+        return self.preprocessing.window.window(lr) if self.preprocessing else volume_window(lr)
+
+    def _frame(self, lr: np.ndarray, geometry: Geometry) -> Frame:
+        """Return the part of a scan that the network is given."""
+        if self.preprocessing is None:
+            return Frame.of_volume(geometry)
+        scale = (1, 1) if self.method.description.slabs else self.preprocessing.slice_scale
+        return Frame.of_anatomy(lr, geometry, (*scale, 1))
+
+    def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         """Super-resolve a whole volume with the network, with intervals if they are calibrated."""
-        window, geometry = Window.of(lr), self._geometry(lr, geometry)
-        inputs = self._prepare_input(lr, window, geometry)
+        window, frame = self.window(lr), self._frame(lr, geometry)
+        inputs = self._prepare_input(frame.crop(lr), window, frame.geometry)
         mean, spread = self._retry_on_overflow(lambda model: model._average_over_flips(*inputs))
-        voxels = window.restore(mean)
+        voxels = keep_non_negative(frame.paste(window.restore(mean)), lr)
         if self.sample.consistent:
             voxels = enforce_consistency(voxels, lr, geometry)
         if spread is None or self.interval_factor is None:
             return Restoration(voxels)
-        return Restoration(voxels, spread * (self.interval_factor * (window.high - window.low) / 2))
+        interval = spread * (self.interval_factor * (window.high - window.low) / 2)
+        return Restoration(voxels, frame.paste(interval))
 
     def _retry_on_overflow(self, work: Callable[[Self], T]) -> T:
         """Call `work` with this model, and again in float32 if float16 gave NaN or infinity."""
@@ -236,7 +264,7 @@ class TrainedModel(Model):
         lr = window.normalise(lr.astype(np.float32))
         if self.method.description.draws_acquisitions:
             lr, geometry = resample_in_plane(lr, geometry)
-            geometry = with_noise_level(lr, geometry)
+            geometry = with_noise_level(lr, geometry, AIR_LEVEL if self.preprocessing else None)
         return lr.clip(-1, 1) if self.method.config.clip else lr, geometry
 
     def _average_over_flips(self, lr: np.ndarray, geometry: Geometry) -> Estimate:

@@ -23,6 +23,7 @@ from srdbm_dist.config.sections import (
 )
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation
+from srdbm_dist.imaging.normalisation import WindowRule
 from srdbm_dist.utils.files import read_json
 
 WEIGHTS = "model.safetensors"
@@ -70,6 +71,19 @@ class TrainingDomain(BaseModel):
     def degradation(self) -> Degradation:
         """The degradation (factor and kernel) that made the store's LR scans from its HR scans."""
         return Degradation.by_factor(self.factor, self.kernel)
+
+
+class Preprocessing(BaseModel):
+    """How prediction makes a scan resemble the training scans, whatever background it has.
+
+    Attributes:
+        window: The rule that gives the intensity window from the anatomy alone.
+        slice_scale: Along each in-plane axis, the size of a typical training slice divided by the
+            size of its non-zero part. A 2D model is given slices with as much empty background.
+    """
+
+    window: WindowRule = WindowRule()
+    slice_scale: tuple[float, float] = (1, 1)
 
 
 class SamplingSettings(BaseModel):
@@ -125,6 +139,8 @@ class ModelCard(BaseModel):
         other_interval_factors: The same factor for other numbers of sampling steps, by that number.
         feature_network: The pretrained network of SPSR's feature loss. None for other methods.
         domain: A summary of the LR scans used in training.
+        preprocessing: How a scan is cropped and normalised for the network. None for a model
+            from an earlier version, which is given the whole volume and that volume's window.
         store_fingerprint: The fingerprint of the store (the prepared data set) used in training.
         training_scans: A digest of the voxels of each training scan.
         fold: The cross-validation fold that the model was trained for, if any.
@@ -148,6 +164,7 @@ class ModelCard(BaseModel):
     other_interval_factors: dict[int, float | None] = {}
     feature_network: str | None = None
     domain: TrainingDomain
+    preprocessing: Preprocessing | None = None
     store_fingerprint: str
     training_scans: list[str]
     fold: Fold | None = None

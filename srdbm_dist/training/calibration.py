@@ -18,8 +18,11 @@ from srdbm_dist.imaging.acquisition import AcquisitionProtocol
 from srdbm_dist.imaging.augmentation import augment_intensity
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.imaging.normalisation import volume_window
+from srdbm_dist.imaging.outliers import OutlierSplit
 from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
@@ -61,7 +64,9 @@ class _CalibrationCase(NamedTuple):
     has_simulated_noise: bool = False
 
 
-def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> Calibration:
+def calibrate(
+    trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: RunFolder
+) -> Calibration:
     """Calibrate the trained model's uncertainty intervals on the validation scans.
 
     The moving average of the weights is used. A model whose number of sampling steps can be varied
@@ -77,7 +82,7 @@ def calibrate(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> C
     if not store.scans("val"):
         log.warning("There are no validation subjects, so this model will give no uncertainty.")
         return Calibration()
-    model = replace(build_ema_model(trainer, store, config, ranks), interval_factor=1.0)
+    model = replace(build_ema_model(trainer, store, config, ranks, run), interval_factor=1.0)
     calibration = _measure_calibration(model, store, config, ranks)
     has_variable_steps = model.method.description.reads("method.own_steps")
     step_counts = (
@@ -102,12 +107,14 @@ def _measure_calibration(
     """
     scans, simulates = store.scans("val")[:MAX_SCANS], model.method.description.draws_acquisitions
     case_count = max(len(scans), DRAWN_ACQUISITIONS) if simulates else len(scans)
-    local_results = []
+    local_results, windows = [], {}
     for number in range(ranks.index, case_count, ranks.count):
         watchdog.reset_watchdog(config.train.stall_seconds)
-        case = _read_case(store, scans[number % len(scans)])
+        case = _read_case(store, scan := scans[number % len(scans)])
         if simulates:
-            case = _simulate_case(case, config, number)
+            if scan.id not in windows:
+                windows[scan.id] = volume_window(OutlierSplit.of(case.hr).ordinary)
+            case = _simulate_case(case, windows[scan.id], config, number)
         hr, mask, lr, geometry, has_simulated_noise = case
         restored = model.restore(lr, geometry)
         error = 0 if has_simulated_noise else consistency_error(restored.voxels, lr, geometry)
@@ -128,15 +135,20 @@ def _measure_calibration(
 def _read_case(store: Store, scan: ScanRecord) -> _CalibrationCase:
     """Read a scan's HR volume, foreground mask and LR volume from the store."""
     hr, mask, lr = (read_array(store.path, scan, name) for name in ("hr", "mask", "lr"))
-    return _CalibrationCase(hr, mask.astype(bool), lr, store.geometry(scan))
+    return _CalibrationCase(
+        hr, mask.astype(bool), OutlierSplit.of(lr).ordinary, store.geometry(scan)
+    )
 
 
-def _simulate_case(case: _CalibrationCase, config: Config, number: int) -> _CalibrationCase:
+def _simulate_case(
+    case: _CalibrationCase, window: Window, config: Config, number: int
+) -> _CalibrationCase:
     """Cut a random 3D patch from a scan, augment its intensities and simulate an LR acquisition.
 
     The augmentation and the acquisition are those of training, seeded by the case's `number`.
+    `window` is the intensity window of the scan's HR volume.
     """
-    rng, (low, high) = np.random.default_rng([number, config.seed]), Window.of(case.hr)
+    rng, (low, high) = np.random.default_rng([number, config.seed]), window
     centre = np.unravel_index(rng.choice(np.flatnonzero(case.mask)), case.mask.shape)
     box = tuple(slice(max(0, at - _PATCH_SIDE // 2), at + _PATCH_SIDE // 2) for at in centre)
     order = rng.permutation(3)

@@ -5,7 +5,6 @@ was trained on.
 """
 
 from collections import Counter
-from contextlib import suppress
 
 import numpy as np
 from safetensors.torch import save
@@ -13,8 +12,6 @@ from safetensors.torch import save
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.data.store.volumes import read_array
-from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.intensity import is_masked
 from srdbm_dist.inference.domain_warnings import estimate_scan_noise
 from srdbm_dist.models.card import CARD, WEIGHTS, ModelCard, SamplingSettings, TrainingDomain
@@ -22,11 +19,9 @@ from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.first_stage import first_stage_card
+from srdbm_dist.training.preprocessing import read_preprocessing, sample_training_inputs
 from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, file_digest, write_json
 from srdbm_dist.version import code_version
-
-# The most training scans that are read to learn their noise level and whether they are masked.
-MAX_READ = 16
 
 
 def export_trained_model(
@@ -67,6 +62,7 @@ def export_trained_model(
             other_interval_factors=dict(calibration.at_other_steps),
             feature_network=run.read_metadata()["tags"].get("feature_network"),
             domain=_training_domain(store, config, calibration.consistency_error),
+            preprocessing=read_preprocessing(run),
             store_fingerprint=store.fingerprint(),
             training_scans=training_scans,
             fold=store.fold,
@@ -90,11 +86,9 @@ def _training_domain(
     spacings = np.array([store.geometry(scan).lr_spacing for scan in scans])
     longest_sides = [round(max(scan.spacing), 3) for scan in scans]
     masked_flags, noises = set(), []
-    for scan in scans[:: len(scans) // MAX_READ + 1]:
-        with suppress(UserError):  # LR volumes may be missing: training needs only the shards
-            lr = read_array(store.path, scan, "lr")
-            masked_flags.add(is_masked(lr))
-            noises.append(estimate_scan_noise(lr))
+    for _, lr in sample_training_inputs(store):
+        masked_flags.add(is_masked(lr))
+        noises.append(estimate_scan_noise(lr))
     acquisition = config.acquisition if get_method_spec(config).draws_acquisitions else None
     is_mixed = len(masked_flags) != 1 or (
         acquisition and acquisition.head_share and True in masked_flags

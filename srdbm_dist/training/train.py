@@ -27,6 +27,7 @@ from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent, loca
 from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.schedule import TrainingSchedule
 from srdbm_dist.training.loop.training_loop import run_training_loop
+from srdbm_dist.training.preprocessing import record_preprocessing
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import file_lock, remove_partials
 from srdbm_dist.version import code_digest, code_version
@@ -214,6 +215,8 @@ def _train_and_export(
         progress.micro_batch = trainer.micro_batch
         if ranks.is_main:
             run.rewind_metrics(progress.step)
+            if not progress.step:
+                record_preprocessing(run, store, config)
             tags = run.read_metadata()["tags"] | {
                 "store_fingerprint": store.fingerprint(),
                 "method": get_method_spec(config).label,
@@ -236,7 +239,7 @@ def _train_and_export(
             tracker.start()
         run_training_loop(trainer, store, run, config, ranks, progress, should_stop)
         weights = trainer.generator_weights()
-        calibration = calibrate(trainer, store, config, ranks)
+        calibration = calibrate(trainer, store, config, ranks, run)
         ranks.run_on_main(
             lambda: export_trained_model(run, weights, store, config, progress.step, calibration)
         )

@@ -19,6 +19,8 @@ from srdbm_dist.data.store.volumes import read_finished_record, write_pair
 from srdbm_dist.errors import SrdbmError
 from srdbm_dist.imaging.degradation import simulated_geometry
 from srdbm_dist.imaging.intensity import Window
+from srdbm_dist.imaging.normalisation import volume_window
+from srdbm_dist.imaging.outliers import OutlierSplit
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import remove_partials
 from srdbm_dist.version import code_version
@@ -94,7 +96,12 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
     stamp = file_stamp(entry, plan.config)
     source = load_source_scan(entry, plan.config, register=_should_register_lr(plan, entry))
     pair, notes = make_pair(source, plan.config.data)
-    shape = pair.hr.voxels.shape
+    shape, split = pair.hr.voxels.shape, OutlierSplit.of(pair.lr.voxels)
+    if split.excess is not None:
+        notes.append(
+            "it has extreme values, such as hot voxels or padding. Training clips them, but they "
+            "can distort the scores, so remove them from the scan if you can"
+        )
     record = ScanRecord(
         id=entry.id,
         subject=entry.subject,
@@ -102,7 +109,7 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
         plane=source.plane,
         shape=shape,
         spacing=pair.hr.spacing.tolist(),
-        window=Window.of(pair.lr.voxels),
+        window=volume_window(split.ordinary),
         hr_window=Window.of(pair.hr.voxels),
         kept=source.kept,
         trimmed=source.trimmed,

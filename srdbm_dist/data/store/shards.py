@@ -30,7 +30,8 @@ INDEX_ROW = np.dtype(
     [("scan", "<u4"), ("slice", "<u4"), ("crc32", "<u4")]
     + [(f"{member}_{what}", "<u8") for member in ("hr", "lr") for what in ("offset", "size")]
 )
-_FLOAT16_MAX = float(np.finfo(np.float16).max)
+# On the networks' scale: one window below the intensity window, and six windows from its start.
+_VALUE_LIMITS = (-3, 11)
 
 
 @dataclass(frozen=True)
@@ -249,9 +250,10 @@ class ShardReader:
 def encode_for_shard(voxels: np.ndarray, scan: ScanRecord) -> np.ndarray:
     """Convert voxels to float16 as shards hold them, with the scan's LR window scaled to [-1, 1].
 
-    Values outside the intensity window are kept, and clipped only to the range of float16.
+    Values outside the intensity window are kept, unless they are so extreme that they would swamp
+    the loss.
     """
-    normalised = Window(*scan.window).normalise(voxels).clip(-_FLOAT16_MAX, _FLOAT16_MAX)
+    normalised = Window(*scan.window).normalise(voxels).clip(*_VALUE_LIMITS)
     return np.ascontiguousarray(normalised, dtype=np.float16)
 
 

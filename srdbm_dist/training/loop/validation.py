@@ -3,6 +3,8 @@
 Validation uses the moving average of the weights, and the same inference code as prediction.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from PIL import Image
 
@@ -18,6 +20,7 @@ from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.trainer import Trainer
+from srdbm_dist.training.preprocessing import read_preprocessing
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import write_bytes
 
@@ -27,16 +30,19 @@ MAX_PICTURES = 4
 Scored = tuple[list[tuple[float, float]], list[Image.Image]]
 
 
-def build_ema_model(trainer: Trainer, store: Store, config: Config, ranks: Ranks) -> TrainedModel:
+def build_ema_model(
+    trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: RunFolder
+) -> TrainedModel:
     """Build an inference model from the current moving average of the weights in training.
 
     This is the model that would be exported if training ended now. Every rank must call this
     function.
     """
     weights, sample = trainer.generator_weights(), config.own_sampling()
-    return TrainedModel.from_weights(
+    model = TrainedModel.from_weights(
         trainer.method, weights, store.degradation, sample, ranks.device
     )
+    return replace(model, preprocessing=ranks.run_on_main(lambda: read_preprocessing(run)))
 
 
 def validate(
@@ -54,7 +60,7 @@ def validate(
     chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
     if not chosen:
         return {}
-    model = build_ema_model(trainer, store, config, ranks)
+    model = build_ema_model(trainer, store, config, ranks, run)
     local_scores: dict[int, Scored] = {}
     failure = ""
     for number in range(ranks.index, len(chosen), ranks.count):

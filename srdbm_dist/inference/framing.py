@@ -1,0 +1,104 @@
+"""Cropping a scan to its non-zero voxels for a network, and putting the result back.
+
+A network's result depends on where the anatomy lies in its input: through padding, strides, tiles
+and normalisation layers. A frame is placed by the anatomy alone, so the network gets the same input
+however much empty background the scan has.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from srdbm_dist.imaging.anatomy import nonzero_box
+from srdbm_dist.imaging.degradation import Geometry
+from srdbm_dist.imaging.regions import Region, region_shape, relative_region
+
+MIN_MARGIN = 4  # LR voxels of empty background around the anatomy
+# If this share of a face of the anatomy's box is filled, the field of view cuts the anatomy there.
+_MIN_CUT_SHARE = 0.5
+
+
+class Frame(NamedTuple):
+    """The box that a network predicts, in the LR and HR grids. It may reach beyond the grids.
+
+    Attributes:
+        lr: The box in the LR grid.
+        hr: The same box in the HR grid.
+        whole: The geometry of the whole scan.
+    """
+
+    lr: Region
+    hr: Region
+    whole: Geometry
+
+    @classmethod
+    def of_volume(cls, geometry: Geometry) -> Self:
+        """Return the frame that is exactly the whole scan."""
+        lr, hr = (tuple(map(slice, (0, 0, 0), s)) for s in (geometry.lr_shape, geometry.hr_shape))
+        return cls(lr, hr, geometry)
+
+    @classmethod
+    def of_anatomy(cls, lr: np.ndarray, geometry: Geometry, scale: Sequence[float]) -> Self:
+        """Return the frame around a scan's non-zero voxels, with a margin of empty background.
+
+        There is no margin on a side where the anatomy is cut off, because zeros there would look
+        like the anatomy's end.
+
+        Args:
+            lr: The LR volume.
+            geometry: The LR and HR grids.
+            scale: Along each axis, the wanted size of the frame divided by that of the anatomy.
+        """
+        if (box := nonzero_box(lr)) is None:
+            return cls.of_volume(geometry)
+        lr_box, hr_box = [], []
+        for axis, part in enumerate(box):
+            margin = max(MIN_MARGIN, round((scale[axis] - 1) * (part.stop - part.start) / 2))
+            before, after = (
+                margin if (lr[box].take(end, axis) != 0).mean() < _MIN_CUT_SHARE else 0
+                for end in (0, -1)
+            )
+            start, stop = part.start - before, part.stop + after
+            origin, ratio = geometry.origin[axis], geometry.degradation.ratio[axis]
+            first, last = (math.ceil(origin + (n - 0.5) * ratio - 1e-3) for n in (start, stop))
+            if start == 0 and not before:  # the HR grid may reach a little beyond the LR grid
+                first = 0
+            if stop == lr.shape[axis] and not after:
+                last = geometry.hr_shape[axis]
+            lr_box.append(slice(start, stop))
+            hr_box.append(slice(first, max(last, first + 1)))
+        return cls(tuple(lr_box), tuple(hr_box), geometry)
+
+    @property
+    def geometry(self) -> Geometry:
+        """The geometry of the frame's own LR and HR grids."""
+        return self.whole.part(self.lr, self.hr)
+
+    def crop(self, lr: np.ndarray) -> np.ndarray:
+        """Return the frame's part of the LR volume, with zeros where it is beyond the volume."""
+        return _move(lr, self.of_volume(self.whole).lr, self.lr)
+
+    def paste(self, result: np.ndarray) -> np.ndarray:
+        """Return the whole HR volume, with the frame's result in its place and zeros elsewhere."""
+        return _move(result, self.hr, self.of_volume(self.whole).hr)
+
+    def paste_slices(self, result: np.ndarray) -> np.ndarray:
+        """Return whole HR slices, given some of the frame's HR slices."""
+        depth, whole = slice(0, result.shape[2]), self.of_volume(self.whole).hr
+        return _move(result, (*self.hr[:2], depth), (*whole[:2], depth))
+
+
+def _move(voxels: np.ndarray, source: Region, target: Region) -> np.ndarray:
+    """Return the `target` box of an image that has `voxels` in the `source` box, and else zeros."""
+    if source == target:
+        return voxels
+    shared = tuple(
+        slice(max(one.start, other.start), min(one.stop, other.stop))
+        for one, other in zip(source, target, strict=True)
+    )
+    moved = np.zeros(region_shape(target), np.float32, "F")
+    if min(region_shape(shared)) > 0:
+        moved[relative_region(shared, target)] = voxels[relative_region(shared, source)]
+    return moved
