@@ -32,7 +32,8 @@ def predict(
         Option(
             "--out",
             "-o",
-            help="The NIfTI file to write, or the folder for the results of several scans.",
+            help="The NIfTI file to write, or the folder for the results of several scans. For "
+            "DICOM or BIDS output, it is always a folder.",
         ),
     ],
     spacing: Annotated[
@@ -70,7 +71,7 @@ def predict(
         str | None,
         Option(
             metavar="FILE",
-            help="Also write this NIfTI file, with the half-width of each voxel's 90% "
+            help="Also write this result, with the half-width of each voxel's 90% "
             "uncertainty interval in the scan's intensity units.",
         ),
     ] = None,
@@ -81,6 +82,33 @@ def predict(
             help="Also write this PNG picture of the input and the output in three planes.",
         ),
     ] = None,
+    file_format: Annotated[
+        str,
+        Option(
+            "--format",
+            metavar="nifti|dicom|bids",
+            help="The format of the results. dicom writes a derived series of a DICOM scan, with "
+            "the patient's identifiers. bids writes a BIDS derivative of scans with BIDS names.",
+        ),
+    ] = "nifti",
+    labels: Annotated[
+        str | None,
+        Option(
+            metavar="FILE",
+            help="A label map of the scan, to carry to the output grid with smooth boundaries.",
+        ),
+    ] = None,
+    labels_out: Annotated[
+        str | None,
+        Option(metavar="FILE", help="The NIfTI file to write the label map of --labels to."),
+    ] = None,
+    orthogonal: Annotated[
+        bool,
+        Option(
+            "--orthogonal",
+            help="If a scan is sheared, resample its result onto axes at right angles.",
+        ),
+    ] = False,
     preset: options.Preset = None,
     on: options.On = "local",
     jobs: Annotated[
@@ -96,7 +124,7 @@ def predict(
 ) -> None:
     """Super-resolve one scan or many with a model.
 
-    This writes each result as a float32 NIfTI file, in the scan's position and intensity scale.
+    By default, each result is a float32 NIfTI file in the scan's position and intensity scale.
     With several scans, a folder of scans, or an --out that ends in /, the paths given to --out,
     --uncertainty and --picture are folders, and repeating the command skips the finished scans.
     """
@@ -117,7 +145,17 @@ def predict(
 
     if runs_in_process:
         keep_freed_memory()
-    output_options = PredictionOptions.parse(config, spacing, like, thickness, adapt)
+    output_options = PredictionOptions.parse(
+        config,
+        spacing,
+        like,
+        thickness,
+        adapt,
+        file_format=file_format,
+        labels=labels,
+        labels_out=labels_out,
+        orthogonal=orthogonal,
+    )
     request = PredictionRequest(model, scans, out, uncertainty, picture, config, output_options)
     with plan_prediction(request, placement, jobs, dry_run=dry_run) as stage:
         has_ended = Launcher(placement, dry_run, wait).launch(Workflow(Path(out), [stage], config))

@@ -1,5 +1,6 @@
 """The `Volume` class, a 3D array with its voxel-to-world affine, and helpers for orientation."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -62,6 +63,12 @@ def plane_across(plane: Plane, axis: int) -> Plane:
     return next(other for other, axes in PLANE_AXES.items() if axes[2] == normal)
 
 
+def plane_of_axis(volume: Volume, axis: int) -> Plane:
+    """Return the anatomical plane that is normal to one of a volume's array axes."""
+    letter = volume.axes[axis].translate(str.maketrans("LPI", "RAS"))
+    return next(plane for plane, axes in PLANE_AXES.items() if axes[2] == letter)
+
+
 def empty_grid(shape: Sequence[int], affine: np.ndarray) -> Volume:
     """Return a read-only volume of zeros that describes a voxel grid without taking any memory."""
     return Volume(np.broadcast_to(np.float32(0), tuple(shape)), affine)
@@ -89,3 +96,44 @@ def acquired_plane(volume: Volume) -> Plane:
 def describe_spacing(spacing: Sequence[float] | np.ndarray) -> str:
     """Format a voxel size as text, such as "1 × 1 × 4 mm"."""
     return " × ".join(f"{size:.3g}" for size in spacing) + " mm"
+
+
+def orthogonalised(volume: Volume) -> Volume:
+    """Return a volume with the nearest affine whose axes are at right angles, without resampling.
+
+    The voxel size and the position of the volume's centre stay the same.
+    """
+    left, _, right = np.linalg.svd(volume.affine[:3, :3] / volume.spacing)
+    centre = (np.array(volume.voxels.shape[:3]) - 1) / 2
+    affine = np.eye(4)
+    affine[:3, :3] = left @ right * volume.spacing
+    affine[:3, 3] = volume.affine[:3] @ [*centre, 1] - affine[:3, :3] @ centre
+    return Volume(volume.voxels, affine)
+
+
+def shear_displacement(volume: Volume) -> float:
+    """Return the furthest that `orthogonalised` would move any voxel of a volume, in mm."""
+    shifts = (orthogonalised(volume).affine - volume.affine) @ _corners(volume)
+    return float(np.linalg.norm(shifts, axis=0).max())
+
+
+def orthogonal_grid(grid: Volume, slice_axis: int) -> Volume:
+    """Return an empty grid with axes at right angles that covers a sheared grid.
+
+    The new grid has the same voxel size and slice plane. Its axis across the slices is
+    perpendicular to that plane.
+    """
+    order = [*(axis for axis in range(3) if axis != slice_axis), slice_axis]
+    directions, triangle = np.linalg.qr(grid.affine[:3, order])
+    axes = (directions * np.sign(triangle.diagonal()))[:, np.argsort(order)] * grid.spacing
+    indices = np.linalg.solve(axes, (grid.affine @ _corners(grid))[:3])
+    shape = np.ceil(np.ptp(indices, axis=1) - 0.01).astype(int) + 1
+    affine = np.eye(4)
+    affine[:3, :3] = axes
+    affine[:3, 3] = axes @ (indices.min(1) + indices.max(1) - (shape - 1)) / 2
+    return empty_grid(shape.tolist(), affine)
+
+
+def _corners(volume: Volume) -> np.ndarray:
+    """Return the indices of a volume's eight corner voxels, as homogeneous columns."""
+    return np.transpose([*itertools.product(*((0, n - 1) for n in volume.voxels.shape[:3]), [1])])

@@ -4,7 +4,6 @@ Where the two grids have parallel axes, resampling is separable, and is done by 
 axis by one small matrix.
 """
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +14,7 @@ from srdbm_dist.imaging.regions import bounding_box
 
 # Headers round their geometry, so grids that agree this closely, in voxels, count as the same.
 GRID_TOLERANCE = 0.01
+_SAMPLED_POINTS = 100_000
 
 
 def apply_matrices(voxels: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
@@ -141,14 +141,30 @@ def is_aligned(volume: Volume, grid: Volume) -> bool:
     return bool(drift.max() < GRID_TOLERANCE and (matrix.diagonal() > 0).all())
 
 
-def overlaps(volume: Volume, grid: Volume) -> bool:
-    """Return whether the bounding box of a grid overlaps a volume's field of view."""
-    corners = [*itertools.product(*((-0.5, side - 0.5) for side in grid.voxels.shape), [1])]
-    indices = (index_mapping(volume, grid) @ np.transpose(corners))[:3]
-    return bool(
-        (indices.max(1) > -0.5).all()
-        and (indices.min(1) < np.array(volume.voxels.shape) - 0.5).all()
-    )
+def share_within(mask: Volume, other: Volume) -> float:
+    """Return the fraction of a mask's volume that lies within the true voxels of another mask.
+
+    The two masks may have any grids. The fraction is estimated from evenly spread points. A mask
+    without any true voxel gives 0.
+    """
+    indices = np.flatnonzero(mask.voxels)
+    if not len(indices):
+        return 0
+    chosen = indices[np.linspace(0, len(indices) - 1, _SAMPLED_POINTS).astype(int)]
+    offsets = np.random.default_rng(0).uniform(-0.5, 0.5, (3, _SAMPLED_POINTS))
+    mapping = index_mapping(other, mask)[:3]
+    points = np.unravel_index(chosen, mask.voxels.shape) + offsets
+    nearest = (mapping[:, :3] @ points + mapping[:, 3:]).round().astype(int)
+    is_inside = ((nearest >= 0) & (other.voxels.shape > nearest.T).T).all(axis=0)
+    return np.count_nonzero(other.voxels[tuple(nearest[:, is_inside])]) / _SAMPLED_POINTS
+
+
+def field_of_view(grid: Volume) -> Volume:
+    """Return a mask of one true voxel that fills the whole extent of a grid."""
+    shape = np.array(grid.voxels.shape)
+    affine = grid.affine * [*shape, 1]
+    affine[:, 3] = grid.affine @ [*(shape - 1) / 2, 1]
+    return Volume(np.ones((1, 1, 1), bool), affine)
 
 
 def _positions(volume: Volume, grid: Volume) -> list[np.ndarray]:

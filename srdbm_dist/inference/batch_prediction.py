@@ -13,7 +13,7 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.base import Model
 from srdbm_dist.inference.output_grid import PredictionOptions, Spacing
 from srdbm_dist.inference.output_paths import PredictionItem, plan_items
-from srdbm_dist.inference.predict import PredictionPlan, Predictor
+from srdbm_dist.inference.predictor import PredictionPlan, Predictor
 from srdbm_dist.inference.provenance import ProvenanceStamp
 from srdbm_dist.io.reader import read_scan
 from srdbm_dist.io.scan import ScanError
@@ -32,12 +32,14 @@ def predict_scans(
     thickness: float | None = None,
     adapt: float | None = None,
     picture: str | Path | None = None,
+    format: str = "nifti",
+    orthogonal: bool = False,
 ) -> list[Path]:
     """Super-resolve many scans with one model, and write the results into a folder.
 
-    Each result is a `.nii.gz` file named after its scan, and the layout of a folder of scans is
-    mirrored. Finished results are skipped, so a repeated call does only what is missing or has
-    changed. A scan that cannot be used does not stop the others.
+    By default, each result is a `.nii.gz` file named after its scan, and the layout of a folder of
+    scans is mirrored. Finished results are skipped, so a repeated call does only what is missing or
+    has changed. A scan that cannot be used does not stop the others.
 
     Args:
         model: A loaded model, or anything that `load_model` accepts.
@@ -54,6 +56,9 @@ def predict_scans(
             from DICOM or the JSON sidecar, or else is the slice spacing.
         adapt: The minutes to spend fine-tuning an any-spacing model on each scan first.
         picture: A folder for PNG pictures of each input and output in three planes.
+        format: `nifti`; `dicom`, for a folder of DICOM files for each DICOM scan; or `bids`, which
+            makes `out` a BIDS derivative.
+        orthogonal: Whether to resample a sheared scan's result onto axes at right angles.
 
     Returns:
         The paths of the results, including those that were already finished.
@@ -69,7 +74,9 @@ def predict_scans(
         >>> results = predict_scans("builtin", ["bids"], "high", spacing=1)
     """
     config = config or Config()
-    options = PredictionOptions.parse(config, spacing, like, thickness, adapt)
+    options = PredictionOptions.parse(
+        config, spacing, like, thickness, adapt, file_format=format, orthogonal=orthogonal
+    )
     items = plan_items(scans, (out, uncertainty, picture), config.input, options)
     predictor = Predictor.build(model, config, options, has_intervals=uncertainty is not None)
     return predict_items(predictor, items)
@@ -173,7 +180,9 @@ def _plan_unless_finished(predictor: Predictor, item: PredictionItem) -> Predict
         path: ProvenanceStamp.read(path, predictor.options.writer) for path in targets.volumes
     }
     lacks_picture = targets.picture is not None and not targets.picture.exists()
-    if all(map(stamp.is_same_result, existing_stamps.values())) and not lacks_picture:
+    # No stamp covers a label map, so a request for one is always carried out.
+    has_more_to_write = lacks_picture or predictor.options.labels
+    if all(map(stamp.is_same_result, existing_stamps.values())) and not has_more_to_write:
         log.info("%s is finished.", targets.image)
         return None
     for path, existing in existing_stamps.items():

@@ -13,8 +13,14 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.inference.batch_prediction import check_items, predict_items
 from srdbm_dist.inference.loading import locate_model, open_model, unused_prediction_key_warnings
 from srdbm_dist.inference.output_grid import PredictionOptions
-from srdbm_dist.inference.output_paths import PredictionItem, plan_items
-from srdbm_dist.inference.predict import OutputPaths, PredictionPlan, Predictor, check_output_paths
+from srdbm_dist.inference.output_paths import (
+    OutputPaths,
+    PredictionItem,
+    check_output_paths,
+    is_one_scan,
+    plan_items,
+)
+from srdbm_dist.inference.predictor import PredictionPlan, Predictor
 from srdbm_dist.inference.progress import (
     job_folder_beside,
     prediction_progress,
@@ -45,8 +51,12 @@ class PredictionRequest:
 
     def writes_one_file(self, *, as_job: bool) -> bool:
         """Decide whether `out` names the result of a single scan, and not a folder of results."""
-        out = Path(self.out)
-        if len(self.scans) > 1 or self.out.endswith(os.sep) or out.is_dir():
+        out, writer = Path(self.out), self.options.writer
+        if len(self.scans) > 1 or self.out.endswith(os.sep) or writer.names_results:
+            return False
+        if writer.writes_folders:
+            return is_one_scan(Path(self.scans[0]), self.config.input)
+        if out.is_dir():
             return False
         if as_job:
             return bool(split_extension(out)[1])
@@ -81,7 +91,7 @@ def plan_prediction(
             else:
                 checked = check_items(predictor, items)
         warnings = unused_prediction_key_warnings(found, config)
-        run = _run_one_file if is_one_file else _run_many
+        run = partial(_run_one_file if is_one_file else _run_many, label=label)
         if not as_job:
             job = Job("predict", "evaluate", out, partial(run, found, items, config, options))
             yield Stage(out, [job], warnings=warnings, runs_inline=True)
@@ -140,11 +150,17 @@ def _list_items(
 
 
 def _load_predictor(
-    model: Path | str, config: Config, options: PredictionOptions, items: Sequence[PredictionItem]
+    model: Path | str,
+    config: Config,
+    options: PredictionOptions,
+    items: Sequence[PredictionItem],
+    label: str | None = None,
 ) -> Predictor:
     """Load a model, and set it up to write the kinds of output that `items` ask for."""
     has_intervals = items[0].targets.interval is not None
-    return Predictor.build(open_model(model, config), config, options, has_intervals=has_intervals)
+    return Predictor.build(
+        open_model(model, config), config, options, has_intervals=has_intervals, label=label
+    )
 
 
 def _plan_one_scan(predictor: Predictor, item: PredictionItem) -> PredictionPlan:
@@ -159,9 +175,11 @@ def _run_one_file(
     config: Config,
     options: PredictionOptions,
     task: Task,
+    *,
+    label: str,
 ) -> None:
     """Predict a single scan, and write its result."""
-    predictor = _load_predictor(model, config, options, items)
+    predictor = _load_predictor(model, config, options, items, label)
     predictor.write(_plan_one_scan(predictor, items[0]))
 
 
@@ -171,7 +189,9 @@ def _run_many(
     config: Config,
     options: PredictionOptions,
     task: Task,
+    *,
+    label: str,
 ) -> None:
     """Predict one array task's share of the scans, and write their results."""
-    predictor = _load_predictor(model, config, options, items)
+    predictor = _load_predictor(model, config, options, items, label)
     predict_items(predictor, items[task.index :: task.count])

@@ -17,13 +17,24 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import DataConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.geometry import Volume, empty_grid
+from srdbm_dist.imaging.geometry import (
+    Volume,
+    empty_grid,
+)
 from srdbm_dist.imaging.resampling import GRID_TOLERANCE, grid_at_spacing, index_mapping, is_aligned
 from srdbm_dist.inference.base import Model
+from srdbm_dist.io.bids_writer import BidsWriter
 from srdbm_dist.io.reader import read_grid
 from srdbm_dist.io.writers import DEFAULT_WRITER, ResultWriter
 
 Spacing = float | Sequence[float] | str
+
+
+class LabelPaths(NamedTuple):
+    """The label map that is carried to the output grid, and the file to write it to."""
+
+    source: Path
+    out: Path
 
 
 class ReferenceGrid(NamedTuple):
@@ -50,6 +61,8 @@ class PredictionOptions:
         thickness: The thickness of the input's slices in millimetres, for an any-spacing model.
         adapt: The minutes to spend fine-tuning on each scan, for an any-spacing model.
         writer: The writer that names and stores the results, and so sets their file format.
+        labels: The label map to carry to the output grid, for a single scan.
+        is_orthogonal: Whether a sheared scan's result is resampled onto an orthogonal grid.
     """
 
     spacing: tuple[float, float, float] | None = None
@@ -57,13 +70,16 @@ class PredictionOptions:
     thickness: float | None = None
     adapt: float | None = None
     writer: ResultWriter = DEFAULT_WRITER
+    labels: LabelPaths | None = None
+    is_orthogonal: bool = False
 
     def __repr__(self) -> str:
         # This text is hashed to compare a command with queued jobs. The fixed class names, and
-        # leaving out the default writer, keep the hash the same from one release to the next.
+        # leaving out the newer defaults, keep the hash the same from one release to the next.
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        if self.writer == DEFAULT_WRITER:
-            del values["writer"]
+        for name in ("writer", "labels", "is_orthogonal"):
+            if values[name] == getattr(PredictionOptions, name):
+                del values[name]
         listed = ", ".join(f"{name}={value!r}" for name, value in values.items())
         return f"Options({listed})".replace("like=ReferenceGrid(", "like=Like(")
 
@@ -75,6 +91,11 @@ class PredictionOptions:
         like: str | Path | None,
         thickness: float | None,
         adapt: float | None,
+        *,
+        file_format: str = "nifti",
+        labels: str | Path | None = None,
+        labels_out: str | Path | None = None,
+        orthogonal: bool = False,
     ) -> Self:
         """Check the values of the prediction flags, and build the options from them.
 
@@ -85,13 +106,21 @@ class PredictionOptions:
             like: The path of a reference image, whose grid is read here.
             thickness: The thickness of the input's slices in millimetres.
             adapt: The minutes to spend fine-tuning on each scan.
+            file_format: `nifti`, `dicom` or `bids`.
+            labels: The path of a label map to carry to the output grid.
+            labels_out: The NIfTI file to write that label map to.
+            orthogonal: Whether to resample a sheared result onto an orthogonal grid.
 
         Raises:
-            UserError: If a value is invalid, both `spacing` and `like` are given, or the reference
+            UserError: If a value is invalid, two values contradict each other, or the reference
                 image cannot be read.
         """
         if spacing is not None and like is not None:
             raise UserError("--spacing and --like both set the output's grid. Give one.")
+        if orthogonal and like is not None:
+            raise UserError("--orthogonal and --like both set the output's grid. Give one.")
+        if (labels is None) != (labels_out is None):
+            raise UserError("--labels and --labels-out belong together. Give both, or neither.")
         for flag, value in (("--thickness", thickness), ("--adapt", adapt)):
             if value is not None and not 0 < value < math.inf:
                 raise UserError(f"{flag} {value} is not a number above 0. Give one.")
@@ -106,12 +135,14 @@ class PredictionOptions:
             raise UserError(
                 f"--spacing {spacing} is not understood. Give millimetres, as in 1 or 0.5,0.5,1."
             ) from None
-        if like is None:
-            return cls(sizes, None, thickness, adapt)
-        grid = read_grid(Path(like), config.input)
-        return cls(
-            None, ReferenceGrid(Path(like), grid.voxels.shape, grid.affine), thickness, adapt
-        )
+        reference, label_paths = None, None
+        if like is not None:
+            grid = read_grid(Path(like), config.input)
+            reference = ReferenceGrid(Path(like), grid.voxels.shape, grid.affine)
+        if labels is not None and labels_out is not None:
+            label_paths = LabelPaths(Path(labels).absolute(), Path(labels_out).absolute())
+        writer = _choose_writer(file_format)
+        return cls(sizes, reference, thickness, adapt, writer, label_paths, orthogonal)
 
     def unused_option_warnings(self, model: Model, config: Config) -> list[str]:
         """Return a warning for each grid or thickness option that is given but has no effect."""
@@ -128,6 +159,17 @@ class PredictionOptions:
         if self.thickness and not model.acquisition:
             warnings.append("--thickness does nothing: only an any-spacing model reads it.")
         return warnings
+
+
+def _choose_writer(file_format: str) -> ResultWriter:
+    """Return the writer for a value of `--format`, or raise UserError if there is none."""
+    if file_format == "dicom":
+        from srdbm_dist.io.dicom.writer import DicomWriter  # imports pydicom
+
+        return DicomWriter()
+    if file_format not in ("nifti", "bids"):
+        raise UserError(f"--format {file_format} is not known. Give nifti, dicom or bids.")
+    return BidsWriter() if file_format == "bids" else DEFAULT_WRITER
 
 
 def _is_factor_set(config: Config) -> bool:

@@ -1,4 +1,4 @@
-"""Listing the scans of a batch prediction, and choosing the output paths for each scan.
+"""Listing the scans of a prediction, and choosing and checking the output paths of each scan.
 
 The scans may be given as files, DICOM folders, or folders of scans such as BIDS trees. The results
 of a folder mirror its layout.
@@ -6,16 +6,40 @@ of a folder mirror its layout.
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.output_grid import PredictionOptions
-from srdbm_dist.inference.predict import OutputPaths, check_output_paths
-from srdbm_dist.io.formats import split_extension
+from srdbm_dist.io.formats import scan_files, split_extension
 from srdbm_dist.io.placeholder_files import placeholder_error
-from srdbm_dist.utils.console import warn
+from srdbm_dist.io.writers import DEFAULT_WRITER
+from srdbm_dist.utils.console import log, warn
+from srdbm_dist.utils.files import check_writable
+from srdbm_dist.utils.grouping import group_by
+
+
+@dataclass(frozen=True)
+class OutputPaths:
+    """The paths of the output files for one scan's prediction.
+
+    Attributes:
+        image: The super-resolved scan.
+        interval: The half-width of each voxel's 90% interval, if requested.
+        picture: The PNG of input and output in three planes, if requested.
+    """
+
+    image: Path
+    interval: Path | None = None
+    picture: Path | None = None
+
+    @property
+    def volumes(self) -> list[Path]:
+        """The paths of the requested 3D outputs: the super-resolved image, and any intervals."""
+        return [path for path in (self.image, self.interval) if path]
 
 
 class PredictionItem(NamedTuple):
@@ -73,16 +97,88 @@ def plan_items(
         subfolder = Path(name if len(sources) > 1 else "")
         scans_by_stem = {subfolder / stem: scan for stem, scan in members.items()}
         for stem, scan in (scans_by_stem or {Path(name): (source, None)}).items():
-            interval = options.writer.result_path(intervals, stem) if intervals else None
+            name_result = partial(options.writer.result_path, stem=stem, source=scan[0])
+            interval = name_result(intervals, is_interval=True) if intervals else None
             picture = pictures / f"{stem}.png" if pictures else None
-            image = options.writer.result_path(out, stem)
+            image = name_result(out, is_interval=False)
             items.append(PredictionItem(*scan, OutputPaths(image, interval, picture)))
     check_output_paths([item.targets for item in items], [item.source for item in items], options)
     return items
 
 
+def check_output_paths(
+    targets: list[OutputPaths], sources: list[Path], options: PredictionOptions
+) -> None:
+    """Check that the output paths of a prediction are writable, and would overwrite no input.
+
+    Args:
+        targets: The output paths of every scan.
+        sources: The input scans.
+        options: The prediction options. The writer checks the names of the volumes, and the
+            `--like` image and the label map count as inputs.
+
+    Raises:
+        UserError: If a path has the wrong extension, is not writable or is an input, or if two
+            volumes have the same path.
+    """
+    input_paths = [*sources, *([options.like.path] if options.like else [])]
+    input_paths += [options.labels.source] if options.labels else []
+    inputs = {
+        file.resolve()
+        for source in input_paths
+        if source.exists()
+        for file in scan_files(source).values()
+    }
+    volumes = [path for target in targets for path in target.volumes]
+    for path in volumes:
+        options.writer.check_target(path)
+        if path.resolve() in inputs:
+            raise UserError(f"{path} is the input scan. Choose another name.")
+    if options.writer.writes_folders:
+        _check_folders_are_separate(volumes, inputs, targets, options)
+    images = Counter(target.image.resolve() for target in targets)
+    if repeated := [path for path, count in images.items() if count > 1]:
+        raise UserError(f"Two scans would be written to {repeated[0]}. Choose with input.match.")
+    if len({path.resolve() for path in volumes}) < len(volumes):
+        raise UserError("--out and --uncertainty name one file. Choose two names.")
+    if options.labels:
+        if len(targets) > 1:
+            raise UserError("--labels belongs to one scan, but several are given. Give one.")
+        if not options.labels.out.name.lower().endswith((".nii", ".nii.gz")):
+            raise UserError(f"End --labels-out {options.labels.out} in .nii.gz or .nii.")
+        DEFAULT_WRITER.check_target(options.labels.out)
+        if options.labels.out.resolve() in inputs | {path.resolve() for path in volumes}:
+            raise UserError(f"--labels-out {options.labels.out} is in use. Choose another name.")
+    for path in filter(None, (target.picture for target in targets)):
+        if path.suffix.lower() != ".png" or path.is_dir():
+            raise UserError(f"{path} is not a PNG file's name. End --picture in .png.")
+        check_writable(path.parent)
+
+
+def _check_folders_are_separate(
+    results: list[Path], inputs: set[Path], targets: list[OutputPaths], options: PredictionOptions
+) -> None:
+    """Check that no result's folder, which is replaced as a whole, overlaps any other path."""
+    folders = {path.resolve() for path in results}
+    others = {target.picture.resolve() for target in targets if target.picture}
+    others |= {options.labels.out.resolve()} if options.labels else set()
+    series = folders | inputs
+    for path in sorted(series | others):
+        enclosing = series if path in folders else folders
+        if outer := next((parent for parent in path.parents if parent in enclosing), None):
+            raise UserError(
+                f"{path} lies inside {outer}, but each DICOM series needs a folder of its own. "
+                "Choose another path."
+            )
+
+
+def is_one_scan(source: Path, choice: InputConfig) -> bool:
+    """Return whether a path is a file or one DICOM scan, as opposed to a folder of scans."""
+    return not (source.is_dir() and _scans_in_folder(source, choice, [], is_quiet=True))
+
+
 def _scans_in_folder(
-    root: Path, choice: InputConfig, outputs: list[Path]
+    root: Path, choice: InputConfig, outputs: list[Path], *, is_quiet: bool = False
 ) -> dict[Path, tuple[Path, str | None]]:
     """Find the scans in a folder, and name each scan's result after its relative path.
 
@@ -90,6 +186,7 @@ def _scans_in_folder(
         root: The folder to search.
         choice: The `input` settings, which select among the scans.
         outputs: The output folders. Files in those that lie within `root` are not taken for scans.
+        is_quiet: Whether to say nothing of the files that are skipped.
 
     Returns:
         Each scan's path and DICOM series handle, keyed by the stem of its result. The mapping is
@@ -107,8 +204,11 @@ def _scans_in_folder(
     chosen = SearchResult(present).selected_candidates(choice)
     if present and not chosen and not any(candidate.series for candidate in present):
         raise UserError(f"{root} holds no scan that fits. Check input.suffix and input.match.")
-    if chosen:
+    if chosen and not is_quiet:
         warn(search.unread_warnings())
+        skipped = (scan for scan in present if scan.auxiliary_kind and scan not in chosen)
+        for kind, scans in group_by(skipped, lambda scan: scan.auxiliary_kind).items():
+            log.info("Skipped, %s: %d, such as %s.", kind, len(scans), scans[0])
     series = [candidate for candidate in chosen if candidate.series]
     patients = {
         candidate.series.first.patient or candidate.series.visit

@@ -14,11 +14,13 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.inference.base import Model
 from srdbm_dist.inference.output_grid import PredictionOptions
 from srdbm_dist.io.scan import Scan
-from srdbm_dist.io.sidecars import read_stated_thickness
+from srdbm_dist.io.slice_metadata import read_stated_thickness, stated_slice_axis
 from srdbm_dist.io.writers import ResultWriter
 from srdbm_dist.utils.files import json_digest
 
 _HASH_DIGITS = 16
+# Raised whenever a correction changes results, so that earlier results do not count as finished.
+_RESULT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -28,10 +30,10 @@ class ProvenanceStamp:
     `str(stamp)` is the text that is stored with the result.
 
     Attributes:
-        place: A hash of the scan's absolute path, and of the series and volume chosen within it.
+        place: A hash of the scan's absolute path, and of the part of it that was chosen.
         voxels: A hash of the scan's voxel values.
         recipe: A hash of everything else that determines the result: the model, the scan's affine,
-            the output grid, the slice thickness and the adaptation settings.
+            the output grid, the slices' thickness and axis, and the adaptation settings.
     """
 
     place: str
@@ -51,7 +53,10 @@ class ProvenanceStamp:
             config: The settings.
             options: The output grid, slice thickness and adaptation time.
         """
-        voxels = hashlib.sha256(scan.volume.voxels.tobytes("F")).hexdigest()
+        digest = hashlib.sha256()
+        for volume in scan.all_voxels:
+            digest.update(volume.tobytes("F"))
+        voxels = digest.hexdigest()
         like = options.like
         grid = None if like is None else [like.shape, like.affine.round(4).tolist()]
         adaptation_seed = config.seed if options.adapt else options.adapt
@@ -59,14 +64,17 @@ class ProvenanceStamp:
         if model.acquisition:
             thickness = options.thickness or read_stated_thickness(source, scan)[0]
         recipe = [
+            _RESULT_VERSION,
             model.identity,
             scan.volume.affine.round(4).tolist(),
             grid,
             [options.spacing, options.adapt, adaptation_seed],
-            thickness,
+            [thickness, stated_slice_axis(source, scan), options.is_orthogonal],
             config.data.model_dump(include={"factor", "spacing", "plane"}, exclude_unset=True),
         ]
-        place = json_digest([str(source.resolve()), config.input.series, config.input.volume])
+        choice = config.input
+        slab = [] if choice.slab is None else [choice.slab]
+        place = json_digest([str(source.resolve()), choice.series, choice.volume, *slab])
         return cls(place[:_HASH_DIGITS], voxels[:_HASH_DIGITS], json_digest(recipe)[:_HASH_DIGITS])
 
     @classmethod

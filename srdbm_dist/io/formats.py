@@ -60,7 +60,7 @@ def spm_matrix_file(path: Path) -> Path | None:
     if extension.removesuffix(".gz") not in (".hdr", ".img"):
         return None
     return _first_existing(
-        path.with_name(stem + extension_variant) for extension_variant in _case_variants(".mat")
+        path.with_name(stem + extension_variant) for extension_variant in case_variants(".mat")
     )
 
 
@@ -84,12 +84,12 @@ def _find_pair_file(path: Path, stem: str, extension: str) -> Path:
     """
     if split_extension(path)[1].removesuffix(".gz") == extension:
         return path
-    endings = (*_case_variants(extension), *_case_variants(extension + ".gz"))
+    endings = (*case_variants(extension), *case_variants(extension + ".gz"))
     found = _first_existing(path.with_name(stem + ending) for ending in endings)
     return found or path.with_name(stem + extension)
 
 
-def _case_variants(extension: str) -> Iterator[str]:
+def case_variants(extension: str) -> Iterator[str]:
     """Return every upper- and lower-case spelling of an extension, starting with the one given."""
     letters = (dict.fromkeys((letter, letter.upper())) for letter in extension)
     return map("".join, itertools.product(*letters))

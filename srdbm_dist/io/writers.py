@@ -1,19 +1,35 @@
 """Writing scans to disk: the interface that prediction writes through, and its NIfTI writer."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import nibabel as nib
 import numpy as np
 from isal import igzip
 
 from srdbm_dist.errors import UserError
+from srdbm_dist.imaging.geometry import orthogonalised
 from srdbm_dist.io.scan import MILLIMETRES, Scan
 from srdbm_dist.utils.files import atomic_write, check_writable
 
-_SHEAR_TOLERANCE = 1e-4
+
+class ResultOrigin(NamedTuple):
+    """What a result was made from, for the formats that record it.
+
+    Attributes:
+        stamp: One line of ASCII text that identifies the scan, the model and the settings.
+        source: The path from which the scan was read.
+        model: The model's name, method and hash, and the version of srdbm, by what each is.
+        is_interval: Whether the result holds uncertainty intervals instead of intensities.
+    """
+
+    stamp: str
+    source: Path
+    model: Mapping[str, str]
+    is_interval: bool = False
 
 
 @dataclass(frozen=True)
@@ -25,7 +41,25 @@ class ResultWriter(ABC):
 
     Subclasses must be frozen dataclasses. A writer is pickled into jobs, and its `repr` is hashed
     to compare a command with queued jobs, so the `repr` must be the same in every process.
+
+    Attributes:
+        writes_folders: Whether each result is a folder of files instead of one file.
+        names_results: Whether the format decides each result's name, even for a single scan.
     """
+
+    writes_folders: ClassVar[bool] = False
+    names_results: ClassVar[bool] = False
+
+    def check_scan(self, source: Path, scan: Scan) -> None:  # noqa: B027
+        """Check that a scan's result can be written in this format. By default, any result can.
+
+        Args:
+            source: The path from which the scan was read.
+            scan: The scan, with the result's grid in place of its volume.
+
+        Raises:
+            ScanError: If the format cannot hold the result.
+        """
 
     @abstractmethod
     def check_target(self, path: Path) -> None:
@@ -36,17 +70,22 @@ class ResultWriter(ABC):
         """
 
     @abstractmethod
-    def result_path(self, folder: Path, stem: Path) -> Path:
+    def result_path(self, folder: Path, stem: Path, source: Path, *, is_interval: bool) -> Path:
         """Return the path that a result takes within an output folder.
 
         Args:
             folder: The output folder.
             stem: The result's name relative to `folder`, without an extension. It may include
                 subfolders and dots, as in `sub-01/anat/scan.v2`.
+            source: The scan's own path.
+            is_interval: Whether the result holds uncertainty intervals.
+
+        Raises:
+            UserError: If the format cannot name a result of this scan.
         """
 
     @abstractmethod
-    def write(self, path: Path, scan: Scan, stamp: str) -> None:
+    def write(self, path: Path, scan: Scan, origin: ResultOrigin) -> None:
         """Write a scan and its provenance stamp to a path, creating any missing folders.
 
         A readable stamp marks the result as finished, so an interrupted write must never leave
@@ -72,17 +111,17 @@ class NiftiWriter(ResultWriter):
             raise UserError(f"{path} is not a NIfTI file name. End --out in .nii.gz or .nii.")
         check_writable(path.parent)
 
-    def result_path(self, folder: Path, stem: Path) -> Path:
+    def result_path(self, folder: Path, stem: Path, source: Path, *, is_interval: bool) -> Path:
         """Return the path of a result within an output folder, as `folder/stem.nii.gz`."""
         return folder / f"{stem}.nii.gz"
 
-    def write(self, path: Path, scan: Scan, stamp: str) -> None:
+    def write(self, path: Path, scan: Scan, origin: ResultOrigin) -> None:
         """Write a scan atomically as a NIfTI file.
 
         The provenance stamp, which identifies the input scan, the model and the settings, goes into
         the header's `descrip` field.
         """
-        write_nifti(path, scan, stamp)
+        write_nifti(path, scan, origin.stamp)
 
     def read_stamp(self, path: Path) -> str | None:
         """Return the description in a NIfTI file's header, or None if it cannot be read."""
@@ -96,8 +135,8 @@ class NiftiWriter(ResultWriter):
 DEFAULT_WRITER: ResultWriter = NiftiWriter()
 
 
-def write_nifti(path: Path, scan: Scan, description: str = "") -> None:
-    """Write a scan atomically as a float32 NIfTI-1 file.
+def write_nifti(path: Path, scan: Scan, description: str = "", dtype: Any = np.float32) -> None:
+    """Write a scan atomically as a NIfTI-1 file, which is 4D if the scan has several volumes.
 
     The header is new, so none of the source file's free text, which could identify a patient, is
     passed on.
@@ -107,16 +146,20 @@ def write_nifti(path: Path, scan: Scan, description: str = "") -> None:
         scan: The volume, with the spatial unit and the coordinate space code for the header. Its
             affine is in millimetres, and is converted to that unit.
         description: The text of the header's `descrip` field, which holds 80 bytes.
+        dtype: The data type of the voxels in the file.
     """
-    affine = np.diag([*[1 / MILLIMETRES[scan.unit]] * 3, 1]) @ scan.volume.affine
-    image = nib.Nifti1Image(scan.volume.voxels.astype(np.float32, copy=False), affine)
+    to_unit = np.diag([*[1 / MILLIMETRES[scan.unit]] * 3, 1])
+    voxels = (
+        np.stack([v.T for v in scan.all_voxels]).T if scan.later_volumes else scan.volume.voxels
+    )
+    image = nib.Nifti1Image(voxels.astype(dtype, copy=False), None, dtype=dtype)
     image.header["descrip"] = description
-    image.header.set_xyzt_units(scan.unit)
-    image.set_sform(affine, scan.space_code)
-    # A qform cannot hold shear; leaving it out is better than one that contradicts the sform.
-    directions = scan.volume.affine[:3, :3] / scan.volume.spacing
-    is_sheared = np.abs(directions.T @ directions - np.eye(3)).max() > _SHEAR_TOLERANCE
-    image.set_qform(affine, 0 if is_sheared else scan.space_code)
+    image.header.set_xyzt_units(scan.unit, "sec" if scan.later_volumes else None)
+    # A qform cannot hold shear, but ITK refuses a sheared sform that has no qform beside it.
+    image.set_qform(to_unit @ orthogonalised(scan.volume).affine, scan.space_code)
+    image.set_sform(to_unit @ scan.volume.affine, scan.space_code)
+    if scan.later_volumes:
+        image.header["pixdim"][4] = scan.seconds_per_volume or 1
     with atomic_write(path) as partial, partial.open("wb") as file:
         if path.suffix.lower() == ".gz":
             with igzip.IGzipFile("", "wb", compresslevel=1, fileobj=file, mtime=0) as compressed:

@@ -39,7 +39,7 @@ def stage_folders(out: Path) -> list[Path]:
     if is_campaign(out):
         return list(filter(_holds_work, [*campaign_stage_folders(out), out]))
     folders = [out, out / "store", out / "run", out / "eval"]
-    if out.name and not out.is_dir():
+    if out.name and (not out.is_dir() or job_folder_beside(out).is_dir()):  # one scan's result
         folders = [job_folder_beside(out)]
     return list(filter(_holds_work, folders))
 

@@ -9,8 +9,8 @@ import pytest
 from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
-from srdbm_dist.data.preparation.label_maps import is_label_map
 from srdbm_dist.errors import UserError
+from srdbm_dist.imaging.label_maps import is_label_map
 from tests.data.folders import prepare
 from tests.messages import lines_naming, warnings_in
 from tests.support import MICRO, phantom, save

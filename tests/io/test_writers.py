@@ -16,7 +16,7 @@ from srdbm_dist.inference.output_grid import PredictionOptions
 from srdbm_dist.inference.output_paths import plan_items
 from srdbm_dist.inference.predict import OutputPaths, Predictor, check_output_paths
 from srdbm_dist.io.scan import Scan
-from srdbm_dist.io.writers import NiftiWriter, ResultWriter
+from srdbm_dist.io.writers import NiftiWriter, ResultOrigin, ResultWriter
 from srdbm_dist.utils.files import json_digest
 from tests.support import phantom, save
 
@@ -32,14 +32,14 @@ class NumpyWriter(ResultWriter):
         if path.suffix != ".npy":
             raise UserError(f"{path} is not a NumPy file name.")
 
-    def result_path(self, folder, stem):
+    def result_path(self, folder, stem, source, *, is_interval):
         return folder / f"{stem}.npy"
 
-    def write(self, path, scan, stamp):
+    def write(self, path, scan, origin):
         path.parent.mkdir(parents=True, exist_ok=True)
         path.with_suffix(".txt").unlink(missing_ok=True)
         np.save(path, scan.volume.voxels)
-        path.with_suffix(".txt").write_text(stamp)
+        path.with_suffix(".txt").write_text(origin.stamp)
 
     def read_stamp(self, path):
         stamp = path.with_suffix(".txt")
@@ -108,7 +108,8 @@ def test_the_stamp_is_the_same_in_every_format(scans):
 
 @pytest.mark.parametrize("name", ["result.nii", "result.nii.gz"])
 def test_nifti_keeps_the_stamp_in_its_description(name):
-    NiftiWriter().write(Path(name), Scan(Volume(lr(0), np.eye(4))), "srdbm a b c")
+    origin = ResultOrigin("srdbm a b c", Path("scan.nii"), {})
+    NiftiWriter().write(Path(name), Scan(Volume(lr(0), np.eye(4))), origin)
     assert nib.load(name).header["descrip"].item() == b"srdbm a b c"
     assert NiftiWriter().read_stamp(Path(name)) == "srdbm a b c"
 

@@ -14,13 +14,13 @@ from scipy import ndimage
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import DataConfig, InputConfig, Plane
 from srdbm_dist.data.entries import ScanEntry
-from srdbm_dist.data.preparation.label_maps import is_label_map
 from srdbm_dist.data.store.volumes import VolumePair
 from srdbm_dist.imaging import resampling
 from srdbm_dist.imaging.acquisition import add_rician_noise
 from srdbm_dist.imaging.degradation import degrade
 from srdbm_dist.imaging.geometry import Volume, acquired_plane, describe_spacing
 from srdbm_dist.imaging.intensity import foreground, is_masked
+from srdbm_dist.imaging.label_maps import is_label_map
 from srdbm_dist.io.formats import split_extension
 from srdbm_dist.io.reader import read_scan
 from srdbm_dist.io.scan import ScanError, check_size

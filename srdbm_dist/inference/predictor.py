@@ -1,0 +1,272 @@
+"""Planning and running one scan's prediction: checking the scan, running the model, and writing."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import UserError
+from srdbm_dist.imaging.degradation import Geometry
+from srdbm_dist.imaging.geometry import Volume, describe_spacing
+from srdbm_dist.imaging.intensity import keep_non_negative
+from srdbm_dist.imaging.label_maps import resample_labels
+from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.resampling import field_of_view, share_within
+from srdbm_dist.inference import domain_warnings, input_warnings
+from srdbm_dist.inference.base import Model, Restoration
+from srdbm_dist.inference.consistency import consistency_error, largest_local_error
+from srdbm_dist.inference.grid_plan import GridPlan, plan_grids
+from srdbm_dist.inference.loading import load_model
+from srdbm_dist.inference.output_grid import PredictionOptions
+from srdbm_dist.inference.output_paths import OutputPaths
+from srdbm_dist.inference.provenance import ProvenanceStamp
+from srdbm_dist.io.reader import read_label_map
+from srdbm_dist.io.scan import Scan, ScanError, check_size
+from srdbm_dist.io.writers import ResultOrigin, write_nifti
+from srdbm_dist.reports.images import png_bytes, render_three_planes
+from srdbm_dist.utils.console import log, warn
+from srdbm_dist.utils.files import folder_label, write_bytes
+from srdbm_dist.version import code_version
+
+
+@dataclass(frozen=True)
+class PredictionPlan:
+    """Everything about one scan's prediction that is settled and checked before the model runs.
+
+    Attributes:
+        source: The path from which the scan was read.
+        scan: The low-resolution scan, in its file's axis order.
+        targets: The output paths.
+        stamp: The provenance stamp to store with the results.
+        lr: The scan's first volume without its outliers, with the through-plane axis last.
+        splits: Each of the scan's volumes in that axis order, with its outliers split off.
+        grids: The grids on which the model works and the result is written.
+        labels: The label map to carry to the output grid, if any.
+        has_warnings: Whether the scan was found to be unlike the model's training scans.
+    """
+
+    source: Path
+    scan: Scan
+    targets: OutputPaths
+    stamp: ProvenanceStamp
+    lr: Volume
+    splits: list[OutlierSplit]
+    grids: GridPlan
+    labels: Volume | None
+    has_warnings: bool
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A loaded model with its settings, which plans and writes predictions, one scan at a time.
+
+    Attributes:
+        model: The model to run.
+        config: The settings.
+        options: The output grid, slice thickness, adaptation time and result writer.
+        label: The model's name, for the formats that record it.
+    """
+
+    model: Model
+    config: Config
+    options: PredictionOptions
+    label: str = ""
+
+    @classmethod
+    def build(
+        cls,
+        model: str | Path | Model,
+        config: Config,
+        options: PredictionOptions,
+        *,
+        has_intervals: bool,
+        label: str | None = None,
+    ) -> "Predictor":
+        """Build a predictor, loading the model if need be and checking that it suits the options.
+
+        Args:
+            model: A loaded model, or anything that `load_model` accepts.
+            config: The settings.
+            options: The prediction options. Those that have no effect get a warning.
+            has_intervals: Whether uncertainty intervals will be written.
+            label: The model's name. By default it is taken from `model`.
+
+        Returns:
+            The predictor.
+
+        Raises:
+            UserError: If intervals or adaptation are requested, and the model does not support
+                them.
+        """
+        if isinstance(model, str | Path):
+            label = label or (folder_label(Path(model)) if Path(model).is_dir() else str(model))
+            model = load_model(model, config)
+        if has_intervals and model.interval_factor is None:
+            raise UserError(
+                "This model has no calibrated uncertainty. That needs a model trained with "
+                "method.uncertainty and validation subjects, and run with the sample settings that "
+                "it was calibrated for. A two-stage bridge is calibrated at one step and at ten."
+            )
+        if options.adapt and not model.acquisition:
+            raise UserError("--adapt needs an any-spacing model, such as `builtin`.")
+        warn(options.unused_option_warnings(model, config))
+        return cls(model, config, options, label or "unnamed")
+
+    def stamp(self, source: Path, scan: Scan) -> ProvenanceStamp:
+        """Compute the provenance stamp that this predictor's result for a scan would carry."""
+        return ProvenanceStamp.compute(source, scan, self.model, self.config, self.options)
+
+    def plan(
+        self, source: Path, scan: Scan, targets: OutputPaths, stamp: ProvenanceStamp
+    ) -> PredictionPlan:
+        """Check a scan, choose its grids and log warnings, without running the model.
+
+        The warnings cover problems met in reading the scan, doubts about its kind, header and
+        output grid, differences from the model's training scans, and unrelated files that the
+        results would replace.
+
+        Args:
+            source: The path from which the scan was read.
+            scan: The low-resolution scan.
+            targets: The output paths.
+            stamp: The provenance stamp to store with the results.
+
+        Returns:
+            The plan to pass to `write`.
+
+        Raises:
+            ScanError: If the output would be too large, the scan lies outside the `--like` grid,
+                the format cannot hold the result, or the label map is unusable.
+        """
+        model, config, options = self.model, self.config, self.options
+        warn(f"{source}: {note}." for note in scan.notes)
+        stated = input_warnings.stated_plane(source, scan) if config.data.plane == "auto" else None
+        plane = domain_warnings.choose_plane(scan.volume, model, config, stated)
+        volumes = [Volume(voxels, scan.volume.affine).in_plane(plane) for voxels in scan.all_voxels]
+        warnings = input_warnings.image_kind_warnings(source, scan, volumes[0])
+        warnings += input_warnings.header_warnings(scan)
+        splits = [OutlierSplit.of(volume.voxels) for volume in volumes]
+        lr = Volume(splits[0].ordinary, volumes[0].affine)
+        outliers = (input_warnings.outlier_warnings(split, lr, scan.volume) for split in splits)
+        warnings += next(filter(None, outliers), [])
+        warn(f"{source} {warning}" for warning in warnings)
+
+        grids = plan_grids(source, scan, lr, plane, model, config, options)
+        result_shape = (*grids.result.voxels.shape, *([len(splits)] if scan.later_volumes else []))
+        check_size(targets.image, result_shape, config.input)
+        options.writer.check_scan(source, replace(scan, volume=grids.result))
+        labels = (
+            _read_labels(options.labels.source, grids.result, config) if options.labels else None
+        )
+        if model.card:
+            unlike = domain_warnings.scan_warnings(lr, grids.geometry, model.card.domain)
+            warn(f"{source} {warning}" for warning in unlike)
+            warnings += unlike
+        for path in targets.volumes:
+            is_occupied = path.is_file() or any(path.glob("*"))
+            if is_occupied and not stamp.is_of_same_scan(
+                ProvenanceStamp.read(path, options.writer)
+            ):
+                log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
+        return PredictionPlan(
+            source, scan, targets, stamp, lr, splits, grids, labels, bool(warnings)
+        )
+
+    def write(self, plan: PredictionPlan) -> None:
+        """Run the model on a planned scan, write the outputs, and log the consistency error."""
+        scan, targets, grids, writer = plan.scan, plan.targets, plan.grids, self.options.writer
+        images, intervals, errors, warnings = [], [], [], []
+        for number, split in enumerate(plan.splits):
+            restored = self._restore(split.ordinary, grids.geometry)
+            errors.append(consistency_error(restored.voxels, split.ordinary, grids.geometry))
+            name = f"{plan.source}, volume {number}," if scan.later_volumes else plan.source
+            found = self._result_warnings(plan, restored.voxels, split.ordinary, errors[-1])
+            warnings += [f"{name} {warning}" for warning in found]
+            image = keep_non_negative(grids.to_output(restored.voxels, order=3), restored.voxels)
+            interval = restored.interval if targets.interval else None
+            result = Restoration(image, None if interval is None else grids.to_output(interval, 1))
+            if number == 0 and targets.picture:  # without the outliers, which would set its scale
+                picture = render_three_planes(plan.lr, Volume(image, grids.result.affine))
+                write_bytes(targets.picture, png_bytes(picture))
+            if split.excess is not None:  # resampled linearly, because a spline would ring
+                result = result.plus(grids.to_output(split.enlarged_excess(grids.geometry), 1))
+            images.append(result.voxels)
+            intervals += [] if result.interval is None else [result.interval]
+
+        def as_scan(volumes: list[np.ndarray]) -> Scan:
+            first = Volume(volumes[0], grids.result.affine)
+            return replace(scan, volume=first, later_volumes=volumes[1:])
+
+        origin = ResultOrigin(str(plan.stamp), plan.source, self._describe_model())
+        if targets.interval:
+            writer.write(targets.interval, as_scan(intervals), origin._replace(is_interval=True))
+        if plan.labels and self.options.labels:
+            labels = _carry_labels(self.options.labels.source, plan.labels, grids.result)
+            write_nifti(self.options.labels.out, as_scan([labels]), dtype=labels.dtype)
+        writer.write(targets.image, as_scan(images), origin)  # last, as it marks the scan finished
+        sizes = (describe_spacing(volume.spacing) for volume in (grids.result, scan.volume))
+        log.info("Wrote %s: %s from %s.", targets.image, *sizes)
+        log.info(
+            "When it is downsampled again, the result differs from the scan by %.2f%% of the "
+            "scan's intensity range (RMS).",
+            100 * max(errors),
+        )
+        warn(warnings)
+        if targets.interval and (plan.has_warnings or warnings):
+            log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
+        elif targets.interval:
+            log.info("The intervals cover less than 90% of voxels in lesions and unfamiliar scans.")
+
+    def _result_warnings(
+        self, plan: PredictionPlan, hr: np.ndarray, lr: np.ndarray, error: float
+    ) -> list[str]:
+        """Return warnings if a trained model's result contradicts its input, overall or locally."""
+        if not (card := self.model.card):
+            return []
+        warnings = domain_warnings.result_warnings(error, lr, card.domain)
+        if card.method.clip:  # such a model is not meant to return the brightest values
+            lr = lr.clip(max=hr.max())
+        local = largest_local_error(hr, lr, plan.grids.geometry)
+        if local.error > domain_warnings.MAX_LOCAL_ERROR:
+            position = input_warnings.describe_position(local.voxel, plan.lr, plan.scan.volume)
+            warnings.append(
+                f"disagrees with its result by {local.error:.0%} of the intensity window around "
+                f"{position}. The result may have a false structure there, so compare the two."
+            )
+        return warnings
+
+    def _describe_model(self) -> dict[str, str]:
+        """Return the model's name and method, for the formats that record how a result was made."""
+        description = {"Name": self.label, "Version": code_version()}
+        if card := self.model.card:
+            description |= {"Method": card.method.name, "WeightsSHA256": card.weights_sha256}
+        return description
+
+    def _restore(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
+        """Super-resolve a volume, first fine-tuning the model on it if `--adapt` was given."""
+        if not self.options.adapt:
+            return self.model.restore(lr, geometry)
+        from srdbm_dist.inference.adaptation import restore_adapted  # imports torch
+
+        return restore_adapted(self.model, lr, geometry, self.options.adapt, self.config.seed)
+
+
+def _read_labels(path: Path, grid: Volume, config: Config) -> Volume:
+    """Read the label map of `--labels`, and refuse one that lies outside the output grid."""
+    labels = read_label_map(path, config.input)
+    views = field_of_view(labels), field_of_view(grid)
+    if not (share_within(*views) or share_within(*views[::-1])):
+        raise ScanError(path, "it lies outside the output grid", "Register it to the scan.")
+    return labels
+
+
+def _carry_labels(path: Path, labels: Volume, grid: Volume) -> np.ndarray:
+    """Resample a label map onto the output grid, with a warning if any label is lost."""
+    carried = resample_labels(labels, grid)
+    if lost := np.setdiff1d(labels.voxels, carried).tolist():
+        log.warning(
+            "%s has labels that are too small for the output grid, or lie outside it: %s.",
+            *(path, ", ".join(map(str, lost))),
+        )
+    return carried
