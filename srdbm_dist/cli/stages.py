@@ -99,8 +99,9 @@ def prepare(
     placement = Placement.parse(on)
     if manifest:
         from srdbm_dist.data.manifest import write_manifest
+        from srdbm_dist.data.preparation.identity_check import check_listed_subjects
 
-        write_manifest(source, manifest, config.input)
+        check_listed_subjects(write_manifest(source, manifest, config.input), config)
         print(f"Manifest: {manifest}. Check it, and give it in place of the folder.")
         return
     if out is None:

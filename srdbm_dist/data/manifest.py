@@ -207,7 +207,7 @@ def _fill_sessions(entries: list[ScanEntry]) -> list[ScanEntry]:
     return [replace(entry, session=sessions.get(entry, entry.session)) for entry in entries]
 
 
-def write_manifest(source: Path, manifest: Path, options: InputConfig) -> None:
+def write_manifest(source: Path, manifest: Path, options: InputConfig) -> list[ScanEntry]:
     """Write the subjects and sessions found in a folder of scans as a manifest to be corrected.
 
     An uncertain row has a question in the `to_settle` column. The summary of the folder and any
@@ -217,6 +217,9 @@ def write_manifest(source: Path, manifest: Path, options: InputConfig) -> None:
         source: The folder of scans.
         manifest: The CSV file to create. Paths are written relative to its folder.
         options: The `input.*` settings.
+
+    Returns:
+        The scans of the rows that have no question.
 
     Raises:
         UserError: `source` is not a folder or has no scans to list, or `manifest` exists already or
@@ -252,3 +255,4 @@ def write_manifest(source: Path, manifest: Path, options: InputConfig) -> None:
             "%d rows have a question under %s. Delete each, or correct it and empty that cell.",
             *(len(listing.unsettled), TO_SETTLE),
         )
+    return listing.entries

@@ -45,9 +45,9 @@ class IdSuffixResolver:
     def read(self, names: Collection[str]) -> None:
         """Map each name to a subject id, and record a question if some names are ambiguous.
 
-        The rules for SPM prefixes, leading dates, separated suffixes, trailing letters and trailing
-        numbers run in that order, each on the ids that the previous rule left. The results are
-        stored in `people`, `unsure` and `question`.
+        The rules for SPM prefixes, leading dates, separated suffixes, trailing letters, trailing
+        numbers and variant spellings run in that order, each on the ids that the previous rule
+        left. The results are stored in `people`, `unsure` and `question`.
         """
         self.people = {name: name for name in names}
         steps: list[Callable[[list[str]], NameGroups]] = [
@@ -60,6 +60,9 @@ class IdSuffixResolver:
                 similar_ids.group_by_letter_suffix(remaining)
             ),
             lambda remaining: self._resolve_ambiguous(similar_ids.group_numbered_words(remaining)),
+            lambda remaining: self._resolve_ambiguous(
+                similar_ids.group_by_spelling([*remaining, *self.ids])
+            ),
         ]
         for step in steps:
             groups = step(list(dict.fromkeys(self.people.values())))
@@ -159,7 +162,7 @@ def _classify_suffixes(
         return sum(map(str.isdigit, text))
 
     if not has_digit(head):
-        return "ask" if suffixes_recur else "subjects"
+        return "ask" if suffixes_recur or "" in suffixes else "subjects"
     is_subject_id = parse_name(head).is_subject_id
     if not any(map(has_digit, suffixes)):
         return "visits" if is_subject_id or suffixes_recur or "" in suffixes else "ask"

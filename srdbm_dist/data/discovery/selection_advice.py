@@ -6,6 +6,7 @@ A file name filter is tried on a sample of the cohort before it is suggested.
 import re
 import shlex
 from collections.abc import Iterator, Sequence
+from fnmatch import fnmatchcase
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.data.discovery.sessions import group_by_session
@@ -50,12 +51,34 @@ def advise_on_selection(
         ]
 
     outcomes = {choice: try_setting(choice) for choice in _candidate_settings(candidates, options)}
-    working = [choice for choice, outcome in outcomes.items() if outcome[0]]
+    scans = [scan for session in sample for scan in session]
+    working = [
+        choice
+        for choice, outcome in outcomes.items()
+        if outcome[0] and not (choice[0] == "match" and _matches_by_chance(choice[1], scans))
+    ]
     best = max(working, key=lambda choice: sum(outcomes[choice]), default=None)
     # A setting that fits these scans alone would leave most of the cohort out.
     if not best or 2 * sum(outcomes[best][1:]) < len(sample[1:]):
         return "Choose in a manifest, which --write-manifest FILE drafts"
     return f"Choose, as with input.{best[0]}={shlex.quote(best[1])}"
+
+
+def _matches_by_chance(pattern: str, scans: list[IdentifiedScan]) -> bool:
+    """Return whether a value of `input.match` takes any scan only because of its subject's id.
+
+    Such a pattern would choose a different visit or contrast for some subjects.
+    """
+    wildcards = f"*{pattern.casefold()}*"
+    for scan in scans:
+        path = str(scan.place.scan.relative).casefold()
+        person = rf"(?<![a-z0-9]){re.escape(scan.person.casefold())}(?![0-9])"
+        # One stand-in ends in a digit, for the patterns that start with [0-9].
+        if fnmatchcase(path, wildcards) and not any(
+            fnmatchcase(re.sub(person, stand_in, path), wildcards) for stand_in in ("x", "x0")
+        ):
+            return True
+    return False
 
 
 def _are_one_kind(scans: list[IdentifiedScan]) -> bool:
@@ -103,7 +126,13 @@ def _match_patterns(scan: ScanCandidate, contrast: str) -> Iterator[str]:
     """Yield values for `input.match` that are made from parts of a scan's path."""
     name = scan.path.name
     cuts = [cut.start() for cut in re.finditer(r"[-_]", scan.stem)][::-1]
-    words = [word for part in scan.relative.parts for word in part.split("_")]
+    # A bare number would also match inside ids and dates, so it keeps the separators around it.
+    words = [
+        word
+        for part in scan.relative.parts
+        for plain in part.split("_")
+        for word in ((f"_{plain}_", f"_{plain}/", f"/{plain}_") if plain.isdigit() else (plain,))
+    ]
     parts = [*words, *(name[cut:] for cut in cuts), *(f"{folder}/" for folder in scan.folders)]
     parts += [f"/{name}", *re.findall(r"[^-_. ]+\.", name), contrast, f"{contrast}."]
     parts += [f"/{start}" for start in re.findall(r"^\D+", scan.stem)]  # without SPM's prefixes

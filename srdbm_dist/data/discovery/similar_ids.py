@@ -5,6 +5,7 @@ user about each group.
 """
 
 import re
+import unicodedata
 from collections.abc import Collection
 
 from srdbm_dist.data.discovery.name_parsing import DATE, has_digit, is_group, parse_name
@@ -47,6 +48,27 @@ def group_by_spm_prefix(names: Collection[str]) -> NameGroups:
         return next((rest for rest in rests if rest in known and len(rest) > 1), name)
 
     return _drop_singletons(group_by(names, original))
+
+
+def group_by_spelling(names: Collection[str]) -> NameGroups:
+    """Group names that differ only in separators, leading zeros, accents or letter case.
+
+    Examples are P-001, P001 and p1. Names with a digit that differ only in case are left out,
+    because they count as one subject anyway.
+    """
+
+    def plain_spelling(name: str) -> str:
+        letters = unicodedata.normalize("NFKD", name.casefold())
+        letters = "".join(letter for letter in letters if not unicodedata.combining(letter))
+        pieces = re.findall(r"[0-9]+|[^0-9]+", letters)
+        words = (p.lstrip("0") or "0" if p.isdigit() else re.sub(r"[-_. ]", "", p) for p in pieces)
+        return " ".join(filter(None, words))
+
+    return {
+        min(members): members
+        for members in group_by(names, plain_spelling).values()
+        if len({name.casefold() if has_digit(name) else name for name in members}) > 1
+    }
 
 
 def _group_by_stem(names: Collection[str], pattern: re.Pattern[str]) -> NameGroups:

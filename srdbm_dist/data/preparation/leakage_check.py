@@ -151,6 +151,14 @@ def find_similar_scans(
     return [candidate for candidate in scored if candidate.similarity >= MIN_SIMILARITY]
 
 
+def coarse_descriptors(descriptors: Sequence[np.ndarray]) -> np.ndarray:
+    """Return descriptors at half resolution as unit rows, whose products are their correlations."""
+    coarse = np.array(
+        [_block_average(descriptor, np.full(3, 2)).ravel() for descriptor in descriptors]
+    )
+    return coarse / np.linalg.norm(coarse, axis=1, keepdims=True).clip(1e-6)
+
+
 def _candidate_pairs(
     descriptors: Sequence[np.ndarray], splits: np.ndarray
 ) -> Iterator[tuple[int, int]]:
@@ -159,10 +167,7 @@ def _candidate_pairs(
     Closeness is the correlation of the scans' small summary volumes (see `compute_descriptor`), at
     half resolution and without alignment.
     """
-    coarse = np.array(
-        [_block_average(descriptor, np.full(3, 2)).ravel() for descriptor in descriptors]
-    )
-    coarse /= np.linalg.norm(coarse, axis=1, keepdims=True).clip(1e-6)
+    coarse = coarse_descriptors(descriptors)
     held_out = np.flatnonzero(splits != "train")
     count = max(_MIN_NEIGHBOURS, _PAIRS_TRIED // max(len(held_out), 1))
     for block in np.split(held_out, range(_SCANS_PER_BLOCK, len(held_out), _SCANS_PER_BLOCK)):

@@ -16,6 +16,7 @@ from srdbm_dist.config.sections import SPLITS, Split
 from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.manifest import WORKBOOKS, read_manifest
+from srdbm_dist.data.preparation.identity_check import MAX_READERS, warn_of_wrong_subjects
 from srdbm_dist.data.preparation.leakage_check import compute_descriptor, warn_of_leakage
 from srdbm_dist.data.preparation.pairs import load_source_scan
 from srdbm_dist.data.preparation.stored_scans import file_stamp, keep_stored_names
@@ -42,7 +43,6 @@ from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 from srdbm_dist.utils.system import usable_cores
 
 FILES_PER_SCAN = 12  # roughly the inodes that a stored scan takes
-MAX_READERS = 4  # planning runs on a login node, which other users share
 MAX_KEY_LENGTH = 240  # characters in a scan's encoded id, which has to fit in a file name
 MAX_PROBLEMS_LISTED = 200
 
@@ -59,7 +59,7 @@ class StorePlan:
         skipped: The scans that `input.skip_bad` left out.
         changes_scans: Whether any scan is new or changed. It is false if the work only rebuilds
             files that were lost.
-        remarks: Warnings of possible leakage between splits, for the report, by scan id.
+        remarks: Doubts about who each scan is of, for the report, by scan id.
     """
 
     out: Path
@@ -136,6 +136,8 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
         UserError: The input is ambiguous or unusable, or conflicts with what `out` holds. Problems
             with scans are listed together.
     """
+    if config.input.volume == "all":
+        raise UserError("input.volume=all is only for `srdbm predict`. Choose a volume's number.")
     check_output_folder(out, MARKER, (CONTENTS, VOLUMES, SHARDS, "report.html"))
     known_keys = []
     if (out / MARKER).exists():
@@ -181,8 +183,11 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
         log.warning("Skipping %s", error)
     entries = {scan: replace(scan.entry, split=splits[scan.entry.subject]) for scan in checked}
     changes_scans, remarks = not all(scan.is_unchanged for scan in checked), {}
-    if changes_scans and len(set(splits.values())) > 1:
-        remarks = warn_of_leakage({e: scan.load_descriptor(out) for scan, e in entries.items()})
+    if changes_scans:
+        descriptors = {entry: scan.load_descriptor(out) for scan, entry in entries.items()}
+        remarks = warn_of_leakage(descriptors)
+        for name, doubts in warn_of_wrong_subjects(descriptors).items():
+            remarks.setdefault(name, []).extend(doubts)
     return StorePlan(
         out.absolute(),
         config,
