@@ -2,6 +2,7 @@
 
 import csv
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.label_maps import is_label_map
-from tests.data.folders import prepare
+from tests.data.folders import listing_of, prepare
 from tests.messages import lines_naming, warnings_in
 from tests.support import MICRO, phantom, save
 
@@ -88,3 +89,45 @@ def test_a_label_map_is_known_by_its_voxels(tmp_path):
     with pytest.raises(UserError, match=r"b\.nii.*label"):
         prepare("scans", "input.pick=last")
     assert len(prepare("scans", "input.match=a.nii")) == 3
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("options", [("--write-manifest", "m.csv"), ("--out", "store")])
+def test_the_subjects_are_checked_against_the_images_in_both_directions(cli, tmp_path, options):
+    people = {"2019_MR001": 1, "2019_MR002": 2, "2020_MR001": 3, "2020_MR002": 3, "x7": 4, "y8": 4}
+    for seed, (name, person) in enumerate(people.items()):
+        voxels = phantom(person, (40, 40, 40))
+        noise = np.random.default_rng(seed).normal(0, 10, voxels.shape) * (voxels > 0)
+        save(tmp_path / "scans" / f"{name}.nii", np.float32(voxels + noise))
+    settings = ("-c", MICRO, "data.split=1,0,0", "--jobs", 1)
+    merged, divided = warnings_in(cli("prepare", "scans", *options, *settings))
+    assert lines_naming(merged, "2019_MR001", "2019_MR002") and merged.count(".nii") == 2
+    assert lines_naming(divided, "x7.nii", "y8.nii") and divided.count(".nii") == 2
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("P-001_pre", "P001_post"),
+        ("P1", "P001"),
+        ("alpha_t1", "alpha_t1_new"),
+        ("Müller", "muller"),
+        ("van_dyke", "vandyke"),
+    ],
+)
+def test_nearly_equal_names_get_a_question(tmp_path, names):
+    files = [f"{name}.nii" for name in (*names, "beta", "Q77")]
+    listing = listing_of(tmp_path, files)
+    assert len(listing.questions) == 1 and len(listing.unsettled) == 2
+    for answer, count in (("visits", 3), ("subjects", 4)):
+        listing = listing_of(tmp_path, endings=answer, pick="first")
+        assert not listing.questions and len({e.subject for e in listing.entries}) == count
+
+
+@pytest.mark.parametrize("later_visit", [3, 4, 5])
+def test_advice_picks_the_same_visit_for_everyone(tmp_path, later_visit):
+    visits = {"1000011": (2, later_visit), "1000022": (2, later_visit), "1000345": (2,)}
+    names = [f"{p}/{p}_20252_{v}_0/T1/T1.nii.gz" for p, its in visits.items() for v in its]
+    advice = re.search(r"input\.match=(\S+):", listing_of(tmp_path, names).questions[0])
+    entries = listing_of(tmp_path, match=advice[1]).entries
+    assert [entry.path.parts[-3][-3] for entry in entries] == ["2"] * 3

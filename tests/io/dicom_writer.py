@@ -3,7 +3,13 @@
 import numpy as np
 import pydicom
 from pydicom.dataset import Dataset, FileMetaDataset
-from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, RLELossless, generate_uid
+from pydicom.uid import (
+    EnhancedMRImageStorage,
+    ExplicitVRLittleEndian,
+    MRImageStorage,
+    RLELossless,
+    generate_uid,
+)
 
 PRIVATE = {
     "PatientName": "Secretname^Given",
@@ -73,3 +79,47 @@ def edit(files, **tags):
                 setattr(image, name, value(number) if callable(value) else value)
         image.save_as(file)
     return files
+
+
+def item(**tags):
+    """Return a data set with these tags, as a sequence's item is."""
+    dataset = Dataset()
+    dataset.update(tags)
+    return dataset
+
+
+def to_enhanced(files, parts=None, compress=False):
+    """Replace the files of a classic series by one Enhanced MR file, and return its path.
+
+    `parts` gives each frame's ComplexImageComponent. The default is magnitude.
+    """
+    slices = [pydicom.dcmread(file) for file in files]
+    image, parts = pydicom.dcmread(files[0]), parts or ["MAGNITUDE"] * len(files)
+    image.SOPClassUID = image.file_meta.MediaStorageSOPClassUID = EnhancedMRImageStorage
+    image.ImageType, image.Manufacturer = ["ORIGINAL", "PRIMARY", "T2", "NONE"], "Siemens"
+    image.SharedFunctionalGroupsSequence = [item(MREchoSequence=[item(EffectiveEchoTime=90.5)])]
+    image.PerFrameFunctionalGroupsSequence = [
+        item(
+            MRImageFrameTypeSequence=[item(FrameType=image.ImageType, ComplexImageComponent=part)],
+            FrameContentSequence=[
+                item(InStackPositionNumber=n, StackID="1", DimensionIndexValues=[1, n])
+            ],
+            PlanePositionSequence=[item(ImagePositionPatient=each.ImagePositionPatient)],
+            PlaneOrientationSequence=[item(ImageOrientationPatient=each.ImageOrientationPatient)],
+            PixelMeasuresSequence=[
+                item(PixelSpacing=each.PixelSpacing, SliceThickness=each.SliceThickness)
+            ],
+            PixelValueTransformationSequence=[item(RescaleSlope=2, RescaleIntercept=-10)],
+        )
+        for n, (each, part) in enumerate(zip(slices, parts, strict=True), 1)
+    ]
+    moved = "ImagePositionPatient ImageOrientationPatient PixelSpacing SliceThickness"
+    for name in (*moved.split(), "RescaleSlope", "RescaleIntercept"):
+        del image[name]
+    image.set_pixel_data(np.stack([each.pixel_array for each in slices]), "MONOCHROME2", 16)
+    if compress:
+        image.compress(RLELossless)
+    for file in files:
+        file.unlink()
+    image.save_as(files[0], enforce_file_format=True)
+    return files[0]

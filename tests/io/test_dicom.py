@@ -1,5 +1,8 @@
 """Reading DICOM series as scanners, archives and anonymisers leave them."""
 
+import bz2
+import gzip
+import lzma
 import shutil
 
 import numpy as np
@@ -11,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.io.scan import ScanError
-from tests.io.dicom_writer import AFFINE, LPS_AXES, ORIGIN, edit, write_series
+from tests.io.dicom_writer import AFFINE, LPS_AXES, ORIGIN, edit, to_enhanced, write_series
 from tests.io.known_scan import assert_reads_as, read
 
 pytestmark = pytest.mark.integration
@@ -176,3 +179,72 @@ def test_folders_of_one_patient_are_one_subject_and_phase_series_are_passed_over
     entries = discover_scans(tmp_path, InputConfig(pick="last")).entries
     assert [entry.id for entry in entries] == ["other", "x", "x_study2", "z"]
     assert entries[0].series != pydicom.dcmread(phase[0]).SeriesInstanceUID
+
+
+@pytest.mark.parametrize(("packer", "ending"), [(gzip, ".dcm.gz"), (bz2, ".bz2"), (lzma, "")])
+def test_files_that_were_compressed_one_by_one_are_read(tmp_path, packer, ending):
+    files = write_series(tmp_path / "p", VOXELS)
+    for file in files[2:]:  # a series that lacks its last slices would look complete
+        packed = packer.compress(file.read_bytes())
+        file.unlink()
+        (last := file.with_name(file.name + ending)).write_bytes(packed)
+    assert_reads_as(tmp_path, TRUE, AFFINE)
+    assert_reads_as(last, TRUE, AFFINE)
+    listing = discover_scans(tmp_path, InputConfig())
+    assert ([entry.id for entry in listing.entries], listing.warnings) == (["p"], [])
+    if packer is not bz2:  # which can decompress nothing of a block that is cut short
+        last.write_bytes(packed[:-9])
+        with pytest.raises(ScanError, match=f"{last.name}.*damaged"):
+            read(tmp_path)
+
+
+def test_a_slice_that_cannot_be_decompressed_is_not_left_out(tmp_path):
+    last = write_series(tmp_path, VOXELS)[-1]
+    last.rename(f"{last}.dcm.zst").write_bytes(b"\x28\xb5\x2f\xfd" + bytes(200))
+    with pytest.raises(ScanError, match=r"zst.*Decompress"):
+        read(tmp_path)
+
+
+@pytest.mark.parametrize("kind", ["classic", "enhanced", "compressed enhanced"])
+@pytest.mark.parametrize("tilt", [0, 0.2])
+def test_each_slab_of_a_series_can_be_chosen(tmp_path, kind, tilt):
+    turn = Rotation.from_rotvec([tilt, 0, 0]).as_matrix()
+    axes = [LPS_AXES] * 3 + [turn @ LPS_AXES] * 3
+    places = [ORIGIN + [0, 0, 40 * (n // 3)] + axes[n] @ [0, 0, 3 * (n % 3)] for n in range(6)]
+    files = edit(
+        write_series(tmp_path, VOXELS),
+        ImageOrientationPatient=lambda n: [f"{x:.8f}" for x in axes[n].T[:2].ravel()],
+        ImagePositionPatient=lambda n: [f"{x:.5f}" for x in places[n]],
+    )
+    if kind != "classic":
+        to_enhanced(files, compress=kind != "enhanced")
+    for options in ({}, {"slab": 2}):
+        with pytest.raises(ScanError, match=r"2 slabs.*input\.slab=N, from 0 to 1"):
+            read(tmp_path, **options)
+    assert_reads_as(tmp_path, TRUE[..., :3], AFFINE, slab=0)
+    second = np.vstack([np.c_[axes[3] * [0.8, 0.7, 3], places[3]], [0, 0, 0, 1]])
+    assert_reads_as(tmp_path, TRUE[..., 3:], np.diag([-1, -1, 1, 1]) @ second, slab=1)
+
+
+@pytest.mark.parametrize("place", ["top level", "each frame", "GE's private tag"])
+def test_a_phase_series_is_known_wherever_its_header_says_so(tmp_path, place):
+    write_series(tmp_path / "p" / "a", VOXELS)
+    files = write_series(tmp_path / "p" / "b", VOXELS + 2000, number=2)
+    if place == "GE's private tag":
+        for file in edit(files, Manufacturer="GE MEDICAL SYSTEMS", ImageType=["ORIGINAL", "OTHER"]):
+            image = pydicom.dcmread(file)
+            image.private_block(0x43, "GEMS_PARM_01", create=True).add_new(0x2F, "SS", 1)
+            image.save_as(file)
+    else:
+        file = to_enhanced(files, [None if place == "top level" else "PHASE"] * 6)
+        edit([file], ComplexImageComponent="PHASE" if place == "top level" else None)
+    assert_reads_as(tmp_path, TRUE, AFFINE, pick="last")
+    assert "phase" in read(tmp_path / "p" / "b").notes[0]
+    assert not discover_scans(tmp_path, InputConfig()).questions
+
+
+def test_every_volume_of_a_series_can_be_read_at_once(tmp_path):
+    one_series(tmp_path, [{"EchoTime": 5}, {"EchoTime": 9, "InstanceNumber": lambda n: 30 - n}])
+    first, second = read(tmp_path, volume="all").all_voxels
+    np.testing.assert_array_equal(first, read(tmp_path, volume=0).volume.voxels)
+    np.testing.assert_array_equal(second, first + 2)

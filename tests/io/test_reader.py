@@ -1,6 +1,7 @@
 """Reading every supported format, and refusing files that cannot be used."""
 
 import gzip
+import os
 import shutil
 
 import nibabel as nib
@@ -178,3 +179,12 @@ def test_several_dicom_series_need_a_choice(tmp_path):
         read(tmp_path)
     for choice in ({"series": "*TRA"}, {"series": "3"}, {"pick": "last"}):
         assert_reads_as(tmp_path, 2 * VOXELS - 10, dicom_writer.AFFINE, **choice)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("name", ["scan.nrrd", "scan.nhdr", "scan.mhd"])
+def test_itk_formats_are_read_from_a_folder_whose_name_is_not_utf8(tmp_path, name):
+    (tmp_path / "plain").mkdir()
+    write_with_itk(tmp_path / "plain" / name)
+    folder = (tmp_path / "plain").rename(tmp_path / os.fsdecode("Müller".encode("latin-1")))
+    assert_reads_as(folder / name)
