@@ -173,7 +173,7 @@ def evaluation_progress(folder: Path) -> FolderProgress:
     done = len(list((folder / PARTS).glob("*.json")))
     if total := read_json(folder / MARKER).get("scan_count"):
         return FolderProgress(done / total, f"{done} of {total} scans")
-    return FolderProgress(0, "not started")
+    return FolderProgress(0, "no scan is scored yet")
 
 
 def _run_scoring(request: EvaluationRequest, task: Task) -> None:

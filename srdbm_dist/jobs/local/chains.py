@@ -18,6 +18,7 @@ from srdbm_dist.jobs.log_files import local_log
 from srdbm_dist.jobs.states import recorded_states
 from srdbm_dist.jobs.task_runner import exit_with_error
 from srdbm_dist.utils.console import log, show_progress
+from srdbm_dist.utils.files import folder_label
 from srdbm_dist.utils.system import safe_path_variables, usable_cores, visible_gpus
 
 POLL_SECONDS = 0.5
@@ -87,7 +88,7 @@ def run_chains_in_parallel(
             detail = f"{remaining} of {total} left"
             if running:
                 job = running[0].jobs[0]
-                detail += f"; {job.out.name}: {job.progress(job.out).detail}"
+                detail += f"; {folder_label(job.out)}: {job.progress(job.out).detail}"
             show(min(1 - remaining / max(total, 1), 0.999), detail)
     if summary:
         summary.call(task)
