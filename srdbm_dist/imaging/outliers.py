@@ -63,6 +63,11 @@ class OutlierSplit(NamedTuple):
             ordinary[box] = ordinary[box][tuple(nearest)]
         return cls(ordinary, voxels.astype(np.float32) - ordinary)
 
+    @property
+    def is_extreme(self) -> bool:
+        """Whether there are outliers that are worth a warning, unlike a padding of −1."""
+        return self.excess is not None and np.abs(self.excess).max() > 0.1 * np.ptp(self.ordinary)
+
     def enlarged_excess(self, geometry: Geometry) -> np.ndarray:
         """Return the excess on the HR grid, without overshoot and confined to the outliers' voxels.
 

@@ -108,7 +108,7 @@ def outlier_warnings(split: OutlierSplit, lr: Volume, scan: Volume) -> list[str]
         lr: The volume's grid, with the through-plane axis last.
         scan: The same grid in the file's axis order.
     """
-    if split.excess is None:
+    if split.excess is None or not split.is_extreme:
         return []
     index = np.unravel_index(np.abs(split.excess).argmax(), split.excess.shape)
     value = split.ordinary[index] + split.excess[index]

@@ -53,7 +53,7 @@ def lr_of(store, name):
 
 @pytest.mark.parametrize("kernel", ["box", "linear", "gaussian", "kspace"])
 def test_projection_restores_the_scan_and_moves_towards_the_truth(kernel):
-    truth, factor = phantom(0, (24, 21, 16)), (4, 3, 2)
+    truth, factor = phantom(0, (24, 21, 16)) - 50, (4, 3, 2)  # so the result may be negative
     lr = degraded(Volume(truth, np.eye(4)), factor, kernel).voxels
     guess = 0.9 * ndimage.gaussian_filter(truth, 2)
     geometry = Geometry.of_hr(truth.shape, Degradation.by_factor(factor, kernel))

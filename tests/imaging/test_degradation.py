@@ -64,7 +64,8 @@ def test_a_uniform_line_stays_uniform(length, factor, kernel):
 def test_tricubic_is_scipys():
     expected = ndimage.zoom(VOLUME.voxels, (4, 3, 2), order=3, grid_mode=True, mode="nearest")
     model = load_model("tricubic", load_config(None, ["data.factor=4,3,2"]))
-    np.testing.assert_allclose(model.upsample(VOLUME.voxels), expected, atol=1e-5)
+    np.testing.assert_allclose(model.upsample(VOLUME.voxels), expected.clip(min=0), atol=1e-5)
+    np.testing.assert_allclose(model.upsample(VOLUME.voxels - 0.5), expected - 0.5, atol=1e-5)
 
 
 @given(st.tuples(*[st.floats(0.5, 1.8)] * 3))

@@ -115,8 +115,8 @@ def test_the_result_of_another_scan_is_never_overwritten_silently(cli, tmp_path)
     assert Path("high/t1.nii.gz").read_bytes() == kept and str(tmp_path).encode() not in kept
     predict(cli, first, second, "--out", "high/")  # as the refusal advises
     assert files("high") == ["a_t1", "b_t1", "t1"]
-    assert "Warning" not in predict(cli, first, "--out", "high/t1.nii.gz")
     replaced = ("Warning", "high/t1.nii.gz")
+    assert not lines_naming(predict(cli, first, "--out", "high/t1.nii.gz"), *replaced)
     assert lines_naming(predict(cli, second, "--out", "high/t1.nii.gz"), *replaced)
     save(tmp_path / "high/t1.nii.gz", lr(5))
     assert lines_naming(predict(cli, first, "--out", "high/"), *replaced)

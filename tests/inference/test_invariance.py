@@ -29,7 +29,9 @@ def models(store, trained, any_spacing, tmp_path_factory):
     slab = train_model(store, tmp_path_factory.mktemp("slab") / "run", load_config(SLAB))
     return {
         "whole slices": load_model(trained, load_config(None, [EXACT, "sample.steps=1"])),
-        "tiles": load_model(trained, load_config(None, [EXACT, "sample.steps=1", "sample.tile=72"])),
+        "tiles": load_model(
+            trained, load_config(None, [EXACT, "sample.steps=1", "sample.tile=72"])
+        ),
         "slabs": load_model(slab, load_config(None, [EXACT])),
         "any spacing": load_model(any_spacing, load_config(None, [EXACT])),
     }

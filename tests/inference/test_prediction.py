@@ -88,12 +88,16 @@ def test_a_network_gives_one_answer_in_any_storage_order(
 
 def test_output_is_in_the_inputs_units(trained, tmp_path):
     config = load_config(None, ["sample.precision=fp32"])
-    image = nib.Nifti1Image(275 * LR - 1000, np.diag([0.004] * 3 + [1]))
+    image = nib.Nifti1Image(275 * LR, np.diag([0.004] * 3 + [1]))
     image.header.set_xyzt_units("meter")
     nib.save(image, "lr.nii")
     result = nib.load(predict_scan(trained, "lr.nii", "hr.nii", config))
     expected = load_model(trained, config).upsample(LR)
-    np.testing.assert_allclose((result.get_fdata() + 1000) / 275, expected, atol=0.01)
+    np.testing.assert_allclose(result.get_fdata() / 275, expected, atol=0.01)
+    standardised = load_model(trained, config).upsample((LR - 300) / 200)
+    assert (200 * standardised + 300)[expected > 300] == pytest.approx(
+        expected[expected > 300], rel=0.2
+    )
     assert result.header.get_xyzt_units()[0] == "meter"
     np.testing.assert_allclose(result.header.get_zooms(), 0.001, rtol=1e-5)
     assert expected.mean() == pytest.approx(LR.mean(), rel=0.2)

@@ -47,7 +47,7 @@ def test_tiles_of_one_size_put_every_pixel_back(shape, factor, tile):
 
 
 def test_tiles_that_disagree_leave_no_seam():
-    lr, offsets = np.random.default_rng(0).random((20, 17, 1)), np.random.default_rng(1)
+    lr, offsets = np.random.default_rng(0).random((20, 17, 1)) - 0.5, np.random.default_rng(1)
 
     def network(images):
         return images + torch.tensor(offsets.choice([-1.0, 1], (len(images), 1, 1, 1))).float()

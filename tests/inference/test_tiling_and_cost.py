@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -62,7 +63,7 @@ def test_tiles_around_the_anatomy_equal_one_pass_over_everything(
         each[0, 0].numpy() for each in method.restore(network, batch_of(factor, lr=whole), steps)
     )
     result = model.restore(lr)
-    np.testing.assert_allclose(window.normalise(result.voxels), image, atol=1e-5)
+    np.testing.assert_allclose(window.normalise(result.voxels), image.clip(min=-1), atol=1e-5)
     np.testing.assert_allclose(2 * result.interval / np.ptp(window), scale, atol=1e-5)
 
 
@@ -75,7 +76,7 @@ def test_tiles_of_swinir_with_neighbours_equal_one_pass():
     network = method.build_generator(BY_FOUR)
     for weights in network.parameters():
         weights += 0.2 * torch.randn_like(weights)
-    lr, device = np.random.default_rng(0).random((75, 9, 3), np.float32), torch.device("cpu")
+    lr, device = np.random.default_rng(0).random((75, 9, 3), np.float32) - 0.5, torch.device("cpu")
     model = TrainedModel(
         degradation=BY_FOUR, method=method, generator=network, sample=config.sample, device=device
     )
@@ -98,10 +99,13 @@ def test_tiles_cover_what_is_wanted_once_and_fit(seed, halo, most):
 
 def test_slices_that_share_an_input_share_one_pass(trained):
     model, window = load_model(trained, load_config(None, ["sample.precision=fp32"])), Window.of(LR)
+    model = replace(model, preprocessing=None)  # so that the network is given whole slices
     stack, wanted = window.normalise(LR).transpose(2, 0, 1), [9, 2, 8, 23]
     batch = batch_of(lr=torch.tensor(np.stack([lr_context(stack, index // 4) for index in wanted])))
     each = model.method.restore(model.generator, batch, 2).image[:, 0].permute(1, 2, 0).numpy()
-    np.testing.assert_allclose(model.upsample(LR, wanted), window.restore(each), atol=0.01)
+    np.testing.assert_allclose(
+        model.upsample(LR, wanted), window.restore(each).clip(min=0), atol=0.01
+    )
 
 
 @pytest.mark.integration

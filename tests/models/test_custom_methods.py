@@ -1,6 +1,7 @@
 """A newly registered method can be trained, resumed, evaluated and used to predict."""
 
 import shutil
+from dataclasses import replace
 
 import nibabel as nib
 import numpy as np
@@ -132,7 +133,8 @@ def test_tiles_and_flips_follow_a_geometry_that_no_factor_describes(cli, store, 
     )
 
     def model(*settings):
-        return load_model("run", load_config(None, ["sample.precision=fp32", *settings]))
+        loaded = load_model("run", load_config(None, ["sample.precision=fp32", *settings]))
+        return replace(loaded, preprocessing=None)  # so that the network is given the whole volume
 
     def filtered(lr):
         window = Window.of(lr)
@@ -148,7 +150,8 @@ def test_tiles_and_flips_follow_a_geometry_that_no_factor_describes(cli, store, 
         (["sample.memory_gb=1e-4"], whole),
         (["sample.flips=2"], (whole + mirrored) / 2),
     ):
-        np.testing.assert_allclose(model(*settings).restore(LR, geometry).voxels, result, atol=0.01)
+        voxels = model(*settings).restore(LR, geometry).voxels
+        np.testing.assert_allclose(voxels, result.clip(min=0), atol=0.01)
     save(tmp_path / "lr.nii", LR, np.diag([4, 4, 4, 1]))
     cli("predict", "run", "lr.nii", "--out", "hr.nii", "data.factor=2,1,3")
     assert nib.load("hr.nii").header.get_zooms() == pytest.approx((2, 4, 4 / 3))

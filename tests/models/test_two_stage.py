@@ -189,7 +189,7 @@ def test_tiles_equal_one_pass_over_everything(factor, steps, corner, gigabytes):
     window = Window.of(lr)
     whole = torch.tensor(np.pad(window.normalise(lr), 2, "edge"))[None, None]
     image = method.restore(network, batch_of(factor, lr=whole), steps).image[0, 0]
-    np.testing.assert_allclose(window.normalise(model.upsample(lr)), image, atol=2e-5)
+    np.testing.assert_allclose(window.normalise(model.upsample(lr)), image.clip(min=-1), atol=2e-5)
 
 
 @torch.no_grad()

@@ -81,6 +81,11 @@ def released(release, unpacked, tmp_path):
     return dict(np.load("predictions.npz"))
 
 
+def corrected(prediction):
+    """The releases gave negative values for a scan that has none, which was a wrong result."""
+    return prediction.clip(min=0)
+
+
 def exactly(*settings):
     return srdbm.load_config(None, [*EXACT, *settings])
 
@@ -101,9 +106,9 @@ def test_a_store_is_complete_and_is_made_again_alike(cli, released, tmp_path):
 def test_a_model_predicts_the_same(released, name):
     model = srdbm.load_model(f"runs/{name}", exactly())
     restored = model.restore(released["lr"])
-    np.testing.assert_allclose(restored.voxels, released[name], atol=ROUNDING)
+    np.testing.assert_allclose(restored.voxels, corrected(released[name]), atol=ROUNDING)
     some = model.upsample(released["lr"], [7, 2])
-    np.testing.assert_allclose(some, released[name][:, :, [7, 2]], atol=ROUNDING)
+    np.testing.assert_allclose(some, corrected(released[name])[:, :, [7, 2]], atol=ROUNDING)
     assert (restored.interval is not None) == (f"{name}.interval" in released)
     if restored.interval is not None:
         # After six steps of training, an interval can be so wide that float32 cannot hold ROUNDING.
@@ -144,7 +149,7 @@ def test_an_unfinished_run_continues_to_the_model_of_an_uninterrupted_one(cli, r
     run = Path("runs/unfinished")
     assert "Resuming after step 2" in cli("train", "store", "--out", run, "-c", run / "config.yaml")
     ours = srdbm.load_model(run, exactly()).upsample(released["lr"])
-    np.testing.assert_allclose(ours, released["slab-bridge"], atol=ROUNDING)
+    np.testing.assert_allclose(ours, corrected(released["slab-bridge"]), atol=ROUNDING)
 
 
 @pytest.mark.integration
@@ -173,7 +178,7 @@ def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_pat
     assert not srdbm.list_models("brain", method="two-stage-bridge")
     released_cohort = srdbm.best_model("brain").score.cohort.id
     ours = srdbm.load_model("models:/brain@champion", exactly()).upsample(released["lr"])
-    np.testing.assert_allclose(ours, released["slab"], atol=ROUNDING)
+    np.testing.assert_allclose(ours, corrected(released["slab"]), atol=ROUNDING)
 
     monkeypatch.setenv("MLFLOW_TRACKING_URI", client.tracking_uri)
     pyfunc = mlflow.pyfunc.load_model("models:/brain@champion")
@@ -289,9 +294,12 @@ def test_every_key_and_preset_has_the_values_that_it_had(release):
 @pytest.mark.integration
 @pytest.mark.lpips
 @pytest.mark.parametrize("preset", PRESETS)
-def test_a_short_run_gives_what_it_gave(unpacked, tmp_path, preset):
+def test_a_short_run_gives_what_it_gave(unpacked, tmp_path, monkeypatch, preset):
     folder = unpacked["27d18f7"]  # every archive has the same phantoms
     lr = np.load(folder / "predictions.npz")["lr"]
+    # Predict as the releases did, so that the same weights must give the same result.
+    monkeypatch.setattr("srdbm_dist.training.export.read_preprocessing", lambda run: None)
+    monkeypatch.setattr("srdbm_dist.inference.trained_model.keep_non_negative", lambda x, _: x)
     ours = recording.short_run(preset, folder / "scans/cohort.csv", lr, tmp_path / "today")
     for theirs in filter(None, (record["short_runs"].get(preset) for record in RECORDS.values())):
         assert ours["lr"] == pytest.approx(theirs["lr"], rel=1e-9, abs=0)

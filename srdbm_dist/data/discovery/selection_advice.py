@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from fnmatch import fnmatchcase
 
 from srdbm_dist.config.sections import InputConfig
+from srdbm_dist.data.discovery.name_parsing import has_digit
 from srdbm_dist.data.discovery.sessions import group_by_session
 from srdbm_dist.data.discovery.subjects import IdentifiedScan
 from srdbm_dist.io.scan_search import ScanCandidate
@@ -72,11 +73,11 @@ def _matches_by_chance(pattern: str, scans: list[IdentifiedScan]) -> bool:
     wildcards = f"*{pattern.casefold()}*"
     for scan in scans:
         path = str(scan.place.scan.relative).casefold()
-        person = rf"(?<![a-z0-9]){re.escape(scan.person.casefold())}(?![0-9])"
-        # One stand-in ends in a digit, for the patterns that start with [0-9].
-        if fnmatchcase(path, wildcards) and not any(
-            fnmatchcase(re.sub(person, stand_in, path), wildcards) for stand_in in ("x", "x0")
-        ):
+        person = scan.person.casefold()
+        others = [re.sub("[0-9]", digit, person) for digit in "09"] if has_digit(person) else ["x"]
+        whole_id = rf"(?<![a-z0-9]){re.escape(person)}(?![0-9])"
+        renamed = (other.join(re.split(whole_id, path)) for other in others)
+        if fnmatchcase(path, wildcards) and not all(fnmatchcase(p, wildcards) for p in renamed):
             return True
     return False
 

@@ -54,7 +54,7 @@ def group_by_spelling(names: Collection[str]) -> NameGroups:
     """Group names that differ only in separators, leading zeros, accents or letter case.
 
     Examples are P-001, P001 and p1. Names with a digit that differ only in case are left out,
-    because they count as one subject anyway.
+    because they count as one subject anyway. So are single letters, which are codes.
     """
 
     def plain_spelling(name: str) -> str:
@@ -68,6 +68,7 @@ def group_by_spelling(names: Collection[str]) -> NameGroups:
         min(members): members
         for members in group_by(names, plain_spelling).values()
         if len({name.casefold() if has_digit(name) else name for name in members}) > 1
+        and max(map(len, members)) > 1
     }
 
 

@@ -97,7 +97,7 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
     source = load_source_scan(entry, plan.config, register=_should_register_lr(plan, entry))
     pair, notes = make_pair(source, plan.config.data)
     shape, split = pair.hr.voxels.shape, OutlierSplit.of(pair.lr.voxels)
-    if split.excess is not None:
+    if split.is_extreme:
         notes.append(
             "it has extreme values, such as hot voxels or padding. Training clips them, but they "
             "can distort the scores, so remove them from the scan if you can"

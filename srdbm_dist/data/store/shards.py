@@ -30,8 +30,9 @@ INDEX_ROW = np.dtype(
     [("scan", "<u4"), ("slice", "<u4"), ("crc32", "<u4")]
     + [(f"{member}_{what}", "<u8") for member in ("hr", "lr") for what in ("offset", "size")]
 )
-# On the networks' scale: one window below the intensity window, and six windows from its start.
-_VALUE_LIMITS = (-3, 11)
+_FLOAT16_MAX = float(np.finfo(np.float16).max)
+# The lowest and highest value in a shard, in multiples of the brightness at the window's end.
+_VALUE_LIMITS = (-1, 6)
 
 
 @dataclass(frozen=True)
@@ -253,7 +254,10 @@ def encode_for_shard(voxels: np.ndarray, scan: ScanRecord) -> np.ndarray:
     Values outside the intensity window are kept, unless they are so extreme that they would swamp
     the loss.
     """
-    normalised = Window(*scan.window).normalise(voxels).clip(*_VALUE_LIMITS)
+    window = Window(*scan.window)
+    floor = min(window.low, 0)
+    limits = window.normalise(floor + (max(window.high, 0) - floor) * np.array(_VALUE_LIMITS))
+    normalised = window.normalise(voxels).clip(*limits.clip(-_FLOAT16_MAX, _FLOAT16_MAX).tolist())
     return np.ascontiguousarray(normalised, dtype=np.float16)
 
 
