@@ -14,8 +14,8 @@ from srdbm_dist.imaging.regions import Region
 _EXTREME_VOXELS, _MAX_EXTREME_SHARE = 1000, 0.05
 _AIR_LEVEL = 0.1  # voxels in this lowest part of the range are air
 # A voxel is an outlier if it is this many times as bright as the anatomy. In scans of heads and
-# prostates, fat and vessels reach up to 3.7 times the anatomy's 95th percentile.
-OUTLIER_RATIO = 4
+# prostates, fat and vessels reach up to 4.6 times the anatomy's 95th percentile.
+OUTLIER_RATIO = 5
 # If darker voxels outnumber the bright ones by this factor, they may be the anatomy instead of air.
 _MIN_DARK_MAJORITY = 5
 # In noise, nearby voxels differ as much as any two voxels. In anatomy they differ less than this.

@@ -35,7 +35,7 @@ class OutlierSplit(NamedTuple):
     def of(cls, voxels: np.ndarray) -> Self:
         """Find the outliers of a 3D scan, whose through-plane axis is last, and split them off.
 
-        A voxel is an outlier if it is over four times as bright as the anatomy's 95th percentile,
+        A voxel is an outlier if it is over five times as bright as the anatomy's 95th percentile,
         or as far below zero as that percentile is above. It is also an outlier if it has the only
         negative value in the scan, which marks padding. A bright outlier is replaced by the nearest
         ordinary voxel, and a dark one by empty background.

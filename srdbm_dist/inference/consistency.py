@@ -43,24 +43,31 @@ def consistency_error(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> flo
         The RMS difference over the foreground of `lr`, as a fraction of the width of its intensity
         window.
     """
-    difference = (apply_matrices(hr, geometry.matrices()) - lr)[foreground(lr)]
-    low, high = volume_window(lr)
-    return float(np.sqrt(np.mean(np.square(difference), dtype=np.float64)) / (high - low))
+    return foreground_rms(consistency_residual(hr, lr, geometry), lr)
 
 
-def largest_local_error(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> LocalError:
-    """Find where a super-resolved volume, downsampled again, is furthest from the input volume.
+def consistency_residual(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> np.ndarray:
+    """Return a downsampled result minus its input, as a fraction of the input's intensity window.
 
-    The arguments are those of `consistency_error`, whose mean over the volume hides a local fault.
+    The arguments are those of `consistency_error`.
     """
-    difference = apply_matrices(hr, geometry.matrices()) - lr
+    low, high = volume_window(lr)
+    return (apply_matrices(hr, geometry.matrices()) - lr) / (high - low)
+
+
+def foreground_rms(residual: np.ndarray, lr: np.ndarray) -> float:
+    """Return the root mean square of a residual over the foreground of the input volume."""
+    return float(np.sqrt(np.mean(np.square(residual[foreground(lr)]), dtype=np.float64)))
+
+
+def largest_local_error(residual: np.ndarray, geometry: Geometry) -> LocalError:
+    """Find where a `consistency_residual` is largest, as a mean over the volume cannot show."""
     # Where the result is coarser than the input, the detail that it must lack is averaged out too.
     axes = zip(_LOCAL_WINDOW, geometry.degradation.ratio, strict=True)
     sizes = [side if ratio >= 1 else math.ceil(3 / ratio) for side, ratio in axes]
-    local = np.abs(ndimage.uniform_filter(difference.T, np.minimum(sizes, lr.shape)[::-1]))
+    local = np.abs(ndimage.uniform_filter(residual.T, np.minimum(sizes, residual.shape)[::-1]))
     index = np.unravel_index(local.argmax(), local.shape)
-    low, high = volume_window(lr)
-    return LocalError(float(local[index]) / (high - low), tuple(map(int, index[::-1])))
+    return LocalError(float(local[index]), tuple(map(int, index[::-1])))
 
 
 def enforce_consistency(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> np.ndarray:

@@ -16,8 +16,8 @@ from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.regions import Region, region_shape, relative_region
 
 MIN_MARGIN = 4  # LR voxels of empty background around the anatomy
-# If this share of a face of the anatomy's box is filled, the field of view cuts the anatomy there.
-_MIN_CUT_SHARE = 0.5
+# If the anatomy ends in a cross-section of at least this share of its largest, it is cut off there.
+_MIN_CUT_SHARE = 0.25
 
 
 class Frame(NamedTuple):
@@ -53,12 +53,12 @@ class Frame(NamedTuple):
         """
         if (box := nonzero_box(lr)) is None:
             return cls.of_volume(geometry)
-        lr_box, hr_box = [], []
+        is_filled, lr_box, hr_box = lr[box] != 0, [], []
         for axis, part in enumerate(box):
             margin = max(MIN_MARGIN, round((scale[axis] - 1) * (part.stop - part.start) / 2))
+            areas = is_filled.sum(tuple({0, 1, 2} - {axis}))
             before, after = (
-                margin if (lr[box].take(end, axis) != 0).mean() < _MIN_CUT_SHARE else 0
-                for end in (0, -1)
+                margin if areas[end] < _MIN_CUT_SHARE * areas.max() else 0 for end in (0, -1)
             )
             start, stop = part.start - before, part.stop + after
             origin, ratio = geometry.origin[axis], geometry.degradation.ratio[axis]

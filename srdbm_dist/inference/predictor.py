@@ -15,7 +15,11 @@ from srdbm_dist.imaging.outliers import OutlierSplit
 from srdbm_dist.imaging.resampling import field_of_view, share_within
 from srdbm_dist.inference import domain_warnings, input_warnings
 from srdbm_dist.inference.base import Model, Restoration
-from srdbm_dist.inference.consistency import consistency_error, largest_local_error
+from srdbm_dist.inference.consistency import (
+    consistency_residual,
+    foreground_rms,
+    largest_local_error,
+)
 from srdbm_dist.inference.grid_plan import GridPlan, plan_grids
 from srdbm_dist.inference.loading import load_model
 from srdbm_dist.inference.output_grid import PredictionOptions
@@ -179,9 +183,9 @@ class Predictor:
         images, intervals, errors, warnings = [], [], [], []
         for number, split in enumerate(plan.splits):
             restored = self._restore(split.ordinary, grids.geometry)
-            errors.append(consistency_error(restored.voxels, split.ordinary, grids.geometry))
+            error, found = self._check_result(plan, restored.voxels, split.ordinary)
+            errors.append(error)
             name = f"{plan.source}, volume {number}," if scan.later_volumes else plan.source
-            found = self._result_warnings(plan, restored.voxels, split.ordinary, errors[-1])
             warnings += [f"{name} {warning}" for warning in found]
             image = keep_non_negative(grids.to_output(restored.voxels, order=3), restored.voxels)
             interval = restored.interval if targets.interval else None
@@ -218,23 +222,28 @@ class Predictor:
         elif targets.interval:
             log.info("The intervals cover less than 90% of voxels in lesions and unfamiliar scans.")
 
-    def _result_warnings(
-        self, plan: PredictionPlan, hr: np.ndarray, lr: np.ndarray, error: float
-    ) -> list[str]:
-        """Return warnings if a trained model's result contradicts its input, overall or locally."""
+    def _check_result(
+        self, plan: PredictionPlan, hr: np.ndarray, lr: np.ndarray
+    ) -> tuple[float, list[str]]:
+        """Return a result's consistency error, and warnings if the result contradicts its input.
+
+        Only a trained model gets warnings, for the whole volume and for its worst place.
+        """
+        residual = consistency_residual(hr, lr, plan.grids.geometry)
+        error = foreground_rms(residual, lr)
         if not (card := self.model.card):
-            return []
+            return error, []
         warnings = domain_warnings.result_warnings(error, lr, card.domain)
         if card.method.clip:  # such a model is not meant to return the brightest values
-            lr = lr.clip(max=hr.max())
-        local = largest_local_error(hr, lr, plan.grids.geometry)
+            residual[lr > hr.max()] = 0
+        local = largest_local_error(residual, plan.grids.geometry)
         if local.error > domain_warnings.MAX_LOCAL_ERROR:
             position = input_warnings.describe_position(local.voxel, plan.lr, plan.scan.volume)
             warnings.append(
                 f"disagrees with its result by {local.error:.0%} of the intensity window around "
                 f"{position}. The result may have a false structure there, so compare the two."
             )
-        return warnings
+        return error, warnings
 
     def _describe_model(self) -> dict[str, str]:
         """Return the model's name and method, for the formats that record how a result was made."""

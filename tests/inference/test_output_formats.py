@@ -16,7 +16,7 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from srdbm_dist import load_config, predict_scan
-from tests.io.dicom_writer import PRIVATE, edit, to_enhanced, write_series
+from tests.io.dicom_writer import PRIVATE, edit, item, to_enhanced, write_series
 from tests.messages import lines_naming, warnings_in
 from tests.support import phantom, read_json, save
 
@@ -110,8 +110,13 @@ def series(request, tmp_path):
         FrameOfReferenceUID="1.2.826.0.1.3680043.8.498.7",
         SpecificCharacterSet="ISO_IR 100",
         PatientName="Müller^Jörg",
+        BodyPartExamined="KNEE",
+        Laterality="L" if request.param == "classic" else None,
     )
-    return to_enhanced(files) if request.param == "enhanced" else files[0]
+    if request.param == "classic":
+        return files[0]
+    shared = item(FrameAnatomySequence=[item(FrameLaterality="L")])
+    return edit([to_enhanced(files)], SharedFunctionalGroupsSequence=[shared])[0]
 
 
 @pytest.mark.parametrize("grid", [(FACTOR,), ("--spacing", "0.6,0.9,1.1")])

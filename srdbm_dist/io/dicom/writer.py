@@ -38,9 +38,9 @@ _REQUIRED = (
 )
 _OPTIONAL = (
     *("SpecificCharacterSet", "TimezoneOffsetFromUTC", "StudyInstanceUID", "StudyDescription"),
-    *("FrameOfReferenceUID", "BodyPartExamined", "Laterality", "InstitutionName"),
+    *("FrameOfReferenceUID", "BodyPartExamined", "Laterality", "ImageLaterality"),
     *("ScanningSequence", "SequenceVariant", "InversionTime", "TriggerTime", "FlipAngle"),
-    *("MagneticFieldStrength", "ContrastBolusAgent", "BurnedInAnnotation"),
+    *("InstitutionName", "MagneticFieldStrength", "ContrastBolusAgent", "BurnedInAnnotation"),
     *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
 )
 # Where enhanced MR keeps the same values: a functional group, and an attribute in it.
@@ -48,6 +48,7 @@ _ENHANCED_NAMES = {
     "RepetitionTime": ("MRTimingAndRelatedParametersSequence", "RepetitionTime"),
     "FlipAngle": ("MRTimingAndRelatedParametersSequence", "FlipAngle"),
     "EchoTrainLength": ("MRTimingAndRelatedParametersSequence", "EchoTrainLength"),
+    "ImageLaterality": ("FrameAnatomySequence", "FrameLaterality"),
     "EchoTime": ("MREchoSequence", "EffectiveEchoTime"),
 }
 
@@ -156,7 +157,9 @@ def _series_header(scan: Scan, origin: ResultOrigin) -> Dataset:
         header.setdefault("InversionTime", None)
     else:
         header.pop("InversionTime", None)
-    if not header.get("BodyPartExamined"):
+    if header.get("ImageLaterality"):  # the standard then forbids the series' own laterality
+        header.pop("Laterality", None)
+    elif not header.get("BodyPartExamined"):
         header.setdefault("Laterality", None)
     header.update(_derivation(source, origin))
     return header
