@@ -248,3 +248,12 @@ def test_every_volume_of_a_series_can_be_read_at_once(tmp_path):
     first, second = read(tmp_path, volume="all").all_voxels
     np.testing.assert_array_equal(first, read(tmp_path, volume=0).volume.voxels)
     np.testing.assert_array_equal(second, first + 2)
+
+
+def test_magnitude_and_phase_frames_of_one_file_are_separate_volumes(tmp_path):
+    files = write_series(tmp_path, VOXELS + 2000, number=2) + write_series(tmp_path, VOXELS)
+    to_enhanced(files, ["PHASE"] * 6 + ["MAGNITUDE"] * 6)
+    with pytest.raises(ScanError, match=r"(?s)0: magnitude.*1: phase"):
+        read(tmp_path)
+    assert_reads_as(tmp_path, TRUE, AFFINE, volume=0)
+    assert not read(tmp_path, volume=0).notes and "phase" in read(tmp_path, volume=1).notes[0]

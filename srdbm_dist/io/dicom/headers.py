@@ -8,8 +8,9 @@ import io
 import math
 import re
 import warnings
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from srdbm_dist.io.formats import has_dicom_signature, split_extension
 _UNDEFINED_LENGTH = 0xFFFFFFFF
 _END_OF_FRAGMENTS = b"\xfe\xff\xdd\xe0"
 _DEFLATED = "1.2.840.10008.1.2.1.99"
+_PART_OF_FRAME = ("MRImageFrameTypeSequence", "ComplexImageComponent")
 _GE_PART_TAG, _GE_PARTS = 0x0043102F, {1: "PHASE", 2: "REAL", 3: "IMAGINARY"}
 _ANONYMOUS_NAME = re.compile(
     r"[\W_0x]*|(anon|unknown|none|removed|de-?id|no.?name|patient|subject)\D*", re.I
@@ -110,8 +112,9 @@ class DicomImage:
         is_colour: Whether the pixels are not greyscale.
         is_truncated: Whether the pixel data is missing or ends early.
         has_other_slices: Whether the header shows that the series has more than one image.
+        frame_parts: The complex component of each frame of an enhanced file, as in `contrast`.
         selected_frames: The indices of the file's frames that are to be read, if not all of them.
-            `frames` and `planes` then describe only those frames.
+            The other fields then describe only those frames.
     """
 
     path: Path
@@ -135,7 +138,21 @@ class DicomImage:
     is_colour: bool
     is_truncated: bool
     implies_more_images: bool
+    frame_parts: tuple[str, ...] = ()
     selected_frames: tuple[int, ...] = ()
+
+    def with_frames(self, numbers: Sequence[int]) -> "DicomImage":
+        """Return the image reduced to some of its frames, given by their indices."""
+        if len(numbers) == self.frames:
+            return self
+        in_file = self.selected_frames or range(self.frames)
+        return replace(
+            self,
+            frames=len(numbers),
+            planes=tuple(self.planes[number] for number in numbers),
+            frame_parts=tuple(self.frame_parts[number] for number in numbers),
+            selected_frames=tuple(in_file[number] for number in numbers),
+        )
 
     def pixel_digest(self) -> bytes:
         """Read the file's pixel data and return its SHA-256 hash, to recognise duplicate files."""
@@ -242,6 +259,10 @@ def _parse_header(path: Path, header: Any) -> DicomImage:
         is_colour=not (text("PhotometricInterpretation") or "MONO").startswith("MONO"),
         is_truncated=_is_truncated(path, header, math.prod(size) * number("BitsAllocated") // 8),
         implies_more_images=max(number("InstanceNumber"), number("ImagesInAcquisition")) > 1,
+        frame_parts=tuple(
+            complex_part({_functional_group_value([group], *_PART_OF_FRAME)})
+            for group in _functional_groups(header, "PerFrame")
+        ),
     )
 
 
@@ -253,8 +274,7 @@ def _complex_part(header: Any, image_types: frozenset[str]) -> str:
     """
     groups = [*_functional_groups(header, "Shared"), *_functional_groups(header, "PerFrame")]
     marks = {*image_types, header.get("ComplexImageComponent")} | {
-        _functional_group_value([group], "MRImageFrameTypeSequence", "ComplexImageComponent")
-        for group in groups
+        _functional_group_value([group], *_PART_OF_FRAME) for group in groups
     }
     if str(header.get("Manufacturer")).upper().startswith("GE") and _GE_PART_TAG in header:
         code = header[_GE_PART_TAG].value

@@ -2,8 +2,10 @@
 
 import math
 import tempfile
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import nibabel as nib
 
@@ -32,6 +34,25 @@ from srdbm_dist.io.scan import (
     damaged_file_error,
     not_scalar_error,
 )
+from srdbm_dist.utils.grouping import group_by
+
+
+class _ConvertedVolume(NamedTuple):
+    """One 3D volume among the NIfTI files that dcm2niix wrote.
+
+    Attributes:
+        file: The NIfTI file.
+        number: The volume's index in that file.
+        part: The complex component, or "" for magnitude.
+        label: What distinguishes the volume, for the user.
+        images: The DICOM images that the file was made from.
+    """
+
+    file: Path
+    number: int
+    part: str
+    label: str
+    images: list[DicomImage]
 
 
 def read_dicom(path: Path, options: InputConfig) -> Scan:
@@ -94,34 +115,51 @@ def _convert_and_read(
     first, scans = images[0], []
     check_size(path, (first.columns, first.rows, sum(image.frames for image in images)), options)
     with tempfile.TemporaryDirectory() as folder:
-        converted = convert_series(path, images, Path(folder), is_one_volume=is_one_volume)
-        if is_one_volume and len(converted) > 1:
-            raise damaged_file_error(path, f"dcm2niix made {len(converted)} stacks of its slices")
-        for file, index in _choose_converted_volumes(path, converted, options):
+        volumes = list(_convert(path, images, Path(folder), is_one_volume=is_one_volume))
+        for number in choose_volumes(path, len(volumes), options, [v.label for v in volumes]):
+            file, index, part, _, its_images = volumes[number]
             choice = options.model_copy(update={"volume": index})
             scan = read_with_nibabel(file, choice, known_as=path)
-            volume, notes = correct_affine(path, scan.volume, images)
-            part = first.contrast.part or ("" if is_one_volume else part_and_echo_time(file)[0])
+            volume, notes = correct_affine(path, scan.volume, its_images)
             notes += image_kind_notes(first.modality, part)
             scans.append(replace(scan, volume=volume, notes=notes, dicom_file=first.path))
     return scans
 
 
-def _choose_converted_volumes(
-    path: Path, converted: list[Path], options: InputConfig
-) -> list[tuple[Path, int]]:
-    """Return the converted NIfTI file, and the index in it, of each volume that is chosen.
+def _convert(
+    path: Path, images: list[DicomImage], folder: Path, *, is_one_volume: bool
+) -> Iterator[_ConvertedVolume]:
+    """Convert DICOM images into an empty folder, and yield each volume, with magnitudes first.
 
     For an enhanced DICOM series, dcm2niix writes one file per echo, and each file may be 4D.
     """
-    volumes, labels = [], []
-    for file in converted:
-        part, echo_time = part_and_echo_time(file)
-        shape: tuple[int, ...] = nib.Nifti1Image.from_filename(file).shape
-        for index in range(math.prod(shape[3:])):
-            volumes.append((file, index))
-            labels.append(f"{part or 'magnitude'}, echo time {echo_time:g} ms, repeat {index + 1}")
-    return [volumes[index] for index in choose_volumes(path, len(volumes), options, labels)]
+    for known_part, group in _split_by_part(images).items():
+        (subfolder := folder / f"part-{known_part}").mkdir()
+        converted = convert_series(path, group, subfolder, is_one_volume=is_one_volume)
+        if is_one_volume and len(converted) > 1:
+            raise damaged_file_error(path, f"dcm2niix made {len(converted)} stacks of its slices")
+        for file in converted:
+            part, echo_time = part_and_echo_time(file)
+            part = known_part or ("" if is_one_volume else part)
+            shape: tuple[int, ...] = nib.Nifti1Image.from_filename(file).shape
+            for index in range(math.prod(shape[3:])):
+                label = f"{part or 'magnitude'}, echo time {echo_time:g} ms, repeat {index + 1}"
+                yield _ConvertedVolume(file, index, part, label, group)
+
+
+def _split_by_part(images: list[DicomImage]) -> dict[str, list[DicomImage]]:
+    """Group the frames of DICOM images by their complex component, with magnitudes first.
+
+    dcm2niix separates the components within an enhanced file only for some manufacturers.
+    """
+    groups: dict[str, list[DicomImage]] = {}
+    for image in images:
+        if len(set(image.frame_parts)) < 2 or len(image.planes) != image.frames:
+            groups.setdefault(image.contrast.part, []).append(image)
+            continue
+        for part, numbers in group_by(range(image.frames), image.frame_parts.__getitem__).items():
+            groups.setdefault(part, []).append(image.with_frames(numbers))
+    return dict(sorted(groups.items()))
 
 
 def _series_of_file(path: Path) -> DicomSeries:

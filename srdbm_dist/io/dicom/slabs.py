@@ -5,7 +5,6 @@ spine. The slabs of a series do not lie on one voxel grid, so they are read one 
 """
 
 import itertools
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -55,7 +54,10 @@ def choose_slab(path: Path, images: list[DicomImage], options: InputConfig) -> l
             f"input.slab=N, from 0 to {len(slabs) - 1}:{listed}",
         )
     frames_by_file = group_by(slabs[options.slab], lambda frame: frame.image.path)
-    return [_select_frames(frames) for frames in frames_by_file.values()]
+    return [
+        frames[0].image.with_frames([frame.number for frame in frames])
+        for frames in frames_by_file.values()
+    ]
 
 
 def _find_slabs(images: list[DicomImage]) -> list[list[_Frame]]:
@@ -98,16 +100,6 @@ def _split_at_gaps(stack: list[_Frame]) -> list[list[_Frame]]:
     return [
         list(itertools.compress(stack, slab_numbers == slab)) for slab in np.unique(slab_numbers)
     ]
-
-
-def _select_frames(frames: list[_Frame]) -> DicomImage:
-    """Return the image that some frames belong to, reduced to those frames."""
-    image = frames[0].image
-    if len(frames) == image.frames:
-        return image
-    numbers = tuple(frame.number for frame in frames)
-    planes = tuple(frame.plane for frame in frames)
-    return replace(image, frames=len(frames), planes=planes, selected_frames=numbers)
 
 
 def _describe(slab: list[_Frame]) -> str:
