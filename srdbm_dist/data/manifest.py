@@ -9,6 +9,7 @@ import csv
 import difflib
 import io
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -29,6 +30,7 @@ TO_SETTLE = "to_settle"
 WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".ods", ".numbers")
 MAX_ROWS = 1_000_000
 
+_RAW_BYTE = re.compile("[\udc80-\udcff]")  # how Python keeps a byte that it could not decode
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50  # how many non-empty lines are searched for the header
 _NOT_GIVEN = ("", "na", "n/a", "nan", "none", "null", "#n/a", "-")
@@ -247,6 +249,11 @@ def write_manifest(source: Path, manifest: Path, options: InputConfig) -> list[S
     ]
     if not rows:
         raise UserError(listing.mistakes[0])
+    if odd := next((row["path"] for row in rows if _RAW_BYTE.search(str(row["path"]))), None):
+        raise UserError(
+            f"The path {odd} is not UTF-8, so a manifest cannot hold it. Rename it, for example "
+            "with convmv, or prepare the folder without a manifest."
+        )
     write_csv(manifest, list(rows[0]), rows)
     log.info("%s", listing.summary)
     warn([*listing.warnings, *listing.mistakes, *(str(error) for _, error in listing.unusable)])

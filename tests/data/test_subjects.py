@@ -131,3 +131,9 @@ def test_advice_picks_the_same_visit_for_everyone(tmp_path, later_visit):
     advice = re.search(r"input\.match=(\S+):", listing_of(tmp_path, names).questions[0])
     entries = listing_of(tmp_path, match=advice[1]).entries
     assert [entry.path.parts[-3][-3] for entry in entries] == ["2"] * 3
+
+
+def test_a_path_that_is_not_utf8_is_prepared_but_cannot_go_into_a_manifest(cli):
+    folder = two_contrasts(Path("scans", os.fsdecode("Müller".encode("latin-1"))))
+    assert "convmv" in cli("prepare", folder, "--write-manifest", "m.csv", code=2)
+    assert len(prepare(folder, "input.suffix=T1")) == 3
