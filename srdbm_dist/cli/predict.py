@@ -86,9 +86,10 @@ def predict(
         str,
         Option(
             "--format",
-            metavar="nifti|dicom|bids",
-            help="The format of the results. dicom writes a derived series of a DICOM scan, with "
-            "the patient's identifiers. bids writes a BIDS derivative of scans with BIDS names.",
+            metavar="FORMAT",
+            help="The format of the results: nifti, dicom or bids. dicom writes a derived series "
+            "of a DICOM scan, with the patient's identifiers. bids writes a BIDS derivative of "
+            "scans with BIDS names.",
         ),
     ] = "nifti",
     labels: Annotated[

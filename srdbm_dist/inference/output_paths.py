@@ -87,7 +87,8 @@ def plan_items(
     out, intervals, pictures = folders = [None if path is None else Path(path) for path in outs]
     for folder in filter(None, folders):
         if (split_extension(folder)[1] or folder.suffix == ".png") and not folder.is_dir():
-            raise UserError(f"{folder} names a file, but several scans need a folder. Name one.")
+            need = "BIDS needs" if options.writer.names_results else "several scans need"
+            raise UserError(f"{folder} names a file, but {need} a folder. Name one.")
     assert out is not None
     items = []
     for source, name in zip(sources, _distinct_names(sources), strict=True):
