@@ -57,7 +57,8 @@ def consistency_residual(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> 
 
 def foreground_rms(residual: np.ndarray, lr: np.ndarray) -> float:
     """Return the root mean square of a residual over the foreground of the input volume."""
-    return float(np.sqrt(np.mean(np.square(residual[foreground(lr)]), dtype=np.float64)))
+    values = residual[foreground(lr)]  # empty for a blank volume of a 4D scan
+    return float(np.sqrt(np.mean(np.square(values), dtype=np.float64))) if len(values) else 0.0
 
 
 def largest_local_error(residual: np.ndarray, geometry: Geometry) -> LocalError:

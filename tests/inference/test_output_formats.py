@@ -278,7 +278,8 @@ def test_every_volume_of_a_4d_scan_goes_into_one_result(cli, any_spacing):
     nib.save(image, "lr.nii.gz")
     command = ("predict", any_spacing, "lr.nii.gz", "--out")
     assert "input.volume=all" in cli(*command, "all.nii", code=2)
-    cli(*command, "all.nii", "input.volume=all", "--uncertainty", "interval.nii")
+    told = cli(*command, "all.nii", "input.volume=all", "--uncertainty", "interval.nii")
+    assert "nan%" not in told and "volume 1," not in told  # the blank volume is no fault
     result = nib.load("all.nii")
     assert result.shape == nib.load("interval.nii").shape == (20, 18, 24, 3)
     assert (result.header.get_zooms()[3], result.header.get_xyzt_units()[1]) == (2.5, "sec")
