@@ -33,7 +33,8 @@ from srdbm_dist.utils.console import log
 # voxels, are taken to have been rounded in the header.
 _MAX_ROUNDING_SHEAR = 0.25
 _SAME_SPACING = 1.05  # spacings within this ratio count as equal
-_MUCH_COARSER = 1.25  # a default grid that is coarser by this ratio gets a warning, not only a note
+# Most clinical scans have pixels a little below 1 mm, so a smaller loss than this only gets a note.
+_MUCH_COARSER = 1.5
 _MIN_KEPT_SHARE = 0.95  # a `--like` grid that keeps less of the anatomy gets a warning
 
 
