@@ -184,7 +184,7 @@ def test_spheres_have_their_size_and_recovery_is_a_share_of_their_contrast(store
 @pytest.mark.integration
 def test_averaging_over_flips_makes_a_model_symmetric(model, noisy_store):
     flipping = load_model(model, load_config(SLAB, ["sample.flips=[0]"]))
-    lr = lr_of(noisy_store, "s4")
+    lr = lr_of(noisy_store, "s4") - 600  # with negative values, so that no result is clipped at 0
     np.testing.assert_allclose(flipping.upsample(lr[::-1])[::-1], flipping.upsample(lr), atol=0.01)
     plain = load_model(model, load_config(SLAB))
     np.testing.assert_allclose(
