@@ -27,7 +27,7 @@ CONSISTENCY_TOLERANCE = 3
 # As a fraction of the intensity window. A lower noise estimate mostly measures fine anatomy.
 MIN_NOISE = 0.01
 # A local consistency error, as a fraction of the intensity window. On ordinary scans, the built-in
-# model stays below half of this.
+# model reaches about 0.14.
 MAX_LOCAL_ERROR = 0.25
 _MAY_BE_WRONG = "The result may be wrong."
 

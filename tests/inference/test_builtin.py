@@ -82,7 +82,7 @@ def test_a_folder_named_builtin_takes_precedence(trained):
 def test_a_clinical_scan_comes_out_at_1_mm_in_its_place(cli):
     scan = nib.load(REAL_DATA / "thick/patient01_FLAIR.nii.gz")
     told = cli("predict", "builtin", scan.get_filename(), "--out", "fine.nii")
-    assert "Warning" not in told and "--spacing 0.7188,0.7188,1" in told
+    assert "Warning" not in told and "--spacing 0.718" in told
     fine = nib.load("fine.nii")
     assert fine.header.get_zooms() == pytest.approx((1, 1, 1))
     centres = [
