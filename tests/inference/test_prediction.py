@@ -94,10 +94,10 @@ def test_output_is_in_the_inputs_units(trained, tmp_path):
     result = nib.load(predict_scan(trained, "lr.nii", "hr.nii", config))
     expected = load_model(trained, config).upsample(LR)
     np.testing.assert_allclose(result.get_fdata() / 275, expected, atol=0.01)
-    standardised = load_model(trained, config).upsample((LR - 300) / 200)
-    assert (200 * standardised + 300)[expected > 300] == pytest.approx(
-        expected[expected > 300], rel=0.2
-    )
+    # An offset changes nothing either, among scans whose background is neither 0 nor padding.
+    model = load_model(trained, config)
+    shifted = (model.upsample(275 * LR + 300_000) - 300_000) / 275
+    np.testing.assert_allclose(200 * model.upsample(LR / 200 + 3) - 600, shifted, atol=0.01)
     assert result.header.get_xyzt_units()[0] == "meter"
     np.testing.assert_allclose(result.header.get_zooms(), 0.001, rtol=1e-5)
     assert expected.mean() == pytest.approx(LR.mean(), rel=0.2)
