@@ -8,7 +8,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from srdbm_dist.imaging.regions import Region
+from srdbm_dist.imaging.regions import nonzero_box
 
 # The anatomy's range of intensities leaves out this many voxels at each end, or 5% of a small scan.
 _EXTREME_VOXELS, _MAX_EXTREME_SHARE = 1000, 0.05
@@ -68,16 +68,6 @@ class AnatomyIntensities(NamedTuple):
     def percent_below(self, intensity: float) -> float:
         """Return the percentage of the anatomy's voxels that are at most as bright as a value."""
         return 100 * int(self.values.searchsorted(intensity, "right")) / len(self.values)
-
-
-def nonzero_box(voxels: np.ndarray) -> Region | None:
-    """Return the smallest box around a 3D array's non-zero voxels, or None if it has none."""
-    is_filled = voxels != 0
-    in_plane = is_filled.any(axis=2)
-    if not in_plane.any():
-        return None
-    filled = map(np.flatnonzero, (in_plane.any(1), in_plane.any(0), is_filled.any(axis=(0, 1))))
-    return tuple(slice(int(indices[0]), int(indices[-1]) + 1) for indices in filled)
 
 
 def _median_of_neighbours(voxels: np.ndarray) -> np.ndarray:

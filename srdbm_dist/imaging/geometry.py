@@ -11,6 +11,7 @@ from srdbm_dist.config.sections import Plane
 
 # The axis directions in which each plane is processed: RAS, with the through-plane axis last.
 PLANE_AXES: dict[Plane, str] = {"axial": "RAS", "coronal": "RSA", "sagittal": "ASR"}
+_PLANE_BY_NORMAL = {axes[2]: plane for plane, axes in PLANE_AXES.items()}
 # A scan has thick slices if their spacing is at least this many times its in-plane pixel size.
 THICK_SLICE_RATIO = 1.5
 
@@ -59,14 +60,12 @@ class Volume:
 
 def plane_across(plane: Plane, axis: int) -> Plane:
     """Return the anatomical plane that is normal to one axis of a volume with slices in `plane`."""
-    normal = PLANE_AXES[plane][axis]
-    return next(other for other, axes in PLANE_AXES.items() if axes[2] == normal)
+    return _PLANE_BY_NORMAL[PLANE_AXES[plane][axis]]
 
 
 def plane_of_axis(volume: Volume, axis: int) -> Plane:
     """Return the anatomical plane that is normal to one of a volume's array axes."""
-    letter = volume.axes[axis].translate(str.maketrans("LPI", "RAS"))
-    return next(plane for plane, axes in PLANE_AXES.items() if axes[2] == letter)
+    return _PLANE_BY_NORMAL[volume.axes[axis].translate(str.maketrans("LPI", "RAS"))]
 
 
 def empty_grid(shape: Sequence[int], affine: np.ndarray) -> Volume:

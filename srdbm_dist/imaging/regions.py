@@ -18,7 +18,15 @@ def crop_to_region(volumes: Any, region: Region) -> Any:
 
 def bounding_box(is_inside: np.ndarray) -> Region:
     """Return the smallest rectangular region that contains every true voxel of a non-empty mask."""
-    return tuple(slice(int(along.min()), int(along.max()) + 1) for along in np.nonzero(is_inside))
+    axes = set(range(is_inside.ndim))
+    filled = (np.flatnonzero(is_inside.any(tuple(axes - {axis}))) for axis in sorted(axes))
+    return tuple(slice(int(along[0]), int(along[-1]) + 1) for along in filled)
+
+
+def nonzero_box(voxels: np.ndarray) -> Region | None:
+    """Return the bounding box of an array's non-zero voxels, or None if it has none."""
+    is_filled = voxels != 0
+    return bounding_box(is_filled) if is_filled.any() else None
 
 
 def grow_region(region: Region, border: int, shape: Sequence[int]) -> tuple[Region, Region]:

@@ -159,6 +159,14 @@ def share_within(mask: Volume, other: Volume) -> float:
     return np.count_nonzero(other.voxels[tuple(nearest[:, is_inside])]) / _SAMPLED_POINTS
 
 
+def masks_overlap(one: Volume, other: Volume) -> bool:
+    """Return whether two masks, on any grids, have some volume in common.
+
+    Points are sampled in each mask in turn, because those of a large mask can miss a small one.
+    """
+    return bool(share_within(one, other) or share_within(other, one))
+
+
 def field_of_view(grid: Volume) -> Volume:
     """Return a mask of one true voxel that fills the whole extent of a grid."""
     shape = np.array(grid.voxels.shape)

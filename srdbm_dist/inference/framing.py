@@ -11,9 +11,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from srdbm_dist.imaging.anatomy import nonzero_box
 from srdbm_dist.imaging.degradation import Geometry
-from srdbm_dist.imaging.regions import Region, region_shape, relative_region
+from srdbm_dist.imaging.regions import Region, nonzero_box, region_shape, relative_region
 
 MIN_MARGIN = 4  # LR voxels of empty background around the anatomy
 # If the anatomy ends in a cross-section of at least this share of its largest, it is cut off there.

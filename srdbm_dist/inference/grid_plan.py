@@ -18,7 +18,12 @@ from srdbm_dist.imaging.geometry import (
     shear_displacement,
 )
 from srdbm_dist.imaging.intensity import foreground
-from srdbm_dist.imaging.resampling import field_of_view, resample_with_fill, share_within
+from srdbm_dist.imaging.resampling import (
+    field_of_view,
+    masks_overlap,
+    resample_with_fill,
+    share_within,
+)
 from srdbm_dist.inference.base import Model
 from srdbm_dist.inference.output_grid import (
     PredictionOptions,
@@ -162,7 +167,7 @@ def _check_coverage(source: Path, lr: Volume, like: Path, result: Volume) -> Non
     """
     anatomy, view = Volume(foreground(lr.voxels), lr.affine), field_of_view(result)
     kept = share_within(anatomy, view)
-    if not kept and not share_within(view, anatomy):  # the second test finds a very small grid
+    if not kept and not masks_overlap(view, anatomy):
         cause = f"it lies outside the grid of {like}, which holds none of its anatomy"
         raise ScanError(source, cause, "Register the two, or use --spacing.")
     if kept >= _MIN_KEPT_SHARE:

@@ -12,7 +12,7 @@ from srdbm_dist.imaging.geometry import Volume, describe_spacing
 from srdbm_dist.imaging.intensity import keep_non_negative
 from srdbm_dist.imaging.label_maps import resample_labels
 from srdbm_dist.imaging.outliers import OutlierSplit
-from srdbm_dist.imaging.resampling import field_of_view, share_within
+from srdbm_dist.imaging.resampling import field_of_view, masks_overlap
 from srdbm_dist.inference import domain_warnings, input_warnings
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import (
@@ -264,8 +264,7 @@ class Predictor:
 def _read_labels(path: Path, grid: Volume, config: Config) -> Volume:
     """Read the label map of `--labels`, and refuse one that lies outside the output grid."""
     labels = read_label_map(path, config.input)
-    views = field_of_view(labels), field_of_view(grid)
-    if not (share_within(*views) or share_within(*views[::-1])):
+    if not masks_overlap(field_of_view(labels), field_of_view(grid)):
         raise ScanError(path, "it lies outside the output grid", "Register it to the scan.")
     return labels
 

@@ -9,11 +9,10 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import UserError
-from srdbm_dist.imaging.anatomy import nonzero_box
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import MIN_PERCENTILE, WindowRule
 from srdbm_dist.imaging.outliers import OutlierSplit
-from srdbm_dist.imaging.regions import region_shape
+from srdbm_dist.imaging.regions import nonzero_box, region_shape
 from srdbm_dist.models.card import Preprocessing
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.first_stage import first_stage_card

@@ -16,6 +16,7 @@ from srdbm_dist.data.preparation.leakage_check import (
     MIN_SIMILARITY,
     coarse_descriptors,
     compute_descriptor,
+    join_first_few,
     similarity,
 )
 from srdbm_dist.data.preparation.pairs import load_source_scan
@@ -29,7 +30,6 @@ MAX_READERS = 4  # scans are checked on a login node, which other users share
 # The brains of different people reach a similarity of 0.77, and simulated rescans at least 0.94.
 _MAX_SIMILARITY_OF_STRANGERS = 0.8
 _PAIRS_TRIED = 300
-_MAX_LISTED = 10
 
 Pairs = list[tuple[ScanEntry, ScanEntry]]
 
@@ -140,5 +140,4 @@ def _find_twins(descriptors: Mapping[ScanEntry, np.ndarray], across_splits: bool
 def _format_pairs(pairs: Pairs) -> str:
     """List the first few pairs of scans by path and subject, on one line."""
     lines = [" and ".join(f"{scan.path} ({scan.subject})" for scan in pair) for pair in pairs]
-    more = len(lines[_MAX_LISTED:])
-    return "; ".join(lines[:_MAX_LISTED]) + (f"; and {more} more" if more else "")
+    return join_first_few(lines)

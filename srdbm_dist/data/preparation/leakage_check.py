@@ -50,14 +50,19 @@ def warn_of_leakage(descriptors: Mapping[ScanEntry, np.ndarray]) -> dict[str, li
         for scan, twin in ((one, other), (other, one)):
             remarks[scan.id].append(f"it looks like the same head as {twin.id}, in {twin.split}")
     if lines:
-        more = len(lines[_MAX_LISTED:])
         log.warning(
             "Scans in different splits look like one head, which would inflate every score. If "
             "they are of one person, make them one subject with input.subject or a manifest, and "
             "prepare a new store: %s",
-            "; ".join(lines[:_MAX_LISTED]) + (f"; and {more} more" if more else ""),
+            join_first_few(lines),
         )
     return dict(remarks)
+
+
+def join_first_few(descriptions: Sequence[str]) -> str:
+    """Join the first ten descriptions of pairs of scans on one line, and count the rest."""
+    more = len(descriptions[_MAX_LISTED:])
+    return "; ".join(descriptions[:_MAX_LISTED]) + (f"; and {more} more" if more else "")
 
 
 class SimilarScans(NamedTuple):

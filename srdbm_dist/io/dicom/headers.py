@@ -272,10 +272,8 @@ def _complex_part(header: Any, image_types: frozenset[str]) -> str:
     Classic MR states the component in ImageType or, from GE, in a private tag. Enhanced MR states
     it in ComplexImageComponent, for the whole file or for each frame.
     """
-    groups = [*_functional_groups(header, "Shared"), *_functional_groups(header, "PerFrame")]
-    marks = {*image_types, header.get("ComplexImageComponent")} | {
-        _functional_group_value([group], *_PART_OF_FRAME) for group in groups
-    }
+    marks = {*image_types, header.get("ComplexImageComponent")}
+    marks |= _distinct_frame_values(header, *_PART_OF_FRAME)
     if str(header.get("Manufacturer")).upper().startswith("GE") and _GE_PART_TAG in header:
         code = header[_GE_PART_TAG].value
         marks.add(_GE_PARTS.get(code[0] if isinstance(code, bytes) else code))
@@ -292,6 +290,12 @@ def _functional_group_value(groups: list[Any], sequence: str, name: str) -> Any:
     return next((group[sequence][0].get(name) for group in groups if group.get(sequence)), None)
 
 
+def _distinct_frame_values(header: Any, sequence: str, name: str) -> set[Any]:
+    """Return the values that an attribute has in any of an enhanced header's functional groups."""
+    groups = [*_functional_groups(header, "Shared"), *_functional_groups(header, "PerFrame")]
+    return {_functional_group_value([group], sequence, name) for group in groups} - {None}
+
+
 def find_value(header: Any, sequence: str, name: str) -> Any:
     """Return an attribute of an enhanced DICOM header if all frames agree on it, or else None.
 
@@ -300,8 +304,7 @@ def find_value(header: Any, sequence: str, name: str) -> Any:
         sequence: The functional group that holds the attribute, such as "MREchoSequence".
         name: The attribute's keyword.
     """
-    groups = [*_functional_groups(header, "Shared"), *_functional_groups(header, "PerFrame")]
-    values = {_functional_group_value([group], sequence, name) for group in groups} - {None}
+    values = _distinct_frame_values(header, sequence, name)
     return values.pop() if len(values) == 1 else None
 
 
