@@ -116,9 +116,7 @@ def plan_grids(
         output = wanted = orthogonal_grid(output, int(lr_axes.argmax()))
     is_default = not (options.like or options.spacing or config.data.spacing)
     _check_resolution(source, scan.volume, output, is_default=is_default)
-    _check_shear(source, output)
-    result = output if _is_sheared(output) else orthogonalised(output)
-    return GridPlan(geometry, affine, output, wanted is not None, result)
+    return GridPlan(geometry, affine, output, wanted is not None, _grid_for_header(source, output))
 
 
 def _is_sheared(grid: Volume) -> bool:
@@ -180,12 +178,14 @@ def _check_coverage(source: Path, lr: Volume, like: Path, result: Volume) -> Non
         )
 
 
-def _check_shear(source: Path, result: Volume) -> None:
-    """Log a warning if a result's axes are not at right angles, which many tools cannot handle."""
-    if _is_sheared(result):
-        log.warning(
-            "%s gives a sheared result, whose voxels ITK-based tools misplace by up to %.1f mm. To "
-            "resample it onto axes at right angles, use --orthogonal, or --like with an orthogonal "
-            "image.",
-            *(source, shear_displacement(result)),
-        )
+def _grid_for_header(source: Path, output: Volume) -> Volume:
+    """Return the output grid with exact right angles or, with a warning, with its real shear."""
+    if not _is_sheared(output):
+        return orthogonalised(output)
+    log.warning(
+        "%s gives a sheared result, whose voxels ITK-based tools misplace by up to %.1f mm. To "
+        "resample it onto axes at right angles, use --orthogonal, or --like with an orthogonal "
+        "image.",
+        *(source, shear_displacement(output)),
+    )
+    return output

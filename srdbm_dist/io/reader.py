@@ -43,11 +43,12 @@ def read_scan(path: Path, options: InputConfig, *, allow_uniform: bool = False) 
         )
 
     volumes = scan.all_voxels
-    if not np.isfinite(_value_range(volumes)).all():
+    low, high = _value_range(volumes)
+    if not np.isfinite([low, high]).all():
         count = sum(np.count_nonzero(~np.isfinite(voxels)) for voxels in volumes)
         notes.append(f"{count:,} NaN or infinite voxels were set to 0")
         volumes = [np.nan_to_num(voxels, nan=0, posinf=0, neginf=0) for voxels in volumes]
-    low, high = _value_range(volumes)
+        low, high = _value_range(volumes)
     if low == high and not (allow_uniform and high > 0):
         raise ScanError(path, f"it is blank: every voxel is {low:g}", "Export it again.")
     volume = Volume(volumes[0], scan.volume.affine)

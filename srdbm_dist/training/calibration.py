@@ -115,6 +115,8 @@ def _measure_calibration(
             if scan.id not in windows:
                 windows[scan.id] = volume_window(OutlierSplit.of(case.hr).ordinary)
             case = _simulate_case(case, windows[scan.id], config, number)
+        else:
+            case = case._replace(lr=OutlierSplit.of(case.lr).ordinary)
         hr, mask, lr, geometry, has_simulated_noise = case
         restored = model.restore(lr, geometry)
         error = 0 if has_simulated_noise else consistency_error(restored.voxels, lr, geometry)
@@ -135,9 +137,7 @@ def _measure_calibration(
 def _read_case(store: Store, scan: ScanRecord) -> _CalibrationCase:
     """Read a scan's HR volume, foreground mask and LR volume from the store."""
     hr, mask, lr = (read_array(store.path, scan, name) for name in ("hr", "mask", "lr"))
-    return _CalibrationCase(
-        hr, mask.astype(bool), OutlierSplit.of(lr).ordinary, store.geometry(scan)
-    )
+    return _CalibrationCase(hr, mask.astype(bool), lr, store.geometry(scan))
 
 
 def _simulate_case(

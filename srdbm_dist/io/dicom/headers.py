@@ -323,9 +323,11 @@ def _is_truncated(path: Path, header: Any, expected_bytes: float) -> bool:
     if "PixelData" not in header:
         return "FloatPixelData" not in header
     pixels = header.get_item("PixelData", keep_deferred=True)
-    with io.BytesIO(decompress(path)) if is_compressed_dicom(path) else path.open("rb") as file:
-        size = file.seek(0, io.SEEK_END)
-        if pixels.length == _UNDEFINED_LENGTH:
+    # A file that was compressed has been read from memory, and pydicom keeps that buffer.
+    content = header.buffer.getvalue() if isinstance(header.buffer, io.BytesIO) else None
+    size = path.stat().st_size if content is None else len(content)
+    if pixels.length == _UNDEFINED_LENGTH:
+        with path.open("rb") if content is None else io.BytesIO(content) as file:
             file.seek(max(pixels.value_tell, size - 65536))
             return _END_OF_FRAGMENTS not in file.read()
     is_deflated = header.file_meta.get("TransferSyntaxUID") == _DEFLATED
