@@ -95,8 +95,22 @@ def enforce_consistency(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> n
     hr = hr + apply_matrices(lr - apply_matrices(hr, matrices), inverses)
     if lr.min() < 0 or hr.min() >= 0:
         return hr
-    # Clipping adds intensity, which is taken back from the voxels that are still above 0.
-    hr = hr.clip(min=0)
+    return _correct_after_clipping(hr.clip(min=0), lr, matrices, inverses)
+
+
+def _correct_after_clipping(
+    hr: np.ndarray, lr: np.ndarray, matrices: list[np.ndarray], inverses: list[np.ndarray]
+) -> np.ndarray:
+    """Bring a result that was clipped at 0 back towards its input, without making it negative.
+
+    Clipping adds intensity, which is taken back from the voxels that are still above 0.
+
+    Args:
+        hr: The clipped result.
+        lr: The low-resolution input.
+        matrices: The downsampling matrix of each axis.
+        inverses: The pseudo-inverse of each matrix.
+    """
     residual = lr - apply_matrices(hr, matrices)
     for _ in range(_MAX_CORRECTIONS):
         if np.abs(residual).max() <= _NEGLIGIBLE_RESIDUAL * lr.max():

@@ -17,10 +17,7 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import DataConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.geometry import (
-    Volume,
-    empty_grid,
-)
+from srdbm_dist.imaging.geometry import Volume, empty_grid
 from srdbm_dist.imaging.resampling import GRID_TOLERANCE, grid_at_spacing, index_mapping, is_aligned
 from srdbm_dist.inference.base import Model
 from srdbm_dist.io.bids_writer import BidsWriter

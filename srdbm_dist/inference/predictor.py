@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,6 +60,14 @@ class PredictionPlan:
     grids: GridPlan
     labels: Volume | None
     has_warnings: bool
+
+
+class _PredictedVolume(NamedTuple):
+    """One volume's result on the output grid, with its consistency error and its warnings."""
+
+    result: Restoration
+    consistency_error: float
+    warnings: list[str]
 
 
 @dataclass(frozen=True)
@@ -180,27 +189,14 @@ class Predictor:
     def write(self, plan: PredictionPlan) -> None:
         """Run the model on a planned scan, write the outputs, and log the consistency error."""
         scan, targets, grids, writer = plan.scan, plan.targets, plan.grids, self.options.writer
-        images, intervals, errors, warnings = [], [], [], []
-        for number, split in enumerate(plan.splits):
-            restored = self._restore(split.ordinary, grids.geometry)
-            error, found = self._check_result(plan, restored.voxels, split.ordinary)
-            errors.append(error)
-            name = f"{plan.source}, volume {number}," if scan.later_volumes else plan.source
-            warnings += [f"{name} {warning}" for warning in found]
-            image = keep_non_negative(grids.to_output(restored.voxels, order=3), restored.voxels)
-            interval = restored.interval if targets.interval else None
-            result = Restoration(image, None if interval is None else grids.to_output(interval, 1))
-            if number == 0 and targets.picture:  # without the outliers, which would set its scale
-                picture = render_three_planes(plan.lr, Volume(image, grids.result.affine))
-                write_bytes(targets.picture, png_bytes(picture))
-            if split.excess is not None:  # resampled linearly, because a spline would ring
-                result = result.plus(grids.to_output(split.enlarged_excess(grids.geometry), 1))
-            images.append(result.voxels)
-            intervals += [] if result.interval is None else [result.interval]
+        volumes = [self._predict_volume(plan, number) for number in range(len(plan.splits))]
+        images = [volume.result.voxels for volume in volumes]
+        intervals = [v.result.interval for v in volumes if v.result.interval is not None]
+        warnings = [warning for volume in volumes for warning in volume.warnings]
 
-        def as_scan(volumes: list[np.ndarray]) -> Scan:
-            first = Volume(volumes[0], grids.result.affine)
-            return replace(scan, volume=first, later_volumes=volumes[1:])
+        def as_scan(arrays: list[np.ndarray]) -> Scan:
+            first = Volume(arrays[0], grids.result.affine)
+            return replace(scan, volume=first, later_volumes=arrays[1:])
 
         origin = ResultOrigin(str(plan.stamp), plan.source, self._describe_model())
         if targets.interval:
@@ -214,13 +210,29 @@ class Predictor:
         log.info(
             "When it is downsampled again, the result differs from the scan by %.2f%% of the "
             "scan's intensity range (RMS).",
-            100 * max(errors),
+            100 * max(volume.consistency_error for volume in volumes),
         )
         warn(warnings)
         if targets.interval and (plan.has_warnings or warnings):
             log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
         elif targets.interval:
             log.info("The intervals cover less than 90% of voxels in lesions and unfamiliar scans.")
+
+    def _predict_volume(self, plan: PredictionPlan, number: int) -> _PredictedVolume:
+        """Predict one volume of a scan on the output grid. The first also gives the picture."""
+        split, grids, targets = plan.splits[number], plan.grids, plan.targets
+        restored = self._restore(split.ordinary, grids.geometry)
+        error, warnings = self._check_result(plan, restored.voxels, split.ordinary)
+        image = keep_non_negative(grids.to_output(restored.voxels, order=3), restored.voxels)
+        interval = restored.interval if targets.interval else None
+        result = Restoration(image, None if interval is None else grids.to_output(interval, 1))
+        if number == 0 and targets.picture:  # without the outliers, which would set its scale
+            picture = render_three_planes(plan.lr, Volume(image, grids.result.affine))
+            write_bytes(targets.picture, png_bytes(picture))
+        if split.excess is not None:  # resampled linearly, because a spline would ring
+            result = result.plus(grids.to_output(split.enlarged_excess(grids.geometry), 1))
+        name = f"{plan.source}, volume {number}," if plan.scan.later_volumes else plan.source
+        return _PredictedVolume(result, error, [f"{name} {warning}" for warning in warnings])
 
     def _check_result(
         self, plan: PredictionPlan, hr: np.ndarray, lr: np.ndarray

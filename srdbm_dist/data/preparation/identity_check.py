@@ -6,6 +6,7 @@ the second fault where it crosses splits. This module covers the rest.
 
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
@@ -54,25 +55,24 @@ def check_listed_subjects(entries: Sequence[ScanEntry], config: Config) -> None:
     ):
         for number, descriptor in enumerate(pool.map(describe, entries)):
             if descriptor is not None:
-                descriptors[entries[number]] = descriptor
+                # Without their splits, all subjects are compared with each other.
+                descriptors[replace(entries[number], split=None)] = descriptor
             show((number + 1) / len(entries), f"{number + 1} of {len(entries)} scans")
-    warn_of_wrong_subjects(descriptors, across_splits=True)
+    warn_of_wrong_subjects(descriptors)
 
 
-def warn_of_wrong_subjects(
-    descriptors: Mapping[ScanEntry, np.ndarray], *, across_splits: bool = False
-) -> dict[str, list[str]]:
+def warn_of_wrong_subjects(descriptors: Mapping[ScanEntry, np.ndarray]) -> dict[str, list[str]]:
     """Log warnings if one subject's scans look like two people, or two subjects like one person.
+
+    Subjects in different splits are not compared, because `warn_of_leakage` does that.
 
     Args:
         descriptors: The result of `compute_descriptor` for each scan.
-        across_splits: Whether to compare subjects in different splits too, as `warn_of_leakage`
-            otherwise does.
 
     Returns:
         Remarks for the store's report, by the id of each scan concerned.
     """
-    strangers, twins = _find_strangers(descriptors), _find_twins(descriptors, across_splits)
+    strangers, twins = _find_strangers(descriptors), _find_twins(descriptors)
     if strangers:
         log.warning(
             "Some scans count as one subject, but look like different people. A different contrast "
@@ -110,7 +110,7 @@ def _find_strangers(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
     ]
 
 
-def _find_twins(descriptors: Mapping[ScanEntry, np.ndarray], across_splits: bool) -> Pairs:
+def _find_twins(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
     """Return the scans of different subjects that look like one head.
 
     Alignment is slow, so only the 300 pairs that are most similar without it are compared.
@@ -119,14 +119,11 @@ def _find_twins(descriptors: Mapping[ScanEntry, np.ndarray], across_splits: bool
     if len(scans) < 2:
         return []
     coarse = coarse_descriptors(list(descriptors.values()))
-    subjects, splits = (
-        np.array([str(getattr(s, key)) for s in scans]) for key in ("subject", "split")
-    )
+    subjects = np.array([scan.subject for scan in scans])
+    splits = np.array([str(scan.split) for scan in scans])
     nearest = []
     for one in range(1, len(scans)):
-        is_comparable = (subjects[:one] != subjects[one]) & (
-            across_splits | (splits[:one] == splits[one])
-        )
+        is_comparable = (subjects[:one] != subjects[one]) & (splits[:one] == splits[one])
         correlations = np.abs(coarse[:one] @ coarse[one]) * is_comparable
         nearest += [(correlations[other], other, one) for other in correlations.argsort()[-3:]]
     return [
