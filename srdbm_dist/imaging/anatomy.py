@@ -82,7 +82,7 @@ def _median_of_neighbours(voxels: np.ndarray) -> np.ndarray:
 
 
 def _select_anatomy(voxels: np.ndarray, smooth: np.ndarray) -> tuple[np.ndarray, float] | None:
-    """Return a mask of the brightest sizeable part of a scan with its floor, or None if none is.
+    """Return a mask of a scan's brightest large part and that part's floor, or None without one.
 
     Args:
         voxels: The scan.

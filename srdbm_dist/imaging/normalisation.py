@@ -52,7 +52,7 @@ class WindowRule(BaseModel, frozen=True):
             starts_at_background=bool(np.mean(starts_at_zero) >= 0.5),
         )
 
-    def window(self, voxels: np.ndarray) -> Window:
+    def window_of(self, voxels: np.ndarray) -> Window:
         """Return the intensity window of a 3D scan whose outliers have been removed."""
         anatomy = AnatomyIntensities.measure(voxels)
         if anatomy is None:  # as in a phantom of one or two values
@@ -78,5 +78,5 @@ def volume_window(voxels: np.ndarray) -> Window:
         return window
     is_too_small = len(anatomy.values) <= 0.01 * voxels.size
     if is_too_small or anatomy.percent_below(window.high) < MIN_PERCENTILE:
-        return WindowRule().window(voxels)
+        return WindowRule().window_of(voxels)
     return window

@@ -19,7 +19,7 @@ from srdbm_dist.imaging.resampling import antialiasing_matrix
 _FLANK_VOXELS, _FLANK_RATIO = 4, 2
 
 
-class OutlierSplit(NamedTuple):
+class SeparatedOutliers(NamedTuple):
     """A scan as the sum of an ordinary volume and the excess of its extreme voxels.
 
     Attributes:

@@ -13,7 +13,7 @@ import numpy as np
 from srdbm_dist.config.sections import AcquisitionConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.models.card import ModelCard
 
 
@@ -42,8 +42,8 @@ class Restoration:
         box = tuple(slice(side) for side in shape)
         return Restoration(self.voxels[box], None if self.interval is None else self.interval[box])
 
-    def plus(self, excess: np.ndarray) -> "Restoration":
-        """Return the volume with its outliers added back, and with intervals that are as wide.
+    def with_outliers(self, excess: np.ndarray) -> "Restoration":
+        """Return the volume with its outliers added back, and its intervals widened by as much.
 
         Args:
             excess: What the outliers add to each HR voxel.
@@ -127,9 +127,13 @@ class Model(ABC):
             OutOfMemory: If not even the smallest tile or batch fits in memory.
             NotFinite: If the network's output holds NaN or infinity.
         """
-        geometry, split = self._geometry(lr, geometry), OutlierSplit.of(lr)
-        restored = self._restore_ordinary(split.ordinary, geometry)
-        return restored if split.excess is None else restored.plus(split.enlarged_excess(geometry))
+        geometry, parts = self._geometry(lr, geometry), SeparatedOutliers.of(lr)
+        restored = self._restore_ordinary(parts.ordinary, geometry)
+        return (
+            restored
+            if parts.excess is None
+            else restored.with_outliers(parts.enlarged_excess(geometry))
+        )
 
     @abstractmethod
     def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:

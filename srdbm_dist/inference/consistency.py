@@ -62,7 +62,7 @@ def foreground_rms(residual: np.ndarray, lr: np.ndarray) -> float:
 
 
 def largest_local_error(residual: np.ndarray, geometry: Geometry) -> LocalError:
-    """Find where a `consistency_residual` is largest, as a mean over the volume cannot show."""
+    """Find where a `consistency_residual` is largest, which a mean over the volume would hide."""
     # Where the result is coarser than the input, the detail that it must lack is averaged out too.
     axes = zip(_LOCAL_WINDOW, geometry.degradation.ratio, strict=True)
     sizes = [side if ratio >= 1 else math.ceil(3 / ratio) for side, ratio in axes]

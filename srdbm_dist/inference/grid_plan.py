@@ -1,4 +1,4 @@
-"""Settling the grids of one scan's prediction, and checking that the user would want them."""
+"""Choosing the grids of one scan's prediction, and checking their resolution and coverage."""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -62,7 +62,7 @@ class GridPlan(NamedTuple):
     result: Volume
 
     def to_output(self, voxels: np.ndarray, order: int) -> np.ndarray:
-        """Put a volume from the model's HR grid on the output grid, with splines of an order."""
+        """Put a volume from the model's HR grid on the output grid, by splines of `order`."""
         volume = Volume(voxels, self.model_affine)
         if self.is_resampled:
             return resample_with_fill(volume, self.output, order).voxels
@@ -112,7 +112,7 @@ def plan_grids(
 
     affine = lr.affine @ np.linalg.inv(geometry.lr_to_hr)
     output = wanted or empty_grid(geometry.hr_shape, affine).with_axis_code(scan.volume.axes)
-    if options.is_orthogonal and _is_sheared(output):
+    if options.makes_orthogonal and _is_sheared(output):
         output = wanted = orthogonal_grid(output, int(lr_axes.argmax()))
     is_default = not (options.like or options.spacing or config.data.spacing)
     _check_resolution(source, scan.volume, output, is_default=is_default)

@@ -11,7 +11,7 @@ import numpy as np
 from srdbm_dist.config.sections import Plane
 from srdbm_dist.imaging.geometry import Volume, describe_spacing, plane_of_axis
 from srdbm_dist.imaging.label_maps import is_label_map
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.io import auxiliary_files
 from srdbm_dist.io.formats import split_extension
 from srdbm_dist.io.scan import Scan
@@ -100,20 +100,20 @@ def stated_plane(source: Path, scan: Scan) -> Plane | None:
     return None
 
 
-def outlier_warnings(split: OutlierSplit, lr: Volume, scan: Volume) -> list[str]:
+def outlier_warnings(outliers: SeparatedOutliers, lr: Volume, scan: Volume) -> list[str]:
     """Return a warning if a volume has extreme voxels, with the position of the most extreme.
 
     Args:
-        split: The volume's outliers.
+        outliers: The volume's outliers.
         lr: The volume's grid, with the through-plane axis last.
         scan: The same grid in the file's axis order.
     """
-    if split.excess is None or not split.is_extreme:
+    if outliers.excess is None or not outliers.is_extreme:
         return []
-    index = np.unravel_index(np.abs(split.excess).argmax(), split.excess.shape)
-    value = split.ordinary[index] + split.excess[index]
+    index = np.unravel_index(np.abs(outliers.excess).argmax(), outliers.excess.shape)
+    value = outliers.ordinary[index] + outliers.excess[index]
     return [
-        f"has extreme values in {np.count_nonzero(split.excess):,} of its voxels, such as "
+        f"has extreme values in {np.count_nonzero(outliers.excess):,} of its voxels, such as "
         f"{value:.5g} at {describe_position(index, lr, scan)}. "
         "These voxels are enlarged without the model, and keep their values."
     ]

@@ -59,7 +59,7 @@ class PredictionOptions:
         adapt: The minutes to spend fine-tuning on each scan, for an any-spacing model.
         writer: The writer that names and stores the results, and so sets their file format.
         labels: The label map to carry to the output grid, for a single scan.
-        is_orthogonal: Whether a sheared scan's result is resampled onto an orthogonal grid.
+        makes_orthogonal: Whether a sheared scan's result is resampled onto an orthogonal grid.
     """
 
     spacing: tuple[float, float, float] | None = None
@@ -68,13 +68,13 @@ class PredictionOptions:
     adapt: float | None = None
     writer: ResultWriter = DEFAULT_WRITER
     labels: LabelPaths | None = None
-    is_orthogonal: bool = False
+    makes_orthogonal: bool = False
 
     def __repr__(self) -> str:
         # This text is hashed to compare a command with queued jobs. The fixed class names, and
         # leaving out the newer defaults, keep the hash the same from one release to the next.
         values = {field.name: getattr(self, field.name) for field in fields(self)}
-        for name in ("writer", "labels", "is_orthogonal"):
+        for name in ("writer", "labels", "makes_orthogonal"):
             if values[name] == getattr(PredictionOptions, name):
                 del values[name]
         listed = ", ".join(f"{name}={value!r}" for name, value in values.items())

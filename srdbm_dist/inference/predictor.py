@@ -12,7 +12,7 @@ from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import Volume, describe_spacing
 from srdbm_dist.imaging.intensity import keep_non_negative
 from srdbm_dist.imaging.label_maps import resample_labels
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.resampling import field_of_view, masks_overlap
 from srdbm_dist.inference import domain_warnings, input_warnings
 from srdbm_dist.inference.base import Model, Restoration
@@ -45,7 +45,7 @@ class PredictionPlan:
         targets: The output paths.
         stamp: The provenance stamp to store with the results.
         lr: The scan's first volume without its outliers, with the through-plane axis last.
-        splits: Each of the scan's volumes in that axis order, with its outliers split off.
+        volumes: Each of the scan's volumes in that axis order, with its outliers split off.
         grids: The grids on which the model works and the result is written.
         labels: The label map to carry to the output grid, if any.
         has_warnings: Whether the scan was found to be unlike the model's training scans.
@@ -56,7 +56,7 @@ class PredictionPlan:
     targets: OutputPaths
     stamp: ProvenanceStamp
     lr: Volume
-    splits: list[OutlierSplit]
+    volumes: list[SeparatedOutliers]
     grids: GridPlan
     labels: Volume | None
     has_warnings: bool
@@ -159,14 +159,17 @@ class Predictor:
         volumes = [Volume(voxels, scan.volume.affine).in_plane(plane) for voxels in scan.all_voxels]
         warnings = input_warnings.image_kind_warnings(source, scan, volumes[0])
         warnings += input_warnings.header_warnings(scan)
-        splits = [OutlierSplit.of(volume.voxels) for volume in volumes]
-        lr = Volume(splits[0].ordinary, volumes[0].affine)
-        outliers = (input_warnings.outlier_warnings(split, lr, scan.volume) for split in splits)
+        separated = [SeparatedOutliers.of(volume.voxels) for volume in volumes]
+        lr = Volume(separated[0].ordinary, volumes[0].affine)
+        outliers = (input_warnings.outlier_warnings(parts, lr, scan.volume) for parts in separated)
         warnings += next(filter(None, outliers), [])
         warn(f"{source} {warning}" for warning in warnings)
 
         grids = plan_grids(source, scan, lr, plane, model, config, options)
-        result_shape = (*grids.result.voxels.shape, *([len(splits)] if scan.later_volumes else []))
+        result_shape = (
+            *grids.result.voxels.shape,
+            *([len(separated)] if scan.later_volumes else []),
+        )
         check_size(targets.image, result_shape, config.input)
         options.writer.check_scan(source, replace(scan, volume=grids.result))
         labels = (
@@ -183,13 +186,13 @@ class Predictor:
             ):
                 log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
         return PredictionPlan(
-            source, scan, targets, stamp, lr, splits, grids, labels, bool(warnings)
+            source, scan, targets, stamp, lr, separated, grids, labels, bool(warnings)
         )
 
     def write(self, plan: PredictionPlan) -> None:
         """Run the model on a planned scan, write the outputs, and log the consistency error."""
         scan, targets, grids, writer = plan.scan, plan.targets, plan.grids, self.options.writer
-        volumes = [self._predict_volume(plan, number) for number in range(len(plan.splits))]
+        volumes = [self._predict_volume(plan, number) for number in range(len(plan.volumes))]
         images = [volume.result.voxels for volume in volumes]
         intervals = [v.result.interval for v in volumes if v.result.interval is not None]
         warnings = [warning for volume in volumes for warning in volume.warnings]
@@ -220,17 +223,17 @@ class Predictor:
 
     def _predict_volume(self, plan: PredictionPlan, number: int) -> _PredictedVolume:
         """Predict one volume of a scan on the output grid. The first also gives the picture."""
-        split, grids, targets = plan.splits[number], plan.grids, plan.targets
-        restored = self._restore(split.ordinary, grids.geometry)
-        error, warnings = self._check_result(plan, restored.voxels, split.ordinary)
+        parts, grids, targets = plan.volumes[number], plan.grids, plan.targets
+        restored = self._restore(parts.ordinary, grids.geometry)
+        error, warnings = self._check_result(plan, restored.voxels, parts.ordinary)
         image = keep_non_negative(grids.to_output(restored.voxels, order=3), restored.voxels)
         interval = restored.interval if targets.interval else None
         result = Restoration(image, None if interval is None else grids.to_output(interval, 1))
         if number == 0 and targets.picture:  # without the outliers, which would set its scale
             picture = render_three_planes(plan.lr, Volume(image, grids.result.affine))
             write_bytes(targets.picture, png_bytes(picture))
-        if split.excess is not None:  # resampled linearly, because a spline would ring
-            result = result.plus(grids.to_output(split.enlarged_excess(grids.geometry), 1))
+        if parts.excess is not None:  # resampled linearly, because a spline would ring
+            result = result.with_outliers(grids.to_output(parts.enlarged_excess(grids.geometry), 1))
         name = f"{plan.source}, volume {number}," if plan.scan.later_volumes else plan.source
         return _PredictedVolume(result, error, [f"{name} {warning}" for warning in warnings])
 

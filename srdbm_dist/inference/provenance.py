@@ -69,7 +69,7 @@ class ProvenanceStamp:
             scan.volume.affine.round(4).tolist(),
             grid,
             [options.spacing, options.adapt, adaptation_seed],
-            [thickness, stated_slice_axis(source, scan), options.is_orthogonal],
+            [thickness, stated_slice_axis(source, scan), options.makes_orthogonal],
             config.data.model_dump(include={"factor", "spacing", "plane"}, exclude_unset=True),
         ]
         choice = config.input

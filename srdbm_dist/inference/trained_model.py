@@ -31,7 +31,7 @@ from srdbm_dist.imaging.network_inputs import (
     with_noise_level,
 )
 from srdbm_dist.imaging.normalisation import volume_window
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.regions import (
     Region,
     align_region,
@@ -44,7 +44,7 @@ from srdbm_dist.imaging.regions import (
 )
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import enforce_consistency
-from srdbm_dist.inference.framing import Frame
+from srdbm_dist.inference.cropping import CropBox
 from srdbm_dist.inference.safeguards import MORE_MEMORY, require_finite, run_in_batches
 from srdbm_dist.inference.tiling import (
     blending_weights,
@@ -67,7 +67,8 @@ from srdbm_dist.utils.files import file_digest
 
 FLIP_SMOOTHING = 1.5  # the Gaussian's σ, in voxels, that smooths the variance between flips
 MAX_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
-AIR_LEVEL = -0.6  # on the networks' scale; darker voxels are left out of the noise estimate
+# On the networks' scale. Darker voxels are air, and are left out of the noise estimate.
+MIN_TISSUE_INTENSITY = -0.6
 
 T = TypeVar("T")
 # A normalised HR volume, and the uncalibrated estimate of each voxel's error if there is one.
@@ -196,43 +197,43 @@ class TrainedModel(Model):
         """Super-resolve a volume, computing only the requested slices if the model allows that."""
         if slices is None or self.needs_volume:
             return super().upsample(lr, slices, geometry)
-        geometry, split = self._geometry(lr, geometry), OutlierSplit.of(lr)
-        window, frame = self.window(split.ordinary), self._frame(split.ordinary, geometry)
-        inputs = self._prepare_input(frame.crop(split.ordinary), window, frame.geometry)
-        wanted = np.arange(geometry.hr_shape[2])[list(slices)] - frame.hr[2].start
-        is_inside = (wanted >= 0) & (wanted < frame.geometry.hr_shape[2])
+        geometry, parts = self._geometry(lr, geometry), SeparatedOutliers.of(lr)
+        window, box = self.window(parts.ordinary), self._crop_box(parts.ordinary, geometry)
+        inputs = self._prepare_input(box.crop(parts.ordinary), window, box.geometry)
+        wanted = np.arange(geometry.hr_shape[2])[list(slices)] - box.hr[2].start
+        is_inside = (wanted >= 0) & (wanted < box.geometry.hr_shape[2])
         voxels = np.zeros((*geometry.hr_shape[:2], len(wanted)), np.float32, "F")
         if inside := wanted[is_inside].tolist():
             result = self._retry_on_overflow(lambda model: model._restore_slices(*inputs, inside))
-            voxels[:, :, is_inside] = frame.paste_slices(window.restore(result))
-        voxels = keep_non_negative(voxels, split.ordinary)
-        if split.excess is not None:
-            voxels += split.enlarged_excess(geometry)[:, :, list(slices)]
+            voxels[:, :, is_inside] = box.paste_slices(window.restore(result))
+        voxels = keep_non_negative(voxels, parts.ordinary)
+        if parts.excess is not None:
+            voxels += parts.enlarged_excess(geometry)[:, :, list(slices)]
         return voxels
 
     def window(self, lr: np.ndarray) -> Window:
         """Return the intensity window by which the model normalises a scan without outliers."""
-        return self.preprocessing.window.window(lr) if self.preprocessing else volume_window(lr)
+        return self.preprocessing.window.window_of(lr) if self.preprocessing else volume_window(lr)
 
-    def _frame(self, lr: np.ndarray, geometry: Geometry) -> Frame:
+    def _crop_box(self, lr: np.ndarray, geometry: Geometry) -> CropBox:
         """Return the part of a scan that the network is given."""
         if self.preprocessing is None:
-            return Frame.of_volume(geometry)
+            return CropBox.of_volume(geometry)
         scale = (1, 1) if self.method.description.slabs else self.preprocessing.slice_scale
-        return Frame.of_anatomy(lr, geometry, (*scale, 1))
+        return CropBox.of_anatomy(lr, geometry, (*scale, 1))
 
     def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         """Super-resolve a whole volume with the network, with intervals if they are calibrated."""
-        window, frame = self.window(lr), self._frame(lr, geometry)
-        inputs = self._prepare_input(frame.crop(lr), window, frame.geometry)
+        window, box = self.window(lr), self._crop_box(lr, geometry)
+        inputs = self._prepare_input(box.crop(lr), window, box.geometry)
         mean, spread = self._retry_on_overflow(lambda model: model._average_over_flips(*inputs))
-        voxels = keep_non_negative(frame.paste(window.restore(mean)), lr)
+        voxels = keep_non_negative(box.paste(window.restore(mean)), lr)
         if self.sample.consistent:
             voxels = enforce_consistency(voxels, lr, geometry)
         if spread is None or self.interval_factor is None:
             return Restoration(voxels)
         interval = spread * (self.interval_factor * (window.high - window.low) / 2)
-        return Restoration(voxels, frame.paste(interval))
+        return Restoration(voxels, box.paste(interval))
 
     def _retry_on_overflow(self, work: Callable[[Self], T]) -> T:
         """Call `work` with this model, and again in float32 if float16 gave NaN or infinity."""
@@ -264,7 +265,9 @@ class TrainedModel(Model):
         lr = window.normalise(lr.astype(np.float32))
         if self.method.description.draws_acquisitions:
             lr, geometry = resample_in_plane(lr, geometry)
-            geometry = with_noise_level(lr, geometry, AIR_LEVEL if self.preprocessing else None)
+            geometry = with_noise_level(
+                lr, geometry, MIN_TISSUE_INTENSITY if self.preprocessing else None
+            )
         return lr.clip(-1, 1) if self.method.config.clip else lr, geometry
 
     def _average_over_flips(self, lr: np.ndarray, geometry: Geometry) -> Estimate:

@@ -19,7 +19,7 @@ from srdbm_dist.imaging.augmentation import augment_intensity
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import volume_window
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -113,10 +113,10 @@ def _measure_calibration(
         case = _read_case(store, scan := scans[number % len(scans)])
         if simulates:
             if scan.id not in windows:
-                windows[scan.id] = volume_window(OutlierSplit.of(case.hr).ordinary)
+                windows[scan.id] = volume_window(SeparatedOutliers.of(case.hr).ordinary)
             case = _simulate_case(case, windows[scan.id], config, number)
         else:
-            case = case._replace(lr=OutlierSplit.of(case.lr).ordinary)
+            case = case._replace(lr=SeparatedOutliers.of(case.lr).ordinary)
         hr, mask, lr, geometry, has_simulated_noise = case
         restored = model.restore(lr, geometry)
         error = 0 if has_simulated_noise else consistency_error(restored.voxels, lr, geometry)

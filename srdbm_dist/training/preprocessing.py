@@ -11,7 +11,7 @@ from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import MIN_PERCENTILE, WindowRule
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.regions import nonzero_box, region_shape
 from srdbm_dist.models.card import Preprocessing
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -26,7 +26,7 @@ def sample_training_inputs(store: Store) -> Iterator[tuple[ScanRecord, np.ndarra
     scans = store.scans("train")
     for scan in scans[:: len(scans) // MAX_READ + 1]:
         with suppress(UserError):  # LR volumes may be missing: training needs only the shards
-            yield scan, OutlierSplit.of(read_array(store.path, scan, "lr")).ordinary
+            yield scan, SeparatedOutliers.of(read_array(store.path, scan, "lr")).ordinary
 
 
 def record_preprocessing(run: RunFolder, store: Store, config: Config) -> None:

@@ -10,7 +10,7 @@ from scipy import ndimage
 from srdbm_dist import load_config, load_model, predict_scan, prepare_store, train_model
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.normalisation import WindowRule, volume_window
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from tests.data.folders import scans_of
 from tests.support import MICRO, SLAB, make_cohort, phantom, stock_samples
 
@@ -123,9 +123,9 @@ def test_a_released_model_and_an_interpolation_keep_outliers_local(builtin, name
 def test_a_large_bright_structure_is_not_taken_for_the_anatomy():
     lr = phantom(0, (64, 64, 24))
     lr[24:40, 24:40, 8:16] *= 30  # 2,048 voxels
-    split = OutlierSplit.of(lr)
+    split = SeparatedOutliers.of(lr)
     np.testing.assert_array_equal(split.excess != 0, lr > 2000)
-    assert 600 < WindowRule().window(split.ordinary).high < 900
+    assert 600 < WindowRule().window_of(split.ordinary).high < 900
 
 
 @given(seed=SEEDS, side=st.integers(0, 60), noise=st.sampled_from([0, 5, 15]))
@@ -136,8 +136,8 @@ def test_the_window_is_the_anatomys_in_any_amount_of_air(seed, side, noise):
         lr > 0, lr, np.hypot(*np.random.default_rng(seed).normal(0, noise, (2, *lr.shape)))
     )
     tissue = anatomy[anatomy > 0]
-    assert OutlierSplit.of(lr).excess is None
-    assert WindowRule().window(lr) == pytest.approx((0, np.percentile(tissue, 95)), abs=8)
+    assert SeparatedOutliers.of(lr).excess is None
+    assert WindowRule().window_of(lr) == pytest.approx((0, np.percentile(tissue, 95)), abs=8)
     if len(tissue) > 0.04 * lr.size:  # earlier models keep the window that they had
         assert volume_window(lr) == pytest.approx(np.percentile(lr, [1, 99]))
     assert volume_window(lr).high > np.percentile(tissue, 65)

@@ -29,7 +29,7 @@ from srdbm_dist.utils.system import usable_cores
 
 MAX_READERS = 4  # scans are checked on a login node, which other users share
 # The brains of different people reach a similarity of 0.77, and simulated rescans at least 0.94.
-_MAX_SIMILARITY_OF_STRANGERS = 0.8
+_MIN_SAME_PERSON_SIMILARITY = 0.8
 _PAIRS_TRIED = 300
 
 Pairs = list[tuple[ScanEntry, ScanEntry]]
@@ -72,29 +72,30 @@ def warn_of_wrong_subjects(descriptors: Mapping[ScanEntry, np.ndarray]) -> dict[
     Returns:
         Remarks for the store's report, by the id of each scan concerned.
     """
-    strangers, twins = _find_strangers(descriptors), _find_twins(descriptors)
-    if strangers:
+    unlike = _find_unlike_scans_of_one_subject(descriptors)
+    alike = _find_like_scans_of_two_subjects(descriptors)
+    if unlike:
         log.warning(
             "Some scans count as one subject, but look like different people. A different contrast "
             "or field of view can also cause that. If they are different people, separate them "
             "with input.subject or a manifest: %s",
-            _format_pairs(strangers),
+            _format_pairs(unlike),
         )
-    if twins:
+    if alike:
         log.warning(
             "Some scans count as different subjects, but look like one head. If they are of one "
             "person, make them one subject with input.subject or a manifest: %s",
-            _format_pairs(twins),
+            _format_pairs(alike),
         )
     remarks = [
-        (other.id, f"it looks like another person than {one.id}") for one, other in strangers
+        (other.id, f"it looks like a different person from {one.id}") for one, other in unlike
     ]
-    remarks += [(other.id, f"it looks like the same head as {one.id}") for one, other in twins]
+    remarks += [(other.id, f"it looks like the same head as {one.id}") for one, other in alike]
     by_scan = group_by(remarks, lambda remark: remark[0])
     return {name: [text for _, text in found] for name, found in by_scan.items()}
 
 
-def _find_strangers(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
+def _find_unlike_scans_of_one_subject(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
     """Return each scan that is unlike its subject's first scan of the same named contrast."""
 
     def subject_and_contrast(entry: ScanEntry) -> tuple[str, str]:
@@ -106,11 +107,11 @@ def _find_strangers(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
         for first, *others in group_by(descriptors, subject_and_contrast).values()
         for other in others
         # A similarity of 0 means that the scans are too thin or too plain to be compared.
-        if 0 < similarity(descriptors[first], descriptors[other]) < _MAX_SIMILARITY_OF_STRANGERS
+        if 0 < similarity(descriptors[first], descriptors[other]) < _MIN_SAME_PERSON_SIMILARITY
     ]
 
 
-def _find_twins(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
+def _find_like_scans_of_two_subjects(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
     """Return the scans of different subjects that look like one head.
 
     Alignment is slow, so only the 300 pairs that are most similar without it are compared.

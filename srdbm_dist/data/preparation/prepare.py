@@ -20,7 +20,7 @@ from srdbm_dist.errors import SrdbmError
 from srdbm_dist.imaging.degradation import simulated_geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import volume_window
-from srdbm_dist.imaging.outliers import OutlierSplit
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import remove_partials
 from srdbm_dist.version import code_version
@@ -96,8 +96,8 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
     stamp = file_stamp(entry, plan.config)
     source = load_source_scan(entry, plan.config, register=_should_register_lr(plan, entry))
     pair, notes = make_pair(source, plan.config.data)
-    shape, split = pair.hr.voxels.shape, OutlierSplit.of(pair.lr.voxels)
-    if split.is_extreme:
+    shape, outliers = pair.hr.voxels.shape, SeparatedOutliers.of(pair.lr.voxels)
+    if outliers.is_extreme:
         notes.append(
             "it has extreme values, such as hot voxels or padding. Training clips them, but they "
             "can distort the scores, so remove them from the scan if you can"
@@ -109,7 +109,7 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
         plane=source.plane,
         shape=shape,
         spacing=pair.hr.spacing.tolist(),
-        window=volume_window(split.ordinary),
+        window=volume_window(outliers.ordinary),
         hr_window=Window.of(pair.hr.voxels),
         kept=source.kept,
         trimmed=source.trimmed,

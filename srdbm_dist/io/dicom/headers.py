@@ -296,7 +296,7 @@ def _distinct_frame_values(header: Any, sequence: str, name: str) -> set[Any]:
     return {_functional_group_value([group], sequence, name) for group in groups} - {None}
 
 
-def find_value(header: Any, sequence: str, name: str) -> Any:
+def value_of_all_frames(header: Any, sequence: str, name: str) -> Any:
     """Return an attribute of an enhanced DICOM header if all frames agree on it, or else None.
 
     Args:

@@ -20,7 +20,7 @@ from pydicom.valuerep import format_number_as_ds
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.geometry import Volume
-from srdbm_dist.io.dicom.headers import find_value, read_dicom_image, read_header
+from srdbm_dist.io.dicom.headers import read_dicom_image, read_header, value_of_all_frames
 from srdbm_dist.io.scan import Scan, ScanError
 from srdbm_dist.io.writers import ResultOrigin, ResultWriter
 from srdbm_dist.utils.files import atomic_write, check_writable
@@ -147,7 +147,7 @@ def _series_header(scan: Scan, origin: ResultOrigin) -> Dataset:
         header.add(copy.deepcopy(source[name]))
     header.remove_private_tags()
     for name, place in _ENHANCED_NAMES.items():
-        if (value := find_value(source, *place)) is not None:
+        if (value := value_of_all_frames(source, *place)) is not None:
             setattr(header, name, _decimals([value])[0] if isinstance(value, float) else value)
     defaults = {"ScanningSequence": "RM", "SequenceVariant": "NONE"}  # RM is "research mode"
     for name in ("StudyInstanceUID", "FrameOfReferenceUID"):

@@ -1,8 +1,8 @@
 """Cropping a scan to its non-zero voxels for a network, and putting the result back.
 
 A network's result depends on where the anatomy lies in its input: through padding, strides, tiles
-and normalisation layers. A frame is placed by the anatomy alone, so the network gets the same input
-however much empty background the scan has.
+and normalisation layers. The crop box depends only on the anatomy, so the network gets the same
+input however much empty background the scan has.
 """
 
 import math
@@ -19,7 +19,7 @@ MIN_MARGIN = 4  # LR voxels of empty background around the anatomy
 _MIN_CUT_SHARE = 0.25
 
 
-class Frame(NamedTuple):
+class CropBox(NamedTuple):
     """The box that a network predicts, in the LR and HR grids. It may reach beyond the grids.
 
     Attributes:
@@ -34,13 +34,13 @@ class Frame(NamedTuple):
 
     @classmethod
     def of_volume(cls, geometry: Geometry) -> Self:
-        """Return the frame that is exactly the whole scan."""
+        """Return the crop box that is exactly the whole scan."""
         lr, hr = (tuple(map(slice, (0, 0, 0), s)) for s in (geometry.lr_shape, geometry.hr_shape))
         return cls(lr, hr, geometry)
 
     @classmethod
     def of_anatomy(cls, lr: np.ndarray, geometry: Geometry, scale: Sequence[float]) -> Self:
-        """Return the frame around a scan's non-zero voxels, with a margin of empty background.
+        """Return the box around a scan's non-zero voxels, with a margin of empty background.
 
         There is no margin on a side where the anatomy is cut off, because zeros there would look
         like the anatomy's end.
@@ -48,7 +48,7 @@ class Frame(NamedTuple):
         Args:
             lr: The LR volume.
             geometry: The LR and HR grids.
-            scale: Along each axis, the wanted size of the frame divided by that of the anatomy.
+            scale: Along each axis, the wanted size of the crop box divided by that of the anatomy.
         """
         if (box := nonzero_box(lr)) is None:
             return cls.of_volume(geometry)
@@ -72,25 +72,25 @@ class Frame(NamedTuple):
 
     @property
     def geometry(self) -> Geometry:
-        """The geometry of the frame's own LR and HR grids."""
+        """The geometry of the crop box's own LR and HR grids."""
         return self.whole.part(self.lr, self.hr)
 
     def crop(self, lr: np.ndarray) -> np.ndarray:
-        """Return the frame's part of the LR volume, with zeros where it is beyond the volume."""
-        return _move(lr, self.of_volume(self.whole).lr, self.lr)
+        """Return the box's part of the LR volume, with zeros where the box is beyond the volume."""
+        return _copy_to_region(lr, self.of_volume(self.whole).lr, self.lr)
 
     def paste(self, result: np.ndarray) -> np.ndarray:
-        """Return the whole HR volume, with the frame's result in its place and zeros elsewhere."""
-        return _move(result, self.hr, self.of_volume(self.whole).hr)
+        """Return the whole HR volume, with the result inside the box and zeros elsewhere."""
+        return _copy_to_region(result, self.hr, self.of_volume(self.whole).hr)
 
     def paste_slices(self, result: np.ndarray) -> np.ndarray:
-        """Return whole HR slices, given some of the frame's HR slices."""
+        """Return whole HR slices, given some of the crop box's HR slices."""
         depth, whole = slice(0, result.shape[2]), self.of_volume(self.whole).hr
-        return _move(result, (*self.hr[:2], depth), (*whole[:2], depth))
+        return _copy_to_region(result, (*self.hr[:2], depth), (*whole[:2], depth))
 
 
-def _move(voxels: np.ndarray, source: Region, target: Region) -> np.ndarray:
-    """Return the `target` box of an image that has `voxels` in the `source` box, and else zeros."""
+def _copy_to_region(voxels: np.ndarray, source: Region, target: Region) -> np.ndarray:
+    """Return the `target` region of an image that has `voxels` in `source`, and zeros elsewhere."""
     if source == target:
         return voxels
     shared = tuple(
