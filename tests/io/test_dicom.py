@@ -198,6 +198,14 @@ def test_files_that_were_compressed_one_by_one_are_read(tmp_path, packer, ending
             read(tmp_path)
 
 
+@pytest.mark.parametrize("compress", [False, True])
+def test_a_slice_that_was_truncated_before_it_was_gzipped_is_refused(tmp_path, compress):
+    last = write_series(tmp_path, VOXELS, compress=compress)[-1]
+    last.write_bytes(gzip.compress(last.read_bytes()[:-40]))
+    with pytest.raises(ScanError, match=f"{last.name}.*truncated"):
+        read(tmp_path)
+
+
 def test_a_slice_that_cannot_be_decompressed_is_not_left_out(tmp_path):
     last = write_series(tmp_path, VOXELS)[-1]
     last.rename(f"{last}.dcm.zst").write_bytes(b"\x28\xb5\x2f\xfd" + bytes(200))

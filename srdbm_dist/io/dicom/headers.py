@@ -189,17 +189,22 @@ def read_header(path: Path) -> Any:
     Raises:
         ScanError: If the file is compressed, and cannot be decompressed.
     """
-    if is_compressed_dicom(path):
-        return pydicom.dcmread(io.BytesIO(decompress(path)), force=True)
+    content = decompress(path) if is_compressed_dicom(path) else None
+
+    def parse(**options: Any) -> Any:
+        if content is None:
+            return pydicom.dcmread(path, defer_size=4096, **options)
+        return pydicom.dcmread(io.BytesIO(content), **options)
+
     try:
-        header = pydicom.dcmread(path, defer_size=4096)
+        header = parse()
     except InvalidDicomError:
-        with path.open("rb") as file:
+        with path.open("rb") if content is None else io.BytesIO(content) as file:
             if file.read(2) not in FIRST_TAG_GROUPS:
                 return None
-        header = pydicom.dcmread(path, defer_size=4096, force=True)  # the file has no preamble
+        header = parse(force=True)  # the file has no preamble
     if not header:  # pydicom returns nothing for a file that ends inside compressed pixel data
-        header = pydicom.dcmread(path, stop_before_pixels=True, force=True)
+        header = parse(stop_before_pixels=True, force=True)
     return header
 
 
