@@ -7,7 +7,8 @@ TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
 # Further options for the pip install of `make setup`.
 PIP_FLAGS ?=
 
-.PHONY: setup torch demo test-fast test test-slow test-all lint docs screenshots bench constraints
+.PHONY: setup torch demo test-fast test test-slow test-slurm-24.11 test-all
+.PHONY: lint docs screenshots bench constraints
 
 setup: $(if $(TORCH),torch) .venv/.installed
 
@@ -25,13 +26,15 @@ demo: setup
 
 # Slow tests often wait for Slurm or for a time-out, so three workers keep two cores busy.
 test-fast test: WORKERS ?= 2
-test-slow test-all: WORKERS ?= 3
+test-slow test-slurm-24.11 test-all: WORKERS ?= 3
 test-fast: SELECTED := -m "not slow and not integration and not lpips and not gpu"
 test: SELECTED := -m "not slow"
 test-slow: SELECTED := -m slow
+test-slurm-24.11: SELECTED := -m slurm_version
+test-slurm-24.11: export SRDBM_TEST_SLURM := 24.11
 # Without cached bytecode, each of the hundreds of processes would compile srdbm again.
-test-fast test test-slow test-all: export PYTHONDONTWRITEBYTECODE :=
-test-fast test test-slow test-all: setup
+test-fast test test-slow test-slurm-24.11 test-all: export PYTHONDONTWRITEBYTECODE :=
+test-fast test test-slow test-slurm-24.11 test-all: setup
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup --no-loadscope-reorder $(SELECTED) $(ARGS)
 
 bench: setup
