@@ -14,15 +14,16 @@ from torch.nn import functional as F
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.metrics.lpips import as_imagenet_input
 from srdbm_dist.metrics.lpips_weights import VGG_STAGES, require_weights, vgg_convolutions
+from srdbm_dist.utils.files import file_digest
 
 _SMALLEST_SIDE = 16
 
 
 @lru_cache(maxsize=1)
-def _read_torchvision(path: Path, modified: int) -> dict[str, Tensor]:
+def _read_torchvision(path: Path, digest: str) -> dict[str, Tensor]:
     """Read the convolutions' weights from torchvision's VGG19 file, numbered from 0.
 
-    The result is cached. `modified`, the file's modification time, serves only as part of the key.
+    The result is cached. `digest`, the hash of the file, serves only as part of the key.
     """
     state = (
         load_file(path)
@@ -59,7 +60,7 @@ class VggDistance(nn.Module):
             return
         path = Path(vgg19).expanduser().absolute()
         try:
-            self.convs.load_state_dict(_read_torchvision(path, path.stat().st_mtime_ns))
+            self.convs.load_state_dict(_read_torchvision(path, file_digest(path)))
         except Exception as error:  # torch.load can raise almost anything for another kind of file
             raise UserError(
                 f"method.vgg19={vgg19} holds no VGG19 ({brief(error)}). Give torchvision's "

@@ -1,6 +1,8 @@
 """Each comparison method through the real training and prediction paths."""
 
+import os
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -174,7 +176,9 @@ def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, monkeypa
         out = train_model(store, name, config_of("spsr", "train.steps=1", *settings))
         assert read_json(out / "model/config.json")["feature_network"].startswith(name)
     monkeypatch.setattr(torch, "load", torch.serialization.load)
+    date = Path("vgg19.pth").stat().st_mtime_ns
     torch.save({"features.0.weight": torch.zeros(1)}, "vgg19.pth")
+    os.utime("vgg19.pth", ns=(date, date))
     with pytest.raises(UserError, match=r"method\.vgg19.*vgg19\.pth"):
         VggDistance("vgg19.pth")
 
