@@ -101,23 +101,30 @@ def _expected_bytes(reader: SimpleITK.ImageFileReader, header: bytes) -> int:
     return math.prod((*reader.GetSize(), reader.GetNumberOfComponents(), bytes_per_value))
 
 
-def _max_available_bytes(header: bytes, path: Path) -> int:
-    """Return an upper bound on the bytes of voxel data that an image's files hold once unpacked.
+def data_files(path: Path) -> list[Path]:
+    """Return the files that may hold an NRRD or MetaImage scan's voxels, which need not exist.
 
     The data is in the header's file, in one file that a detached header names, or in several files
     under the header's folder.
     """
-    named = _DATA_FILE.search(header)
+    with path.open("rb") as file:
+        named = _DATA_FILE.search(file.read(_HEADER_BYTES))
     name = os.fsdecode(named[1]).strip() if named else "LOCAL"
     if name.upper() == "LOCAL":
-        files = [path]
-    elif name.startswith("LIST") or "%" in name:
-        files = [file for file in path.parent.rglob("*") if file.is_file()]
-    else:
-        files = [path.parent / name]
+        return [path]
+    if name.startswith("LIST") or "%" in name:
+        return sorted(file for file in path.parent.rglob("*") if file.is_file())
+    return [path.parent / name]
+
+
+def _max_available_bytes(header: bytes, path: Path) -> int:
+    """Return an upper bound on the bytes of voxel data that an image's files hold once unpacked."""
+    files = data_files(path)
+    if len(files) == 1:
         if error := placeholder_error(files[0]):
             raise error
         if not files[0].is_file():
+            name = os.path.relpath(files[0], path.parent)
             raise ScanError(path, "its data file is missing", f"Put {name} beside it.")
     ratio = MAX_DEFLATE_RATIO if _COMPRESSED.search(header) else 1
     return ratio * sum(file.stat().st_size for file in files)

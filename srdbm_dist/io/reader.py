@@ -10,7 +10,13 @@ import numpy as np
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.imaging.geometry import Volume, describe_spacing, empty_grid
-from srdbm_dist.io.formats import ITK_READERS, has_dicom_signature, scan_files, split_extension
+from srdbm_dist.io.formats import (
+    ITK_READERS,
+    has_dicom_signature,
+    scan_files,
+    split_extension,
+    spm_matrix_file,
+)
 from srdbm_dist.io.nibabel_reader import read_with_nibabel
 from srdbm_dist.io.placeholder_files import check_not_placeholder
 from srdbm_dist.io.scan import Scan, ScanError
@@ -91,6 +97,30 @@ def read_grid(path: Path, options: InputConfig) -> Volume:
     return empty_grid(volume.voxels.shape, volume.affine)
 
 
+def files_read_for(path: Path) -> list[Path]:
+    """List every file whose content can affect what `read_scan` returns for a path.
+
+    For one file of a DICOM series, these are that file and then all the files in its folder.
+    """
+    extension = _format_extension(path)
+    if extension in ITK_READERS:
+        from srdbm_dist.io.itk_reader import data_files  # imports SimpleITK
+
+        files = [path, *data_files(path)]
+    elif extension:
+        files = [*filter(None, (*scan_files(path).values(), spm_matrix_file(path)))]
+    elif path.is_file():
+        files = [path, *sorted(path.parent.iterdir())]
+    else:
+        files = sorted(path.rglob("*"))
+    return [file for file in dict.fromkeys(files) if file.is_file()]
+
+
+def _format_extension(path: Path) -> str:
+    """Return the extension that selects a scan's reader, which is empty for DICOM."""
+    return split_extension(path)[1] if path.is_file() and not has_dicom_signature(path) else ""
+
+
 def _read_with_valid_affine(path: Path, options: InputConfig, dtype: type = np.float32) -> Scan:
     """Read a scan, refusing placeholder files and an affine that is not finite and invertible."""
     try:
@@ -109,7 +139,7 @@ def _read_with_valid_affine(path: Path, options: InputConfig, dtype: type = np.f
 
 def _read_by_format(path: Path, options: InputConfig, dtype: type) -> Scan:
     """Read a scan with SimpleITK or nibabel according to its extension, or otherwise as DICOM."""
-    extension = split_extension(path)[1] if path.is_file() and not has_dicom_signature(path) else ""
+    extension = _format_extension(path)
     # The other readers are imported on demand: most cohorts need neither, and both load slowly.
     if extension in ITK_READERS:
         from srdbm_dist.io.itk_reader import read_with_itk

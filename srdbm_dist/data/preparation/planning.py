@@ -6,7 +6,9 @@ Planning runs before any job is queued, so that the user sees every problem at o
 from collections import Counter, defaultdict
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -39,12 +41,19 @@ from srdbm_dist.io.formats import split_extension
 from srdbm_dist.io.placeholder_files import check_not_placeholder
 from srdbm_dist.io.scan import ScanError
 from srdbm_dist.utils.console import log, show_progress, warn
-from srdbm_dist.utils.files import check_output_folder, read_json, write_json
+from srdbm_dist.utils.files import check_output_folder, file_digest, read_json, write_json
 from srdbm_dist.utils.system import usable_cores
 
 FILES_PER_SCAN = 12  # roughly the inodes that a stored scan takes
 MAX_KEY_LENGTH = 240  # characters in a scan's encoded id, which has to fit in a file name
 MAX_PROBLEMS_LISTED = 200
+
+
+class InputDigests(NamedTuple):
+    """The hashes of a scan's input when it was checked, as `ScanRecord` describes them."""
+
+    input_digest: str
+    file_stamp: str
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,7 @@ class StorePlan:
         out: The absolute path of the store's folder.
         config: The settings to prepare the scans with.
         entries: The whole cohort, sorted by id, each scan with its split.
+        inputs: The hashes of each scan's input, by scan id.
         pending: The scans that have to be written, because they are new, changed or incomplete.
         skipped: The scans that `input.skip_bad` left out.
         changes_scans: Whether any scan is new or changed. It is false if the work only rebuilds
@@ -65,6 +75,7 @@ class StorePlan:
     out: Path
     config: Config
     entries: list[ScanEntry]
+    inputs: dict[str, InputDigests]
     pending: list[ScanEntry]
     skipped: list[SkippedScan]
     changes_scans: bool
@@ -80,6 +91,11 @@ class StorePlan:
         contents = Store.open(self.out).contents
         listed = {scan.id for scan in contents.scans}
         return listed == {entry.id for entry in self.entries} and contents.skipped == self.skipped
+
+    def matches(self, entry: ScanEntry, record: ScanRecord) -> bool:
+        """Return whether a stored record has a planned scan's input, subject and split."""
+        planned = self.inputs[entry.id].input_digest, entry.subject, entry.split
+        return (record.input_digest, record.subject, record.split) == planned
 
     def claim(self) -> None:
         """Record the plan's settings and scans in the store's folder, and mark it unfinished."""
@@ -101,6 +117,7 @@ class _CheckedScan:
     Attributes:
         entry: The scan's subject, session and files.
         voxel_digest: A hash of the HR voxels, which identifies duplicate scans.
+        inputs: The hashes of the scan's input.
         stored: The store's record with the scan's id, if there is one.
         is_unchanged: Whether the stored scan was made from the same input.
         has_all_files: Whether the store has the scan's record and, for a training scan, its shard.
@@ -109,6 +126,7 @@ class _CheckedScan:
 
     entry: ScanEntry
     voxel_digest: str
+    inputs: InputDigests
     stored: ScanRecord | None
     is_unchanged: bool
     has_all_files: bool
@@ -125,7 +143,8 @@ class _CheckedScan:
 def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
     """Check every scan of a folder or manifest, assign splits, and plan what the store needs.
 
-    Every scan that is not already stored unchanged is read. No scan is written.
+    Every file is hashed, and every scan that is not already stored unchanged is decoded. No scan is
+    written.
 
     Args:
         source: A folder of scans, or a manifest.
@@ -192,6 +211,7 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
         out.absolute(),
         config,
         entries=sorted(entries.values(), key=lambda entry: entry.id),
+        inputs={scan.entry.id: scan.inputs for scan in checked},
         pending=[
             entry
             for scan, entry in entries.items()
@@ -238,8 +258,8 @@ def _check_scans(
 ) -> list[_CheckedScan]:
     """Read and check the listed scans in threads, and return the usable scans.
 
-    A scan that is stored and whose files are untouched is not read again. Unusable scans are added
-    to `listing.unusable`.
+    A scan that is stored and whose files are unchanged is not decoded again. Unusable scans are
+    added to `listing.unusable`.
 
     Args:
         listing: The scans to check.
@@ -248,14 +268,17 @@ def _check_scans(
         is_from_folder: Whether the scans were found by searching a folder. A new file that looks
             like a segmentation then counts as unusable. In a manifest, it only gets a warning.
     """
+    hash_file = cache(file_digest)
 
     def check(entry: ScanEntry) -> _CheckedScan | ScanError:
         stored = read_finished_record(out, entry.id)
         has_all_files = stored is not None and (
             stored.split != "train" or shard_path(out, stored).exists()
         )
-        if stored and stored.file_stamp == file_stamp(entry, config):
-            return _CheckedScan(entry, stored.voxel_digest, stored, True, has_all_files)
+        stamp = file_stamp(entry, config, hash_file)
+        if stored and stamp and stored.file_stamp == stamp:
+            inputs = InputDigests(stored.input_digest, stamp)
+            return _CheckedScan(entry, stored.voxel_digest, inputs, stored, True, has_all_files)
         try:
             source = load_source_scan(entry, config)
         except ScanError as error:
@@ -268,8 +291,9 @@ def _check_scans(
                 return ScanError(entry.path, cause, cure)
             log.warning("%s: %s. Check the manifest's path column.", entry.path, cause)
         descriptor = compute_descriptor(source.hr, source.mask)
+        inputs = InputDigests(source.input_digest, stamp)
         return _CheckedScan(
-            entry, source.voxel_digest, stored, is_unchanged, has_all_files, descriptor
+            entry, source.voxel_digest, inputs, stored, is_unchanged, has_all_files, descriptor
         )
 
     checked = []

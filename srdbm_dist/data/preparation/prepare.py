@@ -12,11 +12,10 @@ from srdbm_dist.data.entries import ScanEntry
 from srdbm_dist.data.preparation.pairs import load_source_scan, make_pair
 from srdbm_dist.data.preparation.planning import StorePlan, plan_store
 from srdbm_dist.data.preparation.report import write_store_report
-from srdbm_dist.data.preparation.stored_scans import file_stamp
 from srdbm_dist.data.store.contents import SHARDS, VOLUMES, ScanRecord, Store, StoreContents
 from srdbm_dist.data.store.shards import shard_path, write_index, write_shard
 from srdbm_dist.data.store.volumes import read_finished_record, write_pair
-from srdbm_dist.errors import SrdbmError
+from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.imaging.degradation import simulated_geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import volume_window
@@ -64,6 +63,9 @@ def prepare_task_scans(plan: StorePlan, task: int, tasks: int) -> None:
         plan: The plan of the store, whose folder has been claimed.
         task: This task's index, from 0.
         tasks: The number of tasks that share the work.
+
+    Raises:
+        UserError: A scan's files have changed since the plan was made.
     """
     for entry in plan.pending[task::tasks]:
         if not _is_stored(plan, entry):  # a requeued task has written some scans already
@@ -71,11 +73,11 @@ def prepare_task_scans(plan: StorePlan, task: int, tasks: int) -> None:
 
 
 def _is_stored(plan: StorePlan, entry: ScanEntry) -> bool:
-    """Return whether a scan is completely stored, and its input files have not changed since."""
+    """Return whether a scan is completely stored, from the input that the plan checked."""
     record = read_finished_record(plan.out, entry.id)
     return (
         record is not None
-        and record.file_stamp == file_stamp(entry, plan.config)
+        and plan.matches(entry, record)
         and (record.split != "train" or shard_path(plan.out, record).exists())
     )
 
@@ -88,13 +90,17 @@ def _should_register_lr(plan: StorePlan, entry: ScanEntry) -> bool:
     stored = read_finished_record(plan.out, entry.id) if entry.lr else None
     if stored is None or stored.movement_mm is not None:
         return True
-    return stored.input_digest != load_source_scan(entry, plan.config).input_digest
+    return stored.input_digest != plan.inputs[entry.id].input_digest
 
 
 def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
     """Read one scan, and write its HR and LR volumes and, for a training scan, its shard."""
-    stamp = file_stamp(entry, plan.config)
     source = load_source_scan(entry, plan.config, register=_should_register_lr(plan, entry))
+    if source.input_digest != plan.inputs[entry.id].input_digest:
+        raise UserError(
+            f"The files of {entry.id} ({entry.path}) have changed since they were checked. Run the "
+            "command again."
+        )
     pair, notes = make_pair(source, plan.config.data)
     shape, outliers = pair.hr.voxels.shape, SeparatedOutliers.of(pair.lr.voxels)
     if outliers.is_extreme:
@@ -119,7 +125,7 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
         notes=source.notes + notes,
         voxel_digest=source.voxel_digest,
         input_digest=source.input_digest,
-        file_stamp=stamp,
+        file_stamp=plan.inputs[entry.id].file_stamp,
     )
     if record.split == "train":
         geometry = simulated_geometry(plan.config.data, shape, record.spacing)

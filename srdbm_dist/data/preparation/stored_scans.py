@@ -1,11 +1,12 @@
 """Matching input scans to the scans that a store (the prepared data set) already holds.
 
 A stored scan keeps its subject and its id, even if its folder is interpreted differently later. A
-stamp of file names, sizes and times shows that the input is unchanged without reading the voxels.
+hash of the input files shows that the input is unchanged without decoding the voxels.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache, partial
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -15,9 +16,9 @@ from srdbm_dist.data.preparation.pairs import load_source_scan
 from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.data.store.volumes import read_finished_record
 from srdbm_dist.errors import bullets
-from srdbm_dist.io.formats import scan_files, spm_matrix_file
+from srdbm_dist.io.reader import files_read_for
 from srdbm_dist.io.scan import ScanError
-from srdbm_dist.utils.files import json_digest
+from srdbm_dist.utils.files import file_digest, json_digest
 from srdbm_dist.utils.grouping import group_by
 
 
@@ -78,9 +79,8 @@ def _match_to_records(
         except ScanError:
             return ""
 
-    matched = _match_uniquely(
-        entries, records, lambda entry: file_stamp(entry, config), "file_stamp"
-    )
+    stamp = partial(file_stamp, config=config, hash_file=cache(file_digest))
+    matched = _match_uniquely(entries, records, stamp, "file_stamp")
     known = {record.id for record in matched.values()}
     unmatched_entries = [entry for entry in entries if entry not in matched]
     unmatched_records = [record for record in records if record.id not in known]
@@ -109,7 +109,7 @@ def _match_uniquely(
         for value, matching_records in group_by(
             records, lambda record: getattr(record, field)
         ).items()
-        if len(matching_records) == len(entries_by_value.get(value, ())) == 1
+        if value and len(matching_records) == len(entries_by_value.get(value, ())) == 1
     }
 
 
@@ -130,26 +130,30 @@ def _warn_of_regrouped_subjects(
     )
 
 
-def file_stamp(entry: ScanEntry, config: Config) -> str:
-    """Return a hash of the names, sizes and modification times of a scan's input files.
+def file_stamp(
+    entry: ScanEntry, config: Config, hash_file: Callable[[Path], str] = file_digest
+) -> str:
+    """Return a hash of the names and contents of a scan's input files.
 
     The hash also covers the settings that select a series or a volume from the files. An unchanged
-    stamp shows, without reading any voxels, that a stored scan is up to date.
+    stamp shows, without decoding any voxels, that a stored scan is up to date. Sizes and dates
+    cannot show that, because archives and copying tools set the dates.
+
+    Args:
+        entry: The scan's files.
+        config: The settings.
+        hash_file: Hashes one file. A cached function saves work if scans share a DICOM folder.
+
+    Returns:
+        The hash, or "" if a file cannot be read.
     """
-    files: list[Path] = []
-    for path in filter(None, (entry.path, entry.mask, entry.lr)):
-        if path.is_dir():
-            files += sorted(path.rglob("*"))
-        elif path.exists():
-            files += filter(None, (*scan_files(path).values(), spm_matrix_file(path)))
-    stats = [
-        (file.name, stat.st_size, stat.st_mtime_ns)
-        for file in files
-        if file.is_file()
-        for stat in [file.stat()]
-    ]
+    try:
+        files = [
+            path and [(file.name, hash_file(file)) for file in files_read_for(path)]
+            for path in (entry.path, entry.mask, entry.lr)
+        ]
+    except OSError:  # reading the scan explains the problem, if the file is one that it needs
+        return ""
     options = config.input
-    selection = [entry.series, options.series, options.pick, options.volume]
-    if options.slab is not None:  # only if it is set, so that older stores keep their stamps
-        selection.append(options.slab)
-    return json_digest([stats, *selection])
+    selection = [entry.series, options.series, options.pick, options.volume, options.slab]
+    return json_digest([files, *selection])

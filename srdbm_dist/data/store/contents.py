@@ -63,7 +63,8 @@ class ScanRecord(BaseModel):
         notes: Warnings from reading and pairing the scan.
         voxel_digest: A hash of the HR voxels as read, which identifies duplicate scans.
         input_digest: A hash of the input HR scan, mask and LR scan, with their geometry.
-        file_stamp: A hash of the input files' names, sizes and modification times.
+        file_stamp: A hash of the input files' names and contents. Earlier releases hashed their
+            sizes and dates instead, so their stamps never match, and `input_digest` decides.
         shard_sha256: The checksum of the scan's shard, or None if the scan has no shard.
     """
 
