@@ -12,7 +12,6 @@ import json
 import os
 import shutil
 import time
-import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -20,9 +19,10 @@ from typing import Any
 
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.utils.console import log
+from srdbm_dist.utils.partial_files import remove_abandoned, reserve_partial
+from srdbm_dist.utils.partial_files import remove_partials as remove_partials
 
 FORMAT_VERSION = 1
-PARTIAL_PREFIX = ".partial-"
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -31,7 +31,7 @@ def atomic_write(target: Path) -> Iterator[Path]:
     """Write a file or folder atomically, through a temporary path that is renamed on success.
 
     The content is synced to disk before the rename. If the `with` block fails, the temporary path
-    is deleted and `target` is left as it was.
+    is deleted and `target` is left as it was. What killed writers left in the folder is deleted.
 
     Args:
         target: The final path. Missing parent folders are created, and an existing file or folder
@@ -41,21 +41,20 @@ def atomic_write(target: Path) -> Iterator[Path]:
         A temporary path beside `target`, at which the caller creates the file or folder.
     """
     target.parent.mkdir(parents=True, exist_ok=True)
-    partial = target.with_name(PARTIAL_PREFIX + uuid.uuid4().hex)
+    remove_abandoned(target.parent)
     try:
-        yield partial
-        for path in partial.rglob("*") if partial.is_dir() else [partial]:
-            _sync_to_disk(path)
-        if partial.is_dir() and target.is_dir():
-            remove(target)
-        partial.replace(target)
+        with reserve_partial(target.parent) as partial:
+            yield partial
+            for path in partial.rglob("*") if partial.is_dir() else [partial]:
+                _sync_to_disk(path)
+            if partial.is_dir() and target.is_dir():
+                remove(target)
+            partial.replace(target)
         _sync_to_disk(target.parent)
     except OSError as error:
         if error.filename is None and error.errno is not None:
             error.filename = str(target)
         raise
-    finally:
-        remove(partial)
 
 
 def _sync_to_disk(path: Path) -> None:
@@ -76,19 +75,10 @@ def remove(path: Path) -> None:
     A folder is first renamed to a temporary name, so that no reader sees it half deleted.
     """
     if path.is_dir():
-        shutil.rmtree(path.replace(path.with_name(PARTIAL_PREFIX + uuid.uuid4().hex)))
+        with reserve_partial(path.parent) as partial:
+            shutil.rmtree(path.replace(partial))
     else:
         path.unlink(missing_ok=True)
-
-
-def remove_partials(*folders: Path) -> None:
-    """Delete the temporary files and folders that killed atomic writes left in the given folders.
-
-    Call this only when no other process is writing to the folders.
-    """
-    for folder in folders:
-        for path in list(folder.glob(PARTIAL_PREFIX + "*")):
-            remove(path)
 
 
 def write_bytes(path: Path, content: bytes) -> None:

@@ -133,14 +133,19 @@ def safe_path_variables() -> dict[str, str]:
     return {} if is_run_from_source else {"PYTHONSAFEPATH": "1"}
 
 
-def is_on_network_file_system(path: Path) -> bool:
-    """Return whether a path is on a network file system, such as NFS, Lustre or GPFS."""
+def find_mount(path: Path) -> tuple[str, list[str]]:
+    """Return the type and the mount options of a path's file system, or empty ones if unknown."""
     import psutil
 
-    mounts = [
-        mount_entry
-        for mount_entry in psutil.disk_partitions(all=True)
-        if path.resolve().is_relative_to(mount_entry.mountpoint)
-    ]
-    nearest = max(reversed(mounts), key=lambda mount: len(mount.mountpoint), default=None)
-    return bool(nearest and nearest.fstype.removeprefix("fuse.").startswith(_NETWORK_FILE_SYSTEMS))
+    path, mounts = path.resolve(), []
+    with suppress(OSError):
+        mounts = psutil.disk_partitions(all=True)
+    above = (mount for mount in reversed(mounts) if path.is_relative_to(mount.mountpoint))
+    nearest = max(above, key=lambda mount: len(mount.mountpoint), default=None)
+    return (nearest.fstype, nearest.opts.split(",")) if nearest else ("", [])
+
+
+def is_on_network_file_system(path: Path) -> bool:
+    """Return whether a path is on a network file system, such as NFS, Lustre or GPFS."""
+    kind, _ = find_mount(path)
+    return kind.removeprefix("fuse.").startswith(_NETWORK_FILE_SYSTEMS)
