@@ -22,6 +22,7 @@ from srdbm_dist.config.resume_keys import RUN_SECTIONS, settings_that_affect_res
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.tracking.artifacts import MODEL_ARTEFACT, artifact_repository, list_artifact_names
 from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
+from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.results import attach_evaluations, update_tags
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.sweeps import nest_run
@@ -122,8 +123,10 @@ class RunUploader:
         card = ModelCard.read(self._run.model)
         if not self._has_model:
             with tempfile.TemporaryDirectory() as folder:
-                _save_pyfunc(self._run.model, Path(folder, MODEL_ARTEFACT))
-                self._files.log_artifacts(folder)
+                model, upload = Path(folder, "model"), Path(folder, "upload")
+                copy_model(self._run.model, model)
+                _save_pyfunc(model, upload / MODEL_ARTEFACT)
+                self._files.log_artifacts(str(upload))
             self._files.log_artifact(str(self._run.path / "config.yaml"))
             self._client.set_tag(self._id, WEIGHTS_TAG, card.weights_sha256)
             self._has_model = True

@@ -3,7 +3,6 @@
 A run is a training folder. The model that it starts from is called its parent.
 """
 
-import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -19,6 +18,7 @@ from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.models.card import WEIGHTS, ModelCard, ParentReference
+from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.utils.files import atomic_write, file_digest
 
@@ -119,7 +119,7 @@ class ParentModel:
             return
         run.update_metadata(parent=self.reference.model_dump())
         with atomic_write(run.parent) as copy:
-            shutil.copytree(self.folder, copy)
+            copy_model(self.folder, copy)
 
 
 @contextmanager

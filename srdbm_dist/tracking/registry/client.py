@@ -26,6 +26,7 @@ from srdbm_dist.tracking.artifacts import (
     list_artifact_names,
 )
 from srdbm_dist.tracking.client import connect, explain_mlflow_errors, fetch_all_pages
+from srdbm_dist.tracking.model_files import MODEL_FILES
 from srdbm_dist.tracking.registry.versions import (
     Params,
     RegisteredVersion,
@@ -189,5 +190,6 @@ def download_version(version: RegisteredVersion) -> Iterator[Path]:
                     f"The files of {version.uri} are missing from {run.info.artifact_uri}. Copy "
                     f"{FOLDER} along with the database, or `srdbm sync` the model's RUN."
                 )
-            copy = files.download_artifacts(f"{MODEL_ARTEFACT}/data/model", folder)
-        yield Path(copy)
+            for name in MODEL_FILES:
+                copy = files.download_artifacts(f"{MODEL_ARTEFACT}/data/model/{name}", folder)
+        yield Path(copy).parent
