@@ -13,6 +13,7 @@ from typing import Any
 from srdbm_dist.errors import UserError
 from srdbm_dist.metrics.definitions import get_metric
 from srdbm_dist.models.card import CARD, WEIGHTS
+from srdbm_dist.tracking.model_files import MODEL_FILES
 from srdbm_dist.tracking.registry import client, filters
 from srdbm_dist.tracking.registry.filters import Spacing
 from srdbm_dist.tracking.registry.ranking import rank_by_cohort, sort_versions
@@ -20,6 +21,7 @@ from srdbm_dist.tracking.registry.versions import RegisteredVersion, Score
 from srdbm_dist.tracking.tags import WEIGHTS_TAG
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import atomic_write, check_writable, file_digest
+from srdbm_dist.utils.partial_files import PARTIAL_PREFIX, remove_abandoned
 
 
 @dataclass(frozen=True)
@@ -247,7 +249,7 @@ def export_model(model: str, out: Path | str) -> RegisteredVersion:
     """Download a registered model version into a folder that can be loaded without MLflow.
 
     The folder gets the weights and the model card. Nothing is downloaded if the folder already
-    holds this version's weights and a card.
+    holds this version's weights and a card. An interrupted export can be repeated.
 
     Args:
         model: `NAME/3`, `NAME@ALIAS`, or `NAME` for the newest version.
@@ -265,11 +267,14 @@ def export_model(model: str, out: Path | str) -> RegisteredVersion:
         >>> model = load_model("brain-model")
     """
     version, out = client.find_version(model), Path(out)
-    holds_model = (out / CARD).is_file() and (out / WEIGHTS).is_file()
-    if holds_model and file_digest(out / WEIGHTS) == version.facts.get(WEIGHTS_TAG):
+    weights, digest = out / WEIGHTS, version.facts.get(WEIGHTS_TAG)
+    has_weights = weights.is_file() and file_digest(weights) == digest
+    if has_weights and (out / CARD).is_file():
+        remove_abandoned(out)
         return version
     check_writable(out)
-    if out.exists() and any(out.iterdir()):
+    names = {path.name for path in out.glob("*") if not path.name.startswith(PARTIAL_PREFIX)}
+    if names and not (has_weights and names == {WEIGHTS}):
         raise UserError(
             f"{out} is not empty, and does not hold {version.uri}. Choose another --out."
         )
@@ -278,7 +283,7 @@ def export_model(model: str, out: Path | str) -> RegisteredVersion:
             raise UserError(
                 f"The weights of {version.uri} in MLflow are damaged. Use its RUN folder instead."
             )
-        for name in (WEIGHTS, CARD):  # the folder counts as a model only once both files exist
+        for name in MODEL_FILES:  # the folder counts as a model only once both files exist
             with atomic_write(out / name) as temporary:
                 shutil.copyfile(folder / name, temporary)
     return version
