@@ -1,6 +1,5 @@
 """The jobs of `srdbm evaluate`: an array that scores the scans, then one that writes the report."""
 
-import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,6 +19,7 @@ from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, settings_in_sections
 from srdbm_dist.models.card import BUILTIN_FOLDER, read_method_spec
+from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.utils.files import atomic_write, folder_label, read_json
@@ -126,7 +126,7 @@ def _with_model_copy(
     def claim() -> None:
         stage.claim()
         with atomic_write(request.out / MODEL_COPY) as copy:
-            shutil.copytree(request.model, copy)
+            copy_model(Path(request.model), copy)
 
     return replace(stage, claim=claim) if stage.jobs else stage
 

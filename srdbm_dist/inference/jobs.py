@@ -1,7 +1,6 @@
 """The jobs of `srdbm predict`: a call in this process, one Slurm job, or an array over scans."""
 
 import os
-import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -31,6 +30,7 @@ from srdbm_dist.io.reader import read_scan
 from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage
+from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.utils.files import atomic_write, json_digest
 
 
@@ -105,7 +105,7 @@ def plan_prediction(
             record_expected_results(folder, (item.targets.image for item in checked))
             if isinstance(model, Path):
                 with atomic_write(model) as copy:
-                    shutil.copytree(found, copy)
+                    copy_model(Path(found), copy)
 
         call = partial(run, model, checked, config, options)
         size = placement.array_size("evaluate", len(checked), tasks)

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from tests.restricted import names_in
-from tests.support import MICRO
+from tests.support import MICRO, phantom, save
 
 MODEL_FILES = ["config.json", "model.safetensors"]
 
@@ -31,12 +31,24 @@ def test_init_copies_only_the_model(cli, cluttered_run, store):
     assert not copy.is_symlink() and copy.read_bytes() == Path("blob").read_bytes()
 
 
+@pytest.mark.slow
+def test_prediction_jobs_get_only_the_model(cli, cluttered_run):
+    save(Path("low.nii.gz"), phantom(0, (7, 9, 3)))
+    cli("predict", "run", "low.nii.gz", "--out", "high", "--jobs", 1)
+    (weights,) = Path("high").rglob("model.safetensors")
+    assert names_in(weights.parent) == MODEL_FILES
+
+
 def test_only_the_model_is_registered_and_a_partial_export_is_completed(
     cli, client, cluttered_run, store
 ):
     cli("train", store, "--out", "run", "--register", "brain", "-c", MICRO, "tracking.enabled=true")
     (uploaded,) = Path("mlartifacts").glob("*/artifacts/model/data/model")
     assert names_in(uploaded) == MODEL_FILES
+
+    (uploaded / "notes.txt").write_text("private")  # as a release uploaded it
+    cli("train", store, "--out", "new", "--init", "models:/brain/1", "-c", MICRO, "train.steps=1")
+    assert names_in("new/parent-model") == MODEL_FILES
 
     Path("out").mkdir()
     Path("out", ".partial-" + "0" * 32).touch()  # as a killed release leaves it
