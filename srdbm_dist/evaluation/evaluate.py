@@ -7,6 +7,7 @@ from srdbm_dist.evaluation.aggregation import aggregate_results
 from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.evaluation.scoring import score_task_scans
 from srdbm_dist.evaluation.slice_ceiling import locate_model_or_ceiling
+from srdbm_dist.jobs.workflow import lock_output_folder
 from srdbm_dist.models.card import read_method_spec
 from srdbm_dist.utils.console import warn
 
@@ -35,7 +36,8 @@ def evaluate_model(
 
     Raises:
         UserError: If the model, the store or the LPIPS weights cannot be read, the split has no
-            scans, the model does not fit the store's factor, or `out` holds other results.
+            scans, the model does not fit the store's factor, `out` holds other results, or another
+            command is writing to it.
         SrdbmError: If the model's output is not finite, or the per-scan results in `out` are
             inconsistent.
 
@@ -47,7 +49,9 @@ def evaluate_model(
         request = EvaluationRequest(source, label, Path(store), Path(out), config or Config())
         request.check(request.settings())
         warn(request.warnings(read_method_spec(source), request.open_store()))
-        if not request.is_complete:
-            score_task_scans(request, 0, 1)
-            aggregate_results(request)
+        if not request.check_if_complete():
+            with lock_output_folder(request.out):
+                if not request.check_if_complete():  # another command may have held the lock
+                    score_task_scans(request, 0, 1)
+                    aggregate_results(request)
     return request.out

@@ -22,7 +22,7 @@ from srdbm_dist.models.card import BUILTIN_FOLDER, read_method_spec
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 from srdbm_dist.tracking.run_folder import RunFolder
-from srdbm_dist.utils.files import atomic_write, folder_label, read_json
+from srdbm_dist.utils.files import atomic_write, folder_label, read_json, remove
 
 
 @contextmanager
@@ -80,18 +80,21 @@ def plan_ready_evaluation(
     request: EvaluationRequest, placement: Placement, tasks: int | None
 ) -> Stage:
     """Plan an evaluation whose model and store both exist, so that everything can be checked."""
+    is_complete = request.is_complete  # read first, so that the check covers whatever completed it
     settings, store = request.settings(), request.open_store()
     size = placement.array_size("evaluate", len(request.scans(store)), tasks)
     warnings = request.warnings(read_method_spec(request.model), store)
-    plan = partial(_build_stage, settings=settings, size=size, warnings=warnings)
+    plan = partial(
+        _build_stage, settings=settings, size=size, warnings=warnings, is_complete=is_complete
+    )
     return _with_model_copy(request, placement, plan)
 
 
 def plan_deferred_evaluation(request: EvaluationRequest, size: int, warnings: list[str]) -> Stage:
     """Plan an evaluation in `size` tasks, for a store or a model that earlier jobs will make."""
-    return _build_stage(
-        request, settings_that_affect_results(request.config, "eval"), size, warnings
-    )
+    settings = settings_that_affect_results(request.config, "eval")
+    # Even finished scores need the jobs, which check them against the inputs once those exist.
+    return _build_stage(request, settings, size, warnings, is_complete=False)
 
 
 def _plan_before_inputs_exist(
@@ -132,12 +135,17 @@ def _with_model_copy(
 
 
 def _build_stage(
-    request: EvaluationRequest, settings: dict[str, object], size: int, warnings: list[str]
+    request: EvaluationRequest,
+    settings: dict[str, object],
+    size: int,
+    warnings: list[str],
+    *,
+    is_complete: bool,
 ) -> Stage:
     """Check the output folder against `settings`, and build the scoring and gathering jobs."""
     request.check(settings)
     out, config, model = request.out, request.config, request.model
-    if request.is_complete:
+    if is_complete:
         return Stage(out, claim=partial(log_unless_logged, request), warnings=warnings)
     score, gather = partial(_run_scoring, request), partial(run_gathering, request)
     is_own_folder = isinstance(model, Path) and model != out / MODEL_COPY
@@ -150,6 +158,7 @@ def _build_stage(
             Job("gather", "gather", out, gather, progress=evaluation_progress),
         ],
         partial(request.claim, settings),
+        partial(request.check, settings),
         config=config,
         is_tracked=True,
         backbones=["alexnet"],
@@ -180,7 +189,7 @@ def _run_scoring(request: EvaluationRequest, task: Task) -> None:
     """Score one array task's share of the scans, unless the evaluation is complete."""
     from srdbm_dist.evaluation.scoring import score_task_scans  # imports torch
 
-    if not request.is_complete:
+    if not request.check_if_complete():
         score_task_scans(request, task.index, task.count)
 
 
@@ -188,7 +197,10 @@ def run_gathering(request: EvaluationRequest, task: Task) -> None:
     """Combine the scores of all scans into an evaluation's tables and report, as a job."""
     from srdbm_dist.evaluation.aggregation import aggregate_results
 
-    if not request.is_complete:  # a job may be requeued just as it ends
+    if request.check_if_complete():  # a job may be requeued just as it ends
+        remove(request.out / MODEL_COPY)
+        log_unless_logged(request)
+    else:
         aggregate_results(request, task.tags)
 
 

@@ -191,6 +191,20 @@ class EvaluationRequest:
         )
         refuse_differences(self.out, before, keep_recorded_keys(before, now))
 
+    def check_if_complete(self) -> bool:
+        """Return whether the evaluation has finished, and refuse finished scores of other inputs.
+
+        Raises:
+            UserError: If the folder holds the scores of another model, other scans or other
+                settings.
+        """
+        if not self.is_complete:
+            return False
+        # A copy of the model is deleted by the job that completes the evaluation with it.
+        if self.model != self.out / MODEL_COPY or (self.out / MODEL_COPY).exists():
+            self.check(self.settings())
+        return True
+
     def claim(self, settings: dict[str, Any]) -> None:
         """Check the output folder, and record the evaluation's settings in its evaluate.json."""
         self.check(settings)

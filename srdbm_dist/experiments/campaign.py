@@ -16,7 +16,7 @@ from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import effective_sampling
 from srdbm_dist.config.unused_keys import is_read_by_stages
-from srdbm_dist.data.preparation.jobs import plan_preparation
+from srdbm_dist.data.preparation.jobs import plan_preparation, require_unchanged_store
 from srdbm_dist.data.preparation.planning import plan_store
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.evaluation.comparison.jobs import plan_comparison
@@ -142,11 +142,11 @@ class Campaign:
         parallel = len(trials) if self.placement.profile else self.options.parallel
         sweep = plan_sweep(self.out / SEARCH_FOLDER, trials, self.placement, parallel)
 
-        def claim() -> None:
+        def write_first_files() -> None:
             self._write_marker()
-            sweep.claim()
+            sweep.write_first_files()
 
-        return replace(sweep, claim=claim)
+        return replace(sweep, write_first_files=write_first_files)
 
     def plan_comparison(self, chosen: dict[str, LearningRateTrial]) -> Workflow:
         """Plan each method's training and evaluations, and the comparison that needs them all.
@@ -171,7 +171,7 @@ class Campaign:
             [*stages, plan_comparison(comparison, self.placement, unfinished)],
             name="campaign",
             max_parallel=None if self.placement.profile else self.options.parallel,
-            claim=self._write_marker,
+            write_first_files=self._write_marker,
         )
 
     def _write_marker(self) -> None:
@@ -181,7 +181,8 @@ class Campaign:
     def _plan_training(self, trial: LearningRateTrial) -> Stage:
         """Plan the stage that trains one method at one learning rate."""
         config, placement = self._training_config(trial), self._training_placement(trial)
-        return plan_training(self.store, trial.run, config, placement, Path(trial.method).stem)
+        stage = plan_training(self.store, trial.run, config, placement, Path(trial.method).stem)
+        return require_unchanged_store(stage, Store.open(self.store))
 
     def _plan_evaluation(
         self, name: str, training: Stage | None, folder: Path, config: Config

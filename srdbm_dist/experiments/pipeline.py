@@ -56,7 +56,7 @@ def plan_pipeline(
     plan = plan_store(source, store, config)
     if plan.is_complete:
         training = plan_training(store, run.path, config, placement, register)
-    elif run.exists and "training_fingerprint" in run.read_metadata() and plan.changes_scans:
+    elif run.exists and "training_fingerprint" in run.read_metadata() and plan.changed:
         raise UserError(
             f"The input has changed since {run.path} was started. Choose another --out, or add the "
             f"scans with `srdbm prepare INPUT --out {store}` and train into a new folder."
@@ -89,5 +89,11 @@ def _plan_scoring(
     scans = _count_scans(plan, request.config.eval.split)
     if plan.is_complete and has_model:
         return plan_ready_evaluation(request, placement, tasks)
+    has_other_scans = any(entry.split == request.config.eval.split for entry in plan.changed)
+    if request.is_complete and (has_other_scans or not has_model):
+        what = "other scans than the input now has" if has_model else "a model that is gone"
+        raise UserError(
+            f"{request.out} holds the scores of {what}. Delete it, or choose another --out."
+        )
     size = placement.array_size("evaluate", scans, tasks)
     return plan_deferred_evaluation(request, size, request.stride_warnings(None))

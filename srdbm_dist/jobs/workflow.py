@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
@@ -10,12 +11,23 @@ from typing import Self
 from srdbm_dist.config.method_specs.spec import Backbone
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import TrackingConfig
-from srdbm_dist.jobs.job import Job
+from srdbm_dist.jobs.job import JOBS_FOLDER, Job
 from srdbm_dist.jobs.states import JobState
+from srdbm_dist.utils.files import file_lock
+
+FOLDER_IS_BUSY = "Another srdbm command is working in {}. Wait for it to end."
 
 
 def do_nothing() -> None:
-    """Do nothing. This is the claim of a stage or workflow that has nothing to write."""
+    """Do nothing, for a stage or workflow that has nothing to check or to write."""
+
+
+def lock_output_folder(out: Path) -> AbstractContextManager[None]:
+    """Return the lock that keeps other commands and API calls out of an output folder.
+
+    Entering the lock raises `UserError` if another process does not release it within seconds.
+    """
+    return file_lock(out / JOBS_FOLDER / "launch.lock", FOLDER_IS_BUSY.format(out))
 
 
 @dataclass(frozen=True)
@@ -29,6 +41,8 @@ class Stage:
         jobs: The jobs, which run one after another. A complete stage has none.
         claim: Writes the folder's first files. The launcher calls it once all checks have
             passed, even if the stage is complete.
+        recheck: Repeats the checks of `out` that planning made, and writes nothing. Planning holds
+            no lock, so another command may have used the folder since.
         needs: The folders of the earlier stages of the workflow that must succeed first.
         after: Slurm jobs that other commands have queued, and that must succeed first.
         config: The settings that the jobs use.
@@ -46,6 +60,7 @@ class Stage:
     out: Path
     jobs: list[Job] = field(default_factory=list)
     claim: Callable[[], None] = do_nothing
+    recheck: Callable[[], None] = do_nothing
     needs: Sequence[Path] = ()
     after: Sequence[JobState] = ()
     config: Config | None = None
@@ -99,7 +114,8 @@ class Workflow:
         name: The name of the local job that supervises stages that run side by side.
         max_parallel: The most chains of stages that run at once. None means one on this machine,
             and no limit on Slurm.
-        claim: Writes the first files in `out`, before any stage is claimed.
+        recheck: Repeats the checks of `out` that planning made, as a stage's `recheck` does.
+        write_first_files: Writes the first files in `out`, before any stage is claimed.
         summary: A job in `out` that runs once every stage has ended, even if some failed. It
             takes over the reporting of those failures from the launcher.
         earlier_folders: The folders of the stages that an earlier command planned in `out`.
@@ -114,7 +130,8 @@ class Workflow:
     config: Config | None = None
     name: str = "workflow"
     max_parallel: int | None = None
-    claim: Callable[[], None] = do_nothing
+    recheck: Callable[[], None] = do_nothing
+    write_first_files: Callable[[], None] = do_nothing
     summary: Job | None = None
     earlier_folders: Sequence[Path] = ()
     note: str = ""
@@ -125,6 +142,19 @@ class Workflow:
         """Build a workflow in which each stage needs the one before it."""
         linked = [replace(stage, needs=[before.out]) for before, stage in pairwise(stages)]
         return cls(out, [stages[0], *linked], config)
+
+    def claim(self) -> None:
+        """Check every folder again, and only then write the workflow's own first files.
+
+        The launcher calls this method once it holds the locks, and before it claims any stage.
+
+        Raises:
+            UserError: If another command has put conflicting work into a folder since planning.
+        """
+        self.recheck()
+        for stage in self.stages:
+            stage.recheck()
+        self.write_first_files()
 
     @property
     def pending(self) -> list[Stage]:

@@ -3,6 +3,8 @@
 A store is a prepared data set, and a run is the folder of one training.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.util import find_spec
 
 from srdbm_dist.config import Config, load_config, preset_names
@@ -17,8 +19,9 @@ from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
 from srdbm_dist.tracking.run_folder import RunFolder
-from srdbm_dist.training.fine_tuning import ParentModel
+from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
 from srdbm_dist.training.first_stage import check_first_stage
+from srdbm_dist.utils.files import file_lock
 
 # Each of these keys asks for a particular model. Setting one for a different method is therefore
 # an error, whereas other unused settings give only a warning.
@@ -145,6 +148,29 @@ def small_batch_warnings(config: Config, gpus: int) -> list[str]:
             f"train.global_batch={batch} leaves a GPU one sample a step, and mostly idle.{advice}"
         ]
     return []
+
+
+@contextmanager
+def lock_run(
+    run: RunFolder, config: Config, store: Store | None, parent: ParentModel | None
+) -> Iterator[None]:
+    """Hold a run folder's lock, having checked under it that the run can start or continue.
+
+    Raises:
+        UserError: If another job is training in the folder, or if `check_run_folder` refuses it.
+    """
+    refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
+    with file_lock(run.lock, refusal):
+        check_run_folder(run, config, store, parent)
+        yield
+
+
+def check_run_folder(
+    run: RunFolder, config: Config, store: Store | None, parent: ParentModel | None
+) -> None:
+    """Raise `UserError` if a run was started with other weights, settings or training scans."""
+    check_same_parent(run, parent)  # first, as another parent also brings other settings
+    check_resumable(run, config, store)
 
 
 def check_resumable(run: RunFolder, config: Config, store: Store | None) -> None:

@@ -15,12 +15,13 @@ from srdbm_dist.tracking.background import send_finished_run
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.training.checks import (
-    check_resumable,
+    check_run_folder,
     check_trainable,
+    lock_run,
     small_batch_warnings,
     training_warnings,
 )
-from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
+from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.progress import training_progress
 
 
@@ -71,10 +72,11 @@ def plan_training(
     if register is not None:
         check_model_name(register)
     run = RunFolder(out.absolute())
-    check_same_parent(run, parent)  # first, as another parent also brings other settings
-    check_resumable(run, config, opened)
+    is_complete = run.is_complete  # read first, so that the check covers whatever completed it
+    check = partial(check_run_folder, run, config, opened, parent)
+    check()
     warnings = training_warnings(config, opened, parent)
-    if run.is_complete:
+    if is_complete:
         update_mlflow = partial(send_finished_run, run, config.tracking, register)
         return Stage(run.path, claim=update_mlflow, config=config, warnings=warnings)
     check_trainable(config, placement.nodes * placement.ranks_per_node, opened, parent)
@@ -85,17 +87,20 @@ def plan_training(
     job = build_training_job(store, out, config, register, parent_for_job)
 
     def claim() -> None:
-        if parent:
-            parent.copy_to(run)
-        run.claim(config)
-        if register:
-            run.update_metadata(register=register)
+        # `train_model` and jobs under srun take only this lock, and not the launcher's.
+        with lock_run(run, config, opened, parent):
+            if parent:
+                parent.copy_to(run)
+            run.claim(config)
+            if register:
+                run.update_metadata(register=register)
 
     gpus = 0 if config.train.device == "cpu" else placement.gpus
     return Stage(
         run.path,
         [replace(job, nodes=placement.nodes, ranks_per_node=placement.ranks_per_node)],
         claim,
+        check,
         config=config,
         is_tracked=True,
         backbones=get_method_spec(config).backbones(config),

@@ -17,19 +17,24 @@ from srdbm_dist.tracking.background import BackgroundTracker
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.training.calibration import calibrate
-from srdbm_dist.training.checks import check_resumable, check_trainable, training_warnings
+from srdbm_dist.training.checks import (
+    check_run_folder,
+    check_trainable,
+    lock_run,
+    training_warnings,
+)
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.compile_cache import delete_compile_cache, use_compile_cache
 from srdbm_dist.training.engine.distributed import Ranks, init_process_group
 from srdbm_dist.training.engine.trainer import build_trainer
 from srdbm_dist.training.export import export_trained_model
-from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent, locate_parent
+from srdbm_dist.training.fine_tuning import ParentModel, locate_parent
 from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.schedule import TrainingSchedule
 from srdbm_dist.training.loop.training_loop import run_training_loop
 from srdbm_dist.training.preprocessing import record_preprocessing
 from srdbm_dist.utils.console import log, warn
-from srdbm_dist.utils.files import file_lock, remove_partials
+from srdbm_dist.utils.files import remove_partials
 from srdbm_dist.version import code_digest, code_version
 
 # How long a stopped or failed job waits for MLflow. Such a job has little time left, and the next
@@ -161,13 +166,8 @@ def _claim_run_folder(
     Returns:
         Whether the run has already finished training.
     """
-    check_same_parent(run, parent)
-    check_resumable(run, config, store)
-    refusal = f"Another job is training in {run.path}. Wait for it, or end it with `srdbm cancel`."
-    stack.enter_context(file_lock(run.lock, refusal))
-    # Check again, because a job that held the lock meanwhile may have had different settings.
-    check_resumable(run, config, store)
-    check_same_parent(run, parent)
+    check_run_folder(run, config, store, parent)  # so that a refused folder gets no lock file
+    stack.enter_context(lock_run(run, config, store, parent))
     if not run.is_complete:
         remove_partials(run.path, run.checkpoints, run.samples)
         if parent:

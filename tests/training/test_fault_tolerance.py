@@ -275,7 +275,7 @@ def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, 
         RunFolder(tmp_path / "run").claim(load_config(MICRO, ["train.lr=1"]))
         return file_lock(*arguments)
 
-    monkeypatch.setattr("srdbm_dist.training.train.file_lock", after_another_command)
+    monkeypatch.setattr("srdbm_dist.training.checks.file_lock", after_another_command)
     with pytest.raises(UserError, match=r"train\.lr.*\b1\.0\b"):
         train_model(store, "run", CONFIG)
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
+from urllib.parse import unquote
 
 import numpy as np
 
@@ -67,8 +68,7 @@ class StorePlan:
         inputs: The hashes of each scan's input, by scan id.
         pending: The scans that have to be written, because they are new, changed or incomplete.
         skipped: The scans that `input.skip_bad` left out.
-        changes_scans: Whether any scan is new or changed. It is false if the work only rebuilds
-            files that were lost.
+        changed: The pending scans that are new or changed. The others have only lost files.
         remarks: Doubts about who each scan is of, for the report, by scan id.
     """
 
@@ -78,7 +78,7 @@ class StorePlan:
     inputs: dict[str, InputDigests]
     pending: list[ScanEntry]
     skipped: list[SkippedScan]
-    changes_scans: bool
+    changed: list[ScanEntry]
     remarks: dict[str, list[str]] = field(default_factory=dict)
 
     @property
@@ -96,6 +96,37 @@ class StorePlan:
         """Return whether a stored record has a planned scan's input, subject and split."""
         planned = self.inputs[entry.id].input_digest, entry.subject, entry.split
         return (record.input_digest, record.subject, record.split) == planned
+
+    def check_settings(self) -> None:
+        """Raise `UserError` if the folder has been started with other settings than the plan's."""
+        _check_folder(self.out, self.config)
+
+    def recheck(self) -> None:
+        """Check that no other command has changed the store in a way that conflicts with the plan.
+
+        Raises:
+            UserError: The store now has other settings, a scan that the plan lacks, a scan in
+                another split, or other voxels for a scan that the plan would keep.
+        """
+        planned, pending = {scan_key(entry.id) for entry in self.entries}, set(self.pending)
+        conflicts = [
+            unquote(key)
+            for key in _check_folder(self.out, self.config)
+            if key not in planned and (self.out / VOLUMES / key).exists()
+        ]
+        for entry in self.entries:
+            record = read_finished_record(self.out, entry.id)
+            if entry in pending:
+                fits = record is None or record.split == entry.split
+            else:
+                fits = record is not None and self.matches(entry, record)
+            if not fits:
+                conflicts.append(entry.id)
+        if conflicts:
+            raise UserError(
+                f"Another command has changed these scans in {self.out} since this command checked "
+                f"them: {', '.join(conflicts[:10])}. Run this command again."
+            )
 
     def claim(self) -> None:
         """Record the plan's settings and scans in the store's folder, and mark it unfinished."""
@@ -132,6 +163,12 @@ class _CheckedScan:
     has_all_files: bool
     descriptor: np.ndarray | None = None
 
+    def planned_entry(self, splits: dict[str, Split]) -> ScanEntry:
+        """Return the scan's entry with its split. A stored scan keeps its subject and split."""
+        if self.stored:
+            return replace(self.entry, subject=self.stored.subject, split=self.stored.split)
+        return replace(self.entry, split=splits[self.entry.subject])
+
     def load_descriptor(self, out: Path) -> np.ndarray:
         """Return the scan's descriptor for the leakage check, reading the store if necessary."""
         if self.descriptor is not None:
@@ -157,16 +194,7 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
     """
     if config.input.volume == "all":
         raise UserError("input.volume=all is only for `srdbm predict`. Choose a volume's number.")
-    check_output_folder(out, MARKER, (CONTENTS, VOLUMES, SHARDS, "report.html"))
-    known_keys = []
-    if (out / MARKER).exists():
-        marker = read_json(out / MARKER)
-        before, now = marker["settings"], _store_settings(config)
-        if config.data.seed is not None:  # so that a refusal names the key that the user gave
-            before["data.seed"], now["data.seed"] = before["seed"], now.pop("seed")
-        refuse_differences(out, before, now)
-        known_keys = marker["keys"]
-
+    known_keys = _check_folder(out, config)
     listing = _list_input(source, config)
     if source.is_dir():
         log.info("%s", listing.summary)
@@ -200,9 +228,9 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
 
     for _, error in listing.unusable:
         log.warning("Skipping %s", error)
-    entries = {scan: replace(scan.entry, split=splits[scan.entry.subject]) for scan in checked}
-    changes_scans, remarks = not all(scan.is_unchanged for scan in checked), {}
-    if changes_scans:
+    entries = {scan: scan.planned_entry(splits) for scan in checked}
+    changed, remarks = [entry for scan, entry in entries.items() if not scan.is_unchanged], {}
+    if changed:
         descriptors = {entry: scan.load_descriptor(out) for scan, entry in entries.items()}
         remarks = warn_of_leakage(descriptors)
         for name, doubts in warn_of_wrong_subjects(descriptors).items():
@@ -218,9 +246,22 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
             if not (scan.is_unchanged and scan.has_all_files)
         ],
         skipped=[SkippedScan(id=name, cause=error.cause) for name, error in listing.unusable],
-        changes_scans=changes_scans,
+        changed=changed,
         remarks=remarks,
     )
+
+
+def _check_folder(out: Path, config: Config) -> list[str]:
+    """Refuse a folder with other files or settings, and return the keys of its planned scans."""
+    check_output_folder(out, MARKER, (CONTENTS, VOLUMES, SHARDS, "report.html"))
+    if not (out / MARKER).exists():
+        return []
+    marker = read_json(out / MARKER)
+    before, now = marker["settings"], _store_settings(config)
+    if config.data.seed is not None:  # so that a refusal names the key that the user gave
+        before["data.seed"], now["data.seed"] = before["seed"], now.pop("seed")
+    refuse_differences(out, before, now)
+    return list(marker["keys"])
 
 
 def _store_settings(config: Config) -> dict[str, object]:

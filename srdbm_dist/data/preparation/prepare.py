@@ -20,6 +20,7 @@ from srdbm_dist.imaging.degradation import simulated_geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import volume_window
 from srdbm_dist.imaging.outliers import SeparatedOutliers
+from srdbm_dist.jobs.workflow import lock_output_folder
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import remove_partials
 from srdbm_dist.version import code_version
@@ -42,14 +43,19 @@ def prepare_store(source: Path | str, out: Path | str, config: Config | None = N
 
     Raises:
         UserError: The input is ambiguous or has unusable scans, or `out` holds other files of the
-            same names or a store with other settings. Problems with scans are listed together.
+            same names or a store with other settings, or another command is writing to it.
+            Problems with scans are listed together.
 
     Example:
         >>> config = load_config("fast", ["input.suffix=T1w"])
         >>> store = prepare_store("scans", "study/store", config)
     """
     plan = plan_store(Path(source), Path(out), config or load_config())
-    if not plan.is_complete:
+    if plan.is_complete:
+        plan.recheck()
+        return plan.out
+    with lock_output_folder(plan.out):
+        plan.recheck()
         plan.claim()
         prepare_task_scans(plan, 0, 1)
         finalise_store(plan)
@@ -65,8 +71,9 @@ def prepare_task_scans(plan: StorePlan, task: int, tasks: int) -> None:
         tasks: The number of tasks that share the work.
 
     Raises:
-        UserError: A scan's files have changed since the plan was made.
+        UserError: A scan's files, or the store's settings, have changed since the plan was made.
     """
+    plan.check_settings()  # the folder may have been made anew while this job was queued
     for entry in plan.pending[task::tasks]:
         if not _is_stored(plan, entry):  # a requeued task has written some scans already
             _prepare_scan(plan, entry)
@@ -141,12 +148,13 @@ def finalise_store(plan: StorePlan) -> None:
 
     Raises:
         SrdbmError: A planned scan has not been written.
-        UserError: A shard or a volume is damaged.
+        UserError: A shard or a volume is damaged, or another command has changed the store.
     """
+    plan.recheck()
     records = []
     for entry in plan.entries:
         record = read_finished_record(plan.out, entry.id)
-        if record is None:
+        if record is None or not plan.matches(entry, record):
             raise SrdbmError(f"{entry.id} was not prepared. Run the command again to continue.")
         records.append(record)
         for note in record.notes:

@@ -22,6 +22,7 @@ from srdbm_dist.evaluation.comparison.table import (
     write_table_csv,
     write_table_tex,
 )
+from srdbm_dist.jobs.workflow import lock_output_folder
 from srdbm_dist.metrics.definitions import METRICS, format_logged_scores
 from srdbm_dist.reports.images import data_uri
 from srdbm_dist.reports.pages import write_page
@@ -65,14 +66,23 @@ def compare_evaluations(
     Raises:
         UserError: If there are fewer than two evaluations, one is unfinished or damaged, they
             scored different slices, a label is repeated or invalid, `subject` was not scored, or
-            `out` holds another command's files.
+            `out` holds another command's files or is in use.
 
     Example:
         >>> compare_evaluations({"SR-DBM": "evals/srdbm", "SwinIR": "evals/swinir"}, "comparison")
     """
     comparison = ComparisonRequest.from_arguments(evaluations, Path(out), subject)
-    write_comparison(comparison)
+    _read_paired_evaluations(comparison)  # so that a refusal leaves no folder behind
+    with lock_output_folder(comparison.out):
+        write_comparison(comparison)
     return comparison.out
+
+
+def _read_paired_evaluations(comparison: ComparisonRequest) -> list[EvaluationResult]:
+    """Read a comparison's evaluations, and check that they scored the same slices."""
+    evaluations = [EvaluationResult.read(*item) for item in comparison.folders.items()]
+    check_paired(evaluations, comparison.subject)
+    return evaluations
 
 
 def write_comparison(comparison: ComparisonRequest) -> None:
@@ -82,8 +92,7 @@ def write_comparison(comparison: ComparisonRequest) -> None:
         UserError: If an evaluation cannot be read, or the evaluations scored different slices.
     """
     out = comparison.out
-    evaluations = [EvaluationResult.read(*item) for item in comparison.folders.items()]
-    check_paired(evaluations, comparison.subject)
+    evaluations = _read_paired_evaluations(comparison)
     example = choose_example(evaluations, comparison.subject)
     metrics = shared_metrics(evaluations)
     tests = statistics.run_paired_tests(evaluations, metrics)

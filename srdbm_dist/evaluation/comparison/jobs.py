@@ -33,6 +33,7 @@ def plan_comparison(
         comparison.out,
         [Job("compare", "gather", comparison.out, call, progress=comparison_progress)],
         comparison.claim,
+        comparison.check,
         needs=list(needs),
         after=list(queued.values()),
         required_settings={

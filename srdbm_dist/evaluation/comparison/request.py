@@ -75,11 +75,17 @@ class ComparisonRequest:
                 raise UserError(f"Two evaluations are called {name}. Name them as LABEL=EVAL.")
             if not name or not name.isprintable():
                 raise UserError(f"{name!r} cannot name a method. Write LABEL=EVAL, on one line.")
-        check_output_folder(out, MARKER, _OUTPUTS)
-        return cls(dict(zip(names, paths, strict=True)), out.absolute(), subject)
+        request = cls(dict(zip(names, paths, strict=True)), out.absolute(), subject)
+        request.check()
+        return request
+
+    def check(self) -> None:
+        """Raise `UserError` if the output folder is read-only, or holds unrelated files."""
+        check_output_folder(self.out, MARKER, _OUTPUTS)
 
     def claim(self) -> None:
         """Mark the output folder as a comparison's, by writing the labels to its compare.json."""
+        self.check()
         write_json(self.out / MARKER, {"methods": list(self.folders)})
 
 

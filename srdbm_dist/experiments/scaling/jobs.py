@@ -43,6 +43,7 @@ def plan_scaling_study(study: ScalingStudy) -> Stage:
         study.out,
         jobs,
         study.claim,
+        study.check,
         config=study.config,
         is_tracked=True,
         backbones=get_method_spec(study.config).backbones(study.config),
@@ -65,6 +66,7 @@ def _run_timing(study: ScalingStudy, point: ScalingPoint, task: Task) -> None:
     """Time training steps for one point of a scaling study, as one of its ranks."""
     from srdbm_dist.experiments.scaling.throughput import measure_point  # imports torch
 
+    study.check()  # the store may have changed while this job was queued
     measure_point(study, point)
 
 
@@ -72,5 +74,6 @@ def _run_report(study: ScalingStudy, task: Task) -> None:
     """Write the scaling study's report, with the cause of each timing job that failed."""
     from srdbm_dist.experiments.scaling.report import write_scaling_report  # imports matplotlib
 
+    study.check()
     causes = {job.name: job.detail or job.state for job in recorded_states(study.out)}
     write_scaling_report(study, causes, task.tags)

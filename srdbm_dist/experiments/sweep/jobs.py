@@ -104,6 +104,7 @@ def plan_sweep(
     `record_fields` are further fields of the sweep's record, `sweep.json`.
     """
     tracking = trials[0].config.tracking
+    earlier = SweepRecord.read(out) if is_sweep(out) else None
     sweep = SweepRecord(
         trials=[trial.to_record(out) for trial in trials],
         experiment=tracking.experiment,
@@ -114,15 +115,15 @@ def plan_sweep(
     parallel = parallel or _default_parallel(placement)
     pending = sum(1 for trial in trials if trial.stage.jobs)
     note = f"{pending} of {len(trials)} trials to run"
-    earlier = SweepRecord.read(out).trials if is_sweep(out) else []
     return Workflow(
         out,
         [_trial_stage(trial, sweep) for trial in trials],
         name="sweep",
         max_parallel=parallel,
-        claim=partial(_claim_sweep, out, sweep, trials),
+        recheck=partial(sweep.recheck, out, earlier),
+        write_first_files=partial(_claim_sweep, out, sweep, trials),
         summary=Job("report", "gather", out.absolute(), partial(_run_report, out.absolute())),
-        earlier_folders=[out / trial.folders[0] for trial in earlier],
+        earlier_folders=[out / trial.folders[0] for trial in earlier.trials] if earlier else [],
         note=f"{note}, at most {parallel} at once." if pending else f"{note}.",
         stage_names=[trial.name for trial in sweep.trials],
     )

@@ -10,6 +10,7 @@ from typing import Any, Self
 from pydantic import BaseModel, Field
 
 from srdbm_dist.config.resume_keys import keep_recorded_keys, refuse_differences
+from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.tracking import run_folder
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT
@@ -101,6 +102,22 @@ class SweepRecord(BaseModel):
         existing = self.read(out)
         refuse_differences(out, existing.shared, keep_recorded_keys(existing.shared, self.shared))
         return self.model_copy(update={"id": existing.id})
+
+    def recheck(self, out: Path, earlier: Self | None) -> None:
+        """Check that no other command has started a sweep in the folder `out` since planning.
+
+        Args:
+            out: The sweep's folder.
+            earlier: The record that the folder held when this sweep was planned, if any.
+
+        Raises:
+            UserError: If the folder now holds other work, other settings or other trials.
+        """
+        self.with_existing_id(out)
+        if is_sweep(out) and self.read(out) not in (earlier, self):
+            raise UserError(
+                f"Another command has started a sweep in {out} meanwhile. Run this command again."
+            )
 
     def claim(self, out: Path) -> None:
         """Write `sweep.json` into the folder `out`, and delete the report of an earlier command.

@@ -10,6 +10,7 @@ from typing import Any
 
 from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
+from srdbm_dist.data.preparation.jobs import guard_against_changed_store, require_unchanged_store
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.jobs import log_unless_logged, plan_evaluation, run_gathering
@@ -61,9 +62,11 @@ def plan_training_trial(
     values: Mapping[str, Any], store: Path, run: Path, config: Config, placement: Placement
 ) -> PlannedTrial:
     """Plan a trial that only trains, and is ranked by the validation at its last step."""
-    if not Store.open(store).in_fold(config.own_fold).scans("val"):
+    opened = Store.open(store)
+    if not opened.in_fold(config.own_fold).scans("val"):
         raise UserError(f"{store} has no validation subjects to rank on. Prepare it with some.")
-    return PlannedTrial(values, config, plan_training(store, run, config, placement, None), run)
+    stage = plan_training(store, run, config, placement, None)
+    return PlannedTrial(values, config, require_unchanged_store(stage, opened), run)
 
 
 @contextmanager
@@ -115,16 +118,27 @@ def plan_full_trial(
         stage = replace(stage, claim=update_mlflow)
     else:
         (job,) = stage.jobs or [build_training_job(store.path, run.path, config, register, parent)]
-        job = replace(job, call=partial(_train_and_score, job.call, request))
+        # The scans are checked twice, because they could also change during a long training.
+        train = guard_against_changed_store(store, job.call)
+        score = guard_against_changed_store(store, partial(_score_trial, request))
+        job = replace(job, call=partial(_train_and_score, train, score))
         stage = replace(stage, jobs=[job], backbones=[*stage.backbones, "alexnet"], is_tracked=True)
     return PlannedTrial(values, config, stage, run.path, evaluation, register)
 
 
-def _train_and_score(train: Callable[[Task], None], request: EvaluationRequest, task: Task) -> None:
+def _train_and_score(
+    train: Callable[[Task], None], score: Callable[[Task], None], task: Task
+) -> None:
     """Train on all ranks, and then evaluate the finished model on rank 0."""
+    train(task)
+    if task.index == 0:
+        score(task)
+
+
+def _score_trial(request: EvaluationRequest, task: Task) -> None:
+    """Score a trial's model on all scans and write its report, unless that has been done."""
     from srdbm_dist.evaluation.scoring import score_task_scans  # imports torch
 
-    train(task)
-    if task.index == 0 and not request.is_complete:
+    if not request.check_if_complete():
         score_task_scans(request, 0, 1, task.should_stop)
         run_gathering(request, task)
