@@ -53,10 +53,9 @@ def run_demo(out: Path, overrides: list[str]) -> None:
 
     low, high = out / "low-resolution.nii.gz", out / "super-resolved.nii.gz"
     last_scan = max(manifest.parent.glob("*.nii.gz"))  # a test subject
-    if not high.exists():
-        test_scan = read_scan(last_scan, config.input).volume
-        write_nifti(low, Scan(degrade(test_scan, config.data)))
-        predict_scan(out / "run", low, high, config)
+    test_scan = read_scan(last_scan, config.input).volume
+    write_nifti(low, Scan(degrade(test_scan, config.data)))
+    predict_scan(out / "run", low, high, config)  # an existing result may be of an earlier model
     _write_before_and_after(out / "before-after.png", low, high, last_scan, config)
     print(f"{CAVEAT}\nReport: {out / 'eval' / 'report.html'}")
 
