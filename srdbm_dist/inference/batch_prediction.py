@@ -14,7 +14,7 @@ from srdbm_dist.inference.base import Model
 from srdbm_dist.inference.output_grid import PredictionOptions, Spacing
 from srdbm_dist.inference.output_paths import PredictionItem, plan_items
 from srdbm_dist.inference.predictor import PredictionPlan, Predictor
-from srdbm_dist.inference.provenance import ProvenanceStamp
+from srdbm_dist.inference.provenance import ProvenanceStamp, read_stamps, refuse_foreign_outputs
 from srdbm_dist.io.reader import read_scan
 from srdbm_dist.io.scan import ScanError
 from srdbm_dist.utils.console import log, show_progress, warn
@@ -66,7 +66,8 @@ def predict_scans(
     Raises:
         UserError: If an argument or the model is unusable. Also raised after all other scans are
             written, naming every scan that failed, unless `input.skip_bad` is true and at least one
-            scan has a result.
+            scan has a result. Also raised if another command writes different results to the same
+            paths meanwhile.
         OutOfMemory: If not even the smallest tile or batch fits in memory.
         NotFinite: If the network's output holds NaN or infinity.
 
@@ -94,9 +95,12 @@ def predict_items(predictor: Predictor, items: Sequence[PredictionItem]) -> list
 
     Raises:
         UserError: After all scans were tried, if any failed. With `input.skip_bad`, failures are
-            only warnings, provided that at least one scan has a result.
+            only warnings, provided that at least one scan has a result. Also raised if another
+            command writes different results to the same paths meanwhile.
     """
     finished, errors = _process_items(predictor, items, "Predicting", predictor.write)
+    for item, stamp in finished.items():
+        refuse_foreign_outputs(stamp, item.targets, predictor.options.writer)
     if errors and not (finished and predictor.config.input.skip_bad):
         raise UserError(
             f"Wrote {len(finished)} of {len(items)} scans. These failed:{bullets(errors)}"
@@ -129,7 +133,7 @@ def check_items(predictor: Predictor, items: Sequence[PredictionItem]) -> list[P
             f"{len(errors)} of {len(items)} scans cannot be used:{bullets(errors)}{hint}"
         )
     warn(f"{error} It is left out." for error in errors)
-    return usable
+    return list(usable)
 
 
 def _process_items(
@@ -137,7 +141,7 @@ def _process_items(
     items: Sequence[PredictionItem],
     title: str,
     action: Callable[[PredictionPlan], None],
-) -> tuple[list[PredictionItem], list[str]]:
+) -> tuple[dict[PredictionItem, ProvenanceStamp], list[str]]:
     """Plan each unfinished scan and apply an action to the plan, collecting errors per scan.
 
     Args:
@@ -147,26 +151,30 @@ def _process_items(
         action: The function to call with each plan.
 
     Returns:
-        The items that succeeded or were already finished, and the error messages of the rest.
+        The stamp of each item that succeeded or was already finished, and the errors of the rest.
     """
-    succeeded, errors = [], []
+    succeeded, errors = {}, []
     with show_progress(title, visible=len(items) > 1) as show:
         for done, item in enumerate(items, 1):
             try:
-                if plan := _plan_unless_finished(predictor, item):
+                stamp, plan = _plan_unless_finished(predictor, item)
+                if plan:
                     action(plan)
-                succeeded.append(item)
+                succeeded[item] = stamp
+                del plan  # frees the scan before the next one is read
             except ScanError as error:
                 errors.append(str(error))
             show(done / len(items), f"{done} of {len(items)} scans")
     return succeeded, errors
 
 
-def _plan_unless_finished(predictor: Predictor, item: PredictionItem) -> PredictionPlan | None:
-    """Read a scan and plan its prediction, unless all its outputs are already up to date.
+def _plan_unless_finished(
+    predictor: Predictor, item: PredictionItem
+) -> tuple[ProvenanceStamp, PredictionPlan | None]:
+    """Read a scan and plan its prediction, unless all its outputs are up to date and undamaged.
 
     Returns:
-        The plan, or None if there is nothing to do.
+        The stamp of the scan's result, and the plan, which is None if there is nothing to do.
 
     Raises:
         ScanError: If the scan cannot be used, or an output path holds a different scan's result.
@@ -176,17 +184,21 @@ def _plan_unless_finished(predictor: Predictor, item: PredictionItem) -> Predict
         predictor = replace(predictor, config=predictor.config.model_copy(update={"input": choice}))
     scan, targets = read_scan(item.source, predictor.config.input), item.targets
     stamp = predictor.stamp(item.source, scan)
-    existing_stamps = {
-        path: ProvenanceStamp.read(path, predictor.options.writer) for path in targets.volumes
-    }
-    lacks_picture = targets.picture is not None and not targets.picture.exists()
+    writer = predictor.options.writer
+    existing = read_stamps(targets, writer)
+    is_up_to_date = all(
+        wanted.is_same_result(existing[path]) for path, wanted in stamp.by_path(targets).items()
+    )
     # No stamp covers a label map, so a request for one is always carried out.
-    has_more_to_write = lacks_picture or predictor.options.labels
-    if all(map(stamp.is_same_result, existing_stamps.values())) and not has_more_to_write:
-        log.info("%s is finished.", targets.image)
-        return None
-    for path, existing in existing_stamps.items():
-        if existing and not stamp.is_of_same_scan(existing):
+    if is_up_to_date and not predictor.options.labels:
+        damaged = [path for path in targets.volumes if not writer.is_intact(path)]
+        if not damaged:
+            log.info("%s is finished.", targets.image)
+            return stamp, None
+        warn(f"{path} is incomplete or damaged, and will be made again." for path in damaged)
+    for path in targets.volumes:
+        if existing[path] and not stamp.is_of_same_scan(existing[path]):
             cure = "Choose another --out, or give both scans in one command."
             raise ScanError(item.source, f"{path} is another scan's result, and was kept", cure)
-    return predictor.plan(item.source, scan, targets, stamp)
+    plan = predictor.plan(item.source, scan, targets, stamp)
+    return stamp, replace(plan, replaces=[*existing.values()])  # only what was checked above

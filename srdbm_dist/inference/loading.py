@@ -39,8 +39,8 @@ class Interpolation(Model):
 
     @property
     def identity(self) -> object:
-        """The spline orders and the enlargement factor, which determine the results."""
-        return self.orders, self.factor
+        """The spline orders, the enlargement factor and the kernel, which determine the results."""
+        return self.orders, self.factor, self.kernel
 
     def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         """Interpolate a low-resolution volume on the high-resolution grid, with no uncertainty."""

@@ -1,10 +1,13 @@
 """Planning and running one scan's prediction: checking the scan, running the model, and writing."""
 
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from PIL import Image
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
@@ -25,13 +28,13 @@ from srdbm_dist.inference.grid_plan import GridPlan, plan_grids
 from srdbm_dist.inference.loading import load_model
 from srdbm_dist.inference.output_grid import PredictionOptions
 from srdbm_dist.inference.output_paths import OutputPaths
-from srdbm_dist.inference.provenance import ProvenanceStamp
+from srdbm_dist.inference.provenance import ProvenanceStamp, read_stamps, refuse_foreign_outputs
 from srdbm_dist.io.reader import read_label_map
 from srdbm_dist.io.scan import Scan, ScanError, check_size
 from srdbm_dist.io.writers import ResultOrigin, write_nifti
-from srdbm_dist.reports.images import png_bytes, render_three_planes
+from srdbm_dist.reports.images import commented_png_bytes, render_three_planes
 from srdbm_dist.utils.console import log, warn
-from srdbm_dist.utils.files import folder_label, write_bytes
+from srdbm_dist.utils.files import file_lock, folder_label, json_digest, write_bytes
 from srdbm_dist.version import code_version
 
 
@@ -49,6 +52,7 @@ class PredictionPlan:
         grids: The grids on which the model works and the result is written.
         labels: The label map to carry to the output grid, if any.
         has_warnings: Whether the scan was found to be unlike the model's training scans.
+        replaces: The stamps of the earlier outputs that the prediction may overwrite.
     """
 
     source: Path
@@ -60,14 +64,16 @@ class PredictionPlan:
     grids: GridPlan
     labels: Volume | None
     has_warnings: bool
+    replaces: Collection[ProvenanceStamp | None] = ()
 
 
 class _PredictedVolume(NamedTuple):
-    """One volume's result on the output grid, with its consistency error and its warnings."""
+    """One volume's result on the output grid, with its consistency error, warnings and picture."""
 
     result: Restoration
     consistency_error: float
     warnings: list[str]
+    picture: Image.Image | None
 
 
 @dataclass(frozen=True)
@@ -179,18 +185,30 @@ class Predictor:
             unlike = domain_warnings.scan_warnings(lr, grids.geometry, model.card.domain)
             warn(f"{source} {warning}" for warning in unlike)
             warnings += unlike
+        existing = read_stamps(targets, options.writer)
         for path in targets.volumes:
             is_occupied = path.is_file() or any(path.glob("*"))
-            if is_occupied and not stamp.is_of_same_scan(
-                ProvenanceStamp.read(path, options.writer)
-            ):
+            if is_occupied and not stamp.is_of_same_scan(existing[path]):
                 log.warning("%s is replaced, and is not known to be a result of %s.", path, source)
         return PredictionPlan(
-            source, scan, targets, stamp, lr, separated, grids, labels, bool(warnings)
+            source,
+            scan,
+            targets,
+            stamp,
+            lr,
+            separated,
+            grids,
+            labels,
+            bool(warnings),
+            [*existing.values()],
         )
 
     def write(self, plan: PredictionPlan) -> None:
-        """Run the model on a planned scan, write the outputs, and log the consistency error."""
+        """Run the model on a planned scan, write the outputs, and log the consistency error.
+
+        Raises:
+            UserError: If another command has written a different result to the outputs meanwhile.
+        """
         scan, targets, grids, writer = plan.scan, plan.targets, plan.grids, self.options.writer
         volumes = [self._predict_volume(plan, number) for number in range(len(plan.volumes))]
         images = [volume.result.voxels for volume in volumes]
@@ -202,12 +220,17 @@ class Predictor:
             return replace(scan, volume=first, later_volumes=arrays[1:])
 
         origin = ResultOrigin(str(plan.stamp), plan.source, self._describe_model())
-        if targets.interval:
-            writer.write(targets.interval, as_scan(intervals), origin._replace(is_interval=True))
-        if plan.labels and self.options.labels:
-            labels = _carry_labels(self.options.labels.source, plan.labels, grids.result)
-            write_nifti(self.options.labels.out, as_scan([labels]), dtype=labels.dtype)
-        writer.write(targets.image, as_scan(images), origin)  # last, as it marks the scan finished
+        with _lock_result(targets.image.resolve() if writer.writes_folders else targets.image):
+            refuse_foreign_outputs(plan.stamp, targets, writer, plan.replaces)
+            if targets.picture and volumes[0].picture:
+                write_bytes(targets.picture, commented_png_bytes(volumes[0].picture, origin.stamp))
+            if targets.interval:
+                marked = origin._replace(stamp=str(plan.stamp.for_intervals()), is_interval=True)
+                writer.write(targets.interval, as_scan(intervals), marked)
+            if plan.labels and self.options.labels:
+                labels = _carry_labels(self.options.labels.source, plan.labels, grids.result)
+                write_nifti(self.options.labels.out, as_scan([labels]), dtype=labels.dtype)
+            writer.write(targets.image, as_scan(images), origin)
         sizes = (describe_spacing(volume.spacing) for volume in (grids.result, scan.volume))
         log.info("Wrote %s: %s from %s.", targets.image, *sizes)
         log.info(
@@ -229,13 +252,15 @@ class Predictor:
         image = keep_non_negative(grids.to_output(restored.voxels, order=3), restored.voxels)
         interval = restored.interval if targets.interval else None
         result = Restoration(image, None if interval is None else grids.to_output(interval, 1))
+        picture = None
         if number == 0 and targets.picture:  # without the outliers, which would set its scale
             picture = render_three_planes(plan.lr, Volume(image, grids.result.affine))
-            write_bytes(targets.picture, png_bytes(picture))
         if parts.excess is not None:  # resampled linearly, because a spline would ring
             result = result.with_outliers(grids.to_output(parts.enlarged_excess(grids.geometry), 1))
         name = f"{plan.source}, volume {number}," if plan.scan.later_volumes else plan.source
-        return _PredictedVolume(result, error, [f"{name} {warning}" for warning in warnings])
+        return _PredictedVolume(
+            result, error, [f"{name} {warning}" for warning in warnings], picture
+        )
 
     def _check_result(
         self, plan: PredictionPlan, hr: np.ndarray, lr: np.ndarray
@@ -274,6 +299,21 @@ class Predictor:
         from srdbm_dist.inference.adaptation import restore_adapted  # imports torch
 
         return restore_adapted(self.model, lr, geometry, self.options.adapt, self.config.seed)
+
+
+@contextmanager
+def _lock_result(result: Path) -> Iterator[None]:
+    """Let only one process at a time write a result.
+
+    The lock is not the whole folder's, as commands may write different scans there side by side.
+    """
+    lock = result.with_name(f".srdbm-{json_digest(result.name)[:16]}.lock")
+    refusal = f"Another command is writing {result}. Wait for it to end, or choose another --out."
+    with file_lock(lock, refusal, patience=120):
+        try:
+            yield
+        finally:
+            lock.unlink(missing_ok=True)
 
 
 def _read_labels(path: Path, grid: Volume, config: Config) -> Volume:

@@ -6,21 +6,34 @@ different scan. The hashes reveal nothing about the patient.
 
 import hashlib
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Self
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import UserError
 from srdbm_dist.inference.base import Model
 from srdbm_dist.inference.output_grid import PredictionOptions
+from srdbm_dist.inference.output_paths import OutputPaths
 from srdbm_dist.io.scan import Scan
 from srdbm_dist.io.slice_metadata import read_stated_thickness, stated_slice_axis
 from srdbm_dist.io.writers import ResultWriter
-from srdbm_dist.utils.files import json_digest
+from srdbm_dist.reports.images import read_png_comment
+from srdbm_dist.utils.files import file_digest, json_digest
+from srdbm_dist.version import PACKAGE
 
 _HASH_DIGITS = 16
-# Raised whenever a correction changes results, so that earlier results do not count as finished.
-_RESULT_VERSION = 2
+# The subpackages whose code reads a scan, runs a model, or writes a result or its picture.
+_PREDICTION_CODE = ("config", "imaging", "inference", "io", "metrics", "models", "reports")
+
+
+@cache
+def _prediction_code_digest() -> str:
+    """Hash the source files that can affect a result, so that a correction makes it outdated."""
+    files = (path for name in _PREDICTION_CODE for path in (PACKAGE / name).rglob("[!.]*.py"))
+    return json_digest({path.relative_to(PACKAGE).as_posix(): file_digest(path) for path in files})
 
 
 @dataclass(frozen=True)
@@ -32,8 +45,9 @@ class ProvenanceStamp:
     Attributes:
         place: A hash of the scan's absolute path, and of the part of it that was chosen.
         voxels: A hash of the scan's voxel values.
-        recipe: A hash of everything else that determines the result: the model, the scan's affine,
-            the output grid, the slices' thickness and axis, and the adaptation settings.
+        recipe: A hash of everything else that determines the result: srdbm's code, the model, the
+            scan's grid and copied metadata, the output grid, the slices' thickness and axis, and
+            the adaptation settings.
     """
 
     place: str
@@ -64,9 +78,10 @@ class ProvenanceStamp:
         if model.acquisition:
             thickness = options.thickness or read_stated_thickness(source, scan)[0]
         recipe = [
-            _RESULT_VERSION,
+            _prediction_code_digest(),
             model.identity,
-            scan.volume.affine.round(4).tolist(),
+            [scan.volume.voxels.shape, scan.volume.affine.round(4).tolist()],
+            options.writer.copied_metadata(source, scan),
             grid,
             [options.spacing, options.adapt, adaptation_seed],
             [thickness, stated_slice_axis(source, scan), options.makes_orthogonal],
@@ -80,12 +95,29 @@ class ProvenanceStamp:
     @classmethod
     def read(cls, result: Path, writer: ResultWriter) -> Self | None:
         """Read the provenance stamp of an existing result, or return None if there is no stamp."""
-        text = writer.read_stamp(result) or ""
-        match = re.fullmatch(r"srdbm (\w+) (\w+) (\w+)", text, re.ASCII)
+        return cls.parse(writer.read_stamp(result))
+
+    @classmethod
+    def parse(cls, text: str | None) -> Self | None:
+        """Return the stamp that a text holds, or None if the text is not a stamp."""
+        match = re.fullmatch(r"srdbm (\w+) (\w+) (\w+)", text or "", re.ASCII)
         return cls(*match.groups()) if match else None
 
     def __str__(self) -> str:
         return f"srdbm {self.place} {self.voxels} {self.recipe}"
+
+    def for_intervals(self) -> Self:
+        """Return the stamp of a result's intervals, which must never pass for the result itself."""
+        return replace(self, recipe=json_digest([self.recipe, "intervals"])[:_HASH_DIGITS])
+
+    def by_path(self, targets: OutputPaths) -> dict[Path, Self]:
+        """Return the stamp that each requested output of this result carries, by its path."""
+        stamps = {
+            targets.image: self,
+            targets.interval: self.for_intervals(),
+            targets.picture: self,
+        }
+        return {path: stamp for path, stamp in stamps.items() if path}
 
     def is_of_same_scan(self, other: Self | None) -> bool:
         """Return whether two stamps come from the same input scan, by its path or by its voxels.
@@ -100,3 +132,37 @@ class ProvenanceStamp:
         The scan's path is not compared, so a result stays finished when its scan is moved.
         """
         return other is not None and (other.voxels, other.recipe) == (self.voxels, self.recipe)
+
+
+def read_stamps(targets: OutputPaths, writer: ResultWriter) -> dict[Path, ProvenanceStamp | None]:
+    """Read the stamp of each of a scan's outputs by its path, with None for one that has none."""
+    stamps = {path: ProvenanceStamp.read(path, writer) for path in targets.volumes}
+    if targets.picture:
+        stamps[targets.picture] = ProvenanceStamp.parse(read_png_comment(targets.picture))
+    return stamps
+
+
+def refuse_foreign_outputs(
+    stamp: ProvenanceStamp,
+    targets: OutputPaths,
+    writer: ResultWriter,
+    known: Collection[ProvenanceStamp | None] = (),
+) -> None:
+    """Refuse to go on if another command has written a different result to a scan's outputs.
+
+    Args:
+        stamp: The stamp of this command's result.
+        targets: The scan's output paths.
+        writer: The writer of the results' format.
+        known: The stamps that the outputs had earlier, and that this command means to replace.
+
+    Raises:
+        UserError: If an output has a stamp that is neither this result's nor known.
+    """
+    own = stamp.by_path(targets)
+    for path, found in read_stamps(targets, writer).items():
+        if found and found not in known and not own[path].is_same_result(found):
+            raise UserError(
+                f"Another command has just written a different result to {path}. Give each command "
+                "its own --out, or wait for the other one and run this one again."
+            )

@@ -178,9 +178,9 @@ class TrainedModel(Model):
 
     @property
     def identity(self) -> object:
-        """The checksum of the weights, and the sampling settings that affect the results."""
+        """The model card, which has the weights' checksum, and the sampling settings in use."""
         settings = self.sample.model_dump(include={*SamplingSettings.model_fields, "precision"})
-        return self.card and self.card.weights_sha256, settings
+        return self.card and self.card.model_dump(mode="json"), settings
 
     def share_of_volume(self, slices: Sequence[int], geometry: Geometry) -> float:
         """Return the fraction of a whole volume's computation that some of its HR slices need."""

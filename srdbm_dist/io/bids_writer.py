@@ -68,7 +68,6 @@ class BidsWriter(NiftiWriter):
         source = Path(os.path.normpath(origin.source.absolute()))
         source_root = find_bids_root(source) or source.parent
         link = _describe_data_set(_root_of(path), source_root, origin.model["Version"])
-        values = read_sidecars(source).values
         what = "The half-width of the 90% interval of a" if origin.is_interval else "A"
         sidecar = {
             "Description": f"{what} synthetic super-resolved image, for research only.",
@@ -77,11 +76,31 @@ class BidsWriter(NiftiWriter):
             "Model": dict(origin.model),
         }
         path.unlink(missing_ok=True)  # an old result must never stand beside a new sidecar
-        _write_json(
-            path.with_name(split_extension(path)[0] + ".json"),
-            sidecar | {key: values[key] for key in _KEPT_KEYS if key in values},
-        )
+        _write_json(_sidecar_of(path), sidecar | _kept_values(source))
         super().write(path, scan, origin)
+
+    def copied_metadata(self, source: Path, scan: Scan) -> object:
+        """Return the header fields and the sidecar values that a result copies from its scan."""
+        return [super().copied_metadata(source, scan), _kept_values(source)]
+
+    def is_intact(self, path: Path) -> bool:
+        """Return whether a result is undamaged, and has its sidecar and data set description."""
+        try:
+            json.loads(_sidecar_of(path).read_bytes())
+        except (OSError, ValueError):
+            return False
+        return (_root_of(path) / BIDS_DESCRIPTION).exists() and super().is_intact(path)
+
+
+def _sidecar_of(result: Path) -> Path:
+    """Return the path of a result's JSON sidecar."""
+    return result.with_name(split_extension(result)[0] + ".json")
+
+
+def _kept_values(source: Path) -> dict[str, Any]:
+    """Return the values in a scan's sidecars that also hold for its result."""
+    values = read_sidecars(Path(os.path.normpath(source.absolute()))).values
+    return {key: values[key] for key in _KEPT_KEYS if key in values}
 
 
 def _root_of(result: Path) -> Path:

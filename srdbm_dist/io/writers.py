@@ -1,5 +1,6 @@
 """Writing scans to disk: the interface that prediction writes through, and its NIfTI writer."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -60,6 +61,21 @@ class ResultWriter(ABC):
         Raises:
             ScanError: If the format cannot hold the result.
         """
+
+    def copied_metadata(self, source: Path, scan: Scan) -> object:
+        """Return a JSON-serialisable value for the metadata that a result copies from its scan.
+
+        The value is hashed into the stamp, so a result is made again when that metadata changes.
+        """
+        return [scan.unit, scan.space_code, scan.seconds_per_volume]
+
+    def is_intact(self, path: Path) -> bool:
+        """Return whether a result that has a stamp is also complete and undamaged.
+
+        A result can be damaged after it was written, for example by an interrupted copy. This
+        method must not raise an error. By default, the stamp is taken as sufficient.
+        """
+        return True
 
     @abstractmethod
     def check_target(self, path: Path) -> None:
@@ -130,6 +146,18 @@ class NiftiWriter(ResultWriter):
             return header["descrip"].item().decode("ascii")
         except Exception:  # nibabel reports foreign files with a dozen unrelated exception types
             return None
+
+    def is_intact(self, path: Path) -> bool:
+        """Return whether a NIfTI file holds all its voxels, and passes gzip's checksum."""
+        try:
+            image: Any = nib.load(path)
+            voxels, size = image.dataobj, 0
+            with igzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as file:
+                while piece := file.read(2**20):
+                    size += len(piece)
+            return bool(size >= voxels.offset + math.prod(voxels.shape) * voxels.dtype.itemsize)
+        except Exception:  # as in read_stamp
+            return False
 
 
 DEFAULT_WRITER: ResultWriter = NiftiWriter()

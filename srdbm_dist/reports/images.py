@@ -6,10 +6,11 @@ Slices are shown with their second axis pointing up, which is anterior for an ax
 import base64
 import io
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from PIL import Image, ImageDraw
+from PIL import Image, ImageDraw, PngImagePlugin
 from scipy import ndimage
 
 from srdbm_dist.imaging.geometry import PLANE_AXES, Volume
@@ -81,6 +82,25 @@ def png_bytes(picture: "Image.Image | Figure", dpi: int = 150) -> bytes:
     else:
         picture.savefig(buffer, format="png", dpi=dpi)
     return buffer.getvalue()
+
+
+def commented_png_bytes(picture: Image.Image, comment: str) -> bytes:
+    """Encode a Pillow image as PNG, with a line of text in its `Comment` field."""
+    buffer, fields = io.BytesIO(), PngImagePlugin.PngInfo()
+    fields.add_text("Comment", comment)
+    picture.save(buffer, "png", pnginfo=fields)
+    return buffer.getvalue()
+
+
+def read_png_comment(path: Path) -> str | None:
+    """Return a PNG file's `Comment` field, or None if it has none or cannot be read whole."""
+    try:
+        with Image.open(path, formats=["PNG"]) as picture:
+            comment: str | None = picture.info.get("Comment")
+            picture.verify()
+    except Exception:  # Pillow reports damage with several unrelated exception types
+        return None
+    return comment
 
 
 def data_uri(picture: "Image.Image | Figure", dpi: int = 150) -> str:

@@ -5,7 +5,9 @@ Only the attributes that are listed here are copied from the input, so no privat
 """
 
 import copy
+import hashlib
 import re
+import uuid
 import warnings
 from dataclasses import dataclass
 from datetime import datetime
@@ -14,7 +16,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from nibabel.orientations import aff2axcodes
-from pydicom import Dataset, FileMetaDataset
+from pydicom import Dataset, FileMetaDataset, dcmread
 from pydicom.uid import ExplicitVRLittleEndian, MRImageStorage, generate_uid
 from pydicom.valuerep import format_number_as_ds
 
@@ -23,7 +25,7 @@ from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.io.dicom.headers import read_dicom_image, read_header, value_of_all_frames
 from srdbm_dist.io.scan import Scan, ScanError
 from srdbm_dist.io.writers import ResultOrigin, ResultWriter
-from srdbm_dist.utils.files import atomic_write, check_writable
+from srdbm_dist.utils.files import atomic_write, check_writable, file_digest
 
 _FILE_NAME = re.compile(r"srdbm-\d{5}\.dcm")
 _RAS_TO_LPS = np.diag([-1.0, -1.0, 1.0, 1.0])
@@ -42,6 +44,11 @@ _OPTIONAL = (
     *("ScanningSequence", "SequenceVariant", "InversionTime", "TriggerTime", "FlipAngle"),
     *("InstitutionName", "MagneticFieldStrength", "ContrastBolusAgent", "BurnedInAnnotation"),
     *("LossyImageCompression", "LossyImageCompressionRatio", "LossyImageCompressionMethod"),
+)
+# With the pixels, these numbers determine a slice's intensities and its place in the patient.
+_HASHED_NUMBERS = (
+    *("InstanceNumber", "Rows", "Columns", "RescaleSlope", "RescaleIntercept"),
+    *("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing"),
 )
 # Where enhanced MR keeps the same values: a functional group, and an attribute in it.
 _ENHANCED_NAMES = {
@@ -104,10 +111,11 @@ class DicomWriter(ResultWriter):
             header.update(_display_and_grid(volume, slope, intercept))
             folder.mkdir()
             for index, pixels in enumerate(volume.voxels.T):
-                header.InstanceNumber, header.SOPInstanceUID = index + 1, generate_uid(None)
+                header.InstanceNumber = index + 1
                 header.ImagePositionPatient = _decimals(lps[:3] @ [0, 0, index, 1])
                 stored = ((pixels.astype(float) - intercept) / slope).round()
                 header.PixelData = stored.clip(0, _LARGEST_STORED).astype("<u2").tobytes()
+                header.SOPInstanceUID = _instance_uid(header)
                 header.file_meta = FileMetaDataset()
                 header.file_meta.TransferSyntaxUID = ExplicitVRLittleEndian
                 header.save_as(folder / f"srdbm-{index + 1:05d}.dcm", enforce_file_format=True)
@@ -120,6 +128,32 @@ class DicomWriter(ResultWriter):
             return str(header.ImageComments) if is_complete else None
         except Exception:  # pydicom can fail on a foreign file in any way
             return None
+
+    def copied_metadata(self, source: Path, scan: Scan) -> object:
+        """Return a hash of the DICOM file from which a result takes its patient and study."""
+        return scan.dicom_file and file_digest(scan.dicom_file)
+
+    def is_intact(self, path: Path) -> bool:
+        """Return whether a series has all its slices, each with the content that was written."""
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # pydicom's warnings quote header values
+                first = read_header(path / "srdbm-00001.dcm")
+                for number in range(1, first.ImagesInAcquisition + 1):
+                    image = dcmread(path / f"srdbm-{number:05d}.dcm")
+                    found = image.SeriesInstanceUID, image.InstanceNumber, image.SOPInstanceUID
+                    if found != (first.SeriesInstanceUID, number, _instance_uid(image)):
+                        return False
+        except Exception:  # as in read_stamp
+            return False
+        return True
+
+
+def _instance_uid(image: Dataset) -> str:
+    """Derive a slice's UID from its series, geometry and pixels, so that it is also a checksum."""
+    numbers = [np.array(image[name].value, float).tolist() for name in _HASHED_NUMBERS]
+    name = f"{image.SeriesInstanceUID} {numbers} {hashlib.sha256(image.PixelData).hexdigest()}"
+    return f"2.25.{uuid.uuid5(uuid.NAMESPACE_OID, name).int}"  # DICOM's root for UUIDs
 
 
 def _in_source_orientation(scan: Scan) -> Volume:
