@@ -70,6 +70,7 @@ Count = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_allow_exponent)]
 Positive = Annotated[Count, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
 Decay = Annotated[float, Field(ge=0, lt=1)]
+Millimetres = Annotated[float, Field(ge=1e-9, le=1e9)]  # a recorded voxel size
 Factor = Annotated[int, Field(ge=1, le=32)]
 Axes = Annotated[
     tuple[Annotated[int, Field(ge=0, le=2)], ...],
@@ -280,7 +281,7 @@ class MethodConfig(Section):
 
     name: str = "srdbm"
     clip: bool = False
-    timesteps: Positive = 100
+    timesteps: Annotated[Positive, Field(le=1_000_000)] = 100
     nu: NonNegativeFloat = 1e-4
     l1_weight: NonNegativeFloat = 4.0
     l1_smoothing: NonNegativeFloat = 0

@@ -6,10 +6,10 @@ applies the rule to the anatomy alone, so the amount of background makes no diff
 """
 
 from collections.abc import Iterable
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from srdbm_dist.imaging.anatomy import AnatomyIntensities
 from srdbm_dist.imaging.intensity import Window
@@ -30,7 +30,7 @@ class WindowRule(BaseModel, frozen=True):
             for masked scans. Otherwise it starts at the 1st percentile of the non-zero voxels.
     """
 
-    percentile: float = 95
+    percentile: Annotated[float, Field(ge=0, le=100)] = 95
     starts_at_background: bool = True
 
     @classmethod

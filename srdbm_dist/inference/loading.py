@@ -21,6 +21,7 @@ from srdbm_dist.models.card import (
     find_model_folder,
     read_method_spec,
 )
+from srdbm_dist.models.verification import verify_model
 from srdbm_dist.utils.console import warn
 from srdbm_dist.utils.files import folder_label
 
@@ -61,7 +62,7 @@ def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
         copy that is deleted when the context ends, and its label names the exact version.
 
     Raises:
-        UserError: If there is no such model, or its training has not finished.
+        UserError: If there is no such model, its training has not finished, or it is damaged.
     """
     if isinstance(model, str) and model in INTERPOLATIONS:
         yield model, model
@@ -70,9 +71,11 @@ def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
 
         version = find_version(str(model))
         with download_version(version) as folder:
+            verify_model(folder)
             yield folder, version.uri
     else:
         folder = find_model_folder(Path(model)).absolute()
+        verify_model(folder)
         label = folder_label(folder.parent if folder.name == "model" else folder)
         yield folder, BUILTIN if folder == BUILTIN_FOLDER else label
 

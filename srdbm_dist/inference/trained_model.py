@@ -53,7 +53,7 @@ from srdbm_dist.inference.tiling import (
     split_into_tiles,
     tile_geometry,
 )
-from srdbm_dist.models.card import WEIGHTS, ModelCard, Preprocessing, SamplingSettings
+from srdbm_dist.models.card import WEIGHTS, Preprocessing, SamplingSettings
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods import endpoints
 from srdbm_dist.models.methods.base import Method
@@ -62,8 +62,8 @@ from srdbm_dist.models.runtime.devices import choose_device
 from srdbm_dist.models.runtime.memory import call_if_memory_allows, free_memory
 from srdbm_dist.models.runtime.performance import optimise_for_inference
 from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
+from srdbm_dist.models.verification import verify_model
 from srdbm_dist.utils.console import log, show_progress
-from srdbm_dist.utils.files import file_digest
 
 FLIP_SMOOTHING = 1.5  # the Gaussian's σ, in voxels, that smooths the variance between flips
 MAX_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
@@ -140,18 +140,16 @@ class TrainedModel(Model):
 
     @classmethod
     def load(cls, folder: Path, sample: SampleConfig) -> Self:
-        """Load a trained model from its folder, after verifying the checksum of its weights.
+        """Load a trained model from its folder, after verifying its card and its weights.
 
         Args:
             folder: The folder with the weights and the model card.
             sample: The user's sampling settings. The model card supplies any that are not set.
 
         Raises:
-            UserError: If the model card cannot be read, or the weights do not match their checksum.
+            UserError: If the model card or the weights are damaged, or do not fit each other.
         """
-        card = ModelCard.read(folder)
-        if file_digest(folder / WEIGHTS) != card.weights_sha256:
-            raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
+        card = verify_model(folder, always_build=True)
         device, sample = choose_device(sample.device), card.sampling(sample)
         weights = load_file(folder / WEIGHTS)
         model = cls.from_weights(

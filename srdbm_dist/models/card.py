@@ -5,31 +5,57 @@ method, the network's settings, the default sampling and the kind of scans used 
 module does not import torch, so commands can read a card quickly.
 """
 
+import math
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, ValidationError, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, MethodSpec, get_method_spec
-from srdbm_dist.config.schema import check_method_name, effective_sampling, set_exact_method_name
+from srdbm_dist.config.records import read_record, write_record
+from srdbm_dist.config.schema import (
+    check_method_name,
+    effective_sampling,
+    set_exact_method_name,
+)
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
+    Axes,
+    Count,
+    DataConfig,
+    Factor,
     Fold,
     Kernel,
     MethodConfig,
+    Millimetres,
     NetworkConfig,
     Plane,
+    Positive,
     SampleConfig,
 )
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.imaging.normalisation import WindowRule
-from srdbm_dist.utils.files import read_json
 
 WEIGHTS = "model.safetensors"
 CARD = "config.json"
 BUILTIN = "builtin"
 BUILTIN_FOLDER = Path(__file__).resolve().parents[1] / BUILTIN
+CARD_CURE = "Restore it from a copy, or upgrade srdbm if a later version wrote it."
+# Far above any calibration that is of use, and low enough that float32 intervals stay finite.
+MAX_INTERVAL_FACTOR = 1e20
+_SIDE_ROUNDING = 0.002  # in mm; the card rounds the sides of voxels to three decimals
+
+
+def _none_if_nan(value: Any) -> Any:
+    """Treat a measurement that failed as unknown."""
+    return None if isinstance(value, float) and math.isnan(value) else value
+
+
+_NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
+_Measurement = Annotated[_NonNegative | None, BeforeValidator(_none_if_nan)]
+_IntervalFactor = Annotated[float, Field(gt=0, le=MAX_INTERVAL_FACTOR)]
+_SliceScale = Annotated[float, Field(ge=1, le=1000)]
 
 
 class TrainingDomain(BaseModel):
@@ -55,17 +81,36 @@ class TrainingDomain(BaseModel):
         finest_side: The shortest side of any HR voxel, in mm.
     """
 
-    factor: tuple[int, int, int]
+    factor: tuple[Factor, Factor, Factor]
     kernel: Kernel
-    planes: list[Plane]
-    smallest_spacing: tuple[float, float, float]
-    largest_spacing: tuple[float, float, float]
+    planes: Annotated[list[Plane], Field(min_length=1)]
+    smallest_spacing: tuple[Millimetres, Millimetres, Millimetres]
+    largest_spacing: tuple[Millimetres, Millimetres, Millimetres]
     acquisition: AcquisitionConfig | None = None
     is_masked: bool | None = None
-    noise: float | None = None
-    disagreement: float | None = None
-    cubic_voxels: tuple[float, float] = (0, 0)
-    finest_side: float | None = None
+    noise: _Measurement = None
+    disagreement: _Measurement = None
+    cubic_voxels: tuple[_NonNegative, _NonNegative] = (0, 0)
+    finest_side: _NonNegative | None = None
+
+    @model_validator(mode="after")
+    def _check_factor(self) -> Self:
+        """Refuse a factor that does not lead from the recorded LR voxels to the HR voxels.
+
+        The weights of a 2D network have the same shapes for any factor, so they cannot reveal this.
+        """
+        if max(self.factor) == 1:
+            raise ValueError("factor must be above 1 on at least one axis")
+        if self.acquisition and self.factor == DataConfig().factor:
+            return self  # the store may have had data.slice_spacing in place of the factor
+        smallest, largest = (
+            [side / times for side, times in zip(spacing, self.factor, strict=True)]
+            for spacing in (self.smallest_spacing, self.largest_spacing)
+        )
+        pairs = (self.finest_side, min(smallest)), (self.cubic_voxels[1], max(largest))
+        if any(side and abs(side - implied) > _SIDE_ROUNDING for side, implied in pairs):
+            raise ValueError("factor does not fit the recorded voxel sizes")
+        return self
 
     @property
     def degradation(self) -> Degradation:
@@ -83,7 +128,7 @@ class Preprocessing(BaseModel):
     """
 
     window: WindowRule = WindowRule()
-    slice_scale: tuple[float, float] = (1, 1)
+    slice_scale: tuple[_SliceScale, _SliceScale] = (1, 1)
 
 
 class SamplingSettings(BaseModel):
@@ -96,10 +141,10 @@ class SamplingSettings(BaseModel):
         tile: The side of a slice model's tiles in HR pixels, or None for whole slices.
     """
 
-    steps: int
-    flips: tuple[int, ...]
+    steps: Positive
+    flips: Axes
     consistent: bool
-    tile: int | None = None
+    tile: Positive | None = None
 
     @classmethod
     def from_config(cls, sample: SampleConfig) -> Self:
@@ -155,13 +200,13 @@ class ModelCard(BaseModel):
 
     code_version: str
     run_id: str
-    steps_trained: int
+    steps_trained: Count
     weights_sha256: str
     method: MethodConfig
     network: NetworkConfig
     sample: SamplingSettings
-    interval_factor: float | None
-    other_interval_factors: dict[int, float | None] = {}
+    interval_factor: _IntervalFactor | None
+    other_interval_factors: dict[Positive, _IntervalFactor | None] = {}
     feature_network: str | None = None
     domain: TrainingDomain
     preprocessing: Preprocessing | None = None
@@ -183,6 +228,25 @@ class ModelCard(BaseModel):
         set_exact_method_name(self)
         return self
 
+    @model_validator(mode="after")
+    def _check_consistency(self) -> Self:
+        """Refuse values that contradict each other, so that no training can have recorded them."""
+        spec, method = get_method_spec(self), self.method
+        for problem in spec.problems(self):
+            raise ValueError(problem)
+        if spec.name in UNTRAINED:
+            raise ValueError(f"method.name={spec.name} has no weights")
+        if spec.draws_acquisitions != bool(self.domain.acquisition):
+            raise ValueError(f"domain.acquisition does not fit method.name={spec.name}")
+        if self.sample.steps > method.timesteps:
+            raise ValueError("sample.steps is above method.timesteps")
+        has_uncertainty = {"scale": spec.predicts_scale, "flips": bool(self.sample.flips)}
+        if self.interval_factor and not has_uncertainty.get(method.uncertainty):
+            raise ValueError("interval_factor does not fit method.uncertainty")
+        if self.fold and not (self.fold.among > 1 and 0 <= self.fold.number < self.fold.among):
+            raise ValueError(f"fold cannot be {self.fold}")
+        return self
+
     @classmethod
     def read(cls, folder: Path) -> Self:
         """Read the model card from a model folder.
@@ -194,18 +258,14 @@ class ModelCard(BaseModel):
             The validated card.
 
         Raises:
-            UserError: If the card is damaged, or has a form that this version cannot read.
+            UserError: If the card does not match its checksum, has a value that is out of range, or
+                has a form that this version cannot read.
         """
-        try:
-            return cls.model_validate(read_json(folder / CARD))
-        except ValidationError as error:
-            problem = error.errors()[0]
-            key = ".".join(map(str, problem["loc"]))
-            if (key, problem["type"]) == ("method", "value_error"):  # from `_method_is_known`
-                key = "method.name"
-            raise UserError(
-                f"{folder / CARD} cannot be read at {key}. Upgrade srdbm, or restore it."
-            ) from None
+        return read_record(folder / CARD, cls, CARD_CURE)[0]
+
+    def write(self, folder: Path) -> None:
+        """Write the card, with its checksum, to `config.json` in a model folder."""
+        write_record(folder / CARD, self.model_dump(mode="json"))
 
     @property
     def seen_scans(self) -> set[str]:

@@ -22,6 +22,7 @@ from srdbm_dist.imaging.normalisation import volume_window
 from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.models.card import MAX_INTERVAL_FACTOR
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
@@ -131,7 +132,11 @@ def _measure_calibration(
     all_ratios, errors = zip(
         *(result for part in ranks.gather(local_results) for result in part), strict=True
     )
-    return Calibration(float(np.quantile(all_ratios, COVERAGE)), max(errors) or None)
+    factor = float(np.quantile(all_ratios, COVERAGE))
+    if not 0 < factor <= MAX_INTERVAL_FACTOR:
+        log.warning("The intervals cannot be calibrated, so this model will give no uncertainty.")
+        return Calibration(None, max(errors) or None)
+    return Calibration(factor, max(errors) or None)
 
 
 def _read_case(store: Store, scan: ScanRecord) -> _CalibrationCase:

@@ -14,13 +14,13 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.imaging.intensity import is_masked
 from srdbm_dist.inference.domain_warnings import estimate_scan_noise
-from srdbm_dist.models.card import CARD, WEIGHTS, ModelCard, SamplingSettings, TrainingDomain
+from srdbm_dist.models.card import WEIGHTS, ModelCard, SamplingSettings, TrainingDomain
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.first_stage import first_stage_card
 from srdbm_dist.training.preprocessing import read_preprocessing, sample_training_inputs
-from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, file_digest, write_json
+from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, file_digest
 from srdbm_dist.version import code_version
 
 
@@ -71,7 +71,7 @@ def export_trained_model(
             if source_card
             else [],
         )
-        write_json(partial / CARD, card.model_dump(mode="json"))
+        card.write(partial)
 
 
 def _training_domain(

@@ -14,7 +14,7 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.models.card import WEIGHTS, ModelCard, find_model_folder
-from srdbm_dist.utils.files import file_digest
+from srdbm_dist.models.verification import verify_model
 
 _ARCHITECTURE_KEYS = (
     *("method.name", "method.endpoint", "method.clip", "method.uncertainty", "network.kind"),
@@ -65,10 +65,7 @@ def check_first_stage(config: Config, store: Store | None) -> None:
         raise UserError(
             "train.first_stage needs later steps to train. Use -c bridge or -c any-spacing-bridge."
         )
-    weights = first_stage_weights(model)
-    card = ModelCard.read(weights.parent)
-    if file_digest(weights) != card.weights_sha256:
-        raise UserError(f"{weights} does not match its checksum. Copy it again.")
+    card = verify_model(first_stage_weights(model).parent)
     if get_method_spec(card).reads("method.own_states"):
         raise UserError(
             f"train.first_stage={model} is {get_method_spec(card).label}, whose first step "

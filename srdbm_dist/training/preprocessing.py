@@ -5,6 +5,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from srdbm_dist.config.records import validate_record, with_checksum
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
@@ -14,7 +15,7 @@ from srdbm_dist.imaging.normalisation import MIN_PERCENTILE, WindowRule
 from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.regions import nonzero_box, region_shape
 from srdbm_dist.models.card import Preprocessing
-from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.tracking.run_folder import MARKER, RunFolder
 from srdbm_dist.training.first_stage import first_stage_card
 from srdbm_dist.utils.console import log
 
@@ -37,13 +38,15 @@ def record_preprocessing(run: RunFolder, store: Store, config: Config) -> None:
     """
     first_stage = first_stage_card(config)
     preprocessing = first_stage.preprocessing if first_stage else _fit_preprocessing(store)
-    run.update_metadata(preprocessing=preprocessing and preprocessing.model_dump(mode="json"))
+    recorded = with_checksum(preprocessing.model_dump(mode="json")) if preprocessing else None
+    run.update_metadata(preprocessing=recorded)
 
 
 def read_preprocessing(run: RunFolder) -> Preprocessing | None:
     """Return a run's preprocessing, or None if an earlier version of srdbm started the run."""
     recorded = run.read_metadata().get("preprocessing")
-    return Preprocessing.model_validate(recorded) if recorded else None
+    cure = "Restore it from a copy, or train into a new folder."
+    return validate_record(run.path / MARKER, recorded, Preprocessing, cure) if recorded else None
 
 
 def _fit_preprocessing(store: Store) -> Preprocessing:

@@ -71,7 +71,7 @@ def test_a_pair_that_was_stored_without_registration_is_rebuilt_as_it_was(tmp_pa
         old = prepare_store(manifest, "old", CONFIG)
     group = old / "volumes.zarr/a/zarr.json"
     content = json.loads(group.read_text())
-    del content["attributes"]["movement_mm"]
+    del content["attributes"]["movement_mm"], content["attributes"]["checksum"]
     group.write_text(json.dumps(content))
     shard = (old / "shards/a.tar").read_bytes()
     fingerprint = read_json(old / "store.json")["fingerprint"]

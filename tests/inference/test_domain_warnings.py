@@ -47,6 +47,7 @@ def test_a_consistency_error_far_above_the_validation_scans_is_warned_of(cli, on
     content = json.loads(card.read_text())
     assert 0.005 < content["domain"]["disagreement"] < 0.3
     content["domain"]["disagreement"] /= 10
+    del content["checksum"]
     card.write_text(json.dumps(content))
     limit = f"{content['domain']['disagreement']:.2%}"
     assert lines_naming(warnings(cli, tmp_path, "exact", usual(), FOUR), "lr.nii", limit)

@@ -14,7 +14,7 @@ from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.states import JobState
 from srdbm_dist.jobs.workflow import Stage
-from srdbm_dist.utils.files import json_digest, read_json
+from srdbm_dist.utils.files import json_digest
 
 if TYPE_CHECKING:  # the scan readers are slow to import, and `srdbm status` does not need them
     from srdbm_dist.data.preparation.planning import StorePlan
@@ -90,7 +90,7 @@ def _run_if_store_is_unchanged(
 
 def store_progress(folder: Path) -> FolderProgress:
     """Count how many of its scans a store that is being prepared holds so far."""
-    keys = read_json(folder / contents.MARKER)["keys"]
+    keys = contents.StoreMarker.read(folder).keys
     done = sum((folder / contents.VOLUMES / key).exists() for key in keys)
     detail = f"{done} of {len(keys)} scans"
     is_complete = (folder / contents.CONTENTS).exists()

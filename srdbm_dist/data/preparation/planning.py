@@ -13,6 +13,7 @@ from urllib.parse import unquote
 
 import numpy as np
 
+from srdbm_dist.config.records import write_record
 from srdbm_dist.config.resume_keys import refuse_differences, settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import SPLITS, Split
@@ -33,6 +34,7 @@ from srdbm_dist.data.store.contents import (
     ScanRecord,
     SkippedScan,
     Store,
+    StoreMarker,
     scan_key,
 )
 from srdbm_dist.data.store.shards import shard_path
@@ -42,7 +44,7 @@ from srdbm_dist.io.formats import split_extension
 from srdbm_dist.io.placeholder_files import check_not_placeholder
 from srdbm_dist.io.scan import ScanError
 from srdbm_dist.utils.console import log, show_progress, warn
-from srdbm_dist.utils.files import check_output_folder, file_digest, read_json, write_json
+from srdbm_dist.utils.files import check_output_folder, file_digest
 from srdbm_dist.utils.system import usable_cores
 
 FILES_PER_SCAN = 12  # roughly the inodes that a stored scan takes
@@ -130,7 +132,7 @@ class StorePlan:
 
     def claim(self) -> None:
         """Record the plan's settings and scans in the store's folder, and mark it unfinished."""
-        write_json(
+        write_record(
             self.out / MARKER,
             {
                 "settings": _store_settings(self.config),
@@ -195,6 +197,7 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
     if config.input.volume == "all":
         raise UserError("input.volume=all is only for `srdbm predict`. Choose a volume's number.")
     known_keys = _check_folder(out, config)
+    finished = _read_verified_records(out)
     listing = _list_input(source, config)
     if source.is_dir():
         log.info("%s", listing.summary)
@@ -211,7 +214,7 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
         checked = _drop_duplicates(checked, listing)
     splits = assign_splits(
         (scan.entry.subject for scan in checked),
-        _fixed_splits(listing, checked, out),
+        _fixed_splits(listing, checked, finished, out),
         config.data.split,
         config.split_seed,
     )
@@ -229,8 +232,14 @@ def plan_store(source: Path, out: Path, config: Config) -> StorePlan:
     for _, error in listing.unusable:
         log.warning("Skipping %s", error)
     entries = {scan: scan.planned_entry(splits) for scan in checked}
-    changed, remarks = [entry for scan, entry in entries.items() if not scan.is_unchanged], {}
-    if changed:
+    earlier_inputs = {record.id: record.input_digest for record in finished}
+    changed = [
+        entry
+        for scan, entry in entries.items()
+        if not scan.is_unchanged and earlier_inputs.get(entry.id) != scan.inputs.input_digest
+    ]
+    remarks = {}
+    if not all(scan.is_unchanged for scan in checked):
         descriptors = {entry: scan.load_descriptor(out) for scan, entry in entries.items()}
         remarks = warn_of_leakage(descriptors)
         for name, doubts in warn_of_wrong_subjects(descriptors).items():
@@ -256,12 +265,24 @@ def _check_folder(out: Path, config: Config) -> list[str]:
     check_output_folder(out, MARKER, (CONTENTS, VOLUMES, SHARDS, "report.html"))
     if not (out / MARKER).exists():
         return []
-    marker = read_json(out / MARKER)
-    before, now = marker["settings"], _store_settings(config)
+    marker = StoreMarker.read(out)
+    before, now = marker.settings, _store_settings(config)
     if config.data.seed is not None:  # so that a refusal names the key that the user gave
         before["data.seed"], now["data.seed"] = before["seed"], now.pop("seed")
     refuse_differences(out, before, now)
-    return list(marker["keys"])
+    return marker.keys
+
+
+def _read_verified_records(out: Path) -> list[ScanRecord]:
+    """Return the records of a finished store, after checking them against their Zarr groups.
+
+    `store.json` is rebuilt from the groups, which would give a damaged record a valid checksum.
+    """
+    if not Store.is_finished(out):
+        return []
+    store = Store.open(out)
+    store.compare_with_groups()
+    return store.contents.scans
 
 
 def _store_settings(config: Config) -> dict[str, object]:
@@ -363,11 +384,14 @@ def _drop_duplicates(checked: list[_CheckedScan], listing: ScanListing) -> list[
     return list(first.values())
 
 
-def _fixed_splits(listing: ScanListing, checked: list[_CheckedScan], out: Path) -> dict[str, Split]:
+def _fixed_splits(
+    listing: ScanListing, checked: list[_CheckedScan], finished: list[ScanRecord], out: Path
+) -> dict[str, Split]:
     """Return the splits that the input or the existing store has already fixed, by subject.
 
     An error is added to the listing for a subject who is given two splits, or a split other than
-    the stored one.
+    the stored one. `finished` holds the records in `store.json`, which keep the split of a scan
+    whose volumes were deleted in order to rebuild them.
     """
     given: dict[str, set[Split]] = defaultdict(set)
     for entry in listing.entries:
@@ -385,7 +409,9 @@ def _fixed_splits(listing: ScanListing, checked: list[_CheckedScan], out: Path) 
                 f"Subject {subject} is in the {stored[subject]} split of {out}, and cannot move "
                 f"to {min(splits)}. Keep its split, or choose another --out."
             )
-    return {subject: min(splits) for subject, splits in given.items()} | stored
+    subjects = {scan.entry.subject for scan in checked}
+    earlier = {record.subject: record.split for record in finished if record.subject in subjects}
+    return earlier | {subject: min(splits) for subject, splits in given.items()} | stored
 
 
 def _check_duplicates(

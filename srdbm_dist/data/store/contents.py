@@ -3,21 +3,38 @@
 The table of contents lists the data settings, the splits and a record of each scan.
 """
 
+import json
 import re
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Any, Self
 
-from pydantic import BaseModel
+from pydantic import AfterValidator, BaseModel, Field, FiniteFloat, model_validator
 
-from srdbm_dist.config.parsing import flatten, nest
+from srdbm_dist.config.parsing import flatten
+from srdbm_dist.config.records import (
+    CHECKSUM,
+    damaged_record_error,
+    read_record,
+    validate_record,
+    write_record,
+)
 from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
-from srdbm_dist.config.sections import SPLITS, DataConfig, Fold, Plane, Split
+from srdbm_dist.config.sections import (
+    SPLITS,
+    Count,
+    DataConfig,
+    Fold,
+    Millimetres,
+    Plane,
+    Positive,
+    Split,
+)
 from srdbm_dist.data.splits import held_out_subjects
-from srdbm_dist.errors import UserError, bullets
+from srdbm_dist.errors import UserError, brief, bullets
 from srdbm_dist.imaging.degradation import Degradation, Geometry, simulated_geometry
-from srdbm_dist.utils.files import json_digest, read_json, write_json
+from srdbm_dist.utils.files import json_digest
 
 MARKER = "prepare.json"  # written first, with the settings and the planned scans
 CONTENTS = "store.json"  # written last
@@ -25,6 +42,21 @@ VOLUMES = "volumes.zarr"
 SHARDS = "shards"
 INDEX = "index.npy"
 _SPLIT_KEYS = {"split", "seed"}
+_CONTENTS_CURE = "Delete it and run `srdbm prepare` again, which rebuilds it from the stored scans."
+_GROUP_CURE = "Delete {} and run `srdbm prepare` again to rebuild it."
+# The stores without a checksum that this process has compared with their scans' own records.
+_compared: set[tuple[Path, str]] = set()
+
+
+def _check_window(window: tuple[float, float]) -> tuple[float, float]:
+    """Refuse an intensity window that is empty, or lies beyond the range of float32."""
+    if not -3.5e38 < window[0] < window[1] < 3.5e38:
+        raise ValueError("a window must run from a lower to a higher intensity")
+    return window
+
+
+_Window = Annotated[tuple[FiniteFloat, FiniteFloat], AfterValidator(_check_window)]
+_Side = Annotated[Positive, Field(le=1_000_000)]
 
 
 def scan_key(scan_id: str) -> str:
@@ -72,20 +104,30 @@ class ScanRecord(BaseModel):
     subject: str
     split: Split
     plane: Plane
-    shape: tuple[int, int, int]
-    spacing: tuple[float, float, float]
-    window: tuple[float, float]
-    hr_window: tuple[float, float]
-    kept: list[int]
-    trimmed: int
-    background: int
+    shape: tuple[_Side, _Side, _Side]
+    spacing: tuple[Millimetres, Millimetres, Millimetres]
+    window: _Window
+    hr_window: _Window
+    kept: Annotated[list[int], Field(min_length=1)]
+    trimmed: Count
+    background: Count
     is_acquired: bool
-    movement_mm: float | None = None
+    movement_mm: Annotated[FiniteFloat, Field(ge=0)] | None = None
     notes: list[str]
     voxel_digest: str
     input_digest: str
     file_stamp: str
     shard_sha256: str | None = None
+
+    @model_validator(mode="after")
+    def _check_slices(self) -> Self:
+        """Refuse kept slices that are out of order or outside the volume, or that do not add up."""
+        kept, depth = self.kept, self.shape[2]
+        if kept != sorted(set(kept)) or kept[0] < 0 or kept[-1] >= depth:
+            raise ValueError(f"kept must list slices from 0 to {depth - 1}, in order")
+        if len(kept) + self.trimmed + self.background != depth:
+            raise ValueError("kept, trimmed and background do not add up to the slices in shape")
+        return self
 
     @property
     def key(self) -> str:
@@ -113,16 +155,78 @@ class StoreContents(BaseModel):
     """
 
     code_version: str
-    seed: int
+    seed: Count
     settings: DataConfig
     splits: dict[Split, list[str]]
     scans: list[ScanRecord]
     skipped: list[SkippedScan]
 
+    @model_validator(mode="after")
+    def _check_splits(self) -> Self:
+        """Refuse a scan that is listed twice, and splits that disagree with the scans' records."""
+        if len({scan.id for scan in self.scans}) < len(self.scans):
+            raise ValueError("scans lists an id twice")
+        listed = {(subject, split) for split, names in self.splits.items() for subject in names}
+        if listed != {(scan.subject, scan.split) for scan in self.scans}:
+            raise ValueError("splits does not agree with the subject and split of each scan")
+        return self
+
+
+class StoreMarker(BaseModel):
+    """The content of `prepare.json`, which a store has from the start of its preparation.
+
+    Attributes:
+        settings: The seed of the split and the `data.*` settings, by dotted key.
+        keys: The percent-encoded ids of the planned scans.
+    """
+
+    settings: dict[str, Any]
+    keys: Annotated[list[str], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _check_settings(self) -> Self:
+        """Refuse settings that no store can have been started with."""
+        self.empty_contents()
+        return self
+
+    @classmethod
+    def read(cls, store: Path) -> Self:
+        """Read `prepare.json` from a store's folder, and raise `UserError` if it is damaged."""
+        cure = "Restore it from a copy, or prepare a new store."
+        return read_record(store / MARKER, cls, cure)[0]
+
+    def empty_contents(self) -> StoreContents:
+        """Return a table of contents with these settings, and without scans."""
+        data = {k.removeprefix("data."): v for k, v in self.settings.items() if k != "seed"}
+        empty = {"code_version": "", "splits": {}, "scans": [], "skipped": []}
+        return StoreContents.model_validate(
+            empty | {"seed": self.settings.get("seed"), "settings": data}
+        )
+
+
+def read_group_record(store: Path, scan_id: str) -> tuple[ScanRecord, dict[str, Any]] | None:
+    """Read a scan's record from its Zarr group, without importing Zarr.
+
+    Returns:
+        The record and all of the group's attributes, or None if the scan is not stored.
+
+    Raises:
+        UserError: The record is damaged.
+    """
+    path = store / VOLUMES / scan_key(scan_id) / "zarr.json"
+    cure = _GROUP_CURE.format(path.parent)
+    try:
+        attributes = json.loads(path.read_bytes())["attributes"]
+    except (FileNotFoundError, NotADirectoryError):
+        return None
+    except (ValueError, LookupError, TypeError, RecursionError) as error:
+        raise damaged_record_error(path, brief(error), cure) from None
+    return validate_record(path, attributes, ScanRecord, cure), attributes
+
 
 def count_planned_scans(path: Path) -> int:
     """Return the number of scans that the store at `path` will hold once it is prepared."""
-    return len(read_json(path / MARKER)["keys"])
+    return len(StoreMarker.read(path).keys)
 
 
 @dataclass(frozen=True)
@@ -152,24 +256,14 @@ class Store:
 
         Later stages can then be checked and queued before preparation has finished.
         """
-        claimed = nest(read_json(path / MARKER)["settings"])
-        settings = DataConfig.model_validate(claimed["data"])
-        empty = StoreContents(
-            code_version="",
-            seed=claimed["seed"],
-            settings=settings,
-            splits={},
-            scans=[],
-            skipped=[],
-        )
-        return cls(path, empty)
+        return cls(path, StoreMarker.read(path).empty_contents())
 
     @classmethod
     def open(cls, path: Path) -> Self:
         """Open a finished store by reading its table of contents.
 
         Raises:
-            UserError: The folder holds no finished store.
+            UserError: The folder holds no finished store, or the table of contents is damaged.
         """
         if not cls.is_finished(path):
             hint = (
@@ -178,7 +272,37 @@ class Store:
                 else "Run `srdbm prepare`, or `srdbm status` if it is under way."
             )
             raise UserError(f"{path} is not a finished store: it has no {CONTENTS}. {hint}")
-        return cls(path, StoreContents.model_validate(read_json(path / CONTENTS)))
+        contents, raw = read_record(path / CONTENTS, StoreContents, _CONTENTS_CURE)
+        store = cls(path, contents)
+        if CHECKSUM not in raw and (state := (path.absolute(), json_digest(raw))) not in _compared:
+            store._check_settings(raw.get("fingerprint"))
+            store.compare_with_groups()
+            _compared.add(state)
+        return store
+
+    def _check_settings(self, fingerprint: object) -> None:
+        """Check settings that have no checksum against the fingerprint and `prepare.json`."""
+        file, seed = self.path / CONTENTS, self.contents.seed
+        if fingerprint != self.fingerprint():
+            problem = "its settings or scans do not match its fingerprint"
+            raise damaged_record_error(file, problem, _CONTENTS_CURE)
+        if (self.path / MARKER).exists() and seed != self.open_unfinished(self.path).contents.seed:
+            raise damaged_record_error(file, f"its seed is not that of {MARKER}", _CONTENTS_CURE)
+
+    def compare_with_groups(self) -> None:
+        """Check each scan's record against its copy in the scan's Zarr group.
+
+        A missing group is passed over, because training needs only the shards.
+
+        Raises:
+            UserError: The two copies differ, so one of them is damaged.
+        """
+        for scan in self.contents.scans:
+            copy, _ = read_group_record(self.path, scan.id) or (scan, None)
+            if keys := [key for key, value in scan if getattr(copy, key) != value]:
+                group = self.path / VOLUMES / scan.key
+                problem = f"the {keys[0]} of {scan.id} differs from that in the scan's zarr.json"
+                raise damaged_record_error(self.path / CONTENTS, problem, _GROUP_CURE.format(group))
 
     def in_fold(self, fold: Fold | None) -> Self:
         """Return the store with its train and val subjects redivided for a cross-validation fold.
@@ -212,7 +336,7 @@ class Store:
     def write_contents(self) -> None:
         """Write the table of contents to `store.json`, which marks the store as finished."""
         contents = self.contents.model_dump(mode="json")
-        write_json(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
+        write_record(self.path / CONTENTS, {"fingerprint": self.fingerprint(), **contents})
 
     @property
     def degradation(self) -> Degradation:

@@ -3,6 +3,7 @@
 Each scan has one Zarr group, with the arrays `hr`, `lr` and `mask` and the scan's record.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,14 @@ import numpy as np
 import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
-from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, scan_key
+from srdbm_dist.config.records import with_checksum
+from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, read_group_record
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, write_bytes
 
 SLICES_PER_CHUNK = 8
+_FILTERS = (TransposeCodec(order=(2, 1, 0)),)
 
 
 @dataclass(frozen=True)
@@ -56,18 +59,17 @@ def write_pair(store: Path, record: ScanRecord, pair: VolumePair) -> None:
     }
     arrays = {"hr": pair.hr.voxels, "lr": pair.lr.voxels, "mask": pair.mask.astype(np.uint8)}
     with atomic_write(store / VOLUMES / record.key) as partial:
-        group = zarr.create_group(partial, attributes=attributes)
+        group = zarr.create_group(partial, attributes=with_checksum(attributes))
         for name, voxels in arrays.items():
-            *in_plane, depth = voxels.shape
             group.create_array(
                 name,
                 shape=voxels.shape,
                 dtype=voxels.dtype,
-                chunks=(*in_plane, SLICES_PER_CHUNK),
+                chunks=(*voxels.shape[:2], SLICES_PER_CHUNK),
                 # One file per array, because clusters have inode quotas.
-                shards=(*in_plane, depth + -depth % SLICES_PER_CHUNK),
+                shards=_shard_shape(voxels.shape),
                 chunk_key_encoding={"name": "default", "separator": "."},
-                filters=[TransposeCodec(order=(2, 1, 0))],
+                filters=_FILTERS,
                 compressors=[BloscCodec(cname="lz4", clevel=3), Crc32cCodec()],
                 config={"order": "F", "write_empty_chunks": True},
             )[:] = voxels
@@ -75,16 +77,19 @@ def write_pair(store: Path, record: ScanRecord, pair: VolumePair) -> None:
 
 def read_finished_record(store: Path, scan_id: str) -> ScanRecord | None:
     """Read a scan's record from its Zarr group, or return None if the scan is not stored yet."""
-    path = store / VOLUMES / scan_key(scan_id)
-    if not (path / "zarr.json").exists():
-        return None
-    return ScanRecord.model_validate(dict(zarr.open_group(path, mode="r").attrs))
+    found = read_group_record(store, scan_id)
+    return found[0] if found else None
 
 
 def read_hr(store: Path, record: ScanRecord) -> tuple[Volume, np.ndarray]:
     """Read a stored scan's whole HR volume and its boolean foreground mask."""
-    affine = np.array(zarr.open_group(store / VOLUMES / record.key, mode="r").attrs["affine"])
-    return Volume(read_array(store, record, "hr"), affine), read_array(store, record, "mask") > 0
+    hr, mask = (read_array(store, record, name) for name in ("hr", "mask"))
+    _, attributes = read_group_record(store, record.id) or (record, {})
+    try:
+        return Volume(hr, np.array(attributes["affine"], float).reshape(4, 4)), mask > 0
+    except (LookupError, ValueError, TypeError):
+        path = store / VOLUMES / record.key / "zarr.json"
+        raise _damaged_array_error(path, "it has no affine") from None
 
 
 def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(None)) -> np.ndarray:
@@ -105,11 +110,28 @@ def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(N
     """
     path = store / VOLUMES / record.key / name
     try:
-        if not (path / "c.0.0.0").exists():  # Zarr would fill a missing file with zeros
+        array = zarr.open_array(path, mode="r")
+        # Zarr would fill a missing file with zeros.
+        if not (path / array.metadata.encode_chunk_key((0, 0, 0))).exists():
             raise FileNotFoundError("its data file is missing")
-        return np.asarray(zarr.open_array(path, mode="r").oindex[:, :, slices])
-    except (OSError, ValueError, RuntimeError) as error:
-        raise UserError(
-            f"{path} is damaged ({brief(error)}). Delete {path.parent} and run `srdbm prepare` "
-            "again to rebuild it."
-        ) from None
+        # Zarr would pad, crop or reorder the voxels as a damaged description says.
+        is_as_written = (array.shards, array.filters) == (_shard_shape(array.shape), _FILTERS)
+        if not is_as_written or (name != "lr" and array.shape != record.shape):
+            raise ValueError("its zarr.json gives another shape or layout than was written")
+        return np.asarray(array.oindex[:, :, slices])
+    except (OSError, ValueError, RuntimeError, LookupError, TypeError, ArithmeticError) as error:
+        raise _damaged_array_error(path, brief(error)) from None
+
+
+def _shard_shape(shape: Sequence[int]) -> tuple[int, ...]:
+    """Return the shape of the one Zarr shard that holds an array, in whole chunks of slices."""
+    *in_plane, depth = shape
+    return (*in_plane, depth + -depth % SLICES_PER_CHUNK)
+
+
+def _damaged_array_error(path: Path, problem: str) -> UserError:
+    """Return the error for a damaged part of a scan's Zarr group."""
+    return UserError(
+        f"{path} is damaged ({problem}). Delete {path.parent} and run `srdbm prepare` again to "
+        "rebuild it."
+    )

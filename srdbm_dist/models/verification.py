@@ -1,0 +1,89 @@
+"""Checking that a model's weights are undamaged, and fit the network that its card describes."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from safetensors import SafetensorError, safe_open
+
+from srdbm_dist.config.records import CHECKSUM, damaged_record_error
+from srdbm_dist.errors import UserError, brief
+from srdbm_dist.models.card import CARD, CARD_CURE, WEIGHTS, ModelCard
+from srdbm_dist.utils.files import file_digest, read_json
+
+Shapes = dict[str, tuple[int, ...]]
+
+
+def verify_model(folder: Path, *, always_build: bool = False) -> ModelCard:
+    """Read a model's card, and check it and the weights against each other.
+
+    Args:
+        folder: The folder with the weights and the card.
+        always_build: Whether to compare the network with the weights even if the card has a
+            checksum. That needs torch, and two matching checksums already imply the result.
+
+    Returns:
+        The card.
+
+    Raises:
+        UserError: If either file is damaged, or the card describes another network.
+    """
+    card, weights = ModelCard.read(folder), folder / WEIGHTS
+    if file_digest(weights) != card.weights_sha256:
+        raise UserError(f"{weights} does not match its checksum in {CARD}. Copy the model again.")
+    needs_building = always_build or CHECKSUM not in read_json(folder / CARD)
+    if needs_building and (mismatch := _find_mismatch(card, _stored_shapes(weights))):
+        problem = f"its network, method and domain.factor do not fit {WEIGHTS}: {mismatch}"
+        raise damaged_record_error(folder / CARD, problem, CARD_CURE)
+    return card
+
+
+def _stored_shapes(weights: Path) -> Shapes:
+    """Read the shape of each tensor from a weights file's header, by name."""
+    try:
+        with safe_open(weights, "numpy") as file:
+            names = file.keys()
+            return {name: tuple(file.get_slice(name).get_shape()) for name in names}
+    except SafetensorError as error:
+        raise UserError(f"{weights} is damaged ({brief(error)}). Copy the model again.") from None
+
+
+def _find_mismatch(card: ModelCard, stored: Shapes) -> str | None:
+    """Build a card's network without memory for its weights, and describe a tensor that differs."""
+    import torch
+
+    from srdbm_dist.models.factory import build_method
+
+    try:
+        # The limit leaves room for layers that are built and then replaced.
+        with torch.device("meta"), _limit_parameters(2 * len(stored) + 100):
+            network = build_method(card).build_generator(card.domain.degradation)
+    except (ValueError, TypeError, RuntimeError, ArithmeticError) as error:
+        return brief(error)
+    built = {name: tuple(tensor.shape) for name, tensor in network.state_dict().items()}
+    for name in sorted(built.keys() | stored.keys()):
+        if built.get(name) != stored.get(name):
+            return f"{name} is {stored.get(name, 'missing')}, not {built.get(name, 'missing')}"
+    return None
+
+
+@contextmanager
+def _limit_parameters(limit: int) -> Iterator[None]:
+    """Raise `ValueError` once this thread's modules have created more than `limit` parameters.
+
+    A damaged card can ask for millions of blocks, which would take hours to build.
+    """
+    from torch.nn.modules.module import register_module_parameter_registration_hook
+
+    thread, count = threading.get_ident(), 0
+
+    def count_parameter(*_: object) -> None:
+        nonlocal count
+        if threading.get_ident() == thread:  # the hook applies to the whole process
+            count += 1
+            if count > limit:
+                raise ValueError("they give far more blocks than it holds")
+
+    with register_module_parameter_registration_hook(count_parameter):
+        yield
