@@ -15,6 +15,7 @@ from mlflow.store.artifact.artifact_repo import ArtifactRepository
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
 from srdbm_dist.errors import UserError
+from srdbm_dist.tracking.uris import find_read_only_part, sqlite_file
 from srdbm_dist.utils.console import log
 
 FOLDER = "mlartifacts"  # the folder of artefacts, beside an SQLite database
@@ -23,7 +24,11 @@ MODEL_ARTEFACT = "model"
 
 def artifact_repository(client: MlflowClient, run: MlflowRun) -> ArtifactRepository:
     """Return the repository through which an MLflow run's files are listed, sent and fetched."""
-    return get_artifact_repository(run.info.artifact_uri, tracking_uri=client.tracking_uri)
+    uri, database = run.info.artifact_uri, sqlite_file(client.tracking_uri)
+    if database and find_read_only_part(database):  # its paths cannot be repaired after a move
+        beside = database.parent / FOLDER / run.info.run_id / "artifacts"
+        uri = beside.as_uri() if _exists(beside) else uri
+    return get_artifact_repository(uri, tracking_uri=client.tracking_uri)
 
 
 def list_artifact_names(files: ArtifactRepository, folder: str | None = None) -> set[str]:
@@ -35,13 +40,13 @@ def repair_artifact_paths(database: Path) -> None:
     """Point a moved or copied MLflow SQLite database at the `mlartifacts` folder beside it.
 
     MLflow stores absolute paths, which go stale after a move. Nothing is changed if the paths are
-    already right, or if there is no such folder.
+    already right, if there is no such folder, or if the database is read-only.
 
     Raises:
         UserError: If the paths need updating and the database cannot be written.
     """
     artefacts_folder = database.parent / FOLDER
-    if not artefacts_folder.is_dir():
+    if not artefacts_folder.is_dir() or find_read_only_part(database):
         return
     with closing(sqlite3.connect(database, timeout=30)) as connection:
         updates = _path_updates(connection, artefacts_folder)

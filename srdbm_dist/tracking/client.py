@@ -15,11 +15,15 @@ from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking import artifacts
 from srdbm_dist.tracking.uris import (
     describe_mlflow_error,
+    describe_read_only_database,
+    find_local_cause,
+    find_read_only_part,
     mask_passwords,
     registry_uri,
     sqlite_file,
     sqlite_uri,
     tracking_uri,
+    uris_by_variable,
 )
 from srdbm_dist.utils.files import atomic_write, check_writable, file_lock
 
@@ -37,10 +41,10 @@ def connect(*, create: bool = True) -> MlflowClient:
         create: Whether to create an SQLite database that does not exist yet.
 
     Raises:
-        UserError: If an SQLite database is missing and `create` is false.
+        UserError: If an SQLite database is missing, and `create` is false or its folder is
+            read-only.
     """
-    uris = {"MLFLOW_TRACKING_URI": tracking_uri(), "MLFLOW_REGISTRY_URI": registry_uri()}
-    for variable, uri in uris.items():
+    for variable, uri in uris_by_variable().items():
         database = sqlite_file(uri)
         if database and not database.exists():
             if not create:
@@ -48,10 +52,12 @@ def connect(*, create: bool = True) -> MlflowClient:
                     f"There is no registry at {database}. Run this where the model was trained, or "
                     f"set {variable}."
                 )
+            if find_read_only_part(database):
+                raise UserError(describe_read_only_database())
             _create_database(database)
     if database := sqlite_file(tracking_uri()):
         artifacts.repair_artifact_paths(database)
-    return MlflowClient(*uris.values())
+    return MlflowClient(tracking_uri(), registry_uri())
 
 
 def _create_database(database: Path) -> None:
@@ -75,7 +81,8 @@ def _create_database(database: Path) -> None:
 def explain_mlflow_errors(failure: type[SrdbmError], cure: str) -> Iterator[None]:
     """Turn any error from MLflow, SQLAlchemy or the network into one short message, as a context.
 
-    The message names the MLflow URIs, with passwords masked. An `SrdbmError` passes unchanged.
+    The message names the MLflow URIs, with passwords masked. An `SrdbmError` passes unchanged,
+    and an error with a known cause on this machine becomes a `UserError` with its own cure.
 
     Args:
         failure: The type of exception to raise.
@@ -86,6 +93,8 @@ def explain_mlflow_errors(failure: type[SrdbmError], cure: str) -> Iterator[None
     except SrdbmError:
         raise
     except Exception as error:
+        if cause := find_local_cause(error):
+            raise UserError(cause) from None
         where = " and ".join(dict.fromkeys((tracking_uri(), registry_uri())))
         message = f"MLflow at {where} failed: {describe_mlflow_error(error)}\n{cure}"
         raise failure(mask_passwords(message)) from None
@@ -166,7 +175,12 @@ def check_connection(experiment: str) -> None:
     """Check that MLflow's tracking store and registry both respond, or let their error propagate.
 
     The SQLite database and the named experiment are created if they are missing.
+
+    Raises:
+        UserError: If an SQLite database is read-only.
     """
+    if problem := describe_read_only_database():
+        raise UserError(problem)
     client = connect()
     experiment_id(client, experiment)
     client.search_registered_models(max_results=1)
@@ -178,8 +192,10 @@ def check_mlflow() -> str:
     A missing SQLite tracking database is not created. Its folder is only checked to be writable.
 
     Raises:
-        UserError: If MLflow does not respond, or the database could not be created.
+        UserError: If MLflow does not respond, or its database cannot be written.
     """
+    if problem := describe_read_only_database():
+        raise UserError(problem)
     database = sqlite_file(tracking_uri())
     if database and not database.exists():
         check_writable(database.parent)

@@ -1,4 +1,4 @@
-"""MLflow's tracking and registry URIs, the hiding of their credentials, and checks of model names.
+"""MLflow's tracking and registry URIs, the hiding of their credentials, and the causes of failures.
 
 This module does not import MLflow, which takes seconds to load.
 """
@@ -8,7 +8,8 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
-from srdbm_dist.errors import UserError, brief
+from srdbm_dist.errors import SrdbmError, UserError, brief
+from srdbm_dist.utils.files import find_read_only
 from srdbm_dist.utils.system import is_on_network_file_system
 
 _SQLITE = "sqlite:///"
@@ -25,6 +26,14 @@ def tracking_uri() -> str:
 def registry_uri() -> str:
     """Return MLflow's model registry URI: `MLFLOW_REGISTRY_URI`, or else the tracking URI."""
     return _absolute(os.environ.get("MLFLOW_REGISTRY_URI") or tracking_uri())
+
+
+def uris_by_variable() -> dict[str, str]:
+    """Return the tracking and registry URIs, each under the environment variable that sets it."""
+    uris = {"MLFLOW_TRACKING_URI": tracking_uri()}
+    if os.environ.get("MLFLOW_REGISTRY_URI"):
+        uris["MLFLOW_REGISTRY_URI"] = registry_uri()
+    return uris
 
 
 def _absolute(uri: str) -> str:
@@ -59,12 +68,42 @@ def mask_passwords(text: str) -> str:
     return re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
 
 
+def describe_read_only_database() -> str | None:
+    """Say which SQLite database or folder of MLflow is read-only, or return None if none is."""
+    for variable, uri in uris_by_variable().items():
+        database = sqlite_file(uri)
+        if database and (path := find_read_only_part(database)):
+            return (
+                f"{path} is read-only, so MLflow cannot write its database. Make it writable, or "
+                f"set {variable} to another database."
+            )
+    return None
+
+
+def find_read_only_part(database: Path) -> Path | None:
+    """Return the file or folder that keeps an SQLite database from being written, if any.
+
+    SQLite also writes to the database's folder, where it keeps its journal.
+    """
+    return find_read_only(database) or find_read_only(database.parent)
+
+
+def find_local_cause(error: BaseException) -> str | None:
+    """Return the cause and cure of an MLflow error, if the cause is known to be on this machine."""
+    if re.search("readonly database|unable to open database file", str(error)):
+        return describe_read_only_database()
+    return None
+
+
 def describe_mlflow_error(error: BaseException) -> str:
     """Return a short reason for a failed MLflow request, with any passwords masked.
 
-    The cure is added for a server's two usual refusals: a disallowed host name and a missing login.
+    The cure is added for the causes that `find_local_cause` knows, and for a server's two usual
+    refusals: a disallowed host name and a missing login.
     """
-    reason = mask_passwords(brief(error))
+    if cause := find_local_cause(error):
+        return cause
+    reason = mask_passwords(str(error) if isinstance(error, SrdbmError) else brief(error))
     if "Invalid Host header" in str(error):
         return f"{reason} Start the server with this host and port in --allowed-hosts."
     if re.search(r"error code 401|not authenticated|UNAUTHENTICATED", str(error)):

@@ -197,6 +197,13 @@ def folder_label(folder: Path) -> str:
     return "/".join(folder.resolve().parts[1:][-2:])
 
 
+def find_read_only(path: Path) -> Path | None:
+    """Return the nearest existing part of a path if the user cannot write to it, and else None."""
+    existing = next(part for part in (path, *path.absolute().parents) if os.access(part, os.F_OK))
+    needed = os.W_OK | os.X_OK if existing.is_dir() else os.W_OK
+    return None if os.access(existing, needed) else existing
+
+
 def check_writable(folder: Path) -> None:
     """Check that the user can write to a folder, or can create it if it does not exist.
 
@@ -206,7 +213,7 @@ def check_writable(folder: Path) -> None:
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not existing.is_dir():
         raise UserError(f"{existing} is a file, but a folder is needed there. Choose another path.")
-    if not os.access(existing, os.W_OK | os.X_OK):
+    if find_read_only(existing):
         raise UserError(f"You cannot write to {existing}. Choose another --out.")
 
 

@@ -157,10 +157,17 @@ def _parse_param(text: str) -> Any:
 
 def set_alias(version: RegisteredVersion, alias: str) -> None:
     """Point a registry alias at a model version, moving the alias from any other version."""
-    with explain_mlflow_errors(
-        UserError, "An alias is made of letters, digits, - and _, and is not `latest`."
-    ):
-        connect().set_registered_model_alias(version.name, alias, str(version.number))
+    with _explain_registry_errors():
+        client = connect()
+        try:
+            client.set_registered_model_alias(version.name, alias, str(version.number))
+        except MlflowException as error:
+            if error.error_code != "INVALID_PARAMETER_VALUE":
+                raise
+            raise UserError(
+                f"{alias!r} cannot be an alias. An alias is made of letters, digits, - and _, and "
+                "is neither `latest` nor a version such as `v1`."
+            ) from None
 
 
 def delete_alias(name: str, alias: str) -> None:
