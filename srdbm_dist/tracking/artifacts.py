@@ -6,32 +6,53 @@ by routes that a 2.x server lacks.
 
 import sqlite3
 from contextlib import closing
+from importlib.metadata import version
 from pathlib import Path
+from typing import TYPE_CHECKING
 from urllib.parse import unquote, urlparse
 
 from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
-from mlflow.store.artifact.artifact_repo import ArtifactRepository
-from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 
-from srdbm_dist.errors import UserError
+from srdbm_dist.errors import UserError, brief
 from srdbm_dist.tracking.uris import find_read_only_part, sqlite_file
 from srdbm_dist.utils.console import log
+
+if TYPE_CHECKING:
+    from mlflow.store.artifact.artifact_repo import ArtifactRepository
 
 FOLDER = "mlartifacts"  # the folder of artefacts, beside an SQLite database
 MODEL_ARTEFACT = "model"
 
 
-def artifact_repository(client: MlflowClient, run: MlflowRun) -> ArtifactRepository:
+def artifact_repository(client: MlflowClient, run: MlflowRun) -> "ArtifactRepository":
     """Return the repository through which an MLflow run's files are listed, sent and fetched."""
     uri, database = run.info.artifact_uri, sqlite_file(client.tracking_uri)
     if database and find_read_only_part(database):  # its paths cannot be repaired after a move
         beside = database.parent / FOLDER / run.info.run_id / "artifacts"
         uri = beside.as_uri() if _exists(beside) else uri
+    return _open_repository(client, uri)
+
+
+def _open_repository(client: MlflowClient, uri: str) -> "ArtifactRepository":
+    """Return MLflow's repository for an artefact URI, through a function that is not public."""
+    try:
+        from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
+    except ImportError as error:
+        raise _unsupported_mlflow("Artefacts cannot be reached", error) from None
     return get_artifact_repository(uri, tracking_uri=client.tracking_uri)
 
 
-def list_artifact_names(files: ArtifactRepository, folder: str | None = None) -> set[str]:
+def _unsupported_mlflow(problem: str, error: Exception) -> UserError:
+    """Return the error for an MLflow whose internals differ from those that srdbm relies on."""
+    return UserError(
+        f"{problem}, because srdbm does not know the internals of MLflow "
+        f"{version('mlflow-skinny')} ({brief(error)}). Upgrade srdbm, or install the version of "
+        "MLflow in srdbm's constraints.txt."
+    )
+
+
+def list_artifact_names(files: "ArtifactRepository", folder: str | None = None) -> set[str]:
     """Return the names of an MLflow run's files and folders, at the top level or in one folder."""
     return {Path(entry.path).name for entry in files.list_artifacts(folder)}
 
@@ -39,26 +60,26 @@ def list_artifact_names(files: ArtifactRepository, folder: str | None = None) ->
 def repair_artifact_paths(database: Path) -> None:
     """Point a moved or copied MLflow SQLite database at the `mlartifacts` folder beside it.
 
-    MLflow stores absolute paths, which go stale after a move. Nothing is changed if the paths are
-    already right, if there is no such folder, or if the database is read-only.
+    MLflow stores absolute paths, which go stale after a move, and has no call to change them.
+    Nothing is changed if the paths are already right, if there is no such folder, or if the
+    database is read-only.
 
     Raises:
-        UserError: If the paths need updating and the database cannot be written.
+        UserError: If the database's tables are not the expected ones. It is then left unchanged.
     """
     artefacts_folder = database.parent / FOLDER
     if not artefacts_folder.is_dir() or find_read_only_part(database):
         return
     with closing(sqlite3.connect(database, timeout=30)) as connection:
-        updates = _path_updates(connection, artefacts_folder)
         try:
+            updates = _path_updates(connection, artefacts_folder)
             with connection:
                 for statement, values in updates:
                     connection.execute(statement, values)
         except sqlite3.OperationalError as error:
-            raise UserError(
-                f"{database} was moved, and its paths cannot be updated ({error}). Copy it and "
-                f"{FOLDER} to a folder that you can write to."
-            ) from None
+            if not str(error).startswith("no such"):
+                raise
+            raise _unsupported_mlflow(f"The paths in {database} cannot be updated", error) from None
     if updates:
         log.info("%s was moved. It now points at %s.", database, artefacts_folder)
 
@@ -71,8 +92,7 @@ def _path_updates(
     A run whose files exist only in the old folder keeps its old path.
     """
     updates: list[tuple[str, tuple[str, ...]]] = []
-    tables = {name for (name,) in connection.execute("SELECT name FROM sqlite_master")}
-    if not {"experiments", "runs", "model_versions"} <= tables:
+    if not connection.execute("SELECT name FROM sqlite_master").fetchall():  # an empty database
         return updates
     for (uri,) in connection.execute(
         "SELECT DISTINCT artifact_location FROM experiments"

@@ -1,15 +1,16 @@
 """Connecting to MLflow, finding or creating its experiments and runs, and explaining its errors."""
 
+import sqlite3
+import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
 from mlflow.entities import ViewType
 from mlflow.exceptions import MlflowException
-from mlflow.store.entities import PagedList
 
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking import artifacts
@@ -25,7 +26,10 @@ from srdbm_dist.tracking.uris import (
     tracking_uri,
     uris_by_variable,
 )
-from srdbm_dist.utils.files import atomic_write, check_writable, file_lock
+from srdbm_dist.utils.files import check_writable, file_lock, write_bytes
+
+if TYPE_CHECKING:
+    from mlflow.store.entities import PagedList
 
 ID_TAG = "srdbm.id"  # the tag that holds srdbm's own identifier of an MLflow run
 
@@ -63,18 +67,20 @@ def connect(*, create: bool = True) -> MlflowClient:
 def _create_database(database: Path) -> None:
     """Create an empty MLflow SQLite database atomically, under a lock.
 
-    MLflow's first migration breaks if a second process joins in or the process is killed, so the
-    migration runs on a temporary file.
+    MLflow creates the tables when it first opens a database. That breaks if a second process joins
+    in or the process is killed, so MLflow is given a temporary file.
     """
-    from mlflow.store.db.utils import _initialize_tables, create_sqlalchemy_engine
-
     lock = database.with_name(database.name + ".lock")
     with file_lock(lock, f"Another process has been creating {database} for minutes.", 300):
-        if not database.exists():
-            with atomic_write(database) as temporary:
-                engine = create_sqlalchemy_engine(sqlite_uri(temporary))
-                _initialize_tables(engine)
-                engine.dispose()
+        if database.exists():
+            return
+        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+            new, copy = Path(folder, "new.db"), Path(folder, "copy.db")
+            MlflowClient(sqlite_uri(new), sqlite_uri(new)).search_experiments(max_results=1)
+            # MLflow keeps its connection open, so the file alone may lack some of the content.
+            with closing(sqlite3.connect(new)) as source, closing(sqlite3.connect(copy)) as target:
+                source.backup(target)
+            write_bytes(database, copy.read_bytes())
 
 
 @contextmanager
@@ -158,7 +164,7 @@ def find_or_create_run(
     return run
 
 
-def fetch_all_pages(search: Callable[..., PagedList[T]], **options: Any) -> list[T]:
+def fetch_all_pages(search: Callable[..., "PagedList[T]"], **options: Any) -> list[T]:
     """Call a paginated MLflow search until its last page, and return all the results.
 
     A single call silently stops at the end of the first page.

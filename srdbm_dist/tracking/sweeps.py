@@ -5,7 +5,6 @@ from pathlib import Path
 
 from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
-from mlflow.utils.mlflow_tags import MLFLOW_PARENT_RUN_ID
 
 from srdbm_dist.tracking.artifacts import artifact_repository
 from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
@@ -13,11 +12,13 @@ from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending_lock, write_rec
 from srdbm_dist.tracking.tags import FOLDER_TAG
 from srdbm_dist.utils.files import folder_label
 
+_PARENT_TAG = "mlflow.parentRunId"
+
 
 def nest_run(client: MlflowClient, run: MlflowRun, parent: MlflowRun | None) -> None:
     """Nest an MLflow run under a parent run, unless it is already there or the parent is None."""
-    if parent and run.data.tags.get(MLFLOW_PARENT_RUN_ID) != parent.info.run_id:
-        client.set_tag(run.info.run_id, MLFLOW_PARENT_RUN_ID, parent.info.run_id)
+    if parent and run.data.tags.get(_PARENT_TAG) != parent.info.run_id:
+        client.set_tag(run.info.run_id, _PARENT_TAG, parent.info.run_id)
 
 
 def has_sweep(experiment: str, identity: str) -> bool:

@@ -1,10 +1,18 @@
 """An SQLite database that is read-only, or whose tables are not the expected ones."""
 
 import shutil
+import sqlite3
+import sys
+from contextlib import closing
+from importlib import import_module
+from importlib.metadata import version
 from pathlib import Path
+from types import ModuleType
 
 import pytest
 
+from srdbm_dist.errors import UserError
+from srdbm_dist.tracking.artifacts import repair_artifact_paths
 from tests.messages import has_line
 from tests.restricted import run_unprivileged
 from tests.support import MICRO, assert_identical, mlflow_client
@@ -73,3 +81,36 @@ def test_a_database_cannot_be_created_in_a_read_only_folder(trained, tmp_path, m
     for command, code in ((("sync", "run"), 2), (("doctor",), 1)):
         output = run_unprivileged(*command, code=code)
         assert has_line(output, f"{tmp_path}/lab is read-only", "MLFLOW_TRACKING_URI")
+
+
+@pytest.mark.slow
+def test_a_database_is_created_without_mlflows_private_functions(monkeypatch):
+    for store in ("tracking", "model_registry"):
+        import_module(f"mlflow.store.{store}.sqlalchemy_store")
+    # MLflow's own stores keep the module that they have imported, as they would after a renaming.
+    monkeypatch.setitem(sys.modules, "mlflow.store.db.utils", ModuleType("utils"))
+    assert mlflow_client().search_registered_models() == []
+
+
+def test_an_mlflow_without_its_artefact_repositories_is_named(cli, lab, monkeypatch):
+    monkeypatch.setitem(sys.modules, "mlflow.store.artifact.artifact_repository_registry", None)
+    refusal = cli("models", "export", "brain", "--out", "exported", code=2)
+    assert has_line(refusal, "MLflow", version("mlflow"), "constraints.txt")
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "ALTER TABLE model_versions RENAME COLUMN storage_location TO place",
+        "ALTER TABLE model_versions RENAME TO versions",
+        "ALTER TABLE experiments RENAME TO studies",
+    ],
+)
+def test_a_moved_database_with_other_tables_is_refused_unchanged(lab, change):
+    database = lab.rename("moved").absolute() / "mlflow.db"
+    with closing(sqlite3.connect(database)) as connection:
+        connection.execute(change)
+    before = database.read_bytes()
+    with pytest.raises(UserError, match=r"moved/mlflow.db.*MLflow \d.*[Uu]pgrade srdbm"):
+        repair_artifact_paths(database)
+    assert database.read_bytes() == before
