@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from mlflow.store.entities import PagedList
 
 ID_TAG = "srdbm.id"  # the tag that holds srdbm's own identifier of an MLflow run
+_EXPERIMENTS_PER_REQUEST = 100  # servers and databases limit the length of this list
 
 T = TypeVar("T")
 
@@ -175,6 +176,26 @@ def fetch_all_pages(search: Callable[..., "PagedList[T]"], **options: Any) -> li
         page = search(**options, page_token=page.token)
         results += page
     return results
+
+
+def search_all_runs(client: MlflowClient, query: str, view: int) -> list[MlflowRun]:
+    """Return the runs that match an MLflow filter, from all experiments.
+
+    Args:
+        client: The MLflow client.
+        query: The filter, in MLflow's search syntax.
+        view: The `ViewType`, which says whether deleted experiments and runs are included.
+    """
+    experiments = fetch_all_pages(client.search_experiments, view_type=view)
+    ids, runs = [experiment.experiment_id for experiment in experiments], []
+    for start in range(0, len(ids), _EXPERIMENTS_PER_REQUEST):
+        runs += fetch_all_pages(
+            client.search_runs,
+            experiment_ids=ids[start : start + _EXPERIMENTS_PER_REQUEST],
+            filter_string=query,
+            run_view_type=view,
+        )
+    return runs
 
 
 def check_connection(experiment: str) -> None:

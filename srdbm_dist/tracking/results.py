@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any
 
 from mlflow import MlflowClient
-from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Metric, Param, RunTag, ViewType
 from mlflow.entities.model_registry import ModelVersion
 
 from srdbm_dist.tracking.artifacts import artifact_repository, list_artifact_names
-from srdbm_dist.tracking.client import connect, find_or_create_run
+from srdbm_dist.tracking.client import connect, fetch_all_pages, find_or_create_run, search_all_runs
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending_lock, write_receipt
 from srdbm_dist.tracking.tags import RUN_TAG, evaluation_tags, mean_scores
 from srdbm_dist.utils.files import folder_label, json_digest, read_json
@@ -91,9 +91,8 @@ def attach_evaluations(client: MlflowClient, weights_sha256: str) -> None:
         client: The MLflow client.
         weights_sha256: The checksum of the model's weights, by which its evaluations are found.
     """
-    experiments = [experiment.experiment_id for experiment in client.search_experiments()]
     query = f"params.model = '{weights_sha256}' and attributes.status = 'FINISHED'"
-    for run in client.search_runs(experiments, query):
+    for run in search_all_runs(client, query, ViewType.ACTIVE_ONLY):
         if _SUMMARY in list_artifact_names(artefacts := artifact_repository(client, run)):
             with tempfile.TemporaryDirectory() as folder:
                 summary = read_json(Path(artefacts.download_artifacts(_SUMMARY, folder)))
@@ -105,7 +104,8 @@ def _tag_versions_with_scores(
 ) -> None:
     """Tag every registered version of an evaluated model with the scores in a summary."""
     if summary["run_id"] is not None:
-        for version in client.search_model_versions(f"tags.`{RUN_TAG}` = '{summary['run_id']}'"):
+        query = f"tags.`{RUN_TAG}` = '{summary['run_id']}'"
+        for version in fetch_all_pages(client.search_model_versions, filter_string=query):
             update_tags(client, version, evaluation_tags(summary, run_id))
 
 

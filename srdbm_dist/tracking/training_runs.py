@@ -21,7 +21,7 @@ from mlflow.types import Schema, TensorSpec
 from srdbm_dist.config.resume_keys import RUN_SECTIONS, settings_that_affect_results
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.tracking.artifacts import MODEL_ARTEFACT, artifact_repository, list_artifact_names
-from srdbm_dist.tracking.client import connect, find_or_create_run, find_run
+from srdbm_dist.tracking.client import connect, fetch_all_pages, find_or_create_run, find_run
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.results import attach_evaluations, update_tags
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -138,7 +138,8 @@ class RunUploader:
 
     def _register(self, name: str, card: ModelCard) -> str:
         """Register the run's model under a name, unless already done, and return the version."""
-        for existing in self._client.search_model_versions(f"run_id = '{self._id}'"):
+        query = f"run_id = '{self._id}'"
+        for existing in fetch_all_pages(self._client.search_model_versions, filter_string=query):
             if existing.name == name:
                 update_tags(self._client, existing, version_tags(card))
                 return str(existing.version)

@@ -65,6 +65,16 @@ def test_every_name_has_the_scores(cli, client, register, store, tmp_path):
         assert has_line(cli("models", "show", name), "2 subjects", f"{psnr:.2f}")
 
 
+@pytest.mark.lpips
+@pytest.mark.slow
+def test_scores_are_found_beyond_the_first_thousand_experiments(cli, client, register, store):
+    cli("evaluate", "run", store, "--out", "eval", "--jobs", 1)
+    for number in range(1000):  # MLflow lists the newest first, in pages of 1,000
+        client.create_experiment(f"later-{number}")
+    register("brain")
+    assert any(key.endswith(".psnr") for key in client.get_model_version("brain", "1").tags)
+
+
 @pytest.mark.integration
 def test_a_deleted_run_is_restored_and_makes_no_second_version(cli, client, register):
     register("brain")

@@ -25,7 +25,12 @@ from srdbm_dist.tracking.artifacts import (
     artifact_repository,
     list_artifact_names,
 )
-from srdbm_dist.tracking.client import connect, explain_mlflow_errors, fetch_all_pages
+from srdbm_dist.tracking.client import (
+    connect,
+    explain_mlflow_errors,
+    fetch_all_pages,
+    search_all_runs,
+)
 from srdbm_dist.tracking.model_files import MODEL_FILES
 from srdbm_dist.tracking.registry.versions import (
     Params,
@@ -66,13 +71,9 @@ def _registered_models(client: MlflowClient, name: str | None) -> list[Registere
 def _fetch_run_params(client: MlflowClient, run_ids: Collection[str]) -> Params:
     """Fetch the logged parameters of MLflow runs in bulk, keyed by run id."""
     ids, params = sorted(filter(str.isalnum, run_ids)), {}
-    experiments = fetch_all_pages(client.search_experiments, view_type=ViewType.ALL) if ids else []
     for start in range(0, len(ids), _RUNS_PER_REQUEST):
         quoted = ", ".join(f"'{run_id}'" for run_id in ids[start : start + _RUNS_PER_REQUEST])
-        experiment_ids = [experiment.experiment_id for experiment in experiments]
-        for run in client.search_runs(
-            experiment_ids, f"attributes.run_id IN ({quoted})", ViewType.ALL
-        ):
+        for run in search_all_runs(client, f"attributes.run_id IN ({quoted})", ViewType.ALL):
             params[run.info.run_id] = run.data.params
     return params
 
