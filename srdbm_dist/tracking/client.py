@@ -15,6 +15,7 @@ from mlflow.exceptions import MlflowException
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking import artifacts
 from srdbm_dist.tracking.uris import (
+    check_registry_supported,
     describe_mlflow_error,
     describe_read_only_database,
     find_local_cause,
@@ -46,9 +47,10 @@ def connect(*, create: bool = True) -> MlflowClient:
         create: Whether to create an SQLite database that does not exist yet.
 
     Raises:
-        UserError: If an SQLite database is missing, and `create` is false or its folder is
-            read-only.
+        UserError: If the registry is Unity Catalog, or an SQLite database is missing while `create`
+            is false or its folder is read-only.
     """
+    check_registry_supported()
     for variable, uri in uris_by_variable().items():
         database = sqlite_file(uri)
         if database and not database.exists():
@@ -223,6 +225,7 @@ def check_mlflow() -> str:
     """
     if problem := describe_read_only_database():
         raise UserError(problem)
+    check_registry_supported()
     database = sqlite_file(tracking_uri())
     if database and not database.exists():
         check_writable(database.parent)

@@ -142,6 +142,19 @@ def sqlite_warnings(nodes: int) -> list[str]:
     ]
 
 
+def check_registry_supported() -> None:
+    """Raise a `UserError` if the model registry is Unity Catalog.
+
+    Unity Catalog cannot search model versions by run or tag, which is how srdbm finds them.
+    """
+    if registry_uri().partition(":")[0].lower() in ("databricks-uc", "uc"):
+        variable = list(uris_by_variable())[-1]  # the registry's, if it has one of its own
+        raise UserError(
+            f"{variable} names Unity Catalog, which srdbm cannot use as its model registry. Set "
+            "it to an MLflow server or database, or add tracking.enabled=false."
+        )
+
+
 def check_model_name(name: str) -> None:
     """Raise a `UserError` unless a name is valid for a model in the MLflow registry."""
     if not re.fullmatch(r"\w[\w. -]{0,199}", name):
