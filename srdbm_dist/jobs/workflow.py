@@ -13,6 +13,7 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.jobs.job import JOBS_FOLDER, Job
 from srdbm_dist.jobs.states import JobState
+from srdbm_dist.tracking.uris import check_registry_supported
 from srdbm_dist.utils.files import file_lock
 
 FOLDER_IS_BUSY = "Another srdbm command is working in {}. Wait for it to end."
@@ -136,6 +137,10 @@ class Workflow:
     earlier_folders: Sequence[Path] = ()
     note: str = ""
     stage_names: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if any(stage.tracking for stage in self.stages):
+            check_registry_supported()
 
     @classmethod
     def in_sequence(cls, out: Path, stages: Sequence[Stage], config: Config | None) -> Self:

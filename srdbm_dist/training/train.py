@@ -15,7 +15,7 @@ from srdbm_dist.errors import Interrupted
 from srdbm_dist.models.runtime.precision import dtype_name
 from srdbm_dist.tracking.background import BackgroundTracker
 from srdbm_dist.tracking.run_folder import RunFolder
-from srdbm_dist.tracking.uris import check_model_name
+from srdbm_dist.tracking.uris import check_model_name, check_registry_supported
 from srdbm_dist.training.calibration import calibrate
 from srdbm_dist.training.checks import (
     check_run_folder,
@@ -129,6 +129,8 @@ def train_run(
     config = cohort.apply_data_settings(config)
     if register is not None:
         check_model_name(register)
+    if config.tracking.enabled:
+        check_registry_supported()
     with ExitStack() as stack:
         ranks = stack.enter_context(init_process_group(config.train))
         check_trainable(config, ranks.count, cohort, parent)
