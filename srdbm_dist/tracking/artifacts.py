@@ -5,7 +5,9 @@ by routes that a 2.x server lacks.
 """
 
 import sqlite3
-from contextlib import closing
+import tempfile
+import uuid
+from contextlib import closing, suppress
 from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,9 +16,16 @@ from urllib.parse import unquote, urlparse
 from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
 
-from srdbm_dist.errors import UserError, brief
-from srdbm_dist.tracking.uris import find_read_only_part, sqlite_file
+from srdbm_dist.errors import SrdbmError, UserError, brief
+from srdbm_dist.tracking.uris import (
+    describe_mlflow_error,
+    find_local_cause,
+    find_read_only_part,
+    mask_passwords,
+    sqlite_file,
+)
 from srdbm_dist.utils.console import log
+from srdbm_dist.utils.files import find_read_only
 
 if TYPE_CHECKING:
     from mlflow.store.artifact.artifact_repo import ArtifactRepository
@@ -55,6 +64,46 @@ def _unsupported_mlflow(problem: str, error: Exception) -> UserError:
 def list_artifact_names(files: "ArtifactRepository", folder: str | None = None) -> set[str]:
     """Return the names of an MLflow run's files and folders, at the top level or in one folder."""
     return {Path(entry.path).name for entry in files.list_artifacts(folder)}
+
+
+def check_artifact_store(client: MlflowClient, uri: str) -> None:
+    """Check that files can be listed and uploaded at an experiment's artefact URI.
+
+    Raises:
+        UserError: If a library is missing, or the store is out of reach or read-only.
+    """
+    place = urlparse(uri)
+    if place.scheme in ("", "file"):
+        if folder := find_read_only(Path(unquote(place.path))):
+            raise UserError(
+                f"{folder} is read-only, so MLflow cannot keep artefacts at {uri}. Make it "
+                "writable, or set tracking.experiment to an experiment with another location."
+            )
+    elif place.scheme != "dbfs":  # Databricks gives access only to the files of a run
+        try:
+            _try_upload(_open_repository(client, uri))
+        except SrdbmError:
+            raise
+        except Exception as error:
+            reason = find_local_cause(error) or (
+                f"{describe_mlflow_error(error)}\nCheck the store's address and your credentials "
+                "for it, or add tracking.check=false and `srdbm sync` later."
+            )
+            raise UserError(
+                f"MLflow's artefact store {mask_passwords(uri)} cannot be used: {reason}"
+            ) from None
+
+
+def _try_upload(files: "ArtifactRepository") -> None:
+    """Upload a small file and list its folder, then delete the folder if the store allows that."""
+    target = f"srdbm-check-{uuid.uuid4().hex}"  # several ranks or users may check at once
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, "check.txt")
+        file.write_text("srdbm uploads this file to check its access. You may delete it.\n")
+        files.log_artifact(str(file), target)
+    files.list_artifacts(target)
+    with suppress(Exception):
+        files.delete_artifacts(target)
 
 
 def repair_artifact_paths(database: Path) -> None:

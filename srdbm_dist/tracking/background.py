@@ -1,9 +1,9 @@
 """Sending results to MLflow in the background, so that an outage cannot stop or stall work."""
 
 import threading
-from collections.abc import Callable
-from contextlib import suppress
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, sending_lock, write_receipt
@@ -38,7 +38,7 @@ def send_or_warn(send: Callable[[], T], patience: float, replay: str) -> T | Non
         try:
             results.append(send())
         except Exception as error:
-            reason = describe_mlflow_error(error)
+            reason = describe_mlflow_error(error).rstrip(".")
 
     thread = threading.Thread(target=attempt, daemon=True)
     thread.start()
@@ -52,12 +52,15 @@ class BackgroundTracker:
     """A background thread that copies a training run's files to MLflow every few seconds.
 
     After an MLflow outage, the tracker sends everything that was missed. `send` and `close` also
-    work without `start`, to update MLflow once.
+    work without `start`, to update MLflow once. Metrics never wait for files, because the artefact
+    store may be out of reach while the tracking server is not.
     """
 
     def __init__(self, run: RunFolder) -> None:
         self._run = run
-        self._mirror: RunUploader | None = None
+        self._uploader: RunUploader | None = None
+        self._image_thread = threading.Thread()
+        self._image_error: Exception | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._send_periodically, daemon=True)
 
@@ -89,55 +92,95 @@ class BackgroundTracker:
         Args:
             status: The MLflow run status to set, such as `RUNNING` or `FINISHED`.
         """
-        progress_receipt = self._run.path / PROGRESS
-        step = (self._run.latest_metrics() or {}).get("step", 0)
-        try:
-            if status == "FINISHED":
-                self._finish()
-                progress_receipt.unlink(missing_ok=True)
-            else:
-                self._update(status)
-                write_receipt(progress_receipt, status=status, step=step)
-        except Exception as error:
-            with suppress(OSError):
-                write_receipt(
-                    progress_receipt,
-                    **read_receipt(progress_receipt) | {"failure": describe_mlflow_error(error)},
-                )
-            raise
-
-    def _update(self, status: str) -> str | None:
-        """Update the MLflow run, and return the registered model's URI if there is one.
-
-        The mirror is kept only if the update succeeds, so the next try asks MLflow what arrived.
-        """
-        from srdbm_dist.tracking.training_runs import RunUploader  # importing MLflow takes seconds
-
-        mirror, self._mirror = self._mirror or RunUploader(self._run), None
-        model_uri = mirror.update(status)
-        self._mirror = mirror
-        return model_uri
+        if status == "FINISHED":
+            self._finish()
+            return
+        with self._recording_progress() as progress:
+            uploader = self._send_metrics(status, progress)
+            self._send_files(uploader)
 
     def _finish(self) -> None:
         """Send the finished run under the folder's lock, and write the run's final receipt."""
-        with sending_lock(self._run.path):
-            model_uri = self._update("FINISHED")
+        with self._recording_progress() as progress, sending_lock(self._run.path):
+            uploader = self._send_metrics(None, progress)
+            try:
+                model_uri = self._send_files(uploader)
+            finally:  # the status comes last, because a script may take it to mean "registered"
+                uploader.set_status("FINISHED")
             write_receipt(self._run.receipt, model_uri=model_uri)
+            progress.clear()
+        (self._run.path / PROGRESS).unlink(missing_ok=True)
         if model_uri:
             log.info("Registered as %s", model_uri)
+
+    @contextmanager
+    def _recording_progress(self) -> Iterator[dict[str, Any]]:
+        """Yield a dictionary for what reaches MLflow, and save it in a receipt with any failure."""
+        receipt = self._run.path / PROGRESS
+        progress: dict[str, Any] = {}
+        try:
+            yield progress
+        except Exception as error:
+            progress["failure"] = describe_mlflow_error(error)
+            with suppress(OSError):
+                write_receipt(receipt, **read_receipt(receipt) | progress)
+            raise
+        if progress:
+            write_receipt(receipt, **progress)
+
+    def _send_metrics(self, status: str | None, progress: dict[str, Any]) -> "RunUploader":
+        """Send new metrics and any given status, note them in `progress`, and return the uploader.
+
+        The uploader is kept only on success, so that the next try asks MLflow what arrived.
+        """
+        from srdbm_dist.tracking.training_runs import RunUploader  # importing MLflow takes seconds
+
+        step = (self._run.latest_metrics() or {}).get("step", 0)
+        uploader, self._uploader = self._uploader or RunUploader(self._run), None
+        uploader.send_metrics()
+        if status:
+            uploader.set_status(status)
+            progress["status"] = status
+        self._uploader, progress["step"] = uploader, step
+        return uploader
+
+    def _send_files(self, uploader: "RunUploader") -> str | None:
+        """Send the images and any finished model, and return the URI of a registered version."""
+        if self._image_thread.is_alive():
+            self._image_thread.join()
+        uploader.send_images()
+        return uploader.send_model() if self._run.is_complete else None
+
+    def _send_during_training(self) -> None:
+        """Send new metrics, and start sending new images without waiting for them."""
+
+        def send_images() -> None:
+            try:
+                uploader.send_images()
+                self._image_error = None
+            except Exception as error:
+                self._image_error = error
+
+        with self._recording_progress() as progress:
+            uploader = self._send_metrics("RUNNING", progress)
+            if not self._image_thread.is_alive():
+                self._image_thread = threading.Thread(target=send_images, daemon=True)
+                self._image_thread.start()
+            if error := self._image_error:
+                raise error
 
     def _send_periodically(self) -> None:
         """Send updates until the tracker is closed, with one warning per outage."""
         is_failing = False
         while not self._closing.wait(SECONDS_BETWEEN_UPDATES):
             try:
-                self.send("RUNNING")
+                self._send_during_training()
                 if is_failing:
                     log.info("MLflow is back, and has caught up.")
                 is_failing = False
             except Exception as error:
                 if not is_failing:
-                    reason = describe_mlflow_error(error)
+                    reason = describe_mlflow_error(error).rstrip(".")
                     log.warning(
                         "MLflow failed (%s). Training goes on, and MLflow will catch up.", reason
                     )

@@ -1,5 +1,6 @@
 """Connecting to MLflow, finding or creating its experiments and runs, and explaining its errors."""
 
+import os
 import sqlite3
 import tempfile
 from collections.abc import Callable, Iterator
@@ -12,6 +13,7 @@ from mlflow.entities import Run as MlflowRun
 from mlflow.entities import ViewType
 from mlflow.exceptions import MlflowException
 
+from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking import artifacts
 from srdbm_dist.tracking.uris import (
@@ -201,35 +203,45 @@ def search_all_runs(client: MlflowClient, query: str, view: int) -> list[MlflowR
 
 
 def check_connection(experiment: str) -> None:
-    """Check that MLflow's tracking store and registry both respond, or let their error propagate.
+    """Check that MLflow's tracking store, registry and artefact store can take new runs.
 
-    The SQLite database and the named experiment are created if they are missing.
+    The SQLite database and the named experiment are created if they are missing. An error from
+    the tracking store or the registry propagates.
 
     Raises:
-        UserError: If an SQLite database is read-only.
+        UserError: If an SQLite database is read-only, or the artefact store cannot be used.
     """
+    _check_local_setup()
+    client = connect()
+    location = client.get_experiment(experiment_id(client, experiment)).artifact_location
+    client.search_registered_models(max_results=1)
+    artifacts.check_artifact_store(client, location)
+
+
+def _check_local_setup() -> None:
+    """Raise a `UserError` if the registry is Unity Catalog, or an SQLite database is read-only."""
+    check_registry_supported()
     if problem := describe_read_only_database():
         raise UserError(problem)
-    client = connect()
-    experiment_id(client, experiment)
-    client.search_registered_models(max_results=1)
 
 
-def check_mlflow() -> str:
+def check_mlflow(config: TrackingConfig) -> str:
     """Check that MLflow is usable, and return a description of its location for `srdbm doctor`.
 
-    A missing SQLite tracking database is not created. Its folder is only checked to be writable.
+    With tracking enabled, these are the checks that are made before jobs are queued. Otherwise
+    MLflow only has to respond. A missing SQLite tracking database is not created.
 
     Raises:
-        UserError: If MLflow does not respond, or its database cannot be written.
+        UserError: If MLflow does not respond, or cannot take the results.
     """
-    if problem := describe_read_only_database():
-        raise UserError(problem)
-    check_registry_supported()
     database = sqlite_file(tracking_uri())
-    if database and not database.exists():
+    if database and not os.path.lexists(database):
+        _check_local_setup()
         check_writable(database.parent)
         return f"{database} will be created"
     with explain_mlflow_errors(UserError, "Check MLFLOW_TRACKING_URI."):
-        connect().search_experiments(max_results=1)
+        if config.enabled:
+            check_connection(config.experiment)
+        else:
+            connect().search_experiments(max_results=1)
     return mask_passwords(tracking_uri())

@@ -8,6 +8,7 @@ from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, Param, RunTag, ViewType
+from mlflow.entities import Run as MlflowRun
 from mlflow.entities.model_registry import ModelVersion
 
 from srdbm_dist.tracking.artifacts import artifact_repository, list_artifact_names
@@ -42,6 +43,20 @@ def log_result(
         files: The files to upload.
         tags: The tags to set on the run.
     """
+    run = _log_values(client, experiment, name, params, metrics, tags)
+    _upload_and_finish(client, run, files)
+    return run.info.run_id
+
+
+def _log_values(
+    client: MlflowClient,
+    experiment: str,
+    name: str,
+    params: Mapping[str, Any],
+    metrics: Iterable[tuple[str, float, int]],
+    tags: Mapping[str, str] | None,
+) -> MlflowRun:
+    """Find or create a result's MLflow run, log all but its files, and return the run."""
     run = find_or_create_run(client, experiment, json_digest(params), name)
     if run.info.status != "FINISHED":
         now = round(1000 * time.time())
@@ -55,30 +70,40 @@ def log_result(
             [Param(key, str(value)) for key, value in params.items()],
             [RunTag(key, value) for key, value in (tags or {}).items()],
         )
-    artefacts = artifact_repository(client, run)
-    uploaded = list_artifact_names(artefacts) if run.info.status == "FINISHED" else set()
-    for file in files:
-        if file.name not in uploaded:
-            artefacts.log_artifact(str(file))
-    if run.info.status != "FINISHED":
-        client.set_terminated(run.info.run_id)
-    return run.info.run_id
+    return run
+
+
+def _upload_and_finish(client: MlflowClient, run: MlflowRun, files: Iterable[Path]) -> None:
+    """Upload the files that a result's MLflow run lacks, and finish the run even if that fails."""
+    is_finished = run.info.status == "FINISHED"
+    try:
+        artefacts = artifact_repository(client, run)
+        uploaded = list_artifact_names(artefacts) if is_finished else set()
+        for file in files:
+            if file.name not in uploaded:
+                artefacts.log_artifact(str(file))
+    finally:
+        if not is_finished:
+            client.set_terminated(run.info.run_id)
 
 
 def log_evaluation(folder: Path) -> None:
     """Log an evaluation folder to MLflow, and tag its model's registered versions with scores."""
     summary, client = read_json(folder / _SUMMARY), connect()
     with sending_lock(folder):
-        run_id = log_result(
+        run = _log_values(
             client,
             summary["experiment"],
             folder_label(folder),
             summary["settings"],
             [(name, mean, 0) for name, mean in mean_scores(summary).items() if mean is not None],
-            [folder / name for name in (_SUMMARY, "patients.csv", "report.html")],
             summary.get("tags"),
         )
-    _tag_versions_with_scores(client, summary, run_id)
+        files = [folder / name for name in (_SUMMARY, "patients.csv", "report.html")]
+        try:
+            _upload_and_finish(client, run, files)
+        finally:  # a version that is registered after this finds the scores in the uploaded files
+            _tag_versions_with_scores(client, summary, run.info.run_id)
     write_receipt(folder / RESULT_RECEIPT)
 
 

@@ -79,8 +79,8 @@ def close_sweep(
         for key, value in metrics.items():
             if sweep.data.metrics.get(key) != value:
                 client.log_metric(sweep.info.run_id, key, value)
-        for file in files:
-            artifact_repository(client, sweep).log_artifact(str(file))
         if status != "RUNNING":
             client.set_terminated(sweep.info.run_id, status)
+        for file in files:
+            artifact_repository(client, sweep).log_artifact(str(file))
         write_receipt(out / RESULT_RECEIPT)

@@ -40,9 +40,10 @@ warnings.filterwarnings("ignore", ".*An input example was not provided")
 class RunUploader:
     """An uploader that keeps one MLflow run up to date with a training run's folder.
 
-    Creating a mirror finds or creates the MLflow run, logs the settings and tags, and asks MLflow
-    what has already arrived. After any failure, discard the mirror and create a new one, so that
-    MLflow is asked again.
+    Creating an uploader finds or creates the MLflow run, logs the settings and tags, and asks
+    MLflow which metrics have arrived. If sending metrics or a status fails, create a new uploader,
+    so that MLflow is asked again. Only `send_images` and `send_model` use the artefact store, which
+    can fail on its own.
     """
 
     def __init__(self, run: RunFolder) -> None:
@@ -50,11 +51,7 @@ class RunUploader:
         config, metadata = run.config(), run.read_metadata()
         name = folder_label(run.path)
         remote = find_or_create_run(self._client, config.tracking.experiment, metadata["id"], name)
-        self._id, self._artefacts = remote.info.run_id, remote.info.artifact_uri
-        self._files = artifact_repository(self._client, remote)
-        self._has_model = WEIGHTS_TAG in remote.data.tags and MODEL_ARTEFACT in list_artifact_names(
-            self._files
-        )
+        self._remote, self._id = remote, remote.info.run_id
 
         settings = settings_that_affect_results(config, *RUN_SECTIONS)
         params = [
@@ -77,38 +74,37 @@ class RunUploader:
             key: {metric.step for metric in self._client.get_metric_history(self._id, key)}
             for key in remote.data.metrics
         }
-        self._sent_images = list_artifact_names(self._files, "samples")
+        self._sent_images: set[str] | None = None
         self._status = remote.info.status
 
-    def update(self, status: str) -> str | None:
-        """Send a run's new metrics, images and status to MLflow, and its model once it is trained.
-
-        Args:
-            status: The MLflow run status to set, such as `RUNNING`, `FINISHED` or `KILLED`.
-
-        Returns:
-            The URI of the registered model version, or None if training is unfinished or no name
-            was given to register under.
-        """
+    def send_metrics(self) -> None:
+        """Send the metrics that the run has logged since the last call."""
         rows, self._offset = self._run.read_metrics(self._offset)
         metrics = list(self._unsent_metrics(rows))
         for start in range(0, len(metrics), _METRICS_PER_CALL):
             self._client.log_batch(self._id, metrics[start : start + _METRICS_PER_CALL])
-        for image in sorted(self._run.samples.glob("step-*.png")):
-            if image.name not in self._sent_images:
-                self._files.log_artifact(str(image), "samples")
-                self._sent_images.add(image.name)
-        model_uri = self._send_model() if self._run.is_complete else None
+
+    def set_status(self, status: str) -> None:
+        """Set the MLflow run's status, such as `RUNNING`, `FINISHED` or `KILLED`."""
         if status != self._status:
             if status in ("RUNNING", "SCHEDULED"):
                 self._client.update_run(self._id, status)
             else:
                 self._client.set_terminated(self._id, status)
             self._status = status
-        return model_uri
+
+    def send_images(self) -> None:
+        """Upload the sample images that MLflow lacks."""
+        if self._sent_images is None:
+            files = artifact_repository(self._client, self._remote)
+            self._sent_images = list_artifact_names(files, "samples")
+        for image in sorted(self._run.samples.glob("step-*.png")):
+            if image.name not in self._sent_images:
+                artifact_repository(self._client, self._remote).log_artifact(str(image), "samples")
+                self._sent_images.add(image.name)
 
     def _unsent_metrics(self, rows: list[dict[str, Any]]) -> Iterator[Metric]:
-        """Yield the metrics in some log rows that MLflow did not have when this mirror was created.
+        """Yield the metrics in some log rows that MLflow lacked when this uploader was created.
 
         MLflow cannot delete a logged step, so a step that is repeated after a kill is not resent.
         """
@@ -118,18 +114,23 @@ class RunUploader:
                 if is_metric and row["step"] not in self._sent_steps.get(key, ()):
                     yield Metric(key, float(value), round(1000 * row["time"]), row["step"])
 
-    def _send_model(self) -> str | None:
-        """Upload the trained model if MLflow lacks it, register it if asked, and return its URI."""
+    def send_model(self) -> str | None:
+        """Upload the trained model if MLflow lacks it, and register it if the run has a name.
+
+        Returns:
+            The URI of the registered version, or None if no name was given to register under.
+        """
         card = ModelCard.read(self._run.model)
-        if not self._has_model:
+        files = artifact_repository(self._client, self._remote)
+        is_tagged = WEIGHTS_TAG in self._remote.data.tags
+        if not (is_tagged and MODEL_ARTEFACT in list_artifact_names(files)):
             with tempfile.TemporaryDirectory() as folder:
                 model, upload = Path(folder, "model"), Path(folder, "upload")
                 copy_model(self._run.model, model)
                 _save_pyfunc(model, upload / MODEL_ARTEFACT)
-                self._files.log_artifacts(str(upload))
-            self._files.log_artifact(str(self._run.path / "config.yaml"))
+                files.log_artifacts(str(upload))
+            files.log_artifact(str(self._run.path / "config.yaml"))
             self._client.set_tag(self._id, WEIGHTS_TAG, card.weights_sha256)
-            self._has_model = True
         if not (name := self._run.read_metadata().get("register")):
             return None
         number = self._register(name, card)
@@ -148,7 +149,7 @@ class RunUploader:
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
-        source = f"{self._artefacts}/{MODEL_ARTEFACT}"
+        source = f"{self._remote.info.artifact_uri}/{MODEL_ARTEFACT}"
         return str(
             self._client.create_model_version(name, source, self._id, version_tags(card)).version
         )

@@ -13,6 +13,7 @@ from srdbm_dist.utils.files import find_read_only
 from srdbm_dist.utils.system import is_on_network_file_system
 
 _SQLITE = "sqlite:///"
+_EXTRA_BY_MODULE = {"boto3": "s3", "botocore": "s3", "psycopg": "postgres"}
 
 
 def tracking_uri() -> str:
@@ -92,6 +93,10 @@ def find_local_cause(error: BaseException) -> str | None:
     """Return the cause and cure of an MLflow error, if the cause is known to be on this machine."""
     if re.search("readonly database|unable to open database file", str(error)):
         return describe_read_only_database()
+    if isinstance(error, ModuleNotFoundError) and error.name:
+        extra = _EXTRA_BY_MODULE.get(error.name.partition(".")[0])
+        cure = f"Run `pip install '.[{extra}]'` in srdbm's repository." if extra else "Install it."
+        return f"MLflow needs the Python module {error.name}, which is missing. {cure}"
     return None
 
 

@@ -62,6 +62,12 @@ def test_a_moved_read_only_database_still_gives_its_models(lab, trained, monkeyp
 
 
 @pytest.mark.slow
+def test_the_doctor_finds_a_read_only_folder_of_artefacts(lab):
+    (lab / "mlartifacts").chmod(0o555)
+    assert has_line(run_unprivileged("doctor", code=1), "MLflow", f"{lab}/mlartifacts is read-only")
+
+
+@pytest.mark.slow
 def test_a_read_only_registry_does_not_stop_tracking(lab, client, store, monkeypatch):
     (lab / "mlflow.db").chmod(0o444)
     monkeypatch.setenv("MLFLOW_REGISTRY_URI", "sqlite:///lab/mlflow.db")

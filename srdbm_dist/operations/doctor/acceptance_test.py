@@ -209,7 +209,7 @@ def _check_mlflow(config: Config) -> str:
         return "Tracking is turned off."
     from srdbm_dist.tracking.client import check_mlflow
 
-    return check_mlflow()
+    return check_mlflow(config.tracking)
 
 
 def _compare_steps(

@@ -57,7 +57,7 @@ def check_this_machine(config: Config, launcher: Launcher) -> Iterator[tuple[str
         "libraries": lambda: ", ".join(map(_describe_library, _LIBRARIES)),
         "compute": partial(_check_compute, config.train.device),
         "LPIPS": require_weights,
-        "MLflow": _check_mlflow,
+        "MLflow": partial(_check_mlflow, config),
         "Slurm": partial(_describe_slurm, launcher),
     }
     for topic, check in checks.items():
@@ -92,11 +92,11 @@ def _check_compute(wanted: Device) -> str:
     )
 
 
-def _check_mlflow() -> str:
-    """Contact MLflow and describe the connection, or raise if MLflow cannot be reached."""
+def _check_mlflow(config: Config) -> str:
+    """Contact MLflow and describe the connection, or raise if MLflow cannot be used."""
     from srdbm_dist.tracking.client import check_mlflow
 
-    return check_mlflow()
+    return check_mlflow(config.tracking)
 
 
 def _describe_slurm(launcher: Launcher) -> str:
