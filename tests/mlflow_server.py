@@ -28,6 +28,7 @@ class Server:
         self.reservation = ExitStack()  # lasts as long as this object, through every restart
         self.port = self.reservation.enter_context(reserved_port())
         self.folder, self.uri, self.process = folder, f"http://127.0.0.1:{self.port}", None
+        self.backend = f"sqlite:///{folder}/mlflow.db"
 
     def copy_database(self, path):
         """Start from this database, which saves the seconds that migrating a new one takes."""
@@ -37,7 +38,7 @@ class Server:
         """Start the server with these options and environment variables, and wait for it."""
         command = [sys.executable, "-m", "mlflow", "server", "--workers", "1", *options]
         command += ["--host", "127.0.0.1", "--port", str(self.port)]
-        command += ["--backend-store-uri", f"sqlite:///{self.folder}/mlflow.db"]
+        command += ["--backend-store-uri", self.backend]
         command += ["--artifacts-destination", str(self.folder / "served")]
         variables["MLFLOW_SERVER_ENABLE_JOB_EXECUTION"] = "false"
         if needs_login:
