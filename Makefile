@@ -6,9 +6,11 @@ TORCH ?=
 TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
 # Further options for the pip install of `make setup`.
 PIP_FLAGS ?=
+# The environment that `make test-lowest` creates.
+LOWEST ?= .venv-lowest
 
 .PHONY: setup torch demo test-fast test test-slow test-slurm-24.11 test-all
-.PHONY: lint docs screenshots bench constraints
+.PHONY: test-lowest lint docs screenshots bench constraints
 
 setup: $(if $(TORCH),torch) .venv/.installed
 
@@ -36,6 +38,19 @@ test-slurm-24.11: export SRDBM_TEST_SLURM := 24.11
 test-fast test test-slow test-slurm-24.11 test-all: export PYTHONDONTWRITEBYTECODE :=
 test-fast test test-slow test-slurm-24.11 test-all: setup
 	$(BIN)/pytest --numprocesses $(WORKERS) --dist loadgroup --no-loadscope-reorder $(SELECTED) $(ARGS)
+
+# Runs the demo with every lower bound in pyproject.toml pinned. The other commands cover what the
+# demo does not use, and MLflow, whose failure would only give a warning.
+test-lowest: export MLFLOW_TRACKING_URI := sqlite:///mlflow.db
+test-lowest: export MLFLOW_REGISTRY_URI :=
+test-lowest:
+	$(PYTHON) -m venv $(LOWEST)
+	grep -oE '"[][a-z0-9-]+>=[0-9.]+' pyproject.toml | sed -E 's/"//; s/(\[.*\])?>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip install --quiet $(PIP_FLAGS) --constraint $(LOWEST)/pins.txt '.[deepspeed,postgres,s3]'
+	$(LOWEST)/bin/python -c 'import boto3, deepspeed, h5py, psycopg, pydicom, SimpleITK'
+	$(LOWEST)/bin/srdbm train 2>&1 | grep 'Missing argument'
+	rm -rf $(LOWEST)/work && mkdir $(LOWEST)/work
+	cd $(LOWEST)/work && ../bin/srdbm demo --out demo && ../bin/srdbm sync demo
 
 bench: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'
