@@ -5,6 +5,7 @@ import re
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 
@@ -16,8 +17,21 @@ from srdbm_dist.utils.system import visible_gpus
 DRIVER_FILE = Path("/proc/driver/nvidia/version")
 _SLURM_GPU_VARIABLES = ("SLURM_STEP_GPUS", "SLURM_JOB_GPUS")
 _TORCH_INDEX_URL = "https://download.pytorch.org/whl/"
-# For each build of torch: the oldest driver, and the lowest and highest compute capability.
-_TORCH_BUILDS = {"cu130": (580, (7, 5), (99, 0)), "cu126": (525, (5, 0), (9, 9))}
+
+
+class _TorchBuild(NamedTuple):
+    """A CUDA build of torch, with the drivers, GPUs and torch releases that it is made for."""
+
+    name: str
+    oldest_driver: int
+    capabilities: tuple[tuple[int, int], tuple[int, int]]  # the lowest and the highest
+    releases: tuple[tuple[int, int], tuple[int, int]]  # the first and the last
+
+
+_TORCH_BUILDS = (
+    _TorchBuild("cu130", 580, ((7, 5), (99, 0)), ((2, 9), (99, 0))),
+    _TorchBuild("cu126", 525, ((5, 0), (9, 9)), ((2, 6), (2, 14))),
+)
 
 
 def choose_device(
@@ -117,14 +131,23 @@ def _suggest_torch_build(capability: tuple[int, int] | None) -> str:
         capability: The GPU's compute capability, or None if it is unknown.
     """
     driver = int((driver_version() or "999").partition(".")[0])
-    for build, (oldest_driver, lowest, highest) in _TORCH_BUILDS.items():
-        if driver >= oldest_driver and lowest <= (capability or lowest) <= highest:
-            release = torch.__version__.partition("+")[0]
+    for build in _TORCH_BUILDS:
+        lowest, highest = build.capabilities
+        if driver >= build.oldest_driver and lowest <= (capability or lowest) <= highest:
             return (
-                f"Install a build that fits: `make setup TORCH={build}`, or `pip install "
-                f"torch=={release}+{build} --index-url {_TORCH_INDEX_URL}{build}`."
+                f"Install a build that fits: `make setup TORCH={build.name}`, or `pip install "
+                f"torch=={_nearest_release(build)}+{build.name} "
+                f"--index-url {_TORCH_INDEX_URL}{build.name}`."
             )
     return (
         "No build of this version of torch supports both the driver and the GPU. "
         "Ask for driver 580 or later, or for another GPU."
     )
+
+
+def _nearest_release(build: _TorchBuild) -> str:
+    """Return the installed release of torch if it has a build, or else the nearest one that has."""
+    release, (first, last) = torch.__version__.partition("+")[0], build.releases
+    major, minor = map(int, release.split(".")[:2])
+    nearest = min(max((major, minor), first), last)
+    return release if nearest == (major, minor) else "{}.{}.0".format(*nearest)
