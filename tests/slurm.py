@@ -24,8 +24,11 @@ STRICT_SITE = (
     "PartitionName=abrupt PriorityTier=1 PreemptMode=CANCEL",
     "PartitionName=hidden Hidden=YES MaxTime=2:00:00",
     "PartitionName=short MaxTime=10",
+    "PartitionName=patient PriorityTier=1 PreemptMode=REQUEUE GraceTime=30",
+    *("AccountingStorageTRES=gres/gpu", "SelectTypeParameters=CR_CPU_Memory", "DefMemPerCPU=1000"),
 )
 HELD = {"options": ["hold"]}
+SCRIPT = ROOT / "slurm" / "dev_cluster.sh"
 
 
 def require(*programs):
@@ -39,30 +42,50 @@ def require(*programs):
 @contextmanager
 def dev_cluster(*policies):
     """Run a two-node cluster, and yield the path of its slurm.conf."""
-    has_accounting = "--accounting" in policies
+    has_accounting, has_hosts = "--accounting" in policies, "--hosts" in policies
     require("slurmctld", "munged")
     if has_accounting:
         require("slurmdbd", "mariadbd")
+    if has_hosts:
+        require("ip", "nsenter", "unshare")
     # A job's id sets the port of its ranks, so clusters that run side by side need different ids.
     policies = (f"FirstJobId={random.SystemRandom().randrange(1, 14_000)}", *policies)
-    script = ROOT / "slurm" / "dev_cluster.sh"
     with tempfile.TemporaryDirectory(prefix="slurm-") as folder:
         Path(folder).chmod(0o755)
-        subprocess.run([script, "up", folder, *policies], check=True)
-        daemons = [psutil.Process(int(path.read_text())) for path in Path(folder).glob("*.pid")]
+        subprocess.run([SCRIPT, "up", folder, *policies], check=True)
+        assert len(processes_naming(folder)) >= (6 if has_accounting else 4)
         try:
             yield f"{folder}/slurm.conf"
         finally:
-            subprocess.run([script, "down", folder], check=True)
-        assert len(daemons) == (6 if has_accounting else 4)
-        assert not [d for d in daemons if d.is_running() and d.status() != psutil.STATUS_ZOMBIE]
+            subprocess.run([SCRIPT, "down", folder], check=True)
+        wait_until(lambda: not processes_naming(folder), 10)
+
+
+def processes_naming(folder):
+    """Return the live processes whose command lines name a file in a folder."""
+    processes = psutil.process_iter(["cmdline"])
+    return [p for p in processes if f"{folder}/" in " ".join(p.info["cmdline"] or [])]
+
+
+def point_at(conf, patch):
+    """Set the variables of a cluster's `env` file, which choose its controller and its version."""
+    command = ["bash", "-c", 'source "$0" && echo "$PATH"', Path(conf).with_name("env")]
+    patch.setenv("PATH", slurm(*command).strip())
+    patch.setenv("SLURM_CONF", conf)
+    version = os.environ.get("SRDBM_TEST_SLURM")
+    assert not version or f" {version}." in slurm("sinfo", "--version")
+
+
+def host_command(action, *arguments):
+    """Return the command of dev_cluster.sh that acts on a host of the present cluster."""
+    return list(map(str, [SCRIPT, action, Path(os.environ["SLURM_CONF"]).parent, *arguments]))
 
 
 @contextmanager
 def using(conf, monkeypatch):
     """Point Slurm's commands at a cluster, and afterwards cancel the jobs that are left."""
     with monkeypatch.context() as patch:
-        patch.setenv("SLURM_CONF", conf)
+        point_at(conf, patch)
         yield
         if left := queue():
             slurm("scancel", *left)
@@ -105,6 +128,11 @@ def await_requeue(job, count):
         ),
         interval=0.3,
     )
+
+
+def preempt():
+    """Queue a short job that needs both nodes whole, and preempts the jobs that are on them."""
+    slurm("sbatch", "-p", "urgent", "-N2", "-c2", "-o", "/dev/null", "--wrap", "true")
 
 
 def await_steps(out, count=5):

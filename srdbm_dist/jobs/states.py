@@ -32,6 +32,10 @@ State = Literal["queued", "running", "done", "failed", "stopped", "cancelled", "
 
 # For how many seconds cancelling retries a Slurm controller that does not answer.
 CANCEL_PATIENCE = 60
+_REMOVED_FROM_QUEUE = (
+    "It left the queue before it started: it was cancelled, or a job that it waited for failed or "
+    "ended as PREEMPTED. Run the command again to continue."
+)
 
 
 @dataclass(frozen=True)
@@ -255,7 +259,7 @@ def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[Queue
     if not outcomes and log is None:
         if any(entry.state == "FAILED" for entry in queue):
             return state("failed", f"The job left no log. Can compute nodes write to {folder}?")
-        return state("not run")
+        return state("not run", _REMOVED_FROM_QUEUE if job.slurm_id else "")
     if outcomes:
         how = "The job ended without recording why, which happens when it is killed."
     else:

@@ -94,12 +94,16 @@ def status_lines(out: Path, stages: Sequence[StageStatus]) -> Iterator[str]:
 
     The lines include the cause and log of a failure, and a note where MLflow is out of date.
     """
+    # Only here does "not run" need a cause. Later jobs did not run because of this one.
+    first_unfinished = next((j for stage in stages for j in stage.jobs if j.state != "done"), None)
     for stage in stages:
         yield f"{stage.folder}: {stage.detail}"
         for job in stage.jobs:
             slurm_id = f" (job {job.slurm_id})" if job.slurm_id else ""
-            needs_attention = job.state in ("failed", "stopped", "unknown")
-            detail = f", {job.detail}" if job.detail and not needs_attention else ""
+            needs_attention = job.state in ("failed", "stopped", "unknown") or (
+                job is first_unfinished and job.state == "not run" and job.detail
+            )
+            detail = f", {job.detail}" if job.detail and job.is_active else ""
             yield f"  {job.name:<9} {job.state}{slurm_id}{detail}"
             if needs_attention:
                 yield "    Cause: " + job.detail.replace("\n", "\n    ")

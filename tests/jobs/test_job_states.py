@@ -19,6 +19,7 @@ from tests.slurm import (
     jobs,
     paused_controller,
     pausing_at,
+    preempt,
     profile,
     queue,
     restarts,
@@ -220,7 +221,7 @@ def test_a_suspension_is_neither_a_hang_nor_training_time(cli, training, tmp_pat
 def test_a_job_that_preemption_cancels_comes_back_with_its_chain(
     cli, status, client, training, tmp_path
 ):
-    slurm("sbatch", "-p", "urgent", "-N2", "-c2", "-o", "/dev/null", "--wrap", "true")
+    preempt()
     await_requeue(training, 1)
     assert status("run").states == ["queued"] and "evaluate" in jobs()
 

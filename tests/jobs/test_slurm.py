@@ -23,6 +23,7 @@ from tests.slurm import (
     await_requeue,
     await_steps,
     drain,
+    preempt,
     profile,
     queue,
     rank_process,
@@ -190,7 +191,7 @@ def test_time_limit_signals_and_preemptions_requeue_into_the_same_run(cli, clien
         if event == "warning":
             slurm("scancel", "--signal=USR2", job)
         else:
-            slurm("sbatch", "-p", "urgent", "-N2", "-c2", "-o", "/dev/null", "--wrap", "true")
+            preempt()
         await_requeue(job, count)
         slurm(
             "scontrol", "update", f"job={job}", f"partition={'graceful' if count == 1 else 'main'}"

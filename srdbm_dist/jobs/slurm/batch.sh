@@ -108,6 +108,43 @@ srdbm_requeue() {
     done
 }
 
+# Succeeds if the job may have been preempted, in this start or in an earlier one. Slurm is asked
+# only once, so that a job which has finished does not wait for a controller that is down.
+srdbm_may_have_been_preempted() {
+    [[ ${SLURM_RESTART_COUNT:-0} -gt 0 ]] ||
+        [[ $(squeue --noheader --all -t all -j "$srdbm_job" -O PreemptTime 2>/dev/null) == [0-9]* ]]
+}
+
+# Changes `afterok` on this job to `afterany`, in each of the user's srdbm jobs that waits for it.
+# Fails if one of them could not be changed.
+srdbm_release_dependents() {
+    local own=${SLURM_ARRAY_JOB_ID:-$SLURM_JOB_ID} id conditions name status=0
+    srdbm_ask squeue --noheader --all --user="$UID" -t pending -o '%F|%E|%j' || return 1
+    while IFS='|' read -r id conditions name; do
+        conditions=$(sed -E 's/\([a-z]+\)|_\*//g' <<<",$conditions,")
+        [[ $name == srdbm-* && $conditions == *",afterok:$own,"* ]] || continue
+        conditions=${conditions//",afterok:$own,"/",afterany:$own,"}
+        if ! srdbm_ask scontrol update "job=$id" "dependency=${conditions:1:-1}"; then
+            echo "srdbm: job $id may not start: $srdbm_answer"
+            status=1
+        fi
+    done < <(grep -F "afterok:$own" <<<"$srdbm_answer")
+    return $status
+}
+
+# Ends a job whose tasks have succeeded. Since Slurm 24.05, a job that was once given a grace time
+# counts as preempted when it ends, whatever its exit code. That would fail the jobs that wait for
+# its success, or, with PreemptMode=REQUEUE, start it again. A task of an array releases the jobs
+# that wait for the whole array, which is safe because they refuse incomplete results.
+srdbm_succeed() {
+    trap '' TERM
+    unset "${!SQUEUE_@}" SLURM_CLUSTERS
+    if srdbm_may_have_been_preempted && srdbm_release_dependents; then
+        srdbm_ask scontrol update "job=$srdbm_job" requeue=0
+    fi
+    exit 0
+}
+
 # Runs srdbm_step, the srun command that the batch script defines, and exits with its exit code.
 # The step is tried again if srun got no answer from the controller. After any other failure, the
 # job is requeued if it should be.
@@ -123,7 +160,7 @@ srdbm_run() {
         srdbm_step & # bash would delay the TERM trap until a foreground command had ended
         wait $!
         code=$?
-        [[ $code == 0 ]] && exit 0
+        [[ $code == 0 ]] && srdbm_succeed
         srdbm_log_says "srun: error: Unable to (confirm|create).*($SRDBM_NO_ANSWER)" || break
         sleep 2
     done
