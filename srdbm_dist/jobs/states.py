@@ -32,6 +32,7 @@ State = Literal["queued", "running", "done", "failed", "stopped", "cancelled", "
 
 # For how many seconds cancelling retries a Slurm controller that does not answer.
 CANCEL_PATIENCE = 60
+_OVER_A_LIMIT = ", a limit that will never let it run. Cancel it, and change the profile."
 _REMOVED_FROM_QUEUE = (
     "It left the queue before it started: it was cancelled, or a job that it waited for failed or "
     "ended as PREEMPTED. Run the command again to continue."
@@ -232,7 +233,8 @@ def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[Queue
     if active := [entry for entry in queue if entry.is_active]:
         requeued = "requeued; " if counts["stopped"] else ""
         if all(entry.state == "PENDING" for entry in active):
-            active_state = state("queued", f"{requeued}waiting on {active[0].reason}")
+            cure = _OVER_A_LIMIT if active[0].waits_for_ever else ""
+            active_state = state("queued", f"{requeued}waiting on {active[0].reason}{cure}")
         elif all(entry.state == "SUSPENDED" for entry in active):
             active_state = state("running", "suspended by Slurm")
         else:

@@ -1,15 +1,19 @@
 """Deciding the time, CPUs, GPUs and other sbatch options that a job requests from Slurm.
 
 The site profile's values are used as given. Whatever the profile leaves unset gets a default that
-fits the cluster's partitions.
+fits the cluster's partitions and the limits of the user's QOS and account.
 """
 
-from dataclasses import dataclass
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from importlib.metadata import version
 from typing import Self
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.job import Job, JobKind
+from srdbm_dist.jobs.slurm.accounting import JobRequest, Limit, most_minutes, parse_amount
 from srdbm_dist.jobs.slurm.cluster_info import ClusterInfo, NodeGroup
 from srdbm_dist.jobs.slurm.job_env import GPU_OPTIONS, ExportedEnv, export_option, site_default
 from srdbm_dist.jobs.slurm.options import options_by_name
@@ -42,6 +46,8 @@ class Allocation:
             sbatch options.
         nodes: The groups of nodes in the partitions where the job may run.
         options: The sbatch options by name. An option that takes no value maps to None.
+        limits: The limits in each partition and QOS where the job may run. It is empty if the
+            cluster's accounting is not known.
     """
 
     minutes: int
@@ -49,6 +55,7 @@ class Allocation:
     gpus: int
     nodes: list[NodeGroup]
     options: dict[str, str | None]
+    limits: list[list[Limit]]
 
     @classmethod
     def for_job(
@@ -68,8 +75,15 @@ class Allocation:
         options = options_by_name(resources.options)
         partition = resources.partition or site_default("partition")
         nodes, limit = cluster_info.nodes_in(partition), cluster_info.time_limit_minutes(partition)
-        # sbatch accepts such a job and leaves it pending for ever. A QOS may lift the limit.
-        if limit and (resources.time or 0) > limit and not (resources.qos or site_default("qos")):
+        qos, account = resources.qos or site_default("qos"), resources.account
+        limits = cluster_info.accounting.limits_for(
+            {group.partition: group.minutes for group in nodes},
+            qos,
+            account or site_default("account"),
+        )
+        # sbatch accepts such a job and leaves it pending for ever. A QOS may lift the limit,
+        # which `broken_limit` takes into account if the QOS is known.
+        if limit and (resources.time or 0) > limit and not (limits or qos):
             raise UserError(
                 f"Slurm would not run {job.describe()}: its partition allows {limit} "
                 f"minutes. Lower {job.kind}.time in the profile; jobs requeue at the limit."
@@ -96,7 +110,48 @@ class Allocation:
             "export": export_option(options.get("export") or site_default("export"), exported_env),
         }
         options |= {name: str(value) for name, value in derived_options.items() if value}
-        return cls(minutes, cpus, gpus, nodes, options)
+        return cls(minutes, cpus, gpus, nodes, options, limits)._fit_defaults(job, resources)
+
+    def _fit_defaults(self, job: Job, resources: Resources) -> Self:
+        """Lower the CPUs and the time, unless the profile sets them, until the job fits its limits.
+
+        If no lower values fit, the allocation is returned as it is.
+        """
+        for cpus in [self.cpus] if resources.cpus else range(self.cpus, 0, -1):
+            fewer = replace(self, cpus=cpus, options=self.options | {"cpus-per-task": str(cpus)})
+            request = fewer._request(job)
+            times = {int(min(self.minutes, most_minutes(each, request))) for each in self.limits}
+            for minutes in [self.minutes] if resources.time else sorted(times - {0}, reverse=True):
+                if not (shorter := replace(fewer, minutes=minutes)).broken_limit(job):
+                    return shorter
+        return self
+
+    def broken_limit(self, job: Job) -> str | None:
+        """Say which limit will never let a job run and what to change, or return None."""
+        request = self._request(job)
+        broken = [[limit for limit in each if not limit.allows(request)] for each in self.limits]
+        if not (broken and all(broken)):
+            return None
+        limit = broken[0][0]
+        if limit.is_timed:
+            cure = f"Lower {job.kind}.time in the profile; jobs requeue at the limit."
+        else:
+            sizes = "--nodes, --ranks-per-node or " if job.kind == "train" else ""
+            cure = f"Change {sizes}the profile's `{job.kind}` section, such as its `qos`."
+        return f"{limit.explain(request)} {cure}"
+
+    def _request(self, job: Job) -> JobRequest:
+        """Express the allocation in the terms in which Slurm's accounting sets limits."""
+        per_node: dict[str, float] = {"cpu": self.cpus * job.ranks_per_node}
+        with suppress(ValueError):  # sbatch refuses a malformed amount, and says why
+            for resource, amount in _generic_resources(job, self.options):
+                per_node[resource] = per_node.get(resource, 0) + amount
+            multiples = {"mem": 1, "mem-per-cpu": per_node["cpu"]}
+            multiples["mem-per-gpu"] = per_node.get("gres/gpu", 0)
+            for name, multiple in multiples.items():
+                if memory := self.options.get(name):
+                    per_node["mem"] = multiple * parse_amount("mem", memory)
+        return JobRequest(self.minutes, job.nodes, per_node)
 
     def leaves_gpus_idle(self, job: Job, resources: Resources) -> bool:
         """Return whether a training job requests no GPUs only because torch has no CUDA."""
@@ -116,6 +171,23 @@ class Allocation:
             if sum(group.count for group in fitting if group.partition == name) >= job.nodes:
                 return True
         return False
+
+
+def _generic_resources(job: Job, options: Mapping[str, str | None]) -> Iterator[tuple[str, float]]:
+    """Yield the name and the amount per node of each GPU or other GRES that sbatch options request.
+
+    A request for one type, such as `gpu:a100:2`, counts for "gres/gpu" and for "gres/gpu:a100".
+    """
+    multiples = {"gres": 1, "gpus": 1 / job.nodes, "gpus-per-task": job.ranks_per_node}
+    for option in ("gres", *sorted(GPU_OPTIONS)):
+        # A script's own request for GPUs replaces the one in the environment.
+        default = None if GPU_OPTIONS & options.keys() else site_default(option.replace("-", "_"))
+        for item in filter(None, (options.get(option) or default or "").split(",")):
+            parts = (item if option == "gres" else f"gpu:{item}").split(":")
+            count = parts.pop() if re.fullmatch(r"(?i)\d+[KMGTP]?", parts[-1]) else "1"
+            amount = parse_amount("gres", count) * multiples.get(option, 1)
+            for name in {*parts[:1], ":".join(parts)}:
+                yield f"gres/{name}", amount
 
 
 def _has_gpu_option(resources: Resources) -> bool:

@@ -1,9 +1,10 @@
-"""A Slurm cluster's partitions, nodes and limits, as `sinfo` and `scontrol` report them."""
+"""A Slurm cluster's partitions, nodes and limits, as Slurm's commands report them."""
 
 import re
 from dataclasses import dataclass, field
 from typing import Self
 
+from srdbm_dist.jobs.slurm.accounting import Accounting
 from srdbm_dist.jobs.slurm.commands import SlurmController
 from srdbm_dist.jobs.slurm.profile import parse_minutes
 
@@ -63,16 +64,24 @@ class ClusterInfo:
     Attributes:
         nodes: The groups of identical nodes in all partitions.
         settings: Slurm's configuration, as `scontrol show config` lists it.
+        accounting: The limits that the user's QOSs and accounts set on a job.
     """
 
     nodes: list[NodeGroup] = field(default_factory=list)
     settings: dict[str, str] = field(default_factory=dict)
+    accounting: Accounting = field(default_factory=Accounting)
 
     @classmethod
     def query(cls, controller: SlurmController) -> Self:
-        """Ask a Slurm controller for its cluster's nodes and configuration."""
+        """Ask a Slurm controller for its cluster's nodes, configuration and limits."""
         rows = controller.table("sinfo", "%P|%l|%D|%c|%G|%a|%T", "--exact")
-        return cls([NodeGroup.parse(row) for row in rows], controller.settings())
+        nodes, settings = [NodeGroup.parse(row) for row in rows], controller.settings()
+        return cls(nodes, settings, Accounting.query(controller, settings))
+
+    @property
+    def may_rewrite_jobs(self) -> bool:
+        """Whether the site has a plugin that can change a job, such as its QOS, at submission."""
+        return self.settings.get("JobSubmitPlugins", "(null)") != "(null)"
 
     def nodes_in(self, partitions: str | None) -> list[NodeGroup]:
         """Return the node groups of comma-separated partitions, or for None of the default one."""

@@ -24,6 +24,7 @@ NO_ANSWER = (
     "Communication connection|Transport endpoint|standby mode"
 )
 RETRY_SECONDS = 2
+_LIMIT_ON_ONE_JOB = re.compile(r"(QOS|Assoc)(Max\w*Per(Job|Node)|Min)|PartitionTimeLimit")
 # Variables with these prefixes would reformat or filter a command's output, or redirect it to
 # another cluster.
 _IGNORED_VARIABLE_PREFIXES = ("SQUEUE_", "SINFO_", "SCANCEL_", "SCONTROL_", "SLURM_CLUSTERS")
@@ -102,6 +103,11 @@ class QueueEntry:
     def is_active(self) -> bool:
         """Whether the Slurm job has yet to reach a final state, such as COMPLETED or FAILED."""
         return self.state not in ENDED_STATES
+
+    @property
+    def waits_for_ever(self) -> bool:
+        """Whether the job breaks a limit on single jobs, so that waiting will not start it."""
+        return bool(_LIMIT_ON_ONE_JOB.match(self.reason))
 
     @property
     def is_ending(self) -> bool:

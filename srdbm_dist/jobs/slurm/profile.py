@@ -75,13 +75,13 @@ class Resources(Section):
             one GPU for each task. By default, `train` and `evaluate` jobs get GPUs if their
             partition has some, and if either torch is a CUDA build or `python` is set.
         gpu_type: The type of GPU, such as `a100`.
-        cpus: The number of CPUs per task. The default is up to 4 for `train` and `evaluate` jobs,
-            and 1 for other jobs.
+        cpus: The number of CPUs per task. The default is 1, but for `train` and `evaluate` jobs it
+            is as many as the nodes and the QOS allow, up to 4.
         memory: The memory per node, such as `64G`. By default, the site's default is used, which is
             often too small.
         time: The time limit, as minutes, `HH:MM:SS` or `D-HH:MM:SS`. The default is 2 hours for
             `prepare`, 1 for `finalise`, 24 for `train`, 4 for `evaluate` and half an hour for
-            `gather`, but no more than the partition allows.
+            `gather`, but no more than the partition, the QOS and the account allow.
         setup: Shell lines that run before the job's tasks start, such as `module load cuda`. A line
             that fails ends the job, as under `set -e`. A failure inside a sourced file does not.
         options: Further sbatch options, each as `name` or `name=value`. If an option is repeated,

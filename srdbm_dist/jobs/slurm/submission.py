@@ -100,7 +100,7 @@ class SlurmSubmitter:
         return self.clusters[clusters]
 
     def check_jobs(self, jobs: Sequence[Job], after: Sequence[JobState]) -> list[Job]:
-        """Check with `sbatch --test-only` that Slurm would run each job, without queueing any.
+        """Check each job against the user's limits and with `sbatch --test-only`, queueing none.
 
         All jobs are checked before any is queued, because an impossible job can wait for ever.
 
@@ -139,6 +139,7 @@ class SlurmSubmitter:
         """Test one job with sbatch, and return it with an array size that Slurm accepts."""
         script = self.build_script(job)
         job, options = script.job, script.allocation.options
+        self._check_limits(script)
         try:
             self._controller(None).run(
                 "sbatch",
@@ -160,6 +161,17 @@ class SlurmSubmitter:
                 ) from None
             log.warning("The %s job may wait for nodes that are out of service.", job.name)
         return job
+
+    def _check_limits(self, script: BatchScript) -> None:
+        """Refuse a job that a limit of its QOS or its account would keep waiting for ever."""
+        job, options = script.job, script.allocation.options
+        if not (reason := script.allocation.broken_limit(job)):
+            return
+        if self._cluster_info(options.get("clusters")).may_rewrite_jobs and "qos" not in options:
+            condition = "Unless your site gives it another QOS, Slurm will never run"
+            log.warning("%s %s. %s", condition, job.describe(), reason)
+        else:
+            raise UserError(f"Slurm would never run {job.describe()}. {reason}")
 
     def submit(
         self, jobs: Sequence[Job], after: Sequence[JobState], behind: Sequence[JobState] = ()
