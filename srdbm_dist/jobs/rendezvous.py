@@ -1,5 +1,6 @@
 """Choosing the port and the network interface through which a job's training ranks connect."""
 
+import ipaddress
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -31,20 +32,37 @@ def reserved_port() -> Iterator[int]:
         yield holder.getsockname()[1]
 
 
-def interface_towards(address: str) -> str:
-    """Return the name of the network interface through which this machine reaches an address.
-
-    By default, Gloo takes the interface that the host name resolves to, which is often the
-    loopback.
+def source_address(target: str) -> str:
+    """Return the address from which this machine sends to a host name or an address.
 
     Raises:
-        OSError: If the address does not resolve, or there is no route to it.
+        OSError: If the name does not resolve, or there is no route to it.
+    """
+    family, _, _, _, peer = socket.getaddrinfo(target, _FIRST_PORT, type=socket.SOCK_DGRAM)[0]
+    with socket.socket(family, socket.SOCK_DGRAM) as probe:
+        probe.connect(peer)  # only looks the route up; nothing is sent
+        return str(probe.getsockname()[0])
+
+
+def is_loopback(target: str) -> bool:
+    """Return whether this machine reaches a host name or an address through its loopback.
+
+    On Debian and Ubuntu that holds for the host's own name, which resolves to 127.0.1.1.
+    """
+    try:
+        return ipaddress.ip_address(source_address(target)).is_loopback
+    except OSError:
+        return False
+
+
+def interface_towards(target: str) -> str:
+    """Return the name of the network interface through which this machine reaches a host.
+
+    Raises:
+        OSError: If the host's name does not resolve, or there is no route to it.
         StopIteration: If no interface has the route's source address.
     """
-    family, _, _, _, target = socket.getaddrinfo(address, _FIRST_PORT, type=socket.SOCK_DGRAM)[0]
-    with socket.socket(family, socket.SOCK_DGRAM) as probe:
-        probe.connect(target)  # only looks the route up; nothing is sent
-        local_address = probe.getsockname()[0]
+    local_address = source_address(target)
     return next(
         name
         for name, addresses in psutil.net_if_addrs().items()

@@ -52,23 +52,16 @@ srdbm_ask() {
     done
 }
 
-# Exports a node's network address. A node's Slurm name need not resolve, but its NodeAddr does.
-# Arguments: the name of the variable to export and the name of the node.
-srdbm_export_address() {
-    if srdbm_ask scontrol --all show node "$2" && [[ $srdbm_answer =~ NodeAddr=([^[:space:]]+) ]]; then
-        export "$1=${BASH_REMATCH[1]}"
-    else
-        export "$1=$2"
-    fi
-}
-
-# Exports the addresses of the first and the last node of the given Slurm node list.
-srdbm_find_addresses() {
+# Exports the network address of the first node in the given Slurm node list. A node's Slurm name
+# need not resolve, but its NodeAddr does.
+srdbm_export_first_address() {
     local nodes
     mapfile -t nodes < <(scontrol show hostnames "$1")
     [[ ${#nodes[@]} -gt 0 ]] || return 1
-    srdbm_export_address SRDBM_JOB_FIRST_NODE "${nodes[0]}"
-    srdbm_export_address SRDBM_JOB_LAST_NODE "${nodes[-1]}"
+    export SRDBM_JOB_FIRST_NODE=${nodes[0]}
+    if srdbm_ask scontrol --all show node "${nodes[0]}" && [[ $srdbm_answer =~ NodeAddr=([^[:space:]]+) ]]; then
+        SRDBM_JOB_FIRST_NODE=${BASH_REMATCH[1]}
+    fi
 }
 
 # Succeeds if the job was preempted, or if a task asked for a requeue and nobody cancelled the job.
@@ -153,7 +146,7 @@ srdbm_run() {
     trap - ERR
     set +eu
     if [[ $SLURM_JOB_NUM_NODES -gt 1 ]]; then
-        srdbm_find_addresses "$SLURM_JOB_NODELIST"
+        srdbm_export_first_address "$SLURM_JOB_NODELIST"
     fi
     while true; do
         srdbm_mark_log
@@ -170,10 +163,10 @@ srdbm_run() {
 
 # Under `--on srun` the batch script is the user's own, so task.py calls the next two functions.
 
-# Prints the addresses of the first and the last node of a node list.
-srdbm_print_addresses() {
+# Prints the address of the first node of a node list.
+srdbm_print_first_address() {
     unset SLURM_CLUSTERS
-    srdbm_find_addresses "$1" >&2 && echo "$SRDBM_JOB_FIRST_NODE $SRDBM_JOB_LAST_NODE"
+    srdbm_export_first_address "$1" >&2 && echo "$SRDBM_JOB_FIRST_NODE"
 }
 
 # Requeues the job with the given id, whose task has saved and stopped.

@@ -8,13 +8,12 @@ import os
 import signal
 import subprocess
 import sys
-from contextlib import suppress
 from pathlib import Path
 
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.jobs.job import Job
 from srdbm_dist.jobs.ledger import TaskOutcome, code_label, first_failure, read_outcomes
-from srdbm_dist.jobs.rendezvous import interface_towards, job_port
+from srdbm_dist.jobs.rendezvous import is_loopback, job_port
 from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_with_error, rank_variables, run_task
 from srdbm_dist.utils.console import log, show_log
 from srdbm_dist.utils.system import LOOPBACK, reduce_garbage_collection, usable_cores
@@ -134,23 +133,26 @@ def _use_allotted_cores() -> None:
     os.environ.setdefault("OMP_NUM_THREADS", str(min(allotted, usable_cores())))
 
 
-def _first_and_last_node_addresses(job: Job) -> tuple[str, str]:
-    """Return the network addresses of the first and the last node of the running Slurm job."""
+def _first_node_address(job: Job, rank: int) -> str:
+    """Return the network address at which this rank finds the first node of its Slurm job.
+
+    Raises:
+        UserError: If the address is not known, or would lead a rank on another node to itself.
+    """
     if job.nodes == 1:
-        return LOOPBACK, LOOPBACK
-    if first := os.environ.get("SRDBM_JOB_FIRST_NODE"):
-        return first, os.environ["SRDBM_JOB_LAST_NODE"]
-    if addresses := _call_shell_function(
-        "srdbm_print_addresses", os.environ["SLURM_STEP_NODELIST"]
+        return LOOPBACK
+    if address := os.environ.get("SRDBM_JOB_FIRST_NODE") or _call_shell_function(
+        "srdbm_print_first_address", os.environ["SLURM_STEP_NODELIST"]
     ):
-        first, last = addresses.split()
-        return first, last
-    if first := os.environ.get("MASTER_ADDR"):
-        return first, first
-    raise UserError(
-        "The ranks cannot find each other, since scontrol does not work here. "
-        "Export MASTER_ADDR in the batch script."
-    )
+        return address
+    cure = "In the batch script, export MASTER_ADDR=$(hostname)."
+    if not (address := os.environ.get("MASTER_ADDR", "")):
+        raise UserError(f"The ranks cannot find each other: scontrol does not work here. {cure}")
+    # The nodes of a test cluster may share one host, and then srun has a loopback address too.
+    has_separate_hosts = not is_loopback(os.environ.get("SLURM_LAUNCH_NODE_IPADDR", LOOPBACK))
+    if rank >= job.ranks_per_node and has_separate_hosts and is_loopback(address):
+        raise UserError(f"MASTER_ADDR is {address}, which leads each node to itself. {cure}")
+    return address
 
 
 def _call_shell_function(name: str, argument: str, *, capture: bool = True) -> str:
@@ -169,13 +171,9 @@ def _export_rendezvous(job: Job, rank: int, port: int | None) -> None:
 
     CUDA_VISIBLE_DEVICES stays as Slurm set it, and each rank takes the GPU of its local index.
     """
-    first, last = _first_and_last_node_addresses(job)
+    first = _first_node_address(job, rank)
     port = port or job_port(int(os.environ["SLURM_JOB_ID"]))
     os.environ.update(rank_variables(job, rank, first, port))
-    # The first node may resolve its own name to the loopback, so use the route to another node.
-    peer = last if rank < job.ranks_per_node else first
-    with suppress(OSError, StopIteration):  # without a route, let Gloo choose the interface
-        os.environ.setdefault("GLOO_SOCKET_IFNAME", interface_towards(peer))
     gpus = os.environ.get("CUDA_VISIBLE_DEVICES", "none")
     log.info("Rendezvous at %s:%d; GPUs: %s", first, port, gpus)
 

@@ -4,7 +4,7 @@ import errno
 import os
 import socket
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any, TypeVar
@@ -14,6 +14,7 @@ import torch.distributed as dist
 
 from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.errors import SrdbmError, UserError
+from srdbm_dist.jobs.rendezvous import interface_towards, is_loopback, source_address
 from srdbm_dist.models.runtime.devices import choose_device, describe_device
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.utils.console import log
@@ -151,9 +152,12 @@ def _connect_ranks(config: TrainConfig) -> Iterator[Ranks]:
         yield Ranks(0, 1, 0, 1, device)
         return
 
+    store = _rendezvous_store(index, count)
+    if count > 1:
+        _choose_gloo_interface(store, index, count)
     dist.init_process_group(
         "nccl" if device.type == "cuda" else "gloo",
-        store=_rendezvous_store(index, count),
+        store=store,
         rank=index,
         world_size=count,
         timeout=_NO_TIMEOUT,
@@ -181,8 +185,8 @@ def _bind_device(config: TrainConfig, local_index: int, local_count: int) -> tor
     return choose_device(config.device, "train.device", local_index)
 
 
-def _rendezvous_store(index: int, count: int) -> dist.Store | None:
-    """Return the key-value store through which the ranks meet, or None for torch's default store.
+def _rendezvous_store(index: int, count: int) -> dist.Store:
+    """Return the key-value store through which the ranks meet.
 
     torch's default store listens on every network interface. Ranks that meet on the loopback
     address get a store that listens only there.
@@ -190,10 +194,28 @@ def _rendezvous_store(index: int, count: int) -> dist.Store | None:
     if count == 1:
         return dist.HashStore()
     if os.environ["MASTER_ADDR"] != LOOPBACK or "TORCHELASTIC_RUN_ID" in os.environ:
-        return None
+        store, _, _ = next(dist.rendezvous("env://", index, count, timeout=_NO_TIMEOUT))
+        store.set_timeout(_NO_TIMEOUT)
+        return dist.PrefixStore("srdbm", store)  # torchrun keeps its own keys in the same store
     port = int(os.environ["MASTER_PORT"])
     listener = _listen_on(port) if index == 0 else None
     return dist.TCPStore(LOOPBACK, port, count, index == 0, _NO_TIMEOUT, master_listen_fd=listener)
+
+
+def _choose_gloo_interface(store: dist.Store, index: int, count: int) -> None:
+    """Set GLOO_SOCKET_IFNAME, unless it is set, to an interface that the other ranks can reach.
+
+    By default, Gloo takes the interface that the host's own name resolves to, which is often the
+    loopback. Each rank takes its route to rank 0 instead. On rank 0's host that route may be the
+    loopback too, so the ranks there take the route to a rank on another host, if there is one.
+    """
+    peer = os.environ["MASTER_ADDR"]
+    store.set(f"address/{index}", source_address(peer))
+    if is_loopback(peer):
+        addresses = (store.get(f"address/{rank}").decode() for rank in range(count))
+        peer = next((address for address in addresses if not is_loopback(address)), peer)
+    with suppress(OSError, StopIteration):  # without a route, let Gloo choose
+        os.environ.setdefault("GLOO_SOCKET_IFNAME", interface_towards(peer))
 
 
 def _listen_on(port: int) -> int:
