@@ -1,7 +1,9 @@
 """Finding a job's log files, and searching them for why a task died without recording a cause."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 _TAIL_BYTES = 65536
 # A requeued job appends to its log, and only the text after its last start counts. The second
@@ -20,13 +22,40 @@ _FAILURE_MESSAGES = {
         "The job was preempted, and not requeued. Run the command again to continue."
     ),
     r"DUE TO NODE FAILURE": "The job's node failed.",
-    r"(task \d+: (?:Killed|Segmentation fault|Aborted|Bus error))": "A task died ({0}).",
 }
+# What srun prints when tasks end with an error, or when it cannot start them.
+_TASK_EXIT = re.compile(
+    r"srun: error: (?:(?P<node>\S+): )?tasks? (?P<rank>\d+)[\d,-]*:? (?P<how>.+)"
+)
+# From here on, tasks end because Slurm ends them.
+_SLURM_ENDS_TASKS = re.compile(r"Terminating StepId|\*\*\* (?:JOB|STEP) .* CANCELLED")
+
+
+class TaskExit(NamedTuple):
+    """A task's ending with an error, as srun reported it.
+
+    Attributes:
+        task: The task's rank, or its index in a job array.
+        node: The name of the task's node, if srun gave it.
+        how: srun's words, such as "Killed" or "Exited with exit code 1".
+        reported_in: The log to which srun wrote.
+    """
+
+    task: int
+    node: str | None
+    how: str
+    reported_in: Path
 
 
 def slurm_logs(folder: Path, job_id: str | None) -> list[Path]:
     """List the log files of all tasks of a Slurm job in a jobs folder, or none without a job id."""
     return sorted(folder.glob(f"{job_id}_*_log.out")) if job_id else []
+
+
+def slurm_task_log(folder: Path, job_id: str | None, index: int) -> Path | None:
+    """Return the log file of one rank or array task of a Slurm job, or None if it has none."""
+    paths = (folder / f"{job_id}_{index}{rank}_log.out" for rank in ("", "_0"))
+    return next(filter(Path.exists, paths), None)
 
 
 def local_log(folder: Path, job: str) -> Path:
@@ -46,6 +75,21 @@ def find_known_cause(logs: list[Path]) -> tuple[str, Path] | None:
             if match := re.search(pattern, text, re.MULTILINE):
                 return cause.format(*match.groups()).strip(), log
     return None
+
+
+def find_first_exits(logs: list[Path]) -> Iterator[TaskExit]:
+    """Yield the first task that ended with an error under each srun command of a job.
+
+    When one rank fails, Slurm kills the others, so only the first says anything about the cause.
+    A job array has one srun command for each of its tasks, and any other job has one in all.
+    """
+    for log in logs:
+        _, *array_index, rank, _ = log.name.split("_")
+        # srun writes to the log of the batch script, which rank 0 shares.
+        text = _read_since_last_start(log) if rank == "0" else ""
+        if match := _TASK_EXIT.search(_SLURM_ENDS_TASKS.split(text)[0]):
+            index = int(array_index[0] if array_index else match["rank"])
+            yield TaskExit(index, match["node"], match["how"], log)
 
 
 def find_error_line(logs: list[Path]) -> tuple[str, Path] | None:

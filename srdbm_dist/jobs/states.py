@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Literal
 
 from srdbm_dist.jobs import log_files
+from srdbm_dist.jobs.failures import explain_failure
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import (
     LEDGER,
@@ -249,13 +250,8 @@ def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[Queue
         return state("running" if outcomes else "queued")
     if ledger.was_cancelled:
         return state("cancelled")
-    diagnosis = log_files.find_known_cause(slurm_logs)
-    # A task that still says "running" was killed, which may have made the other tasks fail.
-    if (failure := first_failure(outcomes)) and not (diagnosis and counts["running"]):
-        failure_log = folder / failure.log if failure.log else log
-        return state("failed", failure.cause, failure_log, failure.exit_code)
-    if diagnosis:
-        return state("failed", *diagnosis)
+    if failure := explain_failure(folder, job, job_id, outcomes):
+        return state("failed", failure.cause, failure.log or log, failure.exit_code)
     if counts["stopped"]:
         return state("stopped", next(o.cause for o in outcomes.values() if o.state == "stopped"))
     if not outcomes and log is None:

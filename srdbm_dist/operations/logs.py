@@ -9,6 +9,7 @@ from pathlib import Path
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import read_outcomes
+from srdbm_dist.jobs.log_files import slurm_task_log
 from srdbm_dist.jobs.states import JobState, job_states_of_folders
 from srdbm_dist.operations.folders import require_stage_folders, supervises_stages
 from srdbm_dist.utils.console import log
@@ -120,8 +121,8 @@ class JobLogs:
         path = job.log
         if self.rank is not None:
             outcome = read_outcomes(folder / JOBS_FOLDER, job.name).get(self.rank)
-            if outcome is None:
-                return None
+            if outcome is None:  # a task that could not start may still have a log
+                return slurm_task_log(folder / JOBS_FOLDER, job.slurm_id, self.rank)
             path = folder / JOBS_FOLDER / outcome.log if outcome.log else job.log
         return path if path and path.exists() else None
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.jobs.job import Job
 from srdbm_dist.jobs.ledger import TaskOutcome, code_label, first_failure, read_outcomes
+from srdbm_dist.jobs.log_files import find_first_exits, slurm_logs
 from srdbm_dist.jobs.rendezvous import is_loopback, job_port
 from srdbm_dist.jobs.task_runner import STOP_SIGNALS, exit_with_error, rank_variables, run_task
 from srdbm_dist.utils.console import log, show_log
@@ -178,9 +179,12 @@ def _export_rendezvous(job: Job, rank: int, port: int | None) -> None:
     log.info("Rendezvous at %s:%d; GPUs: %s", first, port, gpus)
 
 
-def _has_failed_rank(job: Job) -> bool:
+def _has_failed_rank(job: Job, job_id: str) -> bool:
     """Return whether a rank has failed, which makes srun send the other ranks a stop signal."""
-    return job.kind == "train" and first_failure(read_outcomes(job.folder, job.name)) is not None
+    if job.kind != "train":
+        return False
+    exits = find_first_exits(slurm_logs(job.folder, job_id))
+    return bool(first_failure(read_outcomes(job.folder, job.name)) or next(exits, None))
 
 
 def _requeue(job: Job, job_id: str) -> None:
@@ -190,7 +194,7 @@ def _requeue(job: Job, job_id: str) -> None:
     when it finds that file. In a user's own batch script, the task has to requeue the job itself.
     """
     # A job that saves stops only when all its ranks agree to, so a failed rank cannot stop it.
-    if not job.saves_when_stopped and _has_failed_rank(job):
+    if not job.saves_when_stopped and _has_failed_rank(job, job_id):
         log.warning("Not requeueing, because another rank has failed.")
     elif not job.saves_when_stopped and _restart_count() >= MAX_REQUEUES_WITHOUT_SAVING:
         log.warning("Not requeueing after %d tries. Give this stage more time.", _restart_count())
