@@ -203,6 +203,16 @@ def _other_code_version(ledger: Ledger | None) -> str | None:
     return next((code for code in codes if code_digest() not in code), None)
 
 
+def warn_if_started_elsewhere(stage: Stage) -> None:
+    """Warn that another machine may still be working on a stage, although it holds no lock."""
+    if (ledger := Ledger.read(stage.out / JOBS_FOLDER)) and ledger.other_host:
+        log.warning(
+            "%s was last started on %s, which did not record its end. Make sure that it no longer "
+            "runs there.",
+            *(stage.out, ledger.other_host),
+        )
+
+
 def log_if_code_differs(stage: Stage) -> None:
     """Log that a stage continues under another version of srdbm than its earlier jobs ran.
 

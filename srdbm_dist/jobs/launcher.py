@@ -16,6 +16,7 @@ from srdbm_dist.jobs.attach import (
     find_pending_stages,
     log_if_code_differs,
     new_ledger,
+    warn_if_started_elsewhere,
 )
 from srdbm_dist.jobs.dry_run import print_workflow
 from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
@@ -250,6 +251,7 @@ def _claim_stages(workflow: Workflow, stages: Iterable[Stage], profile: Profile 
     for stage in stages:
         stage.claim()
         if stage.jobs:
+            warn_if_started_elsewhere(stage)
             log_if_code_differs(stage)
             clear_outcomes(stage.out / JOBS_FOLDER)
             if profile:

@@ -21,6 +21,8 @@ from srdbm_dist.utils.files import read_json, write_json
 from srdbm_dist.version import code_digest, code_version
 
 LEDGER = "jobs.json"
+# The command that runs a folder's jobs without Slurm holds this lock, which other hosts can see.
+RUNNING_LOCK = "running.lock"
 
 
 class TaskOutcome(BaseModel):
@@ -158,6 +160,11 @@ class Ledger(BaseModel):
     def on_slurm(self) -> list[LaunchedJob]:
         """The recorded jobs that were submitted to Slurm, as opposed to being run locally."""
         return [job for job in self.jobs if job.slurm_name]
+
+    @property
+    def other_host(self) -> str | None:
+        """The other machine that began to run the jobs itself, if it has not recorded their end."""
+        return self.host if self.is_running_here and self.host != socket.gethostname() else None
 
     def write(self, folder: Path) -> None:
         """Write this record of launched jobs to `jobs.json` in a jobs folder."""

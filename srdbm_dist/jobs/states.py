@@ -16,6 +16,7 @@ from srdbm_dist.jobs.failures import explain_failure
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import (
     LEDGER,
+    RUNNING_LOCK,
     LaunchedJob,
     Ledger,
     TaskOutcome,
@@ -28,11 +29,16 @@ from srdbm_dist.jobs.slurm.commands import (
     SlurmError,
     SlurmNoAnswerError,
 )
+from srdbm_dist.utils.files import is_locked
 
 State = Literal["queued", "running", "done", "failed", "stopped", "cancelled", "not run", "unknown"]
 
 # For how many seconds cancelling retries a Slurm controller that does not answer.
 CANCEL_PATIENCE = 60
+_STARTED_ELSEWHERE = (
+    "It was started on {host} without Slurm, and has not recorded its end. Run `srdbm status` on "
+    "{host} to see whether it still runs."
+)
 _OVER_A_LIMIT = ", a limit that will never let it run. Cancel it, and change the profile."
 _REMOVED_FROM_QUEUE = (
     "It left the queue before it started: it was cancelled, or a job that it waited for failed or "
@@ -47,7 +53,8 @@ class JobState:
     Attributes:
         name: The job's name, such as "train".
         state: "stopped" means that the job ended on a stop signal and was not requeued, "not run"
-            that it never started, and "unknown" that Slurm could not be asked.
+            that it never started, and "unknown" that Slurm, or the host of a local job, could not
+            be asked.
         slurm_id: Slurm's job id, or None for a local job or one whose id is not known.
         detail: An explanation for the user, such as why the job is waiting or has failed.
         log: The log file that best explains the state.
@@ -55,6 +62,7 @@ class JobState:
         cluster: The cluster that has the job, or None for this machine's own cluster.
         is_transient: Whether the state will soon change by itself, because the job is ending or
             the Slurm controller is not answering.
+        other_host: The machine that runs a local job, or may still do so, if it is not this one.
     """
 
     name: str
@@ -65,6 +73,7 @@ class JobState:
     exit_code: int = 1
     cluster: str | None = None
     is_transient: bool = False
+    other_host: str | None = None
 
     @property
     def is_active(self) -> bool:
@@ -116,13 +125,13 @@ def known_states(out: Path, patience: float) -> list[JobState]:
 
 
 def require_known_states(out: Path, states: list[JobState]) -> list[JobState]:
-    """Check that none of an output folder's job states is "unknown", and return the states.
+    """Check that no Slurm job of an output folder is in an unknown state, and return the states.
 
     Raises:
         SlurmError: If a job may still be active, but Slurm could not be asked about it.
     """
     for job in states:
-        if job.state == "unknown":
+        if job.state == "unknown" and not job.other_host:
             raise SlurmError(
                 f"The {job.name} job in {out} may still be active. {job.detail}\n"
                 "Try again where squeue works. If you know that the job has ended, delete "
@@ -244,10 +253,16 @@ def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[Queue
         return replace(active_state, is_transient=all(entry.is_ending for entry in active))
     if counts["done"] == job.tasks:
         return state("done")
-    if ledger.live_process() and not (
-        counts["failed"] and _has_later_job_started(folder, ledger, job)
-    ):
-        return state("running" if outcomes else "queued")
+    if not (counts["failed"] and _has_later_job_started(folder, ledger, job)):
+        if ledger.live_process():
+            return state("running" if outcomes else "queued")
+        if host := ledger.other_host:
+            # A free lock proves nothing, since some file systems keep their locks to one host.
+            if is_locked(folder / RUNNING_LOCK):
+                seen = state("running" if outcomes else "queued", f"on {host}")
+            else:
+                seen = state("unknown", _STARTED_ELSEWHERE.format(host=host))
+            return replace(seen, other_host=host)
     if ledger.was_cancelled:
         return state("cancelled")
     if failure := explain_failure(folder, job, job_id, outcomes):
@@ -294,7 +309,8 @@ def cancel_jobs(out: Path) -> list[JobState]:
     Raises:
         SlurmError: If Slurm cannot be asked, or `scancel` fails.
     """
-    active = [job for job in known_states(out, CANCEL_PATIENCE) if job.is_active]
+    states = known_states(out, CANCEL_PATIENCE)
+    active = [job for job in states if job.is_active and not job.other_host]
     ledger = Ledger.read(out / JOBS_FOLDER)
     if ledger and active:
         if ids := [job.slurm_id for job in reversed(active) if job.slurm_id]:

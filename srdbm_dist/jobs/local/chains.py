@@ -4,7 +4,7 @@ import multiprocessing
 import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from multiprocessing.connection import wait
 from multiprocessing.process import BaseProcess
@@ -12,13 +12,13 @@ from typing import NamedTuple
 
 from srdbm_dist.errors import Interrupted, SrdbmError
 from srdbm_dist.jobs.job import Job, Task
-from srdbm_dist.jobs.ledger import LaunchedJob, Ledger, TaskOutcome, read_outcomes
+from srdbm_dist.jobs.ledger import RUNNING_LOCK, LaunchedJob, Ledger, TaskOutcome, read_outcomes
 from srdbm_dist.jobs.local.runner import run_locally, set_up_worker, temporary_environment
 from srdbm_dist.jobs.log_files import local_log
 from srdbm_dist.jobs.states import recorded_states
 from srdbm_dist.jobs.task_runner import exit_with_error
 from srdbm_dist.utils.console import log, show_progress
-from srdbm_dist.utils.files import folder_label
+from srdbm_dist.utils.files import file_lock, folder_label
 from srdbm_dist.utils.system import safe_path_variables, usable_cores, visible_gpus
 
 POLL_SECONDS = 0.5
@@ -37,13 +37,8 @@ def run_chain(jobs: Sequence[Job]) -> None:
     A failure ends the chain, unless the next job has `outlives_failures`. The error is then
     raised after the last job.
     """
-    ledgers = {job.folder: Ledger(is_running_here=True) for job in jobs}
-    for job in jobs:
-        ledgers[job.folder].jobs.append(LaunchedJob.from_job(job))
-    for folder, ledger in ledgers.items():
-        ledger.write(folder)
     failures = []
-    try:
+    with _recorded_as_running(jobs):
         for number, job in enumerate(jobs, 1):
             try:
                 run_locally(job, partial(job.progress, job.out))
@@ -53,13 +48,29 @@ def run_chain(jobs: Sequence[Job]) -> None:
                     raise
                 log.warning("The %s job failed, and the others go on. %s", job.name, error)
                 failures.append(type(error)(f"The {job.name} job failed. {error}"))
-    finally:
-        for folder in ledgers:  # this process may live on, as in a campaign script
-            with suppress(OSError):
-                if ended := Ledger.read(folder):
-                    ended.model_copy(update={"is_running_here": False}).write(folder)
     if failures:
         raise failures[0]
+
+
+@contextmanager
+def _recorded_as_running(jobs: Sequence[Job]) -> Iterator[None]:
+    """Show in the jobs' folders that this process runs the jobs, during a `with` block."""
+    ledgers = {job.folder: Ledger(is_running_here=True) for job in jobs}
+    for job in jobs:
+        ledgers[job.folder].jobs.append(LaunchedJob.from_job(job))
+    with ExitStack() as locks:
+        for folder in ledgers:
+            refusal = f"Another srdbm command is working in {folder.parent}. Wait for it to end."
+            locks.enter_context(file_lock(folder / RUNNING_LOCK, refusal))
+        for folder, ledger in ledgers.items():
+            ledger.write(folder)
+        try:
+            yield
+        finally:
+            for folder in ledgers:  # this process may live on, as in a campaign script
+                with suppress(OSError):
+                    if ended := Ledger.read(folder):
+                        ended.model_copy(update={"is_running_here": False}).write(folder)
 
 
 def run_chains_in_parallel(
