@@ -104,6 +104,9 @@ def command_context() -> Iterator[None]:
     reduce_garbage_collection()
     if isinstance(sys.stdout, io.TextIOWrapper):  # clusters often run in an ASCII locale
         sys.stdout.reconfigure(errors="backslashreplace")
+    # srdbm only draws into files. A notebook sets a back end that this Python may lack, and
+    # matplotlib then refuses to be imported.
+    backend = os.environ.pop("MPLBACKEND", None)
     try:
         yield
     except SrdbmError as error:
@@ -114,6 +117,9 @@ def command_context() -> Iterator[None]:
             raise
         print(f"Error: {error.filename}: {error.strerror}.", file=sys.stderr)
         sys.exit(2 if isinstance(error, PermissionError) else 1)
+    finally:
+        if backend is not None:
+            os.environ["MPLBACKEND"] = backend
 
 
 def warn(warnings: Iterable[str]) -> None:

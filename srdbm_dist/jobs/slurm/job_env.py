@@ -16,6 +16,8 @@ from srdbm_dist.tracking.uris import registry_uri, strip_credentials, tracking_u
 
 # Slurm's commands need these to reach the controller.
 _SLURM_CONNECTION_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
+# A notebook sets these for its own display. In a job they break matplotlib, or colour the log.
+_NOTEBOOK_VARIABLES = ("MPLBACKEND", "FORCE_COLOR", "CLICOLOR_FORCE")
 # The SBATCH_* variables whose names differ from those of the options that they set.
 _OPTION_OF_VARIABLE = {
     "SBATCH_ARRAY_INX": "array",
@@ -87,7 +89,7 @@ def sbatch_environment(options: Collection[str]) -> dict[str, str]:
 
     An `SBATCH_*` variable is dropped if the script or srdbm sets the same option or a conflicting
     one. The variables of an enclosing Slurm job are dropped too, as they would pass that job's
-    numbers of nodes and tasks on to the new job.
+    numbers of nodes and tasks on to the new job. So are a notebook's display settings.
 
     Args:
         options: The names of the sbatch options that the script sets.
@@ -96,6 +98,8 @@ def sbatch_environment(options: Collection[str]) -> dict[str, str]:
     set_options.update(*(group for group in _EXCLUSIVE_OPTION_GROUPS if group & set_options))
 
     def is_kept(name: str, value: str) -> bool:
+        if name in _NOTEBOOK_VARIABLES:
+            return False
         if name == "SBATCH_GRES" and "gpu" in value and GPU_OPTIONS & set_options:
             return False
         if name.startswith("SBATCH_"):
