@@ -138,6 +138,19 @@ srdbm_succeed() {
     exit 0
 }
 
+# Ends the job if a node cannot launch its tasks, as when it cannot open their logs. srun only
+# reports that, and the ranks on the other nodes would wait until they count as hung.
+srdbm_watch_launch() {
+    for _ in {1..300}; do
+        sleep 2
+        kill -0 $$ 2>/dev/null || return
+        if srdbm_log_says 'srun: error: task [0-9]+ launch failed'; then
+            kill -TERM $$
+            return
+        fi
+    done
+}
+
 # Runs srdbm_step, the srun command that the batch script defines, and exits with its exit code.
 # The step is tried again if srun got no answer from the controller. After any other failure, the
 # job is requeued if it should be.
@@ -147,6 +160,7 @@ srdbm_run() {
     set +eu
     if [[ $SLURM_JOB_NUM_NODES -gt 1 ]]; then
         srdbm_export_first_address "$SLURM_JOB_NODELIST"
+        srdbm_watch_launch &
     fi
     while true; do
         srdbm_mark_log
