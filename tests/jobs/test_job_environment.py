@@ -8,6 +8,10 @@ import sys
 
 import pytest
 
+from srdbm_dist.jobs.job import Job
+from srdbm_dist.jobs.launcher import Launcher
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.jobs.workflow import Stage, Workflow
 from tests.messages import has_line, mentions
 from tests.slurm import (
     HELD,
@@ -145,3 +149,38 @@ def test_two_nodes_train_and_requeue_in_apptainer(cli, image, store, tmp_path):
     cli(*command, "--wait")
     log = (out / "jobs" / f"{job}_0_log.out").read_text()
     assert re.search(r"(?m)^0: .*Resuming", log) and last_step(out) == 80
+
+
+NOTEBOOK = {"MPLBACKEND": "module://matplotlib_inline.backend_inline", "FORCE_COLOR": "1"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("on", ["slurm", "local"])
+def test_a_command_from_a_notebook_cell_writes_its_report(manifest, tmp_path, on):
+    from_a_cell = {"env": os.environ | NOTEBOOK}
+    assert subprocess.run([sys.executable, "-c", "import matplotlib"], **from_a_cell).returncode
+    run(
+        "prepare",
+        manifest,
+        "--out",
+        "store",
+        "-c",
+        MICRO,
+        "--jobs",
+        1,
+        "--wait",
+        "--on",
+        on,
+        **from_a_cell,
+    )
+    assert "data:image" in (tmp_path / "store/report.html").read_text()
+
+
+def test_a_job_that_a_notebook_submits_gets_none_of_its_display_settings(tmp_path, monkeypatch):
+    for name, value in NOTEBOOK.items():
+        monkeypatch.setenv(name, value)
+    placement = Placement.parse(profile(gather={"setup": ["env >variables"]}))
+    job = Job("report", "gather", tmp_path / "out", repr)
+    Launcher(placement, wait=True).launch(Workflow(job.out, [Stage(job.out, [job])]))
+    names = {line.partition("=")[0] for line in (tmp_path / "variables").read_text().splitlines()}
+    assert "OMP_NUM_THREADS" in names and not names & NOTEBOOK.keys()
