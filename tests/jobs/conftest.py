@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.slurm import STRICT_SITE, dev_cluster, using
+from tests.slurm import STRICT_SITE, dev_cluster, host_command, slurm, using
 
 
 @pytest.fixture(scope="session")
@@ -31,3 +31,19 @@ def strict_site(strict_conf, monkeypatch):
     """Points Slurm's commands at a cluster with accounting, limits and a short time-out."""
     with using(strict_conf, monkeypatch):
         yield
+
+
+@pytest.fixture(scope="session")
+def hosts_conf():
+    """The slurm.conf of a cluster whose login node and compute nodes are separate hosts."""
+    with dev_cluster("--hosts") as conf:
+        yield conf
+
+
+@pytest.fixture
+def separate_hosts(hosts_conf, monkeypatch):
+    """Points Slurm's commands at a cluster of separate hosts, and repairs node2 afterwards."""
+    with using(hosts_conf, monkeypatch):
+        yield
+        slurm(*host_command("boot", "node2"))
+        slurm(*host_command("connect", "node2"))
