@@ -17,10 +17,12 @@ jobs:
     name: Lint, docs and tests
     runs-on: ubuntu-latest
     timeout-minutes: 90
-    # The tests start Slurm's daemons as root, and are written for Debian 12's Slurm 22.05.
+    # The tests start Slurm's daemons as root, and are written for Debian 12.
     container:
       image: python:3.11-bookworm
-      options: --init # reaps the daemons that the tests stop
+      # --init reaps the daemons that the tests stop. The separate hosts of the test cluster are
+      # Linux namespaces, which need --privileged.
+      options: --init --privileged
     steps:
       - uses: actions/checkout@v4
       - name: Let git read a checkout that another user owns
