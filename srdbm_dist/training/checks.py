@@ -4,7 +4,7 @@ A store is a prepared data set, and a run is the folder of one training.
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 
 from srdbm_dist.config import Config, load_config, preset_names
@@ -190,9 +190,20 @@ def check_resumable(run: RunFolder, config: Config, store: Store | None) -> None
     )
     method = get_method_spec(config)
     refuse_differences(run.path, saved, {k: v for k, v in requested.items() if method.reads(k)})
+    _check_same_feature_network(run, config)
     trained_on = run.read_metadata().get("training_fingerprint")
     if store and trained_on and trained_on != store.fingerprint("train"):
         raise UserError(
             f"{run.path} was started on other training scans than {store.path} holds. "
             "Give the store that it was started on, or choose another --out."
         )
+
+
+def _check_same_feature_network(run: RunFolder, config: Config) -> None:
+    """Refuse to continue a run if the file that `method.vgg19` names now holds other weights."""
+    recorded = run.read_metadata().get("tags", {}).get("feature_network")
+    if not recorded or run.is_complete:
+        return
+    with suppress(OSError):  # `check_trainable` explains a file that cannot be read
+        current = get_method_spec(config).feature_network(config)
+        refuse_differences(run.path, {"method.vgg19": recorded}, {"method.vgg19": current})

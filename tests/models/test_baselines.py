@@ -182,6 +182,11 @@ def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, monkeypa
     with pytest.raises(UserError, match=r"method\.vgg19.*vgg19\.pth"):
         VggDistance("vgg19.pth")
 
+    shutil.rmtree("VGG19 (/model")  # an unfinished run must go on with the weights that it had
+    torch.save({f"features.{k}": -v for k, v in features.state_dict().items()}, "vgg19.pth")
+    with pytest.raises(UserError, match=r"method\.vgg19: .*SHA-256"):
+        train_model(store, "VGG19 (", config_of("spsr", "train.steps=1", "method.vgg19=vgg19.pth"))
+
 
 def rates(preset, steps, *settings):
     schedule = TrainingSchedule(load_config(preset, ["train.steps=500000", *settings]).train, 1)
