@@ -7,6 +7,9 @@ from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
+from srdbm_dist.config.loading import load_config
+from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.records import CHECKSUM, damaged_record_error
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.models.card import CARD, CARD_CURE, WEIGHTS, ModelCard
@@ -32,11 +35,31 @@ def verify_model(folder: Path, *, always_build: bool = False) -> ModelCard:
     card, weights = ModelCard.read(folder), folder / WEIGHTS
     if file_digest(weights) != card.weights_sha256:
         raise UserError(f"{weights} does not match its checksum in {CARD}. Copy the model again.")
-    needs_building = always_build or CHECKSUM not in read_json(folder / CARD)
+    has_checksum = CHECKSUM in read_json(folder / CARD)
+    needs_building = always_build or not has_checksum
     if needs_building and (mismatch := _find_mismatch(card, _stored_shapes(weights))):
         problem = f"its network, method and domain.factor do not fit {WEIGHTS}: {mismatch}"
         raise damaged_record_error(folder / CARD, problem, CARD_CURE)
+    if not has_checksum and (key := _find_difference_from_run(card, folder.parent)):
+        problem = f"{key} differs from the run's config.yaml"
+        cure = "Restore the file that was changed. If that was config.yaml, you can also rename it."
+        raise damaged_record_error(folder / CARD, problem, cure)
     return card
+
+
+def _find_difference_from_run(card: ModelCard, run: Path) -> str | None:
+    """Return a setting in which a card differs from its run, if the model is still in its run."""
+    try:
+        if read_json(run / "run.json").get("id") != card.run_id:
+            return None
+        trained_with = load_config(run.absolute() / "config.yaml").flat()
+    except (OSError, UserError):  # a model needs nothing outside its own folder
+        return None
+    stated = card.model_dump(mode="json", include={"method", "network"})
+    stated["data"] = card.domain.model_dump(mode="json", include={"factor", "kernel"})
+    spec = get_method_spec(card)
+    differing = (key for key, value in flatten(stated).items() if trained_with[key] != value)
+    return next(filter(spec.reads, differing), None)
 
 
 def _stored_shapes(weights: Path) -> Shapes:

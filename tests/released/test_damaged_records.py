@@ -175,6 +175,14 @@ def test_no_network_is_built_far_beyond_its_weights(preset):
                 assert _find_mismatch(card.model_copy(update={"network": changed}), shapes), key
 
 
+@pytest.mark.parametrize(("key", "value"), [("domain.kernel", "gaussian"), ("method.nu", 0.01)])
+def test_a_card_of_a_release_is_compared_with_its_run(release, key, value):
+    run = shutil.copytree(release / "runs/slice", Path("run"))
+    set_value(run / "model/config.json", key, value)
+    with pytest.raises(UserError, match=rf"config\.json.*{key.split('.')[1]}.*config\.yaml"):
+        load_model(run)
+
+
 def test_a_damaged_key_does_not_fall_back_to_its_default(release):
     card = copy_model(release, "slice")
     card.write_text(card.read_text().replace('"tile"', '"tilg"'))
