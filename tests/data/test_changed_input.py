@@ -87,6 +87,7 @@ def test_other_files_of_the_same_name_size_and_date_are_noticed(tmp_path):
         np.testing.assert_array_equal(zarr.open_array(store / "volumes.zarr/a/hr")[:], voxels(seed))
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.parametrize("kind", WRITERS)
 def test_a_file_that_is_replaced_in_place_is_noticed(tmp_path, kind):

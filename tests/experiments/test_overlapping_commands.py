@@ -198,6 +198,7 @@ def test_a_sweep_keeps_the_id_that_its_trials_have(store):
     assert read_json(Path("sweep/sweep.json")) == record
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 def test_a_queued_trial_is_not_ranked_on_other_scans(cohort):
     store = prepare_store(cohort, "store", config())

@@ -131,6 +131,7 @@ def test_intervals_do_not_pass_for_the_result(any_spacing, tmp_path):
     np.testing.assert_array_equal(nib.load(again).get_fdata(), nib.load(result).get_fdata())
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_a_change_in_the_code_of_prediction_makes_results_outdated(scan, tmp_path):
     for name in ("srdbm_dist", "configs"):
