@@ -35,16 +35,13 @@ from srdbm_dist.jobs.states import (
 )
 from srdbm_dist.jobs.throttle import Throttle
 from srdbm_dist.jobs.waiting import require_success, wait_for_jobs
-from srdbm_dist.jobs.workflow import Stage, Workflow
+from srdbm_dist.jobs.workflow import FOLDER_IS_BUSY, Stage, Workflow, lock_output_folder
 from srdbm_dist.metrics.lpips_weights import ensure_weights
 from srdbm_dist.tracking.uris import sqlite_warnings
 from srdbm_dist.utils.console import log, warn
-from srdbm_dist.utils.files import file_lock
 
 if TYPE_CHECKING:
     from srdbm_dist.jobs.slurm.submission import SlurmSubmitter
-
-_FOLDER_IS_BUSY = "Another srdbm command is working in {}. Wait for it to end."
 
 SubmittedNames = Mapping[Path, list[str | None]]
 
@@ -284,11 +281,10 @@ def _lock_folders(
     folders = [workflow.out] if workflow.is_parallel else [s.out for s in stages if s.jobs]
     with ExitStack() as locks:
         for folder in folders:
-            lock_file = folder / JOBS_FOLDER / "launch.lock"
-            locks.enter_context(file_lock(lock_file, _FOLDER_IS_BUSY.format(folder)))
+            locks.enter_context(lock_output_folder(folder))
         for folder, names in _submitted_names(workflow).items():
             if names != submitted[folder]:
-                raise UserError(_FOLDER_IS_BUSY.format(folder))
+                raise UserError(FOLDER_IS_BUSY.format(folder))
         yield
 
 

@@ -17,6 +17,7 @@ from srdbm_dist.jobs.local.runner import run_locally, set_up_worker, temporary_e
 from srdbm_dist.jobs.log_files import local_log
 from srdbm_dist.jobs.states import recorded_states
 from srdbm_dist.jobs.task_runner import exit_with_error
+from srdbm_dist.jobs.workflow import FOLDER_IS_BUSY
 from srdbm_dist.utils.console import log, show_progress
 from srdbm_dist.utils.files import file_lock, folder_label
 from srdbm_dist.utils.system import safe_path_variables, usable_cores, visible_gpus
@@ -60,7 +61,7 @@ def _recorded_as_running(jobs: Sequence[Job]) -> Iterator[None]:
         ledgers[job.folder].jobs.append(LaunchedJob.from_job(job))
     with ExitStack() as locks:
         for folder in ledgers:
-            refusal = f"Another srdbm command is working in {folder.parent}. Wait for it to end."
+            refusal = FOLDER_IS_BUSY.format(folder.parent)
             locks.enter_context(file_lock(folder / RUNNING_LOCK, refusal))
         for folder, ledger in ledgers.items():
             ledger.write(folder)
