@@ -54,6 +54,17 @@ def explain_failure(
     return None
 
 
+def describe_unexplained_end(has_started: bool, logs: list[Path]) -> Failure:
+    """Describe a job that ended unfinished for no known cause, quoting the first log that helps."""
+    if has_started:
+        how = "The job ended without recording why, which happens when it is killed."
+    else:
+        how = "The job did not start."
+    if last_line := log_files.find_error_line(logs):
+        return Failure(f"{how} The log says: {last_line[0]}", last_line[1])
+    return Failure(how, None)
+
+
 def _describe_crash(
     job: LaunchedJob,
     crash: log_files.TaskExit,

@@ -5,14 +5,14 @@ the outcomes that the job's tasks recorded, and failing that from the job's logs
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Literal
 
 from srdbm_dist.jobs import log_files
-from srdbm_dist.jobs.failures import explain_failure
+from srdbm_dist.jobs.failures import describe_unexplained_end, explain_failure
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import (
     LEDGER,
@@ -241,15 +241,7 @@ def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[Queue
         return JobState(job.name, name, job_id, detail, log, code, job.cluster)
 
     if active := [entry for entry in queue if entry.is_active]:
-        requeued = "requeued; " if counts["stopped"] else ""
-        if all(entry.state == "PENDING" for entry in active):
-            cure = _OVER_A_LIMIT if active[0].waits_for_ever else ""
-            active_state = state("queued", f"{requeued}waiting on {active[0].reason}{cure}")
-        elif all(entry.state == "SUSPENDED" for entry in active):
-            active_state = state("running", "suspended by Slurm")
-        else:
-            done = f"{counts['done']} of {job.tasks} tasks done" if job.is_array else ""
-            active_state = state("running", done)
+        active_state = state(*_describe_active(job, active, counts))
         return replace(active_state, is_transient=all(entry.is_ending for entry in active))
     if counts["done"] == job.tasks:
         return state("done")
@@ -273,15 +265,21 @@ def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[Queue
         if any(entry.state == "FAILED" for entry in queue):
             return state("failed", f"The job left no log. Can compute nodes write to {folder}?")
         return state("not run", _REMOVED_FROM_QUEUE if job.slurm_id else "")
-    if outcomes:
-        how = "The job ended without recording why, which happens when it is killed."
-    else:
-        how = "The job did not start."
-    if last_line := log_files.find_error_line(
-        list(dict.fromkeys([log, *slurm_logs])) if log else []
-    ):
-        return state("failed", f"{how} The log says: {last_line[0]}", last_line[1])
-    return state("failed", how)
+    failure = describe_unexplained_end(bool(outcomes), [log, *slurm_logs] if log else [])
+    return state("failed", failure.cause, failure.log or log)
+
+
+def _describe_active(
+    job: LaunchedJob, entries: list[QueueEntry], counts: Mapping[str, int]
+) -> tuple[State, str]:
+    """Return the state and the detail of a job that is in the queue, given its tasks' states."""
+    if all(entry.state == "PENDING" for entry in entries):
+        requeued = "requeued; " if counts["stopped"] else ""
+        cure = _OVER_A_LIMIT if entries[0].waits_for_ever else ""
+        return "queued", f"{requeued}waiting on {entries[0].reason}{cure}"
+    if all(entry.state == "SUSPENDED" for entry in entries):
+        return "running", "suspended by Slurm"
+    return "running", f"{counts['done']} of {job.tasks} tasks done" if job.is_array else ""
 
 
 def _has_later_job_started(folder: Path, ledger: Ledger, job: LaunchedJob) -> bool:
