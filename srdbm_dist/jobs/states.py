@@ -5,11 +5,11 @@ the outcomes that the job's tasks recorded, and failing that from the job's logs
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from srdbm_dist.jobs import log_files
 from srdbm_dist.jobs.failures import describe_unexplained_end, explain_failure
@@ -270,7 +270,7 @@ def _job_state(folder: Path, ledger: Ledger, job: LaunchedJob, queue: list[Queue
 
 
 def _describe_active(
-    job: LaunchedJob, entries: list[QueueEntry], counts: Mapping[str, int]
+    job: LaunchedJob, entries: list[QueueEntry], counts: Counter[Any]
 ) -> tuple[State, str]:
     """Return the state and the detail of a job that is in the queue, given its tasks' states."""
     if all(entry.state == "PENDING" for entry in entries):
