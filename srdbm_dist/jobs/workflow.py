@@ -1,5 +1,7 @@
 """Stages and their dependencies: what a command plans, and hands to the launcher to run."""
 
+import math
+import os
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
@@ -27,8 +29,11 @@ def lock_output_folder(out: Path) -> AbstractContextManager[None]:
     """Return the lock that keeps other commands and API calls out of an output folder.
 
     Entering the lock raises `UserError` if another process does not release it within seconds.
+    The ranks of a script under torchrun all make the same calls, so they wait for each other.
     """
-    return file_lock(out / JOBS_FOLDER / "launch.lock", FOLDER_IS_BUSY.format(out))
+    lock, refusal = out / JOBS_FOLDER / "launch.lock", FOLDER_IS_BUSY.format(out)
+    has_other_ranks = os.environ.get("WORLD_SIZE", "1") != "1"
+    return file_lock(lock, refusal, math.inf) if has_other_ranks else file_lock(lock, refusal)
 
 
 @dataclass(frozen=True)

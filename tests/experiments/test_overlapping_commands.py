@@ -2,6 +2,7 @@
 
 import fcntl
 import shutil
+import threading
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -279,3 +280,23 @@ def test_the_python_api_keeps_out_of_a_folder_that_a_command_is_writing(
             with pytest.raises(UserError, match="Another srdbm command"):
                 call()
     assert [path.name for path in Path("out").iterdir()] == ["jobs"]
+
+
+def test_the_ranks_of_one_script_wait_for_each_other_and_prepare_once(
+    cohort, before_the_lock, monkeypatch
+):
+    contents, written = Path("store/store.json"), []
+
+    def first_rank():
+        prepare_store(cohort, "store", config())
+        written.append(contents.stat().st_ino)
+        Path("link").hardlink_to(contents)  # so that a new file cannot get the same inode
+        held = Path("store/jobs/launch.lock").open("a")  # noqa: SIM115
+        fcntl.flock(held, fcntl.LOCK_EX)
+        threading.Timer(0.5, held.close).start()
+
+    monkeypatch.setenv("WORLD_SIZE", "2")
+    monkeypatch.setattr("srdbm_dist.utils.files.file_lock.__wrapped__.__defaults__", (0,))
+    before_the_lock(first_rank)
+    prepare_store(cohort, "store", config())
+    assert written == [contents.stat().st_ino]

@@ -4,6 +4,7 @@ Parallel tasks can each write some of the planned scans. One final step then wri
 report and the table of contents, which marks the store as finished.
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 from srdbm_dist.config import Config, load_config
@@ -56,9 +57,12 @@ def prepare_store(source: Path | str, out: Path | str, config: Config | None = N
         return plan.out
     with lock_output_folder(plan.out):
         plan.recheck()
-        plan.claim()
-        prepare_task_scans(plan, 0, 1)
-        finalise_store(plan)
+        # Another rank of the same script may have finished the store, and may be reading it.
+        left = [entry for entry in plan.pending if not _is_stored(plan, entry)]
+        if not replace(plan, pending=left).is_complete:
+            plan.claim()
+            prepare_task_scans(plan, 0, 1)
+            finalise_store(plan)
     return plan.out
 
 
