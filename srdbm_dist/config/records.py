@@ -45,7 +45,7 @@ def read_record(path: Path, model: type[RecordT], cure: str) -> tuple[RecordT, d
     """
     try:
         content = read_json(path)
-    except (OSError, ValueError, RecursionError) as error:
+    except (OSError, ValueError) as error:
         raise damaged_record_error(path, brief(error), cure) from None
     return validate_record(path, content, model, cure), content
 

@@ -101,7 +101,7 @@ def read_json(path: Path) -> dict[str, Any]:
     """
     try:
         content = json.loads(path.read_bytes())
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise UserError(f"{path} is damaged ({brief(error)}). Restore it from a copy.") from None
     return without_format_version(content, path)
 
@@ -117,7 +117,7 @@ def without_format_version(content: Any, path: Path) -> dict[str, Any]:
         UserError: If the version is missing, or newer than this release can read.
     """
     version = content.get("format_version") if isinstance(content, dict) else None
-    if not str(version).isdigit():
+    if not str(version).isdecimal():
         raise UserError(f"{path} was not written by srdbm. Check the path.")
     if int(str(version)) > FORMAT_VERSION:
         raise UserError(
