@@ -17,10 +17,10 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.loading import locate_model
-from srdbm_dist.models.card import WEIGHTS, ModelCard, ParentReference
+from srdbm_dist.models.card import ModelCard, ParentReference
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.run_folder import RunFolder
-from srdbm_dist.utils.files import atomic_write, file_digest
+from srdbm_dist.utils.files import atomic_write
 
 
 @dataclass(frozen=True)
@@ -145,10 +145,7 @@ def locate_parent(model: str | Path | None) -> Iterator[ParentModel | None]:
             raise UserError(
                 f"--init {folder} has no weights. Give builtin, a RUN or models:/NAME/3."
             )
-        card = ModelCard.read(folder)
-        if file_digest(folder / WEIGHTS) != card.weights_sha256:
-            raise UserError(f"{folder / WEIGHTS} does not match its checksum. Copy it again.")
-        yield ParentModel(folder, label, card)
+        yield ParentModel(folder, label, ModelCard.read(folder))
 
 
 def check_same_parent(run: RunFolder, parent: ParentModel | None) -> None:
