@@ -530,7 +530,7 @@ class TrackingConfig(Section):
     Attributes:
         enabled: Whether to log to MLflow.
         experiment: The name of the MLflow experiment.
-        check: Whether to refuse to queue Slurm jobs while MLflow is unreachable.
+        check: Whether to refuse to queue Slurm jobs while MLflow or its artefact store is unusable.
         patience_seconds: The seconds that finished work waits for MLflow to take its results.
     """
 
