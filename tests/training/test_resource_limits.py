@@ -27,7 +27,7 @@ from tests.support import MICRO, ROOT, assert_identical, checkpoints_of, metrics
 def failing(error):
     """Return a function that raises `error`."""
 
-    def fail(*_):
+    def fail(*_, **options):
         raise error
 
     return fail
