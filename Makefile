@@ -32,7 +32,7 @@ test-slow test-slurm-24.11 test-all: WORKERS ?= 3
 test-fast: SELECTED := -m "not slow and not integration and not lpips and not gpu"
 test: SELECTED := -m "not slow"
 test-slow: SELECTED := -m slow
-test-slurm-24.11: SELECTED := -m slurm_version
+test-slurm-24.11: SELECTED := -m slurm_version tests/jobs
 test-slurm-24.11: export SRDBM_TEST_SLURM := 24.11
 # Without cached bytecode, each of the hundreds of processes would compile srdbm again.
 test-fast test test-slow test-slurm-24.11 test-all: export PYTHONDONTWRITEBYTECODE :=

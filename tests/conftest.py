@@ -25,12 +25,10 @@ settings.register_profile("quick", max_examples=25, derandomize=True, deadline=N
 settings.load_profile("quick")
 
 
-# A test that uses one of these fixtures gets the `slurm_version` marker.
-CLUSTER_FIXTURES = {"plain_site", "strict_site", "separate_hosts"}
 # A test that uses one of these fixtures gets the `integration` marker.
 INTEGRATION_FIXTURES = {
-    *CLUSTER_FIXTURES,
-    *("mlflow_server", "gpu", "pretend_gpu", "trained", "any_spacing", "client"),
+    *("plain_site", "strict_site", "separate_hosts", "mlflow_server", "gpu", "pretend_gpu"),
+    *("trained", "any_spacing", "client"),
 }
 
 
@@ -40,8 +38,6 @@ def pytest_collection_modifyitems(config, items):
     for item in items:
         if "lpips_weights" in item.fixturenames:
             item.add_marker("lpips")
-        if CLUSTER_FIXTURES.intersection(item.fixturenames):
-            item.add_marker("slurm_version")
         if INTEGRATION_FIXTURES.intersection(item.fixturenames):
             item.add_marker("integration")
     if hasattr(config, "workerinput"):

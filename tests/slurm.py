@@ -40,8 +40,12 @@ def require(*programs):
 
 
 @contextmanager
-def dev_cluster(*policies):
-    """Run a two-node cluster, and yield the path of its slurm.conf."""
+def dev_cluster(*policies, version=""):
+    """Run a two-node cluster, and yield the path of its slurm.conf.
+
+    Slurm's version is the one that SRDBM_TEST_SLURM names, or `version`, or the installed one.
+    """
+    version = os.environ.get("SRDBM_TEST_SLURM", version)
     has_accounting, has_hosts = "--accounting" in policies, "--hosts" in policies
     require("slurmctld", "munged")
     if has_accounting:
@@ -52,9 +56,11 @@ def dev_cluster(*policies):
     policies = (f"FirstJobId={random.SystemRandom().randrange(1, 14_000)}", *policies)
     with tempfile.TemporaryDirectory(prefix="slurm-") as folder:
         Path(folder).chmod(0o755)
-        subprocess.run([SCRIPT, "up", folder, *policies], check=True)
+        chosen = os.environ | {"SRDBM_TEST_SLURM": version}
+        subprocess.run([SCRIPT, "up", folder, *policies], check=True, env=chosen)
         assert len(processes_naming(folder)) >= (6 if has_accounting else 4)
         try:
+            assert f"version {version}" in Path(folder, "slurmctld.log").read_text()
             yield f"{folder}/slurm.conf"
         finally:
             subprocess.run([SCRIPT, "down", folder], check=True)
@@ -72,8 +78,6 @@ def point_at(conf, patch):
     command = ["bash", "-c", 'source "$0" && echo "$PATH"', Path(conf).with_name("env")]
     patch.setenv("PATH", slurm(*command).strip())
     patch.setenv("SLURM_CONF", conf)
-    version = os.environ.get("SRDBM_TEST_SLURM")
-    assert not version or f" {version}." in slurm("sinfo", "--version")
 
 
 def host_command(action, *arguments):

@@ -36,7 +36,7 @@ def strict_site(strict_conf, monkeypatch):
 @pytest.fixture(scope="session")
 def hosts_conf():
     """The slurm.conf of a cluster whose login node and compute nodes are separate hosts."""
-    with dev_cluster("--hosts") as conf:
+    with dev_cluster("--hosts", version="24.11") as conf:
         yield conf
 
 

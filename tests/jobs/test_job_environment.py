@@ -50,6 +50,7 @@ def test_queued_jobs_keep_their_code_and_new_jobs_take_the_newer(manifest, tmp_p
     assert (tmp_path / "store/report.html").read_text() == "edited"
 
 
+@pytest.mark.slurm_version
 def test_sbatch_variables_are_defaults_and_override_nothing(cli, store, monkeypatch):
     site_wide = {"JOB_NAME": "mine", "TIMELIMIT": "7", "ARRAY_INX": "0-1", "NO_REQUEUE": "1"}
     for name, value in (site_wide | {"PARTITION": "short", "MEM_PER_CPU": "5"}).items():
@@ -64,6 +65,7 @@ def test_sbatch_variables_are_defaults_and_override_nothing(cli, store, monkeypa
         assert mentions(cli("cancel", out), "train") and not queue()
 
 
+@pytest.mark.slurm_version
 def test_repeated_options_all_count(cli, store):
     site = profile(
         defaults={"options": ["hold", "mail-type=END", "comment=first", "cpus-per-task=2"]},
@@ -92,6 +94,7 @@ def test_a_random_py_in_the_working_folder_is_not_imported(cli, manifest, tmp_pa
         assert len(read_json(tmp_path / on / "store.json")["scans"]) == 6
 
 
+@pytest.mark.slurm_version
 @pytest.mark.parametrize(
     ("python", "cause"),
     [

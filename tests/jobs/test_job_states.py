@@ -45,6 +45,7 @@ def dependency(job):
     return re.findall(r"afterok:(\d+)", shown(job))
 
 
+@pytest.mark.slurm_version
 @pytest.mark.lpips
 def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, status, manifest):
     site = profile(prepare=HELD)
@@ -94,6 +95,7 @@ def test_training_and_evaluation_wait_for_a_queued_store(cli, manifest, tmp_path
     assert read_json(tmp_path / "eval/summary.json")["subjects"] == 2
 
 
+@pytest.mark.slurm_version
 @pytest.mark.lpips
 @pytest.mark.slow
 @pytest.mark.parametrize(
@@ -114,6 +116,7 @@ def test_a_controller_that_times_out_loses_nothing(
     assert not queue()
 
 
+@pytest.mark.slurm_version
 @pytest.mark.lpips
 @pytest.mark.slow
 def test_a_job_whose_sbatch_timed_out_is_found_and_reused(
@@ -163,6 +166,7 @@ def test_without_squeue_a_job_is_unknown_and_is_left_alone(
     assert Path("copy/model").exists() and status("run").states == ["queued"]
 
 
+@pytest.mark.slurm_version
 @pytest.mark.lpips
 def test_a_job_sent_to_a_named_cluster_is_asked_for_there(
     cli, status, manifest, tmp_path, monkeypatch
@@ -184,6 +188,7 @@ def test_a_job_sent_to_a_named_cluster_is_asked_for_there(
     assert not queue()
 
 
+@pytest.mark.slurm_version
 def test_a_job_of_another_cluster_is_reported_as_unknown(cli, status, store, monkeypatch):
     cli("train", store, "--out", "run", "-c", MICRO, "--on", profile(train=HELD))
     with dev_cluster("ClusterName=other") as other, monkeypatch.context() as patch:
@@ -203,6 +208,7 @@ def training(cli, client, lpips_weights, store, tmp_path):
     return jobs()["train"]
 
 
+@pytest.mark.slurm_version
 @pytest.mark.slow
 def test_a_suspension_is_neither_a_hang_nor_training_time(cli, training, tmp_path):
     out = tmp_path / "run"
@@ -217,6 +223,7 @@ def test_a_suspension_is_neither_a_hang_nor_training_time(cli, training, tmp_pat
     assert restarts(training) == 0 and "suspended" in status
 
 
+@pytest.mark.slurm_version
 @pytest.mark.slow
 def test_a_job_that_preemption_cancels_comes_back_with_its_chain(
     cli, status, client, training, tmp_path
@@ -233,6 +240,7 @@ def test_a_job_that_preemption_cancels_comes_back_with_its_chain(
     assert (tags()["slurm.job_id"], tags()["slurm.nodes"]) == (training, "2")
 
 
+@pytest.mark.slurm_version
 @pytest.mark.slow
 def test_a_requeue_outlasts_a_silent_controller_and_a_cancel_reaches_mlflow(
     cli, status, client, training

@@ -19,7 +19,7 @@ from tests.messages import mentions
 from tests.slurm import HELD, drain, jobs, preempt, profile, queue, shown, slurm
 from tests.support import MICRO, wait_until
 
-pytestmark = pytest.mark.usefixtures("strict_site")
+pytestmark = [pytest.mark.slurm_version, pytest.mark.usefixtures("strict_site")]
 
 
 def preempted_job(name, ending, **options):

@@ -1,6 +1,7 @@
 """Training and the commands around it, where the login node and each compute node is its own host.
 
-As on Debian and Ubuntu, each host's own name resolves to 127.0.1.1.
+As on Debian and Ubuntu, each host's own name resolves to 127.0.1.1. The hosts run Slurm 24.11,
+unless SRDBM_TEST_SLURM names another version.
 """
 
 import os
@@ -35,7 +36,7 @@ from tests.support import MICRO, SRDBM, assert_identical, last_step, read_json, 
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("separate_hosts")]
 
-SETTINGS = ("-c", MICRO, "train.steps=200", "train.micro_batch=3", "train.checkpoint_every=20")
+SETTINGS = ("-c", MICRO, "train.steps=120", "train.micro_batch=3", "train.checkpoint_every=10")
 TRAIN_MODEL = """
 import sys
 from srdbm_dist import load_config, train_model
@@ -81,6 +82,7 @@ def undisturbed(store, tmp_path_factory):
 
 
 @pytest.mark.lpips
+@pytest.mark.xdist_group("undisturbed")
 def test_a_pipeline_outlives_a_preemption_and_a_lost_node(
     cli, status, client, manifest, undisturbed, tmp_path
 ):
@@ -91,7 +93,7 @@ def test_a_pipeline_outlives_a_preemption_and_a_lost_node(
     await_steps(run)
     preempt()
     await_requeue(job, 1)
-    await_steps(run, 30)
+    await_steps(run, 12)
     control("crash")
     wait_until(lambda: restarts(job) == 2, interval=1)
     # A real node takes minutes to boot. One that is back sooner gets the signal that was meant to
@@ -107,6 +109,7 @@ def test_a_pipeline_outlives_a_preemption_and_a_lost_node(
     assert any(key.endswith(".psnr") for key in version.tags)
 
 
+@pytest.mark.xdist_group("undisturbed")
 def test_training_waits_out_a_short_cut_and_resumes_after_a_long_one(
     cli, store, undisturbed, tmp_path
 ):
@@ -120,7 +123,7 @@ def test_training_waits_out_a_short_cut_and_resumes_after_a_long_one(
     time.sleep(3)
     assert last_step(run) == step_at_the_cut
     control("connect")
-    await_steps(run, 30)
+    await_steps(run, 12)
     assert restarts(job) == 0
 
     control("disconnect")

@@ -21,7 +21,7 @@ from tests.slurm import (
 )
 from tests.support import MICRO, wait_until
 
-pytestmark = pytest.mark.usefixtures("strict_site")
+pytestmark = [pytest.mark.slurm_version, pytest.mark.usefixtures("strict_site")]
 
 
 def test_a_job_may_take_the_longest_of_its_partitions(cli, store):

@@ -137,6 +137,7 @@ def test_a_dry_run_shows_the_scripts_and_queues_nothing(cli, manifest, tmp_path)
     assert not queue() and not (tmp_path / "study").exists()
 
 
+@pytest.mark.slurm_version
 @pytest.mark.lpips
 def test_what_cannot_work_is_refused_before_anything_is_queued(
     cli, manifest, tmp_path, monkeypatch
@@ -206,6 +207,7 @@ def test_time_limit_signals_and_preemptions_requeue_into_the_same_run(cli, clien
     assert tracked_steps(client, tracked.info.run_id) == list(range(1, 251))
 
 
+@pytest.mark.slurm_version
 @pytest.mark.slow
 def test_the_plain_sbatch_example_trains_and_requeues_itself(store, tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}")
@@ -268,6 +270,7 @@ def test_a_dead_rank_a_hung_rank_and_a_cancel_each_end_the_whole_graph(
     assert status("study").states == ["cancelled"] * 3
 
 
+@pytest.mark.slurm_version
 def test_a_rank_that_slurm_stops_after_another_failed_does_not_requeue_the_job(tmp_path):
     started = tmp_path / "started"
 
@@ -289,6 +292,7 @@ def test_a_rank_that_slurm_stops_after_another_failed_does_not_requeue_the_job(t
     assert (state.state, state.detail) == ("failed", "This node is broken.")
 
 
+@pytest.mark.slurm_version
 def test_a_job_that_cannot_use_its_gpus_stops(cli, store, tmp_path):
     command = ("train", store, "--out", "run", "-c", MICRO, "--wait", "--on")
     output = cli(*command, profile(train={"gpus": 1}), code=2)
@@ -296,6 +300,7 @@ def test_a_job_that_cannot_use_its_gpus_stops(cli, store, tmp_path):
     assert not last_step(tmp_path / "run")
 
 
+@pytest.mark.slurm_version
 @pytest.mark.lpips
 def test_a_failure_in_the_set_up_lines_is_explained(cli, manifest):
     site = profile(prepare={"setup": ["echo no such module; exit 1"]})
