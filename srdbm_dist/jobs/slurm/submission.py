@@ -74,7 +74,10 @@ class SlurmSubmitter:
         job = replace(job, array_size=cluster_info.limit_array_size(job.array_size))
         allocation = Allocation.for_job(job, resources, cluster_info, self.exported_env)
         name = "-".join(filter(None, ("srdbm", job.name, launch_id)))
-        return BatchScript(job, self.profile, allocation, self.exported_env, name)
+        script = BatchScript(job, self.profile, allocation, self.exported_env, name)
+        if self.is_dry_run:  # which never gets as far as `check_jobs`
+            self._check_limits(script)
+        return script
 
     def _controller(self, cluster: str | None) -> SlurmController:
         """Return a client for a cluster's controller, which in a dry run does not retry."""
