@@ -238,8 +238,7 @@ def test_the_campaign_prepares_and_names_a_method_for_what_it_trained(manifest, 
 @pytest.mark.slow
 def test_the_ablation_tables_what_finished_and_fails_for_the_rest(store, tmp_path):
     words = ("--out", "ablation", "--steps", 2, "--only", "adam,nearest", "--parallel", 2)
-    (tmp_path / "ablation/adam").mkdir(parents=True)
-    (tmp_path / "ablation/adam/.train.lock").mkdir()  # found only once it trains
+    (tmp_path / "ablation/adam/jobs/train.log").mkdir(parents=True)  # found only once it starts
     assert not unused_key_warnings(run_script_forked("launch/ablation.py", store, *words, code=1))
     adam, nearest = (tmp_path / "ablation/ablation.md").read_text().splitlines()[2:]
     psnr = metrics_of(tmp_path / "ablation/nearest")[-1]["val_psnr"]
