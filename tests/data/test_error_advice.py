@@ -51,6 +51,7 @@ def test_advice_leads_from_files_named_like_masks_to_a_store(tmp_path):
     assert prepare("scans", *given) == {"p0": ("p0", "train")}
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_advice_leads_to_one_series_repeat_and_echo(tmp_path):
     series = [("t1", 1, {}), ("t1", 2, {}), ("t1", 3, {"ImageType": PHASE}), ("t2", 4, {})]

@@ -122,6 +122,7 @@ def follow_advice(folder, answers=None):
     return listing.entries, given
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_the_same_people_in_any_layout(tmp_path, layout):
     for seed in range(4):
@@ -244,6 +245,7 @@ def test_every_contrast_can_be_taken_and_stays_with_its_person(tmp_path):
     assert "input.match='*'" in listing_of(tmp_path, pick="last").questions[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "layout", ["{n}_T1.hdr {n}_T1.img {n}_T2.nii", "Yale/{n}/t1.nii a/{n}.nii"]
 )

@@ -63,6 +63,7 @@ def test_ten_steps_add_the_detail_that_one_smooths_away(cli, template, tmp_path)
     assert np.square(ten - hr).mean() < np.square(cubic - hr).mean()
 
 
+@pytest.mark.slow
 def test_it_is_small_and_is_what_its_preset_trains():
     card, preset = load_model("builtin").card, load_config("any-spacing-bridge")
     assert (card.method, card.network) == (preset.method, preset.network)

@@ -75,6 +75,7 @@ def test_an_any_spacing_model_warns_of_spacings_and_noise_beyond_its_training(
     assert lines_naming(said(noisy(scan, 250), (1, 1, 3)), "noise", "%")
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_an_any_spacing_model_knows_the_long_voxels_of_its_own_store(cli, tmp_path):
     for n in range(3):

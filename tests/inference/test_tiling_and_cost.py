@@ -28,6 +28,7 @@ from tests.support import SLAB, WITHOUT_HEAVY_IMPORTS, phantom, save
 LR, LR_AFFINE = phantom(5, (9, 11, 6)), np.diag([4.0, 4, 4, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @given(
     factor=st.sampled_from([(4, 4, 4), (3, 3, 2), (2, 2, 1)]),
@@ -147,6 +148,7 @@ def test_the_cost_of_a_volume_is_what_predicting_it_takes(trained, preset, passe
     assert model.share_of_volume([0, 1, 5], geometry) == {3: 2 / 3, 12: 3 / 12}[passes]
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_many_scans_in_one_call_without_mlflow(trained, tmp_path):
     scans = [

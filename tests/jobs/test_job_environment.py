@@ -94,6 +94,7 @@ def test_a_random_py_in_the_working_folder_is_not_imported(cli, manifest, tmp_pa
         assert len(read_json(tmp_path / on / "store.json")["scans"]) == 6
 
 
+@pytest.mark.slow
 @pytest.mark.slurm_version
 @pytest.mark.parametrize(
     ("python", "cause"),

@@ -61,6 +61,7 @@ def test_a_pipeline_queues_what_is_missing_behind_what_is_there(cli, status, man
     assert status("study").states == ["queued"] * 5
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 def test_a_repeated_command_with_other_settings_is_refused_or_warned_of(cli, manifest):
     command = ("pipeline", manifest, "--out", "study", "-c", MICRO, "--on", profile(prepare=HELD))

@@ -32,6 +32,7 @@ def test_a_job_may_take_the_longest_of_its_partitions(cli, store):
     assert len(queue()) == 1
 
 
+@pytest.mark.slow
 def test_a_drained_node_refuses_only_what_could_never_run(cli, store):
     command = ("train", store, "--out", "run", "-c", MICRO, "--nodes")
     slurm("scontrol", "update", "node=node2", "state=drain", "reason=repair")
@@ -45,6 +46,7 @@ def test_a_drained_node_refuses_only_what_could_never_run(cli, store):
         slurm("scontrol", "update", "node=node2", "state=resume")
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 def test_arrays_shrink_to_the_limits_and_a_chain_is_whole_or_absent(cli, status, manifest):
     command = ("pipeline", manifest, "-c", MICRO, "--on", profile(prepare=HELD), "--out")
@@ -201,6 +203,7 @@ def test_exactly_the_jobs_that_slurm_would_never_start_are_refused(
         assert mentions(output, "Slurm", *words) and not queue() and not Path("run").exists()
 
 
+@pytest.mark.slow
 def test_without_sacctmgr_the_job_is_queued_and_status_names_the_limit(
     cli, store, limit, tmp_path, monkeypatch
 ):

@@ -292,6 +292,7 @@ def test_a_rank_that_slurm_stops_after_another_failed_does_not_requeue_the_job(t
     assert (state.state, state.detail) == ("failed", "This node is broken.")
 
 
+@pytest.mark.slow
 @pytest.mark.slurm_version
 def test_a_job_that_cannot_use_its_gpus_stops(cli, store, tmp_path):
     command = ("train", store, "--out", "run", "-c", MICRO, "--wait", "--on")
@@ -418,6 +419,7 @@ def test_a_sweep_keeps_to_its_limit_and_outlives_a_killed_trial(cli, store, tmp_
     assert "3 of 3" in cli("status", "sweep", "--check")
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 def test_cancelling_a_sweep_ends_all_its_jobs(cli, status, store):
     site = profile(train={"options": ["hold"]})

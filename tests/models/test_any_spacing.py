@@ -175,6 +175,7 @@ def test_the_stream_takes_every_plane_and_is_a_function_of_the_position(tmp_path
         assert all((again[name] == forward[position][name]).all() for name in again)
 
 
+@pytest.mark.slow
 def test_the_loss_evens_out_depth_and_difficulty():
     method = method_of("any-spacing", "method.uncertainty=none")
     lr = (

@@ -154,6 +154,7 @@ def test_a_method_brings_its_recipe_and_the_users_keys_stand(tmp_path):
     assert load_config("i2sb-small", ["method.name=srdbm"]) == load_config("srdbm-small")
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_spsr_takes_torchvisions_vgg19_and_records_which_it_used(store, monkeypatch):

@@ -74,6 +74,7 @@ def behaviour(settings):
     return method.losses("generator", networks, batch)["loss"].item(), image.sum().item()
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.parametrize("label", MODELS)
 def test_a_method_is_said_to_read_just_the_keys_that_change_it(label):

@@ -148,6 +148,7 @@ def test_every_command_prints_json_alone(register, capfd):
         assert (found[0] if words == "list" else found)["uri"].startswith("models:/brain/")
 
 
+@pytest.mark.slow
 def test_a_look_up_does_not_import_torch(register):
     register(val={"psnr": 30})
     command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "models", "best", "brain", "-q"]

@@ -55,6 +55,7 @@ def test_sync_sends_files_that_were_lost(cli, client, register, store, trained):
     assert_is_the_model("models:/brain/1", trained)
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 @pytest.mark.integration
 def test_every_name_has_the_scores(cli, client, register, store, tmp_path):
@@ -109,6 +110,7 @@ def test_the_registry_may_be_a_separate_database(
     assert [v.name for v in mlflow_client().search_model_versions()] == ["apart"]
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 @pytest.mark.integration
 def test_status_says_when_mlflow_lacks_a_result(cli, status, client, store, trained, monkeypatch):

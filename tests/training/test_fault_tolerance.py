@@ -157,6 +157,7 @@ def test_two_jobs_cannot_write_one_run_and_cancel_saves(store, long_run, tmp_pat
     assert_identical(train_model(store, out, load_config(MICRO, LONG)), long_run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [
@@ -199,6 +200,7 @@ def test_a_full_disk_keeps_the_last_good_checkpoints(cli, store, trained, small_
     assert_identical(train_model(store, out, CONFIG), trained)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "damage",
     [lambda b: b[:9000], lambda b: b[:20000] + os.urandom(9000) + b[29000:]],

@@ -79,6 +79,7 @@ def test_a_store_of_another_factor_is_refused(cli, manifest, trained):
     assert "[4, 4, 4]" in cli("train", other, "--out", "run", "--init", trained, code=2)
 
 
+@pytest.mark.slow
 @pytest.mark.lpips
 @pytest.mark.integration
 def test_test_scans_that_an_ancestor_saw_get_a_warning(cli, store, trained, tmp_path):

@@ -140,6 +140,7 @@ def test_another_seed_gives_other_weights(store, trained):
     assert not np.allclose(weights_of(other)["stem.weight"], weights_of(trained)["stem.weight"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("precision", "engine"),
     [("bf16", "ddp"), ("fp16", "ddp"), ("bf16", "zero3"), ("fp16", "zero2")],

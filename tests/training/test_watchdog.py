@@ -35,6 +35,7 @@ def started(line):
     return process
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "code"),
     [("time.sleep(100)", 1), (DEADLOCK_WITH_THE_GIL, -signal.SIGKILL)],

@@ -34,6 +34,7 @@ def test_the_ceiling_is_the_mean_of_the_true_slices_and_predicts_nothing(
     assert CEILING in output and "models:/" in output
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_groups_are_ranked_apart_and_training_on_lpips_is_marked(store, trained):

@@ -126,6 +126,7 @@ def test_training_with_activation_checkpointing_is_the_same(store, trained, engi
     assert torch.nn.functional.linear is torch._C._nn.linear
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_the_micro_batch_follows_the_memory_and_survives_a_resume(store, caplog):
     def train(out, gigabytes, *more, **options):
