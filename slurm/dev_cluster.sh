@@ -24,6 +24,7 @@ set -euo pipefail
 PATH=$PATH:/usr/sbin
 
 SCRIPTS=$(dirname -- "$(realpath -- "$0")")
+FETCHED_VERSIONS=/var/cache/srdbm-slurm
 NODES=(node1 node2)
 DAEMONS=(slurmd-node1 slurmd-node2 slurmctld slurmdbd mariadbd munged)
 
@@ -73,8 +74,10 @@ locate() {
 choose_version() {
     local version=${SRDBM_TEST_SLURM:-}
     fetched=
+    # The `env` file of another cluster may have put that cluster's programs on the PATH.
+    PATH=$(tr : '\n' <<<"$PATH" | grep -v -e "^$FETCHED_VERSIONS/" -e '/login-bin$' | paste -sd :)
     [[ $version && $(slurmctld -V 2>/dev/null) != *" $version."* ]] || return 0
-    fetched=/var/cache/srdbm-slurm/$version
+    fetched=$FETCHED_VERSIONS/$version
     "$SCRIPTS/fetch_slurm.sh" "$version" "$fetched"
     PATH=$fetched/bin:$PATH
     policies=("PluginDir=$fetched/plugins" "${policies[@]}")

@@ -88,12 +88,11 @@ def host_command(action, *arguments):
 @contextmanager
 def using(conf, monkeypatch):
     """Point Slurm's commands at a cluster, and afterwards cancel the jobs that are left."""
-    with monkeypatch.context() as patch:
-        point_at(conf, patch)
-        yield
-        if left := queue():
-            slurm("scancel", *left)
-            drain()
+    point_at(conf, monkeypatch)
+    yield
+    if left := queue():
+        slurm("scancel", *left)
+        drain()
 
 
 def slurm(*command):
