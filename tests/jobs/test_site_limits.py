@@ -221,7 +221,7 @@ def test_without_sacctmgr_the_job_is_queued_and_status_names_the_limit(
 def test_a_site_whose_plugin_may_choose_the_qos_gets_a_warning_only(cli, store, monkeypatch):
     command = ("train", store, "-c", MICRO, "--out")
     policies = ("--accounting", "JobSubmitPlugins=require_timelimit")
-    with dev_cluster(*policies) as conf, using(conf, monkeypatch):
+    with dev_cluster(*policies) as conf, monkeypatch.context() as patch, using(conf, patch):
         slurm("sacctmgr", "-i", "modify", "qos", "normal", "set", "MaxWall=30")
         output = cli(*command, "default", "--on", profile(train={"time": 60}))
         assert has_line(output, "Warning", "MaxWall", "another QOS") and len(queue()) == 1
