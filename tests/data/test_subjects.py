@@ -105,6 +105,7 @@ def test_the_subjects_are_checked_against_the_images_in_both_directions(cli, tmp
     assert lines_naming(divided, "x7.nii", "y8.nii") and divided.count(".nii") == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "names",
     [

@@ -109,6 +109,7 @@ def test_slices_that_share_an_input_share_one_pass(trained):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.parametrize(("preset", "gflop"), [("emamba", 2 * 56.3), ("cyclegan", 97.46)])
 def test_the_cost_of_a_slice(trained, preset, gflop):

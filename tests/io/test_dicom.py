@@ -41,6 +41,7 @@ def positions(offsets):
     return lambda n: [f"{x:.5f}" for x in ORIGIN + LPS_AXES @ offsets[n]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "volumes",
     [
@@ -98,6 +99,7 @@ def test_any_file_name(tmp_path, ending):
     assert [entry.subject for entry in discover_scans(tmp_path, InputConfig()).entries] == ["p"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ANONYMISERS)
 @pytest.mark.parametrize("compress", [False, True])
 def test_anonymised_series_stay_whole_and_apart(tmp_path, name, compress):

@@ -167,6 +167,7 @@ def test_without_squeue_a_job_is_unknown_and_is_left_alone(
     assert Path("copy/model").exists() and status("run").states == ["queued"]
 
 
+@pytest.mark.slow
 @pytest.mark.slurm_version
 @pytest.mark.lpips
 def test_a_job_sent_to_a_named_cluster_is_asked_for_there(
@@ -189,6 +190,7 @@ def test_a_job_sent_to_a_named_cluster_is_asked_for_there(
     assert not queue()
 
 
+@pytest.mark.slow
 @pytest.mark.slurm_version
 def test_a_job_of_another_cluster_is_reported_as_unknown(cli, status, store, monkeypatch):
     cli("train", store, "--out", "run", "-c", MICRO, "--on", profile(train=HELD))

@@ -87,6 +87,7 @@ def train(cli, store, out, name, *more, code=0):
     return cli("train", store, "--out", out, "-c", "mine.yaml", *SETTINGS, *more, code=code)
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 @pytest.mark.parametrize(

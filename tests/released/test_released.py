@@ -163,6 +163,7 @@ def test_a_sweep_is_complete_and_keeps_its_trials_and_scores(cli, released):
     assert json.loads(cli("status", "sweep", "--json"))["state"] == "done"
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_path, monkeypatch):
     import mlflow  # here, so that collecting the tests stays quick
@@ -232,6 +233,7 @@ def test_an_evaluation_of_whole_slices_is_not_taken_for_one_in_tiles(released):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_an_unfinished_evaluation_continues(released):

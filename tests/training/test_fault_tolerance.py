@@ -260,6 +260,7 @@ def test_a_loss_that_stays_non_finite_stops_the_run(store, trained, tmp_path, mo
     assert_identical(train_model(store, "run", config), trained)
 
 
+@pytest.mark.slow
 def test_staging_is_cleaned_up_and_never_essential(cli, store, trained, tmp_path, monkeypatch):
     (tmp_path / "node disk").mkdir()
     monkeypatch.setenv("SCRATCH_HERE", str(tmp_path / "node disk"))
@@ -282,6 +283,7 @@ def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, 
         train_model(store, "run", CONFIG)
 
 
+@pytest.mark.slow
 def test_training_goes_on_while_a_checkpoint_is_written(store, trained, tmp_path, monkeypatch):
     def slowly(folder, state, progress, keep):
         if progress.step == 6:

@@ -95,6 +95,7 @@ def test_test_scans_that_an_ancestor_saw_get_a_warning(cli, store, trained, tmp_
     assert read_json(scored / "summary.json")["seen_scans"] == ["s0"]
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 def test_it_resumes_only_from_the_same_parent(cli, store, trained, tmp_path):
     command = ("train", store, "-c", MICRO, "train.checkpoint_every=6", "--out")

@@ -123,6 +123,7 @@ def test_a_run_moves_from_one_rank_to_three_under_zero3(store, reference, tmp_pa
     assert_same_to_rounding(tmp_path / "run", reference)
 
 
+@pytest.mark.slow
 def test_stopping_at_every_step_and_changing_workers_changes_nothing(store, trained, tmp_path):
     for step in range(1, 12):
         with pytest.raises(Interrupted, match=rf"step {step}\b"):

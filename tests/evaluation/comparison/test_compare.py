@@ -112,6 +112,7 @@ def test_statistics_and_tables_follow_from_the_patients_files(cli, evaluations, 
     assert "complete" in cli("status", out)
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.lpips
 def test_equal_methods_share_first_place_and_labels_stay_text(cli, evaluations, tmp_path):

@@ -44,6 +44,7 @@ def distance(ours, exact):
     return ((ours - exact).norm() / exact.norm()).item()
 
 
+@pytest.mark.slow
 @pytest.mark.integration
 @given(st.integers(5, 20), st.integers(5, 20), st.booleans())
 def test_the_unet_equals_the_textbook_one_with_its_gradients(height, width, recomputes):
