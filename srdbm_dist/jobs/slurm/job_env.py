@@ -12,7 +12,7 @@ from fnmatch import fnmatch
 
 from srdbm_dist.jobs.slurm.options import RESERVED_SBATCH_OPTIONS
 from srdbm_dist.metrics.lpips_weights import weights_path
-from srdbm_dist.tracking.uris import registry_uri, strip_credentials, tracking_uri
+from srdbm_dist.tracking.uris import strip_credentials, uris_by_variable
 
 # Slurm's commands need these to reach the controller.
 _SLURM_CONNECTION_VARIABLES = ("SLURM_CONF", "SLURM_CONF_SERVER", "SLURM_JWT")
@@ -119,9 +119,7 @@ def collect_exported_env() -> ExportedEnv:
     The MLflow URIs, without their secrets, and SRDBM_CACHE are to be written into the batch
     script. Credentials, proxies and similar settings are to be passed on by name only.
     """
-    uris = {"MLFLOW_TRACKING_URI": tracking_uri()}
-    if os.environ.get("MLFLOW_REGISTRY_URI"):
-        uris["MLFLOW_REGISTRY_URI"] = registry_uri()
+    uris = uris_by_variable()
     written = {name: strip_credentials(uri) for name, uri in uris.items()}
     fully_written = {name for name, uri in uris.items() if written[name] == uri}
     named = {
