@@ -32,10 +32,11 @@ def cancel_all(out: Path) -> list[str]:
     # The Slurm job that would have written the sweep's report has been cancelled too.
     if is_sweep(out) and any(job.slurm_id for job in cancelled[out]):
         conclude_sweep(out)
-    for job in (job for folder in cancelled for job in recorded_states(folder) if job.other_host):
-        how = "is running" if job.is_active else "may still be running"
+    states = (job for folder in cancelled for job in recorded_states(folder))
+    if remote := next((job for job in states if job.other_host), None):
+        how = "is running" if remote.is_active else "may still be running"
         raise UserError(
-            f"The work in {out} {how} on {job.other_host}, without Slurm, so it cannot be "
-            f"cancelled from here. Run `srdbm cancel` on {job.other_host}."
+            f"The work in {out} {how} on {remote.other_host}, without Slurm, so it cannot be "
+            f"cancelled from here. Run `srdbm cancel` on {remote.other_host}."
         )
     return [job.name for jobs in cancelled.values() for job in jobs]
