@@ -42,41 +42,52 @@ def export_trained_model(
         steps: The optimiser steps of this run. The card adds the steps of a frozen first stage.
         calibration: The measurements on the validation scans.
     """
-    scans = store.scans("train")
-    first_stage = first_stage_card(config)
-    source_card = ModelCard.read(run.parent) if run.parent.exists() else first_stage
-    training_scans = [scan.voxel_digest for scan in scans]
+    draft = draft_card(run, store, config)
     tensors = {name: value.cpu().contiguous() for name, value in weights.items()}
     with atomic_write(run.model) as partial:
         partial.mkdir()
         (partial / WEIGHTS).write_bytes(save(tensors, {"format_version": str(FORMAT_VERSION)}))
-        card = ModelCard(
-            code_version=code_version(),
-            run_id=run.read_metadata()["id"],
-            steps_trained=steps + (first_stage.steps_trained if first_stage else 0),
-            weights_sha256=file_digest(partial / WEIGHTS),
-            method=config.method,
-            network=config.network,
-            sample=SamplingSettings.from_config(config.own_sampling()),
-            interval_factor=calibration.interval_factor,
-            other_interval_factors=dict(calibration.at_other_steps),
-            feature_network=run.read_metadata()["tags"].get("feature_network"),
-            domain=_training_domain(store, config, calibration.consistency_error),
-            preprocessing=read_preprocessing(run),
-            store_fingerprint=store.fingerprint(),
-            training_scans=training_scans,
-            fold=store.fold,
-            parent=run.read_metadata().get("parent"),
-            inherited_scans=sorted(source_card.seen_scans - {*training_scans})
-            if source_card
-            else [],
-        )
-        card.write(partial)
+        results = {
+            "steps_trained": draft.steps_trained + steps,
+            "weights_sha256": file_digest(partial / WEIGHTS),
+            "interval_factor": calibration.interval_factor,
+            "other_interval_factors": dict(calibration.at_other_steps),
+            "domain": draft.domain.model_dump() | {"disagreement": calibration.consistency_error},
+        }
+        ModelCard.model_validate(draft.model_dump() | results).write(partial)
 
 
-def _training_domain(
-    store: Store, config: Config, consistency_error: float | None
-) -> TrainingDomain:
+def draft_card(run: RunFolder, store: Store, config: Config) -> ModelCard:
+    """Build the card of a run's model as far as it is known before training.
+
+    The card has no checksum of the weights and no calibration. Its `steps_trained` counts only the
+    steps of a frozen first stage.
+    """
+    first_stage = first_stage_card(config)
+    source_card = ModelCard.read(run.parent) if run.parent.exists() else first_stage
+    training_scans = [scan.voxel_digest for scan in store.scans("train")]
+    metadata = run.read_metadata()
+    return ModelCard(
+        code_version=code_version(),
+        run_id=metadata["id"],
+        steps_trained=first_stage.steps_trained if first_stage else 0,
+        weights_sha256="",
+        method=config.method,
+        network=config.network,
+        sample=SamplingSettings.from_config(config.own_sampling()),
+        interval_factor=None,
+        feature_network=metadata["tags"].get("feature_network"),
+        domain=_training_domain(store, config),
+        preprocessing=read_preprocessing(run),
+        store_fingerprint=store.fingerprint(),
+        training_scans=training_scans,
+        fold=store.fold,
+        parent=metadata.get("parent"),
+        inherited_scans=sorted(source_card.seen_scans - {*training_scans}) if source_card else [],
+    )
+
+
+def _training_domain(store: Store, config: Config) -> TrainingDomain:
     """Summarise the training scans' planes, spacings, noise and masking for the model card.
 
     Prediction compares a new scan with this summary, and warns if the scan is unlike the training
@@ -104,7 +115,6 @@ def _training_domain(
         noise=acquisition.max_noise
         if acquisition and acquisition.max_noise
         else max(noises, default=None),
-        disagreement=consistency_error,
         cubic_voxels=(min(longest_sides), max(longest_sides)),
         finest_side=round(min(min(scan.spacing) for scan in scans), 3),
     )

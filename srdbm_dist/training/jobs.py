@@ -23,6 +23,7 @@ from srdbm_dist.training.checks import (
 )
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.progress import training_progress
+from srdbm_dist.training.provenance import record_request
 
 
 def plan_train_command(
@@ -91,9 +92,8 @@ def plan_training(
         with lock_run(run, config, opened, parent):
             if parent:
                 parent.copy_to(run)
-            run.claim(config)
-            if register:
-                run.update_metadata(register=register)
+            record_request(run, config, register)
+            run.update_metadata(stores=[str(store.absolute())])
 
     gpus = 0 if config.train.device == "cpu" else placement.gpus
     return Stage(

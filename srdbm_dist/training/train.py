@@ -33,9 +33,9 @@ from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.schedule import TrainingSchedule
 from srdbm_dist.training.loop.training_loop import run_training_loop
 from srdbm_dist.training.preprocessing import record_preprocessing
+from srdbm_dist.training.provenance import record_job, record_request
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import remove_partials
-from srdbm_dist.version import code_digest, code_version
 
 # How long a stopped or failed job waits for MLflow. Such a job has little time left, and the next
 # job sends whatever is missing.
@@ -141,8 +141,7 @@ def train_run(
         status, patience = "FAILED", min(HURRIED_SECONDS, config.tracking.patience_seconds)
         try:
             if not is_complete:
-                if ranks.is_main:
-                    _record_code_and_job(run, job_tags or {})
+                record_job(run, cohort, config, ranks, job_tags or {})
                 _train_and_export(run, cohort, config, ranks, tracker, should_stop)
             status, patience = "FINISHED", config.tracking.patience_seconds
         except Interrupted:
@@ -174,27 +173,12 @@ def _claim_run_folder(
         remove_partials(run.path, run.checkpoints, run.samples)
         if parent:
             parent.copy_to(run)
-        run.claim(config)
+        record_request(run, config, register)
         run.update_metadata(training_fingerprint=store.fingerprint("train"))
-    if register:
+        run.update_metadata(stores=[str(store.path.absolute())])
+    elif register:
         run.update_metadata(register=register)
     return run.is_complete
-
-
-def _record_code_and_job(run: RunFolder, job_tags: Mapping[str, str]) -> None:
-    """Record the code version and the job's tags in the run folder.
-
-    This is done before training starts, so that even a failed start can be traced to its code and
-    its job. The tag `code_digests` lists every version of the code that has worked on the run.
-    """
-    earlier_tags = run.read_metadata().get("tags", {})
-    digests = [*filter(None, earlier_tags.get("code_digests", "").split(",")), code_digest()]
-    code_tags = {
-        "code_version": code_version(),
-        "code_digest": code_digest(),
-        "code_digests": ",".join(dict.fromkeys(digests)),
-    }
-    run.update_metadata(tags=earlier_tags | code_tags | dict(job_tags))
 
 
 def _train_and_export(
