@@ -14,7 +14,7 @@ from mlflow.entities.model_registry import ModelVersion
 from srdbm_dist.tracking.artifacts import artifact_repository, list_artifact_names
 from srdbm_dist.tracking.client import connect, fetch_all_pages, find_or_create_run, search_all_runs
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending_lock, write_receipt
-from srdbm_dist.tracking.tags import RUN_TAG, evaluation_tags, mean_scores
+from srdbm_dist.tracking.tags import RUN_TAG, WEIGHTS_TAG, evaluation_tags, mean_scores
 from srdbm_dist.utils.files import folder_label, json_digest, read_json
 
 _SUMMARY = "summary.json"
@@ -127,11 +127,15 @@ def attach_evaluations(client: MlflowClient, weights_sha256: str) -> None:
 def _tag_versions_with_scores(
     client: MlflowClient, summary: Mapping[str, Any], run_id: str
 ) -> None:
-    """Tag every registered version of an evaluated model with the scores in a summary."""
+    """Tag every registered version of an evaluated model with the scores in a summary.
+
+    The weights must match too, because a run's checkpoints are models with the same run id.
+    """
     if summary["run_id"] is not None:
         query = f"tags.`{RUN_TAG}` = '{summary['run_id']}'"
         for version in fetch_all_pages(client.search_model_versions, filter_string=query):
-            update_tags(client, version, evaluation_tags(summary, run_id))
+            if version.tags.get(WEIGHTS_TAG) == summary["settings"]["model"]:
+                update_tags(client, version, evaluation_tags(summary, run_id))
 
 
 def update_tags(client: MlflowClient, version: ModelVersion, tags: Mapping[str, str]) -> None:
