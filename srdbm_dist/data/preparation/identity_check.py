@@ -14,6 +14,7 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.data.discovery.name_parsing import parse_name
 from srdbm_dist.data.entries import ScanEntry
 from srdbm_dist.data.preparation.leakage_check import (
+    MAX_READERS,
     MIN_SIMILARITY,
     coarse_descriptors,
     compute_descriptor,
@@ -27,7 +28,6 @@ from srdbm_dist.utils.console import log, show_progress
 from srdbm_dist.utils.grouping import group_by
 from srdbm_dist.utils.system import usable_cores
 
-MAX_READERS = 4  # scans are checked on a login node, which other users share
 # The brains of different people reach a similarity of 0.77, and simulated rescans at least 0.94.
 _MIN_SAME_PERSON_SIMILARITY = 0.8
 _PAIRS_TRIED = 300

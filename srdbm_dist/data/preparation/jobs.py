@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from srdbm_dist.data.store import contents
 from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.growth import pending_scans
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.attach import jobs_to_await
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
@@ -47,11 +48,14 @@ def open_or_await_store(store: Path, placement: Placement) -> tuple[Store, list[
 
     Returns:
         The finished store and no jobs. Or, if Slurm is still preparing it, a store that holds
-        only its settings, and the job to wait for.
+        only its settings and any earlier scans, and the job to wait for.
     """
     if not Store.is_finished(store) and (queued := jobs_to_await(placement.profile, store)):
         return Store.open_unfinished(store), list(queued.values())
-    return Store.open(store), []
+    opened = Store.open(store)
+    if placement.profile and pending_scans(opened):
+        return opened, list(jobs_to_await(placement.profile, store).values())
+    return opened, []
 
 
 def require_unchanged_store(stage: Stage, store: Store) -> Stage:
@@ -93,7 +97,7 @@ def store_progress(folder: Path) -> FolderProgress:
     keys = contents.StoreMarker.read(folder).keys
     done = sum((folder / contents.VOLUMES / key).exists() for key in keys)
     detail = f"{done} of {len(keys)} scans"
-    is_complete = (folder / contents.CONTENTS).exists()
+    is_complete = Store.is_finished(folder) and not pending_scans(Store.open(folder))
     return FolderProgress(done / len(keys), f"complete, {detail}" if is_complete else detail)
 
 

@@ -7,6 +7,7 @@ compared by correlation.
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +15,16 @@ from scipy import ndimage
 from scipy.spatial.transform import Rotation
 
 from srdbm_dist.data.entries import ScanEntry
+from srdbm_dist.data.store.contents import ScanRecord, Store
+from srdbm_dist.data.store.volumes import read_hr
+from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.geometry import Volume
-from srdbm_dist.utils.console import log
+from srdbm_dist.utils.console import log, show_progress
+from srdbm_dist.utils.system import usable_cores
 
 DESCRIPTOR_SIDE = 32  # cells along each side of a descriptor
 MIN_SIMILARITY = 0.85
+MAX_READERS = 4  # scans are checked on a login node, which other users share
 
 _MAX_LISTED = 10
 _FIELD_OF_VIEW = 3.2  # a descriptor's side, in root-mean-square radii of the anatomy
@@ -57,6 +63,40 @@ def warn_of_leakage(descriptors: Mapping[ScanEntry, np.ndarray]) -> dict[str, li
             join_first_few(lines),
         )
     return dict(remarks)
+
+
+def describe_lookalikes_across_stores(store: Store) -> list[str]:
+    """Describe the pairs of scans that look like one head, but differ in both store and split.
+
+    Args:
+        store: Several stores that are read as one. Every scan's HR volume is read.
+    """
+
+    def describe(scan: ScanRecord) -> np.ndarray | None:
+        try:
+            return compute_descriptor(*read_hr(store.path, scan))
+        except UserError:  # training needs only the shards
+            return None
+
+    every, scans, descriptors = store.contents.scans, [], []
+    with (
+        ThreadPoolExecutor(min(MAX_READERS, usable_cores())) as pool,
+        show_progress("Comparing the stores") as show,
+    ):
+        for number, descriptor in enumerate(pool.map(describe, every)):
+            if descriptor is not None:
+                scans.append(every[number])
+                descriptors.append(descriptor)
+            show((number + 1) / len(every), f"{number + 1} of {len(every)} scans")
+    if unread := len(every) - len(scans):
+        log.warning("%d scans have no readable volumes.zarr group, and were not compared.", unread)
+    places = [scan.location(store.path) for scan in scans]
+    similar = find_similar_scans(descriptors, [scan.split for scan in scans]) if scans else []
+    return [
+        " and ".join(f"{places[n][1]} ({scans[n].split}, {places[n][0]})" for n in (one, other))
+        for one, other, _ in similar
+        if places[one][0] != places[other][0]
+    ]
 
 
 def join_first_few(descriptions: Sequence[str]) -> str:

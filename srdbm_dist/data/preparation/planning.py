@@ -20,8 +20,12 @@ from srdbm_dist.config.sections import SPLITS, Split
 from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.manifest import WORKBOOKS, read_manifest
-from srdbm_dist.data.preparation.identity_check import MAX_READERS, warn_of_wrong_subjects
-from srdbm_dist.data.preparation.leakage_check import compute_descriptor, warn_of_leakage
+from srdbm_dist.data.preparation.identity_check import warn_of_wrong_subjects
+from srdbm_dist.data.preparation.leakage_check import (
+    MAX_READERS,
+    compute_descriptor,
+    warn_of_leakage,
+)
 from srdbm_dist.data.preparation.pairs import load_source_scan
 from srdbm_dist.data.preparation.stored_scans import file_stamp, keep_stored_names
 from srdbm_dist.data.splits import assign_splits
@@ -131,16 +135,31 @@ class StorePlan:
             )
 
     def claim(self) -> None:
-        """Record the plan's settings and scans in the store's folder, and mark it unfinished."""
-        write_record(
-            self.out / MARKER,
-            {
-                "settings": _store_settings(self.config),
-                "keys": [scan_key(e.id) for e in self.entries],
-            },
-        )
+        """Record the plan's settings and scans in the store's folder.
+
+        A store that only gains scans stays readable, with its old table of contents. A store in
+        which a scan will be rewritten is marked as unfinished.
+        """
+        keys = [scan_key(entry.id) for entry in self.entries]
+        additions: dict[str, int] = {}
+        if (self.out / MARKER).exists():
+            earlier = StoreMarker.read(self.out)
+            number, known = max(earlier.additions.values(), default=0) + 1, set(earlier.keys)
+            numbers = {k: earlier.additions.get(k, 0) if k in known else number for k in keys}
+            additions = {key: number for key, number in numbers.items() if number}
+        marker = {"settings": _store_settings(self.config), "keys": keys}
+        write_record(self.out / MARKER, marker | {"additions": additions})
         create_root_group(self.out)
-        (self.out / CONTENTS).unlink(missing_ok=True)  # nobody may read a store while it changes
+        if not self._only_adds_scans():
+            (self.out / CONTENTS).unlink(missing_ok=True)
+
+    def _only_adds_scans(self) -> bool:
+        """Return whether the store is finished, and the plan adds to its scans and changes none."""
+        if not Store.is_finished(self.out):
+            return False
+        listed = {scan.id for scan in Store.open(self.out).contents.scans}
+        planned = {entry.id for entry in self.entries}
+        return listed < planned and listed.isdisjoint(entry.id for entry in self.pending)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ The table of contents lists the data settings, the splits and a record of each s
 
 import json
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -134,6 +135,19 @@ class ScanRecord(BaseModel):
         """The scan's percent-encoded id, which names its shard and its Zarr group."""
         return scan_key(self.id)
 
+    @property
+    def identity(self) -> tuple[str, ...]:
+        """The values by which a fingerprint tells this scan from any other."""
+        registered = ["registered"] if self.movement_mm else []
+        return self.id, self.subject, self.split, self.input_digest, *registered
+
+    def location(self, store: Path) -> tuple[Path, str]:
+        """Return the folder of the store with the scan's files, and the scan's id in that store.
+
+        The folder is `store`, except for a scan of several stores that are read as one.
+        """
+        return store, self.id
+
 
 class SkippedScan(BaseModel):
     """A scan that `input.skip_bad` left out of a store, with the reason."""
@@ -178,10 +192,15 @@ class StoreMarker(BaseModel):
     Attributes:
         settings: The seed of the split and the `data.*` settings, by dotted key.
         keys: The percent-encoded ids of the planned scans.
+        additions: For each key that the first plan lacked, the number of the addition that brought
+            it, from 1.
+        optional_keys: The keys that came from `--add`, and that a later input need not list.
     """
 
     settings: dict[str, Any]
     keys: Annotated[list[str], Field(min_length=1)]
+    additions: dict[str, Positive] = {}
+    optional_keys: list[str] = []
 
     @model_validator(mode="after")
     def _check_settings(self) -> Self:
@@ -329,9 +348,14 @@ class Store:
         scans = [
             s.model_copy(update={"split": new_splits.get(s.subject, "test")}) for s in whole.scans
         ]
+        return replace(self.with_scans(scans), fold=fold, undivided=whole)
+
+    def with_scans(self, scans: Iterable[ScanRecord]) -> Self:
+        """Return the store with the given scans in place of its own. Nothing changes on disk."""
+        scans = sorted(scans, key=lambda scan: scan.id)
         splits = {split: sorted({s.subject for s in scans if s.split == split}) for split in SPLITS}
-        contents = whole.model_copy(update={"scans": scans, "splits": splits})
-        return replace(self, contents=contents, fold=fold, undivided=whole)
+        contents = self.contents.model_copy(update={"scans": scans, "splits": splits})
+        return replace(self, contents=contents)
 
     def write_contents(self) -> None:
         """Write the table of contents to `store.json`, which marks the store as finished."""
@@ -395,8 +419,5 @@ class Store:
         settings = self.contents.settings.model_dump(mode="json", exclude=_SPLIT_KEYS)
         # Settings newer than format 1 count only if set, so older stores keep their fingerprints.
         unused = [key for key in ("slice_spacing", "thickness", "noise") if settings[key] is None]
-        identities = [
-            (s.id, s.subject, s.split, s.input_digest, *(["registered"] if s.movement_mm else []))
-            for s in scans
-        ]
+        identities = [scan.identity for scan in scans]
         return json_digest([{k: v for k, v in settings.items() if k not in unused}, identities])

@@ -10,13 +10,16 @@ import math
 import os
 import tarfile
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 
 import numpy as np
 from isal.isal_zlib import crc32
 
-from srdbm_dist.data.store.contents import INDEX, SHARDS, ScanRecord, Store
+from srdbm_dist.data.store.contents import INDEX, SHARDS, ScanRecord, Store, scan_key
+from srdbm_dist.data.store.growth import open_current_scans, pending_scans
 from srdbm_dist.data.store.volumes import VolumePair, read_array
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Geometry
@@ -54,9 +57,15 @@ class SliceSample:
     index: int
 
 
-def shard_path(root: Path, record: ScanRecord) -> Path:
-    """Return the path of a scan's tar shard under `root`, a store's folder or a copy of it."""
-    return root / SHARDS / f"{record.key}.tar"
+def shard_path(store: Path, record: ScanRecord) -> Path:
+    """Return the path of a scan's tar shard in a store."""
+    folder, scan_id = record.location(store)
+    return folder / SHARDS / f"{scan_key(scan_id)}.tar"
+
+
+def staged_shard_path(copy: Path, record: ScanRecord) -> Path:
+    """Return the path of a scan's tar shard in a folder with copies of a run's shards."""
+    return copy / SHARDS / f"{record.key}.tar"
 
 
 def write_shard(store: Path, record: ScanRecord, pair: VolumePair, geometry: Geometry) -> str:
@@ -120,7 +129,7 @@ def _index_rows(store: Path, record: ScanRecord, number: int) -> Iterator[tuple[
     with path.open("rb") as file, tarfile.open(fileobj=file) as archive:
         members = {member.name: (member.offset_data, member.size) for member in archive}
         for index in record.kept:
-            hr, lr = (members[f"{record.key}/{index:05d}.{name}.npy"] for name in ("hr", "lr"))
+            hr, lr = (members[f"{path.stem}/{index:05d}.{name}.npy"] for name in ("hr", "lr"))
             checksum = 0
             for offset, size in (hr, lr):
                 checksum = crc32(os.pread(file.fileno(), size, offset), checksum)
@@ -147,22 +156,39 @@ def _training_index(store: Store) -> np.ndarray:
 
     The rows of a scan without a shard have zeros for offsets, sizes and checksums.
     """
-    path = store.path / SHARDS / INDEX
-    sharded = [scan for scan in store.contents.scans if scan.shard_sha256]
-    ends = np.cumsum([0, *(len(scan.kept) for scan in sharded)])
-    try:
-        stored = np.load(path)
-        if len(stored) != ends[-1]:
-            raise ValueError
-    except (OSError, ValueError, EOFError):
-        raise _corrupt_shard_error(path, "it does not match store.json") from None
-    rows_of = {scan.id: stored[ends[n] : ends[n + 1]] for n, scan in enumerate(sharded)}
-    parts = [np.empty(0, INDEX_ROW)]
+    read_index, parts = cache(_read_index), [np.empty(0, INDEX_ROW)]
     for number, scan in enumerate(store.scans("train")):
-        rows = rows_of[scan.id] if scan.shard_sha256 else np.zeros(len(scan.kept), INDEX_ROW)
+        if scan.shard_sha256:
+            rows = read_index(scan.location(store.path)[0]).get(scan.shard_sha256)
+            if rows is None:
+                rows = np.array(list(_index_rows(store.path, scan, number)), INDEX_ROW)
+        else:
+            rows = np.zeros(len(scan.kept), INDEX_ROW)
         rows["scan"], rows["slice"] = number, scan.kept
         parts.append(rows)
     return np.concatenate(parts)
+
+
+def _read_index(store: Path) -> dict[str | None, np.ndarray]:
+    """Return the rows of a store's index by the checksum of their shard.
+
+    The index and `store.json` cannot be replaced together. If `prepare` is between the two, or was
+    killed there, no rows are returned, and the shards have to be read instead.
+    """
+    path, before = store / SHARDS / INDEX, open_current_scans(store)
+    sharded = [scan for scan in before.contents.scans if scan.shard_sha256]
+    ends = np.cumsum([0, *(len(scan.kept) for scan in sharded)])
+    stored = None
+    with suppress(OSError, ValueError, EOFError):
+        stored = np.load(path)
+    is_growing = bool(pending_scans(before))
+    if not Store.is_finished(store) or open_current_scans(store) != before:
+        return {}
+    if stored is not None and len(stored) == ends[-1]:
+        return {s.shard_sha256: stored[ends[n] : ends[n + 1]] for n, s in enumerate(sharded)}
+    if is_growing:
+        return {}
+    raise _corrupt_shard_error(path, "it does not match store.json")
 
 
 class ShardReader:
@@ -182,8 +208,11 @@ class ShardReader:
             store: The prepared data set, in the fold that is being trained, if any.
             copy: A folder with a copy of the store's shards, to read in place of the originals.
         """
-        self._store, self._root = store, copy or store.path
-        self._records = store.scans("train")
+        self._store, self._records = store, store.scans("train")
+        self._paths = [
+            staged_shard_path(copy, record) if copy else shard_path(store.path, record)
+            for record in self._records
+        ]
         self._lr_sizes = [store.geometry(record).lr_shape[:2] for record in self._records]
         self.index = _training_index(store)
         self._is_verified = np.zeros(len(self.index), bool)
@@ -199,7 +228,7 @@ class ShardReader:
             return SliceSample(image, read_lr_context(self._store, record, index), record, index)
         original = shard_path(self._store.path, record)
         try:
-            with shard_path(self._root, record).open("rb", buffering=0) as file:
+            with self._paths[row["scan"]].open("rb", buffering=0) as file:
                 hr = os.pread(file.fileno(), row["hr_size"], row["hr_offset"])
                 lr = os.pread(file.fileno(), row["lr_size"], row["lr_offset"])
         except OSError as error:
@@ -226,7 +255,8 @@ class ShardReader:
         Raises:
             UserError: The shard is missing or corrupt.
         """
-        record = self._records[self.index[numbers[0]]["scan"]]
+        position = self.index[numbers[0]]["scan"]
+        record = self._records[position]
         if not record.shard_sha256:
             indices = self.index["slice"][numbers].tolist()
             return read_hr_slices(self._store, record, indices)[:, rows.start : rows.stop]
@@ -236,7 +266,7 @@ class ShardReader:
         block = np.empty((len(numbers), len(rows), width), np.float16)
         ends = self.index["hr_offset"][numbers] + self.index["hr_size"][numbers]
         try:
-            with shard_path(self._root, record).open("rb", buffering=0) as file:
+            with self._paths[position].open("rb", buffering=0) as file:
                 for part, end in zip(block, ends.tolist(), strict=True):
                     start = end - (height - rows.start) * width * block.itemsize
                     if os.preadv(file.fileno(), [part], start) != part.nbytes:

@@ -13,7 +13,7 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from srdbm_dist.config.records import with_checksum
-from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, read_group_record
+from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, read_group_record, scan_key
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, write_bytes
@@ -84,11 +84,11 @@ def read_finished_record(store: Path, scan_id: str) -> ScanRecord | None:
 def read_hr(store: Path, record: ScanRecord) -> tuple[Volume, np.ndarray]:
     """Read a stored scan's whole HR volume and its boolean foreground mask."""
     hr, mask = (read_array(store, record, name) for name in ("hr", "mask"))
-    _, attributes = read_group_record(store, record.id) or (record, {})
+    _, attributes = read_group_record(*record.location(store)) or (record, {})
     try:
         return Volume(hr, np.array(attributes["affine"], float).reshape(4, 4)), mask > 0
     except (LookupError, ValueError, TypeError):
-        path = store / VOLUMES / record.key / "zarr.json"
+        path = _group_path(store, record) / "zarr.json"
         raise _damaged_array_error(path, "it has no affine") from None
 
 
@@ -108,7 +108,7 @@ def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(N
     Raises:
         UserError: The array is missing or damaged.
     """
-    path = store / VOLUMES / record.key / name
+    path = _group_path(store, record) / name
     try:
         array = zarr.open_array(path, mode="r")
         # Zarr would fill a missing file with zeros.
@@ -121,6 +121,12 @@ def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(N
         return np.asarray(array.oindex[:, :, slices])
     except (OSError, ValueError, RuntimeError, LookupError, TypeError, ArithmeticError) as error:
         raise _damaged_array_error(path, brief(error)) from None
+
+
+def _group_path(store: Path, record: ScanRecord) -> Path:
+    """Return the folder of a stored scan's Zarr group."""
+    folder, scan_id = record.location(store)
+    return folder / VOLUMES / scan_key(scan_id)
 
 
 def _shard_shape(shape: Sequence[int]) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.data.store.contents import SHARDS, ScanRecord, Store
-from srdbm_dist.data.store.shards import shard_path
+from srdbm_dist.data.store.shards import shard_path, staged_shard_path
 from srdbm_dist.errors import brief
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
@@ -69,7 +69,7 @@ def _copy_shard(copy: Path, store: Store, scan: ScanRecord) -> Path | None:
     """
     try:
         (copy / SHARDS).mkdir(exist_ok=True)
-        shutil.copyfile(shard_path(store.path, scan), shard_path(copy, scan))
+        shutil.copyfile(shard_path(store.path, scan), staged_shard_path(copy, scan))
     except OSError as error:
         log.warning(_STAGING_FAILED, copy.parent, brief(error))
         shutil.rmtree(copy, ignore_errors=True)

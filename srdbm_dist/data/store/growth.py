@@ -1,0 +1,75 @@
+"""Reading a store (the prepared data set) that has grown, or that is growing now.
+
+Adding scans never touches the files of the scans that a store holds already. Work that started
+earlier can therefore go on with the store as it was, by leaving the newer scans out.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from urllib.parse import unquote
+
+from srdbm_dist.data.store.contents import (
+    MARKER,
+    VOLUMES,
+    ScanRecord,
+    Store,
+    StoreMarker,
+    read_group_record,
+)
+from srdbm_dist.errors import UserError
+
+
+def open_current_scans(path: Path) -> Store:
+    """Open a store with the scans that it holds now, even while `prepare` is rebuilding some.
+
+    Raises:
+        UserError: The folder holds no store, or a record is damaged.
+    """
+    if Store.is_finished(path) or not (path / MARKER).exists():
+        return Store.open(path)
+    found = (read_group_record(path, unquote(key)) for key in StoreMarker.read(path).keys)
+    return Store.open_unfinished(path).with_scans([group[0] for group in found if group])
+
+
+def pending_scans(store: Store) -> list[str]:
+    """Return the ids of the scans that `prepare` has planned, but that an opened store lacks."""
+    if not (store.path / MARKER).exists():
+        return []
+    listed = {scan.key for scan in store.contents.scans}
+    return [unquote(key) for key in StoreMarker.read(store.path).keys if key not in listed]
+
+
+def find_earlier_state(store: Store, is_wanted: Callable[[Store], bool]) -> Store | None:
+    """Find the latest state of a store that passes a test, by taking its newest scans away.
+
+    `prepare.json` records the order in which scans were added. Earlier releases did not record it,
+    so the dates of the scans' files break ties. A wrong date can only make the search fail, as long
+    as `is_wanted` compares fingerprints.
+
+    Args:
+        store: The store as it is now, without a cross-validation fold.
+        is_wanted: The test. A state for which it raises `UserError` does not pass.
+
+    Returns:
+        The store with the scans that it had then, or None if no state passes.
+    """
+
+    def passes(state: Store) -> bool:
+        with suppress(UserError):  # such as too few subjects for a fold
+            return is_wanted(state)
+        return False
+
+    if passes(store):
+        return store
+    additions = StoreMarker.read(store.path).additions if (store.path / MARKER).exists() else {}
+
+    def arrival(scan: ScanRecord) -> tuple[int, int]:
+        written = 0
+        with suppress(OSError):
+            written = (store.path / VOLUMES / scan.key / "zarr.json").stat().st_mtime_ns
+        return additions.get(scan.key, 0), written
+
+    scans = sorted(store.contents.scans, key=arrival)
+    states = (store.with_scans(scans[:count]) for count in range(len(scans) - 1, 0, -1))
+    return next(filter(passes, states), None)
