@@ -1,5 +1,7 @@
 """The commands for the main stages: demo, pipeline, prepare, train, evaluate and compare."""
 
+import os
+from itertools import takewhile
 from pathlib import Path
 from typing import Annotated
 
@@ -121,7 +123,14 @@ def prepare(
 def train(
     store: options.StoreFolder,
     out: options.Out,
-    overrides: options.Overrides = None,
+    words: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[STORE]... [KEY=VALUE]...",
+            help="Further stores with the same degradation, and then settings that override the "
+            "preset or file, such as train.steps=500. docs/reference/settings.md lists every key.",
+        ),
+    ] = None,
     preset: options.Preset = None,
     on: Annotated[
         str,
@@ -135,6 +144,14 @@ def train(
     ranks_per_node: options.RanksPerNode = None,
     register: options.Register = None,
     init: options.Init = None,
+    distinct_subjects: Annotated[
+        bool,
+        Option(
+            "--distinct-subjects",
+            help="The stores hold different people, even where their subject ids are equal or "
+            "their scans look alike.",
+        ),
+    ] = False,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
 ) -> None:
@@ -152,12 +169,22 @@ def train(
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.training.fine_tuning import locate_parent
     from srdbm_dist.training.jobs import plan_train_command
+    from srdbm_dist.training.training_data import TrainingStores
 
+    further = list(takewhile(_names_a_folder, words or ()))
+    overrides = (words or [])[len(further) :]
+    stores = TrainingStores.of([store, *further], distinct_subjects=distinct_subjects)
     with locate_parent(init) as parent:
         config = options.load_command_config(preset, overrides, "train", parent=parent)
-        workflow = plan_train_command(store, out, config, placement, register, parent)
+        workflow = plan_train_command(stores, out, config, placement, register, parent)
         if Launcher(placement, dry_run, wait).launch(workflow):
             print(f"Model: {out}")
+
+
+def _names_a_folder(word: str) -> bool:
+    """Return whether a word after STORE is another store's folder, and not a KEY=VALUE setting."""
+    key, equals, _ = word.partition("=")
+    return os.sep in key or (not equals and Path(word).exists())
 
 
 @app.command()

@@ -21,6 +21,7 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
 from srdbm_dist.training.first_stage import check_first_stage
+from srdbm_dist.training.training_data import check_run_scans, left_out_warnings
 from srdbm_dist.utils.files import file_lock
 
 # Each of these keys asks for a particular model. Setting one for a different method is therefore
@@ -79,6 +80,7 @@ def training_warnings(config: Config, store: Store | None, parent: ParentModel |
     return [
         *unused_training_key_warnings(config),
         *(parent.warnings(store) if parent and store else ()),
+        *(left_out_warnings(store) if store else ()),
     ]
 
 
@@ -170,11 +172,13 @@ def check_run_folder(
 ) -> None:
     """Raise `UserError` if a run was started with other weights, settings or training scans."""
     check_same_parent(run, parent)  # first, as another parent also brings other settings
-    check_resumable(run, config, store)
+    check_resumable(run, config)
+    if store:
+        check_run_scans(run, store)
 
 
-def check_resumable(run: RunFolder, config: Config, store: Store | None) -> None:
-    """Raise an error if a run folder was started with different settings or training scans.
+def check_resumable(run: RunFolder, config: Config) -> None:
+    """Raise an error if a run folder was started with different settings.
 
     Settings that do not affect the result, such as the engine, may differ. A folder in which
     training would overwrite unrelated files is refused too.
@@ -191,12 +195,6 @@ def check_resumable(run: RunFolder, config: Config, store: Store | None) -> None
     method = get_method_spec(config)
     refuse_differences(run.path, saved, {k: v for k, v in requested.items() if method.reads(k)})
     _check_same_feature_network(run, config)
-    trained_on = run.read_metadata().get("training_fingerprint")
-    if store and trained_on and trained_on != store.fingerprint("train"):
-        raise UserError(
-            f"{run.path} was started on other training scans than {store.path} holds. "
-            "Give the store that it was started on, or choose another --out."
-        )
 
 
 def _check_same_feature_network(run: RunFolder, config: Config) -> None:

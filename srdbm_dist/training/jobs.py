@@ -6,8 +6,6 @@ from pathlib import Path
 
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.schema import Config
-from srdbm_dist.data.preparation.jobs import open_or_await_store
-from srdbm_dist.data.store.contents import Store
 from srdbm_dist.jobs.job import Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow, settings_in_sections
@@ -24,10 +22,11 @@ from srdbm_dist.training.checks import (
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.progress import training_progress
 from srdbm_dist.training.provenance import record_request
+from srdbm_dist.training.training_data import Stores, TrainingStores
 
 
 def plan_train_command(
-    store: Path,
+    store: Stores,
     out: Path,
     config: Config,
     placement: Placement,
@@ -35,14 +34,14 @@ def plan_train_command(
     parent: ParentModel | None,
 ) -> Workflow:
     """Plan `srdbm train`. On Slurm, the training may wait for a store that is still queued."""
-    opened, after = open_or_await_store(store, placement)
+    opened, after = TrainingStores.of(store).open_or_await(RunFolder(out), placement)
     config = opened.apply_data_settings(config)
     stage = plan_training(store, out, config, placement, register, parent, store_is_ready=not after)
     return Workflow(out, [replace(stage, after=after)], config)
 
 
 def plan_training(
-    store: Path,
+    store: Stores,
     out: Path,
     config: Config,
     placement: Placement,
@@ -54,7 +53,7 @@ def plan_training(
     """Check a training run, and plan the stage that starts or continues it.
 
     Args:
-        store: The store to train on.
+        store: The store or stores to train on. An opened store also fixes the scans to use.
         out: The run's folder.
         config: The settings.
         placement: Where to train, and on how many ranks.
@@ -66,7 +65,8 @@ def plan_training(
     Returns:
         The stage. If the run is complete, it has no job and only brings MLflow up to date.
     """
-    opened = Store.open(store).in_fold(config.own_fold) if store_is_ready else None
+    stores = TrainingStores.of(store)
+    opened = stores.open(RunFolder(out), config) if store_is_ready else None
     config = opened.apply_data_settings(config) if opened else config
     if placement.profile and placement.profile.stage_dir and not config.train.stage_dir:
         config = config.changed("train", stage_dir=placement.profile.stage_dir)
@@ -93,7 +93,7 @@ def plan_training(
             if parent:
                 parent.copy_to(run)
             record_request(run, config, register)
-            run.update_metadata(stores=[str(store.absolute())])
+            stores.record(run, opened)
 
     gpus = 0 if config.train.device == "cpu" else placement.gpus
     return Stage(
@@ -107,7 +107,7 @@ def plan_training(
         warnings=[*warnings, *small_batch_warnings(config, gpus)],
         required_settings={
             "the command": "train",
-            "STORE": store.resolve(),
+            "STORE": stores.label,
             "--nodes": placement.nodes,
             "--ranks-per-node": placement.ranks_per_node,
             "--register": register,
@@ -117,17 +117,18 @@ def plan_training(
 
 
 def build_training_job(
-    store: Path, out: Path, config: Config, register: str | None, parent: ParentModel | None
+    store: Stores, out: Path, config: Config, register: str | None, parent: ParentModel | None
 ) -> Job:
     """Build the job that trains a run on one rank, without making any checks."""
-    call = partial(_run_training, store.absolute(), out.absolute(), config, register, parent)
+    stores = TrainingStores.of(store).absolute()
+    call = partial(_run_training, stores, out.absolute(), config, register, parent)
     return Job(
         "train", "train", out.absolute(), call, saves_when_stopped=True, progress=training_progress
     )
 
 
 def _run_training(
-    store: Path,
+    store: Stores,
     out: Path,
     config: Config,
     register: str | None,

@@ -4,7 +4,7 @@ A store is a prepared data set. A run is the output folder of one training, with
 metrics, checkpoints and final model.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack, nullcontext
 from pathlib import Path
 
@@ -34,6 +34,7 @@ from srdbm_dist.training.loop.schedule import TrainingSchedule
 from srdbm_dist.training.loop.training_loop import run_training_loop
 from srdbm_dist.training.preprocessing import record_preprocessing
 from srdbm_dist.training.provenance import record_job, record_request
+from srdbm_dist.training.training_data import Stores, TrainingStores
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import remove_partials
 
@@ -43,12 +44,13 @@ HURRIED_SECONDS = 5
 
 
 def train_model(
-    store: Path | str,
+    store: Path | str | Sequence[Path | str],
     out: Path | str,
     config: Config | None = None,
     *,
     register: str | None = None,
     init: Path | str | None = None,
+    distinct_subjects: bool = False,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Path:
     """Train a super-resolution model on a prepared data set, and return the run folder.
@@ -58,13 +60,16 @@ def train_model(
     finished run is not trained again.
 
     Args:
-        store: The prepared data set, as written by `prepare_store`.
+        store: The prepared data set, as written by `prepare_store`, or a list of several with the
+            same degradation. A run keeps the scans that it started with, even if a store grows.
         out: The run folder, which receives the settings, metrics, checkpoints and final model.
         config: The settings, from `load_config` or `tuning_config`. The data settings are taken
             from the store. The default is the `fast` preset, or `tuning_config(init)` with `init`.
         register: A name under which to register the finished model in MLflow's model registry.
         init: A model to fine-tune: `"builtin"`, a run or model folder, or a registry URI such as
             `"models:/NAME/3"`. `tuning_config` gives settings that fit the model.
+        distinct_subjects: Whether several stores hold different people, even where their subject
+            ids are equal or their scans look alike.
         should_stop: A function that is called after each step. When it returns true on any rank,
             all ranks save a checkpoint at the same step and raise `Interrupted`.
 
@@ -85,16 +90,16 @@ def train_model(
             run = train_model("study/store", "study/run", load_config("fast", ["train.steps=500"]))
     """
     with locate_parent(init) as parent:
-        cohort = Store.open(Path(store))
-        config = cohort.apply_data_settings(
-            config or (parent.config(None, ()) if parent else load_config())
-        )
-        warn(training_warnings(config, cohort.in_fold(config.own_fold), parent))
-        return train_run(Path(store), Path(out), config, register, should_stop, parent=parent)
+        stores = TrainingStores.of(store, distinct_subjects=distinct_subjects)
+        config = config or (parent.config(None, ()) if parent else load_config())
+        cohort = stores.open(RunFolder(Path(out)), config)
+        config = cohort.apply_data_settings(config)
+        warn(training_warnings(config, cohort, parent))
+        return train_run(stores, Path(out), config, register, should_stop, parent=parent)
 
 
 def train_run(
-    store: Path,
+    store: Stores,
     out: Path,
     config: Config,
     register: str | None,
@@ -109,7 +114,7 @@ def train_run(
     a job's launcher has already shown them.
 
     Args:
-        store: The folder of the prepared data set.
+        store: The prepared data set, or several.
         out: The run folder.
         config: The settings. The data settings are taken from the store.
         register: A name for the finished model in MLflow's registry, or None.
@@ -125,7 +130,8 @@ def train_run(
     Raises:
         Interrupted: If `should_stop` ended training early. `train_model` lists the other errors.
     """
-    cohort, run = Store.open(store).in_fold(config.own_fold), RunFolder(out)
+    stores, run = TrainingStores.of(store), RunFolder(out)
+    cohort = stores.open(run, config)
     config = cohort.apply_data_settings(config)
     if register is not None:
         check_model_name(register)
@@ -133,9 +139,10 @@ def train_run(
         check_registry_supported()
     with ExitStack() as stack:
         ranks = stack.enter_context(init_process_group(config.train))
+        cohort = ranks.run_on_main(lambda: cohort)  # a store may grow while the ranks start
         check_trainable(config, ranks.count, cohort, parent)
         is_complete = ranks.run_on_main(
-            lambda: _claim_run_folder(stack, run, cohort, config, register, parent)
+            lambda: _claim_run_folder(stack, run, stores, cohort, config, register, parent)
         )
         tracker = BackgroundTracker(run) if ranks.is_main and config.tracking.enabled else None
         status, patience = "FAILED", min(HURRIED_SECONDS, config.tracking.patience_seconds)
@@ -157,6 +164,7 @@ def train_run(
 def _claim_run_folder(
     stack: ExitStack,
     run: RunFolder,
+    stores: TrainingStores,
     store: Store,
     config: Config,
     register: str | None,
@@ -174,8 +182,7 @@ def _claim_run_folder(
         if parent:
             parent.copy_to(run)
         record_request(run, config, register)
-        run.update_metadata(training_fingerprint=store.fingerprint("train"))
-        run.update_metadata(stores=[str(store.path.absolute())])
+        stores.record(run, store)
     elif register:
         run.update_metadata(register=register)
     return run.is_complete
