@@ -54,10 +54,12 @@ def families(store, presets, precision):
         # float16 may skip a step while its loss scale settles, and the runs then part.
         skips = [n for n, row in enumerate(metrics_of(runs[0])) if "skipped_steps" in row]
         alike = slice(skips[0] + 1 if skips else None)
+        last_rows = [metrics_of(run)[-1] for run in runs]
         results[preset] = {
             "tags": read_json(runs[0] / "run.json")["tags"],
             "loss": float(np.abs(ours / theirs - 1)[alike].max()),
             "skips": len(skips),
+            "flops": [row["flops_per_second"] / row["slices_per_second"] for row in last_rows],
             "voxels": float(np.linalg.norm(high - exact) / np.linalg.norm(exact)),
         }
     return results

@@ -149,7 +149,8 @@ def _is_composite(func):
 
 def _is_called_by_autograd_engine():
     frame = sys._getframe(2)  # the caller of _dispatch
-    while frame.f_code.co_name in ("__torch_dispatch__", "_fn", "inner"):
+    # "__call__" is an operator that another dispatch mode passes on.
+    while frame.f_code.co_name in ("__torch_dispatch__", "__call__", "_fn", "inner"):
         frame = frame.f_back
     return frame.f_code.co_name == "_engine_run_backward"
 

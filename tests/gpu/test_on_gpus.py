@@ -31,6 +31,7 @@ def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     for preset, result in results.items():
         assert (result["tags"]["device"], result["tags"]["precision"]) == ("cuda", name)
         assert result["loss"] < 0.05 and 0 < result["voxels"] < 0.05, (preset, result)
+        assert result["flops"][0] == pytest.approx(result["flops"][1], rel=0.01), preset
 
 
 @pytest.mark.lpips

@@ -102,6 +102,9 @@ def test_every_engine_matches_one_rank_and_resumes_exactly(
     assert_same_to_rounding(tmp_path / "whole", reference)
     norms = [row["grad_norm"] for row in metrics_of(reference)]
     assert min(norms) < 0.7 < max(norms)
+    rows = metrics_of(tmp_path / "whole")[-1], metrics_of(reference)[-1]
+    ours, theirs = (row["flops_per_second"] / row["slices_per_second"] for row in rows)
+    assert ours == pytest.approx(theirs)
 
     for name in ("resumed", "moved"):
         rewind(shutil.copytree(tmp_path / "whole", tmp_path / name))
@@ -221,3 +224,6 @@ def test_the_micro_batch_is_measured_on_the_compiled_network(store, monkeypatch)
     compiled = train_model(store, "compiled", load_config(SLAB, [*settings, "train.compile=true"]))
     assert graphs[1] == graphs[0] + 1
     assert_same_to_rounding(compiled, train_model(store, "plain", load_config(SLAB, settings)))
+    rows = metrics_of(compiled)[-1], metrics_of(compiled.with_name("plain"))[-1]
+    ours, theirs = (row["flops_per_second"] / row["slices_per_second"] for row in rows)
+    assert ours == pytest.approx(theirs)

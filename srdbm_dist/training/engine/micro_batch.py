@@ -1,10 +1,8 @@
 """Automatic choice of the micro-batch size (`train.micro_batch=auto`) from the available memory."""
 
-import copy
 import math
 from collections.abc import Mapping
 
-import torch
 from torch import nn
 
 from srdbm_dist.config.sections import TrainConfig
@@ -15,6 +13,7 @@ from srdbm_dist.models.runtime.memory import call_if_memory_allows, free_memory,
 from srdbm_dist.training.datasets.loader import TrainingDataset
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
+from srdbm_dist.training.engine.trial_pass import run_trial_pass
 from srdbm_dist.utils.console import log
 
 # How many copies of the trainable weights to allow for: the weights, DDP's buckets, Adam's two
@@ -89,7 +88,7 @@ def choose_micro_batch(
         batch = Batch.of([examples(0)] * size)
         peak = call_if_memory_allows(
             lambda: measure_peak_memory(
-                lambda: _forward_backward(method, networks, batch.to(ranks.device)), ranks.device
+                lambda: run_trial_pass(method, networks, batch.to(ranks.device)), ranks.device
             )
         )
         return math.inf if peak is None else _HEADROOM * max(1, peak)
@@ -117,19 +116,3 @@ def choose_micro_batch(
             break
         size = max(1, share // 2)
     return size
-
-
-def _forward_backward(method: Method, networks: Mapping[str, nn.Module], batch: Batch) -> None:
-    """Run a trial forward and backward pass for each network that trains.
-
-    The pass leaves no gradients behind. It uses a copy of the method, so `method.memory` is
-    unchanged too.
-    """
-    method = copy.deepcopy(method)
-    for part, network in networks.items():
-        if trainable := [
-            parameter for parameter in network.parameters() if parameter.requires_grad
-        ]:
-            torch.autograd.grad(
-                method.losses(part, networks, batch)["loss"], trainable, allow_unused=True
-            )

@@ -45,6 +45,7 @@ from srdbm_dist.training.engine.optimizer import (
     prepare_network,
 )
 from srdbm_dist.training.engine.shard_staging import stage_shards
+from srdbm_dist.training.engine.trial_pass import count_sample_flops
 from srdbm_dist.training.first_stage import first_stage_weights
 from srdbm_dist.utils.console import log
 
@@ -65,6 +66,8 @@ class Trainer:
         dtype: The autocast precision, which is the same on all ranks.
         micro_batch: The most samples that a rank processes at once.
         data_wait: The total time spent waiting for the data loader.
+        sample_flops: The floating-point operations of training on one sample. Only rank 0 counts
+            them, and it is None on other ranks and if counting failed.
     """
 
     method: Method
@@ -76,6 +79,7 @@ class Trainer:
     dtype: torch.dtype
     micro_batch: int
     data_wait: DataWaitTimer
+    sample_flops: int | None = None
 
     def step(self, batches: MicroBatches, learning_rate: float, ema_decay: float) -> State:
         """Take one optimiser step for each network in turn, with the other networks frozen.
@@ -241,6 +245,11 @@ def build_trainer(
         micro_batch = choose_micro_batch(train, ranks, method, all_networks, examples, micro_batch)
         layout = BatchLayout(train.global_batch, micro_batch, ranks.count)
         accelerator = stack.enter_context(create_accelerator(train, ranks, layout))
+        flops = (
+            count_sample_flops(method, all_networks, examples, ranks.device)
+            if ranks.is_main
+            else None
+        )
         optimisers = {
             part: NetworkOptimizer(
                 network, accelerator, train, entries_with_prefix(part, saved or {})
@@ -266,4 +275,5 @@ def build_trainer(
             dtype,
             micro_batch,
             waiting,
+            flops,
         )

@@ -34,7 +34,7 @@ class MetricsLogger:
     Args:
         run: The training folder, which holds `metrics.jsonl`.
         config: The training settings.
-        trainer: The source of the ranks and of the time spent waiting for data.
+        trainer: The source of the ranks, the time spent waiting for data, and a sample's FLOP.
         schedule: The run's schedule, which gives the fraction done.
         progress: The run's counters. The logger updates the skipped steps and the held row.
         show: A function that displays the fraction done and a line of detail.
@@ -54,6 +54,7 @@ class MetricsLogger:
         self._buffer: list[tuple[dict[str, Any], State]] = []
         self._written_at = self._began_at = progress.seconds
         self._data_wait, self._wait_at_last_write, self._has_warned = trainer.data_wait, 0.0, False
+        self._sample_flops = trainer.sample_flops
 
     def record_step(self, results: State, learning_rate: float) -> None:
         """Buffer the losses and the learning rate of the step just taken, without a device sync."""
@@ -88,6 +89,8 @@ class MetricsLogger:
         speed = len(rows) * self._config.global_batch / (progress.seconds - self._written_at)
         rows[-1] |= {"slices_per_second": speed, "train_seconds": progress.seconds}
         rows[-1]["data_wait_share"] = self._measure_data_wait()
+        if self._sample_flops:
+            rows[-1]["flops_per_second"] = speed * self._sample_flops
         self._written_at = progress.seconds
         has_diverged = progress.skipped_in_a_row >= self._config.max_bad_steps
         progress.held_row = rows[-1] if holds_last and not has_diverged else None
