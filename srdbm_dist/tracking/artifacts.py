@@ -17,13 +17,12 @@ from mlflow import MlflowClient
 from mlflow.entities import Run as MlflowRun
 
 from srdbm_dist.errors import SrdbmError, UserError, brief
-from srdbm_dist.tracking.uris import (
+from srdbm_dist.tracking.failures import (
     describe_mlflow_error,
     find_local_cause,
     find_read_only_part,
-    mask_passwords,
-    sqlite_file,
 )
+from srdbm_dist.tracking.uris import mask_passwords, sqlite_file
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import find_read_only
 

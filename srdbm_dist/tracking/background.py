@@ -6,9 +6,9 @@ from contextlib import contextmanager, suppress
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from srdbm_dist.config.sections import TrackingConfig
+from srdbm_dist.tracking.failures import describe_mlflow_error
 from srdbm_dist.tracking.receipts import PROGRESS, read_receipt, sending_lock, write_receipt
 from srdbm_dist.tracking.run_folder import RunFolder
-from srdbm_dist.tracking.uris import describe_mlflow_error
 from srdbm_dist.utils.console import log
 
 if TYPE_CHECKING:

@@ -16,12 +16,14 @@ from mlflow.exceptions import MlflowException
 from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking import artifacts
-from srdbm_dist.tracking.uris import (
-    check_registry_supported,
+from srdbm_dist.tracking.failures import (
     describe_mlflow_error,
     describe_read_only_database,
     find_local_cause,
     find_read_only_part,
+)
+from srdbm_dist.tracking.uris import (
+    check_registry_supported,
     mask_passwords,
     registry_uri,
     sqlite_file,

@@ -1,4 +1,4 @@
-"""MLflow's tracking and registry URIs, the hiding of their credentials, and the causes of failures.
+"""MLflow's tracking and registry URIs, and the hiding of their credentials.
 
 This module does not import MLflow, which takes seconds to load.
 """
@@ -8,12 +8,10 @@ import re
 from pathlib import Path
 from urllib.parse import unquote
 
-from srdbm_dist.errors import SrdbmError, UserError, brief
-from srdbm_dist.utils.files import find_read_only
+from srdbm_dist.errors import UserError
 from srdbm_dist.utils.system import is_on_network_file_system
 
 _SQLITE = "sqlite:///"
-_EXTRA_BY_MODULE = {"boto3": "s3", "botocore": "s3", "psycopg": "postgres"}
 
 
 def tracking_uri() -> str:
@@ -67,56 +65,6 @@ def mask_passwords(text: str) -> str:
     text = re.sub(r"(?i)([?&;]\w*(?:password|pwd|token|secret)\w*=)[^&;\s]*", r"\1***", text)
     text = re.sub(r"(https?://)[^/:@\s]+@", r"\1***@", text)  # a token in place of a user
     return re.sub(r"(://[^/:@\s]*):\S*@", r"\1:***@", text)
-
-
-def describe_read_only_database() -> str | None:
-    """Say which SQLite database or folder of MLflow is read-only, or return None if none is."""
-    for variable, uri in uris_by_variable().items():
-        database = sqlite_file(uri)
-        if database and (path := find_read_only_part(database)):
-            return (
-                f"{path} is read-only, so MLflow cannot write its database. Make it writable, or "
-                f"set {variable} to another database."
-            )
-    return None
-
-
-def find_read_only_part(database: Path) -> Path | None:
-    """Return the file or folder that keeps an SQLite database from being written, if any.
-
-    SQLite also writes to the database's folder, where it keeps its journal.
-    """
-    return find_read_only(database) or find_read_only(database.parent)
-
-
-def find_local_cause(error: BaseException) -> str | None:
-    """Return the cause and cure of an MLflow error, if the cause is known to be on this machine."""
-    if re.search("readonly database|unable to open database file", str(error)):
-        return describe_read_only_database()
-    if isinstance(error, ModuleNotFoundError) and error.name:
-        extra = _EXTRA_BY_MODULE.get(error.name.partition(".")[0])
-        cure = f"Run `pip install '.[{extra}]'` in srdbm's repository." if extra else "Install it."
-        return f"MLflow needs the Python module {error.name}, which is missing. {cure}"
-    return None
-
-
-def describe_mlflow_error(error: BaseException) -> str:
-    """Return a short reason for a failed MLflow request, with any passwords masked.
-
-    The cure is added for the causes that `find_local_cause` knows, and for a server's two usual
-    refusals: a disallowed host name and a missing login.
-    """
-    if cause := find_local_cause(error):
-        return cause
-    reason = mask_passwords(str(error) if isinstance(error, SrdbmError) else brief(error))
-    if "Invalid Host header" in str(error):
-        return f"{reason} Start the server with this host and port in --allowed-hosts."
-    if re.search(r"error code 401|not authenticated|UNAUTHENTICATED", str(error)):
-        return (
-            "it needs a login. Export MLFLOW_TRACKING_USERNAME and MLFLOW_TRACKING_PASSWORD, or "
-            "MLFLOW_TRACKING_TOKEN."
-        )
-    return reason
 
 
 def strip_credentials(uri: str) -> str:
