@@ -7,9 +7,9 @@ for that method: its network, loss, optimiser, batch, crop and sampling.
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from srdbm_dist.config.method_specs import METHOD_SPECS, MODEL_SELECTING_KEYS, family_of, find_spec
 from srdbm_dist.config.parsing import (
@@ -22,10 +22,13 @@ from srdbm_dist.config.schema import Config, name_conflict
 from srdbm_dist.config.sections import RUN_LENGTH_KEYS
 from srdbm_dist.config.yaml_limits import MAX_FILES_EXTENDED
 from srdbm_dist.errors import UserError
+from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import without_format_version
 from srdbm_dist.version import presets_folder
 
 DEFAULT_PRESET = "fast"
+# As a value in a layer, this restores a key's default, and the key then does not count as given.
+USE_DEFAULT = object()
 
 _RUN_LENGTHS = {f"train.{key}" for key in RUN_LENGTH_KEYS}
 # The keys of a recipe. A preset's values for them suit only the preset's own method, so they are
@@ -45,13 +48,53 @@ class ConfigLayer(NamedTuple):
         settings: The values that the source sets, by dotted key. They are not validated yet.
         variant: The file's `variant` line, such as "small". If `method.name` is changed, this
             selects which of the new method's presets supplies the recipe.
-        is_preset: Whether the source ships with srdbm, as opposed to being the user's.
+        is_preset: Whether the source is a preset or a model, as opposed to the user's own words.
     """
 
     origin: object
     settings: dict[str, Any]
     variant: str | None = None
     is_preset: bool = False
+
+
+class Caveat(NamedTuple):
+    """A reason why a model's settings alone do not repeat its training.
+
+    Attributes:
+        text: The reason and any cure, in whole sentences.
+        is_cured: Says whether the user has applied the cure, given the final settings and the
+            checksum of the weights that `--init` names, if any.
+    """
+
+    text: str
+    is_cured: Callable[[Config, str | None], bool] = lambda *_: False
+
+
+class ModelSource(str):
+    """The name of a model, with its training settings, which can stand in for a preset's name.
+
+    Finding a model is the work of higher layers. They read it once, so a command that loads many
+    configs, such as a sweep, is not affected if an alias moves or a checkpoint is replaced.
+
+    Attributes:
+        layer: The model's training settings.
+        caveats: The reasons why these do not repeat the model, of which no warning has told yet.
+    """
+
+    layer: ConfigLayer
+    caveats: list[Caveat]
+
+    def __new__(cls, name: str, layer: ConfigLayer, caveats: Iterable[Caveat]) -> Self:
+        """Attach a model's settings and their caveats to the model's name."""
+        source = super().__new__(cls, name)
+        source.layer, source.caveats = layer, list(caveats)
+        return source
+
+    def warn_of_caveats(self, config: Config, init_sha256: str | None = None) -> None:
+        """Warn once of each caveat that the final settings and the `--init` weights do not cure."""
+        for caveat in [each for each in self.caveats if not each.is_cured(config, init_sha256)]:
+            log.warning("-c %s does not repeat that model. %s", self, caveat.text)
+            self.caveats.remove(caveat)
 
 
 def _preset_paths() -> dict[str, Path]:
@@ -84,7 +127,8 @@ def load_config(
 
     Args:
         source: The name of a preset (see `preset_names`), the path of a YAML file such as a run's
-            `config.yaml`, or None for the bare defaults.
+            `config.yaml`, or None for the bare defaults. For the settings of a trained model, use
+            `training_config`.
         overrides: Settings as `key=value` strings with dotted keys, such as "train.lr=1e-3".
 
     Returns:
@@ -98,11 +142,21 @@ def load_config(
         >>> load_config("tiny", ["train.steps=500", "data.factor=[3,3,2]"]).train.steps
         500
     """
+    config = build_config(source, overrides)
+    if isinstance(source, ModelSource):
+        source.warn_of_caveats(config)
+    return config
+
+
+def build_config(source: str | Path | None, overrides: Iterable[str] = ()) -> Config:
+    """Do the work of `load_config`, without warning of a model's caveats."""
     return merge_layers(_apply_method_recipe([*read_layers(source), parse_overrides(overrides)]))
 
 
 def read_layers(source: str | Path | None) -> list[ConfigLayer]:
     """Read a preset or YAML file, and the files that it extends, as layers of settings."""
+    if isinstance(source, ModelSource):
+        return [source.layer]
     return [] if source is None else _read_file_layers(str(source), Path(), ())
 
 
@@ -141,6 +195,7 @@ def merge_layers(layers: list[ConfigLayer]) -> Config:
             flat["method.name"] = family_of(flat["method.name"])
         flat |= settings
         origins |= dict.fromkeys(settings, origin)
+    flat = {key: value for key, value in flat.items() if value is not USE_DEFAULT}
     config = validate_settings(Config, flat, origins)
     if conflict := name_conflict(flat.get("method.name", config.method.name), config):
         raise UserError(f"In {origins['method.name']}, {conflict}.")
@@ -194,6 +249,11 @@ def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Con
         UserError: If a file is missing or invalid, or the `extends` lines loop or go on too long.
     """
     path = _preset_paths().get(name, base / name).expanduser()
+    if name.startswith("models:/") or (path / "run.json").is_file():
+        raise UserError(
+            f"{name} is a model, not a YAML file or a preset. To take its settings, give it to "
+            "-c, or to training_config in Python."
+        )
     if not path.is_file():
         raise UserError(
             f"{name} is neither a YAML file nor a preset. Presets: {', '.join(preset_names())}."

@@ -36,6 +36,7 @@ from srdbm_dist.config.sections import (
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.imaging.normalisation import WindowRule
+from srdbm_dist.models.training_record import TrainingRecord
 
 WEIGHTS = "model.safetensors"
 CARD = "config.json"
@@ -156,7 +157,8 @@ class ParentReference(BaseModel):
     """A reference to the model whose weights a fine-tuning run started from.
 
     Attributes:
-        label: The name by which the parent model is shown.
+        label: The name by which the parent model is shown. In a card, a folder's name is replaced
+            by the start of the checksum, because a path can hold a subject's id.
         weights_sha256: The SHA-256 digest of the parent's weights file.
     """
 
@@ -191,6 +193,8 @@ class ModelCard(BaseModel):
         fold: The cross-validation fold that the model was trained for, if any.
         parent: The model that this one was fine-tuned from, if any.
         inherited_scans: The digests of further scans that the model's ancestors were trained on.
+        training: The settings, software and hardware of the training. None for a model from an
+            earlier version.
 
     Example:
         >>> card = load_model("builtin").card
@@ -215,6 +219,7 @@ class ModelCard(BaseModel):
     fold: Fold | None = None
     parent: ParentReference | None = None
     inherited_scans: list[str] = []
+    training: TrainingRecord | None = None
 
     @field_validator("method")
     @classmethod

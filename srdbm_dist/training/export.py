@@ -15,6 +15,7 @@ from srdbm_dist.data.store.contents import Store
 from srdbm_dist.imaging.intensity import is_masked
 from srdbm_dist.inference.domain_warnings import estimate_scan_noise
 from srdbm_dist.models.card import WEIGHTS, ModelCard, SamplingSettings, TrainingDomain
+from srdbm_dist.tracking.model_files import build_training_record, without_private_names
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.optimizer import State
@@ -67,7 +68,7 @@ def draft_card(run: RunFolder, store: Store, config: Config) -> ModelCard:
     source_card = ModelCard.read(run.parent) if run.parent.exists() else first_stage
     training_scans = [scan.voxel_digest for scan in store.scans("train")]
     metadata = run.read_metadata()
-    return ModelCard(
+    card = ModelCard(
         code_version=code_version(),
         run_id=metadata["id"],
         steps_trained=first_stage.steps_trained if first_stage else 0,
@@ -84,7 +85,10 @@ def draft_card(run: RunFolder, store: Store, config: Config) -> ModelCard:
         fold=store.fold,
         parent=metadata.get("parent"),
         inherited_scans=sorted(source_card.seen_scans - {*training_scans}) if source_card else [],
+        training=build_training_record(config, metadata, first_stage),
     )
+    subjects = (name for scan in store.contents.scans for name in (scan.subject, scan.id))
+    return without_private_names(card, subjects)
 
 
 def _training_domain(store: Store, config: Config) -> TrainingDomain:
