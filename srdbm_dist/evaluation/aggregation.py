@@ -20,6 +20,7 @@ from srdbm_dist.evaluation.averages import (
     summarise_patients,
 )
 from srdbm_dist.evaluation.example_slices import example_slice_index, join_examples
+from srdbm_dist.evaluation.methods_paragraph import write_methods_paragraph
 from srdbm_dist.evaluation.report import write_evaluation_report
 from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
 from srdbm_dist.inference.domain_warnings import geometry_warnings
@@ -109,6 +110,7 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         ],
         "warnings": warnings + request.stride_warnings(store),
     }
+    summary["methods"] = write_methods_paragraph(summary, card, scans)
     join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
     slice_columns = ("subject", "slice", *metrics, "scan")
     write_csv(out / "slices.csv", slice_columns, slices[MODEL])

@@ -1,0 +1,114 @@
+"""The paragraph of an evaluation's report that a user can adapt for the methods of a paper.
+
+Every sentence comes from the evaluation's settings or the model's card. What they do not record,
+such as the scanner and the sequence, is left out.
+"""
+
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, get_method_spec
+from srdbm_dist.config.sections import DataConfig
+from srdbm_dist.data.store.contents import ScanRecord
+from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.models.card import ModelCard
+from srdbm_dist.models.description import count_of, describe_training, join_words
+
+_SPLIT_NAMES = {"train": "training", "val": "validation", "test": "test"}
+_KERNEL_NAMES = {"gaussian": "Gaussian", "kspace": "k-space truncation"}
+
+
+def write_methods_paragraph(
+    summary: Mapping[str, Any], card: ModelCard | None, scans: Sequence[ScanRecord]
+) -> str:
+    """Describe an evaluation's model, data and scoring in the style of a paper's methods.
+
+    Args:
+        summary: The contents of summary.json.
+        card: The model's card, or None for a method that needs no training.
+        scans: The scans that were scored.
+    """
+    method = _describe_model(summary, card) if card else [_describe_untrained(summary["method"])]
+    return " ".join([*method, *_describe_data(summary, scans), *_describe_scoring(summary)])
+
+
+def _describe_untrained(name: str) -> str:
+    """Return the sentence on an interpolation, or on the one-slice ceiling."""
+    spec = UNTRAINED[name]
+    if spec.reads_truth:
+        return (
+            "We computed an upper bound on the PSNR of single-slice models, which replaces each "
+            "high-resolution slice by the mean of the true slices within its low-resolution slice."
+        )
+    how = "along all three axes" if spec.sees == "slab" else "within each slice"
+    return f"We evaluated {name} interpolation, which uses cubic splines {how}."
+
+
+def _describe_model(summary: Mapping[str, Any], card: ModelCard) -> Iterator[str]:
+    """Yield the sentences on a trained model, its training, and the sampling that was scored."""
+    spec, settings, cost = get_method_spec(card), summary["settings"], summary["cost"]
+    takes = "3D patches" if spec.sees == "slab" else "single slices"
+    yield (
+        f"We evaluated a super-resolution model ({spec.label}) that works on {takes}, with "
+        f"{count_of(cost['parameters'], 'parameter')}."
+    )
+    yield from spec.caveats
+    yield from describe_training(card)
+    if spec.reads("sample.steps"):
+        yield f"Each prediction took {count_of(cost['steps'], 'sampling step')}."
+    if flips := settings["sample.flips"]:
+        yield f"Predictions were averaged over {2 ** len(flips)} flips of the input."
+    if spec.reads("sample.tile") and (tile := settings.get("sample.tile")):
+        yield f"Slices were predicted in overlapping tiles of {tile} × {tile} pixels."
+    if settings["sample.consistent"]:
+        yield "Each result was projected to agree with its low-resolution input."
+
+
+def _describe_data(summary: Mapping[str, Any], scans: Sequence[ScanRecord]) -> Iterator[str]:
+    """Yield the sentences on the scored scans, and on the origin of their low-resolution inputs."""
+    data, split = DataConfig(**summary["data"]), _SPLIT_NAMES[summary["settings"]["eval.split"]]
+    size = f"{count_of(len(scans), 'scan')} of {count_of(summary['subjects'], 'subject')}"
+    yield f"The evaluation used the {split} split, with {size}."
+    if seen := summary["seen_scans"]:
+        yield f"The model's training data included {len(seen)} of these scans."
+    if data.spacing:
+        sides = " × ".join(f"{side:g}" for side in data.spacing)
+        yield f"The high-resolution scans were resampled to voxels of {sides} mm."
+    acquired = sum(scan.is_acquired for scan in scans)
+    factor = " × ".join(map(str, data.factor))
+    if acquired:
+        yield f"For {count_of(acquired, 'scan')}, the low-resolution input was an acquired scan."
+    if acquired < len(scans):
+        kernel = _KERNEL_NAMES.get(data.kernel, data.kernel)
+        how = f"by downsampling by {factor} (the last axis is across the slices)"
+        if data.slice_spacing:
+            thickness = data.thickness or data.slice_spacing
+            how = f"as slices of {thickness:g} mm every {data.slice_spacing:g} mm"
+        noise = f" and {100 * data.noise:g}% Rician noise" if data.noise else ""
+        which = "The other" if acquired else "The low-resolution"
+        yield f"{which} inputs were simulated {how}, with a {kernel} kernel{noise}."
+
+
+def _describe_scoring(summary: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the sentences on the scored slices, the metrics and the baselines."""
+    data, stride = DataConfig(**summary["data"]), summary["settings"]["eval.slice_stride"]
+    left_out = []
+    if data.trim_slices:
+        left_out.append(f"{count_of(data.trim_slices, 'slice')} at each end of a scan")
+    if data.max_background < 1:
+        left_out.append(f"slices with more than {100 * data.max_background:g}% background")
+    if left_out:
+        yield f"We left out {join_words(left_out)}."
+    shown = (METRICS[name] for name in summary["metrics"] if METRICS[name].is_compared)
+    names = [re.sub(r" (\(dB\)|×\d+)$", "", metric.label) for metric in shown]  # without units
+    share = f" (one in {stride})" if stride > 1 else ""
+    yield (
+        f"We computed {join_words(names)} on "
+        f"{count_of(summary['slices'], 'slice')}{share}, after mapping intensities to [0, 1] by "
+        "the 1st and 99th percentiles of the high-resolution volume."
+    )
+    yield "Scores were averaged within each subject, and then over subjects."
+    if baselines := [name for name in INTERPOLATIONS if name in summary["baselines"]]:
+        yield f"For comparison, we scored {join_words(baselines)} interpolation in the same way."
+    yield f"The evaluation ran with srdbm {summary['code_version']}."

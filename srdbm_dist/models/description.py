@@ -1,0 +1,94 @@
+"""Sentences that describe a trained model, for the registry and for the methods of a paper.
+
+They state only what the model's card records, so an older card gives fewer sentences.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.models.card import ModelCard
+from srdbm_dist.models.training_record import TrainingRecord
+
+_OPTIMISERS = {"adam": "Adam", "radam": "RAdam", "muon": "Muon and Adam"}
+
+
+def count_of(number: int, noun: str) -> str:
+    """Return a number with its noun, as in "1 scan" or "2,000 steps"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def join_words(words: Sequence[str]) -> str:
+    """Join words as a list in a sentence, as in "PSNR, SSIM and GMSD"."""
+    return " and ".join(filter(None, (", ".join(words[:-1]), words[-1])))
+
+
+def describe_model(card: ModelCard) -> str:
+    """Return a paragraph that says what a model does, and how it was trained."""
+    domain = card.domain
+    task = (
+        "for scans of any slice thickness and spacing"
+        if domain.acquisition
+        else f"that enlarges scans by {' × '.join(map(str, domain.factor))}"
+    )
+    opening = f"{get_method_spec(card).label}: an MRI super-resolution model {task}."
+    return " ".join([opening, *describe_training(card), "For research, not for clinical use."])
+
+
+def describe_training(card: ModelCard) -> Iterator[str]:
+    """Yield the sentences that say on which data, for how long and where a model was trained."""
+    record, domain = card.training, card.domain
+    data = count_of(len(card.training_scans), "scan")
+    if record and "train" in record.subjects:
+        data += f" of {count_of(record.subjects['train'], 'subject')}"
+    if card.fold:
+        data += f", in one fold of a {card.fold.among}-fold cross-validation"
+    verb = f"fine-tuned from a trained model ({card.parent.label})" if card.parent else "trained"
+    yield f"The model was {verb} for {count_of(card.steps_trained, 'step')} on {data}."
+    if domain.acquisition:
+        yield "The low-resolution training inputs were randomly simulated acquisitions."
+    if get_method_spec(card).trains_on_lpips(card):
+        yield "The training loss included LPIPS."
+    if card.feature_network:
+        yield f"The feature loss used {card.feature_network}."
+    if record:
+        yield from _describe_optimisation(record, card.steps_trained)
+    software = [f"srdbm {card.code_version}"]
+    if record and "torch" in record.libraries:
+        software.append(f"PyTorch {record.libraries['torch']}")
+    hardware = f" on {join_words(record.hardware)}" if record and record.hardware else ""
+    precision = f", in {record.precision}" if record and record.precision else ""
+    subject = "That stage" if record and record.first_stage else "Training"
+    yield f"{subject} ran with {join_words(software)}{hardware}{precision}."
+
+
+def _describe_optimisation(record: TrainingRecord, steps_trained: int) -> Iterator[str]:
+    """Yield the sentences on a run's stages, its optimiser, and the choice of its weights."""
+    settings, ending, subject = record.settings, record.ending, "Training"
+    if record.first_stage:
+        steps = record.first_stage.steps
+        share = "Some" if steps is None else f"{steps:,}"
+        yield f"{share} of these steps trained a first stage, which was then frozen."
+        subject = "The second stage"
+    optimiser = _OPTIMISERS.get(settings["train.optimiser"], settings["train.optimiser"])
+    yield (
+        f"{subject} used {optimiser}, batches of {settings['train.global_batch']}, a base "
+        f"learning rate of {settings['train.lr']:g} and the seed {settings['seed']}."
+    )
+    if record.left_schedule:
+        yield "The run was extended, which changed its learning-rate schedule."
+    if ending and ending.reason == "patience":
+        yield f"It stopped at step {ending.step:,}, as the validation score no longer improved."
+    elif ending and ending.reason == "finish":
+        steps = ending.cooldown_steps
+        cooldown = f", after a cooldown of {count_of(steps, 'step')}" if steps else ""
+        yield f"It was ended early by hand, at step {ending.step:,}{cooldown}."
+    own_steps = record.own_steps(steps_trained)
+    if record.is_checkpoint(steps_trained):
+        yield f"The weights are those of the checkpoint at step {own_steps:,}."
+    elif ending and own_steps and own_steps < ending.step:
+        yield (
+            f"Of the run's {ending.step:,} steps, step {own_steps:,} had the best validation "
+            "score, and its weights were kept."
+        )
+    if settings["train.ema_decay"]:
+        yield "The model holds an exponential moving average of the weights."
