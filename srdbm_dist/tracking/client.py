@@ -16,6 +16,7 @@ from mlflow.exceptions import MlflowException
 from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking import artifacts
+from srdbm_dist.tracking.command_line import user_name
 from srdbm_dist.tracking.failures import (
     describe_mlflow_error,
     describe_read_only_database,
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from mlflow.store.entities import PagedList
 
 ID_TAG = "srdbm.id"  # the tag that holds srdbm's own identifier of an MLflow run
+USER_TAG = "mlflow.user"
+SOURCE_TAG = "mlflow.source.name"
 _EXPERIMENTS_PER_REQUEST = 100  # servers and databases limit the length of this list
 
 T = TypeVar("T")
@@ -151,7 +154,7 @@ def find_run(client: MlflowClient, experiment: str, identity: str) -> MlflowRun 
 
 
 def find_or_create_run(
-    client: MlflowClient, experiment: str, identity: str, name: str
+    client: MlflowClient, experiment: str, identity: str, name: str, user: str | None = None
 ) -> MlflowRun:
     """Return the MLflow run that is tagged with an srdbm identifier, creating the run if need be.
 
@@ -162,10 +165,12 @@ def find_or_create_run(
         experiment: The name of the experiment.
         identity: The value of the run's `srdbm.id` tag.
         name: The display name to give a new run.
+        user: Who did the work of a new run. By default, the user of this process.
     """
     if (run := find_run(client, experiment, identity)) is None:
         experiment_key = experiment_id(client, experiment)
-        return client.create_run(experiment_key, tags={ID_TAG: identity}, run_name=name)
+        origin = {USER_TAG: user or user_name(), SOURCE_TAG: "srdbm", "mlflow.source.type": "LOCAL"}
+        return client.create_run(experiment_key, tags={ID_TAG: identity, **origin}, run_name=name)
     if run.info.lifecycle_stage != "active":
         client.restore_run(run.info.run_id)
     return run

@@ -13,6 +13,7 @@ from mlflow.entities.model_registry import ModelVersion
 
 from srdbm_dist.tracking.artifacts import artifact_repository, list_artifact_names
 from srdbm_dist.tracking.client import connect, fetch_all_pages, find_or_create_run, search_all_runs
+from srdbm_dist.tracking.lineage import describe_evaluation
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending_lock, write_receipt
 from srdbm_dist.tracking.tags import RUN_TAG, WEIGHTS_TAG, evaluation_tags, mean_scores
 from srdbm_dist.utils.files import folder_label, json_digest, read_json
@@ -99,6 +100,7 @@ def log_evaluation(folder: Path) -> None:
             [(name, mean, 0) for name, mean in mean_scores(summary).items() if mean is not None],
             summary.get("tags"),
         )
+        describe_evaluation(client, run, summary)
         files = [folder / name for name in (_SUMMARY, "patients.csv", "report.html")]
         try:
             _upload_and_finish(client, run, files)
@@ -135,7 +137,7 @@ def _tag_versions_with_scores(
         query = f"tags.`{RUN_TAG}` = '{summary['run_id']}'"
         for version in fetch_all_pages(client.search_model_versions, filter_string=query):
             if version.tags.get(WEIGHTS_TAG) == summary["settings"]["model"]:
-                update_tags(client, version, evaluation_tags(summary, run_id))
+                update_tags(client, version, evaluation_tags(summary, run_id, version.tags))
 
 
 def update_tags(client: MlflowClient, version: ModelVersion, tags: Mapping[str, str]) -> None:

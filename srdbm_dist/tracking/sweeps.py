@@ -12,13 +12,13 @@ from srdbm_dist.tracking.receipts import RESULT_RECEIPT, sending_lock, write_rec
 from srdbm_dist.tracking.tags import FOLDER_TAG
 from srdbm_dist.utils.files import folder_label
 
-_PARENT_TAG = "mlflow.parentRunId"
+PARENT_TAG = "mlflow.parentRunId"
 
 
 def nest_run(client: MlflowClient, run: MlflowRun, parent: MlflowRun | None) -> None:
     """Nest an MLflow run under a parent run, unless it is already there or the parent is None."""
-    if parent and run.data.tags.get(_PARENT_TAG) != parent.info.run_id:
-        client.set_tag(run.info.run_id, _PARENT_TAG, parent.info.run_id)
+    if parent and run.data.tags.get(PARENT_TAG) != parent.info.run_id:
+        client.set_tag(run.info.run_id, PARENT_TAG, parent.info.run_id)
 
 
 def has_sweep(experiment: str, identity: str) -> bool:

@@ -3,7 +3,7 @@
 With these tags, versions can be listed, filtered and ranked without downloading their files.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from srdbm_dist.config.method_specs import get_method_spec
@@ -16,6 +16,8 @@ RUN_TAG = "srdbm.run"  # the id in the training run's run.json, which is not MLf
 LABEL_TAG = "method_label"
 FOLDER_TAG = "folder"
 EVALUATION_PREFIX = "eval."
+# On a registered model, this and a run's id make the tag that holds the run's deleted version.
+DELETED_PREFIX = "srdbm.deleted."
 ANY = "any"  # the factor, kernel and spacings of an any-spacing model
 
 
@@ -67,18 +69,24 @@ def mean_scores(summary: Mapping[str, Any]) -> dict[str, Any]:
     return {name: spread["mean"] for name, spread in summary["metrics"].items()}
 
 
-def evaluation_tags(summary: Mapping[str, Any], run_id: str) -> dict[str, str]:
+def evaluation_tags(
+    summary: Mapping[str, Any], run_id: str, existing: Collection[str] = ()
+) -> dict[str, str]:
     """Return the tags that record an evaluation's cohort and mean scores on a model version.
 
-    The keys start with `eval.SPLIT-ID.`, where ID is a hash of the evaluation's settings. An
-    evaluation on a different cohort therefore replaces no earlier scores.
+    The keys start with `eval.SPLIT-COHORT-ID.`, where COHORT is the cohort's id and ID is a hash of
+    the evaluation's settings. Another evaluation therefore replaces no earlier scores.
 
     Args:
         summary: The content of the evaluation's `summary.json`.
         run_id: The id of the MLflow run in which the evaluation is logged.
+        existing: The keys of the tags that the version has.
     """
     settings = summary["settings"]
-    prefix = f"{EVALUATION_PREFIX}{settings['eval.split']}-{json_digest(settings)[:6]}."
+    start, digest = f"{EVALUATION_PREFIX}{settings['eval.split']}", json_digest(settings)[:6]
+    prefix = f"{start}-{digest}."  # as earlier versions wrote it; its scores must not appear twice
+    if not any(key.startswith(prefix) for key in existing):
+        prefix = f"{start}-{cohort_id(settings)}-{digest}."
     details = {
         "cohort": cohort_id(settings),
         "store": summary.get("store"),

@@ -20,13 +20,22 @@ from mlflow.types import Schema, TensorSpec
 
 from srdbm_dist.config.resume_keys import RUN_SECTIONS, settings_that_affect_results
 from srdbm_dist.models.card import ModelCard
+from srdbm_dist.models.description import describe_model
 from srdbm_dist.tracking.artifacts import MODEL_ARTEFACT, artifact_repository, list_artifact_names
-from srdbm_dist.tracking.client import connect, fetch_all_pages, find_or_create_run, find_run
+from srdbm_dist.tracking.client import (
+    USER_TAG,
+    connect,
+    fetch_all_pages,
+    find_or_create_run,
+    find_run,
+)
+from srdbm_dist.tracking.lineage import link_evaluations, log_training_data, origin_tags
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.results import attach_evaluations, update_tags
-from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.tracking.run_folder import MARKER, RunFolder
 from srdbm_dist.tracking.sweeps import nest_run
-from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG, version_tags
+from srdbm_dist.tracking.tags import DELETED_PREFIX, FOLDER_TAG, WEIGHTS_TAG, version_tags
+from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import folder_label
 
 _METRICS_PER_CALL = 1000
@@ -50,7 +59,10 @@ class RunUploader:
         self._run, self._client = run, connect()
         config, metadata = run.config(), run.read_metadata()
         name = folder_label(run.path)
-        remote = find_or_create_run(self._client, config.tracking.experiment, metadata["id"], name)
+        origin = origin_tags(metadata)
+        remote = find_or_create_run(
+            self._client, config.tracking.experiment, metadata["id"], name, origin.get(USER_TAG)
+        )
         self._remote, self._id = remote, remote.info.run_id
 
         settings = settings_that_affect_results(config, *RUN_SECTIONS)
@@ -59,11 +71,13 @@ class RunUploader:
             for key, value in settings.items()
             if key not in remote.data.params
         ]
-        tag_values = metadata.get("tags", {}) | {FOLDER_TAG: run.path.absolute()}
+        tag_values = metadata.get("tags", {}) | origin | {FOLDER_TAG: run.path.absolute()}
         if parent := metadata.get("parent"):
             tag_values["parent"] = parent["label"]
         tags = [RunTag(key, str(value)) for key, value in tag_values.items()]
         self._client.log_batch(self._id, params=params, tags=tags)
+        log_training_data(self._client, remote, metadata)
+        link_evaluations(self._client, remote)
         # A trial never creates the sweep's run: trials that start together would each create one.
         if "sweep" in metadata:
             sweep = find_run(self._client, config.tracking.experiment, metadata["sweep"])
@@ -94,9 +108,10 @@ class RunUploader:
             self._status = status
 
     def send_images(self) -> None:
-        """Upload the sample images that MLflow lacks."""
+        """Upload the sample images that MLflow lacks, and on the first call also `run.json`."""
         if self._sent_images is None:
             files = artifact_repository(self._client, self._remote)
+            files.log_artifact(str(self._run.path / MARKER))
             self._sent_images = list_artifact_names(files, "samples")
         for image in sorted(self._run.samples.glob("step-*.png")):
             if image.name not in self._sent_images:
@@ -118,7 +133,8 @@ class RunUploader:
         """Upload the trained model if MLflow lacks it, and register it if the run has a name.
 
         Returns:
-            The URI of the registered version, or None if no name was given to register under.
+            The URI of the registered version, or None if no name was given to register under, or
+            if the version has been deleted.
         """
         card = ModelCard.read(self._run.model)
         files = artifact_repository(self._client, self._remote)
@@ -129,30 +145,49 @@ class RunUploader:
                 copy_model(self._run.model, model)
                 _save_pyfunc(model, upload / MODEL_ARTEFACT)
                 files.log_artifacts(str(upload))
-            files.log_artifact(str(self._run.path / "config.yaml"))
+            for record in ("config.yaml", MARKER):
+                files.log_artifact(str(self._run.path / record))
             self._client.set_tag(self._id, WEIGHTS_TAG, card.weights_sha256)
         if not (name := self._run.read_metadata().get("register")):
             return None
-        number = self._register(name, card)
+        if (number := self._register(name, card)) is None:
+            return None
         attach_evaluations(self._client, card.weights_sha256)
         return f"models:/{name}/{number}"
 
-    def _register(self, name: str, card: ModelCard) -> str:
-        """Register the run's model under a name, unless already done, and return the version."""
+    def _register(self, name: str, card: ModelCard) -> str | None:
+        """Register the run's model under a name, unless already done, and return the version.
+
+        A version that `srdbm models delete` removed is not registered again, and gives None.
+        """
+        tags, description = version_tags(card), describe_model(card)
+        if parent := self._run.read_metadata().get("parent"):
+            tags["parent"] = parent["label"]  # the card does not name a folder
         query = f"run_id = '{self._id}'"
         for existing in fetch_all_pages(self._client.search_model_versions, filter_string=query):
             if existing.name == name:
-                update_tags(self._client, existing, version_tags(card))
+                update_tags(self._client, existing, tags)
+                if not existing.description:
+                    self._client.update_model_version(name, existing.version, description)
                 return str(existing.version)
         try:
             self._client.create_registered_model(name)
         except MlflowException as error:
             if error.error_code != "RESOURCE_ALREADY_EXISTS":
                 raise
+            model_tags = self._client.get_registered_model(name).tags
+            if deleted := model_tags.get(DELETED_PREFIX + card.run_id):
+                log.warning(
+                    "%s is not registered again, because models:/%s/%s was deleted. To register "
+                    "it, give --register another name.",
+                    *(self._run.path, name, deleted),
+                )
+                return None
         source = f"{self._remote.info.artifact_uri}/{MODEL_ARTEFACT}"
-        return str(
-            self._client.create_model_version(name, source, self._id, version_tags(card)).version
+        created = self._client.create_model_version(
+            name, source, self._id, tags, description=description
         )
+        return str(created.version)
 
 
 def _save_pyfunc(model: Path, target: Path) -> None:

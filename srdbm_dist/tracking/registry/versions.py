@@ -76,6 +76,7 @@ class RegisteredVersion:
             `method_name` holds the value of `method.name`.
         scores: One entry per evaluation.
         settings: The training settings by dotted key. Only `find_model` fills them in.
+        description: The text that MLflow shows for the version, which may be empty.
     """
 
     name: str
@@ -86,6 +87,7 @@ class RegisteredVersion:
     facts: dict[str, str]
     scores: list[Score]
     settings: dict[str, Any] = field(default_factory=dict)
+    description: str = ""
 
     @property
     def uri(self) -> str:
@@ -109,6 +111,8 @@ class RegisteredVersion:
             "mlflow_run": self.run_id,
         }
         extra: dict[str, Any] = {"scores": [asdict(score) for score in self.scores]}
+        if self.description:
+            extra["description"] = self.description
         if self.settings:
             extra["settings"] = self.settings
         if tags.get("steps", "").isdecimal():
@@ -163,6 +167,7 @@ def parse_version(version: ModelVersion, aliases: list[str], params: Params) -> 
         version.run_id,
         facts,
         [score for score in scores if score.metrics],
+        description=version.description or "",
     )
 
 
@@ -183,7 +188,7 @@ def _infer_method_label(name: str, params: Mapping[str, str] | None) -> str:
 
 
 def _parse_score(label: str, tags: dict[str, str], params: Params) -> Score:
-    """Build a score from the tags of one evaluation, whose `label` has the form `SPLIT-ID`."""
+    """Build a score from the tags of one evaluation, whose `label` starts with `SPLIT-`."""
     split, _, digest = label.partition("-")
     settings = params.get(tags.get("run_id", ""))
     # If the cohort is unknown, use the evaluation's own hash, which no other cohort shares.
