@@ -1,5 +1,6 @@
-"""The `srdbm models` commands, which list, rank, alias and export models in the MLflow registry."""
+"""The `srdbm models` commands, which list, rank, alias, export and delete registered models."""
 
+import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,12 +13,13 @@ from srdbm_dist.config import Config
 from srdbm_dist.config.loading import format_override
 from srdbm_dist.errors import UserError
 from srdbm_dist.metrics.definitions import METRIC_NAMES, METRICS, PAPER_METRICS
+from srdbm_dist.utils.console import log
 
 if TYPE_CHECKING:
     from srdbm_dist.tracking.registry.versions import Score
 
 app = typer.Typer(
-    help="List, rank, alias and export registered models.\n\n"
+    help="List, rank, alias, export and delete registered models.\n\n"
     "These commands work on the MLflow model registry, to which `pipeline` and "
     "`train --register` add trained models.",
     no_args_is_help=True,
@@ -192,6 +194,8 @@ def show(model: Reference, as_json: options.Json = False) -> None:
         print_json(version.as_json())
         return
     print(version.uri)
+    if version.description:
+        print(textwrap.fill(version.description, 100, initial_indent="  ", subsequent_indent="  "))
     details = {"aliases": ", ".join(version.aliases) or "none", "mlflow_run": version.run_id}
     for key, value in (details | {"parent": "none"} | version.facts).items():
         if key != "method_name":
@@ -277,24 +281,72 @@ def unalias(
 
 
 @app.command()
+def delete(
+    model: Annotated[
+        str, Argument(metavar="NAME/VERSION", help="The version to delete, such as brain/3.")
+    ],
+    as_json: options.Json = False,
+) -> None:
+    """Delete a model version from the registry, unless it has an alias.
+
+    The run folder and the MLflow run keep their files. Neither `sync` nor repeating the training
+    brings the version back.
+    """
+    with redirect_stdout_to_stderr():
+        from srdbm_dist.tracking.registry.api import delete_model
+
+        version = delete_model(model)
+    if as_json:
+        print_json(version.as_json())
+    else:
+        print(f"{version.uri} is deleted. Its run keeps the model's files.")
+
+
+@app.command()
 def export(
-    model: Reference,
+    model: Annotated[
+        str,
+        Argument(
+            metavar="MODEL",
+            help="A registered version (NAME/3, NAME@ALIAS, or NAME for the latest), a folder "
+            "written by `srdbm train`, or a checkpoint such as RUN@best.",
+        ),
+    ],
     out: Annotated[
         Path,
         Option("--out", "-o", help="The folder to copy the model into. It must be new or empty."),
     ],
     as_json: options.Json = False,
 ) -> None:
-    """Copy a model version into a folder, for use without MLflow.
+    """Copy a model into a folder, for use without MLflow or its run.
 
-    The --out folder gets the weights and the model's settings. Give that folder to `predict` or
-    `evaluate` as MODEL.
+    The --out folder gets the weights and the model's settings, and names no subject. Give that
+    folder to `predict` or `evaluate` as MODEL, or to -c to repeat the training.
     """
     with redirect_stdout_to_stderr():
-        from srdbm_dist.tracking.registry.api import export_model
+        if _is_run(model):
+            from srdbm_dist.inference.export import export_run
 
-        version = export_model(model, out)
+            export_run(model, out)
+            label, details = model, {"model": model}
+        else:
+            from srdbm_dist.tracking.registry.api import export_model
+
+            version = export_model(model, out)
+            label, details = version.uri, version.as_json()
     if as_json:
-        print_json(version.as_json() | {"out": out.absolute()})
+        print_json(details | {"out": out.absolute()})
     else:
-        print(f"{version.uri} is in {out}")
+        print(f"{label} is in {out}")
+
+
+def _is_run(model: str) -> bool:
+    """Return whether MODEL names a folder or its checkpoint, and not a registered model too."""
+    if not any(name and Path(name).is_dir() for name in (model, model.rpartition("@")[0])):
+        return model.startswith((".", "/"))  # a mistyped path gets the error for a path
+    from srdbm_dist.tracking.registry.client import names_registered_model
+
+    if not names_registered_model(model):
+        return True
+    log.warning("%s is taken from the registry. If you mean the folder, write ./%s.", model, model)
+    return False

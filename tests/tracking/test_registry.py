@@ -1,9 +1,12 @@
 """Finding, ranking, promoting and exporting registered models."""
 
+import getpass
 import json
 import random
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +14,7 @@ import pytest
 import srdbm_dist as srdbm
 from srdbm_dist.errors import UserError
 from tests.messages import has_line
-from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, phantom, read_json
+from tests.support import MICRO, WITHOUT_HEAVY_IMPORTS, phantom, read_json, tracked_runs
 
 pytestmark = pytest.mark.integration
 
@@ -153,3 +156,54 @@ def test_a_look_up_does_not_import_torch(register):
     register(val={"psnr": 30})
     command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "models", "best", "brain", "-q"]
     assert subprocess.check_output(command, text=True) == "models:/brain/1\nloaded: ['mlflow']\n"
+
+
+def test_ranking_on_test_subjects_gives_a_warning(register, cli):
+    register(val={"psnr": 30}, test={"psnr": 30}), register(val={"psnr": 31}, test={"psnr": 29})
+    assert "Warning" not in cli("models", "best")
+    assert has_line(cli("models", "best", "--split", "test"), "Warning", "test", "eval.split=val")
+
+
+def test_a_deleted_version_stays_deleted_and_an_alias_protects_one(cli, client, trained, store):
+    shutil.copytree(trained, "brain")
+    train = ("train", store, "--out", "brain", *TRACKED, "--register")
+    cli(*train, "brain")
+    assert has_line(cli("models", "export", "brain", "--out", "copy"), "Warning", "./brain")
+    srdbm.promote_model("brain/1")
+    assert "champion" in cli("models", "delete", "brain/1", code=2)
+    srdbm.remove_alias("brain", "champion")
+    for vague in ("brain", "brain@latest", "brain/latest", "brain/2"):
+        cli("models", "delete", vague, code=2)
+    assert numbers(srdbm.list_models()) == [1]
+
+    cli("models", "delete", "models:/brain/1")
+    for command in (("sync", "brain"), (*train, "brain")):
+        assert has_line(cli(*command), "Warning", "models:/brain/1", "--register")
+    assert srdbm.list_models() == []
+    cli(*train, "other")
+    assert srdbm.load_model("models:/other/1").card.steps_trained == 12
+
+
+@pytest.mark.lpips
+def test_an_evaluation_is_linked_to_its_run_under_the_cohorts_id(cli, client, trained, store):
+    shutil.copytree(trained, "run")
+    scoring = ("eval.split=val", "eval.whole_volume=false", "sample.steps=1", "--jobs", 1)
+    cli("evaluate", "run", store, "--out", "before", *scoring)
+    cli("train", store, "--out", "run", *TRACKED, "--register", "brain")
+    cli("evaluate", "run", store, "--out", "after", *scoring, "eval.slice_stride=5")
+    version = srdbm.find_model("brain")
+    runs = {run.info.run_id: run for run in tracked_runs(client)}
+    training, cohorts = runs.pop(version.run_id), {score.cohort.id for score in version.scores}
+    assert len(cohorts) == 2 and {run.data.tags["cohort"] for run in runs.values()} == cohorts
+    tags = client.get_model_version("brain", "1").tags
+    for run in runs.values():
+        cohort, (scored,) = run.data.tags["cohort"], run.inputs.dataset_inputs
+        assert scored.dataset.digest == cohort and run.info.user_id == getpass.getuser()
+        assert run.data.tags["training_run_id"] == run.data.tags["mlflow.parentRunId"]
+        assert run.data.tags["training_run_id"] == version.run_id
+        assert any(key.startswith(f"eval.val-{cohort}-") for key in tags)
+    inputs = {each.tags[0].value: each.dataset.digest for each in training.inputs.dataset_inputs}
+    assert inputs.keys() == {"training", "validation"} and inputs["validation"] in cohorts
+    paragraph = read_json(Path("after/summary.json"))["methods"]
+    assert "1 sampling step." in paragraph and "(one in 5)" in paragraph
+    assert "12 steps on 3 scans of 3 subjects" in Path("after/report.html").read_text()

@@ -1,27 +1,24 @@
-"""The Python API of `srdbm models`: listing, ranking, promoting and exporting registered models.
+"""The Python API of `srdbm models`: finding, promoting, exporting and deleting registered models.
 
 A version is named as `NAME/3`, `NAME@ALIAS`, or `NAME` for the newest, optionally after `models:/`.
 The registry is at `MLFLOW_REGISTRY_URI`, or else `MLFLOW_TRACKING_URI`, or else in `mlflow.db` in
 the working directory.
 """
 
-import shutil
+import re
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from srdbm_dist.errors import UserError
 from srdbm_dist.metrics.definitions import get_metric
-from srdbm_dist.models.card import CARD, WEIGHTS
-from srdbm_dist.tracking.model_files import MODEL_FILES
+from srdbm_dist.tracking.model_files import check_export_folder, write_export
 from srdbm_dist.tracking.registry import client, filters
 from srdbm_dist.tracking.registry.filters import Spacing
 from srdbm_dist.tracking.registry.ranking import rank_by_cohort, sort_versions
 from srdbm_dist.tracking.registry.versions import RegisteredVersion, Score
 from srdbm_dist.tracking.tags import WEIGHTS_TAG
 from srdbm_dist.utils.console import log
-from srdbm_dist.utils.files import atomic_write, check_writable, file_digest
-from srdbm_dist.utils.partial_files import PARTIAL_PREFIX, remove_abandoned
 
 
 @dataclass(frozen=True)
@@ -134,7 +131,7 @@ def best_model(
     Versions are compared within one cohort: the same slices of the same scans, degraded alike. A
     cohort on which several versions were scored is preferred, and then a validation cohort. Scores
     on scans that a model was trained on count only with `split="train"`. A warning counts the
-    versions that could not be compared.
+    versions that could not be compared. Ranking on test subjects gives a warning too.
 
     Args:
         name: The registered model whose versions to compare. By default, all models.
@@ -178,6 +175,11 @@ def best_model(
             *(left_out, len(versions), score.cohort),
             f" --cohort ID chooses another: {others}." if others else "",
         )
+    if score.cohort.split == "test":
+        log.warning(
+            "This ranking is on test subjects. A score by which a model was chosen is too "
+            "optimistic to report, so evaluate the versions with eval.split=val, and rank on that."
+        )
     if score.sampling:
         log.warning(
             "The best version's score needs %s in `srdbm predict`.", " ".join(score.sampling)
@@ -193,7 +195,8 @@ def find_model(model: str) -> RegisteredVersion:
 
     Returns:
         The version. If its training run is in this MLflow, `settings` holds the training settings,
-        and `facts` also holds `code_version` and the training `folder`.
+        and `facts` also holds `code_version`, the training `folder`, and where they were
+        recorded, the `user`, the command (`source`) and the `hardware`.
 
     Raises:
         UserError: If there is no such version, or the registry cannot be reached.
@@ -245,11 +248,43 @@ def remove_alias(name: str, alias: str) -> RegisteredVersion:
     return client.find_version(version.uri)
 
 
+def delete_model(model: str) -> RegisteredVersion:
+    """Delete one version of a model from the registry, unless it has an alias.
+
+    The version's run folder and MLflow run keep their files. Its number is not used again, and
+    neither syncing its run nor repeating its training registers it under this name again.
+
+    Args:
+        model: The version, as `NAME/3`. It must be given by its number.
+
+    Returns:
+        The version as it was before it was deleted.
+
+    Raises:
+        UserError: If no number is given, there is no such version, it has an alias, or the registry
+            cannot be reached.
+
+    Example:
+        >>> version = delete_model("brain/3")
+    """
+    if not re.fullmatch(r"(models:/)?[^/@]+/\d+", model):
+        raise UserError(f"{model} has no version number. Write NAME/3, as in `srdbm models list`.")
+    version = client.find_version(model)
+    if version.aliases:
+        raise UserError(
+            f"{version.uri} is in use as {', '.join(version.aliases)}, so it was not deleted. "
+            f"First promote another version, or remove each alias with `srdbm models unalias`."
+        )
+    client.delete_version(version)
+    return version
+
+
 def export_model(model: str, out: Path | str) -> RegisteredVersion:
     """Download a registered model version into a folder that can be loaded without MLflow.
 
-    The folder gets the weights and the model card. Nothing is downloaded if the folder already
-    holds this version's weights and a card. An interrupted export can be repeated.
+    The folder gets the weights and the model card, which holds the training settings and names no
+    subject. Nothing is downloaded if the folder already holds this version's weights and a card. An
+    interrupted export can be repeated. For a run or a checkpoint, use `export_run`.
 
     Args:
         model: `NAME/3`, `NAME@ALIAS`, or `NAME` for the newest version.
@@ -267,23 +302,7 @@ def export_model(model: str, out: Path | str) -> RegisteredVersion:
         >>> model = load_model("brain-model")
     """
     version, out = client.find_version(model), Path(out)
-    weights, digest = out / WEIGHTS, version.facts.get(WEIGHTS_TAG)
-    has_weights = weights.is_file() and file_digest(weights) == digest
-    if has_weights and (out / CARD).is_file():
-        remove_abandoned(out)
-        return version
-    check_writable(out)
-    names = {path.name for path in out.glob("*") if not path.name.startswith(PARTIAL_PREFIX)}
-    if names and not (has_weights and names == {WEIGHTS}):
-        raise UserError(
-            f"{out} is not empty, and does not hold {version.uri}. Choose another --out."
-        )
-    with client.download_version(version) as folder:
-        if file_digest(folder / WEIGHTS) != version.facts[WEIGHTS_TAG]:
-            raise UserError(
-                f"The weights of {version.uri} in MLflow are damaged. Use its RUN folder instead."
-            )
-        for name in MODEL_FILES:  # the folder counts as a model only once both files exist
-            with atomic_write(out / name) as temporary:
-                shutil.copyfile(folder / name, temporary)
+    if not check_export_folder(out, version.facts.get(WEIGHTS_TAG), version.uri):
+        with client.download_with_settings(version) as (folder, card):
+            write_export(folder, card, out)
     return version

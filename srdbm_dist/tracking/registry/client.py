@@ -1,4 +1,4 @@
-"""Requests to the MLflow model registry: finding versions, setting aliases and downloading models.
+"""Requests to the MLflow model registry: finding, aliasing, deleting and downloading versions.
 
 Versions are fetched in bulk, so a listing takes a few requests and not one per version.
 """
@@ -18,7 +18,10 @@ from mlflow.entities import ViewType
 from mlflow.entities.model_registry import RegisteredModel
 from mlflow.exceptions import MlflowException
 
+from srdbm_dist.config.loading import load_config
 from srdbm_dist.errors import UserError
+from srdbm_dist.models.card import WEIGHTS, ModelCard
+from srdbm_dist.models.verification import verify_model
 from srdbm_dist.tracking.artifacts import (
     FOLDER,
     MODEL_ARTEFACT,
@@ -26,19 +29,23 @@ from srdbm_dist.tracking.artifacts import (
     list_artifact_names,
 )
 from srdbm_dist.tracking.client import (
+    SOURCE_TAG,
+    USER_TAG,
     connect,
     explain_mlflow_errors,
     fetch_all_pages,
     search_all_runs,
 )
-from srdbm_dist.tracking.model_files import MODEL_FILES
+from srdbm_dist.tracking.model_files import MODEL_FILES, add_training_record
 from srdbm_dist.tracking.registry.versions import (
     Params,
     RegisteredVersion,
     parse_version,
     run_ids_for_missing_tags,
 )
-from srdbm_dist.tracking.tags import FOLDER_TAG, WEIGHTS_TAG
+from srdbm_dist.tracking.tags import DELETED_PREFIX, FOLDER_TAG, RUN_TAG, WEIGHTS_TAG
+from srdbm_dist.tracking.uris import sqlite_file, uris_by_variable
+from srdbm_dist.utils.files import file_digest
 
 PAGE = 1000  # results per request
 _RUNS_PER_REQUEST = 100  # their ids go into one filter, whose length MLflow limits
@@ -136,14 +143,32 @@ def find_version(reference: str) -> RegisteredVersion:
     )
 
 
+def names_registered_model(reference: str) -> bool:
+    """Return whether a text has the form of a version, and the registry has a model of its name.
+
+    Raises:
+        UserError: If the registry exists, but cannot be reached.
+    """
+    parsed = _REFERENCE.fullmatch(reference)
+    databases = filter(None, map(sqlite_file, uris_by_variable().values()))
+    if parsed is None or not all(database.exists() for database in databases):
+        return False
+    cure = f"Check MLFLOW_TRACKING_URI. If you mean the folder, write ./{reference}."
+    with explain_mlflow_errors(UserError, cure):
+        models = _registered_models(connect(create=False), None)
+    return parsed["name"] in {model.name for model in models}
+
+
 def add_run_details(version: RegisteredVersion) -> RegisteredVersion:
-    """Return a model version with the settings, code version and folder of its training run added.
+    """Return a model version with the settings and the origin of its training run added.
 
     The version is returned unchanged if the run cannot be fetched, as when it is in another MLflow.
     """
     with _explain_registry_errors(), suppress(MlflowException):
         run = connect().get_run(version.run_id or "").data
-        tags = {key: run.tags[key] for key in ("code_version", FOLDER_TAG) if key in run.tags}
+        names = {key: key for key in ("code_version", FOLDER_TAG, "hardware")}
+        names |= {USER_TAG: "user", SOURCE_TAG: "source"}
+        tags = {name: run.tags[key] for key, name in names.items() if key in run.tags}
         settings = {key: _parse_param(text) for key, text in sorted(run.params.items())}
         return replace(version, facts=version.facts | tags, settings=settings)
     return version
@@ -175,6 +200,42 @@ def delete_alias(name: str, alias: str) -> None:
     """Delete an alias of a registered model from the registry."""
     with _explain_registry_errors():
         connect().delete_registered_model_alias(name, alias)
+
+
+def delete_version(version: RegisteredVersion) -> None:
+    """Delete a version from the registry, and note there that its run is not to bring it back."""
+    with _explain_registry_errors():
+        client, number = connect(), str(version.number)
+        if run_id := version.facts.get(RUN_TAG):  # first, in case this process is killed
+            client.set_registered_model_tag(version.name, DELETED_PREFIX + run_id, number)
+        client.delete_model_version(version.name, number)
+
+
+@contextmanager
+def download_with_settings(version: RegisteredVersion) -> Iterator[tuple[Path, ModelCard]]:
+    """Download and verify a registered version, and look for its training settings, as a context.
+
+    Yields:
+        The temporary folder, and the card. If an earlier version of srdbm wrote the card, it is
+        given the settings from the `config.yaml` of the MLflow run, if that file is there.
+
+    Raises:
+        UserError: If the version's files cannot be fetched, or are damaged.
+    """
+    with download_version(version) as folder:
+        if file_digest(folder / WEIGHTS) != version.facts[WEIGHTS_TAG]:
+            raise UserError(
+                f"The weights of {version.uri} in MLflow are damaged. Use its RUN folder instead."
+            )
+        card = verify_model(folder)
+        if not card.training:
+            with _explain_registry_errors():
+                client = connect()
+                files = artifact_repository(client, client.get_run(version.run_id or ""))
+                if "config.yaml" in list_artifact_names(files):
+                    config = load_config(files.download_artifacts("config.yaml", str(folder)))
+                    card = add_training_record(card, config, {})
+        yield folder, card
 
 
 @contextmanager
