@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING, Annotated, TypeVar
 from typer import Argument, Option
 
 from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
+from srdbm_dist.config.loading import ModelSource
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.unused_keys import is_read_by_stages
 from srdbm_dist.errors import UserError
+from srdbm_dist.training.repeating import resolve_source
 from srdbm_dist.utils.console import log, warn
 
 if TYPE_CHECKING:
@@ -63,8 +65,10 @@ Preset = Annotated[
         "--config",
         "-c",
         help="The settings: the name of a preset (a ready-made set, such as fast, bridge or "
-        "tiny) or a YAML file. Default: fast when preparing or training, and none when "
+        "tiny), a YAML file, or a model whose training settings to take (a run, an exported "
+        "model or models:/NAME/3). Default: fast when preparing or training, and none when "
         "starting from a trained model.",
+        callback=resolve_source,
     ),
 ]
 On = Annotated[
@@ -144,13 +148,15 @@ def load_command_config(
     a trained model have no default preset.
 
     Args:
-        preset: The preset name or YAML file given to `-c`, if any.
+        preset: The preset name, YAML file or model given to `-c`, if any.
         overrides: The `key=value` arguments.
         *stages: The stages that the command runs, such as "train". An override that none of these
             stages reads gets a warning.
         parent: The model to fine-tune, whose settings the config inherits.
     """
     default = DEFAULT_PRESET if {"prepare", "train"} & set(stages) else None
+    if isinstance(preset, ModelSource) and "train" not in stages:
+        preset.caveats.clear()  # they are all about training
     if parent:
         config = parent.config(preset, overrides or ())
     else:

@@ -1,12 +1,16 @@
 """Building of the config for fine-tuning, from a trained model's settings and a suitable preset."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from srdbm_dist.config.loading import (
+    DEFAULT_PRESET,
     RECIPE,
     ConfigLayer,
+    build_config,
+    format_override,
     load_config,
     merge_layers,
     parse_overrides,
@@ -16,6 +20,7 @@ from srdbm_dist.config.loading import (
 from srdbm_dist.config.method_specs import ModelSettings, get_method_spec
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import UserError
 from srdbm_dist.utils.console import log
 
 # The sections that a fine-tuned model inherits from the model that it starts from.
@@ -70,7 +75,7 @@ def build_fine_tuning_config(
         if value != defaults[key] and method.reads(key)
     }
     presets = [layer for layer in layers if layer.is_preset]
-    if presets and get_method_spec(load_config(source)) is method:
+    if presets and get_method_spec(build_config(source)) is method:
         recipe, presets = [], _drop_keys(presets, lambda key: key.startswith(_ARCHITECTURE_KEYS))
     else:
         nearest = _nearest_preset(model)
@@ -87,6 +92,31 @@ def build_fine_tuning_config(
     user_layers = [layer for layer in layers if not layer.is_preset]
     inherited = ConfigLayer(label, non_default)
     return merge_layers([*recipe, inherited, *presets, *user_layers, parse_overrides(overrides)])
+
+
+def describe_changes(
+    config: Config, source: str | Path | None, overrides: Sequence[str]
+) -> list[str]:
+    """List the settings of a fine-tuning that the same command would not have without `--init`.
+
+    Args:
+        config: The settings that `build_fine_tuning_config` returned.
+        source: The user's preset or YAML file, if any.
+        overrides: The user's `key=value` overrides.
+
+    Returns:
+        A line for each changed key that the method reads, with both values.
+    """
+    plain, given = Config(), parse_overrides(overrides).settings
+    for words in ((), overrides):
+        with suppress(UserError):  # the user's keys may be valid only with the model's
+            plain = build_config(source or DEFAULT_PRESET, words)
+    before, method = plain.flat(), get_method_spec(config)
+    return [
+        f"{format_override(key, value)} (was {format_override(key, before[key]).partition('=')[2]})"
+        for key, value in config.flat().items()
+        if value != before[key] and method.reads(key) and key not in given
+    ]
 
 
 def _drop_keys(layers: list[ConfigLayer], is_dropped: Callable[[str], object]) -> list[ConfigLayer]:

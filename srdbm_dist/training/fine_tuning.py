@@ -5,11 +5,16 @@ A run is a training folder. The model that it starts from is called its parent.
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Self
 
-from srdbm_dist.config.fine_tuning import architecture_settings, build_fine_tuning_config
+from srdbm_dist.config.fine_tuning import (
+    architecture_settings,
+    build_fine_tuning_config,
+    describe_changes,
+)
+from srdbm_dist.config.loading import DEFAULT_PRESET, ModelSource
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.resume_keys import describe_differences
@@ -20,6 +25,8 @@ from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.models.card import ModelCard, ParentReference
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.training.repeating import resolve_source
+from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import atomic_write
 
 
@@ -29,13 +36,15 @@ class ParentModel:
 
     Attributes:
         folder: The folder that holds the model's weights and model card.
-        label: The model's name in messages and in the new model's card.
+        label: The model's name in messages and in the new run's `run.json`.
         card: The model card, with the model's settings and training history.
     """
 
     folder: Path
     label: str
     card: ModelCard
+    # The changes that have been logged, since a sweep builds settings for each of its trials.
+    _logged: set[str] = field(default_factory=set, compare=False, repr=False)
 
     @property
     def reference(self) -> ParentReference:
@@ -44,6 +53,8 @@ class ParentModel:
 
     def config(self, source: str | Path | None, overrides: Iterable[str]) -> Config:
         """Build settings for fine-tuning that inherit this model's method, network and sampling.
+
+        The settings that differ from those of the same command without `--init` are logged.
 
         Args:
             source: A preset name or a YAML file, or None for the training settings of the preset
@@ -56,9 +67,16 @@ class ParentModel:
         inherited = self.card.model_dump(mode="json", include={"method", "network", "sample"})
         if acquisition := self.card.domain.acquisition:
             inherited["acquisition"] = acquisition.model_dump(mode="json")
-        return build_fine_tuning_config(
-            self.card, self.label, flatten(inherited), source, overrides
-        )
+        words = list(overrides)
+        config = build_fine_tuning_config(self.card, self.label, flatten(inherited), source, words)
+        if isinstance(source, ModelSource):
+            source.warn_of_caveats(config, self.card.weights_sha256)
+        changes = describe_changes(config, source, words)
+        if new := [line for line in changes if line not in self._logged]:
+            self._logged.update(new)
+            plain = source or DEFAULT_PRESET
+            log.info("--init %s changed these settings of %s:%s", self.label, plain, bullets(new))
+        return config
 
     def check(self, config: Config) -> None:
         """Raise an error if this model's weights cannot be fine-tuned with the given settings.
@@ -180,8 +198,8 @@ def tuning_config(
     Args:
         model: The model to fine-tune: `"builtin"`, a run or model folder, or a registry URI such
             as `"models:/NAME/3"`.
-        source: A preset name or a YAML file. Without a preset for the model's method, the training
-            settings are those of the preset that is nearest to the model.
+        source: A preset name, a YAML file, or a model whose training settings to take. Without
+            one for the model's method, the training settings are those of the nearest preset.
         overrides: Settings as `key=value`, which are applied last.
 
     Returns:
@@ -199,4 +217,4 @@ def tuning_config(
     """
     with locate_parent(model) as parent:
         assert parent
-        return parent.config(source, overrides)
+        return parent.config(resolve_source(source), overrides)

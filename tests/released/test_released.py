@@ -15,6 +15,7 @@ from safetensors.numpy import load_file
 
 import srdbm_dist as srdbm
 from srdbm_dist.errors import UserError
+from srdbm_dist.training.repeating import training_config
 from tests.released import recording
 from tests.released.recording import EXACT
 from tests.support import checkpoints_of, metrics_of, read_csv, read_json, rewind, weights_of
@@ -190,6 +191,22 @@ def test_a_registered_model_is_found_and_predicts(cli, client, released, tmp_pat
         cli("sync", folder)
     assert (len(client.search_model_versions()), len(client.search_runs(["1"]))) == counts
     assert srdbm.best_model("brain", spacing=1).score.cohort.id == released_cohort
+    version = srdbm.find_model("brain")
+    assert len(version.scores) == 1 and version.description.startswith("3D regression")
+
+
+@pytest.mark.integration
+def test_a_run_and_a_registered_model_give_their_settings(cli, client, released, tmp_path):
+    recording.load_registry(tmp_path)
+    expected = srdbm.load_config("runs/slab/config.yaml")
+    cli("models", "export", "brain@champion", "--out", "from-registry")
+    cli("models", "export", "runs/slab", "--out", "from-run")
+    for model in ("models:/brain@champion", "runs/slab", "from-registry", "from-run"):
+        config = training_config(model)
+        assert (config.network, config.data) == (expected.network, expected.data)
+        assert (config.train.steps, config.train.lr) == (6, expected.train.lr)
+    shutil.copytree("runs/slab/model", "old-export")
+    assert "unknown" in cli("train", "store", "--out", "new", "-c", "old-export", code=2)
 
 
 def assert_same_tables(ours, theirs):

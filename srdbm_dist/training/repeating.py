@@ -1,0 +1,149 @@
+"""Taking the settings of a training from a model (`-c MODEL`), in order to repeat that training.
+
+The command line imports this module as it starts, so the modules that find a model are imported
+only when one is named.
+"""
+
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from srdbm_dist.config.loading import Caveat, ModelSource, load_config, preset_names
+from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.repeating import model_layer
+from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import UserError
+
+if TYPE_CHECKING:
+    from srdbm_dist.models.card import ModelCard, ParentReference
+    from srdbm_dist.models.training_record import TrainingRecord
+
+
+def training_config(model: str | Path, overrides: Iterable[str] = ()) -> Config:
+    """Return the settings with which a model was trained, in order to repeat its training.
+
+    This is `-c MODEL` of the command line. Paths, and the settings that belong to the earlier
+    machine, such as `train.device`, have their defaults. A warning says so if the settings alone do
+    not repeat the model, as when it was fine-tuned or finished early.
+
+    Args:
+        model: A registry URI such as `"models:/NAME/3"`, the folder of a run or of an exported
+            model, or a checkpoint such as `"run@best"`. A run need not have finished.
+        overrides: Settings as `key=value`, which are applied last.
+
+    Returns:
+        The complete settings, to pass to `train_model` or `prepare_store`.
+
+    Raises:
+        UserError: If the model is not found, is damaged or does not record its settings, or if an
+            override is unknown or invalid.
+
+    Example:
+        >>> run = train_model("study/store", "again", training_config("models:/brain@champion"))
+    """
+    return load_config(read_model_source(model), overrides)
+
+
+def resolve_source(source: str | Path | None) -> str | Path | None:
+    """Read a model's settings if a value of `-c` names a model, or else return the value as it is.
+
+    A preset or a file takes precedence over a model of the same name.
+    """
+    if source is None or isinstance(source, ModelSource) or str(source) in preset_names():
+        return source
+    text, path = str(source), Path(source).expanduser()
+    run, at, _ = str(path).rpartition("@")
+    is_folder = path.is_dir() or bool(at and run and Path(run).is_dir())
+    is_model = text.startswith("models:/") or text == "builtin" or is_folder
+    return read_model_source(source) if text and is_model and not path.is_file() else source
+
+
+def read_model_source(model: str | Path) -> ModelSource:
+    """Read the training settings of a model or an unfinished run, as a source for `load_config`.
+
+    Raises:
+        UserError: If the model is not found, is damaged, or does not record its settings.
+    """
+    from srdbm_dist.models.card import ParentReference
+    from srdbm_dist.tracking.model_files import build_training_record
+    from srdbm_dist.tracking.run_folder import RunFolder
+
+    name, path = str(model), Path(model).expanduser()
+    runs = (RunFolder(folder) for folder in (path, path / "run"))
+    run = next((run for run in runs if (run.path / "config.yaml").exists() and run.exists), None)
+    if run and not run.is_complete:
+        config, metadata = run.config(), run.read_metadata()
+        record, steps = build_training_record(config, metadata), None
+        parent = ParentReference(**metadata["parent"]) if metadata.get("parent") else None
+        uses_vgg19 = bool(config.method.vgg19)
+    else:
+        card = _read_card(name if name.startswith("models:/") else str(path))
+        if not card.training:
+            recipes = get_method_spec(card).recipes
+            preset = recipes.get("small") or recipes.get("published") or "PRESET"
+            raise UserError(
+                f"The training settings of {name} are unknown, because the version of srdbm that "
+                "wrote it did not keep them in the model. Give -c the model's run or its "
+                f"registered version, or start from a preset, as with -c {preset}."
+            )
+        record, steps, parent = card.training, card.steps_trained, card.parent
+        uses_vgg19 = bool(card.method.vgg19)
+    caveats = [*_missing_inputs(record, parent, uses_vgg19), *_other_courses(record, steps)]
+    return ModelSource(name, model_layer(name, record.settings), caveats)
+
+
+def _read_card(model: str) -> "ModelCard":
+    """Read a model's card, with the training settings wherever they can be found."""
+    if model.startswith("models:/"):
+        from srdbm_dist.tracking.registry.client import download_with_settings, find_version
+
+        with download_with_settings(find_version(model)) as (_, card):
+            return card
+
+    from srdbm_dist.inference.export import read_card_with_settings
+    from srdbm_dist.inference.loading import locate_model
+
+    with locate_model(model) as (folder, _):
+        if isinstance(folder, str):
+            raise UserError(f"{folder} is not trained, so it has no settings. Give a RUN folder.")
+        return read_card_with_settings(folder)
+
+
+def _missing_inputs(
+    record: "TrainingRecord", parent: "ParentReference | None", uses_vgg19: bool
+) -> Iterator[Caveat]:
+    """Yield a caveat for each file of weights that the training read, and the user must give."""
+    if parent:
+        yield Caveat(
+            f"It was fine-tuned from {parent.label}. Give that model to --init.",
+            lambda _, init: init == parent.weights_sha256,
+        )
+    if stage := record.first_stage:
+        which = f" (weights {stage.weights_sha256[:12]})" if stage.weights_sha256 else ""
+        yield Caveat(
+            f"It was built on a trained first stage{which}. Set train.first_stage to its folder.",
+            lambda config, _: bool(config.train.first_stage),
+        )
+    if uses_vgg19:
+        yield Caveat(
+            "Its feature loss used VGG19. Set method.vgg19 to the file of those weights.",
+            lambda config, _: bool(config.method.vgg19),
+        )
+
+
+def _other_courses(record: "TrainingRecord", steps_trained: int | None) -> Iterator[Caveat]:
+    """Yield a caveat for each way in which a run took a course that its settings do not fix."""
+    settings = record.settings
+    if settings.get("train.minutes"):
+        yield Caveat("With train.minutes, its length and learning rate depended on the clock.")
+    if record.left_schedule:
+        yield Caveat("It was extended, with other learning rates than a run of this length has.")
+    if steps_trained is not None and record.is_checkpoint(steps_trained):
+        step = record.own_steps(steps_trained)
+        yield Caveat(f"It is the checkpoint of step {step}, and the settings train the whole run.")
+    elif (ending := record.ending) and ending.reason == "finish":
+        yield Caveat(f"`srdbm finish` ended it at step {ending.step}, before its planned length.")
+    elif ending and ending.model_step:
+        is_earlier = ending.model_step < ending.step
+        if is_earlier and settings.get("train.final_model") != "best":
+            yield Caveat(f"`srdbm finish` chose the weights of step {ending.model_step} for it.")
