@@ -81,6 +81,14 @@ def prepare(
     jobs: options.Jobs = None,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
+    add: Annotated[
+        bool,
+        Option(
+            "--add",
+            help="Add the scans in INPUT to the existing store, with that store's settings. INPUT "
+            "need not hold the stored scans.",
+        ),
+    ] = False,
     manifest: Annotated[
         Path | None,
         Option(
@@ -114,8 +122,9 @@ def prepare(
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
-    stage = plan_preparation(plan_store(source, out, config), placement, jobs)
-    if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage], config)):
+    plan = plan_store(source, out, config, add=add)
+    stage = plan_preparation(plan, placement, jobs)
+    if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage], plan.config)):
         print(f"Report: {out / 'report.html'}")
 
 

@@ -27,7 +27,9 @@ from srdbm_dist.utils.files import remove_partials
 from srdbm_dist.version import code_version
 
 
-def prepare_store(source: Path | str, out: Path | str, config: Config | None = None) -> Path:
+def prepare_store(
+    source: Path | str, out: Path | str, config: Config | None = None, *, add: bool = False
+) -> Path:
     """Turn a folder of scans or a manifest into a store, the data set that training reads.
 
     Every new scan is checked before anything is written, and the work runs in this process. Calling
@@ -38,6 +40,8 @@ def prepare_store(source: Path | str, out: Path | str, config: Config | None = N
         out: The store's folder, which is created if necessary.
         config: The settings, from `load_config`. The `input.*` keys select the scans, and the
             `data.*` keys set the degradation and the split. None means the default settings.
+        add: Whether to add the scans to an existing store, with that store's `data.*` settings.
+            `source` then need not hold the stored scans, and none of them is replaced.
 
     Returns:
         The absolute path of the finished store.
@@ -51,7 +55,7 @@ def prepare_store(source: Path | str, out: Path | str, config: Config | None = N
         >>> config = load_config("fast", ["input.suffix=T1w"])
         >>> store = prepare_store("scans", "study/store", config)
     """
-    plan = plan_store(Path(source), Path(out), config or load_config())
+    plan = plan_store(Path(source), Path(out), config or load_config(), add=add)
     if plan.is_complete:
         plan.recheck()
         return plan.out
@@ -145,7 +149,7 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
 
 
 def finalise_store(plan: StorePlan) -> None:
-    """Finish a store by writing its shard index, its report and, last, its table of contents.
+    """Finish a store by writing its report, its shard index and, last, its table of contents.
 
     Args:
         plan: The plan of the store, all of whose scans have been written.
@@ -174,8 +178,9 @@ def finalise_store(plan: StorePlan) -> None:
     )
     store = Store(plan.out, contents)
     remove_partials(plan.out, plan.out / SHARDS, plan.out / VOLUMES)
-    write_index(plan.out, store.scans("train"))
     write_store_report(store, plan.remarks)
+    # Last, because readers are slow while the index is newer than the table of contents.
+    write_index(plan.out, store.scans("train"))
     store.write_contents()
     counts = ", ".join(f"{len(names)} {split}" for split, names in subjects.items())
     log.info(

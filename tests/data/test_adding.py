@@ -1,0 +1,97 @@
+"""`srdbm prepare --add` takes only the new scans, and the store's own settings."""
+
+import shutil
+
+import pytest
+
+from srdbm_dist import load_config, prepare_store
+from srdbm_dist.data.preparation import prepare as preparation
+from srdbm_dist.errors import UserError
+from tests.support import MICRO, make_cohort, phantom, read_json, save, write_manifest
+
+COLUMNS = ("subject", "session", "path", "split")
+
+
+@pytest.fixture
+def growing(store, tmp_path):
+    """A copy of the shared store, which has data.trim_slices=2."""
+    return shutil.copytree(store, tmp_path / "store")
+
+
+def listing(folder, *rows):
+    """Write a manifest of (subject, session, voxels, split) rows, with their scans."""
+    listed = [
+        (subject, session, save(folder / f"new{n}.nii", voxels).name, split)
+        for n, (subject, session, voxels, split) in enumerate(rows)
+    ]
+    return write_manifest(folder / "new.csv", listed, COLUMNS)
+
+
+def splits_of(store):
+    """Return the split of each scan, by id."""
+    return {scan["id"]: scan["split"] for scan in read_json(store / "store.json")["scans"]}
+
+
+def test_a_repeated_addition_gives_the_store_of_all_scans(growing, tmp_path, monkeypatch, cli):
+    whole = make_cohort(
+        tmp_path, ["train", "train", "train", "val", "test", "test", "train", "val"]
+    )
+    expected = prepare_store(whole, "whole", load_config(MICRO))
+    new = write_manifest(
+        tmp_path / "new.csv", [("s6", "s6.nii.gz", "train"), ("s7", "s7.nii.gz", "val")]
+    )
+    with monkeypatch.context() as patch:
+        patch.setattr(preparation, "write_pair", lambda *_: 1 / 0)
+        with pytest.raises(ZeroDivisionError):
+            prepare_store(new, growing, add=True)
+    assert "complete" not in cli("status", growing)
+    cli("prepare", new, "--out", growing, "--add", "--jobs", 1)
+    for name in ("store.json", "shards/index.npy", "shards/s6.tar"):
+        assert (growing / name).read_bytes() == (expected / name).read_bytes(), name
+    assert "is complete" in cli("prepare", new, "--out", growing, "--add")
+
+
+def test_the_first_input_still_repairs_a_store_that_has_grown(growing, manifest, tmp_path):
+    new = listing(tmp_path, ("x", "", phantom(20), "train"))
+    prepare_store(new, growing, add=True)
+    (growing / "shards" / "s0.tar").unlink()
+    with pytest.raises(UserError, match="lacks the files of s0"):
+        prepare_store(new, growing, add=True)
+    prepare_store(manifest, growing, load_config(MICRO))
+    assert (growing / "shards" / "s0.tar").exists()
+    assert "x" in splits_of(growing)
+
+
+def test_known_people_keep_their_splits(growing, tmp_path, caplog):
+    before = splits_of(growing)
+    rows = [("s4", "2", phantom(20), ""), ("s3", "2", phantom(21), "")]
+    prepare_store(listing(tmp_path, *rows, ("x", "", 1.1 * phantom(5), "train")), growing, add=True)
+    assert splits_of(growing) == before | {"s4_2": "test", "s3_2": "val", "x": "train"}
+    assert "look like one head" in caplog.text
+
+
+def test_a_folder_with_nearly_a_stored_id_is_asked_about(growing, tmp_path):
+    save(tmp_path / "new" / "s-04.nii", phantom(20))
+    with pytest.raises(UserError, match="s-04 and s4"):
+        prepare_store("new", growing, add=True)
+    prepare_store("new", growing, load_config(None, ["input.endings=visits"]), add=True)
+    assert splits_of(growing)["s4_s-04"] == "test"
+
+
+@pytest.mark.parametrize(
+    ("row", "words", "named"),
+    [
+        (("x", "", 4, "train"), (), "identical scan in two splits"),
+        (("s4", "2", 20, "train"), (), "cannot move"),
+        (("s0", "", 20, ""), (), "another scan as s0"),
+        (("x", "", 20, ""), ("data.trim_slices=3",), "data.trim_slices"),
+        (("x", "", 20, ""), ("data.split=1,1,1",), "data.split"),
+        (("x", "", 20, ""), ("seed=9",), "seed"),
+        (("x", "", 20, ""), ("--out", "nowhere"), "holds no store"),
+    ],
+)
+def test_a_refused_addition_changes_nothing(growing, tmp_path, cli, row, words, named):
+    before = {path: path.stat().st_mtime_ns for path in growing.rglob("*")}
+    new = listing(tmp_path, (*row[:2], phantom(row[2]), row[3]))
+    assert named in cli("prepare", new, "--out", growing, "--add", *words, code=2)
+    assert before == {path: path.stat().st_mtime_ns for path in growing.rglob("*")}
