@@ -16,8 +16,10 @@ from srdbm_dist.config.resume_keys import (
     settings_that_affect_results,
 )
 from srdbm_dist.config.schema import Config, effective_sampling
+from srdbm_dist.config.sections import Split
 from srdbm_dist.config.unused_keys import unread_key_warnings
 from srdbm_dist.data.store.contents import ScanRecord, Store
+from srdbm_dist.data.store.growth import find_earlier_state, find_recorded_state
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.example_slices import EXAMPLES
 from srdbm_dist.evaluation.orthogonal_planes import coprime_stride
@@ -42,6 +44,8 @@ class EvaluationRequest:
         store: The folder of the prepared data set.
         out: The folder for the results.
         config: The settings.
+        planned_scans: The fingerprints of the splits that must be as they were at planning, however
+            the store grows. Evaluations that will be compared with each other need this.
     """
 
     model: Path | str
@@ -49,6 +53,7 @@ class EvaluationRequest:
     store: Path
     out: Path
     config: Config
+    planned_scans: dict[Split, str] | None = None
 
     @property
     def is_complete(self) -> bool:
@@ -63,17 +68,34 @@ class EvaluationRequest:
         """Open the store to evaluate on, with subjects split by the right cross-validation fold.
 
         That is the fold in the settings, or else the model's fold if the model was trained on this
-        store. The test split is the same in every fold.
+        store. The test split is the same in every fold. If the store has grown, an unfinished
+        evaluation keeps the scans that it started with.
+
+        Raises:
+            UserError: If the scans that the evaluation was planned for have been changed.
         """
-        store, fold = Store.open(self.store), self.config.own_fold
-        if self.config.eval.split == "test":
-            return store
-        if (
-            fold is None
-            and (card := self.read_card())
-            and card.store_fingerprint == store.fingerprint()
-        ):
-            fold = card.fold
+        store, split = Store.open(self.store), self.config.eval.split
+        if self.planned_scans:
+            if not (planned := find_recorded_state(store, self.planned_scans)):
+                raise UserError(
+                    f"The training or validation scans of {self.store} have changed since this job "
+                    "was planned. Restore them and run the command again, or choose another --out."
+                )
+            store = planned
+        fold = None if split == "test" else self.config.own_fold
+        card = None if split == "test" else self.read_card()
+        if card and card.fold and fold in (None, card.fold):
+            # Dividing a grown store anew would put the model's training subjects into val.
+            trained_on = find_earlier_state(
+                store, lambda state: state.fingerprint() == card.store_fingerprint
+            )
+            if trained_on:
+                return trained_on.in_fold(card.fold)
+        if not self.is_complete and (started_on := self._recorded_settings().get("scans")):
+            earlier = find_earlier_state(
+                store, lambda state: state.in_fold(fold).fingerprint(split) == started_on
+            )
+            store = earlier or store
         return store.in_fold(fold)
 
     def scans(self, store: Store) -> list[ScanRecord]:
@@ -163,7 +185,7 @@ class EvaluationRequest:
         return []
 
     def warnings(self, method: MethodSpec, store: Store) -> list[str]:
-        """Return warnings about ignored settings and a biased slice stride.
+        """Return warnings about ignored settings, scans that are left out, and a biased stride.
 
         These can be known before any job starts.
         """
@@ -172,7 +194,20 @@ class EvaluationRequest:
             for text in store.conflicting_settings(self.config)
         ]
         unused += unread_key_warnings(self.config, method, "sample")
-        return unused + self.stride_warnings(store)
+        return unused + self._left_out_warnings(store) + self.stride_warnings(store)
+
+    def _left_out_warnings(self, store: Store) -> list[str]:
+        """Return a warning if the store has gained scans in the split, which will not be scored."""
+        if not Store.is_finished(self.store):
+            return []
+        split, known = self.config.eval.split, {scan.id for scan in store.contents.scans}
+        if count := sum(scan.id not in known for scan in Store.open(self.store).scans(split)):
+            reason = f"its model's {store.fold}" if store.fold else "the scans that it started with"
+            return [
+                f"{self.out} keeps {reason}, and leaves out {count} {split} scans that "
+                f"{self.store} has gained."
+            ]
+        return []
 
     def check(self, settings: dict[str, Any]) -> None:
         """Check that the output folder holds no other results that would be overwritten.
@@ -210,6 +245,10 @@ class EvaluationRequest:
         self.check(settings)
         if not settings.keys() <= self._recorded_settings().keys():
             write_json(self.out / MARKER, self._recorded_settings() | settings)
+
+    def keep_scans(self, fingerprint: str) -> None:
+        """Record which scans to score, by their split's fingerprint, unless that has been done."""
+        write_json(self.out / MARKER, {"scans": fingerprint} | self._recorded_settings())
 
     def _recorded_settings(self) -> dict[str, Any]:
         """Return the settings recorded in the output folder, which are empty for a new folder."""

@@ -7,6 +7,7 @@ a search for each method's learning rate, and the comparison itself.
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 
 from srdbm_dist.config import Config, load_config, preset_names
@@ -16,12 +17,14 @@ from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import effective_sampling
 from srdbm_dist.config.unused_keys import is_read_by_stages
-from srdbm_dist.data.preparation.jobs import plan_preparation, require_unchanged_store
+from srdbm_dist.data.preparation.jobs import plan_preparation
 from srdbm_dist.data.preparation.planning import plan_store
 from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.growth import find_recorded_state, split_fingerprints
 from srdbm_dist.evaluation.comparison.jobs import plan_comparison
 from srdbm_dist.evaluation.comparison.request import ComparisonRequest
 from srdbm_dist.evaluation.jobs import plan_evaluation, plan_evaluation_after_training
+from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.experiments.campaign_folder import CAMPAIGN_MARKER, SEARCH_FOLDER
 from srdbm_dist.experiments.learning_rate_search import (
     LearningRateTrial,
@@ -37,7 +40,7 @@ from srdbm_dist.jobs.workflow import Stage, Workflow
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.checks import check_trainable
 from srdbm_dist.training.jobs import plan_training
-from srdbm_dist.utils.files import write_json
+from srdbm_dist.utils.files import read_json, write_json
 
 
 @dataclass(frozen=True)
@@ -128,11 +131,11 @@ class Campaign:
     def plan_search(self) -> Workflow:
         """Plan the sweep that trains every method at each of the learning rates to be tried."""
         searched = {trial.method: self.configs[trial.method] for trial in self.trials}
-        check_searchable(Store.open(self.store), searched)
+        check_searchable(self._opened_store, searched)
         trials = [
             plan_training_trial(
                 {"method": trial.method, "train.lr": trial.lr},
-                self.store,
+                self._opened_store,
                 trial.run,
                 self._training_config(trial),
                 self._training_placement(trial),
@@ -174,15 +177,23 @@ class Campaign:
             write_first_files=self._write_marker,
         )
 
+    @cached_property
+    def _opened_store(self) -> Store:
+        """The prepared store, with the training and validation scans that the campaign began on."""
+        store, marker = Store.open(self.store), self.out / CAMPAIGN_MARKER
+        started_on = read_json(marker).get("scans", {}) if marker.exists() else {}
+        return find_recorded_state(store, started_on) or store
+
     def _write_marker(self) -> None:
         """Mark the folder as a campaign's, so that `status` and `cancel` find its stages."""
-        write_json(self.out / CAMPAIGN_MARKER, {"methods": list(self.options.methods)})
+        methods, scans = list(self.options.methods), split_fingerprints(self._opened_store)
+        write_json(self.out / CAMPAIGN_MARKER, {"methods": methods, "scans": scans})
 
     def _plan_training(self, trial: LearningRateTrial) -> Stage:
         """Plan the stage that trains one method at one learning rate."""
         config, placement = self._training_config(trial), self._training_placement(trial)
-        stage = plan_training(self.store, trial.run, config, placement, Path(trial.method).stem)
-        return require_unchanged_store(stage, Store.open(self.store))
+        name = Path(trial.method).stem
+        return plan_training(self._opened_store, trial.run, config, placement, name)
 
     def _plan_evaluation(
         self, name: str, training: Stage | None, folder: Path, config: Config
@@ -194,11 +205,19 @@ class Campaign:
             stage = plan_evaluation_after_training(
                 run, training.config, store, folder, config, self.placement, tasks
             )
-            return replace(stage, needs=[training.out])
+            request = EvaluationRequest(run.model, name, self.store, folder, config)
+
+            def claim() -> None:
+                stage.claim()
+                # All methods are scored on today's scans, however long each one trains.
+                scans = store.in_fold(config.own_fold).fingerprint(config.eval.split)
+                request.keep_scans(scans)
+
+            return replace(stage, claim=claim, needs=[training.out])
         model = str(training.out) if training else name
         # Neither a run nor an interpolation is a temporary download, so the stage stays valid.
-        with plan_evaluation(model, self.store, folder, config, self.placement, tasks) as stage:
-            return stage
+        with plan_evaluation(model, self.store, folder, config, self.placement, tasks) as ready:
+            return ready
 
     def _evaluations(self, name: str) -> Iterator[tuple[str, Path, Config]]:
         """Yield the label, folder and settings of each evaluation of one method."""

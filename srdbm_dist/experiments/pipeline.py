@@ -1,5 +1,6 @@
 """`srdbm pipeline`: the stages that take a folder of scans to a trained and evaluated model."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS, family_of
@@ -57,10 +58,7 @@ def plan_pipeline(
     if plan.is_complete:
         training = plan_training(store, run.path, config, placement, register)
     elif run.exists and "training_fingerprint" in run.read_metadata() and plan.changed:
-        raise UserError(
-            f"The input has changed since {run.path} was started. Choose another --out, or add the "
-            f"scans with `srdbm prepare INPUT --out {store}` and train into a new folder."
-        )
+        training = _continue_on_changed_input(training, run, plan)
     _count_scans(plan, "train")
     if (config.folds or 0) > len({e.subject for e in plan.entries if e.split != "test"}):
         raise UserError(f"There are too few subjects for folds={config.folds}. Use fewer.")
@@ -68,6 +66,27 @@ def plan_pipeline(
     scoring = _plan_scoring(request, plan, placement, tasks, has_model=run.is_complete)
     stages = [plan_preparation(plan, placement, tasks), training, scoring]
     return Workflow.in_sequence(out, stages, config)
+
+
+def _continue_on_changed_input(training: Stage, run: RunFolder, plan: StorePlan) -> Stage:
+    """Let an unfinished run go on with its own scans, if the input has only gained scans.
+
+    Raises:
+        UserError: A stored scan has changed, or the run is finished, so that the new scans would
+            have no effect on the model.
+    """
+    if run.is_complete or not plan.only_adds_scans():
+        raise UserError(
+            f"The input has changed since {run.path} was started. Choose another --out, or add the "
+            f"scans with `srdbm prepare INPUT --out {plan.out}` and train into a new folder."
+        )
+    if not (count := sum(entry.split != "test" for entry in plan.changed)):
+        return training
+    warning = (
+        f"{run.path} keeps the scans that it started with, and leaves out {count} that are being "
+        f"added to {plan.out}. To use them, train into a new folder."
+    )
+    return replace(training, warnings=[*training.warnings, warning])
 
 
 def _count_scans(plan: StorePlan, split: Split) -> int:

@@ -214,8 +214,8 @@ def _open_listed(run: RunFolder, path: Path, listed: ScanList) -> Store:
         Store.open(path)  # an unfinished store has its own explanation
         raise UserError(
             f"{run.path} was started on other training scans or validation scans than {path} "
-            f"holds:{bullets(problems, 10)}\nRestore those scans, give the stores that it was "
-            "started on in the same order, or choose another --out."
+            f"holds:{bullets(problems, 10)}\nRestore those scans and run the command again, or "
+            "choose another --out. Several stores must be given in their first order."
         )
     return store.with_scans([s for s in store.contents.scans if s.id in listed[s.split]])
 

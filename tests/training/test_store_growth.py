@@ -7,9 +7,26 @@ import pytest
 
 from srdbm_dist import load_config, prepare_store, train_model
 from srdbm_dist.data.preparation import prepare as preparation
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted, UserError
-from tests.support import MICRO, SPLITS, assert_identical, phantom, read_json, save, write_manifest
+from srdbm_dist.evaluation.request import EvaluationRequest
+from srdbm_dist.experiments.pipeline import plan_pipeline
+from srdbm_dist.experiments.sweep.trials import plan_full_trial
+from srdbm_dist.jobs.job import Task
+from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.training.jobs import plan_training
+from tests.support import (
+    MICRO,
+    SPLITS,
+    assert_identical,
+    phantom,
+    read_csv,
+    read_json,
+    save,
+    write_manifest,
+)
 
+LOCAL = Placement.parse("local")
 SHORT = ("train.steps=4", "train.workers=0")
 FOLD = ("folds=2", "fold=0")
 OLD = [(f"s{n}", n, split) for n, split in enumerate(SPLITS)]
@@ -94,12 +111,7 @@ def test_runs_resume_and_start_in_the_middle_of_an_addition(
 
 
 def test_a_queued_run_keeps_the_scans_that_it_was_planned_with(growing, references, tmp_path):
-    from srdbm_dist.jobs.job import Task
-    from srdbm_dist.jobs.placement import Placement
-    from srdbm_dist.training.jobs import plan_training
-
-    config, local = load_config(MICRO, SHORT), Placement.parse("local")
-    stage = plan_training(growing, tmp_path / "run", config, local, None)
+    stage = plan_training(growing, tmp_path / "run", load_config(MICRO, SHORT), LOCAL, None)
     stage.claim()
     make_store(growing, OLD + NEW)
     stage.jobs[0].call(Task(0, 1, lambda: False))
@@ -155,3 +167,47 @@ def test_stores_that_do_not_fit_together_are_refused(store, tmp_path, cli):
     cli("train", store, "site", "--out", "run", "-c", MICRO, "--distinct-subjects", *SHORT)
     assert len(set(read_json(tmp_path / "run/model/config.json")["training_scans"])) == 5
     finish([store, tmp_path / "site"], tmp_path / "run")  # the run remembers the option
+
+
+def test_evaluations_keep_their_scans_and_their_model_its_fold(growing, references, tmp_path):
+    def scans_of(request):
+        return [scan.id for scan in request.scans(request.open_store())]
+
+    def request(model, out, *settings):
+        return EvaluationRequest(
+            model, "label", growing, tmp_path / out, load_config(MICRO, settings)
+        )
+
+    started, new = request("bicubic", "started"), request("bicubic", "new")
+    of_fold = request(references[FOLD] / "model", "fold", "eval.split=val")
+    started.claim(started.settings())
+    held_out = scans_of(of_fold)
+    assert len(held_out) == 2
+    make_store(growing, OLD + NEW)
+    assert scans_of(started) == ["s4", "s5"]
+    started.check(started.settings())
+    assert scans_of(new) == ["a2", "s4", "s5"]
+    assert scans_of(of_fold) == held_out
+
+
+@pytest.mark.lpips
+@pytest.mark.integration
+def test_a_sweep_trial_is_trained_and_scored_on_the_planned_scans(growing, references, tmp_path):
+    config = load_config(MICRO, [*SHORT, "eval.split=val", "eval.slice_stride=19"])
+    trial = plan_full_trial({}, Store.open(growing), tmp_path, config, LOCAL, None, None)
+    make_store(growing, OLD + NEW)
+    trial.stage.claim()
+    trial.stage.jobs[0].call(Task(0, 1, lambda: False))
+    assert_same_model(tmp_path / "run", references[()])
+    assert [row["subject"] for row in read_csv(tmp_path / "eval" / "patients.csv")] == ["s3"]
+
+
+def test_an_unfinished_pipeline_accepts_new_scans_but_no_changed_ones(growing, tmp_path):
+    def plan(rows):
+        scans, config = cohort(tmp_path / "scans", rows), load_config(MICRO, SHORT)
+        return plan_pipeline(scans, tmp_path, config, LOCAL, None, 1)
+
+    start(growing, tmp_path / "run")
+    assert "leaves out 3" in plan(OLD + NEW).stages[1].warnings[-1]
+    with pytest.raises(UserError, match="The input has changed"):
+        plan([("s0", 30, "train"), *OLD[1:], *NEW])

@@ -1,7 +1,5 @@
 """The jobs of `srdbm prepare`: an array over the scans, then one job that finishes the store."""
 
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,7 +7,6 @@ from typing import TYPE_CHECKING
 from srdbm_dist.data.store import contents
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.growth import pending_scans
-from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.attach import jobs_to_await
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
@@ -56,40 +53,6 @@ def open_or_await_store(store: Path, placement: Placement) -> tuple[Store, list[
     if placement.profile and pending_scans(opened):
         return opened, list(jobs_to_await(placement.profile, store).values())
     return opened, []
-
-
-def require_unchanged_store(stage: Stage, store: Store) -> Stage:
-    """Return a stage in which `guard_against_changed_store` wraps the function of every job."""
-    jobs = [replace(job, call=guard_against_changed_store(store, job.call)) for job in stage.jobs]
-    return replace(stage, jobs=jobs)
-
-
-def guard_against_changed_store(
-    store: Store, call: Callable[[Task], None]
-) -> Callable[[Task], None]:
-    """Wrap a job's function, so that it fails if the training or validation scans change first.
-
-    Runs that will be compared with each other must use the same scans, however long each is queued.
-    """
-    fingerprints = _tuning_fingerprints(store)
-    return partial(_run_if_store_is_unchanged, store.path.absolute(), fingerprints, call)
-
-
-def _tuning_fingerprints(store: Store) -> tuple[str, str]:
-    """Return the fingerprints of a store's training scans and of its validation scans."""
-    return store.fingerprint("train"), store.fingerprint("val")
-
-
-def _run_if_store_is_unchanged(
-    store: Path, fingerprints: tuple[str, str], call: Callable[[Task], None], task: Task
-) -> None:
-    """Run a job's function, unless the store no longer has the given fingerprints."""
-    if _tuning_fingerprints(Store.open(store)) != fingerprints:
-        raise UserError(
-            f"The training or validation scans of {store} have changed since this job was planned. "
-            "Restore them and run the command again, or choose another --out."
-        )
-    call(task)
 
 
 def store_progress(folder: Path) -> FolderProgress:

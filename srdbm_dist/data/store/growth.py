@@ -4,11 +4,12 @@ Adding scans never touches the files of the scans that a store holds already. Wo
 earlier can therefore go on with the store as it was, by leaving the newer scans out.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
+from srdbm_dist.config.sections import Split
 from srdbm_dist.data.store.contents import (
     MARKER,
     VOLUMES,
@@ -73,3 +74,15 @@ def find_earlier_state(store: Store, is_wanted: Callable[[Store], bool]) -> Stor
     scans = sorted(store.contents.scans, key=arrival)
     states = (store.with_scans(scans[:count]) for count in range(len(scans) - 1, 0, -1))
     return next(filter(passes, states), None)
+
+
+def split_fingerprints(
+    store: Store, splits: Iterable[Split] = ("train", "val")
+) -> dict[Split, str]:
+    """Return short fingerprints of some splits, by which `find_recorded_state` finds them again."""
+    return {split: store.fingerprint(split)[:12] for split in splits}
+
+
+def find_recorded_state(store: Store, fingerprints: Mapping[Split, str]) -> Store | None:
+    """Find the latest state of a store that has the given `split_fingerprints`, or return None."""
+    return find_earlier_state(store, lambda s: split_fingerprints(s, fingerprints) == fingerprints)

@@ -9,6 +9,7 @@ from typing import Any
 from srdbm_dist.config.loading import DEFAULT_PRESET, load_config
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.growth import find_recorded_state, split_fingerprints
 from srdbm_dist.errors import UserError
 from srdbm_dist.experiments.sweep.grid import SweepGrid, shared_settings
 from srdbm_dist.experiments.sweep.record import SweepRecord, is_sweep
@@ -70,6 +71,9 @@ def plan_grid_sweep(
         The workflow. Nothing has been written yet.
     """
     opened = Store.open(store)
+    if is_sweep(out) and (started_on := SweepRecord.read(out).shared.get("STORE")):
+        train, val = started_on  # even new trials take these scans, so that all are comparable
+        opened = find_recorded_state(opened, {"train": train, "val": val}) or opened
 
     def load(source: str | None, words: Sequence[str]) -> Config:
         if parent:
@@ -80,7 +84,7 @@ def plan_grid_sweep(
     if not all(cell.config.folds for cell in cells) and not opened.scans("val"):
         raise UserError(f"{store} has no validation subjects to rank on. Add --folds.")
     shared = shared_settings(cells, grid) | {
-        "STORE": [opened.fingerprint(split)[:12] for split in ("train", "val")],
+        "STORE": list(split_fingerprints(opened).values()),
         "--init": parent and parent.card.weights_sha256[:12],
     }
     trials = [

@@ -10,8 +10,8 @@ from typing import Any
 
 from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
-from srdbm_dist.data.preparation.jobs import guard_against_changed_store, require_unchanged_store
 from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.growth import split_fingerprints
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.jobs import log_unless_logged, plan_evaluation, run_gathering
 from srdbm_dist.evaluation.request import MARKER, EvaluationRequest
@@ -59,14 +59,16 @@ class PlannedTrial:
 
 
 def plan_training_trial(
-    values: Mapping[str, Any], store: Path, run: Path, config: Config, placement: Placement
+    values: Mapping[str, Any], store: Store | Path, run: Path, config: Config, placement: Placement
 ) -> PlannedTrial:
     """Plan a trial that only trains, and is ranked by the validation at its last step."""
-    opened = Store.open(store)
-    if not opened.in_fold(config.own_fold).scans("val"):
-        raise UserError(f"{store} has no validation subjects to rank on. Prepare it with some.")
+    store = store if isinstance(store, Store) else Store.open(store)
+    if not store.in_fold(config.own_fold).scans("val"):
+        raise UserError(
+            f"{store.path} has no validation subjects to rank on. Prepare it with some."
+        )
     stage = plan_training(store, run, config, placement, None)
-    return PlannedTrial(values, config, require_unchanged_store(stage, opened), run)
+    return PlannedTrial(values, config, stage, run)
 
 
 @contextmanager
@@ -95,12 +97,14 @@ def plan_full_trial(
 ) -> PlannedTrial:
     """Plan a trial that trains into `folder/run` and then evaluates into `folder/eval`.
 
-    One job does both, so that the trial waits in Slurm's queue only once.
+    One job does both, so that the trial waits in Slurm's queue only once. It uses the scans
+    that `store` has now, however long it waits.
     """
     run, evaluation = RunFolder(folder.absolute() / "run"), folder.absolute() / "eval"
-    training = plan_training(store.path, run.path, config, placement, register, parent)
+    training = plan_training(store, run.path, config, placement, register, parent)
+    planned = split_fingerprints(store, ("train", "val", config.eval.split))
     request = EvaluationRequest(
-        run.model, folder_label(run.path), store.path.absolute(), evaluation, config
+        run.model, folder_label(run.path), store.path.absolute(), evaluation, config, planned
     )
     if not run.is_complete and (evaluation / MARKER).exists():
         raise UserError(f"{evaluation} is of a model that is gone. Delete it, to train again.")
@@ -117,11 +121,8 @@ def plan_full_trial(
 
         stage = replace(stage, claim=update_mlflow)
     else:
-        (job,) = stage.jobs or [build_training_job(store.path, run.path, config, register, parent)]
-        # The scans are checked twice, because they could also change during a long training.
-        train = guard_against_changed_store(store, job.call)
-        score = guard_against_changed_store(store, partial(_score_trial, request))
-        job = replace(job, call=partial(_train_and_score, train, score))
+        (job,) = stage.jobs or [build_training_job(store, run.path, config, register, parent)]
+        job = replace(job, call=partial(_train_and_score, job.call, partial(_score_trial, request)))
         stage = replace(stage, jobs=[job], backbones=[*stage.backbones, "alexnet"], is_tracked=True)
     return PlannedTrial(values, config, stage, run.path, evaluation, register)
 
