@@ -36,6 +36,8 @@ PLACEMENT_KEYS = frozenset(
         "sample.device",
     }
 )
+# These keys choose among a run's validations, and have no effect on the work of a training step.
+SELECTION_KEYS = ("train.patience", "train.min_delta", "train.best_metric", "train.final_model")
 # data.seed need not be compared, because a store's fingerprint already identifies the split.
 _KEYS_NOT_COMPARED = PLACEMENT_KEYS | {"data.seed"}
 # The parts of a config that define a training run.
@@ -80,16 +82,19 @@ def keep_recorded_keys(before: Mapping[str, Any], now: Mapping[str, Any]) -> dic
     return {key: value for key, value in now.items() if key in before}
 
 
-def refuse_differences(folder: Path, before: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+def refuse_differences(
+    folder: Path, before: Mapping[str, Any], now: Mapping[str, Any], advice: str = ""
+) -> None:
     """Raise UserError if a folder's recorded settings differ from the current settings.
 
     Args:
         folder: The output folder that is being resumed, for the error message.
         before: The settings that the folder was started with, by dotted key.
         now: The current settings, by dotted key.
+        advice: A further cure, as a sentence to append to the message.
     """
     if changed := describe_differences(before, now):
         raise UserError(
             f"{folder} was made with other settings:{bullets(changed)}\n"
-            "Repeat those settings to continue it, or choose another --out."
+            f"Repeat those settings to continue it, or choose another --out. {advice}".rstrip()
         )

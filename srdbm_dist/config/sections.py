@@ -25,10 +25,13 @@ Split = Literal["train", "val", "test"]
 Engine = Literal["ddp", "zero1", "zero2", "zero3"]
 Precision = Literal["auto", "fp32", "bf16", "fp16"]
 Device = Literal["auto", "cpu", "cuda"]
+FinalModel = Literal["last", "best"]
 
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 COVERAGE = 0.9  # the fraction of true values that an uncertainty interval should contain
 RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
+# The `train` keys that `--extend` may change, because they only decide where a run ends.
+EXTENDABLE_KEYS = (*RUN_LENGTH_KEYS, "patience", "min_delta", "final_model")
 
 
 class Fold(NamedTuple):
@@ -357,6 +360,13 @@ class TrainConfig(Section):
         epochs: The length of training in passes over the training samples.
         minutes: The length of training in minutes of training time, summed across requeues. The
             result then depends on the machine's speed.
+        patience: The number of validations in a row without improvement that ends the run early.
+            None never ends it early.
+        min_delta: For `patience`, how much the score must gain to count as an improvement, in the
+            metric's own unit, such as dB.
+        best_metric: The validation metric for `patience` and for the best checkpoint: `psnr`,
+            `ssim`, `gmsd`, `lpips` or `psnr_mask`.
+        final_model: Which checkpoint becomes the run's model: the `last` or the `best`.
         first_stage: The folder of a trained run, whose network becomes the frozen first step of a
             two-stage bridge.
         global_batch: The number of samples per step, summed over all ranks.
@@ -388,6 +398,7 @@ class TrainConfig(Section):
         precision: The number format: `fp32`, `bf16` or `fp16`. `auto` is bf16 where the hardware
             has it, and otherwise fp16 on a GPU and fp32 on a CPU.
         validate_every: The number of steps between validations. There is also one at the end.
+            Each validation also saves a checkpoint.
         validation_slices: The number of slices per validation, spread evenly over the val split.
         engine: The data-parallel engine: PyTorch's `ddp`, or DeepSpeed's `zero1`, `zero2` or
             `zero3`, which need the `deepspeed` extra.
@@ -410,7 +421,8 @@ class TrainConfig(Section):
             every 15 seconds. Every step is recorded.
         checkpoint_every: The most steps between checkpoints.
         checkpoint_minutes: The most minutes between checkpoints.
-        keep_checkpoints: The number of latest checkpoints to keep, at least 2.
+        keep_checkpoints: The number of latest checkpoints to keep, at least 2. The best checkpoint,
+            and those that an extension would return to, are kept as well.
         max_bad_steps: The number of consecutive non-finite steps that ends the run.
         stall_seconds: The seconds that a rank may take over one step before the job is ended. A
             first step that compiles gets four times as long.
@@ -419,6 +431,10 @@ class TrainConfig(Section):
     steps: Positive | None = None
     epochs: PositiveFloat | None = None
     minutes: PositiveFloat | None = None
+    patience: Positive | None = None
+    min_delta: NonNegativeFloat = 0
+    best_metric: str = "psnr"
+    final_model: FinalModel = "last"
     first_stage: str | None = None
     global_batch: Positive = 16
     crop: Annotated[int, Field(ge=8)] | None = None

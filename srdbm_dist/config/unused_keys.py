@@ -89,6 +89,7 @@ def ineffective_keys(config: Config) -> dict[str, str]:
             train.decay in ("cosine", "linear"),
             "a cosine or linear train.decay",
         ),
+        "train.min_delta": (train.patience, "train.patience"),
         "train.ema_warmup": (train.ema_decay, "a train.ema_decay above 0"),
         "train.muon_decay": (train.optimiser == "muon", "train.optimiser=muon"),
         "train.foreground_crops": (train.crop, "train.crop"),

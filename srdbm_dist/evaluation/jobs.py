@@ -14,6 +14,7 @@ from srdbm_dist.data.store.contents import Store, count_planned_scans
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.request import MARKER, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
 from srdbm_dist.evaluation.slice_ceiling import locate_model_or_ceiling
+from srdbm_dist.inference.checkpoint_models import is_checkpoint_label
 from srdbm_dist.jobs.attach import jobs_to_await
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
@@ -119,10 +120,12 @@ def _with_model_copy(
 ) -> Stage:
     """Plan an evaluation that reads a copy of the model, if the original could change meanwhile.
 
-    A registry alias may be moved, and upgrading srdbm may replace the built-in model.
+    A registry alias may be moved, training may delete a checkpoint, and upgrading srdbm may
+    replace the built-in model.
     """
     may_be_upgraded = placement.profile and request.model == BUILTIN_FOLDER
-    if not (request.label.startswith("models:/") or may_be_upgraded):
+    is_temporary = request.label.startswith("models:/") or is_checkpoint_label(request.label)
+    if not (is_temporary or may_be_upgraded):
         return plan(request)
     stage = plan(replace(request, model=request.out / MODEL_COPY))
 

@@ -93,7 +93,7 @@ def choose_best_rates(
     Raises:
         UserError: If a trial's last metrics hold no validation score.
     """
-    final_metrics = {trial: RunFolder(trial.run).latest_metrics() or {} for trial in trials}
+    final_metrics = {trial: RunFolder(trial.run).final_metrics() or {} for trial in trials}
     for trial, row in final_metrics.items():
         if "val_psnr" not in row:
             raise UserError(f"{trial.run} holds no validation score. Delete it, to train it again.")

@@ -14,6 +14,7 @@ from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import keep_non_negative
 from srdbm_dist.imaging.resampling import interpolate
 from srdbm_dist.inference.base import Model, Restoration
+from srdbm_dist.inference.checkpoint_models import CheckpointReference, extract_checkpoint_model
 from srdbm_dist.models.card import (
     BUILTIN,
     BUILTIN_FOLDER,
@@ -58,8 +59,9 @@ def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
 
     Yields:
         The model's location and a label for reports. The location is the model's folder as a
-        `Path`, or an interpolation's name as a `str`. A registered model's folder is a temporary
-        copy that is deleted when the context ends, and its label names the exact version.
+        `Path`, or an interpolation's name as a `str`. The folder of a registered model or of a
+        checkpoint is a temporary copy that is deleted when the context ends, and its label names
+        the exact version or step.
 
     Raises:
         UserError: If there is no such model, its training has not finished, or it is damaged.
@@ -73,6 +75,9 @@ def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
         with download_version(version) as folder:
             verify_model(folder)
             yield folder, version.uri
+    elif checkpoint := CheckpointReference.parse(model):
+        with extract_checkpoint_model(checkpoint) as folder_and_label:
+            yield folder_and_label
     else:
         folder = find_model_folder(Path(model)).absolute()
         verify_model(folder)
@@ -85,8 +90,9 @@ def load_model(model: str | Path, config: Config | None = None) -> Model:
 
     Args:
         model: One of `builtin` (the model that ships in the package); the folder of a training run,
-            a pipeline or an exported model; `models:/NAME/3` or `models:/NAME@ALIAS` in the
-            registry; or the interpolation `bicubic` or `tricubic`.
+            a pipeline or an exported model; a run's checkpoint, as `RUN@best`, `RUN@last` or
+            `RUN@STEP`; `models:/NAME/3` or `models:/NAME@ALIAS` in the registry; or the
+            interpolation `bicubic` or `tricubic`.
         config: The settings. `config.sample` says how to run a trained model, which keeps its own
             sampling settings wherever none is given. `config.data.factor` is an interpolation's
             enlargement factor. A setting that has no effect on the model gets a warning.

@@ -341,8 +341,11 @@ def find_model_folder(path: Path) -> Path:
         if (folder / CARD).is_file() and (folder / WEIGHTS).is_file():
             return folder
     if (path / "config.yaml").exists():
-        raise UserError(f"{path} has not finished training. See `srdbm status {path}`.")
+        raise UserError(
+            f"{path} has not finished training. See `srdbm status {path}`, or give "
+            f"a checkpoint, as {path}@best or {path}@last."
+        )
     raise UserError(
-        f"{path} is not a model. Give a RUN folder, models:/NAME/VERSION, models:/NAME@ALIAS, "
-        f"or one of: {BUILTIN}, {', '.join(INTERPOLATIONS)}."
+        f"{path} is not a model. Give a RUN folder, RUN@best, models:/NAME/VERSION, "
+        f"models:/NAME@ALIAS, or one of: {BUILTIN}, {', '.join(INTERPOLATIONS)}."
     )

@@ -10,7 +10,7 @@ import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import yaml
 
@@ -29,7 +29,7 @@ from srdbm_dist.version import code_version
 MARKER = "run.json"
 _OUTPUTS = (
     *("config.yaml", "metrics.jsonl", "checkpoints", "samples"),
-    *("model", "parent-model", "compile-cache"),
+    *("model", "parent-model", "compile-cache", "checkpoint-card.json", "finish.json", "earlier"),
 )
 _TAIL_BYTES = 8192
 
@@ -48,6 +48,21 @@ class RunFolder:
     def checkpoints(self) -> Path:
         """The folder of the checkpoints from which training resumes."""
         return self.path / "checkpoints"
+
+    @property
+    def checkpoint_card(self) -> Path:
+        """The model card without weights that lets any of the run's checkpoints act as a model."""
+        return self.path / "checkpoint-card.json"
+
+    @property
+    def finish_request(self) -> Path:
+        """The file through which `srdbm finish` asks the run's job to end early."""
+        return self.path / "finish.json"
+
+    @property
+    def earlier(self) -> Path:
+        """The folder whose numbered subfolders hold the run as it was before each extension."""
+        return self.path / "earlier"
 
     @property
     def samples(self) -> Path:
@@ -93,6 +108,16 @@ class RunFolder:
     def is_complete(self) -> bool:
         """Whether training has finished and the final model has been exported."""
         return (self.model / CARD).exists()
+
+    @classmethod
+    def find(cls, folder: Path) -> Self | None:
+        """Return the run that a folder is, or that a pipeline's folder holds, if there is one."""
+        return next((run for run in (cls(folder), cls(folder / "run")) if run.exists), None)
+
+    def earlier_runs(self) -> list[Self]:
+        """Return the run as it was before each of its extensions, oldest first."""
+        numbers = sorted(int(p.name) for p in self.earlier.glob("*") if p.name.isdecimal())
+        return [type(self)(self.earlier / str(number)) for number in numbers]
 
     def read_metadata(self) -> dict[str, Any]:
         """Read the run's metadata from `run.json`, such as its id, tags and registry name."""
@@ -147,9 +172,33 @@ class RunFolder:
         """Return the last row of the run's metrics log, or None if nothing is logged yet."""
         return next(reversed(self.recent_metrics()), None)
 
-    def rewind_metrics(self, step: int) -> None:
-        """Delete the metrics logged after a step, because resumed training repeats later steps."""
-        kept = (row for row in self.read_metrics()[0] if row["step"] <= step)
+    def validation_metrics(self) -> dict[int, dict[str, Any]]:
+        """Return the rows of the run's metrics log that have validation scores, by step."""
+        lines = self.metrics.read_bytes().splitlines() if self.metrics.exists() else []
+        rows = _parse_lines(b"\n".join(line for line in lines if b'"val_' in line))
+        return {row["step"]: row for row in rows}
+
+    def final_metrics(self) -> dict[str, Any] | None:
+        """Return the last row of the metrics log, with the validation scores of the run's model.
+
+        With `train.final_model=best`, those scores are from an earlier step.
+        """
+        latest, ending = self.latest_metrics(), self.read_metadata().get("ending")
+        if not latest or not ending or ending["model_step"] == latest["step"]:
+            return latest
+        chosen = self.validation_metrics().get(ending["model_step"], {})
+        return latest | {key: value for key, value in chosen.items() if key.startswith("val_")}
+
+    def rewind_metrics(self, step: int, last_row: dict[str, Any] | None = None) -> None:
+        """Delete the metrics logged after a step, because resumed training repeats later steps.
+
+        Args:
+            step: The last step to keep.
+            last_row: A row to log for that step, in place of any that the log has.
+        """
+        kept = [row for row in self.read_metrics()[0] if row["step"] <= step]
+        if last_row:
+            kept = [*(row for row in kept if row["step"] < step), last_row]
         write_bytes(self.metrics, "".join(json.dumps(row) + "\n" for row in kept).encode())
 
 

@@ -26,6 +26,7 @@ from srdbm_dist.models.card import MAX_INTERVAL_FACTOR
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
+from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.loop.validation import build_ema_model
 from srdbm_dist.utils.console import log
@@ -66,11 +67,11 @@ class _CalibrationCase(NamedTuple):
 
 
 def calibrate(
-    trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: RunFolder
+    trainer: Trainer, weights: State, store: Store, config: Config, run: RunFolder
 ) -> Calibration:
     """Calibrate the trained model's uncertainty intervals on the validation scans.
 
-    The moving average of the weights is used. A model whose number of sampling steps can be varied
+    `weights` are those that will be exported. A model whose number of sampling steps can be varied
     is also calibrated at one step and at the general default number of steps. Every rank must call
     this function.
 
@@ -83,7 +84,8 @@ def calibrate(
     if not store.scans("val"):
         log.warning("There are no validation subjects, so this model will give no uncertainty.")
         return Calibration()
-    model = replace(build_ema_model(trainer, store, config, ranks, run), interval_factor=1.0)
+    ranks = trainer.ranks
+    model = replace(build_ema_model(trainer, weights, store, config, run), interval_factor=1.0)
     calibration = _measure_calibration(model, store, config, ranks)
     has_variable_steps = model.method.description.reads("method.own_steps")
     step_counts = (

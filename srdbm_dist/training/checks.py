@@ -6,6 +6,7 @@ A store is a prepared data set, and a run is the folder of one training.
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
+from pathlib import Path
 
 from srdbm_dist.config import Config, load_config, preset_names
 from srdbm_dist.config.method_specs import METHOD_SPECS, family_members, get_method_spec
@@ -18,6 +19,7 @@ from srdbm_dist.config.schema import effective_sampling
 from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
+from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
 from srdbm_dist.training.first_stage import check_first_stage
@@ -51,6 +53,7 @@ def check_trainable(
         parent.check(config)
     _check_method(config)
     check_first_stage(config, store)
+    _check_validation(config, store)
     train = config.train
     if ranks > train.global_batch:
         raise UserError(
@@ -72,16 +75,45 @@ def check_trainable(
 
 
 def training_warnings(config: Config, store: Store | None, parent: ParentModel | None) -> list[str]:
-    """Return warnings about training settings that have no effect, and about data leakage.
+    """Return warnings about settings without effect, missing validation subjects and data leakage.
 
     Leakage here means that the model to fine-tune was trained on the store's validation or test
     scans.
     """
     return [
         *unused_training_key_warnings(config),
+        *([no_validation_warning(store.path)] if store and not store.scans("val") else ()),
         *(parent.warnings(store) if parent and store else ()),
         *(left_out_warnings(store) if store else ()),
     ]
+
+
+def no_validation_warning(store: Path) -> str:
+    """Return the warning for a run on a store without validation subjects."""
+    return (
+        f"{store} has no validation subjects, so the run has no validation scores, no best "
+        "checkpoint and no calibrated uncertainty. To have them, prepare a store whose data.split "
+        "has a validation share, or add fold=0 folds=10."
+    )
+
+
+def _check_validation(config: Config, store: Store | None) -> None:
+    """Raise an error if a setting depends on validation scores that the run will not have."""
+    train = config.train
+    if train.best_metric not in METRICS:
+        raise UserError(
+            f"train.best_metric={train.best_metric} is not known. Choose from {', '.join(METRICS)}."
+        )
+    if not train.patience and train.final_model == "last":
+        return
+    key = "train.patience" if train.patience else "train.final_model=best"
+    if not train.validation_slices:
+        raise UserError(f"{key} needs validation scores. Set train.validation_slices above 0.")
+    if store and not store.scans("val"):
+        raise UserError(
+            f"{key} needs validation subjects, and {store.path} has none. Prepare a store whose "
+            "data.split has a validation share, or add fold=0 folds=10."
+        )
 
 
 def _check_method(config: Config) -> None:

@@ -7,21 +7,26 @@ was trained on.
 from collections import Counter
 
 import numpy as np
+import torch
 from safetensors.torch import save
 
 from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.records import write_record
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
+from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.intensity import is_masked
+from srdbm_dist.inference.checkpoint_models import read_averaged_weights
 from srdbm_dist.inference.domain_warnings import estimate_scan_noise
 from srdbm_dist.models.card import WEIGHTS, ModelCard, SamplingSettings, TrainingDomain
+from srdbm_dist.models.methods.base import Method
 from srdbm_dist.tracking.model_files import build_training_record, without_private_names
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.calibration import Calibration
 from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.first_stage import first_stage_card
 from srdbm_dist.training.preprocessing import read_preprocessing, sample_training_inputs
-from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, file_digest
+from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, file_digest, read_json
 from srdbm_dist.version import code_version
 
 
@@ -40,7 +45,7 @@ def export_trained_model(
         weights: The generator's state dict, normally the moving average of the weights.
         store: The prepared data set that the model was trained on.
         config: The run's settings.
-        steps: The optimiser steps of this run. The card adds the steps of a frozen first stage.
+        steps: The step of the weights. The card adds the steps of a frozen first stage.
         calibration: The measurements on the validation scans.
     """
     draft = draft_card(run, store, config)
@@ -56,6 +61,25 @@ def export_trained_model(
             "domain": draft.domain.model_dump() | {"disagreement": calibration.consistency_error},
         }
         ModelCard.model_validate(draft.model_dump() | results).write(partial)
+
+
+def write_checkpoint_card(run: RunFolder, store: Store, config: Config) -> None:
+    """Write the card that lets a run's checkpoints act as models, unless it is up to date."""
+    written = read_json(run.checkpoint_card) if run.checkpoint_card.exists() else {}
+    if written.get("run_id") != run.read_metadata()["id"]:
+        write_record(run.checkpoint_card, draft_card(run, store, config).model_dump(mode="json"))
+
+
+def read_best_weights(run: RunFolder, step: int, method: Method) -> State:
+    """Read the weights of an earlier checkpoint that is to become the run's model."""
+    try:
+        arrays = read_averaged_weights(run, step, method.generator_prefix)
+    except FileNotFoundError as error:
+        raise UserError(
+            f"{error.filename}, the best checkpoint, is missing. Restore it from a copy, or run "
+            f"`srdbm finish {run.path} --final-model last`."
+        ) from None
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
 
 
 def draft_card(run: RunFolder, store: Store, config: Config) -> ModelCard:

@@ -27,11 +27,16 @@ from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.compile_cache import delete_compile_cache, use_compile_cache
 from srdbm_dist.training.engine.distributed import Ranks, init_process_group
 from srdbm_dist.training.engine.trainer import build_trainer
-from srdbm_dist.training.export import export_trained_model
+from srdbm_dist.training.export import (
+    export_trained_model,
+    read_best_weights,
+    write_checkpoint_card,
+)
 from srdbm_dist.training.fine_tuning import ParentModel, locate_parent
 from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
+from srdbm_dist.training.loop.ending import RunEnding
 from srdbm_dist.training.loop.schedule import TrainingSchedule
-from srdbm_dist.training.loop.training_loop import run_training_loop
+from srdbm_dist.training.loop.training_loop import catch_up, run_training_loop
 from srdbm_dist.training.preprocessing import record_preprocessing
 from srdbm_dist.training.provenance import record_job, record_request
 from srdbm_dist.training.training_data import Stores, TrainingStores
@@ -224,17 +229,23 @@ def _train_and_export(
             run.update_metadata(
                 tags=tags, total_steps=TrainingSchedule(config.train, trainer.dataset).steps
             )
+            write_checkpoint_card(run, store, config)
             start = f"Resuming after step {progress.step}" if progress.step else "Starting"
             log.info(
                 "%s: %s, %s, %d slices.", start, tags["engine"], tags["precision"], trainer.dataset
             )
-        if tracker:
+        ending = RunEnding(run, config.train, ranks, progress, trainer.dataset)
+        catch_up(trainer, store, run, config, progress, ending)
+        if tracker:  # only now, because catching up may rewrite the metrics that it follows
             tracker.start()
-        run_training_loop(trainer, store, run, config, ranks, progress, should_stop)
-        weights = trainer.generator_weights()
-        calibration = calibrate(trainer, store, config, ranks, run)
+        run_training_loop(trainer, store, run, config, progress, ending, should_stop)
+        if (model_step := ending.conclude()) == progress.step:
+            weights = trainer.generator_weights()
+        else:
+            weights = read_best_weights(run, model_step, trainer.method)
+        calibration = calibrate(trainer, weights, store, config, run)
         ranks.run_on_main(
-            lambda: export_trained_model(run, weights, store, config, progress.step, calibration)
+            lambda: export_trained_model(run, weights, store, config, model_step, calibration)
         )
     if ranks.is_main:
         delete_compile_cache(run.compile_cache)

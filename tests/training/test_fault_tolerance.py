@@ -285,10 +285,10 @@ def test_settings_are_compared_again_once_the_folder_is_locked(store, tmp_path, 
 
 @pytest.mark.slow
 def test_training_goes_on_while_a_checkpoint_is_written(store, trained, tmp_path, monkeypatch):
-    def slowly(folder, state, progress, keep):
+    def slowly(folder, state, progress, *kept):
         if progress.step == 6:
             wait_until(lambda: last_step(tmp_path / "run") > 9, seconds=60)
-        write_checkpoint(folder, state, progress, keep)
+        write_checkpoint(folder, state, progress, *kept)
 
     monkeypatch.setattr("srdbm_dist.training.loop.checkpoints.write_checkpoint", slowly)
     config = load_config(MICRO, ["train.checkpoint_every=6"])

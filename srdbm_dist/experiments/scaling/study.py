@@ -10,7 +10,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal
 
-from srdbm_dist.config.resume_keys import refuse_differences, settings_that_affect_results
+from srdbm_dist.config.resume_keys import (
+    SELECTION_KEYS,
+    refuse_differences,
+    settings_that_affect_results,
+)
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Engine
 from srdbm_dist.data.store.contents import Store
@@ -158,7 +162,8 @@ class ScalingStudy:
     def _timed_settings(self) -> dict[str, Any]:
         """Return the settings that define the timed work, which all measurements must share."""
         train = self.config.train
-        return settings_that_affect_results(self.config, "data", "method", "network", "train") | {
+        settings = settings_that_affect_results(self.config, "data", "method", "network", "train")
+        return {key: value for key, value in settings.items() if key not in SELECTION_KEYS} | {
             "train.micro_batch": train.micro_batch,
             "train.activation_checkpointing": train.activation_checkpointing,
             "train.compile": train.compile,

@@ -33,7 +33,7 @@ class TrialResult:
         state: "done", or the state of the trial's unfinished job, such as "failed".
         cause: The reason why the trial is unfinished, if known.
         summary: The summary of the trial's evaluation, if the trial was evaluated.
-        validation: The last row of the training run's metrics, if the trial trained.
+        validation: The training run's last metrics, with the validation scores of its model.
         uri: The URI of the registered model version, or else the training folder. Commands accept
             either as MODEL. For a trial that only evaluates, it is the model's label.
     """
@@ -53,7 +53,7 @@ class TrialResult:
             return cls(trial, "done", summary=summary, uri=summary["label"] if summary else "")
         run = RunFolder((out / trial.run).resolve())
         uri = read_receipt(run.receipt).get("model_uri") or str(run.path)
-        return cls(trial, "done", "", summary, run.latest_metrics(), uri)
+        return cls(trial, "done", "", summary, run.final_metrics(), uri)
 
     @property
     def scores(self) -> dict[str, float]:

@@ -5,37 +5,36 @@ A checkpoint holds whole tensors, so it loads under any engine and any number of
 
 import errno
 import json
+from collections.abc import Collection
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
 from pathlib import Path
 
-from isal.isal_zlib import crc32
-from safetensors import SafetensorError, safe_open
+from safetensors import safe_open
 from safetensors.torch import save
 
 from srdbm_dist.errors import SrdbmError, brief
+from srdbm_dist.tracking.checkpoint_files import (
+    DAMAGE_ERRORS,
+    checkpoint_path,
+    checksum,
+    list_checkpoints,
+    verify_checkpoint,
+)
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.loop.schedule import TrainingCounters
 from srdbm_dist.utils.console import log
-from srdbm_dist.utils.files import FORMAT_VERSION, without_format_version, write_bytes
+from srdbm_dist.utils.files import FORMAT_VERSION, write_bytes
 
 
-def checksum(state: State, text: str = "") -> int:
-    """Return the CRC-32 of `text` and of the names and values of a dictionary of CPU tensors."""
-    value = crc32(text.encode())
-    for name in sorted(state):
-        value = crc32(name.encode(), value)
-        value = crc32(state[name].reshape(-1).numpy().data, value)
-    return value
-
-
-def _list_checkpoints(folder: Path) -> list[Path]:
-    """Return the paths of the checkpoints in a folder, oldest first."""
-    return sorted(folder.glob("step-*.safetensors"))
-
-
-def write_checkpoint(folder: Path, state: State, progress: TrainingCounters, keep: int) -> None:
+def write_checkpoint(
+    folder: Path,
+    state: State,
+    progress: TrainingCounters,
+    keep: int,
+    protected: Collection[int] = (),
+) -> None:
     """Write a training checkpoint atomically, then delete all but the newest `keep` checkpoints.
 
     Older checkpoints are deleted only once the new checkpoint is complete on disk.
@@ -45,6 +44,7 @@ def write_checkpoint(folder: Path, state: State, progress: TrainingCounters, kee
         state: The tensors to save, on the CPU.
         progress: The step and the other counters, which are saved as the file's metadata.
         keep: The number of checkpoints to keep, including the new one.
+        protected: The steps of older checkpoints to keep as well.
 
     Raises:
         SrdbmError: If the file cannot be written. The message gives the cause and its cure.
@@ -55,7 +55,7 @@ def write_checkpoint(folder: Path, state: State, progress: TrainingCounters, kee
         "progress": text,
         "crc32": str(checksum(state, text)),
     }
-    path = folder / f"step-{progress.step:09d}.safetensors"
+    path = checkpoint_path(folder, progress.step)
     try:
         write_bytes(path, save(state, metadata))
     except OSError as error:
@@ -63,8 +63,9 @@ def write_checkpoint(folder: Path, state: State, progress: TrainingCounters, kee
             f"Cannot write {path}: {error.strerror}. Any earlier checkpoints are intact. "
             f"{_write_error_cure(error, folder)}, then run the command again."
         ) from None
-    for old in _list_checkpoints(folder)[:-keep]:
-        old.unlink()
+    for step, old in list(list_checkpoints(folder).items())[:-keep]:
+        if step not in protected:
+            old.unlink()
 
 
 def _write_error_cure(error: OSError, folder: Path) -> str:
@@ -93,9 +94,7 @@ def read_checkpoint(path: Path) -> tuple[State, TrainingCounters]:
     with safe_open(path, "pt") as file:
         metadata = file.metadata() or {}
         state = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    if str(checksum(state, metadata["progress"])) != metadata["crc32"]:
-        raise ValueError("its checksum is wrong")
-    without_format_version(metadata, path)
+    verify_checkpoint(path, state, metadata)
     return state, TrainingCounters(**json.loads(metadata["progress"]))
 
 
@@ -112,11 +111,11 @@ def load_newest_checkpoint(folder: Path, ranks: Ranks) -> tuple[State | None, Tr
     loaded: list[tuple[State, TrainingCounters]] = []
 
     def choose() -> Path | None:
-        for path in reversed(_list_checkpoints(folder)):
+        for path in reversed(list_checkpoints(folder).values()):
             try:
                 loaded.append(read_checkpoint(path))
                 return path
-            except (SafetensorError, ValueError, KeyError, TypeError) as error:
+            except DAMAGE_ERRORS as error:
                 log.warning("%s is damaged (%s); going back to the one before.", path, brief(error))
                 path.replace(path.with_suffix(".damaged"))
         return None
@@ -137,8 +136,12 @@ class CheckpointWriter:
         self._thread = ThreadPoolExecutor(1)
         self._writing: Future[None] | None = None
 
-    def save(self, state: State, progress: TrainingCounters) -> None:
+    def save(
+        self, state: State, progress: TrainingCounters, protected: Collection[int] = ()
+    ) -> None:
         """Start writing a checkpoint in the background, once the previous checkpoint is on disk.
+
+        The checkpoints of the `protected` steps are kept in addition to the newest ones.
 
         Raises:
             SrdbmError: If the ranks hold different weights, or if the previous write failed.
@@ -146,7 +149,7 @@ class CheckpointWriter:
         self._check_ranks_agree(state, progress.step)
         self.wait()
         if self._ranks.is_main:
-            arguments = (self._folder, state, replace(progress), self._keep)
+            arguments = (self._folder, state, replace(progress), self._keep, protected)
             self._writing = self._thread.submit(write_checkpoint, *arguments)
 
     @property

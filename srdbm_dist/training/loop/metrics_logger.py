@@ -108,13 +108,11 @@ class MetricsLogger:
         """Append the metrics row that was held back for validation, with the validation scores.
 
         Args:
-            scores: `val_psnr` and `val_ssim`, in that order, or nothing if validation was skipped.
+            scores: The scores by key, such as `val_psnr`, or nothing if validation was skipped.
         """
         row, self._progress.held_row = self._progress.held_row, None
         if row and self._ranks.is_main:
             self._run.append_metrics([row | scores])
-            if scores:
-                log.info("Validation at step %d: %.2f dB, SSIM %.4f", row["step"], *scores.values())
 
     def _measure_data_wait(self) -> float:
         """Return the fraction of the time since the last write that was spent waiting for data.

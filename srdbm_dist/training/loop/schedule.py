@@ -7,8 +7,9 @@ counts only the time spent working.
 import math
 import threading
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from srdbm_dist.config.sections import TrainConfig
 
@@ -28,6 +29,8 @@ class TrainingCounters:
         warmup_seconds: The training time at which the learning-rate warm-up ended.
         micro_batch: The micro-batch size in use, which a resumed run keeps if it still fits.
         held_row: A row of `metrics.jsonl` that is waiting for its validation scores.
+        decay_step: The last step that was not affected by the run's length, once the learning rate
+            has begun to decay. It is 0 if the rate had no constant phase, or if the step is unknown.
     """
 
     step: int = 0
@@ -37,6 +40,38 @@ class TrainingCounters:
     warmup_seconds: float = 0
     micro_batch: int | None = None
     held_row: dict[str, Any] | None = None
+    decay_step: int | None = None
+
+
+class EarlyEnd(NamedTuple):
+    """The end that `srdbm finish` has given a run, in place of the planned one.
+
+    Attributes:
+        from_step: The step at which the job accepted the request.
+        cooldown_steps: The further steps, over which the learning rate falls linearly to zero.
+        rate: The learning rate at the start of the cooldown.
+    """
+
+    from_step: int
+    cooldown_steps: int
+    rate: float
+
+    @property
+    def last_step(self) -> int:
+        """The step after which the run ends."""
+        return self.from_step + self.cooldown_steps
+
+
+class Rewarm(NamedTuple):
+    """A second warm-up of the learning rate, for a run that was extended after the rate decayed.
+
+    Attributes:
+        from_step: The step from which the run was extended.
+        steps: The length of the warm-up.
+    """
+
+    from_step: int
+    steps: int
 
 
 def _radam_rectification(step: int, beta2: float) -> float:
@@ -59,24 +94,34 @@ class TrainingSchedule:
     Args:
         config: The training settings.
         samples: The number of training samples in an epoch.
+        rewarms: The further warm-ups that extensions of the run have added.
 
     Attributes:
         steps: The limit on optimiser steps, or None if only `train.minutes` limits the run.
+        early_end: The end that replaces the limits, once the run has been asked to finish.
     """
 
-    def __init__(self, config: TrainConfig, samples: int) -> None:
-        self._config = config
+    def __init__(self, config: TrainConfig, samples: int, rewarms: Sequence[Rewarm] = ()) -> None:
+        self._config, self._rewarms = config, rewarms
+        self.early_end: EarlyEnd | None = None
         by_epochs = config.epochs and math.ceil(config.epochs * samples / config.global_batch)
         self.steps = min(filter(None, (config.steps, by_epochs)), default=None)
 
     def fraction_done(self, progress: TrainingCounters) -> float:
         """Return the fraction of the training run that is done (0 to 1), by steps or by time."""
+        if end := self.early_end:
+            return 1.0 if progress.step >= end.last_step else progress.step / end.last_step
         return min(1.0, self._fraction(progress, 0, 0))
 
     def learning_rate(self, progress: TrainingCounters) -> float:
         """Return the learning rate for the next step: a linear warm-up, followed by a decay."""
         config, warmup = self._config, self._config.warmup_steps
+        if (end := self.early_end) and progress.step >= end.from_step:
+            return end.rate * (end.last_step - progress.step) / end.cooldown_steps
         rate = config.lr
+        for from_step, steps in self._rewarms:
+            if from_step <= progress.step < from_step + steps:
+                rate *= (progress.step - from_step + 1) / steps
         if config.optimiser == "radam":
             rate *= _radam_rectification(progress.step + 1, config.betas[1])
         if progress.step < warmup:
@@ -90,6 +135,29 @@ class TrainingSchedule:
             "exponential": 0.99 ** (progress.step // 1000),
         }
         return rate * shapes[config.decay] / 2 ** sum(done >= point for point in config.halve_at)
+
+    @property
+    def has_constant_phase(self) -> bool:
+        """Whether the settings delay every change of the rate that depends on the run's length."""
+        config = self._config
+        has_delay = config.decay not in ("cosine", "linear") or config.decay_start > 0
+        return has_delay and 0 not in config.halve_at
+
+    def is_decaying(self, progress: TrainingCounters) -> bool:
+        """Return whether the planned rate of the next step would be different in a longer run."""
+        config, warmup = self._config, self._config.warmup_steps
+        has_limit_in_warmup = (self.steps or math.inf) <= warmup or (
+            60 * (config.minutes or math.inf) <= progress.warmup_seconds
+        )
+        if progress.step < warmup or has_limit_in_warmup:
+            return False
+        done = self._fraction(progress, warmup, progress.warmup_seconds)
+        is_falling = config.decay in ("cosine", "linear") and done > config.decay_start
+        return is_falling or any(done >= point for point in config.halve_at)
+
+    def resume(self, progress: TrainingCounters) -> None:
+        """Update a checkpoint's `decay_step`, which an extension or an earlier release outdates."""
+        progress.decay_step = (progress.decay_step or 0) if self.is_decaying(progress) else None
 
     def ema_decay(self, progress: TrainingCounters) -> float:
         """Return the decay of the weights' exponential moving average for the next step.
@@ -106,6 +174,8 @@ class TrainingSchedule:
         progress.seconds = seconds
         if progress.step == self._config.warmup_steps:
             progress.warmup_seconds = seconds
+        if progress.decay_step is None and self.is_decaying(progress):
+            progress.decay_step = progress.step if self.has_constant_phase else 0
 
     def _fraction(self, progress: TrainingCounters, from_step: int, from_second: float) -> float:
         """Return the fraction done since a starting point, by steps or by time if larger."""

@@ -1,4 +1,4 @@
-"""Validation during training: PSNR, SSIM and preview images for a fixed set of validation slices.
+"""Validation during training: scores and preview images for a fixed set of validation slices.
 
 Validation uses the moving average of the weights, and the same inference code as prediction.
 """
@@ -9,16 +9,18 @@ import numpy as np
 from PIL import Image
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import NotFinite, OutOfMemory
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.inference.trained_model import TrainedModel
-from srdbm_dist.metrics.image_quality import psnr, ssim
+from srdbm_dist.metrics.definitions import METRICS, SliceScorer
 from srdbm_dist.reports.images import build_mosaic, png_bytes, render_difference, render_grey
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
+from srdbm_dist.training.engine.optimizer import State
 from srdbm_dist.training.engine.trainer import Trainer
 from srdbm_dist.training.preprocessing import read_preprocessing
 from srdbm_dist.utils.console import log
@@ -26,19 +28,23 @@ from srdbm_dist.utils.files import write_bytes
 
 MAX_PICTURES = 4
 
-# One scan's (PSNR, SSIM) for each slice, and its row of preview images.
-Scored = tuple[list[tuple[float, float]], list[Image.Image]]
+# One scan's score for each slice by the metric's name, and its row of preview images.
+Scored = tuple[dict[str, list[float | None]], list[Image.Image]]
+
+
+def can_validate(store: Store, config: TrainConfig) -> bool:
+    """Return whether a run has any slices to validate on."""
+    return bool(config.validation_slices and store.scans("val"))
 
 
 def build_ema_model(
-    trainer: Trainer, store: Store, config: Config, ranks: Ranks, run: RunFolder
+    trainer: Trainer, weights: State, store: Store, config: Config, run: RunFolder
 ) -> TrainedModel:
-    """Build an inference model from the current moving average of the weights in training.
+    """Build the inference model that a run would export with a moving average of its weights.
 
-    This is the model that would be exported if training ended now. Every rank must call this
-    function.
+    Every rank must call this function.
     """
-    weights, sample = trainer.generator_weights(), config.own_sampling()
+    ranks, sample = trainer.ranks, config.own_sampling()
     model = TrainedModel.from_weights(
         trainer.method, weights, store.degradation, sample, ranks.device
     )
@@ -54,19 +60,22 @@ def validate(
     into the run's `samples` folder, named after `step`.
 
     Returns:
-        The mean `val_psnr` (dB) and `val_ssim`. The dictionary is empty if there are no validation
-        slices. It is also empty, with a warning, if prediction ran out of memory or was not finite.
+        The mean `val_psnr` (dB) and `val_ssim`, and likewise the mean of `train.best_metric`. The
+        dictionary is empty if there are no validation slices. It is also empty, with a warning, if
+        prediction ran out of memory or was not finite.
     """
     chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
     if not chosen:
         return {}
-    model = build_ema_model(trainer, store, config, ranks, run)
+    model = build_ema_model(trainer, trainer.generator_weights(), store, config, run)
+    names = dict.fromkeys(("psnr", "ssim", config.train.best_metric))
+    scorers = {name: METRICS[name].make_scorer(ranks.device) for name in names}
     local_scores: dict[int, Scored] = {}
     failure = ""
     for number in range(ranks.index, len(chosen), ranks.count):
         watchdog.reset_watchdog(config.train.stall_seconds)
         try:
-            local_scores[number] = _score(model, store, *chosen[number])
+            local_scores[number] = _score(model, scorers, store, *chosen[number])
         except (OutOfMemory, NotFinite) as error:
             failure = str(error)
     if failure := max(ranks.gather(failure)):
@@ -77,11 +86,17 @@ def validate(
         number: scored for part in ranks.gather(local_scores) for number, scored in part.items()
     }
     scores, pictures = zip(*(merged[number] for number in sorted(merged)), strict=True)
+    means = {
+        name: float(np.mean(values))
+        for name in names
+        if (values := [value for scan in scores for value in scan[name] if value is not None])
+    }
     if ranks.is_main:
+        text = ", ".join(METRICS[name].format_short(mean) for name, mean in means.items())
+        log.info("Validation at step %d: %s", step, text)
         sheet = png_bytes(build_mosaic(pictures[:MAX_PICTURES]))
         write_bytes(run.samples / f"step-{step:09d}.png", sheet)
-    means = np.concatenate(scores).mean(axis=0)
-    return {"val_psnr": float(means[0]), "val_ssim": float(means[1])}
+    return {f"val_{name}": mean for name, mean in means.items()}
 
 
 def _choose_slices(scans: list[ScanRecord], count: int) -> list[tuple[ScanRecord, list[int]]]:
@@ -95,8 +110,14 @@ def _choose_slices(scans: list[ScanRecord], count: int) -> list[tuple[ScanRecord
     return [(scans[number], indices) for number, indices in chosen.items()]
 
 
-def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[int]) -> Scored:
-    """Predict some slices of a scan, and return each slice's PSNR and SSIM with preview images.
+def _score(
+    model: TrainedModel,
+    scorers: dict[str, SliceScorer],
+    store: Store,
+    scan: ScanRecord,
+    indices: list[int],
+) -> Scored:
+    """Predict some slices of a scan, and return each slice's scores with preview images.
 
     The images show the middle one of the slices: LR input, prediction, ground truth and error.
     """
@@ -114,5 +135,9 @@ def _score(model: TrainedModel, store: Store, scan: ScanRecord, indices: list[in
     row = [
         render_grey(image, scan.spacing) for image in (window.to_unit(blocks), prediction, truth)
     ]
-    scores = [(psnr(*pair), ssim(*pair)) for pair in pairs]
+    masks = np.moveaxis(read_array(store.path, scan, "mask", indices).astype(bool), 2, 0)
+    scores = {
+        name: [score(hr, [sr], mask)[0] for (hr, sr), mask in zip(pairs, masks, strict=True)]
+        for name, score in scorers.items()
+    }
     return scores, [*row, render_difference(prediction - truth, scan.spacing)]
