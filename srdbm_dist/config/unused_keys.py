@@ -42,13 +42,13 @@ def is_read_by_stages(stages: Collection[str], override: str) -> bool:
 def _explicit_settings(config: Config, *sections: str) -> Iterator[tuple[str, object]]:
     """Yield the dotted key and value of each setting that was explicitly given in some sections.
 
-    A run's config.yaml states every key. So if a section has all its keys set, only the values that
-    differ from the defaults count as given.
+    A run's config.yaml states every key that its release had. So if a section has most of its keys
+    set, only the values that differ from the defaults count as given.
     """
     for name in sections:
         section = getattr(config, name)
-        has_every_key = section.model_fields_set == set(type(section).model_fields)
-        values = section.model_dump(mode="json", exclude_unset=True, exclude_defaults=has_every_key)
+        is_dump = len(section.model_fields_set) > 2 / 3 * len(type(section).model_fields)
+        values = section.model_dump(mode="json", exclude_unset=True, exclude_defaults=is_dump)
         yield from ((f"{name}.{key}", value) for key, value in values.items())
 
 
