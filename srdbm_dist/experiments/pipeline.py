@@ -14,6 +14,7 @@ from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow
 from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.training.checks import check_without_validation_subjects, no_validation_warning
 from srdbm_dist.training.jobs import plan_training
 from srdbm_dist.utils.files import folder_label
 
@@ -62,6 +63,9 @@ def plan_pipeline(
     _count_scans(plan, "train")
     if (config.folds or 0) > len({e.subject for e in plan.entries if e.split != "test"}):
         raise UserError(f"There are too few subjects for folds={config.folds}. Use fewer.")
+    if not (plan.is_complete or config.folds or any(e.split == "val" for e in plan.entries)):
+        check_without_validation_subjects(config, store)
+        training = replace(training, warnings=[*training.warnings, no_validation_warning(store)])
     request = EvaluationRequest(run.model, folder_label(run.path), store, evaluation, config)
     scoring = _plan_scoring(request, plan, placement, tasks, has_model=run.is_complete)
     stages = [plan_preparation(plan, placement, tasks), training, scoring]

@@ -16,6 +16,7 @@ from srdbm_dist.config.resume_keys import (
     settings_that_affect_results,
 )
 from srdbm_dist.config.schema import effective_sampling
+from srdbm_dist.config.sections import EXTENDABLE_KEYS
 from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
@@ -33,6 +34,10 @@ _FAMILY_SPECIFIC_KEYS = (
     *("method.own_states", "method.vgg19", "network.step_width"),
 )
 _SLAB_KEYS = ("method.endpoint", "network.step_width")
+_SPLIT_CURE = (
+    "To have some, prepare a store whose data.split has a validation share, or hold out a tenth "
+    "of the training subjects with fold=0 folds=10."
+)
 
 
 def check_trainable(
@@ -92,8 +97,7 @@ def no_validation_warning(store: Path) -> str:
     """Return the warning for a run on a store without validation subjects."""
     return (
         f"{store} has no validation subjects, so the run has no validation scores, no best "
-        "checkpoint and no calibrated uncertainty. To have them, prepare a store whose data.split "
-        "has a validation share, or add fold=0 folds=10."
+        f"checkpoint and no calibrated uncertainty. {_SPLIT_CURE}"
     )
 
 
@@ -104,16 +108,23 @@ def _check_validation(config: Config, store: Store | None) -> None:
         raise UserError(
             f"train.best_metric={train.best_metric} is not known. Choose from {', '.join(METRICS)}."
         )
-    if not train.patience and train.final_model == "last":
-        return
-    key = "train.patience" if train.patience else "train.final_model=best"
-    if not train.validation_slices:
+    if (key := _key_that_needs_validation(config)) and not train.validation_slices:
         raise UserError(f"{key} needs validation scores. Set train.validation_slices above 0.")
     if store and not store.scans("val"):
-        raise UserError(
-            f"{key} needs validation subjects, and {store.path} has none. Prepare a store whose "
-            "data.split has a validation share, or add fold=0 folds=10."
-        )
+        check_without_validation_subjects(config, store.path)
+
+
+def check_without_validation_subjects(config: Config, store: Path) -> None:
+    """Raise an error if a run cannot train on a store that has no validation subjects."""
+    if key := _key_that_needs_validation(config):
+        raise UserError(f"{key} needs validation subjects, and {store} has none. {_SPLIT_CURE}")
+
+
+def _key_that_needs_validation(config: Config) -> str | None:
+    """Return a setting that makes a run's result depend on its validation scores, if it has one."""
+    if config.train.patience:
+        return "train.patience"
+    return "train.final_model=best" if config.train.final_model == "best" else None
 
 
 def _check_method(config: Config) -> None:
@@ -225,7 +236,11 @@ def check_resumable(run: RunFolder, config: Config) -> None:
         settings_that_affect_results(settings, *RUN_SECTIONS) for settings in (run.config(), config)
     )
     method = get_method_spec(config)
-    refuse_differences(run.path, saved, {k: v for k, v in requested.items() if method.reads(k)})
+    requested = {key: value for key, value in requested.items() if method.reads(key)}
+    changed = {key for key, value in requested.items() if saved.get(key) != value}
+    can_extend = changed <= {f"train.{key}" for key in EXTENDABLE_KEYS}
+    advice = "To change where the run ends, add --extend." if can_extend else ""
+    refuse_differences(run.path, saved, requested, advice)
     _check_same_feature_network(run, config)
 
 
