@@ -17,6 +17,9 @@ import webdataset
 from safetensors.numpy import load_file
 from scipy import ndimage
 
+from srdbm_dist import train_model
+from srdbm_dist.errors import Interrupted
+
 ROOT = Path(__file__).resolve().parents[1]
 MICRO = str(ROOT / "tests" / "micro.yaml")
 SLAB = str(ROOT / "tests" / "slab.yaml")
@@ -217,3 +220,24 @@ def tracked_runs(client):
 def tracked_steps(client, run_id):
     """Return the steps for which MLflow holds a loss, with any duplicates."""
     return sorted(metric.step for metric in client.get_metric_history(run_id, "loss"))
+
+
+def stop_at(step, store, out, config, **options):
+    """Train for `step` more steps, stop there with a checkpoint, and return the run folder."""
+    calls = iter(range(1, step + 1))
+    with pytest.raises(Interrupted):
+        train_model(store, out, config, should_stop=lambda: next(calls) == step, **options)
+    return Path(out)
+
+
+def steps_kept(run_folder):
+    """Return the steps of a run's checkpoints, oldest first."""
+    return [int(path.stem.removeprefix("step-")) for path in checkpoints_of(run_folder)]
+
+
+def script_validation(monkeypatch, psnr_by_step):
+    """Make each validation in this process give a chosen PSNR, or 0 at any other step."""
+    monkeypatch.setattr(
+        "srdbm_dist.training.loop.training_loop.validate",
+        lambda *arguments: {"val_psnr": psnr_by_step.get(arguments[-1], 0), "val_ssim": 0.5},
+    )

@@ -1,4 +1,4 @@
-"""The commands for the main stages: demo, pipeline, prepare, train, evaluate and compare."""
+"""The commands for the main stages: demo, pipeline, prepare, train, finish, evaluate, compare."""
 
 import os
 from itertools import takewhile
@@ -153,6 +153,14 @@ def train(
     ranks_per_node: options.RanksPerNode = None,
     register: options.Register = None,
     init: options.Init = None,
+    extend: Annotated[
+        bool,
+        Option(
+            "--extend",
+            help="Continue the run in --out, finished or not, to a larger train.steps, "
+            "train.epochs or train.minutes. Without -c, the other settings are the run's own.",
+        ),
+    ] = False,
     distinct_subjects: Annotated[
         bool,
         Option(
@@ -176,6 +184,9 @@ def train(
         placement = Placement.parse("local" if on == "srun" else on, nodes, ranks_per_node)
 
     from srdbm_dist.jobs.launcher import Launcher
+    from srdbm_dist.tracking.run_folder import RunFolder
+    from srdbm_dist.training.extension import find_initial_model
+    from srdbm_dist.training.extension_plan import require_run
     from srdbm_dist.training.fine_tuning import locate_parent
     from srdbm_dist.training.jobs import plan_train_command
     from srdbm_dist.training.training_data import TrainingStores
@@ -183,9 +194,16 @@ def train(
     further = list(takewhile(_names_a_folder, words or ()))
     overrides = (words or [])[len(further) :]
     stores = TrainingStores.of([store, *further], distinct_subjects=distinct_subjects)
-    with locate_parent(init) as parent:
-        config = options.load_command_config(preset, overrides, "train", parent=parent)
-        workflow = plan_train_command(stores, out, config, placement, register, parent)
+    run = RunFolder(out)
+    with locate_parent(find_initial_model(run, init, extend=extend)) as parent:
+        if extend and not preset:
+            own_settings = str(require_run(run).path.absolute() / "config.yaml")
+            config = options.load_command_config(own_settings, overrides, "train")
+        else:
+            config = options.load_command_config(preset, overrides, "train", parent=parent)
+        workflow = plan_train_command(
+            stores, out, config, placement, register, parent, extend=extend
+        )
         if Launcher(placement, dry_run, wait).launch(workflow):
             print(f"Model: {out}")
 

@@ -367,8 +367,8 @@ class TrainConfig(Section):
         best_metric: The validation metric for `patience` and for the best checkpoint: `psnr`,
             `ssim`, `gmsd`, `lpips` or `psnr_mask`.
         final_model: Which checkpoint becomes the run's model: the `last` or the `best`.
-        first_stage: The folder of a trained run, whose network becomes the frozen first step of a
-            two-stage bridge.
+        first_stage: A trained model, such as a run's folder, whose network becomes the frozen first
+            step of a two-stage bridge.
         global_batch: The number of samples per step, summed over all ranks.
         crop: The side of random in-plane crops in HR pixels, rounded up to whole LR voxels. With
             None, whole slices are used, padded to the size of the largest.

@@ -71,7 +71,7 @@ class CheckpointReference(NamedTuple):
         if self.choice.isdecimal():
             return int(self.choice)
         if self.choice == "last":
-            step = last_trained_step(run)
+            step: int | None = last_trained_step(run)
             lack = "no checkpoint yet"
         else:
             step = ValidationHistory.read(run, run.config().train).best_step
@@ -147,7 +147,7 @@ def _write_model(run: RunFolder, step: int, folder: Path) -> None:
     """Write the model of one of a run's checkpoints into a new folder."""
     from srdbm_dist.models.factory import build_method  # imports torch
 
-    if step == _final_model_step(run):
+    if step == final_model_step(run):
         copy_model(run.model, folder)
         return
     checkpoint_path(
@@ -165,7 +165,7 @@ def _write_model(run: RunFolder, step: int, folder: Path) -> None:
     card.model_copy(update=facts).write(folder)
 
 
-def _final_model_step(run: RunFolder) -> int | None:
+def final_model_step(run: RunFolder) -> int | None:
     """Return the step of a run's final model, or None if the run has not finished."""
     if not run.is_complete:
         return None
@@ -181,13 +181,13 @@ def _read_checkpoint_card(run: RunFolder) -> ModelCard:
     if run.checkpoint_card.exists():
         cure = "Delete it. A job that continues the run writes it again."
         return read_record(run.checkpoint_card, ModelCard, cure)[0]
-    if (final_step := _final_model_step(run)) is None:
+    if (final_step := final_model_step(run)) is None:
         raise UserError(
             f"{run.path} has no {run.checkpoint_card.name}, which earlier versions of srdbm did "
             "not write. Continue the run with this version, and try again once it trains."
         )
     card = ModelCard.read(run.model)
-    uncalibrated = {
+    uncalibrated: dict[str, object] = {
         "steps_trained": card.steps_trained - final_step,
         "interval_factor": None,
         "other_interval_factors": {},

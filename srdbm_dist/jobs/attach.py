@@ -70,7 +70,7 @@ def active_jobs(workflow: Workflow, profile: Profile) -> dict[Path, list[JobStat
     active = {}
     for folder, jobs in job_states_of_folders(folders, profile.controller_seconds).items():
         if any(job.is_transient for job in require_known_states(folder, jobs)):
-            jobs = _wait_for_stable_states(folder, profile.controller_seconds)
+            jobs = wait_for_stable_states(folder, profile.controller_seconds)
         if jobs := [job for job in jobs if job.is_active]:
             if folder in foreign or not jobs[-1].slurm_id:
                 raise UserError(
@@ -81,7 +81,7 @@ def active_jobs(workflow: Workflow, profile: Profile) -> dict[Path, list[JobStat
     return active
 
 
-def _wait_for_stable_states(out: Path, patience: float) -> list[JobState]:
+def wait_for_stable_states(out: Path, patience: float) -> list[JobState]:
     """Wait for jobs that are ending, such as one that was just cancelled, and return all states."""
     deadline = time.monotonic() + patience
     states = known_states(out, patience)

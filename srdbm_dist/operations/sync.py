@@ -13,6 +13,7 @@ from srdbm_dist.operations.folders import require_stage_folders
 from srdbm_dist.operations.tracking_status import expected_mlflow_status
 from srdbm_dist.tracking.background import BackgroundTracker
 from srdbm_dist.tracking.client import explain_mlflow_errors
+from srdbm_dist.tracking.receipts import is_received
 from srdbm_dist.tracking.results import log_evaluation
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.utils.console import log
@@ -22,7 +23,8 @@ def sync_folder(out: Path) -> None:
     """Send an output folder's training runs, evaluations, sweeps and scaling studies to MLflow.
 
     A training run is sent before its evaluation, because the evaluation is attached to the model
-    that the run registers. In a sweep, trials that are training or have not started are skipped.
+    that the run registers. An extended run's earlier models are sent before it. In a sweep, trials
+    that are training or have not started are skipped.
 
     Raises:
         UserError: If a run outside a sweep is still training, or there is nothing to send.
@@ -39,6 +41,9 @@ def sync_folder(out: Path) -> None:
                     continue
                 if status == "RUNNING":
                     raise UserError(f"{folder} is training, and its job updates MLflow itself.")
+                for earlier in run.earlier_runs():
+                    if earlier.is_complete and not is_received(earlier.receipt):
+                        BackgroundTracker(earlier).send("FINISHED")
                 BackgroundTracker(run).send(status)
             elif (folder / SUMMARY).exists():
                 log_evaluation(folder)

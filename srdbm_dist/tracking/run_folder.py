@@ -29,7 +29,8 @@ from srdbm_dist.version import code_version
 MARKER = "run.json"
 _OUTPUTS = (
     *("config.yaml", "metrics.jsonl", "checkpoints", "samples"),
-    *("model", "parent-model", "compile-cache", "checkpoint-card.json", "finish.json", "earlier"),
+    *("model", "parent-model", "first-stage", "compile-cache"),
+    *("checkpoint-card.json", "finish.json", "earlier"),
 )
 _TAIL_BYTES = 8192
 
@@ -83,6 +84,11 @@ class RunFolder:
     def parent(self) -> Path:
         """The folder with a copy of the model that this run fine-tunes, if it fine-tunes one."""
         return self.path / "parent-model"
+
+    @property
+    def first_stage(self) -> Path:
+        """The folder with a copy of the `train.first_stage` model, if the run has one."""
+        return self.path / "first-stage"
 
     @property
     def metrics(self) -> Path:

@@ -4,6 +4,8 @@ The first stage is a trained 3D regression. It becomes the bridge's first sampli
 weights stay frozen while the later steps are trained.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +15,11 @@ from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.models.card import WEIGHTS, ModelCard, find_model_folder
-from srdbm_dist.models.verification import verify_model
+from srdbm_dist.inference.loading import REGISTRY_PREFIX, locate_model
+from srdbm_dist.models.card import ModelCard
+from srdbm_dist.tracking.model_files import copy_model
+from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.utils.files import atomic_write
 
 _ARCHITECTURE_KEYS = (
     *("method.name", "method.endpoint", "method.clip", "method.uncertainty", "network.kind"),
@@ -22,15 +27,40 @@ _ARCHITECTURE_KEYS = (
 )
 
 
-def first_stage_weights(model: str) -> Path:
-    """Return the path of the weights file of the model that `train.first_stage` names."""
-    return find_model_folder(Path(model).expanduser()) / WEIGHTS
+@contextmanager
+def locate_first_stage(model: str) -> Iterator[Path]:
+    """Yield the folder of the model that `train.first_stage` names, which may be temporary."""
+    is_uri = model.startswith(REGISTRY_PREFIX)
+    with locate_model(model if is_uri else Path(model).expanduser()) as (folder, _):
+        yield Path(folder)
 
 
 def first_stage_card(config: Config) -> ModelCard | None:
     """Read the model card of the model that `train.first_stage` names, or return None if unset."""
-    model = config.train.first_stage
-    return ModelCard.read(first_stage_weights(model).parent) if model else None
+    if not config.train.first_stage:
+        return None
+    with locate_first_stage(config.train.first_stage) as folder:
+        return ModelCard.read(folder)
+
+
+def copy_first_stage(run: RunFolder, config: Config) -> None:
+    """Copy the `train.first_stage` model into the run's folder, once.
+
+    The original may change while the run trains: an alias moves, or another checkpoint is best.
+    """
+    if config.train.first_stage and not run.first_stage.exists():
+        with (
+            locate_first_stage(config.train.first_stage) as folder,
+            atomic_write(run.first_stage) as copy,
+        ):
+            copy_model(folder, copy)
+
+
+def with_own_first_stage(run: RunFolder, config: Config) -> Config:
+    """Return settings whose `train.first_stage` is the run's own copy, if the run has one."""
+    if config.train.first_stage and run.first_stage.exists():
+        return config.changed("train", first_stage=str(run.first_stage.absolute()))
+    return config
 
 
 def _architecture_settings(settings: ModelSettings, **extra_sections: Any) -> dict[str, Any]:
@@ -65,7 +95,8 @@ def check_first_stage(config: Config, store: Store | None) -> None:
         raise UserError(
             "train.first_stage needs later steps to train. Use -c bridge or -c any-spacing-bridge."
         )
-    card = verify_model(first_stage_weights(model).parent)
+    with locate_first_stage(model) as folder:
+        card = ModelCard.read(folder)
     if get_method_spec(card).reads("method.own_states"):
         raise UserError(
             f"train.first_stage={model} is {get_method_spec(card).label}, whose first step "

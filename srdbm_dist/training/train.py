@@ -12,6 +12,7 @@ from srdbm_dist.config import Config, load_config
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted
+from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.models.runtime.precision import dtype_name
 from srdbm_dist.tracking.background import BackgroundTracker
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -32,7 +33,10 @@ from srdbm_dist.training.export import (
     read_best_weights,
     write_checkpoint_card,
 )
+from srdbm_dist.training.extension import extend_run, find_initial_model
+from srdbm_dist.training.extension_plan import check_run_is_idle, plan_extension, require_run
 from srdbm_dist.training.fine_tuning import ParentModel, locate_parent
+from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_stage
 from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.ending import RunEnding
 from srdbm_dist.training.loop.schedule import TrainingSchedule
@@ -55,6 +59,7 @@ def train_model(
     *,
     register: str | None = None,
     init: Path | str | None = None,
+    extend: bool = False,
     distinct_subjects: bool = False,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Path:
@@ -71,8 +76,12 @@ def train_model(
         config: The settings, from `load_config` or `tuning_config`. The data settings are taken
             from the store. The default is the `fast` preset, or `tuning_config(init)` with `init`.
         register: A name under which to register the finished model in MLflow's model registry.
-        init: A model to fine-tune: `"builtin"`, a run or model folder, or a registry URI such as
-            `"models:/NAME/3"`. `tuning_config` gives settings that fit the model.
+        init: A model to fine-tune: `"builtin"`, a run or model folder, a checkpoint such as
+            `"RUN@best"`, or a registry URI such as `"models:/NAME/3"`. `tuning_config` gives
+            settings that fit the model.
+        extend: Whether to continue the run in `out`, finished or not, to the larger length in
+            `config`. `train.patience`, `train.min_delta` and `train.final_model` may change too.
+            The earlier model moves to `out/earlier/N`, and keeps its registered version.
         distinct_subjects: Whether several stores hold different people, even where their subject
             ids are equal or their scans look alike.
         should_stop: A function that is called after each step. When it returns true on any rank,
@@ -94,13 +103,21 @@ def train_model(
 
             run = train_model("study/store", "study/run", load_config("fast", ["train.steps=500"]))
     """
-    with locate_parent(init) as parent:
+    run = RunFolder(Path(out))
+    if extend and not config:
+        config = require_run(run).config()
+    with locate_parent(find_initial_model(run, init, extend=extend)) as parent:
         stores = TrainingStores.of(store, distinct_subjects=distinct_subjects)
         config = config or (parent.config(None, ()) if parent else load_config())
-        cohort = stores.open(RunFolder(Path(out)), config)
+        cohort = stores.open(run, config)
         config = cohort.apply_data_settings(config)
         warn(training_warnings(config, cohort, parent))
-        return train_run(stores, Path(out), config, register, should_stop, parent=parent)
+        if extend and (extension := plan_extension(run, config, cohort, parent)):
+            check_run_is_idle(run)
+            warn(extension.warnings)
+        return train_run(
+            stores, run.path, config, register, should_stop, parent=parent, extend=extend
+        )
 
 
 def train_run(
@@ -112,6 +129,8 @@ def train_run(
     will_continue: Callable[[], bool] = lambda: False,
     job_tags: Mapping[str, str] | None = None,
     parent: ParentModel | None = None,
+    *,
+    extend: bool = False,
 ) -> Path:
     """Train or resume a run as one rank of a job, export the model, and report to MLflow.
 
@@ -128,6 +147,7 @@ def train_run(
             as SCHEDULED instead of KILLED.
         job_tags: Tags that describe the job, to record with the run.
         parent: The model to fine-tune, if any.
+        extend: Whether to extend the run to `config` first.
 
     Returns:
         The run folder.
@@ -145,7 +165,9 @@ def train_run(
     with ExitStack() as stack:
         ranks = stack.enter_context(init_process_group(config.train))
         cohort = ranks.run_on_main(lambda: cohort)  # a store may grow while the ranks start
-        check_trainable(config, ranks.count, cohort, parent)
+        check_trainable(with_own_first_stage(run, config), ranks.count, cohort, parent)
+        if extend:
+            ranks.run_on_main(lambda: _extend_and_say_how(run, config, cohort, parent))
         is_complete = ranks.run_on_main(
             lambda: _claim_run_folder(stack, run, stores, cohort, config, register, parent)
         )
@@ -154,6 +176,7 @@ def train_run(
         try:
             if not is_complete:
                 record_job(run, cohort, config, ranks, job_tags or {})
+                config = ranks.run_on_main(lambda: with_own_first_stage(run, config))
                 _train_and_export(run, cohort, config, ranks, tracker, should_stop)
             status, patience = "FINISHED", config.tracking.patience_seconds
         except Interrupted:
@@ -164,6 +187,14 @@ def train_run(
             if tracker:
                 tracker.close(status, patience)
     return run.path
+
+
+def _extend_and_say_how(
+    run: RunFolder, config: Config, store: Store, parent: ParentModel | None
+) -> None:
+    """Extend a run for which no launcher has done so, and log where it continues."""
+    if extension := extend_run(run, config, store, parent):
+        log.info("%s", extension.note)
 
 
 def _claim_run_folder(
@@ -187,6 +218,7 @@ def _claim_run_folder(
         if parent:
             parent.copy_to(run)
         record_request(run, config, register)
+        copy_first_stage(run, config)
         stores.record(run, store)
     elif register:
         run.update_metadata(register=register)
@@ -202,6 +234,8 @@ def _train_and_export(
     should_stop: Callable[[], bool],
 ) -> None:
     """Train from the newest checkpoint to the last step, then calibrate and export the model."""
+    # Missing LPIPS weights are reported now, and not hours later at the first validation.
+    METRICS[config.train.best_metric].make_scorer(ranks.device)
     saved, progress = load_newest_checkpoint(run.checkpoints, ranks)
     cache = (
         use_compile_cache(run.compile_cache, ranks.node) if config.train.compile else nullcontext()

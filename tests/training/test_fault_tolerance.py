@@ -14,7 +14,7 @@ import pytest
 from safetensors.numpy import load_file
 
 from srdbm_dist import load_config, prepare_store, train_model
-from srdbm_dist.errors import Interrupted, SrdbmError, UserError
+from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.datasets.slices import SliceDataset
 from srdbm_dist.training.loop.checkpoints import write_checkpoint
@@ -31,6 +31,7 @@ from tests.support import (
     rewind,
     run,
     start,
+    stop_at,
     tracked_runs,
     tracked_steps,
     wait_until,
@@ -46,14 +47,6 @@ LONG = ("train.steps=200", "train.checkpoint_every=5")
 def long_run(store, tmp_path_factory):
     """An undisturbed run of 200 steps to compare with."""
     return train_model(store, tmp_path_factory.mktemp("long"), load_config(MICRO, LONG))
-
-
-def stop_at(step, store, out, config=CONFIG):
-    """Train until `step`, stop there with a checkpoint, and return the run folder."""
-    calls = iter(range(1, step + 1))
-    with pytest.raises(Interrupted):
-        train_model(store, out, config, should_stop=lambda: next(calls) == step)
-    return out
 
 
 def starts_in(log_text):
@@ -169,7 +162,7 @@ def test_two_jobs_cannot_write_one_run_and_cancel_saves(store, long_run, tmp_pat
     ids=["cut", "bit", "empty", "step"],
 )
 def test_a_damaged_checkpoint_falls_back_to_the_one_before(cli, store, trained, tmp_path, damage):
-    newest = checkpoints_of(stop_at(6, store, tmp_path / "run"))[-1]
+    newest = checkpoints_of(stop_at(6, store, tmp_path / "run", CONFIG))[-1]
     newest.write_bytes(damage(newest.read_bytes()))
     output = cli("train", store, "--out", "run", "-c", MICRO)
     assert has_line(output, "Warning", newest) and has_line(output, "Resuming", "step 4")
@@ -190,7 +183,7 @@ def small_disk(tmp_path):
 
 
 def test_a_full_disk_keeps_the_last_good_checkpoints(cli, store, trained, small_disk):
-    out = stop_at(4, store, small_disk / "run")
+    out = stop_at(4, store, small_disk / "run", CONFIG)
     before = {path: path.read_bytes() for path in checkpoints_of(out)}
     (small_disk / "filler").write_bytes(bytes(shutil.disk_usage(small_disk).free - 40_000))
     output = cli("train", store, "--out", out, "-c", MICRO, "train.checkpoint_every=2", code=1)

@@ -46,7 +46,7 @@ from srdbm_dist.training.engine.optimizer import (
 )
 from srdbm_dist.training.engine.shard_staging import stage_shards
 from srdbm_dist.training.engine.trial_pass import count_sample_flops
-from srdbm_dist.training.first_stage import first_stage_weights
+from srdbm_dist.training.first_stage import locate_first_stage
 from srdbm_dist.utils.console import log
 
 
@@ -184,7 +184,8 @@ def build_training_networks(
 
 def _load_frozen_first_stage(network: nn.Module, model: str) -> None:
     """Load a trained model's weights into all parameters outside the refiner, and freeze them."""
-    trained = load_file(first_stage_weights(model))
+    with locate_first_stage(model) as folder:
+        trained = load_file(folder / WEIGHTS)
     for name, weights in network.named_parameters():
         if not name.startswith("refiner."):
             weights.requires_grad_(False).copy_(trained[name])

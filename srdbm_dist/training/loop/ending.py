@@ -10,7 +10,7 @@ from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.validation_history import ValidationHistory
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.loop.finish_request import FinishRequest
-from srdbm_dist.training.loop.schedule import EarlyEnd, Rewarm, TrainingCounters, TrainingSchedule
+from srdbm_dist.training.loop.schedule import EarlyEnd, TrainingCounters, TrainingSchedule
 from srdbm_dist.utils.console import log
 
 # The time between two looks for a request to finish, which spares a shared file system.
@@ -45,10 +45,11 @@ class RunEnding:
         self._run, self._config, self._ranks, self._progress = run, config, ranks, progress
         self._next_poll = 0.0
         metadata = ranks.run_on_main(run.read_metadata)
-        rewarms = [
-            Rewarm(extension["from_step"], extension["rewarm_steps"])
+        rewarms = {
+            extension["from_step"]: extension["rewarm_steps"]
             for extension in metadata.get("extensions", ())
-        ]
+            if extension["rewarm_steps"]
+        }
         self.schedule = TrainingSchedule(config, samples, rewarms)
         self.schedule.resume(progress)
         if early_end := metadata.get("early_end"):

@@ -7,7 +7,7 @@ counts only the time spent working.
 import math
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -30,7 +30,7 @@ class TrainingCounters:
         micro_batch: The micro-batch size in use, which a resumed run keeps if it still fits.
         held_row: A row of `metrics.jsonl` that is waiting for its validation scores.
         decay_step: The last step that was not affected by the run's length, once the learning rate
-            has begun to decay. It is 0 if the rate had no constant phase, or if the step is unknown.
+            has begun to decay. It is 0 if the rate had no constant phase, or if that is unknown.
     """
 
     step: int = 0
@@ -62,18 +62,6 @@ class EarlyEnd(NamedTuple):
         return self.from_step + self.cooldown_steps
 
 
-class Rewarm(NamedTuple):
-    """A second warm-up of the learning rate, for a run that was extended after the rate decayed.
-
-    Attributes:
-        from_step: The step from which the run was extended.
-        steps: The length of the warm-up.
-    """
-
-    from_step: int
-    steps: int
-
-
 def _radam_rectification(step: int, beta2: float) -> float:
     """Return the factor on Adam's learning rate that turns Adam into RAdam at a step (from 1).
 
@@ -94,15 +82,18 @@ class TrainingSchedule:
     Args:
         config: The training settings.
         samples: The number of training samples in an epoch.
-        rewarms: The further warm-ups that extensions of the run have added.
+        rewarms: The length of each further warm-up that an extension of the run has added, by the
+            step at which it starts.
 
     Attributes:
         steps: The limit on optimiser steps, or None if only `train.minutes` limits the run.
         early_end: The end that replaces the limits, once the run has been asked to finish.
     """
 
-    def __init__(self, config: TrainConfig, samples: int, rewarms: Sequence[Rewarm] = ()) -> None:
-        self._config, self._rewarms = config, rewarms
+    def __init__(
+        self, config: TrainConfig, samples: int, rewarms: Mapping[int, int] | None = None
+    ) -> None:
+        self._config, self._rewarms = config, rewarms or {}
         self.early_end: EarlyEnd | None = None
         by_epochs = config.epochs and math.ceil(config.epochs * samples / config.global_batch)
         self.steps = min(filter(None, (config.steps, by_epochs)), default=None)
@@ -119,7 +110,7 @@ class TrainingSchedule:
         if (end := self.early_end) and progress.step >= end.from_step:
             return end.rate * (end.last_step - progress.step) / end.cooldown_steps
         rate = config.lr
-        for from_step, steps in self._rewarms:
+        for from_step, steps in self._rewarms.items():
             if from_step <= progress.step < from_step + steps:
                 rate *= (progress.step - from_step + 1) / steps
         if config.optimiser == "radam":
