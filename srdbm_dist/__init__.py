@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from srdbm_dist.inference.batch_prediction import predict_scans
     from srdbm_dist.inference.loading import load_model
     from srdbm_dist.inference.predict import predict_scan
+    from srdbm_dist.operations.finish import finish_run
     from srdbm_dist.tracking.registry.api import (
         best_model,
         export_model,
@@ -44,6 +45,7 @@ __all__ = [
     "evaluate_model",
     "export_model",
     "find_model",
+    "finish_run",
     "list_models",
     "load_config",
     "load_model",
@@ -62,6 +64,7 @@ _HOMES = {
     "load_config": "config",
     "prepare_store": "data.preparation.prepare",
     "train_model": "training.train",
+    "finish_run": "operations.finish",
     "tuning_config": "training.fine_tuning",
     "evaluate_model": "evaluation.evaluate",
     "compare_evaluations": "evaluation.comparison.compare",

@@ -11,6 +11,7 @@ from typer import Argument, Option
 from srdbm_dist.cli import options
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.utils.console import log, warn
 
 app = typer.Typer()
 
@@ -212,6 +213,77 @@ def _names_a_folder(word: str) -> bool:
     """Return whether a word after STORE is another store's folder, and not a KEY=VALUE setting."""
     key, equals, _ = word.partition("=")
     return os.sep in key or (not equals and Path(word).exists())
+
+
+@app.command()
+def finish(
+    run: Annotated[
+        Path, Argument(metavar="RUN", help="The folder of an unfinished run, or of a pipeline.")
+    ],
+    overrides: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[KEY=VALUE]...",
+            help="For a stopped run, settings that may change on resuming, such as "
+            "train.device=cpu.",
+        ),
+    ] = None,
+    cooldown: Annotated[
+        int | None,
+        Option(
+            min=0,
+            metavar="STEPS",
+            help="First take this many more steps, over which the learning rate falls to zero.",
+        ),
+    ] = None,
+    final_model: Annotated[
+        str | None,
+        Option(
+            metavar="last|best",
+            help="Which checkpoint becomes the model. Default: the run's train.final_model.",
+        ),
+    ] = None,
+    register: Annotated[
+        str | None,
+        Option(
+            metavar="NAME",
+            help="Register the model under this name. Default: the name that the run was given.",
+        ),
+    ] = None,
+    store: Annotated[
+        list[Path] | None,
+        Option(help="The store of a stopped run, if it has moved. Repeat this for several stores."),
+    ] = None,
+    on: options.On = "local",
+    nodes: options.Nodes = 1,
+    ranks_per_node: options.RanksPerNode = None,
+    wait: options.Wait = False,
+) -> None:
+    """End a run early, and turn it into a finished model.
+
+    The model is validated, calibrated and registered as at the end of any run. A job that is
+    running or queued does this itself, and the jobs behind it then go on. For a stopped run, this
+    command starts a job from the newest checkpoint, where --on says.
+    """
+    placement = Placement.parse(on, nodes, ranks_per_node)
+
+    from srdbm_dist.jobs.launcher import Launcher
+    from srdbm_dist.operations import finish as finishing
+
+    folder, request = finishing.check_finish(run, cooldown, final_model, register)
+    if finishing.ask_active_job(folder, request):
+        warn(f"{word} does nothing: the job keeps its settings." for word in overrides or ())
+        if not wait and finishing.is_on_slurm(folder):
+            log.info("To follow the job: srdbm status %s", run)
+            return
+        finishing.wait_for_finish(folder, request)
+    elif folder.is_complete:
+        finishing.confirm_finished(folder, request)
+    else:
+        workflow = finishing.plan_finish(folder, request, store or (), overrides or (), placement)
+        if not Launcher(placement, wait=wait).launch(workflow):
+            return
+    print(f"Model: {folder.path}")
 
 
 @app.command()

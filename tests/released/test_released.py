@@ -15,6 +15,7 @@ from safetensors.numpy import load_file
 
 import srdbm_dist as srdbm
 from srdbm_dist.errors import UserError
+from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.training.repeating import training_config
 from tests.released import recording
 from tests.released.recording import EXACT
@@ -151,6 +152,27 @@ def test_an_unfinished_run_continues_to_the_model_of_an_uninterrupted_one(cli, r
     assert "Resuming after step 2" in cli("train", "store", "--out", run, "-c", run / "config.yaml")
     ours = srdbm.load_model(run, exactly()).upsample(released["lr"])
     np.testing.assert_allclose(ours, corrected(released["slab-bridge"]), atol=ROUNDING)
+
+
+@pytest.mark.integration
+def test_a_finished_run_gives_its_checkpoints_as_models_and_can_be_extended(cli, released):
+    run = Path("runs/slab")
+    ema = {k: v for k, v in load_file(checkpoints_of(run)[0]).items() if "/ema/" in k}
+    with locate_model(f"{run}@3") as (folder, _):
+        for name, weights in load_file(folder / "model.safetensors").items():
+            np.testing.assert_array_equal(weights, ema.pop(f"generator/ema/{name}"))
+    assert not ema and srdbm.load_model(f"{run}@last").card == srdbm.load_model(run).card
+    output = cli("train", "store", "--out", run, "--extend", "train.steps=7")
+    assert "does nothing" not in output and srdbm.load_model(run).card.steps_trained == 7
+    earlier = srdbm.load_model(run / "earlier/1", exactly()).upsample(released["lr"])
+    np.testing.assert_allclose(earlier, corrected(released["slab"]), atol=ROUNDING)
+
+
+@pytest.mark.integration
+@pytest.mark.parametrize("release", LATER_RELEASES)
+def test_an_unfinished_run_can_be_finished(cli, released):
+    cli("finish", "runs/unfinished", "--store", "store")
+    assert srdbm.load_model("runs/unfinished").card.steps_trained == 2
 
 
 @pytest.mark.integration
