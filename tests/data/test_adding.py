@@ -78,6 +78,17 @@ def test_a_folder_with_nearly_a_stored_id_is_asked_about(growing, tmp_path):
     assert splits_of(growing)["s4_s-04"] == "test"
 
 
+def test_a_later_visit_in_a_folder_joins_its_subject(growing, tmp_path, caplog):
+    save(tmp_path / "new" / "s5_visit2_T1w.nii", phantom(20))
+    save(tmp_path / "new" / "s9_visit1_T1w.nii", phantom(21))
+    for _ in range(2):
+        prepare_store("new", growing, add=True)
+    assert read_json(growing / "store.json")["splits"]["test"] == ["s4", "s5"]
+    assert list(splits_of(growing).values()).count("test") == 3
+    assert len(splits_of(growing)) == 8
+    assert "look like different people" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("row", "words", "named"),
     [

@@ -19,7 +19,17 @@ from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.training.repeating import training_config
 from tests.released import recording
 from tests.released.recording import EXACT
-from tests.support import checkpoints_of, metrics_of, read_csv, read_json, rewind, weights_of
+from tests.support import (
+    checkpoints_of,
+    metrics_of,
+    phantom,
+    read_csv,
+    read_json,
+    rewind,
+    save,
+    weights_of,
+    write_manifest,
+)
 
 ARCHIVES = {
     path.name.partition(".")[0]: path for path in sorted(Path(__file__).parent.glob("*.tar.xz"))
@@ -145,10 +155,20 @@ def test_a_checkpoint_resumes_to_the_same_model(cli, released, name):
             np.testing.assert_allclose(weights_of(ours)[key], expected, atol=2e-5, err_msg=key)
 
 
+def make_added_cohort():
+    """Write a further training scan and a further validation scan, and return their manifest."""
+    splits = ("train", "val")
+    rows = [(f"a{n}", save(Path(f"a{n}.nii"), phantom(50 + n)), s) for n, s in enumerate(splits)]
+    return write_manifest(Path("added.csv"), rows)
+
+
 @pytest.mark.integration
 @pytest.mark.parametrize("release", LATER_RELEASES)
-def test_an_unfinished_run_continues_to_the_model_of_an_uninterrupted_one(cli, released):
+@pytest.mark.parametrize("has_grown", [False, True])
+def test_an_unfinished_run_continues_to_the_model_of_an_uninterrupted_one(cli, released, has_grown):
     run = Path("runs/unfinished")
+    if has_grown:
+        srdbm.prepare_store(make_added_cohort(), "store", add=True)
     assert "Resuming after step 2" in cli("train", "store", "--out", run, "-c", run / "config.yaml")
     ours = srdbm.load_model(run, exactly()).upsample(released["lr"])
     np.testing.assert_allclose(ours, corrected(released["slab-bridge"]), atol=ROUNDING)

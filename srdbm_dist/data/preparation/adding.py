@@ -1,6 +1,5 @@
 """Matching the settings and subjects of `srdbm prepare --add` to those of the store."""
 
-import re
 from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
@@ -8,14 +7,12 @@ from pathlib import Path
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
-from srdbm_dist.data.discovery.similar_ids import (
-    group_by_letter_suffix,
-    group_by_spelling,
-    group_by_spm_prefix,
-)
+from srdbm_dist.data.discovery.id_suffixes import IdSuffixResolver, Verdict
+from srdbm_dist.data.discovery.name_parsing import has_digit, parse_name
 from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.store.contents import MARKER, VOLUMES, ScanRecord, Store
 from srdbm_dist.errors import UserError, bullets
+from srdbm_dist.utils.console import log
 from srdbm_dist.utils.grouping import group_by
 
 
@@ -55,52 +52,60 @@ def stored_entry(record: ScanRecord, out: Path) -> ScanEntry:
 def settle_similar_subjects(
     listing: ScanListing, stored: Collection[str], config: Config, *, is_from_folder: bool
 ) -> None:
-    """Deal with new subjects whose ids are nearly those of stored ones, such as P-001 and P001.
+    """Give new scans to the stored subjects that their names point to, as P01_visit2 does to P01.
 
-    A folder is read without its store, so this ambiguity would otherwise go unnoticed. As within a
-    folder, `input.endings` settles it. A manifest states its subjects, and only gets a warning.
+    A folder is read without its store, so its names are now compared with the stored ones, by the
+    rules that apply within a folder. A manifest states its subjects, and only gets a warning.
 
     Args:
         listing: The scans to add, which is changed in place.
         stored: The ids of the store's subjects.
-        config: The settings.
+        config: The settings. `input.endings` settles ambiguous names.
         is_from_folder: Whether the subjects were read from the names of files and folders.
     """
-    if config.input.endings == "subjects":
-        return
-    similar = _find_similar_subjects({entry.subject for entry in listing.entries}, set(stored))
-    if not similar:
-        return
-    if is_from_folder and config.input.endings == "visits":
+    new, answer = {entry.subject for entry in listing.entries} - set(stored), config.input.endings
+    possible = _match_subjects(new, stored, "subjects" if answer == "subjects" else "visits")
+    if is_from_folder and not config.input.subject:
+        matches = _match_subjects(new, stored, answer)
+        certain = {name: known[0] for name, known in matches.items() if len(known) == 1}
+        for name, subject in certain.items():
+            log.info("%s counts as the stored subject %s.", name, subject)
         listing.entries = [
-            replace(e, subject=similar[e.subject], session=e.id) if e.subject in similar else e
+            replace(e, subject=certain[e.subject], session=e.id) if e.subject in certain else e
             for e in listing.entries
         ]
-        return
-    pairs = ", ".join(f"{new} and {old}" for new, old in sorted(similar.items())[:10])
-    problem = f"Some new subjects have nearly the ids of stored ones: {pairs}."
-    if is_from_folder:
-        listing.ask(
-            f"{problem} Add input.endings=visits if each pair is one person, or "
-            "input.endings=subjects if they are different people."
-        )
-    else:
-        listing.warnings.append(f"{problem} They count as different people.")
+        if doubtful := {name: known for name, known in possible.items() if name not in certain}:
+            has_one_match = all(len(known) == 1 for known in doubtful.values())
+            cure = (
+                "Add input.endings=visits if each pair is one person, or input.endings=subjects if "
+                "they are different people."
+                if has_one_match
+                else "Name their subjects in a manifest."
+            )
+            listing.ask(f"{_describe_matches(doubtful)} {cure}")
+    elif possible:
+        listing.warnings.append(f"{_describe_matches(possible)} They count as different people.")
 
 
-def _find_similar_subjects(listed: set[str], stored: set[str]) -> dict[str, str]:
-    """Return a stored subject for each new subject whose id resembles one."""
-    new, everyone = listed - stored, sorted(listed | stored)
-    groups = [
-        *group_by(everyone, str.casefold).values(),
-        *group_by_spelling(everyone).values(),
-        *group_by_letter_suffix(everyone).values(),
-        *group_by_spm_prefix(everyone).values(),
-        *([name, re.sub(r"[-_. ][^-_. ]*$", "", name)] for name in everyone),  # 012_2 and 012
-    ]
-    return {
-        name: min(known)
-        for group in reversed(groups)
-        if (known := stored.intersection(group))
-        for name in new.intersection(group)
-    }
+def _match_subjects(
+    new: Collection[str], stored: Collection[str], answer: Verdict
+) -> dict[str, list[str]]:
+    """Return the stored subjects that each new one would be merged with, were all in one folder."""
+    parsed = {name: parse_name(name) for name in sorted({*new, *stored})}
+    cores = {name: each.core or name for name, each in parsed.items()}
+    ids = {cores[name] for name, each in parsed.items() if each.data_set}
+    resolver = IdSuffixResolver(answer, (), ids)
+    resolver.read(sorted(set(cores.values()) - ids))
+
+    def person(name: str) -> str:
+        stem = resolver.people.get(cores[name], cores[name])
+        return stem.casefold() if has_digit(stem) else stem
+
+    known = group_by(sorted(stored), person)
+    return {name: known[person(name)] for name in sorted(new) if person(name) in known}
+
+
+def _describe_matches(matches: dict[str, list[str]]) -> str:
+    """Return a sentence that names the first few new subjects, each with a similar stored one."""
+    pairs = ", ".join(f"{name} and {known[0]}" for name, known in list(matches.items())[:10])
+    return f"Some new subjects have nearly the ids of stored ones: {pairs}."

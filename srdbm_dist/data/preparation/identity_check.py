@@ -22,6 +22,7 @@ from srdbm_dist.data.preparation.leakage_check import (
     similarity,
 )
 from srdbm_dist.data.preparation.pairs import load_source_scan
+from srdbm_dist.data.store.contents import VOLUMES
 from srdbm_dist.io.formats import split_extension
 from srdbm_dist.io.scan import ScanError
 from srdbm_dist.utils.console import log, show_progress
@@ -98,9 +99,16 @@ def warn_of_wrong_subjects(descriptors: Mapping[ScanEntry, np.ndarray]) -> dict[
 def _find_unlike_scans_of_one_subject(descriptors: Mapping[ScanEntry, np.ndarray]) -> Pairs:
     """Return each scan that is unlike its subject's first scan of the same named contrast."""
 
-    def subject_and_contrast(entry: ScanEntry) -> tuple[str, str]:
+    def named_contrast(entry: ScanEntry) -> str:
         names = (split_extension(entry.path)[0], entry.session, entry.path.parent.name)
-        return entry.subject, next(filter(None, (parse_name(name).contrast for name in names)), "")
+        return next(filter(None, (parse_name(name).contrast for name in names)), "")
+
+    # A stored scan that the input does not list has lost its file's name, and so its contrast.
+    listed = {e.subject: named_contrast(e) for e in descriptors if e.path.parent.name != VOLUMES}
+
+    def subject_and_contrast(entry: ScanEntry) -> tuple[str, str]:
+        assumed = listed.get(entry.subject, "") if entry.path.parent.name == VOLUMES else ""
+        return entry.subject, named_contrast(entry) or assumed
 
     return [
         (first, other)
