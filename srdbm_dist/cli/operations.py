@@ -1,16 +1,21 @@
-"""The commands that manage jobs (status, logs, cancel, sync) and set-up (doctor, weights)."""
+"""The commands for output folders (status, logs, cancel, sync, clean) and set-up."""
 
+import os
 import sys
+from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 from typer import Argument, Option
 
 from srdbm_dist.cli import options
-from srdbm_dist.cli.output import print_json, redirect_stdout_to_stderr
+from srdbm_dist.cli.output import print_json, print_table, redirect_stdout_to_stderr
 from srdbm_dist.errors import SrdbmError
 from srdbm_dist.jobs.placement import Placement
+
+if TYPE_CHECKING:
+    from srdbm_dist.operations.clean import Cleanup
 
 app = typer.Typer()
 
@@ -113,6 +118,67 @@ def sync(folder: Folder) -> None:
     from srdbm_dist.operations.sync import sync_folder
 
     sync_folder(folder)
+
+
+@app.command()
+def clean(
+    folder: Annotated[
+        Path, Argument(metavar="DIR", help="An output folder, or a folder above several.")
+    ],
+    yes: Annotated[bool, Option("--yes", "-y", help="Delete without asking.")] = False,
+    all_checkpoints: Annotated[
+        bool,
+        Option(
+            "--all-checkpoints",
+            help="Also take the checkpoints and model copies of finished runs that `train "
+            "--extend` and RUN@best need.",
+        ),
+    ] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Free the disk space that finished work no longer needs.
+
+    This lists spare and damaged checkpoints, caches, copies of code and models, and abandoned
+    partial files, with their sizes. On a terminal it then asks whether to delete them. Otherwise it
+    deletes them only with --yes. Folders with active jobs are left alone, and so are models,
+    results, stored scans, logs, MLflow's files and your own files.
+    """
+    from srdbm_dist.operations.clean import CleaningPlan, format_size
+
+    plan = CleaningPlan.make(folder, all_checkpoints=all_checkpoints)
+    if as_json:
+        cleanup = plan.delete() if yes else plan.cleanup
+        skipped = [{"folder": path, "reason": why} for path, why in cleanup.skipped.items()]
+        print_json(asdict(cleanup) | {"skipped": skipped, "size": cleanup.size})
+        return
+    _print_cleanup(listed := plan.cleanup, folder)
+    if not listed.items:
+        print("Nothing can be deleted.")
+        return
+    total = format_size(listed.size)
+    is_terminal = sys.stdin.isatty() and sys.stdout.isatty()
+    if not (yes or (is_terminal and typer.confirm(f"Delete these, and free {total}?"))):
+        print(f"Nothing was deleted. To free {total}, add --yes.")
+        return
+    deleted = plan.delete()
+    for path in deleted.skipped.keys() - listed.skipped.keys():
+        print(f"Left {os.path.relpath(path)} alone after all. {deleted.skipped[path]}")
+    print(f"Freed {format_size(deleted.size)}.")
+
+
+def _print_cleanup(cleanup: "Cleanup", folder: Path) -> None:
+    """Print a table of what can be deleted below a folder, and why any folders are left alone."""
+    from srdbm_dist.operations.clean import format_size
+
+    top = folder.resolve() if folder.is_dir() else folder.resolve().parent
+    rows = [
+        (format_size(item.size), item.kind, os.path.relpath(item.path, top), item.loss or "-")
+        for item in cleanup.items
+    ]
+    if rows:
+        print_table([("Size", "What", "Path", "Needed for"), *rows])
+    for path, reason in cleanup.skipped.items():
+        print(f"Left {os.path.relpath(path)} alone. {reason}")
 
 
 @app.command()

@@ -14,7 +14,9 @@ from srdbm_dist.experiments.pipeline import plan_pipeline
 from srdbm_dist.experiments.sweep.trials import plan_full_trial
 from srdbm_dist.jobs.job import Task
 from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.jobs import plan_training
+from srdbm_dist.training.training_data import TrainingStores
 from tests.support import (
     MICRO,
     SPLITS,
@@ -129,6 +131,13 @@ def test_a_run_with_only_fingerprints_finds_its_scans(growing, references, tmp_p
     make_store(growing, [*OLD, NEW[1]])  # a validation scan leaves the training fingerprint alone
     make_store(growing, OLD + NEW)
     assert_same_model(finish(growing, run), references[()])
+
+
+def test_a_new_run_takes_the_scans_of_its_first_stage(growing, references, tmp_path):
+    make_store(growing, OLD + NEW)
+    config = load_config(MICRO).changed("train", first_stage=str(references[()]))
+    opened = TrainingStores.of(growing).open(RunFolder(tmp_path / "run"), config)
+    assert [scan.id for scan in opened.scans("train")] == ["s0", "s1", "s2"]
 
 
 def test_a_changed_or_missing_scan_is_refused(growing, tmp_path):
