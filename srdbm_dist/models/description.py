@@ -44,20 +44,20 @@ def describe_training(card: ModelCard) -> Iterator[str]:
         data += f", in one fold of a {card.fold.among}-fold cross-validation"
     verb = f"fine-tuned from a trained model ({card.parent.label})" if card.parent else "trained"
     yield f"The model was {verb} for {count_of(card.steps_trained, 'step')} on {data}."
+    if record:
+        yield from _describe_optimisation(record, card.steps_trained)
     if domain.acquisition:
         yield "The low-resolution training inputs were randomly simulated acquisitions."
     if get_method_spec(card).trains_on_lpips(card):
         yield "The training loss included LPIPS."
     if card.feature_network:
         yield f"The feature loss used {card.feature_network}."
-    if record:
-        yield from _describe_optimisation(record, card.steps_trained)
     software = [f"srdbm {card.code_version}"]
     if record and "torch" in record.libraries:
         software.append(f"PyTorch {record.libraries['torch']}")
     hardware = f" on {join_words(record.hardware)}" if record and record.hardware else ""
     precision = f", in {record.precision}" if record and record.precision else ""
-    subject = "That stage" if record and record.first_stage else "Training"
+    subject = "The second stage" if record and record.first_stage else "Training"
     yield f"{subject} ran with {join_words(software)}{hardware}{precision}."
 
 

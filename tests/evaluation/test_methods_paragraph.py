@@ -77,4 +77,7 @@ def test_the_history_of_a_model_is_told():
     text = paragraph(card_of("fast", {"ending": ending}, parent=parent), seen_scans=["a"])
     for phrase in ("fine-tuned", "stopped at step 80", "step 50 had the best", "included 1 of"):
         assert phrase in text
+    record = build_training_record(load_config("bridge"), {"total_steps": 50}, card_of("fast"))
+    text = paragraph(card_of("bridge", training=record, steps_trained=100))
+    assert "100 steps on 18 scans. 50 of these steps" in text and "checkpoint" not in text
     assert "checkpoint at step 50" in paragraph(card_of("fast", {"total_steps": 90}))
