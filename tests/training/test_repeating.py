@@ -190,3 +190,24 @@ def test_the_users_command_is_recorded_without_credentials(monkeypatch, tmp_path
     monkeypatch.setattr(command_line, "PACKAGE", tmp_path / "srdbm_dist")
     Path("srdbm-version.txt").touch()  # as in the copy of the package that a Slurm job runs
     assert record("jobs/code-0", "call.pkl") == [*typed, "python mine.py"]
+
+
+def test_a_checkpoint_is_exported_with_the_settings_of_its_run(cli, store):
+    settings = ("-c", MICRO, "train.steps=4", "train.checkpoint_every=2")
+    cli("train", store, "--out", "run", *settings)
+    cli("models", "export", "run@2", "--out", "early")
+    assert srdbm.load_model("early").card.steps_trained == 2
+    for model in ("run@2", "early"):
+        output = cli("train", store, "--out", "x", "-c", model, "--dry-run")
+        assert has_line(output, "Warning", "checkpoint of step 2")
+    assert "Warning" not in cli("train", store, "--out", "again", "-c", "run@best", UNTRACKED)
+    assert weights("again") == weights("run")
+
+    cli("train", store, "--out", "run", "--extend", "-c", "run", "train.steps=6", UNTRACKED)
+    output = cli("train", store, "--out", "x", "-c", "run", "--dry-run")
+    assert has_line(output, "Warning", "extended")
+
+
+def test_another_method_brings_its_own_recipe(trained):
+    config = training_config(trained, ["method.name=swinir"])
+    assert (config.network, config.train.steps) == (load_config("swinir").network, 12)
