@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from srdbm_dist.errors import UserError
+from srdbm_dist.inference.checkpoint_models import CheckpointReference
 from srdbm_dist.inference.loading import REGISTRY_PREFIX, locate_model
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.tracking.model_files import add_training_record, check_export_folder, write_export
@@ -34,15 +35,21 @@ def export_run(run: Path | str, out: Path | str) -> Path:
     with locate_model(run) as (folder, label):
         if isinstance(folder, str):
             raise UserError(f"{folder} has no weights to export. Give a RUN or RUN@best.")
-        card = read_card_with_settings(folder)
+        card = read_card_with_settings(run, folder)
         if not check_export_folder(Path(out), card.weights_sha256, label):
             write_export(folder, card, Path(out))
     return Path(out)
 
 
-def read_card_with_settings(folder: Path) -> ModelCard:
-    """Read a model's card, and add the training settings if only the run around it has them."""
-    card, run = ModelCard.read(folder), RunFolder(folder.parent)
+def read_card_with_settings(model: Path | str, folder: Path) -> ModelCard:
+    """Read a model's card, and add the training settings if only the model's run has them.
+
+    Args:
+        model: The model as the user named it.
+        folder: The folder that `locate_model` gave for that name.
+    """
+    card, checkpoint = ModelCard.read(folder), CheckpointReference.parse(model)
+    run = checkpoint.run if checkpoint else RunFolder(folder.parent)
     if not card.training and run.exists and (run.path / "config.yaml").exists():
         metadata = run.read_metadata()
         if metadata.get("id") == card.run_id:

@@ -106,7 +106,7 @@ def _read_card(model: str) -> "ModelCard":
     with locate_model(model) as (folder, _):
         if isinstance(folder, str):
             raise UserError(f"{folder} is not trained, so it has no settings. Give a RUN folder.")
-        return read_card_with_settings(folder)
+        return read_card_with_settings(model, folder)
 
 
 def _missing_inputs(

@@ -243,7 +243,13 @@ def test_a_run_and_a_registered_model_give_their_settings(cli, client, released,
     expected = srdbm.load_config("runs/slab/config.yaml")
     cli("models", "export", "brain@champion", "--out", "from-registry")
     cli("models", "export", "runs/slab", "--out", "from-run")
-    for model in ("models:/brain@champion", "runs/slab", "from-registry", "from-run"):
+    for model in (
+        "models:/brain@champion",
+        "runs/slab",
+        "runs/slab@3",
+        "from-registry",
+        "from-run",
+    ):
         config = training_config(model)
         assert (config.network, config.data) == (expected.network, expected.data)
         assert (config.train.steps, config.train.lr) == (6, expected.train.lr)
