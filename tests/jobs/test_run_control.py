@@ -51,7 +51,6 @@ def test_a_run_is_evaluated_given_subjects_requeued_finished_and_extended(cli, s
     await_requeue(job, 1)
     asked_at = last_step(out)
     assert "as soon as it starts" in cli("finish", out, "--cooldown", 5)
-    slurm("scontrol", "update", f"job={job}", "StartTime=now")
     drain()
     assert status("early").states == status("final").states == ["done", "done"]
     assert last_step(out) == asked_at + 5

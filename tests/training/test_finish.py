@@ -149,7 +149,7 @@ def test_kills_at_random_points_change_neither_the_end_nor_the_best_model(store,
     while not (out / "model").exists():
         before, process = last_step(out), start_forked(*command, log=log)
         target = before + chance.randint(2, 9)
-        while last_step(out) < target and process.poll() is None:
+        while last_step(out) < target and process.process.is_alive():
             time.sleep(0.005)
         if how == "finish" and kills == 2:
             finish_run(out, cooldown=40, wait=False)
