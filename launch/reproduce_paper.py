@@ -18,6 +18,7 @@ from srdbm_dist.config.method_specs.main_models import SLICE_BRIDGE
 from srdbm_dist.experiments.campaign import Campaign, CampaignOptions
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
+from srdbm_dist.training.repeating import resolve_source
 from srdbm_dist.utils.console import command_context
 
 METHODS = [SLICE_BRIDGE.name, *(spec.name for spec in PAPER_BASELINES)]
@@ -48,8 +49,8 @@ def build_parser() -> ArgumentParser:
         "--config",
         "-c",
         default="paper-brain",
-        help="the preset or YAML file that sets the data, network sizes and training length "
-        "(default: %(default)s)",
+        help="the preset, YAML file or model that sets the data, network sizes and training "
+        "length (default: %(default)s)",
     )
     add(
         "--methods",
@@ -104,11 +105,14 @@ def main() -> None:
         parser.error("--methods needs two or more to compare, each with a name of its own")
     if arguments.search_share < 1 and not arguments.rates:
         parser.error("--search-share needs --rates")
+    with command_context():
+        preset = resolve_source(arguments.config)
+    assert isinstance(preset, str)
     options = CampaignOptions(
         cohort=arguments.cohort,
         out=arguments.out,
         methods=arguments.methods.split(","),
-        preset=arguments.config,
+        preset=preset,
         overrides=arguments.settings,
         rates=arguments.rates,
         search_share=arguments.search_share,

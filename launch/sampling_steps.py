@@ -21,6 +21,7 @@ from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
 from srdbm_dist.reports.plot_style import without_axis_offsets
+from srdbm_dist.training.repeating import resolve_source
 from srdbm_dist.utils.console import command_context
 from srdbm_dist.utils.files import write_csv
 
@@ -80,11 +81,12 @@ def main() -> None:
     """Evaluate a model at each number of sampling steps, and write the results' table and plot."""
     arguments = build_parser().parse_intermixed_args()
 
+    source = resolve_source(arguments.config)
     out, placement, trials = arguments.out, Placement.parse(arguments.on), []
     with ExitStack() as stack:
         for steps in dict.fromkeys(arguments.steps):
             step_settings = [f"sample.steps={steps}", "eval.split=val", "eval.whole_volume=false"]
-            config = load_config(arguments.config, [*step_settings, *arguments.settings])
+            config = load_config(source, [*step_settings, *arguments.settings])
             places = arguments.model, arguments.store, out / f"steps-{steps}"
             trial = plan_scoring_trial(
                 {"sample.steps": steps}, *places, config, placement, arguments.jobs
