@@ -35,7 +35,13 @@ nav:
       - getting-started/first-slurm-job.md
   - How-to guides:
       - how-to/prepare.md
+      - how-to/grow-a-store.md
+      - how-to/plan.md
       - how-to/train.md
+      - how-to/checkpoints.md
+      - how-to/stop-early.md
+      - how-to/extend.md
+      - how-to/repeat.md
       - how-to/sweep.md
       - how-to/evaluate.md
       - how-to/compare.md
@@ -47,6 +53,7 @@ nav:
       - how-to/mlflow.md
       - how-to/gpus.md
       - how-to/scaling.md
+      - how-to/clean.md
       - how-to/scripting.md
   - Concepts:
       - concepts/models.md

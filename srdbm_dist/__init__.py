@@ -24,11 +24,14 @@ if TYPE_CHECKING:
     from srdbm_dist.evaluation.comparison.compare import compare_evaluations
     from srdbm_dist.evaluation.evaluate import evaluate_model
     from srdbm_dist.inference.batch_prediction import predict_scans
+    from srdbm_dist.inference.export import export_run
     from srdbm_dist.inference.loading import load_model
     from srdbm_dist.inference.predict import predict_scan
+    from srdbm_dist.operations.clean import clean_folder
     from srdbm_dist.operations.finish import finish_run
     from srdbm_dist.tracking.registry.api import (
         best_model,
+        delete_model,
         export_model,
         find_model,
         list_models,
@@ -36,14 +39,18 @@ if TYPE_CHECKING:
         remove_alias,
     )
     from srdbm_dist.training.fine_tuning import tuning_config
+    from srdbm_dist.training.repeating import training_config
     from srdbm_dist.training.train import train_model
 
 __all__ = [
     "Config",
     "best_model",
+    "clean_folder",
     "compare_evaluations",
+    "delete_model",
     "evaluate_model",
     "export_model",
+    "export_run",
     "find_model",
     "finish_run",
     "list_models",
@@ -55,6 +62,7 @@ __all__ = [
     "promote_model",
     "remove_alias",
     "train_model",
+    "training_config",
     "tuning_config",
 ]
 
@@ -66,12 +74,16 @@ _HOMES = {
     "train_model": "training.train",
     "finish_run": "operations.finish",
     "tuning_config": "training.fine_tuning",
+    "training_config": "training.repeating",
+    "clean_folder": "operations.clean",
+    "export_run": "inference.export",
     "evaluate_model": "evaluation.evaluate",
     "compare_evaluations": "evaluation.comparison.compare",
     "load_model": "inference.loading",
     "predict_scans": "inference.batch_prediction",
     "predict_scan": "inference.predict",
     "best_model": "tracking.registry.api",
+    "delete_model": "tracking.registry.api",
     "export_model": "tracking.registry.api",
     "find_model": "tracking.registry.api",
     "list_models": "tracking.registry.api",

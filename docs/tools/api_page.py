@@ -11,6 +11,7 @@ from docs.tools.markdown import code_block, docstring_sections, one_line, table
 from srdbm_dist import errors
 from srdbm_dist.config import preset_names
 from srdbm_dist.inference.base import Model, Restoration
+from srdbm_dist.operations.clean import Cleanup
 from srdbm_dist.tracking.registry.api import BestModel
 from srdbm_dist.tracking.registry.versions import Cohort, RegisteredVersion, Score
 
@@ -38,6 +39,7 @@ RESULT_CLASSES: dict[type, tuple[str, ...]] = {
     RegisteredVersion: ("uri",),
     Score: (),
     Cohort: (),
+    Cleanup: ("size",),
 }
 
 

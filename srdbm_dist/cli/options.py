@@ -37,9 +37,9 @@ ModelName = Annotated[
     str,
     Argument(
         metavar="MODEL",
-        help="The model: builtin (shipped with srdbm), a folder written by `srdbm train`, a "
-        "registered model (models:/NAME/3 or models:/NAME@ALIAS), or the interpolation "
-        "bicubic or tricubic.",
+        help="The model: builtin (shipped with srdbm), a folder written by `srdbm train`, one of "
+        "its checkpoints (RUN@best, RUN@last or RUN@STEP), a registered model (models:/NAME/3 or "
+        "models:/NAME@ALIAS), or the interpolation bicubic or tricubic.",
     ),
 ]
 Out = Annotated[
@@ -112,7 +112,8 @@ Init = Annotated[
     Option(
         metavar="MODEL",
         help="Fine-tune this model instead of starting from random weights: builtin, a "
-        "folder written by `srdbm train`, or a registered model (models:/NAME/3).",
+        "folder written by `srdbm train`, a checkpoint (RUN@best), or a registered model "
+        "(models:/NAME/3).",
     ),
 ]
 Json = Annotated[

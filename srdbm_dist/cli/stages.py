@@ -186,9 +186,8 @@ def train(
 
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.tracking.run_folder import RunFolder
-    from srdbm_dist.training.extension import find_initial_model
     from srdbm_dist.training.extension_plan import require_run
-    from srdbm_dist.training.fine_tuning import locate_parent
+    from srdbm_dist.training.fine_tuning import find_initial_model, locate_parent
     from srdbm_dist.training.jobs import plan_train_command
     from srdbm_dist.training.training_data import TrainingStores
 

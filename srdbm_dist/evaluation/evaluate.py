@@ -22,8 +22,9 @@ def evaluate_model(
     Calling this again continues an unfinished evaluation, and leaves a finished one as it is.
 
     Args:
-        model: `"builtin"`, a run (a training folder) or model folder, `"models:/NAME/3"`,
-            `"models:/NAME@ALIAS"`, `"bicubic"`, `"tricubic"` or `"one-slice-ceiling"`.
+        model: `"builtin"`, a run (a training folder) or model folder, a checkpoint such as
+            `"RUN@best"`, `"models:/NAME/3"`, `"models:/NAME@ALIAS"`, `"bicubic"`, `"tricubic"` or
+            `"one-slice-ceiling"`.
         store: The prepared data set, a folder written by `prepare_store`.
         out: The folder for the results. One folder holds one evaluation.
         config: The settings, or None for the defaults. `eval` chooses the split, slices and extra

@@ -6,11 +6,9 @@ was is copied to `RUN/earlier/N`.
 
 import shutil
 import uuid
-from pathlib import Path
 
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.inference.checkpoint_models import CheckpointReference
 from srdbm_dist.tracking.background import send_finished_run
 from srdbm_dist.tracking.checkpoint_files import (
     checkpoint_path,
@@ -22,7 +20,7 @@ from srdbm_dist.training.checks import lock_run
 from srdbm_dist.training.extension_plan import Extension, as_started, plan_extension
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.utils.console import log
-from srdbm_dist.utils.files import atomic_write, folder_label, remove, write_json
+from srdbm_dist.utils.files import atomic_write, remove, write_json
 
 
 def extend_run(
@@ -108,26 +106,3 @@ def _record_extension(run: RunFolder, earlier: RunFolder, extension: Extension) 
         "tags": metadata.get("tags", {}) | {"extends": metadata["id"]},
     }
     write_json(run.path / MARKER, metadata | changes)
-
-
-def find_initial_model(
-    run: RunFolder, init: str | Path | None, *, extend: bool
-) -> str | Path | None:
-    """Return the model that `--init` means for a run that may already have its own copy.
-
-    The copy is used if a run is extended without `--init`, or if `--init` names a checkpoint of
-    the same run as at the start. By now, that checkpoint may be gone or no longer be the best.
-    """
-    if not run.parent.exists():
-        return init
-    if init is None:
-        return run.parent if extend else None
-    if reference := CheckpointReference.parse(init):
-        source, _, step = run.read_metadata()["parent"]["label"].rpartition("@")
-        if source == folder_label(reference.run.path) and reference.choice in (
-            "best",
-            "last",
-            step,
-        ):
-            return run.parent
-    return init

@@ -21,13 +21,14 @@ from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
+from srdbm_dist.inference.checkpoint_models import CheckpointReference
 from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.models.card import ModelCard, ParentReference
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.repeating import resolve_source
 from srdbm_dist.utils.console import log
-from srdbm_dist.utils.files import atomic_write
+from srdbm_dist.utils.files import atomic_write, folder_label
 
 
 @dataclass(frozen=True)
@@ -138,6 +139,29 @@ class ParentModel:
         run.update_metadata(parent=self.reference.model_dump())
         with atomic_write(run.parent) as copy:
             copy_model(self.folder, copy)
+
+
+def find_initial_model(
+    run: RunFolder, init: str | Path | None, *, extend: bool
+) -> str | Path | None:
+    """Return the model that `--init` means for a run that may already have its own copy.
+
+    The copy is used if a run is extended without `--init`, or if `--init` names a checkpoint of
+    the same run as at the start. By now, that checkpoint may be gone or no longer be the best.
+    """
+    if not run.parent.exists():
+        return init
+    if init is None:
+        return run.parent if extend else None
+    if reference := CheckpointReference.parse(init):
+        source, _, step = run.read_metadata()["parent"]["label"].rpartition("@")
+        if source == folder_label(reference.run.path) and reference.choice in (
+            "best",
+            "last",
+            step,
+        ):
+            return run.parent
+    return init
 
 
 @contextmanager

@@ -33,9 +33,9 @@ from srdbm_dist.training.export import (
     read_best_weights,
     write_checkpoint_card,
 )
-from srdbm_dist.training.extension import extend_run, find_initial_model
+from srdbm_dist.training.extension import extend_run
 from srdbm_dist.training.extension_plan import check_run_is_idle, plan_extension, require_run
-from srdbm_dist.training.fine_tuning import ParentModel, locate_parent
+from srdbm_dist.training.fine_tuning import ParentModel, find_initial_model, locate_parent
 from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_stage
 from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.ending import RunEnding

@@ -15,6 +15,7 @@ from tests.support import (
     last_step,
     phantom,
     read_json,
+    run,
     save,
     wait_until,
     write_manifest,
@@ -31,7 +32,7 @@ def test_a_run_is_evaluated_given_subjects_requeued_finished_and_extended(cli, s
     settings += ("train.micro_batch=3", "train.workers=0")
     tracked = ("tracking.enabled=true",)
     train = ("train", growing, "--out", out, *on, "--nodes", 2)
-    cli(*train, *settings, *tracked, "train.steps=1000000", "--register", "brain")
+    run(*train, *settings, *tracked, "train.steps=1000000", "--register", "brain")
     job = jobs()["train"]
     scoring = ("-c", MICRO, *tracked, *on, "--jobs", 1)
     wait_until(lambda: last_step(out) > 20)
@@ -61,10 +62,12 @@ def test_a_run_is_evaluated_given_subjects_requeued_finished_and_extended(cli, s
     assert int(read_json(Path("early/summary.json"))["label"].rpartition("@")[2]) < asked_at
 
     longer = f"train.steps={asked_at + 10}"
-    assert has_line(cli(*train, "--extend", longer, "--wait"), f"from step {asked_at}", "equal")
+    assert has_line(run(*train, "--extend", longer, "--wait"), f"from step {asked_at}", "equal")
     assert first in list_models("brain") and len(list_models("brain")) == 2
     steps = [load_model(f"models:/brain/{number}").card.steps_trained for number in (1, 2)]
     assert steps == [asked_at + 5, asked_at + 10]
+    commands = [each["command"] for each in read_json(out / "run.json")["commands"]]
+    assert len(commands) == 2 and "--register brain" in commands[0] and "--extend" in commands[1]
     # The store of this run never grew.
     run_forked("train", store, "--out", "planned", "--ranks-per-node", 2, *settings, longer)
     assert_identical(out, Path("planned"))
