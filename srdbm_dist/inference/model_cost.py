@@ -1,14 +1,16 @@
 """Counting a trained model's parameters and floating-point operations without running the model."""
 
+import numpy as np
 import torch
-from torch.utils.flop_counter import FlopCounterMode
 
-from srdbm_dist.imaging.degradation import Geometry
-from srdbm_dist.imaging.network_inputs import slice_geometry
+from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.network_inputs import resample_in_plane, slice_geometry
 from srdbm_dist.inference.tiling import overlapping_tiles, tile_geometry
 from srdbm_dist.models.card import ModelCard, SamplingSettings
 from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Batch
+from srdbm_dist.models.runtime.flops import FlopCounter
 
 
 def model_cost(card: ModelCard, sampling: SamplingSettings, geometry: Geometry) -> dict[str, float]:
@@ -28,8 +30,15 @@ def model_cost(card: ModelCard, sampling: SamplingSettings, geometry: Geometry) 
         `parameters`, `gflop_per_volume`, and `gflop_per_slice`, which is per HR slice that is
         actually computed.
     """
-    method = build_method(card)
+    return prediction_cost(build_method(card), card.domain.degradation, sampling, geometry)
+
+
+def prediction_cost(
+    method: Method, trained_on: Degradation, sampling: SamplingSettings, geometry: Geometry
+) -> dict[str, float]:
+    """Count the same as `model_cost`, for a method and a degradation in place of a model card."""
     slabs = method.description.slabs
+    geometry = network_geometry(method, geometry)
     if slabs:
         piece = geometry.with_margin(slabs.margin)
         piece_count = 1
@@ -43,12 +52,12 @@ def model_cost(card: ModelCard, sampling: SamplingSettings, geometry: Geometry) 
     lr = torch.empty((1, 1, x, y, z) if slabs else (1, z, x, y), device="meta")
     batch = Batch({"lr": lr, "number": torch.zeros(1, dtype=torch.int64)}, [piece])
     with torch.device("meta"):
-        generator = method.build_generator(card.domain.degradation).requires_grad_(False)
+        generator = method.build_generator(trained_on).requires_grad_(False)
 
     def count_flops(steps: int) -> int:
-        with FlopCounterMode(display=False) as counter:
+        with FlopCounter() as counter:
             method.restore(generator, batch, steps)
-        return counter.get_total_flops()
+        return counter.flops
 
     total = count_flops(min(sampling.steps, 2))
     if sampling.steps > 2:  # every step after the second costs the same
@@ -59,3 +68,10 @@ def model_cost(card: ModelCard, sampling: SamplingSettings, geometry: Geometry) 
         "gflop_per_slice": gflop / slice_count,
         "gflop_per_volume": gflop,
     }
+
+
+def network_geometry(method: Method, geometry: Geometry) -> Geometry:
+    """Return the geometry that a network is given, which an any-spacing model first resamples."""
+    if not method.description.draws_acquisitions:
+        return geometry
+    return resample_in_plane(np.zeros(geometry.lr_shape, np.float32), geometry)[1]

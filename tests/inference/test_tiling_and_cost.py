@@ -122,6 +122,14 @@ def test_the_cost_of_a_slice(trained, preset, gflop):
     assert 64 * cost["gflop_per_slice"] == pytest.approx(gflop, rel=0.002)
 
 
+def test_an_any_spacing_model_costs_the_same_whatever_the_pixels_of_its_input(any_spacing):
+    """Its network is given slices that already have the output's pixels."""
+    card = ModelCard.read(any_spacing / "model")
+    coarse = Geometry.of_lr((8, 6, 5), BY_FOUR)
+    fine = Geometry.of_lr((32, 24, 5), Degradation.by_factor((1, 1, 4), "box"))
+    assert model_cost(card, card.sample, coarse) == model_cost(card, card.sample, fine)
+
+
 @pytest.mark.slow
 @pytest.mark.integration
 @pytest.mark.parametrize(("preset", "passes"), [("cyclegan-small", 3), ("i2sb-small", 12)])
