@@ -161,12 +161,7 @@ class ScalingStudy:
 
     def _timed_settings(self) -> dict[str, Any]:
         """Return the settings that define the timed work, which all measurements must share."""
-        train = self.config.train
-        settings = settings_that_affect_results(self.config, "data", "method", "network", "train")
-        return {key: value for key, value in settings.items() if key not in SELECTION_KEYS} | {
-            "train.micro_batch": train.micro_batch,
-            "train.activation_checkpointing": train.activation_checkpointing,
-            "train.compile": train.compile,
+        return timed_settings(self.config) | {
             "store": Store.open(self.store).fingerprint("train"),
             "--steps": self.steps,
         }
@@ -219,6 +214,17 @@ class ScalingStudy:
         if not self.timings_path(point).exists():
             return placement | {"source": "failed", "cause": causes.get(point.name, "not run")}
         return read_json(self.timings_path(point)) | placement | {"source": "measured"}
+
+
+def timed_settings(config: Config) -> dict[str, Any]:
+    """Return the settings that a timing of training steps records, by dotted key."""
+    train = config.train
+    settings = settings_that_affect_results(config, "data", "method", "network", "train")
+    return {key: value for key, value in settings.items() if key not in SELECTION_KEYS} | {
+        "train.micro_batch": train.micro_batch,
+        "train.activation_checkpointing": train.activation_checkpointing,
+        "train.compile": train.compile,
+    }
 
 
 def compute_rates(
@@ -300,30 +306,28 @@ def project_step_times(
         )
         if batch < ranks:
             return
-        rank_batch = -(-batch // ranks)  # rounded up, as the busiest rank sets the pace
-        relative_load = rank_batch / -(-largest["global_batch"] // largest["ranks"])
-        engine = largest["engine"]
-        micro_batches = -(-rank_batch // micro_batch)
-        passes = _PASSES_PER_STEP[engine] + _PASSES_PER_MICRO_BATCH[engine] * micro_batches
-        bits = passes * (ranks - 1) / ranks * 8 * largest["gradient_bytes"]
-        parts = {
-            "data_seconds": largest["data_seconds"] * relative_load,
-            "compute_seconds": largest["compute_seconds"] * relative_load,
-            "communication_seconds": max(
-                bits / (link_gbps * 1e9), largest["communication_seconds"]
-            ),
-        }
-        unknown = dict.fromkeys(
-            ("nodes", "ranks_per_node", "peak_memory_mb", "repeated_step_seconds")
-        )
-        yield (
-            largest
-            | parts
-            | unknown
-            | {
-                "source": "projection",
-                "ranks": ranks,
-                "global_batch": batch,
-                "step_seconds": sum(parts.values()),
-            }
-        )
+        yield project_step_time(largest, ranks, batch, link_gbps, micro_batch)
+
+
+def project_step_time(
+    measured: Row, ranks: int, batch: int, link_gbps: float, micro_batch: int
+) -> Row:
+    """Extrapolate one measured row to another number of ranks and another global batch.
+
+    `project_step_times` describes the assumptions and the arguments.
+    """
+    rank_batch = -(-batch // ranks)  # rounded up, as the busiest rank sets the pace
+    relative_load = rank_batch / -(-measured["global_batch"] // measured["ranks"])
+    engine = measured["engine"]
+    micro_batches = -(-rank_batch // micro_batch)
+    passes = _PASSES_PER_STEP[engine] + _PASSES_PER_MICRO_BATCH[engine] * micro_batches
+    bits = passes * (ranks - 1) / ranks * 8 * measured["gradient_bytes"]
+    least_communication = measured["communication_seconds"] if ranks > 1 else 0
+    parts = {
+        "data_seconds": measured["data_seconds"] * relative_load,
+        "compute_seconds": measured["compute_seconds"] * relative_load,
+        "communication_seconds": max(bits / (link_gbps * 1e9), least_communication),
+    }
+    unknown = dict.fromkeys(("nodes", "ranks_per_node", "peak_memory_mb", "repeated_step_seconds"))
+    placement = {"source": "projection", "ranks": ranks, "global_batch": batch}
+    return measured | parts | unknown | placement | {"step_seconds": sum(parts.values())}

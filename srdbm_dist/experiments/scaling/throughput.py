@@ -87,6 +87,7 @@ def _time_steps(store: Store, config: Config, ranks: Ranks, count: int) -> Row:
             "peak_memory_mb": peak_memory / 2**20,
             "micro_batch": trainer.micro_batch,
             "gradient_bytes": gradient_bytes,
+            "sample_flops": trainer.sample_flops,
             "device": describe_device(ranks.device),
         }
 

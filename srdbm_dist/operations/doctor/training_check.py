@@ -5,6 +5,7 @@ The losses and gradient norms of a few steps are compared with the same steps in
 
 import time
 from pathlib import Path
+from typing import Any
 
 import nibabel as nib
 import numpy as np
@@ -16,6 +17,7 @@ from srdbm_dist.config import Config, load_config
 from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.data.preparation.prepare import prepare_store
 from srdbm_dist.data.store.contents import Store
+from srdbm_dist.experiments.scaling.study import timed_settings
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.trainer import Trainer, build_trainer
@@ -118,12 +120,14 @@ def train_and_resume(
     return uninterrupted, resumed
 
 
-def measure_training_speed(store: Store, config: Config, ranks: Ranks) -> dict[str, float]:
+def measure_training_speed(store: Store, config: Config, ranks: Ranks) -> dict[str, Any]:
     """Measure training throughput over a few steps, after a warm-up.
 
     Returns:
         The samples per second over all ranks, the fraction of the time spent waiting for data, and
-            the micro-batch size that was used. Times are those of the slowest rank.
+            the micro-batch size that was used. Times are those of the slowest rank. For `srdbm
+            plan`, there are also the timed settings, the engine, the ranks on each node and, on
+            rank 0, a sample's floating-point operations.
     """
     with build_trainer(store, config, ranks) as trainer:
         _train_steps(trainer, config, WARMUP_STEPS)
@@ -136,6 +140,10 @@ def measure_training_speed(store: Store, config: Config, ranks: Ranks) -> dict[s
         "samples_per_second": TIMED_STEPS * config.train.global_batch / seconds,
         "data_wait_share": waited / seconds,
         "micro_batch": trainer.micro_batch,
+        "settings": timed_settings(config),
+        "engine": config.train.engine,
+        "ranks_per_node": ranks.local_count,
+        "sample_flops": trainer.sample_flops,
     }
 
 
