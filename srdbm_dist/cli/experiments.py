@@ -1,11 +1,14 @@
-"""The commands that run many training jobs: `sweep` for settings, and `scale` for speed."""
+"""The commands that choose a training's settings and resources: `sweep`, `scale` and `plan`."""
 
+from dataclasses import asdict
+from pathlib import Path
 from typing import Annotated, get_args
 
 import typer
 from typer import Option
 
 from srdbm_dist.cli import options
+from srdbm_dist.cli.output import print_json, print_table, redirect_stdout_to_stderr
 from srdbm_dist.config.sections import Engine
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.metrics.definitions import METRIC_NAMES, get_metric
@@ -183,3 +186,77 @@ def scale(
     workflow = Workflow(out, [plan_scaling_study(study)], config)
     if Launcher(placement, dry_run, wait).launch(workflow):
         print(f"Report: {out / PAGE}")
+
+
+@app.command()
+def plan(
+    store: options.StoreFolder,
+    overrides: options.Overrides = None,
+    preset: options.Preset = None,
+    subjects: Annotated[
+        int | None,
+        Option(
+            min=1,
+            help="Plan for this many subjects over all splits, with scans like the store's. "
+            "Default: the store's own subjects.",
+        ),
+    ] = None,
+    nodes: Annotated[int, Option(min=1, help="The number of nodes to plan for.")] = 1,
+    ranks_per_node: options.RanksPerNode = None,
+    on: options.On = "local",
+    measured: Annotated[
+        Path | None,
+        Option(
+            metavar="DIR",
+            help="Take the speed from this folder of `srdbm scale` or `srdbm doctor`. Default: "
+            "time a few steps on this machine.",
+        ),
+    ] = None,
+    gpu_tflops: Annotated[
+        float | None,
+        Option(
+            help="Plan for GPUs that each achieve this many TFLOP/s in training, which is far "
+            "below their peak. Training logs flops_per_second, summed over its ranks."
+        ),
+    ] = None,
+    gpu_memory: Annotated[
+        float | None,
+        Option(help="The memory of one GPU in GB, which limits train.micro_batch=auto."),
+    ] = None,
+    link_gbps: Annotated[
+        float | None,
+        Option(help="The speed between nodes in Gbit/s. Default: that of --measured, or 100."),
+    ] = None,
+    as_json: options.Json = False,
+) -> None:
+    """Predict the time, memory and disk that a training will need.
+
+    This prints the steps and parameters, the memory per GPU, the hours and GPU-hours on several
+    numbers of nodes, the evaluation time and the disk use. Each figure is marked as counted,
+    measured or estimated. No job is queued, and no file is left behind.
+    """
+    config = options.load_command_config(preset, overrides, "train", "evaluate")
+
+    with redirect_stdout_to_stderr():
+        from srdbm_dist.planning.plan import plan_run
+        from srdbm_dist.planning.results import describe_plan
+
+        result = plan_run(
+            store,
+            config,
+            subjects=subjects,
+            nodes=nodes,
+            ranks_per_node=ranks_per_node,
+            on=on,
+            measured=measured,
+            gpu_tflops=gpu_tflops,
+            gpu_memory=gpu_memory,
+            link_gbps=link_gbps,
+        )
+    if as_json:
+        print_json(asdict(result))
+        return
+    for table in describe_plan(result):
+        print_table(table)
+        print()
+    print("\n".join(result.notes))

@@ -3,11 +3,13 @@
 import psutil
 import pytest
 
+from srdbm_dist import load_config
 from srdbm_dist.experiments.scaling.study import (
     compute_rates,
     largest_efficient_placement,
     project_step_times,
 )
+from srdbm_dist.planning.plan import plan_run
 from tests.forkserver import run_forked, run_script_forked
 from tests.support import MICRO, read_csv, start, tracked_runs, wait_until
 
@@ -92,6 +94,11 @@ def test_the_campaign_measures_plots_and_tracks(store, client, tmp_path):
     one, two = (float(row["slices_per_second"]) for row in measured[2:])
     assert float(measured[3]["efficiency"]) == pytest.approx(two / (2 * one))
     assert (rows[-1]["source"], rows[-1]["ranks"]) == ("projection", "64")
+    plan = plan_run(store, load_config(MICRO), measured="study/micro", ranks_per_node=2)
+    assert (plan.step_seconds, plan.basis["hours"]) == (
+        float(measured[1]["step_seconds"]),
+        "measured",
+    )
     assert (tmp_path / "study/micro/scaling.png").read_bytes().startswith(b"\x89PNG")
     assert (tmp_path / "study/scaling.md").read_text().count("| micro |") == 4
     (tracked,) = tracked_runs(client)

@@ -7,6 +7,7 @@ import sys
 import types
 from collections import Counter
 from contextlib import suppress
+from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
@@ -99,6 +100,16 @@ def one_step(store, preset, settings):
             trainer.step(next(trainer.batches), 1e-3, 0.9)
         torch.cuda.set_sync_debug_mode("default")
         return counter.kernels.total(), {}
+
+
+def plan_here(store):
+    """Return the plan of a few steps that are timed on the GPU."""
+    from srdbm_dist.planning import plan, trial
+
+    trial.MOST_STEPS = 0
+    # The pretend GPU would take fake tensors for its own, as both tell autograd that they are meta.
+    plan.trace_workload = _disable_current_modes()(plan.trace_workload)
+    return asdict(plan.plan_run(store, load_config(MICRO)))
 
 
 def set_bf16_support(answer):

@@ -5,8 +5,11 @@ from pathlib import Path
 
 import pytest
 
+from srdbm_dist import load_config
 from srdbm_dist.config import preset_names
 from srdbm_dist.operations.doctor.training_check import prepare_phantom_store
+from srdbm_dist.planning.plan import plan_run
+from srdbm_dist.utils.files import write_json
 from tests.messages import has_line, mentions
 from tests.support import ANY, BRIDGE, SLAB
 
@@ -49,6 +52,11 @@ def test_a_step_launches_few_kernels_and_never_waits(gpu, store, preset, setting
 
 def test_a_run_that_moves_to_float16_starts_to_scale_its_loss(gpu, store):
     assert gpu("scale_after_moving_to_fp16", store) == [1, 2**14]
+
+
+def test_a_plan_times_the_gpu_that_is_here(gpu, store):
+    plan = gpu("plan_here", store)
+    assert plan["is_gpu"] and plan["basis"]["hours"] == "measured" and plan["memory_gb"] > 0
 
 
 def test_ranks_on_different_gpus_agree_on_a_format(gpu, store):
@@ -96,6 +104,11 @@ def test_the_acceptance_job_passes_on_sound_gpus(gpu, phantoms):
     assert all(verdicts(found)[topic] == "ok" for topic in ("U-Net", "ddp", "zero1", "zero3"))
     assert [rank["device"] for rank in found["ranks"]] == ["cuda:0", "cuda:1"]
     assert found["samples_per_second"] > 0 and 0 <= found["data_wait_share"] < 1
+    write_json(Path("doctor.json"), found)
+    config = load_config("fast", [*SMALL_SLABS, "network.width=8"])
+    plan = plan_run(phantoms, config, measured=".", ranks_per_node=2)
+    assert plan.is_gpu and plan.basis["hours"] == "measured"
+    assert plan.step_seconds == pytest.approx(4 / found["samples_per_second"])
 
 
 @pytest.mark.lpips

@@ -1,5 +1,6 @@
 """Automatic choice of the micro-batch size (`train.micro_batch=auto`) from the available memory."""
 
+import copy
 import math
 from collections.abc import Mapping
 
@@ -19,8 +20,8 @@ from srdbm_dist.utils.console import log
 # How many copies of the trainable weights to allow for: the weights, DDP's buckets, Adam's two
 # moments, the moving average, and Muon's two copies. On a CPU, the same memory must also hold two
 # copies of the four sets of tensors in a checkpoint. Gradients are part of the measured peak.
-_WEIGHT_COPIES = {"cuda": 7, "cpu": 15}
-_HEADROOM = 1.2  # a factor on the measured peak, for fragmentation
+WEIGHT_COPIES = {"cuda": 7, "cpu": 15}
+HEADROOM = 1.2  # a factor on the measured peak, for fragmentation
 
 
 def memory_advice(train: TrainConfig, micro_batch: int) -> str:
@@ -64,7 +65,7 @@ def choose_micro_batch(
     if train.micro_batch != "auto":
         return train.micro_batch
     budget = (train.memory_gb or 0) * 1e9 or free_memory(ranks.device, ranks.local_count)
-    copies, parameters = _WEIGHT_COPIES[ranks.device.type], nn.ModuleDict(networks).parameters()
+    copies, parameters = WEIGHT_COPIES[ranks.device.type], nn.ModuleDict(networks).parameters()
     weight_bytes = sum(
         parameter.nbytes * (copies if parameter.requires_grad else 1) for parameter in parameters
     )
@@ -88,10 +89,11 @@ def choose_micro_batch(
         batch = Batch.of([examples(0)] * size)
         peak = call_if_memory_allows(
             lambda: measure_peak_memory(
-                lambda: run_trial_pass(method, networks, batch.to(ranks.device)), ranks.device
+                lambda: run_trial_pass(copy.deepcopy(method), networks, batch.to(ranks.device)),
+                ranks.device,
             )
         )
-        return math.inf if peak is None else _HEADROOM * max(1, peak)
+        return math.inf if peak is None else HEADROOM * max(1, peak)
 
     sample_bytes = measure_bytes(1)
     all_sample_bytes, capacities = zip(

@@ -18,10 +18,9 @@ from srdbm_dist.utils.console import log
 def run_trial_pass(method: Method, networks: Mapping[str, nn.Module], batch: Batch) -> None:
     """Run a trial forward and backward pass for each network that trains.
 
-    The pass leaves no gradients behind. It uses a copy of the method, so `method.memory` is
-    unchanged too.
+    The pass leaves no gradients behind. It may change the method's own state, so give it a copy of
+    a method that will train.
     """
-    method = copy.deepcopy(method)
     for part, network in networks.items():
         if parameters := [weights for weights in network.parameters() if weights.requires_grad]:
             loss = method.losses(part, networks, batch)["loss"]
@@ -50,7 +49,7 @@ def count_sample_flops(
         ):
             batch = Batch.of([examples(0)]).to(device)
             with FlopCounter() as counter:
-                run_trial_pass(method, networks, batch)
+                run_trial_pass(copy.deepcopy(method), networks, batch)
     except Exception as error:
         log.info("FLOP/s will not be logged, because counting failed: %s", describe(error))
         return None
