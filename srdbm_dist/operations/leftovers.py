@@ -68,10 +68,11 @@ def find_leftovers(folder: Path, *, all_checkpoints: bool) -> list[Leftover]:
             found += _run_leftovers(earlier, is_over=True, all_checkpoints=all_checkpoints)
     is_evaluated = (folder / evaluation.MARKER).exists() and (folder / evaluation.SUMMARY).exists()
     if is_evaluated:
-        read_json(folder / evaluation.SUMMARY)  # the parts are needed if it is damaged
+        summary = read_json(folder / evaluation.SUMMARY)  # the parts are needed if it is damaged
         found += _model_copies([folder / evaluation.MODEL_COPY])
         parts = folder / evaluation.PARTS
-        if parts.is_dir() and all(path.suffix in (".json", ".npy") for path in parts.iterdir()):
+        keys = [scan["key"] for scan in summary.get("examples", ())]
+        if _holds_only(parts, [key + suffix for key in keys for suffix in (".json", ".npy")]):
             found.append((parts, "gathered scores", ""))
     if holds_prediction(folder) and prediction_progress(folder).fraction == 1:
         found += _model_copies([folder / JOBS_FOLDER / "model"])
@@ -155,8 +156,13 @@ def _checkpoint_uses(run: RunFolder, checkpoints: dict[int, Path]) -> dict[int, 
 def _model_copies(folders: Iterable[Path], loss: str = "") -> Iterator[tuple[Path, str, str]]:
     """Yield the path, kind and loss of each folder that holds a model's files and nothing else."""
     for folder in folders:
-        if folder.is_dir() and {path.name for path in folder.iterdir()} <= set(MODEL_FILES):
+        if _holds_only(folder, MODEL_FILES):
             yield folder, "model copy", loss
+
+
+def _holds_only(folder: Path, names: Iterable[str]) -> bool:
+    """Return whether a folder exists, and has no entry whose name is not among the given ones."""
+    return folder.is_dir() and {path.name for path in folder.iterdir()} <= set(names)
 
 
 def _is_plain(path: Path) -> bool:

@@ -61,13 +61,16 @@ def steps_of(run):
 def test_it_lists_and_then_deletes_exactly_the_leftovers(run, tmp_path, cli):
     study = run.parent
     write_json(study / "eval/evaluate.json", {})
-    write_json(study / "eval/summary.json", {"metrics": {"psnr": {"mean": 30}}})
+    write_json(study / "eval/summary.json", {"examples": [{"key": "s4"}]})
+    shutil.copytree(study / "eval", study / "annotated")
+    put(study / "annotated/parts/my-figure.npy")
     write_json(study / "unscored/evaluate.json", {})
     leftovers = [
         put(run / "checkpoints/step-000000009.damaged"),
         put(run / "compile-cache/node-0/kernel.so"),
         put(run / "samples" / PARTIAL),
         put(study / "eval/model-copy/model.safetensors"),
+        put(study / "eval/parts/s4.npy"),
         put(study / "results" / PARTIAL),
         put_snapshot(run) / "srdbm_dist/__init__.py",
     ]
