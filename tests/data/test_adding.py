@@ -6,6 +6,7 @@ import pytest
 
 from srdbm_dist import load_config, prepare_store
 from srdbm_dist.data.preparation import prepare as preparation
+from srdbm_dist.data.preparation.planning import plan_store
 from srdbm_dist.errors import UserError
 from tests.support import MICRO, make_cohort, phantom, read_json, save, write_manifest
 
@@ -60,6 +61,13 @@ def test_the_first_input_still_repairs_a_store_that_has_grown(growing, manifest,
     prepare_store(manifest, growing, load_config(MICRO))
     assert (growing / "shards" / "s0.tar").exists()
     assert "x" in splits_of(growing)
+
+
+def test_a_store_stays_readable_if_every_new_scan_is_skipped(growing, tmp_path):
+    before, new = splits_of(growing), listing(tmp_path, ("x", "", phantom(20), "train"))
+    (tmp_path / "new0.nii").write_bytes(b"not a scan")
+    plan_store(new, growing, load_config(None, ["input.skip_bad=true"]), add=True).claim()
+    assert splits_of(growing) == before
 
 
 def test_known_people_keep_their_splits(growing, tmp_path, caplog):

@@ -13,14 +13,9 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.manifest import WORKBOOKS, read_manifest
-from srdbm_dist.data.preparation.adding import (
-    adopt_store_settings,
-    settle_similar_subjects,
-)
+from srdbm_dist.data.preparation.adding import adopt_store_settings, settle_similar_subjects
 from srdbm_dist.data.preparation.identity_check import warn_of_wrong_subjects
-from srdbm_dist.data.preparation.leakage_check import (
-    warn_of_leakage,
-)
+from srdbm_dist.data.preparation.leakage_check import warn_of_leakage
 from srdbm_dist.data.preparation.scan_checks import (
     InputDigests,
     check_duplicates,
@@ -159,12 +154,12 @@ class StorePlan:
             (self.out / CONTENTS).unlink(missing_ok=True)
 
     def only_adds_scans(self) -> bool:
-        """Return whether the store is finished, and the plan adds to its scans and changes none."""
-        if not Store.is_finished(self.out):
+        """Return whether the store is finished, and the plan rewrites none of its scans."""
+        if not (Store.is_finished(self.out) and (self.out / SHARDS / INDEX).exists()):
             return False
         listed = {scan.id for scan in Store.open(self.out).contents.scans}
         planned = {entry.id for entry in self.entries}
-        return listed < planned and listed.isdisjoint(entry.id for entry in self.pending)
+        return listed <= planned and listed.isdisjoint(entry.id for entry in self.pending)
 
 
 def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) -> StorePlan:
