@@ -9,6 +9,7 @@ from pathlib import Path
 from srdbm_dist.config.method_specs import MethodSpec, get_method_spec
 from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import Split
 from srdbm_dist.data.preparation.jobs import open_or_await_store
 from srdbm_dist.data.store.contents import Store, count_planned_scans
 from srdbm_dist.errors import UserError
@@ -28,24 +29,33 @@ from srdbm_dist.utils.files import atomic_write, folder_label, read_json, remove
 
 @contextmanager
 def plan_evaluation(
-    model: str, store: Path, out: Path, config: Config, placement: Placement, tasks: int | None
+    model: str,
+    store: Path,
+    out: Path,
+    config: Config,
+    placement: Placement,
+    tasks: int | None,
+    planned_scans: dict[Split, str] | None = None,
 ) -> Iterator[Stage]:
     """Check an evaluation of any MODEL, and yield the stage that starts or continues it.
 
     On Slurm, the model's run and the store may still be queued. The stage must be launched inside
     the `with` block, as a registered model is a temporary download until the stage is claimed.
+    `EvaluationRequest` describes `planned_scans`.
     """
     run = RunFolder(Path(model).absolute())
     opened, after = open_or_await_store(store, placement)
     is_training = run.exists and not run.is_complete
     if is_training and (training := jobs_to_await(placement.profile, run.path)):
         stage = plan_evaluation_after_training(
-            run, run.config(), opened, out, config, placement, tasks
+            run, run.config(), opened, out, config, placement, tasks, planned_scans
         )
         yield replace(stage, after=[*after, *training.values()])
         return
     with locate_model_or_ceiling(model) as (found, label):
-        request = EvaluationRequest(found, label, store.absolute(), out.absolute(), config)
+        request = EvaluationRequest(
+            found, label, store.absolute(), out.absolute(), config, planned_scans
+        )
         if not after:
             yield plan_ready_evaluation(request, placement, tasks)
             return
@@ -63,10 +73,16 @@ def plan_evaluation_after_training(
     config: Config,
     placement: Placement,
     tasks: int | None,
+    planned_scans: dict[Split, str] | None = None,
 ) -> Stage:
     """Plan the evaluation of a run that is yet to be trained with the settings `training`."""
     request = EvaluationRequest(
-        run.model, folder_label(run.path), store.path.absolute(), out.absolute(), config
+        run.model,
+        folder_label(run.path),
+        store.path.absolute(),
+        out.absolute(),
+        config,
+        planned_scans,
     )
     request.check_fit(training, training.data.factor, store)
     if request.is_complete:

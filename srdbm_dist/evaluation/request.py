@@ -24,6 +24,7 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.example_slices import EXAMPLES
 from srdbm_dist.evaluation.orthogonal_planes import coprime_stride
 from srdbm_dist.models.card import ModelCard
+from srdbm_dist.models.description import count_of
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 
 MARKER = "evaluate.json"  # records the settings that the folder was started with
@@ -78,8 +79,8 @@ class EvaluationRequest:
         if self.planned_scans:
             if not (planned := find_recorded_state(store, self.planned_scans)):
                 raise UserError(
-                    f"The training or validation scans of {self.store} have changed since this job "
-                    "was planned. Restore them and run the command again, or choose another --out."
+                    f"The scans of {self.store} have changed since this job was planned. Restore "
+                    "them and run the command again, or choose another --out."
                 )
             store = planned
         fold = None if split == "test" else self.config.own_fold
@@ -203,9 +204,9 @@ class EvaluationRequest:
         split, known = self.config.eval.split, {scan.id for scan in store.contents.scans}
         if count := sum(scan.id not in known for scan in Store.open(self.store).scans(split)):
             reason = f"its model's {store.fold}" if store.fold else "the scans that it started with"
+            gained = count_of(count, f"{split} scan")
             return [
-                f"{self.out} keeps {reason}, and leaves out {count} {split} scans that "
-                f"{self.store} has gained."
+                f"{self.out} keeps {reason}, and leaves out {gained} that {self.store} has gained."
             ]
         return []
 
@@ -224,7 +225,15 @@ class EvaluationRequest:
         before, now = (
             _with_default_tile(values) for values in (self._recorded_settings(), settings)
         )
-        refuse_differences(self.out, before, keep_recorded_keys(before, now))
+        now = keep_recorded_keys(before, now)
+        changed = {key for key in before.keys() & now.keys() if before[key] != now[key]}
+        if changed == {"scans", "scan_count"}:
+            raise UserError(
+                f"{self.out} was made with other scans: the {self.config.eval.split} split had "
+                f"{before['scan_count']}, and {self.store} now has {now['scan_count']}. To score "
+                "those, choose another --out."
+            )
+        refuse_differences(self.out, before, now)
 
     def check_if_complete(self) -> bool:
         """Return whether the evaluation has finished, and refuse finished scores of other inputs.
@@ -245,10 +254,6 @@ class EvaluationRequest:
         self.check(settings)
         if not settings.keys() <= self._recorded_settings().keys():
             write_json(self.out / MARKER, self._recorded_settings() | settings)
-
-    def keep_scans(self, fingerprint: str) -> None:
-        """Record which scans to score, by their split's fingerprint, unless that has been done."""
-        write_json(self.out / MARKER, {"scans": fingerprint} | self._recorded_settings())
 
     def _recorded_settings(self) -> dict[str, Any]:
         """Return the settings recorded in the output folder, which are empty for a new folder."""

@@ -16,6 +16,7 @@ from srdbm_dist.config.method_specs import UNTRAINED, find_spec, get_method_spec
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import effective_sampling
+from srdbm_dist.config.sections import SPLITS
 from srdbm_dist.config.unused_keys import is_read_by_stages
 from srdbm_dist.data.preparation.jobs import plan_preparation
 from srdbm_dist.data.preparation.planning import plan_store
@@ -24,7 +25,6 @@ from srdbm_dist.data.store.growth import find_recorded_state, split_fingerprints
 from srdbm_dist.evaluation.comparison.jobs import plan_comparison
 from srdbm_dist.evaluation.comparison.request import ComparisonRequest
 from srdbm_dist.evaluation.jobs import plan_evaluation, plan_evaluation_after_training
-from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.experiments.campaign_folder import CAMPAIGN_MARKER, SEARCH_FOLDER
 from srdbm_dist.experiments.learning_rate_search import (
     LearningRateTrial,
@@ -179,14 +179,14 @@ class Campaign:
 
     @cached_property
     def _opened_store(self) -> Store:
-        """The prepared store, with the training and validation scans that the campaign began on."""
+        """The prepared store, with the scans that the campaign began on."""
         store, marker = Store.open(self.store), self.out / CAMPAIGN_MARKER
         started_on = read_json(marker).get("scans", {}) if marker.exists() else {}
         return find_recorded_state(store, started_on) or store
 
     def _write_marker(self) -> None:
         """Mark the folder as a campaign's, so that `status` and `cancel` find its stages."""
-        methods, scans = list(self.options.methods), split_fingerprints(self._opened_store)
+        methods, scans = list(self.options.methods), split_fingerprints(self._opened_store, SPLITS)
         write_json(self.out / CAMPAIGN_MARKER, {"methods": methods, "scans": scans})
 
     def _plan_training(self, trial: LearningRateTrial) -> Stage:
@@ -200,24 +200,20 @@ class Campaign:
     ) -> Stage:
         """Plan one evaluation of a method, behind its training if that is unfinished."""
         tasks = 1 if self.options.parallel > 1 else None
+        # All methods are scored on the same scans, however the store grows while they train.
+        scans = split_fingerprints(self._opened_store, SPLITS)
         if training and training.jobs and training.config:
-            run, store = RunFolder(training.out), Store.open(self.store)
+            run, store = RunFolder(training.out), self._opened_store
             stage = plan_evaluation_after_training(
-                run, training.config, store, folder, config, self.placement, tasks
+                run, training.config, store, folder, config, self.placement, tasks, scans
             )
-            request = EvaluationRequest(run.model, name, self.store, folder, config)
-
-            def claim() -> None:
-                stage.claim()
-                # All methods are scored on today's scans, however long each one trains.
-                scans = store.in_fold(config.own_fold).fingerprint(config.eval.split)
-                request.keep_scans(scans)
-
-            return replace(stage, claim=claim, needs=[training.out])
+            return replace(stage, needs=[training.out])
         model = str(training.out) if training else name
         # Neither a run nor an interpolation is a temporary download, so the stage stays valid.
-        with plan_evaluation(model, self.store, folder, config, self.placement, tasks) as ready:
-            return ready
+        with plan_evaluation(
+            model, self.store, folder, config, self.placement, tasks, scans
+        ) as stage:
+            return stage
 
     def _evaluations(self, name: str) -> Iterator[tuple[str, Path, Config]]:
         """Yield the label, folder and settings of each evaluation of one method."""

@@ -10,6 +10,7 @@ from srdbm_dist.data.preparation import prepare as preparation
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.evaluation.request import EvaluationRequest
+from srdbm_dist.experiments.campaign import Campaign, CampaignOptions
 from srdbm_dist.experiments.pipeline import plan_pipeline
 from srdbm_dist.experiments.sweep.trials import plan_full_trial
 from srdbm_dist.jobs.job import Task
@@ -197,6 +198,9 @@ def test_evaluations_keep_their_scans_and_their_model_its_fold(growing, referenc
     started.check(started.settings())
     assert scans_of(new) == ["a2", "s4", "s5"]
     assert scans_of(of_fold) == held_out
+    (started.out / "summary.json").touch()
+    with pytest.raises(UserError, match=r"the test split had 2, and .* now has 3"):
+        started.check_if_complete()
 
 
 @pytest.mark.lpips
@@ -209,6 +213,19 @@ def test_a_sweep_trial_is_trained_and_scored_on_the_planned_scans(growing, refer
     trial.stage.jobs[0].call(Task(0, 1, lambda: False))
     assert_same_model(tmp_path / "run", references[()])
     assert [row["subject"] for row in read_csv(tmp_path / "eval" / "patients.csv")] == ["s3"]
+
+
+def test_a_campaign_scores_every_method_on_the_scans_that_it_started_with(growing, tmp_path):
+    def plan(*methods):
+        campaign = Campaign(CampaignOptions(growing, tmp_path / "out", methods, MICRO), LOCAL)
+        return campaign.plan_comparison({trial.method: trial for trial in campaign.trials})
+
+    plan("bicubic", "tricubic").write_first_files()
+    make_store(growing, OLD + NEW)
+    interpolation, _, after_training, _ = plan("bicubic", "srdbm").stages
+    for stage in (interpolation, after_training):
+        (request,) = stage.jobs[0].call.args
+        assert [scan.id for scan in request.scans(request.open_store())] == ["s4", "s5"]
 
 
 def test_an_unfinished_pipeline_accepts_new_scans_but_no_changed_ones(growing, tmp_path):
