@@ -41,7 +41,8 @@ def _describe_untrained(name: str) -> str:
             "We computed an upper bound on the PSNR of single-slice models, which replaces each "
             "high-resolution slice by the mean of the true slices within its low-resolution slice."
         )
-    how = "along all three axes" if spec.sees == "slab" else "within each slice"
+    in_plane = "within each slice, and repeats the slices"
+    how = "along all three axes" if spec.sees == "slab" else in_plane
     return f"We evaluated {name} interpolation, which uses cubic splines {how}."
 
 
@@ -58,7 +59,8 @@ def _describe_model(summary: Mapping[str, Any], card: ModelCard) -> Iterator[str
     if spec.reads("sample.steps"):
         yield f"Each prediction took {count_of(cost['steps'], 'sampling step')}."
     if flips := settings["sample.flips"]:
-        yield f"Predictions were averaged over {2 ** len(flips)} flips of the input."
+        mirrored = count_of(2 ** len(flips) - 1, "mirror image")
+        yield f"Predictions were averaged over the input and its {mirrored}."
     if spec.reads("sample.tile") and (tile := settings.get("sample.tile")):
         yield f"Slices were predicted in overlapping tiles of {tile} × {tile} pixels."
     if settings["sample.consistent"]:
@@ -79,6 +81,7 @@ def _describe_data(summary: Mapping[str, Any], scans: Sequence[ScanRecord]) -> I
     factor = " × ".join(map(str, data.factor))
     if acquired:
         yield f"For {count_of(acquired, 'scan')}, the low-resolution input was an acquired scan."
+        yield _describe_alignment(data, scans)
     if acquired < len(scans):
         kernel = _KERNEL_NAMES.get(data.kernel, data.kernel)
         how = f"by downsampling by {factor} (the last axis is across the slices)"
@@ -88,6 +91,18 @@ def _describe_data(summary: Mapping[str, Any], scans: Sequence[ScanRecord]) -> I
         noise = f" and {100 * data.noise:g}% Rician noise" if data.noise else ""
         which = "The other" if acquired else "The low-resolution"
         yield f"{which} inputs were simulated {how}, with a {kernel} kernel{noise}."
+
+
+def _describe_alignment(data: DataConfig, scans: Sequence[ScanRecord]) -> str:
+    """Return the sentence on how acquired inputs were fitted to their high-resolution scans."""
+    steps = [f"resampled to the grid of a {' × '.join(map(str, data.factor))} downsampling"]
+    if data.slice_spacing:
+        steps = [f"resampled to slices every {data.slice_spacing:g} mm"]
+    if any(scan.movement_mm for scan in scans):
+        steps.insert(0, "rigidly registered to the high-resolution scans where they had moved")
+    if data.match_intensity:
+        steps.append("scaled to the high-resolution scans' mean intensity")
+    return f"Acquired inputs were {join_words(steps)}."
 
 
 def _describe_scoring(summary: Mapping[str, Any]) -> Iterator[str]:
@@ -106,7 +121,7 @@ def _describe_scoring(summary: Mapping[str, Any]) -> Iterator[str]:
     yield (
         f"We computed {join_words(names)} on "
         f"{count_of(summary['slices'], 'slice')}{share}, after mapping intensities to [0, 1] by "
-        "the 1st and 99th percentiles of the high-resolution volume."
+        "the 1st and 99th percentiles of the high-resolution volume, and clipping."
     )
     yield "Scores were averaged within each subject, and then over subjects."
     if baselines := [name for name in INTERPOLATIONS if name in summary["baselines"]]:

@@ -27,7 +27,9 @@ def paragraph(card=None, method=None, acquired=(False, False), **entries):
         "baselines": {"bicubic", "tricubic"} - {method},
         "code_version": "9.9",
     }
-    scans = [SimpleNamespace(is_acquired=flag) for flag in acquired]
+    scans = [
+        SimpleNamespace(is_acquired=flag, movement_mm=2.0 if flag else None) for flag in acquired
+    ]
     return write_methods_paragraph(summary | entries, card, scans)
 
 
@@ -51,7 +53,9 @@ def test_a_method_without_weights_is_not_said_to_be_trained(method, phrase):
 
 
 def test_acquired_inputs_are_not_said_to_be_simulated():
-    assert "simulated" not in paragraph(method="bicubic", acquired=(True, True))
+    text = paragraph(method="bicubic", acquired=(True, True))
+    assert "simulated" not in text and "registered" in text and "mean intensity" in text
+    assert "registered" not in paragraph(method="bicubic")
     data = {"slice_spacing": 6, "thickness": 5, "kernel": "gaussian", "noise": 0.02}
     text = paragraph(method="bicubic", acquired=(True, False), data=data)
     assert "other inputs were simulated as slices of 5 mm every 6 mm" in text
@@ -63,6 +67,12 @@ def test_only_a_diffusion_model_has_sampling_steps():
     for preset in ("fast", "pix2pix", "swinir"):
         assert "sampling step" not in paragraph(card_of(preset))
     assert "not the authors' model" in paragraph(card_of("emamba"))
+
+
+def test_the_unflipped_input_is_not_counted_as_a_flip():
+    settings = {"eval.split": "test", "eval.slice_stride": 1, "sample.consistent": False}
+    text = paragraph(BUILTIN, settings=settings | {"sample.flips": [0]})
+    assert "the input and its 1 mirror image." in text
 
 
 def test_an_old_card_gives_no_invented_facts():
