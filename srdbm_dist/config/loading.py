@@ -255,8 +255,11 @@ def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Con
             "-c, or to training_config in Python."
         )
     if not path.is_file():
+        is_version = re.fullmatch(r"[^/@]+(@[^/]+|/\d+)", name)
+        hint = f" For a registered model, write models:/{name}." if is_version else ""
         raise UserError(
-            f"{name} is neither a YAML file nor a preset. Presets: {', '.join(preset_names())}."
+            f"{name} is neither a YAML file nor a preset.{hint} "
+            f"Presets: {', '.join(preset_names())}."
         )
     if path.resolve() in seen:
         raise UserError(f"{path} extends itself. Remove the loop of `extends` lines.")

@@ -48,6 +48,8 @@ def check_export_folder(out: Path, weights_sha256: str | None, label: str) -> bo
 
 def write_export(source: Path, card: ModelCard, out: Path) -> None:
     """Write a model's weights and a card to a folder, which counts as a model once both exist."""
+    if not card.training:  # earlier versions of srdbm left paths in the card
+        card = without_private_names(card, subjects=None)
     with atomic_write(out / WEIGHTS) as temporary:
         shutil.copyfile(source / WEIGHTS, temporary)
     if card == ModelCard.read(source):

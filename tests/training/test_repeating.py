@@ -16,7 +16,7 @@ from srdbm_dist.config.repeating import model_layer, portable_settings
 from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.errors import UserError
 from srdbm_dist.inference.export import export_run
-from srdbm_dist.models.card import ModelCard
+from srdbm_dist.models.card import ModelCard, ParentReference
 from srdbm_dist.tracking import command_line
 from srdbm_dist.tracking.model_files import build_training_record, without_private_names
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -153,6 +153,7 @@ def test_unknown_settings_and_other_mistakes_are_refused(cli, edited, store):
         assert f"of {model} are unknown" in cli("train", store, "--out", "x", "-c", model, code=2)
     assert "not a model" in cli("train", store, "--out", "x", "-c", store, code=2)
     assert "Presets:" in cli("train", store, "--out", "x", "-c", "fats", code=2)
+    assert "models:/brain@best" in cli("train", store, "--out", "x", "-c", "brain@best", code=2)
     with pytest.raises(UserError, match="training_config"):
         load_config("models:/brain/1")
     with pytest.raises(UserError, match="no weights"):
@@ -173,6 +174,12 @@ def test_a_path_stays_in_a_card_only_if_it_names_no_subject():
     assert without_private_names(card, ["1", "sub-0"]) == card
     for subjects in (["sub-07"], None):
         assert "sub-07" not in without_private_names(card, subjects).model_dump_json()
+
+
+def test_an_old_model_without_its_run_is_exported_without_its_parents_folder(edited):
+    parent = ParentReference(label=f"{PATIENT}/run", weights_sha256="0" * 64)
+    exported = export_run(edited(training=None, parent=parent), "exported")
+    assert PATIENT not in (exported / "config.json").read_text()
 
 
 def test_the_users_command_is_recorded_without_credentials(monkeypatch, tmp_path):
