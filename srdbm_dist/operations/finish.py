@@ -15,9 +15,8 @@ from srdbm_dist.config.sections import FinalModel
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import SrdbmError, UserError
 from srdbm_dist.inference.checkpoint_models import final_model_step, last_trained_step
-from srdbm_dist.jobs.attach import wait_for_stable_states
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.jobs.states import CANCEL_PATIENCE, job_states, recorded_states
+from srdbm_dist.jobs.states import job_states, recorded_states
 from srdbm_dist.jobs.waiting import MAX_POLL_SECONDS
 from srdbm_dist.jobs.workflow import Workflow
 from srdbm_dist.tracking.background import send_finished_run
@@ -25,6 +24,7 @@ from srdbm_dist.tracking.checkpoint_files import list_checkpoints
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.tracking.validation_history import ValidationHistory
+from srdbm_dist.training.checks import has_active_job
 from srdbm_dist.training.fine_tuning import locate_parent
 from srdbm_dist.training.jobs import plan_train_command
 from srdbm_dist.training.loop.finish_request import FinishRequest
@@ -82,8 +82,8 @@ def finish_run(
     from srdbm_dist.training.train import train_model  # imports torch
 
     stores = _find_stores(folder, store)
-    plan_finish(folder, request, stores, (), Placement())  # checks before the request is written
-    request.write(folder)
+    (stage,) = plan_finish(folder, request, stores, (), Placement()).stages
+    stage.claim()
     return train_model(stores, folder.path, folder.config(), init=_parent_folder(folder))
 
 
@@ -126,12 +126,6 @@ def check_finish(
     return run, request
 
 
-def _has_active_job(run: RunFolder) -> bool:
-    """Return whether a run is training or queued. A job that is just ending is waited for."""
-    states = wait_for_stable_states(run.path, CANCEL_PATIENCE)
-    return is_locked(run.lock) or any(job.is_active for job in states)
-
-
 def is_on_slurm(run: RunFolder) -> bool:
     """Return whether a run's latest job was submitted to Slurm by srdbm."""
     return any(job.slurm_id for job in recorded_states(run.path))
@@ -143,7 +137,7 @@ def ask_active_job(run: RunFolder, request: FinishRequest) -> bool:
     Raises:
         UserError: If the run has not trained yet, or if its job cannot read the request.
     """
-    if run.is_complete or not _has_active_job(run):
+    if run.is_complete or not has_active_job(run):
         return False
     if "stores" not in run.read_metadata():
         raise UserError(

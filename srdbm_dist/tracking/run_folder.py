@@ -8,6 +8,7 @@ import json
 import os
 import uuid
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -125,6 +126,18 @@ class RunFolder:
         numbers = sorted(int(p.name) for p in self.earlier.glob("*") if p.name.isdecimal())
         return [type(self)(self.earlier / str(number)) for number in numbers]
 
+    def find_original(self) -> Self | None:
+        """Return the run that this folder is a copy of, until the copy is continued.
+
+        A run that was moved has no original.
+        """
+        if not (self.exists and (folder := self.read_metadata().get("folder"))):
+            return None
+        with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+            if not self.path.samefile(folder) and Path(folder, MARKER).exists():
+                return type(self)(Path(folder))
+        return None
+
     def read_metadata(self) -> dict[str, Any]:
         """Read the run's metadata from `run.json`, such as its id, tags and registry name."""
         return read_json(self.path / MARKER)
@@ -143,8 +156,13 @@ class RunFolder:
         check_output_folder(self.path, MARKER, _OUTPUTS)
 
     def claim(self, config: Config) -> None:
-        """Mark the folder as a training run, and save the settings to its `config.yaml`."""
-        self.update_metadata()
+        """Mark the folder as a training run, and save the settings to its `config.yaml`.
+
+        A copy gets its own id. It may end with other weights than its original, and MLflow keeps
+        one model for each id.
+        """
+        own_id = {"id": uuid.uuid4().hex} if self.find_original() else {}
+        self.update_metadata(folder=str(self.path.resolve()), **own_id)
         versions = {"format_version": FORMAT_VERSION, "code_version": code_version()}
         text = yaml.safe_dump(versions) + config.as_yaml()
         write_bytes(self.path / "config.yaml", text.encode())

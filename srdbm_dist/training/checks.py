@@ -20,12 +20,15 @@ from srdbm_dist.config.sections import EXTENDABLE_KEYS
 from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
+from srdbm_dist.jobs.attach import wait_for_stable_states
+from srdbm_dist.jobs.job import JOBS_FOLDER
+from srdbm_dist.jobs.states import CANCEL_PATIENCE
 from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
 from srdbm_dist.training.first_stage import check_first_stage
 from srdbm_dist.training.training_data import check_run_scans, left_out_warnings
-from srdbm_dist.utils.files import file_lock
+from srdbm_dist.utils.files import file_lock, is_locked
 
 # Each of these keys asks for a particular model. Setting one for a different method is therefore
 # an error, whereas other unused settings give only a warning.
@@ -193,6 +196,22 @@ def small_batch_warnings(config: Config, gpus: int) -> list[str]:
             f"train.global_batch={batch} leaves a GPU one sample a step, and mostly idle.{advice}"
         ]
     return []
+
+
+def has_active_job(run: RunFolder) -> bool:
+    """Return whether a run is training or queued. A job that is just ending is waited for.
+
+    Raises:
+        UserError: If the run is a copy, and the active job is that of its original.
+    """
+    states = wait_for_stable_states(run.path, CANCEL_PATIENCE)
+    is_active = any(job.is_active for job in states)
+    if is_active and (original := run.find_original()):
+        raise UserError(
+            f"{run.path} is a copy of {original.path}, and still lists that run's active job. "
+            f"Delete {run.path / JOBS_FOLDER}, and try again."
+        )
+    return is_active or is_locked(run.lock)
 
 
 @contextmanager

@@ -9,8 +9,7 @@ from srdbm_dist.config.sections import EXTENDABLE_KEYS, TrainConfig
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.inference.checkpoint_models import last_trained_step
-from srdbm_dist.jobs.attach import wait_for_stable_states
-from srdbm_dist.jobs.states import CANCEL_PATIENCE, job_states
+from srdbm_dist.jobs.states import job_states
 from srdbm_dist.tracking.checkpoint_files import (
     DAMAGE_ERRORS,
     checkpoint_path,
@@ -20,10 +19,9 @@ from srdbm_dist.tracking.checkpoint_files import (
 )
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.validation_history import ValidationHistory
-from srdbm_dist.training.checks import check_run_folder
+from srdbm_dist.training.checks import check_run_folder, has_active_job
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
-from srdbm_dist.utils.files import is_locked
 
 # The files that mark the folder of a sweep and of a campaign, and how far above a run they lie.
 _COMPARISON_MARKERS, _MAX_NESTING = ("sweep.json", "campaign.json"), 3
@@ -109,8 +107,7 @@ def plan_extension(
 
 def check_run_is_idle(run: RunFolder) -> None:
     """Refuse to extend a run whose job is active, or whose model a pipeline is still evaluating."""
-    states = wait_for_stable_states(run.path, CANCEL_PATIENCE)
-    if is_locked(run.lock) or any(job.is_active for job in states):
+    if has_active_job(run):
         raise UserError(
             f"A job is active in {run.path}, and keeps its settings. Run `srdbm cancel "
             f"{run.path}`, which saves a checkpoint, and then extend the run."

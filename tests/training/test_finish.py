@@ -187,3 +187,13 @@ def test_finish_waits_for_a_live_run_under_zero_and_an_extension_follows(store, 
     run_forked("train", store, "--out", out, *settings, longer, "--extend")
     run_forked("train", store, "--out", "planned", *settings, longer)
     assert_identical(out, Path("planned"))
+
+
+def test_a_finished_copy_and_its_original_are_registered_with_their_own_weights(store, client):
+    config = load_config(MICRO, ["train.steps=4", "tracking.enabled=true"])
+    first = stop_at(2, store, "first", config, register="brain")
+    run_id, out = read_json(first / "run.json")["id"], first.rename("moved")
+    stop_at(1, store, out, config)
+    finish_run(shutil.copytree(out, "copy"))
+    assert load_model(train_model(store, out, config)).card.run_id == run_id
+    assert [load_model(f"models:/brain/{n}").card.steps_trained for n in (1, 2)] == [3, 4]

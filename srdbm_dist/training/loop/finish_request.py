@@ -39,5 +39,5 @@ class FinishRequest(BaseModel):
         return request if request.run_id == run.read_metadata()["id"] else None
 
     def write(self, run: RunFolder) -> None:
-        """Write the request into a run's folder, where the run's job will find it."""
-        write_record(run.finish_request, self.model_dump())
+        """Write the request into a run's folder, under the id that the run has now."""
+        write_record(run.finish_request, self.model_dump() | {"run_id": run.read_metadata()["id"]})
