@@ -19,12 +19,12 @@ from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.states import job_states, recorded_states
 from srdbm_dist.jobs.waiting import MAX_POLL_SECONDS
 from srdbm_dist.jobs.workflow import Workflow
-from srdbm_dist.tracking.background import send_finished_run
 from srdbm_dist.tracking.checkpoint_files import list_checkpoints
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.tracking.validation_history import ValidationHistory
 from srdbm_dist.training.checks import has_active_job
+from srdbm_dist.training.extension import send_all_models
 from srdbm_dist.training.fine_tuning import locate_parent
 from srdbm_dist.training.jobs import plan_train_command
 from srdbm_dist.training.loop.finish_request import FinishRequest
@@ -191,7 +191,7 @@ def confirm_finished(run: RunFolder, request: FinishRequest) -> None:
                 f"{run.path} has already ended, with the model of step {step}. Use "
                 f"{run.path}@{request.final_model} as MODEL instead."
             )
-    send_finished_run(run, config.tracking, request.model_name)
+    send_all_models(run, config.tracking, request.model_name)
     log.info("%s is complete, with the model of step %s.", run.path, step)
 
 

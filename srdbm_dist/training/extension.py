@@ -8,12 +8,10 @@ import shutil
 import uuid
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.tracking.background import send_finished_run
-from srdbm_dist.tracking.checkpoint_files import (
-    checkpoint_path,
-    list_checkpoints,
-)
+from srdbm_dist.tracking.checkpoint_files import checkpoint_path, list_checkpoints
 from srdbm_dist.tracking.receipts import PROGRESS
 from srdbm_dist.tracking.run_folder import MARKER, RunFolder
 from srdbm_dist.training.checks import lock_run
@@ -42,8 +40,6 @@ def extend_run(
     with lock_run(run, as_started(run, config), store, parent):
         if not (extension := plan_extension(run, config, store, parent)):
             return None
-        if run.is_complete:  # so that the versions are registered in order
-            send_finished_run(run, run.config().tracking, None)
         earlier = _keep_earlier_run(run)
         for path in (run.receipt, run.path / PROGRESS, run.model):
             remove(path)
@@ -53,7 +49,24 @@ def extend_run(
         remove(run.finish_request)
     if earlier.is_complete:
         log.info("The earlier model stays in %s.", earlier.path)
+    send_earlier_runs(run, config.tracking)
     return extension
+
+
+def send_earlier_runs(run: RunFolder, config: TrackingConfig) -> None:
+    """Send MLflow the models from before a run's extensions that it lacks, or only warn.
+
+    Call this before the run's own model is sent, so that the newest model is the newest version.
+    """
+    for earlier in run.earlier_runs():
+        if earlier.is_complete:
+            send_finished_run(earlier, config, None)
+
+
+def send_all_models(run: RunFolder, config: TrackingConfig, register: str | None) -> None:
+    """Do what `send_finished_run` does, after sending the models from before any extensions."""
+    send_earlier_runs(run, config)
+    send_finished_run(run, config, register)
 
 
 def _keep_earlier_run(run: RunFolder) -> RunFolder:

@@ -10,7 +10,6 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.jobs.job import Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow, settings_in_sections
-from srdbm_dist.tracking.background import send_finished_run
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.training.checks import (
@@ -20,7 +19,7 @@ from srdbm_dist.training.checks import (
     small_batch_warnings,
     training_warnings,
 )
-from srdbm_dist.training.extension import extend_run
+from srdbm_dist.training.extension import extend_run, send_all_models
 from srdbm_dist.training.extension_plan import check_run_is_idle, plan_extension
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_stage
@@ -93,7 +92,7 @@ def plan_training(
     if extension:
         warnings += extension.warnings
     elif is_complete:
-        update_mlflow = partial(send_finished_run, run, config.tracking, register)
+        update_mlflow = partial(send_all_models, run, config.tracking, register)
         return Stage(run.path, claim=update_mlflow, config=config, warnings=warnings)
     ranks = placement.nodes * placement.ranks_per_node
     check_trainable(with_own_first_stage(run, config), ranks, opened, parent)

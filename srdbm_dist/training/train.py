@@ -33,7 +33,7 @@ from srdbm_dist.training.export import (
     read_best_weights,
     write_checkpoint_card,
 )
-from srdbm_dist.training.extension import extend_run
+from srdbm_dist.training.extension import extend_run, send_earlier_runs
 from srdbm_dist.training.extension_plan import check_run_is_idle, plan_extension, require_run
 from srdbm_dist.training.fine_tuning import ParentModel, find_initial_model, locate_parent
 from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_stage
@@ -185,6 +185,8 @@ def train_run(
         finally:
             watchdog.stop_watchdog()
             if tracker:
+                if status == "FINISHED":
+                    send_earlier_runs(run, config.tracking)
                 tracker.close(status, patience)
     return run.path
 

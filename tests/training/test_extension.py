@@ -154,3 +154,13 @@ def test_each_version_keeps_its_own_weights_scores_and_curves(store, client):
         run_id = client.get_model_version("brain", number).run_id
         assert tracked_steps(client, run_id) == list(range(1, steps + 1))
         assert client.get_run(run_id).data.params["train.steps"] == str(steps)
+
+
+def test_the_versions_stay_in_order_after_an_outage_of_mlflow(store, client, monkeypatch):
+    others = ("train.decay=constant", "tracking.enabled=true")
+    with monkeypatch.context() as outage:
+        outage.setattr("srdbm_dist.tracking.training_runs.connect", None)
+        train_model(store, "run", settings(2, *others), register="brain")
+        stop_at(1, store, "run", settings(4, *others), extend=True)
+    train_model(store, "run", settings(4, *others), extend=True)
+    assert [load_model(f"models:/brain/{n}").card.steps_trained for n in (1, 2)] == [2, 4]
