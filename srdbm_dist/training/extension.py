@@ -15,7 +15,7 @@ from srdbm_dist.tracking.checkpoint_files import checkpoint_path, list_checkpoin
 from srdbm_dist.tracking.receipts import PROGRESS
 from srdbm_dist.tracking.run_folder import MARKER, RunFolder
 from srdbm_dist.training.checks import lock_run
-from srdbm_dist.training.extension_plan import Extension, as_started, plan_extension
+from srdbm_dist.training.extension_plan import Extension, as_started, find_own_copy, plan_extension
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import atomic_write, remove, write_json
@@ -73,9 +73,9 @@ def _keep_earlier_run(run: RunFolder) -> RunFolder:
     """Copy a run's records and model into the next folder of `RUN/earlier`, and return the copy."""
     kept = run.earlier_runs()
     # A killed extension has already made the copy, and may have removed the model since.
-    if kept and kept[-1].read_metadata()["id"] == run.read_metadata()["id"]:
-        if kept[-1].is_complete or not run.is_complete:
-            return kept[-1]
+    if own_copy := find_own_copy(run):
+        if own_copy.is_complete or not run.is_complete:
+            return own_copy
         kept.pop()
     earlier = RunFolder(run.earlier / str(int(kept[-1].path.name) + 1 if kept else 1))
     records = (MARKER, "config.yaml", PROGRESS, run.receipt.name, run.checkpoint_card.name)

@@ -71,7 +71,8 @@ def plan_extension(
     old, new = (TrainingSchedule(train, samples) for train in (before, config.train))
     early_end = run.read_metadata().get("early_end")
     is_changed = describe_differences(_ending_settings(before), _ending_settings(config.train))
-    if not is_changed and not (early_end and run.is_complete):
+    # An extension that was killed may have removed the model, but not yet the early end.
+    if not is_changed and not (early_end and (run.is_complete or find_own_copy(run))):
         return None
     _refuse_if_compared(run)
 
@@ -103,6 +104,12 @@ def plan_extension(
     _check_checkpoint(run, extension.from_step)
     _check_patience(run, config.train, extension.from_step)
     return extension
+
+
+def find_own_copy(run: RunFolder) -> RunFolder | None:
+    """Return the copy in `RUN/earlier` that an extension made before it was killed, if any."""
+    own_id = run.read_metadata()["id"]
+    return next((e for e in run.earlier_runs()[-1:] if e.read_metadata()["id"] == own_id), None)
 
 
 def check_run_is_idle(run: RunFolder) -> None:

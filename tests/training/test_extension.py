@@ -2,6 +2,7 @@
 
 import itertools
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
@@ -164,3 +165,13 @@ def test_the_versions_stay_in_order_after_an_outage_of_mlflow(store, client, mon
         stop_at(1, store, "run", settings(4, *others), extend=True)
     train_model(store, "run", settings(4, *others), extend=True)
     assert [load_model(f"models:/brain/{n}").card.steps_trained for n in (1, 2)] == [2, 4]
+
+
+def test_a_killed_extension_of_a_run_that_was_finished_early_can_be_repeated(
+    store, trained, monkeypatch
+):
+    out = finish_run(stop_at(5, store, "run", load_config(MICRO)), cooldown=2)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(extension, "_record_extension", lambda *_: sys.exit())
+        train_model(store, out, extend=True)
+    assert_identical(train_model(store, out, extend=True), trained)
