@@ -23,7 +23,7 @@ from srdbm_dist.tracking.checkpoint_files import list_checkpoints
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.tracking.validation_history import ValidationHistory
-from srdbm_dist.training.checks import has_active_job
+from srdbm_dist.training.checks import check_best_checkpoint, has_active_job
 from srdbm_dist.training.extension import send_all_models
 from srdbm_dist.training.fine_tuning import locate_parent
 from srdbm_dist.training.jobs import plan_train_command
@@ -118,7 +118,10 @@ def check_finish(
     if not run.is_complete:
         if find_read_only(run.path):
             raise UserError(f"You cannot write to {run.path}. Ask its owner to finish it.")
-        if final_model == "best" and not ValidationHistory.read(run, run.config().train).scores:
+        history = ValidationHistory.read(run, run.config().train)
+        if (request.final_model or history.config.final_model) == "best":
+            check_best_checkpoint(run, history, "--final-model last")
+        if final_model == "best" and not history.scores:
             raise UserError(
                 f"{run.path} has no validation score yet, so it has no best checkpoint. Leave out "
                 "--final-model."

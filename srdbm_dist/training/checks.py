@@ -24,7 +24,9 @@ from srdbm_dist.jobs.attach import wait_for_stable_states
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.states import CANCEL_PATIENCE
 from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.tracking.checkpoint_files import checkpoint_path
 from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.tracking.validation_history import ValidationHistory
 from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
 from srdbm_dist.training.first_stage import check_first_stage
 from srdbm_dist.training.training_data import check_run_scans, left_out_warnings
@@ -196,6 +198,14 @@ def small_batch_warnings(config: Config, gpus: int) -> list[str]:
             f"train.global_batch={batch} leaves a GPU one sample a step, and mostly idle.{advice}"
         ]
     return []
+
+
+def check_best_checkpoint(run: RunFolder, history: ValidationHistory, cure: str) -> None:
+    """Refuse to make the best checkpoint a run's model if that checkpoint has been deleted."""
+    if history.best_step is None:
+        return
+    if not (path := checkpoint_path(run.checkpoints, history.best_step)).exists():
+        raise UserError(f"{path}, the best checkpoint, is missing. Restore it, or add {cure}.")
 
 
 def has_active_job(run: RunFolder) -> bool:

@@ -19,7 +19,7 @@ from srdbm_dist.tracking.checkpoint_files import (
 )
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.validation_history import ValidationHistory
-from srdbm_dist.training.checks import check_run_folder, has_active_job
+from srdbm_dist.training.checks import check_best_checkpoint, check_run_folder, has_active_job
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
 
@@ -102,7 +102,7 @@ def plan_extension(
     ]
     extension = _describe_extension(run, config.train, new, trained, max(unaffected, default=None))
     _check_checkpoint(run, extension.from_step)
-    _check_patience(run, config.train, extension.from_step)
+    _check_validations(run, config.train, extension.from_step)
     return extension
 
 
@@ -234,11 +234,14 @@ def _check_checkpoint(run: RunFolder, step: int) -> None:
         raise _damaged_checkpoint_error(path, error) from None
 
 
-def _check_patience(run: RunFolder, train: TrainConfig, step: int) -> None:
-    """Refuse to extend a finished run that early stopping would end again at once."""
+def _check_validations(run: RunFolder, train: TrainConfig, step: int) -> None:
+    """Refuse an extension that a plateau would end at once, or that lacks its best checkpoint."""
     scores = ValidationHistory.read(run, train).until(step).scores
     regular = {at: score for at, score in scores.items() if at % train.validate_every == 0}
-    if run.is_complete and ValidationHistory(train, regular).has_plateaued:
+    history = ValidationHistory(train, regular)
+    if train.final_model == "best":
+        check_best_checkpoint(run, history, "train.final_model=last")
+    if run.is_complete and history.has_plateaued:
         raise UserError(
             f"train.patience={train.patience} would end {run.path} again at step {step}. Raise "
             "it, or add train.patience=null."

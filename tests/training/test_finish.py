@@ -197,3 +197,13 @@ def test_a_finished_copy_and_its_original_are_registered_with_their_own_weights(
     finish_run(shutil.copytree(out, "copy"))
     assert load_model(train_model(store, out, config)).card.run_id == run_id
     assert [load_model(f"models:/brain/{n}").card.steps_trained for n in (1, 2)] == [3, 4]
+
+
+def test_a_missing_best_checkpoint_is_reported_before_any_training(cli, store, monkeypatch):
+    script_validation(monkeypatch, {1: 30})
+    out = stop_at(3, store, "run", load_config(MICRO, [*CONSTANT, "train.validate_every=1"]))
+    (best := out / "checkpoints/step-000000001.safetensors").unlink()
+    assert has_line(cli("finish", out, "--final-model", "best", code=2), best, "last")
+    extend = ("train", store, "--out", out, "--extend", "train.final_model=best")
+    assert has_line(cli(*extend, code=2), best, "train.final_model=last")
+    assert not (out / "finish.json").exists() and not (out / "earlier").exists()
