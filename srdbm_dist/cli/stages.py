@@ -272,7 +272,7 @@ def finish(
     folder, request = finishing.check_finish(run, cooldown, final_model, register)
     if finishing.ask_active_job(folder, request):
         warn(f"{word} does nothing: the job keeps its settings." for word in overrides or ())
-        if not wait and finishing.is_on_slurm(folder):
+        if not (wait or finishing.has_chosen_its_model(folder)) and finishing.is_on_slurm(folder):
             log.info("To follow the job: srdbm status %s", run)
             return
         finishing.wait_for_finish(folder, request)

@@ -23,7 +23,7 @@ from srdbm_dist.tracking.checkpoint_files import list_checkpoints
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.tracking.validation_history import ValidationHistory
-from srdbm_dist.training.checks import check_best_checkpoint, has_active_job
+from srdbm_dist.training.checks import check_best_checkpoint, find_comparison, has_active_job
 from srdbm_dist.training.extension import send_all_models
 from srdbm_dist.training.fine_tuning import locate_parent
 from srdbm_dist.training.jobs import plan_train_command
@@ -57,7 +57,7 @@ def finish_run(
             given, if any.
         store: The store or stores of a stopped run, if they have moved since it last trained.
         wait: Whether to wait for a job that is training or queued. If False, the function returns
-            as soon as the job has been asked.
+            as soon as the job has been asked, unless that job is already ending.
 
     Returns:
         The run's folder.
@@ -72,7 +72,7 @@ def finish_run(
     """
     folder, request = check_finish(Path(run), cooldown, final_model, register)
     if ask_active_job(folder, request):
-        if wait:
+        if wait or has_chosen_its_model(folder):
             wait_for_finish(folder, request)
         return folder.path
     if folder.is_complete:
@@ -126,7 +126,20 @@ def check_finish(
                 f"{run.path} has no validation score yet, so it has no best checkpoint. Leave out "
                 "--final-model."
             )
+        if comparison := find_comparison(run):
+            log.warning(
+                "%s is compared with the other runs of %s, which may train for longer.",
+                *(run.path, comparison),
+            )
     return run, request
+
+
+def has_chosen_its_model(run: RunFolder) -> bool:
+    """Return whether a run's job is past its last look at the request, and is about to end.
+
+    The caller must then wait for the job, and check its model and register it itself.
+    """
+    return "ending" in run.read_metadata() and (run.is_complete or is_locked(run.lock))
 
 
 def is_on_slurm(run: RunFolder) -> bool:

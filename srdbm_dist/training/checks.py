@@ -39,6 +39,8 @@ _FAMILY_SPECIFIC_KEYS = (
     *("method.own_states", "method.vgg19", "network.step_width"),
 )
 _SLAB_KEYS = ("method.endpoint", "network.step_width")
+# The files that mark the folder of a sweep and of a campaign, and how far above a run they lie.
+_COMPARISON_MARKERS, _MAX_NESTING = ("sweep.json", "campaign.json"), 3
 _SPLIT_CURE = (
     "To have some, prepare a store whose data.split has a validation share, or hold out a tenth "
     "of the training subjects with fold=0 folds=10."
@@ -206,6 +208,16 @@ def check_best_checkpoint(run: RunFolder, history: ValidationHistory, cure: str)
         return
     if not (path := checkpoint_path(run.checkpoints, history.best_step)).exists():
         raise UserError(f"{path}, the best checkpoint, is missing. Restore it, or add {cure}.")
+
+
+def find_comparison(run: RunFolder) -> Path | None:
+    """Return the folder of the sweep or campaign that compares a run with others, if any."""
+    path = run.path.resolve()
+    for folder in path.parents[:_MAX_NESTING]:
+        is_member = path.relative_to(folder).parts[0] in ("trials", "runs")
+        if is_member and any((folder / marker).exists() for marker in _COMPARISON_MARKERS):
+            return folder
+    return None
 
 
 def has_active_job(run: RunFolder) -> bool:

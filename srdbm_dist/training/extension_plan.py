@@ -19,12 +19,14 @@ from srdbm_dist.tracking.checkpoint_files import (
 )
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.validation_history import ValidationHistory
-from srdbm_dist.training.checks import check_best_checkpoint, check_run_folder, has_active_job
+from srdbm_dist.training.checks import (
+    check_best_checkpoint,
+    check_run_folder,
+    find_comparison,
+    has_active_job,
+)
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
-
-# The files that mark the folder of a sweep and of a campaign, and how far above a run they lie.
-_COMPARISON_MARKERS, _MAX_NESTING = ("sweep.json", "campaign.json"), 3
 
 
 @dataclass(frozen=True)
@@ -146,13 +148,11 @@ def as_started(run: RunFolder, config: Config) -> Config:
 
 def _refuse_if_compared(run: RunFolder) -> None:
     """Refuse to extend a run of a sweep or campaign, whose report would then be wrong."""
-    for folder in run.path.resolve().parents[:_MAX_NESTING]:
-        is_member = run.path.resolve().relative_to(folder).parts[0] in ("trials", "runs")
-        if is_member and any((folder / marker).exists() for marker in _COMPARISON_MARKERS):
-            raise UserError(
-                f"{run.path} is compared with the other runs of {folder}. Copy the run's folder "
-                "elsewhere, and extend the copy."
-            )
+    if comparison := find_comparison(run):
+        raise UserError(
+            f"{run.path} is compared with the other runs of {comparison}. Copy the run's folder "
+            "elsewhere, and extend the copy."
+        )
 
 
 def _read_checkpoint_counters(run: RunFolder) -> dict[int, TrainingCounters]:

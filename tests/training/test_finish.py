@@ -4,12 +4,15 @@ import random
 import shutil
 import signal
 import time
+from contextlib import ExitStack
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from srdbm_dist import finish_run, list_models, load_config, load_model, train_model
 from srdbm_dist.errors import Interrupted, UserError
+from srdbm_dist.operations import finish
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.loop import ending
 from srdbm_dist.utils.files import file_lock, write_json
@@ -207,3 +210,27 @@ def test_a_missing_best_checkpoint_is_reported_before_any_training(cli, store, m
     extend = ("train", store, "--out", out, "--extend", "train.final_model=best")
     assert has_line(cli(*extend, code=2), best, "train.final_model=last")
     assert not (out / "finish.json").exists() and not (out / "earlier").exists()
+
+
+def test_a_request_that_comes_too_late_is_not_dropped_in_silence(store, monkeypatch):
+    script_validation(monkeypatch, {1: 30})
+    config = load_config(MICRO, ["train.steps=2", "train.validate_every=1"])
+    out = train_model(store, "run", config)
+    (out / "model").rename("exported")
+    with ExitStack() as job:  # a job that is calibrating, and ends while the caller waits
+        job.enter_context(file_lock(out / ".train.lock", ""))
+
+        def end_job(_):
+            Path("exported").rename(out / "model")
+            job.close()
+
+        monkeypatch.setattr(finish, "time", SimpleNamespace(monotonic=lambda: 0, sleep=end_job))
+        with pytest.raises(UserError, match="run@best"):
+            finish_run(out, final_model="best", wait=False)
+
+
+def test_a_trial_of_a_sweep_is_finished_with_a_warning_and_is_not_extended(cli, store):
+    out = stop_at(1, store, "sweep/trials/a/run", load_config(MICRO))
+    write_json(Path("sweep/sweep.json"), {})
+    assert has_line(cli("finish", out), "Warning", out, "compared")
+    assert has_line(cli("train", store, "--out", out, "--extend", code=2), "compared", "copy")
