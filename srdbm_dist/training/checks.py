@@ -280,7 +280,7 @@ def check_resumable(run: RunFolder, config: Config) -> None:
     requested = {key: value for key, value in requested.items() if method.reads(key)}
     changed = {key for key, value in requested.items() if saved.get(key) != value}
     can_extend = changed <= {f"train.{key}" for key in EXTENDABLE_KEYS}
-    advice = "To change where the run ends, add --extend." if can_extend else ""
+    advice = "To change where the run ends, use `srdbm train --extend`." if can_extend else ""
     refuse_differences(run.path, saved, requested, advice)
     _check_same_feature_network(run, config)
 

@@ -10,6 +10,7 @@ from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.inference.checkpoint_models import last_trained_step
 from srdbm_dist.jobs.states import job_states
+from srdbm_dist.models.description import count_of
 from srdbm_dist.tracking.checkpoint_files import (
     DAMAGE_ERRORS,
     checkpoint_path,
@@ -87,8 +88,9 @@ def plan_extension(
     if new.fraction_done(reached) == 1 or (is_shorter and not run.is_complete):
         raise UserError(
             f"--extend needs a larger train.steps, train.epochs or train.minutes. {run.path} was "
-            f"planned for {_describe_length(old, before)}, and has trained {trained} steps. To end "
-            "a run sooner, use `srdbm finish`."
+            f"planned for {_describe_length(old, before)}, and has trained {trained} steps. These "
+            f"settings give {_describe_length(new, config.train)}."
+            + ("" if run.is_complete else " To end the run sooner, use `srdbm finish`.")
         )
 
     cooled_from = early_end["from_step"] if early_end and early_end["cooldown_steps"] else None
@@ -128,6 +130,11 @@ def check_run_is_idle(run: RunFolder) -> None:
 
 def require_run(run: RunFolder) -> RunFolder:
     """Return the run that `--extend` is given, and refuse a folder that holds none."""
+    if not run.exists and (inner := RunFolder.find(run.path)):
+        raise UserError(f"{run.path} is a pipeline. To extend its run, give --out {inner.path}.")
+    owner = RunFolder(run.path.resolve().parent.parent)
+    if owner.earlier == run.path.resolve().parent and owner.exists:
+        raise UserError(f"{run.path} is a record of an earlier model. Give --out {owner.path}.")
     if not (run.exists and (run.path / "config.yaml").exists()):
         raise UserError(
             f"{run.path} holds no run to extend. Give the run's folder to --out, or leave out "
@@ -203,15 +210,15 @@ def _describe_extension(
         rewarm = max(1, min(train.warmup_steps, steps_left // 2))
         warning = (
             f"The learning rate of {run.path} has already decayed, and no checkpoint from before "
-            f"that can be used. The rate warms up again over {rewarm} steps, and then follows "
-            f"train.decay={train.decay} as the longer run would. The weights will differ from "
-            "those of a run that was planned that long."
+            f"that can be used. The rate warms up again over {count_of(rewarm, 'step')}, and then "
+            f"follows train.decay={train.decay} as the longer run would. The weights will differ "
+            "from those of a run that was planned that long."
         )
         return Extension(from_step, rewarm, note, [warning])
     if from_step < trained:
         note += (
-            " That is its last checkpoint from before the learning rate decayed, so "
-            f"{trained - from_step} steps are trained again."
+            f" That goes back {count_of(trained - from_step, 'step')}, to the last checkpoint "
+            "whose learning rate did not depend on where the run ended."
         )
     was_rewarmed = any(each["rewarm_steps"] for each in run.read_metadata().get("extensions", ()))
     if not (was_rewarmed or train.minutes):

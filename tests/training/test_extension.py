@@ -49,6 +49,7 @@ def test_an_extended_run_equals_the_longer_planned_one(cli, store, schedule, fro
     assert has_line(output, "13 steps", f"step {from_step}", "equal") and "Warning" not in output
     assert_identical(Path("run"), train_model(store, "planned", settings(13, *schedule)))
     assert load_model("run/earlier/1").card == earlier
+    assert has_line(cli(*command[:3], "run/earlier/1", *command[4:], code=2), "earlier model")
     assert "complete" in cli(*command) and not Path("run/earlier/2").exists()
 
 
@@ -97,9 +98,10 @@ def test_a_refused_extension_changes_nothing(cli, store, trained):
     assert has_line(cli(*command, "train.steps=20", code=2), "--extend")
     assert "--extend" not in cli(*command, "train.lr=1", code=2)
     command += ("--extend",)
-    assert has_line(cli(*command, "train.steps=10", code=2), "larger", "12 steps")
+    assert has_line(cli(*command, "train.steps=10", code=2), "larger", "12 steps", "10 steps")
     assert has_line(cli(*command, "train.steps=20", "train.lr=1", code=2), "train.lr")
     assert has_line(cli("train", store, "--out", "nothing", "--extend", code=2), "no run")
+    assert has_line(cli("train", store, "--out", ".", "--extend", code=2), "--out run")
     with file_lock(out / ".train.lock", ""):
         assert has_line(cli(*command, "train.steps=20", code=2), "srdbm cancel")
     (last,) = checkpoints_of(out)
