@@ -73,7 +73,7 @@ def test_every_command_takes_a_checkpoint_that_is_then_deleted(cli, manifest, st
     cli("predict", "run@best", manifest.with_name("s0.nii.gz"), "--out", "fine.nii")
     tune = ("train", store, "--out", "tuned", "--init", "run@best", "train.steps=1")
     cli(*tune, "tracking.enabled=false", "method.lpips_weight=0")
-    assert read_json(Path("tuned/model/config.json"))["parent"]["label"].endswith("run@2")
+    assert read_json(Path("tuned/run.json"))["parent"]["label"].endswith("run@2")
 
     def read_and_delete(path, read=checkpoint_models.read_arrays):
         arrays = read(path)
