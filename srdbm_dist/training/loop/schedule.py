@@ -95,7 +95,7 @@ class TrainingSchedule:
     ) -> None:
         self._config, self._rewarms = config, rewarms or {}
         self.early_end: EarlyEnd | None = None
-        by_epochs = config.epochs and math.ceil(config.epochs * samples / config.global_batch)
+        by_epochs = math.ceil((config.epochs or 0) * samples / config.global_batch)
         self.steps = min(filter(None, (config.steps, by_epochs)), default=None)
 
     def fraction_done(self, progress: TrainingCounters) -> float:
