@@ -20,7 +20,7 @@ from srdbm_dist.planning.estimator import Estimator
 from srdbm_dist.planning.local_speed import measure_here
 from srdbm_dist.planning.prediction_work import PredictionWork
 from srdbm_dist.planning.results import Basis, RunPlan
-from srdbm_dist.planning.scoring_cost import measure_scoring
+from srdbm_dist.planning.scoring_cost import measure_scoring, measure_start_seconds
 from srdbm_dist.planning.speeds import SpeedSource, fit_to_model, read_measurements
 from srdbm_dist.planning.workload import trace_workload
 from srdbm_dist.training.checks import check_trainable, small_batch_warnings, training_warnings
@@ -110,7 +110,7 @@ def plan_run(
             f"the stated {gpu_tflops:g} TFLOP/s",
             work.sample_flops / gpu_tflops / 1e12,
         )
-        speeds = SpeedSource.from_rate(stated, "GPU", seconds, is_gpu=True)
+        speeds = SpeedSource.from_rate(stated, "such a GPU", seconds, is_gpu=True)
     elif not (speeds and speeds.timings):
         if is_gpu != (device.type == "cuda"):
             raise _unknown_speed_error()
@@ -217,6 +217,9 @@ def _assemble(estimator: Estimator, placement: Placement, *, has_gpu_scorer: boo
         count = speeds.timings[0].device.partition(" ")[0]
         threads = int(count) if count.isdecimal() else 1
         scan_seconds *= max(1, threads * tasks / max(tasks, usable_cores()))
+    evaluation_seconds = math.ceil(scans / tasks) * scan_seconds
+    if scans:  # one job scores the scans, and a second writes the report
+        evaluation_seconds += 2 * measure_start_seconds()
     basis: dict[str, Basis] = {
         "subjects": "counted" if cohort.is_stored else "estimated",
         "parameters": "counted",
@@ -227,7 +230,7 @@ def _assemble(estimator: Estimator, placement: Placement, *, has_gpu_scorer: boo
         "evaluation_gb": "estimated",
     }
     device = speeds.nearest(placement.nodes, placement.ranks_per_node, config.train).device
-    notes = [f"The speed is from {speeds.description}. Each rank has: {device}."]
+    notes = [f"The speed is from {speeds.description}. A rank's device: {device}."]
     if speeds.is_gpu:
         notes.append("Memory is that of the tensors. Leave a fifth more, and 1 GB for CUDA itself.")
     if not (speeds.rank_bytes or config.train.memory_gb or speeds.is_exact):
@@ -241,7 +244,7 @@ def _assemble(estimator: Estimator, placement: Placement, *, has_gpu_scorer: boo
         subjects={str(split): count for split, count in cohort.subjects.items()},
         parameters=estimator.work.parameters,
         gflop_per_step=estimator.work.sample_flops * config.train.global_batch / 1e9,
-        evaluation_hours=math.ceil(scans / tasks) * scan_seconds / 3600,
+        evaluation_hours=evaluation_seconds / 3600,
         evaluation_tasks=tasks,
         store_gb=cohort.store_bytes / 1e9,
         run_gb=estimator.run_bytes(requested) / 1e9,

@@ -81,7 +81,7 @@ def describe_plan(plan: RunPlan) -> list[list[tuple[str, ...]]]:
         "subjects": ("Subjects", ", ".join(f"{n} {split}" for split, n in plan.subjects.items())),
         "steps": ("Steps", f"{plan.steps:,}"),
         "parameters": ("Parameters", f"{plan.parameters:,}"),
-        "gflop_per_step": ("GFLOP per step", f"{plan.gflop_per_step:,.1f}"),
+        "gflop_per_step": ("GFLOP per step", f"{plan.gflop_per_step:,.2f}"),
         "memory_gb": (f"Memory per {unit}", _format_size(plan.memory_gb)),
         "hours": (
             "Training",

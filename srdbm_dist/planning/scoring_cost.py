@@ -1,10 +1,14 @@
-"""The time and the disk that an evaluation takes for one scan, besides the model's prediction."""
+"""The time and the disk that an evaluation takes, besides the model's predictions."""
 
+import os
+import subprocess
+import sys
 import time
 import zlib
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from statistics import fmean
 
 import numpy as np
@@ -22,6 +26,7 @@ from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.loading import open_model
 from srdbm_dist.metrics.definitions import METRICS, SliceScorer
 from srdbm_dist.metrics.lpips_weights import have_weights
+from srdbm_dist.utils.system import safe_path_variables
 
 _TIMED_CALLS = 3
 
@@ -127,3 +132,15 @@ def measure_scoring(
         report_bytes=sum(pictures),
         picture_bytes=fmean(pictures) * 3 / 4,  # the report holds them in Base64
     )
+
+
+@cache
+def measure_start_seconds() -> float:
+    """Return the time that a new process takes to import what an evaluation's job needs."""
+    modules = "srdbm_dist.evaluation.scoring, srdbm_dist.evaluation.aggregation"
+    command = [sys.executable, "-c", f"import os, {modules}; os._exit(0)"]
+    started = time.perf_counter()
+    subprocess.run(
+        command, env=os.environ | safe_path_variables(), capture_output=True, check=False
+    )
+    return time.perf_counter() - started

@@ -158,6 +158,15 @@ def test_a_pass_without_values_has_the_operations_and_memory_of_a_real_one(store
     assert 0.5 * peak < work.pass_bytes + 8 * work.sample_bytes < 1.25 * peak
 
 
+def test_a_method_that_branches_on_values_makes_a_real_pass(store, monkeypatch):
+    store = Store.open(store)
+    config = store.apply_data_settings(load_config(SLAB))
+    expected, method = trace_workload(store, config, torch.float32), type(build_method(config))
+    losses = method.losses
+    monkeypatch.setattr(method, "losses", lambda *a: (terms := losses(*a))["loss"].item() and terms)
+    assert trace_workload(store, config, torch.float32).sample_flops == expected.sample_flops
+
+
 def write_study(store, sample_flops=None):
     """Write a study of 1 and 2 GPUs. Without `sample_flops`, it is as the releases wrote it."""
     config = Store.open(store).apply_data_settings(load_config(SLAB, ["method.uncertainty=none"]))
