@@ -83,7 +83,7 @@ def score_task_scans(
                 raise Interrupted("Stopped while scoring. Run the command again to continue.")
             if not path.exists():
                 arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
-                evaluator = _ScanEvaluator(store, scan, request.slices(scan), config.eval, *arrays)
+                evaluator = ScanEvaluator(store, scan, request.slices(scan), config.eval, *arrays)
                 if request.model == CEILING.name:
                     models[MODEL] = OneSliceCeiling(
                         degradation=store.degradation, truth=evaluator.hr
@@ -95,7 +95,7 @@ def score_task_scans(
 
 
 @dataclass(frozen=True)
-class _ScanEvaluator:
+class ScanEvaluator:
     """One scan's volumes, with the steps that restore the scan and score the results.
 
     Attributes:

@@ -89,7 +89,7 @@ class PredictionWork:
             other_steps = {1, min(SampleConfig().steps, config.method.timesteps)} - {sample.steps}
             calibration_flops += sum(map(count, other_steps))
         if method.description.draws_acquisitions:
-            calibration_flops *= min(1, calibration._PATCH_SIDE**3 / math.prod(geometry.hr_shape))
+            calibration_flops *= min(1, calibration.PATCH_SIDE**3 / math.prod(geometry.hr_shape))
         return cls(
             scan,
             Preprocessing(window=rule, slice_scale=slice_scale),

@@ -20,7 +20,7 @@ from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.evaluation.example_slices import serialise_example
 from srdbm_dist.evaluation.request import MODEL
-from srdbm_dist.evaluation.scoring import _ScanEvaluator
+from srdbm_dist.evaluation.scoring import ScanEvaluator
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.loading import open_model
@@ -114,7 +114,7 @@ def measure_scoring(
     }
     started, slices = time.perf_counter(), scan.kept[:: config.eval.slice_stride]
     arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
-    evaluator = _ScanEvaluator(store, scan, slices, config.eval, *arrays)
+    evaluator = ScanEvaluator(store, scan, slices, config.eval, *arrays)
     tables, example = evaluator.score({MODEL: model, **baselines}, dict(scorers))
     seconds = time.perf_counter() - started
     pictures = [

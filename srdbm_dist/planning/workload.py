@@ -173,7 +173,7 @@ def _fake_tensors() -> Iterator[None]:
         with FakeTensorMode(allow_non_fake_inputs=True), without_scan_loops():
             yield
     finally:
-        endpoints._cubic_matrix.cache_clear()
+        endpoints.cubic_matrix.cache_clear()
         scan_orders.cache_clear()
 
 

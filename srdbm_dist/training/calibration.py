@@ -35,7 +35,7 @@ MAX_SCANS = 32
 DRAWN_ACQUISITIONS = 64
 VOXELS_PER_SCAN = 200_000
 # In voxels. Whole scans, in that many acquisitions, would take a CPU most of an hour.
-_PATCH_SIDE = 72
+PATCH_SIDE = 72
 
 
 class Calibration(NamedTuple):
@@ -157,7 +157,7 @@ def _simulate_case(
     """
     rng, (low, high) = np.random.default_rng([number, config.seed]), window
     centre = np.unravel_index(rng.choice(np.flatnonzero(case.mask)), case.mask.shape)
-    box = tuple(slice(max(0, at - _PATCH_SIDE // 2), at + _PATCH_SIDE // 2) for at in centre)
+    box = tuple(slice(max(0, at - PATCH_SIDE // 2), at + PATCH_SIDE // 2) for at in centre)
     order = rng.permutation(3)
     image = ((case.hr[box] - low) / (high - low)).transpose(order)
     mask = case.mask[box].transpose(order)

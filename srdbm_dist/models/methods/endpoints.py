@@ -48,14 +48,14 @@ def upsample_tricubic(slab: Tensor, factor: Sequence[int]) -> Tensor:
         A tensor in which each spatial side n has become (n − 2 * MARGIN) * factor.
     """
     for times in factor:  # each pass enlarges the first spatial axis and moves it last
-        weights = _cubic_matrix(slab.shape[2], times, slab.device)
+        weights = cubic_matrix(slab.shape[2], times, slab.device)
         slab = torch.tensordot(slab, weights, dims=([2], [1]))
     return slab
 
 
 @lru_cache(maxsize=32)
 @torch.inference_mode(False)  # training reuses the cached tensor
-def _cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
+def cubic_matrix(length: int, factor: int, device: torch.device) -> Tensor:
     """Return the matrix that upsamples one axis cubically from LR to HR, and drops its margin."""
     positions = (np.arange((length - 2 * MARGIN) * factor) + 0.5) / factor - 0.5 + MARGIN
     return torch.tensor(cubic_weights(positions, length), dtype=torch.float32, device=device)
