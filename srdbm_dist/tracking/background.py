@@ -102,6 +102,8 @@ class BackgroundTracker:
     def _finish(self) -> None:
         """Send the finished run under the folder's lock, and write the run's final receipt."""
         with self._recording_progress() as progress, sending_lock(self._run.path):
+            if self._uploader and self._uploader.holds_other_model():
+                self._uploader = None
             uploader = self._send_metrics(None, progress)
             try:
                 model_uri = self._send_files(uploader)

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from mlflow import pyfunc
 from mlflow.entities import Metric, Param, RunTag
+from mlflow.entities import Run as MlflowRun
 from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
@@ -60,9 +61,11 @@ class RunUploader:
         config, metadata = run.config(), run.read_metadata()
         name = folder_label(run.path)
         origin = origin_tags(metadata)
-        remote = find_or_create_run(
-            self._client, config.tracking.experiment, metadata["id"], name, origin.get(USER_TAG)
-        )
+        experiment, user = config.tracking.experiment, origin.get(USER_TAG)
+        remote = find_or_create_run(self._client, experiment, metadata["id"], name, user)
+        if weights := self._weights_unlike(remote):
+            own_id = f"{metadata['id']}-{weights[:12]}"
+            remote = find_or_create_run(self._client, experiment, own_id, name, user)
         self._remote, self._id = remote, remote.info.run_id
 
         settings = settings_that_affect_results(config, *RUN_SECTIONS)
@@ -90,6 +93,21 @@ class RunUploader:
         }
         self._sent_images: set[str] | None = None
         self._status = remote.info.status
+
+    def _weights_unlike(self, remote: MlflowRun) -> str | None:
+        """Return the checksum of the run's final weights, if an MLflow run holds other weights.
+
+        A copy of a run that was continued on another machine has its original's id. Its model then
+        needs an MLflow run of its own, or it would be taken for the original's.
+        """
+        if not self._run.is_complete:
+            return None
+        own = ModelCard.read(self._run.model).weights_sha256
+        return own if remote.data.tags.get(WEIGHTS_TAG, own) != own else None
+
+    def holds_other_model(self) -> bool:
+        """Return whether the MLflow run has received the model of another copy of the run."""
+        return bool(self._weights_unlike(self._client.get_run(self._id)))
 
     def send_metrics(self) -> None:
         """Send the metrics that the run has logged since the last call."""

@@ -234,3 +234,13 @@ def test_a_trial_of_a_sweep_is_finished_with_a_warning_and_is_not_extended(cli, 
     write_json(Path("sweep/sweep.json"), {})
     assert has_line(cli("finish", out), "Warning", out, "compared")
     assert has_line(cli("train", store, "--out", out, "--extend", code=2), "compared", "copy")
+
+
+def test_a_copy_from_another_machine_is_registered_with_its_own_weights(store, client, monkeypatch):
+    config = load_config(MICRO, ["train.steps=4", "tracking.enabled=true"])
+    copy = shutil.copytree(stop_at(2, store, "run", config, register="brain"), "copy")
+    monkeypatch.setattr(RunFolder, "find_original", lambda _: None)
+    train_model(store, "run", config)
+    finish_run(copy)
+    assert [load_model(f"models:/brain/{n}").card.steps_trained for n in (1, 2)] == [4, 2]
+    assert read_json(Path("copy/tracking.json"))["model_uri"] == "models:/brain/2"
