@@ -21,14 +21,14 @@ from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.inference.checkpoint_models import CheckpointReference
+from srdbm_dist.inference.checkpoint_models import CheckpointReference, is_checkpoint_label
 from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.models.card import ModelCard, ParentReference
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.repeating import resolve_source
 from srdbm_dist.utils.console import log
-from srdbm_dist.utils.files import atomic_write, folder_label
+from srdbm_dist.utils.files import atomic_write
 
 
 @dataclass(frozen=True)
@@ -153,13 +153,12 @@ def find_initial_model(
         return init
     if init is None:
         return run.parent if extend else None
-    if reference := CheckpointReference.parse(init):
-        source, _, step = run.read_metadata()["parent"]["label"].rpartition("@")
-        if source == folder_label(reference.run.path) and reference.choice in (
-            "best",
-            "last",
-            step,
-        ):
+    label = run.read_metadata()["parent"]["label"]
+    if is_checkpoint_label(label) and (reference := CheckpointReference.parse(init)):
+        source = reference.run.read_metadata()
+        ids = [source["id"], *(each["earlier_id"] for each in source.get("extensions", ()))]
+        may_be_same_step = reference.choice in ("best", "last", label.rpartition("@")[2])
+        if may_be_same_step and ModelCard.read(run.parent).run_id in ids:
             return run.parent
     return init
 
@@ -204,9 +203,10 @@ def check_same_parent(run: RunFolder, parent: ParentModel | None) -> None:
     requested_digest = parent.card.weights_sha256 if parent else None
     if recorded_digest != requested_digest:
         how = f"with --init {recorded['label']}" if recorded else "without --init"
+        cure = f"Give --init that model, or its copy {run.parent}," if recorded else "Leave it out"
         raise UserError(
-            f"{run.path} was started {how}, from other weights. Use the same --init choice to "
-            "continue the run, or choose another --out."
+            f"{run.path} was started {how}, from other weights. {cure} to continue the run, or "
+            "choose another --out."
         )
 
 

@@ -99,6 +99,15 @@ def test_the_last_checkpoint_is_chosen_again_if_it_vanishes_while_read(store, mo
     assert load_model("run@last").card.steps_trained == 7
 
 
+def test_a_fine_tuning_does_not_resume_from_a_namesake_of_its_parent(store):
+    config = load_config(MICRO, ["train.steps=2"])
+    for seed, site in enumerate("ab"):
+        stop_at(1, store, f"{site}/study/run", load_config(MICRO, [f"seed={seed}"]))
+    stop_at(1, store, "tuned", config, init="a/study/run@last")
+    with pytest.raises(UserError, match="tuned/parent-model"):
+        train_model(store, "tuned", config, init="b/study/run@last")
+
+
 @pytest.mark.lpips
 def test_a_bridge_keeps_the_checkpoint_that_is_its_first_stage(store):
     stop_at(2, store, "first", load_config(SLAB, ["method.terminal_share=1"]))
