@@ -10,15 +10,17 @@ import uuid
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.tracking.background import send_finished_run
+from srdbm_dist.tracking.background import BackgroundTracker, send_finished_run
 from srdbm_dist.tracking.checkpoint_files import checkpoint_path, list_checkpoints
-from srdbm_dist.tracking.receipts import PROGRESS
+from srdbm_dist.tracking.receipts import PROGRESS, read_receipt
 from srdbm_dist.tracking.run_folder import MARKER, RunFolder
 from srdbm_dist.training.checks import lock_run
 from srdbm_dist.training.extension_plan import Extension, as_started, find_own_copy, plan_extension
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import atomic_write, remove, write_json
+
+_UNENDED = ("RUNNING", "SCHEDULED")  # the statuses that a killed job leaves in MLflow
 
 
 def extend_run(
@@ -57,10 +59,13 @@ def send_earlier_runs(run: RunFolder, config: TrackingConfig) -> None:
     """Send MLflow the models from before a run's extensions that it lacks, or only warn.
 
     Call this before the run's own model is sent, so that the newest model is the newest version.
+    An earlier run that never finished is marked as killed.
     """
     for earlier in run.earlier_runs():
         if earlier.is_complete:
             send_finished_run(earlier, config, None)
+        elif config.enabled and read_receipt(earlier.path / PROGRESS).get("status") in _UNENDED:
+            BackgroundTracker(earlier).close("KILLED", config.patience_seconds)
 
 
 def send_all_models(run: RunFolder, config: TrackingConfig, register: str | None) -> None:

@@ -9,6 +9,8 @@ import pytest
 
 from srdbm_dist import evaluate_model, finish_run, load_config, load_model, train_model
 from srdbm_dist.errors import UserError
+from srdbm_dist.tracking.background import BackgroundTracker
+from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training import extension
 from srdbm_dist.utils.files import file_lock
 from tests.messages import has_line
@@ -21,6 +23,7 @@ from tests.support import (
     script_validation,
     steps_kept,
     stop_at,
+    tracked_runs,
     tracked_steps,
 )
 
@@ -177,3 +180,11 @@ def test_a_killed_extension_of_a_run_that_was_finished_early_can_be_repeated(
         patch.setattr(extension, "_record_extension", lambda *_: sys.exit())
         train_model(store, out, extend=True)
     assert_identical(train_model(store, out, extend=True), trained)
+
+
+def test_a_killed_run_that_is_extended_does_not_stay_running_in_mlflow(store, client):
+    others = ("train.decay=constant", "tracking.enabled=true")
+    out = stop_at(1, store, "run", settings(2, *others))
+    BackgroundTracker(RunFolder(out)).send("RUNNING")
+    train_model(store, out, settings(3, *others), extend=True)
+    assert sorted(run.info.status for run in tracked_runs(client)) == ["FINISHED", "KILLED"]
