@@ -211,7 +211,9 @@ def train(
 def _names_a_folder(word: str) -> bool:
     """Return whether a word after STORE is another store's folder, and not a KEY=VALUE setting."""
     key, equals, _ = word.partition("=")
-    return os.sep in key or (not equals and Path(word).exists())
+    if not (equals or os.sep in key or Path(word).exists()):
+        raise UserError(f"{word!r} is neither a store's folder nor a setting, written key=value.")
+    return os.sep in key or not equals
 
 
 @app.command()
