@@ -83,8 +83,11 @@ def test_a_live_run_ends_at_the_same_step_wherever_it_is_killed(store, monkeypat
     def train(out, killed_at=None):
         def after_step():
             step = last_step(out) + 1
-            if step == 6 and not (out / "finish.json").exists():
+            if step == 3:  # on NFS, a job can see the request some time after it was made
                 finish_run(out, cooldown=3, wait=False)
+                (out / "finish.json").rename("unseen")
+            if step == 6:
+                Path("unseen").rename(out / "finish.json")
             if step == killed_at:
                 raise SystemExit
             return False
