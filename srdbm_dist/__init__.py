@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from srdbm_dist.inference.predict import predict_scan
     from srdbm_dist.operations.clean import clean_folder
     from srdbm_dist.operations.finish import finish_run
+    from srdbm_dist.planning.plan import plan_run
     from srdbm_dist.tracking.registry.api import (
         best_model,
         delete_model,
@@ -56,6 +57,7 @@ __all__ = [
     "list_models",
     "load_config",
     "load_model",
+    "plan_run",
     "predict_scan",
     "predict_scans",
     "prepare_store",
@@ -75,6 +77,7 @@ _HOMES = {
     "finish_run": "operations.finish",
     "tuning_config": "training.fine_tuning",
     "training_config": "training.repeating",
+    "plan_run": "planning.plan",
     "clean_folder": "operations.clean",
     "export_run": "inference.export",
     "evaluate_model": "evaluation.evaluate",

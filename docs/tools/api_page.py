@@ -12,6 +12,7 @@ from srdbm_dist import errors
 from srdbm_dist.config import preset_names
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.operations.clean import Cleanup
+from srdbm_dist.planning.results import PlacementPlan, RunPlan
 from srdbm_dist.tracking.registry.api import BestModel
 from srdbm_dist.tracking.registry.versions import Cohort, RegisteredVersion, Score
 
@@ -39,6 +40,8 @@ RESULT_CLASSES: dict[type, tuple[str, ...]] = {
     RegisteredVersion: ("uri",),
     Score: (),
     Cohort: (),
+    RunPlan: (),
+    PlacementPlan: (),
     Cleanup: ("size",),
 }
 

@@ -62,6 +62,7 @@ def test_a_dry_run_prints_and_writes_nothing(cli, manifest, tmp_path):
         ("train STORE --out run --ranks-per-node 99", ["train.global_batch"]),
         ("train STORE --out run --nodes 2", ["--on slurm"]),
         ("train STORE --out run --on nowhere.yaml", ["nowhere.yaml"]),
+        ("train STORE nostore --out run", ["nostore", "store's folder", "key=value"]),
         ("train STORE --out run --on srun", ["--on srun"]),
         ("train STORE --out run --register a/b", ["a/b"]),
         ("train STORE --out run sample.steps=101", ["method.timesteps"]),
