@@ -102,7 +102,9 @@ def plan_run(
     is_mixed_on_gpu = is_gpu and config.train.precision == "auto"
     dtype = torch.bfloat16 if is_mixed_on_gpu else choose_dtype(config.train.precision, device)
     work = trace_workload(cohort.store, config, dtype)
-    prediction = PredictionWork.of(cohort.store, cohort.typical_scan(config.eval.split), config)
+    prediction = PredictionWork.of_typical_scan(
+        cohort.store, cohort.examples(config.eval.split), config
+    )
 
     trial, speeds = None, given and fit_to_model(given, timed_settings, config, work)
     if gpu_tflops:
@@ -219,7 +221,8 @@ def _assemble(estimator: Estimator, placement: Placement, *, has_gpu_scorer: boo
         scan_seconds *= max(1, threads * tasks / max(tasks, usable_cores()))
     evaluation_seconds = math.ceil(scans / tasks) * scan_seconds
     if scans:  # one job scores the scans, and a second writes the report
-        evaluation_seconds += 2 * measure_start_seconds()
+        evaluation_seconds += measure_start_seconds(imports_mlflow=False)
+        evaluation_seconds += measure_start_seconds(imports_mlflow=config.tracking.enabled)
     basis: dict[str, Basis] = {
         "subjects": "counted" if cohort.is_stored else "estimated",
         "parameters": "counted",

@@ -1,7 +1,9 @@
 """The operations of predicting a typical scan, for validation, calibration and evaluation."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Self
 
 import numpy as np
@@ -26,6 +28,7 @@ from srdbm_dist.training import calibration
 # A whole prediction holds about this many float32 volumes: the truth, the result and its interval
 # before and after pasting, and the errors.
 _VOLUMES_HELD = 7
+_MAX_COUNTED = 6  # the most scans whose work is counted
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,16 @@ class PredictionWork:
     slice_flops: np.ndarray | None
     calibration_flops: float
     volume_bytes: float
+
+    @classmethod
+    def of_typical_scan(cls, store: Store, scans: Sequence[ScanRecord], config: Config) -> Self:
+        """Count the work for several of the scans, and return that nearest to their mean.
+
+        The work depends on the size of the anatomy, which a scan's shape does not show.
+        """
+        counted = [cls.of(store, scan, config) for scan in scans[:: len(scans) // _MAX_COUNTED + 1]]
+        mean = fmean(work.volume_flops for work in counted)
+        return min(counted, key=lambda work: abs(work.volume_flops - mean))
 
     @classmethod
     def of(cls, store: Store, scan: ScanRecord, config: Config) -> Self:

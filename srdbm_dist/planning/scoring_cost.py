@@ -135,9 +135,11 @@ def measure_scoring(
 
 
 @cache
-def measure_start_seconds() -> float:
+def measure_start_seconds(*, imports_mlflow: bool) -> float:
     """Return the time that a new process takes to import what an evaluation's job needs."""
     modules = "srdbm_dist.evaluation.scoring, srdbm_dist.evaluation.aggregation"
+    if imports_mlflow:
+        modules += ", srdbm_dist.tracking.results"
     command = [sys.executable, "-c", f"import os, {modules}; os._exit(0)"]
     started = time.perf_counter()
     subprocess.run(
