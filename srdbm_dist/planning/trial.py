@@ -6,7 +6,7 @@ import time
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
-from statistics import median
+from statistics import fmean, median
 
 import numpy as np
 import psutil
@@ -31,12 +31,13 @@ from srdbm_dist.utils.files import read_json, write_json
 WARMUP_STEPS, FEWEST_STEPS, MOST_STEPS = 2, 3, 40
 TIMED_SECONDS = 8
 MAX_PREDICTION_SECONDS = 20
+MOST_PREDICTIONS = 3  # a few slices are timed repeatedly, as they stand for a thousand
 _RESULT = "trial.json"
 
 
 @dataclass(frozen=True)
 class TrialMeasurements:
-    """What a trial measured. Each figure is that of the slowest or the largest rank.
+    """What a trial measured. Unless stated, a figure is that of the slowest or largest rank.
 
     Attributes:
         device: The name of a rank's GPU, or its number of CPU threads.
@@ -46,7 +47,7 @@ class TrialMeasurements:
         step_bytes: The peak memory after the steps and a checkpoint: allocated on a GPU, or
             resident on a CPU.
         prediction_bytes: The peak memory after a prediction too, or None if none was made.
-        prediction_flops_per_second: The speed of that prediction.
+        prediction_flops_per_second: The mean speed of that prediction over the ranks.
         scoring: The cost of scoring a scan while every rank does so.
     """
 
@@ -148,15 +149,19 @@ def _time_prediction(
     hr, lr = (read_array(store.path, scan, name) for name in ("hr", "lr"))
     geometry, started = store.geometry(scan), time.perf_counter()
     if slices:
-        model.upsample(lr, slices, geometry)
-        seconds = time.perf_counter() - started
+        times: list[float] = []
+        while len(times) < MOST_PREDICTIONS and sum(times) < MAX_PREDICTION_SECONDS * 2 / 3:
+            model.upsample(lr, slices, geometry)
+            times.append(time.perf_counter() - started - sum(times))
+        seconds = median(times)
     else:
         restored = model.restore(lr, geometry)
         seconds = time.perf_counter() - started
         # Calibration goes on like this, which is when a rank holds the most volumes.
         consistency_error(restored.voxels, lr, geometry)
         np.abs(restored.cropped(hr.shape).voxels - hr)
-    return flops / trainer.ranks.all_reduce_max(seconds)[0]
+    # Unlike the ranks of a step, an evaluation's tasks do not wait for the slowest at every slice.
+    return flops / fmean(trainer.ranks.gather(seconds))
 
 
 def _peak_bytes(ranks: Ranks) -> float:
