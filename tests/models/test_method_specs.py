@@ -12,6 +12,7 @@ from srdbm_dist import Config, load_config, train_model
 from srdbm_dist.config.method_specs import METHOD_SPECS, get_method_spec
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.training.engine.trainer import build_seeded_networks
+from srdbm_dist.version import code_version
 from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.parts import batch_of
@@ -128,6 +129,7 @@ def test_fast_is_called_a_regression_and_takes_no_steps(cli, client, store, tmp_
         cli("models", "list"),
     ):
         assert "3D regression" in text
+        text = text.replace(f"with srdbm {code_version()}", "")  # the program, not the method
         assert not any(word in text for word in ("SR-DBM", "bridge", " srdbm", ">srdbm"))
 
     save(tmp_path / "lr.nii", phantom(0, (6, 6, 6)))
