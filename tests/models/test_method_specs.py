@@ -1,5 +1,6 @@
 """Each method's specification matches its behaviour, and supplies the name that users see."""
 
+import re
 import subprocess
 import sys
 
@@ -130,7 +131,7 @@ def test_fast_is_called_a_regression_and_takes_no_steps(cli, client, store, tmp_
     ):
         assert "3D regression" in text
         text = text.replace(f"with srdbm {code_version()}", "")  # the program, not the method
-        assert not any(word in text for word in ("SR-DBM", "bridge", " srdbm", ">srdbm"))
+        assert not re.findall(".{0,30}(?:SR-DBM|bridge| srdbm|>srdbm).{0,30}", text)
 
     save(tmp_path / "lr.nii", phantom(0, (6, 6, 6)))
     for steps in (1, 5):
