@@ -68,6 +68,7 @@ def test_an_unfinished_run_keeps_its_best_checkpoint_as_a_model(store, four_step
 
 
 @pytest.mark.lpips
+@pytest.mark.slow
 def test_every_command_takes_a_checkpoint_that_is_then_deleted(cli, manifest, store, monkeypatch):
     out = stop_at(3, store, "run", load_config(MICRO, CONSTANT))
     cli("predict", "run@best", manifest.with_name("s0.nii.gz"), "--out", "fine.nii")

@@ -116,6 +116,7 @@ def test_a_refused_extension_changes_nothing(cli, store, trained):
     assert not (out / "earlier").exists() and load_model(out).card == load_model(trained).card
 
 
+@pytest.mark.slow
 def test_an_extension_that_is_killed_at_any_write_can_be_repeated(store, monkeypatch):
     short = train_model(store, "short", settings(6, *LATE_DECAY))
     planned = train_model(store, "planned", longer := settings(7, *LATE_DECAY))
@@ -145,6 +146,7 @@ def test_an_extension_that_is_killed_at_any_write_can_be_repeated(store, monkeyp
 
 
 @pytest.mark.lpips
+@pytest.mark.slow
 def test_each_version_keeps_its_own_weights_scores_and_curves(store, client):
     others = (*LATE_DECAY, "tracking.enabled=true", "train.validate_every=2")
     out = train_model(store, "run", short := settings(6, *others), register="brain")
