@@ -59,7 +59,7 @@ def test_failures_stop_no_other_trial_and_the_same_command_completes(
     with monkeypatch.context() as patch:
         sent_again = []
         patch.setattr(
-            "srdbm_dist.training.jobs.send_finished_run", lambda run, *_: sent_again.append(run)
+            "srdbm_dist.training.jobs.send_all_models", lambda run, *_: sent_again.append(run)
         )
         assert "0 of 4" in cli(*command, *grid, *tracked) and not sent_again
     alone = load_config(MICRO, ["fold=0", "folds=2", "eval.split=val"])

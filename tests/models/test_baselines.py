@@ -44,9 +44,12 @@ def config_of(name, *settings):
     "name", ["pix2pix", "cyclegan", pytest.param("spsr", marks=pytest.mark.lpips), *OTHERS]
 )
 def test_it_resumes_exactly(store, tmp_path, name):
-    config = config_of(name, "train.warmup_steps=2", "train.steps=6", "train.checkpoint_every=3")
+    saving = ("train.checkpoint_every=3", "train.keep_checkpoints=3")
+    config = config_of(name, "train.warmup_steps=2", "train.steps=6", *saving)
     whole = train_model(store, tmp_path / "whole", config)
     rewind(shutil.copytree(whole, tmp_path / "resumed"))
+    for path in checkpoints_of(tmp_path / "resumed")[1:]:  # saved where the rate began to decay
+        path.unlink()
     with pytest.raises(Interrupted, match=r"step 4\b"):
         train_model(store, "resumed", config, should_stop=lambda: True)
     assert_identical(train_model(store, "resumed", config), whole)
