@@ -52,13 +52,15 @@ class ValidationHistory:
 
         A score improves if it beats the last improved score by more than `train.min_delta`.
         """
+        if self.config.patience is None:
+            return False
         reference, waited = float("-inf"), 0
         for score in self.scores.values():
             if self._sign * score > reference + self.config.min_delta:
                 reference, waited = self._sign * score, 0
             else:
                 waited += 1
-        return self.config.patience is not None and waited >= self.config.patience
+        return waited >= self.config.patience
 
     def describe_best(self) -> str:
         """Return the best score and its step, such as "31.20 dB at step 400", if there is one."""

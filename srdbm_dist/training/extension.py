@@ -29,7 +29,8 @@ def extend_run(
     """Give a run its new settings and its new id, so that training then continues it.
 
     If this is killed, the run is valid with either its old or its new settings, and the same call
-    completes the work.
+    completes the work. The caller has checked the request with `plan_extension`, which is repeated
+    here under the run's lock.
 
     Returns:
         The extension, or None if the run already had these settings.
@@ -37,8 +38,6 @@ def extend_run(
     Raises:
         UserError: If a job is training in the folder, or if `plan_extension` refuses.
     """
-    if not plan_extension(run, config, store, parent):  # a refused folder gets no lock file
-        return None
     with lock_run(run, as_started(run, config), store, parent):
         if not (extension := plan_extension(run, config, store, parent)):
             return None

@@ -5,6 +5,7 @@ from pathlib import Path
 from statistics import harmonic_mean
 from typing import NamedTuple
 
+from srdbm_dist.config.sections import TrainConfig
 from srdbm_dist.jobs.job import FolderProgress
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.loop.finish_request import FinishRequest
@@ -24,8 +25,8 @@ class TrainingSpeed(NamedTuple):
 def read_training_speed(run: RunFolder) -> TrainingSpeed:
     """Estimate a run's throughput and remaining training time from its most recent steps."""
     rows = run.recent_metrics()
-    total, minutes = _limits(run)
     train = run.config().train
+    total, minutes = _limits(run, train)
     step = rows[-1]["step"] if rows else 0
     timed = [row for row in rows if row.get("slices_per_second")]
     if not timed:
@@ -39,12 +40,12 @@ def read_training_speed(run: RunFolder) -> TrainingSpeed:
     return TrainingSpeed(step, total, rate, seconds_left)
 
 
-def _limits(run: RunFolder) -> tuple[int | None, float | None]:
+def _limits(run: RunFolder, train: TrainConfig) -> tuple[int | None, float | None]:
     """Return the step and the minutes of training at which a run will end, where it has a limit."""
     metadata = run.read_metadata()
     if early_end := metadata.get("early_end"):
         return EarlyEnd(**early_end).last_step, None
-    return metadata.get("total_steps"), run.config().train.minutes
+    return metadata.get("total_steps"), train.minutes
 
 
 def _ending(run: RunFolder) -> Iterator[str]:
@@ -63,7 +64,7 @@ def training_progress(folder: Path) -> FolderProgress:
     latest = run.latest_metrics()
     if latest is None:
         return FolderProgress(0, "no step yet")
-    total, minutes = _limits(run)
+    total, minutes = _limits(run, run.config().train)
     detail = f"step {latest['step']}" + (f" of {total}" if total else "")
     if latest.get("loss") is not None:
         detail += f", last step's loss {latest['loss']:.4f}"
