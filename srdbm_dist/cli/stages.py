@@ -197,7 +197,7 @@ def train(
     run = RunFolder(out)
     with locate_parent(find_initial_model(run, init, extend=extend)) as parent:
         if extend and not preset:
-            own_settings = str(require_run(run).path.absolute() / "config.yaml")
+            own_settings = str(require_run(run).config_file)
             config = options.load_command_config(own_settings, overrides, "train")
         else:
             config = options.load_command_config(preset, overrides, "train", parent=parent)

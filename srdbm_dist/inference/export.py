@@ -50,7 +50,7 @@ def read_card_with_settings(model: Path | str, folder: Path) -> ModelCard:
     """
     card, checkpoint = ModelCard.read(folder), CheckpointReference.parse(model)
     run = checkpoint.run if checkpoint else RunFolder(folder.parent)
-    if not card.training and run.exists and (run.path / "config.yaml").exists():
+    if not card.training and run.has_config:
         metadata = run.read_metadata()
         if metadata.get("id") == card.run_id:
             return add_training_record(card, run.config(), metadata)

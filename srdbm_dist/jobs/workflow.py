@@ -25,13 +25,18 @@ def do_nothing() -> None:
     """Do nothing, for a stage or workflow that has nothing to check or to write."""
 
 
+def launch_lock_file(out: Path) -> Path:
+    """Return the file that a command locks while it starts or does the work in an output folder."""
+    return out / JOBS_FOLDER / "launch.lock"
+
+
 def lock_output_folder(out: Path) -> AbstractContextManager[None]:
     """Return the lock that keeps other commands and API calls out of an output folder.
 
     Entering the lock raises `UserError` if another process does not release it within seconds.
     The ranks of a script under torchrun all make the same calls, so they wait for each other.
     """
-    lock, refusal = out / JOBS_FOLDER / "launch.lock", FOLDER_IS_BUSY.format(out)
+    lock, refusal = launch_lock_file(out), FOLDER_IS_BUSY.format(out)
     has_other_ranks = os.environ.get("WORLD_SIZE", "1") != "1"
     return file_lock(lock, refusal, math.inf) if has_other_ranks else file_lock(lock, refusal)
 

@@ -20,7 +20,7 @@ from srdbm_dist.inference.progress import job_folder_beside
 from srdbm_dist.jobs.job import JOBS_FOLDER
 from srdbm_dist.jobs.ledger import LEDGER, RUNNING_LOCK, Ledger
 from srdbm_dist.jobs.states import JobState, job_states_of_folders
-from srdbm_dist.jobs.workflow import FOLDER_IS_BUSY
+from srdbm_dist.jobs.workflow import FOLDER_IS_BUSY, launch_lock_file
 from srdbm_dist.operations.folders import stage_folders, supervises_stages
 from srdbm_dist.operations.leftovers import (
     PARTIAL_FILE,
@@ -177,7 +177,7 @@ class CleaningPlan:
             return find_abandoned_partials(folder)
         own = dict.fromkeys([folder, *_supervisors(folder)])
         for each in own:
-            locks.enter_context(file_lock(_launch_lock(each), FOLDER_IS_BUSY.format(each), 0))
+            locks.enter_context(file_lock(launch_lock_file(each), FOLDER_IS_BUSY.format(each), 0))
         if (run := RunFolder(folder)).exists:
             locks.enter_context(file_lock(run.lock, FOLDER_IS_BUSY.format(folder), 0))
         related = _folders_that_use(folder)
@@ -244,15 +244,14 @@ def _folders_that_use(folder: Path) -> list[Path]:
     return list(dict.fromkeys(related))
 
 
-def _launch_lock(folder: Path) -> Path:
-    """Return the lock file that a command holds while it starts or does the work in a folder."""
-    return folder / JOBS_FOLDER / "launch.lock"
-
-
 def _refuse_if_locked(folders: Iterable[Path]) -> None:
     """Raise `UserError` if a command, an API call or a training works in one of the folders."""
     for folder in folders:
-        locks = (_launch_lock(folder), folder / JOBS_FOLDER / RUNNING_LOCK, RunFolder(folder).lock)
+        locks = (
+            launch_lock_file(folder),
+            folder / JOBS_FOLDER / RUNNING_LOCK,
+            RunFolder(folder).lock,
+        )
         if any(map(is_locked, locks)):
             raise UserError(FOLDER_IS_BUSY.format(folder))
 

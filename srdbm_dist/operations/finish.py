@@ -95,7 +95,7 @@ def check_finish(
     A value that is None is taken from the run's earlier request, so a bare command continues that.
     """
     run = RunFolder.find(folder)
-    if not run or not (run.path / "config.yaml").exists():
+    if not run or not run.has_config:
         raise UserError(f"{folder} holds no run. Give the folder that `srdbm train` wrote.")
     if cooldown is not None and (not isinstance(cooldown, int) or not 0 <= cooldown < 2**63):
         raise UserError(f"--cooldown {cooldown} is not a number of steps. Give 0 or more.")
@@ -235,7 +235,7 @@ def plan_finish(
             f"{run.path} has no checkpoint, so it has no model to finish. Repeat its `srdbm train` "
             "command to train it."
         )
-    config = load_config(run.path.absolute() / "config.yaml", overrides)
+    config = load_config(run.config_file, overrides)
     with locate_parent(_parent_folder(run)) as parent:
         workflow = plan_train_command(
             _find_stores(run, stores), run.path, config, placement, request.model_name, parent

@@ -47,6 +47,11 @@ class RunFolder:
     path: Path
 
     @property
+    def config_file(self) -> Path:
+        """The file with all of the run's settings, as an absolute path that no preset can match."""
+        return self.path.absolute() / "config.yaml"
+
+    @property
     def checkpoints(self) -> Path:
         """The folder of the checkpoints from which training resumes."""
         return self.path / "checkpoints"
@@ -112,6 +117,11 @@ class RunFolder:
         return (self.path / MARKER).exists()
 
     @property
+    def has_config(self) -> bool:
+        """Whether the folder is a run whose settings have been saved."""
+        return self.exists and self.config_file.exists()
+
+    @property
     def is_complete(self) -> bool:
         """Whether training has finished and the final model has been exported."""
         return (self.model / CARD).exists()
@@ -149,7 +159,7 @@ class RunFolder:
 
     def config(self) -> Config:
         """Load the settings that the run is trained with from its `config.yaml`."""
-        return load_config(self.path.absolute() / "config.yaml")
+        return load_config(self.config_file)
 
     def check_folder(self) -> None:
         """Check that the folder is writable, and that training would replace no unrelated files."""

@@ -70,7 +70,7 @@ def plan_extension(
     check_run_folder(run, as_started(run, config), store, parent)
     if not store:
         raise UserError(f"The store of {run.path} is being prepared. Extend the run afterwards.")
-    samples = sum(len(scan.kept) for scan in store.scans("train"))
+    samples = store.count_slices("train")
     old, new = (TrainingSchedule(train, samples) for train in (before, config.train))
     early_end = run.read_metadata().get("early_end")
     is_changed = describe_differences(_ending_settings(before), _ending_settings(config.train))
@@ -135,7 +135,7 @@ def require_run(run: RunFolder) -> RunFolder:
     owner = RunFolder(run.path.resolve().parent.parent)
     if owner.earlier == run.path.resolve().parent and owner.exists:
         raise UserError(f"{run.path} is a record of an earlier model. Give --out {owner.path}.")
-    if not (run.exists and (run.path / "config.yaml").exists()):
+    if not run.has_config:
         raise UserError(
             f"{run.path} holds no run to extend. Give the run's folder to --out, or leave out "
             "--extend to start a run."

@@ -70,7 +70,7 @@ def read_model_source(model: str | Path) -> ModelSource:
 
     name, path = str(model), Path(model).expanduser()
     runs = (RunFolder(folder) for folder in (path, path / "run"))
-    run = next((run for run in runs if (run.path / "config.yaml").exists() and run.exists), None)
+    run = next((run for run in runs if run.has_config), None)
     if run and not run.is_complete:
         config, metadata = run.config(), run.read_metadata()
         record, steps = build_training_record(config, metadata), None

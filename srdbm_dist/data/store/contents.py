@@ -408,6 +408,10 @@ class Store:
         """Return the records of the scans in one split: "train", "val" or "test"."""
         return [scan for scan in self.contents.scans if scan.split == split]
 
+    def count_slices(self, split: Split) -> int:
+        """Return the number of kept slices in a split, which for training is an epoch's samples."""
+        return sum(len(scan.kept) for scan in self.scans(split))
+
     def fingerprint(self, split: Split | None = None) -> str:
         """Return a hash that identifies the store's data settings and scans, whatever its path.
 

@@ -191,7 +191,7 @@ class ScalingStudy:
             One row per placement, engine and scaling mode. Its "source" is "measured", "failed" or
                 "projection".
         """
-        samples = sum(len(scan.kept) for scan in Store.open(self.store).scans("train"))
+        samples = Store.open(self.store).count_slices("train")
         steps = TrainingSchedule(self.config.train, samples).steps
         run_slices = steps * self.config.train.global_batch if steps else None
         for engine in self.engines:
