@@ -23,12 +23,12 @@ from srdbm_dist.tracking.checkpoint_files import list_checkpoints
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.uris import check_model_name
 from srdbm_dist.tracking.validation_history import ValidationHistory
-from srdbm_dist.training.checks import check_best_checkpoint, find_comparison, has_active_job
 from srdbm_dist.training.extension import send_all_models
 from srdbm_dist.training.fine_tuning import locate_parent
 from srdbm_dist.training.jobs import plan_train_command
 from srdbm_dist.training.loop.finish_request import FinishRequest
 from srdbm_dist.training.progress import training_progress
+from srdbm_dist.training.run_state import check_best_checkpoint, find_comparison, has_active_job
 from srdbm_dist.utils.console import log, show_progress
 from srdbm_dist.utils.files import find_read_only, is_locked
 

@@ -20,14 +20,10 @@ from srdbm_dist.tracking.checkpoint_files import (
 )
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.validation_history import ValidationHistory
-from srdbm_dist.training.checks import (
-    check_best_checkpoint,
-    check_run_folder,
-    find_comparison,
-    has_active_job,
-)
+from srdbm_dist.training.checks import check_run_folder
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.loop.schedule import TrainingCounters, TrainingSchedule
+from srdbm_dist.training.run_state import check_best_checkpoint, find_comparison, has_active_job
 
 
 @dataclass(frozen=True)
