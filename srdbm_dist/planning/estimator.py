@@ -72,9 +72,11 @@ class Estimator:
         flops = validations * self.prediction.flops_per_validation(self.cohort, self.config, ranks)
         flops += self.prediction.flops_of_calibration(self.cohort, self.config, ranks)
         hours = (steps * step_seconds + flops / self._prediction_rate()) / 3600
-        size, is_weighed = self._step_memory(nearest, ranks, micro_batch)
+        size, has_measured_memory = self._step_memory(nearest, ranks, micro_batch)
         if not speeds.is_gpu:
-            size, is_weighed = self._host_memory(nearest, ranks, steps, size, is_weighed=is_weighed)
+            size, has_measured_memory = self._host_memory(
+                nearest, ranks, steps, size, has_measured_memory=has_measured_memory
+            )
         return PlacementPlan(
             nodes=nodes,
             ranks_per_node=ranks_per_node,
@@ -87,7 +89,7 @@ class Estimator:
             jobs=self._count_jobs(hours),
             basis={
                 "steps": "counted" if is_counted else "estimated",
-                "memory_gb": "measured" if is_measured and is_weighed else "estimated",
+                "memory_gb": "measured" if is_measured and has_measured_memory else "estimated",
                 "hours": "measured" if is_measured else "estimated",
             },
         )
@@ -123,12 +125,20 @@ class Estimator:
             return tensors, False
         timed = self.config.train.model_copy(update={"engine": timing.engine})
         estimate = memory.step_bytes(self.work, timed, timing.ranks, timing.samples_at_once)
-        weighed = 2**20 * timing.peak_memory_mb
+        measured_bytes = 2**20 * timing.peak_memory_mb
         # An estimate that was too high is scaled down, as subtracting could go below zero.
-        return max(weighed + tensors - estimate, tensors * min(1, weighed / estimate)), True
+        return max(
+            measured_bytes + tensors - estimate, tensors * min(1, measured_bytes / estimate)
+        ), True
 
     def _host_memory(
-        self, timing: TimedPlacement, ranks: int, steps: int, step_bytes: float, *, is_weighed: bool
+        self,
+        timing: TimedPlacement,
+        ranks: int,
+        steps: int,
+        step_bytes: float,
+        *,
+        has_measured_memory: bool,
     ) -> tuple[float, bool]:
         """Return the peak bytes of the largest rank without a GPU, and whether they were measured.
 
@@ -144,15 +154,17 @@ class Estimator:
         validates = cohort.scans("val") and (config.train.validation_slices or is_calibrated)
         predicts_volume = validates and (prediction.slice_flops is None or is_calibrated)
         volume = prediction.volume_bytes if predicts_volume else 0
-        if trial and is_weighed:
+        if trial and has_measured_memory:
             cache = max(0, cache - cached(trial.steps * timing.global_batch / timing.ranks))
             if validates and trial.prediction_bytes:
                 volume = trial.prediction_bytes - trial.step_bytes
-            is_weighed = cohort.is_stored and bool(trial.prediction_bytes or not predicts_volume)
-            return step_bytes + volume + cache, is_weighed
+            has_measured_memory = cohort.is_stored and bool(
+                trial.prediction_bytes or not predicts_volume
+            )
+            return step_bytes + volume + cache, has_measured_memory
         # Rank 0 holds a checkpoint twice while it writes the file.
         extra = volume + cache + 2 * memory.checkpoint_bytes(self.work)
-        return step_bytes + extra + (0 if is_weighed else self.process_bytes), False
+        return step_bytes + extra + (0 if has_measured_memory else self.process_bytes), False
 
     def _count_jobs(self, hours: float) -> int | None:
         """Return the number of jobs that a training takes under the profile's time limit."""

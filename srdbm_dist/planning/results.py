@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Literal
 
-# A counted figure follows exactly from the settings and the store. A measured one was timed or
-# weighed for these very settings and this placement. Every other figure is estimated.
+# A counted figure follows exactly from the settings and the store. A measured one was measured
+# with these settings on this placement. Every other figure is estimated.
 Basis = Literal["counted", "measured", "estimated"]
 
 

@@ -15,7 +15,12 @@ from srdbm_dist.tracking.checkpoint_files import checkpoint_path, list_checkpoin
 from srdbm_dist.tracking.receipts import PROGRESS, read_receipt
 from srdbm_dist.tracking.run_folder import MARKER, RunFolder
 from srdbm_dist.training.checks import lock_run
-from srdbm_dist.training.extension_plan import Extension, as_started, find_own_copy, plan_extension
+from srdbm_dist.training.extension_plan import (
+    Extension,
+    find_interrupted_extension,
+    plan_extension,
+    with_recorded_ending,
+)
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import atomic_write, remove, write_json
@@ -38,7 +43,7 @@ def extend_run(
     Raises:
         UserError: If a job is training in the folder, or if `plan_extension` refuses.
     """
-    with lock_run(run, as_started(run, config), store, parent):
+    with lock_run(run, with_recorded_ending(run, config), store, parent):
         if not (extension := plan_extension(run, config, store, parent)):
             return None
         earlier = _keep_earlier_run(run)
@@ -77,7 +82,7 @@ def _keep_earlier_run(run: RunFolder) -> RunFolder:
     """Copy a run's records and model into the next folder of `RUN/earlier`, and return the copy."""
     kept = run.earlier_runs()
     # A killed extension has already made the copy, and may have removed the model since.
-    if own_copy := find_own_copy(run):
+    if own_copy := find_interrupted_extension(run):
         if own_copy.is_complete or not run.is_complete:
             return own_copy
         kept.pop()

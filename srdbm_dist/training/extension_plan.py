@@ -63,7 +63,7 @@ def plan_extension(
             nothing to train, or if the checkpoint to continue from is missing or damaged.
     """
     before = require_run(run).config().train
-    check_run_folder(run, as_started(run, config), store, parent)
+    check_run_folder(run, with_recorded_ending(run, config), store, parent)
     if not store:
         raise UserError(f"The store of {run.path} is being prepared. Extend the run afterwards.")
     samples = store.count_slices("train")
@@ -71,7 +71,7 @@ def plan_extension(
     early_end = run.read_metadata().get("early_end")
     is_changed = describe_differences(_ending_settings(before), _ending_settings(config.train))
     # An extension that was killed may have removed the model, but not yet the early end.
-    if not is_changed and not (early_end and (run.is_complete or find_own_copy(run))):
+    if not is_changed and not (early_end and (run.is_complete or find_interrupted_extension(run))):
         return None
     _refuse_if_compared(run)
 
@@ -106,7 +106,7 @@ def plan_extension(
     return extension
 
 
-def find_own_copy(run: RunFolder) -> RunFolder | None:
+def find_interrupted_extension(run: RunFolder) -> RunFolder | None:
     """Return the copy in `RUN/earlier` that an extension made before it was killed, if any."""
     own_id = run.read_metadata()["id"]
     return next((e for e in run.earlier_runs()[-1:] if e.read_metadata()["id"] == own_id), None)
@@ -144,7 +144,7 @@ def _ending_settings(train: TrainConfig) -> dict[str, object]:
     return train.model_dump(include=set(EXTENDABLE_KEYS))
 
 
-def as_started(run: RunFolder, config: Config) -> Config:
+def with_recorded_ending(run: RunFolder, config: Config) -> Config:
     """Return new settings with the run's present values for the keys that may change."""
     return config.changed("train", **_ending_settings(run.config().train))
 

@@ -48,7 +48,7 @@ def _limits(run: RunFolder, train: TrainConfig) -> tuple[int | None, float | Non
     return metadata.get("total_steps"), train.minutes
 
 
-def _ending(run: RunFolder) -> Iterator[str]:
+def _describe_ending(run: RunFolder) -> Iterator[str]:
     """Yield a few words for each way in which a finished run departs from its planned end."""
     if ending := run.read_metadata().get("ending"):
         yield {"finish": "finished on request", "patience": "stopped on a plateau"}.get(
@@ -70,7 +70,9 @@ def training_progress(folder: Path) -> FolderProgress:
         detail += f", last step's loss {latest['loss']:.4f}"
     if run.is_complete:
         uri = read_json(run.receipt)["model_uri"] if run.receipt.exists() else "not in MLflow yet"
-        return FolderProgress(1, ", ".join(filter(None, ("complete", detail, *_ending(run), uri))))
+        return FolderProgress(
+            1, ", ".join(filter(None, ("complete", detail, *_describe_ending(run), uri)))
+        )
     if (speed := read_training_speed(run)).seconds_left is not None:
         time_left = format_duration(speed.seconds_left)
         detail += f", {speed.slices_per_second:.1f} slices/s, {time_left} left"

@@ -88,7 +88,10 @@ def read_model_source(model: str | Path) -> ModelSource:
             )
         record, steps, parent = card.training, card.steps_trained, card.parent
         uses_vgg19 = bool(card.method.vgg19)
-    caveats = [*_missing_inputs(record, parent, uses_vgg19), *_other_courses(record, steps)]
+    caveats = [
+        *_missing_input_caveats(record, parent, uses_vgg19),
+        *_schedule_caveats(record, steps),
+    ]
     return ModelSource(name, model_layer(name, record.settings), caveats)
 
 
@@ -109,7 +112,7 @@ def _read_card(model: str) -> "ModelCard":
         return read_card_with_settings(model, folder)
 
 
-def _missing_inputs(
+def _missing_input_caveats(
     record: "TrainingRecord", parent: "ParentReference | None", uses_vgg19: bool
 ) -> Iterator[Caveat]:
     """Yield a caveat for each file of weights that the training read, and the user must give."""
@@ -131,8 +134,8 @@ def _missing_inputs(
         )
 
 
-def _other_courses(record: "TrainingRecord", steps_trained: int | None) -> Iterator[Caveat]:
-    """Yield a caveat for each way in which a run took a course that its settings do not fix."""
+def _schedule_caveats(record: "TrainingRecord", steps_trained: int | None) -> Iterator[Caveat]:
+    """Yield a caveat for each way in which a run departed from the schedule in its settings."""
     settings = record.settings
     if settings.get("train.minutes"):
         yield Caveat("With train.minutes, its length and learning rate depended on the clock.")

@@ -40,7 +40,7 @@ from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_sta
 from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.ending import RunEnding
 from srdbm_dist.training.loop.schedule import TrainingSchedule
-from srdbm_dist.training.loop.training_loop import catch_up, run_training_loop
+from srdbm_dist.training.loop.training_loop import complete_resumed_step, run_training_loop
 from srdbm_dist.training.preprocessing import record_preprocessing
 from srdbm_dist.training.provenance import record_job, record_request
 from srdbm_dist.training.training_data import Stores, TrainingStores
@@ -167,7 +167,7 @@ def train_run(
         cohort = ranks.run_on_main(lambda: cohort)  # a store may grow while the ranks start
         check_trainable(with_own_first_stage(run, config), ranks.count, cohort, parent)
         if extend:
-            ranks.run_on_main(lambda: _extend_and_say_how(run, config, cohort, parent))
+            ranks.run_on_main(lambda: _extend_and_log(run, config, cohort, parent))
         is_complete = ranks.run_on_main(
             lambda: _claim_run_folder(stack, run, stores, cohort, config, register, parent)
         )
@@ -191,7 +191,7 @@ def train_run(
     return run.path
 
 
-def _extend_and_say_how(
+def _extend_and_log(
     run: RunFolder, config: Config, store: Store, parent: ParentModel | None
 ) -> None:
     """Extend a run for which no launcher has done so, and log where it continues."""
@@ -271,8 +271,8 @@ def _train_and_export(
                 "%s: %s, %s, %d slices.", start, tags["engine"], tags["precision"], trainer.dataset
             )
         ending = RunEnding(run, config.train, ranks, progress, trainer.dataset)
-        catch_up(trainer, store, run, config, progress, ending)
-        if tracker:  # only now, because catching up may rewrite the metrics that it follows
+        complete_resumed_step(trainer, store, run, config, progress, ending)
+        if tracker:  # only now, because the call above may rewrite the metrics log
             tracker.start()
         run_training_loop(trainer, store, run, config, progress, ending, should_stop)
         if (model_step := ending.conclude()) == progress.step:

@@ -25,7 +25,7 @@ from srdbm_dist.utils.console import log
 VALIDATION_RETRIES = 2
 
 
-def catch_up(
+def complete_resumed_step(
     trainer: Trainer,
     store: Store,
     run: RunFolder,
@@ -80,7 +80,7 @@ def run_training_loop(
 ) -> None:
     """Take training steps until the run ends, with logging, validation and checkpoints.
 
-    Every rank must call this function, after `catch_up`.
+    Every rank must call this function, after `complete_resumed_step`.
 
     Args:
         trainer: The networks, the optimisers, the stream of batches and the ranks.
