@@ -72,7 +72,7 @@ def build_fine_tuning_config(
     non_default = {
         key: value
         for key, value in model_settings.items()
-        if value != defaults[key] and method.reads(key)
+        if value != defaults.get(key) and method.reads(key)
     }
     presets = [layer for layer in layers if layer.is_preset]
     if presets and get_method_spec(build_config(source)) is method:
@@ -113,9 +113,10 @@ def describe_changes(
             plain = build_config(source or DEFAULT_PRESET, words)
     before, method = plain.flat(), get_method_spec(config)
     return [
-        f"{format_override(key, value)} (was {format_override(key, before[key]).partition('=')[2]})"
+        f"{format_override(key, value)} "
+        f"(was {format_override(key, before.get(key)).partition('=')[2]})"
         for key, value in config.flat().items()
-        if value != before[key] and method.reads(key) and key not in given
+        if value != before.get(key) and method.reads(key) and key not in given
     ]
 
 
@@ -141,7 +142,7 @@ def _nearest_preset(model: ModelSettings) -> str | None:
         return (
             get_method_spec(preset) is not get_method_spec(model),
             preset.network.kind != model.network.kind,
-            sum(settings[key] != value for key, value in shape.items()),
+            sum(settings.get(key) != value for key, value in shape.items()),
             len(name),  # `fast` before `fast-perceptual`
         )
 

@@ -11,13 +11,33 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from srdbm_dist.config.method_specs import METHOD_SPECS, MODEL_SELECTING_KEYS, family_of, find_spec
+import yaml
+
+from srdbm_dist.config.method_specs import (
+    METHOD_SPECS,
+    MODEL_SELECTING_KEYS,
+    MethodSpec,
+    family_of,
+    find_spec,
+)
+from srdbm_dist.config.method_specs.main_models import CUSTOM_BRIDGE
 from srdbm_dist.config.parsing import (
     flatten_known_settings,
     parse_yaml,
     read_yaml,
     validate_settings,
 )
+from srdbm_dist.config.plugins.collecting import is_path
+from srdbm_dist.config.plugins.options import OPTIONS_PREFIX
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER, Plugins, method_specs_of
+from srdbm_dist.config.plugins.record import PluginRecord
+from srdbm_dist.config.plugins.selection import (
+    LOSSES_PREFIX,
+    find_plugins,
+    split_names,
+    with_typed_options,
+)
+from srdbm_dist.config.records import validate_record
 from srdbm_dist.config.schema import Config, name_conflict
 from srdbm_dist.config.sections import RUN_LENGTH_KEYS
 from srdbm_dist.config.yaml_limits import MAX_FILES_EXTENDED
@@ -29,6 +49,8 @@ from srdbm_dist.version import presets_folder
 DEFAULT_PRESET = "fast"
 # As a value in a layer, this restores a key's default, and the key then does not count as given.
 USE_DEFAULT = object()
+# Under this key, a run's config.yaml describes the run's copy of its plugins.
+PLUGIN_RECORD = "plugin_record"
 
 _RUN_LENGTHS = {f"train.{key}" for key in RUN_LENGTH_KEYS}
 # The keys of a recipe. A preset's values for them suit only the preset's own method, so they are
@@ -125,6 +147,8 @@ def load_config(
     another method than the preset's, the network, loss, optimiser, batch, crop and sampling come
     from the new method's own preset. Keys that the user sets are always kept.
 
+    The files and modules in `plugins` are run, and the result holds a copy of their code.
+
     Args:
         source: The name of a preset (see `preset_names`), the path of a YAML file such as a run's
             `config.yaml`, or None for the bare defaults. For the settings of a trained model, use
@@ -135,8 +159,8 @@ def load_config(
         The validated, immutable settings.
 
     Raises:
-        UserError: If the source does not exist or is not valid YAML, a key is unknown, or a value
-            is invalid or contradicts another setting.
+        UserError: If the source does not exist or is not valid YAML, a key is unknown, a value is
+            invalid or contradicts another setting, or a plugin cannot be imported.
 
     Example:
         >>> load_config("tiny", ["train.steps=500", "data.factor=[3,3,2]"]).train.steps
@@ -151,6 +175,18 @@ def load_config(
 def build_config(source: str | Path | None, overrides: Iterable[str] = ()) -> Config:
     """Do the work of `load_config`, without warning of a model's caveats."""
     return merge_layers(_apply_method_recipe([*read_layers(source), parse_overrides(overrides)]))
+
+
+def read_saved_config(path: Path) -> Config:
+    """Read the `config.yaml` that a run has saved, without running any plugin.
+
+    The run may be someone else's, and its plugins may need packages that are not installed here.
+
+    Returns:
+        The settings, with the run's own copy of its plugins.
+    """
+    layers = _read_file_layers(str(path), Path(), (), is_saved=True)
+    return merge_layers(_apply_method_recipe(layers), runs_plugins=False)
 
 
 def read_layers(source: str | Path | None) -> list[ConfigLayer]:
@@ -174,8 +210,12 @@ def format_override(key: str, value: Any) -> str:
     return f"{key}={text}"
 
 
-def merge_layers(layers: list[ConfigLayer]) -> Config:
+def merge_layers(layers: list[ConfigLayer], *, runs_plugins: bool = True) -> Config:
     """Merge layers of settings into a validated config, with later layers taking precedence.
+
+    Args:
+        layers: The layers.
+        runs_plugins: Whether to check the settings against the plugins, which imports them.
 
     Returns:
         The config, with defaults for the keys that no layer sets.
@@ -186,20 +226,64 @@ def merge_layers(layers: list[ConfigLayer]) -> Config:
     """
     flat: dict[str, Any] = {}
     origins: dict[str, object] = {}
-    for origin, settings, *_ in layers:
+    from_presets: set[str] = set()
+    for origin, settings, _, is_preset in layers:
         # train.steps=2 replaces a preset's train.epochs rather than competing with it.
         if any(settings.get(key) is not None for key in _RUN_LENGTHS):
             flat = {key: value for key, value in flat.items() if key not in _RUN_LENGTHS}
         # Likewise, `-c fast network.step_width=16` chooses another model than the preset names.
         if "method.name" in flat and settings.keys() & set(MODEL_SELECTING_KEYS):
             flat["method.name"] = family_of(flat["method.name"])
+        # The options of one network mean nothing to another.
+        if flat.get("network.name") not in (
+            None,
+            settings.get("network.name", flat.get("network.name")),
+        ):
+            flat = {k: v for k, v in flat.items() if not k.startswith(OPTIONS_PREFIX)}
         flat |= settings
+        from_presets = from_presets | {*settings} if is_preset else from_presets - {*settings}
         origins |= dict.fromkeys(settings, origin)
-    flat = {key: value for key, value in flat.items() if value is not USE_DEFAULT}
+    flat = {
+        key: value
+        for key, value in flat.items()
+        if value is not USE_DEFAULT and not (value is None and key.startswith(LOSSES_PREFIX))
+    }
+    if runs_plugins:
+        flat = _apply_plugins(flat, from_presets)
     config = validate_settings(Config, flat, origins)
     if conflict := name_conflict(flat.get("method.name", config.method.name), config):
         raise UserError(f"In {origins['method.name']}, {conflict}.")
     return config
+
+
+def _apply_plugins(flat: dict[str, Any], from_presets: set[str]) -> dict[str, Any]:
+    """Import the plugins that the merged settings need, and fit the settings to them.
+
+    A preset was written for one of srdbm's own networks. Its keys are dropped if the plugin's
+    network or method does not read them, so that they cause no warning.
+
+    Returns:
+        The settings, with the plugins' code and with typed options.
+    """
+    plugins = find_plugins(flat)
+    flat = with_typed_options(flat, plugins) | ({"plugins": plugins} if plugins else {})
+    method = str(flat.get("method.name", CUSTOM_BRIDGE.family))
+    if spec := _find_plugin_spec(plugins, method):
+        unread = {key for key in from_presets if not spec.reads(key)}
+        unread |= set() if spec.predicts_scale else from_presets & {"method.uncertainty"}
+    elif flat.get("network.name") and family_of(method) == CUSTOM_BRIDGE.family:
+        unread = {
+            k for k in from_presets if k.startswith("network.") and not CUSTOM_BRIDGE.reads(k)
+        }
+    else:
+        return flat
+    return {key: value for key, value in flat.items() if key not in unread}
+
+
+def _find_plugin_spec(plugins: Plugins, method: str) -> MethodSpec | None:
+    """Return the spec of a method that the files of some plugins register, if they do."""
+    specs = method_specs_of(plugins.record) if plugins.record.has_method_in_files(method) else ()
+    return next((spec for spec in specs if spec.name == method), None)
 
 
 def _selected_method(layers: list[ConfigLayer]) -> str:
@@ -220,6 +304,10 @@ def _apply_method_recipe(layers: list[ConfigLayer]) -> list[ConfigLayer]:
     """
     presets, method = [layer for layer in layers if layer.is_preset], _selected_method(layers)
     spec, presets_method = find_spec(method), _selected_method(presets)
+    if presets and not spec:
+        listed = [layer.settings["plugins"] for layer in layers if "plugins" in layer.settings]
+        plugins = find_plugins({"plugins": listed[-1] if listed else None, "method.name": method})
+        spec = _find_plugin_spec(plugins, method)
     if not (spec and spec.recipes) or method in (presets_method, family_of(presets_method)):
         return layers
     variant = next((layer.variant for layer in reversed(layers) if layer.variant), "published")
@@ -234,13 +322,16 @@ def _apply_method_recipe(layers: list[ConfigLayer]) -> list[ConfigLayer]:
     return [*recipe, adjusted, *presets_without_recipe, *layers[len(presets) :]]
 
 
-def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[ConfigLayer]:
+def _read_file_layers(
+    name: str, base: Path, seen: tuple[Path, ...], *, is_saved: bool = False
+) -> list[ConfigLayer]:
     """Read a preset or YAML file, and recursively the files that it extends, as layers.
 
     Args:
         name: A preset's name or a file's path.
         base: The folder against which a relative path is resolved.
         seen: The files that led here through `extends`, for detecting loops and long chains.
+        is_saved: Whether to read the file as a run's own, whose plugins are only the run's copy.
 
     Returns:
         One layer per file, with the named file last.
@@ -271,6 +362,7 @@ def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Con
     if "format_version" in tree:  # a run's own config.yaml
         tree = without_format_version(tree, path)
         tree.pop("code_version", None)
+    _resolve_plugins_in_file(tree, path, is_saved=is_saved)
     parent, variant = tree.pop("extends", None), tree.pop("variant", None)
     variants = sorted({name for spec in METHOD_SPECS for name in spec.recipes})
     if variant not in (None, *variants):
@@ -281,6 +373,28 @@ def _read_file_layers(name: str, base: Path, seen: tuple[Path, ...]) -> list[Con
         *layers,
         ConfigLayer(path, flatten_known_settings(Config, tree, path), variant, is_preset),
     ]
+
+
+def _resolve_plugins_in_file(tree: dict[str, Any], path: Path, *, is_saved: bool) -> None:
+    """Replace a file's `plugins` by the run's copy, or by paths that start at the file's folder."""
+    names = split_names(tree.get("plugins"))
+    is_in_run = is_saved or (path.parent / "run.json").is_file()
+    if tree.pop(PLUGIN_RECORD, None) and is_in_run:
+        # The options and the record have no schema that could turn their text into numbers.
+        typed = yaml.safe_load(path.read_bytes())
+        record = validate_record(
+            path, typed[PLUGIN_RECORD], PluginRecord, "Restore it from a copy."
+        )
+        tree["plugins"] = Plugins.read(path.parent / PLUGINS_FOLDER / record.digest, record, names)
+        tree["network"]["options"] = typed["network"]["options"]
+    elif is_saved:
+        tree["plugins"] = Plugins()  # it takes precedence over any file that this one extends
+    elif names:
+        beside = (path.parent / name for name in names)
+        tree["plugins"] = [
+            str(file.absolute()) if is_path(name) and file.exists() else name
+            for name, file in zip(names, beside, strict=True)
+        ]
 
 
 def _parse_override(text: str) -> tuple[str, Any]:

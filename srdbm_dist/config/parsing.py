@@ -5,7 +5,7 @@ import difflib
 import functools
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_origin
 
 import yaml
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -111,6 +111,8 @@ def nest(flat: Mapping[str, Any]) -> dict[str, Any]:
         branch = tree
         for parent in parents:
             branch = branch.setdefault(parent, {})
+            if not isinstance(branch, dict):
+                raise UserError(f"{key} and {parent} cannot both be set. Leave one out.")
         branch[leaf] = value
     return tree
 
@@ -142,8 +144,15 @@ def flatten_known_settings(
     """
     valid = list(setting_keys(model))
     sections = {key.rpartition(".")[0] for key in valid}
-    flat = {k: v for k, v in flatten(tree).items() if not (k in sections and v is None)}
-    if unknown := [_truncate(key) for key in flat if key not in valid]:
+    # The keys within a mapping, such as network.options, are the user's to choose.
+    mappings = tuple(key for key in valid if _is_mapping(model, key))
+    flat = {
+        k: v for k, v in flatten(tree).items() if not (k in (*sections, *mappings) and v is None)
+    }
+    for key in flat.keys() & set(mappings):
+        raise UserError(f"In {origin}, {key} needs a name after it, as in {key}.NAME=VALUE.")
+    prefixes = tuple(f"{key}." for key in mappings)
+    if unknown := [_truncate(k) for k in flat if k not in valid and not k.startswith(prefixes)]:
         explained, others = unknown[:_MAX_KEYS_EXPLAINED], unknown[_MAX_KEYS_EXPLAINED:]
         lines = [
             f"Unknown key {key}. Did you mean {_most_similar_key(key, valid)}?" for key in explained
@@ -152,6 +161,13 @@ def flatten_known_settings(
             lines.append(f"And {len(others):,} more unknown keys.")
         raise UserError(f"In {origin}:{bullets(lines)}")
     return flat
+
+
+def _is_mapping(model: Any, key: str) -> bool:
+    """Return whether the setting with a dotted key is a mapping with keys of any name."""
+    for name in key.split("."):
+        model = model.model_fields[name].annotation
+    return get_origin(model) is dict
 
 
 def _truncate(text: str) -> str:

@@ -44,7 +44,9 @@ def model_layer(label: str, settings: Mapping[str, Any]) -> ConfigLayer:
     """
     defaults = Config().flat()
     stated = {
-        key: value if key.startswith(_ALWAYS_STATED) or value != defaults[key] else USE_DEFAULT
+        key: value
+        if key.startswith(_ALWAYS_STATED) or value != defaults.get(key, USE_DEFAULT)
+        else USE_DEFAULT
         for key, value in flatten_known_settings(Config, settings, label).items()
     }
     return ConfigLayer(label, stated, is_preset=True)

@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.schema import Config
+from srdbm_dist.config.schema import OPEN_PREFIXES, Config
 from srdbm_dist.errors import UserError, bullets
 
 # These keys set where and how fast a run trains, not what it learns. They may change on resuming.
@@ -31,6 +31,8 @@ PLACEMENT_KEYS = frozenset(
         "train.max_bad_steps",
         "train.stall_seconds",
         "train.predict_in_tiles",
+        "train.check_plugins",
+        "train.allow_code_change",
         "sample.batch",
         "sample.memory_gb",
         "sample.device",
@@ -70,9 +72,12 @@ def describe_differences(before: Mapping[str, Any], now: Mapping[str, Any]) -> l
         before: The recorded settings, by dotted key. A missing key counts as None.
         now: The current settings, by dotted key.
     """
+    # An option or a loss that is no longer given has no key among the current settings.
+    sections = {key.partition(".")[0] for key in now}
+    dropped = (k for k in before if k.startswith(OPEN_PREFIXES) and k.split(".")[0] in sections)
     return [
         f"{key}: {json.dumps(before.get(key))} there, {json.dumps(value)} now"
-        for key, value in now.items()
+        for key, value in (dict.fromkeys(dropped) | dict(now)).items()
         if before.get(key) != value
     ]
 

@@ -5,18 +5,23 @@ from typing import Annotated, Any, Self
 import yaml
 from pydantic import (
     Field,
-    field_validator,
+    PlainSerializer,
+    PlainValidator,
     model_validator,
 )
 
 from srdbm_dist.config.method_specs import (
     METHOD_SPECS,
+    MethodSpec,
     ModelSettings,
     family_of,
     find_spec,
     get_method_spec,
 )
 from srdbm_dist.config.parsing import Section, flatten
+from srdbm_dist.config.plugins.options import OPTIONS_PREFIX
+from srdbm_dist.config.plugins.plugins import Plugins, method_specs_of
+from srdbm_dist.config.plugins.selection import LOSSES_PREFIX, split_names
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
     Count,
@@ -32,6 +37,14 @@ from srdbm_dist.config.sections import (
 )
 from srdbm_dist.errors import UserError
 
+# The prefixes of the keys that plugins define. A config has such a key only if it was given.
+OPEN_PREFIXES = (OPTIONS_PREFIX, LOSSES_PREFIX)
+
+
+def _as_plugins(value: Any) -> Plugins:
+    """Copy and import the plugins that a list names, unless that has been done."""
+    return value if isinstance(value, Plugins) else Plugins.from_names(split_names(value))
+
 
 class Config(Section):
     """The validated, immutable settings of all stages: preparing, training, evaluating, predicting.
@@ -45,6 +58,8 @@ class Config(Section):
         folds: The number of cross-validation folds into which the training and validation subjects
             are divided. None uses the validation split of the store (the prepared data set).
         fold: The fold to validate on, from 0. It is given together with `folds`.
+        plugins: The Python files or modules that register your own networks, losses, metrics and
+            methods. Loading the settings runs them, and keeps a copy of their code.
         input: Which scans to select from a folder, and how to read them.
         data: How scans are turned into LR and HR pairs, and split by subject.
         acquisition: The random scan protocols on which any-spacing models train.
@@ -63,6 +78,9 @@ class Config(Section):
     seed: Count = 0
     folds: Annotated[Count, Field(ge=2)] | None = None
     fold: Count | None = None
+    plugins: Annotated[
+        Plugins, PlainValidator(_as_plugins), PlainSerializer(list, list[str], when_used="json")
+    ] = Plugins()
     input: InputConfig = InputConfig()
     data: DataConfig = DataConfig()
     acquisition: AcquisitionConfig = AcquisitionConfig()
@@ -73,18 +91,13 @@ class Config(Section):
     eval: EvalConfig = EvalConfig()
     tracking: TrackingConfig = TrackingConfig()
 
-    @field_validator("method")
-    @classmethod
-    def _check_method_name(cls, method: MethodConfig) -> MethodConfig:
-        """Refuse a `method.name` that names no known method."""
-        return check_method_name(method)
-
     @model_validator(mode="after")
     def _resolve_method_name(self) -> Self:
         """Check that `method.name` fits the other settings, and set it to the exact model name."""
+        check_method_name(self)
         # A dump of another config states every key. Its name may date from before a key was
         # changed, so a conflict there is corrected rather than refused.
-        is_dump = self.method.model_fields_set == set(MethodConfig.model_fields)
+        is_dump = self.method.model_fields_set >= MethodConfig.model_fields.keys() - {"losses"}
         if not is_dump and (conflict := name_conflict(self.method.name, self)):
             raise ValueError(conflict)
         set_exact_method_name(self)
@@ -107,6 +120,20 @@ class Config(Section):
         if self.folds and self.fold not in range(self.folds):
             raise ValueError(f"With folds={self.folds}, fold goes from 0 to {self.folds - 1}")
         return self
+
+    @property
+    def plugin_specs(self) -> list[MethodSpec]:
+        """The specs of the methods that the plugins register."""
+        return method_specs_of(self.plugins.record)
+
+    @property
+    def window(self) -> tuple[int, int, int] | None:
+        """The shape of the patches of a method that predicts in windows, in HR voxels, or None."""
+        if not (self.train.crop and get_method_spec(self).predicts_in_windows):
+            return None
+        sides = self.train.crop, self.train.crop, self.train.crop_depth
+        x, y, z = (-(-side // n) * n for side, n in zip(sides, self.data.factor, strict=True))
+        return x, y, z
 
     @property
     def split_seed(self) -> int:
@@ -171,12 +198,14 @@ class Config(Section):
         return flatten(self.model_dump(mode="json"))
 
 
-def check_method_name(method: MethodConfig) -> MethodConfig:
-    """Check that `method.name` names a known method, and return the section unchanged."""
-    if not find_spec(method.name):
-        names = ", ".join(sorted(spec.name for spec in METHOD_SPECS))
-        raise ValueError(f"method.name={method.name} is not known. Choose from {names}")
-    return method
+def check_method_name(settings: ModelSettings) -> None:
+    """Raise `ValueError` unless `method.name` names a method of srdbm or of the plugins."""
+    names = sorted(spec.name for spec in (*METHOD_SPECS, *settings.plugin_specs))
+    if settings.method.name not in names:
+        raise ValueError(
+            f"method.name={settings.method.name} is not known. Choose from {', '.join(names)}, or "
+            "list the file that registers it in `plugins`"
+        )
 
 
 def name_conflict(name: str, settings: ModelSettings) -> str | None:
@@ -191,7 +220,7 @@ def name_conflict(name: str, settings: ModelSettings) -> str | None:
         The message, or None if there is no conflict.
     """
     named, actual = find_spec(name), get_method_spec(settings)
-    if not named or named is actual or name == family_of(name):
+    if not named or named.name == actual.name or name == family_of(name):
         return None
     return (
         f"method.name={name} needs {named.requirement}, but these settings give {actual.name}. "

@@ -69,6 +69,14 @@ def _as_three(value: Any) -> Any:
     return values * 3 if len(values) == 1 else values
 
 
+class _HashableDict(dict[str, Any]):
+    """A mapping within the settings, which can be hashed like the rest of them."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(tuple(sorted(self)))
+
+
+Hashable = AfterValidator(_HashableDict)
 Count = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_allow_exponent)]
 Positive = Annotated[Count, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -81,6 +89,7 @@ Axes = Annotated[
     AfterValidator(lambda axes: tuple(sorted(set(axes)))),
 ]
 Three = BeforeValidator(_as_three)
+Names = Annotated[tuple[str, ...], BeforeValidator(_as_list)]
 Sizes = Annotated[tuple[Positive, ...], Field(min_length=1), BeforeValidator(_as_list)]
 
 
@@ -265,6 +274,8 @@ class MethodConfig(Section):
         l1_smoothing: The L1 loss is quadratic for errors below this value, on the [−1, 1] intensity
             scale. 0 gives the plain L1 loss.
         lpips_weight: The weight of the LPIPS perceptual loss.
+        losses: The weights of further losses to add to the method's own, as in
+            `method.losses.l2=0.5`. The names are `l1`, `l2`, `lpips` and those from plugins.
         lpips_axes: For slab models, the axes across which slices are taken for the LPIPS loss. Axis
             2 is the through-plane axis.
         lpips_stride: For slab models, the LPIPS loss takes every n-th slice. The default is prime,
@@ -297,6 +308,7 @@ class MethodConfig(Section):
     own_steps: Positive = 3
     uncertainty: Literal["none", "scale", "flips"] = "none"
     vgg19: str | None = None
+    losses: Annotated[dict[str, NonNegativeFloat], Hashable] = _HashableDict()
 
 
 class NetworkConfig(Section):
@@ -306,6 +318,10 @@ class NetworkConfig(Section):
     adjacent slices, first on the LR grid and then on a finer grid.
 
     Attributes:
+        name: A network that a plugin registers. It is 3D for the method `custom`, and 2D if it
+            replaces the U-Net of `srdbm`.
+        options: The arguments of that network, or of a plugin's method, as in
+            `network.options.width=8`.
         kind: For the `srdbm` family, the paper's 2D U-Net (`unet`) or the 3D network (`slab`).
         width: The number of channels at a U-Net's first level, or on a slab network's LR grid.
         multipliers: The channels at each level, as multiples of `width`. For SPSR, these are the
@@ -327,6 +343,8 @@ class NetworkConfig(Section):
         state_size: The number of states per channel in a Mamba selective scan.
     """
 
+    name: str | None = None
+    options: Annotated[dict[str, Any], Hashable] = _HashableDict()
     kind: Literal["unet", "slab"] = "unet"
     width: Positive = 64
     multipliers: Sizes = (1, 2, 4, 8)
@@ -365,7 +383,7 @@ class TrainConfig(Section):
         min_delta: For `patience`, how much the score must gain to count as an improvement, in the
             metric's own unit, such as dB.
         best_metric: The validation metric for `patience` and for the best checkpoint: `psnr`,
-            `ssim`, `gmsd`, `lpips` or `psnr_mask`.
+            `ssim`, `gmsd`, `lpips`, `psnr_mask` or a plugin's metric.
         final_model: Which checkpoint becomes the run's model: the `last` or the `best`.
         first_stage: A trained model, such as a run's folder, whose network becomes the frozen first
             step of a two-stage bridge.
@@ -426,6 +444,9 @@ class TrainConfig(Section):
         max_bad_steps: The number of consecutive non-finite steps that ends the run.
         stall_seconds: The seconds that a rank may take over one step before the job is ended. A
             first step that compiles gets four times as long.
+        check_plugins: Whether to try one training step of a plugin's code on the CPU, before any
+            job starts. Switch it off for code that runs only on a GPU.
+        allow_code_change: Whether a run may resume although its plugins' code has changed.
     """
 
     steps: Positive | None = None
@@ -474,6 +495,8 @@ class TrainConfig(Section):
     keep_checkpoints: Annotated[int, Field(ge=2)] = 2
     max_bad_steps: Positive = 25
     stall_seconds: PositiveFloat = 900
+    check_plugins: bool = True
+    allow_code_change: bool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -525,12 +548,14 @@ class EvalConfig(Section):
             or `sample.consistent` needs the whole volume.
         lesions: Whether to measure how well small synthetic lesions are recovered, and to count
             invented spots. Each scan is then predicted twice.
+        extra_metrics: The metrics from plugins to score as well, by name.
     """
 
     split: Split = "test"
     slice_stride: Positive = 1
     whole_volume: bool = True
     lesions: bool = False
+    extra_metrics: Names = ()
 
     @model_validator(mode="after")
     def _check_lesions_have_volume(self) -> Self:

@@ -8,6 +8,7 @@ import json
 from collections.abc import Collection, Iterator
 
 from srdbm_dist.config.method_specs import MethodSpec, get_method_spec
+from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.schema import Config
 
 # The stages that read each section. An entry for a single key overrides that of its section.
@@ -23,6 +24,7 @@ _STAGES_THAT_READ = {
     **dict.fromkeys(("acquisition", "method", "network", "train"), "train"),
     **dict.fromkeys(("method.name", "sample"), "train evaluate predict"),
     "eval": "evaluate",
+    "plugins": "train evaluate",
     "tracking": "train evaluate",
 }
 
@@ -49,7 +51,7 @@ def _explicit_settings(config: Config, *sections: str) -> Iterator[tuple[str, ob
         section = getattr(config, name)
         is_dump = len(section.model_fields_set) > 2 / 3 * len(type(section).model_fields)
         values = section.model_dump(mode="json", exclude_unset=True, exclude_defaults=is_dump)
-        yield from ((f"{name}.{key}", value) for key, value in values.items())
+        yield from flatten(values, f"{name}.").items()
 
 
 def unread_key_warnings(config: Config, method: MethodSpec, *sections: str) -> list[str]:

@@ -8,14 +8,21 @@ training are recognised by name, through `INTERPOLATIONS` and `UNTRAINED`.
 from srdbm_dist.config.method_specs import baselines, main_models
 from srdbm_dist.config.method_specs.spec import MethodSpec, ModelSettings
 
-METHOD_SPECS = [*main_models.ALL, *baselines.ALL]
+BUILT_IN_SPECS = (*main_models.ALL, *baselines.ALL)
+# The methods that the user's own program registers are added to this list. A plugin's are not.
+METHOD_SPECS = list(BUILT_IN_SPECS)
 INTERPOLATIONS = {spec.name: spec for spec in METHOD_SPECS if spec.spline_orders}
 # Everything that can be evaluated without training, by name.
 UNTRAINED = INTERPOLATIONS | {baselines.CEILING.name: baselines.CEILING}
 
 
-# These keys choose among the models of one family, such as the four that `srdbm` covers.
-MODEL_SELECTING_KEYS = ("network.kind", "network.step_width", "method.terminal_share")
+# These keys choose among the models of one family, such as those that `srdbm` covers.
+MODEL_SELECTING_KEYS = (
+    "network.kind",
+    "network.name",
+    "network.step_width",
+    "method.terminal_share",
+)
 
 
 def find_spec(name: str) -> MethodSpec | None:
@@ -37,4 +44,8 @@ def family_members(name: str) -> list[MethodSpec]:
 
 def get_method_spec(settings: ModelSettings) -> MethodSpec:
     """Return the `MethodSpec` of the model that a config trains, or that a model card describes."""
-    return next(spec for spec in family_members(settings.method.name) if spec.applies(settings))
+    name = settings.method.name
+    of_plugins = (spec for spec in settings.plugin_specs if spec.name == name)
+    return next(of_plugins, None) or next(
+        spec for spec in family_members(name) if spec.applies(settings)
+    )

@@ -2,7 +2,8 @@
 
 The SR-DBM family has the paper's 2D diffusion bridge, and three models that work on slabs (3D
 patches of adjacent slices). The any-spacing models accept scans of any slice thickness and spacing.
-The receptive fields and memory estimates of the 3D networks are here too.
+The custom models wrap a network from a plugin. The receptive fields and memory estimates of the 3D
+networks are here too.
 """
 
 import math
@@ -111,9 +112,26 @@ SLICE_BRIDGE = MethodSpec(
     "srdbm",
     "SR-DBM",
     (*_SHARED, *_BRIDGE, *UNET, "network.heads", "network.head_width"),
-    applies=lambda s: s.network.kind == "unet",
+    applies=lambda s: s.network.kind == "unet" and not s.network.name,
     problems=unet_problems,
     recipes={"published": "srdbm", "small": "srdbm-small"},
+)
+CUSTOM_BRIDGE = MethodSpec(
+    "srdbm-custom",
+    "SR-DBM with a custom network",
+    (*_SHARED, *_BRIDGE, "network.name"),
+    applies=lambda s: s.network.kind == "unet" and bool(s.network.name),
+    recipes=SLICE_BRIDGE.recipes,
+    family=SLICE_BRIDGE.name,
+    requirement="network.kind=unet and a network.name",
+)
+CUSTOM_REGRESSION = MethodSpec(
+    "custom",
+    "Custom 3D network",
+    (*PIXEL_LOSS, *LPIPS_OF_SLABS, "method.endpoint", "network.name"),
+    recipes={"published": "custom"},
+    slabs=Slabs(MARGIN, keeps_flat_background=True),
+    predicts_scale=True,
 )
 SLAB_REGRESSION = MethodSpec(
     "regression-3d",
@@ -171,5 +189,5 @@ ANY_SPACING_BRIDGE = replace(
 )
 ALL = (
     *(SLICE_BRIDGE, SLAB_BRIDGE, SLAB_REGRESSION, TWO_STAGE_BRIDGE),
-    *(ANY_SPACING, ANY_SPACING_BRIDGE),
+    *(ANY_SPACING, ANY_SPACING_BRIDGE, CUSTOM_REGRESSION, CUSTOM_BRIDGE),
 )

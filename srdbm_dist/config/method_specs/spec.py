@@ -1,5 +1,6 @@
 """The `MethodSpec` class, which holds what is known about a method without building its network."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, Protocol
@@ -10,7 +11,7 @@ Backbone = Literal["alexnet", "vgg16"]
 
 # The keys that every trained method, every 3D method and every 2D method reads, in that order.
 _READ_BY_NETWORKS = (
-    *("method.name", "method.clip", "method.uncertainty"),
+    *("method.name", "method.clip", "method.uncertainty", "method.losses"),
     *("sample.flips", "sample.consistent", "sample.precision"),
 )
 _READ_FOR_SLABS = ("train.crop_depth", "sample.memory_gb")
@@ -31,6 +32,11 @@ class ModelSettings(Protocol):
         """The settings of the network's architecture and size."""
         ...
 
+    @property
+    def plugin_specs(self) -> Sequence["MethodSpec"]:
+        """The specs of the methods that the plugins of the config or the model register."""
+        ...
+
 
 @dataclass(frozen=True)
 class Slabs:
@@ -43,9 +49,10 @@ class Slabs:
         margin: The extra context that the network's input has on every side of the region that the
             network restores.
         reach: A function of the network settings and `ratio`. It gives the radius of one sampling
-            step's receptive field, beyond `margin`.
+            step's receptive field, beyond `margin`. None means that the radius is unknown. The
+            method then predicts in overlapping windows of the size of its training patches.
         bytes_per_voxel: A function of the network settings and `ratio`. It gives the peak memory of
-            prediction in bytes per LR voxel of a tile.
+            prediction in bytes per LR voxel of a tile. It is read only together with `reach`.
         step_reach: A function of `ratio`. It gives the radius that each sampling step after the
             first adds, if that is less than `reach`. None means `reach` for every step.
         keeps_flat_background: Whether the method leaves regions of constant intensity unchanged, so
@@ -54,8 +61,10 @@ class Slabs:
     """
 
     margin: int
-    reach: Callable[[NetworkConfig, Sequence[float]], int]
-    bytes_per_voxel: Callable[[NetworkConfig, Sequence[float]], float]
+    reach: Callable[[NetworkConfig, Sequence[float]], int] | None = None
+    bytes_per_voxel: Callable[[NetworkConfig, Sequence[float]], float] = lambda _, ratio: (
+        1000 * math.prod(ratio)
+    )
     step_reach: Callable[[Sequence[float]], int] | None = None
     keeps_flat_background: bool = False
     alignment: Sequence[int] = (1, 1, 1)
@@ -70,6 +79,7 @@ class Slabs:
             ratio: The size of an LR voxel in HR voxels along each axis.
             steps: The number of sampling steps.
         """
+        assert self.reach
         first = self.reach(network, ratio)
         return first + (steps - 1) * (self.step_reach(ratio) if self.step_reach else first)
 
@@ -80,8 +90,7 @@ class MethodSpec:
 
     The spec lets settings be checked, and jobs be planned, without importing torch. To add a
     method, build a spec, make it the `description` attribute of a `Method` subclass, and pass that
-    class to `srdbm_dist.models.factory.register`. Every field that is a function receives a config
-    or a model card.
+    class to `register_method`. Every field that is a function receives a config or a model card.
 
     Attributes:
         name: The value of `method.name` that selects the method.
@@ -152,11 +161,22 @@ class MethodSpec:
         """The method's input: "slice" for one LR slice, or "slab" if it has the neighbours too."""
         return "slab" if self.slabs or any(self.spline_orders[2:]) else "slice"
 
+    @property
+    def predicts_in_windows(self) -> bool:
+        """Whether the method is 3D with an unknown receptive field, so that it needs windows."""
+        return bool(self.slabs and not self.slabs.reach)
+
     def reads(self, key: str) -> bool:
         """Return whether the method uses the setting with this dotted key, such as "method.nu".
 
         Keys that do not depend on the method, such as "train.lr", always count as used.
         """
+        if key.startswith("network.options"):  # loading refuses any option that nothing takes
+            return True
+        if key.startswith("method.losses."):
+            key = "method.losses"
+        if key in ("sample.batch", "sample.memory_gb") and self.predicts_in_windows:
+            return key == "sample.batch"
         if key.startswith("acquisition.") or (key == "train.shifts" and self.draws_acquisitions):
             return self.draws_acquisitions and key != "train.shifts"
         if key.startswith(("method.", "network.", "sample.")) or key in _READ_BY_SOME:
@@ -172,7 +192,8 @@ class MethodSpec:
 
     def trains_on_lpips(self, settings: ModelSettings) -> bool:
         """Return whether the method's training loss includes LPIPS under these settings."""
-        return self.reads("method.lpips_weight") and settings.method.lpips_weight > 0
+        is_own_loss = self.reads("method.lpips_weight") and settings.method.lpips_weight > 0
+        return is_own_loss or bool(settings.method.losses.get("lpips"))
 
 
 def multiple_of(name: str, size: int, other: str, divisor: int) -> list[str]:
