@@ -2,7 +2,8 @@
 
 The names in `__all__` are the public API. They load settings, prepare scans as a store (the data
 set that training reads), train and evaluate models, super-resolve scans, and manage the models in
-the MLflow registry. For research only, not for clinical use.
+the MLflow registry. The `register_*` decorators add your own code, together with the names in
+`srdbm_dist.plugins`. For research only, not for clinical use.
 
 Example:
     >>> import srdbm_dist as srdbm
@@ -20,6 +21,7 @@ from srdbm_dist.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from srdbm_dist.config import Config, load_config
+    from srdbm_dist.config.plugins.registry import register_loss, register_metric, register_network
     from srdbm_dist.data.preparation.prepare import prepare_store
     from srdbm_dist.evaluation.comparison.compare import compare_evaluations
     from srdbm_dist.evaluation.evaluate import evaluate_model
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from srdbm_dist.inference.export import export_run
     from srdbm_dist.inference.loading import load_model
     from srdbm_dist.inference.predict import predict_scan
+    from srdbm_dist.models.factory import register_method
     from srdbm_dist.operations.clean import clean_folder
     from srdbm_dist.operations.finish import finish_run
     from srdbm_dist.planning.plan import plan_run
@@ -62,6 +65,10 @@ __all__ = [
     "predict_scans",
     "prepare_store",
     "promote_model",
+    "register_loss",
+    "register_method",
+    "register_metric",
+    "register_network",
     "remove_alias",
     "train_model",
     "training_config",
@@ -85,6 +92,10 @@ _HOMES = {
     "load_model": "inference.loading",
     "predict_scans": "inference.batch_prediction",
     "predict_scan": "inference.predict",
+    "register_network": "config.plugins.registry",
+    "register_loss": "config.plugins.registry",
+    "register_metric": "config.plugins.registry",
+    "register_method": "models.factory",
     "best_model": "tracking.registry.api",
     "delete_model": "tracking.registry.api",
     "export_model": "tracking.registry.api",

@@ -116,6 +116,15 @@ Init = Annotated[
         "(models:/NAME/3).",
     ),
 ]
+TrustCode = Annotated[
+    bool,
+    Option(
+        "--trust-code",
+        help="Run the Python files that a model carries, if it was trained with a plugin. Without "
+        "this option, such a model is refused with a list of those files.",
+        is_eager=True,  # so that it is known when -c is read
+    ),
+]
 Json = Annotated[
     bool, Option("--json", help="Print the result as JSON, and nothing else on standard output.")
 ]

@@ -1,4 +1,4 @@
-"""The folder format of a trained model: a weights file and a model card.
+"""The folder format of a trained model: a weights file, a model card, and any plugins' files.
 
 The model card (`config.json`) records everything besides the weights that prediction needs: the
 method, the network's settings, the default sampling and the kind of scans used in training. This
@@ -6,12 +6,15 @@ module does not import torch, so commands can read a card quickly.
 """
 
 import math
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, Field, field_validator, model_validator
+from pydantic import BaseModel, BeforeValidator, Field, model_validator
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, MethodSpec, get_method_spec
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER, method_specs_of
+from srdbm_dist.config.plugins.record import PluginRecord
 from srdbm_dist.config.records import read_record, write_record
 from srdbm_dist.config.schema import (
     check_method_name,
@@ -195,6 +198,9 @@ class ModelCard(BaseModel):
         inherited_scans: The digests of further scans that the model's ancestors were trained on.
         training: The settings, software and hardware of the training. None for a model from an
             earlier version.
+        plugins: The hashes of the plugins' files, the packages that they import, and what they
+            register. None for a model that was trained without plugins.
+        window: The shape in HR voxels of the windows in which the model predicts, if it does.
 
     Example:
         >>> card = load_model("builtin").card
@@ -220,16 +226,13 @@ class ModelCard(BaseModel):
     parent: ParentReference | None = None
     inherited_scans: list[str] = []
     training: TrainingRecord | None = None
-
-    @field_validator("method")
-    @classmethod
-    def _method_is_known(cls, method: MethodConfig) -> MethodConfig:
-        """Refuse a model card whose `method.name` names no known method."""
-        return check_method_name(method)
+    plugins: PluginRecord | None = None
+    window: tuple[Positive, Positive, Positive] | None = None
 
     @model_validator(mode="after")
     def _method_has_its_own_name(self) -> Self:
         """Replace a `method.name` that srdbm 0.1 shared among models with the exact name."""
+        check_method_name(self)
         set_exact_method_name(self)
         return self
 
@@ -266,11 +269,36 @@ class ModelCard(BaseModel):
             UserError: If the card does not match its checksum, has a value that is out of range, or
                 has a form that this version cannot read.
         """
-        return read_record(folder / CARD, cls, CARD_CURE)[0]
+        try:
+            return read_record(folder / CARD, cls, CARD_CURE)[0]
+        except UserError as error:
+            if not (unknown := re.search(r"method.name=(\S+) is not known", str(error))):
+                raise
+        raise UserError(
+            f"{folder / CARD} has method.name={unknown[1]}, which is not known. If a Python "
+            "program registered that method for the training, register it in this process too. "
+            f"Otherwise, the card is damaged. {CARD_CURE}"
+        )
 
     def write(self, folder: Path) -> None:
         """Write the card, with its checksum, to `config.json` in a model folder."""
         write_record(folder / CARD, self.model_dump(mode="json"))
+
+    @property
+    def plugin_specs(self) -> list[MethodSpec]:
+        """The specs of the methods that the model's plugins register."""
+        return method_specs_of(self.plugins) if self.plugins else []
+
+    @property
+    def needs_plugin_code(self) -> bool:
+        """Whether predicting runs the model's own files. A plugin's loss or metric does not."""
+        record = self.plugins or PluginRecord()
+        return self.network.name in record.networks or record.has_method_in_files(self.method.name)
+
+    @property
+    def plugin_files(self) -> list[str]:
+        """The paths of the plugins' files within the model's folder."""
+        return [f"{PLUGINS_FOLDER}/{name}" for name in (self.plugins.files if self.plugins else ())]
 
     @property
     def seen_scans(self) -> set[str]:

@@ -7,19 +7,22 @@ from pathlib import Path
 
 from safetensors import SafetensorError, safe_open
 
-from srdbm_dist.config.loading import load_config
+from srdbm_dist.config.loading import read_saved_config
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.records import CHECKSUM, damaged_record_error
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.models.card import CARD, CARD_CURE, WEIGHTS, ModelCard
+from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.utils.files import file_digest, read_json
 
 Shapes = dict[str, tuple[int, ...]]
 
 
 def verify_model(folder: Path, *, always_build: bool = False) -> ModelCard:
-    """Read a model's card, and check it and the weights against each other.
+    """Read a model's card, and check it and the model's other files against each other.
+
+    No plugin is run, so a plugin's network is compared with the weights only when it is loaded.
 
     Args:
         folder: The folder with the weights and the card.
@@ -30,13 +33,14 @@ def verify_model(folder: Path, *, always_build: bool = False) -> ModelCard:
         The card.
 
     Raises:
-        UserError: If either file is damaged, or the card describes another network.
+        UserError: If a file is damaged, or the card describes another network.
     """
     card, weights = ModelCard.read(folder), folder / WEIGHTS
     if file_digest(weights) != card.weights_sha256:
         raise UserError(f"{weights} does not match its checksum in {CARD}. Copy the model again.")
+    read_model_plugins(folder, card, trust_code=True).check_intact()
     has_checksum = CHECKSUM in read_json(folder / CARD)
-    needs_building = always_build or not has_checksum
+    needs_building = (always_build or not has_checksum) and not card.needs_plugin_code
     if needs_building and (mismatch := _find_mismatch(card, _stored_shapes(weights))):
         problem = f"its network, method and domain.factor do not fit {WEIGHTS}: {mismatch}"
         raise damaged_record_error(folder / CARD, problem, CARD_CURE)
@@ -52,13 +56,13 @@ def _find_difference_from_run(card: ModelCard, run: Path) -> str | None:
     try:
         if read_json(run / "run.json").get("id") != card.run_id:
             return None
-        trained_with = load_config(run.absolute() / "config.yaml").flat()
+        trained_with = read_saved_config(run.absolute() / "config.yaml").flat()
     except (OSError, UserError):  # a model needs nothing outside its own folder
         return None
     stated = card.model_dump(mode="json", include={"method", "network"})
     stated["data"] = card.domain.model_dump(mode="json", include={"factor", "kernel"})
     spec = get_method_spec(card)
-    differing = (key for key, value in flatten(stated).items() if trained_with[key] != value)
+    differing = (key for key, value in flatten(stated).items() if trained_with.get(key) != value)
     return next(filter(spec.reads, differing), None)
 
 
@@ -79,9 +83,11 @@ def _find_mismatch(card: ModelCard, stored: Shapes) -> str | None:
     from srdbm_dist.models.factory import build_method
 
     try:
+        if (method := build_method(card)).has_user_networks:
+            return None  # such a network may not work without memory
         # The limit leaves room for layers that are built and then replaced.
         with torch.device("meta"), _limit_parameters(2 * len(stored) + 100):
-            network = build_method(card).build_generator(card.domain.degradation)
+            network = method.build_generator(card.domain.degradation)
     except (ValueError, TypeError, RuntimeError, ArithmeticError) as error:
         return brief(error)
     built = {name: tuple(tensor.shape) for name, tensor in network.state_dict().items()}

@@ -19,7 +19,7 @@ from srdbm_dist.models.baselines.networks.discriminators import (
 from srdbm_dist.models.baselines.networks.gan_generators import CycleGenerators, ResnetGenerator
 from srdbm_dist.models.methods.base import DISCRIMINATOR, GENERATOR, Method, Networks, Terms
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.losses import add_lpips_loss
+from srdbm_dist.models.methods.losses import add_image_losses
 
 # The losses are means over both directions of translation, but the published weights are for sums.
 _DIRECTIONS = 2
@@ -80,4 +80,4 @@ class CycleGan(Method):
         }
         l1 = terms["cycle"] + terms["identity"] / 2
         terms["loss"] = _DIRECTIONS * (terms["adversarial"] + self.config.l1_weight * l1)
-        return add_lpips_loss(self.config, networks, terms, cycled[:, :1], batch["hr"])
+        return add_image_losses(self.config, networks, terms, cycled[:, :1], batch["hr"])

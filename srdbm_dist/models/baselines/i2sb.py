@@ -16,7 +16,7 @@ from srdbm_dist.models.baselines.sampling_noise import as_broadcast_scalar, samp
 from srdbm_dist.models.methods.base import Method, Network, Networks, Restored, Terms
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge import sampling_grid
-from srdbm_dist.models.methods.losses import add_lpips_loss
+from srdbm_dist.models.methods.losses import add_image_losses
 
 
 def i2sb_coefficients(timesteps: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -81,7 +81,7 @@ class I2sb(Method):
         state = batch.enlarged().lerp(hr, batch["hr_share"]) + batch["noise"]
         output = networks[part](state, batch["t"])
         terms = {"loss": F.mse_loss(output, (state - hr) / sigma)}
-        return add_lpips_loss(self.config, networks, terms, state - sigma * output, hr)
+        return add_image_losses(self.config, networks, terms, state - sigma * output, hr)
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR slices by sampling I2SB's bridge from the enlarged LR slices.

@@ -11,7 +11,7 @@ from srdbm_dist.models.baselines.networks.discriminators import PatchDiscriminat
 from srdbm_dist.models.baselines.networks.gan_generators import Pix2pixGenerator, dropout_shapes
 from srdbm_dist.models.methods.base import DISCRIMINATOR, GENERATOR, Method, Networks, Terms
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.losses import add_lpips_loss
+from srdbm_dist.models.methods.losses import add_image_losses
 
 _DROPOUT = "dropout"
 
@@ -54,4 +54,4 @@ class Pix2pix(Method):
         l1 = F.l1_loss(fake, hr)
         loss = adversarial + self.config.l1_weight * l1
         terms = {"loss": loss, "l1": l1, "adversarial": adversarial}
-        return add_lpips_loss(self.config, networks, terms, fake, hr)
+        return add_image_losses(self.config, networks, terms, fake, hr)

@@ -16,7 +16,7 @@ from srdbm_dist.models.baselines.sampling_noise import as_broadcast_scalar, samp
 from srdbm_dist.models.methods.base import Method, Network, Networks, Restored, Terms
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge import sampling_grid
-from srdbm_dist.models.methods.losses import add_lpips_loss
+from srdbm_dist.models.methods.losses import add_image_losses
 
 KAPPA = 2  # the noise strength κ
 _MSE_WEIGHT = 4
@@ -62,7 +62,9 @@ class ResSrDiff(Method):
         estimate = networks[part](torch.cat([state, lr], dim=1), batch["t"] - 1)
         mse = F.mse_loss(estimate, hr)
         terms = {"loss": _MSE_WEIGHT * mse, "mse": mse}
-        return add_lpips_loss(self.config, networks, terms, estimate.clamp(-1, 1), hr.clamp(-1, 1))
+        return add_image_losses(
+            self.config, networks, terms, estimate.clamp(-1, 1), hr.clamp(-1, 1)
+        )
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR slices by reverse diffusion from the enlarged LR slices plus noise.

@@ -22,7 +22,7 @@ from srdbm_dist.models.methods.base import (
     Terms,
 )
 from srdbm_dist.models.methods.batches import Batch
-from srdbm_dist.models.methods.losses import add_lpips_loss
+from srdbm_dist.models.methods.losses import add_image_losses
 
 _VGG = "vgg"
 _LOSS_WEIGHTS = {"features": 1, "gradient": 0.01, "gradient_path": 0.5, "adversarial": 0.005}
@@ -93,7 +93,7 @@ class Spsr(Method):
         }
         weights = _LOSS_WEIGHTS | {"l1": self.config.l1_weight}
         terms["loss"] = torch.stack([weights[name] * term for name, term in terms.items()]).sum()
-        return add_lpips_loss(self.config, networks, terms, prediction, batch["hr"])
+        return add_image_losses(self.config, networks, terms, prediction, batch["hr"])
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR slices with one pass of the generator, discarding its gradient map."""

@@ -10,9 +10,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from srdbm_dist.config.method_specs import MethodSpec
+from srdbm_dist.config.plugins.importing import PluginError, explain_plugin_errors
+from srdbm_dist.config.plugins.options import convert_options
+from srdbm_dist.config.plugins.registry import RegisteredNetwork, Registry
 from srdbm_dist.config.sections import MethodConfig, NetworkConfig
+from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.regions import Region, crop_to_region
 from srdbm_dist.metrics.lpips import Lpips
@@ -50,8 +55,8 @@ class Method(ABC):
     patches of adjacent slices), as its `description` says. `Batch` gives the tensors' shapes.
 
     To add a method, set `description`, implement `build_generator` and `losses`, and pass the class
-    to `srdbm_dist.models.factory.register`. Override `restore` too, unless the generator maps an
-    enlarged LR slice directly to the HR slice.
+    to `register_method`. Override `restore` too, unless the generator maps an enlarged LR slice
+    directly to the HR slice.
 
     Training must not depend on the number of ranks, and must resume exactly. So take all random
     numbers from `draw`, and use no layer or loss that mixes the samples of a batch.
@@ -72,6 +77,9 @@ class Method(ABC):
         network: The `network` settings (not a network).
         memory: Tensors besides the networks' weights that checkpoints save and restore. Add the
             keys in `__init__`, and update the values in `end_step`.
+        registry: The registered networks and losses. It is set after `__init__`.
+        window: The shape in HR voxels of the patches of a 3D method whose receptive field is
+            unknown, and otherwise None. It is set after `__init__`.
 
     Example:
         >>> class Sharpener(Method):
@@ -83,17 +91,24 @@ class Method(ABC):
         ...     def losses(self, part, networks, batch):
         ...         prediction = self.restore(networks[part], batch, steps=1)
         ...         return pixel_losses(self.config, networks, batch, prediction)
-        >>> register(Sharpener)
+        >>> register_method(Sharpener)
     """
 
     description: ClassVar[MethodSpec]
     varies_within_slice = False
     is_paired = True
     generator_prefix = ""
+    registry = Registry()
+    window: tuple[int, int, int] | None = None
 
     def __init__(self, config: MethodConfig, network: NetworkConfig) -> None:
         self.config, self.network = config, network
         self.memory: dict[str, Tensor] = {}
+
+    @property
+    def has_user_networks(self) -> bool:
+        """Whether a user wrote the networks, so that nothing is known about their layers."""
+        return bool(self.network.name) or not type(self).__module__.startswith("srdbm_dist.")
 
     @abstractmethod
     def build_generator(self, trained_on: Degradation) -> nn.Module:
@@ -120,6 +135,66 @@ class Method(ABC):
             within a training step they are updated in this order.
         """
         return {GENERATOR: self.build_generator(trained_on)}
+
+    def build_named_network(self, in_channels: int, out_channels: int) -> nn.Module:
+        """Build the registered network that `network.name` selects, with `network.options`.
+
+        A method that calls this must have "network.name" among the `keys` of its spec.
+
+        Args:
+            in_channels: The number of channels of the network's input.
+            out_channels: The number of channels of the network's output.
+
+        Returns:
+            A newly initialised network.
+
+        Raises:
+            PluginError: A `UserError`, if the network's function fails or returns no module.
+        """
+        build, subject = self._named_network().build, f"the network {self.network.name}"
+        options = convert_options(build, subject, self.network.options)
+        with explain_plugin_errors(f"Building {subject} failed", build):
+            network = build(in_channels, out_channels, **options)
+        if not isinstance(network, nn.Module):
+            kind = type(network).__name__
+            raise PluginError(f"Building {subject} gave {kind}. Return a torch.nn.Module.", build)
+        return network
+
+    def call_named_network(
+        self, network: Network, out_channels: int, images: Tensor, *others: Tensor
+    ) -> Tensor:
+        """Call the network from `build_named_network`, padding the images if it asks for that.
+
+        Args:
+            network: The network, as `losses` or `restore` receives it.
+            out_channels: The number of channels that the output must have.
+            images: The input, of shape (batch, channels, H, W) or (batch, channels, X, Y, Z).
+            *others: Further arguments for the network.
+
+        Returns:
+            The output, with the height, width and depth of `images`.
+
+        Raises:
+            PluginError: A `UserError`, if the network's output has another shape.
+        """
+        registered, sides = self._named_network(), images.shape[2:]
+        if any(extra := [-side % registered.multiple_of for side in sides]):
+            images = F.pad(images, [n for more in extra[::-1] for n in (0, more)], "replicate")
+        output = network(images, *others)
+        if output.shape != (expected := (len(images), out_channels, *images.shape[2:])):
+            raise PluginError(
+                f"The network {self.network.name} returned the shape {tuple(output.shape)} for an "
+                f"input of shape {tuple(images.shape)}, but must return {expected}. If it needs "
+                "sides that divide by a number, give that to register_network as multiple_of.",
+                registered.build,
+            )
+        return output[tuple(map(slice, (*output.shape[:2], *sides)))]
+
+    def _named_network(self) -> RegisteredNetwork:
+        """Return the registered network that `network.name` selects."""
+        if not self.network.name:
+            raise UserError(f"{self.description.label} needs a network. Set network.name.")
+        return self.registry.networks[self.network.name]
 
     def build_frozen(self) -> dict[str, nn.Module]:
         """Build the pretrained networks that the losses use and that are never trained.
