@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from safetensors.numpy import save
 
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER, Plugins
 from srdbm_dist.config.records import read_record
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.models.card import WEIGHTS, ModelCard
@@ -145,7 +146,7 @@ def read_averaged_weights(run: RunFolder, step: int, prefix: str) -> dict[str, n
 
 def _write_model(run: RunFolder, step: int, folder: Path) -> None:
     """Write the model of one of a run's checkpoints into a new folder."""
-    from srdbm_dist.models.factory import build_method  # imports torch
+    from srdbm_dist.models.factory import generator_prefix_of  # imports torch
 
     if step == final_model_step(run):
         copy_model(run.model, folder)
@@ -154,9 +155,11 @@ def _write_model(run: RunFolder, step: int, folder: Path) -> None:
         run.checkpoints, step
     ).stat()  # a missing checkpoint is reported before the card
     card = _read_checkpoint_card(run)
-    weights = read_averaged_weights(run, step, build_method(card).generator_prefix)
+    weights = read_averaged_weights(run, step, generator_prefix_of(card))
     folder.mkdir()
     (folder / WEIGHTS).write_bytes(save(weights, {"format_version": str(FORMAT_VERSION)}))
+    if card.plugins:
+        Plugins.read(run.plugins(card.plugins), card.plugins).write(folder / PLUGINS_FOLDER)
     facts = {
         "run_id": run.read_metadata()["id"],
         "steps_trained": card.steps_trained + step,

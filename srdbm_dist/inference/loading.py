@@ -22,6 +22,7 @@ from srdbm_dist.models.card import (
     find_model_folder,
     read_method_spec,
 )
+from srdbm_dist.models.consent import require_consent
 from srdbm_dist.models.verification import verify_model
 from srdbm_dist.utils.console import warn
 from srdbm_dist.utils.files import folder_label
@@ -85,7 +86,9 @@ def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
         yield folder, BUILTIN if folder == BUILTIN_FOLDER else label
 
 
-def load_model(model: str | Path, config: Config | None = None) -> Model:
+def load_model(
+    model: str | Path, config: Config | None = None, *, trust_code: bool = False
+) -> Model:
     """Load a super-resolution model from the package, a folder or the MLflow registry.
 
     Args:
@@ -96,22 +99,25 @@ def load_model(model: str | Path, config: Config | None = None) -> Model:
         config: The settings. `config.sample` says how to run a trained model, which keeps its own
             sampling settings wherever none is given. `config.data.factor` is an interpolation's
             enlargement factor. A setting that has no effect on the model gets a warning.
+        trust_code: Whether to run the Python files of a model whose network or method is from a
+            plugin. Any other model loads without running code.
 
     Returns:
         The model, ready to `upsample` or `restore` arrays.
 
     Raises:
         UserError: If there is no such model, its training has not finished, its files are damaged,
-            or the registry cannot be reached.
+            the registry cannot be reached, or the model needs `trust_code`.
 
     Example:
         >>> model = load_model("models:/brain@champion")
         >>> high = model.upsample(low)  # `low` is a 3D array with the through-plane axis last
     """
     config = config or Config()
-    with locate_model(model) as (location, _):
+    with locate_model(model) as (location, label):
+        require_consent(location, label, trust_code=trust_code)
         warn(unused_prediction_key_warnings(location, config))
-        return open_model(location, config)
+        return open_model(location, config, trust_code=trust_code)
 
 
 def unused_prediction_key_warnings(location: Path | str, config: Config) -> list[str]:
@@ -137,7 +143,7 @@ def unused_prediction_key_warnings(location: Path | str, config: Config) -> list
     return warnings
 
 
-def open_model(location: Path | str, config: Config) -> Model:
+def open_model(location: Path | str, config: Config, *, trust_code: bool = False) -> Model:
     """Load a model from its local folder, or build an interpolation from its name.
 
     Unlike `load_model`, this function resolves no references and warns of no unused settings.
@@ -146,6 +152,7 @@ def open_model(location: Path | str, config: Config) -> Model:
         location: The model's folder as a `Path`, or an interpolation's name as a `str`.
         config: The settings, of which a trained model reads `sample`, and an interpolation reads
             `data.factor` and `data.kernel`.
+        trust_code: Whether the model's plugins may run.
 
     Returns:
         The loaded model.
@@ -156,4 +163,4 @@ def open_model(location: Path | str, config: Config) -> Model:
 
     from srdbm_dist.inference.trained_model import TrainedModel  # imports torch
 
-    return TrainedModel.load(location, config.sample)
+    return TrainedModel.load(location, config.sample, trust_code=trust_code)

@@ -5,6 +5,7 @@ leave out empty background. Models that work on single slices can get overlappin
 results are blended.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -64,15 +65,16 @@ def overlapping_tiles(geometry: Geometry, side: int | None) -> list[Region]:
     """
     axes = zip(geometry.lr_shape[:2], geometry.degradation.factor[:2], strict=True)
     spans = (
-        _spans(length, math.ceil(side / factor) if side else length) for length, factor in axes
+        overlapping_spans(length, math.ceil(side / factor) if side else length)
+        for length, factor in axes
     )
     return list(itertools.product(*spans))
 
 
-def _spans(length: int, size: int) -> list[slice]:
+def overlapping_spans(length: int, size: int, overlap: float = OVERLAP) -> list[slice]:
     """Return evenly spaced, overlapping ranges of `size` pixels that cover an axis of `length`."""
     size = min(size, length)
-    count = 1 + math.ceil((length - size) / max(1, int(size * (1 - OVERLAP))))
+    count = 1 + math.ceil((length - size) / max(1, int(size * (1 - overlap))))
     starts = np.linspace(0, length - size, count).round().astype(int).tolist()
     return [slice(start, start + size) for start in starts]
 
@@ -99,11 +101,16 @@ def blending_weights(regions: Sequence[Region]) -> list[np.ndarray]:
         regions: Equally sized tiles in HR pixels. The last must reach the slice's far corner.
     """
     total = np.zeros([part.stop for part in regions[-1]], np.float32)
-    window = np.outer(*(np.hanning(side + 2)[1:-1] for side in total[regions[0]].shape))
-    window = window.astype(np.float32)
+    window = hann_window(total[regions[0]].shape)
     for tile in regions:
         total[tile] += window
     return [window / total[tile] for tile in regions]
+
+
+def hann_window(shape: Sequence[int]) -> np.ndarray:
+    """Return float32 weights that fade towards each edge of an array, but stay above zero."""
+    lines = (np.hanning(side + 2)[1:-1] for side in shape)
+    return functools.reduce(np.multiply.outer, lines).astype(np.float32)
 
 
 def copy_flat_regions(result: np.ndarray, lr: np.ndarray, factor: Sequence[int]) -> None:

@@ -53,7 +53,9 @@ from srdbm_dist.inference.tiling import (
     split_into_tiles,
     tile_geometry,
 )
+from srdbm_dist.inference.windows import predict_in_windows
 from srdbm_dist.models.card import WEIGHTS, Preprocessing, SamplingSettings
+from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods import endpoints
 from srdbm_dist.models.methods.base import Method
@@ -120,6 +122,9 @@ class TrainedModel(Model):
         """
 
         def build_generator_in(dtype: torch.dtype) -> nn.Module:
+            if method.has_user_networks:
+                network = _load_user_network(method, trained_on, weights)
+                return MixedPrecision(network.to(device), dtype)
             with torch.device("meta"):
                 network = method.build_generator(trained_on)
             network.load_state_dict(weights, assign=True)
@@ -139,22 +144,30 @@ class TrainedModel(Model):
         )
 
     @classmethod
-    def load(cls, folder: Path, sample: SampleConfig) -> Self:
+    def load(cls, folder: Path, sample: SampleConfig, *, trust_code: bool = False) -> Self:
         """Load a trained model from its folder, after verifying its card and its weights.
 
         Args:
             folder: The folder with the weights and the model card.
             sample: The user's sampling settings. The model card supplies any that are not set.
+            trust_code: Whether the model's plugins may run.
 
         Raises:
-            UserError: If the model card or the weights are damaged, or do not fit each other.
+            UserError: If the model's files are damaged or do not fit each other, or if the model
+                needs `trust_code`.
         """
         card = verify_model(folder, always_build=True)
         device, sample = choose_device(sample.device), card.sampling(sample)
         weights = load_file(folder / WEIGHTS)
-        model = cls.from_weights(
-            build_method(card), weights, card.domain.degradation, sample, device
-        )
+        plugins = read_model_plugins(folder, card, trust_code=trust_code)
+        method = build_method(card, plugins)
+        if card.needs_plugin_code and (changed := plugins.changed_requirements()):
+            log.warning(
+                "The plugin of %s was written for other versions of its packages, so the results "
+                "may differ. For the same results: pip install %s",
+                *(folder, " ".join(f"{name}=={version}" for name, version in changed.items())),
+            )
+        model = cls.from_weights(method, weights, card.domain.degradation, sample, device)
         adaptable_weights = weights if card.domain.acquisition else None
         return replace(
             model,
@@ -304,6 +317,8 @@ class TrainedModel(Model):
         slabs, steps = self.method.description.slabs, self.sample.steps
         if slabs is None:
             return self._restore_slices(lr, geometry, None), None
+        if self.method.window:
+            return predict_in_windows(self.method, self._restore_batch, lr, geometry, self.sample)
         x, y, z = geometry.nearest()
         image = lr.T.take(x, axis=2).take(y, axis=1).take(z, axis=0).T
         has_scale = self.method.config.uncertainty == "scale"
@@ -345,6 +360,13 @@ class TrainedModel(Model):
                 "Memory ran out. Continuing in smaller tiles; sample.memory_gb sets their size."
             )
         return image, scale
+
+    def _restore_batch(self, lr: np.ndarray, geometry: Geometry) -> np.ndarray:
+        """Predict a stack of LR slabs. The result's channels are the image and any error scale."""
+        batch = Batch({"lr": self._to_device(lr)[:, None]}, [geometry] * len(lr))
+        image, scale = self.method.restore(self.generator, batch, self.sample.steps)
+        scales = [] if scale is None else [require_finite(scale)[:, 0].cpu().numpy()]
+        return np.stack([self._to_numpy(image), *scales], axis=1)
 
     def _tile_memory_bytes(self) -> float:
         """Return a 3D tile's budget in bytes: `sample.memory_gb`, or up to half of free memory."""
@@ -420,3 +442,22 @@ class TrainedModel(Model):
         """Check that output images are finite, clip them if configured, and copy them to NumPy."""
         images = require_finite(images)  # before clipping, which would hide an infinity
         return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()
+
+
+def _load_user_network(
+    method: Method, trained_on: Degradation, weights: dict[str, torch.Tensor]
+) -> nn.Module:
+    """Build a user's network with trained weights, frozen but otherwise just as the user wrote it.
+
+    It is built in real memory, since it may hold tensors that are not in its state dict.
+    """
+    with torch.random.fork_rng(devices=[]):
+        network = method.build_generator(trained_on)
+    try:
+        network.load_state_dict(weights)
+    except RuntimeError as error:
+        raise UserError(
+            f"The weights do not fit the network that the plugin builds here. Use the code and the "
+            f"package versions of the training. {' '.join(str(error).split())[:300]}"
+        ) from None
+    return network.eval().requires_grad_(False)
