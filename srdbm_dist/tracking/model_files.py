@@ -6,10 +6,12 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER
 from srdbm_dist.config.repeating import portable_settings
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.models.card import BUILTIN, CARD, WEIGHTS, ModelCard, ParentReference
+from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.models.training_record import FirstStage, TrainingRecord
 from srdbm_dist.utils.files import atomic_write, check_writable, file_digest
 from srdbm_dist.utils.partial_files import PARTIAL_PREFIX, remove_abandoned
@@ -19,13 +21,19 @@ _VGG19_FILE = "vgg19-dcbb9e9d.pth"  # torchvision's name
 
 
 def copy_model(source: Path, target: Path) -> None:
-    """Copy the weights and the card from a model's folder into a new folder.
+    """Copy the weights, the card and any plugins' files from a model's folder into a new folder.
 
     The folder may also hold scans, or links to them, which must not spread to runs or to MLflow.
     """
     target.mkdir()
     for name in MODEL_FILES:
         shutil.copyfile(source / name, target / name)
+    copy_plugins(source, ModelCard.read(target), target)
+
+
+def copy_plugins(source: Path, card: ModelCard, target: Path) -> None:
+    """Copy the plugins' files that a card lists from one model folder to another."""
+    read_model_plugins(source, card, trust_code=True).write(target / PLUGINS_FOLDER)
 
 
 def check_export_folder(out: Path, weights_sha256: str | None, label: str) -> bool:
@@ -41,17 +49,18 @@ def check_export_folder(out: Path, weights_sha256: str | None, label: str) -> bo
         return True
     check_writable(out)
     names = {path.name for path in out.glob("*") if not path.name.startswith(PARTIAL_PREFIX)}
-    if names and not (has_weights and names == {WEIGHTS}):
+    if names and not (has_weights and names <= {WEIGHTS, PLUGINS_FOLDER}):
         raise UserError(f"{out} is not empty, and does not hold {label}. Choose another --out.")
     return False
 
 
 def write_export(source: Path, card: ModelCard, out: Path) -> None:
-    """Write a model's weights and a card to a folder, which counts as a model once both exist."""
+    """Write a model's files to a folder. The card comes last, and makes the folder a model."""
     if not card.training:  # earlier versions of srdbm left paths in the card
         card = without_private_names(card, subjects=None)
     with atomic_write(out / WEIGHTS) as temporary:
         shutil.copyfile(source / WEIGHTS, temporary)
+    copy_plugins(source, card, out)
     if card == ModelCard.read(source):
         with atomic_write(out / CARD) as temporary:
             shutil.copyfile(source / CARD, temporary)

@@ -15,7 +15,9 @@ from typing import Any, Self
 
 import yaml
 
-from srdbm_dist.config.loading import load_config
+from srdbm_dist.config.loading import PLUGIN_RECORD, read_saved_config
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER
+from srdbm_dist.config.plugins.record import PluginRecord
 from srdbm_dist.config.schema import Config
 from srdbm_dist.models.card import CARD
 from srdbm_dist.utils.files import (
@@ -96,6 +98,10 @@ class RunFolder:
         """The folder with a copy of the `train.first_stage` model, if the run has one."""
         return self.path / "first-stage"
 
+    def plugins(self, record: PluginRecord) -> Path:
+        """Return the folder with the run's copy of one version of its plugins."""
+        return self.path / PLUGINS_FOLDER / record.digest
+
     @property
     def metrics(self) -> Path:
         """The metrics log, a file with one JSON object per line."""
@@ -158,15 +164,18 @@ class RunFolder:
         write_json(self.path / MARKER, existing | entries)
 
     def config(self) -> Config:
-        """Load the settings that the run is trained with from its `config.yaml`."""
-        return load_config(self.config_file)
+        """Load the settings that the run is trained with from its `config.yaml`.
+
+        The settings hold the run's own copy of its plugins, which this method does not run.
+        """
+        return read_saved_config(self.config_file)
 
     def check_folder(self) -> None:
         """Check that the folder is writable, and that training would replace no unrelated files."""
         check_output_folder(self.path, MARKER, _OUTPUTS)
 
     def claim(self, config: Config) -> None:
-        """Mark the folder as a training run, and save the settings to its `config.yaml`.
+        """Mark the folder as a training run, and save the settings and the plugins' files.
 
         A copy gets its own id. It may end with other weights than its original, and MLflow keeps
         one model for each id.
@@ -174,7 +183,12 @@ class RunFolder:
         own_id = {"id": uuid.uuid4().hex} if self.find_original() else {}
         self.update_metadata(folder=str(self.path.resolve()), **own_id)
         versions = {"format_version": FORMAT_VERSION, "code_version": code_version()}
-        text = yaml.safe_dump(versions) + config.as_yaml()
+        # The permission is for one command, and must not be inherited with the run's settings.
+        text = yaml.safe_dump(versions) + config.changed("train", allow_code_change=False).as_yaml()
+        if plugins := config.plugins:
+            plugins.write(self.plugins(plugins.record))
+            record = plugins.record.model_dump(mode="json", exclude_defaults=True)
+            text += yaml.safe_dump({PLUGIN_RECORD: record}, sort_keys=False)
         write_bytes(self.path / "config.yaml", text.encode())
 
     def append_metrics(self, rows: Iterable[dict[str, Any]]) -> None:

@@ -10,6 +10,8 @@ from pathlib import Path
 
 from srdbm_dist.config import Config, load_config, preset_names
 from srdbm_dist.config.method_specs import METHOD_SPECS, family_members, get_method_spec
+from srdbm_dist.config.method_specs.main_models import CUSTOM_REGRESSION
+from srdbm_dist.config.plugins.registry import IN_PROGRAM
 from srdbm_dist.config.resume_keys import (
     RUN_SECTIONS,
     refuse_differences,
@@ -19,7 +21,7 @@ from srdbm_dist.config.schema import effective_sampling
 from srdbm_dist.config.sections import EXTENDABLE_KEYS
 from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.errors import UserError
+from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
@@ -104,9 +106,9 @@ def no_validation_warning(store: Path) -> str:
 def _check_validation(config: Config, store: Store | None) -> None:
     """Raise an error if a setting depends on validation scores that the run will not have."""
     train = config.train
-    if train.best_metric not in METRICS:
+    if train.best_metric not in (names := [*METRICS, *config.plugins.record.metrics]):
         raise UserError(
-            f"train.best_metric={train.best_metric} is not known. Choose from {', '.join(METRICS)}."
+            f"train.best_metric={train.best_metric} is not known. Choose from {', '.join(names)}."
         )
     if (key := _key_that_needs_validation(config)) and not train.validation_slices:
         raise UserError(f"{key} needs validation scores. Set train.validation_slices above 0.")
@@ -137,11 +139,12 @@ def _check_method(config: Config) -> None:
             f"{name} trains two networks through each other, and train.engine="
             f"{config.train.engine} can step only one. Use train.engine=ddp."
         )
+    _check_named_network(config)
     defaults = Config().flat()
-    changed = [key for key, value in config.flat().items() if value != defaults[key]]
+    changed = [key for key, value in config.flat().items() if value != defaults.get(key)]
     for key in _FAMILY_SPECIFIC_KEYS:
         owners = sorted(spec.name for spec in METHOD_SPECS if spec.reads(key))
-        if key in changed and not any(spec.reads(key) for spec in family_members(name)):
+        if key in changed and not any(spec.reads(key) for spec in (method, *family_members(name))):
             raise UserError(
                 f"{key} is a setting of {', '.join(owners)}, not of {name}. Leave it out."
             )
@@ -165,6 +168,22 @@ def _check_method(config: Config) -> None:
         from srdbm_dist.metrics.vgg_loss import VggDistance  # imports torch
 
         VggDistance(config.method.vgg19)
+
+
+def _check_named_network(config: Config) -> None:
+    """Raise an error if a method lacks the plugin's network that it needs, or cannot take one."""
+    method, network = get_method_spec(config), config.network.name
+    if network and not method.reads("network.name"):
+        raise UserError(
+            f"network.name={network} cannot replace the network of {method.label}. For a 3D "
+            "network, use -c custom. For a 2D network in the bridge, use -c srdbm-small."
+        )
+    if not network and method is CUSTOM_REGRESSION:
+        names = [*config.plugins.record.networks, *IN_PROGRAM.networks]
+        example = f"network.name={names[0]}" if names else "plugins=[mine.py] network.name=mine"
+        raise UserError(f"method.name=custom trains a plugin's network. Name it, as in {example}.")
+    if method.predicts_in_windows and not config.train.crop:
+        raise UserError(f"{method.label} predicts in windows of the size of train.crop. Set it.")
 
 
 def larger_preset_advice(config: Config) -> str:
@@ -242,6 +261,34 @@ def check_resumable(run: RunFolder, config: Config) -> None:
     advice = "To change where the run ends, use `srdbm train --extend`." if can_extend else ""
     refuse_differences(run.path, saved, requested, advice)
     _check_same_feature_network(run, config)
+    _check_same_code(run, config)
+
+
+def _check_same_code(run: RunFolder, config: Config) -> None:
+    """Refuse to continue a run with changed plugin code, unless the user asks for that."""
+    saved, given = run.config().plugins, config.plugins
+    if saved.record.digest == given.record.digest:
+        return
+    before, now = saved.record.files, given.record.files
+    changes = [
+        f"{given.sources.origins[name]} {'has changed' if name in before else 'is new'}"
+        if name in now
+        else f"{name} is no longer among the plugins"
+        for name in sorted(before.keys() | now.keys())
+        if before.get(name) != now.get(name)
+    ]
+    if run.is_complete:
+        raise UserError(
+            f"{run.path} was trained with other plugin code:{bullets(changes)}\nTo train the new "
+            "code, choose another --out."
+        )
+    if not config.train.allow_code_change:
+        raise UserError(
+            f"{run.path} was started with other plugin code:{bullets(changes)}\nTo continue with "
+            f"the run's own copy of the code, give -c {run.path / 'config.yaml'} in place of your "
+            "settings. To continue with the changed code, add train.allow_code_change=true. To "
+            "start again, choose another --out."
+        )
 
 
 def _check_same_feature_network(run: RunFolder, config: Config) -> None:

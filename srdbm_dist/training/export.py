@@ -11,6 +11,7 @@ import torch
 from safetensors.torch import save
 
 from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER
 from srdbm_dist.config.records import write_record
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
@@ -49,10 +50,12 @@ def export_trained_model(
         calibration: The measurements on the validation scans.
     """
     draft = draft_card(run, store, config)
-    tensors = {name: value.cpu().contiguous() for name, value in weights.items()}
+    # The copies keep tied weights apart, as safetensors requires.
+    tensors = {name: value.cpu().contiguous().clone() for name, value in weights.items()}
     with atomic_write(run.model) as partial:
         partial.mkdir()
         (partial / WEIGHTS).write_bytes(save(tensors, {"format_version": str(FORMAT_VERSION)}))
+        config.plugins.write(partial / PLUGINS_FOLDER)
         results = {
             "steps_trained": draft.steps_trained + steps,
             "weights_sha256": file_digest(partial / WEIGHTS),
@@ -66,7 +69,8 @@ def export_trained_model(
 def write_checkpoint_card(run: RunFolder, store: Store, config: Config) -> None:
     """Write the card that lets a run's checkpoints act as models, unless it is up to date."""
     written = read_json(run.checkpoint_card) if run.checkpoint_card.exists() else {}
-    if written.get("run_id") != run.read_metadata()["id"]:
+    plugins = config.plugins.record.model_dump(mode="json") if config.plugins else None
+    if (written.get("run_id"), written.get("plugins")) != (run.read_metadata()["id"], plugins):
         write_record(run.checkpoint_card, draft_card(run, store, config).model_dump(mode="json"))
 
 
@@ -110,6 +114,8 @@ def draft_card(run: RunFolder, store: Store, config: Config) -> ModelCard:
         parent=metadata.get("parent"),
         inherited_scans=sorted(source_card.seen_scans - {*training_scans}) if source_card else [],
         training=build_training_record(config, metadata, first_stage),
+        plugins=config.plugins.record if config.plugins else None,
+        window=config.window,
     )
     subjects = (name for scan in store.contents.scans for name in (scan.subject, scan.id))
     return without_private_names(card, subjects)

@@ -7,18 +7,18 @@ import json
 import re
 import tempfile
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from mlflow import MlflowClient
 from mlflow.entities import ViewType
 from mlflow.entities.model_registry import RegisteredModel
 from mlflow.exceptions import MlflowException
 
-from srdbm_dist.config.loading import load_config
+from srdbm_dist.config.loading import read_saved_config
 from srdbm_dist.errors import UserError
 from srdbm_dist.models.card import WEIGHTS, ModelCard
 from srdbm_dist.models.verification import verify_model
@@ -46,6 +46,9 @@ from srdbm_dist.tracking.registry.versions import (
 from srdbm_dist.tracking.tags import DELETED_PREFIX, FOLDER_TAG, RUN_TAG, WEIGHTS_TAG
 from srdbm_dist.tracking.uris import sqlite_file, uris_by_variable
 from srdbm_dist.utils.files import file_digest
+
+if TYPE_CHECKING:
+    from mlflow.store.artifact.artifact_repo import ArtifactRepository
 
 PAGE = 1000  # results per request
 _RUNS_PER_REQUEST = 100  # their ids go into one filter, whose length MLflow limits
@@ -233,8 +236,8 @@ def download_with_settings(version: RegisteredVersion) -> Iterator[tuple[Path, M
                 client = connect()
                 files = artifact_repository(client, client.get_run(version.run_id or ""))
                 if "config.yaml" in list_artifact_names(files):
-                    config = load_config(files.download_artifacts("config.yaml", str(folder)))
-                    card = add_training_record(card, config, {})
+                    saved = Path(files.download_artifacts("config.yaml", str(folder)))
+                    card = add_training_record(card, read_saved_config(saved), {})
         yield folder, card
 
 
@@ -243,7 +246,7 @@ def download_version(version: RegisteredVersion) -> Iterator[Path]:
     """Download a registered model version to a temporary folder, for the length of a context.
 
     Yields:
-        The folder, which holds the weights and the model card.
+        The folder, which holds the weights, the model card and any plugins' files.
 
     Raises:
         UserError: If srdbm did not register the version, or its files cannot be fetched.
@@ -259,6 +262,16 @@ def download_version(version: RegisteredVersion) -> Iterator[Path]:
                     f"The files of {version.uri} are missing from {run.info.artifact_uri}. Copy "
                     f"{FOLDER} along with the database, or `srdbm sync` the model's RUN."
                 )
-            for name in MODEL_FILES:
-                copy = files.download_artifacts(f"{MODEL_ARTEFACT}/data/model/{name}", folder)
-        yield Path(copy).parent
+            model = Path(folder, "model")
+            _download_files(files, MODEL_FILES, model)
+            _download_files(files, ModelCard.read(model).plugin_files, model)
+        yield model
+
+
+def _download_files(files: "ArtifactRepository", names: Iterable[str], model: Path) -> None:
+    """Download some of a registered model's files into a model folder, under the same names."""
+    for name in names:
+        with tempfile.TemporaryDirectory(dir=model.parent) as folder:
+            copy = files.download_artifacts(f"{MODEL_ARTEFACT}/data/model/{name}", folder)
+            (model / name).parent.mkdir(parents=True, exist_ok=True)
+            Path(copy).rename(model / name)

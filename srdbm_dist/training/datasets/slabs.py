@@ -48,6 +48,8 @@ class SlabDataset:
         largest = np.max([(*s.shape[:2], s.kept[-1] - s.kept[0] + 1) for s in self._scans], axis=0)
         crop, depth = config.train.crop, config.train.crop_depth
         size = np.minimum(largest, [crop or largest[0], crop or largest[1], depth])
+        if method.window:  # the network must see the shape that it will predict
+            size = np.array(method.window)
         self._lr_size = -(-size // self._factor)
         core = Geometry.of_lr(self._lr_size.tolist(), store.degradation)
         self._geometry = core.with_margin(self._margin)

@@ -28,13 +28,17 @@ def entries_with_prefix(prefix: str, state: Mapping[str, Tensor]) -> State:
     return {k.removeprefix(start): v for k, v in state.items() if k.startswith(start)}
 
 
-def prepare_network(network: nn.Module, config: TrainConfig, dtype: torch.dtype) -> MixedPrecision:
+def prepare_network(
+    network: nn.Module, config: TrainConfig, dtype: torch.dtype, *, is_users: bool = False
+) -> MixedPrecision:
     """Apply the speed and memory settings to a network, and wrap it for mixed-precision training.
 
     The network is changed in place: channels-last layout under DDP, and activation checkpointing
-    and compilation if the settings ask for them.
+    and compilation if the settings ask for them. A user's network (`is_users`) keeps its layout,
+    because calls such as `view` depend on it.
     """
-    if config.engine == "ddp":  # ZeRO flattens parameters in the default memory order
+    # ZeRO flattens parameters in the default memory order.
+    if config.engine == "ddp" and not is_users:
         convert_to_channels_last(network)
     if config.activation_checkpointing:
         checkpoint_blocks(network)

@@ -18,6 +18,7 @@ from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.models.card import WEIGHTS
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.base import GENERATOR, Method
+from srdbm_dist.models.methods.losses import build_extra_losses
 from srdbm_dist.models.runtime.performance import optimise_for_inference
 from srdbm_dist.models.runtime.precision import (
     MixedPrecision,
@@ -177,9 +178,24 @@ def build_training_networks(
     if config.train.first_stage:
         _load_frozen_first_stage(networks[GENERATOR], config.train.first_stage)
     return {
-        part: prepare_network(network.to(device), config.train, dtype)
+        part: prepare_network(
+            network.to(device), config.train, dtype, is_users=method.has_user_networks
+        )
         for part, network in networks.items()
     }
+
+
+def build_loss_networks(
+    method: Method, device: torch.device, dtype: torch.dtype
+) -> dict[str, nn.Module]:
+    """Build the frozen modules of a method's losses: pretrained networks and `method.losses`."""
+    networks: dict[str, nn.Module] = {}
+    for name, network in method.build_frozen().items():
+        frozen = network.to(device).eval().requires_grad_(False)
+        if type(network).__module__.startswith("srdbm_dist."):
+            frozen = optimise_for_inference(frozen, dtype)
+        networks[name] = MixedPrecision(frozen, dtype)
+    return networks | {name: loss.to(device) for name, loss in build_extra_losses(method).items()}
 
 
 def _load_frozen_first_stage(network: nn.Module, model: str) -> None:
@@ -236,10 +252,7 @@ def build_trainer(
     train, method = config.train, build_method(config)
     dtype = _choose_common_dtype(train.precision, ranks)
     networks = build_training_networks(method, config, ranks.device, dtype, parent)
-    pretrained: dict[str, nn.Module] = {
-        name: MixedPrecision(optimise_for_inference(network.to(ranks.device), dtype), dtype)
-        for name, network in method.build_frozen().items()
-    }
+    pretrained = build_loss_networks(method, ranks.device, dtype)
     with ExitStack() as stack:
         reader = ShardReader(store, stack.enter_context(stage_shards(store, train, ranks)))
         examples, all_networks = build_dataset(method, store, reader, config), pretrained | networks
