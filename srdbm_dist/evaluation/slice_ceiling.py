@@ -32,7 +32,7 @@ class OneSliceCeiling(Model):
         """The ceiling's fixed name, which identifies this model in place of a digest of weights."""
         return CEILING.name
 
-    def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
+    def _restore(self, lr: np.ndarray, geometry: Geometry | None) -> Restoration:
         """Return the ceiling for a scan. The truth already holds the scan's outliers."""
         return self._restore_ordinary(lr, self._geometry(lr, geometry))
 

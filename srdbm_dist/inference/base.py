@@ -6,15 +6,20 @@ NumPy arrays in RAS order, with the through-plane axis moved last.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Self
 
 import numpy as np
 
+from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import AcquisitionConfig, Kernel
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.models.card import ModelCard
+from srdbm_dist.utils.console import log
 
 
 @dataclass(frozen=True)
@@ -67,11 +72,14 @@ class Model(ABC):
             half-width of a 90% interval. None if the model has no calibrated uncertainty.
         card: The model card, which records how and on which scans the model was trained. None for
             an interpolation.
+        config: The settings that `load_model` was given. In a call with `spacing`, they choose the
+            slice plane and the output grid, as they do in `srdbm predict`.
     """
 
     degradation: Degradation
     interval_factor: float | None = None
     card: ModelCard | None = None
+    config: Config | None = field(default=None, repr=False, compare=False)
 
     @property
     def factor(self) -> tuple[int, ...]:
@@ -106,7 +114,56 @@ class Model(ABC):
         The value is hashed into the provenance stamp of each result.
         """
 
-    def restore(self, lr: np.ndarray, geometry: Geometry | None = None) -> Restoration:
+    def require_intervals(self) -> None:
+        """Check that the model gives calibrated intervals with its present sampling settings.
+
+        Raises:
+            UserError: If it gives none.
+        """
+        if self.interval_factor is None:
+            raise UserError(
+                "This model has no calibrated uncertainty. That needs a model trained with "
+                "method.uncertainty and validation subjects, and run with the sample settings that "
+                "it was calibrated for. A two-stage bridge is calibrated at one step and at ten."
+            )
+
+    def with_steps(self, steps: int | None) -> Self:
+        """Return the model with another number of sampling steps, without loading it again.
+
+        Args:
+            steps: The number of steps, or None to keep it. A model that does not sample in steps
+                logs a warning for any number but 1.
+
+        Returns:
+            A model that shares this one's network. It gives intervals only if it was calibrated
+            for that number of steps.
+
+        Raises:
+            UserError: If `steps` is not a whole number from 1 to the model's `method.timesteps`.
+        """
+        if steps is None:
+            return self
+        if isinstance(steps, bool) or not isinstance(steps, Integral) or steps < 1:
+            raise UserError(f"steps={steps!r} is not a whole number above 0. Give one.")
+        if self.card and get_method_spec(self.card).reads("sample.steps"):
+            return self._with_steps(int(steps))
+        if steps != 1:
+            log.warning("steps=%d does nothing: this model does not sample. Leave it out.", steps)
+        return self
+
+    def _with_steps(self, steps: int) -> Self:
+        """Return a copy that samples in some number of steps. A model that samples defines this."""
+        raise NotImplementedError
+
+    def restore(
+        self,
+        lr: np.ndarray,
+        geometry: Geometry | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        thickness: float | None = None,
+        steps: int | None = None,
+    ) -> Restoration:
         """Super-resolve a low-resolution volume, with per-voxel uncertainty if the model has any.
 
         Extreme values, such as hot voxels and padding, bypass the model and stay in their own
@@ -116,17 +173,34 @@ class Model(ABC):
             lr: The LR volume, of shape (x, y, slices), in RAS order with the through-plane axis
                 moved last. Intensities are in the scanner's units and need no normalising.
             geometry: How the LR grid lies on the wanted HR grid. By default, the volume is enlarged
-                by `factor`.
+                by `factor`, unless `spacing` is given.
+            spacing: The voxel size of `lr` along each of its axes, in mm. `lr` is then in plain
+                RAS order, and any axis may cross the slices. The result is the one that
+                `srdbm predict` gives for such a scan, on the grid that it chooses.
+            thickness: The thickness of the slices in mm, for an any-spacing model. It needs
+                `spacing`, and by default is the distance between the slices.
+            steps: The number of sampling steps of a diffusion model, for this call.
 
         Returns:
             The HR volume and its intervals, in the axis order and intensity units of `lr`.
 
         Raises:
-            UserError: If `geometry` is for a volume of a different shape, or asks for an
-                enlargement that the model cannot give.
+            UserError: If an argument is invalid, or `geometry` is for a volume of a different
+                shape or asks for an enlargement that the model cannot give.
             OutOfMemory: If not even the smallest tile or batch fits in memory.
             NotFinite: If the network's output holds NaN or infinity.
         """
+        _check_arguments(lr, geometry, spacing, thickness)
+        model = self.with_steps(steps)
+        if spacing is not None:
+            # Imported here, because choosing the grids depends on this class.
+            from srdbm_dist.inference.array_prediction import restore_array
+
+            return restore_array(model, lr, spacing, thickness)
+        return model._restore(lr, geometry)
+
+    def _restore(self, lr: np.ndarray, geometry: Geometry | None) -> Restoration:
+        """Super-resolve a volume on a geometry, keeping its outliers away from the model."""
         geometry, parts = self._geometry(lr, geometry), SeparatedOutliers.of(lr)
         restored = self._restore_ordinary(parts.ordinary, geometry)
         return (
@@ -152,7 +226,14 @@ class Model(ABC):
         return 1
 
     def upsample(
-        self, lr: np.ndarray, slices: Sequence[int] | None = None, geometry: Geometry | None = None
+        self,
+        lr: np.ndarray,
+        slices: Sequence[int] | None = None,
+        geometry: Geometry | None = None,
+        *,
+        spacing: Sequence[float] | None = None,
+        thickness: float | None = None,
+        steps: int | None = None,
     ) -> np.ndarray:
         """Super-resolve a low-resolution volume, and return the voxels of all or some slices.
 
@@ -161,18 +242,35 @@ class Model(ABC):
                 moved last. Intensities are in the scanner's units and need no normalising.
             slices: Indices of the HR slices to return, along the last axis. By default, all.
             geometry: How the LR grid lies on the wanted HR grid. By default, the volume is enlarged
-                by `factor`.
+                by `factor`, unless `spacing` is given.
+            spacing: The voxel size of `lr` along each of its axes, in mm. `lr` is then in plain
+                RAS order, and any axis may cross the slices. The result is the one that
+                `srdbm predict` gives for such a scan, on the grid that it chooses.
+            thickness: The thickness of the slices in mm, for an any-spacing model. It needs
+                `spacing`, and by default is the distance between the slices.
+            steps: The number of sampling steps of a diffusion model, for this call.
 
         Returns:
             The HR voxels, of shape (x, y, slices), in the intensity units of `lr`.
 
         Raises:
-            UserError: If `geometry` is for a volume of a different shape, or asks for an
-                enlargement that the model cannot give.
+            UserError: If an argument is invalid, or `geometry` is for a volume of a different
+                shape or asks for an enlargement that the model cannot give.
             OutOfMemory: If not even the smallest tile or batch fits in memory.
             NotFinite: If the network's output holds NaN or infinity.
         """
-        volume = self.restore(lr, geometry).voxels
+        _check_arguments(lr, geometry, spacing, thickness)
+        model = self.with_steps(steps)
+        if spacing is None:
+            return model._upsample(lr, slices, geometry)
+        volume = model.restore(lr, spacing=spacing, thickness=thickness).voxels
+        return volume if slices is None else volume[:, :, list(slices)]
+
+    def _upsample(
+        self, lr: np.ndarray, slices: Sequence[int] | None, geometry: Geometry | None
+    ) -> np.ndarray:
+        """Super-resolve a whole volume on a geometry, and return all or some of its slices."""
+        volume = self._restore(lr, geometry).voxels
         return volume if slices is None else volume[:, :, list(slices)]
 
     def _geometry(self, lr: np.ndarray, given: Geometry | None) -> Geometry:
@@ -189,3 +287,27 @@ class Model(ABC):
                 f"The geometry is for an LR volume of {given.lr_shape}, not {lr.shape}."
             )
         return given or Geometry.of_lr(lr.shape, self.degradation)
+
+
+def _check_arguments(
+    lr: np.ndarray,
+    geometry: Geometry | None,
+    spacing: Sequence[float] | None,
+    thickness: float | None,
+) -> None:
+    """Check that an array is a volume, and that the arguments that describe its grid agree.
+
+    Raises:
+        UserError: If they do not.
+    """
+    if not isinstance(lr, np.ndarray):
+        raise UserError(f"The input is a {type(lr).__name__}. Give a 3D NumPy array.")
+    if lr.ndim != 3 or not lr.size or lr.dtype.kind not in "fiub":
+        raise UserError(
+            f"The input is an array of {lr.dtype} with the shape {lr.shape}. Give a 3D array of "
+            "real numbers."
+        )
+    if spacing is not None and geometry is not None:
+        raise UserError("spacing and geometry both set the output's grid. Give one.")
+    if spacing is None and thickness is not None:
+        raise UserError("thickness needs the input's voxel size. Give spacing too.")

@@ -17,14 +17,15 @@ from srdbm_dist.imaging.geometry import (
     reorientation,
     shear_displacement,
 )
-from srdbm_dist.imaging.intensity import foreground
+from srdbm_dist.imaging.intensity import foreground, keep_non_negative
+from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.resampling import (
     field_of_view,
     masks_overlap,
     resample_with_fill,
     share_within,
 )
-from srdbm_dist.inference.base import Model
+from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.output_grid import (
     PredictionOptions,
     choose_model_geometry,
@@ -67,6 +68,19 @@ class GridPlan(NamedTuple):
         if self.is_resampled:
             return resample_with_fill(volume, self.output, order).voxels
         return volume.with_axis_code(self.output.axes).voxels
+
+    def place_result(self, restored: Restoration) -> Restoration:
+        """Put a model's result, and its intervals if it has any, on the output grid."""
+        image = keep_non_negative(self.to_output(restored.voxels, order=3), restored.voxels)
+        interval = None if restored.interval is None else self.to_output(restored.interval, 1)
+        return Restoration(image, interval)
+
+    def add_outliers(self, result: Restoration, parts: SeparatedOutliers) -> Restoration:
+        """Add a scan's outliers to its result on the output grid."""
+        if parts.excess is None:
+            return result
+        # They are resampled linearly, because a spline would ring.
+        return result.with_outliers(self.to_output(parts.enlarged_excess(self.geometry), 1))
 
 
 def plan_grids(
@@ -139,14 +153,15 @@ def _check_resolution(source: Path, scan: Volume, result: Volume, *, is_default:
     if coarser.min() * _SAME_SPACING > 1:
         log.warning(
             "%s has voxels of %s, and its result at %s is finer on no axis. Check the header's "
-            "voxel size and units, or ask for a finer grid, as with --spacing %.3g.",
+            "voxel size and units, or ask `srdbm predict` for a finer grid, as with "
+            "--spacing %.3g.",
             *(source, *sizes, min(scan.spacing.min(), scan.spacing.max() / 2)),
         )
     elif is_default and coarser.max() > _SAME_SPACING:
         report = log.warning if coarser.max() >= _MUCH_COARSER else log.info
         report(
             "%s has voxels of %s, so the default grid of %s discards in-plane resolution. To keep "
-            "it, add --spacing %s.",
+            "it, run `srdbm predict` with --spacing %s.",
             *(source, *sizes, ",".join(f"{mm:.4g}" for mm in np.minimum(spacing, scan.spacing))),
         )
 

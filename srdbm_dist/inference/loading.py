@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -117,7 +117,7 @@ def load_model(
     with locate_model(model) as (location, label):
         require_consent(location, label, trust_code=trust_code)
         warn(unused_prediction_key_warnings(location, config))
-        return open_model(location, config, trust_code=trust_code)
+        return replace(open_model(location, config, trust_code=trust_code), config=config)
 
 
 def unused_prediction_key_warnings(location: Path | str, config: Config) -> list[str]:

@@ -13,7 +13,6 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import Volume, describe_spacing
-from srdbm_dist.imaging.intensity import keep_non_negative
 from srdbm_dist.imaging.label_maps import resample_labels
 from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.resampling import field_of_view, masks_overlap
@@ -121,12 +120,8 @@ class Predictor:
         if isinstance(model, str | Path):
             label = label or (folder_label(Path(model)) if Path(model).is_dir() else str(model))
             model = load_model(model, config)
-        if has_intervals and model.interval_factor is None:
-            raise UserError(
-                "This model has no calibrated uncertainty. That needs a model trained with "
-                "method.uncertainty and validation subjects, and run with the sample settings that "
-                "it was calibrated for. A two-stage bridge is calibrated at one step and at ten."
-            )
+        if has_intervals:
+            model.require_intervals()
         if options.adapt and not model.acquisition:
             raise UserError("--adapt needs an any-spacing model, such as `builtin`.")
         warn(options.unused_option_warnings(model, config))
@@ -249,14 +244,11 @@ class Predictor:
         parts, grids, targets = plan.volumes[number], plan.grids, plan.targets
         restored = self._restore(parts.ordinary, grids.geometry)
         error, warnings = self._check_result(plan, restored.voxels, parts.ordinary)
-        image = keep_non_negative(grids.to_output(restored.voxels, order=3), restored.voxels)
-        interval = restored.interval if targets.interval else None
-        result = Restoration(image, None if interval is None else grids.to_output(interval, 1))
+        result = grids.place_result(restored if targets.interval else Restoration(restored.voxels))
         picture = None
         if number == 0 and targets.picture:  # without the outliers, which would set its scale
-            picture = render_three_planes(plan.lr, Volume(image, grids.result.affine))
-        if parts.excess is not None:  # resampled linearly, because a spline would ring
-            result = result.with_outliers(grids.to_output(parts.enlarged_excess(grids.geometry), 1))
+            picture = render_three_planes(plan.lr, Volume(result.voxels, grids.result.affine))
+        result = grids.add_outliers(result, parts)
         name = f"{plan.source}, volume {number}," if plan.scan.later_volumes else plan.source
         return _PredictedVolume(
             result, error, [f"{name} {warning}" for warning in warnings], picture

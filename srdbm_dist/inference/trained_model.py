@@ -19,6 +19,7 @@ from safetensors.torch import load_file
 from scipy import ndimage
 from torch import nn
 
+from srdbm_dist.config.schema import effective_sampling
 from srdbm_dist.config.sections import SampleConfig
 from srdbm_dist.errors import NotFinite, OutOfMemory, UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
@@ -202,12 +203,18 @@ class TrainedModel(Model):
         )
         return len(needed) / len(total)
 
-    def upsample(
-        self, lr: np.ndarray, slices: Sequence[int] | None = None, geometry: Geometry | None = None
+    def _with_steps(self, steps: int) -> Self:
+        """Return a copy that samples in some number of steps, with the intervals for that many."""
+        assert self.card is not None
+        sample = effective_sampling(self.card, self.sample.model_copy(update={"steps": steps}))
+        return replace(self, sample=sample, interval_factor=self.card.interval_factor_for(sample))
+
+    def _upsample(
+        self, lr: np.ndarray, slices: Sequence[int] | None, geometry: Geometry | None
     ) -> np.ndarray:
         """Super-resolve a volume, computing only the requested slices if the model allows that."""
         if slices is None or self.needs_volume:
-            return super().upsample(lr, slices, geometry)
+            return super()._upsample(lr, slices, geometry)
         geometry, parts = self._geometry(lr, geometry), SeparatedOutliers.of(lr)
         window, box = self.window(parts.ordinary), self._crop_box(parts.ordinary, geometry)
         inputs = self._prepare_input(box.crop(parts.ordinary), window, box.geometry)
