@@ -8,9 +8,11 @@ TORCH_INDEX ?= https://download.pytorch.org/whl/$(TORCH)
 PIP_FLAGS ?=
 # The environment that `make test-lowest` creates.
 LOWEST ?= .venv-lowest
+# Where MLflow keeps the environments that `make test-serving` has it build.
+SERVING ?= .venv/serving
 
 .PHONY: setup torch demo test-fast test test-slow test-slurm-24.11 test-all
-.PHONY: test-lowest lint docs screenshots bench constraints
+.PHONY: test-lowest test-serving lint docs screenshots bench constraints
 
 setup: $(if $(TORCH),torch) .venv/.installed
 
@@ -51,6 +53,12 @@ test-lowest:
 	$(LOWEST)/bin/srdbm train 2>&1 | grep 'Missing argument'
 	rm -rf $(LOWEST)/work && mkdir $(LOWEST)/work
 	cd $(LOWEST)/work && ../bin/srdbm demo --out demo && ../bin/srdbm sync demo
+
+# Serves registered models with MLflow's default settings, which need pyenv. MLflow builds an
+# environment from each model's logged requirements, and reuses it until they change.
+test-serving: export SRDBM_TEST_SERVING := $(abspath $(SERVING))
+test-serving: setup
+	$(BIN)/pytest tests/tracking/test_serving.py -k served $(ARGS)
 
 bench: setup
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[bench]'

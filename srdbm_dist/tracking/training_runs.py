@@ -5,19 +5,13 @@ Every update sends only what MLflow lacks, so an update can be repeated safely.
 
 import json
 import tempfile
-import warnings
 from collections.abc import Iterator
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from mlflow import pyfunc
 from mlflow.entities import Metric, Param, RunTag
 from mlflow.entities import Run as MlflowRun
 from mlflow.exceptions import MlflowException
-from mlflow.models import ModelSignature
-from mlflow.types import Schema, TensorSpec
 
 from srdbm_dist.config.resume_keys import RUN_SECTIONS, settings_that_affect_results
 from srdbm_dist.models.card import ModelCard
@@ -31,7 +25,7 @@ from srdbm_dist.tracking.client import (
     find_run,
 )
 from srdbm_dist.tracking.lineage import link_evaluations, log_training_data, origin_tags
-from srdbm_dist.tracking.model_files import copy_model
+from srdbm_dist.tracking.pyfunc_packaging import save_pyfunc
 from srdbm_dist.tracking.results import attach_evaluations, update_tags
 from srdbm_dist.tracking.run_folder import MARKER, RunFolder
 from srdbm_dist.tracking.sweeps import nest_run
@@ -40,11 +34,6 @@ from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import folder_label
 
 _METRICS_PER_CALL = 1000
-_LOADER = "srdbm_dist.inference.pyfunc"
-_REQUIREMENTS = ("mlflow", "torch", "numpy", "scipy", "nibabel", "pydantic", "safetensors")
-
-# Models are saved without an input example, because the example would be a patient's scan.
-warnings.filterwarnings("ignore", ".*An input example was not provided")
 
 
 class RunUploader:
@@ -159,10 +148,8 @@ class RunUploader:
         is_tagged = WEIGHTS_TAG in self._remote.data.tags
         if not (is_tagged and MODEL_ARTEFACT in list_artifact_names(files)):
             with tempfile.TemporaryDirectory() as folder:
-                model, upload = Path(folder, "model"), Path(folder, "upload")
-                copy_model(self._run.model, model)
-                _save_pyfunc(model, upload / MODEL_ARTEFACT)
-                files.log_artifacts(str(upload))
+                save_pyfunc(self._run.model, Path(folder, MODEL_ARTEFACT))
+                files.log_artifacts(folder)
             for record in ("config.yaml", MARKER):
                 files.log_artifact(str(self._run.path / record))
             self._client.set_tag(self._id, WEIGHTS_TAG, card.weights_sha256)
@@ -206,16 +193,3 @@ class RunUploader:
             name, source, self._id, tags, description=description
         )
         return str(created.version)
-
-
-def _save_pyfunc(model: Path, target: Path) -> None:
-    """Save a model folder at `target` in MLflow's pyfunc format, with pinned requirements."""
-    volume = Schema([TensorSpec(np.dtype(np.float32), (-1, -1, -1))])
-    pyfunc.save_model(
-        str(target),
-        loader_module=_LOADER,
-        data_path=str(model),
-        signature=ModelSignature(volume, volume),
-        # srdbm itself is left out: pip would look for that name on the public index.
-        pip_requirements=[f"{name}=={version(name).partition('+')[0]}" for name in _REQUIREMENTS],
-    )
