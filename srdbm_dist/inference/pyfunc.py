@@ -17,7 +17,8 @@ class _Pyfunc:
     """A wrapper that gives a trained model the `predict` method that MLflow calls."""
 
     def __init__(self, folder: Path) -> None:
-        self._model = load_model(folder)
+        # MLflow's loader runs whatever code a model names, so its caller already trusts the model.
+        self._model = load_model(folder, trust_code=True)
 
     def predict(
         self, model_input: np.ndarray, params: dict[str, Any] | None = None

@@ -15,7 +15,7 @@ from mlflow.types import ParamSchema, ParamSpec, Schema, TensorSpec
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from srdbm_dist.models.card import BUILTIN
+from srdbm_dist.models.card import BUILTIN, ModelCard
 from srdbm_dist.tracking import pyfunc_loader
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.version import PACKAGE, SNAPSHOT_VERSION, code_version, package_files
@@ -39,7 +39,10 @@ def save_pyfunc(model: Path, target: Path) -> None:
         model: The model's folder, of which only the model's own files are copied.
         target: The folder to create.
     """
-    requirements, constraints = serving_requirements({})
+    card = ModelCard.read(model)
+    # A plugin that gave only a loss or a metric is never imported to predict.
+    plugin_versions = card.plugins.requirements if card.plugins and card.needs_plugin_code else {}
+    requirements, constraints = serving_requirements(plugin_versions)
     with tempfile.TemporaryDirectory() as temporary:
         folder = Path(temporary)
         data, loader = folder / "model", folder / f"{_LOADER_MODULE}.py"

@@ -30,6 +30,10 @@ from srdbm_dist.tracking.pyfunc_packaging import save_pyfunc, serving_requiremen
 from tests.support import ANY, phantom, save, wait_until
 
 LR = phantom(0, (6, 9, 8))
+SHORT_TRAINING = (
+    *("train.steps=4", "train.warmup_steps=1", "train.global_batch=2", "train.workers=0"),
+    *("train.crop=16", "train.crop_depth=16", "train.precision=fp32", "data.trim_slices=2"),
+)
 # Read on import, because the tests later run with pip's index switched off.
 PIP_SETTINGS = {name: value for name, value in os.environ.items() if name.startswith("PIP_")}
 
@@ -156,3 +160,20 @@ def test_a_served_any_spacing_model_gives_the_result_of_predict(cli, client, sto
         np.testing.assert_allclose(answer[name], nib.load(path).get_fdata(), atol=0.01)
     np.testing.assert_allclose(plain, load_model("models:/any/1").upsample(LR), atol=0.01)
     assert "thickness 20" in refusal["message"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif("SRDBM_TEST_SERVING" not in os.environ, reason="needs `make test-serving`")
+def test_the_served_monai_example_gives_the_result_of_predict(cli, client, store):
+    shutil.copy(Path(__file__).parents[2] / "examples/monai_network.py", "mine.py")
+    settings = ("plugins=[mine.py]", "network.name=segresnet", *SHORT_TRAINING)
+    cli("train", store, "--out", "run", "--register", "mine", "-c", "custom", *settings)
+    shutil.rmtree("run")
+    Path("mine.py").unlink()
+    scan = save(Path("lr.nii"), LR, np.diag([4.0, 4, 4, 1]))
+    cli("predict", "models:/mine/1", scan, "--out", "hr.nii", "--trust-code")
+    with serve("models:/mine/1", client) as post:
+        answer = post(LR, spacing=[4, 4, 4])["predictions"]
+    expected = nib.load("hr.nii").get_fdata()
+    assert np.abs(expected - load_model("tricubic").upsample(LR)).max() > 1
+    np.testing.assert_allclose(answer, expected, atol=0.01)
