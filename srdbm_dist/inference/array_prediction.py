@@ -9,10 +9,11 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.imaging.outliers import SeparatedOutliers
-from srdbm_dist.inference import domain_warnings
+from srdbm_dist.inference import domain_warnings, input_warnings
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.grid_plan import plan_grids
 from srdbm_dist.inference.output_grid import PredictionOptions
+from srdbm_dist.inference.result_check import check_result
 from srdbm_dist.io.reader import PLAUSIBLE_SPACING_MM
 from srdbm_dist.io.scan import Scan
 from srdbm_dist.utils.console import warn
@@ -48,11 +49,13 @@ def restore_array(
     parts = SeparatedOutliers.of(volume.voxels)
     lr = Volume(parts.ordinary, volume.affine)
     grids = plan_grids(_SOURCE, scan, lr, plane, model, config, options)
-    if model.card:
-        unlike = domain_warnings.scan_warnings(lr, grids.geometry, model.card.domain)
-        warn(f"{_SOURCE} {warning}" for warning in unlike)
-    result = grids.place_result(model.restore(lr.voxels, grids.geometry))
-    return grids.add_outliers(result, parts)
+    warnings = input_warnings.outlier_warnings(parts, lr, scan.volume)
+    restored = model.restore(lr.voxels, grids.geometry)
+    if card := model.card:
+        warnings += domain_warnings.scan_warnings(lr, grids.geometry, card.domain)
+        warnings += check_result(restored.voxels, lr, scan.volume, grids.geometry, card)[1]
+    warn(f"{_SOURCE} {warning}" for warning in warnings)
+    return grids.add_outliers(grids.place_result(restored), parts)
 
 
 def _checked_voxels(voxels: np.ndarray) -> np.ndarray:

@@ -301,7 +301,7 @@ def _check_arguments(
         UserError: If they do not.
     """
     if not isinstance(lr, np.ndarray):
-        raise UserError(f"The input is a {type(lr).__name__}. Give a 3D NumPy array.")
+        raise UserError(f"The input has the type {type(lr).__name__}. Give a 3D NumPy array.")
     if lr.ndim != 3 or not lr.size or lr.dtype.kind not in "fiub":
         raise UserError(
             f"The input is an array of {lr.dtype} with the shape {lr.shape}. Give a 3D array of "

@@ -18,16 +18,12 @@ from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.resampling import field_of_view, masks_overlap
 from srdbm_dist.inference import domain_warnings, input_warnings
 from srdbm_dist.inference.base import Model, Restoration
-from srdbm_dist.inference.consistency import (
-    consistency_residual,
-    foreground_rms,
-    largest_local_error,
-)
 from srdbm_dist.inference.grid_plan import GridPlan, plan_grids
 from srdbm_dist.inference.loading import load_model
 from srdbm_dist.inference.output_grid import PredictionOptions
 from srdbm_dist.inference.output_paths import OutputPaths
 from srdbm_dist.inference.provenance import ProvenanceStamp, read_stamps, refuse_foreign_outputs
+from srdbm_dist.inference.result_check import check_result
 from srdbm_dist.io.reader import read_label_map
 from srdbm_dist.io.scan import Scan, ScanError, check_size
 from srdbm_dist.io.writers import ResultOrigin, write_nifti
@@ -243,7 +239,10 @@ class Predictor:
         """Predict one volume of a scan on the output grid. The first also gives the picture."""
         parts, grids, targets = plan.volumes[number], plan.grids, plan.targets
         restored = self._restore(parts.ordinary, grids.geometry)
-        error, warnings = self._check_result(plan, restored.voxels, parts.ordinary)
+        lr = Volume(parts.ordinary, plan.lr.affine)
+        error, warnings = check_result(
+            restored.voxels, lr, plan.scan.volume, grids.geometry, self.model.card
+        )
         result = grids.place_result(restored if targets.interval else Restoration(restored.voxels))
         picture = None
         if number == 0 and targets.picture:  # without the outliers, which would set its scale
@@ -253,29 +252,6 @@ class Predictor:
         return _PredictedVolume(
             result, error, [f"{name} {warning}" for warning in warnings], picture
         )
-
-    def _check_result(
-        self, plan: PredictionPlan, hr: np.ndarray, lr: np.ndarray
-    ) -> tuple[float, list[str]]:
-        """Return a result's consistency error, and warnings if the result contradicts its input.
-
-        Only a trained model gets warnings, for the whole volume and for its worst place.
-        """
-        residual = consistency_residual(hr, lr, plan.grids.geometry)
-        error = foreground_rms(residual, lr)
-        if not (card := self.model.card):
-            return error, []
-        warnings = domain_warnings.result_warnings(error, lr, card.domain)
-        if card.method.clip:  # such a model is not meant to return the brightest values
-            residual[lr > hr.max()] = 0
-        local = largest_local_error(residual, plan.grids.geometry)
-        if local.error > domain_warnings.MAX_LOCAL_ERROR:
-            position = input_warnings.describe_position(local.voxel, plan.lr, plan.scan.volume)
-            warnings.append(
-                f"disagrees with its result by {local.error:.0%} of the intensity window around "
-                f"{position}. The result may have a false structure there, so compare the two."
-            )
-        return error, warnings
 
     def _describe_model(self) -> dict[str, str]:
         """Return the model's name and method, for the formats that record how a result was made."""

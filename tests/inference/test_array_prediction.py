@@ -6,6 +6,7 @@ import pytest
 
 from srdbm_dist import load_config, load_model, predict_scan
 from srdbm_dist.errors import UserError
+from srdbm_dist.inference import domain_warnings
 from tests.support import phantom, save
 
 LR = phantom(0, (9, 8, 6))
@@ -78,3 +79,19 @@ def test_arguments_without_effect_get_a_warning(caplog):
 def test_bad_values_are_named(lr, arguments, named):
     with pytest.raises(UserError, match=named):
         load_model("tricubic").upsample(lr, **arguments)
+
+
+def test_an_array_gets_the_warnings_of_its_file(trained, tmp_path, caplog, monkeypatch):
+    def warnings_about(subject):
+        found = [text.partition(f"{subject} ")[2] for text in caplog.messages]
+        caplog.clear()
+        return {text for text in found if text}
+
+    monkeypatch.setattr(domain_warnings, "MAX_LOCAL_ERROR", 0)
+    lr = LR.copy()
+    lr[4, 4, 3] = 1e6
+    predict_scan(trained, save(tmp_path / "lr.nii", lr, np.diag([9.0, 9, 9, 1])), "hr.nii")
+    expected = warnings_about("lr.nii")
+    load_model(trained).upsample(lr, spacing=(9, 9, 9))
+    assert warnings_about("The array") == expected
+    assert any("disagrees" in text for text in expected)
