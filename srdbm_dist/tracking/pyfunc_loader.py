@@ -24,7 +24,7 @@ _PACKAGE = "srdbm_dist"
 
 
 class _ServedModel:
-    """A wrapper that reports mistakes in a request as MLflow's own errors.
+    """A wrapper that reports srdbm's errors as MLflow's own errors.
 
     MLflow's server answers any other exception with a general message and a traceback.
     """
@@ -34,10 +34,13 @@ class _ServedModel:
 
     def predict(self, model_input: Any, params: dict[str, Any] | None = None) -> Any:
         """Super-resolve a volume with the wrapped model."""
+        errors = import_module(f"{_PACKAGE}.errors")
         try:
             return self._model.predict(model_input, params)
-        except import_module(f"{_PACKAGE}.errors").UserError as error:
+        except errors.UserError as error:
             raise MlflowException.invalid_parameter_value(str(error)) from None
+        except errors.SrdbmError as error:
+            raise MlflowException(str(error)) from None
 
 
 def _has_recent_srdbm() -> bool:

@@ -58,6 +58,8 @@ def save_pyfunc(model: Path, target: Path) -> None:
             code_paths=[str(loader), str(archive)],
             signature=_signature(),
             pip_requirements=[*requirements, f"-c {pins}"],
+            # MLflow would otherwise log any uv project in the working folder as the environment.
+            uv_project_path=folder,
         )
 
 

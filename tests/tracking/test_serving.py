@@ -1,7 +1,8 @@
 """Registered models in MLflow's loader and server, with and without srdbm installed.
 
 By default the server's environment is linked together from the installed packages that a model's
-requirements name. Under `make test-serving`, MLflow builds the environment itself.
+requirements name. Under `make test-serving`, MLflow builds the environment itself, and the
+plugin is the MONAI example.
 """
 
 import os
@@ -24,8 +25,10 @@ from mlflow import pyfunc
 from mlflow.exceptions import MlflowException
 from packaging.requirements import Requirement
 
-from srdbm_dist import load_config, load_model
+from srdbm_dist import load_config, load_model, predict_scan
+from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.rendezvous import reserved_port
+from srdbm_dist.models.card import BUILTIN_FOLDER
 from srdbm_dist.tracking.pyfunc_packaging import save_pyfunc, serving_requirements
 from tests.support import ANY, phantom, save, wait_until
 
@@ -34,8 +37,28 @@ SHORT_TRAINING = (
     *("train.steps=4", "train.warmup_steps=1", "train.global_batch=2", "train.workers=0"),
     *("train.crop=16", "train.crop_depth=16", "train.precision=fp32", "data.trim_slices=2"),
 )
+# It imports a package that srdbm does not need, and the whole API for plugins.
+PLUGIN = """
+import iniconfig
+from torch import nn
+
+from srdbm_dist.plugins import register_network
+
+@register_network("segresnet")
+def build(in_channels, out_channels):
+    return nn.Conv3d(in_channels, out_channels, 3, padding=1)
+"""
 # Read on import, because the tests later run with pip's index switched off.
 PIP_SETTINGS = {name: value for name, value in os.environ.items() if name.startswith("PIP_")}
+
+
+def register_plugin_model(cli, store, source):
+    """Train a plugin's network `segresnet`, and leave only the registered model `mine`."""
+    Path("mine.py").write_text(source)
+    settings = ("plugins=[mine.py]", "network.name=segresnet", *SHORT_TRAINING)
+    cli("train", store, "--out", "run", "--register", "mine", "-c", "custom", *settings)
+    shutil.rmtree("run")
+    Path("mine.py").unlink()
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +78,7 @@ def loaded(saved, monkeypatch):
 def test_the_pyfunc_takes_any_float_and_a_number_of_steps(loaded, trained):
     lr = LR[:4, :4, 3:5].round()  # whole numbers, which float16 holds exactly
     expected = load_model(trained, load_config(None, ["sample.steps=3"])).upsample(lr)
-    for dtype in (np.float16, np.float64):
+    for dtype in (np.float16, np.float64, ">f4"):
         np.testing.assert_array_equal(loaded.predict(lr.astype(dtype), {"steps": 3}), expected)
     for volume, params, named in (
         (lr, {"interval": True}, "calibrated"),
@@ -63,6 +86,7 @@ def test_the_pyfunc_takes_any_float_and_a_number_of_steps(loaded, trained):
         (lr, {"steps": 0}, "steps"),
         (lr[0], {}, "3D"),
         (np.full((2, 2, 2), None), {}, "real numbers"),
+        (np.where(lr == lr.max(), np.nan, lr), {}, "not finite"),
     ):
         with pytest.raises(MlflowException, match=named):
             loaded.predict(volume, params)
@@ -77,6 +101,26 @@ def test_the_logged_code_does_not_replace_an_installed_srdbm(loaded, saved):
     names = ZipFile(saved / "code/srdbm.zip").namelist()
     assert "srdbm_dist/config/presets/fast.yaml" in names
     assert not [name for name in names if name.endswith((".safetensors", ".pyc"))]
+
+
+def test_a_uv_project_in_the_working_folder_is_not_logged():
+    for name in ("uv.lock", "pyproject.toml"):
+        Path(name).touch()
+    save_pyfunc(BUILTIN_FOLDER, Path("saved"))
+    assert not Path("saved/uv.lock").exists()
+
+
+def test_only_mlflows_loader_runs_a_registered_plugin_unasked(cli, client, store, monkeypatch):
+    register_plugin_model(cli, store, PLUGIN)
+    (logged,) = Path("mlartifacts").glob("*/artifacts/model")
+    assert f"iniconfig=={version('iniconfig')}" in (logged / "requirements.txt").read_text()
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    served = pyfunc.load_model("models:/mine/1").predict(LR)
+    shutil.rmtree(logged / "code")  # which srdbm neither downloads nor runs
+    with pytest.raises(UserError, match="trust_code"):
+        load_model("models:/mine/1")
+    expected = load_model("models:/mine/1", trust_code=True).upsample(LR)
+    np.testing.assert_array_equal(served, expected)
 
 
 def test_requirements_are_pinned_to_versions_that_an_index_has():
@@ -120,6 +164,8 @@ def serve(uri, client):
         (logged,) = Path("mlartifacts").glob("*/artifacts/model/requirements.txt")
         lines = [line for line in logged.read_text().splitlines() if not line.startswith("-c ")]
         link_environment(folder := Path("environment").absolute(), lines)
+        attempt = [folder / "bin/python", "-c", "import srdbm_dist"]
+        assert subprocess.run(attempt, env=variables, capture_output=True).returncode
         variables["PATH"] = f"{folder}/bin:{variables['PATH']}"
         command += ["--env-manager", "local"]
 
@@ -163,15 +209,12 @@ def test_a_served_any_spacing_model_gives_the_result_of_predict(cli, client, sto
 
 
 @pytest.mark.slow
-@pytest.mark.skipif("SRDBM_TEST_SERVING" not in os.environ, reason="needs `make test-serving`")
-def test_the_served_monai_example_gives_the_result_of_predict(cli, client, store):
-    shutil.copy(Path(__file__).parents[2] / "examples/monai_network.py", "mine.py")
-    settings = ("plugins=[mine.py]", "network.name=segresnet", *SHORT_TRAINING)
-    cli("train", store, "--out", "run", "--register", "mine", "-c", "custom", *settings)
-    shutil.rmtree("run")
-    Path("mine.py").unlink()
+def test_a_served_plugin_model_gives_the_result_of_predict(cli, client, store):
+    example = Path(__file__).parents[2] / "examples/monai_network.py"
+    is_built = "SRDBM_TEST_SERVING" in os.environ
+    register_plugin_model(cli, store, example.read_text() if is_built else PLUGIN)
     scan = save(Path("lr.nii"), LR, np.diag([4.0, 4, 4, 1]))
-    cli("predict", "models:/mine/1", scan, "--out", "hr.nii", "--trust-code")
+    predict_scan(load_model("models:/mine/1", trust_code=True), scan, "hr.nii")
     with serve("models:/mine/1", client) as post:
         answer = post(LR, spacing=[4, 4, 4])["predictions"]
     expected = nib.load("hr.nii").get_fdata()
