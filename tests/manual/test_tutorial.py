@@ -31,6 +31,7 @@ def serve_and_predict():
         next(text for text in blocks("how-to/registry.md", language) if "5001" in text)
         for language in ("sh", "python")
     )
+    start = f"{start.rstrip()} --env-manager local"  # `make test-serving` builds an environment
     server = psutil.Popen(["bash", "-euc", start.replace("5001", str(port))])
 
     def is_listening():
