@@ -1,17 +1,20 @@
 """The table of image-quality metrics: each metric's name, direction, format and computation.
 
-Evaluations and comparisons follow this table, so adding a metric takes one entry:
-
-    Metric(name="mae", label="MAE", higher_is_better=False, make_scorer=slice_by_slice(mae))
+The built-in metrics are registered as a plugin's are. This table adds how each is displayed.
+Evaluations and comparisons follow the table, and `plugin_metrics` builds the same kind of entry for
+a plugin's metric.
 
 The command line imports this module as it starts, so NumPy, SciPy and torch are imported only
 when a metric is computed.
 """
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
+from srdbm_dist.config.plugins.registry import BUILT_IN
 from srdbm_dist.errors import UserError
 
 if TYPE_CHECKING:
@@ -99,25 +102,50 @@ def slice_by_slice(
     return lambda device: score
 
 
-def _psnr(truth: "np.ndarray", result: "np.ndarray") -> float:
+def scorer_of(function: Callable[..., Any]) -> SliceScorer:
+    """Return a scorer that calls a registered metric with each result and the true slice.
+
+    A metric that has a parameter named `mask` is also given the slice's foreground.
+    """
+    takes_mask = "mask" in inspect.signature(function).parameters
+
+    def score(
+        truth: "np.ndarray", results: Sequence["np.ndarray"], mask: "np.ndarray"
+    ) -> Sequence[float | None]:
+        options = {"mask": mask} if takes_mask else {}
+        return [function(result, truth, **options) for result in results]
+
+    return score
+
+
+@BUILT_IN.register_metric("psnr", higher_is_better=True, label="PSNR (dB)")
+def _psnr(prediction: "np.ndarray", target: "np.ndarray") -> float:
     """Compute one slice's peak signal-to-noise ratio, importing NumPy only when called."""
     from srdbm_dist.metrics.image_quality import psnr
 
-    return psnr(truth, result)
+    return psnr(target, prediction)
 
 
-def _ssim(truth: "np.ndarray", result: "np.ndarray") -> float | None:
+@BUILT_IN.register_metric("ssim", higher_is_better=True, label="SSIM")
+def _ssim(prediction: "np.ndarray", target: "np.ndarray") -> float | None:
     """Return the SSIM of two slices, or None if they are narrower than SSIM's window."""
     from srdbm_dist.metrics.image_quality import SSIM_WINDOW, ssim
 
-    return ssim(truth, result) if min(truth.shape) >= SSIM_WINDOW else None
+    return ssim(target, prediction) if min(target.shape) >= SSIM_WINDOW else None
 
 
-def _gmsd(truth: "np.ndarray", result: "np.ndarray") -> float:
+@BUILT_IN.register_metric("gmsd", higher_is_better=False, label="GMSD")
+def _gmsd(prediction: "np.ndarray", target: "np.ndarray") -> float:
     """Compute one slice's gradient magnitude similarity deviation, for which lower is better."""
     from srdbm_dist.metrics.image_quality import gmsd
 
-    return gmsd(truth, result)
+    return gmsd(target, prediction)
+
+
+@BUILT_IN.register_metric("lpips", higher_is_better=False, label="LPIPS")
+def _lpips(prediction: "np.ndarray", target: "np.ndarray") -> float | None:
+    """Compute one slice's LPIPS on the CPU. A job uses its own device, with the scorer below."""
+    return _cpu_lpips_scorer()(target, [prediction], target > 0)[0]
 
 
 def _make_lpips_scorer(device: "torch.device") -> SliceScorer:
@@ -128,59 +156,59 @@ def _make_lpips_scorer(device: "torch.device") -> SliceScorer:
     return lambda truth, results, mask: network.score_slices(truth, results)
 
 
-# The metrics by name, in the order of the columns of every table.
+@cache
+def _cpu_lpips_scorer() -> SliceScorer:
+    import torch
+
+    return _make_lpips_scorer(torch.device("cpu"))
+
+
+@BUILT_IN.register_metric("psnr_mask", higher_is_better=True, label="PSNR in mask (dB)")
+def _psnr_in_mask(
+    prediction: "np.ndarray", target: "np.ndarray", mask: "np.ndarray | None" = None
+) -> float | None:
+    """Return the PSNR of a slice's foreground, or None if the slice has no foreground."""
+    return _psnr(prediction[mask], target[mask]) if mask is not None and mask.any() else None
+
+
+def _built_in(
+    name: str, *, scale: int = 1, make_scorer: ScorerFactory | None = None, **display: Any
+) -> Metric:
+    """Return the table's entry for a registered built-in metric, given how it is displayed."""
+    registered = BUILT_IN.metrics[name]
+    return Metric(
+        name=name,
+        label=registered.label if scale == 1 else f"{registered.label} ×{scale}",
+        higher_is_better=registered.higher_is_better,
+        make_scorer=make_scorer or (lambda device: scorer_of(registered.function)),
+        scale=scale,
+        **display,
+    )
+
+
+# The built-in metrics by name, in the order of the columns of every table.
 METRICS = {
     metric.name: metric
     for metric in (
-        Metric(
-            name="psnr",
-            label="PSNR (dB)",
-            higher_is_better=True,
-            make_scorer=slice_by_slice(_psnr),
+        _built_in(
+            "psnr",
             digits=2,
             short_form="{:.2f} dB",
             is_in_paper=True,
             is_logged=True,
             in_orthogonal_planes=True,
         ),
-        Metric(
-            name="ssim",
-            label="SSIM",
-            higher_is_better=True,
-            make_scorer=slice_by_slice(_ssim),
-            is_in_paper=True,
-            is_logged=True,
-            in_orthogonal_planes=True,
-        ),
-        Metric(
-            name="gmsd",
-            label="GMSD ×100",
-            higher_is_better=False,
-            make_scorer=slice_by_slice(_gmsd),
-            scale=100,
-            digits=2,
-            short_form="GMSD {:.2%}",
-            is_in_paper=True,
-        ),
-        Metric(
-            name="lpips",
-            label="LPIPS ×100",
-            higher_is_better=False,
+        _built_in("ssim", is_in_paper=True, is_logged=True, in_orthogonal_planes=True),
+        _built_in("gmsd", scale=100, digits=2, short_form="GMSD {:.2%}", is_in_paper=True),
+        _built_in(
+            "lpips",
             make_scorer=_make_lpips_scorer,
             scale=100,
             digits=2,
             short_form="LPIPS {:.2%}",
             is_in_paper=True,
         ),
-        Metric(
-            name="psnr_mask",
-            label="PSNR in mask (dB)",
-            higher_is_better=True,
-            make_scorer=slice_by_slice(_psnr, in_mask=True),
-            digits=2,
-            short_form="{:.2f} dB in the mask",
-            is_compared=False,
-        ),
+        _built_in("psnr_mask", digits=2, short_form="{:.2f} dB in the mask", is_compared=False),
     )
 }
 METRIC_NAMES = METRICS.keys()  # a view, so it includes a metric that is added after import
@@ -200,11 +228,14 @@ def get_metric(metric: str) -> Metric:
     return METRICS[metric]
 
 
-def format_logged_scores(scores: Mapping[str, float | None]) -> str:
+def format_logged_scores(
+    scores: Mapping[str, float | None], metrics: Mapping[str, Metric] = METRICS
+) -> str:
     """Return the scores that a log line shows, such as "31.20 dB, SSIM 0.9100".
 
     Args:
         scores: Unscaled scores by metric name. Only metrics with `is_logged` are shown.
+        metrics: The metrics by name, if some are from plugins.
     """
-    logged = (name for name in scores if METRICS[name].is_logged)
-    return ", ".join(METRICS[name].format_short(scores[name]) for name in logged)
+    logged = (name for name in scores if metrics[name].is_logged)
+    return ", ".join(metrics[name].format_short(scores[name]) for name in logged)
