@@ -296,14 +296,16 @@ def evaluate(
     preset: options.Preset = None,
     on: options.On = "local",
     jobs: options.Jobs = None,
+    trust_code: options.TrustCode = False,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
 ) -> None:
     """Score a model on the test subjects of a prepared data set.
 
     This measures PSNR, SSIM, GMSD and LPIPS for the model, and for interpolation as a baseline. Add
-    eval.split=val to score the validation subjects instead. The --out folder gets the scores per
-    slice and per patient as CSV files, summary.json and report.html.
+    eval.split=val to score the validation subjects instead, and eval.extra_metrics=[NAME] to score
+    a plugin's metric too. The --out folder gets the scores per slice and per patient as CSV files,
+    summary.json and report.html.
     """
     config = options.load_command_config(preset, overrides, "evaluate")
     placement = Placement.parse(on)
@@ -312,7 +314,9 @@ def evaluate(
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
-    with plan_evaluation(model, store, out, config, placement, jobs) as stage:
+    with plan_evaluation(
+        model, store, out, config, placement, jobs, trust_code=trust_code
+    ) as stage:
         if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage], config)):
             print(f"Report: {out / 'report.html'}")
 

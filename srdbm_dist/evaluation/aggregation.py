@@ -4,7 +4,8 @@ Each scoring job leaves one file, a "part", per scan in the evaluation's parts/ 
 """
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 
 from srdbm_dist.config.loading import format_override
 from srdbm_dist.config.method_specs import INTERPOLATIONS, get_method_spec
@@ -25,7 +26,9 @@ from srdbm_dist.evaluation.report import write_evaluation_report
 from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
 from srdbm_dist.inference.domain_warnings import geometry_warnings
 from srdbm_dist.metrics.definitions import METRICS, format_logged_scores
+from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS, metrics_of_summary
 from srdbm_dist.models.card import SamplingSettings, read_method_spec
+from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import (
@@ -61,7 +64,8 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
     out, store, settings = request.out, request.open_store(), request.settings()
     tables, devices = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
-    metrics, volume_columns = _metrics_in(rows), _volume_table_columns(tables)
+    extra = {name: metric.record() for name, metric in request.extra_metrics().items()}
+    metrics, volume_columns = [*_metrics_in(rows), *extra], _volume_table_columns(tables)
     slices = group_rows(rows, "method")
     patients = {method: patient_means(scores, metrics) for method, scores in slices.items()}
     summaries = {method: summarise_patients(means, metrics) for method, means in patients.items()}
@@ -73,6 +77,7 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
             f"This evaluation leaves out {', '.join(left_out)}, which some scans were scored "
             "without. Evaluate into a new --out to get every metric."
         )
+    warnings += _undefined_score_warnings(patients[MODEL], extra)
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
@@ -93,6 +98,7 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         "subjects": len(patients[MODEL]),
         "slices": len(slices[MODEL]),
         "metrics": summaries[MODEL],
+        **({EXTRA_METRICS: extra} if extra else {}),
         "baselines": {name: scores for name, scores in summaries.items() if name != MODEL},
         **{name: cohort_means(tables[name], *columns) for name, columns in volume_columns.items()},
         "cost": _estimate_cost(request, store),
@@ -131,7 +137,7 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
     for method, scores in summaries.items():
         name = request.label if method == MODEL else method
         means = {metric: spread["mean"] for metric, spread in scores.items()}
-        log.info("%s: %s", format_logged_scores(means), name)
+        log.info("%s: %s", format_logged_scores(means, metrics_of_summary(summary)), name)
     send_evaluation_to_mlflow(request)
 
 
@@ -154,6 +160,16 @@ def _metrics_in(rows: list[Row]) -> list[str]:
     remaining scans would pass for the whole cohort's, so such a metric is left out.
     """
     return [name for name in METRICS if all(name in row for row in rows)]
+
+
+def _undefined_score_warnings(patients: list[Row], metrics: Iterable[str]) -> Iterator[str]:
+    """Yield a warning for each metric that some patient has no score in."""
+    for name in metrics:
+        if count := sum(patient[name] is None for patient in patients):
+            yield (
+                f"The metric {name} is undefined on every slice of {count} of the {len(patients)} "
+                "subjects, so its mean leaves them out."
+            )
 
 
 def _volume_table_columns(tables: Tables) -> dict[str, tuple[Sequence[str], Sequence[str]]]:
@@ -226,7 +242,8 @@ def _estimate_cost(request: EvaluationRequest, store: Store) -> Row | None:
     scans = sorted(request.scans(store), key=lambda scan: scan.shape[0] * scan.shape[1])
     scan = scans[len(scans) // 2]
     sampling = SamplingSettings.from_config(card.sampling(request.config.sample))
-    cost = model_cost(card, sampling, store.geometry(scan))
+    plugins = read_model_plugins(Path(request.model), card, trust_code=request.trust_code)
+    cost = model_cost(card, sampling, store.geometry(scan), plugins)
     return {**cost, "steps": sampling.steps, "slice_shape": scan.shape[:2], "slices": scan.shape[2]}
 
 

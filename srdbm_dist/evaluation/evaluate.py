@@ -13,7 +13,12 @@ from srdbm_dist.utils.console import warn
 
 
 def evaluate_model(
-    model: str | Path, store: str | Path, out: str | Path, config: Config | None = None
+    model: str | Path,
+    store: str | Path,
+    out: str | Path,
+    config: Config | None = None,
+    *,
+    trust_code: bool = False,
 ) -> Path:
     """Score a model's image quality on a prepared data set, and write tables and an HTML report.
 
@@ -29,7 +34,9 @@ def evaluate_model(
         out: The folder for the results. One folder holds one evaluation.
         config: The settings, or None for the defaults. `eval` chooses the split, slices and extra
             tests, `sample` says how to run a trained model, and `tracking` whether to log to
-            MLflow.
+            MLflow. `eval.extra_metrics` adds metrics from `plugins`, or from the model's plugins.
+        trust_code: Whether to run the Python files that the model carries. They are needed if its
+            network or method is from a plugin, or if only its own plugins have an extra metric.
 
     Returns:
         The folder `out`, which holds summary.json, slices.csv, patients.csv and report.html, among
@@ -37,8 +44,9 @@ def evaluate_model(
 
     Raises:
         UserError: If the model, the store or the LPIPS weights cannot be read, the split has no
-            scans, the model does not fit the store's factor, `out` holds other results, or another
-            command is writing to it.
+            scans, the model does not fit the store's factor, `out` holds other results, another
+            command is writing to it, the model needs `trust_code`, or an extra metric is unknown
+            or fails.
         SrdbmError: If the model's output is not finite, or the per-scan results in `out` are
             inconsistent.
 
@@ -47,7 +55,10 @@ def evaluate_model(
         >>> folder = evaluate_model("study/run", "study/store", "study/eval-val", config)
     """
     with locate_model_or_ceiling(model) as (source, label):
-        request = EvaluationRequest(source, label, Path(store), Path(out), config or Config())
+        request = EvaluationRequest(
+            source, label, Path(store), Path(out), config or Config(), trust_code=trust_code
+        ).with_model_plugins()
+        request.try_extra_metrics()
         request.check(request.settings())
         warn(request.warnings(read_method_spec(source), request.open_store()))
         if not request.check_if_complete():

@@ -7,12 +7,13 @@ from functools import partial
 from pathlib import Path
 
 from srdbm_dist.config.method_specs import MethodSpec, get_method_spec
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER
 from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Split
 from srdbm_dist.data.preparation.jobs import open_or_await_store
 from srdbm_dist.data.store.contents import Store, count_planned_scans
-from srdbm_dist.errors import UserError
+from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.evaluation.request import MARKER, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
 from srdbm_dist.evaluation.slice_ceiling import locate_model_or_ceiling
 from srdbm_dist.inference.checkpoint_models import is_checkpoint_label
@@ -36,26 +37,36 @@ def plan_evaluation(
     placement: Placement,
     tasks: int | None,
     planned_scans: dict[Split, str] | None = None,
+    *,
+    trust_code: bool = False,
 ) -> Iterator[Stage]:
     """Check an evaluation of any MODEL, and yield the stage that starts or continues it.
 
     On Slurm, the model's run and the store may still be queued. The stage must be launched inside
     the `with` block, as a registered model is a temporary download until the stage is claimed.
-    `EvaluationRequest` describes `planned_scans`.
+    `EvaluationRequest` describes `planned_scans` and `trust_code`.
     """
     run = RunFolder(Path(model).absolute())
     opened, after = open_or_await_store(store, placement)
     is_training = run.exists and not run.is_complete
     if is_training and (training := jobs_to_await(placement.profile, run.path)):
         stage = plan_evaluation_after_training(
-            run, run.config(), opened, out, config, placement, tasks, planned_scans
+            run,
+            run.config(),
+            opened,
+            out,
+            config,
+            placement,
+            tasks,
+            planned_scans,
+            trust_code=trust_code,
         )
         yield replace(stage, after=[*after, *training.values()])
         return
     with locate_model_or_ceiling(model) as (found, label):
         request = EvaluationRequest(
-            found, label, store.absolute(), out.absolute(), config, planned_scans
-        )
+            found, label, store.absolute(), out.absolute(), config, planned_scans, trust_code
+        ).with_model_plugins()
         if not after:
             yield plan_ready_evaluation(request, placement, tasks)
             return
@@ -74,8 +85,22 @@ def plan_evaluation_after_training(
     placement: Placement,
     tasks: int | None,
     planned_scans: dict[Split, str] | None = None,
+    *,
+    trust_code: bool = False,
 ) -> Stage:
-    """Plan the evaluation of a run that is yet to be trained with the settings `training`."""
+    """Plan the evaluation of a run that is yet to be trained with the settings `training`.
+
+    Raises:
+        UserError: If the evaluation needs the code of the run's plugins, and that is not trusted.
+    """
+    plugins = training.plugins
+    if not trust_code:
+        plugins = plugins.without_consent(_untrusted_run_message(run, training))
+        record = plugins.record
+        if training.network.name in record.networks or record.has_method_in_files(
+            training.method.name
+        ):
+            raise UserError(plugins.refusal)
     request = EvaluationRequest(
         run.model,
         folder_label(run.path),
@@ -83,6 +108,8 @@ def plan_evaluation_after_training(
         out.absolute(),
         config,
         planned_scans,
+        trust_code,
+        plugins,
     )
     request.check_fit(training, training.data.factor, store)
     if request.is_complete:
@@ -91,6 +118,18 @@ def plan_evaluation_after_training(
             f"Delete {out}, or choose another --out."
         )
     return _plan_before_inputs_exist(get_method_spec(training), store, placement, tasks, request)
+
+
+def _untrusted_run_message(run: RunFolder, training: Config) -> str:
+    """Return the refusal that lists the plugin files of a run that has no model yet."""
+    record = training.plugins.record
+    folder = run.path / PLUGINS_FOLDER / record.digest
+    files = (f"{folder / name} (SHA-256 {sha256[:12]})" for name, sha256 in record.files.items())
+    return (
+        f"{run.path} is training with a plugin, and evaluating it would run these Python files "
+        f"with your permissions:{bullets(files)}\nRead them first. If you trust them, add "
+        "--trust-code."
+    )
 
 
 def plan_ready_evaluation(
@@ -109,7 +148,7 @@ def plan_ready_evaluation(
 
 def plan_deferred_evaluation(request: EvaluationRequest, size: int, warnings: list[str]) -> Stage:
     """Plan an evaluation in `size` tasks, for a store or a model that earlier jobs will make."""
-    settings = settings_that_affect_results(request.config, "eval")
+    settings = request.scoring_settings()
     # Even finished scores need the jobs, which check them against the inputs once those exist.
     return _build_stage(request, settings, size, warnings, is_complete=False)
 
@@ -166,6 +205,7 @@ def _build_stage(
     out, config, model = request.out, request.config, request.model
     if is_complete:
         return Stage(out, claim=partial(log_unless_logged, request), warnings=warnings)
+    request.try_extra_metrics()
     score, gather = partial(_run_scoring, request), partial(run_gathering, request)
     is_own_folder = isinstance(model, Path) and model != out / MODEL_COPY
     given = {f"sample.{key}" for key in config.sample.model_fields_set}

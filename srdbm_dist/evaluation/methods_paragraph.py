@@ -11,7 +11,7 @@ from typing import Any
 from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, get_method_spec
 from srdbm_dist.config.sections import DataConfig
 from srdbm_dist.data.store.contents import ScanRecord
-from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.metrics.recorded_metrics import metrics_of_summary
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.models.description import count_of, describe_training, join_words
 
@@ -115,7 +115,7 @@ def _describe_scoring(summary: Mapping[str, Any]) -> Iterator[str]:
         left_out.append(f"slices with more than {100 * data.max_background:g}% background")
     if left_out:
         yield f"We left out {join_words(left_out)}."
-    shown = (METRICS[name] for name in summary["metrics"] if METRICS[name].is_compared)
+    shown = (metric for metric in metrics_of_summary(summary).values() if metric.is_compared)
     names = [re.sub(r" (\(dB\)|×\d+)$", "", metric.label) for metric in shown]  # without units
     share = f" (one in {stride})" if stride > 1 else ""
     yield (

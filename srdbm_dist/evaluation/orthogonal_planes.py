@@ -83,7 +83,7 @@ def score_planes(
         ]
         row: Row = {"plane": plane}
         for name, scorer in scorers.items():
-            if METRICS[name].in_orthogonal_planes:
+            if name in METRICS and METRICS[name].in_orthogonal_planes:
                 scores = [scorer(*arguments)[0] for arguments in sections]
                 defined = [score for score in scores if score is not None]
                 row[name] = fmean(defined) if defined else None

@@ -14,7 +14,8 @@ from srdbm_dist.evaluation import false_spots
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
-from srdbm_dist.metrics.definitions import METRICS, Metric
+from srdbm_dist.metrics.definitions import Metric
+from srdbm_dist.metrics.recorded_metrics import metrics_of_summary
 from srdbm_dist.reports.images import DIFFERENCE_RANGE, data_uri
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.reports.plot_style import without_axis_offsets
@@ -38,7 +39,7 @@ def write_evaluation_report(
     names = {method: INTERPOLATIONS[method].label for method in summary["baselines"]} | {
         MODEL: summary["method_label"]
     }
-    metrics = {name: METRICS[name] for name in summary["metrics"]}
+    metrics = metrics_of_summary(summary)
     compared = [metric for metric in metrics.values() if metric.is_compared]
     write_page(
         out / "report.html",
@@ -72,7 +73,7 @@ def draw_patient_scores(
         scores = [[row[metric.name] for row in patients[method]] for method in names]
         values = metric.scale * np.array(scores, float)  # a missing score becomes NaN, a gap
         axes.plot(values, rows, "o-", color="#2166ac", alpha=0.55, markersize=3.5, linewidth=0.8)
-        axes.set_title(metric.heading, fontsize=10)
+        axes.set_title(metric.heading, fontsize=10, parse_math=False)
         axes.locator_params(axis="x", nbins=4)
         axes.grid(axis="y", color="#ececec", linewidth=0.6)
         axes.spines[["top", "right"]].set_visible(False)

@@ -5,11 +5,12 @@ scores made with different settings are never mixed.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from srdbm_dist.config.method_specs import MethodSpec, ModelSettings, get_method_spec
+from srdbm_dist.config.plugins.plugins import Plugins
 from srdbm_dist.config.resume_keys import (
     keep_recorded_keys,
     refuse_differences,
@@ -23,7 +24,9 @@ from srdbm_dist.data.store.growth import find_earlier_state, find_recorded_state
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.example_slices import EXAMPLES
 from srdbm_dist.evaluation.orthogonal_planes import coprime_stride
+from srdbm_dist.metrics.plugin_metrics import PluginMetric, extra_names, find_plugin_metric
 from srdbm_dist.models.card import ModelCard
+from srdbm_dist.models.consent import read_model_plugins, require_consent
 from srdbm_dist.models.description import count_of
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 
@@ -33,6 +36,8 @@ PARTS = "parts"  # holds each scan's results until they are gathered
 MODEL_COPY = "model-copy"  # keeps a registered or built-in model unchanged for queued jobs
 MODEL = "model"  # the evaluated model's method name in the tables, beside the baselines' names
 _OUTPUTS = (SUMMARY, "slices.csv", "patients.csv", "report.html", EXAMPLES, PARTS, MODEL_COPY)
+_EXTRA_METRICS_KEY = "eval.extra_metrics"
+_METRIC_CODE_PREFIX = "metric_code."  # with a metric's name, the key of its code's hash
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,8 @@ class EvaluationRequest:
         config: The settings.
         planned_scans: The fingerprints of the splits that must be as they were at planning, however
             the store grows. Evaluations that will be compared with each other need this.
+        trust_code: Whether the Python files that the model carries may run.
+        model_plugins: The model's plugins, which supply any metric that the settings' plugins lack.
     """
 
     model: Path | str
@@ -55,6 +62,39 @@ class EvaluationRequest:
     out: Path
     config: Config
     planned_scans: dict[Split, str] | None = None
+    trust_code: bool = False
+    model_plugins: Plugins = field(default_factory=Plugins)
+
+    def with_model_plugins(self) -> Self:
+        """Return the request with the plugins of its model, which must exist. No code is run.
+
+        Raises:
+            UserError: If the model cannot predict without its own code, and that is not trusted.
+        """
+        require_consent(self.model, self.label, trust_code=self.trust_code)
+        if not (card := self.read_card()):
+            return self
+        plugins = read_model_plugins(
+            Path(self.model), card, trust_code=self.trust_code, label=self.label
+        )
+        return replace(self, model_plugins=plugins)
+
+    def extra_metrics(self) -> dict[str, PluginMetric]:
+        """Import the metrics that `eval.extra_metrics` names, and return them by name.
+
+        Raises:
+            UserError: If a metric is unknown, or is the model's own and its code is not trusted.
+        """
+        sources = self.config.plugins, self.model_plugins
+        return {
+            name: find_plugin_metric(name, _EXTRA_METRICS_KEY, *sources)
+            for name in extra_names(self.config.eval.extra_metrics)
+        }
+
+    def try_extra_metrics(self) -> None:
+        """Raise `UserError` unless each extra metric can be found, and scores a synthetic slice."""
+        for metric in self.extra_metrics().values():
+            metric.try_out()
 
     @property
     def is_complete(self) -> bool:
@@ -115,6 +155,15 @@ class EvaluationRequest:
         """Return the indices of a scan's slices to score: every `eval.slice_stride`-th kept one."""
         return scan.kept[:: self.config.eval.slice_stride]
 
+    def scoring_settings(self) -> dict[str, Any]:
+        """Return the part of `settings` that is known before the model and the store exist."""
+        settings = settings_that_affect_results(self.config, "eval")
+        # Earlier releases had no such key, and their files hold a digest of these settings.
+        del settings[_EXTRA_METRICS_KEY]
+        if metrics := self.extra_metrics():
+            settings[_EXTRA_METRICS_KEY] = list(metrics)
+        return settings | {_METRIC_CODE_PREFIX + name: m.code for name, m in metrics.items()}
+
     def settings(self) -> dict[str, Any]:
         """Return everything that affects the scores: settings, and digests of the model and scans.
 
@@ -122,7 +171,7 @@ class EvaluationRequest:
             UserError: If the model, the store and the settings do not fit together.
         """
         store, card = self.open_store(), self.read_card()
-        settings = settings_that_affect_results(self.config, "eval")
+        settings = self.scoring_settings()
         settings["scan_count"] = len(self.scans(store))
         settings["scans"] = store.fingerprint(self.config.eval.split)
         if card is None:
@@ -131,6 +180,8 @@ class EvaluationRequest:
         self.check_fit(card, card.domain.factor, store)
         config = self.config.model_copy(update={"sample": card.sampling(self.config.sample)})
         settings |= settings_that_affect_results(config, "sample") | {"model": card.weights_sha256}
+        if card.plugins and card.needs_plugin_code:
+            settings["model_code"] = card.plugins.digest
         # Format 1 had no such key, and its per-scan files hold a digest of these settings.
         if settings["sample.tile"] is None:
             del settings["sample.tile"]
@@ -222,9 +273,7 @@ class EvaluationRequest:
                 with different settings.
         """
         check_output_folder(self.out, MARKER, _OUTPUTS)
-        before, now = (
-            _with_default_tile(values) for values in (self._recorded_settings(), settings)
-        )
+        before, now = (_with_omitted_keys(each) for each in (self._recorded_settings(), settings))
         now = keep_recorded_keys(before, now)
         changed = {key for key in before.keys() & now.keys() if before[key] != now[key]}
         if changed == {"scans", "scan_count"}:
@@ -232,6 +281,12 @@ class EvaluationRequest:
                 f"{self.out} was made with other scans: the {self.config.eval.split} split had "
                 f"{before['scan_count']}, and {self.store} now has {now['scan_count']}. To score "
                 "those, choose another --out."
+            )
+        if changed and all(key.startswith(_METRIC_CODE_PREFIX) for key in changed):
+            names = ", ".join(sorted(key.removeprefix(_METRIC_CODE_PREFIX) for key in changed))
+            raise UserError(
+                f"{self.out} was scored with other code for the metric {names}. Restore that "
+                "code, or choose another --out."
             )
         refuse_differences(self.out, before, now)
 
@@ -260,6 +315,11 @@ class EvaluationRequest:
         return read_json(self.out / MARKER) if (self.out / MARKER).exists() else {}
 
 
-def _with_default_tile(settings: dict[str, Any]) -> dict[str, Any]:
-    """Fill in `sample.tile` as None (whole slices) in settings that have other sampling keys."""
-    return {"sample.tile": None} | settings if "sample.flips" in settings else settings
+def _with_omitted_keys(settings: dict[str, Any]) -> dict[str, Any]:
+    """Fill in the keys that are not recorded while they have their default values."""
+    omitted: dict[str, Any] = {}
+    if "sample.flips" in settings:
+        omitted["sample.tile"] = None
+    if "eval.split" in settings:
+        omitted[_EXTRA_METRICS_KEY] = []
+    return omitted | settings

@@ -34,6 +34,7 @@ from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.loading import open_model
 from srdbm_dist.metrics.definitions import METRICS, SliceScorer
 from srdbm_dist.metrics.image_quality import psnr
+from srdbm_dist.metrics.plugin_metrics import MetricError
 from srdbm_dist.models.runtime.devices import choose_device, describe_device
 from srdbm_dist.utils.console import show_progress
 from srdbm_dist.utils.files import json_digest, write_bytes, write_json
@@ -70,12 +71,13 @@ def score_task_scans(
     config = request.config.model_copy(update={"data": store.contents.settings})
     sources = {MODEL: request.model} | {n: n for n in INTERPOLATIONS if n != request.model}
     models = {
-        name: open_model(source, config)
+        name: open_model(source, config, trust_code=request.trust_code)
         for name, source in sources.items()
         if source != CEILING.name
     }
     device = choose_device(config.sample.device)
     scorers = {name: metric.make_scorer(device) for name, metric in METRICS.items()}
+    scorers |= request.extra_metrics()
     hardware = describe_device(device)
     with show_progress("Evaluating") as show:
         for done, (path, scan) in enumerate(parts.items(), 1):
@@ -159,9 +161,15 @@ class ScanEvaluator:
 
         for index in self.slices:
             results = {name: volumes[name][:, :, index] for name in models}
-            scores = _score_slice(
-                volumes["truth"][:, :, index], mask[:, :, index], results, scorers
-            )
+            try:
+                scores = _score_slice(
+                    volumes["truth"][:, :, index], mask[:, :, index], results, scorers
+                )
+            except MetricError as error:
+                raise MetricError(
+                    f"{error}\nThis was slice {index} of {self.scan.id}. Correct the metric, and "
+                    "evaluate into a new --out."
+                ) from error.__cause__
             tables["rows"] += [ids | {"slice": index, "method": m} | s for m, s in scores.items()]
         cuts = [*self._slices_to_show(mask)]
         shown = [self._take_slices(volumes, axis, index) for _, axis, index in cuts]

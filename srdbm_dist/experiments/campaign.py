@@ -205,13 +205,28 @@ class Campaign:
         if training and training.jobs and training.config:
             run, store = RunFolder(training.out), self._opened_store
             stage = plan_evaluation_after_training(
-                run, training.config, store, folder, config, self.placement, tasks, scans
+                run,
+                training.config,
+                store,
+                folder,
+                config,
+                self.placement,
+                tasks,
+                scans,
+                trust_code=True,
             )
             return replace(stage, needs=[training.out])
         model = str(training.out) if training else name
         # Neither a run nor an interpolation is a temporary download, so the stage stays valid.
         with plan_evaluation(
-            model, self.store, folder, config, self.placement, tasks, scans
+            model,
+            self.store,
+            folder,
+            config,
+            self.placement,
+            tasks,
+            scans,
+            trust_code=bool(training and config.plugins),
         ) as stage:
             return stage
 
@@ -219,6 +234,8 @@ class Campaign:
         """Yield the label, folder and settings of each evaluation of one method."""
         label, folder = self._label(name), self._folder("evals", name)
         config = self.configs.get(name) or load_config(None, self.scoring)
+        if not config.plugins and self.base.plugins:  # they have the metrics of eval.extra_metrics
+            config = config.model_copy(update={"plugins": self.base.plugins})
         yield label, folder, _settings_for("evaluate", config)
         for steps in self.extra_steps[name]:
             yield (
@@ -292,4 +309,6 @@ def _settings_for(stage: str, config: Config) -> Config:
         for key, value in given.items()
         if is_read_by_stages([stage], key) and method.reads(key)
     }
+    if "plugins" in kept:  # the copy, since the files may be edited while a campaign waits
+        kept["plugins"] = config.plugins
     return merge_layers([ConfigLayer("the campaign's settings", kept)])

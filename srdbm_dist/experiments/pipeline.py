@@ -66,7 +66,15 @@ def plan_pipeline(
     if not (plan.is_complete or config.folds or any(e.split == "val" for e in plan.entries)):
         check_without_validation_subjects(config, store)
         training = replace(training, warnings=[*training.warnings, no_validation_warning(store)])
-    request = EvaluationRequest(run.model, folder_label(run.path), store, evaluation, config)
+    # The model's code is that of the plugins which this command lists.
+    request = EvaluationRequest(
+        run.model,
+        folder_label(run.path),
+        store,
+        evaluation,
+        config,
+        trust_code=bool(config.plugins),
+    )
     scoring = _plan_scoring(request, plan, placement, tasks, has_model=run.is_complete)
     stages = [plan_preparation(plan, placement, tasks), training, scoring]
     return Workflow.in_sequence(out, stages, config)

@@ -8,7 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.growth import split_fingerprints
@@ -104,13 +103,18 @@ def plan_full_trial(
     training = plan_training(store, run.path, config, placement, register, parent)
     planned = split_fingerprints(store, ("train", "val", config.eval.split))
     request = EvaluationRequest(
-        run.model, folder_label(run.path), store.path.absolute(), evaluation, config, planned
+        run.model,
+        folder_label(run.path),
+        store.path.absolute(),
+        evaluation,
+        config,
+        planned,
+        trust_code=bool(config.plugins),
     )
     if not run.is_complete and (evaluation / MARKER).exists():
         raise UserError(f"{evaluation} is of a model that is gone. Delete it, to train again.")
-    request.check(
-        request.settings() if run.is_complete else settings_that_affect_results(config, "eval")
-    )
+    request.check(request.settings() if run.is_complete else request.scoring_settings())
+    request.try_extra_metrics()
     warnings = [*training.warnings, *request.stride_warnings(store.in_fold(config.own_fold))]
     stage = replace(training, warnings=warnings)
     if request.is_complete:
