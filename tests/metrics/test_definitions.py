@@ -6,14 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import zarr
-from scipy import ndimage
 
 from srdbm_dist import compare_evaluations, evaluate_model, load_config
 from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.evaluation.scoring import score_task_scans
 from srdbm_dist.metrics.definitions import METRIC_NAMES, METRICS, Metric, get_metric, slice_by_slice
 from tests.figures import skip_figures
+from tests.metrics.expected import tricubic_errors
 from tests.support import MICRO, phantom, read_csv, read_json
 
 CONFIG = load_config(MICRO)
@@ -27,15 +26,6 @@ MAE = Metric(
     scale=100,
     digits=3,
 )
-
-
-def tricubic_errors(store, number):
-    """Return tricubic interpolation's absolute error for one phantom, without srdbm's code."""
-    hr, lr = phantom(number), zarr.open_array(store / f"volumes.zarr/s{number}/lr")[:]
-    restored = ndimage.zoom(lr, 4, grid_mode=True, mode="nearest")[:, :, : hr.shape[2]]
-    low, high = np.percentile(hr, [1, 99])
-    truth, result = (np.clip((volume - low) / (high - low), 0, 1) for volume in (hr, restored))
-    return np.abs(truth - result)
 
 
 @skip_figures()

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from srdbm_dist.config.sections import DataConfig
 from srdbm_dist.evaluation.comparison import statistics
+from srdbm_dist.evaluation.comparison.extra_metrics import pair_extra_metrics
 from srdbm_dist.evaluation.comparison.plots import draw_box_plots, draw_trade_off
 from srdbm_dist.evaluation.comparison.qualitative import choose_example, draw_qualitative_figure
 from srdbm_dist.evaluation.comparison.request import FIGURES, MARKER, ComparisonRequest
@@ -50,6 +51,8 @@ def compare_evaluations(
     The first evaluation is the reference. It is tested against each other one on per-patient means,
     with Wilcoxon's signed-rank test and Holm's correction. All must have scored the same slices of
     the same scans. Calling this again replaces the comparison's files.
+
+    A plugin's metric is compared among the evaluations that have it. No plugin's code is run.
 
     Args:
         evaluations: Two or more folders from `evaluate_model`, or pipeline folders that hold one. A
@@ -94,9 +97,12 @@ def write_comparison(comparison: ComparisonRequest) -> None:
     out = comparison.out
     evaluations = _read_paired_evaluations(comparison)
     example = choose_example(evaluations, comparison.subject)
-    metrics = shared_metrics(evaluations)
+    evaluations, extra_metrics, extra_notes = pair_extra_metrics(evaluations)
+    metrics = [*shared_metrics(evaluations), *extra_metrics]
+    by_name = {metric.name: metric for metric in metrics}
     tests = statistics.run_paired_tests(evaluations, metrics)
-    table, notes = build_table(evaluations, tests, metrics), _collect_caveats(evaluations)
+    table = build_table(evaluations, tests, metrics)
+    notes = [*_collect_caveats(evaluations), *extra_notes]
     tables = build_grouped_tables(evaluations, tests, metrics)
     lpips_trained = trained_on_lpips(evaluations)
     legend_text = table_caption(evaluations, is_grouped=len(tables) > 1)
@@ -113,7 +119,7 @@ def write_comparison(comparison: ComparisonRequest) -> None:
             _save_figure(out / name, figures.get(name))
         pictures = {name: data_uri(figure, dpi=200) for name, figure in figures.items()}
     write_csv(out / "statistics.csv", statistics.PairedTest._fields, (t._asdict() for t in tests))
-    write_table_csv(out / "table.csv", table, evaluations)
+    write_table_csv(out / "table.csv", table, evaluations, metrics)
     write_table_tex(out / "table.tex", tables, metrics, lpips_trained, [legend_text, *notes])
     write_page(
         out / "report.html",
@@ -123,7 +129,7 @@ def write_comparison(comparison: ComparisonRequest) -> None:
         tables=tables,
         lpips_trained=lpips_trained,
         legend=legend_text,
-        metrics={metric.name: metric for metric in metrics},
+        metrics=by_name,
         tests={(test.method, test.metric): test for test in tests},
         resamples=statistics.RESAMPLES,
         notes=notes,
@@ -135,7 +141,7 @@ def write_comparison(comparison: ComparisonRequest) -> None:
     warn(notes)
     for label, cells in table.items():
         means = {metric: cell.mean for metric, cell in cells.items()}
-        log.info("%s: %s", format_logged_scores(means), label)
+        log.info("%s: %s", format_logged_scores(means, by_name), label)
 
 
 def _collect_caveats(evaluations: Sequence[EvaluationResult]) -> list[str]:

@@ -27,16 +27,17 @@ def draw_box_plots(evaluations: Sequence[EvaluationResult], metrics: Sequence[Me
     height = (1.2 + 0.4 * len(evaluations)) * panel_rows / 2
     figure = Figure(figsize=(PAGE_INCHES, height), layout="constrained")
     rows = np.arange(len(evaluations))
-    offsets = np.linspace(-0.16, 0.16, len(evaluations[0].subjects) + 2)[1:-1]
     line = {"color": _LINE_COLOUR, "linewidth": 0.7}
     panels = list(figure.subplots(panel_rows, 2, sharey=True).flat)
     if len(panels) > len(metrics):
         panels.pop().remove()
     for axes, metric in zip(panels, metrics, strict=True):
-        values = [metric.scale * evaluation.scores[metric.name] for evaluation in evaluations]
+        scored = [row for row, each in enumerate(evaluations) if metric.name in each.scores]
+        values = [metric.scale * evaluations[row].scores[metric.name] for row in scored]
+        offsets = np.linspace(-0.16, 0.16, len(values[0]) + 2)[1:-1]
         artists = axes.boxplot(
             values,
-            positions=rows,
+            positions=scored,
             orientation="horizontal",
             widths=0.62,
             patch_artist=True,
@@ -46,12 +47,15 @@ def draw_box_plots(evaluations: Sequence[EvaluationResult], metrics: Sequence[Me
             capprops=line,
             medianprops=line | {"linewidth": 1.2},
         )
-        for row, box, scores in zip(rows, artists["boxes"], values, strict=True):
+        for row, box, scores in zip(scored, artists["boxes"], values, strict=True):
             box.set_facecolor((_OTHER_COLOUR if row else _REFERENCE_COLOUR, 0.55))
             axes.plot(
                 scores, row + offsets, "o", color=_LINE_COLOUR, markersize=1.6, markeredgewidth=0
             )
-        axes.axvline(np.median(values[0]), color=_REFERENCE_COLOUR, linestyle="--", linewidth=0.9)
+        if scored[0] == 0:
+            axes.axvline(
+                np.median(values[0]), color=_REFERENCE_COLOUR, linestyle="--", linewidth=0.9
+            )
         axes.set_xlabel(metric.heading)
         axes.locator_params(axis="x", nbins=6)
         axes.grid(axis="x", color="#e6e6e6", linewidth=0.5)

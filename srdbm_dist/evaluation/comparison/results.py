@@ -12,6 +12,7 @@ from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.evaluation.request import MARKER, SUMMARY
 from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS, Metric
+from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS
 from srdbm_dist.utils.files import read_csv, read_json
 
 Slice = tuple[str, str, str]  # subject, scan and slice number
@@ -27,7 +28,8 @@ class EvaluationResult:
         summary: The contents of summary.json.
         subjects: The subjects' ids, sorted.
         scores: Each metric's per-patient means, in the order of `subjects`. A metric that the
-            evaluation lacks has no entry.
+            evaluation lacks has no entry. A plugin's metric is NaN where it is undefined, until
+            `pair_extra_metrics` leaves those patients out.
         slices: The subject, scan and slice number of every scored slice.
     """
 
@@ -55,12 +57,17 @@ class EvaluationResult:
         subjects = [row["subject"] for row in patients]
         if not rows or subjects != sorted({row["subject"] for row in rows}):
             raise UserError(f"{path} does not list the subjects of slices.csv. Evaluate again.")
+        summary = read_json(folder / SUMMARY)
+        extra = {
+            name: np.array([_parse_score(row.get(name, "")) for row in patients])
+            for name in summary.get(EXTRA_METRICS, ())
+        }
         return cls(
             label,
             folder,
-            read_json(folder / SUMMARY),
+            summary,
             subjects,
-            _read_scores(patients, path),
+            _read_scores(patients, path) | extra,
             frozenset((r["subject"], r.get("scan", r["subject"]), r["slice"]) for r in rows),
         )
 
@@ -132,7 +139,7 @@ def _parse_score(cell: str) -> float:
 
 
 def shared_metrics(evaluations: Sequence[EvaluationResult]) -> list[Metric]:
-    """Return the metrics that can be compared, because every evaluation has scores for them."""
+    """Return the built-in metrics that can be compared, because every evaluation has them."""
     return [
         metric
         for metric in METRICS.values()

@@ -101,11 +101,14 @@ def run_paired_tests(
 ) -> list[PairedTest]:
     """Test the first evaluation against each other one, and return a row per metric and method.
 
-    Holm's correction is applied over the methods, within each metric.
+    Holm's correction is applied over the methods, within each metric. There is no test where
+    either evaluation lacks the metric.
     """
-    reference, *others = evaluations
-    rows = []
+    reference, rows = evaluations[0], []
     for metric in metrics:
+        others = [e for e in evaluations[1:] if metric.name in e.scores]
+        if not others or metric.name not in reference.scores:
+            continue
         differences = [
             (reference.scores[metric.name] - e.scores[metric.name]).round(_DIGITS) for e in others
         ]

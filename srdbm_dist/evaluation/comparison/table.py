@@ -25,7 +25,8 @@ class TableCell(NamedTuple):
         mean: The mean over patients, unscaled.
         std: The standard deviation over patients, or None for a single patient.
         place: The rank, where 1 is best. Means are ranked as they are printed, so that means which
-            look equal share a rank. The one-slice ceiling has None.
+            look equal share a rank. The one-slice ceiling has None, and so has a method that is
+            alone in having the metric.
         is_significant: Whether the method differs significantly from the reference. The reference
             itself has None.
     """
@@ -36,7 +37,7 @@ class TableCell(NamedTuple):
     is_significant: bool | None
 
 
-Table = dict[str, dict[str, TableCell]]  # by method label, then by metric name
+Table = dict[str, dict[str, TableCell]]  # by method label, then by each metric that it has
 
 
 def build_table(
@@ -46,17 +47,13 @@ def build_table(
     significance = {(test.method, test.metric): test.is_significant for test in tests}
     table: Table = {evaluation.label: {} for evaluation in evaluations}
     for metric in metrics:
-        shown = [
-            float(metric.format_value(evaluation.mean_and_std(metric.name)[0]))
-            for evaluation in evaluations
-        ]
-        ranked_means = {
-            value for e, value in zip(evaluations, shown, strict=True) if not e.is_ceiling
-        }
+        scored = [evaluation for evaluation in evaluations if metric.name in evaluation.scores]
+        shown = [float(metric.format_value(e.mean_and_std(metric.name)[0])) for e in scored]
+        ranked_means = {value for e, value in zip(scored, shown, strict=True) if not e.is_ceiling}
         ranked = sorted(ranked_means, reverse=metric.higher_is_better)
-        for evaluation, value in zip(evaluations, shown, strict=True):
+        for evaluation, value in zip(scored, shown, strict=True):
             is_significant = significance.get((evaluation.label, metric.name))
-            place = None if evaluation.is_ceiling else ranked.index(value) + 1
+            place = None if evaluation.is_ceiling or len(scored) == 1 else ranked.index(value) + 1
             table[evaluation.label][metric.name] = TableCell(
                 *evaluation.mean_and_std(metric.name), place, is_significant
             )
@@ -108,14 +105,16 @@ def table_caption(evaluations: Sequence[EvaluationResult], *, is_grouped: bool) 
     return text
 
 
-def write_table_csv(path: Path, table: Table, evaluations: Sequence[EvaluationResult]) -> None:
+def write_table_csv(
+    path: Path, table: Table, evaluations: Sequence[EvaluationResult], metrics: Sequence[Metric]
+) -> None:
     """Write the results table as CSV, with each method's scores, compute cost and description."""
     rows: list[dict[str, Any]] = [
         {"method": evaluation.label}
         | {
-            f"{metric}_{field}": value
-            for metric, cell in table[evaluation.label].items()
-            for field, value in cell._asdict().items()
+            f"{metric.name}_{field}": getattr(table[evaluation.label].get(metric.name), field, None)
+            for metric in metrics
+            for field in TableCell._fields
         }
         | evaluation.cost
         | evaluation.traits
@@ -130,8 +129,10 @@ def escape_latex(text: str) -> str:
     return escaped.replace("† ", r"$^\dagger$~").replace("‡ ", r"$^\ddagger$~")
 
 
-def _latex_cell(metric: Metric, cell: TableCell) -> str:
+def _latex_cell(metric: Metric, cell: TableCell | None) -> str:
     """Format a cell's mean and standard deviation in LaTeX, with its rank and significance mark."""
+    if cell is None:
+        return "--"
     form = {1: r"\mathbf{%s}", 2: r"\underline{%s}"}.get(cell.place or 0, "%s")
     spread = "" if cell.std is None else rf"_{{\pm {metric.format_value(cell.std)}}}"
     dagger = r"^{\dagger}" if cell.is_significant is False else ""
@@ -166,7 +167,7 @@ def write_table_tex(
     body = []
     for heading, table in tables.items():
         first, *others = (
-            row(name(label), *(_latex_cell(metric, cells[metric.name]) for metric in metrics))
+            row(name(label), *(_latex_cell(metric, cells.get(metric.name)) for metric in metrics))
             for label, cells in table.items()
         )
         title = row(rf"\multicolumn{{{len(metrics) + 1}}}{{l}}{{\emph{{{heading}}}}}")
