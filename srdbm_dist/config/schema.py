@@ -78,9 +78,9 @@ class Config(Section):
     seed: Count = 0
     folds: Annotated[Count, Field(ge=2)] | None = None
     fold: Count | None = None
-    plugins: Annotated[
-        Plugins, PlainValidator(_as_plugins), PlainSerializer(list, list[str], when_used="json")
-    ] = Plugins()
+    plugins: Annotated[Plugins, PlainValidator(_as_plugins), PlainSerializer(list, list[str])] = (
+        Plugins()
+    )
     input: InputConfig = InputConfig()
     data: DataConfig = DataConfig()
     acquisition: AcquisitionConfig = AcquisitionConfig()

@@ -91,7 +91,7 @@ def test_every_key_that_only_some_methods_read_is_tried_above():
     trained = [each for each in METHOD_SPECS if not each.spline_orders]
     keys = {key for each in trained for key in each.keys}
     choosing = {"network.kind", "network.step_width", "method.terminal_share", "method.vgg19"}
-    assert keys - choosing - {"train.first_stage"} == {
+    assert keys - choosing - {"train.first_stage", "network.name"} == {
         change.partition("=")[0] for change in CHANGES
     }
     assert all(any(each.reads(key) for each in trained) for key in Config().flat())

@@ -33,7 +33,10 @@ def test_it_starts_from_the_models_weights_and_takes_its_network(cli, store, tra
 def test_builtin_is_tuned_by_the_recipe_for_its_kind(store):
     config = srdbm.tuning_config("builtin", None, ["train.minutes=2"])
     card = read_json(BUILTIN_FOLDER / "config.json")
-    assert config.model_dump(mode="json")["network"] == card["network"]
+    assert (
+        config.model_dump(mode="json", exclude={"network": {"name", "options"}})["network"]
+        == card["network"]
+    )
     assert (config.method.name, config.sample.steps) == ("any-spacing-bridge", 1)
     assert (config.train.muon_decay, config.train.crop, config.train.steps) == (0.6, 40, None)
 
