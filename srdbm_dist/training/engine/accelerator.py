@@ -27,12 +27,13 @@ _BUCKET_ELEMENTS = 2**23
 
 @contextmanager
 def create_accelerator(
-    config: TrainConfig, ranks: Ranks, layout: BatchLayout
+    config: TrainConfig, ranks: Ranks, layout: BatchLayout, *, has_user_code: bool = False
 ) -> Iterator[Accelerator]:
     """Create an `Accelerator` for the engine that `train.engine` names, as a context manager.
 
-    The context also applies `train.deterministic`. On exit, the environment variables and
-    Accelerate's global state are reset, so that the process can train again.
+    The context also applies `train.deterministic`. With `has_user_code`, an operation that has no
+    deterministic GPU kernel gives a warning instead of an error. On exit, the environment variables
+    and Accelerate's global state are reset, so that the process can train again.
 
     Raises:
         SrdbmError: If Accelerate started a different engine or number of ranks than requested.
@@ -49,7 +50,8 @@ def create_accelerator(
         "CUBLAS_WORKSPACE_CONFIG": os.environ.get("CUBLAS_WORKSPACE_CONFIG", ":4096:8"),
     }
     linear = torch.nn.functional.linear
-    with patch_environment(**variables), _deterministic_algorithms(config.deterministic):
+    determinism = _deterministic_algorithms(config.deterministic, warn_only=has_user_code)
+    with patch_environment(**variables), determinism:
         try:
             accelerator = Accelerator(
                 mixed_precision="no",  # each network applies autocast itself
@@ -71,10 +73,10 @@ def create_accelerator(
 
 
 @contextmanager
-def _deterministic_algorithms(enabled: bool) -> Iterator[None]:
+def _deterministic_algorithms(enabled: bool, *, warn_only: bool) -> Iterator[None]:
     """Switch between torch's deterministic algorithms and cuDNN's autotuning, within a context."""
     previous = torch.are_deterministic_algorithms_enabled(), torch.backends.cudnn.benchmark
-    torch.use_deterministic_algorithms(enabled)
+    torch.use_deterministic_algorithms(enabled, warn_only=warn_only)
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
     torch.backends.cudnn.benchmark = not enabled
     try:

@@ -14,7 +14,7 @@ from srdbm_dist.models.runtime.memory import call_if_memory_allows, free_memory,
 from srdbm_dist.training.datasets.loader import TrainingDataset
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
-from srdbm_dist.training.engine.trial_pass import run_trial_pass
+from srdbm_dist.training.engine.trial_pass import preserve_state, run_trial_pass
 from srdbm_dist.utils.console import log
 
 # How many copies of the trainable weights to allow for: the weights, DDP's buckets, Adam's two
@@ -87,12 +87,13 @@ def choose_micro_batch(
         """Return the peak bytes of a pass on `size` samples, with headroom, or infinity on OOM."""
         watchdog.reset_for_first_step(train)
         batch = Batch.of([examples(0)] * size)
-        peak = call_if_memory_allows(
-            lambda: measure_peak_memory(
-                lambda: run_trial_pass(copy.deepcopy(method), networks, batch.to(ranks.device)),
-                ranks.device,
+        with preserve_state(networks, ranks.device):
+            peak = call_if_memory_allows(
+                lambda: measure_peak_memory(
+                    lambda: run_trial_pass(copy.deepcopy(method), networks, batch.to(ranks.device)),
+                    ranks.device,
+                )
             )
-        )
         return math.inf if peak is None else HEADROOM * max(1, peak)
 
     sample_bytes = measure_bytes(1)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
 import torch
+import torch.distributed as dist
 from accelerate import Accelerator
 from torch import Tensor, nn
 
@@ -57,6 +58,7 @@ class NetworkOptimizer:
         accelerator: The `Accelerator` that wraps the network in DDP or DeepSpeed.
         config: The training settings.
         saved: This network's entries of a checkpoint, as `state` returns them, to resume from.
+        is_users: Whether a user wrote the network, so that a pass may skip some of its parameters.
 
     Attributes:
         network: The network as the engine has wrapped it, to call in the forward pass.
@@ -68,6 +70,8 @@ class NetworkOptimizer:
         accelerator: Accelerator,
         config: TrainConfig,
         saved: State | None = None,
+        *,
+        is_users: bool = False,
     ) -> None:
         network = wrapped.network
         self._accelerator, self._unwrapped, self._mixed_precision = accelerator, network, wrapped
@@ -77,6 +81,15 @@ class NetworkOptimizer:
         self._parameters = {
             name: parameter for name, parameter in all_parameters.items() if parameter.requires_grad
         }
+        # The state dict lists a parameter that several layers share once for each layer.
+        first_names = {parameter: name for name, parameter in all_parameters.items()}
+        self._aliases = {
+            name: first_names[parameter]
+            for name, parameter in network.named_parameters(remove_duplicate=False)
+            if name not in all_parameters
+        }
+        # ZeRO-3 copes with unused parameters, and holds no whole parameter outside of its layer.
+        self._may_skip_parameters = is_users and config.engine != "zero3"
         # Keep copies of the frozen parameters, because ZeRO-3 shards those too.
         self._frozen_weights = {
             k: v.detach().clone() for k, v in all_parameters.items() if not v.requires_grad
@@ -142,9 +155,13 @@ class NetworkOptimizer:
                 # Both engines average over ranks and micro-batches. Undo that average and apply
                 # `weight` instead, because micro-batches may differ in size.
                 undo_average = ranks * len(batches)
-                self._accelerator.backward(
-                    terms["loss"] * (weight * undo_average) * self._guard.scale
-                )
+                loss = terms["loss"] * (weight * undo_average) * self._guard.scale
+                if self._may_skip_parameters:
+                    # The engines wait for every parameter's gradient, so give each one of zero.
+                    loss = (
+                        loss + 0 * torch.stack([p.sum() for p in self._parameters.values()]).sum()
+                    )
+                self._accelerator.backward(loss)
                 self._optimiser.step()
                 self._optimiser.zero_grad()
             for name, value in terms.items():
@@ -175,7 +192,8 @@ class NetworkOptimizer:
         try:
             yield self._mixed_precision
         finally:
-            self._unwrapped.requires_grad_(True)
+            for parameter in self._parameters.values():
+                parameter.requires_grad_(True)
 
     def averaged_weights(self) -> State:
         """Return the moving average of the weights, as a state dict for the unwrapped network.
@@ -222,7 +240,19 @@ class NetworkOptimizer:
             name: self._sharding.whole(parameter, part)
             for (name, parameter), part in zip(self._parameters.items(), parts, strict=True)
         }
-        return self._unwrapped.state_dict() | self._frozen_weights | whole
+        weights = self._frozen_weights | whole
+        weights |= {alias: weights[name].clone() for alias, name in self._aliases.items()}
+        return {
+            name: weights[name] if name in weights else self._buffer_of_first_rank(value)
+            for name, value in self._unwrapped.state_dict().items()
+        }
+
+    def _buffer_of_first_rank(self, buffer: Tensor) -> Tensor:
+        """Return a copy of rank 0's buffer, since batch normalisation's differ between ranks."""
+        buffer = buffer.clone(memory_format=torch.contiguous_format)
+        if self._accelerator.num_processes > 1:
+            dist.broadcast(buffer, 0)
+        return buffer
 
     def _load_optimiser_state(self, saved: State) -> None:
         """Restore the weight average, Adam's state and the loss scale from a checkpoint."""

@@ -1,11 +1,13 @@
 """The trainer, which combines a method's networks, optimisers and data loader to take steps."""
 
+import itertools
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import torch
 from safetensors.torch import load_file
 from torch import Tensor, nn
@@ -69,6 +71,8 @@ class Trainer:
         data_wait: The total time spent waiting for the data loader.
         sample_flops: The floating-point operations of training on one sample. Only rank 0 counts
             them, and it is None on other ranks and if counting failed.
+        step_seeds: A seed of torch's generator for each coming step, if a user's code may draw
+            from that generator, as dropout does. None otherwise.
     """
 
     method: Method
@@ -81,6 +85,7 @@ class Trainer:
     micro_batch: int
     data_wait: DataWaitTimer
     sample_flops: int | None = None
+    step_seeds: Iterator[int] | None = None
 
     def step(self, batches: MicroBatches, learning_rate: float, ema_decay: float) -> State:
         """Take one optimiser step for each network in turn, with the other networks frozen.
@@ -96,6 +101,8 @@ class Trainer:
             This rank's contribution to each loss term and gradient norm, to be summed over ranks.
             For a network other than the generator, the keys start with the network's name.
         """
+        if self.step_seeds:
+            torch.manual_seed(next(self.step_seeds))
         results: dict[str, Tensor] = {}
         for part, optimiser in self.optimizers.items():
             with ExitStack() as frozen_networks:
@@ -222,6 +229,12 @@ def _choose_common_dtype(wanted: Precision, ranks: Ranks) -> torch.dtype:
     return dtype
 
 
+def _step_seeds(seed: int, rank: int, first_step: int) -> Iterator[int]:
+    """Yield a seed for each step of a rank, so that a resumed run draws the same random numbers."""
+    for step in itertools.count(first_step):
+        yield int(np.random.SeedSequence([seed, rank, step]).generate_state(1)[0])
+
+
 @contextmanager
 def build_trainer(
     store: Store,
@@ -253,12 +266,18 @@ def build_trainer(
     dtype = _choose_common_dtype(train.precision, ranks)
     networks = build_training_networks(method, config, ranks.device, dtype, parent)
     pretrained = build_loss_networks(method, ranks.device, dtype)
+    has_user_code = method.has_user_networks or bool(config.plugins)
     with ExitStack() as stack:
+        if has_user_code:  # the steps reseed torch, which the calling program must not notice
+            gpus = [ranks.device] if ranks.device.type == "cuda" else []
+            stack.enter_context(torch.random.fork_rng(devices=gpus))
         reader = ShardReader(store, stack.enter_context(stage_shards(store, train, ranks)))
         examples, all_networks = build_dataset(method, store, reader, config), pretrained | networks
         micro_batch = choose_micro_batch(train, ranks, method, all_networks, examples, micro_batch)
         layout = BatchLayout(train.global_batch, micro_batch, ranks.count)
-        accelerator = stack.enter_context(create_accelerator(train, ranks, layout))
+        accelerator = stack.enter_context(
+            create_accelerator(train, ranks, layout, has_user_code=has_user_code)
+        )
         flops = (
             count_sample_flops(method, all_networks, examples, ranks.device)
             if ranks.is_main
@@ -266,7 +285,11 @@ def build_trainer(
         )
         optimisers = {
             part: NetworkOptimizer(
-                network, accelerator, train, entries_with_prefix(part, saved or {})
+                network,
+                accelerator,
+                train,
+                entries_with_prefix(part, saved or {}),
+                is_users=method.has_user_networks,
             )
             for part, network in networks.items()
         }
@@ -290,4 +313,5 @@ def build_trainer(
             micro_batch,
             waiting,
             flops,
+            _step_seeds(config.seed, ranks.index, first_step) if has_user_code else None,
         )

@@ -44,7 +44,7 @@ def count_sample_flops(
     """
     try:
         with (
-            _preserve_state(networks, device),
+            preserve_state(networks, device),
             torch.compiler.set_stance("force_eager"),  # compiled code would hide its operations
         ):
             batch = Batch.of([examples(0)]).to(device)
@@ -57,7 +57,7 @@ def count_sample_flops(
 
 
 @contextmanager
-def _preserve_state(networks: Mapping[str, nn.Module], device: torch.device) -> Iterator[None]:
+def preserve_state(networks: Mapping[str, nn.Module], device: torch.device) -> Iterator[None]:
     """Restore torch's random state and the networks' buffers at the end of a `with` block."""
     buffers = [(buffer, buffer.clone()) for buffer in nn.ModuleDict(networks).buffers()]
     try:
