@@ -110,6 +110,7 @@ def predict(
             help="If a scan is sheared, resample its result onto axes at right angles.",
         ),
     ] = False,
+    trust_code: options.TrustCode = False,
     preset: options.Preset = None,
     on: options.On = "local",
     jobs: Annotated[
@@ -157,7 +158,9 @@ def predict(
         labels_out=labels_out,
         orthogonal=orthogonal,
     )
-    request = PredictionRequest(model, scans, out, uncertainty, picture, config, output_options)
+    request = PredictionRequest(
+        model, scans, out, uncertainty, picture, config, output_options, trust_code
+    )
     with plan_prediction(request, placement, jobs, dry_run=dry_run) as stage:
         has_ended = Launcher(placement, dry_run, wait).launch(Workflow(Path(out), [stage], config))
     if has_ended and not runs_in_process:

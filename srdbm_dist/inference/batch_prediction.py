@@ -34,6 +34,7 @@ def predict_scans(
     picture: str | Path | None = None,
     format: str = "nifti",
     orthogonal: bool = False,
+    trust_code: bool = False,
 ) -> list[Path]:
     """Super-resolve many scans with one model, and write the results into a folder.
 
@@ -59,6 +60,7 @@ def predict_scans(
         format: `nifti`; `dicom`, for a folder of DICOM files for each DICOM scan; or `bids`, which
             makes `out` a BIDS derivative.
         orthogonal: Whether to resample a sheared scan's result onto axes at right angles.
+        trust_code: Whether to run the Python files of a model that was trained with a plugin.
 
     Returns:
         The paths of the results, including those that were already finished.
@@ -79,7 +81,9 @@ def predict_scans(
         config, spacing, like, thickness, adapt, file_format=format, orthogonal=orthogonal
     )
     items = plan_items(scans, (out, uncertainty, picture), config.input, options)
-    predictor = Predictor.build(model, config, options, has_intervals=uncertainty is not None)
+    predictor = Predictor.build(
+        model, config, options, has_intervals=uncertainty is not None, trust_code=trust_code
+    )
     return predict_items(predictor, items)
 
 

@@ -30,6 +30,7 @@ from srdbm_dist.io.reader import read_scan
 from srdbm_dist.jobs.job import JOBS_FOLDER, Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage
+from srdbm_dist.models.consent import require_consent
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.utils.files import atomic_write, json_digest
 
@@ -48,6 +49,7 @@ class PredictionRequest:
     picture: str | None
     config: Config
     options: PredictionOptions
+    trust_code: bool = False
 
     def writes_one_file(self, *, as_job: bool) -> bool:
         """Decide whether `out` names the result of a single scan, and not a folder of results."""
@@ -80,10 +82,10 @@ def plan_prediction(
     items = _list_items(request, is_one_file=is_one_file, as_job=as_job)
     out = Path(request.out).absolute()
     with locate_model(request.model) as (found, label):
+        require_consent(found, label, trust_code=request.trust_code)
         if as_job or dry_run:
-            predictor = _load_predictor(
-                found, config.changed("sample", device="cpu"), options, items
-            )
+            on_cpu = config.changed("sample", device="cpu")
+            predictor = _load_predictor(found, on_cpu, options, items, request.trust_code)
             predictor = replace(predictor, config=config)
             if is_one_file:
                 _plan_one_scan(predictor, items[0])
@@ -91,7 +93,9 @@ def plan_prediction(
             else:
                 checked = check_items(predictor, items)
         warnings = unused_prediction_key_warnings(found, config)
-        run = partial(_run_one_file if is_one_file else _run_many, label=label)
+        run = partial(
+            _run_one_file if is_one_file else _run_many, label=label, trust_code=request.trust_code
+        )
         if not as_job:
             job = Job("predict", "evaluate", out, partial(run, found, items, config, options))
             yield Stage(out, [job], warnings=warnings, runs_inline=True)
@@ -154,13 +158,13 @@ def _load_predictor(
     config: Config,
     options: PredictionOptions,
     items: Sequence[PredictionItem],
+    trust_code: bool,
     label: str | None = None,
 ) -> Predictor:
     """Load a model, and set it up to write the kinds of output that `items` ask for."""
     has_intervals = items[0].targets.interval is not None
-    return Predictor.build(
-        open_model(model, config), config, options, has_intervals=has_intervals, label=label
-    )
+    loaded = open_model(model, config, trust_code=trust_code)
+    return Predictor.build(loaded, config, options, has_intervals=has_intervals, label=label)
 
 
 def _plan_one_scan(predictor: Predictor, item: PredictionItem) -> PredictionPlan:
@@ -177,9 +181,10 @@ def _run_one_file(
     task: Task,
     *,
     label: str,
+    trust_code: bool,
 ) -> None:
     """Predict a single scan, and write its result."""
-    predictor = _load_predictor(model, config, options, items, label)
+    predictor = _load_predictor(model, config, options, items, trust_code, label)
     predictor.write(_plan_one_scan(predictor, items[0]))
 
 
@@ -191,7 +196,8 @@ def _run_many(
     task: Task,
     *,
     label: str,
+    trust_code: bool,
 ) -> None:
     """Predict one array task's share of the scans, and write their results."""
-    predictor = _load_predictor(model, config, options, items, label)
+    predictor = _load_predictor(model, config, options, items, trust_code, label)
     predict_items(predictor, items[task.index :: task.count])

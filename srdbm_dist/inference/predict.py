@@ -30,6 +30,7 @@ def predict_scan(
     labels: str | Path | None = None,
     labels_out: str | Path | None = None,
     orthogonal: bool = False,
+    trust_code: bool = False,
 ) -> Path:
     """Super-resolve one scan, and write the result as NIfTI, as DICOM or into a BIDS derivative.
 
@@ -58,6 +59,7 @@ def predict_scan(
         labels: A label map of the scan, to carry to the output grid.
         labels_out: The NIfTI file to write that label map to.
         orthogonal: Whether to resample a sheared scan's result onto axes at right angles.
+        trust_code: Whether to run the Python files of a model that was trained with a plugin.
 
     Returns:
         The path of the result, which is `out` unless the format is BIDS.
@@ -94,6 +96,8 @@ def predict_scan(
         targets = OutputPaths(name_result(Path(out), is_interval=False), interval, targets.picture)
     check_output_paths([targets], [source], options)
     lr_scan = read_scan(source, config.input)
-    predictor = Predictor.build(model, config, options, has_intervals=uncertainty is not None)
+    predictor = Predictor.build(
+        model, config, options, has_intervals=uncertainty is not None, trust_code=trust_code
+    )
     predictor.write(predictor.plan(source, lr_scan, targets, predictor.stamp(source, lr_scan)))
     return targets.image

@@ -96,6 +96,7 @@ class Predictor:
         *,
         has_intervals: bool,
         label: str | None = None,
+        trust_code: bool = False,
     ) -> "Predictor":
         """Build a predictor, loading the model if need be and checking that it suits the options.
 
@@ -105,6 +106,7 @@ class Predictor:
             options: The prediction options. Those that have no effect get a warning.
             has_intervals: Whether uncertainty intervals will be written.
             label: The model's name. By default it is taken from `model`.
+            trust_code: Whether a model that is not loaded yet may run its plugins.
 
         Returns:
             The predictor.
@@ -115,7 +117,7 @@ class Predictor:
         """
         if isinstance(model, str | Path):
             label = label or (folder_label(Path(model)) if Path(model).is_dir() else str(model))
-            model = load_model(model, config)
+            model = load_model(model, config, trust_code=trust_code)
         if has_intervals:
             model.require_intervals()
         if options.adapt and not model.acquisition:
