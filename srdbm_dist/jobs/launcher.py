@@ -82,6 +82,8 @@ class Launcher:
         """
         if self.placement.is_srun:
             return self._run_under_srun(workflow)
+        if self.placement.profile:
+            _refuse_code_of_this_program(workflow)
         self._warn(workflow)
         if self.dry_run:
             print_workflow(workflow, self.slurm)
@@ -125,6 +127,17 @@ class Launcher:
         elif is_first_rank:
             _claim_stages(workflow, [stage], None)
         return is_first_rank
+
+
+def _refuse_code_of_this_program(workflow: Workflow) -> None:
+    """Refuse to queue jobs that need something which only the calling program has registered."""
+    for stage in workflow.pending:
+        if stage.config and (registered := stage.config.plugins.record.in_program):
+            raise UserError(
+                f"The {registered[0]} was registered inside this Python program, so a Slurm job "
+                "would not have it. Move its code to a file, and list that file in the settings, "
+                "as in plugins=[mine.py]."
+            )
 
 
 def _run_locally(workflow: Workflow, submitted: SubmittedNames) -> None:

@@ -23,6 +23,7 @@ from srdbm_dist.training.extension import extend_run, send_all_models
 from srdbm_dist.training.extension_plan import check_run_is_idle, plan_extension
 from srdbm_dist.training.fine_tuning import ParentModel
 from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_stage
+from srdbm_dist.training.plugin_checks import check_plugins, with_code_of_requeued_job
 from srdbm_dist.training.progress import training_progress
 from srdbm_dist.training.provenance import record_request
 from srdbm_dist.training.training_data import Stores, TrainingStores
@@ -82,6 +83,8 @@ def plan_training(
     if register is not None:
         check_model_name(register)
     run = RunFolder(out.absolute())
+    if placement.is_srun:
+        config = with_code_of_requeued_job(config, run)
     is_complete = run.is_complete  # read first, so that the check covers whatever completed it
     check: Callable[[], None] = partial(check_run_folder, run, config, opened, parent)
     extension = plan_extension(run, config, opened, parent) if extend else None
@@ -96,6 +99,7 @@ def plan_training(
         return Stage(run.path, claim=update_mlflow, config=config, warnings=warnings)
     ranks = placement.nodes * placement.ranks_per_node
     check_trainable(with_own_first_stage(run, config), ranks, opened, parent)
+    warnings += check_plugins(config, run)
     if parent and not placement.is_srun:  # under srun, the job itself copies the parent
         parent_for_job: ParentModel | None = parent.copied_in(run)
     else:

@@ -41,6 +41,7 @@ from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.ending import RunEnding
 from srdbm_dist.training.loop.schedule import TrainingSchedule
 from srdbm_dist.training.loop.training_loop import complete_resumed_step, run_training_loop
+from srdbm_dist.training.plugin_checks import check_plugins
 from srdbm_dist.training.preprocessing import record_preprocessing
 from srdbm_dist.training.provenance import record_job, record_request
 from srdbm_dist.training.training_data import Stores, TrainingStores
@@ -115,6 +116,11 @@ def train_model(
         if extend and (extension := plan_extension(run, config, cohort, parent)):
             check_run_is_idle(run)
             warn(extension.warnings)
+        if config.plugins and (extend or not run.is_complete):
+            check_trainable(with_own_first_stage(run, config), 1, cohort, parent)
+            if not extend:
+                check_run_folder(run, config, cohort, parent)
+            warn(check_plugins(config, run))
         return train_run(
             stores, run.path, config, register, should_stop, parent=parent, extend=extend
         )

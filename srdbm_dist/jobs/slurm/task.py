@@ -108,7 +108,7 @@ def _read_task_identity() -> tuple[str, int, int]:
     return f"{os.environ['SLURM_ARRAY_JOB_ID']}_{array_task}", rank, int(array_task)
 
 
-def _restart_count() -> int:
+def restart_count() -> int:
     """Return how often Slurm has requeued the current job."""
     return int(os.environ.get("SLURM_RESTART_COUNT", 0))
 
@@ -119,7 +119,7 @@ def _mlflow_tags(job_id: str) -> dict[str, str]:
         "slurm.job_id": job_id,
         "slurm.nodes": os.environ["SLURM_STEP_NUM_NODES"],
         "slurm.node_list": os.environ["SLURM_STEP_NODELIST"],
-        "slurm.restarts": str(_restart_count()),
+        "slurm.restarts": str(restart_count()),
     }
 
 
@@ -196,8 +196,8 @@ def _requeue(job: Job, job_id: str) -> None:
     # A job that saves stops only when all its ranks agree to, so a failed rank cannot stop it.
     if not job.saves_when_stopped and _has_failed_rank(job, job_id):
         log.warning("Not requeueing, because another rank has failed.")
-    elif not job.saves_when_stopped and _restart_count() >= MAX_REQUEUES_WITHOUT_SAVING:
-        log.warning("Not requeueing after %d tries. Give this stage more time.", _restart_count())
+    elif not job.saves_when_stopped and restart_count() >= MAX_REQUEUES_WITHOUT_SAVING:
+        log.warning("Not requeueing after %d tries. Give this stage more time.", restart_count())
     elif stop_file := os.environ.get("SRDBM_JOB_STOP_FILE"):
         Path(stop_file).touch()
     else:

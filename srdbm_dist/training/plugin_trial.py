@@ -1,0 +1,330 @@
+"""A trial of a user's losses, network and method on synthetic data, before any job starts.
+
+The trial runs on the CPU in float32. It raises a `PluginError` for code that cannot train or would
+give wrong results, and returns a warning for code that makes a run less reproducible.
+"""
+
+import copy
+from collections.abc import Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from srdbm_dist.config.plugins.importing import (
+    PluginError,
+    explain_plugin_errors,
+    locate_definition,
+)
+from srdbm_dist.config.plugins.registry import BUILT_IN_NAMES
+from srdbm_dist.config.schema import Config
+from srdbm_dist.imaging.degradation import Degradation
+from srdbm_dist.inference.trained_model import TrainedModel
+from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.methods.base import GENERATOR, Method
+from srdbm_dist.models.methods.batches import Batch, Example
+from srdbm_dist.models.methods.losses import EXTRA_LOSS_PREFIX, RegisteredLoss, build_extra_losses
+from srdbm_dist.models.networks.layers import RepeatedBlock
+from srdbm_dist.training.datasets.synthetic import (
+    synthetic_example,
+    synthetic_volume,
+    training_patch,
+)
+from srdbm_dist.training.engine.trainer import build_seeded_networks
+
+_CPU = torch.device("cpu")
+_TOLERANCE = 1e-4  # relative, between two results that should differ only by rounding
+_NOT_FINITE_ADVICE = (
+    "Add a small constant inside each square root, logarithm and divisor, because the background "
+    "of a scan can be constant, and can be predicted exactly."
+)
+_PLACEMENT_EFFECT = (
+    "The results will therefore depend on the number of ranks and on train.micro_batch, and "
+    "resuming is exact only if both stay the same."
+)
+
+
+def try_plugins(config: Config) -> list[str]:
+    """Take a trial step with each piece of the user's code that a config trains with.
+
+    Returns:
+        Warnings about results that depend on the placement, and about settings without effect.
+
+    Raises:
+        PluginError: If the code fails, or breaks a rule that training or prediction relies on.
+    """
+    with torch.random.fork_rng(devices=[]), torch.enable_grad():
+        method, warnings = build_method(config), []
+        with explain_plugin_errors("Drawing a training sample failed", type(method)):
+            examples = [synthetic_example(method, config, number) for number in range(3)]
+        for loss in build_extra_losses(method).values():
+            if loss.name not in BUILT_IN_NAMES["loss"]:
+                warnings += _try_loss(loss, Batch.of(examples)["hr"])
+        # A method from the user's own program is left alone, as srdbm 0.1 did not check it.
+        if config.network.name or config.plugins.record.has_method_in_files(config.method.name):
+            warnings += _NetworkTrial(method, config, examples[:2]).run()
+    return warnings
+
+
+def _try_loss(loss: RegisteredLoss, target: Tensor) -> list[str]:
+    """Check that a loss is finite, differentiable and per sample, and warn if it is random."""
+    subject, (definition,) = f"The loss {loss.name}", loss.definition
+    noise = torch.rand(target.shape, generator=torch.Generator().manual_seed(0)) - 0.5
+    prediction = torch.where(target > -1, target + noise / 2, target).requires_grad_()
+    with explain_plugin_errors(f"{subject} failed", definition):
+        # Copies, because a loss that changes its arguments would also change what others get.
+        arguments = prediction.clone(), target.clone()
+        values = loss(*arguments)
+        if not (arguments[0].equal(prediction) and arguments[1].equal(target)):
+            raise PluginError(f"{subject} changes its arguments in place. Copy them.", definition)
+        if not values.requires_grad:
+            raise PluginError(
+                f"{subject} has no gradient, so it would not train anything. Compute it from the "
+                "prediction with torch's operations, without detach or NumPy.",
+                definition,
+            )
+        (gradient,) = torch.autograd.grad(values.sum(), prediction)
+        again = loss(prediction, target)
+        alone = torch.cat(list(map(loss, prediction.split(1), target.split(1))))
+    for what, tensor in (("is", values), ("has a gradient that is", gradient)):
+        if not tensor.isfinite().all():
+            raise PluginError(f"{subject} {what} NaN or infinite. {_NOT_FINITE_ADVICE}", definition)
+    if not _are_close(values, again):
+        return [_at(definition, f"{subject} draws random numbers. {_PLACEMENT_EFFECT}")]
+    if not _are_close(values, alone):
+        raise PluginError(
+            f"{subject} is not per sample: a sample's value depends on the rest of its batch, so "
+            "training would depend on the number of ranks. Reduce only over the axes after the "
+            "first, as .flatten(1).mean(1) does.",
+            definition,
+        )
+    return []
+
+
+class _NetworkTrial:
+    """A training step and a prediction with a user's network or method.
+
+    Args:
+        method: The method, which is either the user's own or wraps the user's network.
+        config: The run's settings.
+        examples: Two synthetic training examples.
+    """
+
+    def __init__(self, method: Method, config: Config, examples: list[Example]) -> None:
+        self._method, self._config, self._examples = method, config, examples
+        self._is_users_method = not type(method).__module__.startswith("srdbm_dist.")
+        if self._is_users_method:
+            self._subject = f"The method {config.method.name}"
+            self._definition: object = type(method)
+        else:
+            self._subject = f"The network {config.network.name}"
+            self._definition = method.registry.networks[str(config.network.name)].build
+        with self._explaining("could not be built"):
+            self._networks = build_seeded_networks(method, config)
+            # LPIPS is left out, because its weights may not have been downloaded yet.
+            without_lpips = copy.copy(method)
+            losses = {name: w for name, w in method.config.losses.items() if name != "lpips"}
+            without_lpips.config = method.config.model_copy(
+                update={"lpips_weight": 0, "losses": losses}
+            )
+            frozen = {name: net.eval() for name, net in without_lpips.build_frozen().items()}
+            self._loss_networks = {**frozen, **build_extra_losses(without_lpips)}
+
+    def run(self) -> list[str]:
+        """Make all checks, and return the warnings."""
+        self._check_modules()
+        self._check_step()
+        # A layer that starts at zero would hide all the layers before it from the other checks.
+        for weights in nn.ModuleDict(self._networks).parameters():
+            if weights.is_floating_point() and not weights.any():
+                nn.init.normal_(weights, std=0.05)
+        warnings = [*self._check_independence(), *self._block_warnings()]
+        self._check_prediction()
+        return [_at(self._definition, f"{self._subject} {warning}") for warning in warnings]
+
+    def _error(self, problem: str, *definitions: object) -> PluginError:
+        """Return an error that says `problem` of the user's code, with its file and line."""
+        return PluginError(f"{self._subject} {problem}", *definitions, self._definition)
+
+    def _explaining(self, what_happened: str) -> AbstractContextManager[None]:
+        """Return a context that gives the user's file and line for any exception."""
+        return explain_plugin_errors(f"{self._subject} {what_happened}", self._definition)
+
+    def _check_modules(self) -> None:
+        """Check that each network is a module that an engine can train and save."""
+        if GENERATOR not in self._networks:
+            raise self._error(f'must build a network named "{GENERATOR}".')
+        if len(self._networks) > 1 and not self._method.description.is_adversarial:
+            raise self._error(
+                "trains several networks, so its MethodSpec needs is_adversarial=True."
+            )
+        for network in self._networks.values():
+            if not isinstance(network, nn.Module):
+                raise self._error(f"built {type(network).__name__}. Return a torch.nn.Module.")
+            if any(map(nn.parameter.is_lazy, [*network.parameters(), *network.buffers()])):
+                raise self._error("has a lazy layer. Give each layer its number of input channels.")
+            if not any(weights.requires_grad for weights in network.parameters()):
+                raise self._error(
+                    "has no parameters to train. Keep its layers in nn.Module objects."
+                )
+            if not all(isinstance(value, Tensor) for value in network.state_dict().values()):
+                raise self._error("has extra state that is no tensor. Use register_buffer for it.")
+            network.register_forward_hook(self._require_tensor)
+
+    def _require_tensor(self, network: nn.Module, _: object, output: object) -> None:
+        """Refuse the output of a network unless it is one tensor, as mixed precision needs."""
+        if not isinstance(output, Tensor):
+            raise self._error(
+                f"returned {type(output).__name__}, but must return one tensor. Wrap the network "
+                "in a module that selects or concatenates its outputs.",
+                type(network).forward,
+            )
+
+    def _losses(self, examples: list[Example], seed: int = 0) -> Iterator[tuple[str, Tensor]]:
+        """Yield the name and the loss of each trained network, for a batch of examples."""
+        torch.default_generator.manual_seed(seed)
+        method, batch = copy.deepcopy(self._method), Batch.of(examples)
+        for part in self._networks:
+            with self._explaining("failed in a training step"):
+                terms: Any = method.losses(part, self._loss_networks | self._networks, batch)
+            if not (
+                isinstance(terms, Mapping)
+                and "loss" in terms
+                and all(isinstance(term, Tensor) and not term.ndim for term in terms.values())
+            ):
+                raise self._error(
+                    'must return a dictionary of scalar tensors from `losses`, as in {"loss": '
+                    "errors.mean()}.",
+                    type(method).losses,
+                )
+            yield part, terms["loss"]
+
+    def _check_step(self) -> None:
+        """Check that a step from the initial weights is finite, and includes every extra loss."""
+        with _recording_calls(self._loss_networks) as called:
+            for part, loss in self._losses(self._examples):
+                if not loss.isfinite():
+                    raise self._error(f"gives a loss that is NaN or infinite. {_NOT_FINITE_ADVICE}")
+                trained = [p for p in self._networks[part].parameters() if p.requires_grad]
+                with self._explaining("failed in the backward pass"):
+                    gradients = torch.autograd.grad(loss, trained, allow_unused=True)
+                if not all(each is None or each.isfinite().all() for each in gradients):
+                    raise self._error(f"has a NaN or infinite gradient. {_NOT_FINITE_ADVICE}")
+        for key in self._loss_networks.keys() - called:
+            if key.startswith(EXTRA_LOSS_PREFIX):
+                raise self._error(
+                    f"ignores method.losses.{key.removeprefix(EXTRA_LOSS_PREFIX)}. Compute its "
+                    "loss with pixel_losses, or pass its terms through add_image_losses.",
+                    type(self._method).losses,
+                )
+
+    def _check_independence(self) -> list[str]:
+        """Check that a sample's loss depends on nothing else, and return warnings where it does."""
+
+        def losses(examples: list[Example], seed: int = 0) -> Tensor:
+            return torch.stack([loss.detach() for _, loss in self._losses(examples, seed)])
+
+        layers = list(nn.ModuleDict(self._networks).modules())
+        warnings, together = [], losses(self._examples)
+        if has_batch_norm := any(
+            isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.training
+            for layer in layers
+        ):
+            warnings.append(
+                f"uses batch normalisation, which mixes the samples on a rank. {_PLACEMENT_EFFECT} "
+                "Group normalisation has no such effect."
+            )
+        state = torch.default_generator.get_state()
+        if not state.equal(torch.Generator().manual_seed(0).get_state()):
+            return [*warnings, f"draws random numbers, as dropout does. {_PLACEMENT_EFFECT}"]
+        if not _are_close(together, losses(self._examples)):
+            return [
+                *warnings,
+                "gives different results for the same input, so the run will not be reproducible. "
+                "Draw any random numbers with torch, and keep any state in buffers.",
+            ]
+        if has_batch_norm:
+            return warnings
+        alone = torch.stack([losses([example]) for example in self._examples]).mean(0)
+        if _are_close(together, alone):
+            return []
+        if self._is_users_method:
+            raise self._error(
+                "has a loss that is not per sample: a batch's loss must be the mean of its "
+                "samples' own losses, or training would depend on the number of ranks.",
+                type(self._method).losses,
+            )
+        return [f"mixes the samples of a batch, as batch normalisation does. {_PLACEMENT_EFFECT}"]
+
+    def _block_warnings(self) -> list[str]:
+        """Warn of settings that act on `RepeatedBlock` modules, if the networks have none."""
+        if any(isinstance(each, RepeatedBlock) for each in nn.ModuleDict(self._networks).modules()):
+            return []
+        return [
+            f"has no RepeatedBlock, so train.{key} does nothing. Derive the class of its blocks "
+            "from srdbm_dist.plugins.RepeatedBlock."
+            for key in ("compile", "activation_checkpointing")
+            if getattr(self._config.train, key)
+        ]
+
+    def _check_prediction(self) -> None:
+        """Check that the network predicts a small volume, and does so from its weights alone."""
+        method, config = self._method, self._config
+        patch = training_patch(method, config)
+        shape = patch.lr_shape
+        failure = "failed in prediction"
+        if not method.description.slabs:
+            shape = ((shape[0] + 1) | 1, (shape[1] + 3) | 1, 1)
+            failure += (
+                ", where slices have any size (if that is the cause, give register_network a "
+                "multiple_of, or set train.predict_in_tiles=true)"
+            )
+        lr = synthetic_volume(shape, np.random.default_rng(0)) + 1
+        changes = {"flips": (), "consistent": False, "precision": "fp32", "steps": 1}
+        sample = config.own_sampling().model_copy(update=changes)
+        trained_on = Degradation.by_factor(config.data.factor, config.data.kernel)
+        exported = self._networks[GENERATOR].get_submodule(method.generator_prefix.rstrip("."))
+        results = []
+        for seed in (1, 2):
+            torch.default_generator.manual_seed(seed)
+            with self._explaining(failure):
+                model = TrainedModel.from_weights(
+                    method, exported.state_dict(), trained_on, sample, _CPU
+                )
+                model = replace(model, degradation=patch.degradation)
+                results.append(torch.as_tensor(model.upsample(lr)))
+        if not _are_close(*results):
+            raise self._error(
+                "predicts differently each time that it is loaded with the same weights. Keep "
+                "every random tensor in the state dict, with nn.Parameter or register_buffer, and "
+                "switch dropout off in eval mode."
+            )
+
+
+@contextmanager
+def _recording_calls(modules: Mapping[str, nn.Module]) -> Iterator[set[str]]:
+    """Collect the names of those modules that are called within a `with` block."""
+    called: set[str] = set()
+    hooks = [
+        module.register_forward_pre_hook(lambda *_, name=name: called.add(name))
+        for name, module in modules.items()
+    ]
+    try:
+        yield called
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def _are_close(first: Tensor, second: Tensor) -> bool:
+    """Return whether two tensors differ by no more than rounding."""
+    first, second = first.detach(), second.detach()
+    return bool((first - second).abs().max() <= _TOLERANCE * first.abs().max() + 1e-7)
+
+
+def _at(definition: object, message: str) -> str:
+    """Start a message with the file and the line of a user's function or class, if known."""
+    return f"{place}: {message}" if (place := locate_definition(definition)) else message
