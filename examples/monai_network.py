@@ -1,7 +1,9 @@
 """A plugin that trains MONAI's SegResNet as a 3D super-resolution network, and adds a metric.
 
-srdbm train STORE --out RUN -c custom plugins=[monai_network.py] network.name=segresnet
-srdbm evaluate RUN STORE --out EVAL --trust-code eval.extra_metrics=[mae]
+Install MONAI, and then train and evaluate:
+
+    srdbm train STORE --out RUN -c custom plugins=[monai_network.py] network.name=segresnet
+    srdbm evaluate RUN STORE --out EVAL --trust-code eval.extra_metrics=[mae]
 """
 
 import numpy as np
