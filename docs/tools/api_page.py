@@ -8,7 +8,7 @@ from typing import Any
 
 import srdbm_dist
 from docs.tools.markdown import code_block, docstring_sections, one_line, table
-from srdbm_dist import errors
+from srdbm_dist import errors, plugins
 from srdbm_dist.config import preset_names
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.operations.clean import Cleanup
@@ -46,6 +46,20 @@ RESULT_CLASSES: dict[type, tuple[str, ...]] = {
 }
 
 
+# The classes with which a plugin defines a whole method, each with the members to describe.
+METHOD_CLASSES: dict[type, tuple[str, ...]] = {
+    plugins.Method: (
+        *("build_generator", "losses", "restore", "draw", "build_networks", "build_frozen"),
+        *("build_named_network", "call_named_network"),
+    ),
+    plugins.MethodSpec: (),
+    plugins.Slabs: (),
+    plugins.Batch: ("enlarged", "factor"),
+    plugins.Restored: (),
+    plugins.RepeatedBlock: (),
+}
+
+
 def render() -> Iterator[str]:
     """Yield the blocks of the page."""
     yield INTRODUCTION
@@ -55,16 +69,25 @@ def render() -> Iterator[str]:
             yield from _describe(f"### {name}", function)
     yield from _describe("### config.preset_names", preset_names)
     yield "## Classes"
-    for result_class, members in RESULT_CLASSES.items():
-        yield from _describe(f"### {result_class.__name__}", result_class)
-        for member in members:
-            heading = f"#### {result_class.__name__}.{member}"
-            yield from _describe(heading, getattr(result_class, member))
+    yield from _describe_classes(RESULT_CLASSES)
+    yield "## Writing a method"
+    yield "Import these from `srdbm_dist.plugins`."
+    yield from _describe_classes(METHOD_CLASSES)
+    for function in (plugins.pixel_losses, plugins.add_image_losses):
+        yield from _describe(f"### {function.__name__}", function)
     yield "## Exceptions"
     yield "Import these from `srdbm_dist.errors`."
     for name, exception in vars(errors).items():
         if inspect.isclass(exception) and issubclass(exception, errors.SrdbmError):
             yield from _describe(f"### {name}", exception)
+
+
+def _describe_classes(classes: dict[type, tuple[str, ...]]) -> Iterator[str]:
+    """Yield a section for each class, and within it one for each of the listed members."""
+    for each, members in classes.items():
+        yield from _describe(f"### {each.__name__}", each)
+        for member in members:
+            yield from _describe(f"#### {each.__name__}.{member}", getattr(each, member))
 
 
 def _describe(heading: str, documented: Any) -> Iterator[str]:
