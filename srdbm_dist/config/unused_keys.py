@@ -24,7 +24,7 @@ _STAGES_THAT_READ = {
     **dict.fromkeys(("acquisition", "method", "network", "train"), "train"),
     **dict.fromkeys(("method.name", "sample"), "train evaluate predict"),
     "eval": "evaluate",
-    "plugins": "train evaluate",
+    **dict.fromkeys(("plugins", "train.check_plugins"), "train evaluate"),
     "tracking": "train evaluate",
 }
 

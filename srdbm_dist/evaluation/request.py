@@ -94,7 +94,8 @@ class EvaluationRequest:
     def try_extra_metrics(self) -> None:
         """Raise `UserError` unless each extra metric can be found, and scores a synthetic slice."""
         for metric in self.extra_metrics().values():
-            metric.try_out()
+            if self.config.train.check_plugins:
+                metric.try_out()
 
     @property
     def is_complete(self) -> bool:
@@ -285,8 +286,8 @@ class EvaluationRequest:
         if changed and all(key.startswith(_METRIC_CODE_PREFIX) for key in changed):
             names = ", ".join(sorted(key.removeprefix(_METRIC_CODE_PREFIX) for key in changed))
             raise UserError(
-                f"{self.out} was scored with other code for the metric {names}. Restore that "
-                "code, or choose another --out."
+                f"{self.out} was started with other code for the metric {names}. Restore that "
+                "code, delete the folder, or choose another --out."
             )
         refuse_differences(self.out, before, now)
 

@@ -6,7 +6,7 @@ or ranks scores uses `recorded_metrics`, and so never runs a plugin.
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
@@ -18,7 +18,8 @@ from srdbm_dist.config.plugins.registry import IN_PROGRAM, RegisteredMetric
 from srdbm_dist.config.plugins.selection import Selection, names_in, unknown_name_error
 from srdbm_dist.errors import UserError
 from srdbm_dist.metrics.code_hash import hash_function, hash_plugin_files
-from srdbm_dist.metrics.definitions import METRICS, scorer_of
+from srdbm_dist.metrics.definitions import METRICS, Metric, scorer_of
+from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS, recorded_metric
 from srdbm_dist.utils.files import json_digest
 
 # These stand beside the metrics' names as columns, tags or choices, and a metric would hide them.
@@ -28,6 +29,8 @@ RESERVED_NAMES = frozenset(
         *("seed", "fold", "folds", "plugins", "uri", "state", "cause", "trial"),  # trials.csv
         *("cohort", "store", "sampling", "seen_scans", "subjects", "run_id"),  # a version's tags
         *("name", "created", "spacing", "steps"),  # the choices of --sort
+        *("version", "metric", "split", "compared", "left_out"),  # `models best --json`
+        EXTRA_METRICS,
     }
 )
 _TRIAL_SIDE = 256  # pixels, enough for multi-scale metrics
@@ -113,7 +116,8 @@ class PluginMetric:
         except MetricError as error:
             size = f"{_TRIAL_SIDE} × {_TRIAL_SIDE}"
             raise MetricError(
-                f"{error}\nThis was a trial on a synthetic slice of {size} pixels."
+                f"{error}\nThis was a trial on a synthetic slice of {size} pixels. If the metric "
+                "cannot run here, add train.check_plugins=false."
             ) from error.__cause__
 
 
@@ -156,3 +160,14 @@ def find_plugin_metric(
         )
     code = hash_plugin_files(source, metric.function) if source else hash_function(metric.function)
     return PluginMetric(name, metric, json_digest([code, bool(metric.higher_is_better)])[:12])
+
+
+def find_metric(name: str, key: str, plugins: Plugins) -> Metric:
+    """Return a metric that can score slices, whether it is built in or from a plugin.
+
+    The arguments and errors are those of `find_plugin_metric`.
+    """
+    if name in METRICS:
+        return METRICS[name]
+    metric = find_plugin_metric(name, key, plugins)
+    return replace(recorded_metric(name, metric.record()), make_scorer=lambda device: metric)

@@ -23,6 +23,7 @@ from srdbm_dist.config.unused_keys import unused_training_key_warnings
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.metrics.plugin_metrics import find_plugin_metric
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.fine_tuning import ParentModel, check_same_parent
 from srdbm_dist.training.first_stage import check_first_stage
@@ -106,10 +107,10 @@ def no_validation_warning(store: Path) -> str:
 def _check_validation(config: Config, store: Store | None) -> None:
     """Raise an error if a setting depends on validation scores that the run will not have."""
     train = config.train
-    if train.best_metric not in (names := [*METRICS, *config.plugins.record.metrics]):
-        raise UserError(
-            f"train.best_metric={train.best_metric} is not known. Choose from {', '.join(names)}."
-        )
+    if train.best_metric not in METRICS:
+        metric = find_plugin_metric(train.best_metric, "train.best_metric", config.plugins)
+        if train.check_plugins:
+            metric.try_out()
     if (key := _key_that_needs_validation(config)) and not train.validation_slices:
         raise UserError(f"{key} needs validation scores. Set train.validation_slices above 0.")
     if store and not store.scans("val"):

@@ -239,9 +239,9 @@ def _check_checkpoint(run: RunFolder, step: int) -> None:
 
 def _check_validations(run: RunFolder, train: TrainConfig, step: int) -> None:
     """Refuse an extension that a plateau would end at once, or that lacks its best checkpoint."""
-    scores = ValidationHistory.read(run, train).until(step).scores
-    regular = {at: score for at, score in scores.items() if at % train.validate_every == 0}
-    history = ValidationHistory(train, regular)
+    history = ValidationHistory.read(run, train).until(step)
+    regular = {at: score for at, score in history.scores.items() if at % train.validate_every == 0}
+    history = replace(history, scores=regular)
     if train.final_model == "best":
         check_best_checkpoint(run, history, "train.final_model=last")
     if run.is_complete and history.has_plateaued:

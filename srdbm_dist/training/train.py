@@ -12,7 +12,7 @@ from srdbm_dist.config import Config, load_config
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import Interrupted
-from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.metrics.plugin_metrics import find_metric
 from srdbm_dist.models.runtime.precision import dtype_name
 from srdbm_dist.tracking.background import BackgroundTracker
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -243,7 +243,9 @@ def _train_and_export(
 ) -> None:
     """Train from the newest checkpoint to the last step, then calibrate and export the model."""
     # Missing LPIPS weights are reported now, and not hours later at the first validation.
-    METRICS[config.train.best_metric].make_scorer(ranks.device)
+    find_metric(config.train.best_metric, "train.best_metric", config.plugins).make_scorer(
+        ranks.device
+    )
     saved, progress = load_newest_checkpoint(run.checkpoints, ranks)
     cache = (
         use_compile_cache(run.compile_cache, ranks.node) if config.train.compile else nullcontext()

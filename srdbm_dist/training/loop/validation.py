@@ -15,7 +15,8 @@ from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.errors import NotFinite, OutOfMemory
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.inference.trained_model import TrainedModel
-from srdbm_dist.metrics.definitions import METRICS, SliceScorer
+from srdbm_dist.metrics.definitions import Metric, SliceScorer
+from srdbm_dist.metrics.plugin_metrics import MetricError, find_metric
 from srdbm_dist.reports.images import build_mosaic, png_bytes, render_difference, render_grey
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.engine import watchdog
@@ -35,6 +36,12 @@ Scored = tuple[dict[str, list[float | None]], list[Image.Image]]
 def can_validate(store: Store, config: TrainConfig) -> bool:
     """Return whether a run has any slices to validate on."""
     return bool(config.validation_slices and store.scans("val"))
+
+
+def validation_metrics(config: Config) -> dict[str, Metric]:
+    """Return the metrics that a validation scores, by name: PSNR, SSIM and `train.best_metric`."""
+    names = ("psnr", "ssim", config.train.best_metric)
+    return {name: find_metric(name, "train.best_metric", config.plugins) for name in names}
 
 
 def build_ema_model(
@@ -62,21 +69,21 @@ def validate(
     Returns:
         The mean `val_psnr` (dB) and `val_ssim`, and likewise the mean of `train.best_metric`. The
         dictionary is empty if there are no validation slices. It is also empty, with a warning, if
-        prediction ran out of memory or was not finite.
+        prediction ran out of memory or was not finite, or if a plugin's metric failed.
     """
     chosen = _choose_slices(store.scans("val"), config.train.validation_slices)
     if not chosen:
         return {}
     model = build_ema_model(trainer, trainer.generator_weights(), store, config, run)
-    names = dict.fromkeys(("psnr", "ssim", config.train.best_metric))
-    scorers = {name: METRICS[name].make_scorer(ranks.device) for name in names}
+    metrics = validation_metrics(config)
+    scorers = {name: metric.make_scorer(ranks.device) for name, metric in metrics.items()}
     local_scores: dict[int, Scored] = {}
     failure = ""
     for number in range(ranks.index, len(chosen), ranks.count):
         watchdog.reset_watchdog(config.train.stall_seconds)
         try:
             local_scores[number] = _score(model, scorers, store, *chosen[number])
-        except (OutOfMemory, NotFinite) as error:
+        except (OutOfMemory, NotFinite, MetricError) as error:
             failure = str(error)
     if failure := max(ranks.gather(failure)):
         if ranks.is_main:
@@ -88,12 +95,14 @@ def validate(
     scores, pictures = zip(*(merged[number] for number in sorted(merged)), strict=True)
     means = {
         name: float(np.mean(values))
-        for name in names
+        for name in metrics
         if (values := [value for scan in scores for value in scan[name] if value is not None])
     }
     if ranks.is_main:
-        text = ", ".join(METRICS[name].format_short(mean) for name, mean in means.items())
+        text = ", ".join(metrics[name].format_short(mean) for name, mean in means.items())
         log.info("Validation at step %d: %s", step, text)
+        if (best := config.train.best_metric) not in means:
+            log.warning("train.best_metric=%s is undefined on every validation slice.", best)
         sheet = png_bytes(build_mosaic(pictures[:MAX_PICTURES]))
         write_bytes(run.samples / f"step-{step:09d}.png", sheet)
     return {f"val_{name}": mean for name, mean in means.items()}
