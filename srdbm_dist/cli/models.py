@@ -12,7 +12,7 @@ from srdbm_dist.cli.output import print_json, print_table, redirect_stdout_to_st
 from srdbm_dist.config import Config
 from srdbm_dist.config.loading import format_override
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.definitions import METRIC_NAMES, METRICS, PAPER_METRICS
+from srdbm_dist.metrics.definitions import METRIC_NAMES, PAPER_METRICS
 from srdbm_dist.utils.console import log
 
 if TYPE_CHECKING:
@@ -79,7 +79,9 @@ _SHOWN_TAGS = ("method", "factor", "spacing", "steps")
 def _format_score(score: "Score", *metrics: str) -> str:
     """Format a score's metrics as one line, noting other sampling settings and training overlap."""
     shown = [
-        METRICS[name].format_short(score.metrics[name]) for name in metrics if name in score.metrics
+        score.definition(name).format_short(score.metrics[name])
+        for name in metrics
+        if name in score.metrics and (name in METRIC_NAMES or name in score.extra_metrics)
     ]
     sampling = f" with {' '.join(score.sampling)}" if score.sampling else ""
     seen = f" (trained on {score.seen_scans} of the scans)" if score.seen_scans else ""
@@ -124,6 +126,8 @@ def list_models(
         print_json([version.as_json() for version in versions])
         return
     metric = sort.lower() if sort.lower() in METRIC_NAMES else "psnr"
+    if any(sort in score.extra_metrics for version in versions for score in version.scores):
+        metric = sort
     rows = [["MODEL", "ALIASES", "CREATED", *map(str.upper, (*_SHOWN_TAGS, metric)), "COHORT"]]
     for version in versions:
         details = [version.uri, ",".join(version.aliases), f"{version.created:%Y-%m-%d %H:%M}"]
@@ -138,7 +142,7 @@ def list_models(
 def best(
     name: Name = None,
     metric: Annotated[
-        str, Option(help=f"The metric to rank by: {', '.join(METRIC_NAMES)}.")
+        str, Option(help=f"The metric to rank by: {', '.join(METRIC_NAMES)}, or a plugin's.")
     ] = "psnr",
     method: Method = None,
     spacing: Spacing = None,
@@ -201,7 +205,7 @@ def show(model: Reference, as_json: options.Json = False) -> None:
         if key != "method_name":
             print(f"  {key.removeprefix('srdbm.')}: {value}")
     for score in version.scores:
-        figures = _format_score(score, *PAPER_METRICS)
+        figures = _format_score(score, *PAPER_METRICS, *score.extra_metrics)
         print(f"  evaluation on {score.cohort}, {score.cohort.subjects} subjects: {figures}")
     defaults = Config().flat()
     if changed := {k: v for k, v in version.settings.items() if v != defaults.get(k)}:

@@ -3,11 +3,13 @@
 With these tags, versions can be listed, filtered and ranked without downloading their files.
 """
 
+import json
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.sections import Fold
+from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.utils.files import json_digest
 
@@ -95,6 +97,7 @@ def evaluation_tags(
         "seen_scans": len(summary.get("seen_scans", ())),
         "subjects": summary["subjects"],
         "run_id": run_id,
+        EXTRA_METRICS: EXTRA_METRICS in summary and json.dumps(summary[EXTRA_METRICS]),
     }
     # Tags are set one at a time. The scores go last, so that none is read without its cohort.
     values = {name: value for name, value in details.items() if value} | mean_scores(summary)

@@ -11,11 +11,16 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.definitions import get_metric
 from srdbm_dist.tracking.model_files import check_export_folder, write_export
 from srdbm_dist.tracking.registry import client, filters
 from srdbm_dist.tracking.registry.filters import Spacing
-from srdbm_dist.tracking.registry.ranking import rank_by_cohort, sort_versions
+from srdbm_dist.tracking.registry.ranking import (
+    choose_name,
+    choose_sort_key,
+    rank_by_cohort,
+    sort_versions,
+    warn_of_differing_code,
+)
 from srdbm_dist.tracking.registry.versions import RegisteredVersion, Score
 from srdbm_dist.tracking.tags import WEIGHTS_TAG
 from srdbm_dist.utils.console import log
@@ -106,6 +111,7 @@ def list_models(
         >>> uris = [version.uri for version in list_models("brain", split="val", sort="psnr")]
     """
     versions = client.list_versions(name.removeprefix("models:/") if name else None)
+    sort = choose_sort_key(sort, versions)
     if method is not None:
         versions = filters.filter_by_method(versions, method)
     for tag, wanted in (("spacing", spacing), ("input_spacing", input_spacing)):
@@ -113,7 +119,7 @@ def list_models(
             versions = filters.filter_by_spacing(versions, tag, wanted)
     if cohort is not None or split is not None:
         versions = filters.filter_by_cohort(versions, cohort, split)
-    return sort_versions(versions, sort.lower(), split)
+    return sort_versions(versions, sort, split)
 
 
 def best_model(
@@ -136,7 +142,8 @@ def best_model(
     Args:
         name: The registered model whose versions to compare. By default, all models.
         metric: `psnr`, `ssim`, `gmsd`, `lpips` or `psnr_mask`. The best value is the lowest for
-            `gmsd` and `lpips`, and the highest for the others.
+            `gmsd` and `lpips`, and the highest for the others. A plugin's metric that the versions
+            were evaluated with is ranked in its own direction.
         method: A method's label or `method.name`, in any letter case, with optional wildcards.
         spacing: Keep models trained to give this voxel spacing, within 5%. It is in millimetres:
             one number, or three with the through-plane axis last. Any-spacing models always pass.
@@ -154,9 +161,8 @@ def best_model(
     Example:
         >>> model = load_model(best_model("brain", "lpips").uri)
     """
-    metric = metric.lower()
-    get_metric(metric)  # refuses an unknown metric before the registry is asked
     versions = list_models(name, method=method, spacing=spacing, input_spacing=input_spacing)
+    metric = choose_name("--metric", metric, versions)
     cohort_rankings = rank_by_cohort(
         filters.filter_by_cohort(versions, cohort, split), metric, split
     )
@@ -168,6 +174,7 @@ def best_model(
         )
     ranking = cohort_rankings[0]
     version, score = ranking[0]
+    warn_of_differing_code(ranking, metric)
     if left_out := len(versions) - len(ranking):
         others = "; ".join(str(other[0].score.cohort) for other in cohort_rankings[1:6])
         log.warning(

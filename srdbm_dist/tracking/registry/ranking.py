@@ -4,13 +4,14 @@ Scores are compared only within one cohort: the same slices of the same scans, d
 """
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 from srdbm_dist.errors import UserError
-from srdbm_dist.metrics.definitions import METRIC_NAMES, get_metric
+from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.tracking.registry.filters import parse_spacing_ranges
 from srdbm_dist.tracking.registry.versions import RegisteredVersion, Score
+from srdbm_dist.utils.console import log
 
 _SORT_KEYS: dict[str, Callable[[RegisteredVersion], Any]] = {
     "name": lambda version: (version.name, version.number),
@@ -27,6 +28,58 @@ class RankedVersion(NamedTuple):
 
     version: RegisteredVersion
     score: Score
+
+
+def choose_name(
+    option: str, given: str, versions: list[RegisteredVersion], others: Iterable[str] = ()
+) -> str:
+    """Return the metric that an option names, among the built-in ones and those of some versions.
+
+    Args:
+        option: The option's flag, for the error message.
+        given: The option's value. Only the name of a plugin's metric is case-sensitive.
+        versions: The versions whose evaluations supply the plugins' metrics.
+        others: Further choices.
+
+    Raises:
+        UserError: If the value is none of the choices.
+    """
+    extra = sorted({name for v in versions for score in v.scores for name in score.extra_metrics})
+    if given in extra:
+        return given
+    if given.lower() in (fixed := [*others, *METRICS]):
+        return given.lower()
+    raise UserError(
+        f"{option} {given} is not understood. Choose from {', '.join([*fixed, *extra])}. A "
+        "plugin's metric is a choice once a version is evaluated with eval.extra_metrics."
+    )
+
+
+def _is_higher_better(versions: list[RegisteredVersion], metric: str) -> bool:
+    """Return a metric's direction, which for a plugin's metric is recorded with its scores."""
+    if metric in METRICS:
+        return METRICS[metric].higher_is_better
+    scores = (s for version in versions for s in version.scores if metric in s.extra_metrics)
+    directions = {score.definition(metric).higher_is_better for score in scores}
+    if len(directions) > 1:
+        raise UserError(
+            f"The evaluations disagree on whether a higher {metric} is better. Narrow the choice "
+            "by a model's name or --cohort, or evaluate again with the metric under a new name."
+        )
+    return True in directions
+
+
+def warn_of_differing_code(ranking: list[RankedVersion], metric: str) -> None:
+    """Warn if the scores in one cohort's ranking come from different versions of a metric."""
+    codes = {
+        v.uri: s.extra_metrics[metric]["code"] for v, s in ranking if metric in s.extra_metrics
+    }
+    if len({*codes.values()}) > 1:
+        log.warning(
+            "The metric %s was scored with different code (%s), so the ranking may mislead. "
+            "Evaluate every version with the same file in plugins.",
+            *(metric, ", ".join(f"{uri}: {code}" for uri, code in codes.items())),
+        )
 
 
 def rank_by_cohort(
@@ -47,10 +100,14 @@ def rank_by_cohort(
         One ranking per cohort, each with its best version first. The cohort that is most suitable
         for choosing a model comes first.
     """
-    sign = -1 if get_metric(metric).higher_is_better else 1
+    sign = -1 if _is_higher_better(versions, metric) else 1
     cohorts: dict[str, dict[str, RankedVersion]] = defaultdict(dict)
     for version in versions:
-        usable = (s for s in version.scores if metric in s.metrics)
+        usable = (
+            s
+            for s in version.scores
+            if metric in s.metrics and (metric in METRICS or metric in s.extra_metrics)
+        )
         # Prefer the score with the version's default sampling settings, which prediction will use.
         for score in sorted(usable, key=lambda s: (bool(s.sampling), sign * s.metrics[metric])):
             if split == "train" or not (score.seen_scans or score.cohort.split == "train"):
@@ -76,6 +133,11 @@ def _cohort_priority(ranking: list[RankedVersion]) -> tuple[Any, ...]:
     return count == 1, cohort.split != "val", -count, -cohort.subjects, str(cohort)
 
 
+def choose_sort_key(given: str, versions: list[RegisteredVersion]) -> str:
+    """Return the property or metric that `--sort` names, and raise `UserError` for any other."""
+    return choose_name("--sort", given, versions, _SORT_KEYS)
+
+
 def sort_versions(
     versions: list[RegisteredVersion], by: str, split: str | None
 ) -> list[RegisteredVersion]:
@@ -86,16 +148,14 @@ def sort_versions(
 
     Args:
         versions: The versions to sort.
-        by: `name`, `created`, `method`, `spacing`, `steps`, `cohort`, or the name of a metric.
+        by: `name`, `created`, `method`, `spacing`, `steps`, `cohort`, or the name of a metric, as
+            `choose_sort_key` returns it.
         split: Scores on scans that a model was trained on count only if this is `train`.
-
-    Raises:
-        UserError: If `by` is none of those.
     """
     if by in _SORT_KEYS:
         return sorted(versions, key=_SORT_KEYS[by])
-    if by not in METRIC_NAMES:
-        choices = ", ".join([*_SORT_KEYS, *METRIC_NAMES])
-        raise UserError(f"--sort {by} is not understood. Choose from {choices}.")
-    ranked = (entry.version for ranking in rank_by_cohort(versions, by, split) for entry in ranking)
+    rankings = rank_by_cohort(versions, by, split)
+    for ranking in rankings:
+        warn_of_differing_code(ranking, by)
+    ranked = (entry.version for ranking in rankings for entry in ranking)
     return list({version.uri: version for version in [*ranked, *versions]}.values())

@@ -1,5 +1,6 @@
 """Registered model versions and their evaluation scores, as parsed from MLflow's tags."""
 
+import json
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
@@ -12,6 +13,8 @@ from mlflow.entities.model_registry import ModelVersion
 
 from srdbm_dist.config import load_config
 from srdbm_dist.config.method_specs import family_members, get_method_spec
+from srdbm_dist.metrics.definitions import METRICS, Metric
+from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS, recorded_metric
 from srdbm_dist.tracking.tags import EVALUATION_PREFIX, LABEL_TAG, WEIGHTS_TAG, cohort_id
 
 Params = Mapping[str, Mapping[str, str]]  # the logged parameters of MLflow runs, by run id
@@ -53,12 +56,26 @@ class Score:
         sampling: The sampling settings that differed from the model's defaults, as overrides such
             as `sample.steps=10`. Empty if the defaults were used.
         seen_scans: The number of scored scans that the model or an ancestor was trained on.
+        extra_metrics: The `label`, `higher_is_better` and `code` (a hash) of each metric that is
+            from a plugin, by name.
     """
 
     cohort: Cohort
     metrics: dict[str, float]
     sampling: list[str]
     seen_scans: int
+    extra_metrics: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def definition(self, name: str) -> Metric:
+        """Return the label, direction and format of a built-in metric, or of an extra metric.
+
+        Args:
+            name: A key of `extra_metrics`, or the name of a built-in metric.
+
+        Returns:
+            The metric's entry in the table of metrics. No plugin is run.
+        """
+        return METRICS.get(name) or recorded_metric(name, self.extra_metrics[name])
 
 
 @dataclass(frozen=True)
@@ -199,7 +216,18 @@ def _parse_score(label: str, tags: dict[str, str], params: Params) -> Score:
         {name: value for name, value in metrics.items() if math.isfinite(value)},
         tags.get("sampling", "").split(),
         int(tags.get("seen_scans", 0)),
+        _parse_extra_metrics(tags.get(EXTRA_METRICS, "{}")),
     )
+
+
+def _parse_extra_metrics(text: str) -> dict[str, dict[str, Any]]:
+    """Parse the tag that describes plugins' metrics. An invalid tag counts as none."""
+    with suppress(ValueError, TypeError, KeyError, AttributeError):
+        return {
+            name: {key: record[key] for key in ("label", "higher_is_better", "code")}
+            for name, record in json.loads(text).items()
+        }
+    return {}
 
 
 def _parse_number(text: str) -> float:
