@@ -66,6 +66,9 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--config", "-c", help="a preset or YAML file with the evaluation settings")
     parser.add_argument(
+        "--trust-code", action="store_true", help="run the plugin files that the model carries"
+    )
+    parser.add_argument(
         "--jobs",
         type=parse_count,
         default=1,
@@ -89,7 +92,12 @@ def main() -> None:
             config = load_config(source, [*step_settings, *arguments.settings])
             places = arguments.model, arguments.store, out / f"steps-{steps}"
             trial = plan_scoring_trial(
-                {"sample.steps": steps}, *places, config, placement, arguments.jobs
+                {"sample.steps": steps},
+                *places,
+                config,
+                placement,
+                arguments.jobs,
+                trust_code=arguments.trust_code,
             )
             trials.append(stack.enter_context(trial))
         workflow = plan_sweep(out, trials, placement, parallel=1)

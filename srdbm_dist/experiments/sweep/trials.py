@@ -79,9 +79,13 @@ def plan_scoring_trial(
     config: Config,
     placement: Placement,
     tasks: int = 1,
+    *,
+    trust_code: bool = False,
 ) -> Iterator[PlannedTrial]:
     """Plan a trial that only evaluates an existing model. Launch it inside the `with` block."""
-    with plan_evaluation(model, store, evaluation, config, placement, tasks) as stage:
+    with plan_evaluation(
+        model, store, evaluation, config, placement, tasks, trust_code=trust_code
+    ) as stage:
         yield PlannedTrial(values, config, stage, evaluation=evaluation)
 
 
