@@ -11,7 +11,7 @@ from srdbm_dist.cli import options
 from srdbm_dist.cli.output import print_json, print_table, redirect_stdout_to_stderr
 from srdbm_dist.config.sections import Engine
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.metrics.definitions import METRIC_NAMES, get_metric
+from srdbm_dist.metrics.definitions import METRIC_NAMES
 
 app = typer.Typer()
 
@@ -47,7 +47,7 @@ def sweep(
         ),
     ] = 1,
     metric: Annotated[
-        str, Option(help=f"The metric to rank by: {', '.join(METRIC_NAMES)}.")
+        str, Option(help=f"The metric to rank by: {', '.join(METRIC_NAMES)}, or a plugin's.")
     ] = "psnr",
     parallel: Annotated[
         int | None,
@@ -73,7 +73,7 @@ def sweep(
     report.html, one row per trial in trials.csv, and each trial's model and scores under trials/.
     """
     placement = Placement.parse(on, nodes, ranks_per_node)
-    get_metric(metric := metric.lower())
+    metric = metric.lower() if metric.lower() in METRIC_NAMES else metric
 
     from srdbm_dist.experiments.sweep.grid import SweepGrid
     from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_grid_sweep

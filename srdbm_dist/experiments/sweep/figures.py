@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from srdbm_dist.experiments.sweep.results import TrialGroup
-from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.metrics.definitions import METRICS, Metric
 from srdbm_dist.reports.plot_style import readable_y_scale, without_axis_offsets
 from srdbm_dist.tracking.run_folder import RunFolder
 
@@ -42,7 +42,12 @@ def _format_label(text: str) -> str:
     return (text if len(text) <= 48 else "…" + text[-47:]).replace("$", r"\$")
 
 
-def draw_score_spread(settings: Sequence[TrialGroup], keys: Sequence[str], metric: str) -> Figure:
+def draw_score_spread(
+    settings: Sequence[TrialGroup],
+    keys: Sequence[str],
+    metric: str,
+    metrics: Mapping[str, Metric] = METRICS,
+) -> Figure:
     """Plot every trial's score in one row per configuration, to show the spread over seeds.
 
     A marker's shape shows the trial's fold, and a bar marks the configuration's mean.
@@ -52,8 +57,9 @@ def draw_score_spread(settings: Sequence[TrialGroup], keys: Sequence[str], metri
             are plotted.
         keys: The names of the varied keys, for the title.
         metric: The name of the metric to plot.
+        metrics: The metrics by name, if some are from plugins.
     """
-    settings, column = settings[:MAX_PLOTTED_GROUPS], METRICS[metric]
+    settings, column = settings[:MAX_PLOTTED_GROUPS], metrics[metric]
     figure = Figure(figsize=(_WIDTH_INCHES, 1.1 + 0.32 * len(settings)), layout="constrained")
     axes, markers = figure.subplots(), {}
     for place, setting in enumerate(settings):
@@ -64,7 +70,7 @@ def draw_score_spread(settings: Sequence[TrialGroup], keys: Sequence[str], metri
         if (mean := setting.mean(metric)) is not None:
             axes.plot(column.scale * mean, place, "|", color="black", markersize=16)
     axes.set_yticks(range(len(settings)), [_format_label(setting.label) for setting in settings])
-    axes.set(xlabel=column.heading, ylim=(len(settings) - 0.5, -0.5))
+    axes.set(xlabel=_format_label(column.heading), ylim=(len(settings) - 0.5, -0.5))
     axes.set_title(", ".join(keys), loc="left", fontsize=9)
     if folds := sorted(fold for fold in markers if fold is not None)[: len(_MARKERS)]:
         handles = [Line2D([], [], marker=markers[f], linestyle="", color="grey") for f in folds]
@@ -74,14 +80,17 @@ def draw_score_spread(settings: Sequence[TrialGroup], keys: Sequence[str], metri
     return without_axis_offsets(figure)
 
 
-def draw_key_effects(effects: Mapping[str, Mapping[str, float]], metric: str) -> Figure:
+def draw_key_effects(
+    effects: Mapping[str, Mapping[str, float]], metric: str, metrics: Mapping[str, Metric] = METRICS
+) -> Figure:
     """Plot the mean score against the value of each key that a sweep varies, in one panel per key.
 
     Args:
         effects: For each varied key, the mean score by the key's value as text.
         metric: The name of the metric that the scores measure.
+        metrics: The metrics by name, if some are from plugins.
     """
-    column = METRICS[metric]
+    column = metrics[metric]
     figure = Figure(figsize=(min(_WIDTH_INCHES, 1.5 + 3.5 * len(effects)), 3), layout="constrained")
     panels = figure.subplots(1, len(effects), sharey=True, squeeze=False)[0]
     for axes, (key, means) in zip(panels, effects.items(), strict=True):
@@ -91,7 +100,7 @@ def draw_key_effects(effects: Mapping[str, Mapping[str, float]], metric: str) ->
         axes.set_xticks(range(len(means)), list(map(_format_label, means)), minor=False, **slant)
         axes.set(xlabel=key, xlim=(-0.5, len(means) - 0.5))
         _style_axes(axes)
-    panels[0].set_ylabel(column.heading)
+    panels[0].set_ylabel(_format_label(column.heading))
     return without_axis_offsets(figure)
 
 

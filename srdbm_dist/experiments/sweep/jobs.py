@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from srdbm_dist.config.loading import DEFAULT_PRESET, load_config
+from srdbm_dist.config.loading import DEFAULT_PRESET, format_override, load_config
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.growth import find_recorded_state, split_fingerprints
@@ -19,6 +19,7 @@ from srdbm_dist.jobs.job import Job, Task
 from srdbm_dist.jobs.launcher import Launcher
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow, do_nothing
+from srdbm_dist.metrics.plugin_metrics import extra_names, find_plugin_metric
 from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -65,7 +66,7 @@ def plan_grid_sweep(
         parallel: The most trials to run at once, or None for the placement's default.
         register: The name under which to register every trial's model, if any.
         parent: The model that every trial fine-tunes, if any.
-        metric: The name of the metric to rank by.
+        metric: The name of the metric to rank by. A plugin's is added to `eval.extra_metrics`.
 
     Returns:
         The workflow. Nothing has been written yet.
@@ -80,7 +81,11 @@ def plan_grid_sweep(
             return opened.apply_data_settings(parent.config(source, words))
         return opened.apply_data_settings(load_config(source or DEFAULT_PRESET, words))
 
-    cells = grid.expand(load, preset, overrides)
+    cells = grid.expand(partial(_load_with_metric, load, metric), preset, overrides)
+    extra_metrics = {
+        name: find_plugin_metric(name, "--metric", cells[0].config.plugins).record()
+        for name in extra_names([metric])
+    }
     if not all(cell.config.folds for cell in cells) and not opened.scans("val"):
         raise UserError(f"{store} has no validation subjects to rank on. Add --folds.")
     shared = shared_settings(cells, grid) | {
@@ -93,7 +98,22 @@ def plan_grid_sweep(
         )
         for cell in cells
     ]
-    return plan_sweep(out, trials, placement, parallel, shared=shared, metric=metric)
+    return plan_sweep(
+        out, trials, placement, parallel, shared=shared, metric=metric, extra_metrics=extra_metrics
+    )
+
+
+def _load_with_metric(
+    load: Callable[[str | None, Sequence[str]], Config],
+    metric: str,
+    source: str | None,
+    words: Sequence[str],
+) -> Config:
+    """Load a trial's settings, so that its evaluation scores the metric that ranks the trials."""
+    config = load(source, words)
+    if not extra_names([metric]) or metric in (given := config.eval.extra_metrics):
+        return config
+    return load(source, [*words, format_override("eval.extra_metrics", [*given, metric])])
 
 
 def plan_sweep(

@@ -67,6 +67,7 @@ class SweepRecord(BaseModel):
         shared: The settings that affect results and are not varied. A later command in the same
             folder may not change them.
         metric: The name of the metric that ranks the trials.
+        extra_metrics: The label and direction of that metric by its name, if it is from a plugin.
         experiment: The name of the MLflow experiment.
         is_tracked: Whether the sweep is logged to MLflow.
         patience_seconds: How long to wait for MLflow before giving up.
@@ -76,6 +77,7 @@ class SweepRecord(BaseModel):
     trials: list[TrialRecord]
     shared: dict[str, Any] = {}
     metric: str = "psnr"
+    extra_metrics: dict[str, dict[str, Any]] = {}
     experiment: str
     is_tracked: bool
     patience_seconds: float

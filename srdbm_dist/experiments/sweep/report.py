@@ -7,11 +7,13 @@ from typing import Any
 from srdbm_dist.experiments.sweep import figures
 from srdbm_dist.experiments.sweep.record import PAGE, TABLE, SweepRecord
 from srdbm_dist.experiments.sweep.results import (
+    TrialGroup,
     TrialResult,
     format_setting,
     interpolation_scores,
     mean_score_by_value,
     rank_trial_groups,
+    sweep_metrics,
 )
 from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS
 from srdbm_dist.reports.images import data_uri
@@ -26,27 +28,31 @@ def write_sweep_report(out: Path, sweep: SweepRecord, results: Sequence[TrialRes
 
     The page has the ranking, the spread over seeds, each varied key's effect and learning curves.
     """
-    columns = (*sweep.keys, "seed", "fold", *PAPER_METRICS, "uri", "state", "cause", "trial")
-    write_csv(out / TABLE, columns, map(_table_row, results))
-    metric, settings = sweep.metric, rank_trial_groups(results, sweep.metric)
+    metrics = sweep_metrics(sweep, results)
+    listed = [name for name in metrics if name in PAPER_METRICS or name not in METRICS]
+    columns = (*sweep.keys, "seed", "fold", *listed, "uri", "state", "cause", "trial")
+    write_csv(out / TABLE, columns, (_table_row(result, listed) for result in results))
+    metric, settings = sweep.metric, rank_trial_groups(results, sweep.metric, metrics)
     effects = {
-        key: means for key in sweep.keys if (means := _effect_in_grid_order(key, sweep, results))
+        key: means for key in sweep.keys if (means := _effect_in_grid_order(key, sweep, settings))
     }
     has_scores = any(metric in result.scores for result in results)
     plots = {
-        "spread": figures.draw_score_spread(settings, sweep.keys, metric) if has_scores else None,
-        "effects": figures.draw_key_effects(effects, metric) if effects else None,
+        "spread": figures.draw_score_spread(settings, sweep.keys, metric, metrics)
+        if has_scores
+        else None,
+        "effects": figures.draw_key_effects(effects, metric, metrics) if effects else None,
         "curves": figures.draw_training_curves(out, settings),
     }
     summaries = [result.summary for result in results if result.summary]
-    scored = {metric, *(m for result in results for m in result.scores if m in PAPER_METRICS)}
+    scored = {metric, *(m for result in results for m in result.scores if m in listed)}
     write_page(
         out / PAGE,
         "sweep.html",
         name=folder_label(out),
         keys=sweep.keys,
         metric=metric,
-        columns={name: column for name, column in METRICS.items() if name in scored},
+        columns={name: column for name, column in metrics.items() if name in scored},
         results=results,
         settings=settings,
         interpolations=interpolation_scores(results),
@@ -60,15 +66,15 @@ def write_sweep_report(out: Path, sweep: SweepRecord, results: Sequence[TrialRes
 
 
 def _effect_in_grid_order(
-    key: str, sweep: SweepRecord, results: Sequence[TrialResult]
+    key: str, sweep: SweepRecord, groups: Sequence[TrialGroup]
 ) -> dict[str, float]:
     """Return the mean score at each value of a varied key, in the order of the sweep's grid."""
-    means = mean_score_by_value(key, rank_trial_groups(results, sweep.metric), sweep.metric)
+    means = mean_score_by_value(key, groups, sweep.metric)
     values = (format_setting(trial.values[key]) for trial in sweep.trials)
     return {value: means[value] for value in values if value in means}
 
 
-def _table_row(result: TrialResult) -> dict[str, Any]:
+def _table_row(result: TrialResult, metrics: Sequence[str]) -> dict[str, Any]:
     """Return one trial's row of `trials.csv`."""
     trial = result.trial
     return {
@@ -76,6 +82,6 @@ def _table_row(result: TrialResult) -> dict[str, Any]:
             key: v if isinstance(v, float) else format_setting(v) for key, v in trial.values.items()
         },
         **{"seed": trial.seed, "fold": trial.fold, "trial": trial.name},
-        **{name: result.scores.get(name) for name in PAPER_METRICS},
+        **{name: result.scores.get(name) for name in metrics},
         **{"uri": result.uri, "state": result.state, "cause": result.cause},
     }

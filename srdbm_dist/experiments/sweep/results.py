@@ -3,7 +3,7 @@
 import json
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from statistics import fmean, variance
@@ -11,8 +11,9 @@ from typing import Any, Self
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.evaluation.request import SUMMARY
-from srdbm_dist.experiments.sweep.record import TrialRecord
-from srdbm_dist.metrics.definitions import METRICS
+from srdbm_dist.experiments.sweep.record import SweepRecord, TrialRecord
+from srdbm_dist.metrics.definitions import METRICS, Metric
+from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS, recorded_metric, with_digits_for
 from srdbm_dist.tracking.receipts import read_receipt
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.tracking.tags import mean_scores
@@ -110,16 +111,30 @@ class TrialGroup:
         )
 
 
-def rank_trial_groups(results: Iterable[TrialResult], metric: str) -> list[TrialGroup]:
+def sweep_metrics(sweep: SweepRecord, results: Sequence[TrialResult]) -> dict[str, Metric]:
+    """Return the built-in metrics and the plugins' metrics of a sweep, by name."""
+    records: dict[str, Any] = {}
+    for result in results:
+        records |= (result.summary or {}).get(EXTRA_METRICS, {})
+    return METRICS | {
+        name: with_digits_for(recorded_metric(name, record), (r.scores.get(name) for r in results))
+        for name, record in (records | sweep.extra_metrics).items()
+    }
+
+
+def rank_trial_groups(
+    results: Iterable[TrialResult], metric: str, metrics: Mapping[str, Metric] = METRICS
+) -> list[TrialGroup]:
     """Group trial results by their grid values, and sort the groups from best to worst mean score.
 
-    Groups that have no mean, because a fold has no score, come last.
+    Groups that have no mean, because a fold has no score, come last. To rank by a plugin's metric,
+    give the `metrics` from `sweep_metrics`.
     """
     settings: dict[str, TrialGroup] = {}
     for result in results:
         values = result.trial.values
         settings.setdefault(format_setting(values), TrialGroup(values, [])).results.append(result)
-    sign = -1 if METRICS[metric].higher_is_better else 1
+    sign = -1 if metrics[metric].higher_is_better else 1
 
     def place(setting: TrialGroup) -> float:
         return math.inf if (mean := setting.mean(metric)) is None else sign * mean

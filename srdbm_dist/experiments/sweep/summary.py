@@ -6,9 +6,13 @@ from pathlib import Path
 from srdbm_dist.config.loading import format_override
 from srdbm_dist.errors import SrdbmError, bullets
 from srdbm_dist.experiments.sweep.record import PAGE, TABLE, SweepRecord, TrialRecord
-from srdbm_dist.experiments.sweep.results import TrialGroup, TrialResult, rank_trial_groups
+from srdbm_dist.experiments.sweep.results import (
+    TrialGroup,
+    TrialResult,
+    rank_trial_groups,
+    sweep_metrics,
+)
 from srdbm_dist.jobs.states import JobState, job_states_of_folders, recorded_states
-from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -85,7 +89,7 @@ def _best_group(
     sweep: SweepRecord, results: Sequence[TrialResult]
 ) -> tuple[TrialGroup, str] | None:
     """Return the best group of trials with its values as `key=value` text, if any is ranked."""
-    best = rank_trial_groups(results, sweep.metric)[0]
+    best = rank_trial_groups(results, sweep.metric, sweep_metrics(sweep, results))[0]
     description = " ".join(format_override(key, value) for key, value in best.values.items())
     return None if best.mean(sweep.metric) is None else (best, description or "the one setting")
 
@@ -98,7 +102,7 @@ def require_finished(out: Path) -> None:
     """
     sweep, results = SweepRecord.read(out), read_trial_results(out, have_ended=True)
     if best := _best_group(sweep, results):
-        metric = METRICS[sweep.metric]
+        metric = sweep_metrics(sweep, results)[sweep.metric]
         score = metric.format_value(best[0].mean(sweep.metric))
         log.info("Best by %s: %s, with %s.", metric.label, best[1], score)
     if unfinished := [result for result in results if result.state != "done"]:
@@ -122,7 +126,8 @@ def track_sweep(out: Path, results: Sequence[TrialResult]) -> None:
     metrics = {"trials_done": float(sum(result.state == "done" for result in results))}
     if best := _best_group(sweep, results):
         tags["best"] = best[1]
-        metrics |= {f"best_{m}": mean for m in METRICS if (mean := best[0].mean(m)) is not None}
+        means = {name: best[0].mean(name) for name in sweep_metrics(sweep, results)}
+        metrics |= {f"best_{name}": mean for name, mean in means.items() if mean is not None}
     close_sweep(
         out,
         sweep.experiment,
