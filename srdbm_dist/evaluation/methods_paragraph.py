@@ -8,10 +8,11 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+from srdbm_dist.config.loading import format_override
 from srdbm_dist.config.method_specs import INTERPOLATIONS, UNTRAINED, get_method_spec
 from srdbm_dist.config.sections import DataConfig
 from srdbm_dist.data.store.contents import ScanRecord
-from srdbm_dist.metrics.recorded_metrics import metrics_of_summary
+from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS, metrics_of_summary
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.models.description import count_of, describe_training, join_words
 
@@ -54,8 +55,16 @@ def _describe_model(summary: Mapping[str, Any], card: ModelCard) -> Iterator[str
         f"We evaluated a super-resolution model ({spec.label}) that works on {takes}, with "
         f"{count_of(cost['parameters'], 'parameter')}."
     )
+    yield from _describe_own_code(card)
     yield from spec.caveats
     yield from describe_training(card)
+    if losses := {name: weight for name, weight in card.method.losses.items() if weight}:
+        terms = [f"{name} (weight {weight:g})" for name, weight in losses.items()]
+        noun = "term" if len(terms) == 1 else "terms"
+        yield f"The training loss had the additional {noun} {join_words(terms)}."
+    if card.window:
+        sides = " × ".join(map(str, card.window))
+        yield f"Volumes were predicted in overlapping windows of {sides} voxels."
     if spec.reads("sample.steps"):
         yield f"Each prediction took {count_of(cost['steps'], 'sampling step')}."
     if flips := settings["sample.flips"]:
@@ -65,6 +74,19 @@ def _describe_model(summary: Mapping[str, Any], card: ModelCard) -> Iterator[str
         yield f"Slices were predicted in overlapping tiles of {tile} × {tile} pixels."
     if settings["sample.consistent"]:
         yield "Each result was projected to agree with its low-resolution input."
+
+
+def _describe_own_code(card: ModelCard) -> Iterator[str]:
+    """Yield the sentence on a network or a method that is the user's own, if the model has one."""
+    if card.network.name:
+        own = f"network ({card.network.name})"
+    elif card.plugins and card.method.name in card.plugins.methods:
+        own = f"method ({card.method.name})"
+    else:
+        return
+    options = [format_override(*option) for option in card.network.options.items()]
+    with_options = f", with {join_words(options)}" if options else ""
+    yield f"The {own} was defined in custom code{with_options}."
 
 
 def _describe_data(summary: Mapping[str, Any], scans: Sequence[ScanRecord]) -> Iterator[str]:
@@ -123,6 +145,10 @@ def _describe_scoring(summary: Mapping[str, Any]) -> Iterator[str]:
         f"{count_of(summary['slices'], 'slice')}{share}, after mapping intensities to [0, 1] by "
         "the 1st and 99th percentiles of the high-resolution volume, and clipping."
     )
+    if extra := [
+        metrics_of_summary(summary)[name].label for name in summary.get(EXTRA_METRICS, ())
+    ]:
+        yield f"{join_words(extra)} {'was' if len(extra) == 1 else 'were'} defined in custom code."
     yield "Scores were averaged within each subject, and then over subjects."
     if baselines := [name for name in INTERPOLATIONS if name in summary["baselines"]]:
         yield f"For comparison, we scored {join_words(baselines)} interpolation in the same way."
