@@ -9,38 +9,23 @@ import pytest
 import srdbm_dist as srdbm
 from srdbm_dist import compare_evaluations, evaluate_model, load_config, train_model
 from srdbm_dist.config.plugins.registry import BUILT_IN, BUILT_IN_NAMES, IN_PROGRAM
+from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError
+from srdbm_dist.evaluation.jobs import plan_evaluation_after_training
 from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.evaluation.scoring import score_task_scans
+from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.metrics.definitions import METRICS
 from srdbm_dist.metrics.plugin_metrics import find_plugin_metric
+from srdbm_dist.tracking.run_folder import RunFolder
 from tests.figures import draw_figures_once, skip_figures
 from tests.metrics.expected import tricubic_errors
+from tests.plugins.metric_plugins import LABEL, NETWORK, write_metric
 from tests.support import read_csv, read_json
 
 pytestmark = pytest.mark.lpips  # every evaluation scores LPIPS
 
-LABEL = "<MAE> $x_{ & 1}$"
-NETWORK = """import srdbm_dist as srdbm
-from torch import nn
-
-@srdbm.register_network("small")
-def small(in_channels, out_channels):
-    return nn.Conv3d(in_channels, out_channels, 3, padding=1)
-"""
 QUICK = ["eval.slice_stride=5", "eval.whole_volume=false", "tracking.enabled=false"]
-
-
-def write_metric(folder, body="return abs(prediction - target).mean()", name="mae", higher=False):
-    """Write a plugin with one metric, whose body starts on line 5, and return its path."""
-    Path(folder).mkdir(exist_ok=True)
-    path = Path(folder).absolute() / "scores.py"
-    path.write_text(
-        "import numpy as np, srdbm_dist as srdbm\n\n"
-        f"@srdbm.register_metric({name!r}, higher_is_better={higher}, label={LABEL!r})\n"
-        f"def metric(prediction, target, mask=None):\n    {body}\n"
-    )
-    return path
 
 
 def scoring(plugin=None, name="mae"):
@@ -73,7 +58,12 @@ def custom_run(store, tmp_path_factory):
     (folder / "small.py").write_text(NETWORK)
     plugins = [folder / "small.py", write_metric(folder)]
     settings = ["train.steps=2", "train.crop=16", "train.crop_depth=16", "train.workers=0"]
-    settings += ["network.name=small", "train.validation_slices=0", "tracking.enabled=false"]
+    settings += [
+        "method.losses.l2=0.5",
+        "network.name=small",
+        "train.validation_slices=0",
+        "tracking.enabled=false",
+    ]
     config = load_config("custom", [f"plugins=[{plugins[0]},{plugins[1]}]", *settings])
     run = train_model(store, folder / "run", config)
     for path in plugins:
@@ -133,6 +123,13 @@ def test_an_unknown_metric_is_refused_with_the_known_ones(store):
     with pytest.raises(UserError, match=r"no metric named mea is registered\. Did you mean mae"):
         evaluate_model("tricubic", store, "eval", scoring(write_metric("."), "mea"))
     assert not Path("eval").exists()
+
+
+def test_the_trial_can_be_skipped_for_a_metric_that_needs_a_compute_node(cli, store):
+    words = f"plugins=[{write_metric('.', 'return 1 / 0')}]", "eval.extra_metrics=[mae]"
+    command = "evaluate", "builtin", store, "--out", "eval", "--dry-run", *words
+    assert "train.check_plugins=false" in cli(*command, code=2)
+    assert "does nothing" not in cli(*command, "train.check_plugins=false")
 
 
 def test_a_fault_on_a_real_slice_names_the_slice(store):
@@ -256,4 +253,25 @@ def test_parallel_jobs_carry_the_consent_and_the_models_own_metric(cli, store, c
     expected = np.mean([tricubic_errors(store, n).mean((0, 1))[[2, 7, 12, 17]] for n in (4, 5)])
     assert summary["baselines"]["tricubic"]["mae"]["mean"] == pytest.approx(expected, rel=1e-4)
     assert summary["cost"]["parameters"] == 3 * 3 * 3 + 1
+    for text in ("network (small) was defined in custom code", "l2 (weight 0.5)", "16 × 16 × 16"):
+        assert text in summary["methods"]
     assert summary["extra_metrics"]["mae"]["code"] == load_metric(write_metric(".")).code
+
+
+def test_a_run_that_is_still_training_needs_consent_too(store, custom_run):
+    run = RunFolder(custom_run)
+    inputs = run, run.config(), Store.open(store), Path("eval"), scoring(), Placement.parse("local")
+    with pytest.raises(UserError, match=r"small\.py(.|\n)*--trust-code"):
+        plan_evaluation_after_training(*inputs, 1)
+    assert plan_evaluation_after_training(*inputs, 1, trust_code=True).jobs
+
+
+@pytest.mark.slow
+def test_a_pipeline_needs_no_consent_to_its_own_plugins(cli, manifest):
+    Path("small.py").write_text(NETWORK)
+    words = f"plugins=[small.py,{write_metric('.')}]", "eval.extra_metrics=[mae]", *QUICK
+    tiny = "network.name=small", "train.steps=2", "train.crop=16", "train.crop_depth=16"
+    command = "pipeline", manifest, "--out", "out", "-c", "custom", "data.trim_slices=2"
+    cli(*command, *words, *tiny, "train.workers=0")
+    scored = {row["method"] for row in read_csv(Path("out/eval/baselines.csv")) if row["mae"]}
+    assert scored == {"bicubic", "tricubic"}
