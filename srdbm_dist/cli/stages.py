@@ -303,7 +303,7 @@ def evaluate(
     """Score a model on the test subjects of a prepared data set.
 
     This measures PSNR, SSIM, GMSD and LPIPS for the model, and for interpolation as a baseline. Add
-    eval.split=val to score the validation subjects instead, and eval.extra_metrics=[NAME] to score
+    eval.split=val to score the validation subjects instead, and set eval.extra_metrics to score
     a plugin's metric too. The --out folder gets the scores per slice and per patient as CSV files,
     summary.json and report.html.
     """

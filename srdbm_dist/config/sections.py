@@ -548,7 +548,8 @@ class EvalConfig(Section):
             or `sample.consistent` needs the whole volume.
         lesions: Whether to measure how well small synthetic lesions are recovered, and to count
             invented spots. Each scan is then predicted twice.
-        extra_metrics: The metrics from plugins to score as well, by name.
+        extra_metrics: The metrics from plugins to score as well, by name. Each comes from
+            `plugins`, or else from the evaluated model's own plugins, which needs `--trust-code`.
     """
 
     split: Split = "test"
