@@ -46,8 +46,8 @@ def with_digits_for(metric: Metric, means: Iterable[float | None]) -> Metric:
 def metrics_of_summary(summary: Mapping[str, Any]) -> dict[str, Metric]:
     """Return the metrics that an evaluation's summary has scores for, with the built-in first."""
     metrics = {name: metric for name, metric in METRICS.items() if name in summary["metrics"]}
-    spreads = [summary["metrics"], *summary.get("baselines", {}).values()]
     for name, record in summary.get(EXTRA_METRICS, {}).items():
+        spreads = summary["metrics"], *summary["baselines"].values()
         means = (spread[name]["mean"] for spread in spreads)
         metrics[name] = with_digits_for(recorded_metric(name, record), means)
     return metrics
