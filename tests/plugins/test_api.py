@@ -16,7 +16,9 @@ from hypothesis import strategies as st
 from srdbm_dist import Config, load_config, load_model, predict_scan, predict_scans, train_model
 from srdbm_dist.config.plugins.options import convert_options
 from srdbm_dist.errors import UserError
+from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.models.factory import build_method
+from srdbm_dist.training.jobs import plan_training
 from tests.messages import lines_naming
 from tests.plugins.files import CONVOLUTIONS, CUSTOM, custom_config, marked_line, write_plugin
 from tests.support import SLAB, assert_identical, phantom, read_json, save, stop_at
@@ -160,6 +162,17 @@ def test_resuming_with_changed_code_needs_a_request(cli, store):
     assert len(list(Path("run/plugins").iterdir())) == 2  # the run keeps both versions
     write_scaled_plugin(3)
     assert "another --out" in cli(*train, "train.allow_code_change=true", code=2)
+
+
+def test_a_requeued_batch_script_continues_with_the_runs_code(store, monkeypatch):
+    write_scaled_plugin(1)
+    stop_at(3, store, "run", original := custom_config())
+    write_scaled_plugin(2)
+    request = store, Path("run"), custom_config(), Placement(is_srun=True), None
+    with pytest.raises(UserError, match="has changed"):
+        plan_training(*request)
+    monkeypatch.setenv("SLURM_RESTART_COUNT", "1")
+    assert plan_training(*request).config.plugins.record == original.plugins.record
 
 
 def forget_imported_plugins(monkeypatch):
