@@ -38,6 +38,7 @@ nav:
       - how-to/grow-a-store.md
       - how-to/plan.md
       - how-to/train.md
+      - how-to/plugins.md
       - how-to/checkpoints.md
       - how-to/stop-early.md
       - how-to/extend.md

@@ -34,7 +34,7 @@ def test_the_monai_network_trains_on_two_nodes_while_its_file_is_edited(cli, sta
     plugin, out = Path(shutil.copy(EXAMPLES / "monai_network.py", ".")), Path("run")
     original, on = plugin.read_text(), ("--on", profile(defaults={"cpus": 1}))
     settings = ("-c", "custom", f"plugins=[{plugin}]", "network.name=segresnet", *SMALL)
-    settings += ("network.options.width=4", "train.crop_depth=16", "train.steps=120")
+    settings += ("network.options.width=4", "train.crop_depth=16", "train.steps=60")
     settings += ("train.engine=zero2", "train.micro_batch=2")
     tracked = "tracking.enabled=true"
     run("train", store, "--out", out, *settings, tracked, *on, "--nodes", 2, "--register", "monai")
@@ -43,7 +43,7 @@ def test_the_monai_network_trains_on_two_nodes_while_its_file_is_edited(cli, sta
     slurm("scancel", "--signal=USR2", job)
     plugin.write_text(original.replace("nn.init.zeros_(parameter)", "raise SystemExit"))
     await_requeue(job, 1)
-    assert last_step(out) < 120
+    assert last_step(out) < 60
     drain()
     assert status(out).states == ["done"]
     tags = read_json(out / "run.json")["tags"]
@@ -66,7 +66,7 @@ def test_the_monai_network_trains_on_two_nodes_while_its_file_is_edited(cli, sta
     cli("compare", "own", "built-in", "--out", "comparison")
     assert "Mean absolute error" in Path("comparison/report.html").read_text()
     errors = [
-        [float(row["mae"]) for row in read_csv(Path(each, "subjects.csv"))]
+        [float(row["mae"]) for row in read_csv(Path(each, "patients.csv"))]
         for each in ("own", "built-in")
     ]
     assert np.shape(errors) == (2, 2) and 0 < np.min(errors) < np.max(errors) < 0.2
