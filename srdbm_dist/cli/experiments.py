@@ -63,6 +63,7 @@ def sweep(
     ranks_per_node: options.RanksPerNode = None,
     register: options.Register = None,
     init: options.Init = None,
+    trust_code: options.TrustCode = False,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
 ) -> None:
@@ -82,7 +83,7 @@ def sweep(
     from srdbm_dist.training.fine_tuning import locate_parent
 
     values = SweepGrid.parse(grid or (), seeds, folds)
-    with locate_parent(init) as parent:
+    with locate_parent(init, trust_code=trust_code) as parent:
         workflow = plan_grid_sweep(
             store,
             out,
@@ -145,6 +146,7 @@ def scale(
             "ranks than were measured. `srdbm doctor` measures it.",
         ),
     ] = 100,
+    trust_code: options.TrustCode = False,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
 ) -> None:
@@ -227,6 +229,7 @@ def plan(
         float | None,
         Option(help="The speed between nodes in Gbit/s. Default: that of --measured, or 100."),
     ] = None,
+    trust_code: options.TrustCode = False,
     as_json: options.Json = False,
 ) -> None:
     """Predict the time, memory and disk that a training will need.

@@ -206,6 +206,7 @@ def doctor(
             help="The folder for the test job and its report. All nodes must be able to reach it."
         ),
     ] = Path("srdbm-doctor"),
+    trust_code: options.TrustCode = False,
     as_json: options.Json = False,
 ) -> None:
     """Check that this installation and its hardware can train.

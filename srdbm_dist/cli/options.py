@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
 
-from typer import Argument, Option
+from typer import Argument, Context, Option
 
 from srdbm_dist.config import DEFAULT_PRESET, Config, load_config
 from srdbm_dist.config.loading import ModelSource
 from srdbm_dist.config.method_specs import INTERPOLATIONS
+from srdbm_dist.config.repeating import check_inherited_plugins
 from srdbm_dist.config.unused_keys import is_read_by_stages
 from srdbm_dist.errors import UserError
 from srdbm_dist.training.repeating import resolve_source
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
     from srdbm_dist.training.fine_tuning import ParentModel
 
 T = TypeVar("T", bound=str)
+
+
+def _resolve_preset(context: Context, source: str | None) -> str | Path | None:
+    """Read the settings of a model that `-c` names, with the consent that `--trust-code` gives."""
+    return resolve_source(source, trust_code=bool(context.params.get("trust_code")))
+
 
 Input = Annotated[
     Path,
@@ -68,7 +75,7 @@ Preset = Annotated[
         "tiny), a YAML file, or a model whose training settings to take (a run, an exported "
         "model or models:/NAME/3). Default: fast when preparing or training, and none when "
         "starting from a trained model.",
-        callback=resolve_source,
+        callback=_resolve_preset,
     ),
 ]
 On = Annotated[
@@ -171,6 +178,7 @@ def load_command_config(
         config = parent.config(preset, overrides or ())
     else:
         config = load_config(preset or default, overrides or ())
+        config = check_inherited_plugins(config, will_train="train" in stages)
     if "prepare" in stages and config.method.name in INTERPOLATIONS:
         stages = tuple(stage for stage in stages if stage != "train")
     unused = (word for word in overrides or () if not is_read_by_stages(stages, word))

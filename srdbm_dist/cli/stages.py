@@ -43,6 +43,7 @@ def pipeline(
     ranks_per_node: options.RanksPerNode = None,
     jobs: options.Jobs = None,
     register: options.Register = None,
+    trust_code: options.TrustCode = False,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
 ) -> None:
@@ -154,6 +155,7 @@ def train(
     ranks_per_node: options.RanksPerNode = None,
     register: options.Register = None,
     init: options.Init = None,
+    trust_code: options.TrustCode = False,
     extend: Annotated[
         bool,
         Option(
@@ -189,13 +191,15 @@ def train(
     from srdbm_dist.training.extension_plan import require_run
     from srdbm_dist.training.fine_tuning import find_initial_model, locate_parent
     from srdbm_dist.training.jobs import plan_train_command
+    from srdbm_dist.training.repeating import resolve_own_source
     from srdbm_dist.training.training_data import TrainingStores
 
     further = list(takewhile(_names_a_folder, words or ()))
     overrides = (words or [])[len(further) :]
     stores = TrainingStores.of([store, *further], distinct_subjects=distinct_subjects)
     run = RunFolder(out)
-    with locate_parent(find_initial_model(run, init, extend=extend)) as parent:
+    preset, initial = resolve_own_source(preset, out), find_initial_model(run, init, extend=extend)
+    with locate_parent(initial, trust_code=trust_code, run=run) as parent:
         if extend and not preset:
             own_settings = str(require_run(run).config_file)
             config = options.load_command_config(own_settings, overrides, "train")

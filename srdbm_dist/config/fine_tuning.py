@@ -8,7 +8,9 @@ from typing import Any
 from srdbm_dist.config.loading import (
     DEFAULT_PRESET,
     RECIPE,
+    USE_DEFAULT,
     ConfigLayer,
+    ModelSource,
     build_config,
     format_override,
     load_config,
@@ -18,8 +20,13 @@ from srdbm_dist.config.loading import (
     read_layers,
 )
 from srdbm_dist.config.method_specs import ModelSettings, get_method_spec
+from srdbm_dist.config.method_specs.main_models import CUSTOM_BRIDGE, SLICE_BRIDGE
 from srdbm_dist.config.parsing import flatten
+from srdbm_dist.config.plugins.plugins import Plugins
+from srdbm_dist.config.plugins.selection import names_in, selections
+from srdbm_dist.config.repeating import check_inherited_plugins, model_layer
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import RUN_LENGTH_KEYS
 from srdbm_dist.errors import UserError
 from srdbm_dist.utils.console import log
 
@@ -30,6 +37,8 @@ _ARCHITECTURE_KEYS = (
     *("network.", "method.name", "method.endpoint", "method.clip"),
     *("method.timesteps", "method.uncertainty"),
 )
+# A network that predicts in windows may work only for patches of the size that it was trained on.
+_WINDOW_KEYS = ("train.crop", "train.crop_depth")
 
 
 def architecture_settings(model: ModelSettings) -> dict[str, Any]:
@@ -53,6 +62,9 @@ def build_fine_tuning_config(
     model_settings: Mapping[str, Any],
     source: str | Path | None,
     overrides: Iterable[str],
+    *,
+    plugins: Plugins,
+    own_training: Mapping[str, Any] | None = None,
 ) -> Config:
     """Build the config for fine-tuning a trained model, starting from that model's settings.
 
@@ -67,19 +79,31 @@ def build_fine_tuning_config(
         model_settings: The model's method, network, sampling and acquisition keys, by dotted key.
         source: The user's preset or YAML file, if any.
         overrides: The user's `key=value` overrides.
+        plugins: The model's copy of its plugins, which is used unless the user lists others.
+        own_training: The settings with which the model was trained, if its network or method is a
+            user's own. No preset was made for such a model, so these supply the `train` keys.
+
+    Raises:
+        UserError: If a setting is invalid, or the settings need plugins that may not run.
     """
     method, defaults, layers = get_method_spec(model), Config().flat(), read_layers(source)
     non_default = {
         key: value
         for key, value in model_settings.items()
-        if value != defaults.get(key) and method.reads(key)
+        if value != defaults.get(key, USE_DEFAULT) and method.reads(key)
     }
     presets = [layer for layer in layers if layer.is_preset]
-    if presets and get_method_spec(build_config(source)) is method:
-        recipe, presets = [], _drop_keys(presets, lambda key: key.startswith(_ARCHITECTURE_KEYS))
+    own_recipe = _own_recipe(label, own_training) if own_training else []
+    recipe: list[ConfigLayer] = []
+    if presets and _is_for_same_method(build_config(source), model):
+        presets = _drop_keys(presets, lambda key: key.startswith(_ARCHITECTURE_KEYS))
+        if method.predicts_in_windows and not isinstance(source, ModelSource):
+            presets += _drop_keys(own_recipe, lambda key: key not in _WINDOW_KEYS)
     else:
-        nearest = _nearest_preset(model)
-        recipe = _drop_keys(read_layers(nearest), lambda key: not key.startswith("train."))
+        nearest = label if own_recipe else _nearest_preset(model)
+        recipe = own_recipe or _drop_keys(
+            read_layers(nearest), lambda key: not key.startswith("train.")
+        )
         if presets:
             log.warning(
                 "-c %s is not for %s (%s), so the recipe is that of %s. The preset given to -c "
@@ -90,8 +114,37 @@ def build_fine_tuning_config(
             presets, lambda k: k.startswith(_INHERITED_SECTIONS) or RECIPE.fullmatch(k)
         )
     user_layers = [layer for layer in layers if not layer.is_preset]
-    inherited = ConfigLayer(label, non_default)
-    return merge_layers([*recipe, inherited, *presets, *user_layers, parse_overrides(overrides)])
+    inherited = ConfigLayer(label, non_default | ({"plugins": plugins} if plugins else {}))
+    if plugins and not _can_build(source, non_default):
+        presets = _drop_keys(presets, lambda key: key == "plugins")
+    return check_inherited_plugins(
+        merge_layers([*recipe, inherited, *presets, *user_layers, parse_overrides(overrides)])
+    )
+
+
+def _own_recipe(label: str, settings: Mapping[str, Any]) -> list[ConfigLayer]:
+    """Return the optimiser, batch, crop and length with which a model was trained."""
+    lengths = {f"train.{key}" for key in RUN_LENGTH_KEYS}
+    recipe = {
+        key: value
+        for key, value in settings.items()
+        if key in lengths or (key.startswith("train.") and RECIPE.fullmatch(key))
+    }
+    return [model_layer(label, recipe)]
+
+
+def _is_for_same_method(preset: ModelSettings, model: ModelSettings) -> bool:
+    """Return whether a preset trains a model's method, apart from a plugin's network in it."""
+    # Names are compared, as a plugin's spec is a new object each time until its code has run.
+    ours, theirs = get_method_spec(model).name, get_method_spec(preset).name
+    return ours == theirs or (ours, theirs) == (CUSTOM_BRIDGE.name, SLICE_BRIDGE.name)
+
+
+def _can_build(source: str | Path | None, model_settings: Mapping[str, Any]) -> bool:
+    """Return whether `-c` names a model whose plugins have the network or method to fine-tune."""
+    plugins = source.layer.settings.get("plugins") if isinstance(source, ModelSource) else None
+    needed = (each for each in selections(model_settings) if each.kind != "loss")
+    return plugins is not None and all(e.name in names_in(plugins.record, e.kind) for e in needed)
 
 
 def describe_changes(

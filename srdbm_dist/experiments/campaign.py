@@ -15,6 +15,7 @@ from srdbm_dist.config.loading import ConfigLayer, merge_layers
 from srdbm_dist.config.method_specs import UNTRAINED, find_spec, get_method_spec
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.parsing import flatten
+from srdbm_dist.config.repeating import check_inherited_plugins
 from srdbm_dist.config.schema import effective_sampling
 from srdbm_dist.config.sections import SPLITS
 from srdbm_dist.config.unused_keys import is_read_by_stages
@@ -87,7 +88,7 @@ class Campaign:
         # Whatever its preset, every method is scored on the same slices.
         self.scoring = [f"{k}={v}" for k, v in self.base.flat().items() if k.startswith("eval.")]
         self.configs = {
-            name: load_config(*self._config_source(name))
+            name: check_inherited_plugins(load_config(*self._config_source(name)))
             for name in options.methods
             if name != CEILING.name
         }
@@ -259,9 +260,8 @@ class Campaign:
         """Load the settings for training one method at one learning rate."""
         preset, overrides = self._config_source(trial.method)
         overrides += trial.overrides(self.configs[trial.method])
-        return load_config(
-            preset, [word for word in overrides if is_read_by_stages(["train"], word)]
-        )
+        words = [word for word in overrides if is_read_by_stages(["train"], word)]
+        return check_inherited_plugins(load_config(preset, words))
 
     def _training_placement(self, trial: LearningRateTrial) -> Placement:
         """Give a method no more ranks than its batch has samples, which may be just one."""

@@ -296,6 +296,13 @@ class ModelCard(BaseModel):
         return self.network.name in record.networks or record.has_method_in_files(self.method.name)
 
     @property
+    def is_custom(self) -> bool:
+        """Whether a user wrote the network or the method, in a plugin or in their own program."""
+        return bool(
+            self.network.name or (self.plugins and self.method.name in self.plugins.methods)
+        )
+
+    @property
     def plugin_files(self) -> list[str]:
         """The paths of the plugins' files within the model's folder."""
         return [f"{PLUGINS_FOLDER}/{name}" for name in (self.plugins.files if self.plugins else ())]

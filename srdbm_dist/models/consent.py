@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER, Plugins
+from srdbm_dist.config.plugins.record import PluginRecord
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.models.card import ModelCard
 
@@ -43,12 +44,15 @@ def _refusal(folder: Path, card: ModelCard, label: str | None) -> str:
     assert card.plugins
     is_temporary = label and (label.startswith("models:/") or "@" in label)
     place = Path(PLUGINS_FOLDER) if is_temporary else folder / PLUGINS_FOLDER
-    files = (
-        f"{place / name} (SHA-256 {sha256[:12]})" for name, sha256 in card.plugins.files.items()
-    )
     export = " `srdbm models export` copies them into a folder." if is_temporary else ""
+    return describe_refusal(label or str(folder), card.plugins, place, export)
+
+
+def describe_refusal(label: str, record: PluginRecord, place: Path, advice: str = "") -> str:
+    """Return the refusal to run the plugins' files in `place`, with advice on reading them."""
+    files = (f"{place / name} (SHA-256 {sha256[:12]})" for name, sha256 in record.files.items())
     return (
-        f"{label or folder} was trained with a plugin, and using it would run these Python files "
-        f"with your permissions:{bullets(files)}\nRead them first.{export} If you trust them, add "
+        f"{label} was trained with a plugin, and using it would run these Python files "
+        f"with your permissions:{bullets(files)}\nRead them first.{advice} If you trust them, add "
         "--trust-code (in Python, trust_code=True)."
     )

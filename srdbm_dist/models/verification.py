@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from safetensors import SafetensorError, safe_open
 
@@ -11,10 +12,14 @@ from srdbm_dist.config.loading import read_saved_config
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.records import CHECKSUM, damaged_record_error
+from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.models.card import CARD, CARD_CURE, WEIGHTS, ModelCard
 from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.utils.files import file_digest, read_json
+
+if TYPE_CHECKING:
+    from torch import nn
 
 Shapes = dict[str, tuple[int, ...]]
 
@@ -90,6 +95,22 @@ def _find_mismatch(card: ModelCard, stored: Shapes) -> str | None:
             network = method.build_generator(card.domain.degradation)
     except (ValueError, TypeError, RuntimeError, ArithmeticError) as error:
         return brief(error)
+    return _compare_shapes(network, stored)
+
+
+def find_weights_mismatch(folder: Path, config: Config) -> str | None:
+    """Build the network of some settings, and describe a tensor of a model that does not fit it."""
+    import torch
+
+    from srdbm_dist.models.factory import build_method
+
+    with torch.random.fork_rng(devices=[]):
+        network = build_method(config).build_generator(ModelCard.read(folder).domain.degradation)
+    return _compare_shapes(network, _stored_shapes(folder / WEIGHTS))
+
+
+def _compare_shapes(network: "nn.Module", stored: Shapes) -> str | None:
+    """Describe the first tensor whose shape differs between a network and a weights file."""
     built = {name: tuple(tensor.shape) for name, tensor in network.state_dict().items()}
     for name in sorted(built.keys() | stored.keys()):
         if built.get(name) != stored.get(name):

@@ -7,6 +7,7 @@ was is copied to `RUN/earlier/N`.
 import shutil
 import uuid
 
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import TrackingConfig
 from srdbm_dist.data.store.contents import Store
@@ -79,7 +80,7 @@ def send_all_models(run: RunFolder, config: TrackingConfig, register: str | None
 
 
 def _keep_earlier_run(run: RunFolder) -> RunFolder:
-    """Copy a run's records and model into the next folder of `RUN/earlier`, and return the copy."""
+    """Copy a run's records, model and plugins into the next folder of `RUN/earlier`."""
     kept = run.earlier_runs()
     # A killed extension has already made the copy, and may have removed the model since.
     if own_copy := find_interrupted_extension(run):
@@ -93,7 +94,7 @@ def _keep_earlier_run(run: RunFolder) -> RunFolder:
         for path in (*(run.path / name for name in records), run.metrics):
             if path.exists():
                 shutil.copyfile(path, copy / path.name)
-        for folder in (run.model, run.samples):
+        for folder in (run.model, run.samples, run.path / PLUGINS_FOLDER):
             if folder.exists():
                 shutil.copytree(folder, copy / folder.name)
     return earlier

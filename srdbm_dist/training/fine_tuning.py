@@ -24,9 +24,10 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.checkpoint_models import CheckpointReference, is_checkpoint_label
 from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.models.card import ModelCard, ParentReference
+from srdbm_dist.models.verification import find_weights_mismatch
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.run_folder import RunFolder
-from srdbm_dist.training.repeating import resolve_source
+from srdbm_dist.training.repeating import read_inherited_plugins, resolve_source
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import atomic_write
 
@@ -39,11 +40,13 @@ class ParentModel:
         folder: The folder that holds the model's weights and model card.
         label: The model's name in messages and in the new run's `run.json`.
         card: The model card, with the model's settings and training history.
+        trust_code: Whether the user has agreed to run the model's plugins.
     """
 
     folder: Path
     label: str
     card: ModelCard
+    trust_code: bool = False
     # The changes that have been logged, since a sweep builds settings for each of its trials.
     _logged: set[str] = field(default_factory=set, compare=False, repr=False)
 
@@ -63,13 +66,22 @@ class ParentModel:
             overrides: Settings as `key=value`, which are applied last.
 
         Returns:
-            The complete settings.
+            The complete settings, with this model's copy of its plugins unless the user lists any.
         """
         inherited = self.card.model_dump(mode="json", include={"method", "network", "sample"})
         if acquisition := self.card.domain.acquisition:
             inherited["acquisition"] = acquisition.model_dump(mode="json")
         words = list(overrides)
-        config = build_fine_tuning_config(self.card, self.label, flatten(inherited), source, words)
+        card, label = self.card, self.label
+        config = build_fine_tuning_config(
+            card,
+            label,
+            flatten(inherited),
+            source,
+            words,
+            plugins=read_inherited_plugins(self.folder, card, label, trust_code=self.trust_code),
+            own_training=card.training.settings if card.training and card.is_custom else None,
+        )
         if isinstance(source, ModelSource):
             source.warn_of_caveats(config, self.card.weights_sha256)
         changes = describe_changes(config, source, words)
@@ -91,7 +103,7 @@ class ParentModel:
         """
         parent_spec, requested_spec = get_method_spec(self.card), get_method_spec(config)
         cure = "Leave those settings out to take the model's own, or train without --init."
-        if parent_spec is not requested_spec:
+        if parent_spec.name != requested_spec.name:
             raise UserError(
                 f"--init {self.label} is {parent_spec.label}, but these settings train "
                 f"{requested_spec.label}. {cure}"
@@ -108,6 +120,19 @@ class ParentModel:
             )
         if config.train.first_stage:
             raise UserError("--init and train.first_stage both give the first weights. Use one.")
+        has_other_code = (
+            self.card.plugins and self.card.plugins.files != config.plugins.record.files
+        )
+        if (
+            self.card.is_custom
+            and has_other_code
+            and (mismatch := find_weights_mismatch(self.folder, config))
+        ):
+            raise UserError(
+                f"The weights of --init {self.label} do not fit the network that your plugins "
+                f"build: {mismatch}. To use the model's own code, leave out `plugins` and add "
+                "--trust-code."
+            )
 
     def warnings(self, store: Store) -> Iterator[str]:
         """Yield a warning if this model was trained on the store's test or validation scans."""
@@ -164,11 +189,15 @@ def find_initial_model(
 
 
 @contextmanager
-def locate_parent(model: str | Path | None) -> Iterator[ParentModel | None]:
+def locate_parent(
+    model: str | Path | None, *, trust_code: bool = False, run: RunFolder | None = None
+) -> Iterator[ParentModel | None]:
     """Find the model to fine-tune and verify its weights, as a context manager.
 
     Args:
         model: `builtin`, a run or model folder, a registry URI such as `models:/NAME/3`, or None.
+        trust_code: Whether the user has agreed to run the model's plugins.
+        run: The run to train. If it was started with the same code, no new consent is needed.
 
     Yields:
         The model, or None if `model` is None. A model from the registry is a temporary download
@@ -186,7 +215,10 @@ def locate_parent(model: str | Path | None) -> Iterator[ParentModel | None]:
             raise UserError(
                 f"--init {folder} has no weights. Give builtin, a RUN or models:/NAME/3."
             )
-        yield ParentModel(folder, label, ModelCard.read(folder))
+        card = ModelCard.read(folder)
+        if card.plugins and run and run.has_config:
+            trust_code |= run.config().plugins.record.files == card.plugins.files
+        yield ParentModel(folder, label, card, trust_code)
 
 
 def check_same_parent(run: RunFolder, parent: ParentModel | None) -> None:
@@ -211,7 +243,11 @@ def check_same_parent(run: RunFolder, parent: ParentModel | None) -> None:
 
 
 def tuning_config(
-    model: str | Path, source: str | Path | None = None, overrides: Iterable[str] = ()
+    model: str | Path,
+    source: str | Path | None = None,
+    overrides: Iterable[str] = (),
+    *,
+    trust_code: bool = False,
 ) -> Config:
     """Return the settings for fine-tuning a trained model with `train_model(..., init=model)`.
 
@@ -225,13 +261,16 @@ def tuning_config(
         source: A preset name, a YAML file, or a model whose training settings to take. Without
             one for the model's method, the training settings are those of the nearest preset.
         overrides: Settings as `key=value`, which are applied last.
+        trust_code: Whether to run the model's copy of its plugins, if the settings use a network,
+            method, loss or metric from them. Files that you list in `plugins` replace that copy,
+            and need no consent.
 
     Returns:
         The complete settings, to pass to `train_model` as `config`.
 
     Raises:
-        UserError: If the model is not found, has no weights or is damaged, or if a setting is
-            unknown or invalid.
+        UserError: If the model is not found, has no weights or is damaged, if a setting is
+            unknown or invalid, or if the settings need `trust_code`.
 
     Example:
         Fine-tune the model that ships with the package for 500 steps::
@@ -239,6 +278,6 @@ def tuning_config(
             config = tuning_config("builtin", overrides=["train.steps=500"])
             train_model("study/store", "tuned", config, init="builtin")
     """
-    with locate_parent(model) as parent:
+    with locate_parent(model, trust_code=trust_code) as parent:
         assert parent
-        return parent.config(resolve_source(source), overrides)
+        return parent.config(resolve_source(source, trust_code=trust_code), overrides)

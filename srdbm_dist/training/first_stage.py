@@ -97,6 +97,11 @@ def check_first_stage(config: Config, store: Store | None) -> None:
         )
     with locate_first_stage(model) as folder:
         card = ModelCard.read(folder)
+    if card.is_custom:
+        raise UserError(
+            f"train.first_stage={model} has a plugin's network, and the later steps need srdbm's "
+            "own. Give a model trained with -c fast or -c any-spacing."
+        )
     if get_method_spec(card).reads("method.own_states"):
         raise UserError(
             f"train.first_stage={model} is {get_method_spec(card).label}, whose first step "

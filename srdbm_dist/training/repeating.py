@@ -5,12 +5,14 @@ only when one is named.
 """
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from srdbm_dist.config.loading import Caveat, ModelSource, load_config, preset_names
 from srdbm_dist.config.method_specs import get_method_spec
-from srdbm_dist.config.repeating import model_layer
+from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER, Plugins
+from srdbm_dist.config.repeating import check_inherited_plugins, model_layer
 from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 
@@ -19,7 +21,9 @@ if TYPE_CHECKING:
     from srdbm_dist.models.training_record import TrainingRecord
 
 
-def training_config(model: str | Path, overrides: Iterable[str] = ()) -> Config:
+def training_config(
+    model: str | Path, overrides: Iterable[str] = (), *, trust_code: bool = False
+) -> Config:
     """Return the settings with which a model was trained, in order to repeat its training.
 
     This is `-c MODEL` of the command line. Paths, and the settings that belong to the earlier
@@ -30,21 +34,25 @@ def training_config(model: str | Path, overrides: Iterable[str] = ()) -> Config:
         model: A registry URI such as `"models:/NAME/3"`, the folder of a run or of an exported
             model, or a checkpoint such as `"run@best"`. A run need not have finished.
         overrides: Settings as `key=value`, which are applied last.
+        trust_code: Whether to run the model's copy of its plugins, if the settings use a network,
+            method, loss or metric from them. Files that `overrides` lists in `plugins` replace that
+            copy, and need no consent.
 
     Returns:
         The complete settings, to pass to `train_model` or `prepare_store`.
 
     Raises:
-        UserError: If the model is not found, is damaged or does not record its settings, or if an
-            override is unknown or invalid.
+        UserError: If the model is not found, is damaged or does not record its settings, if an
+            override is unknown or invalid, or if the settings need `trust_code`.
 
     Example:
         >>> run = train_model("study/store", "again", training_config("models:/brain@champion"))
     """
-    return load_config(read_model_source(model), overrides)
+    source = read_model_source(model, trust_code=trust_code)
+    return check_inherited_plugins(load_config(source, overrides))
 
 
-def resolve_source(source: str | Path | None) -> str | Path | None:
+def resolve_source(source: str | Path | None, *, trust_code: bool = False) -> str | Path | None:
     """Read a model's settings if a value of `-c` names a model, or else return the value as it is.
 
     A preset or a file takes precedence over a model of the same name.
@@ -55,16 +63,35 @@ def resolve_source(source: str | Path | None) -> str | Path | None:
     run, at, _ = str(path).rpartition("@")
     is_folder = path.is_dir() or bool(at and run and Path(run).is_dir())
     is_model = text.startswith("models:/") or text == "builtin" or is_folder
-    return read_model_source(source) if text and is_model and not path.is_file() else source
+    if text and is_model and not path.is_file():
+        return read_model_source(source, trust_code=trust_code)
+    return source
 
 
-def read_model_source(model: str | Path) -> ModelSource:
+def resolve_own_source(source: str | None, out: Path) -> str | None:
+    """Return a value of `-c` as it applies to a training in the folder `out`.
+
+    If `-c` names that very run, the run is continued and not repeated. Its own code then needs no
+    consent, and no caveat applies.
+    """
+    if isinstance(source, ModelSource) and (path := Path(source).expanduser()).is_dir():
+        is_own_run = (out / "run.json").is_file() and out.samefile(path)
+        if is_own_run:
+            return ModelSource(source, read_model_source(path, trust_code=True).layer, ())
+    return source
+
+
+def read_model_source(model: str | Path, *, trust_code: bool = False) -> ModelSource:
     """Read the training settings of a model or an unfinished run, as a source for `load_config`.
+
+    The settings hold the model's copy of its plugins, which refuses to run without `trust_code`.
+    Pass the loaded config to `check_inherited_plugins`.
 
     Raises:
         UserError: If the model is not found, is damaged, or does not record its settings.
     """
     from srdbm_dist.models.card import ParentReference
+    from srdbm_dist.models.consent import describe_refusal
     from srdbm_dist.tracking.model_files import build_training_record
     from srdbm_dist.tracking.run_folder import RunFolder
 
@@ -75,9 +102,12 @@ def read_model_source(model: str | Path) -> ModelSource:
         config, metadata = run.config(), run.read_metadata()
         record, steps = build_training_record(config, metadata), None
         parent = ParentReference(**metadata["parent"]) if metadata.get("parent") else None
-        uses_vgg19 = bool(config.method.vgg19)
+        uses_vgg19, plugins = bool(config.method.vgg19), config.plugins
+        if not trust_code:
+            refusal = describe_refusal(name, plugins.record, run.plugins(plugins.record))
+            plugins = plugins.without_consent(refusal)
     else:
-        card = _read_card(name if name.startswith("models:/") else str(path))
+        card, plugins = _read_model(name if name.startswith("models:/") else str(path), trust_code)
         if not card.training:
             recipes = get_method_spec(card).recipes
             preset = recipes.get("small") or recipes.get("published") or "PRESET"
@@ -92,24 +122,44 @@ def read_model_source(model: str | Path) -> ModelSource:
         *_missing_input_caveats(record, parent, uses_vgg19),
         *_schedule_caveats(record, steps),
     ]
-    return ModelSource(name, model_layer(name, record.settings), caveats)
+    return ModelSource(name, model_layer(name, record.settings, plugins), caveats)
 
 
-def _read_card(model: str) -> "ModelCard":
-    """Read a model's card, with the training settings wherever they can be found."""
+def read_inherited_plugins(
+    folder: Path, card: "ModelCard", label: str, *, trust_code: bool
+) -> Plugins:
+    """Read a model's copy of its plugins for a new training, without running them.
+
+    The folder of a registered model or a checkpoint is temporary. Its files are therefore named
+    after the model, so that the run's settings are the same each time that it is continued.
+    """
+    from srdbm_dist.inference.checkpoint_models import is_checkpoint_label
+    from srdbm_dist.models.consent import read_model_plugins
+
+    plugins = read_model_plugins(folder, card, trust_code=trust_code, label=label)
+    if not (label.startswith("models:/") or is_checkpoint_label(label)):
+        return plugins
+    origins = {name: Path(label, PLUGINS_FOLDER, name) for name in plugins.record.files}
+    names = tuple(name.replace(str(folder.absolute()), label, 1) for name in plugins.names)
+    return replace(plugins, names=names, sources=replace(plugins.sources, origins=origins))
+
+
+def _read_model(model: str, trust_code: bool) -> tuple["ModelCard", Plugins]:
+    """Read a model's plugins and its card, with the training settings wherever they are found."""
     if model.startswith("models:/"):
         from srdbm_dist.tracking.registry.client import download_with_settings, find_version
 
-        with download_with_settings(find_version(model)) as (_, card):
-            return card
+        with download_with_settings(version := find_version(model)) as (download, card):
+            return card, read_inherited_plugins(download, card, version.uri, trust_code=trust_code)
 
     from srdbm_dist.inference.export import read_card_with_settings
     from srdbm_dist.inference.loading import locate_model
 
-    with locate_model(model) as (folder, _):
+    with locate_model(model) as (folder, label):
         if isinstance(folder, str):
             raise UserError(f"{folder} is not trained, so it has no settings. Give a RUN folder.")
-        return read_card_with_settings(model, folder)
+        card = read_card_with_settings(model, folder)
+        return card, read_inherited_plugins(folder, card, label, trust_code=trust_code)
 
 
 def _missing_input_caveats(

@@ -62,6 +62,7 @@ def train_model(
     init: Path | str | None = None,
     extend: bool = False,
     distinct_subjects: bool = False,
+    trust_code: bool = False,
     should_stop: Callable[[], bool] = lambda: False,
 ) -> Path:
     """Train a super-resolution model on a prepared data set, and return the run folder.
@@ -85,6 +86,8 @@ def train_model(
             The earlier model moves to `out/earlier/N`, and keeps its registered version.
         distinct_subjects: Whether several stores hold different people, even where their subject
             ids are equal or their scans look alike.
+        trust_code: Whether to run the plugins that `init` carries. It matters only without
+            `config`, since settings hold their own plugins.
         should_stop: A function that is called after each step. When it returns true on any rank,
             all ranks save a checkpoint at the same step and raise `Interrupted`.
 
@@ -107,7 +110,8 @@ def train_model(
     run = RunFolder(Path(out))
     if extend and not config:
         config = require_run(run).config()
-    with locate_parent(find_initial_model(run, init, extend=extend)) as parent:
+    initial = find_initial_model(run, init, extend=extend)
+    with locate_parent(initial, trust_code=trust_code, run=run) as parent:
         stores = TrainingStores.of(store, distinct_subjects=distinct_subjects)
         config = config or (parent.config(None, ()) if parent else load_config())
         cohort = stores.open(run, config)
