@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
-from srdbm_dist.config.loading import format_override
+from srdbm_dist.config.loading import USE_DEFAULT, format_override
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.parsing import flatten_known_settings, parse_yaml
 from srdbm_dist.config.resume_keys import RUN_SECTIONS, settings_that_affect_results
@@ -29,6 +29,7 @@ _MAX_NAME_LENGTH = 80
 _UNVARIABLE_KEYS = {
     r"fold|folds": "Use --folds",
     r"data\..*|input\..*": "A sweep has one store. Prepare a store and a sweep for each value",
+    r"plugins": "List all the files in plugins=[A,B], and vary network.name or method.name",
     r"eval\..*": "Every trial must be scored alike. Give one value, as KEY=VALUE",
     r"tracking\..*": "It changes no result. Give one value, as KEY=VALUE",
 }
@@ -68,7 +69,9 @@ class GridPoint:
         with new keys renames a trial.
         """
         defaults = Config().flat()
-        return json_digest({k: v for k, v in self.settings().items() if v != defaults[k]})[:10]
+        # A plugin's option or loss has no default here, so it counts whenever it is given.
+        changed = {k: v for k, v in self.settings().items() if v != defaults.get(k, USE_DEFAULT)}
+        return json_digest(changed)[:10]
 
     def folder(self, out: Path) -> Path:
         """Return the trial's folder within the sweep's folder `out`, without creating it.
@@ -78,8 +81,10 @@ class GridPoint:
         """
         if existing := sorted((out / TRIALS).glob(f"*_{self.identity()}")):
             return existing[0]
-        name_parts = {key.rpartition(".")[2]: value for key, value in self.values.items()}
-        name_parts |= {key: Path(name_parts[key]).stem for key in PRESET_KEYS if key in name_parts}
+        name_parts = {
+            key.rpartition(".")[2]: Path(value).stem if key in PRESET_KEYS else value
+            for key, value in self.values.items()
+        }
         name_parts["seed"] = self.config.seed
         if self.config.folds:
             name_parts["fold"] = self.config.fold
@@ -219,7 +224,11 @@ def _check_keys_have_effect(
     """Check that each varied key affects every trial, and each fixed key at least one trial."""
     for key in (*varied, *fixed):
         non_readers = [
-            get_method_spec(config) for config in configs if not get_method_spec(config).reads(key)
+            get_method_spec(config)
+            for config in configs
+            if not get_method_spec(config).reads(key)
+            # network.name=null selects srdbm's own network, to compare a plugin's with.
+            and not (key == "network.name" and key in varied and not config.network.name)
         ]
         is_unused = bool(non_readers) if key in varied else len(non_readers) == len(configs)
         # A method that does not read sample.steps takes one step, so fixing it at 1 is harmless.

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.config.loading import DEFAULT_PRESET, format_override, load_config
+from srdbm_dist.config.repeating import check_inherited_plugins
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.growth import find_recorded_state, split_fingerprints
 from srdbm_dist.errors import UserError
 from srdbm_dist.experiments.sweep.grid import SweepGrid, shared_settings
+from srdbm_dist.experiments.sweep.plugin_versions import check_plugin_versions
 from srdbm_dist.experiments.sweep.record import SweepRecord, is_sweep
 from srdbm_dist.experiments.sweep.summary import conclude_sweep, require_finished
 from srdbm_dist.experiments.sweep.trials import PlannedTrial, plan_full_trial
@@ -79,7 +81,8 @@ def plan_grid_sweep(
     def load(source: str | None, words: Sequence[str]) -> Config:
         if parent:
             return opened.apply_data_settings(parent.config(source, words))
-        return opened.apply_data_settings(load_config(source or DEFAULT_PRESET, words))
+        config = check_inherited_plugins(load_config(source or DEFAULT_PRESET, words))
+        return opened.apply_data_settings(config)
 
     cells = grid.expand(partial(_load_with_metric, load, metric), preset, overrides)
     extra_metrics = {
@@ -91,6 +94,7 @@ def plan_grid_sweep(
     shared = shared_settings(cells, grid) | {
         "STORE": list(split_fingerprints(opened).values()),
         "--init": parent and parent.card.weights_sha256[:12],
+        **check_plugin_versions(out, [cell.config for cell in cells]),
     }
     trials = [
         plan_full_trial(

@@ -10,6 +10,7 @@ from typing import Any, Self
 from pydantic import BaseModel, Field
 
 from srdbm_dist.config.resume_keys import keep_recorded_keys, refuse_differences
+from srdbm_dist.config.schema import OPEN_PREFIXES
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.request import SUMMARY
 from srdbm_dist.tracking import run_folder
@@ -102,7 +103,13 @@ class SweepRecord(BaseModel):
         if not is_sweep(out):
             return self
         existing = self.read(out)
-        refuse_differences(out, existing.shared, keep_recorded_keys(existing.shared, self.shared))
+        varied = {*existing.keys, *self.keys}
+        before = {key: value for key, value in existing.shared.items() if key not in varied}
+        now = keep_recorded_keys(existing.shared, self.shared)
+        if "method.name" in before and "network.name" not in varied:
+            # A plugin's option or loss is recorded only if it is given, so a new one is a change.
+            now |= {k: v for k, v in self.shared.items() if k.startswith(OPEN_PREFIXES)}
+        refuse_differences(out, before, {k: v for k, v in now.items() if k not in varied})
         return self.model_copy(update={"id": existing.id})
 
     def recheck(self, out: Path, earlier: Self | None) -> None:
