@@ -19,6 +19,7 @@ from srdbm_dist.inference.cropping import CropBox
 from srdbm_dist.inference.model_cost import network_geometry, prediction_cost
 from srdbm_dist.inference.tiling import overlapping_tiles
 from srdbm_dist.inference.trained_model import MAX_HOST_BYTES
+from srdbm_dist.inference.windows import plan_windows
 from srdbm_dist.models.card import Preprocessing, SamplingSettings
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.planning.cohort import PlannedCohort
@@ -81,7 +82,13 @@ class PredictionWork:
             return 1e9 * cost["gflop_per_volume"]
 
         flops, slice_flops, tile_bytes = count(sample.steps), None, 0.0
-        if slabs:
+        if slabs and method.window:
+            cropped, (windows, window) = crop.crop(lr), plan_windows(method, geometry)
+            if slabs.keeps_flat_background:  # such windows do not reach the network
+                flops *= fmean(np.ptp(cropped[each]) > 0 for each in windows)
+            per_voxel = slabs.bytes_per_voxel(config.network, geometry.degradation.ratio)
+            tile_bytes = min(sample.batch, len(windows)) * per_voxel * math.prod(window.lr_shape)
+        elif slabs:
             given = network_geometry(method, geometry)
             per_voxel = slabs.bytes_per_voxel(config.network, given.degradation.ratio)
             budget = 1e9 * sample.memory_gb if sample.memory_gb else MAX_HOST_BYTES

@@ -245,7 +245,7 @@ def fit_to_model(
     planned = {
         key: value
         for key, value in keep_recorded_keys(settings, timed_settings(config)).items()
-        if (key.startswith(("method.", "network.")) or key in _STEP_KEYS) and reads(key)
+        if (key.startswith(("method.", "network.", "plugins")) or key in _STEP_KEYS) and reads(key)
     }
     differences, timed_flops = (
         describe_differences(settings, planned),

@@ -13,12 +13,9 @@ from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import (
-    DataDependentOutputException,
-    DynamicOutputShapeException,
-    FakeTensorMode,
-)
+from torch._subclasses.fake_tensor import FakeTensorMode
 
+from srdbm_dist.config.plugins.importing import explain_plugin_errors
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.shards import ShardReader
@@ -29,10 +26,12 @@ from srdbm_dist.models.methods import endpoints
 from srdbm_dist.models.methods.base import GENERATOR, Method
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.runtime.flops import FlopCounter
-from srdbm_dist.models.runtime.performance import optimise_for_inference
-from srdbm_dist.models.runtime.precision import MixedPrecision
 from srdbm_dist.training.engine.optimizer import prepare_network
-from srdbm_dist.training.engine.trainer import build_dataset, build_seeded_networks
+from srdbm_dist.training.engine.trainer import (
+    build_dataset,
+    build_loss_networks,
+    build_seeded_networks,
+)
 from srdbm_dist.training.engine.trial_pass import run_trial_pass
 
 _PRIMES = (13, 17, 19, 23, 29, 31, 37)
@@ -141,36 +140,50 @@ def without_scan_loops() -> AbstractContextManager[object]:
 def trace_workload(store: Store, config: Config, dtype: torch.dtype) -> Workload:
     """Find the size and the work of a training step, in the number format `dtype`.
 
-    A custom method whose shapes or branches depend on values cannot run on fake tensors, and makes
-    a real pass instead.
+    A user's network, loss or method may need values, as when its shapes or branches depend on them.
+    If it fails on fake tensors, it makes a real pass on one sample instead.
     """
     method = build_method(config)
     example = Batch.of([build_dataset(method, store, ShardReader(store), config)(0)]).to(_CPU)
     with torch.random.fork_rng(devices=[]):
-        pretrained = {
-            name: MixedPrecision(optimise_for_inference(network, dtype), dtype)
-            for name, network in method.build_frozen().items()
-        }
-        with torch.device("meta"):
-            networks = method.build_networks(store.degradation)
-        sizes = [weights.numel() for weights in nn.ModuleDict(networks).parameters()]
-        samples = min(_PRIMES, key=lambda prime: sum(size for size in sizes if size % prime == 0))
-        repeated = {name: v.expand(samples, *v.shape[1:]).clone() for name, v in example.items()}
-        batch = Batch(repeated, [*example.geometries] * samples)
         try:
-            with _fake_tensors():
-                networks = {name: net.to_empty(device=_CPU) for name, net in networks.items()}
-                return _trace(method, config, dtype, networks, pretrained, batch)
-        except (DataDependentOutputException, DynamicOutputShapeException):
-            networks = build_seeded_networks(method, config)
-            return _trace(build_method(config), config, dtype, networks, pretrained, example)
+            return _trace_without_values(method, store, config, dtype, example)
+        except Exception:
+            if not (method.has_user_networks or any(config.method.losses.values())):
+                raise
+        method = build_method(config)  # the first may have kept fake tensors
+        networks = build_seeded_networks(method, config)
+        pretrained = build_loss_networks(method, _CPU, dtype)
+        with explain_plugin_errors("A training step failed", type(method)):
+            return _trace(method, config, dtype, networks, pretrained, example)
+
+
+def _trace_without_values(
+    method: Method, store: Store, config: Config, dtype: torch.dtype, example: Batch
+) -> Workload:
+    """Trace a pass on fake tensors, for a batch that repeats one sample."""
+    pretrained = build_loss_networks(method, _CPU, dtype)
+    with torch.device("meta"):
+        networks = method.build_networks(store.degradation)
+    sizes = [weights.numel() for weights in nn.ModuleDict(networks).parameters()]
+    samples = min(_PRIMES, key=lambda prime: sum(size for size in sizes if size % prime == 0))
+    repeated = {name: v.expand(samples, *v.shape[1:]).clone() for name, v in example.items()}
+    batch = Batch(repeated, [*example.geometries] * samples)
+    with _fake_tensors():
+        networks = {name: net.to_empty(device=_CPU) for name, net in networks.items()}
+        return _trace(method, config, dtype, networks, pretrained, batch)
 
 
 @contextmanager
 def _fake_tensors() -> Iterator[None]:
     """Make all new tensors fake within a `with` block, and leave none of them in a cache."""
     try:
-        with FakeTensorMode(allow_non_fake_inputs=True), without_scan_loops():
+        # Otherwise `numpy()` of a fake tensor would give arbitrary values, and not an error.
+        with (
+            patch("torch._functorch.config.fake_tensor_allow_unsafe_data_ptr_access", False),
+            FakeTensorMode(allow_non_fake_inputs=True),
+            without_scan_loops(),
+        ):
             yield
     finally:
         endpoints.cubic_matrix.cache_clear()
@@ -191,7 +204,10 @@ def _trace(
             weights.requires_grad_(name.startswith("refiner."))
     # The engine is ZeRO only so that the weights keep their layout, which changes no size.
     train = config.train.model_copy(update={"compile": False, "engine": "zero1"})
-    wrapped = {name: prepare_network(network, train, dtype) for name, network in networks.items()}
+    wrapped = {
+        name: prepare_network(network, train, dtype, is_users=method.has_user_networks)
+        for name, network in networks.items()
+    }
     samples = len(batch.geometries)
     with _MemoryTracer(samples) as tracer:
         run_trial_pass(method, {**pretrained, **wrapped}, batch)
@@ -201,7 +217,9 @@ def _trace(
         parameters=sum(weights.numel() for weights in exported.parameters()),
         trained_bytes=sum(weights.nbytes for weights in own if weights.requires_grad),
         fixed_bytes=sum(weights.nbytes for weights in own if not weights.requires_grad),
-        pretrained_bytes=sum(weights.nbytes for weights in nn.ModuleDict(pretrained).parameters()),
+        pretrained_bytes=sum(
+            weights.nbytes for weights in nn.ModuleList(pretrained.values()).parameters()
+        ),
         sample_flops=tracer.flops / samples,
         sample_traffic=tracer.traffic / samples,
         sample_bytes=tracer.peak[0] / samples,

@@ -220,6 +220,8 @@ def timed_settings(config: Config) -> dict[str, Any]:
     """Return the settings that a timing of training steps records, by dotted key."""
     train = config.train
     settings = settings_that_affect_results(config, "data", "method", "network", "train")
+    if config.plugins.record.files:
+        settings["plugins"] = config.plugins.record.digest
     return {key: value for key, value in settings.items() if key not in SELECTION_KEYS} | {
         "train.micro_batch": train.micro_batch,
         "train.activation_checkpointing": train.activation_checkpointing,
