@@ -1,6 +1,7 @@
 """The `srdbm models` commands, which list, rank, alias, export and delete registered models."""
 
 import textwrap
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -199,7 +200,15 @@ def show(model: Reference, as_json: options.Json = False) -> None:
         return
     print(version.uri)
     if version.description:
-        print(textwrap.fill(version.description, 100, initial_indent="  ", subsequent_indent="  "))
+        print(
+            textwrap.fill(
+                version.description,
+                100,
+                initial_indent="  ",
+                subsequent_indent="  ",
+                break_on_hyphens=False,
+            )
+        )
     details = {"aliases": ", ".join(version.aliases) or "none", "mlflow_run": version.run_id}
     for key, value in (details | {"parent": "none"} | version.facts).items():
         if key != "method_name":
@@ -336,7 +345,10 @@ def export(
         else:
             from srdbm_dist.tracking.registry.api import export_model
 
-            version = export_model(model, out)
+            try:
+                version = export_model(model, out)
+            except UserError as error:
+                raise _with_hint_of_run(model, error) from None
             label, details = version.uri, version.as_json()
     if as_json:
         print_json(details | {"out": out.absolute()})
@@ -354,3 +366,14 @@ def _is_run(model: str) -> bool:
         return True
     log.warning("%s is taken from the registry. If you mean the folder, write ./%s.", model, model)
     return False
+
+
+def _with_hint_of_run(model: str, error: UserError) -> UserError:
+    """Add to the error for an unregistered name that the name is not a run's folder either."""
+    from srdbm_dist.tracking.registry.client import names_registered_model
+
+    with suppress(UserError):  # the registry cannot be reached, and the error says so
+        if not (model.startswith("models:/") or names_registered_model(model)):
+            folder = model.rpartition("@")[0] or model
+            return UserError(f"{error} If you mean a run, there is no folder {folder} either.")
+    return error

@@ -5,6 +5,7 @@ They state only what the model's card records, so an older card gives fewer sent
 
 from collections.abc import Iterator, Sequence
 
+from srdbm_dist.config.loading import format_override
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.models.training_record import TrainingRecord
@@ -31,7 +32,28 @@ def describe_model(card: ModelCard) -> str:
         else f"that enlarges scans by {' × '.join(map(str, domain.factor))}"
     )
     opening = f"{get_method_spec(card).label}: an MRI super-resolution model {task}."
-    return " ".join([opening, *describe_training(card), "For research, not for clinical use."])
+    sentences = [opening, *describe_training(card), *_describe_plugins(card)]
+    return " ".join([*sentences, "For research, not for clinical use."])
+
+
+def _describe_plugins(card: ModelCard) -> Iterator[str]:
+    """Yield the sentences on a model's plugins, and on whether using the model runs them."""
+    if card.is_custom:
+        options = [format_override(*option) for option in card.network.options.items()]
+        own = (
+            f"network is {card.network.name}"
+            if card.network.name
+            else f"method is {card.method.name}"
+        )
+        yield f"Its {own}{f', with {join_words(options)}' if options else ''}."
+    if not (card.plugins and card.plugins.files):
+        return
+    files = [f"{name} (SHA-256 {sha256[:12]})" for name, sha256 in card.plugins.files.items()]
+    yield f"It carries the plugin code in {join_words(files)}."
+    if card.needs_plugin_code:
+        yield "Using the model runs that code, and needs --trust-code."
+    else:
+        yield "Predicting does not run that code."
 
 
 def describe_training(card: ModelCard) -> Iterator[str]:
