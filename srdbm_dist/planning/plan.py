@@ -25,6 +25,7 @@ from srdbm_dist.planning.speeds import SpeedSource, fit_to_model, read_measureme
 from srdbm_dist.planning.workload import trace_workload
 from srdbm_dist.training.checks import check_trainable, small_batch_warnings, training_warnings
 from srdbm_dist.training.engine.micro_batch import HEADROOM, memory_advice
+from srdbm_dist.training.plugin_checks import check_plugins
 from srdbm_dist.utils.console import warn
 from srdbm_dist.utils.system import usable_cores
 
@@ -99,6 +100,7 @@ def plan_run(
 
     for backbone in get_method_spec(config).backbones(config):
         ensure_weights(backbone)
+    warn(check_plugins(config))
     is_mixed_on_gpu = is_gpu and config.train.precision == "auto"
     dtype = torch.bfloat16 if is_mixed_on_gpu else choose_dtype(config.train.precision, device)
     work = trace_workload(cohort.store, config, dtype)

@@ -13,7 +13,11 @@ from unittest.mock import patch
 
 import torch
 from torch import Tensor, nn
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import (
+    DataDependentOutputException,
+    DynamicOutputShapeException,
+    FakeTensorMode,
+)
 
 from srdbm_dist.config.plugins.importing import explain_plugin_errors
 from srdbm_dist.config.schema import Config
@@ -148,6 +152,8 @@ def trace_workload(store: Store, config: Config, dtype: torch.dtype) -> Workload
     with torch.random.fork_rng(devices=[]):
         try:
             return _trace_without_values(method, store, config, dtype, example)
+        except (DataDependentOutputException, DynamicOutputShapeException):
+            pass
         except Exception:
             if not (method.has_user_networks or any(config.method.losses.values())):
                 raise

@@ -29,6 +29,11 @@ class Reads(nn.Conv3d):
         return super().forward(x)
 
 
+@srdbm.register_network("shrinks")
+def shrinks(in_channels, out_channels):
+    return nn.Conv3d(in_channels, out_channels, 3)
+
+
 @srdbm.register_loss("reads")
 def reads(prediction, target):
     return squared(prediction, target) * float(target.numpy().max())
@@ -70,6 +75,15 @@ def test_plan_times_a_plugin(cli, store, plugin, words, parameters):
     output = cli("plan", store, *words, plugin.setting, LOSS, *QUICK, "--json")
     plan = json.JSONDecoder().raw_decode(output)[0]
     assert plan["parameters"] == parameters and plan["hours"] > 0
+
+
+@pytest.mark.parametrize(("command", "code"), [("plan", 2), ("scale", 2), ("doctor", 1)])
+def test_faulty_code_is_found_in_a_trial_step(cli, store, plugin, tmp_path, command, code):
+    places = {"plan": [store], "scale": [store, "--out", "scale"], "doctor": []}[command]
+    words = "-c", "custom", plugin.setting, "network.name=shrinks", *QUICK, *PATCHES
+    output = cli(command, *places, *words, code=code)
+    assert "mine.py, line" in output and "trial step" in output
+    assert not (tmp_path / "scale").exists()
 
 
 def test_the_doctor_times_a_plugin(store, plugin):

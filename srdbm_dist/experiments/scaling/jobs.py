@@ -11,6 +11,7 @@ from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.states import recorded_states
 from srdbm_dist.jobs.workflow import Stage
 from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.plugin_checks import check_plugins
 from srdbm_dist.utils.files import read_json
 from srdbm_dist.utils.system import usable_cores
 
@@ -47,7 +48,7 @@ def plan_scaling_study(study: ScalingStudy) -> Stage:
         config=study.config,
         is_tracked=True,
         backbones=get_method_spec(study.config).backbones(study.config),
-        warnings=unused_training_key_warnings(study.config),
+        warnings=[*unused_training_key_warnings(study.config), *check_plugins(study.config)],
         required_settings={
             "the command": "scale",
             "the placements": [point.name for point in points],

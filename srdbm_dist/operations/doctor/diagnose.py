@@ -22,6 +22,7 @@ from srdbm_dist.jobs.slurm.submission import IDLE_GPUS_WARNING
 from srdbm_dist.jobs.workflow import Stage, Workflow
 from srdbm_dist.metrics.lpips_weights import require_weights
 from srdbm_dist.training.checks import check_trainable
+from srdbm_dist.training.plugin_checks import check_plugins
 from srdbm_dist.utils.files import check_writable, read_json, write_json
 from srdbm_dist.utils.grouping import group_by
 from srdbm_dist.utils.system import usable_cores, visible_gpus
@@ -47,7 +48,7 @@ _LIBRARIES = (
 
 
 def check_this_machine(config: Config, launcher: Launcher) -> Iterator[tuple[str, bool, str]]:
-    """Check this machine's libraries, compute devices, LPIPS weights, MLflow and Slurm.
+    """Check this machine's libraries, compute devices, LPIPS weights, MLflow, Slurm and plugins.
 
     Yields:
         For each check: its topic, whether it passed, and a description of the finding or error.
@@ -60,11 +61,20 @@ def check_this_machine(config: Config, launcher: Launcher) -> Iterator[tuple[str
         "MLflow": partial(_check_mlflow, config),
         "Slurm": partial(_describe_slurm, launcher),
     }
+    if config.plugins:
+        checks["plugins"] = partial(_check_plugins, config)
     for topic, check in checks.items():
         try:
             yield topic, True, str(check())
         except Exception as error:
             yield topic, False, describe(error)
+
+
+def _check_plugins(config: Config) -> str:
+    """Take a trial step with the user's code, and return the plugins' names with any warnings."""
+    warnings = check_plugins(config)
+    names = [*config.plugins, *config.plugins.record.in_program]
+    return " ".join([f"{', '.join(names)}.", *warnings])
 
 
 def _describe_library(name: str) -> str:
@@ -179,6 +189,7 @@ def _run_test_job(
         else config.model_copy(update={"data": timed_store.contents.settings})
     )
     check_trainable(config, ranks, timed_store)
+    check_plugins(config)  # no job is queued for code that cannot train
     result = out / JOBS_FOLDER / "result"
     call = partial(_run_acceptance_test, result, phantoms, timed_store.path, config)
     job = Job("doctor", "train", out, call, 1, placement.nodes, placement.ranks_per_node)
