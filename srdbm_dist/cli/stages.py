@@ -1,6 +1,7 @@
 """The commands for the main stages: demo, pipeline, prepare, train, finish, evaluate, compare."""
 
 import os
+from functools import partial
 from itertools import takewhile
 from pathlib import Path
 from typing import Annotated
@@ -111,9 +112,13 @@ def prepare(
     placement = Placement.parse(on)
     if manifest:
         from srdbm_dist.data.manifest import write_manifest
+        from srdbm_dist.data.preparation.adding import settle_against_store
         from srdbm_dist.data.preparation.identity_check import check_listed_subjects
 
-        check_listed_subjects(write_manifest(source, manifest, config.input), config)
+        if add and not out:
+            log.warning("--add does nothing without --out, which names the store.")
+        adjust = partial(settle_against_store, out=out, config=config) if add and out else None
+        check_listed_subjects(write_manifest(source, manifest, config.input, adjust), config)
         print(f"Manifest: {manifest}. Check it, and give it in place of the folder.")
         return
     if out is None:

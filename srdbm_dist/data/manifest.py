@@ -12,7 +12,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from pathlib import Path, PureWindowsPath
 
@@ -209,7 +209,12 @@ def _fill_sessions(entries: list[ScanEntry]) -> list[ScanEntry]:
     return [replace(entry, session=sessions.get(entry, entry.session)) for entry in entries]
 
 
-def write_manifest(source: Path, manifest: Path, options: InputConfig) -> list[ScanEntry]:
+def write_manifest(
+    source: Path,
+    manifest: Path,
+    options: InputConfig,
+    adjust: Callable[[ScanListing], None] | None = None,
+) -> list[ScanEntry]:
     """Write the subjects and sessions found in a folder of scans as a manifest to be corrected.
 
     An uncertain row has a question in the `to_settle` column. The summary of the folder and any
@@ -219,6 +224,7 @@ def write_manifest(source: Path, manifest: Path, options: InputConfig) -> list[S
         source: The folder of scans.
         manifest: The CSV file to create. Paths are written relative to its folder.
         options: The `input.*` settings.
+        adjust: A function that changes the listing before it is written.
 
     Returns:
         The scans of the rows that have no question.
@@ -233,6 +239,8 @@ def write_manifest(source: Path, manifest: Path, options: InputConfig) -> list[S
         raise UserError(f"{manifest} exists, and may hold your corrections. Name another file.")
     check_writable(manifest.parent)
     listing = discover_scans(source, options)
+    if adjust:
+        adjust(listing)
     base = manifest.parent.resolve()
     rows = [
         {

@@ -8,7 +8,7 @@ from srdbm_dist import load_config, prepare_store
 from srdbm_dist.data.preparation import prepare as preparation
 from srdbm_dist.data.preparation.planning import plan_store
 from srdbm_dist.errors import UserError
-from tests.support import MICRO, make_cohort, phantom, read_json, save, write_manifest
+from tests.support import MICRO, make_cohort, phantom, read_csv, read_json, save, write_manifest
 
 COLUMNS = ("subject", "session", "path", "split")
 
@@ -84,6 +84,14 @@ def test_a_folder_with_nearly_a_stored_id_is_asked_about(growing, tmp_path):
         prepare_store("new", growing, add=True)
     prepare_store("new", growing, load_config(None, ["input.endings=visits"]), add=True)
     assert splits_of(growing)["s4_s-04"] == "test"
+
+
+def test_a_draft_manifest_compares_new_ids_with_the_stored_ones(cli, growing, tmp_path):
+    for number, name in enumerate(["s-04", "s5_visit2", "s9"]):
+        save(tmp_path / "new" / f"{name}.nii", phantom(20 + number))
+    cli("prepare", "new", "--out", growing, "--add", "--write-manifest", "draft.csv")
+    rows = {row["subject"]: row["to_settle"] for row in read_csv(tmp_path / "draft.csv")}
+    assert rows == {"s-04": "Is this the stored subject s4?", "s5": "", "s9": ""}
 
 
 def test_a_later_visit_in_a_folder_joins_its_subject(growing, tmp_path, caplog):

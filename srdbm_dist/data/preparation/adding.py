@@ -11,6 +11,7 @@ from srdbm_dist.data.discovery.id_suffixes import IdSuffixResolver, Verdict
 from srdbm_dist.data.discovery.name_parsing import has_digit, parse_name
 from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.store.contents import MARKER, VOLUMES, ScanRecord, Store
+from srdbm_dist.data.store.growth import open_current_scans
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.utils.console import log
 from srdbm_dist.utils.grouping import group_by
@@ -83,8 +84,21 @@ def settle_similar_subjects(
                 else "Name their subjects in a manifest."
             )
             listing.ask(f"{_describe_matches(doubtful)} {cure}")
+            listing.unsettled |= {
+                entry: f"Is this the stored subject {' or '.join(doubtful[entry.subject])}?"
+                for entry in listing.entries
+                if entry.subject in doubtful
+            }
+            listing.entries = [e for e in listing.entries if e.subject not in doubtful]
     elif possible:
         listing.warnings.append(f"{_describe_matches(possible)} They count as different people.")
+
+
+def settle_against_store(listing: ScanListing, out: Path, config: Config) -> None:
+    """Do what `settle_similar_subjects` does for a folder's scans, given the store's folder."""
+    config = adopt_store_settings(config, out)
+    subjects = {scan.subject for scan in open_current_scans(out).contents.scans}
+    settle_similar_subjects(listing, subjects, config, is_from_folder=True)
 
 
 def _match_subjects(
