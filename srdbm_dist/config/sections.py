@@ -444,8 +444,8 @@ class TrainConfig(Section):
         max_bad_steps: The number of consecutive non-finite steps that ends the run.
         stall_seconds: The seconds that a rank may take over one step before the job is ended. A
             first step that compiles gets four times as long.
-        check_plugins: Whether to try one training step of a plugin's code on the CPU, before any
-            job starts. Switch it off for code that runs only on a GPU.
+        check_plugins: Whether to try a plugin's code on the CPU before any job starts: a training
+            step, and each metric, also in `evaluate`. Switch it off for code that needs a GPU.
         allow_code_change: Whether a run may resume although its plugins' code has changed.
     """
 

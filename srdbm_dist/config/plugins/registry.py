@@ -195,7 +195,8 @@ def register_metric(
     """Register a metric, so that `eval.extra_metrics` and `train.best_metric` can name it.
 
     The metric is called with one predicted slice and the true slice, as 2D NumPy arrays on [0, 1].
-    It returns a number, or None if it is undefined for that slice.
+    It returns a number, or None if it is undefined for that slice. The arrays are copies. A metric
+    that has the parameter `mask=None` also receives the slice's foreground, as a boolean array.
 
     Args:
         name: The metric's name in settings, CSV files and MLflow.
