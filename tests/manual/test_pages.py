@@ -52,9 +52,8 @@ def test_every_public_name_has_a_section():
 
 
 def test_every_example_command_parses(monkeypatch):
-    monkeypatch.setattr(
-        "srdbm_dist.training.repeating.read_model_source", lambda model, **_: str(model)
-    )  # for -c MODEL
+    # The models that the examples give to -c do not exist.
+    monkeypatch.setattr("srdbm_dist.training.repeating.read_model_source", lambda name, **_: name)
     blocks = (block for page in PAGES for block in re.findall(r"(?s)```sh\n(.*?)```", read(page)))
     lines = "".join(blocks).replace("\\\n", " ").splitlines()
     examples = [shlex.split(line, comments=True) for line in lines if line.startswith("srdbm ")]

@@ -4,7 +4,7 @@ import shutil
 
 import pytest
 
-from srdbm_dist import load_config, load_model, train_model
+from srdbm_dist import load_config, load_model
 from tests.plugins.carried import QUICK, Plugin
 from tests.support import stop_at
 
@@ -19,7 +19,9 @@ def test_runs_and_models_are_managed_without_their_code(
         config = load_config(
             None, [plugin.setting, *QUICK, "method.name=sharpener", "train.crop=16"]
         )
-    run = train_model(store, tmp_path / "run", config, register="mine")
+    run, settings = tmp_path / "run", tmp_path / "settings.yaml"
+    settings.write_text(config.as_yaml())
+    cli("train", store, "--out", run, "-c", settings, "--register", "mine")
     stopped = stop_at(1, store, tmp_path / "stopped", config)
     source = plugin.file.read_bytes()
     plugin.file.unlink()
@@ -28,7 +30,7 @@ def test_runs_and_models_are_managed_without_their_code(
     for folder in (run, stopped):
         for command in ("status", "cancel", "sync"):
             cli(command, folder)
-        cli("logs", folder, code=2)  # a run of the Python API has no jobs
+    assert "Validation at step 2" in cli("logs", run)
     cli("finish", run)
     cli("sync", run)
     assert "models:/mine/1" in cli("models", "list")
