@@ -25,7 +25,7 @@ from mlflow import pyfunc
 from mlflow.exceptions import MlflowException
 from packaging.requirements import Requirement
 
-from srdbm_dist import load_config, load_model, predict_scan
+from srdbm_dist import load_config, load_model
 from srdbm_dist.errors import UserError
 from srdbm_dist.jobs.rendezvous import reserved_port
 from srdbm_dist.models.card import BUILTIN_FOLDER
@@ -214,7 +214,8 @@ def test_a_served_plugin_model_gives_the_result_of_predict(cli, client, store):
     is_built = "SRDBM_TEST_SERVING" in os.environ
     register_plugin_model(cli, store, example.read_text() if is_built else PLUGIN)
     scan = save(Path("lr.nii"), LR, np.diag([4.0, 4, 4, 1]))
-    predict_scan(load_model("models:/mine/1", trust_code=True), scan, "hr.nii")
+    assert "--trust-code" in cli("predict", "models:/mine/1", scan, "--out", "hr.nii", code=2)
+    cli("predict", "models:/mine/1", scan, "--out", "hr.nii", "--trust-code")
     with serve("models:/mine/1", client) as post:
         answer = post(LR, spacing=[4, 4, 4])["predictions"]
     expected = nib.load("hr.nii").get_fdata()
