@@ -189,7 +189,7 @@ class _NetworkTrial:
         method, batch = copy.deepcopy(self._method), Batch.of(examples)
         for part in self._networks:
             with self._explaining("failed in a training step"):
-                terms: Any = method.losses(part, self._loss_networks | self._networks, batch)
+                terms: Any = method.losses(part, {**self._loss_networks, **self._networks}, batch)
             if not (
                 isinstance(terms, Mapping)
                 and "loss" in terms
