@@ -20,14 +20,19 @@ def ssim(truth: np.ndarray, result: np.ndarray) -> float:
     This follows Wang et al. 2004, with an 11×11 Gaussian window of σ 1.5. Only the positions where
     the whole window fits are averaged, so each side needs at least 11 pixels.
     """
+    return float(np.mean(ssim_map(truth, result)[5:-5, 5:-5]))
+
+
+def ssim_map(truth: np.ndarray, result: np.ndarray) -> np.ndarray:
+    """Return the SSIM at each pixel of two 2D slices, which are mirrored at their edges."""
     x, y = truth.astype(np.float64), result.astype(np.float64)
     moments = np.stack([x, y, x * x + y * y, x * y])
-    local = ndimage.gaussian_filter(moments, 1.5, radius=5, axes=(1, 2))[:, 5:-5, 5:-5]
+    local = ndimage.gaussian_filter(moments, 1.5, radius=5, axes=(1, 2))
     mean_x, mean_y, squares, products = local
     joint, separate = mean_x * mean_y, mean_x**2 + mean_y**2
     luminance = (2 * joint + 1e-4) / (separate + 1e-4)
     structure = (2 * (products - joint) + 9e-4) / (squares - separate + 9e-4)
-    return float(np.mean(luminance * structure))
+    return np.asarray(luminance * structure)
 
 
 def gmsd(truth: np.ndarray, result: np.ndarray) -> float:
