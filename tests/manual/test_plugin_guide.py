@@ -12,7 +12,7 @@ from tests.messages import warnings_in
 from tests.plugins.files import SMALL
 from tests.support import ROOT, phantom, read_csv, save
 
-GUIDE = (ROOT / "docs/how-to/plugins.md").read_text()
+GUIDE = (ROOT / "docs/how-to/plugins.md").read_text().partition("## Examples")[0]
 
 
 def blocks(language):
