@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from srdbm_dist.data.preparation.prepare import prepare_store
     from srdbm_dist.evaluation.comparison.compare import compare_evaluations
     from srdbm_dist.evaluation.evaluate import evaluate_model
+    from srdbm_dist.evaluation.export_inputs import export_inputs
     from srdbm_dist.inference.batch_prediction import predict_scans
     from srdbm_dist.inference.export import export_run
     from srdbm_dist.inference.loading import load_model
@@ -53,6 +54,7 @@ __all__ = [
     "compare_evaluations",
     "delete_model",
     "evaluate_model",
+    "export_inputs",
     "export_model",
     "export_run",
     "find_model",
@@ -88,6 +90,7 @@ _HOMES = {
     "clean_folder": "operations.clean",
     "export_run": "inference.export",
     "evaluate_model": "evaluation.evaluate",
+    "export_inputs": "evaluation.export_inputs",
     "compare_evaluations": "evaluation.comparison.compare",
     "load_model": "inference.loading",
     "predict_scans": "inference.batch_prediction",

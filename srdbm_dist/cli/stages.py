@@ -331,6 +331,39 @@ def evaluate(
 
 
 @app.command()
+def export_inputs(
+    store: options.StoreFolder,
+    out: options.Out,
+    overrides: Annotated[
+        list[str] | None,
+        Argument(
+            metavar="[KEY=VALUE]...",
+            help="The settings fold and folds, to export a split of a cross-validation fold.",
+        ),
+    ] = None,
+    split: Annotated[
+        str | None,
+        Option(metavar="test|val|train", help="The split whose scans to export. Default: test."),
+    ] = None,
+) -> None:
+    """Write a split's low-resolution scans for another tool.
+
+    The --out folder gets SCAN_ID.nii.gz and a JSON sidecar for each scan, and target-grids/ with
+    the grids on which the results will be scored. It gets no high-resolution intensities. Save the
+    tool's results in another folder DIR under the same names, and score them with
+    `srdbm evaluate files:DIR STORE`.
+    """
+    from srdbm_dist.config import load_config
+    from srdbm_dist.evaluation.export_inputs import export_inputs
+
+    config = load_config(None, overrides or ())
+    read_keys = {"fold", "folds"} if split else {"fold", "folds", "eval.split"}
+    unused = (word for word in overrides or () if word.partition("=")[0].strip() not in read_keys)
+    warn(f"{word} does nothing: it is not read to export the inputs." for word in unused)
+    print(f"Inputs: {export_inputs(store, out, config, split=split)}")
+
+
+@app.command()
 def compare(
     evaluations: Annotated[
         list[str],

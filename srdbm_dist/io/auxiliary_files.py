@@ -12,9 +12,14 @@ KIND_NOT_MAGNITUDE = "phase, real and imaginary images"
 KIND_NOT_ANATOMICAL = "functional, diffusion and field images"
 KIND_NOT_A_VOLUME = "surface maps"
 
+TARGET_GRIDS_FOLDER = "target-grids"  # where `srdbm export-inputs` puts its images of zeros
+
 _PARTS = {"phase": {"P", "PHASE"}, "real": {"R", "REAL"}, "imaginary": {"I", "IMAGINARY"}}
 _OTHER_MODALITIES = {"CT": "CT", "PT": "PET", "NM": "nuclear medicine", "US": "ultrasound"}
-_AUXILIARY_FOLDERS = {"derivatives", "__macosx", "masks", "labels", "segmentations"}
+_AUXILIARY_FOLDERS = {
+    *("derivatives", "__macosx", "masks", "labels", "segmentations"),
+    TARGET_GRIDS_FOLDER,
+}
 _BIDS_AUXILIARY_FOLDERS = {"sourcedata", "code", "stimuli"}
 _BIDS_NON_ANATOMICAL = {"func", "dwi", "fmap", "perf", "pet"}
 _FREESURFER_TEMPLATE_FOLDER = re.compile(r"(fsaverage\w*|cvs_avg35\w*|[lr]h\.ec_average)", re.I)
