@@ -383,6 +383,14 @@ def compare(
             "with the median PSNR in the first evaluation."
         ),
     ] = None,
+    common_subjects: Annotated[
+        bool,
+        Option(
+            "--common-subjects",
+            help="Compare evaluations of different cohorts on the subjects that they share, and "
+            "name those who are left out.",
+        ),
+    ] = False,
     on: options.On = "local",
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
@@ -400,6 +408,9 @@ def compare(
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
-    stage = plan_comparison(ComparisonRequest.from_arguments(evaluations, out, subject), placement)
+    request = ComparisonRequest.from_arguments(
+        evaluations, out, subject, common_subjects=common_subjects
+    )
+    stage = plan_comparison(request, placement)
     if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage])):
         print(f"Report: {out / 'report.html'}")

@@ -93,6 +93,8 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         "data": store.contents.settings.model_dump(mode="json"),
         "store": folder_label(store.path),
         "fold": store.fold,
+        # Unlike the store's fingerprint, these hashes do not depend on the split or on other scans.
+        "scan_digests": {s.id: json_digest([s.input_digest, bool(s.movement_mm)]) for s in scans},
         "seen_scans": _seen_scans(request, store),
         "other_sampling": _sampling_overrides(request),
         "subjects": len(patients[MODEL]),

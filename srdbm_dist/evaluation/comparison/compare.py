@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from srdbm_dist.config.sections import DataConfig
 from srdbm_dist.evaluation.comparison import statistics
 from srdbm_dist.evaluation.comparison.extra_metrics import pair_extra_metrics
+from srdbm_dist.evaluation.comparison.pairing import PairedEvaluations, pair_evaluations
 from srdbm_dist.evaluation.comparison.plots import draw_box_plots, draw_trade_off
 from srdbm_dist.evaluation.comparison.qualitative import choose_example, draw_qualitative_figure
 from srdbm_dist.evaluation.comparison.request import FIGURES, MARKER, ComparisonRequest
-from srdbm_dist.evaluation.comparison.results import EvaluationResult, check_paired, shared_metrics
+from srdbm_dist.evaluation.comparison.results import EvaluationResult, shared_metrics
 from srdbm_dist.evaluation.comparison.table import (
     build_grouped_tables,
     build_table,
@@ -45,6 +46,7 @@ def compare_evaluations(
     out: str | Path,
     *,
     subject: str | None = None,
+    common_subjects: bool = False,
 ) -> Path:
     """Compare finished evaluations statistically, and write tables, figures and an HTML report.
 
@@ -61,6 +63,8 @@ def compare_evaluations(
         out: The folder for the results.
         subject: The subject shown in the qualitative figure. By default this is the reference's
             median patient by PSNR.
+        common_subjects: Whether to compare evaluations of different cohorts on the subjects that
+            they share. A warning, the report and compare.json name those who are left out.
 
     Returns:
         The absolute path of `out`, which holds report.html, statistics.csv, table.csv, table.tex,
@@ -68,41 +72,37 @@ def compare_evaluations(
 
     Raises:
         UserError: If there are fewer than two evaluations, one is unfinished or damaged, they
-            scored different slices, a label is repeated or invalid, `subject` was not scored, or
-            `out` holds another command's files or is in use.
+            scored different slices or share no subject, a label is repeated or invalid, `subject`
+            is not compared, or `out` holds another command's files or is in use.
 
     Example:
         >>> compare_evaluations({"SR-DBM": "evals/srdbm", "SwinIR": "evals/swinir"}, "comparison")
     """
-    comparison = ComparisonRequest.from_arguments(evaluations, Path(out), subject)
-    _read_paired_evaluations(comparison)  # so that a refusal leaves no folder behind
+    comparison = ComparisonRequest.from_arguments(
+        evaluations, Path(out), subject, common_subjects=common_subjects
+    )
+    paired = read_evaluations(comparison)  # before the lock, so that a refusal leaves no folder
     with lock_output_folder(comparison.out):
-        write_comparison(comparison)
+        write_comparison(comparison, paired)
     return comparison.out
 
 
-def _read_paired_evaluations(comparison: ComparisonRequest) -> list[EvaluationResult]:
+def read_evaluations(comparison: ComparisonRequest) -> PairedEvaluations:
     """Read a comparison's evaluations, and check that they scored the same slices."""
     evaluations = [EvaluationResult.read(*item) for item in comparison.folders.items()]
-    check_paired(evaluations, comparison.subject)
-    return evaluations
+    return pair_evaluations(evaluations, comparison)
 
 
-def write_comparison(comparison: ComparisonRequest) -> None:
-    """Read a comparison's evaluations, test their differences, and write all of its output files.
-
-    Raises:
-        UserError: If an evaluation cannot be read, or the evaluations scored different slices.
-    """
-    out = comparison.out
-    evaluations = _read_paired_evaluations(comparison)
+def write_comparison(comparison: ComparisonRequest, paired: PairedEvaluations) -> None:
+    """Test the differences between paired evaluations, and write all of a comparison's files."""
+    out, evaluations = comparison.out, paired.evaluations
     example = choose_example(evaluations, comparison.subject)
     evaluations, extra_metrics, extra_notes = pair_extra_metrics(evaluations)
     metrics = [*shared_metrics(evaluations), *extra_metrics]
     by_name = {metric.name: metric for metric in metrics}
     tests = statistics.run_paired_tests(evaluations, metrics)
     table = build_table(evaluations, tests, metrics)
-    notes = [*_collect_caveats(evaluations), *extra_notes]
+    notes = [*paired.notes, *_collect_caveats(evaluations), *extra_notes]
     tables = build_grouped_tables(evaluations, tests, metrics)
     lpips_trained = trained_on_lpips(evaluations)
     legend_text = table_caption(evaluations, is_grouped=len(tables) > 1)
@@ -137,7 +137,11 @@ def write_comparison(comparison: ComparisonRequest) -> None:
         example=example,
         is_median=comparison.subject is None,
     )
-    write_json(out / MARKER, {"methods": list(table), "notes": notes})
+    cohort = {
+        "subjects": evaluations[0].subjects,
+        "left_out": {e.label: e.left_out for e in evaluations if e.left_out},
+    }
+    write_json(out / MARKER, {"methods": list(table), **cohort, "notes": notes})
     warn(notes)
     for label, cells in table.items():
         means = {metric: cell.mean for metric, cell in cells.items()}
@@ -168,7 +172,8 @@ def _collect_caveats(evaluations: Sequence[EvaluationResult]) -> list[str]:
         caveats = list(evaluation.summary.get("warnings", []))
         if features := evaluation.summary.get("feature_network"):
             caveats.append(f"Its feature loss used {features}.")
-        notes += [f"{evaluation.label}: {text}" for text in caveats]
+        scope = ", before subjects were left out" if evaluation.left_out else ""
+        notes += [f"{evaluation.label}{scope}: {text}" for text in caveats]
     return notes
 
 

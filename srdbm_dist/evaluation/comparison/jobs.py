@@ -4,8 +4,9 @@ from collections.abc import Collection
 from functools import partial
 from pathlib import Path
 
+from srdbm_dist.evaluation.comparison.pairing import pair_evaluations
 from srdbm_dist.evaluation.comparison.request import MARKER, ComparisonRequest
-from srdbm_dist.evaluation.comparison.results import EvaluationResult, check_paired
+from srdbm_dist.evaluation.comparison.results import EvaluationResult
 from srdbm_dist.jobs.attach import jobs_to_await
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
@@ -26,8 +27,7 @@ def plan_comparison(
     finished = [
         EvaluationResult.read(label, path) for label, path in folders.items() if path not in queued
     ]
-    if finished:
-        check_paired(finished, comparison.subject)
+    notes = pair_evaluations(finished, comparison).notes if finished else []
     call = partial(_run_comparison, comparison)
     return Stage(
         comparison.out,
@@ -36,10 +36,13 @@ def plan_comparison(
         comparison.check,
         needs=list(needs),
         after=list(queued.values()),
+        # The job repeats these notes, but on Slurm only into its log.
+        warnings=notes if placement.profile and len(finished) == len(comparison.folders) else [],
         required_settings={
             "the command": "compare",
             "the evaluations": [f"{label}={path}" for label, path in comparison.folders.items()],
             "--subject": comparison.subject,
+            "--common-subjects": comparison.common_subjects,
         },
     )
 
@@ -53,6 +56,9 @@ def comparison_progress(folder: Path) -> FolderProgress:
 
 def _run_comparison(comparison: ComparisonRequest, task: Task) -> None:
     """Compare finished evaluations, and write the tables, figures and report."""
-    from srdbm_dist.evaluation.comparison.compare import write_comparison  # imports matplotlib
+    from srdbm_dist.evaluation.comparison.compare import (  # imports matplotlib
+        read_evaluations,
+        write_comparison,
+    )
 
-    write_comparison(comparison)
+    write_comparison(comparison, read_evaluations(comparison))

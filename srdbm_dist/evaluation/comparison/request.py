@@ -28,11 +28,13 @@ class ComparisonRequest:
         folders: The absolute evaluation folders by label, with the reference first.
         out: The absolute folder for the results.
         subject: The subject for the qualitative figure, or None for the median patient.
+        common_subjects: Whether to leave out the subjects that not every evaluation scored.
     """
 
     folders: dict[str, Path]
     out: Path
     subject: str | None
+    common_subjects: bool = False
 
     @classmethod
     def from_arguments(
@@ -40,6 +42,8 @@ class ComparisonRequest:
         evaluations: Sequence[str | Path] | Mapping[str, str | Path],
         out: Path,
         subject: str | None,
+        *,
+        common_subjects: bool = False,
     ) -> Self:
         """Build a comparison request from a user's arguments, with a unique label per evaluation.
 
@@ -50,6 +54,7 @@ class ComparisonRequest:
                 form `LABEL=EVAL`. A folder without a label is named after its path.
             out: The folder for the results.
             subject: The subject for the qualitative figure, or None for the median patient.
+            common_subjects: Whether to leave out the subjects that not every evaluation scored.
 
         Raises:
             UserError: If there are fewer than two evaluations, a label is repeated, empty or not
@@ -75,7 +80,9 @@ class ComparisonRequest:
                 raise UserError(f"Two evaluations are called {name}. Name them as LABEL=EVAL.")
             if not name or not name.isprintable():
                 raise UserError(f"{name!r} cannot name a method. Write LABEL=EVAL, on one line.")
-        request = cls(dict(zip(names, paths, strict=True)), out.absolute(), subject)
+        request = cls(
+            dict(zip(names, paths, strict=True)), out.absolute(), subject, common_subjects
+        )
         request.check()
         return request
 

@@ -1,21 +1,24 @@
-"""Reading of finished evaluations for a comparison, and checking that they scored the same data."""
+"""Reading of finished evaluations for a comparison."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from srdbm_dist.config.method_specs.baselines import CEILING
-from srdbm_dist.errors import UserError, bullets
-from srdbm_dist.evaluation.request import MARKER, SUMMARY
+from srdbm_dist.errors import UserError
+from srdbm_dist.evaluation.averages import Row, cohort_means
+from srdbm_dist.evaluation.request import MARKER, MODEL, SUMMARY
 from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS, Metric
 from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS
 from srdbm_dist.utils.files import read_csv, read_json
 
 Slice = tuple[str, str, str]  # subject, scan and slice number
+
+_TIMES = ("seconds_per_slice", "seconds_per_volume")
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,9 @@ class EvaluationResult:
             evaluation lacks has no entry. A plugin's metric is NaN where it is undefined, until
             `pair_extra_metrics` leaves those patients out.
         slices: The subject, scan and slice number of every scored slice.
+        left_out: The subjects that the evaluation scored, but that the comparison leaves out. Of
+            the other attributes, only `summary` still covers them.
+        times: The seconds per slice and per volume, as means over `subjects`.
     """
 
     label: str
@@ -39,6 +45,8 @@ class EvaluationResult:
     subjects: list[str]
     scores: dict[str, np.ndarray]
     slices: frozenset[Slice]
+    left_out: Sequence[str] = ()
+    times: dict[str, float | None] = field(default_factory=dict)
 
     @classmethod
     def read(cls, label: str, folder: Path) -> Self:
@@ -69,7 +77,30 @@ class EvaluationResult:
             subjects,
             _read_scores(patients, path) | extra,
             frozenset((r["subject"], r.get("scan", r["subject"]), r["slice"]) for r in rows),
+            times=summary.get("volumes", {}).get(MODEL, {}),
         )
+
+    def restricted_to(self, subjects: Collection[str]) -> Self:
+        """Return the evaluation with the scores, slices and times of only the given subjects."""
+        is_kept = np.array([subject in subjects for subject in self.subjects])
+        if is_kept.all():
+            return self
+        return replace(
+            self,
+            subjects=[subject for subject in self.subjects if subject in subjects],
+            scores={name: values[is_kept] for name, values in self.scores.items()},
+            slices=frozenset(each for each in self.slices if each[0] in subjects),
+            left_out=[subject for subject in self.subjects if subject not in subjects],
+            times=_read_times(self.folder / "volumes.csv", subjects),
+        )
+
+    @property
+    def scans(self) -> dict[str, list[str]]:
+        """The sorted ids of each subject's scored scans, by subject."""
+        scans: dict[str, list[str]] = {}
+        for subject, scan in sorted({each[:2] for each in self.slices}):
+            scans.setdefault(subject, []).append(scan)
+        return scans
 
     def mean_and_std(self, metric: str) -> tuple[float, float | None]:
         """Return a metric's mean and standard deviation (None for one patient) over patients."""
@@ -100,12 +131,11 @@ class EvaluationResult:
         A figure that the evaluation does not hold, such as an interpolation's parameters, is None.
         """
         counted = self.summary.get("cost") or {}
-        timed = self.summary.get("volumes", {}).get("model", {})
         return {key: counted.get(key) for key in ("parameters", "steps", "gflop_per_slice")} | {
-            "seconds_per_slice": timed.get("seconds_per_slice"),
+            "seconds_per_slice": self.times.get("seconds_per_slice"),
             "device": ", ".join(self.summary.get("devices", [])),
             "gflop_per_volume": counted.get("gflop_per_volume"),
-            "seconds_per_volume": timed.get("seconds_per_volume"),
+            "seconds_per_volume": self.times.get("seconds_per_volume"),
         }
 
 
@@ -130,6 +160,19 @@ def _read_scores(patients: list[dict[str, str]], path: Path) -> dict[str, np.nda
     return scores
 
 
+def _read_times(path: Path, subjects: Collection[str]) -> dict[str, float | None]:
+    """Return the model's mean times over some subjects, from an evaluation's volumes.csv."""
+    if not path.exists():
+        return {}
+    rows: list[Row] = [
+        {"subject": row["subject"]}
+        | {name: time for name in _TIMES if math.isfinite(time := _parse_score(row.get(name, "")))}
+        for row in read_csv(path, ("subject", "method"))
+        if row["method"] == MODEL and row["subject"] in subjects
+    ]
+    return cohort_means(rows, (), _TIMES)
+
+
 def _parse_score(cell: str) -> float:
     """Return the number in a CSV cell, or NaN if the cell holds no number."""
     try:
@@ -145,39 +188,3 @@ def shared_metrics(evaluations: Sequence[EvaluationResult]) -> list[Metric]:
         for metric in METRICS.values()
         if all(metric.name in evaluation.scores for evaluation in evaluations)
     ]
-
-
-def check_paired(evaluations: Sequence[EvaluationResult], subject: str | None) -> None:
-    """Check that all evaluations scored the same slices of the same scans, as paired tests need.
-
-    Args:
-        evaluations: The evaluations, with the reference first.
-        subject: A subject that must be among those scored, or None.
-
-    Raises:
-        UserError: If the subjects, slices or stores differ, or `subject` was not scored.
-    """
-    first, *others = evaluations
-    if subject is not None and subject not in first.subjects:
-        raise UserError(f"--subject {subject} is not one of: {', '.join(first.subjects)}.")
-    problems = [problem for other in others if (problem := _describe_mismatch(first, other))]
-    if problems:
-        raise UserError(
-            f"These cannot be paired with {first.folder}:{bullets(problems)}\n"
-            "Evaluate every model on one store, with one eval.split and eval.slice_stride."
-        )
-
-
-def _describe_mismatch(first: EvaluationResult, other: EvaluationResult) -> str | None:
-    """Describe how two evaluations differ in the data that they scored, or return None if equal."""
-    if unshared_subjects := sorted(set(first.subjects) ^ set(other.subjects)):
-        listed = ", ".join(unshared_subjects[:5])
-        if len(unshared_subjects) > 5:
-            listed += ", …"
-        return f"{other.folder} has other subjects: {listed} in only one of the two"
-    if unshared := first.slices ^ other.slices:
-        _, scan, number = min(unshared)
-        return f"{other.folder} has other slices: {len(unshared)}, such as {number} of {scan}"
-    if first.setting("scans") != other.setting("scans"):
-        return f"{other.folder} is from a store with other voxels or data settings"
-    return None
