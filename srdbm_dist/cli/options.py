@@ -1,5 +1,6 @@
 """The command-line arguments and options that several commands share, and their parsing."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, TypeVar
@@ -105,6 +106,14 @@ Jobs = Annotated[
         "per GPU for evaluation.",
     ),
 ]
+ScanJobs = Annotated[
+    int | None,
+    Option(
+        min=1,
+        help="The number of parallel tasks among which the scans are divided. Default: on "
+        "Slurm, the site profile's array_size; locally, a single process.",
+    ),
+]
 Register = Annotated[
     str | None,
     Option(
@@ -193,6 +202,15 @@ def load_command_config(
             *(name, config.method.name, name, name),
         )
     return config
+
+
+def split_scans_and_overrides(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Split a command's arguments into the paths of scans and the `key=value` settings.
+
+    A word with "=" is a setting, unless it is the first word or the name of an existing path.
+    """
+    overrides = [word for word in words[1:] if "=" in word and not os.path.exists(word)]  # noqa: PTH110
+    return [word for word in words if word not in overrides], overrides
 
 
 def parse_counts(option: str, text: str) -> list[int]:

@@ -1,6 +1,5 @@
 """The `srdbm predict` command, which super-resolves scans with a trained model or interpolation."""
 
-import os
 import sys
 from pathlib import Path
 from typing import Annotated
@@ -113,14 +112,7 @@ def predict(
     trust_code: options.TrustCode = False,
     preset: options.Preset = None,
     on: options.On = "local",
-    jobs: Annotated[
-        int | None,
-        Option(
-            min=1,
-            help="The number of parallel tasks among which the scans are divided. Default: on "
-            "Slurm, the site profile's array_size; locally, a single process.",
-        ),
-    ] = None,
+    jobs: options.ScanJobs = None,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
 ) -> None:
@@ -130,9 +122,7 @@ def predict(
     With several scans, a folder of scans, or an --out that ends in /, the paths given to --out,
     --uncertainty and --picture are folders, and repeating the command skips the finished scans.
     """
-    # A word with "=" is a setting, unless it is the first word or the name of an existing path.
-    overrides = [word for word in words[1:] if "=" in word and not os.path.exists(word)]  # noqa: PTH110
-    scans = [word for word in words if word not in overrides]
+    scans, overrides = options.split_scans_and_overrides(words)
     stages = ["predict"] if adapt is None else ["predict", "adapt"]
     config, placement = options.load_command_config(preset, overrides, *stages), Placement.parse(on)
     runs_in_process = not (placement.profile or jobs or dry_run)

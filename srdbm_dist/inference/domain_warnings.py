@@ -134,14 +134,18 @@ def scan_warnings(lr: Volume, geometry: Geometry, domain: TrainingDomain) -> lis
         geometry: The LR and HR grids of the prediction.
         domain: The description of the model's training scans.
     """
-    warnings = geometry_warnings(geometry, domain)
-    noise = estimate_scan_noise(lr.voxels)
+    return geometry_warnings(geometry, domain) + appearance_warnings(lr.voxels, domain)
+
+
+def appearance_warnings(lr: np.ndarray, domain: TrainingDomain) -> list[str]:
+    """Return warnings if a volume's noise or masking is unlike a model's training scans."""
+    warnings, noise = [], estimate_scan_noise(lr)
     if domain.noise is not None and noise > max(MIN_NOISE, NOISE_TOLERANCE * domain.noise):
         warnings.append(
             f"has noise of about {noise:.1%} of its intensity window, but the model was trained on "
             f"at most {domain.noise:.1%}. {_MAY_BE_WRONG}"
         )
-    if domain.is_masked not in (None, is_masked(lr.voxels)):
+    if domain.is_masked not in (None, is_masked(lr)):
         scan_verb, training_verb = ("is not", "were") if domain.is_masked else ("is", "were not")
         warnings.append(
             f"{scan_verb} masked, but the model's training scans {training_verb}. {_MAY_BE_WRONG}"

@@ -57,6 +57,48 @@ class PredictionItem(NamedTuple):
     targets: OutputPaths
 
 
+class NamedScan(NamedTuple):
+    """One of the scans that a command was given, with a unique name for its results.
+
+    Attributes:
+        name: A relative path without an extension, which mirrors the layout of a folder of scans.
+        source: The scan's file or DICOM folder.
+        series: The value of `input.series` that selects the scan, as in `PredictionItem`.
+    """
+
+    name: Path
+    source: Path
+    series: str | None
+
+
+def list_scans(
+    scans: Sequence[str | Path], choice: InputConfig, outputs: Sequence[Path] = ()
+) -> list[NamedScan]:
+    """Expand files and folders into a list of named scans, without loading any voxels.
+
+    Args:
+        scans: Scan files, DICOM folders, or folders of scans.
+        choice: The `input` settings, which select the scans within a folder.
+        outputs: The folders that will hold resulting scans, which are not searched.
+
+    Raises:
+        UserError: If a scan is missing, or two scans cannot be given different names.
+    """
+    sources = [Path(scan) for scan in scans]
+    for source in sources:
+        if error := placeholder_error(source):
+            raise error
+    if missing := [source for source in sources if not source.exists()]:
+        raise UserError(f"These scans do not exist. Check the paths:{bullets(missing)}")
+    found = []
+    for source, name in zip(sources, _distinct_names(sources), strict=True):
+        members = _scans_in_folder(source, choice, list(outputs)) if source.is_dir() else {}
+        subfolder = Path(name if len(sources) > 1 else "")
+        named = [NamedScan(subfolder / stem, *scan) for stem, scan in members.items()]
+        found += named or [NamedScan(Path(name), source, None)]
+    return found
+
+
 def plan_items(
     scans: Sequence[str | Path],
     outs: Sequence[str | Path | None],
@@ -78,12 +120,6 @@ def plan_items(
         UserError: If a scan is missing, an output folder is unusable, or a result would overwrite
             an input or another result.
     """
-    sources = [Path(scan) for scan in scans]
-    for source in sources:
-        if error := placeholder_error(source):
-            raise error
-    if missing := [source for source in sources if not source.exists()]:
-        raise UserError(f"These scans do not exist. Check the paths:{bullets(missing)}")
     out, intervals, pictures = folders = [None if path is None else Path(path) for path in outs]
     for folder in filter(None, folders):
         if (split_extension(folder)[1] or folder.suffix == ".png") and not folder.is_dir():
@@ -91,18 +127,12 @@ def plan_items(
             raise UserError(f"{folder} names a file, but {need} a folder. Name one.")
     assert out is not None
     items = []
-    for source, name in zip(sources, _distinct_names(sources), strict=True):
-        members = (
-            _scans_in_folder(source, choice, list(filter(None, folders))) if source.is_dir() else {}
-        )
-        subfolder = Path(name if len(sources) > 1 else "")
-        scans_by_stem = {subfolder / stem: scan for stem, scan in members.items()}
-        for stem, scan in (scans_by_stem or {Path(name): (source, None)}).items():
-            name_result = partial(options.writer.result_path, stem=stem, source=scan[0])
-            interval = name_result(intervals, is_interval=True) if intervals else None
-            picture = pictures / f"{stem}.png" if pictures else None
-            image = name_result(out, is_interval=False)
-            items.append(PredictionItem(*scan, OutputPaths(image, interval, picture)))
+    for stem, source, series in list_scans(scans, choice, list(filter(None, folders))):
+        name_result = partial(options.writer.result_path, stem=stem, source=source)
+        interval = name_result(intervals, is_interval=True) if intervals else None
+        picture = pictures / f"{stem}.png" if pictures else None
+        image = name_result(out, is_interval=False)
+        items.append(PredictionItem(source, series, OutputPaths(image, interval, picture)))
     check_output_paths([item.targets for item in items], [item.source for item in items], options)
     return items
 

@@ -240,7 +240,7 @@ class Predictor:
     def _predict_volume(self, plan: PredictionPlan, number: int) -> _PredictedVolume:
         """Predict one volume of a scan on the output grid. The first also gives the picture."""
         parts, grids, targets = plan.volumes[number], plan.grids, plan.targets
-        restored = self._restore(parts.ordinary, grids.geometry)
+        restored = self.restore(parts.ordinary, grids.geometry)
         lr = Volume(parts.ordinary, plan.lr.affine)
         error, warnings = check_result(
             restored.voxels, lr, plan.scan.volume, grids.geometry, self.model.card
@@ -262,7 +262,7 @@ class Predictor:
             description |= {"Method": card.method.name, "WeightsSHA256": card.weights_sha256}
         return description
 
-    def _restore(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
+    def restore(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         """Super-resolve a volume, first fine-tuning the model on it if `--adapt` was given."""
         if not self.options.adapt:
             return self.model.restore(lr, geometry)

@@ -154,14 +154,14 @@ def test_a_change_in_the_code_of_prediction_makes_results_outdated(scan, tmp_pat
 @pytest.fixture
 def meanwhile(monkeypatch):
     """Takes a number n and a function, and calls the function during the n-th prediction."""
-    restore, planned, calls = Predictor._restore, {}, []
+    restore, planned, calls = Predictor.restore, {}, []
 
     def restore_slowly(*arguments):
         calls.append(None)
         planned.pop(len(calls), lambda: None)()
         return restore(*arguments)
 
-    monkeypatch.setattr(Predictor, "_restore", restore_slowly)
+    monkeypatch.setattr(Predictor, "restore", restore_slowly)
     return planned.__setitem__
 
 
