@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from srdbm_dist.inference.export import export_run
     from srdbm_dist.inference.loading import load_model
     from srdbm_dist.inference.predict import predict_scan
+    from srdbm_dist.inference.selfcheck.batch import selfcheck_scans
     from srdbm_dist.models.factory import register_method
     from srdbm_dist.operations.clean import clean_folder
     from srdbm_dist.operations.finish import finish_run
@@ -72,6 +73,7 @@ __all__ = [
     "register_metric",
     "register_network",
     "remove_alias",
+    "selfcheck_scans",
     "train_model",
     "training_config",
     "tuning_config",
@@ -95,6 +97,7 @@ _HOMES = {
     "load_model": "inference.loading",
     "predict_scans": "inference.batch_prediction",
     "predict_scan": "inference.predict",
+    "selfcheck_scans": "inference.selfcheck.batch",
     "register_network": "config.plugins.registry",
     "register_loss": "config.plugins.registry",
     "register_metric": "config.plugins.registry",

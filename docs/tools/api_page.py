@@ -11,6 +11,7 @@ from docs.tools.markdown import code_block, docstring_sections, one_line, table
 from srdbm_dist import errors, plugins
 from srdbm_dist.config import preset_names
 from srdbm_dist.inference.base import Model, Restoration
+from srdbm_dist.inference.selfcheck.results import SelfCheck
 from srdbm_dist.operations.clean import Cleanup
 from srdbm_dist.planning.results import PlacementPlan, RunPlan
 from srdbm_dist.tracking.registry.api import BestModel
@@ -36,6 +37,7 @@ RESULT_CLASSES: dict[type, tuple[str, ...]] = {
     srdbm_dist.Config: ("changed", "flat", "as_yaml"),
     Model: ("upsample", "restore", "factor", "kernel"),
     Restoration: (),
+    SelfCheck: (),
     BestModel: ("uri", "value", "split"),
     RegisteredVersion: ("uri",),
     Score: (),

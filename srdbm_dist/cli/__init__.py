@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from srdbm_dist.cli import experiments, models, operations, predict, stages
+from srdbm_dist.cli import experiments, models, operations, predict, selfcheck, stages
 from srdbm_dist.utils.console import command_context
 from srdbm_dist.version import code_version
 
@@ -24,6 +24,7 @@ app = typer.Typer(
 app.add_typer(stages.app)
 app.add_typer(experiments.app)
 app.add_typer(predict.app)
+app.add_typer(selfcheck.app)
 app.add_typer(models.app, name="models")
 app.add_typer(operations.app)
 
