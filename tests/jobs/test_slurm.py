@@ -350,6 +350,24 @@ def test_a_folder_is_predicted_by_an_array(cli, any_spacing, tmp_path):
     np.testing.assert_allclose(ours, theirs, atol=0.5)
 
 
+@pytest.mark.slow
+def test_a_folder_is_self_checked_by_an_array(cli, status, tmp_path):
+    for seed in range(3):
+        save(tmp_path / f"low/{seed}.nii", phantom(seed, (16, 14, 10)), np.diag([1, 1, 3, 1]))
+    (tmp_path / "low/3.nii").write_bytes((tmp_path / "low/0.nii").read_bytes()[:999])
+    command = ("selfcheck", "builtin", "low", "sample.precision=fp32", "input.skip_bad=true")
+    output = cli(*command, "--out", "queued", "--on", "slurm", "--jobs", 2, "--wait")
+    assert has_line(output, "selfcheck", "2 tasks") and has_line(output, "Warning", "3.nii")
+    assert status("queued").states == ["done", "done"]
+    cli(*command, "--out", "local")
+    queued, local = (
+        [float(row["gain"] or "nan") for row in read_csv(tmp_path / name / "selfcheck.csv")]
+        for name in ("queued", "local")
+    )
+    assert np.isfinite(queued).tolist() == [True, True, True, False]
+    np.testing.assert_allclose(queued, local, atol=0.01)
+
+
 def test_one_scan_is_predicted_by_one_job(cli, tmp_path):
     save(tmp_path / "low.nii", phantom(0, (16, 14, 6)), np.diag([1, 1, 4, 1]))
     command = ("predict", "tricubic", "low.nii", "--spacing", 1)

@@ -40,7 +40,8 @@ def render_comparison(comparison: SliceComparison, spacing: Sequence[float]) -> 
     truth = comparison.acquired[box[0], box[1], middle]
     extent = np.multiply((*truth.shape, comparison.acquired.shape[2]), spacing)
     width, height, depth = np.maximum(1, _PANEL_PIXELS * extent / extent.max()).astype(int).tolist()
-    sheet = Image.new("RGB", (_PANEL_PIXELS * len(volumes), _CAPTION_PIXELS + 2 * height + depth))
+    step = max(width + 4, _PANEL_PIXELS // 2)  # leaves room for the captions
+    sheet = Image.new("RGB", (step * len(volumes), _CAPTION_PIXELS + 2 * height + depth))
     for column, (caption, volume) in enumerate(volumes.items()):
         image, section = volume[box[0], box[1], middle], volume[box[0], row]
         panels = [(render_grey(window.to_unit(image)), _CAPTION_PIXELS, height)]
@@ -48,7 +49,7 @@ def render_comparison(comparison: SliceComparison, spacing: Sequence[float]) -> 
             error = render_difference((image - truth) / (window.high - window.low))
             panels.append((error, _CAPTION_PIXELS + height, height))
         panels.append((render_grey(window.to_unit(section)), sheet.height - depth, depth))
-        left = column * _PANEL_PIXELS
+        left = column * step
         for panel, top, side in panels:
             sheet.paste(panel.resize((width, side), Image.Resampling.NEAREST), (left, top))
         ImageDraw.Draw(sheet).text((left + 6, 3), caption, fill="white", font_size=18)
