@@ -1,6 +1,7 @@
 """`srdbm selfcheck`, which scores a model on a scan's own acquired slices."""
 
 import json
+import os
 import shutil
 from dataclasses import replace
 from pathlib import Path
@@ -111,6 +112,16 @@ def test_damaged_weights_get_a_negative_gain_and_a_warning(as_json):
     (result,), said = as_json(model, thick_scan(), FP32)
     assert result["gain"] < 0 and "negative gain" in result["warnings"][0]
     assert has_line(said, "Warning", "scan.nii", "negative gain")
+
+
+def test_intervals_that_are_too_narrow_get_a_warning(builtin):
+    result = check(replace(builtin, interval_factor=0.1), thick_scan())
+    assert result.coverage < 0.9 and "too narrow" in result.warnings[0]
+
+
+def test_a_file_name_that_is_not_utf8_still_gets_its_report():
+    selfcheck_scans("tricubic", thick_scan(os.fsdecode(b"caf\xe9.nii")), out="check")
+    assert 'src="scans/caf%E9.png"' in Path("check/report.html").read_text()
 
 
 def test_weights_that_give_nan_are_an_error_and_not_a_figure(as_json):

@@ -23,7 +23,7 @@ from srdbm_dist.inference.selfcheck.results import (
     CheckRecord,
     SelfCheck,
     require_checked,
-    with_gain_warning,
+    with_score_warnings,
 )
 from srdbm_dist.inference.selfcheck.scan_check import CheckPlan, plan_check, run_check
 from srdbm_dist.io.reader import read_scan
@@ -255,7 +255,7 @@ class CheckBatch:
                 thickness=round(plan.thickness, 4),
                 pixel=round(max(spacing[:2]), 4),
             )
-        return with_gain_warning(replace(result, warnings=plan.warnings)), stamp
+        return with_score_warnings(replace(result, warnings=plan.warnings)), stamp
 
     def read_results(self) -> list[SelfCheck]:
         """Read the result of every scan.

@@ -1,8 +1,10 @@
 """The picture of one scan's check, and the table and HTML report of all scans."""
 
+import os
 from collections.abc import Sequence
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
+from urllib.parse import quote
 
 import numpy as np
 from PIL import Image, ImageDraw
@@ -72,6 +74,8 @@ def table_rows(results: Sequence[SelfCheck]) -> list[list[str]]:
 
 def write_report(out: Path, model: str, results: Sequence[SelfCheck]) -> None:
     """Write the CSV table and the HTML page of the results into an output folder."""
+    pictures = [quote(os.fsencode(f"{SCANS_FOLDER}/{result.scan}.png")) for result in results]
+    results = list(map(_as_utf8, results))
     rows = (asdict(result) | {"warnings": " ".join(result.warnings)} for result in results)
     write_csv(out / TABLE, [column.name for column in fields(SelfCheck)], rows)
     headings, *cells = table_rows(results)
@@ -82,7 +86,21 @@ def write_report(out: Path, model: str, results: Sequence[SelfCheck]) -> None:
         summary=summarise(results),
         caveat=CAVEAT,
         headings=headings,
-        scans=list(zip(results, cells, strict=True)),
-        pictures=SCANS_FOLDER,
+        scans=list(zip(results, cells, pictures, strict=True)),
         difference_range=DIFFERENCE_RANGE,
+    )
+
+
+def _as_utf8(result: SelfCheck) -> SelfCheck:
+    """Return a result in whose texts the bytes of a file name that is not UTF-8 are escaped."""
+
+    def escape(text: str) -> str:
+        return text.encode(errors="backslashreplace").decode()
+
+    return replace(
+        result,
+        scan=escape(result.scan),
+        path=escape(result.path),
+        warnings=list(map(escape, result.warnings)),
+        error=result.error and escape(result.error),
     )

@@ -12,8 +12,10 @@ from srdbm_dist.utils.files import read_json, write_json
 CAVEAT = (
     "This check restores merged slices to the scan's own slices. It cannot show whether finer "
     "detail is right, or whether a small lesion is kept or invented. Coverage is that of the 90% "
-    "intervals averaged over each acquired slice, and is not the coverage of single output voxels."
+    "intervals after averaging over each acquired slice, where errors partly cancel. It is "
+    "normally well above 90%, which does not show that the intervals are wide enough."
 )
+_NOMINAL_COVERAGE = 0.9
 
 
 @dataclass(frozen=True)
@@ -81,15 +83,20 @@ class CheckRecord(NamedTuple):
         write_json(path, self._asdict() | {"result": asdict(self.result)})
 
 
-def with_gain_warning(result: SelfCheck) -> SelfCheck:
-    """Return a result with one more warning if the model did worse than cubic interpolation."""
-    if result.gain is None or result.gain >= 0:
-        return result
-    warning = (
-        f"{result.path} has a negative gain of {result.gain:.2f} dB: the model restores its slices "
-        "worse than cubic interpolation does. Do not rely on this model for such scans."
-    )
-    return replace(result, warnings=[*result.warnings, warning])
+def with_score_warnings(result: SelfCheck) -> SelfCheck:
+    """Return a result with more warnings if its gain is negative or its coverage is too low."""
+    warnings = list(result.warnings)
+    if result.gain is not None and result.gain < 0:
+        warnings.append(
+            f"{result.path} has a negative gain of {result.gain:.2f} dB: the model restores its "
+            "slices worse than cubic interpolation does. Do not rely on this model for such scans."
+        )
+    if result.coverage is not None and result.coverage < _NOMINAL_COVERAGE:
+        warnings.append(
+            f"{result.path} has a coverage of only {result.coverage:.1%}, so the model's 90% "
+            "intervals are too narrow for this scan, or the scan's own noise exceeds them."
+        )
+    return replace(result, warnings=warnings)
 
 
 def summarise(results: Sequence[SelfCheck]) -> str:
