@@ -48,6 +48,7 @@ nav:
       - how-to/compare.md
       - how-to/registry.md
       - how-to/predict.md
+      - how-to/selfcheck.md
       - how-to/outputs.md
       - how-to/cluster.md
       - how-to/monitor.md
