@@ -119,6 +119,10 @@ class InputConfig(Section):
             skipped scans, and `predict` warns of them.
         encoding: The code page of a manifest that is not Unicode. None means cp1252.
         max_voxels: The largest volume to accept, in voxels, as judged from the file's header.
+        label_names: The names of the labels in a manifest's label maps, as in `1=lesion,2=oedema`,
+            or a file with them: a table with the columns `index` and `name`, such as a BIDS
+            `dseg.tsv`, or a FreeSurfer colour table. None keeps the names that the store has, and
+            `[]` removes them.
     """
 
     suffix: str | None = None
@@ -133,6 +137,13 @@ class InputConfig(Section):
     skip_bad: bool = False
     encoding: str | None = None
     max_voxels: Positive = 1_500_000_000
+    label_names: tuple[str, ...] | None = None
+
+    @field_validator("label_names", mode="before")
+    @classmethod
+    def _split_label_names(cls, value: Any) -> Any:
+        """Split text such as "1=lesion,2=oedema" before each label, as a name may hold commas."""
+        return re.split(r",(?=\s*[0-9]+\s*=)", value) if isinstance(value, str) else value
 
     @field_validator("subject")
     @classmethod

@@ -16,6 +16,7 @@ _STAGES_THAT_READ = {
     "seed": "prepare train adapt",
     "input": "prepare predict",
     **dict.fromkeys(("input.subject", "input.folders", "input.endings"), "prepare"),
+    "input.label_names": "prepare",
     "data": "prepare train evaluate",
     **dict.fromkeys(("data.split", "data.seed"), "prepare"),
     **dict.fromkeys(("fold", "folds"), "train evaluate"),

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -27,6 +28,8 @@ class ScanEntry:
         mask: A foreground mask file, if one was given.
         lr: An acquired low-resolution (LR) scan. Without one, the LR scan is simulated.
         series: The DICOM series to read from `path`, in the form that `input.series` takes.
+        labels: A label map of the scan, if one was given.
+        columns: The text in the manifest's other columns, by heading. An empty cell gives "".
     """
 
     subject: str
@@ -36,6 +39,8 @@ class ScanEntry:
     mask: Path | None = None
     lr: Path | None = None
     series: str | None = None
+    labels: Path | None = field(default=None, compare=False)
+    columns: Mapping[str, str] = field(default_factory=dict, compare=False)
 
     @property
     def id(self) -> str:
@@ -57,6 +62,8 @@ class ScanListing:
             manifest. These scans are not in `entries`.
         warnings: Messages for the user that do not stop preparation.
         summary: A description of how a folder was read, or "" for a manifest.
+        is_manifest: Whether the scans come from a manifest, and not from a folder.
+        has_labels: Whether the manifest has a column of label maps, even an empty one.
     """
 
     entries: list[ScanEntry] = field(default_factory=list)
@@ -66,6 +73,8 @@ class ScanListing:
     unsettled: dict[ScanEntry, str] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     summary: str = ""
+    is_manifest: bool = False
+    has_labels: bool = False
 
     def ask(self, question: str) -> None:
         """Record a question about an ambiguous folder, which stops preparation until answered."""

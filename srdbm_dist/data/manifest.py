@@ -25,7 +25,7 @@ from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import check_writable, unescape_csv_cell, write_csv
 from srdbm_dist.utils.text_files import read_text
 
-COLUMNS = ("subject", "path", "split", "mask", "lr", "session", "series")
+COLUMNS = ("subject", "path", "split", "mask", "lr", "session", "series", "labels")
 TO_SETTLE = "to_settle"
 WORKBOOKS = (".xlsx", ".xls", ".xlsm", ".ods", ".numbers")
 MAX_ROWS = 1_000_000
@@ -34,6 +34,7 @@ _RAW_BYTE = re.compile("[\udc80-\udcff]")  # how Python keeps a byte that it cou
 _DELIMITERS = ",;\t|"
 _TITLE_LINES = 50  # how many non-empty lines are searched for the header
 _NOT_GIVEN = ("", "na", "n/a", "nan", "none", "null", "#n/a", "-")
+_NO_TEXT = ("n/a", "#n/a")  # in the user's own columns, "none" or "NA" may be a real value
 
 
 def read_manifest(path: Path, options: InputConfig) -> ScanListing:
@@ -52,10 +53,13 @@ def read_manifest(path: Path, options: InputConfig) -> ScanListing:
     """
     if path.suffix.lower() in WORKBOOKS:
         raise UserError(f"{path} is a workbook. Save the sheet as CSV and give that file.")
-    listing = ScanListing()
-    for line, row in _read_rows(path, read_text(path, options.encoding), listing):
+    listing = ScanListing(is_manifest=True)
+    rows = list(_read_rows(path, read_text(path, options.encoding), listing))
+    listing.has_labels = _has_label_maps(path, [row for _, row in rows])
+    for line, row in rows:
         try:
-            listing.entries.append(_parse_row(row, path.absolute().parent))
+            entry = _parse_row(row, path.absolute().parent, has_labels=listing.has_labels)
+            listing.entries.append(entry)
         except ValueError as error:
             listing.mistakes.append(f"{path}, line {line}: {error}")
     listing.entries = _fill_sessions(listing.entries)
@@ -73,6 +77,7 @@ def _read_rows(path: Path, text: str, listing: ScanListing) -> Iterator[tuple[in
         raise UserError(f"{path} has over {MAX_ROWS:,} rows. Split the cohort into several stores.")
     start, delimiter, header = _find_header(path, lines)
     _check_header(path, header)
+    kept = [(index, name) for index, name in enumerate(header) if name and header.count(name) == 1]
     body = io.StringIO("\n".join(lines[start + 1 :]))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     try:
@@ -92,10 +97,29 @@ def _read_rows(path: Path, text: str, listing: ScanListing) -> Iterator[tuple[in
                     f"Put quotes around a value that contains {delimiter!r}."
                 )
             else:
-                yield line, dict(zip(header, cells, strict=False))
+                cells += [""] * (len(header) - len(cells))
+                yield line, {name: cells[index] for index, name in kept}
     except csv.Error as error:
         line = start + 1 + reader.line_num
         raise UserError(f"{path}, line {line}: {error}. Look for an unclosed quote.") from None
+
+
+def _has_label_maps(path: Path, rows: list[dict[str, str]]) -> bool:
+    """Return whether a manifest has a `labels` column that is meant for label maps.
+
+    A column of that name in which no cell names an image holds something else, such as diagnoses.
+    It gets a warning, and is kept as text.
+    """
+    cells = [row["labels"] for row in rows if "labels" in row]
+    given = [cell for cell in cells if cell.lower() not in _NOT_GIVEN]
+    if given and not any(split_extension(Path(cell))[1] for cell in given):
+        log.warning(
+            "%s: the column labels names no image file, so it is kept as text. For scores by "
+            "region, give label maps such as lesions.nii.gz. Otherwise, rename the column.",
+            path,
+        )
+        return False
+    return bool(cells)
 
 
 def _has_content(line: str) -> bool:
@@ -124,21 +148,32 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     beginning = f"It starts with {candidates[0][1][:80]!r}" if candidates else "It is empty"
     raise UserError(
         f"{path} has no header with the columns subject and path. {beginning}. "
-        "Add the line subject,path (optional columns: split, mask, lr, session, series)."
+        "Add the line subject,path (optional columns: split, mask, lr, session, series, labels)."
     )
 
 
 def _check_header(path: Path, header: list[str]) -> None:
-    """Refuse a header that repeats a known column, and warn of headings that look misspelt."""
+    """Refuse a header that repeats a known column, and warn of other doubtful headings."""
     absent = [column for column in COLUMNS if column not in header]
-    for name in header:
+    for name in filter(None, dict.fromkeys(header)):
         if name in COLUMNS and header.count(name) > 1:
             raise UserError(f"{path} has the column {name} twice. Remove one.")
-        if name not in COLUMNS and (near := difflib.get_close_matches(name, absent, 1, 0.7)):
-            log.warning("%s: the column %r is ignored. Did you mean %s?", path, name, near[0])
+        if header.count(name) > 1:
+            log.warning("%s: the columns named %r are ignored. Rename all but one.", path, name)
+        elif name not in COLUMNS and (near := _likely_column(name, absent)):
+            log.warning(
+                "%s: the column %r is only kept as text. Did you mean %s?", path, name, near
+            )
 
 
-def _parse_row(row: dict[str, str], base: Path) -> ScanEntry:
+def _likely_column(heading: str, columns: list[str]) -> str | None:
+    """Return the known column that a heading is probably meant to be, if it is among `columns`."""
+    if "labels" in columns and re.fullmatch(r"d?segs?|segmentations?|labels?[ _-]?\w*", heading):
+        return "labels"
+    return next(iter(difflib.get_close_matches(heading, columns, 1, 0.7)), None)
+
+
+def _parse_row(row: dict[str, str], base: Path, *, has_labels: bool) -> ScanEntry:
     """Convert a manifest row to a scan entry, or raise ValueError with a message for the user."""
     if row.get(TO_SETTLE):
         raise ValueError(f"{row[TO_SETTLE]} Delete the row, or check it and empty {TO_SETTLE}.")
@@ -151,6 +186,7 @@ def _parse_row(row: dict[str, str], base: Path) -> ScanEntry:
     split = _normalise_heading(given.get("split", ""))
     if split and split not in SPLIT_NAMES:
         raise ValueError(f"the split {given['split']!r} is unknown. Write train, val or test.")
+    known = {*COLUMNS, TO_SETTLE} if has_labels else {*COLUMNS, TO_SETTLE} - {"labels"}
     return ScanEntry(
         subject=clean_name(row["subject"]),
         path=_resolve_path(row["path"], base),
@@ -159,6 +195,12 @@ def _parse_row(row: dict[str, str], base: Path) -> ScanEntry:
         mask=_resolve_path(given["mask"], base) if "mask" in given else None,
         lr=_resolve_path(given["lr"], base) if "lr" in given else None,
         series=given.get("series"),
+        labels=_resolve_path(given["labels"], base) if has_labels and "labels" in given else None,
+        columns={
+            name: "" if cell.lower() in _NO_TEXT else clean_name(cell)
+            for name, cell in row.items()
+            if name not in known
+        },
     )
 
 

@@ -85,6 +85,23 @@ def resample_labels(labels: Volume, grid: Volume) -> np.ndarray:
     return result * resample_mask_to_grid(in_view, grid.voxels.shape, grid.affine)
 
 
+def resample_labels_nearest(labels: Volume, grid: Volume) -> np.ndarray:
+    """Give each voxel of a grid the label at its centre in world coordinates, by nearest neighbour.
+
+    Returns:
+        An array of the grid's shape and the labels' type. It is 0 outside the label map's field of
+        view, and does not depend on the order or the direction of the map's axes.
+    """
+    labels = labels.with_axis_code(grid.axes)
+    mapping = index_mapping(labels, grid)
+    # The 1 allows for the border of zeros. The rest settles a centre that lies exactly between two
+    # voxels, as when the voxel size is doubled, which rounding errors would otherwise decide.
+    mapping[:3, 3] += 1.001
+    return ndimage.affine_transform(
+        np.pad(labels.voxels, 1), mapping, 0, grid.voxels.shape, order=0
+    )
+
+
 def _signed_distance(mask: np.ndarray, spacing: np.ndarray, reach: float) -> np.ndarray:
     """Return each voxel's distance in mm to a mask's outline within its slice, negative outside.
 

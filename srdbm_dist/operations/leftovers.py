@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from stat import S_ISREG
 
+from srdbm_dist.data.store.annotations import LABELS
 from srdbm_dist.data.store.contents import SHARDS, VOLUMES, Store
 from srdbm_dist.data.store.growth import pending_scans
 from srdbm_dist.evaluation import request as evaluation
@@ -28,7 +29,10 @@ from srdbm_dist.utils.partial_files import PARTIAL_PREFIX
 
 PARTIAL_FILE = "partial file"
 # srdbm writes through partial files into these subfolders of an output folder.
-_WRITTEN_SUBFOLDERS = (JOBS_FOLDER, "checkpoints", "samples", SHARDS, VOLUMES, evaluation.PARTS)
+_WRITTEN_SUBFOLDERS = (
+    *(JOBS_FOLDER, "checkpoints", "samples"),
+    *(SHARDS, VOLUMES, LABELS, evaluation.PARTS),
+)
 _PARTIAL_NAME = re.compile(re.escape(PARTIAL_PREFIX) + r"[0-9a-f]{32}(-\w+)?")
 _SECONDS_UNTIL_ABANDONED = 600  # a free lock proves nothing if its writer is on another host
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from srdbm_dist.data.store import contents
 from srdbm_dist.data.store.contents import Store
-from srdbm_dist.data.store.growth import pending_scans
+from srdbm_dist.data.store.growth import has_pending_annotations, pending_scans
 from srdbm_dist.jobs.attach import jobs_to_await
 from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
@@ -25,8 +25,8 @@ def plan_preparation(plan: "StorePlan", placement: Placement, tasks: int | None)
     if plan.is_complete:
         return Stage(plan.out, recheck=plan.recheck)
     jobs = []
-    if plan.pending:
-        size = placement.array_size("prepare", len(plan.pending), tasks)
+    if plan.work:
+        size = placement.array_size("prepare", len(plan.work), tasks)
         call = partial(_run_prepare, plan)
         jobs.append(Job("prepare", "prepare", plan.out, call, size, progress=store_progress))
     call = partial(_run_finalise, plan)
@@ -35,8 +35,12 @@ def plan_preparation(plan: "StorePlan", placement: Placement, tasks: int | None)
         f"{len(plan.pending)} of {len(plan.entries)} scans to prepare, "
         f"in about {FILES_PER_SCAN * len(plan.pending)} files and folders."
     )
+    if plan.has_all_scans:
+        note = f"The scans are stored already. Label maps to add: {len(plan.pending_labels)}."
     scans = json_digest([(e.id, e.split, str(e.path.resolve())) for e in plan.entries])[:8]
     required = {"the command": "prepare", "the list of scans": scans}
+    if plan.annotations.digest or plan.earlier_annotations:
+        required["the labels and columns"] = (plan.annotations.digest or "none")[:8]
     return Stage(plan.out, jobs, plan.claim, plan.recheck, note=note, required_settings=required)
 
 
@@ -50,7 +54,7 @@ def open_or_await_store(store: Path, placement: Placement) -> tuple[Store, list[
     if not Store.is_finished(store) and (queued := jobs_to_await(placement.profile, store)):
         return Store.open_unfinished(store), list(queued.values())
     opened = Store.open(store)
-    if placement.profile and pending_scans(opened):
+    if placement.profile and (pending_scans(opened) or has_pending_annotations(store)):
         return opened, list(jobs_to_await(placement.profile, store).values())
     return opened, []
 
@@ -60,6 +64,8 @@ def store_progress(folder: Path) -> FolderProgress:
     keys = contents.StoreMarker.read(folder).keys
     done = sum((folder / contents.VOLUMES / key).exists() for key in keys)
     detail = f"{done} of {len(keys)} scans"
+    if done == len(keys) and has_pending_annotations(folder):
+        return FolderProgress(1, f"{detail}, without the planned labels and columns")
     is_complete = Store.is_finished(folder) and not pending_scans(Store.open(folder))
     return FolderProgress(done / len(keys), f"complete, {detail}" if is_complete else detail)
 

@@ -88,13 +88,13 @@ def load_source_scan(entry: ScanEntry, config: Config, *, register: bool = False
     hr, notes = scan.volume.in_plane(plane), list(scan.notes)
     del scan
     hr = Volume(np.asfortranarray(hr.voxels), hr.affine)  # saves a copy in each later step
-    voxel_digest = _hash_voxels(hr.in_plane("axial").voxels)
+    voxel_digest = hash_voxels(hr.in_plane("axial").voxels)
     is_labels = bool(split_extension(entry.path)[1]) and is_label_map(hr.voxels)
     identity = [voxel_digest, hr.affine.round(3).tolist()]
 
     if entry.mask:
         mask = _read_mask(entry.mask, hr, config.input)
-        identity.append(_hash_voxels(mask))
+        identity.append(hash_voxels(mask))
     else:
         mask = foreground(hr.voxels)
     if data.spacing:
@@ -112,7 +112,7 @@ def load_source_scan(entry: ScanEntry, config: Config, *, register: bool = False
         lr_scan = read_scan(entry.lr, config.input.model_copy(update={"series": None}))
         acquired = lr_scan.volume.in_plane(plane)
         notes += [f"LR scan: {note}" for note in lr_scan.notes]
-        identity += [_hash_voxels(acquired.voxels), acquired.affine.round(3).tolist()]
+        identity += [hash_voxels(acquired.voxels), acquired.affine.round(3).tolist()]
         in_view = _blank_outside_view(entry.lr, acquired, hr, mask)
         if register:
             acquired, movement = _register_lr(acquired, in_view[0], data, notes)
@@ -176,7 +176,7 @@ def _interior_correlation(acquired: Volume, simulated: Volume) -> float:
         return float(np.corrcoef(voxels[inside], simulated.voxels[inside])[0, 1])
 
 
-def _hash_voxels(voxels: np.ndarray) -> str:
+def hash_voxels(voxels: np.ndarray) -> str:
     """Return the SHA-256 of a volume's shape and voxels, whatever their order in memory."""
     digest = hashlib.sha256(str(voxels.shape).encode())
     for image in voxels.T:

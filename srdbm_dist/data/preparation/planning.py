@@ -12,8 +12,10 @@ from srdbm_dist.config.resume_keys import refuse_differences, settings_that_affe
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.data.entries import ScanEntry, ScanListing
+from srdbm_dist.data.label_names import read_label_names
 from srdbm_dist.data.manifest import WORKBOOKS, read_manifest
 from srdbm_dist.data.preparation.adding import adopt_store_settings, settle_similar_subjects
+from srdbm_dist.data.preparation.annotating import log_changes, plan_annotations
 from srdbm_dist.data.preparation.identity_check import warn_of_wrong_subjects
 from srdbm_dist.data.preparation.leakage_check import warn_of_leakage
 from srdbm_dist.data.preparation.scan_checks import (
@@ -30,6 +32,7 @@ from srdbm_dist.data.preparation.scan_checks import (
 )
 from srdbm_dist.data.preparation.stored_scans import keep_stored_names
 from srdbm_dist.data.splits import assign_splits
+from srdbm_dist.data.store.annotations import ANNOTATIONS, Annotations, labels_path
 from srdbm_dist.data.store.contents import (
     CONTENTS,
     INDEX,
@@ -42,7 +45,7 @@ from srdbm_dist.data.store.contents import (
     StoreMarker,
     scan_key,
 )
-from srdbm_dist.data.store.growth import open_current_scans
+from srdbm_dist.data.store.growth import has_pending_annotations, open_current_scans
 from srdbm_dist.data.store.volumes import create_root_group, read_finished_record
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.io.formats import split_extension
@@ -68,6 +71,9 @@ class StorePlan:
         changed: The pending scans that are new or changed. The others have only lost files.
         remarks: Doubts about who each scan is of, for the report, by scan id.
         optional_keys: The keys of the scans that came from `--add`, now or earlier.
+        annotations: The label maps, names of labels and other columns that the store will have.
+        earlier_annotations: The digest of the annotations that the store had when it was checked.
+        pending_labels: The scans whose label maps have to be written.
     """
 
     out: Path
@@ -79,10 +85,28 @@ class StorePlan:
     changed: list[ScanEntry]
     remarks: dict[str, list[str]] = field(default_factory=dict)
     optional_keys: list[str] = field(default_factory=list)
+    annotations: Annotations = field(default_factory=Annotations)
+    earlier_annotations: str | None = None
+    pending_labels: list[ScanEntry] = field(default_factory=list)
 
     @property
     def is_complete(self) -> bool:
-        """Whether the store is finished and has exactly the planned scans, so no work is left."""
+        """Whether the store has exactly the planned scans and annotations, so no work is left."""
+        return (
+            self.has_all_scans
+            and not self.pending_labels
+            and Annotations.read(self.out) == self.annotations
+            and not has_pending_annotations(self.out)
+        )
+
+    @property
+    def work(self) -> list[ScanEntry]:
+        """The scans for which a task has something to write: the scan, its label map, or both."""
+        return list(dict.fromkeys([*self.pending, *self.pending_labels]))
+
+    @property
+    def has_all_scans(self) -> bool:
+        """Whether the store is finished and has exactly the planned scans."""
         if self.pending or not all(
             (self.out / f).exists() for f in (CONTENTS, f"{SHARDS}/{INDEX}")
         ):
@@ -105,7 +129,8 @@ class StorePlan:
 
         Raises:
             UserError: The store now has other settings, a scan that the plan lacks, a scan in
-                another split, or other voxels for a scan that the plan would keep.
+                another split, other voxels for a scan that the plan would keep, or other
+                annotations.
         """
         planned, pending = {scan_key(entry.id) for entry in self.entries}, set(self.pending)
         conflicts = [
@@ -125,6 +150,12 @@ class StorePlan:
             raise UserError(
                 f"Another command has changed these scans in {self.out} since this command checked "
                 f"them: {', '.join(conflicts[:10])}. Run this command again."
+            )
+        expected = self.earlier_annotations, self.annotations.digest
+        if Annotations.read(self.out).digest not in expected:
+            raise UserError(
+                f"Another command has changed the labels or columns in {self.out} since this "
+                "command checked them. Run this command again."
             )
 
     def claim(self) -> None:
@@ -147,6 +178,7 @@ class StorePlan:
                 "keys": keys,
                 "additions": additions,
                 "optional_keys": self.optional_keys,
+                "annotations": self.annotations.digest,
             },
         )
         create_root_group(self.out)
@@ -186,6 +218,7 @@ def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) ->
     known_keys = _check_folder(out, config)
     optional_keys = StoreMarker.read(out).optional_keys if known_keys else []
     finished = _read_verified_records(out)
+    earlier, label_names = Annotations.read(out), read_label_names(config.input)
     listing = _list_input(source, config)
     if source.is_dir():
         log.info("%s", listing.summary)
@@ -194,6 +227,11 @@ def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) ->
         subjects = {scan.subject for scan in open_current_scans(out).contents.scans}
         settle_similar_subjects(listing, subjects, config, is_from_folder=source.is_dir())
     kept = keep_unlisted_scans(known_keys if add else optional_keys, listing, finished, out)
+    if add and has_pending_annotations(out):
+        listing.warnings.append(
+            f"An earlier command did not finish writing labels and columns to {out}. If that was "
+            "another command than this one, repeat it afterwards."
+        )
     warn(listing.warnings)
     if listing.questions:
         raise UserError(
@@ -209,6 +247,8 @@ def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) ->
     checked = [*kept, *checked]
     if config.input.skip_bad:
         checked = drop_duplicates(checked, listing)
+    finished_ids = {record.id for record in finished}
+    annotations = plan_annotations(checked, listing, earlier, label_names, finished_ids, add=add)
     splits = assign_splits(
         (scan.entry.subject for scan in checked),
         fixed_splits(listing, checked, finished, out),
@@ -228,6 +268,7 @@ def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) ->
 
     for _, error in listing.unusable:
         log.warning("Skipping %s", error)
+    log_changes(earlier, annotations)
     entries = {scan: scan.planned_entry(splits) for scan in checked}
     earlier_inputs = {record.id: record.input_digest for record in finished}
     changed = [
@@ -259,12 +300,19 @@ def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) ->
         changed=changed,
         remarks=remarks,
         optional_keys=optional_keys,
+        annotations=annotations,
+        earlier_annotations=earlier.digest,
+        pending_labels=[
+            entry
+            for scan, entry in entries.items()
+            if scan.labels and not labels_path(out, scan.labels.digest).exists()
+        ],
     )
 
 
 def _check_folder(out: Path, config: Config) -> list[str]:
     """Refuse a folder with other files or settings, and return the keys of its planned scans."""
-    check_output_folder(out, MARKER, (CONTENTS, VOLUMES, SHARDS, "report.html"))
+    check_output_folder(out, MARKER, (CONTENTS, VOLUMES, SHARDS, ANNOTATIONS, "report.html"))
     if not (out / MARKER).exists():
         return []
     marker = StoreMarker.read(out)

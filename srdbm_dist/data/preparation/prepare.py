@@ -10,9 +10,11 @@ from pathlib import Path
 from srdbm_dist.config import Config, load_config
 from srdbm_dist.config.sections import SPLITS
 from srdbm_dist.data.entries import ScanEntry
+from srdbm_dist.data.preparation.labels import store_labels
 from srdbm_dist.data.preparation.pairs import load_source_scan, make_pair
 from srdbm_dist.data.preparation.planning import StorePlan, plan_store
 from srdbm_dist.data.preparation.report import write_store_report
+from srdbm_dist.data.store.annotations import LABELS, labels_path
 from srdbm_dist.data.store.contents import SHARDS, VOLUMES, ScanRecord, Store, StoreContents
 from srdbm_dist.data.store.shards import shard_path, write_index, write_shard
 from srdbm_dist.data.store.volumes import read_finished_record, write_pair
@@ -34,6 +36,8 @@ def prepare_store(
 
     Every new scan is checked before anything is written, and the work runs in this process. Calling
     the function again continues an interrupted store, adds new scans and rebuilds changed scans.
+    It also updates the label maps and other columns from a manifest, which changes neither the
+    store's fingerprint nor its splits.
 
     Args:
         source: A folder of high-resolution scans, or a CSV manifest that lists them.
@@ -71,7 +75,7 @@ def prepare_store(
 
 
 def prepare_task_scans(plan: StorePlan, task: int, tasks: int) -> None:
-    """Write one parallel task's share of the scans that a store still lacks.
+    """Write one parallel task's share of the scans and label maps that a store still lacks.
 
     Args:
         plan: The plan of the store, whose folder has been claimed.
@@ -82,9 +86,13 @@ def prepare_task_scans(plan: StorePlan, task: int, tasks: int) -> None:
         UserError: A scan's files, or the store's settings, have changed since the plan was made.
     """
     plan.check_settings()  # the folder may have been made anew while this job was queued
-    for entry in plan.pending[task::tasks]:
+    for entry in plan.work[task::tasks]:
         if not _is_stored(plan, entry):  # a requeued task has written some scans already
             _prepare_scan(plan, entry)
+        if entry.labels and (labels := plan.annotations.labels.get(entry.id)):
+            record = read_finished_record(plan.out, entry.id)
+            assert record
+            store_labels(plan.out, entry, record, labels, plan.config)
 
 
 def _is_stored(plan: StorePlan, entry: ScanEntry) -> bool:
@@ -149,16 +157,28 @@ def _prepare_scan(plan: StorePlan, entry: ScanEntry) -> None:
 
 
 def finalise_store(plan: StorePlan) -> None:
-    """Finish a store by writing its report, its shard index and, last, its table of contents.
+    """Finish a store by writing its annotations, report, shard index and table of contents.
+
+    A store that has all its scans already keeps its shard index and its table of contents.
 
     Args:
         plan: The plan of the store, all of whose scans have been written.
 
     Raises:
-        SrdbmError: A planned scan has not been written.
+        SrdbmError: A planned scan or label map has not been written.
         UserError: A shard or a volume is damaged, or another command has changed the store.
     """
     plan.recheck()
+    for entry in plan.pending_labels:
+        if not labels_path(plan.out, plan.annotations.labels[entry.id].digest).exists():
+            raise SrdbmError(
+                f"The labels of {entry.id} were not stored. Run the command again to continue."
+            )
+    remove_partials(plan.out, *(plan.out / folder for folder in (SHARDS, VOLUMES, LABELS)))
+    plan.annotations.write(plan.out)
+    if plan.has_all_scans:
+        log.info("Updated the labels and columns of %s. Its scans are unchanged.", plan.out)
+        return
     records = []
     for entry in plan.entries:
         record = read_finished_record(plan.out, entry.id)
@@ -177,7 +197,6 @@ def finalise_store(plan: StorePlan) -> None:
         skipped=plan.skipped,
     )
     store = Store(plan.out, contents)
-    remove_partials(plan.out, plan.out / SHARDS, plan.out / VOLUMES)
     write_store_report(store, plan.remarks)
     # Last, because readers are slow while the index is newer than the table of contents.
     write_index(plan.out, store.scans("train"))

@@ -4,9 +4,10 @@ The checks add their findings to the listing, so that the user sees every proble
 """
 
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
@@ -19,12 +20,14 @@ from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.preparation.adding import (
     stored_entry,
 )
+from srdbm_dist.data.preparation.labels import check_labels
 from srdbm_dist.data.preparation.leakage_check import (
     MAX_READERS,
     compute_descriptor,
 )
 from srdbm_dist.data.preparation.pairs import load_source_scan
 from srdbm_dist.data.preparation.stored_scans import file_stamp
+from srdbm_dist.data.store.annotations import Annotations, LabelRecord
 from srdbm_dist.data.store.contents import (
     VOLUMES,
     ScanRecord,
@@ -32,6 +35,7 @@ from srdbm_dist.data.store.contents import (
 )
 from srdbm_dist.data.store.shards import shard_path
 from srdbm_dist.data.store.volumes import read_finished_record, read_hr
+from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.io.scan import ScanError
 from srdbm_dist.utils.console import log, show_progress
 from srdbm_dist.utils.files import file_digest
@@ -59,6 +63,7 @@ class CheckedScan:
         is_unchanged: Whether the stored scan was made from the same input.
         has_all_files: Whether the store has the scan's record and, for a training scan, its shard.
         descriptor: The descriptor for the leakage check, or None if the scan was not read.
+        labels: The record of the label map that the input gives, if it gives a usable one.
     """
 
     entry: ScanEntry
@@ -68,6 +73,7 @@ class CheckedScan:
     is_unchanged: bool
     has_all_files: bool
     descriptor: np.ndarray | None = None
+    labels: LabelRecord | None = None
 
     def planned_entry(self, splits: dict[str, Split]) -> ScanEntry:
         """Return the scan's entry with its split. A stored scan keeps its subject and split."""
@@ -101,7 +107,8 @@ def check_scans(
     """Read and check the listed scans in threads, and return the usable scans.
 
     A scan that is stored and whose files are unchanged is not decoded again. Unusable scans are
-    added to `listing.unusable`.
+    added to `listing.unusable`. An unusable label map is added to `listing.mistakes` or, with
+    `input.skip_bad`, is left out with a warning, and its scan is kept.
 
     Args:
         listing: The scans to check.
@@ -110,7 +117,21 @@ def check_scans(
         is_from_folder: Whether the scans were found by searching a folder. A new file that looks
             like a segmentation then counts as unusable. In a manifest, it only gets a warning.
     """
-    hash_file = cache(file_digest)
+    hash_file, stored_labels = cache(file_digest), Annotations.read(out).labels
+    label_errors: dict[str, ScanError] = {}
+
+    def with_labels(
+        scan: CheckedScan, load_hr: Callable[[], tuple[Volume, np.ndarray]]
+    ) -> CheckedScan:
+        entry, digest = scan.entry, scan.inputs.input_digest
+        if not entry.labels:
+            return scan
+        try:
+            labels = check_labels(entry, digest, load_hr, stored_labels.get(entry.id), config)
+        except ScanError as error:
+            label_errors[entry.id] = error.with_traceback(None)
+            return scan
+        return replace(scan, labels=labels)
 
     def check(entry: ScanEntry) -> CheckedScan | ScanError:
         stored = read_finished_record(out, entry.id)
@@ -120,7 +141,8 @@ def check_scans(
         stamp = file_stamp(entry, config, hash_file)
         if stored and stamp and stored.file_stamp == stamp:
             inputs = InputDigests(stored.input_digest, stamp)
-            return CheckedScan(entry, stored.voxel_digest, inputs, stored, True, has_all_files)
+            scan = CheckedScan(entry, stored.voxel_digest, inputs, stored, True, has_all_files)
+            return with_labels(scan, partial(read_hr, out, stored))
         try:
             source = load_source_scan(entry, config)
         except ScanError as error:
@@ -134,9 +156,12 @@ def check_scans(
             log.warning("%s: %s. Check the manifest's path column.", entry.path, cause)
         descriptor = compute_descriptor(source.hr, source.mask)
         inputs = InputDigests(source.input_digest, stamp)
-        return CheckedScan(
+        scan = CheckedScan(
             entry, source.voxel_digest, inputs, stored, is_unchanged, has_all_files, descriptor
         )
+        if stored and is_unchanged:  # the stored affine may differ in its last digits
+            return with_labels(scan, partial(read_hr, out, stored))
+        return with_labels(scan, lambda: (source.hr, source.mask))
 
     checked = []
     total = len(listing.entries)
@@ -150,6 +175,11 @@ def check_scans(
             else:
                 checked.append(result)
             show((number + 1) / total, f"{number + 1} of {total} scans")
+    for name, problem in sorted(label_errors.items()):
+        if config.input.skip_bad:
+            log.warning("Leaving out the labels of %s: %s", name, problem)
+        else:
+            listing.mistakes.append(f"The labels of {name}: {problem} Or empty that cell.")
     return checked
 
 

@@ -7,6 +7,7 @@ import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -33,6 +34,7 @@ from srdbm_dist.config.sections import (
     Split,
 )
 from srdbm_dist.data.splits import held_out_subjects
+from srdbm_dist.data.store.annotations import Annotations
 from srdbm_dist.errors import UserError, brief, bullets
 from srdbm_dist.imaging.degradation import Degradation, Geometry, simulated_geometry
 from srdbm_dist.utils.files import json_digest
@@ -195,12 +197,14 @@ class StoreMarker(BaseModel):
         additions: For each key that the first plan lacked, the number of the addition that brought
             it, from 1.
         optional_keys: The keys that came from `--add`, and that a later input need not list.
+        annotations: The digest of the planned annotations, or None if there are none.
     """
 
     settings: dict[str, Any]
     keys: Annotated[list[str], Field(min_length=1)]
     additions: dict[str, Positive] = {}
     optional_keys: list[str] = []
+    annotations: str | None = None
 
     @model_validator(mode="after")
     def _check_settings(self) -> Self:
@@ -407,6 +411,42 @@ class Store:
     def scans(self, split: Split) -> list[ScanRecord]:
         """Return the records of the scans in one split: "train", "val" or "test"."""
         return [scan for scan in self.contents.scans if scan.split == split]
+
+    @cached_property
+    def _annotations_read(self) -> dict[Path, Annotations]:
+        """The annotations that have been read so far, by the folder of their store."""
+        return {}
+
+    def _annotations(self, folder: Path) -> Annotations:
+        """Return the annotations in a store's folder, as they were when first asked for."""
+        if folder not in self._annotations_read:
+            self._annotations_read[folder] = Annotations.read(folder)
+        return self._annotations_read[folder]
+
+    def columns(self, scan: ScanRecord) -> dict[str, str]:
+        """Return the text in a scan's other manifest columns, such as its site, by heading.
+
+        Headings are in lower case, and empty cells are left out. The text may describe the patient.
+        """
+        folder, scan_id = scan.location(self.path)
+        return dict(self._annotations(folder).columns.get(scan_id, {}))
+
+    def labels_digest(self, scan: ScanRecord) -> str | None:
+        """Return a hash that identifies a scan's label map, or None if the scan has none."""
+        folder, scan_id = scan.location(self.path)
+        record = self._annotations(folder).labels.get(scan_id)
+        return record.digest if record and record.input_digest == scan.input_digest else None
+
+    @property
+    def label_names(self) -> dict[int, str]:
+        """The names of labels, by their values. Among several stores, the first name counts."""
+        folders = dict.fromkeys(
+            [self.path, *(s.location(self.path)[0] for s in self.contents.scans)]
+        )
+        names: dict[int, str] = {}
+        for folder in folders:
+            names = self._annotations(folder).label_names | names
+        return names
 
     def count_slices(self, split: Split) -> int:
         """Return the number of kept slices in a split, which for training is an epoch's samples."""

@@ -10,6 +10,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from srdbm_dist.config.sections import Split
+from srdbm_dist.data.store.annotations import Annotations
 from srdbm_dist.data.store.contents import (
     MARKER,
     VOLUMES,
@@ -39,6 +40,15 @@ def pending_scans(store: Store) -> list[str]:
         return []
     listed = {scan.key for scan in store.contents.scans}
     return [unquote(key) for key in StoreMarker.read(store.path).keys if key not in listed]
+
+
+def has_pending_annotations(path: Path) -> bool:
+    """Return whether `prepare` has planned other labels or columns than a store has now."""
+    if not (path / MARKER).exists():
+        return False
+    with suppress(UserError):  # damaged annotations must not hold up work that never reads them
+        return StoreMarker.read(path).annotations != Annotations.read(path).digest
+    return False
 
 
 def find_earlier_state(store: Store, is_wanted: Callable[[Store], bool]) -> Store | None:

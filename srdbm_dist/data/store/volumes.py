@@ -1,8 +1,11 @@
 """Writing and reading the whole volumes of a store (the prepared data set) in Zarr format.
 
-Each scan has one Zarr group, with the arrays `hr`, `lr` and `mask` and the scan's record.
+Each scan has one Zarr group, with the arrays `hr`, `lr` and `mask` and the scan's record. A
+scan's label map is a file of its own, so that it can change while the group stays untouched.
 """
 
+import zipfile
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +16,8 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec, TransposeCodec
 
 from srdbm_dist.config.records import with_checksum
-from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, read_group_record, scan_key
+from srdbm_dist.data.store.annotations import labels_path
+from srdbm_dist.data.store.contents import VOLUMES, ScanRecord, Store, read_group_record, scan_key
 from srdbm_dist.errors import UserError, brief
 from srdbm_dist.imaging.geometry import Volume
 from srdbm_dist.utils.files import FORMAT_VERSION, atomic_write, write_bytes
@@ -121,6 +125,43 @@ def read_array(store: Path, record: ScanRecord, name: str, slices: Any = slice(N
         return np.asarray(array.oindex[:, :, slices])
     except (OSError, ValueError, RuntimeError, LookupError, TypeError, ArithmeticError) as error:
         raise _damaged_array_error(path, brief(error)) from None
+
+
+def write_labels(store: Path, digest: str, labels: np.ndarray) -> None:
+    """Write a label map that lies on its scan's HR grid atomically, under its digest."""
+    with atomic_write(labels_path(store, digest)) as partial, partial.open("wb") as file:
+        np.savez_compressed(file, labels=labels)
+
+
+def read_labels(store: Store, scan: ScanRecord) -> np.ndarray | None:
+    """Read a stored scan's label map, or return None if the scan has none.
+
+    Returns:
+        Unsigned integers, with the shape and axis order of the scan's HR array. The background
+        is 0.
+
+    Raises:
+        UserError: The file is damaged, or has been replaced since the store was opened.
+    """
+    if not (digest := store.labels_digest(scan)):
+        return None
+    path = labels_path(scan.location(store.path)[0], digest)
+    try:
+        with path.open("rb") as file, np.load(file) as archive:
+            labels = archive["labels"]
+        if labels.shape != scan.shape or labels.dtype.kind != "u":
+            raise ValueError("it has another shape or type than was written")
+    except FileNotFoundError:
+        raise UserError(
+            f"{path}, the label map of {scan.id}, is missing. If the store's labels have just "
+            "been changed, run this command again. Otherwise, `srdbm prepare` rebuilds the file."
+        ) from None
+    except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise UserError(
+            f"{path}, the label map of {scan.id}, is damaged ({brief(error)}). Delete it and run "
+            "`srdbm prepare` again to rebuild it."
+        ) from None
+    return labels
 
 
 def _group_path(store: Path, record: ScanRecord) -> Path:
