@@ -22,13 +22,22 @@ from srdbm_dist.evaluation.averages import (
 )
 from srdbm_dist.evaluation.example_slices import example_slice_index, join_examples
 from srdbm_dist.evaluation.methods_paragraph import write_methods_paragraph
+from srdbm_dist.evaluation.region_tables import summarise_regions, write_region_tables
 from srdbm_dist.evaluation.report import write_evaluation_report
-from srdbm_dist.evaluation.request import MODEL, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
+from srdbm_dist.evaluation.request import (
+    MODEL,
+    MODEL_COPY,
+    PART_TABLES,
+    PARTS,
+    SUMMARY,
+    EvaluationRequest,
+)
 from srdbm_dist.inference.domain_warnings import geometry_warnings
 from srdbm_dist.metrics.definitions import METRICS, format_logged_scores
 from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS, metrics_of_summary
 from srdbm_dist.models.card import SamplingSettings, read_method_spec
 from srdbm_dist.models.consent import read_model_plugins
+from srdbm_dist.models.description import count_of
 from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import (
@@ -43,8 +52,6 @@ from srdbm_dist.utils.files import (
 from srdbm_dist.version import code_digest, code_version
 
 Tables = dict[str, list[Row]]  # rows by table name
-
-_VOLUME_TABLES = ("volumes", "planes", "lesions")  # the tables with a few rows per scan
 
 
 def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None = None) -> None:
@@ -62,7 +69,7 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         SrdbmError: If slices are missing or duplicated, or a file belongs to another evaluation.
     """
     out, store, settings = request.out, request.open_store(), request.settings()
-    tables, devices = _read_parts(request, store, json_digest(settings))
+    tables, devices, label_digests = _read_parts(request, store, json_digest(settings))
     rows = tables["rows"]
     extra = {name: metric.record() for name, metric in request.extra_metrics().items()}
     metrics, volume_columns = [*_metrics_in(rows), *extra], _volume_table_columns(tables)
@@ -78,6 +85,7 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
             "without. Evaluate into a new --out to get every metric."
         )
     warnings += _undefined_score_warnings(patients[MODEL], extra)
+    warnings += _region_and_group_warnings(request, store, label_digests)
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
@@ -118,6 +126,10 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         ],
         "warnings": warnings + request.stride_warnings(store),
     }
+    if label_digests:
+        regions, structures, names = tables["regions"], tables["structures"], store.label_names
+        summary["regions"] = summarise_regions(regions, structures, label_digests, names)
+        write_region_tables(out, regions, structures, names)
     summary["methods"] = write_methods_paragraph(summary, card, scans)
     join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
     slice_columns = ("subject", "slice", *metrics, "scan")
@@ -174,6 +186,23 @@ def _undefined_score_warnings(patients: list[Row], metrics: Iterable[str]) -> It
             )
 
 
+def _region_and_group_warnings(
+    request: EvaluationRequest, store: Store, scored_labels: dict[str, str]
+) -> Iterator[str]:
+    """Yield warnings about scans without labels or a group, and labels that changed meanwhile."""
+    scans = [scan.id for scan in request.scans(store)]
+    if scored_labels != request.label_digests(store):
+        yield (
+            f"The labels in {request.store} changed during this evaluation, so some scans were "
+            "scored with earlier labels. Evaluate into a new --out."
+        )
+    elif scored_labels and (unlabelled := [scan for scan in scans if scan not in scored_labels]):
+        yield (
+            f"The region scores leave out {count_of(len(unlabelled), 'scan')} without labels, such "
+            f"as {unlabelled[0]}."
+        )
+
+
 def _volume_table_columns(tables: Tables) -> dict[str, tuple[Sequence[str], Sequence[str]]]:
     """Return, for each per-scan table, the columns that group its rows and the columns averaged."""
     plane_metrics = [
@@ -188,7 +217,7 @@ def _volume_table_columns(tables: Tables) -> dict[str, tuple[Sequence[str], Sequ
 
 def _read_parts(
     request: EvaluationRequest, store: Store, settings_digest: str
-) -> tuple[Tables, set[str]]:
+) -> tuple[Tables, set[str], dict[str, str]]:
     """Read every per-scan result file, and check that each method scored each slice exactly once.
 
     Args:
@@ -197,21 +226,23 @@ def _read_parts(
         settings_digest: The digest of the evaluation's settings, which every file must carry.
 
     Returns:
-        The rows of each table by table name ("rows" holds the per-slice scores), and the
-        descriptions of the devices that scored them.
+        The rows of each table by table name ("rows" holds the per-slice scores), the
+        descriptions of the devices that scored them, and the hash of each label map by scan id.
 
     Raises:
         SrdbmError: If slices are missing or duplicated, or a file belongs to another evaluation.
     """
-    tables: Tables = {name: [] for name in ("rows", *_VOLUME_TABLES)}
-    problems, devices = [], set()
+    tables: Tables = {name: [] for name in PART_TABLES}
+    problems, devices, label_digests = [], set(), {}
     for path in sorted((request.out / PARTS).glob("*.json")):
         part = read_json(path)
         if part["evaluation"] != settings_digest:
             problems.append(f"{path.name} belongs to another evaluation")
         devices.add(part["device"])
         for name, rows in tables.items():
-            rows += part[name]
+            rows += part.get(name, [])  # earlier releases scored no regions
+        if part.get("labels_digest"):
+            label_digests[part["rows"][0]["scan"]] = part["labels_digest"]
     methods = {MODEL, *INTERPOLATIONS} - {request.model}
     expected = Counter(
         (scan.id, index, method)
@@ -229,7 +260,7 @@ def _read_parts(
             "Delete those scans' files there, and run the command again to score them."
         )
     tables["rows"].sort(key=lambda row: (row["subject"], row["scan"], row["slice"]))
-    return tables, devices
+    return tables, devices, label_digests
 
 
 def _estimate_cost(request: EvaluationRequest, store: Store) -> Row | None:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.sections import DataConfig
 from srdbm_dist.data.store.contents import ScanRecord
-from srdbm_dist.evaluation import false_spots
+from srdbm_dist.evaluation import false_spots, regions
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.evaluation.lesions import CONTRAST
 from srdbm_dist.evaluation.request import MODEL, PARTS
@@ -56,6 +56,8 @@ def write_evaluation_report(
         spot_diameter_mm=false_spots.DIAMETER_MM,
         min_spot_contrast=false_spots.SEEN,
         max_true_contrast=false_spots.ABSENT,
+        surroundings_mm=regions.SURROUNDINGS_MM,
+        min_region_contrast=regions.MIN_CONTRAST,
         difference_range=DIFFERENCE_RANGE,
     )
 

@@ -33,6 +33,8 @@ from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 MARKER = "evaluate.json"  # records the settings that the folder was started with
 SUMMARY = "summary.json"
 PARTS = "parts"  # holds each scan's results until they are gathered
+# The tables in each scan's results. "rows" holds the scores of the slices.
+PART_TABLES = ("rows", "volumes", "planes", "lesions", "regions", "structures")
 MODEL_COPY = "model-copy"  # keeps a registered or built-in model unchanged for queued jobs
 MODEL = "model"  # the evaluated model's method name in the tables, beside the baselines' names
 _OUTPUTS = (SUMMARY, "slices.csv", "patients.csv", "report.html", EXAMPLES, PARTS, MODEL_COPY)
@@ -156,10 +158,16 @@ class EvaluationRequest:
         """Return the indices of a scan's slices to score: every `eval.slice_stride`-th kept one."""
         return scan.kept[:: self.config.eval.slice_stride]
 
+    def label_digests(self, store: Store) -> dict[str, str]:
+        """Return the hash of each label map whose regions are scored, by scan id."""
+        if not self.config.eval.whole_volume:
+            return {}
+        return {s.id: digest for s in self.scans(store) if (digest := store.labels_digest(s))}
+
     def scoring_settings(self) -> dict[str, Any]:
         """Return the part of `settings` that is known before the model and the store exist."""
         settings = settings_that_affect_results(self.config, "eval")
-        # Earlier releases had no such key, and their files hold a digest of these settings.
+        # Earlier releases had no such keys, and their files hold a digest of these settings.
         del settings[_EXTRA_METRICS_KEY]
         if metrics := self.extra_metrics():
             settings[_EXTRA_METRICS_KEY] = list(metrics)
@@ -247,7 +255,28 @@ class EvaluationRequest:
             for text in store.conflicting_settings(self.config)
         ]
         unused += unread_key_warnings(self.config, method, "sample")
+        if Store.is_finished(self.store):
+            unused += self._label_and_group_warnings(store)
         return unused + self._left_out_warnings(store) + self.stride_warnings(store)
+
+    def _label_and_group_warnings(self, store: Store) -> list[str]:
+        """Return warnings if labels will not be scored, or a finished evaluation has older ones."""
+        warnings = []
+        if not self.config.eval.whole_volume and any(map(store.labels_digest, self.scans(store))):
+            warnings.append(
+                f"The labels in {self.store} are not scored, as that needs eval.whole_volume=true."
+            )
+        if self.is_complete:
+            summary = read_json(self.out / SUMMARY)
+            for name, recorded, now in (
+                ("labels", summary.get("regions", {}).get("labels_digest", {}), self.label_digests),
+            ):
+                if recorded != now(store):
+                    warnings.append(
+                        f"The {name} in {self.store} have changed since {self.out} was finished. "
+                        "To score by the new ones, evaluate into a new --out."
+                    )
+        return warnings
 
     def _left_out_warnings(self, store: Store) -> list[str]:
         """Return a warning if the store has gained scans in the split, which will not be scored."""
@@ -322,5 +351,5 @@ def _with_omitted_keys(settings: dict[str, Any]) -> dict[str, Any]:
     if "sample.flips" in settings:
         omitted["sample.tile"] = None
     if "eval.split" in settings:
-        omitted[_EXTRA_METRICS_KEY] = []
+        omitted |= {_EXTRA_METRICS_KEY: []}
     return omitted | settings

@@ -13,7 +13,7 @@ from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.config.sections import EvalConfig, Plane
 from srdbm_dist.data.store.contents import ScanRecord, Store
-from srdbm_dist.data.store.volumes import read_array
+from srdbm_dist.data.store.volumes import read_array, read_labels
 from srdbm_dist.errors import Interrupted, SrdbmError
 from srdbm_dist.evaluation import lesions, orthogonal_planes
 from srdbm_dist.evaluation.averages import Row
@@ -24,7 +24,8 @@ from srdbm_dist.evaluation.example_slices import (
     serialise_example,
 )
 from srdbm_dist.evaluation.false_spots import FalseSpotCounter
-from srdbm_dist.evaluation.request import MODEL, PARTS, EvaluationRequest
+from srdbm_dist.evaluation.regions import RegionScorer
+from srdbm_dist.evaluation.request import MODEL, PART_TABLES, PARTS, EvaluationRequest
 from srdbm_dist.evaluation.slice_ceiling import OneSliceCeiling
 from srdbm_dist.evaluation.uncertainty import score_uncertainty
 from srdbm_dist.imaging.intensity import Window
@@ -37,7 +38,7 @@ from srdbm_dist.metrics.image_quality import psnr
 from srdbm_dist.metrics.plugin_metrics import MetricError
 from srdbm_dist.models.runtime.devices import choose_device, describe_device
 from srdbm_dist.utils.console import show_progress
-from srdbm_dist.utils.files import json_digest, write_bytes, write_json
+from srdbm_dist.utils.files import json_digest, read_json, write_bytes, write_json
 from srdbm_dist.utils.system import keep_freed_memory
 
 
@@ -50,7 +51,7 @@ def score_task_scans(
     """Score one parallel task's share of an evaluation's scans, and write a result file per scan.
 
     The interpolation baselines are scored along with the model. A scan that already has a result
-    file in parts/ is skipped.
+    file in parts/ is skipped, unless its labels have changed since.
 
     Args:
         request: The evaluation.
@@ -78,12 +79,13 @@ def score_task_scans(
     device = choose_device(config.sample.device)
     scorers = {name: metric.make_scorer(device) for name, metric in METRICS.items()}
     scorers |= request.extra_metrics()
-    hardware = describe_device(device)
+    hardware, label_digests = describe_device(device), request.label_digests(store)
     with show_progress("Evaluating") as show:
         for done, (path, scan) in enumerate(parts.items(), 1):
             if should_stop():
                 raise Interrupted("Stopped while scoring. Run the command again to continue.")
-            if not path.exists():
+            labels = label_digests.get(scan.id)
+            if not path.exists() or read_json(path).get("labels_digest") != labels:
                 arrays = (read_array(store.path, scan, name) for name in ("hr", "lr", "mask"))
                 evaluator = ScanEvaluator(store, scan, request.slices(scan), config.eval, *arrays)
                 if request.model == CEILING.name:
@@ -91,6 +93,7 @@ def score_task_scans(
                         degradation=store.degradation, truth=evaluator.hr
                     )
                 part, example = evaluator.score({name: models[name] for name in sources}, scorers)
+                part["labels_digest"] = labels
                 write_bytes(path.with_suffix(".npy"), serialise_example(example))
                 write_json(path, {"evaluation": json_digest(settings), "device": hardware, **part})
             show(done / len(parts), f"{done} of {len(parts)} scans")
@@ -132,7 +135,7 @@ class ScanEvaluator:
             report's pictures, and the middle scored slice as an example.
         """
         window, mask = Window(*self.scan.hr_window), self.mask.astype(bool)
-        tables: dict[str, list[Row]] = {"rows": [], "volumes": [], "planes": [], "lesions": []}
+        tables: dict[str, list[Row]] = {name: [] for name in PART_TABLES}
         ids = {"subject": self.scan.subject, "scan": self.scan.id}
         volumes = {"truth": window.to_unit(self.hr)}
         ratios = self.store.geometry(self.scan).degradation.ratio
@@ -140,6 +143,8 @@ class ScanEvaluator:
             orthogonal_planes.coprime_stride(self.config.slice_stride, ratio) for ratio in ratios
         ]
         spots = FalseSpotCounter(self.scan, self.hr, mask) if self.config.lesions else None
+        labels = read_labels(self.store, self.scan) if self.config.whole_volume else None
+        regions = None if labels is None else RegionScorer(self.scan, self.hr, mask, labels)
         for name, model in models.items():
             restored, measures = self._restore(model)
             volumes[name] = window.to_unit(restored.voxels)
@@ -150,6 +155,9 @@ class ScanEvaluator:
                         self.scan, volumes["truth"], volumes[name], mask, strides, scorers
                     )
                 ]
+            if regions:
+                new_rows["regions"] = [*regions.score_labels(restored.voxels)]
+                new_rows["structures"] = [*regions.score_structures(restored.voxels)]
             if spots:
                 new_rows["lesions"] = [*self._score_lesions(model, restored)]
                 measures["false_spots_per_litre"] = spots.per_litre(restored.voxels)

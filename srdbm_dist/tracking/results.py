@@ -96,17 +96,26 @@ def log_evaluation(folder: Path) -> None:
             client,
             summary["experiment"],
             folder_label(folder),
-            summary["settings"],
+            summary["settings"] | _label_and_group_params(summary),
             [(name, mean, 0) for name, mean in mean_scores(summary).items() if mean is not None],
             summary.get("tags"),
         )
         describe_evaluation(client, run, summary)
         files = [folder / name for name in (_SUMMARY, "patients.csv", "report.html")]
+        files += [folder / f"{name}.csv" for name in ("regions", "groups") if name in summary]
         try:
             _upload_and_finish(client, run, files)
         finally:  # a version that is registered after this finds the scores in the uploaded files
             _tag_versions_with_scores(client, summary, run.info.run_id)
     write_receipt(folder / RESULT_RECEIPT)
+
+
+def _label_and_group_params(summary: Mapping[str, Any]) -> dict[str, str]:
+    """Return hashes of an evaluation's labels and groups, so that corrected ones get a new run."""
+    inputs = {"regions": "labels_digest", "groups": "of_scan"}
+    return {
+        name: json_digest(summary[name][key]) for name, key in inputs.items() if name in summary
+    }
 
 
 def attach_evaluations(client: MlflowClient, weights_sha256: str) -> None:
