@@ -561,6 +561,8 @@ class EvalConfig(Section):
             invented spots. Each scan is then predicted twice.
         extra_metrics: The metrics from plugins to score as well, by name. Each comes from
             `plugins`, or else from the evaluated model's own plugins, which needs `--trust-code`.
+        group_by: A column of the manifest, such as `site`. The scores are then also reported for
+            each of its values.
     """
 
     split: Split = "test"
@@ -568,6 +570,7 @@ class EvalConfig(Section):
     whole_volume: bool = True
     lesions: bool = False
     extra_metrics: Names = ()
+    group_by: Annotated[str, Field(min_length=1)] | None = None
 
     @model_validator(mode="after")
     def _check_lesions_have_volume(self) -> Self:

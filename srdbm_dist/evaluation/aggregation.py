@@ -21,6 +21,7 @@ from srdbm_dist.evaluation.averages import (
     summarise_patients,
 )
 from srdbm_dist.evaluation.example_slices import example_slice_index, join_examples
+from srdbm_dist.evaluation.groups import NO_GROUP, summarise_groups, write_group_table
 from srdbm_dist.evaluation.methods_paragraph import write_methods_paragraph
 from srdbm_dist.evaluation.region_tables import summarise_regions, write_region_tables
 from srdbm_dist.evaluation.report import write_evaluation_report
@@ -85,7 +86,8 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
             "without. Evaluate into a new --out to get every metric."
         )
     warnings += _undefined_score_warnings(patients[MODEL], extra)
-    warnings += _region_and_group_warnings(request, store, label_digests)
+    groups = request.groups(store)
+    warnings += _region_and_group_warnings(request, store, label_digests, groups)
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
@@ -130,6 +132,9 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         regions, structures, names = tables["regions"], tables["structures"], store.label_names
         summary["regions"] = summarise_regions(regions, structures, label_digests, names)
         write_region_tables(out, regions, structures, names)
+    if column := request.config.eval.group_by:
+        summary["groups"] = summarise_groups(column, groups, rows, metrics)
+        write_group_table(out, summary["groups"], MODEL, metrics)
     summary["methods"] = write_methods_paragraph(summary, card, scans)
     join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
     slice_columns = ("subject", "slice", *metrics, "scan")
@@ -152,6 +157,10 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         name = request.label if method == MODEL else method
         means = {metric: spread["mean"] for metric, spread in scores.items()}
         log.info("%s: %s", format_logged_scores(means, metrics_of_summary(summary)), name)
+    for group, by_method in summary.get("groups", {}).get("metrics", {}).items():
+        means = {metric: spread["mean"] for metric, spread in by_method[MODEL].items()}
+        shown = format_logged_scores(means, metrics_of_summary(summary))
+        log.info("%s: %s, where %s is %s", shown, request.label, column, group)
     send_evaluation_to_mlflow(request)
 
 
@@ -187,7 +196,7 @@ def _undefined_score_warnings(patients: list[Row], metrics: Iterable[str]) -> It
 
 
 def _region_and_group_warnings(
-    request: EvaluationRequest, store: Store, scored_labels: dict[str, str]
+    request: EvaluationRequest, store: Store, scored_labels: dict[str, str], groups: dict[str, str]
 ) -> Iterator[str]:
     """Yield warnings about scans without labels or a group, and labels that changed meanwhile."""
     scans = [scan.id for scan in request.scans(store)]
@@ -200,6 +209,12 @@ def _region_and_group_warnings(
         yield (
             f"The region scores leave out {count_of(len(unlabelled), 'scan')} without labels, such "
             f"as {unlabelled[0]}."
+        )
+    if ungrouped := [scan for scan, group in groups.items() if group == NO_GROUP]:
+        yield (
+            f"eval.group_by={request.config.eval.group_by} puts "
+            f"{count_of(len(ungrouped), 'scan')} without a value, such as {ungrouped[0]}, into the "
+            f"group {NO_GROUP}."
         )
 
 

@@ -166,6 +166,8 @@ def _plan_before_inputs_exist(
     """
     is_finished = Store.is_finished(store.path)
     scans = len(request.scans(store)) if is_finished else count_planned_scans(store.path)
+    if is_finished:
+        request.groups(store)  # refuses an unknown column
     size = placement.array_size("evaluate", scans, tasks)
     return plan_deferred_evaluation(request, size, request.warnings(method, store))
 

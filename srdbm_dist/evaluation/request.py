@@ -23,6 +23,7 @@ from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.growth import find_earlier_state, find_recorded_state
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.example_slices import EXAMPLES
+from srdbm_dist.evaluation.groups import assign_groups
 from srdbm_dist.evaluation.orthogonal_planes import coprime_stride
 from srdbm_dist.metrics.plugin_metrics import PluginMetric, extra_names, find_plugin_metric
 from srdbm_dist.models.card import ModelCard
@@ -39,6 +40,7 @@ MODEL_COPY = "model-copy"  # keeps a registered or built-in model unchanged for 
 MODEL = "model"  # the evaluated model's method name in the tables, beside the baselines' names
 _OUTPUTS = (SUMMARY, "slices.csv", "patients.csv", "report.html", EXAMPLES, PARTS, MODEL_COPY)
 _EXTRA_METRICS_KEY = "eval.extra_metrics"
+_GROUP_KEY = "eval.group_by"
 _METRIC_CODE_PREFIX = "metric_code."  # with a metric's name, the key of its code's hash
 
 
@@ -158,6 +160,16 @@ class EvaluationRequest:
         """Return the indices of a scan's slices to score: every `eval.slice_stride`-th kept one."""
         return scan.kept[:: self.config.eval.slice_stride]
 
+    def groups(self, store: Store) -> dict[str, str]:
+        """Return each scored scan's group by scan id, or nothing without `eval.group_by`.
+
+        Raises:
+            UserError: If the scans have no such column.
+        """
+        if (column := self.config.eval.group_by) is None:
+            return {}
+        return assign_groups(column, [(s, store.columns(s)) for s in self.scans(store)], store.path)
+
     def label_digests(self, store: Store) -> dict[str, str]:
         """Return the hash of each label map whose regions are scored, by scan id."""
         if not self.config.eval.whole_volume:
@@ -169,6 +181,8 @@ class EvaluationRequest:
         settings = settings_that_affect_results(self.config, "eval")
         # Earlier releases had no such keys, and their files hold a digest of these settings.
         del settings[_EXTRA_METRICS_KEY]
+        if settings[_GROUP_KEY] is None:
+            del settings[_GROUP_KEY]
         if metrics := self.extra_metrics():
             settings[_EXTRA_METRICS_KEY] = list(metrics)
         return settings | {_METRIC_CODE_PREFIX + name: m.code for name, m in metrics.items()}
@@ -181,6 +195,7 @@ class EvaluationRequest:
         """
         store, card = self.open_store(), self.read_card()
         settings = self.scoring_settings()
+        self.groups(store)  # refuses an unknown column
         settings["scan_count"] = len(self.scans(store))
         settings["scans"] = store.fingerprint(self.config.eval.split)
         if card is None:
@@ -270,6 +285,7 @@ class EvaluationRequest:
             summary = read_json(self.out / SUMMARY)
             for name, recorded, now in (
                 ("labels", summary.get("regions", {}).get("labels_digest", {}), self.label_digests),
+                ("groups", summary.get("groups", {}).get("of_scan", {}), self.groups),
             ):
                 if recorded != now(store):
                     warnings.append(
@@ -351,5 +367,5 @@ def _with_omitted_keys(settings: dict[str, Any]) -> dict[str, Any]:
     if "sample.flips" in settings:
         omitted["sample.tile"] = None
     if "eval.split" in settings:
-        omitted |= {_EXTRA_METRICS_KEY: []}
+        omitted |= {_EXTRA_METRICS_KEY: [], _GROUP_KEY: None}
     return omitted | settings

@@ -9,6 +9,7 @@ from srdbm_dist.config.sections import Split
 from srdbm_dist.data.preparation.jobs import plan_preparation
 from srdbm_dist.data.preparation.planning import StorePlan, plan_store
 from srdbm_dist.errors import UserError
+from srdbm_dist.evaluation.groups import assign_groups
 from srdbm_dist.evaluation.jobs import plan_deferred_evaluation, plan_ready_evaluation
 from srdbm_dist.evaluation.request import EvaluationRequest
 from srdbm_dist.jobs.placement import Placement
@@ -118,6 +119,10 @@ def _plan_scoring(
 ) -> Stage:
     """Plan the pipeline's evaluation, with the checks that are possible before its inputs exist."""
     scans = _count_scans(plan, request.config.eval.split)
+    if column := request.config.eval.group_by:
+        scored = [entry for entry in plan.entries if entry.split == request.config.eval.split]
+        cells = plan.annotations.columns
+        assign_groups(column, [(entry, cells.get(entry.id, {})) for entry in scored], "the input")
     if plan.is_complete and has_model:
         return plan_ready_evaluation(request, placement, tasks)
     has_other_scans = any(entry.split == request.config.eval.split for entry in plan.changed)

@@ -25,7 +25,7 @@ from srdbm_dist.utils.files import json_digest
 # These stand beside the metrics' names as columns, tags or choices, and a metric would hide them.
 RESERVED_NAMES = frozenset(
     {
-        *("subject", "scan", "slice", "method", "plane"),  # an evaluation's tables
+        *("subject", "scan", "slice", "method", "plane", "group"),  # an evaluation's tables
         *("seed", "fold", "folds", "plugins", "uri", "state", "cause", "trial"),  # trials.csv
         *("cohort", "store", "sampling", "seen_scans", "subjects", "run_id"),  # a version's tags
         *("name", "created", "spacing", "steps"),  # the choices of --sort

@@ -119,6 +119,7 @@ def plan_full_trial(
         raise UserError(f"{evaluation} is of a model that is gone. Delete it, to train again.")
     request.check(request.settings() if run.is_complete else request.scoring_settings())
     request.try_extra_metrics()
+    request.groups(store.in_fold(config.own_fold))  # refuses an unknown column
     warnings = [*training.warnings, *request.stride_warnings(store.in_fold(config.own_fold))]
     stage = replace(training, warnings=warnings)
     if request.is_complete:
