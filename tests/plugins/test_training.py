@@ -91,6 +91,21 @@ def test_a_network_trains_alike_on_one_rank_and_on_two(store, form, engine):
     assert_same_to_rounding(Path("one"), Path("two"))
 
 
+def predict_after_training(store, name, network):
+    """Train the network that an expression builds from `i` and `o`, and enlarge a phantom."""
+    write_plugin(f'srdbm.register_network("net")(lambda i, o: {network})', f"{name}.py")
+    run = train_model(store, name, custom_config("train.steps=2", plugin=f"{name}.py"))
+    return load_model(run, trust_code=True).upsample(phantom(5, (9, 7, 5)))
+
+
+def test_a_first_layer_that_works_in_place_gives_the_same_model(store):
+    network = "nn.Sequential(nn.ReLU(inplace={}), nn.Conv3d(i, o, 1))"
+    np.testing.assert_array_equal(
+        predict_after_training(store, "in_place", network.format(True)),
+        predict_after_training(store, "copying", network.format(False)),
+    )
+
+
 def test_dropout_and_batch_normalisation_resume_exactly_on_the_same_ranks(store):
     write_plugin(RANDOM)
     state = torch.get_rng_state()

@@ -180,7 +180,8 @@ class Method(ABC):
         registered, sides = self._named_network(), images.shape[2:]
         if any(extra := [-side % registered.multiple_of for side in sides]):
             images = F.pad(images, [n for more in extra[::-1] for n in (0, more)], "replicate")
-        output = network(images, *others)
+        # A first layer that works in place would change the image to which the residual is added.
+        output = network(images.clone(), *others)
         if output.shape != (expected := (len(images), out_channels, *images.shape[2:])):
             raise PluginError(
                 f"The network {self.network.name} returned the shape {tuple(output.shape)} for an "
