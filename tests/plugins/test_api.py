@@ -92,6 +92,12 @@ def test_a_wrong_setting_names_its_cure(cli, store, settings, names):
     assert lines_naming(output, *names) and not Path("run").exists()
 
 
+def test_a_plugin_that_is_named_after_a_package_which_it_imports_is_refused():
+    write_plugin(f"from scipy import ndimage{CONVOLUTIONS}", "scipy.py")
+    with pytest.raises(UserError, match=r"scipy\.py imports scipy.*Rename the file"):
+        custom_config(plugin="scipy.py")
+
+
 def test_a_settings_file_finds_its_plugin_beside_itself():
     write_plugin(CONVOLUTIONS, "study/mine.py")
     Path("study/mine.yaml").write_text(

@@ -74,9 +74,15 @@ def _add_path(sources: PluginSources, name: str) -> str:
             "package's folder or a module's name."
         )
     # A file is imported as a script is, unless it needs the package around it.
+    tree = _parse(file)[1]
     is_member = file.name == "__init__.py" or any(
-        isinstance(node, ast.ImportFrom) and node.level for node in ast.walk(_parse(file)[1])
+        isinstance(node, ast.ImportFrom) and node.level for node in ast.walk(tree)
     )
+    imported = {each.partition(".")[0] for each in _imported_modules(tree, "")}
+    if not is_member and file.stem in imported - sys.stdlib_module_names:
+        raise UserError(
+            f"The plugin {file} imports {file.stem}, and would import itself. Rename the file."
+        )
     root = file.parent
     while is_member and (root / "__init__.py").is_file() and root != root.parent:
         root = root.parent
