@@ -59,6 +59,7 @@ def test_options_take_the_types_of_the_signature():
         "width=1.5": "network.options.width=1.5",
         "widht=6": "Did you mean network.options.width",
         "kind=c": "'a' or 'b'",
+        "sizes=1,2": "square brackets",
     }.items():
         with pytest.raises(UserError) as refusal:
             custom_config(f"network.options.{setting}")
@@ -71,6 +72,11 @@ def test_an_option_that_is_typed_as_text_keeps_its_value(count, rate, flag, labe
 
     values = {"count": count, "rate": rate, "flag": flag, "label": label}
     assert convert_options(build, "it", {k: str(v) for k, v in values.items()}) == values
+
+
+@pytest.mark.parametrize(("text", "number"), [(".5", 0.5), ("5.", 5.0), ("-.5e1", -5.0)])
+def test_an_option_without_a_type_reads_decimals_as_python_does(text, number):
+    assert convert_options(lambda i, o, rate=None: ..., "it", {"rate": text}) == {"rate": number}
 
 
 @pytest.mark.parametrize(

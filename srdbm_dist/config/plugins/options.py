@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import json
+import re
 import sys
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -15,6 +16,8 @@ from srdbm_dist.config.plugins.importing import PluginError
 OPTIONS_PREFIX = "network.options."
 # A network's builder first takes the two numbers of channels, and a method its two settings.
 _FIXED_ARGUMENTS = 2
+# Python reads .5 and 5. as numbers, and JSON does not.
+_DECIMAL = re.compile(r"[+-]?(\d+\.\d*|\.\d+)([eE][+-]?\d+)?")
 
 
 def convert_options(
@@ -54,7 +57,9 @@ def convert_options(
         try:
             typed = _convert(adapter, value)
         except ValidationError as error:
-            reason = error.errors()[0]["msg"]
+            reason, kind = error.errors()[0]["msg"], error.errors()[0]["type"]
+            if kind in ("list_type", "tuple_type", "sequence_str"):
+                reason = "Write a list in square brackets, as in [4,8]"
             raise PluginError(
                 f"{OPTIONS_PREFIX}{name}={value} does not suit {subject}. {reason}.", function
             ) from None
@@ -102,6 +107,8 @@ def _read_text(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: _read_text(item) for key, item in value.items()}
     if isinstance(value, str):
+        if _DECIMAL.fullmatch(value):
+            return float(value)
         with suppress(ValueError):
             is_boolean = value in ("True", "False")
             return json.loads(value.lower() if is_boolean else value, parse_constant=str)
