@@ -143,6 +143,23 @@ def test_a_job_keeps_the_code_that_it_was_given(store):
     assert not {"mine", "helpers"} & set(sys.modules)
 
 
+def test_a_module_in_a_folder_that_the_plugin_adds_to_the_path_is_copied(monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    library = write_plugin("class Layer(nn.Conv3d): ...", "library/lab_layers.py").absolute().parent
+    write_plugin(f"""
+        import sys
+        sys.path.append({str(library)!r})
+        from lab_layers import Layer
+        srdbm.register_network("net")(lambda i, o: Layer(i, o, 1))
+    """)
+    config = custom_config()
+    assert sorted(config.plugins.record.files) == ["lab_layers.py", "mine.py"]
+    shutil.rmtree(library)
+    del sys.modules["lab_layers"]
+    forget_imported_plugins(monkeypatch)
+    assert build_method(config).build_generator(None).out_channels == 1
+
+
 def test_two_versions_of_a_plugin_predict_side_by_side(store):
     models = []
     for gain in (0, 1):

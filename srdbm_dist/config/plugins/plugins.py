@@ -60,12 +60,14 @@ class Plugins:
         if not (names := list(names)):
             return cls()
         sources = collect_sources(names)
-        files = {name: _sha256(content) for name, content in sorted(sources.files.items())}
-        record = PluginRecord(modules=sources.modules, files=files)
-        registry = import_plugins(record.digest, sources)
+        registry = import_plugins(_record_files(sources).digest, sources)
+        # If a plugin adds a folder to sys.path, the modules there can be found only now.
+        found = collect_sources(names)
+        if (found.origins, found.requirements) != (sources.origins, sources.requirements):
+            sources, registry = found, import_plugins(_record_files(found).digest, found)
         record = PluginRecord(
             modules=sources.modules,
-            files=files,
+            files=_record_files(sources).files,
             requirements=dict(sorted(sources.requirements.items())),
             networks=list(registry.networks),
             losses=list(registry.losses),
@@ -168,6 +170,12 @@ def describe_metric(registry: Registry, name: str) -> MetricRecord:
     """Return the record of a registered metric."""
     metric = registry.metrics[name]
     return MetricRecord(label=metric.label, higher_is_better=metric.higher_is_better)
+
+
+def _record_files(sources: PluginSources) -> PluginRecord:
+    """Return a record of only the modules and the files' hashes, which determine the digest."""
+    files = {name: _sha256(content) for name, content in sorted(sources.files.items())}
+    return PluginRecord(modules=sources.modules, files=files)
 
 
 def _sha256(content: bytes) -> str:
