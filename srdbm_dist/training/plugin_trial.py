@@ -164,6 +164,11 @@ class _NetworkTrial:
         for network in self._networks.values():
             if not isinstance(network, nn.Module):
                 raise self._error(f"built {type(network).__name__}. Return a torch.nn.Module.")
+            if isinstance(network, torch.jit.ScriptModule):
+                raise self._error(
+                    "is a TorchScript module, which the training engines cannot use. "
+                    "Return the module without torch.jit.script or torch.jit.trace."
+                )
             if any(map(nn.parameter.is_lazy, [*network.parameters(), *network.buffers()])):
                 raise self._error("has a lazy layer. Give each layer its number of input channels.")
             if not any(weights.requires_grad for weights in network.parameters()):
@@ -172,10 +177,15 @@ class _NetworkTrial:
                 )
             if not all(isinstance(value, Tensor) for value in network.state_dict().values()):
                 raise self._error("has extra state that is no tensor. Use register_buffer for it.")
-            network.register_forward_hook(self._require_tensor)
+            if any(each.is_complex() and each.requires_grad for each in network.parameters()):
+                raise self._error(
+                    "has complex parameters, which the optimisers cannot train. Store each as a "
+                    "real tensor with a last axis of 2, and call torch.view_as_complex on it."
+                )
+            network.register_forward_hook(self._inspect_output)
 
-    def _require_tensor(self, network: nn.Module, _: object, output: object) -> None:
-        """Refuse the output of a network unless it is one tensor, as mixed precision needs."""
+    def _inspect_output(self, network: nn.Module, _: object, output: object) -> None:
+        """Note a network's last operation, and refuse any output but one tensor."""
         if not isinstance(output, Tensor):
             raise self._error(
                 f"returned {type(output).__name__}, but must return one tensor. Wrap the network "

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+import torch
 from torch import nn
 
 from srdbm_dist import load_config, register_network, train_model
@@ -84,6 +85,16 @@ FAULTS = {
     "detached": (NETWORK, network("self.conv(x).detach()", marks="class"), "grad"),
     "frozen": (NETWORK, network("x", "self.requires_grad_(False)", "class"), "no parameters"),
     "lazy": (NETWORK, network("x", "self.conv = nn.LazyConv3d(1, 1)", "class"), "lazy"),
+    "complex": (
+        NETWORK,
+        network("self.conv(x) * self.z.abs()", "self.z = nn.Parameter(torch.tensor(1j))", "class"),
+        "view_as_complex",
+    ),
+    "TorchScript": (
+        NETWORK,
+        'srdbm.register_network("net")(lambda i, o: torch.jit.script(nn.Conv3d(i, o, 1)))  # here',
+        "without torch.jit.script",
+    ),
     "unsaved tensor": (
         NETWORK,
         network(
