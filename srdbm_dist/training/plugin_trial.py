@@ -237,7 +237,9 @@ class _NetworkTrial:
         def losses(examples: list[Example], seed: int = 0) -> Tensor:
             return torch.stack([loss.detach() for _, loss in self._losses(examples, seed)])
 
-        layers = list(nn.ModuleDict(self._networks).modules())
+        networks = nn.ModuleDict(self._networks)
+        layers = list(networks.modules())
+        before = {name: value.clone() for name, value in networks.state_dict().items()}
         warnings, together = [], losses(self._examples)
         if has_batch_norm := any(
             isinstance(layer, nn.modules.batchnorm._BatchNorm) and layer.training
@@ -250,6 +252,12 @@ class _NetworkTrial:
         state = torch.default_generator.get_state()
         if not state.equal(torch.Generator().manual_seed(0).get_state()):
             return [*warnings, f"draws random numbers, as dropout does. {_PLACEMENT_EFFECT}"]
+        after = networks.state_dict()
+        if not has_batch_norm and not all(after[name].equal(before[name]) for name in before):
+            return [
+                "updates its buffers in each training pass, as spectral normalisation does. "
+                + _PLACEMENT_EFFECT
+            ]
         if not _are_close(together, losses(self._examples)):
             return [
                 *warnings,

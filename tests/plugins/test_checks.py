@@ -72,6 +72,7 @@ HALVING_2D = """
         def forward(self, x, t):
             return self.up(self.down(x)) + x[:, :1]  # here
 """
+SPECTRAL = "nn.utils.spectral_norm(nn.Conv3d(1, 4, 3, padding=1))"
 FAULTS = {
     "syntax": (NETWORK, "def build(:  # here", "SyntaxError"),
     "import": (NETWORK, "import absent_package  # here", "absent_package"),
@@ -145,8 +146,9 @@ def dry_run(cli, store, *settings):
         ),
         (network("self.drop(self.conv(x))", "self.drop = nn.Dropout()", "class"), "dropout"),
         (network("self.conv(x - x.mean())", marks="class"), "mixes the samples"),
+        (network("self.wide(x)[:, :1]", f"self.wide = {SPECTRAL}", "class"), "spectral"),
     ],
-    ids=["batch normalisation", "dropout", "mixing"],
+    ids=["batch normalisation", "dropout", "mixing", "spectral normalisation"],
 )
 def test_a_network_that_depends_on_the_placement_gets_a_warning(cli, store, code, cause):
     write_plugin(code)
