@@ -37,6 +37,8 @@ from srdbm_dist.training.engine.trainer import build_seeded_networks
 
 _CPU = torch.device("cpu")
 _TOLERANCE = 1e-4  # relative, between two results that should differ only by rounding
+# The autograd nodes of the activations that give no negative value.
+_NON_NEGATIVE = ("ReluBackward", "SigmoidBackward", "SoftplusBackward")
 _NOT_FINITE_ADVICE = (
     "Add a small constant inside each square root, logarithm and divisor, because the background "
     "of a scan can be constant, and can be predicted exactly."
@@ -115,6 +117,7 @@ class _NetworkTrial:
 
     def __init__(self, method: Method, config: Config, examples: list[Example]) -> None:
         self._method, self._config, self._examples = method, config, examples
+        self._has_non_negative_output = False
         self._is_users_method = not type(method).__module__.startswith("srdbm_dist.")
         if self._is_users_method:
             self._subject = f"The method {config.method.name}"
@@ -136,12 +139,12 @@ class _NetworkTrial:
     def run(self) -> list[str]:
         """Make all checks, and return the warnings."""
         self._check_modules()
-        self._check_step()
+        warnings = self._check_step()
         # A layer that starts at zero would hide all the layers before it from the other checks.
         for weights in nn.ModuleDict(self._networks).parameters():
             if weights.is_floating_point() and not weights.any():
                 nn.init.normal_(weights, std=0.05)
-        warnings = [*self._check_independence(), *self._block_warnings()]
+        warnings += [*self._check_independence(), *self._block_warnings()]
         self._check_prediction()
         return [_at(self._definition, f"{self._subject} {warning}") for warning in warnings]
 
@@ -192,6 +195,8 @@ class _NetworkTrial:
                 "in a module that selects or concatenates its outputs.",
                 type(network).forward,
             )
+        if output.grad_fn:
+            self._has_non_negative_output = output.grad_fn.name().startswith(_NON_NEGATIVE)
 
     def _losses(self, examples: list[Example], seed: int = 0) -> Iterator[tuple[str, Tensor]]:
         """Yield the name and the loss of each trained network, for a batch of examples."""
@@ -212,9 +217,14 @@ class _NetworkTrial:
                 )
             yield part, terms["loss"]
 
-    def _check_step(self) -> None:
-        """Check that a step from the initial weights is finite, and includes every extra loss."""
-        with _recording_calls(self._loss_networks) as called:
+    def _check_step(self) -> list[str]:
+        """Check that a step from the initial weights is finite, and includes every extra loss.
+
+        Returns:
+            Warnings if the network is unlikely to learn.
+        """
+        warnings = []
+        with _recording_calls(self._loss_networks) as called, self._suggesting_multiple_of():
             for part, loss in self._losses(self._examples):
                 if not loss.isfinite():
                     raise self._error(f"gives a loss that is NaN or infinite. {_NOT_FINITE_ADVICE}")
@@ -223,6 +233,16 @@ class _NetworkTrial:
                     gradients = torch.autograd.grad(loss, trained, allow_unused=True)
                 if not all(each is None or each.isfinite().all() for each in gradients):
                     raise self._error(f"has a NaN or infinite gradient. {_NOT_FINITE_ADVICE}")
+                if part == GENERATOR and not any(g is not None and g.any() for g in gradients):
+                    warnings.append(
+                        "has only gradients of zero, so it will not learn. If its last layer "
+                        "starts at zero, put no ReLU or product with zero after that layer."
+                    )
+        if self._has_non_negative_output and not self._is_users_method:
+            warnings.append(
+                "ends in an activation that is never negative, so it can only brighten the image. "
+                "Its output is a residual, which needs both signs. Remove that activation."
+            )
         for key in self._loss_networks.keys() - called:
             if key.startswith(EXTRA_LOSS_PREFIX):
                 raise self._error(
@@ -230,6 +250,20 @@ class _NetworkTrial:
                     "loss with pixel_losses, or pass its terms through add_image_losses.",
                     type(self._method).losses,
                 )
+        return warnings
+
+    @contextmanager
+    def _suggesting_multiple_of(self) -> Iterator[None]:
+        """Add the usual cure to an error about tensors whose sizes do not match."""
+        try:
+            yield
+        except PluginError as error:
+            if not (self._config.network.name and "must match" in str(error.__cause__)):
+                raise
+            raise PluginError(
+                f"{error}\nIf the network needs sides that divide by a number, give that to "
+                "register_network as multiple_of."
+            ) from error
 
     def _check_independence(self) -> list[str]:
         """Check that a sample's loss depends on nothing else, and return warnings where it does."""

@@ -106,6 +106,7 @@ FAULTS = {
         "register_buffer",
     ),
     "other slice sizes": (SLICES, HALVING_2D.format(""), "multiple_of"),
+    "other patch sizes": ((*SLICES, "train.crop=20"), HALVING_2D.format(""), "as multiple_of"),
     "batch mean": (LOSS, loss("(a - b).abs().mean()"), "one value per sample"),
     "per voxel": (LOSS, loss("(a - b).abs()"), "one value per sample"),
     "mixing": (LOSS, loss("(a - b).abs().flatten(1).mean(1) / b.std()"), "not per sample"),
@@ -171,6 +172,20 @@ def test_a_network_that_depends_on_the_placement_gets_a_warning(cli, store, code
 def test_a_sound_plugin_gets_no_warning(cli, store, settings, code):
     write_plugin(code)
     assert dry_run(cli, store, *settings, "plugins=[mine.py]") == []
+
+
+@pytest.mark.parametrize(
+    ("forward", "init", "cause"),
+    [
+        ("self.conv(x).sigmoid()", "pass", "never negative"),
+        ("-self.conv(x).relu()", "[p.data.zero_() for p in self.parameters()]", "will not learn"),
+    ],
+    ids=["one sign", "zero gradients"],
+)
+def test_a_network_that_cannot_learn_a_residual_gets_a_warning(cli, store, forward, init, cause):
+    write_plugin(network(forward, init, "class"))
+    (warning,) = dry_run(cli, store, *NETWORK, "plugins=[mine.py]")
+    assert lines_naming(warning, marked_line(), cause)
 
 
 def test_a_plugin_or_a_setting_without_effect_gets_a_warning(cli, store):
