@@ -17,6 +17,7 @@ from torch import Tensor, nn
 from srdbm_dist.config.plugins.importing import (
     PluginError,
     explain_plugin_errors,
+    find_uncopied_file,
     locate_definition,
 )
 from srdbm_dist.config.plugins.registry import BUILT_IN_NAMES
@@ -144,7 +145,7 @@ class _NetworkTrial:
         for weights in nn.ModuleDict(self._networks).parameters():
             if weights.is_floating_point() and not weights.any():
                 nn.init.normal_(weights, std=0.05)
-        warnings += [*self._check_independence(), *self._block_warnings()]
+        warnings += [*self._check_independence(), *self._block_warnings(), *self._file_warnings()]
         self._check_prediction()
         return [_at(self._definition, f"{self._subject} {warning}") for warning in warnings]
 
@@ -320,6 +321,18 @@ class _NetworkTrial:
             "from srdbm_dist.plugins.RepeatedBlock."
             for key in ("compile", "activation_checkpointing")
             if getattr(self._config.train, key)
+        ]
+
+    def _file_warnings(self) -> list[str]:
+        """Warn of layers from files that are not copied, since no import statement names them."""
+        if self._config.plugins.record.in_program:
+            return []
+        classes = {type(layer) for layer in nn.ModuleDict(self._networks).modules()}
+        return [
+            f"has a layer from {file}, which is not copied, so editing that file would change the "
+            "trained model. Load it with an import statement, and change sys.path only at the top "
+            "of the plugin."
+            for file in sorted(set(filter(None, map(find_uncopied_file, classes))))
         ]
 
     def _check_prediction(self) -> None:

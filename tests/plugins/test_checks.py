@@ -1,5 +1,6 @@
 """A faulty plugin is refused with its file and line, before anything is written or queued."""
 
+import sys
 from pathlib import Path
 
 import pytest
@@ -202,6 +203,18 @@ def test_python_makes_the_same_checks(store):
     with pytest.raises(UserError, match=marked_line()):
         train_model(store, "run", config)
     assert not Path("run").exists()
+
+
+def test_a_layer_from_a_file_that_is_not_copied_gets_a_warning(cli, store, monkeypatch):
+    layers = write_plugin("class Layer(nn.Conv3d): ...", "elsewhere/hidden_layers.py").absolute()
+    monkeypatch.syspath_prepend(layers.parent)
+    write_plugin("""
+        from importlib import import_module
+        srdbm.register_network("net")(lambda i, o: import_module("hidden_layers").Layer(i, o, 1))
+    """)
+    (warning,) = dry_run(cli, store, *NETWORK, "plugins=[mine.py]")
+    del sys.modules["hidden_layers"]
+    assert lines_naming(warning, str(layers), "not copied")
 
 
 def test_code_that_only_this_program_has_is_not_queued(cli, store, monkeypatch):

@@ -136,6 +136,12 @@ def locate_definition(definition: object) -> str | None:
     return None
 
 
+def find_uncopied_file(definition: type) -> str | None:
+    """Return the file of a class if it is the user's own, and not in any copy of the plugins."""
+    file = getattr(sys.modules.get(definition.__module__), "__file__", None)
+    return file if file and _is_users_file(file) and not file.startswith(_COPY_PREFIX) else None
+
+
 @contextmanager
 def explain_plugin_errors(what_failed: str, *definitions: object) -> Iterator[None]:
     """Turn an exception within a `with` block into an error that gives the user's file and line.
