@@ -1,7 +1,8 @@
 """A trial of a user's losses, network and method on synthetic data, before any job starts.
 
-The trial runs on the CPU in float32. It raises a `PluginError` for code that cannot train or would
-give wrong results, and returns a warning for code that makes a run less reproducible.
+The trial runs on the CPU in float32, with one more pass for mixed precision. It raises a
+`PluginError` for code that cannot train or would give wrong results, and returns a warning for code
+that is unlikely to learn, or that makes a run less reproducible.
 """
 
 import copy
@@ -22,6 +23,7 @@ from srdbm_dist.config.plugins.importing import (
 )
 from srdbm_dist.config.plugins.registry import BUILT_IN_NAMES
 from srdbm_dist.config.schema import Config
+from srdbm_dist.errors import brief
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.models.factory import build_method
@@ -29,6 +31,12 @@ from srdbm_dist.models.methods.base import GENERATOR, Method
 from srdbm_dist.models.methods.batches import Batch, Example
 from srdbm_dist.models.methods.losses import EXTRA_LOSS_PREFIX, RegisteredLoss, build_extra_losses
 from srdbm_dist.models.networks.layers import RepeatedBlock
+from srdbm_dist.models.runtime.precision import (
+    Float32Kernels,
+    MixedPrecision,
+    choose_dtype,
+    dtype_name,
+)
 from srdbm_dist.training.datasets.synthetic import (
     synthetic_example,
     synthetic_volume,
@@ -140,7 +148,7 @@ class _NetworkTrial:
     def run(self) -> list[str]:
         """Make all checks, and return the warnings."""
         self._check_modules()
-        warnings = self._check_step()
+        warnings = [*self._check_step(), *self._check_mixed_precision()]
         # A layer that starts at zero would hide all the layers before it from the other checks.
         for weights in nn.ModuleDict(self._networks).parameters():
             if weights.is_floating_point() and not weights.any():
@@ -199,13 +207,16 @@ class _NetworkTrial:
         if output.grad_fn:
             self._has_non_negative_output = output.grad_fn.name().startswith(_NON_NEGATIVE)
 
-    def _losses(self, examples: list[Example], seed: int = 0) -> Iterator[tuple[str, Tensor]]:
+    def _losses(
+        self, examples: list[Example], dtype: torch.dtype = torch.float32
+    ) -> Iterator[tuple[str, Tensor]]:
         """Yield the name and the loss of each trained network, for a batch of examples."""
-        torch.default_generator.manual_seed(seed)
+        torch.default_generator.manual_seed(0)
         method, batch = copy.deepcopy(self._method), Batch.of(examples)
+        trained = {name: MixedPrecision(net, dtype) for name, net in self._networks.items()}
         for part in self._networks:
-            with self._explaining("failed in a training step"):
-                terms: Any = method.losses(part, {**self._loss_networks, **self._networks}, batch)
+            with self._explaining(f"failed in a training step in {dtype_name(dtype)}"):
+                terms: Any = method.losses(part, {**self._loss_networks, **trained}, batch)
             if not (
                 isinstance(terms, Mapping)
                 and "loss" in terms
@@ -266,11 +277,29 @@ class _NetworkTrial:
                 "register_network as multiple_of."
             ) from error
 
+    def _check_mixed_precision(self) -> list[str]:
+        """Check a forward pass under autocast, and only warn if the job may not use autocast."""
+        if (precision := self._config.train.precision) == "fp32":
+            return []
+        dtype = choose_dtype("bf16" if precision == "auto" else precision, _CPU)
+        try:
+            with Float32Kernels():
+                list(self._losses(self._examples[:1], dtype))
+        except PluginError as error:
+            cure = "Call .float() on the inputs of that operation, or set train.precision=fp32."
+            if choose_dtype(precision, _CPU) == dtype:
+                raise PluginError(f"{error}\n{cure}") from error
+            return [
+                f"fails in bfloat16, which train.precision=auto chooses on most GPUs "
+                f"({brief(error.__cause__ or error)}). {cure}"
+            ]
+        return []
+
     def _check_independence(self) -> list[str]:
         """Check that a sample's loss depends on nothing else, and return warnings where it does."""
 
-        def losses(examples: list[Example], seed: int = 0) -> Tensor:
-            return torch.stack([loss.detach() for _, loss in self._losses(examples, seed)])
+        def losses(examples: list[Example]) -> Tensor:
+            return torch.stack([loss.detach() for _, loss in self._losses(examples)])
 
         networks = nn.ModuleDict(self._networks)
         layers = list(networks.modules())

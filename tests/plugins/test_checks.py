@@ -14,6 +14,7 @@ from srdbm_dist.data.store.shards import ShardReader
 from srdbm_dist.errors import UserError
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.batches import Batch
+from srdbm_dist.models.runtime.precision import Float32Kernels
 from srdbm_dist.training.datasets.synthetic import synthetic_example
 from srdbm_dist.training.engine.trainer import build_dataset
 from tests.messages import lines_naming, warnings_in
@@ -195,6 +196,34 @@ def test_a_plugin_or_a_setting_without_effect_gets_a_warning(cli, store):
     assert lines_naming(warning, "mine.py", "network.name=net")
     (warning,) = dry_run(cli, store, *NETWORK, "plugins=[mine.py]", "train.compile=true")
     assert lines_naming(warning, "train.compile", "RepeatedBlock")
+
+
+def test_code_that_needs_float32_is_found_before_it_meets_mixed_precision(cli, store, monkeypatch):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: False)
+    write_plugin(network("self.conv(x).lerp(x, 0.5)", marks="line"))
+    settings = *NETWORK, "plugins=[mine.py]"
+    assert dry_run(cli, store, *settings) == []
+    (warning,) = dry_run(cli, store, *settings, "train.precision=auto")
+    assert lines_naming(warning, "bfloat16", "train.precision=fp32")
+    for precision in ("bf16", "fp16"):
+        output = cli(
+            "train", store, "--out", "run", *settings, f"train.precision={precision}", code=2
+        )
+        assert marked_line() in output and ".float()" in output and not Path("run").exists()
+    write_plugin(network("self.conv(x).float().lerp(x, 0.5)"))
+    for precision in ("auto", "bf16", "fp16"):
+        assert dry_run(cli, store, *settings, f"train.precision={precision}") == []
+
+
+def test_float32_kernels_keep_the_types_and_the_type_errors_of_mixed_precision():
+    torch.manual_seed(0)
+    layers, x = nn.Sequential(nn.Conv3d(1, 2, 3), nn.Linear(4, 2)), torch.rand(1, 1, 6, 6, 6)
+    with torch.autocast("cpu", torch.bfloat16):
+        expected = layers(x)
+        with Float32Kernels():
+            torch.testing.assert_close(layers(x), expected, rtol=0, atol=0.01)
+    with Float32Kernels(), pytest.raises(RuntimeError, match="type"):
+        layers(x.bfloat16())
 
 
 def test_python_makes_the_same_checks(store):

@@ -1,14 +1,16 @@
 """Choosing a floating-point precision for the hardware, and running a network under autocast."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from srdbm_dist.config.sections import Precision
 
 _DTYPES = {"fp32": torch.float32, "bf16": torch.bfloat16, "fp16": torch.float16}
+_MATRIX_PRODUCTS = ("convolution", "mm", "addmm", "bmm", "baddbmm")
 
 
 def choose_dtype(wanted: Precision, device: torch.device) -> torch.dtype:
@@ -58,3 +60,21 @@ class MixedPrecision(nn.Module):
         """
         with torch.autocast(x.device.type, self.dtype, enabled=self.dtype != torch.float32):
             return self.network(x, *args, **kwargs).float()
+
+
+class Float32Kernels(TorchDispatchMode):
+    """A context that computes 16-bit convolutions and matrix products with float32 kernels.
+
+    Every result keeps its 16-bit type, so code meets the same types as without this context. A
+    processor without 16-bit arithmetic would otherwise take minutes for one pass of a 3D network.
+    """
+
+    def __torch_dispatch__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: dict[str, Any] | None = None
+    ) -> Any:
+        dtypes = {each.dtype for each in args if isinstance(each, Tensor)}
+        is_16_bit = dtypes in ({torch.bfloat16}, {torch.float16})
+        if not (is_16_bit and func.overloadpacket.__name__ in _MATRIX_PRODUCTS):
+            return func(*args, **(kwargs or {}))
+        widened = (each.float() if isinstance(each, Tensor) else each for each in args)
+        return func(*widened, **(kwargs or {})).to(*dtypes)
