@@ -354,10 +354,11 @@ def export_inputs(
     `srdbm evaluate files:DIR STORE`.
     """
     from srdbm_dist.config import load_config
+    from srdbm_dist.config.resume_keys import FOLD_KEYS
     from srdbm_dist.evaluation.export_inputs import export_inputs
 
     config = load_config(None, overrides or ())
-    read_keys = {"fold", "folds"} if split else {"fold", "folds", "eval.split"}
+    read_keys = FOLD_KEYS if split else (*FOLD_KEYS, "eval.split")
     unused = (word for word in overrides or () if word.partition("=")[0].strip() not in read_keys)
     warn(f"{word} does nothing: it is not read to export the inputs." for word in unused)
     print(f"Inputs: {export_inputs(store, out, config, split=split)}")

@@ -42,9 +42,10 @@ PLACEMENT_KEYS = frozenset(
 SELECTION_KEYS = ("train.patience", "train.min_delta", "train.best_metric", "train.final_model")
 # data.seed need not be compared, because a store's fingerprint already identifies the split.
 _KEYS_NOT_COMPARED = PLACEMENT_KEYS | {"data.seed"}
+FOLD_KEYS = ("fold", "folds", "fold_stratify_by", "fold_hold_out")
 # The parts of a config that define a training run.
 RUN_SECTIONS = (
-    *("seed", "fold", "folds", "data", "acquisition"),
+    *("seed", *FOLD_KEYS, "data", "acquisition"),
     *("method", "network", "train", "sample"),
 )
 

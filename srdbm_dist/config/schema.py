@@ -24,10 +24,13 @@ from srdbm_dist.config.plugins.plugins import Plugins, method_specs_of
 from srdbm_dist.config.plugins.selection import LOSSES_PREFIX, split_names
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
+    AnyFold,
+    ColumnFold,
     Count,
     DataConfig,
     EvalConfig,
     Fold,
+    Heading,
     InputConfig,
     MethodConfig,
     NetworkConfig,
@@ -58,6 +61,10 @@ class Config(Section):
         folds: The number of cross-validation folds into which the training and validation subjects
             are divided. None uses the validation split of the store (the prepared data set).
         fold: The fold to validate on, from 0. It is given together with `folds`.
+        fold_stratify_by: A column of the manifest, such as `site`. The subjects with each of its
+            values are then spread evenly over the folds.
+        fold_hold_out: A column of the manifest whose values are each kept within one fold. With
+            `site`, and as many folds as sites, each fold validates on a site that it has not seen.
         plugins: The Python files or modules that register your own networks, losses, metrics and
             methods. Loading the settings runs them, and keeps a copy of their code.
         input: Which scans to select from a folder, and how to read them.
@@ -78,6 +85,8 @@ class Config(Section):
     seed: Count = 0
     folds: Annotated[Count, Field(ge=2)] | None = None
     fold: Count | None = None
+    fold_stratify_by: Heading | None = None
+    fold_hold_out: Heading | None = None
     plugins: Annotated[Plugins, PlainValidator(_as_plugins), PlainSerializer(list, list[str])] = (
         Plugins()
     )
@@ -119,6 +128,8 @@ class Config(Section):
             )
         if self.folds and self.fold not in range(self.folds):
             raise ValueError(f"With folds={self.folds}, fold goes from 0 to {self.folds - 1}")
+        if self.fold_stratify_by and self.fold_hold_out:
+            raise ValueError("fold_stratify_by and fold_hold_out both choose the folds. Give one")
         return self
 
     @property
@@ -141,9 +152,20 @@ class Config(Section):
         return self.seed if self.data.seed is None else self.data.seed
 
     @property
-    def own_fold(self) -> Fold | None:
-        """The cross-validation fold that `fold` and `folds` select, or None if they are not set."""
-        return Fold(self.fold or 0, self.folds) if self.folds else None
+    def own_fold(self) -> AnyFold | None:
+        """The cross-validation fold that `fold` and `folds` select, or None if they are not set.
+
+        Raises:
+            UserError: If the folds are to follow a column, and there are no folds.
+        """
+        if not (column := self.fold_stratify_by or self.fold_hold_out):
+            return Fold(self.fold or 0, self.folds) if self.folds else None
+        fold = ColumnFold(self.fold or 0, self.folds or 0, column, bool(self.fold_stratify_by))
+        if not self.folds:  # loading allows this, because a sweep sets the folds afterwards
+            raise UserError(
+                f"{fold.setting} needs folds. Add fold=0 folds=5 or, for a sweep, --folds 5."
+            )
+        return fold
 
     def changed(self, section: str, **values: Any) -> Self:
         """Return a copy of the config with new values for some keys of one section.

@@ -5,6 +5,7 @@ Each class documents its keys. docs/reference/settings.md is generated from thes
 
 import codecs
 import re
+import unicodedata
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
@@ -30,6 +31,8 @@ FinalModel = Literal["last", "best"]
 SPLITS: tuple[Split, ...] = ("train", "val", "test")
 COVERAGE = 0.9  # the fraction of true values that an uncertainty interval should contain
 RUN_LENGTH_KEYS = ("steps", "epochs", "minutes")
+# The `data` keys that only divide the subjects among the splits, and change no scan.
+SPLIT_KEYS = {"split", "seed", "stratify_by", "hold_out"}
 # The `train` keys that `--extend` may change, because they only decide where a run ends.
 EXTENDABLE_KEYS = (*RUN_LENGTH_KEYS, "patience", "min_delta", "final_model")
 
@@ -47,6 +50,35 @@ class Fold(NamedTuple):
 
     def __str__(self) -> str:
         return f"fold {self.number} of {self.among}"
+
+
+class ColumnFold(NamedTuple):
+    """One fold of a cross-validation whose folds follow a column of the manifest.
+
+    Attributes:
+        number: The index of the fold whose subjects are used for validation, from 0.
+        among: The total number of folds.
+        column: The column's heading, such as "site".
+        is_stratified: Whether each value's subjects are spread over the folds. Otherwise, they are
+            all in one fold.
+    """
+
+    number: int
+    among: int
+    column: str
+    is_stratified: bool
+
+    def __str__(self) -> str:
+        rule = "stratified" if self.is_stratified else "held out"
+        return f"fold {self.number} of {self.among}, {rule} by {self.column}"
+
+    @property
+    def setting(self) -> str:
+        """The setting that selects these folds, as it is typed."""
+        return f"{'fold_stratify_by' if self.is_stratified else 'fold_hold_out'}={self.column}"
+
+
+AnyFold = Fold | ColumnFold
 
 
 def _allow_exponent(value: Any) -> Any:
@@ -76,7 +108,23 @@ class _HashableDict(dict[str, Any]):
         return hash(tuple(sorted(self)))
 
 
+def _as_heading(text: str) -> str:
+    """Spell a column's heading as a store does: in lower case, with single spaces."""
+    if not (heading := " ".join(unicodedata.normalize("NFC", text).lower().split())):
+        raise ValueError("Give the heading of a manifest's column, such as site")
+    return heading
+
+
+def _as_column_and_value(text: str) -> str:
+    """Check text such as "site=Oslo", and spell its two parts as a store does."""
+    column, _, value = unicodedata.normalize("NFC", text).partition("=")
+    if not (column.strip() and value.strip()):
+        raise ValueError("Give a column and a value, as in data.hold_out=site=Oslo")
+    return f"{_as_heading(column)}={' '.join(value.split())}"
+
+
 Hashable = AfterValidator(_HashableDict)
+Heading = Annotated[str, AfterValidator(_as_heading)]
 Count = Annotated[int, Field(ge=0, lt=2**63), BeforeValidator(_allow_exponent)]
 Positive = Annotated[Count, Field(gt=0)]
 Fraction = Annotated[float, Field(ge=0, le=1)]
@@ -189,6 +237,10 @@ class DataConfig(Section):
         split: The proportions of training, validation and test subjects.
         seed: The seed of the split and of the cross-validation folds. None means the top-level
             `seed`.
+        stratify_by: A column of the manifest, such as `site`. The subjects with each of its values
+            are then divided in the proportions of `split`.
+        hold_out: A column of the manifest and one of its values, as in `site=Oslo`. The subjects
+            with that value are the test split. The first two shares of `split` divide the others.
     """
 
     factor: Annotated[tuple[Factor, Factor, Factor], Three] = (4, 4, 4)
@@ -204,12 +256,16 @@ class DataConfig(Section):
     match_intensity: bool = True
     split: Annotated[tuple[NonNegativeFloat, NonNegativeFloat, NonNegativeFloat], Three] = (7, 1, 2)
     seed: Count | None = None
+    stratify_by: Heading | None = None
+    hold_out: Annotated[str, AfterValidator(_as_column_and_value)] | None = None
 
     @model_validator(mode="after")
     def _check_consistency(self) -> Self:
         """Refuse `data` settings that contradict each other, or leave nothing to learn."""
         if not any(self.split):
             raise ValueError("data.split needs a share above 0, as in [7,1,2]")
+        if self.hold_out and not any(self.split[:2]):
+            raise ValueError("data.hold_out needs a training or validation share in data.split")
         if self.thickness and not self.slice_spacing:
             raise ValueError("data.thickness needs data.slice_spacing, the distance between slices")
         if self.slice_spacing and self.factor != DataConfig().factor:

@@ -9,6 +9,7 @@ from collections.abc import Collection, Iterator
 
 from srdbm_dist.config.method_specs import MethodSpec, get_method_spec
 from srdbm_dist.config.parsing import flatten
+from srdbm_dist.config.resume_keys import FOLD_KEYS
 from srdbm_dist.config.schema import Config
 
 # The stages that read each section. An entry for a single key overrides that of its section.
@@ -18,8 +19,8 @@ _STAGES_THAT_READ = {
     **dict.fromkeys(("input.subject", "input.folders", "input.endings"), "prepare"),
     "input.label_names": "prepare",
     "data": "prepare train evaluate",
-    **dict.fromkeys(("data.split", "data.seed"), "prepare"),
-    **dict.fromkeys(("fold", "folds"), "train evaluate"),
+    **dict.fromkeys(("data.split", "data.seed", "data.stratify_by", "data.hold_out"), "prepare"),
+    **dict.fromkeys(FOLD_KEYS, "train evaluate"),
     **dict.fromkeys(("data.factor", "data.kernel"), "prepare train evaluate predict"),
     **dict.fromkeys(("data.spacing", "data.plane"), "prepare train evaluate predict"),
     **dict.fromkeys(("acquisition", "method", "network", "train"), "train"),

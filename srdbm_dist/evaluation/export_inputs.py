@@ -42,8 +42,8 @@ def export_inputs(
     Args:
         store: The prepared data set, a folder written by `prepare_store`.
         out: The folder for the files.
-        config: The settings, or None for the defaults. Only `eval.split`, `fold` and `folds` are
-            read, and they choose the same scans as in an evaluation.
+        config: The settings, or None for the defaults. Only `eval.split` and the settings of the
+            folds are read, and they choose the same scans as in an evaluation.
         split: `"test"`, `"val"` or `"train"`. By default, `eval.split`, whose default is `"test"`.
 
     Returns:

@@ -94,6 +94,11 @@ def _describe_data(summary: Mapping[str, Any], scans: Sequence[ScanRecord]) -> I
     data, split = DataConfig(**summary["data"]), _SPLIT_NAMES[summary["settings"]["eval.split"]]
     size = f"{count_of(len(scans), 'scan')} of {count_of(summary['subjects'], 'subject')}"
     yield f"The evaluation used the {split} split, with {size}."
+    if data.hold_out:
+        column, _, value = data.hold_out.partition("=")
+        yield f"The subjects whose {column} is {value} were held out as the test split."
+    if data.stratify_by:
+        yield f"The random division of subjects into splits was stratified by {data.stratify_by}."
     if seen := summary["seen_scans"]:
         yield f"The model's training data included {len(seen)} of these scans."
     if data.spacing:

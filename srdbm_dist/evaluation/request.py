@@ -17,7 +17,7 @@ from srdbm_dist.config.resume_keys import (
     settings_that_affect_results,
 )
 from srdbm_dist.config.schema import Config, effective_sampling
-from srdbm_dist.config.sections import Split
+from srdbm_dist.config.sections import ColumnFold, Split
 from srdbm_dist.config.unused_keys import unread_key_warnings
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.growth import find_earlier_state, find_recorded_state
@@ -130,11 +130,16 @@ class EvaluationRequest:
             store = planned
         fold = None if split == "test" else self.config.own_fold
         card = None if split == "test" else self.read_card()
-        if card and card.fold and fold in (None, card.fold):
+        if card and card.fold and fold in (None, card.fold, card.fold[:2]):
             # Dividing a grown store anew would put the model's training subjects into val.
             trained_on = find_earlier_state(
                 store, lambda state: state.fingerprint() == card.store_fingerprint
             )
+            if trained_on and isinstance(card.fold, ColumnFold):
+                # The column may have been edited since, so the model says whom it has not seen.
+                scans, seen = trained_on.contents.scans, set(card.training_scans)
+                unseen = {scan.subject for scan in scans if scan.voxel_digest not in seen}
+                return trained_on.in_fold(card.fold, unseen)
             if trained_on:
                 return trained_on.in_fold(card.fold)
         if not self.is_complete and (started_on := self._recorded_settings().get("scans")):

@@ -5,7 +5,8 @@ from pathlib import Path
 
 from srdbm_dist.config.method_specs import INTERPOLATIONS, family_of
 from srdbm_dist.config.schema import Config
-from srdbm_dist.config.sections import Split
+from srdbm_dist.config.sections import ColumnFold, Split
+from srdbm_dist.data.column_splits import describe_held_out, fold_warnings, held_out_by_column
 from srdbm_dist.data.preparation.jobs import plan_preparation
 from srdbm_dist.data.preparation.planning import StorePlan, plan_store
 from srdbm_dist.errors import UserError
@@ -64,6 +65,8 @@ def plan_pipeline(
     _count_scans(plan, "train")
     if (config.folds or 0) > len({e.subject for e in plan.entries if e.split != "test"}):
         raise UserError(f"There are too few subjects for folds={config.folds}. Use fewer.")
+    if not (plan.is_complete or (run.exists and "held_out" in run.read_metadata())):
+        training = _check_fold_column(training, plan)
     if not (plan.is_complete or config.folds or any(e.split == "val" for e in plan.entries)):
         check_without_validation_subjects(config, store)
         training = replace(training, warnings=[*training.warnings, no_validation_warning(store)])
@@ -100,6 +103,17 @@ def _continue_on_changed_input(training: Stage, run: RunFolder, plan: StorePlan)
         f"added to {plan.out}. To use them, train into a new folder."
     )
     return replace(training, warnings=[*training.warnings, warning])
+
+
+def _check_fold_column(training: Stage, plan: StorePlan) -> Stage:
+    """Check that a planned store's column can make the folds, and add what there is to say."""
+    if not isinstance(fold := plan.config.own_fold, ColumnFold):
+        return training
+    columns = plan.annotations.columns
+    rows = [(e.subject, columns.get(e.id, {})) for e in plan.entries if e.split != "test"]
+    held_out = held_out_by_column(rows, fold, plan.config.split_seed)
+    note = describe_held_out([row for row in rows if row[0] in held_out], fold)
+    return replace(training, note=note, warnings=[*training.warnings, *fold_warnings(rows, fold)])
 
 
 def _count_scans(plan: StorePlan, split: Split) -> int:

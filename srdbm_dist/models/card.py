@@ -23,11 +23,11 @@ from srdbm_dist.config.schema import (
 )
 from srdbm_dist.config.sections import (
     AcquisitionConfig,
+    AnyFold,
     Axes,
     Count,
     DataConfig,
     Factor,
-    Fold,
     Kernel,
     MethodConfig,
     Millimetres,
@@ -222,7 +222,7 @@ class ModelCard(BaseModel):
     preprocessing: Preprocessing | None = None
     store_fingerprint: str
     training_scans: list[str]
-    fold: Fold | None = None
+    fold: AnyFold | None = None
     parent: ParentReference | None = None
     inherited_scans: list[str] = []
     training: TrainingRecord | None = None

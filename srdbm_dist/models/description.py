@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 
 from srdbm_dist.config.loading import format_override
 from srdbm_dist.config.method_specs import get_method_spec
+from srdbm_dist.config.sections import ColumnFold
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.models.training_record import TrainingRecord
 
@@ -64,6 +65,8 @@ def describe_training(card: ModelCard) -> Iterator[str]:
         data += f" of {count_of(record.subjects['train'], 'subject')}"
     if card.fold:
         data += f", in one fold of a {card.fold.among}-fold cross-validation"
+    if isinstance(card.fold, ColumnFold):
+        data += f" {'stratified' if card.fold.is_stratified else 'grouped'} by {card.fold.column}"
     verb = f"fine-tuned from a trained model ({card.parent.label})" if card.parent else "trained"
     yield f"The model was {verb} for {count_of(card.steps_trained, 'step')} on {data}."
     if record:

@@ -8,7 +8,7 @@ from pathlib import Path
 from statistics import fmean
 from typing import Self
 
-from srdbm_dist.config.sections import SPLITS, Fold, Split
+from srdbm_dist.config.sections import SPLITS, AnyFold, Split
 from srdbm_dist.data.splits import assign_splits
 from srdbm_dist.data.store.contents import SHARDS, ScanRecord, Store
 from srdbm_dist.errors import UserError
@@ -33,7 +33,7 @@ class PlannedCohort:
     is_stored: bool
 
     @classmethod
-    def of(cls, store: Store, fold: Fold | None, size: int | None) -> Self:
+    def of(cls, store: Store, fold: AnyFold | None, size: int | None) -> Self:
         """Describe a store's cohort, or a cohort of `size` subjects that is split in the same way.
 
         Raises:

@@ -7,8 +7,10 @@ import json
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+from pydantic import TypeAdapter
+
 from srdbm_dist.config.method_specs import get_method_spec
-from srdbm_dist.config.sections import Fold
+from srdbm_dist.config.sections import AnyFold
 from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS
 from srdbm_dist.models.card import ModelCard
 from srdbm_dist.utils.files import json_digest
@@ -92,7 +94,7 @@ def evaluation_tags(
     details = {
         "cohort": cohort_id(settings),
         "store": summary.get("store"),
-        "fold": summary.get("fold") and Fold(*summary["fold"]),
+        "fold": summary.get("fold") and TypeAdapter(AnyFold).validate_python(summary["fold"]),
         "sampling": " ".join(summary.get("other_sampling", ())),
         "seen_scans": len(summary.get("seen_scans", ())),
         "subjects": summary["subjects"],

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from srdbm_dist.config.method_specs import get_method_spec
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import ColumnFold
+from srdbm_dist.data.column_splits import describe_held_out, fold_warnings
 from srdbm_dist.jobs.job import Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, Workflow, settings_in_sections
@@ -75,7 +77,7 @@ def plan_training(
     Returns:
         The stage. If the run is complete, it has no job and only brings MLflow up to date.
     """
-    stores = TrainingStores.of(store)
+    stores, fold = TrainingStores.of(store), config.own_fold
     opened = stores.open(RunFolder(out), config) if store_is_ready else None
     config = opened.apply_data_settings(config) if opened else config
     if placement.profile and placement.profile.stage_dir and not config.train.stage_dir:
@@ -100,6 +102,10 @@ def plan_training(
     ranks = placement.nodes * placement.ranks_per_node
     check_trainable(with_own_first_stage(run, config), ranks, opened, parent)
     warnings += check_plugins(config, run)
+    note = ""
+    if opened and isinstance(fold, ColumnFold):
+        warnings += fold_warnings(opened.column_rows("train", "val"), fold)
+        note = describe_held_out(opened.column_rows("val"), fold)
     if parent and not placement.is_srun:  # under srun, the job itself copies the parent
         parent_for_job: ParentModel | None = parent.copied_in(run)
     else:
@@ -131,7 +137,7 @@ def plan_training(
         config=config,
         is_tracked=True,
         backbones=backbones,
-        note=extension.note if extension else "",
+        note=extension.note if extension else note,
         warnings=[*warnings, *small_batch_warnings(config, gpus)],
         required_settings={
             "the command": "train",

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, Self, TypeAlias
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import ColumnFold
 from srdbm_dist.data.preparation.jobs import open_or_await_store
 from srdbm_dist.data.store.combined import CombinedStore, combine_stores, parts_of
 from srdbm_dist.data.store.contents import ScanRecord, Store
@@ -109,7 +110,8 @@ class TrainingStores:
                 parts = [_find_unlisted(run, parts[0], config) or parts[0]]
         is_distinct = metadata.get("distinct_subjects", self.has_distinct_subjects)
         store = combine_stores(parts, has_distinct_subjects=is_distinct)
-        return store.in_fold(config.own_fold if config else None)
+        fold = config.own_fold if config else None
+        return store.in_fold(fold, metadata.get("held_out", {}).get(str(fold)))
 
     def record(self, run: RunFolder, store: Store | None) -> None:
         """Write the stores' paths to `run.json` and, unless they are there, the run's scans.
@@ -122,6 +124,8 @@ class TrainingStores:
         if store and not _read_metadata(run).get("scans"):
             entries["scans"] = _list_scans(store)
             entries["training_fingerprint"] = store.fingerprint("train")
+            if isinstance(store.fold, ColumnFold):  # the column may be edited later
+                entries["held_out"] = {str(store.fold): store.contents.splits["val"]}
             if isinstance(store, CombinedStore):
                 entries["distinct_subjects"] = store.has_distinct_subjects
         run.update_metadata(**entries)

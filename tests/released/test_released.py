@@ -14,6 +14,8 @@ from packaging.version import Version
 from safetensors.numpy import load_file
 
 import srdbm_dist as srdbm
+from srdbm_dist.data.store.contents import Store
+from srdbm_dist.data.store.volumes import read_labels
 from srdbm_dist.errors import UserError
 from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.training.repeating import training_config
@@ -111,6 +113,20 @@ def test_a_store_is_complete_and_is_made_again_alike(cli, released, tmp_path):
     again = srdbm.prepare_store("scans/cohort.csv", "again", exactly("data.trim_slices=2"))
     for folder in (tmp_path / "store", again):
         assert read_json(folder / "store.json")["fingerprint"] == contents["fingerprint"]
+
+
+@pytest.mark.integration
+def test_a_store_gains_labels_and_columns_and_is_otherwise_unchanged(cli, released, tmp_path):
+    before = Store.open(tmp_path / "store")
+    rows = [row | {"labels": "seg.nii", "site": "A"} for row in read_csv(Path("scans/cohort.csv"))]
+    save(tmp_path / "scans/seg.nii", np.full((12, 12, 12), 3, np.uint8))
+    listed = write_manifest(tmp_path / "scans/new.csv", [row.values() for row in rows], rows[0])
+    cli("prepare", listed, "--out", "store", "data.trim_slices=2", "--jobs", 1)
+    after = Store.open(tmp_path / "store")
+    assert after.contents == before.contents and after.fingerprint() == before.fingerprint()
+    for scan in after.contents.scans:
+        assert after.columns(scan) == {"site": "A"}
+        assert read_labels(after, scan).sum() == 3 * 12**3
 
 
 @pytest.mark.integration

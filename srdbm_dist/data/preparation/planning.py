@@ -10,6 +10,7 @@ from urllib.parse import unquote
 from srdbm_dist.config.records import write_record
 from srdbm_dist.config.resume_keys import refuse_differences, settings_that_affect_results
 from srdbm_dist.config.schema import Config
+from srdbm_dist.data.column_splits import split_subjects
 from srdbm_dist.data.discovery.discover import discover_scans
 from srdbm_dist.data.entries import ScanEntry, ScanListing
 from srdbm_dist.data.label_names import read_label_names
@@ -31,7 +32,6 @@ from srdbm_dist.data.preparation.scan_checks import (
     keep_unlisted_scans,
 )
 from srdbm_dist.data.preparation.stored_scans import keep_stored_names
-from srdbm_dist.data.splits import assign_splits
 from srdbm_dist.data.store.annotations import ANNOTATIONS, Annotations, labels_path
 from srdbm_dist.data.store.contents import (
     CONTENTS,
@@ -249,13 +249,15 @@ def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) ->
         checked = drop_duplicates(checked, listing)
     finished_ids = {record.id for record in finished}
     annotations = plan_annotations(checked, listing, earlier, label_names, finished_ids, add=add)
-    splits = assign_splits(
-        (scan.entry.subject for scan in checked),
-        fixed_splits(listing, checked, finished, out),
-        config.data.split,
-        config.split_seed,
-    )
-    check_duplicates(checked, splits, listing)
+    rows = [(s.entry.subject, annotations.columns.get(s.entry.id, {})) for s in checked]
+    fixed = fixed_splits(listing, checked, finished, out)
+    try:
+        splits = split_subjects(rows, fixed, config.data, config.split_seed)
+    except UserError as error:  # listed with the unusable scans, which may be its cause
+        listing.mistakes.append(str(error))
+        splits = {}
+    else:
+        check_duplicates(checked, splits, listing)
     check_none_vanished(known_keys, checked, listing, out)
     problems = [] if config.input.skip_bad else [error for _, error in listing.unusable]
     if not problems and not listing.mistakes:

@@ -5,7 +5,7 @@ The table of contents lists the data settings, the splits and a record of each s
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -24,15 +24,18 @@ from srdbm_dist.config.records import (
 from srdbm_dist.config.resume_keys import describe_differences
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import (
+    SPLIT_KEYS,
     SPLITS,
+    AnyFold,
+    ColumnFold,
     Count,
     DataConfig,
-    Fold,
     Millimetres,
     Plane,
     Positive,
     Split,
 )
+from srdbm_dist.data.column_splits import Rows, held_out_by_column
 from srdbm_dist.data.splits import held_out_subjects
 from srdbm_dist.data.store.annotations import Annotations
 from srdbm_dist.errors import UserError, brief, bullets
@@ -44,7 +47,6 @@ CONTENTS = "store.json"  # written last
 VOLUMES = "volumes.zarr"
 SHARDS = "shards"
 INDEX = "index.npy"
-_SPLIT_KEYS = {"split", "seed"}
 _CONTENTS_CURE = "Delete it and run `srdbm prepare` again, which rebuilds it from the stored scans."
 _GROUP_CURE = "Delete {} and run `srdbm prepare` again to rebuild it."
 # The stores without a checksum that this process has compared with their scans' own records.
@@ -265,7 +267,7 @@ class Store:
 
     path: Path
     contents: StoreContents
-    fold: Fold | None = None
+    fold: AnyFold | None = None
     undivided: StoreContents | None = None
 
     @staticmethod
@@ -327,16 +329,19 @@ class Store:
                 problem = f"the {keys[0]} of {scan.id} differs from that in the scan's zarr.json"
                 raise damaged_record_error(self.path / CONTENTS, problem, _GROUP_CURE.format(group))
 
-    def in_fold(self, fold: Fold | None) -> Self:
+    def in_fold(self, fold: AnyFold | None, held_out: Collection[str] | None = None) -> Self:
         """Return the store with its train and val subjects redivided for a cross-validation fold.
 
         Test subjects never move, and nothing changes on disk.
 
         Args:
             fold: The fold, or None to return the store unchanged.
+            held_out: The fold's validation subjects, if they were drawn earlier. A fold that
+                follows a column would otherwise change when that column is edited.
 
         Raises:
-            UserError: There are fewer training and validation subjects than folds.
+            UserError: There are fewer training and validation subjects than folds, or the fold's
+                column cannot divide them.
         """
         if fold is None:
             return self
@@ -347,8 +352,11 @@ class Store:
                 f"{self.path} has {len(subjects)} training and validation subjects, too few for "
                 f"{fold.among} folds. Use fewer folds."
             )
-        validation = held_out_subjects(subjects, fold, whole.seed)
-        new_splits = {subject: "val" if subject in validation else "train" for subject in subjects}
+        if held_out is None and isinstance(fold, ColumnFold):
+            held_out = held_out_by_column(self.column_rows("train", "val"), fold, whole.seed)
+        elif held_out is None:
+            held_out = held_out_subjects(subjects, fold, whole.seed)
+        new_splits = {subject: "val" if subject in held_out else "train" for subject in subjects}
         scans = [
             s.model_copy(update={"split": new_splits.get(s.subject, "test")}) for s in whole.scans
         ]
@@ -384,10 +392,10 @@ class Store:
     def conflicting_settings(self, config: Config) -> list[str]:
         """List the `data.*` settings that a config explicitly sets differently from this store.
 
-        `data.split` and `data.seed` are ignored. Each item is a line of text with the key and both
-        values.
+        The keys that only choose the splits are ignored. Each item is a line of text with the key
+        and both values.
         """
-        stated = config.data.model_fields_set - _SPLIT_KEYS
+        stated = config.data.model_fields_set - SPLIT_KEYS
         stored, requested = (
             flatten(settings.model_dump(mode="json", include=stated), "data.")
             for settings in (self.contents.settings, config.data)
@@ -431,6 +439,10 @@ class Store:
         folder, scan_id = scan.location(self.path)
         return dict(self._annotations(folder).columns.get(scan_id, {}))
 
+    def column_rows(self, *splits: Split) -> Rows:
+        """Return the subject and the other manifest columns of each scan in some splits."""
+        return [(s.subject, self.columns(s)) for s in self.contents.scans if s.split in splits]
+
     def labels_digest(self, scan: ScanRecord) -> str | None:
         """Return a hash that identifies a scan's label map, or None if the scan has none."""
         folder, scan_id = scan.location(self.path)
@@ -460,7 +472,7 @@ class Store:
                 with the splits that are on disk.
         """
         scans = self.scans(split) if split else (self.undivided or self.contents).scans
-        settings = self.contents.settings.model_dump(mode="json", exclude=_SPLIT_KEYS)
+        settings = self.contents.settings.model_dump(mode="json", exclude=SPLIT_KEYS)
         # Settings newer than format 1 count only if set, so older stores keep their fingerprints.
         unused = [key for key in ("slice_spacing", "thickness", "noise") if settings[key] is None]
         identities = [scan.identity for scan in scans]

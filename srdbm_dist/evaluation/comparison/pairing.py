@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srdbm_dist.config.sections import DataConfig
+from srdbm_dist.config.sections import SPLIT_KEYS, DataConfig
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.evaluation.comparison.request import MARKER, ComparisonRequest
 from srdbm_dist.evaluation.comparison.results import EvaluationResult
@@ -156,9 +156,7 @@ def _describe_other_slices(first: EvaluationResult, other: EvaluationResult) -> 
 def _describe_other_settings(first: EvaluationResult, other: EvaluationResult) -> str | None:
     """Describe the data settings in which two evaluations' stores differ, apart from the split."""
     ours, theirs = (
-        DataConfig(**each.summary.get("data", {})).model_dump(
-            mode="json", exclude={"split", "seed"}
-        )
+        DataConfig(**each.summary.get("data", {})).model_dump(mode="json", exclude=SPLIT_KEYS)
         for each in (first, other)
     )
     changes = [f"data.{k}={theirs[k]}, not {ours[k]}" for k in ours if ours[k] != theirs[k]]

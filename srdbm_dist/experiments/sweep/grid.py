@@ -28,6 +28,7 @@ _MAX_NAME_LENGTH = 80
 # Patterns of keys that a grid may not vary, each with the advice to give.
 _UNVARIABLE_KEYS = {
     r"fold|folds": "Use --folds",
+    r"fold_.*": "All trials must have the same folds. Give one value, as KEY=VALUE",
     r"data\..*|input\..*": "A sweep has one store. Prepare a store and a sweep for each value",
     r"plugins": "List all the files in plugins=[A,B], and vary network.name or method.name",
     r"eval\..*": "Every trial must be scored alike. Give one value, as KEY=VALUE",

@@ -9,12 +9,13 @@ from typing import Any
 from srdbm_dist.config.loading import DEFAULT_PRESET, format_override, load_config
 from srdbm_dist.config.repeating import check_inherited_plugins
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import ColumnFold
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.growth import find_recorded_state, split_fingerprints
 from srdbm_dist.errors import UserError
-from srdbm_dist.experiments.sweep.grid import SweepGrid, shared_settings
+from srdbm_dist.experiments.sweep.grid import GridPoint, SweepGrid, shared_settings
 from srdbm_dist.experiments.sweep.plugin_versions import check_plugin_versions
-from srdbm_dist.experiments.sweep.record import SweepRecord, is_sweep
+from srdbm_dist.experiments.sweep.record import FOLDS, SweepRecord, is_sweep
 from srdbm_dist.experiments.sweep.summary import conclude_sweep, require_finished
 from srdbm_dist.experiments.sweep.trials import PlannedTrial, plan_full_trial
 from srdbm_dist.jobs.job import Job, Task
@@ -26,6 +27,7 @@ from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 from srdbm_dist.tracking.run_folder import RunFolder
 from srdbm_dist.training.fine_tuning import ParentModel
+from srdbm_dist.utils.files import json_digest
 from srdbm_dist.utils.system import visible_gpus
 
 DEFAULT_PARALLEL_ON_SLURM = 8
@@ -93,6 +95,7 @@ def plan_grid_sweep(
         raise UserError(f"{store} has no validation subjects to rank on. Add --folds.")
     shared = shared_settings(cells, grid) | {
         "STORE": list(split_fingerprints(opened).values()),
+        FOLDS: _describe_column_folds(opened, cells),
         "--init": parent and parent.card.weights_sha256[:12],
         **check_plugin_versions(out, [cell.config for cell in cells]),
     }
@@ -105,6 +108,24 @@ def plan_grid_sweep(
     return plan_sweep(
         out, trials, placement, parallel, shared=shared, metric=metric, extra_metrics=extra_metrics
     )
+
+
+def _describe_column_folds(store: Store, cells: Sequence[GridPoint]) -> str | None:
+    """Identify the division into folds if it follows a column, whose text can be edited later.
+
+    Raises:
+        UserError: The column cannot divide the subjects, or the trials differ in their columns.
+    """
+    folds = [cell.config.own_fold for cell in cells]
+    rules = {fold.setting if isinstance(fold, ColumnFold) else None for fold in folds}
+    if len(rules) > 1:
+        raise UserError(
+            "The trials differ in fold_stratify_by or fold_hold_out. Give one value, as KEY=VALUE."
+        )
+    if not isinstance(fold := folds[0], ColumnFold):
+        return None
+    parts = [store.in_fold(fold._replace(number=n)).contents.splits for n in range(fold.among)]
+    return f"{fold.setting}, division {json_digest(parts)[:8]}"
 
 
 def _load_with_metric(

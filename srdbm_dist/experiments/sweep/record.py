@@ -20,6 +20,7 @@ from srdbm_dist.utils.files import check_output_folder, read_json, write_json
 MARKER = "sweep.json"
 TABLE = "trials.csv"
 PAGE = "report.html"
+FOLDS = "the folds"  # the shared setting that identifies folds which follow a column
 TRIALS = "trials"
 
 
@@ -105,7 +106,7 @@ class SweepRecord(BaseModel):
         existing = self.read(out)
         varied = {*existing.keys, *self.keys}
         before = {key: value for key, value in existing.shared.items() if key not in varied}
-        now = keep_recorded_keys(existing.shared, self.shared)
+        now = keep_recorded_keys(existing.shared, self.shared) | {FOLDS: self.shared.get(FOLDS)}
         if "method.name" in before and "network.name" not in varied:
             # A plugin's option or loss is recorded only if it is given, so a new one is a change.
             now |= {k: v for k, v in self.shared.items() if k.startswith(OPEN_PREFIXES)}
