@@ -45,7 +45,7 @@ def check_plugins(config: Config, run: RunFolder | None = None) -> list[str]:
     warnings = [*_unused_plugin_warnings(config), *_in_program_warnings(config)]
     if not config.train.check_plugins:
         return warnings
-    from srdbm_dist.training.plugin_trial import try_plugins  # imports torch
+    from srdbm_dist.training.plugin_trial.step import try_plugins  # imports torch
 
     settings = config.flat()
     key = repr((plugins.record, config.method, config.network, *map(settings.get, _TRIAL_KEYS)))

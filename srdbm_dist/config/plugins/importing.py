@@ -42,8 +42,7 @@ class PluginError(UserError):
     """
 
     def __init__(self, message: str, *definitions: object) -> None:
-        place = next(filter(None, map(locate_definition, definitions)), None)
-        super().__init__(f"{place}: {message}" if place else message)
+        super().__init__(with_place(message, *definitions))
 
 
 class _CopyImporter:
@@ -125,7 +124,13 @@ def import_plugins(digest: str, sources: PluginSources) -> Registry:
     return _registries[digest]
 
 
-def locate_definition(definition: object) -> str | None:
+def with_place(message: str, *definitions: object) -> str:
+    """Start a message with the file and line of the first definition that the user wrote."""
+    place = next(filter(None, map(_locate_definition, definitions)), None)
+    return f"{place}: {message}" if place else message
+
+
+def _locate_definition(definition: object) -> str | None:
     """Return the file and line at which the user defined a function or class, if that is known."""
     with suppress(TypeError, OSError, ValueError):
         unwrapped: Any = inspect.unwrap(definition)  # type: ignore[arg-type]

@@ -18,8 +18,7 @@ from torch import Tensor, nn
 from srdbm_dist.config.plugins.importing import (
     PluginError,
     explain_plugin_errors,
-    find_uncopied_file,
-    locate_definition,
+    with_place,
 )
 from srdbm_dist.config.plugins.registry import BUILT_IN_NAMES
 from srdbm_dist.config.schema import Config
@@ -29,8 +28,7 @@ from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.base import GENERATOR, Method
 from srdbm_dist.models.methods.batches import Batch, Example
-from srdbm_dist.models.methods.losses import EXTRA_LOSS_PREFIX, RegisteredLoss, build_extra_losses
-from srdbm_dist.models.networks.layers import RepeatedBlock
+from srdbm_dist.models.methods.losses import EXTRA_LOSS_PREFIX, build_extra_losses
 from srdbm_dist.models.runtime.precision import (
     Float32Kernels,
     MixedPrecision,
@@ -43,19 +41,17 @@ from srdbm_dist.training.datasets.synthetic import (
     training_patch,
 )
 from srdbm_dist.training.engine.trainer import build_seeded_networks
+from srdbm_dist.training.plugin_trial.layers import find_layer_fault, layer_warnings
+from srdbm_dist.training.plugin_trial.losses import (
+    NOT_FINITE_ADVICE,
+    PLACEMENT_EFFECT,
+    are_close,
+    try_loss,
+)
 
 _CPU = torch.device("cpu")
-_TOLERANCE = 1e-4  # relative, between two results that should differ only by rounding
 # The autograd nodes of the activations that give no negative value.
 _NON_NEGATIVE = ("ReluBackward", "SigmoidBackward", "SoftplusBackward")
-_NOT_FINITE_ADVICE = (
-    "Add a small constant inside each square root, logarithm and divisor, because the background "
-    "of a scan can be constant, and can be predicted exactly."
-)
-_PLACEMENT_EFFECT = (
-    "The results will therefore depend on the number of ranks and on train.micro_batch, and "
-    "resuming is exact only if both stay the same."
-)
 
 
 def try_plugins(config: Config) -> list[str]:
@@ -73,46 +69,11 @@ def try_plugins(config: Config) -> list[str]:
             examples = [synthetic_example(method, config, number) for number in range(3)]
         for loss in build_extra_losses(method).values():
             if loss.name not in BUILT_IN_NAMES["loss"]:
-                warnings += _try_loss(loss, Batch.of(examples)["hr"])
+                warnings += try_loss(loss, Batch.of(examples)["hr"])
         # A method from the user's own program is left alone, as srdbm 0.1 did not check it.
         if config.network.name or config.plugins.record.has_method_in_files(config.method.name):
             warnings += _NetworkTrial(method, config, examples[:2]).run()
     return warnings
-
-
-def _try_loss(loss: RegisteredLoss, target: Tensor) -> list[str]:
-    """Check that a loss is finite, differentiable and per sample, and warn if it is random."""
-    subject, (definition,) = f"The loss {loss.name}", loss.definition
-    noise = torch.rand(target.shape, generator=torch.Generator().manual_seed(0)) - 0.5
-    prediction = torch.where(target > -1, target + noise / 2, target).requires_grad_()
-    with explain_plugin_errors(f"{subject} failed", definition):
-        # Copies, because a loss that changes its arguments would also change what others get.
-        arguments = prediction.clone(), target.clone()
-        values = loss(*arguments)
-        if not (arguments[0].equal(prediction) and arguments[1].equal(target)):
-            raise PluginError(f"{subject} changes its arguments in place. Copy them.", definition)
-        if not values.requires_grad:
-            raise PluginError(
-                f"{subject} has no gradient, so it would not train anything. Compute it from the "
-                "prediction with torch's operations, without detach or NumPy.",
-                definition,
-            )
-        (gradient,) = torch.autograd.grad(values.sum(), prediction)
-        again = loss(prediction, target)
-        alone = torch.cat(list(map(loss, prediction.split(1), target.split(1))))
-    for what, tensor in (("is", values), ("has a gradient that is", gradient)):
-        if not tensor.isfinite().all():
-            raise PluginError(f"{subject} {what} NaN or infinite. {_NOT_FINITE_ADVICE}", definition)
-    if not _are_close(values, again):
-        return [_at(definition, f"{subject} draws random numbers. {_PLACEMENT_EFFECT}")]
-    if not _are_close(values, alone):
-        raise PluginError(
-            f"{subject} is not per sample: a sample's value depends on the rest of its batch, so "
-            "training would depend on the number of ranks. Reduce only over the axes after the "
-            "first, as .flatten(1).mean(1) does.",
-            definition,
-        )
-    return []
 
 
 class _NetworkTrial:
@@ -147,15 +108,18 @@ class _NetworkTrial:
 
     def run(self) -> list[str]:
         """Make all checks, and return the warnings."""
-        self._check_modules()
+        if fault := find_layer_fault(self._method, self._networks):
+            raise self._error(fault)
+        for network in self._networks.values():
+            network.register_forward_hook(self._inspect_output)
         warnings = [*self._check_step(), *self._check_mixed_precision()]
         # A layer that starts at zero would hide all the layers before it from the other checks.
         for weights in nn.ModuleDict(self._networks).parameters():
             if weights.is_floating_point() and not weights.any():
                 nn.init.normal_(weights, std=0.05)
-        warnings += [*self._check_independence(), *self._block_warnings(), *self._file_warnings()]
+        warnings += [*self._check_independence(), *layer_warnings(self._config, self._networks)]
         self._check_prediction()
-        return [_at(self._definition, f"{self._subject} {warning}") for warning in warnings]
+        return [with_place(f"{self._subject} {warning}", self._definition) for warning in warnings]
 
     def _error(self, problem: str, *definitions: object) -> PluginError:
         """Return an error that says `problem` of the user's code, with its file and line."""
@@ -164,37 +128,6 @@ class _NetworkTrial:
     def _explaining(self, what_happened: str) -> AbstractContextManager[None]:
         """Return a context that gives the user's file and line for any exception."""
         return explain_plugin_errors(f"{self._subject} {what_happened}", self._definition)
-
-    def _check_modules(self) -> None:
-        """Check that each network is a module that an engine can train and save."""
-        if GENERATOR not in self._networks:
-            raise self._error(f'must build a network named "{GENERATOR}".')
-        if len(self._networks) > 1 and not self._method.description.is_adversarial:
-            raise self._error(
-                "trains several networks, so its MethodSpec needs is_adversarial=True."
-            )
-        for network in self._networks.values():
-            if not isinstance(network, nn.Module):
-                raise self._error(f"built {type(network).__name__}. Return a torch.nn.Module.")
-            if isinstance(network, torch.jit.ScriptModule):
-                raise self._error(
-                    "is a TorchScript module, which the training engines cannot use. "
-                    "Return the module without torch.jit.script or torch.jit.trace."
-                )
-            if any(map(nn.parameter.is_lazy, [*network.parameters(), *network.buffers()])):
-                raise self._error("has a lazy layer. Give each layer its number of input channels.")
-            if not any(weights.requires_grad for weights in network.parameters()):
-                raise self._error(
-                    "has no parameters to train. Keep its layers in nn.Module objects."
-                )
-            if not all(isinstance(value, Tensor) for value in network.state_dict().values()):
-                raise self._error("has extra state that is no tensor. Use register_buffer for it.")
-            if any(each.is_complex() and each.requires_grad for each in network.parameters()):
-                raise self._error(
-                    "has complex parameters, which the optimisers cannot train. Store each as a "
-                    "real tensor with a last axis of 2, and call torch.view_as_complex on it."
-                )
-            network.register_forward_hook(self._inspect_output)
 
     def _inspect_output(self, network: nn.Module, _: object, output: object) -> None:
         """Note a network's last operation, and refuse any output but one tensor."""
@@ -239,12 +172,12 @@ class _NetworkTrial:
         with _recording_calls(self._loss_networks) as called, self._suggesting_multiple_of():
             for part, loss in self._losses(self._examples):
                 if not loss.isfinite():
-                    raise self._error(f"gives a loss that is NaN or infinite. {_NOT_FINITE_ADVICE}")
+                    raise self._error(f"gives a loss that is NaN or infinite. {NOT_FINITE_ADVICE}")
                 trained = [p for p in self._networks[part].parameters() if p.requires_grad]
                 with self._explaining("failed in the backward pass"):
                     gradients = torch.autograd.grad(loss, trained, allow_unused=True)
                 if not all(each is None or each.isfinite().all() for each in gradients):
-                    raise self._error(f"has a NaN or infinite gradient. {_NOT_FINITE_ADVICE}")
+                    raise self._error(f"has a NaN or infinite gradient. {NOT_FINITE_ADVICE}")
                 if part == GENERATOR and not any(g is not None and g.any() for g in gradients):
                     warnings.append(
                         "has only gradients of zero, so it will not learn. If its last layer "
@@ -310,19 +243,19 @@ class _NetworkTrial:
             for layer in layers
         ):
             warnings.append(
-                f"uses batch normalisation, which mixes the samples on a rank. {_PLACEMENT_EFFECT} "
+                f"uses batch normalisation, which mixes the samples on a rank. {PLACEMENT_EFFECT} "
                 "Group normalisation has no such effect."
             )
         state = torch.default_generator.get_state()
         if not state.equal(torch.Generator().manual_seed(0).get_state()):
-            return [*warnings, f"draws random numbers, as dropout does. {_PLACEMENT_EFFECT}"]
+            return [*warnings, f"draws random numbers, as dropout does. {PLACEMENT_EFFECT}"]
         after = networks.state_dict()
         if not has_batch_norm and not all(after[name].equal(before[name]) for name in before):
             return [
                 "updates its buffers in each training pass, as spectral normalisation does. "
-                + _PLACEMENT_EFFECT
+                + PLACEMENT_EFFECT
             ]
-        if not _are_close(together, losses(self._examples)):
+        if not are_close(together, losses(self._examples)):
             return [
                 *warnings,
                 "gives different results for the same input, so the run will not be reproducible. "
@@ -331,7 +264,7 @@ class _NetworkTrial:
         if has_batch_norm:
             return warnings
         alone = torch.stack([losses([example]) for example in self._examples]).mean(0)
-        if _are_close(together, alone):
+        if are_close(together, alone):
             return []
         if self._is_users_method:
             raise self._error(
@@ -339,30 +272,7 @@ class _NetworkTrial:
                 "samples' own losses, or training would depend on the number of ranks.",
                 type(self._method).losses,
             )
-        return [f"mixes the samples of a batch, as batch normalisation does. {_PLACEMENT_EFFECT}"]
-
-    def _block_warnings(self) -> list[str]:
-        """Warn of settings that act on `RepeatedBlock` modules, if the networks have none."""
-        if any(isinstance(each, RepeatedBlock) for each in nn.ModuleDict(self._networks).modules()):
-            return []
-        return [
-            f"has no RepeatedBlock, so train.{key} does nothing. Derive the class of its blocks "
-            "from srdbm_dist.plugins.RepeatedBlock."
-            for key in ("compile", "activation_checkpointing")
-            if getattr(self._config.train, key)
-        ]
-
-    def _file_warnings(self) -> list[str]:
-        """Warn of layers from files that are not copied, since no import statement names them."""
-        if self._config.plugins.record.in_program:
-            return []
-        classes = {type(layer) for layer in nn.ModuleDict(self._networks).modules()}
-        return [
-            f"has a layer from {file}, which is not copied, so editing that file would change the "
-            "trained model. Load it with an import statement, and change sys.path only at the top "
-            "of the plugin."
-            for file in sorted(set(filter(None, map(find_uncopied_file, classes))))
-        ]
+        return [f"mixes the samples of a batch, as batch normalisation does. {PLACEMENT_EFFECT}"]
 
     def _check_prediction(self) -> None:
         """Check that the network predicts a small volume, and does so from its weights alone."""
@@ -390,7 +300,7 @@ class _NetworkTrial:
                 )
                 model = replace(model, degradation=patch.degradation)
                 results.append(torch.as_tensor(model.upsample(lr)))
-        if not _are_close(*results):
+        if not are_close(*results):
             raise self._error(
                 "predicts differently each time that it is loaded with the same weights. Keep "
                 "every random tensor in the state dict, with nn.Parameter or register_buffer, and "
@@ -411,14 +321,3 @@ def _recording_calls(modules: Mapping[str, nn.Module]) -> Iterator[set[str]]:
     finally:
         for hook in hooks:
             hook.remove()
-
-
-def _are_close(first: Tensor, second: Tensor) -> bool:
-    """Return whether two tensors differ by no more than rounding."""
-    first, second = first.detach(), second.detach()
-    return bool((first - second).abs().max() <= _TOLERANCE * first.abs().max() + 1e-7)
-
-
-def _at(definition: object, message: str) -> str:
-    """Start a message with the file and the line of a user's function or class, if known."""
-    return f"{place}: {message}" if (place := locate_definition(definition)) else message
