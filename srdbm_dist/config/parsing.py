@@ -154,9 +154,7 @@ def flatten_known_settings(
     prefixes = tuple(f"{key}." for key in mappings)
     if unknown := [_truncate(k) for k in flat if k not in valid and not k.startswith(prefixes)]:
         explained, others = unknown[:_MAX_KEYS_EXPLAINED], unknown[_MAX_KEYS_EXPLAINED:]
-        lines = [
-            f"Unknown key {key}. Did you mean {_most_similar_key(key, valid)}?" for key in explained
-        ]
+        lines = [f"Unknown key {key}. {_suggest_key(key, valid)}" for key in explained]
         if others:
             lines.append(f"And {len(others):,} more unknown keys.")
         raise UserError(f"In {origin}:{bullets(lines)}")
@@ -173,6 +171,13 @@ def _is_mapping(model: Any, key: str) -> bool:
 def _truncate(text: str) -> str:
     """Cut long text to a length that can be quoted in an error message."""
     return text if len(text) <= _MAX_QUOTE_LENGTH else text[:_MAX_QUOTE_LENGTH] + "…"
+
+
+def _suggest_key(key: str, valid: list[str]) -> str:
+    """Return a sentence that says what to write in place of an unknown key."""
+    if (parent := key.rpartition(".")[0]) in valid:
+        return f"{parent} has no keys within it. Give it a value or a list."
+    return f"Did you mean {_most_similar_key(key, valid)}?"
 
 
 def _most_similar_key(key: str, valid: list[str]) -> str:

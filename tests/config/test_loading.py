@@ -55,6 +55,7 @@ def test_a_config_reads_alike_however_it_was_saved(tmp_path, content):
         ("train:\n  lr: 0,0002\n", "train.lr.*0,0002.*config.yaml"),
         ("train:\n  lr: .nan\n", "train.lr"),
         ("train:\n  stpes: 5\n", "train.stpes.*train.steps"),
+        ("input:\n  label_names: {1: lesion}\n", "input.label_names has no keys.*list"),
         ("steps: 5\n", "(train|sample).steps"),
         ("", "config.yaml.*empty"),
         ("# café\n".encode() + b"# \xe9\n", "(?i)line 2.*utf-8"),
