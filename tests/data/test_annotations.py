@@ -238,7 +238,7 @@ def test_array_tasks_share_the_maps_and_readers_see_none_until_the_end(
     plan.claim()
     prepare_task_scans(plan, 1, 2)
     assert annotations_of(copy) == {}
-    assert "without the planned labels" in cli("status", copy)
+    assert "labels and columns are still to write" in cli("status", copy)
     save(seg, blobs(second=3))
     with pytest.raises(UserError, match="has changed since it was checked"):
         prepare_task_scans(plan, 0, 2)

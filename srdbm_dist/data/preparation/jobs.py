@@ -64,8 +64,8 @@ def store_progress(folder: Path) -> FolderProgress:
     keys = contents.StoreMarker.read(folder).keys
     done = sum((folder / contents.VOLUMES / key).exists() for key in keys)
     detail = f"{done} of {len(keys)} scans"
-    if done == len(keys) and has_pending_annotations(folder):
-        return FolderProgress(1, f"{detail}, without the planned labels and columns")
+    if done == len(keys) and Store.is_finished(folder) and has_pending_annotations(folder):
+        return FolderProgress(1, f"{detail}; labels and columns are still to write")
     is_complete = Store.is_finished(folder) and not pending_scans(Store.open(folder))
     return FolderProgress(done / len(keys), f"complete, {detail}" if is_complete else detail)
 
