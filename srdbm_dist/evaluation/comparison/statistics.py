@@ -1,6 +1,7 @@
 """Paired significance tests and effect sizes between methods, computed on per-patient means."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -88,12 +89,41 @@ def _effect_sizes(differences: np.ndarray) -> list[float | None]:
     Each effect size is followed by the two ends of its 95% percentile interval over resampled
     patients, which are None for a single patient.
     """
-    resampled = np.random.default_rng(0).choice(differences, (RESAMPLES, len(differences)))
+    counts = _resample_counts(len(differences))
     effects: list[float | None] = []
-    for effect in (rank_biserial, lambda values: values.mean(-1)):
-        ends = np.percentile(effect(resampled), [2.5, 97.5]).tolist()
-        effects += [float(effect(differences)), *(ends if len(differences) > 1 else [None, None])]
+    for effect, resampled in (
+        (rank_biserial(differences), resampled_rank_biserial(differences, counts)),
+        (differences.mean(), counts @ differences / len(differences)),
+    ):
+        ends = np.percentile(resampled, [2.5, 97.5]).tolist()
+        effects += [float(effect), *(ends if len(differences) > 1 else [None, None])]
     return effects
+
+
+@lru_cache(maxsize=4)
+def _resample_counts(patients: int) -> np.ndarray:
+    """Return how often each bootstrap resample draws each patient, as (resamples, patients)."""
+    drawn = np.random.default_rng(0).integers(patients, size=(RESAMPLES, patients))
+    cells = drawn + patients * np.arange(RESAMPLES)[:, None]
+    return np.bincount(cells.ravel(), minlength=drawn.size).reshape(drawn.shape).astype(float)
+
+
+def resampled_rank_biserial(differences: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """Return the rank-biserial correlation of each resample, without ranking any.
+
+    The sum of the signed ranks equals the sum of sign(a + b) over all pairs of differences, where
+    each is also paired with itself. That is one matrix product for all resamples, which matters
+    when hundreds of labels are tested.
+
+    Args:
+        differences: The patients' differences.
+        counts: How often each resample draws each patient, as (resamples, patients).
+    """
+    signs = np.sign(differences)
+    pair_signs = np.sign(differences[:, None] + differences) * np.outer(signs != 0, signs != 0)
+    twice_signed_ranks = np.einsum("ij,ij->i", counts @ pair_signs, counts) + counts @ signs
+    non_zero = counts @ np.abs(signs)
+    return twice_signed_ranks / np.maximum(non_zero * (non_zero + 1), 1)
 
 
 def run_paired_tests(

@@ -11,6 +11,7 @@ from srdbm_dist.evaluation.comparison.statistics import (
     holm_adjust,
     patients_needed,
     rank_biserial,
+    resampled_rank_biserial,
     wilcoxon_p,
 )
 from tests.evaluation.comparison.reference import statsmodels_holm
@@ -48,6 +49,15 @@ def test_rank_biserial_is_the_mean_signed_rank(differences):
     ranks = signed_ranks(differences)
     expected = sum(ranks) / sum(map(abs, ranks)) if ranks else 0
     assert rank_biserial(np.array(differences, float)) == pytest.approx(expected)
+
+
+@given(st.lists(st.tuples(st.integers(-4, 4), st.integers(0, 3)), min_size=1, max_size=9))
+def test_a_resamples_rank_biserial_follows_from_how_often_each_patient_is_drawn(patients):
+    differences, counts = np.array(patients).T
+    ranks = signed_ranks(np.repeat(differences, counts).tolist())
+    expected = sum(ranks) / sum(map(abs, ranks)) if ranks else 0
+    ours = resampled_rank_biserial(differences.astype(float), counts[None].astype(float))
+    assert ours == pytest.approx([expected])
 
 
 @given(st.lists(st.sampled_from([0.001, 0.02, 1.0]) | st.floats(0, 1), min_size=1, max_size=10))
