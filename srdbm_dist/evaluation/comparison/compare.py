@@ -11,11 +11,14 @@ from matplotlib.figure import Figure
 from srdbm_dist.config.sections import DataConfig
 from srdbm_dist.evaluation.comparison import statistics
 from srdbm_dist.evaluation.comparison.extra_metrics import pair_extra_metrics
+from srdbm_dist.evaluation.comparison.groups import compare_groups
 from srdbm_dist.evaluation.comparison.pairing import PairedEvaluations, pair_evaluations
 from srdbm_dist.evaluation.comparison.plots import draw_box_plots, draw_trade_off
 from srdbm_dist.evaluation.comparison.qualitative import choose_example, draw_qualitative_figure
+from srdbm_dist.evaluation.comparison.regions import compare_regions
 from srdbm_dist.evaluation.comparison.request import FIGURES, MARKER, ComparisonRequest
 from srdbm_dist.evaluation.comparison.results import EvaluationResult, shared_metrics
+from srdbm_dist.evaluation.comparison.subsets import SubsetComparison, write_subset_files
 from srdbm_dist.evaluation.comparison.table import (
     build_grouped_tables,
     build_table,
@@ -26,6 +29,7 @@ from srdbm_dist.evaluation.comparison.table import (
 )
 from srdbm_dist.jobs.workflow import lock_output_folder
 from srdbm_dist.metrics.definitions import METRICS, format_logged_scores
+from srdbm_dist.models.description import count_of
 from srdbm_dist.reports.images import data_uri
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.utils.console import log, warn
@@ -55,6 +59,7 @@ def compare_evaluations(
     the same scans. Calling this again replaces the comparison's files.
 
     A plugin's metric is compared among the evaluations that have it. No plugin's code is run.
+    If the evaluations have region scores or groups, each label and each group is tested too.
 
     Args:
         evaluations: Two or more folders from `evaluate_model`, or pipeline folders that hold one. A
@@ -68,7 +73,8 @@ def compare_evaluations(
 
     Returns:
         The absolute path of `out`, which holds report.html, statistics.csv, table.csv, table.tex,
-        and each figure as PNG and PDF.
+        and each figure as PNG and PDF. The files for labels and groups start with region_ and
+        group_.
 
     Raises:
         UserError: If there are fewer than two evaluations, one is unfinished or damaged, they
@@ -103,6 +109,8 @@ def write_comparison(comparison: ComparisonRequest, paired: PairedEvaluations) -
     tests = statistics.run_paired_tests(evaluations, metrics)
     table = build_table(evaluations, tests, metrics)
     notes = [*paired.notes, *_collect_caveats(evaluations), *extra_notes]
+    regions, region_notes = compare_regions(evaluations)
+    groups, group_notes = compare_groups(evaluations, metrics)
     tables = build_grouped_tables(evaluations, tests, metrics)
     lpips_trained = trained_on_lpips(evaluations)
     legend_text = table_caption(evaluations, is_grouped=len(tables) > 1)
@@ -121,6 +129,9 @@ def write_comparison(comparison: ComparisonRequest, paired: PairedEvaluations) -
     write_csv(out / "statistics.csv", statistics.PairedTest._fields, (t._asdict() for t in tests))
     write_table_csv(out / "table.csv", table, evaluations, metrics)
     write_table_tex(out / "table.tex", tables, metrics, lpips_trained, [legend_text, *notes])
+    write_subset_files(out, "region", regions)
+    write_subset_files(out, "group", groups)
+    notes += [*group_notes, *region_notes]  # these do not belong in the caption of table.tex
     write_page(
         out / "report.html",
         "comparison.html",
@@ -132,6 +143,8 @@ def write_comparison(comparison: ComparisonRequest, paired: PairedEvaluations) -
         metrics=by_name,
         tests={(test.method, test.metric): test for test in tests},
         resamples=statistics.RESAMPLES,
+        regions=regions,
+        groups=groups,
         notes=notes,
         pictures=pictures,
         example=example,
@@ -146,6 +159,20 @@ def write_comparison(comparison: ComparisonRequest, paired: PairedEvaluations) -
     for label, cells in table.items():
         means = {metric: cell.mean for metric, cell in cells.items()}
         log.info("%s: %s", format_logged_scores(means, by_name), label)
+    for subsets in filter(None, (groups, regions)):
+        _log_outcomes(subsets, evaluations[0].label)
+
+
+def _log_outcomes(subsets: SubsetComparison, reference: str) -> None:
+    """Log in how many regions or groups the reference's PSNR differs from each other method's."""
+    for label, counts in subsets.count_outcomes().items():
+        if "psnr" in counts:
+            better, worse, _ = counts["psnr"]
+            total = count_of(sum(counts["psnr"]), subsets.kind)
+            log.info(
+                "The PSNR of %s is significantly above that of %s in %d of %s, and below it in %d.",
+                *(reference, label, better, total, worse),
+            )
 
 
 def _collect_caveats(evaluations: Sequence[EvaluationResult]) -> list[str]:

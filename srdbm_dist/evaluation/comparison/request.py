@@ -13,10 +13,15 @@ from srdbm_dist.utils.files import check_output_folder, write_json
 
 MARKER = "compare.json"
 FIGURES = ("box_plots", "trade_off", "qualitative")
+SUBSET_FILES = {
+    kind: (f"{kind}_statistics.csv", f"{kind}_table.csv", f"{kind}_table.tex")
+    for kind in ("region", "group")
+}
 
 _OUTPUTS = (
     *("statistics.csv", "table.csv", "table.tex", "report.html"),
     *(f"{name}.{kind}" for name in FIGURES for kind in ("png", "pdf")),
+    *(name for names in SUBSET_FILES.values() for name in names),
 )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from srdbm_dist.config.method_specs.baselines import CEILING
 from srdbm_dist.errors import UserError
-from srdbm_dist.evaluation.averages import Row, cohort_means
+from srdbm_dist.evaluation.averages import Row, cohort_means, group_rows
 from srdbm_dist.evaluation.request import MARKER, MODEL, SUMMARY
 from srdbm_dist.metrics.definitions import METRICS, PAPER_METRICS, Metric
 from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS
@@ -18,6 +18,7 @@ from srdbm_dist.utils.files import read_csv, read_json
 
 Slice = tuple[str, str, str]  # subject, scan and slice number
 
+_REGION_COLUMNS = ("psnr", "ssim", "mae", "bias", "contrast_recovered")
 _TIMES = ("seconds_per_slice", "seconds_per_volume")
 
 
@@ -34,9 +35,13 @@ class EvaluationResult:
             evaluation lacks has no entry. A plugin's metric is NaN where it is undefined, until
             `pair_extra_metrics` leaves those patients out.
         slices: The subject, scan and slice number of every scored slice.
-        left_out: The subjects that the evaluation scored, but that the comparison leaves out. Of
-            the other attributes, only `summary` still covers them.
+        left_out: The subjects that the evaluation scored, but that the comparison leaves out. They
+            are not in `subjects`, `scores`, `slices` or `times`.
         times: The seconds per slice and per volume, as means over `subjects`.
+        slice_scores: The scores of each scan's slices, by scan id and then by metric. An undefined
+            score is NaN.
+        region_scores: The columns of regions.csv, by label and then by subject. An undefined score
+            is NaN.
     """
 
     label: str
@@ -47,6 +52,8 @@ class EvaluationResult:
     slices: frozenset[Slice]
     left_out: Sequence[str] = ()
     times: dict[str, float | None] = field(default_factory=dict)
+    slice_scores: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
+    region_scores: dict[int, dict[str, dict[str, float]]] = field(default_factory=dict)
 
     @classmethod
     def read(cls, label: str, folder: Path) -> Self:
@@ -66,18 +73,23 @@ class EvaluationResult:
         if not rows or subjects != sorted({row["subject"] for row in rows}):
             raise UserError(f"{path} does not list the subjects of slices.csv. Evaluate again.")
         summary = read_json(folder / SUMMARY)
-        extra = {
-            name: np.array([_parse_score(row.get(name, "")) for row in patients])
-            for name in summary.get(EXTRA_METRICS, ())
-        }
+        extra = {name: _parse_column(patients, name) for name in summary.get(EXTRA_METRICS, ())}
+        scores = _read_scores(patients, path) | extra
+        for row in rows:
+            row.setdefault("scan", row["subject"])
         return cls(
             label,
             folder,
             summary,
             subjects,
-            _read_scores(patients, path) | extra,
-            frozenset((r["subject"], r.get("scan", r["subject"]), r["slice"]) for r in rows),
+            scores,
+            frozenset((r["subject"], r["scan"], r["slice"]) for r in rows),
             times=summary.get("volumes", {}).get(MODEL, {}),
+            slice_scores={
+                scan: {name: _parse_column(scan_rows, name) for name in scores}
+                for scan, scan_rows in group_rows(rows, "scan").items()
+            },
+            region_scores=_read_regions(folder / "regions.csv", summary.get("regions")),
         )
 
     def restricted_to(self, subjects: Collection[str]) -> Self:
@@ -150,7 +162,7 @@ def _read_scores(patients: list[dict[str, str]], path: Path) -> dict[str, np.nda
     for name, metric in METRICS.items():
         if not metric.is_compared:
             continue
-        values = np.array([_parse_score(row.get(name, "")) for row in patients])
+        values = _parse_column(patients, name)
         is_finite = np.isfinite(values)
         if is_finite.all():
             scores[name] = values
@@ -171,6 +183,41 @@ def _read_times(path: Path, subjects: Collection[str]) -> dict[str, float | None
         if row["method"] == MODEL and row["subject"] in subjects
     ]
     return cohort_means(rows, (), _TIMES)
+
+
+def _read_regions(path: Path, recorded: Row | None) -> dict[int, dict[str, dict[str, float]]]:
+    """Return the scores in an evaluation's regions.csv, by label, subject and column.
+
+    Args:
+        path: The file.
+        recorded: The summary's `regions` entry, or None if the evaluation scored no labels.
+
+    Raises:
+        UserError: If the file lacks a row or a score. A patient would otherwise drop out unnoticed.
+    """
+    if recorded is None:
+        return {}
+    by_label = group_rows(read_csv(path, ("subject", "label", *_REGION_COLUMNS)), "label")
+    counts = {label: len(group_rows(rows, "subject")) for label, rows in by_label.items()}
+    if counts != recorded["subjects"] or sum(counts.values()) != sum(map(len, by_label.values())):
+        raise UserError(f"{path} does not list the regions of {SUMMARY}. Evaluate again.")
+    regions: dict[int, dict[str, dict[str, float]]] = {}
+    for label, rows in by_label.items():
+        for row in rows:
+            scores = {name: _parse_score(row[name]) for name in _REGION_COLUMNS}
+            for name, score in scores.items():
+                if not math.isfinite(score) and name != "contrast_recovered":
+                    raise UserError(
+                        f"{path} has no number for the {name} of {row['subject']} in label "
+                        f"{label}. Evaluate again."
+                    )
+            regions.setdefault(int(label), {})[row["subject"]] = scores
+    return regions
+
+
+def _parse_column(rows: list[dict[str, str]], name: str) -> np.ndarray:
+    """Return the numbers in one column of a CSV file's rows, with NaN where there is none."""
+    return np.array([_parse_score(row.get(name, "")) for row in rows])
 
 
 def _parse_score(cell: str) -> float:

@@ -15,6 +15,7 @@ _LATEX_ESCAPES = str.maketrans(
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
     | {"↑": r"$\uparrow$", "↓": r"$\downarrow$", "×": r"$\times$", "²": r"\textsuperscript{2}"}
 )
+_MAX_LINES_ON_A_PAGE = 50
 _GROUP_HEADINGS = {"slab": "Given neighbouring slices", "slice": "Given one slice"}
 
 
@@ -145,8 +146,11 @@ def write_table_tex(
     metrics: Sequence[Metric],
     lpips_trained: Collection[str],
     caption: Sequence[str],
+    reference_name: str = "comparison",
 ) -> None:
     """Write the results table as a LaTeX table in the booktabs style.
+
+    A table that would not fit on one page is written as a longtable.
 
     Args:
         path: The file to write.
@@ -154,6 +158,7 @@ def write_table_tex(
         metrics: The metrics, in the order of the columns.
         lpips_trained: The labels of the methods to mark as trained with LPIPS.
         caption: The caption's sentences, as plain text.
+        reference_name: The name by which a manuscript refers to the table, after "tab:".
     """
 
     def row(*cells: str) -> str:
@@ -170,22 +175,37 @@ def write_table_tex(
             row(name(label), *(_latex_cell(metric, cells.get(metric.name)) for metric in metrics))
             for label, cells in table.items()
         )
-        title = row(rf"\multicolumn{{{len(metrics) + 1}}}{{l}}{{\emph{{{heading}}}}}")
+        text = escape_latex(" ".join(heading.split()))
+        title = row(rf"\multicolumn{{{len(metrics) + 1}}}{{l}}{{\emph{{{text}}}}}")
         body += [r"    \midrule", *([title, first] if heading else [first, r"    \midrule"])]
         body += others
-    lines = [
-        r"% Needs \usepackage{booktabs}.",
-        r"\begin{table}[t]",
-        r"  \centering",
-        rf"  \caption{{{escape_latex(' '.join(caption))}}}",
-        r"  \label{tab:comparison}",
-        r"  \smallskip",
-        rf"  \begin{{tabular}}{{l{'l' * len(metrics)}}}",
-        r"    \toprule",
-        row("Method", *(escape_latex(metric.heading) for metric in metrics)),
-        *body,
-        r"    \bottomrule",
-        r"  \end{tabular}",
-        r"\end{table}",
-    ]
+    caption_line = rf"  \caption{{{escape_latex(' '.join(caption))}}}"
+    label_line, columns = rf"  \label{{tab:{reference_name}}}", "l" * (len(metrics) + 1)
+    head = [r"    \toprule", row("Method", *(escape_latex(metric.heading) for metric in metrics))]
+    if len(body) > _MAX_LINES_ON_A_PAGE:
+        lines = [
+            r"% Needs \usepackage{booktabs,longtable}.",
+            rf"\begin{{longtable}}{{{columns}}}",
+            *(caption_line, label_line + r" \\"),
+            *(*head, r"  \endfirsthead"),
+            *(*head, r"  \endhead"),
+            *body,
+            r"    \bottomrule",
+            r"\end{longtable}",
+        ]
+    else:
+        lines = [
+            r"% Needs \usepackage{booktabs}.",
+            r"\begin{table}[t]",
+            r"  \centering",
+            caption_line,
+            label_line,
+            r"  \smallskip",
+            rf"  \begin{{tabular}}{{{columns}}}",
+            *head,
+            *body,
+            r"    \bottomrule",
+            r"  \end{tabular}",
+            r"\end{table}",
+        ]
     write_bytes(path, "".join(line + "\n" for line in lines).encode())
