@@ -46,6 +46,7 @@ nav:
       - how-to/sweep.md
       - how-to/evaluate.md
       - how-to/compare.md
+      - how-to/other-tools.md
       - how-to/registry.md
       - how-to/predict.md
       - how-to/selfcheck.md

@@ -306,6 +306,18 @@ def evaluate(
     on: options.On = "local",
     jobs: options.Jobs = None,
     trust_code: options.TrustCode = False,
+    label: Annotated[
+        str | None,
+        Option(help="For files:DIR, the tool's name in the report. Default: the folder's name."),
+    ] = None,
+    fit_intensity: Annotated[
+        bool,
+        Option(
+            "--fit-intensity",
+            help="For files:DIR, fit a gain and an offset so that each result matches its "
+            "low-resolution input. Use this for a tool that normalises intensities.",
+        ),
+    ] = False,
     wait: options.Wait = False,
     dry_run: options.DryRun = False,
 ) -> None:
@@ -314,7 +326,8 @@ def evaluate(
     This measures PSNR, SSIM, GMSD and LPIPS for the model, and for interpolation as a baseline. Add
     eval.split=val to score the validation subjects instead, and set eval.extra_metrics to score
     a plugin's metric too. The --out folder gets the scores per slice and per patient as CSV files,
-    summary.json and report.html.
+    summary.json and report.html. To score another tool's results, give files:DIR as MODEL, with the
+    files in DIR named as `export-inputs` names them.
     """
     config = options.load_command_config(preset, overrides, "evaluate")
     placement = Placement.parse(on)
@@ -324,7 +337,15 @@ def evaluate(
     from srdbm_dist.jobs.workflow import Workflow
 
     with plan_evaluation(
-        model, store, out, config, placement, jobs, trust_code=trust_code
+        model,
+        store,
+        out,
+        config,
+        placement,
+        jobs,
+        trust_code=trust_code,
+        label=label,
+        fit_intensity=fit_intensity,
     ) as stage:
         if Launcher(placement, dry_run, wait).launch(Workflow(out, [stage], config)):
             print(f"Report: {out / 'report.html'}")

@@ -36,7 +36,7 @@ from srdbm_dist.evaluation.request import (
 from srdbm_dist.inference.domain_warnings import geometry_warnings
 from srdbm_dist.metrics.definitions import METRICS, format_logged_scores
 from srdbm_dist.metrics.recorded_metrics import EXTRA_METRICS, metrics_of_summary
-from srdbm_dist.models.card import SamplingSettings, read_method_spec
+from srdbm_dist.models.card import SamplingSettings
 from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.models.description import count_of
 from srdbm_dist.tracking.background import send_or_warn
@@ -91,8 +91,8 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
-        "method_label": read_method_spec(request.model).label,
-        "sees": read_method_spec(request.model).sees,
+        "method_label": request.method_spec().label,
+        "sees": request.method_spec().sees,
         "is_trained_on_lpips": bool(card and get_method_spec(card).trains_on_lpips(card)),
         "run_id": card.run_id if card else None,
         "code_version": code_version(),
@@ -135,6 +135,8 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
     if column := request.config.eval.group_by:
         summary["groups"] = summarise_groups(column, groups, rows, metrics)
         write_group_table(out, summary["groups"], MODEL, metrics)
+    if request.results:
+        warnings += request.results.gather(out, scans, summary)
     summary["methods"] = write_methods_paragraph(summary, card, scans)
     join_examples(out, (out / PARTS / f"{scan.key}.npy" for scan in scans))
     slice_columns = ("subject", "slice", *metrics, "scan")

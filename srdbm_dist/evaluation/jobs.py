@@ -39,13 +39,22 @@ def plan_evaluation(
     planned_scans: dict[Split, str] | None = None,
     *,
     trust_code: bool = False,
+    label: str | None = None,
+    fit_intensity: bool = False,
 ) -> Iterator[Stage]:
     """Check an evaluation of any MODEL, and yield the stage that starts or continues it.
 
     On Slurm, the model's run and the store may still be queued. The stage must be launched inside
     the `with` block, as a registered model is a temporary download until the stage is claimed.
-    `EvaluationRequest` describes `planned_scans` and `trust_code`.
+    `EvaluationRequest` describes `planned_scans` and `trust_code`, and `evaluate_model` describes
+    `label` and `fit_intensity`.
     """
+    from srdbm_dist.evaluation.result_files import request_for_files  # imports Zarr
+
+    files = request_for_files(model, store, out, config, label=label, fit_intensity=fit_intensity)
+    if files:
+        yield plan_ready_evaluation(files, placement, tasks)
+        return
     run = RunFolder(Path(model).absolute())
     opened, after = open_or_await_store(store, placement)
     is_training = run.exists and not run.is_complete
@@ -139,7 +148,7 @@ def plan_ready_evaluation(
     is_complete = request.is_complete  # read first, so that the check covers whatever completed it
     settings, store = request.settings(), request.open_store()
     size = placement.array_size("evaluate", len(request.scans(store)), tasks)
-    warnings = request.warnings(read_method_spec(request.model), store)
+    warnings = request.warnings(request.method_spec(), store)
     plan = partial(
         _build_stage, settings=settings, size=size, warnings=warnings, is_complete=is_complete
     )
@@ -182,7 +191,7 @@ def _with_model_copy(
     """
     may_be_upgraded = placement.profile and request.model == BUILTIN_FOLDER
     is_temporary = request.label.startswith("models:/") or is_checkpoint_label(request.label)
-    if not (is_temporary or may_be_upgraded):
+    if request.results or not (is_temporary or may_be_upgraded):
         return plan(request)
     stage = plan(replace(request, model=request.out / MODEL_COPY))
 

@@ -30,8 +30,28 @@ def write_methods_paragraph(
         card: The model's card, or None for a method that needs no training.
         scans: The scans that were scored.
     """
-    method = _describe_model(summary, card) if card else [_describe_untrained(summary["method"])]
+    if card:
+        method = [*_describe_model(summary, card)]
+    elif "files" in summary:
+        method = [*_describe_files(summary["label"], summary["files"])]
+    else:
+        method = [_describe_untrained(summary["method"])]
     return " ".join([*method, *_describe_data(summary, scans), *_describe_scoring(summary)])
+
+
+def _describe_files(label: str, files: Mapping[str, Any]) -> Iterator[str]:
+    """Yield the sentences on another tool's results, and on what was done to them."""
+    yield f"We evaluated the results of another tool ({label}), placed by their world coordinates."
+    if resampled := sum(row["resampled"] for row in files["scans"]):
+        yield (
+            f"We resampled {count_of(resampled, 'result')} to the high-resolution grid with cubic "
+            "splines."
+        )
+    if files["fit_intensity"]:
+        yield (
+            "Each result's intensities were mapped linearly, so that the result, downsampled "
+            "again, best matched its low-resolution input."
+        )
 
 
 def _describe_untrained(name: str) -> str:

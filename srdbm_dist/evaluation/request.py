@@ -7,7 +7,7 @@ scores made with different settings are never mixed.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from srdbm_dist.config.method_specs import MethodSpec, ModelSettings, get_method_spec
 from srdbm_dist.config.plugins.plugins import Plugins
@@ -26,10 +26,13 @@ from srdbm_dist.evaluation.example_slices import EXAMPLES
 from srdbm_dist.evaluation.groups import assign_groups
 from srdbm_dist.evaluation.orthogonal_planes import coprime_stride
 from srdbm_dist.metrics.plugin_metrics import PluginMetric, extra_names, find_plugin_metric
-from srdbm_dist.models.card import ModelCard
+from srdbm_dist.models.card import ModelCard, read_method_spec
 from srdbm_dist.models.consent import read_model_plugins, require_consent
 from srdbm_dist.models.description import count_of
 from srdbm_dist.utils.files import check_output_folder, read_json, write_json
+
+if TYPE_CHECKING:
+    from srdbm_dist.evaluation.result_files import ResultFiles
 
 MARKER = "evaluate.json"  # records the settings that the folder was started with
 SUMMARY = "summary.json"
@@ -49,7 +52,8 @@ class EvaluationRequest:
     """The inputs of one evaluation: a model, a prepared data set, an output folder and settings.
 
     Attributes:
-        model: A model folder, or the name of an interpolation or of the one-slice ceiling.
+        model: A model folder, or the name of an interpolation or of the one-slice ceiling, or
+            "files" for another tool's results.
         label: What the report calls the model.
         store: The folder of the prepared data set.
         out: The folder for the results.
@@ -58,6 +62,7 @@ class EvaluationRequest:
             the store grows. Evaluations that will be compared with each other need this.
         trust_code: Whether the Python files that the model carries may run.
         model_plugins: The model's plugins, which supply any metric that the settings' plugins lack.
+        results: Another tool's results, if those are scored in place of a model's.
     """
 
     model: Path | str
@@ -68,6 +73,7 @@ class EvaluationRequest:
     planned_scans: dict[Split, str] | None = None
     trust_code: bool = False
     model_plugins: Plugins = field(default_factory=Plugins)
+    results: "ResultFiles | None" = None
 
     def with_model_plugins(self) -> Self:
         """Return the request with the plugins of its model, which must exist. No code is run.
@@ -109,6 +115,10 @@ class EvaluationRequest:
     def read_card(self) -> ModelCard | None:
         """Read the evaluated model's card, or return None for a method that needs no training."""
         return ModelCard.read(self.model) if isinstance(self.model, Path) else None
+
+    def method_spec(self) -> MethodSpec:
+        """Return the description of the evaluated method, whose model must exist."""
+        return self.results.spec if self.results else read_method_spec(self.model)
 
     def open_store(self) -> Store:
         """Open the store to evaluate on, with subjects split by the right cross-validation fold.
@@ -205,7 +215,7 @@ class EvaluationRequest:
         settings["scans"] = store.fingerprint(self.config.eval.split)
         if card is None:
             store.apply_data_settings(self.config)
-            return settings | {"model": self.model}
+            return settings | (self.results.settings() if self.results else {"model": self.model})
         self.check_fit(card, card.domain.factor, store)
         config = self.config.model_copy(update={"sample": card.sampling(self.config.sample)})
         settings |= settings_that_affect_results(config, "sample") | {"model": card.weights_sha256}
@@ -324,10 +334,12 @@ class EvaluationRequest:
                 with different settings.
         """
         check_output_folder(self.out, MARKER, _OUTPUTS)
+        if self.results:
+            self.results.refuse_changes(self.out, self._recorded_settings())
         before, now = (_with_omitted_keys(each) for each in (self._recorded_settings(), settings))
         now = keep_recorded_keys(before, now)
         changed = {key for key in before.keys() & now.keys() if before[key] != now[key]}
-        if changed == {"scans", "scan_count"}:
+        if changed == {"scans", "scan_count", *(["model"] if self.results else [])}:
             raise UserError(
                 f"{self.out} was made with other scans: the {self.config.eval.split} split had "
                 f"{before['scan_count']}, and {self.store} now has {now['scan_count']}. To score "
@@ -359,7 +371,8 @@ class EvaluationRequest:
         """Check the output folder, and record the evaluation's settings in its evaluate.json."""
         self.check(settings)
         if not settings.keys() <= self._recorded_settings().keys():
-            write_json(self.out / MARKER, self._recorded_settings() | settings)
+            digests = self.results.digests() if self.results else {}
+            write_json(self.out / MARKER, self._recorded_settings() | settings | digests)
 
     def _recorded_settings(self) -> dict[str, Any]:
         """Return the settings recorded in the output folder, which are empty for a new folder."""

@@ -15,7 +15,7 @@ from srdbm_dist.config.sections import EvalConfig, Plane
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array, read_labels
 from srdbm_dist.errors import Interrupted, SrdbmError
-from srdbm_dist.evaluation import lesions, orthogonal_planes
+from srdbm_dist.evaluation import lesions, orthogonal_planes, result_files
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.evaluation.example_slices import (
     ExampleSlice,
@@ -74,7 +74,7 @@ def score_task_scans(
     models = {
         name: open_model(source, config, trust_code=request.trust_code)
         for name, source in sources.items()
-        if source != CEILING.name
+        if source not in (CEILING.name, result_files.METHOD)
     }
     device = choose_device(config.sample.device)
     scorers = {name: metric.make_scorer(device) for name, metric in METRICS.items()}
@@ -92,8 +92,14 @@ def score_task_scans(
                     models[MODEL] = OneSliceCeiling(
                         degradation=store.degradation, truth=evaluator.hr
                     )
+                placement = {}
+                if request.results:
+                    volumes = evaluator.hr, evaluator.lr, evaluator.mask
+                    models[MODEL] = result = request.results.load(store, scan, *volumes)
+                    placement = {"file": result.record}
                 part, example = evaluator.score({name: models[name] for name in sources}, scorers)
                 part["labels_digest"] = labels
+                part |= placement
                 write_bytes(path.with_suffix(".npy"), serialise_example(example))
                 write_json(path, {"evaluation": json_digest(settings), "device": hardware, **part})
             show(done / len(parts), f"{done} of {len(parts)} scans")
@@ -209,7 +215,7 @@ class ScanEvaluator:
             restored.voxels[:, :, self.slices] = restored_slices
         if not np.isfinite(restored.voxels).all():
             raise SrdbmError(f"The model gave NaN for {self.scan.id}. Try sample.precision=fp32.")
-        if not isinstance(model, OneSliceCeiling):
+        if not isinstance(model, OneSliceCeiling | result_files.FinishedResult):
             measures["seconds_per_volume"] = seconds
             measures["seconds_per_slice"] = seconds / geometry.hr_shape[2]
         return restored.cropped(self.scan.shape), measures

@@ -10,6 +10,7 @@ import numpy as np
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.unused_keys import unread_key_warnings
+from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import keep_non_negative
 from srdbm_dist.imaging.resampling import interpolate
@@ -28,6 +29,7 @@ from srdbm_dist.utils.console import warn
 from srdbm_dist.utils.files import folder_label
 
 REGISTRY_PREFIX = "models:/"
+FILES_PREFIX = "files:"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +53,11 @@ class Interpolation(Model):
         return Restoration(keep_non_negative(voxels, lr))
 
 
+def names_result_files(model: str | Path) -> bool:
+    """Return whether a MODEL is `files:DIR`, and not a model's folder that has such a name."""
+    return str(model).startswith(FILES_PREFIX) and not Path(model).is_dir()
+
+
 @contextmanager
 def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
     """Resolve a MODEL argument to a local folder, downloading a registered model if need be.
@@ -67,6 +74,11 @@ def locate_model(model: str | Path) -> Iterator[tuple[Path | str, str]]:
     Raises:
         UserError: If there is no such model, its training has not finished, or it is damaged.
     """
+    if names_result_files(model):
+        raise UserError(
+            f"{model} names another tool's results, which only `srdbm evaluate` takes. Give a "
+            f"model that can be run, such as {BUILTIN}."
+        )
     if isinstance(model, str) and model in INTERPOLATIONS:
         yield model, model
     elif str(model).startswith(REGISTRY_PREFIX):

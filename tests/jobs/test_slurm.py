@@ -380,6 +380,20 @@ def test_one_scan_is_predicted_by_one_job(cli, tmp_path):
 
 
 @pytest.mark.lpips
+@pytest.mark.slow
+def test_another_tools_results_are_scored_as_a_job_array(cli, store):
+    cli("export-inputs", store, "--out", "inputs")  # placing these is tricubic interpolation
+    cli(
+        "evaluate", "files:inputs", store, "-o", "eval", "-c", MICRO, "--on", profile(), "--jobs", 2
+    )
+    assert "--array=0-1" in "".join(path.read_text() for path in Path("eval").rglob("*.sbatch"))
+    drain()
+    summary = read_json(Path("eval/summary.json"))
+    assert summary["metrics"]["psnr"] == pytest.approx(summary["baselines"]["tricubic"]["psnr"])
+    assert [row["scan"] for row in read_csv(Path("eval/files.csv"))] == ["s4", "s5"]
+
+
+@pytest.mark.lpips
 def test_a_queued_run_is_checked_against_its_evaluation(cli, manifest, store, tmp_path):
     site = profile(train={"options": ["hold"]})
     cli("train", store, "--out", "run", "-c", MICRO, "--on", site)
