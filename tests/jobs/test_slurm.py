@@ -383,10 +383,9 @@ def test_one_scan_is_predicted_by_one_job(cli, tmp_path):
 @pytest.mark.slow
 def test_another_tools_results_are_scored_as_a_job_array(cli, store):
     cli("export-inputs", store, "--out", "inputs")  # placing these is tricubic interpolation
-    cli(
-        "evaluate", "files:inputs", store, "-o", "eval", "-c", MICRO, "--on", profile(), "--jobs", 2
-    )
-    assert "--array=0-1" in "".join(path.read_text() for path in Path("eval").rglob("*.sbatch"))
+    command = ("evaluate", "files:inputs", store, "-o", "eval", "-c", MICRO, "--on", profile())
+    assert "--array=0-1" in cli(*command, "--jobs", 2, "--dry-run")
+    cli(*command, "--jobs", 2)
     drain()
     summary = read_json(Path("eval/summary.json"))
     assert summary["metrics"]["psnr"] == pytest.approx(summary["baselines"]["tricubic"]["psnr"])
