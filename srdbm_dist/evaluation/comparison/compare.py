@@ -199,9 +199,25 @@ def _collect_caveats(evaluations: Sequence[EvaluationResult]) -> list[str]:
         caveats = list(evaluation.summary.get("warnings", []))
         if features := evaluation.summary.get("feature_network"):
             caveats.append(f"Its feature loss used {features}.")
+        caveats += _describe_result_files(evaluation)
         scope = ", before subjects were left out" if evaluation.left_out else ""
         notes += [f"{evaluation.label}{scope}: {text}" for text in caveats]
     return notes
+
+
+def _describe_result_files(evaluation: EvaluationResult) -> list[str]:
+    """Describe what was done to another tool's results before they were scored, if anything."""
+    if not (files := evaluation.files):
+        return []
+    caveats = []
+    if resampled := sum(row["resampled"] for row in files["scans"]):
+        caveats.append(
+            f"{resampled} of its {count_of(len(files['scans']), 'result')} had to be resampled to "
+            "the target grid, which can blur a result."
+        )
+    if files["fit_intensity"]:
+        caveats.append("The gain and offset of each result were fitted to its input.")
+    return caveats
 
 
 def _save_figure(stem: Path, figure: Figure | None) -> None:

@@ -115,5 +115,7 @@ def _group_by_model(evaluations: Sequence[EvaluationResult]) -> list[list[Evalua
             for key in SamplingSettings.model_fields
             if key != "steps"
         ]
-        series.setdefault(repr([weights, *sampling]), []).append(evaluation)
+        # Another tool's files have no steps, even if they were scored twice with other options.
+        key = [evaluation.label] if evaluation.files else [weights, *sampling]
+        series.setdefault(repr(key), []).append(evaluation)
     return [sorted(members, key=_sampling_steps) for members in series.values()]

@@ -129,6 +129,11 @@ class EvaluationResult:
         return bool(self.setting("model") == CEILING.name)
 
     @property
+    def files(self) -> Row | None:
+        """How another tool's result files were scored, or None if srdbm ran the method itself."""
+        return self.summary.get("files")
+
+    @property
     def traits(self) -> dict[str, Any]:
         """The facts that can give a method an advantage: its kind of input, and training on LPIPS.
 
@@ -145,7 +150,8 @@ class EvaluationResult:
         counted = self.summary.get("cost") or {}
         return {key: counted.get(key) for key in ("parameters", "steps", "gflop_per_slice")} | {
             "seconds_per_slice": self.times.get("seconds_per_slice"),
-            "device": ", ".join(self.summary.get("devices", [])),
+            # The devices of another tool's evaluation only scored its files.
+            "device": "" if self.files else ", ".join(self.summary.get("devices", [])),
             "gflop_per_volume": counted.get("gflop_per_volume"),
             "seconds_per_volume": self.times.get("seconds_per_volume"),
         }
