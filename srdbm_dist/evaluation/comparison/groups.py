@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from srdbm_dist.data.entries import clean_name
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.comparison.pairing import list_ids
 from srdbm_dist.evaluation.comparison.results import EvaluationResult
@@ -24,9 +25,11 @@ def compare_groups(
         which the evaluations disagree, and the groups that are too small.
     """
     by_column: dict[str, dict[str, dict[str, str]]] = {}
+    spellings: dict[str, str] = {}  # eval.group_by=Site and eval.group_by=site name one column
     for evaluation in evaluations:
         if groups := evaluation.summary.get("groups"):
-            by_column.setdefault(groups["column"], {})[evaluation.label] = groups["of_scan"]
+            column = spellings.setdefault(clean_name(groups["column"]).lower(), groups["column"])
+            by_column.setdefault(column, {})[evaluation.label] = groups["of_scan"]
     scans = [scan for ids in evaluations[0].scans.values() for scan in ids]
     subsets, notes = [], []
     for column, recorded in by_column.items():

@@ -249,7 +249,7 @@ def test_groups_are_tested_on_each_patients_scans_in_them_whoever_recorded_them(
 
 
 def test_groups_on_which_the_evaluations_disagree_are_left_out():
-    moved = "site", lambda patient, session: SITE[1](patient + 1, session)
+    moved = "Site", lambda patient, session: SITE[1](patient + 1, session)
     folders = write_evaluation("a", 0, groups=SITE), write_evaluation("b", 1, groups=moved)
     out = compare_evaluations(folders, "out")
     assert has_line(notes_of(out), "eval.group_by=site", "s06_0") and not list(out.glob("group_*"))
