@@ -14,6 +14,7 @@ from srdbm_dist.config.sections import SampleConfig
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.inference.windows import predict_in_windows
 from srdbm_dist.models.factory import build_method
+from srdbm_dist.training.plugin_checks import check_plugins
 from tests.forkserver import run_forked
 from tests.plugins.files import CUSTOM, SMALL, custom_config, write_plugin
 from tests.support import (
@@ -104,6 +105,24 @@ def test_a_first_layer_that_works_in_place_gives_the_same_model(store):
         predict_after_training(store, "in_place", network.format(True)),
         predict_after_training(store, "copying", network.format(False)),
     )
+
+
+@pytest.mark.parametrize("factor", ["1,1,4", "3,3,2"])
+def test_a_network_and_a_loss_may_call_view_at_any_factor(factor):
+    write_plugin("""
+        @srdbm.register_network("net", multiple_of=2)
+        class Net(nn.Conv2d):
+            def __init__(self, in_channels, out_channels):
+                super().__init__(in_channels, out_channels, 1)
+            def forward(self, x, t):
+                return super().forward(x.view(len(x), -1).view(x.shape))
+
+        @srdbm.register_loss("flat")
+        def flat(a, b):
+            return (a.view(len(a), -1) - b.view(len(b), -1)).abs().mean(1)
+    """)
+    settings = "plugins=[mine.py]", "network.name=net", "method.losses.flat=1", "train.crop=18"
+    assert check_plugins(load_config(MICRO, [*settings, f"data.factor={factor}"])) == []
 
 
 def test_dropout_and_batch_normalisation_resume_exactly_on_the_same_ranks(store):

@@ -58,7 +58,8 @@ class RegisteredLoss(nn.Module):
 
     def forward(self, prediction: Tensor, target: Tensor) -> Tensor:
         """Return the loss of each sample, with shape (batch,)."""
-        values, count = self.loss(prediction, target), len(prediction)
+        # The layout depends on the method and on padding, and a user's loss may call `view`.
+        values, count = self.loss(prediction.contiguous(), target.contiguous()), len(prediction)
         if not isinstance(values, Tensor) or values.ndim == 0 or values.numel() != count:
             found = (
                 f"shape {tuple(values.shape)}"
