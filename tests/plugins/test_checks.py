@@ -81,6 +81,12 @@ FAULTS = {
     "exit": (NETWORK, "raise SystemExit(0)  # here", "SystemExit"),
     "no name": (NETWORK, "@srdbm.register_network  # here\ndef f(a, b): ...", "needs a name"),
     "shape": (NETWORK, network("self.conv(x)[..., 1:]", marks="class"), "(2, 1, 16, 16, 12)"),
+    "channels": (
+        NETWORK,
+        network("self.conv(x).repeat(1, 2, 1, 1, 1)", marks="class"),
+        "out_channels",
+    ),
+    "axes": (NETWORK, network("self.conv(x)[:, None]", marks="class"), "deep supervision"),
     "exception": (NETWORK, network("self.conv(x, x)", marks="line"), "TypeError"),
     "tuple": (NETWORK, network("self.conv(x), x", marks="def"), "one tensor"),
     "nan": (NETWORK, network("self.conv(x).log()", marks="class"), "NaN"),

@@ -183,10 +183,18 @@ class Method(ABC):
         # A first layer that works in place would change the image to which the residual is added.
         output = network(images.clone(), *others)
         if output.shape != (expected := (len(images), out_channels, *images.shape[2:])):
+            if output.ndim != len(expected):
+                cure = "Return one image for each sample, as without deep supervision."
+            elif output.shape[1] != out_channels:
+                cure = "Give its last layer as many channels as the argument out_channels says."
+            else:
+                cure = (
+                    "It must neither crop nor enlarge its input. If it needs sides that divide by "
+                    "a number, give that to register_network as multiple_of."
+                )
             raise PluginError(
                 f"The network {self.network.name} returned the shape {tuple(output.shape)} for an "
-                f"input of shape {tuple(images.shape)}, but must return {expected}. If it needs "
-                "sides that divide by a number, give that to register_network as multiple_of.",
+                f"input of shape {tuple(images.shape)}, but must return {expected}. {cure}",
                 registered.build,
             )
         return output[tuple(map(slice, (*output.shape[:2], *sides)))]
