@@ -16,6 +16,7 @@ from hypothesis import strategies as st
 from srdbm_dist import Config, load_config, load_model, predict_scan, predict_scans, train_model
 from srdbm_dist.config.plugins.options import convert_options
 from srdbm_dist.errors import UserError
+from srdbm_dist.inference.selfcheck.batch import selfcheck_scans
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.training.jobs import plan_training
@@ -222,10 +223,13 @@ def test_a_models_code_runs_only_with_consent(cli, store, monkeypatch):
         for more in ([], ["--jobs", 1], ["--dry-run"]):
             output = cli("predict", model, scan, "--out", "hr.nii", *more, code=2)
             assert "--trust-code" in output and "plugins/mine.py" in output
+        for more in ([], ["--out", "check", "--jobs", 1], ["--out", "check", "--dry-run"]):
+            assert "--trust-code" in cli("selfcheck", model, scan, *more, code=2)
     for call in (
         lambda: load_model("run"),
         lambda: predict_scan("run", scan, "hr.nii"),
         lambda: predict_scans("run", [scan], "many"),
+        lambda: selfcheck_scans("run", [scan]),
     ):
         with pytest.raises(UserError, match="trust_code=True"):
             call()
