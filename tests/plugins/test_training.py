@@ -125,6 +125,28 @@ def test_a_network_and_a_loss_may_call_view_at_any_factor(factor):
     assert check_plugins(load_config(MICRO, [*settings, f"data.factor={factor}"])) == []
 
 
+def test_a_2d_network_gets_each_samples_time_step_as_a_float(store):
+    write_plugin("""
+        @srdbm.register_network("net")
+        class Net(nn.Conv2d):
+            times = []
+            def __init__(self, in_channels, out_channels):
+                super().__init__(in_channels, out_channels, 1)
+            def forward(self, x, t):
+                assert t.dtype == torch.float32 and t.shape == (len(x),)
+                self.times.extend(t.tolist())
+                return super().forward(x)
+    """)
+    settings = "plugins=[mine.py]", "network.name=net", "method.timesteps=4", "sample.steps=2"
+    run = train_model(store, "run", load_config(MICRO, [*SMALL, *settings]))
+    model = load_model(run, trust_code=True)
+    times = model.generator.network.times
+    assert set(times) == {1, 2, 3, 4}
+    times.clear()
+    model.upsample(phantom(5, (9, 7, 5)))
+    assert list(dict.fromkeys(times)) == [4, 2]
+
+
 def test_dropout_and_batch_normalisation_resume_exactly_on_the_same_ranks(store):
     write_plugin(RANDOM)
     state = torch.get_rng_state()

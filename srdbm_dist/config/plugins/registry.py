@@ -133,7 +133,7 @@ def register_network(name: str, *, multiple_of: int = 1) -> Callable[[CallableT]
 
     With the preset `custom`, the network maps an interpolated LR patch of shape (batch, 1, X, Y, Z)
     to a residual of the same shape. With the U-Net bridge presets, it is 2D, and is called as
-    `network(x, t)`, where `t` holds each sample's time step.
+    `network(x, t)`, where `t` holds each sample's time step as a float, with shape (batch,).
 
     Args:
         name: The value of `network.name`.
