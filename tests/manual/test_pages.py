@@ -39,7 +39,7 @@ def test_every_setting_has_a_row_with_its_default():
 
 def test_every_option_in_the_help_has_a_row(cli):
     sections = re.findall(r"(?ms)^## srdbm (.*?)$(.*?)(?=^## )", read("docs/reference/commands.md"))
-    listed = re.findall(r"(?m)^  (\w+)  ", cli("--help").partition("Commands:")[2])
+    listed = re.findall(r"(?m)^  ([\w-]+)  ", cli("--help").partition("Commands:")[2])
     assert {name.split()[0] for name, _ in sections} == set(listed)
     for name, text in sections:
         options = re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", cli(*name.split(), "--help"))
