@@ -138,7 +138,7 @@ class _ScanExport:
             else:
                 write_bytes(path, content)
 
-    def _contents(self) -> tuple[bytes, Volume, Volume]:
+    def _contents(self) -> tuple[bytes | Volume, ...]:
         """Return the sidecar's text, the target grid and the LR image."""
         geometry, grid = self.store.geometry(self.scan), read_target_grid(self.store, self.scan)
         lr = Volume(read_array(self.store.path, self.scan, "lr"), grid.affine @ geometry.lr_to_hr)
