@@ -3,6 +3,8 @@
 A column such as the site can stratify the subjects, or have whole values held out.
 """
 
+import re
+import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
 
@@ -32,7 +34,7 @@ def subject_values(rows: Rows, column: str, setting: str) -> dict[str, str]:
 
     Raises:
         UserError: No scan has the column, a subject has no value or several, or two values differ
-            only in letter case.
+            only in letter case, spaces or punctuation.
     """
     headings = {heading for _, columns in rows for heading in columns}
     if column not in headings:
@@ -57,15 +59,21 @@ def subject_values(rows: Rows, column: str, setting: str) -> dict[str, str]:
             "stay together, so use a column that has one value for each subject."
         )
     # A held-out site would otherwise be trained on under its other spelling.
-    spellings = group_by(sorted({v for values in found.values() for v in values}), str.casefold)
+    spellings = group_by(sorted({v for values in found.values() for v in values}), _spelling_key)
     if alike := [" and ".join(each) for each in spellings.values() if each[1:]]:
         problems.append(
-            f"These values differ only in letter case: {_first_few(alike)}. Spell each in one way, "
-            "or give them different names."
+            f"These values differ only in letter case, spaces or punctuation: {_first_few(alike)}. "
+            "Spell each in one way, or give them different names."
         )
     if problems:
         raise UserError(f"{setting}: {' '.join(problems)}")
     return {subject: value for subject, (value,) in found.items()}
+
+
+def _spelling_key(value: str) -> str:
+    """Reduce a value to what its spellings share. Signs and decimal points, as in ER-, stay."""
+    folded = unicodedata.normalize("NFKC", value).casefold()
+    return re.sub(r"[ _]|\.(?!\d)|(?<=[^\W\d])-(?=\w)", "", folded)
 
 
 def split_subjects(
@@ -110,7 +118,9 @@ def _find_test_subjects(rows: Rows, hold_out: str, fixed: Mapping[str, Split]) -
     """Return the subjects that `data.hold_out` selects, and refuse splits that contradict it."""
     setting, (column, _, value) = f"data.hold_out={hold_out}", hold_out.partition("=")
     values = subject_values(rows, column, setting)
-    chosen = {subject for subject in values if values[subject].casefold() == value.casefold()}
+    chosen = {
+        subject for subject in values if _spelling_key(values[subject]) == _spelling_key(value)
+    }
     if not chosen:
         raise UserError(
             f"{setting}: no subject has that {column}. Give one of: {_first_few(values.values())}."

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
 from srdbm_dist.config.sections import SPLITS, ColumnFold, Fold
+from srdbm_dist.data.column_splits import subject_values
 from srdbm_dist.data.splits import (
     assign_splits,
     assign_stratified_splits,
@@ -30,7 +31,7 @@ sizes_of_strata = st.lists(st.integers(1, 30), min_size=1, max_size=12)
 
 
 def strata_of(sizes):
-    return {f"p{k}-{n}": f"site{k}" for k, size in enumerate(sizes) for n in range(size)}
+    return {f"p{n}-{k}": f"site{k}" for k, size in enumerate(sizes) for n in range(size)}
 
 
 @pytest.fixture(scope="module")
@@ -91,9 +92,9 @@ def test_each_stratum_and_the_whole_cohort_are_split_in_proportion(sizes, shares
 
 
 def test_fixed_subjects_count_towards_their_stratum_and_no_split_stays_empty():
-    fixed = {"p0-0": "test", "p0-1": "test", "gone": "val"}
+    fixed = {"p0-0": "test", "p1-0": "test", "gone": "val"}
     splits = assign_stratified_splits(strata_of([10, 10]), fixed, (7, 1, 2), 0)
-    assert {s for s in splits if s.startswith("p0") and splits[s] == "test"} == {"p0-0", "p0-1"}
+    assert {s for s in splits if s.endswith("-0") and splits[s] == "test"} == {"p0-0", "p1-0"}
     assert Counter(splits.values()) == {"train": 14, "val": 2, "test": 4}
     for sizes, expected in (([3], {*SPLITS}), ([1, 1, 1], {*SPLITS}), ([2], {"train", "test"})):
         assert {*assign_stratified_splits(strata_of(sizes), {}, (7, 1, 2), 0).values()} == expected
@@ -163,6 +164,16 @@ def test_a_column_that_cannot_make_the_splits_is_refused(cohort, cli, setting, s
     listed = cohort(sites)
     assert has_line(cli("prepare", listed, "--out", "store", "-c", MICRO, setting, code=2), *terms)
     assert not (listed.parent / "store").exists()
+
+
+def test_only_values_that_are_spellings_of_one_name_are_refused():
+    def read(*values):
+        return subject_values([(value, {"site": value}) for value in values], "site", "KEY")
+
+    assert len(read("ER+", "ER-", "ER", "1.5T", "15T", "1-2", "12", "-1", "1")) == 9
+    for pair in (("Site 1", "site-1"), ("St. Olav", "St_Olav"), ("Oslo", "\uff2fslo.")):
+        with pytest.raises(UserError, match="Spell each in one way"):
+            read(*pair)
 
 
 def test_a_stratum_that_is_too_small_gets_a_warning(cohort, cli):

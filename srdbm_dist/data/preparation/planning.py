@@ -253,8 +253,8 @@ def plan_store(source: Path, out: Path, config: Config, *, add: bool = False) ->
     fixed = fixed_splits(listing, checked, finished, out)
     try:
         splits = split_subjects(rows, fixed, config.data, config.split_seed)
-    except UserError as error:  # listed with the unusable scans, which may be its cause
-        listing.mistakes.append(str(error))
+    except UserError as refusal:  # listed with the unusable scans, which may be its cause
+        listing.mistakes.append(str(refusal))
         splits = {}
     else:
         check_duplicates(checked, splits, listing)
