@@ -20,7 +20,7 @@ from srdbm_dist.tracking.run_folder import RunFolder
 _TRIAL_KEYS = (
     *("data.factor", "data.kernel", "sample.tile", "train.crop", "train.crop_depth"),
     *("train.predict_in_tiles", "train.compile", "train.activation_checkpointing"),
-    "train.precision",
+    *("train.precision", "train.engine"),
 )
 _SHOWN_WEIGHTS = 5
 # The warnings of each trial step that has passed, so that a sweep's trials can share one.

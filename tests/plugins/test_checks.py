@@ -17,8 +17,16 @@ from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.runtime.precision import Float32Kernels
 from srdbm_dist.training.datasets.synthetic import synthetic_example
 from srdbm_dist.training.engine.trainer import build_dataset
+from srdbm_dist.training.plugin_checks import check_plugins
 from tests.messages import lines_naming, warnings_in
-from tests.plugins.files import CONVOLUTIONS, CUSTOM, SMALL, marked_line, write_plugin
+from tests.plugins.files import (
+    CONVOLUTIONS,
+    CUSTOM,
+    SMALL,
+    custom_config,
+    marked_line,
+    write_plugin,
+)
 from tests.support import ANY, MICRO, SLAB
 
 NETWORK = ("-c", "custom", *CUSTOM)
@@ -230,6 +238,14 @@ def test_float32_kernels_keep_the_types_and_the_type_errors_of_mixed_precision()
             torch.testing.assert_close(layers(x), expected, rtol=0, atol=0.01)
     with Float32Kernels(), pytest.raises(RuntimeError, match="type"):
         layers(x.bfloat16())
+
+
+@pytest.mark.parametrize("compiler", ["torch.jit.script({})", "torch.compile({}, backend='eager')"])
+def test_a_compiled_layer_is_refused_only_under_zero3(compiler):
+    write_plugin(network("self.conv(x)", f"self.conv = {compiler.format('self.conv')}", "class"))
+    assert check_plugins(custom_config("train.engine=zero2")) == []
+    with pytest.raises(UserError, match=f"{marked_line()}.*train.engine=zero2"):
+        check_plugins(custom_config("train.engine=zero3"))
 
 
 def test_python_makes_the_same_checks(store):

@@ -16,13 +16,25 @@ from srdbm_dist.models.methods.base import GENERATOR, Method
 from srdbm_dist.models.networks.layers import RepeatedBlock
 
 
-def find_layer_fault(method: Method, networks: Mapping[str, nn.Module]) -> str | None:
+def find_layer_fault(method: Method, networks: Mapping[str, nn.Module], engine: str) -> str | None:
     """Return why an engine could not train and save a method's networks, or None if it could."""
     if GENERATOR not in networks:
         return f'must build a network named "{GENERATOR}".'
     if len(networks) > 1 and not method.description.is_adversarial:
         return "trains several networks, so its MethodSpec needs is_adversarial=True."
-    return next(filter(None, map(_fault_of, networks.values())), None)
+    if fault := next(filter(None, map(_fault_of, networks.values())), None):
+        return fault
+    if engine == "zero3" and any(map(_is_compiled, nn.ModuleDict(networks).modules())):
+        return (
+            "has a module from torch.compile or TorchScript, whose parameters train.engine=zero3 "
+            "cannot gather. Leave the module uncompiled, or set train.engine=zero2."
+        )
+    return None
+
+
+def _is_compiled(layer: nn.Module) -> bool:
+    """Return whether a module is the result of TorchScript or of `torch.compile`."""
+    return isinstance(layer, torch.jit.ScriptModule) or hasattr(layer, "_orig_mod")
 
 
 def _fault_of(network: object) -> str | None:

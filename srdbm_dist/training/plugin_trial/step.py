@@ -108,7 +108,7 @@ class _NetworkTrial:
 
     def run(self) -> list[str]:
         """Make all checks, and return the warnings."""
-        if fault := find_layer_fault(self._method, self._networks):
+        if fault := find_layer_fault(self._method, self._networks, self._config.train.engine):
             raise self._error(fault)
         for network in self._networks.values():
             network.register_forward_hook(self._inspect_output)
