@@ -146,4 +146,10 @@ def _plan_scoring(
             f"{request.out} holds the scores of {what}. Delete it, or choose another --out."
         )
     size = placement.array_size("evaluate", scans, tasks)
-    return plan_deferred_evaluation(request, size, request.stride_warnings(None))
+    warnings = request.stride_warnings(None)
+    if request.is_complete and plan.annotations.digest != plan.earlier_annotations:
+        warnings.append(
+            f"{request.out} is finished, and keeps its scores. To score by the new labels or "
+            f"columns, delete that folder and repeat this command, or run `srdbm evaluate`."
+        )
+    return plan_deferred_evaluation(request, size, warnings)

@@ -200,6 +200,21 @@ def test_annotations_are_added_corrected_and_removed_without_touching_the_scans(
     assert scan_files() == before
 
 
+@pytest.mark.slow
+@pytest.mark.lpips
+def test_a_finished_pipeline_gains_labels_and_says_how_to_score_them(annotate, tmp_path, cli):
+    settings = ("--out", "out", "method.name=bicubic", "eval.slice_stride=9", "--jobs", 1)
+    cli("pipeline", annotate(), *settings)
+    scores = (tmp_path / "out/eval/patients.csv").read_bytes()
+    listed = annotate(labels={"s4": save(tmp_path / "seg.nii", blobs())})
+    assert "keeps its scores" in cli("pipeline", listed, *settings)
+    assert annotations_of(tmp_path / "out/store") == {"s4": {"labels": [0, 1, 2035]}}
+    assert (tmp_path / "out/eval/patients.csv").read_bytes() == scores
+    shutil.rmtree(tmp_path / "out/eval")
+    assert "keeps its scores" not in cli("pipeline", listed, *settings)
+    assert {row["subject"] for row in read_csv(tmp_path / "out/eval/regions.csv")} == {"s4"}
+
+
 def test_add_changes_only_the_scans_and_columns_that_it_lists(annotate, copy, tmp_path):
     seg, sites = save(tmp_path / "seg.nii", blobs()), {"s4": "A", "s5": "B"}
     config = load_config(MICRO, ["input.label_names=1=lesion"])
