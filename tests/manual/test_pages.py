@@ -42,7 +42,8 @@ def test_every_option_in_the_help_has_a_row(cli):
     listed = re.findall(r"(?m)^  ([\w-]+)  ", cli("--help").partition("Commands:")[2])
     assert {name.split()[0] for name, _ in sections} == set(listed)
     for name, text in sections:
-        options = re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", cli(*name.split(), "--help"))
+        listing = cli(*name.split(), "--help").partition("\nOptions:")[2]
+        options = re.findall(r"(?m)^  (?:-\w, )?(--[\w-]+)", listing)
         assert [*re.findall(r"(?m)^\| `(--[\w-]+)", text), "--help"] == options
 
 
