@@ -7,13 +7,12 @@ from functools import partial
 from pathlib import Path
 
 from srdbm_dist.config.method_specs import MethodSpec, get_method_spec
-from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER
 from srdbm_dist.config.resume_keys import settings_that_affect_results
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import Split
 from srdbm_dist.data.preparation.jobs import open_or_await_store
 from srdbm_dist.data.store.contents import Store, count_planned_scans
-from srdbm_dist.errors import UserError, bullets
+from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.request import MARKER, MODEL_COPY, PARTS, SUMMARY, EvaluationRequest
 from srdbm_dist.evaluation.slice_ceiling import locate_model_or_ceiling
 from srdbm_dist.inference.checkpoint_models import is_checkpoint_label
@@ -22,6 +21,7 @@ from srdbm_dist.jobs.job import FolderProgress, Job, Task
 from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.jobs.workflow import Stage, settings_in_sections
 from srdbm_dist.models.card import BUILTIN_FOLDER, read_method_spec
+from srdbm_dist.models.consent import describe_refusal
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -104,8 +104,9 @@ def plan_evaluation_after_training(
     """
     plugins = training.plugins
     if not trust_code:
-        plugins = plugins.without_consent(_untrusted_run_message(run, training))
         record = plugins.record
+        refusal = describe_refusal(str(run.path), record, run.plugins(record))
+        plugins = plugins.without_consent(refusal)
         if training.network.name in record.networks or record.has_method_in_files(
             training.method.name
         ):
@@ -127,18 +128,6 @@ def plan_evaluation_after_training(
             f"Delete {out}, or choose another --out."
         )
     return _plan_before_inputs_exist(get_method_spec(training), store, placement, tasks, request)
-
-
-def _untrusted_run_message(run: RunFolder, training: Config) -> str:
-    """Return the refusal that lists the plugin files of a run that has no model yet."""
-    record = training.plugins.record
-    folder = run.path / PLUGINS_FOLDER / record.digest
-    files = (f"{folder / name} (SHA-256 {sha256[:12]})" for name, sha256 in record.files.items())
-    return (
-        f"{run.path} is training with a plugin, and evaluating it would run these Python files "
-        f"with your permissions:{bullets(files)}\nRead them first. If you trust them, add "
-        "--trust-code."
-    )
 
 
 def plan_ready_evaluation(
