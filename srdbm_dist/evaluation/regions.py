@@ -67,8 +67,11 @@ class RegionScorer:
         self._truth, self._foreground, self._labels = self._scaled(hr), foreground, labels
         self._regions: list[Region] = []
         self._structures: list[Region] = []
-        for label, indices in ndimage.value_indices(labels, ignore_value=0).items():
-            self._regions.append(self._region_of(int(label), np.array(indices)))
+        # SciPy's memory grows with the largest value, and an atlas's ids can reach a billion.
+        values = np.union1d(labels[labels > 0], [0]).astype(labels.dtype)
+        ranks = values.searchsorted(labels)
+        for rank, indices in ndimage.value_indices(ranks, ignore_value=0).items():
+            self._regions.append(self._region_of(int(values[rank]), np.array(indices)))
             self._structures += self._small_structures(self._regions[-1])
 
     def score_labels(self, result: np.ndarray) -> Iterator[Row]:

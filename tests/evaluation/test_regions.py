@@ -106,6 +106,15 @@ def test_random_labels_score_as_numpy_does(seed):
         assert_row(row, expected | {"ssim": numpy_ssim(truth, result, inside)})
 
 
+def test_the_largest_label_scores_as_a_small_one_does():
+    hr, labels, largest = phantom(0), np.zeros((40, 36, 22), np.uint32), 2**32 - 1
+    labels[12:17, 10:18, 8:12], labels[22:30, 20:24, 10:15] = 1, 2
+    small = [*scorer_of(hr, labels).score_labels(0.9 * hr)]
+    labels[labels == 2] = largest
+    large = [*scorer_of(hr, labels).score_labels(0.9 * hr)]
+    assert large == [small[0], small[1] | {"label": largest}]
+
+
 def test_contrast_is_undefined_without_surroundings_and_its_share_without_true_contrast():
     hr, labels = np.full(SHAPE, 500, np.float32), np.ones(SHAPE, np.uint8)
     (row,) = scorer_of(hr, labels).score_labels(hr + 10)
