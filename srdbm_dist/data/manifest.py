@@ -156,7 +156,8 @@ def _check_header(path: Path, header: list[str]) -> None:
     """Refuse a header that repeats a known column, and warn of other doubtful headings."""
     absent = [column for column in COLUMNS if column not in header]
     for name in filter(None, dict.fromkeys(header)):
-        if name in COLUMNS and header.count(name) > 1:
+        # Earlier releases did not know the column labels, and so accepted it twice.
+        if name in COLUMNS and name != "labels" and header.count(name) > 1:
             raise UserError(f"{path} has the column {name} twice. Remove one.")
         if header.count(name) > 1:
             log.warning("%s: the columns named %r are ignored. Rename all but one.", path, name)

@@ -286,6 +286,18 @@ def test_a_labels_column_without_images_is_kept_as_text(tmp_path, caplog):
     assert "the column labels names no image" in caplog.text
 
 
+def test_a_repeated_labels_column_is_ignored_as_in_the_releases(tmp_path, caplog):
+    row = ["a", save(tmp_path / "a.nii", phantom(0)), "glioma", "grade 2"]
+    listed = write_manifest(tmp_path / "one.csv", [row], ["subject", "path", "labels", "Labels"])
+    assert annotations_of(prepare_store(listed, "one", load_config(MICRO, [ONE_SCAN]))) == {}
+    assert "'labels' are ignored" in caplog.text
+
+
+def test_a_labels_column_of_other_images_gets_the_advice_to_rename_it(tmp_path):
+    with pytest.raises(UserError, match=r"(?s)not whole numbers.*rename it"):
+        prepare_one(tmp_path, save(tmp_path / "probability.nii", phantom(1) / 1000))
+
+
 def test_combined_stores_give_each_scan_its_own_annotations(annotate, copy, tmp_path):
     config = load_config(None, ["input.label_names=1=first"])
     prepare_store(annotate(site={"s0": "A"}), copy, config, add=True)

@@ -180,6 +180,11 @@ def check_scans(
             log.warning("Leaving out the labels of %s: %s", name, problem)
         else:
             listing.mistakes.append(f"The labels of {name}: {problem} Or empty that cell.")
+    if label_errors and not (config.input.skip_bad or any(scan.labels for scan in checked)):
+        listing.mistakes.append(
+            "No file in the column labels is usable. If that column is not meant for scores by "
+            "region, rename it."
+        )
     return checked
 
 
