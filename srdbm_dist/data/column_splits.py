@@ -34,7 +34,7 @@ def subject_values(rows: Rows, column: str, setting: str) -> dict[str, str]:
 
     Raises:
         UserError: No scan has the column, a subject has no value or several, or two values differ
-            only in letter case, spaces or punctuation.
+            only in their spelling.
     """
     headings = {heading for _, columns in rows for heading in columns}
     if column not in headings:
@@ -59,21 +59,34 @@ def subject_values(rows: Rows, column: str, setting: str) -> dict[str, str]:
             "stay together, so use a column that has one value for each subject."
         )
     # A held-out site would otherwise be trained on under its other spelling.
-    spellings = group_by(sorted({v for values in found.values() for v in values}), _spelling_key)
-    if alike := [" and ".join(each) for each in spellings.values() if each[1:]]:
-        problems.append(
-            f"These values differ only in letter case, spaces or punctuation: {_first_few(alike)}. "
-            "Spell each in one way, or give them different names."
-        )
+    if alike := describe_similar_spellings(value for each in found.values() for value in each):
+        problems.append(alike)
     if problems:
         raise UserError(f"{setting}: {' '.join(problems)}")
     return {subject: value for subject, (value,) in found.items()}
 
 
+def describe_similar_spellings(values: Iterable[str]) -> str:
+    """Return a message that names the values which seem to be spellings of one another, or ""."""
+    spellings = group_by(sorted(set(values)), _spelling_key)
+    if not (alike := [" and ".join(each) for each in spellings.values() if each[1:]]):
+        return ""
+    return (
+        "These values differ only in letter case, accents, spaces, punctuation or how a number is "
+        f"written: {_first_few(alike)}. Spell each in one way, or give them different names."
+    )
+
+
 def _spelling_key(value: str) -> str:
     """Reduce a value to what its spellings share. Signs and decimal points, as in ER-, stay."""
-    folded = unicodedata.normalize("NFKC", value).casefold()
-    return re.sub(r"[ _]|\.(?!\d)|(?<=[^\W\d])-(?=\w)", "", folded)
+
+    def shorten(number: re.Match[str]) -> str:
+        whole, decimals = number[1].lstrip("0") or "0", (number[2] or "").rstrip("0")
+        return f"{whole}.{decimals}" if decimals else whole
+
+    folded = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", value).casefold())
+    folded = re.sub(r"(\d+)(?:[.,](\d+))?", shorten, folded)
+    return re.sub(r"[ _]|[.,](?!\d)|(?<=[^\W\d])[-'\u2019](?=\w)", "", folded)
 
 
 def split_subjects(

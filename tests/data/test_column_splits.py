@@ -171,7 +171,12 @@ def test_only_values_that_are_spellings_of_one_name_are_refused():
         return subject_values([(value, {"site": value}) for value in values], "site", "KEY")
 
     assert len(read("ER+", "ER-", "ER", "1.5T", "15T", "1-2", "12", "-1", "1")) == 9
-    for pair in (("Site 1", "site-1"), ("St. Olav", "St_Olav"), ("Oslo", "\uff2fslo.")):
+    assert len(read("0", "1", "10", "100", "1.05", "1.5", "0.1", "T2", "T2*", "<50", ">50")) == 11
+    for pair in (
+        *(("Site 1", "site-1"), ("St. Olav", "St_Olav"), ("Oslo", "\uff2fslo.")),
+        *(("3", "3.0"), ("1.5T", "1,50 T"), ("site01", "Site 1")),
+        *(("Zürich", "Zurich"), ("Guy's, London", "Guys London")),
+    ):
         with pytest.raises(UserError, match="Spell each in one way"):
             read(*pair)
 
