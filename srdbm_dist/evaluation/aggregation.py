@@ -21,7 +21,7 @@ from srdbm_dist.evaluation.averages import (
     summarise_patients,
 )
 from srdbm_dist.evaluation.example_slices import example_slice_index, join_examples
-from srdbm_dist.evaluation.groups import NO_GROUP, summarise_groups, write_group_table
+from srdbm_dist.evaluation.groups import group_warnings, summarise_groups, write_group_table
 from srdbm_dist.evaluation.methods_paragraph import write_methods_paragraph
 from srdbm_dist.evaluation.region_tables import summarise_regions, write_region_tables
 from srdbm_dist.evaluation.report import write_evaluation_report
@@ -86,8 +86,9 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
             "without. Evaluate into a new --out to get every metric."
         )
     warnings += _undefined_score_warnings(patients[MODEL], extra)
-    groups = request.groups(store)
-    warnings += _region_and_group_warnings(request, store, label_digests, groups)
+    warnings += _region_warnings(request, store, label_digests)
+    if column := request.config.eval.group_by:
+        warnings += group_warnings(column, request.groups(store))
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
@@ -132,8 +133,8 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         regions, structures, names = tables["regions"], tables["structures"], store.label_names
         summary["regions"] = summarise_regions(regions, structures, label_digests, names)
         write_region_tables(out, regions, structures, names)
-    if column := request.config.eval.group_by:
-        summary["groups"] = summarise_groups(column, groups, rows, metrics)
+    if column:
+        summary["groups"] = summarise_groups(column, request.groups(store), rows, metrics)
         write_group_table(out, summary["groups"], MODEL, metrics)
     if request.results:
         warnings += request.results.gather(out, scans, summary)
@@ -197,10 +198,10 @@ def _undefined_score_warnings(patients: list[Row], metrics: Iterable[str]) -> It
             )
 
 
-def _region_and_group_warnings(
-    request: EvaluationRequest, store: Store, scored_labels: dict[str, str], groups: dict[str, str]
+def _region_warnings(
+    request: EvaluationRequest, store: Store, scored_labels: dict[str, str]
 ) -> Iterator[str]:
-    """Yield warnings about scans without labels or a group, and labels that changed meanwhile."""
+    """Yield warnings about scans without labels, and labels that changed meanwhile."""
     scans = [scan.id for scan in request.scans(store)]
     if scored_labels != request.label_digests(store):
         yield (
@@ -211,12 +212,6 @@ def _region_and_group_warnings(
         yield (
             f"The region scores leave out {count_of(len(unlabelled), 'scan')} without labels, such "
             f"as {unlabelled[0]}."
-        )
-    if ungrouped := [scan for scan, group in groups.items() if group == NO_GROUP]:
-        yield (
-            f"eval.group_by={request.config.eval.group_by} puts "
-            f"{count_of(len(ungrouped), 'scan')} without a value, such as {ungrouped[0]}, into the "
-            f"group {NO_GROUP}."
         )
 
 

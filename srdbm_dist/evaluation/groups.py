@@ -1,12 +1,15 @@
 """An evaluation's scores for each group of scans, such as a site, that a manifest column names."""
 
-from collections.abc import Iterable, Mapping, Sequence
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
+from srdbm_dist.data.column_splits import describe_similar_spellings
 from srdbm_dist.data.entries import ScanEntry, clean_name
 from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.averages import Row, group_rows, patient_means, summarise_patients
+from srdbm_dist.models.description import count_of
 from srdbm_dist.utils.files import write_csv
 
 NO_GROUP = "(empty)"  # the group of the scans whose cell in the column is empty
@@ -37,9 +40,20 @@ def assign_groups(
         choices = f"Choose from {', '.join(known)}, or add" if known else "Add"
         raise UserError(
             f"eval.group_by={column}: the scans to score from {source} have no values in such a "
-            f"column. {choices} the column to the manifest and run `srdbm prepare` again."
+            f"column. {choices} a column of your own to the manifest and run `srdbm prepare` again."
         )
     return {scan: cells.get(heading) or NO_GROUP for scan, cells in columns.items()}
+
+
+def group_warnings(column: str, of_scan: Mapping[str, str]) -> Iterator[str]:
+    """Yield warnings about scans without a value, and about a group that is spelt in two ways."""
+    if ungrouped := [scan for scan, group in of_scan.items() if group == NO_GROUP]:
+        yield (
+            f"eval.group_by={column} puts {count_of(len(ungrouped), 'scan')} without a value, such "
+            f"as {ungrouped[0]}, into the group {NO_GROUP}."
+        )
+    if alike := describe_similar_spellings(of_scan.values()):
+        yield f"eval.group_by={column} makes a group of each spelling. {alike}"
 
 
 def summarise_groups(
@@ -57,7 +71,7 @@ def summarise_groups(
         metrics: The names of the metrics.
     """
     grouped = group_rows((row | {"group": of_scan[row["scan"]]} for row in rows), "group")
-    groups = dict(sorted(grouped.items()))
+    groups = {group: grouped[group] for group in sorted(grouped, key=_natural_order)}
     return {
         "column": column,
         "of_scan": of_scan,
@@ -70,6 +84,12 @@ def summarise_groups(
             for group, rows in groups.items()
         },
     }
+
+
+def _natural_order(text: str) -> tuple[list[str | float], str]:
+    """Return a key that sorts the numbers in texts by value, so that site 2 precedes site 10."""
+    parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", text.casefold())
+    return [float(part) if index % 2 else part for index, part in enumerate(parts)], text
 
 
 def write_group_table(out: Path, groups: Row, method: str, metrics: Sequence[str]) -> None:

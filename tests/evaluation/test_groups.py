@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from srdbm_dist import load_config, prepare_store
+from srdbm_dist.evaluation.groups import group_warnings, summarise_groups
 from srdbm_dist.evaluation.request import EvaluationRequest
 from tests.figures import skip_figures
 from tests.messages import lines_naming
@@ -47,6 +48,19 @@ def test_each_group_is_the_mean_over_its_patients(cli, cohort, tmp_path):
     page = (tmp_path / "eval/report.html").read_text()
     assert "=&lt;b&gt;T2" in page and ODD not in page and f"{np.mean(a1):.2f}" in page
     assert "eval.group_by" in cli(*command, code=2)
+
+
+def test_groups_are_in_the_order_of_their_numbers():
+    ordered = ["1.25", "1.5", "3", "11.7", "bern", "Site 2", "Site 10"]
+    of_scan = {name: name for name in sorted(ordered)}
+    rows = [{"subject": name, "scan": name, "method": "model", "psnr": 1} for name in of_scan]
+    assert list(summarise_groups("site", of_scan, rows, ["psnr"])["metrics"]) == ordered
+
+
+def test_a_group_that_is_spelt_in_two_ways_gets_a_warning():
+    assert not [*group_warnings("tesla", {"a": "3", "b": "3", "c": "1.5"})]
+    (warning,) = group_warnings("tesla", {"a": "3", "b": "3.0", "c": "1.5"})
+    assert "eval.group_by=tesla" in warning and "3 and 3.0" in warning
 
 
 def test_sessions_are_groups_too(cohort, tmp_path):
