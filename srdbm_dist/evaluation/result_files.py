@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srdbm_dist.config.method_specs import MethodSpec
 from srdbm_dist.config.method_specs.baselines import TRICUBIC
@@ -21,7 +22,7 @@ from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.evaluation.averages import Row
 from srdbm_dist.evaluation.export_inputs import file_stem, read_target_grid
 from srdbm_dist.evaluation.request import PARTS, EvaluationRequest
-from srdbm_dist.evaluation.result_placement import IntensityFit, is_on_grid, place_result
+from srdbm_dist.evaluation.result_placement import IntensityFit, place_result
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import Volume, describe_spacing
 from srdbm_dist.imaging.resampling import field_of_view, masks_overlap
@@ -149,26 +150,28 @@ class ResultFiles:
                 "finished, evaluate into a new --out."
             )
         grid, geometry, mask = read_target_grid(store, scan), store.geometry(scan), mask > 0
-        placed, fit = place_result(result.volume, grid, lr, geometry), IntensityFit(1, 0)
+        placed = place_result(result.volume, grid, lr, geometry)
         warnings = [f"{path}: {note}." for note in result.notes]
-        if _is_copy(result.volume, Volume(lr, grid.affine @ geometry.lr_to_hr)):
+        spacing = result.volume.with_axis_code(grid.axes).spacing
+        if _is_not_enlarged(spacing, geometry):
             warnings.append(
-                f"{path} is the exported input itself, so its scores are those of cubic "
-                "interpolation. Give the folder with the tool's results."
+                f"{path} has voxels as large as its input's, so srdbm enlarged it by cubic "
+                "interpolation. Check that it is not the input itself, and that the tool did not "
+                "save it with the input's affine."
             )
         elif np.array_equal(placed.voxels[mask], hr[mask]):
             warnings.append(f"{path} is the true scan itself. Give the tool's result.")
         if self.fits_intensity:
-            placed = placed.with_intensity(fit := placed.fit_intensity())
+            placed = placed.with_intensity(placed.fit_intensity())
         warnings += [f"{path} {f}" for f in placed.describe_faults(mask, grid.affine)]
         record = {
             "subject": scan.subject,
             "scan": scan.id,
             "file": path.name,
-            "voxels": describe_spacing(result.volume.with_axis_code(grid.axes).spacing),
+            "voxels": describe_spacing(spacing),
             "resampled": placed.is_resampled,
             "covered": float(placed.covered[mask].mean()),
-            **fit._asdict(),
+            **(placed.fit or IntensityFit(1, 0))._asdict(),
             "digest": digest,
             "warnings": warnings,
         }
@@ -296,8 +299,8 @@ def _hash_volume(volume: Volume) -> str:
     return digest.hexdigest()
 
 
-def _is_copy(volume: Volume, original: Volume) -> bool:
-    """Return whether a volume has another's voxels on the same grid, in any axis order."""
-    return is_on_grid(volume, original) and np.array_equal(
-        volume.with_axis_code(original.axes).voxels, original.voxels
-    )
+def _is_not_enlarged(spacing: ArrayLike, geometry: Geometry) -> bool:
+    """Return whether a result's voxel size is at least its input's along every reduced axis."""
+    is_reduced = np.greater(geometry.degradation.ratio, 1)
+    is_coarse = np.divide(spacing, geometry.lr_spacing) > 0.99  # allows for a rounded header
+    return bool(is_reduced.any() and is_coarse[is_reduced].all())

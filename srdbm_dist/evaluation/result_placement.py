@@ -1,7 +1,7 @@
 """Placing another tool's result on a scan's grid, and checking the result against its input.
 
 The checks downsample the result again and compare it with the low-resolution (LR) input. Neither
-they nor the fit of the intensities read the true intensities, so they cannot flatter a score.
+they nor the fit of the intensities read the true intensities.
 """
 
 from collections.abc import Iterator
@@ -35,6 +35,7 @@ _MAX_LEVEL_CHANGE = 0.03
 _MAX_MISMATCH = 0.05  # or twice the mismatch of cubic interpolation, if that is more
 _MAX_GAIN_RATIO = 1.25  # blur alone gives a fitted gain somewhat above 1
 _MIN_COVERED_SHARE = 0.999
+_MIN_ALIGNED_SHARE = 0.5  # of the foreground; a smaller part gives arbitrary displacements
 _MIN_FITTED_VOXELS = 30
 
 
@@ -55,6 +56,7 @@ class PlacedResult:
         is_resampled: Whether the file's voxels were interpolated, and not only copied.
         lr: The LR input.
         geometry: The LR grid and the stored HR grid.
+        fit: The fit that has been applied to `voxels`, or None.
     """
 
     voxels: np.ndarray
@@ -62,6 +64,7 @@ class PlacedResult:
     is_resampled: bool
     lr: np.ndarray
     geometry: Geometry
+    fit: IntensityFit | None = None
 
     def fit_intensity(self) -> IntensityFit:
         """Fit the result, downsampled again, to the input by least squares."""
@@ -69,7 +72,7 @@ class PlacedResult:
 
     def with_intensity(self, fit: IntensityFit) -> "PlacedResult":
         """Return the result with a fit applied wherever the file has voxels."""
-        return replace(self, voxels=(fit.gain * self.voxels + fit.offset) * self.covered)
+        return replace(self, voxels=(fit.gain * self.voxels + fit.offset) * self.covered, fit=fit)
 
     def describe_faults(self, mask: np.ndarray, affine: np.ndarray) -> Iterator[str]:
         """Yield the ways in which the result seems misplaced or rescaled, to follow its file name.
@@ -85,7 +88,7 @@ class PlacedResult:
             )
         comparable = self._comparable()
         anatomy = comparable & foreground(self.lr)
-        if np.count_nonzero(anatomy) < _MIN_FITTED_VOXELS:
+        if share < _MIN_ALIGNED_SHARE or np.count_nonzero(anatomy) < _MIN_FITTED_VOXELS:
             return
         unmoved, (shift, stretch, aligned) = self._downsample(), self._align(comparable)
         before, after = (_unexplained(image, self.lr, comparable) for image in (unmoved, aligned))
@@ -98,18 +101,22 @@ class PlacedResult:
             yield (
                 f"does not match its input: downsampled again, it differs by {mismatch:.0%} of "
                 "the intensity window, even after fitting its position and intensities. Check "
-                "that it is of this scan, and that its affine has no flipped or swapped axes."
+                "that it is of this scan, that its affine has no flipped or swapped axes, and that "
+                "the tool keeps the input's contrast and background."
             )
             return
         if moves:
             yield f"seems {' and '.join(moves)}, which lowers its scores. Check its affine."
+        if self.fit and self.fit.gain < 0:
+            yield "has the opposite contrast to its input, and --fit-intensity inverted it."
         fit = _fit_line(aligned, self.lr, comparable)
         parts = (part for part in (anatomy, comparable & ~anatomy) if part.any())
         level = max(abs(np.mean((aligned - self.lr)[part])) for part in parts) / (high - low)
         if level > _MAX_LEVEL_CHANGE or not 1 / _MAX_GAIN_RATIO < fit.gain < _MAX_GAIN_RATIO:
+            cure = "" if self.fit else " If the tool normalises intensities, add --fit-intensity."
             yield (
                 f"seems rescaled: its input is about {fit.gain:.3g} × its intensities "
-                f"{fit.offset:+.3g}. If the tool normalises intensities, add --fit-intensity."
+                f"{fit.offset:+.3g}.{cure}"
             )
 
     def _downsample(self) -> np.ndarray:
@@ -187,10 +194,10 @@ def place_result(result: Volume, grid: Volume, lr: np.ndarray, geometry: Geometr
         if not covered[:, :, index].any():
             inner = index + 1 if index < within[0] else index - 1
             voxels[:, :, index], covered[:, :, index] = voxels[:, :, inner], covered[:, :, inner]
-    return PlacedResult(voxels, covered, not is_on_grid(result, grid), lr, geometry)
+    return PlacedResult(voxels, covered, not _is_on_grid(result, grid), lr, geometry)
 
 
-def is_on_grid(volume: Volume, grid: Volume) -> bool:
+def _is_on_grid(volume: Volume, grid: Volume) -> bool:
     """Return whether a volume differs from a grid only by its axis order and by whole voxels."""
     mapping = index_mapping(volume.with_axis_code(grid.axes), grid)[:3]
     error = mapping - np.column_stack([np.eye(3), mapping[:, 3].round()])

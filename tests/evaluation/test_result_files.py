@@ -186,6 +186,35 @@ def test_the_input_or_the_truth_is_not_taken_for_a_result(store, inputs):
     assert "true scan itself" in load_first("files:truth", store).record["warnings"][0]
 
 
+def test_an_input_that_was_only_saved_again_is_named(thick):
+    store, inputs = thick
+    image = with_voxels(np.round)(nib.load(inputs / "a%2Fb.nii.gz"))
+    Path("tool").mkdir()
+    nib.save(image.as_reoriented(OTHER_AXIS_ORDER), "tool/a%2Fb.nii")
+    (warning,) = load_first("files:tool", store).record["warnings"]
+    assert "input itself" in warning
+
+
+def test_a_thin_slab_is_named_for_its_field_of_view_alone(store, inputs):
+    model = run_scipy_tool(inputs, "tool", lambda image: image.slicer[:, :, 9:12])
+    (warning,) = load_first(model, store).record["warnings"]
+    assert "covers only" in warning
+
+
+def test_the_fit_does_not_hide_an_inverted_contrast(thick):
+    store, inputs = thick
+    model = run_scipy_tool(inputs, "tool", with_voxels(lambda voxels: 1000 - voxels))
+    (warning,) = load_first(model, store, fit_intensity=True).record["warnings"]
+    assert "opposite contrast" in warning
+
+
+def test_the_fit_is_not_advised_to_one_who_asked_for_it(thick):
+    store, inputs = thick
+    model = run_scipy_tool(inputs, "tool", moved(mm=(3, 0, 0)))
+    warnings = "\n".join(load_first(model, store, fit_intensity=True).record["warnings"])
+    assert "rescaled" in warnings and "add --fit-intensity" not in warnings
+
+
 def test_intensities_are_fitted_to_the_input_and_not_to_the_truth(store, inputs):
     model = run_scipy_tool(inputs, "tool", with_voxels(lambda voxels: voxels / 500 - 1))
     result = load_first(model, store, fit_intensity=True)
