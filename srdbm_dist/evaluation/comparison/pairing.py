@@ -106,8 +106,20 @@ def _pair_common_subjects(evaluations: Sequence[EvaluationResult]) -> PairedEval
             f"--common-subjects leaves out {list_ids(uneven, 20)}, of whom the evaluations scored "
             "different scans."
         )
-    notes += _check_same_scans(restricted)
+    notes += _check_same_scans(restricted) + _describe_other_splits(restricted)
     return _without_unlike_operation_counts(PairedEvaluations(restricted, notes))
+
+
+def _describe_other_splits(evaluations: Sequence[EvaluationResult]) -> list[str]:
+    """Return a note if the common subjects are not in the same split in every evaluation."""
+    splits = {e.label: split for e in evaluations if (split := e.setting("eval.split"))}
+    if len(set(splits.values())) < 2:
+        return []
+    listed = ", ".join(f"{split} for {label}" for label, split in splits.items())
+    return [
+        f"The common subjects are in different splits: {listed}. This favours a method that was "
+        "trained or tuned on them."
+    ]
 
 
 def _check_same_scans(evaluations: Sequence[EvaluationResult]) -> list[str]:

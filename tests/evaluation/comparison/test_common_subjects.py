@@ -89,6 +89,7 @@ def test_every_figure_is_over_the_shared_subjects_and_the_others_are_named(cli, 
     )
     assert has_line(warnings, "a", "s0", "s1") and has_line(warnings, "b", "s5")
     assert has_line(warnings, "few", 3) and "release" not in warnings
+    assert has_line(warnings, "splits", "test for a", "val for b")
     record = read_json(Path("out/compare.json"))
     assert (record["subjects"], record["left_out"]) == (SHARED, {"a": ["s0", "s1"], "b": ["s5"]})
 
