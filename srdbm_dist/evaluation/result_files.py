@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -212,7 +213,10 @@ def request_for_files(
     if not names_result_files(model):
         if label is not None or fit_intensity:
             option = "--fit-intensity" if fit_intensity else "--label"
-            raise UserError(f"{option} is only for files:DIR, and not for {model}. Leave it out.")
+            raise UserError(
+                f"{option} is only for files:DIR. Leave it out, or give {FILES_PREFIX}{model} if "
+                "that is a folder of another tool's results."
+            )
         return None
     name = str(model).removeprefix(FILES_PREFIX)
     folder = Path(name).expanduser().absolute()
@@ -242,16 +246,17 @@ def _find_results(folder: Path, scans: Sequence[ScanRecord]) -> list[tuple[ScanR
     for path in sorted(folder.iterdir()):
         stem, extension = split_extension(path)
         if extension and not is_data_file_of_pair(path):
-            images.setdefault(stem, []).append(path)
-    stems = [file_stem(scan.id) for scan in scans]
+            images.setdefault(normalize("NFC", stem), []).append(path)
+    # A copy through macOS can write an accent as a separate character.
+    stems = [normalize("NFC", file_stem(scan.id)) for scan in scans]
     if missing := [stem for stem in stems if stem not in images]:
         others = (paths[0].name for stem, paths in images.items() if stem not in stems)
         similar = next((name for name in others if missing[0].casefold() in name.casefold()), None)
         raise UserError(
-            f"{folder} lacks the results of {len(missing)} of the {count_of(len(scans), 'scan')}:"
+            f"{folder} lacks the results of {count_of(len(missing), 'scan')} out of {len(scans)}:"
             f"{bullets((f'{stem}.nii.gz' for stem in missing), 50)}\nName each result as "
-            "`srdbm export-inputs` named its input, and give the exported split as eval.split."
-            + (f" If {similar} is one of them, rename it." if similar else "")
+            "`srdbm export-inputs` named its input, and give the eval.split and any fold that "
+            "you exported." + (f" If {similar} is one of them, rename it." if similar else "")
         )
     if repeated := [path for stem in stems if len(images[stem]) > 1 for path in images[stem]]:
         raise UserError(f"Some scans have several results:{bullets(repeated, 10)}\nKeep one each.")

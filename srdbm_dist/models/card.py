@@ -380,7 +380,9 @@ def find_model_folder(path: Path) -> Path:
             f"{path} has not finished training. See `srdbm status {path}`, or give "
             f"a checkpoint, as {path}@best or {path}@last."
         )
+    hint = " To score another tool's results, use `srdbm evaluate files:DIR`."
     raise UserError(
         f"{path} is not a model. Give a RUN folder, RUN@best, models:/NAME/VERSION, "
         f"models:/NAME@ALIAS, or one of: {BUILTIN}, {', '.join(INTERPOLATIONS)}."
+        + (hint if path.is_dir() else "")
     )

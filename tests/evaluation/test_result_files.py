@@ -267,6 +267,20 @@ def test_options_that_do_not_suit_the_model_are_refused(cli, store, arguments, w
     assert word in cli("evaluate", arguments[0], store, "-o", "eval", *arguments[1:], code=2)
 
 
+def test_a_folder_of_results_without_the_prefix_is_explained(cli, store, inputs):
+    assert "files:DIR" in cli("evaluate", inputs, store, "-o", "eval", code=2)
+
+
+def test_a_result_is_found_however_its_accent_is_encoded():
+    manifest = write_manifest(
+        Path("m.csv"), [("Zo\u00eb", save(Path("a.nii"), phantom(1)), "test")]
+    )
+    store = prepare_store(manifest, "store", load_config(MICRO, ["data.split=0,0,1"]))
+    model = run_scipy_tool(export_inputs(store, "inputs"), "tool")
+    Path("tool/Zo\u00eb.nii.gz").rename("tool/Zoe\u0308.nii.gz")
+    assert load_first(model, store).record["file"] == "Zoe\u0308.nii.gz"
+
+
 def test_only_evaluate_takes_result_files(cli, inputs):
     assert "evaluate" in cli("predict", "files:x", inputs / "s4.nii.gz", "-o", "sr.nii", code=2)
 
