@@ -7,8 +7,10 @@ from srdbm_dist.config.method_specs import INTERPOLATIONS, family_of
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import ColumnFold, Split
 from srdbm_dist.data.column_splits import describe_held_out, fold_warnings, held_out_by_column
+from srdbm_dist.data.entries import clean_name
 from srdbm_dist.data.preparation.jobs import plan_preparation
 from srdbm_dist.data.preparation.planning import StorePlan, plan_store
+from srdbm_dist.data.store.annotations import Annotations
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.groups import assign_groups
 from srdbm_dist.evaluation.jobs import plan_deferred_evaluation, plan_ready_evaluation
@@ -123,6 +125,20 @@ def _count_scans(plan: StorePlan, split: Split) -> int:
     raise UserError(f"The {split} split is empty. Check data.split and eval.split.")
 
 
+def _changes_regions_or_groups(plan: StorePlan) -> bool:
+    """Return whether a plan changes the labels or the groups of the scans that are scored."""
+    settings = plan.config.eval
+    scored = [entry.id for entry in plan.entries if entry.split == settings.split]
+    column = clean_name(settings.group_by or "").lower()
+
+    def used(annotations: Annotations) -> tuple[object, ...]:
+        labels = [annotations.labels[name].digest for name in scored if name in annotations.labels]
+        groups = [annotations.columns.get(name, {}).get(column) for name in scored]
+        return labels, labels and annotations.label_names, groups
+
+    return used(Annotations.read(plan.out)) != used(plan.annotations)
+
+
 def _plan_scoring(
     request: EvaluationRequest,
     plan: StorePlan,
@@ -147,9 +163,9 @@ def _plan_scoring(
         )
     size = placement.array_size("evaluate", scans, tasks)
     warnings = request.stride_warnings(None)
-    if request.is_complete and plan.annotations.digest != plan.earlier_annotations:
+    if request.is_complete and _changes_regions_or_groups(plan):
         warnings.append(
             f"{request.out} is finished, and keeps its scores. To score by the new labels or "
-            f"columns, delete that folder and repeat this command, or run `srdbm evaluate`."
+            "groups, delete that folder and repeat this command, or run `srdbm evaluate`."
         )
     return plan_deferred_evaluation(request, size, warnings)

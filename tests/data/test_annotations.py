@@ -206,6 +206,8 @@ def test_a_finished_pipeline_gains_labels_and_says_how_to_score_them(annotate, t
     settings = ("--out", "out", "method.name=bicubic", "eval.slice_stride=9", "--jobs", 1)
     cli("pipeline", annotate(), *settings)
     scores = (tmp_path / "out/eval/patients.csv").read_bytes()
+    unused = annotate(age={"s4": "61"})
+    assert "keeps its scores" not in cli("pipeline", unused, *settings, "--dry-run")
     listed = annotate(labels={"s4": save(tmp_path / "seg.nii", blobs())})
     assert "keeps its scores" in cli("pipeline", listed, *settings)
     assert annotations_of(tmp_path / "out/store") == {"s4": {"labels": [0, 1, 2035]}}
