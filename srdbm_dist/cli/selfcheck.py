@@ -93,7 +93,7 @@ def selfcheck(
     from srdbm_dist.inference.selfcheck import report
     from srdbm_dist.inference.selfcheck.batch import selfcheck_scans
     from srdbm_dist.inference.selfcheck.jobs import launch_selfcheck
-    from srdbm_dist.inference.selfcheck.results import CAVEAT, require_checked, summarise
+    from srdbm_dist.inference.selfcheck.results import describe_limits, require_checked, summarise
     from srdbm_dist.jobs.launcher import Launcher
 
     with redirect_stdout_to_stderr(as_json):
@@ -129,7 +129,9 @@ def selfcheck(
             print_json([asdict(result) for result in results])
         else:
             print_table(report.table_rows(results))
-        notes = [textwrap.fill(text, 100) for text in (summarise(results), CAVEAT)]
+        notes = [
+            textwrap.fill(text, 100) for text in (summarise(results), describe_limits(results))
+        ]
         notes += [f"Report: {out / report.PAGE}"] if out else []
         print("", *notes, sep="\n", file=sys.stderr if as_json else sys.stdout, flush=True)
     require_checked(results, skip_bad=config.input.skip_bad)

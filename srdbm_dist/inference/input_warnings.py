@@ -50,7 +50,7 @@ def image_kind_warnings(source: Path, scan: Scan, lr: Volume) -> list[str]:
     if is_label_map(lr.voxels) or len(np.unique(sample)) <= _MAX_LABEL_VALUES:
         return [
             "is a label map or a mask, by its voxels, and the result will have values between the "
-            "labels. To carry a label map to the output grid, give it to --labels."
+            "labels. To carry a label map to the output grid, use `srdbm predict --labels`."
         ]
     if _is_in_hounsfield_units(sample):
         return ["looks like a CT scan in Hounsfield units, and srdbm's models are made for MRI."]

@@ -232,6 +232,12 @@ def test_a_mistake_is_named_and_nothing_is_written(as_json, tmp_path, arguments,
     assert set(tmp_path.rglob("*")) == before
 
 
+def test_coverage_is_explained_only_for_a_model_with_intervals(cli):
+    assert "intervals" in cli("selfcheck", "builtin", thick_scan(), FP32)
+    output = cli("selfcheck", "tricubic", thick_scan())
+    assert "intervals" not in output and "lesion" in output
+
+
 def test_one_scan_is_drawn(cli):
     output = cli("selfcheck", "tricubic", thick_scan(), "--picture", "new/check.png")
     assert has_line(output, "scan", f"{check('tricubic', 'scan.nii').psnr:.2f}")

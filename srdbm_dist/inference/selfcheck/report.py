@@ -11,7 +11,7 @@ from PIL import Image, ImageDraw
 
 from srdbm_dist.imaging.regions import bounding_box
 from srdbm_dist.imaging.slice_merging import SliceComparison, merge_pairs
-from srdbm_dist.inference.selfcheck.results import CAVEAT, SelfCheck, summarise
+from srdbm_dist.inference.selfcheck.results import SelfCheck, describe_limits, summarise
 from srdbm_dist.reports.images import DIFFERENCE_RANGE, render_difference, render_grey
 from srdbm_dist.reports.pages import write_page
 from srdbm_dist.utils.files import write_csv
@@ -84,7 +84,7 @@ def write_report(out: Path, model: str, results: Sequence[SelfCheck]) -> None:
         "selfcheck.html",
         model=model,
         summary=summarise(results),
-        caveat=CAVEAT,
+        caveat=describe_limits(results),
         headings=headings,
         scans=list(zip(results, cells, pictures, strict=True)),
         difference_range=DIFFERENCE_RANGE,

@@ -9,12 +9,6 @@ from typing import NamedTuple, Self
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.utils.files import read_json, write_json
 
-CAVEAT = (
-    "This check restores merged slices to the scan's own slices. It cannot show whether finer "
-    "detail is right, or whether a small lesion is kept or invented. Coverage is that of the 90% "
-    "intervals after averaging over each acquired slice, where errors partly cancel. It is "
-    "normally well above 90%, which does not show that the intervals are wide enough."
-)
 _NOMINAL_COVERAGE = 0.9
 
 
@@ -112,6 +106,21 @@ def summarise(results: Sequence[SelfCheck]) -> str:
         f"scans. The mean gain is {fmean(gains):.2f} dB, with a range of {min(gains):.2f} to "
         f"{max(gains):.2f} dB."
     )
+
+
+def describe_limits(results: Sequence[SelfCheck]) -> str:
+    """Return a paragraph on what the figures of a check cannot show."""
+    text = (
+        "This check restores merged slices to the scan's own slices. It cannot show whether finer "
+        "detail is right, or whether a small lesion is kept or invented."
+    )
+    if any(result.coverage is not None for result in results):
+        text += (
+            " Coverage is that of the 90% intervals after averaging over each acquired slice, "
+            "where errors partly cancel. It is normally well above 90%, which does not show that "
+            "the intervals are wide enough."
+        )
+    return text
 
 
 def require_checked(results: Sequence[SelfCheck], *, skip_bad: bool) -> None:

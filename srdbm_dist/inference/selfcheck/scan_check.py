@@ -247,7 +247,7 @@ def _range_warnings(
         limit, tolerance = domain.largest_spacing[2], domain_warnings.SPACING_TOLERANCE
     if spacing <= tolerance * limit:
         others = domain_warnings.geometry_warnings(grids.geometry, domain)
-        return [f"with merged slices {warning}" for warning in others]
+        return [f"(once its slices are merged) {warning}" for warning in others]
     return [
         f"has merged slices {spacing:.3g} mm apart, which is beyond the model's training range of "
         f"up to {limit:.3g} mm. The gain may understate what the model does for the scan's own "
