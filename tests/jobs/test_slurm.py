@@ -46,6 +46,7 @@ from tests.support import (
     tracked_runs,
     tracked_steps,
     wait_until,
+    write_manifest,
 )
 
 pytestmark = pytest.mark.usefixtures("plain_site")
@@ -71,9 +72,14 @@ def test_one_submission_runs_every_stage_and_quotes_shell_characters(
         stage_dir=str(tmp_path),
     )
     out = tmp_path / odd
+    labels = save(tmp_path / "labels.nii", (phantom(0) > 700).astype(np.uint8))
+    rows = [
+        (row["subject"], manifest.parent / row["path"], row["split"], labels, ["Oslo", odd][n % 2])
+        for n, row in enumerate(read_csv(manifest))
+    ]
     command = (
         "pipeline",
-        manifest,
+        write_manifest(tmp_path / "c.csv", rows, ("subject", "path", "split", "labels", "site")),
         "--out",
         out,
         "--on",
@@ -84,6 +90,8 @@ def test_one_submission_runs_every_stage_and_quotes_shell_characters(
         MICRO,
         "train.engine=zero2",
         "tracking.enabled=true",
+        "data.stratify_by=site",
+        "eval.group_by=site",
     )
     output = cli(*command)
     jobs = set(queue())
@@ -101,6 +109,8 @@ def test_one_submission_runs_every_stage_and_quotes_shell_characters(
     logs = "".join(path.read_text() for path in (out / "run/jobs").glob("*_log.out"))
     assert logs.count("Staged") == 2
     assert [row["subject"] for row in read_csv(out / "eval/patients.csv")] == ["s4", "s5"]
+    assert [row["subject"] for row in read_csv(out / "eval/regions.csv")] == ["s4", "s5"]
+    assert [row["group"] for row in read_csv(out / "eval/groups.csv")] == [odd, "Oslo"]
     (version,) = client.search_model_versions()
     assert any(key.endswith(".psnr") for key in version.tags)
     assert not list(tmp_path.rglob("pwned"))
