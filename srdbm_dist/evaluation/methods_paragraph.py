@@ -50,7 +50,7 @@ def _describe_files(label: str, files: Mapping[str, Any]) -> Iterator[str]:
     if files["fit_intensity"]:
         yield (
             "Each result's intensities were mapped linearly, so that the result, downsampled "
-            "again, best matched its low-resolution input."
+            "again, best matched its low-resolution input after both were smoothed."
         )
 
 

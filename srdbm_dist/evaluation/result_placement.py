@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import Volume
@@ -37,6 +37,7 @@ _MAX_GAIN_RATIO = 1.25  # blur alone gives a fitted gain somewhat above 1
 _MIN_COVERED_SHARE = 0.999
 _MIN_ALIGNED_SHARE = 0.5  # of the foreground; a smaller part gives arbitrary displacements
 _MIN_FITTED_VOXELS = 30
+_FIT_SIGMA = 2  # in LR voxels
 
 
 class IntensityFit(NamedTuple):
@@ -67,8 +68,17 @@ class PlacedResult:
     fit: IntensityFit | None = None
 
     def fit_intensity(self) -> IntensityFit:
-        """Fit the result, downsampled again, to the input by least squares."""
-        return _fit_line(self._downsample(), self.lr, self._comparable())
+        """Fit the result, downsampled again, to the input by least squares.
+
+        Both are smoothed first. Otherwise a blurry result would get a gain above its true one,
+        which restores some contrast and so raises its scores.
+        """
+        comparable = self._comparable()
+        result, ones, lr = (
+            ndimage.gaussian_filter(np.where(comparable, voxels, 0.0), _FIT_SIGMA, output=float)
+            for voxels in (self._downsample(), 1, self.lr)
+        )
+        return IntensityFit(*_least_squares([result, ones], lr, comparable).tolist())
 
     def with_intensity(self, fit: IntensityFit) -> "PlacedResult":
         """Return the result with a fit applied wherever the file has voxels."""

@@ -66,15 +66,15 @@ def psnr_gap(folder):
     return summary["metrics"]["psnr"]["mean"] - summary["baselines"]["tricubic"]["psnr"]["mean"]
 
 
-def load_first(model, store, fit_intensity=False):
+def load_first(model, store, fit_intensity=False, truth_gain=1):
     """Place and check the result of a store's first test scan, without scoring it."""
     config, opened = load_config(MICRO), Store.open(store)
     request = request_for_files(
         model, store, Path("eval"), config, label=None, fit_intensity=fit_intensity
     )
     scan = opened.scans("test")[0]
-    arrays = (read_array(store, scan, name) for name in ("hr", "lr", "mask"))
-    return request.results.load(opened, scan, *arrays)
+    hr, lr, mask = (read_array(store, scan, name) for name in ("hr", "lr", "mask"))
+    return request.results.load(opened, scan, truth_gain * hr, lr, mask)
 
 
 @pytest.fixture(scope="module")
@@ -215,15 +215,26 @@ def test_the_fit_is_not_advised_to_one_who_asked_for_it(thick):
     assert "rescaled" in warnings and "add --fit-intensity" not in warnings
 
 
-def test_intensities_are_fitted_to_the_input_and_not_to_the_truth(store, inputs):
+def test_the_fit_undoes_a_normalisation_and_does_not_sharpen(store, inputs):
     model = run_scipy_tool(inputs, "tool", with_voxels(lambda voxels: voxels / 500 - 1))
     result = load_first(model, store, fit_intensity=True)
-    voxels = nib.as_closest_canonical(nib.load("tool/s4.nii.gz")).get_fdata()
-    means = np.pad(voxels, [(0, 0), (0, 0), (0, 2)], "edge").reshape(10, 4, 9, 4, 6, 4)
-    lr = nib.load(inputs / "s4.nii.gz").get_fdata()
-    gain, offset = np.polyfit(means.mean((1, 3, 5)).ravel(), lr.ravel(), 1)
-    np.testing.assert_allclose(result.voxels, gain * voxels + offset, atol=0.05)
-    assert not result.record["warnings"]
+    assert [result.record["gain"], result.record["offset"]] == pytest.approx([500, 500], rel=0.01)
+    plain = load_first(run_scipy_tool(inputs, "plain"), store).voxels
+    np.testing.assert_allclose(result.voxels, plain, atol=0.01 * plain.max())
+
+
+def test_the_fit_ignores_what_a_result_does_not_cover(store, inputs):
+    plain = run_scipy_tool(inputs, "plain", with_voxels(lambda v: v[:30]))
+    normalised = run_scipy_tool(inputs, "tool", with_voxels(lambda v: v[:30] / 500 - 1))
+    first, second = (load_first(m, store, fit_intensity=True) for m in (plain, normalised))
+    np.testing.assert_allclose(first.voxels, second.voxels, atol=0.01)
+
+
+def test_intensities_are_fitted_to_the_input_and_not_to_the_truth(store, inputs):
+    model = run_scipy_tool(inputs, "tool")
+    usual, brighter = (load_first(model, store, True, truth_gain=gain) for gain in (1, 2))
+    np.testing.assert_array_equal(usual.voxels, brighter.voxels)
+    assert not usual.record["warnings"]
 
 
 @pytest.mark.lpips
@@ -236,7 +247,7 @@ def test_the_fit_restores_the_scores_of_a_tool_that_normalises(cli, store, input
     refusal = cli("evaluate", model, store, "-o", "raw", *QUICK, "--fit-intensity", code=2)
     assert "fit_intensity" in refusal
     cli("evaluate", model, store, "-o", "fitted", *QUICK, "--fit-intensity")
-    assert abs(psnr_gap("fitted")) < 0.5
+    assert abs(psnr_gap("fitted")) < 0.1
 
 
 def test_unusable_files_are_named_before_anything_is_written(cli, store, inputs):
