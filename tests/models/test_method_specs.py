@@ -103,7 +103,7 @@ def test_method_specs_and_checks_need_no_torch():
 import sys
 from srdbm_dist.config import load_config, preset_names
 from srdbm_dist.training.checks import check_trainable, get_method_spec
-for config in map(load_config, preset_names()):
+for config in map(load_config, set(preset_names()) - {"custom"}):  # a plugin needs torch
     check_trainable(config, 1, None), get_method_spec(config).backbones(config)
 sys.exit("torch" in sys.modules)
 """
