@@ -158,8 +158,9 @@ def test_an_edited_card_is_refused_before_any_job(cli, release, name, key, value
     assert lines_naming(output, "config.json", named, "Restore")
 
 
+# The preset custom has no network of its own. A plugin's network is as large as its code makes it.
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", preset_names())
+@pytest.mark.parametrize("preset", [name for name in preset_names() if name != "custom"])
 def test_no_network_is_built_far_beyond_its_weights(preset):
     config, card = load_config(preset), ModelCard.read(BUILTIN_FOLDER)
     card = card.model_copy(update={"method": config.method, "network": config.network})
