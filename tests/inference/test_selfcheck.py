@@ -20,6 +20,7 @@ from srdbm_dist.errors import UserError
 from srdbm_dist.inference.predictor import Predictor
 from srdbm_dist.inference.selfcheck.batch import CheckBatch
 from srdbm_dist.models.card import BUILTIN_FOLDER, ModelCard
+from srdbm_dist.utils.console import log
 from srdbm_dist.utils.files import file_digest
 from tests.io.dicom_writer import write_series
 from tests.messages import has_line, lines_naming, warnings_in
@@ -119,7 +120,8 @@ def test_intervals_that_are_too_narrow_get_a_warning(builtin):
     assert result.coverage < 0.9 and "too narrow" in result.warnings[0]
 
 
-def test_a_file_name_that_is_not_utf8_still_gets_its_report():
+def test_a_file_name_that_is_not_utf8_still_gets_its_report(monkeypatch):
+    monkeypatch.setattr(log, "disabled", True)  # pytest's workers cannot send such a name in a log
     selfcheck_scans("tricubic", thick_scan(os.fsdecode(b"caf\xe9.nii")), out="check")
     assert 'src="scans/caf%E9.png"' in Path("check/report.html").read_text()
 
