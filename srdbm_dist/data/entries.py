@@ -87,6 +87,11 @@ def scan_id(subject: str, session: str) -> str:
     return f"{subject}_{session}" if session else subject
 
 
+def normalise_heading(cell: str) -> str:
+    """Clean a column heading and put it in lower case, so that headings can be compared."""
+    return clean_name(cell).lower()
+
+
 def clean_name(text: str) -> str:
     """Normalise a name's Unicode accents and whitespace, and remove zero-width characters.
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from srdbm_dist.config.sections import InputConfig
-from srdbm_dist.data.entries import clean_name
+from srdbm_dist.data.entries import clean_name, normalise_heading
 from srdbm_dist.errors import UserError
 from srdbm_dist.utils.text_files import read_text
 
@@ -65,7 +65,7 @@ def _read_table(name: str, options: InputConfig) -> Iterator[tuple[str, str, str
             next(csv.reader([line[:65536]], delimiter=delimiter, skipinitialspace=True))
             for _, line in lines
         )
-        header = [clean_name(cell).lower() for cell in first]
+        header = [normalise_heading(cell) for cell in first]
         key = next((heading for heading in _VALUE_HEADINGS if heading in header), None)
         if key and "name" in header:
             for (origin, _), cells in zip(lines[1:], rows, strict=True):

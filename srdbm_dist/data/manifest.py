@@ -18,7 +18,13 @@ from pathlib import Path, PureWindowsPath
 
 from srdbm_dist.config.sections import InputConfig
 from srdbm_dist.data.discovery.discover import discover_scans
-from srdbm_dist.data.entries import SPLIT_NAMES, ScanEntry, ScanListing, clean_name
+from srdbm_dist.data.entries import (
+    SPLIT_NAMES,
+    ScanEntry,
+    ScanListing,
+    clean_name,
+    normalise_heading,
+)
 from srdbm_dist.errors import UserError
 from srdbm_dist.io.formats import split_extension
 from srdbm_dist.utils.console import log, warn
@@ -88,7 +94,7 @@ def _read_rows(path: Path, text: str, listing: ScanListing) -> Iterator[tuple[in
             if (
                 not any(cells)
                 or is_comment
-                or [_normalise_heading(cell) for cell in cells] == header
+                or [normalise_heading(cell) for cell in cells] == header
             ):
                 continue
             if any(cells[len(header) :]):
@@ -127,11 +133,6 @@ def _has_content(line: str) -> bool:
     return bool(line.strip(_DELIMITERS + " "))
 
 
-def _normalise_heading(cell: str) -> str:
-    """Clean a column heading and put it in lower case, so that headings can be compared."""
-    return clean_name(cell).lower()
-
-
 def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     """Find the first line that names the columns subject and path, under any known delimiter.
 
@@ -142,7 +143,7 @@ def _find_header(path: Path, lines: list[str]) -> tuple[int, str, list[str]]:
     for number, line in candidates[:_TITLE_LINES]:
         for delimiter in _DELIMITERS:
             cells = next(csv.reader([line[:65536]], delimiter=delimiter, skipinitialspace=True))
-            header = [_normalise_heading(cell) for cell in cells]
+            header = [normalise_heading(cell) for cell in cells]
             if "subject" in header and "path" in header:
                 return number, delimiter, header
     beginning = f"It starts with {candidates[0][1][:80]!r}" if candidates else "It is empty"
@@ -184,7 +185,7 @@ def _parse_row(row: dict[str, str], base: Path, *, has_labels: bool) -> ScanEntr
     if any(unicodedata.category(letter) == "Cc" for letter in clean_name(row["subject"])):
         raise ValueError(f"the subject {row['subject']!r} has a control character. Remove it.")
     given = {name: cell for name, cell in row.items() if cell.lower() not in _NOT_GIVEN}
-    split = _normalise_heading(given.get("split", ""))
+    split = normalise_heading(given.get("split", ""))
     if split and split not in SPLIT_NAMES:
         raise ValueError(f"the split {given['split']!r} is unknown. Write train, val or test.")
     known = {*COLUMNS, TO_SETTLE} if has_labels else {*COLUMNS, TO_SETTLE} - {"labels"}

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from srdbm_dist.data.column_splits import describe_similar_spellings
-from srdbm_dist.data.entries import ScanEntry, clean_name
+from srdbm_dist.data.entries import ScanEntry, normalise_heading
 from srdbm_dist.data.store.contents import ScanRecord
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.averages import Row, group_rows, patient_means, summarise_patients
@@ -36,7 +36,7 @@ def assign_groups(
         for scan, cells in scans
     }
     known = sorted({name for cells in columns.values() for name, cell in cells.items() if cell})
-    if (heading := clean_name(column).lower()) not in known:
+    if (heading := normalise_heading(column)) not in known:
         choices = f"Choose from {', '.join(known)}, or add" if known else "Add"
         raise UserError(
             f"eval.group_by={column}: the scans to score from {source} have no values in such a "

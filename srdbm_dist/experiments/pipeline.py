@@ -7,7 +7,7 @@ from srdbm_dist.config.method_specs import INTERPOLATIONS, family_of
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import ColumnFold, Split
 from srdbm_dist.data.column_splits import describe_held_out, fold_warnings, held_out_by_column
-from srdbm_dist.data.entries import clean_name
+from srdbm_dist.data.entries import normalise_heading
 from srdbm_dist.data.preparation.jobs import plan_preparation
 from srdbm_dist.data.preparation.planning import StorePlan, plan_store
 from srdbm_dist.data.store.annotations import Annotations
@@ -129,7 +129,7 @@ def _changes_regions_or_groups(plan: StorePlan) -> bool:
     """Return whether a plan changes the labels or the groups of the scans that are scored."""
     settings = plan.config.eval
     scored = [entry.id for entry in plan.entries if entry.split == settings.split]
-    column = clean_name(settings.group_by or "").lower()
+    column = normalise_heading(settings.group_by or "")
 
     def used(annotations: Annotations) -> tuple[object, ...]:
         labels = [annotations.labels[name].digest for name in scored if name in annotations.labels]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from srdbm_dist.data.entries import clean_name
+from srdbm_dist.data.entries import normalise_heading
 from srdbm_dist.errors import UserError
 from srdbm_dist.evaluation.comparison.pairing import list_ids
 from srdbm_dist.evaluation.comparison.results import EvaluationResult
@@ -28,7 +28,7 @@ def compare_groups(
     spellings: dict[str, str] = {}  # eval.group_by=Site and eval.group_by=site name one column
     for evaluation in evaluations:
         if groups := evaluation.summary.get("groups"):
-            column = spellings.setdefault(clean_name(groups["column"]).lower(), groups["column"])
+            column = spellings.setdefault(normalise_heading(groups["column"]), groups["column"])
             by_column.setdefault(column, {})[evaluation.label] = groups["of_scan"]
     scans = [scan for ids in evaluations[0].scans.values() for scan in ids]
     subsets, notes = [], []
