@@ -87,8 +87,9 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         )
     warnings += _undefined_score_warnings(patients[MODEL], extra)
     warnings += _region_warnings(request, store, label_digests)
-    if column := request.config.eval.group_by:
-        warnings += group_warnings(column, request.groups(store))
+    column, groups = request.config.eval.group_by, request.groups(store)
+    if column:
+        warnings += group_warnings(column, groups)
     summary: Row = {
         "label": request.label,
         "method": card.method.name if card else request.model,
@@ -134,7 +135,7 @@ def aggregate_results(request: EvaluationRequest, tags: Mapping[str, str] | None
         summary["regions"] = summarise_regions(regions, structures, label_digests, names)
         write_region_tables(out, regions, structures, names)
     if column:
-        summary["groups"] = summarise_groups(column, request.groups(store), rows, metrics)
+        summary["groups"] = summarise_groups(column, groups, rows, metrics)
         write_group_table(out, summary["groups"], MODEL, metrics)
     if request.results:
         warnings += request.results.gather(out, scans, summary)
