@@ -54,7 +54,7 @@ from srdbm_dist.inference.tiling import (
     split_into_tiles,
     tile_geometry,
 )
-from srdbm_dist.inference.windows import predict_in_windows
+from srdbm_dist.inference.windows import predict_in_windows, predict_slicewise
 from srdbm_dist.models.card import WEIGHTS, Preprocessing, SamplingSettings
 from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.models.factory import build_method
@@ -181,7 +181,9 @@ class TrainedModel(Model):
     @property
     def needs_volume(self) -> bool:
         """Whether the whole volume must be computed, as for 3D models, flips or consistency."""
-        return bool(self.method.description.slabs or self.sample.flips or self.sample.consistent)
+        spec = self.method.description
+        is_3d = spec.slabs and not spec.is_slicewise
+        return bool(is_3d or self.sample.flips or self.sample.consistent)
 
     @property
     def takes_any_geometry(self) -> bool:
@@ -324,6 +326,8 @@ class TrainedModel(Model):
         slabs, steps = self.method.description.slabs, self.sample.steps
         if slabs is None:
             return self._restore_slices(lr, geometry, None), None
+        if slabs.is_slicewise:
+            return predict_slicewise(self.method, self._restore_batch, lr, geometry, self.sample)
         if self.method.window:
             return predict_in_windows(self.method, self._restore_batch, lr, geometry, self.sample)
         x, y, z = geometry.nearest()
@@ -396,6 +400,10 @@ class TrainedModel(Model):
         Returns:
             The normalised HR slices, of shape (x, y, slices).
         """
+        if self.method.description.is_slicewise:
+            return predict_slicewise(
+                self.method, self._restore_batch, lr, geometry, self.sample, slices
+            )[0]
         stack, factor = lr.transpose(2, 0, 1), geometry.degradation.factor
         distinct, copies = self.method.distinct_slices(geometry, slices)
         lr_tiles = overlapping_tiles(geometry, self.sample.tile)

@@ -1,7 +1,8 @@
-"""Predicting a volume in overlapping 3D windows, for a network whose receptive field is unknown.
+"""Predicting a volume in batches of equally sized 3D windows.
 
-Each window has the shape of a training patch. So the network sees only what it saw in training,
-even if it normalises over the patch or needs a fixed size.
+If a network's receptive field is unknown, the windows overlap and have the shape of a training
+patch. So the network sees only what it saw in training, even if it normalises over the patch or
+needs a fixed size. If a method predicts each LR slice separately, each window is one whole slice.
 """
 
 import itertools
@@ -18,6 +19,7 @@ from srdbm_dist.inference.safeguards import run_in_batches
 from srdbm_dist.inference.tiling import hann_window, overlapping_spans
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.endpoints import flat_mask
+from srdbm_dist.utils.console import show_progress
 
 WINDOW_OVERLAP = 0.25  # the least overlap of neighbouring windows, as a fraction of a side
 
@@ -88,6 +90,47 @@ def predict_in_windows(
     np.copyto(sums[0], _enlarge(volume, factor), where=is_copied)
     image, *scale = sums[:, *map(slice, geometry.hr_shape)]
     return image, scale[0] if scale else None
+
+
+def predict_slicewise(
+    method: Method,
+    restore: Callable[[np.ndarray, Geometry], np.ndarray],
+    lr: np.ndarray,
+    geometry: Geometry,
+    sample: SampleConfig,
+    slices: Sequence[int] | None = None,
+) -> tuple[np.ndarray, np.ndarray | None]:
+    """Predict a normalised volume one whole LR slice at a time, skipping slices of background.
+
+    The arguments and the result are those of `predict_in_windows`. If `slices` is given, the result
+    holds only the HR slices with those indices, and only their LR slices are computed.
+    """
+    slabs, factor = method.description.slabs, geometry.degradation.factor
+    assert slabs
+    wanted = np.array(range(geometry.hr_shape[2]) if slices is None else slices, np.int64)
+    lr_indices, offsets = np.divmod(wanted, factor[2])
+    channels = 2 if method.config.uncertainty == "scale" else 1
+    results = np.zeros((*geometry.hr_shape[:2], len(wanted), channels), np.float32, "F")
+    results[..., 0] = _enlarge(lr[:, :, lr_indices], factor[:2])
+    is_flat = flat_mask(torch.as_tensor(np.pad(lr, 1, "edge"))).numpy().all((0, 1))
+    is_flat &= slabs.keeps_flat_background
+    pending = [index for index in np.unique(lr_indices).tolist() if not is_flat[index]]
+    padded = np.pad(lr, slabs.margin, "edge")
+    window = Geometry.of_lr((*lr.shape[:2], 1), geometry.degradation).with_margin(slabs.margin)
+
+    def restore_slices(batch: Sequence[int]) -> np.ndarray:
+        inputs = [padded[:, :, index : index + 2 * slabs.margin + 1] for index in batch]
+        return restore(np.stack(inputs), replace(window, spacing=geometry.spacing))
+
+    with show_progress("Predicting", visible=slices is None) as show:
+        batches = run_in_batches(restore_slices, pending, sample.batch)
+        for done, (index, result) in enumerate(batches, 1):
+            is_within = lr_indices == index
+            results[:, :, is_within] = np.moveaxis(result[:channels], 0, 3)[
+                :, :, offsets[is_within]
+            ]
+            show(done / len(pending), f"{done} of {len(pending)} slices")
+    return results[..., 0], results[..., 1] if channels == 2 else None
 
 
 def _enlarge(volume: np.ndarray, factor: Sequence[int]) -> np.ndarray:

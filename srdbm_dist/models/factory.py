@@ -25,7 +25,8 @@ from srdbm_dist.models.card import ModelCard
 from srdbm_dist.models.methods.any_spacing import AnySpacing
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.bridge_models import SlabBridge, SliceBridge
-from srdbm_dist.models.methods.custom import CustomBridge, CustomRegression
+from srdbm_dist.models.methods.context_bridge import ContextBridge
+from srdbm_dist.models.methods.custom import CustomBridge, CustomContextBridge, CustomRegression
 from srdbm_dist.models.methods.regression import SlabRegression
 from srdbm_dist.models.methods.two_stage import AnySpacingBridge, TwoStageBridge
 
@@ -33,7 +34,7 @@ MethodT = TypeVar("MethodT", bound=type[Method])
 
 METHODS: list[type[Method]] = [
     *(SliceBridge, SlabBridge, SlabRegression, TwoStageBridge, AnySpacing, AnySpacingBridge),
-    *(CustomRegression, CustomBridge),
+    *(ContextBridge, CustomRegression, CustomBridge, CustomContextBridge),
     *(Pix2pix, CycleGan, Spsr, I2sb, SwinIr, MambaIr, Emamba, ResSrDiff, SwinIrNeighbours),
 ]
 
@@ -69,7 +70,7 @@ def register_method(method: MethodT) -> MethodT:
         )
     if missing := sorted(method.__abstractmethods__):
         raise UserError(f"The method {spec.name} must implement {' and '.join(missing)}.")
-    if spec.predicts_in_windows and (spec.takes_any_geometry or spec.draws_acquisitions):
+    if spec.slabs and not spec.slabs.reach and (spec.takes_any_geometry or spec.draws_acquisitions):
         raise UserError(f"The method {spec.name} takes any geometry, so its Slabs need a `reach`.")
     if (registry := current_registry()) is IN_PROGRAM:
         METHOD_SPECS.append(spec)

@@ -88,7 +88,7 @@ class PredictionWork:
                 flops *= fmean(np.ptp(cropped[each]) > 0 for each in windows)
             per_voxel = slabs.bytes_per_voxel(config.network, geometry.degradation.ratio)
             tile_bytes = min(sample.batch, len(windows)) * per_voxel * math.prod(window.lr_shape)
-        elif slabs:
+        elif slabs and not slabs.is_slicewise:
             given = network_geometry(method, geometry)
             per_voxel = slabs.bytes_per_voxel(config.network, given.degradation.ratio)
             budget = 1e9 * sample.memory_gb if sample.memory_gb else MAX_HOST_BYTES
@@ -97,7 +97,10 @@ class PredictionWork:
             cropped, tiles = crop.crop(lr), overlapping_tiles(geometry, sample.tile)
             # For each LR slice, the share of its tiles that reach the network.
             shares = np.mean([np.ptp(cropped[t], (0, 1)) > 0 for t in tiles], axis=0)
-            shares = shares if sample.tile else np.ones_like(shares)
+            shares = shares if sample.tile or slabs else np.ones_like(shares)
+            if slabs:
+                per_voxel = slabs.bytes_per_voxel(config.network, geometry.degradation.ratio)
+                tile_bytes = sample.batch * per_voxel * math.prod(geometry.lr_shape[:2])
             if not (sample.flips or sample.consistent):
                 rows = (np.arange(whole.hr_shape[2]) - crop.hr[2].start) // config.data.factor[2]
                 slice_flops = np.pad(shares, 1)[np.clip(rows + 1, 0, len(shares) + 1)]
@@ -105,7 +108,7 @@ class PredictionWork:
             flops *= float(shares.mean())
 
         calibration_flops = 0.0 if config.method.uncertainty == "none" else flops
-        if calibration_flops and method.description.reads("method.own_steps"):
+        if calibration_flops and method.description.has_intervals_by_steps:
             other_steps = {1, min(SampleConfig().steps, config.method.timesteps)} - {sample.steps}
             calibration_flops += sum(map(count, other_steps))
         if method.description.draws_acquisitions:

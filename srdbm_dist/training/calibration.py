@@ -87,7 +87,7 @@ def calibrate(
     ranks = trainer.ranks
     model = replace(build_ema_model(trainer, weights, store, config, run), interval_factor=1.0)
     calibration = _measure_calibration(model, store, config, ranks)
-    has_variable_steps = model.method.description.reads("method.own_steps")
+    has_variable_steps = model.method.description.has_intervals_by_steps
     step_counts = (
         {1, min(SampleConfig().steps, config.method.timesteps)} if has_variable_steps else set()
     )

@@ -1,9 +1,9 @@
 """The method specs of srdbm's own models: the SR-DBM family and the any-spacing family.
 
 The SR-DBM family has the paper's 2D diffusion bridge, and three models that work on slabs (3D
-patches of adjacent slices). The any-spacing models accept scans of any slice thickness and spacing.
-The custom models wrap a network from a plugin. The receptive fields and memory estimates of the 3D
-networks are here too.
+patches of adjacent slices). SR-DBM with neighbouring slices is a family of its own. The any-spacing
+models accept scans of any slice thickness and spacing. The custom models wrap a network from a
+plugin. The receptive fields and memory estimates of the 3D networks are here too.
 """
 
 import math
@@ -24,6 +24,14 @@ STEPS = ("method.timesteps", "sample.steps")
 
 _SHARED = (*PIXEL_LOSS, "network.kind", "method.terminal_share")
 _BRIDGE = (*STEPS, "method.nu", "method.own_states")
+_ATTENTION = ("network.heads", "network.head_width")
+_CONTEXT = (
+    *PIXEL_LOSS,
+    *_BRIDGE,
+    "method.terminal_share",
+    "method.endpoint",
+    "method.lpips_stride",
+)
 _SLAB_NET = (
     *("network.width", "network.blocks", "network.fine_width", "network.fine_blocks"),
     *("network.step_width", *LPIPS_OF_SLABS),
@@ -36,9 +44,15 @@ _REFINER_REACH = 4
 
 def unet_problems(settings: ModelSettings) -> Iterator[str]:
     """Yield an error message for each reason why `network.width` does not suit a U-Net."""
-    width = "network.width", settings.network.width
-    yield from multiple_of(*width, "network.groups", settings.network.groups)
-    yield from multiple_of(*width, "the time embedding's parts, sine and cosine", 2)
+    network = settings.network
+    yield from multiple_of("network.width", network.width, "network.groups", network.groups)
+    yield from _time_embedding_problems(settings)
+
+
+def _time_embedding_problems(settings: ModelSettings) -> list[str]:
+    """Return an error message if `network.width` is odd, as the time embedding has two halves."""
+    parts = "the time embedding's parts, sine and cosine"
+    return multiple_of("network.width", settings.network.width, parts, 2)
 
 
 def _gate_problems(settings: ModelSettings) -> Iterator[str]:
@@ -96,6 +110,12 @@ def _bytes_per_voxel(network: NetworkConfig, factor: Sequence[float]) -> float:
     return 4 * max(5 * features, 10 * math.prod(factor))
 
 
+def _context_bytes_per_voxel(network: NetworkConfig, factor: Sequence[float]) -> float:
+    """Estimate the peak memory of the U-Net with neighbouring slices, in bytes per LR voxel."""
+    features = (network.blocks + 8) * network.width / 4
+    return 4 * factor[0] * factor[1] * (features + 12 * factor[2] + 20)
+
+
 _SLABS = Slabs(MARGIN, receptive_radius, _bytes_per_voxel, keeps_flat_background=True)
 _ANY_SPACING_SLABS = Slabs(
     MARGIN,
@@ -111,7 +131,7 @@ _ANY_SPACING_SLABS = Slabs(
 SLICE_BRIDGE = MethodSpec(
     "srdbm",
     "SR-DBM",
-    (*_SHARED, *_BRIDGE, *UNET, "network.heads", "network.head_width"),
+    (*_SHARED, *_BRIDGE, *UNET, *_ATTENTION),
     applies=lambda s: s.network.kind == "unet" and not s.network.name,
     problems=unet_problems,
     recipes={"published": "srdbm", "small": "srdbm-small"},
@@ -124,6 +144,32 @@ CUSTOM_BRIDGE = MethodSpec(
     recipes=SLICE_BRIDGE.recipes,
     family=SLICE_BRIDGE.name,
     requirement="network.kind=unet and a network.name",
+)
+CONTEXT_BRIDGE = MethodSpec(
+    "srdbm-context",
+    "SR-DBM with neighbours",
+    (*_CONTEXT, "network.width", "network.multipliers", "network.blocks", *_ATTENTION),
+    applies=lambda s: not s.network.name,
+    problems=_time_embedding_problems,
+    recipes={"published": "srdbm-context", "small": "srdbm-context-small"},
+    slabs=Slabs(
+        MARGIN,
+        bytes_per_voxel=_context_bytes_per_voxel,
+        keeps_flat_background=True,
+        is_slicewise=True,
+    ),
+    predicts_scale=True,
+)
+CUSTOM_CONTEXT_BRIDGE = MethodSpec(
+    "srdbm-context-custom",
+    "SR-DBM with neighbours and a custom network",
+    (*_CONTEXT, "network.name"),
+    applies=lambda s: bool(s.network.name),
+    recipes=CONTEXT_BRIDGE.recipes,
+    slabs=Slabs(MARGIN, keeps_flat_background=True),
+    predicts_scale=True,
+    family=CONTEXT_BRIDGE.name,
+    requirement="a network.name",
 )
 CUSTOM_REGRESSION = MethodSpec(
     "custom",
@@ -190,4 +236,5 @@ ANY_SPACING_BRIDGE = replace(
 ALL = (
     *(SLICE_BRIDGE, SLAB_BRIDGE, SLAB_REGRESSION, TWO_STAGE_BRIDGE),
     *(ANY_SPACING, ANY_SPACING_BRIDGE, CUSTOM_REGRESSION, CUSTOM_BRIDGE),
+    *(CONTEXT_BRIDGE, CUSTOM_CONTEXT_BRIDGE),
 )

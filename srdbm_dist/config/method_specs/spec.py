@@ -52,12 +52,15 @@ class Slabs:
             step's receptive field, beyond `margin`. None means that the radius is unknown. The
             method then predicts in overlapping windows of the size of its training patches.
         bytes_per_voxel: A function of the network settings and `ratio`. It gives the peak memory of
-            prediction in bytes per LR voxel of a tile. It is read only together with `reach`.
+            prediction in bytes per LR voxel of a tile.
         step_reach: A function of `ratio`. It gives the radius that each sampling step after the
             first adds, if that is less than `reach`. None means `reach` for every step.
         keeps_flat_background: Whether the method leaves regions of constant intensity unchanged, so
             that prediction can skip masked background.
         alignment: Along each axis, a tile must start at a multiple of this number.
+        is_slicewise: Whether the result for each LR slice depends only on that slice and on the
+            `margin` slices to either side. The method then predicts batches of whole LR slices,
+            and needs no `reach`.
     """
 
     margin: int
@@ -68,6 +71,7 @@ class Slabs:
     step_reach: Callable[[Sequence[float]], int] | None = None
     keeps_flat_background: bool = False
     alignment: Sequence[int] = (1, 1, 1)
+    is_slicewise: bool = False
 
     def halo(self, network: NetworkConfig, ratio: Sequence[float], steps: int) -> int:
         """Return the context, in LR voxels per side, that a tile needs to be predicted exactly.
@@ -162,9 +166,19 @@ class MethodSpec:
         return "slab" if self.slabs or any(self.spline_orders[2:]) else "slice"
 
     @property
+    def is_slicewise(self) -> bool:
+        """Whether the method takes slabs, but predicts each of their LR slices separately."""
+        return bool(self.slabs and self.slabs.is_slicewise)
+
+    @property
+    def has_intervals_by_steps(self) -> bool:
+        """Whether the method's intervals are calibrated for several numbers of sampling steps."""
+        return self.predicts_scale and self.reads("sample.steps")
+
+    @property
     def predicts_in_windows(self) -> bool:
         """Whether the method is 3D with an unknown receptive field, so that it needs windows."""
-        return bool(self.slabs and not self.slabs.reach)
+        return bool(self.slabs and not (self.slabs.reach or self.is_slicewise))
 
     def reads(self, key: str) -> bool:
         """Return whether the method uses the setting with this dotted key, such as "method.nu".
@@ -175,7 +189,7 @@ class MethodSpec:
             return True
         if key.startswith("method.losses."):
             key = "method.losses"
-        if key in ("sample.batch", "sample.memory_gb") and self.predicts_in_windows:
+        if key in ("sample.batch", "sample.memory_gb") and self.slabs and not self.slabs.reach:
             return key == "sample.batch"
         if key.startswith("acquisition.") or (key == "train.shifts" and self.draws_acquisitions):
             return self.draws_acquisitions and key != "train.shifts"

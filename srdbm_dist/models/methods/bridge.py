@@ -109,7 +109,11 @@ class Bridge(Method):
         else:
             state = end + psi * (batch["hr"] - end) + batch["noise"]
         prediction = self.estimate(networks[part], batch, end, state, batch["t"], psi)
-        return pixel_losses(self.config, networks, batch, prediction)
+        return self.estimate_losses(networks, batch, prediction)
+
+    def estimate_losses(self, networks: Networks, batch: Batch, estimate: Restored) -> Terms:
+        """Compare an estimate with the true HR images, by default with the standard losses."""
+        return pixel_losses(self.config, networks, batch, estimate)
 
     def restore(self, generator: Network, batch: Batch, steps: int) -> Restored:
         """Predict the HR images by sampling the bridge deterministically from the LR endpoint.

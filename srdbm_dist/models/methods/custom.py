@@ -1,15 +1,20 @@
-"""The two methods that train a plugin's network: a 3D regression, and SR-DBM on 2D slices."""
+"""The methods that train a plugin's network: a 3D regression, and the two 2D U-Net bridges."""
 
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from srdbm_dist.config.method_specs.main_models import CUSTOM_BRIDGE, CUSTOM_REGRESSION
+from srdbm_dist.config.method_specs.main_models import (
+    CUSTOM_BRIDGE,
+    CUSTOM_CONTEXT_BRIDGE,
+    CUSTOM_REGRESSION,
+)
 from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.models.methods.base import Network, Restored
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.bridge_models import SliceBridge
+from srdbm_dist.models.methods.context_bridge import ContextBridge
 from srdbm_dist.models.methods.endpoints import apply_correction, upsample_slab
 from srdbm_dist.models.methods.regression import Regression
 
@@ -55,3 +60,18 @@ class CustomBridge(SliceBridge):
         """Estimate the HR slices as the upsampled LR slices plus the network's residual."""
         inputs = torch.cat([state, end], dim=1)
         return Restored(end + self.call_named_network(network, 1, inputs, t.float()))
+
+
+class CustomContextBridge(ContextBridge):
+    """SR-DBM with neighbouring slices, with a plugin's 2D network in place of the U-Net."""
+
+    description = CUSTOM_CONTEXT_BRIDGE
+
+    def build_generator(self, trained_on: Degradation) -> nn.Module:
+        """Build the network that `network.name` selects, with the U-Net's channels."""
+        return self.build_named_network(*self.channels(trained_on.factor[2]))
+
+    def call_network(self, network: Network, images: Tensor, t: Tensor, depth: int) -> Tensor:
+        """Run the plugin's network, and check the shape of its output."""
+        images = images.contiguous()  # a user's network may call `view`
+        return self.call_named_network(network, self.channels(depth)[1], images, t.float())

@@ -1,0 +1,19 @@
+# SR-DBM with neighbouring slices, sized for a CPU. One sampling step gives the lowest error, and
+# ten give the most natural texture. See docs/concepts/bridge.md.
+extends: srdbm-context
+variant: small
+network:
+  width: 32
+  multipliers: [1, 2]
+  blocks: 1
+  heads: 2
+  head_width: 16
+train:
+  steps: 10000
+  global_batch: 8
+  crop: 48
+  lr: 2e-3
+  muon_decay: 0
+  warmup_steps: 20
+  clip_norm: null
+  workers: 1
