@@ -100,12 +100,14 @@ class Bridge(Method):
         """Compute the pixel losses of the HR estimate from the bridge's state at the sampled time.
 
         The state is built from the true HR image and noise. With `method.own_states`, it is built
-        from the network's own one-step estimate instead, without noise.
+        from the network's own one-step estimate instead, without noise. A "state_gain" in the batch
+        then scales that estimate's correction.
         """
         end, psi = self.endpoint(batch), batch["psi"]
         if self.config.own_states:
             with torch.no_grad():
-                state = end + psi * (self.restore(networks[part], batch, steps=1).image - end)
+                correction = self.restore(networks[part], batch, steps=1).image - end
+                state = end + psi * batch.get("state_gain", 1) * correction
         else:
             state = end + psi * (batch["hr"] - end) + batch["noise"]
         prediction = self.estimate(networks[part], batch, end, state, batch["t"], psi)

@@ -26,7 +26,8 @@ from srdbm_dist.models.networks.context_unet import ContextUNet
 # The LR slice, the differences of its neighbours from it, and the difference of its voxels' blocks.
 CONTEXT_CHANNELS = 2 * MARGIN + 2
 # Differences between images are much smaller than the images, so the network gets them amplified.
-_STATE_GAIN, _NEIGHBOUR_GAIN, _OUTPUT_GAIN = 4, 2, 0.5
+_DETAIL_GAIN, _NEIGHBOUR_GAIN, _OUTPUT_GAIN = 4, 2, 0.5
+_STATE_GAIN_SPREAD = 0.25  # the standard deviation of the random factor on a training state
 
 
 def context_images(lr: Tensor, factor: tuple[int, ...]) -> Tensor:
@@ -50,7 +51,7 @@ def context_images(lr: Tensor, factor: tuple[int, ...]) -> Tensor:
     inner = slice(MARGIN, -MARGIN)
     blocks = upsample_nearest(slices[:, inner, inner, inner].flatten(0, 1)[:, None], factor[:2])
     neighbours = _NEIGHBOUR_GAIN * (torch.cat([before, after], dim=1) - centre)
-    return torch.cat([centre, neighbours, _STATE_GAIN * (blocks - centre)], dim=1)
+    return torch.cat([centre, neighbours, _DETAIL_GAIN * (blocks - centre)], dim=1)
 
 
 def _slices_to_channels(slabs: Tensor, depth: int) -> Tensor:
@@ -94,7 +95,7 @@ class ContextBridge(Bridge):
         lr, factor, depth = batch["lr"], batch.factor, batch.factor[2]
         if "context" not in batch:  # it is the same at every sampling step
             batch["context"] = context_images(lr, factor)
-        offsets = _slices_to_channels(_STATE_GAIN * (state - end), depth)
+        offsets = _slices_to_channels(_DETAIL_GAIN * (state - end), depth)
         images = torch.cat([offsets, batch["context"]], dim=1)
         times = t[:, None].expand(-1, len(images) // len(t)).flatten()
         output = _OUTPUT_GAIN * self.call_network(network, images, times, depth)
@@ -103,13 +104,19 @@ class ContextBridge(Bridge):
         )
 
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
-        """Sample the bridge's time and noise, and the order in which LPIPS takes the HR slices.
+        """Sample the bridge's time and noise, a gain for the state, and a slice order for LPIPS.
+
+        The gain, of mean 1, makes some training states too sharp and others too smooth. A network
+        that never saw such states sharpens the image further at every sampling step.
 
         LPIPS scores every `method.lpips_stride`-th slice. Starting from a random slice lets it
         reach each of the network's output channels, however thin the slab is.
         """
         drawn, slices = super().draw(rng, shape), np.arange(shape[-1])
-        return drawn | {"lpips_order": np.roll(slices, rng.integers(len(slices)))}
+        return drawn | {
+            "state_gain": rng.normal(1, _STATE_GAIN_SPREAD, [1] * len(shape)).astype(np.float32),
+            "lpips_order": np.roll(slices, rng.integers(len(slices))),
+        }
 
     def estimate_losses(self, networks: Networks, batch: Batch, estimate: Restored) -> Terms:
         """Compute the pixel losses, with LPIPS weighted by ψ(t).
