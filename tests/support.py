@@ -24,6 +24,7 @@ ROOT = Path(__file__).resolve().parents[1]
 MICRO = str(ROOT / "tests" / "micro.yaml")
 SLAB = str(ROOT / "tests" / "slab.yaml")
 BRIDGE = str(ROOT / "tests" / "bridge.yaml")
+CONTEXT = str(ROOT / "tests" / "context.yaml")
 ANY = str(ROOT / "tests" / "any-spacing.yaml")
 SRDBM = [sys.executable, "-m", "srdbm_dist"]
 SPLITS = ["train", "train", "train", "val", "test", "test"]

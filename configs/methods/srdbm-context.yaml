@@ -1,5 +1,5 @@
 # SR-DBM with neighbouring slices, with the paper's U-Net at its published size. It is meant for
-# GPUs. See docs/how-to/choose-a-preset.md.
+# GPUs. See docs/concepts/bridge.md.
 method:
   name: srdbm-context
   endpoint: tricubic

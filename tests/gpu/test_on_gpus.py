@@ -30,7 +30,7 @@ def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     results = gpu(
         "families", store, [*own.values(), "fast.yaml", "two-stage.yaml", *small], precision
     )
-    assert len(results) == 15, results
+    assert len(results) == 16, results
     for preset, result in results.items():
         assert (result["tags"]["device"], result["tags"]["precision"]) == ("cuda", name)
         assert result["loss"] < 0.05 and 0 < result["voxels"] < 0.05, (preset, result)
@@ -42,6 +42,7 @@ def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     ("preset", "settings", "most"),
     [
         ("fast", SMALL_SLABS, 450),
+        ("srdbm-context", ["train.crop=32", "train.global_batch=2", "network.width=16"], 2000),
         ("srdbm", ["train.crop=32", "train.global_batch=2", "network.width=16"], 3000),
     ],
 )

@@ -32,6 +32,7 @@ from tests.slurm import (
     slurm,
 )
 from tests.support import (
+    CONTEXT,
     MICRO,
     ROOT,
     SLAB,
@@ -42,6 +43,7 @@ from tests.support import (
     phantom,
     read_csv,
     read_json,
+    rewind,
     save,
     tracked_runs,
     tracked_steps,
@@ -215,6 +217,24 @@ def test_time_limit_signals_and_preemptions_requeue_into_the_same_run(cli, clien
     assert_identical(out, tmp_path / "undisturbed")
     (tracked,) = tracked_runs(client)
     assert tracked_steps(client, tracked.info.run_id) == list(range(1, 251))
+
+
+@pytest.mark.slow
+@pytest.mark.lpips
+@pytest.mark.parametrize("engine", ["ddp", "zero3"])
+def test_srdbm_with_neighbours_trains_on_two_nodes_and_resumes_exactly(
+    cli, store, tmp_path, engine
+):
+    settings = ("-c", CONTEXT, "method.lpips_weight=0.6", "train.micro_batch=1", "sample.steps=1")
+    on_slurm = (*settings, f"train.engine={engine}", "--on", profile(), "--nodes", 2, "--wait")
+    cli("train", store, "--out", "whole", *on_slurm)
+    tags = read_json(tmp_path / "whole/run.json")["tags"]
+    assert (tags["engine"], tags["nodes"], tags["ranks"]) == (engine, 2, 2)
+    rewind(shutil.copytree(tmp_path / "whole", tmp_path / "resumed"))
+    cli("train", store, "--out", "resumed", *on_slurm)
+    assert_identical(tmp_path / "resumed", tmp_path / "whole")
+    cli("train", store, "--out", "alone", *settings)
+    assert_same_to_rounding(tmp_path / "whole", tmp_path / "alone")
 
 
 @pytest.mark.slurm_version

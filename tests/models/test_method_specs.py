@@ -17,7 +17,7 @@ from srdbm_dist.version import code_version
 from tests.figures import skip_figures
 from tests.messages import lines_naming
 from tests.parts import batch_of
-from tests.plugins.files import CONVOLUTIONS, write_plugin
+from tests.plugins.files import CONVOLUTIONS, TIMED_CONVOLUTION, write_plugin
 from tests.support import SLAB, phantom, read_json, save
 
 SMALL = (
@@ -85,6 +85,14 @@ def test_a_method_is_said_to_read_just_the_keys_that_change_it(label):
     if "method.name=custom" in settings:
         settings += [f"plugins=[{write_plugin(CONVOLUTIONS)}]", "network.name=net"]
         settings.append("method.endpoint=nearest")  # its recipe has the value in CHANGES
+    if any("srdbm-context" in setting for setting in settings):
+        settings += [
+            "method.endpoint=nearest",
+            "method.own_states=false",
+            "method.terminal_share=0",
+        ]
+    if "method.name=srdbm-context-custom" in settings:
+        settings += [f"plugins=[{write_plugin(TIMED_CONVOLUTION)}]", "network.name=net"]
     method, usual = get_method_spec(load_config(None, settings)), behaviour(settings)
     assert method.label == label and np.isfinite(usual).all()
     felt = [change for change in CHANGES if behaviour([*settings, change]) != usual]

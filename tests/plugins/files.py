@@ -19,6 +19,15 @@ def build(in_channels, out_channels, width: int = 3):
         nn.Conv3d(in_channels, width, 3, padding=1), nn.Tanh(), nn.Conv3d(width, out_channels, 1)
     )
 """
+TIMED_CONVOLUTION = """
+class Net(nn.Conv2d):
+    def forward(self, x, t):
+        return super().forward(x) * (1 + t.view(-1, 1, 1, 1) / 100)
+
+@srdbm.register_network("net")
+def build(in_channels, out_channels):
+    return Net(in_channels, out_channels, 3, padding=1)
+"""
 SMALL = (
     *("train.steps=6", "train.global_batch=4", "train.crop=16", "train.warmup_steps=2"),
     *("train.log_every=1", "train.validation_slices=0", "train.workers=0", "data.trim_slices=2"),
