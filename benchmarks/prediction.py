@@ -1,6 +1,6 @@
-"""Benchmarks of the time and memory of prediction with the `fast`, `bridge` and `builtin` models.
+"""Benchmarks of the time and memory of prediction with the main presets and with `builtin`.
 
-Most time `srdbm predict` as a whole process, and one times the models alone.
+Most time `srdbm predict` as a whole process, and two time the models alone.
 """
 
 import subprocess
@@ -134,4 +134,27 @@ def measure_slice(bench: Bench) -> Iterator[BenchmarkRow]:
         "the paper's far larger U-Net at ten steps, scaled up from some slices",
         f"{paper_seconds / fast_seconds:,.0f}× as fast",
         f"{fast_seconds:.3g} s against {paper_seconds:,.0f}",
+    )
+
+
+def measure_context(bench: Bench) -> Iterator[BenchmarkRow]:
+    """Time `srdbm-context-small` on a volume against `srdbm-small`, both in ten sampling steps.
+
+    `srdbm-small` computes one result for all HR slices within an LR slice. It restores a few slices
+    from all over the anatomy, and its time is scaled up to one result for each HR slice.
+    """
+    lr = read_scan(bench.low_scan, InputConfig()).volume.voxels
+    ours, paper = (
+        load_model(bench.barely_trained(f"{n}-small")) for n in ("srdbm-context", "srdbm")
+    )
+    filled = np.flatnonzero(lr.any((0, 1)))
+    slices = (FACTOR * filled[2::5]).tolist()
+    candidates = {"ours": lambda: ours.upsample(lr), "paper": lambda: paper.upsample(lr, slices)}
+    times = time_interleaved(candidates, bench.rounds)
+    paper_seconds = times["paper"] * FACTOR * len(filled) / len(slices)
+    yield BenchmarkRow(
+        "Prediction with `srdbm-context-small` in ten steps, a volume",
+        "`srdbm-small` in ten steps, scaled up to as many distinct slices",
+        f"{times['ours'] / paper_seconds:.3f}× its time",
+        f"{times['ours']:.3g} s against {paper_seconds:,.0f}",
     )
