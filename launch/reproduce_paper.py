@@ -7,12 +7,11 @@ On Slurm, the script waits until the cohort is prepared, queues all other jobs a
 continues unfinished work.
 """
 
-import math
 import sys
 from argparse import ArgumentParser
 from pathlib import Path
 
-from srdbm_dist.cli.scripts import build_script_parser, parse_count, parse_counts
+from srdbm_dist.cli.scripts import build_script_parser, parse_count, parse_counts, parse_multiples
 from srdbm_dist.config.method_specs.baselines import PAPER_BASELINES
 from srdbm_dist.config.method_specs.main_models import SLICE_BRIDGE
 from srdbm_dist.experiments.campaign import Campaign, CampaignOptions
@@ -22,14 +21,6 @@ from srdbm_dist.training.repeating import resolve_source
 from srdbm_dist.utils.console import command_context
 
 METHODS = [SLICE_BRIDGE.name, *(spec.name for spec in PAPER_BASELINES)]
-
-
-def parse_multiples(text: str) -> list[float]:
-    """Parse a comma-separated list of finite numbers above zero, as an argparse type."""
-    values = [float(part) for part in text.split(",")]
-    if not all(0 < value < math.inf for value in values):
-        raise ValueError
-    return values
 
 
 def parse_share(text: str) -> float:

@@ -1,6 +1,7 @@
 """Command-line helpers that the scripts in launch/ and data_prep/ share."""
 
 import argparse
+import math
 from pathlib import Path
 
 from srdbm_dist.cli import main
@@ -16,6 +17,14 @@ def parse_count(text: str) -> int:
 def parse_counts(text: str) -> list[int]:
     """Parse a comma-separated list of whole numbers above zero, as an argparse type."""
     return [parse_count(part) for part in text.split(",")]
+
+
+def parse_multiples(text: str) -> list[float]:
+    """Parse a comma-separated list of finite numbers above zero, as an argparse type."""
+    values = [float(part) for part in text.split(",")]
+    if not all(0 < value < math.inf for value in values):
+        raise ValueError
+    return values
 
 
 def build_script_parser(description: str | None) -> argparse.ArgumentParser:

@@ -45,6 +45,15 @@ def launch_sweep(launcher: Launcher, workflow: Workflow) -> bool:
     return has_ended
 
 
+def open_sweep_store(store: Path, out: Path) -> Store:
+    """Open a store with the scans on which the sweep in `out` began, or else with all its scans."""
+    opened = Store.open(store)
+    if is_sweep(out) and (started_on := SweepRecord.read(out).shared.get("STORE")):
+        train, val = started_on  # even new trials take these scans, so that all are comparable
+        return find_recorded_state(opened, {"train": train, "val": val}) or opened
+    return opened
+
+
 def plan_grid_sweep(
     store: Path,
     out: Path,
@@ -75,10 +84,7 @@ def plan_grid_sweep(
     Returns:
         The workflow. Nothing has been written yet.
     """
-    opened = Store.open(store)
-    if is_sweep(out) and (started_on := SweepRecord.read(out).shared.get("STORE")):
-        train, val = started_on  # even new trials take these scans, so that all are comparable
-        opened = find_recorded_state(opened, {"train": train, "val": val}) or opened
+    opened = open_sweep_store(store, out)
 
     def load(source: str | None, words: Sequence[str]) -> Config:
         if parent:

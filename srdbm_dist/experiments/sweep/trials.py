@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from srdbm_dist.config.schema import Config
+from srdbm_dist.config.sections import Split
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.growth import split_fingerprints
 from srdbm_dist.errors import UserError
@@ -105,7 +106,9 @@ def plan_full_trial(
     """
     run, evaluation = RunFolder(folder.absolute() / "run"), folder.absolute() / "eval"
     training = plan_training(store, run.path, config, placement, register, parent)
-    planned = split_fingerprints(store, ("train", "val", config.eval.split))
+    # Only a fold draws its scans from the training split, of which a trial may use just a part.
+    divided: tuple[Split, ...] = ("train", "val") if config.own_fold else ()
+    planned = split_fingerprints(store, (*divided, config.eval.split))
     request = EvaluationRequest(
         run.model,
         folder_label(run.path),
