@@ -3,17 +3,16 @@
 extends: srdbm-context
 variant: small
 network:
-  width: 32
+  width: 48
   multipliers: [1, 2]
   blocks: 1
   heads: 2
   head_width: 16
 train:
-  steps: 10000
+  steps: 8500 # these take less time than the 3,500 steps of `fast`
   global_batch: 8
   crop: 48
-  lr: 2e-3
-  muon_decay: 0
+  lr: 1.5e-3
   warmup_steps: 20
   clip_norm: null
   workers: 1

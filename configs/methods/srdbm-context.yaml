@@ -2,8 +2,7 @@
 # GPUs. See docs/concepts/bridge.md.
 method:
   name: srdbm-context
-  endpoint: tricubic
-  terminal_share: 0.5
+  terminal_share: 0.25
   own_states: true
   l1_smoothing: 0.15
   lpips_weight: 0.6

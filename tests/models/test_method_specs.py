@@ -87,7 +87,6 @@ def test_a_method_is_said_to_read_just_the_keys_that_change_it(label):
         settings.append("method.endpoint=nearest")  # its recipe has the value in CHANGES
     if any("srdbm-context" in setting for setting in settings):
         settings += [
-            "method.endpoint=nearest",
             "method.own_states=false",
             "method.terminal_share=0",
         ]
