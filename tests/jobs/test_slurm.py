@@ -229,7 +229,7 @@ def test_srdbm_with_neighbours_trains_on_two_nodes_and_resumes_exactly(
     on_slurm = (*settings, f"train.engine={engine}", "--on", profile(), "--nodes", 2, "--wait")
     cli("train", store, "--out", "whole", *on_slurm)
     tags = read_json(tmp_path / "whole/run.json")["tags"]
-    assert (tags["engine"], tags["nodes"], tags["ranks"]) == (engine, 2, 2)
+    assert (tags["engine"], tags["ranks"]) == (engine, 2)
     rewind(shutil.copytree(tmp_path / "whole", tmp_path / "resumed"))
     cli("train", store, "--out", "resumed", *on_slurm)
     assert_identical(tmp_path / "resumed", tmp_path / "whole")

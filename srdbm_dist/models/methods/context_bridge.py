@@ -133,4 +133,5 @@ class ContextBridge(Bridge):
             others[key] = lambda *pair: extra(*reorder(*pair))
         terms = pixel_losses(self.config, others, batch, estimate)
         pair = reorder(torch.where(batch["is_known"], estimate.image, batch["hr"]), batch["hr"])
-        return add_lpips_loss(self.config, networks, terms, *pair, share=batch["psi"].flatten())
+        in_plane = self.config.model_copy(update={"lpips_axes": (2,)})  # the slabs are too thin
+        return add_lpips_loss(in_plane, networks, terms, *pair, share=batch["psi"].flatten())
