@@ -9,10 +9,10 @@ network:
   heads: 2
   head_width: 16
 train:
-  steps: 8500 # these take less time than the 3,500 steps of `fast`
-  global_batch: 8
+  steps: 4500 # these take less time than the 3,500 steps of `fast`
+  global_batch: 12
   crop: 48
-  lr: 1.5e-3
+  lr: 2e-3
   warmup_steps: 20
   clip_norm: null
   workers: 1
