@@ -13,10 +13,10 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from srdbm_dist.config.sections import NetworkConfig
+from srdbm_dist.models.networks.avx2_conv import Avx2Conv
 from srdbm_dist.models.networks.layers import (
     RepeatedBlock,
     channels_last,
-    conv3x3,
     crop_like,
     zero_parameters,
 )
@@ -45,8 +45,8 @@ class LocalResidualBlock(RepeatedBlock):
     def __init__(self, inputs: int, outputs: int) -> None:
         super().__init__()
         self.width = outputs
-        self.conv1 = conv3x3(inputs, outputs, bias=False)  # the time's shift is the bias
-        self.conv2 = conv3x3(outputs, outputs)
+        self.conv1 = Avx2Conv(inputs, outputs, bias=False)  # the time's shift is the bias
+        self.conv2 = Avx2Conv(outputs, outputs)
         self.shortcut = (
             nn.Conv2d(inputs, outputs, 1, bias=False) if inputs != outputs else nn.Identity()
         )
@@ -97,7 +97,7 @@ class _Stem(nn.Module):
     def __init__(self, inputs: int, width: int, block_widths: list[int]) -> None:
         super().__init__()
         self.block_widths = block_widths
-        self.image = conv3x3(inputs * PATCH**2, width)
+        self.image = Avx2Conv(inputs * PATCH**2, width)
         self.time = TimeEmbedding(width, 2 * width)
         # One layer serves all blocks, which saves a GPU several kernel launches for each.
         self.modulation = zero_parameters(nn.Linear(2 * width, 2 * sum(block_widths)))
@@ -139,7 +139,7 @@ class ContextUNet(nn.Module):
         enlarge = [DoublingConv(coarse, fine) for fine, coarse in levels[1:]]
         self.down = nn.ModuleList(
             _Level(fine, fine, config.blocks, layer)
-            for (fine, _), layer in zip(levels, [*shrink, conv3x3(*levels[-1])], strict=True)
+            for (fine, _), layer in zip(levels, [*shrink, Avx2Conv(*levels[-1])], strict=True)
         )
         self.before_attention = LocalResidualBlock(deepest, deepest)
         self.attention = WindowAttention(deepest, config.heads, config.head_width)
@@ -147,14 +147,14 @@ class ContextUNet(nn.Module):
         self.up = nn.ModuleList(
             _Level(coarse + fine, coarse, config.blocks, layer)
             for (fine, coarse), layer in zip(
-                levels[::-1], [*enlarge[::-1], conv3x3(widths[1], widths[0])], strict=True
+                levels[::-1], [*enlarge[::-1], Avx2Conv(widths[1], widths[0])], strict=True
             )
         )
         self.last_block = LocalResidualBlock(2 * config.width, config.width)
         blocks = (block for block in self.modules() if isinstance(block, LocalResidualBlock))
         self.stem = _Stem(inputs, config.width, [block.width for block in blocks])
         # Training starts from "no correction".
-        self.head = zero_parameters(conv3x3(config.width, outputs * PATCH**2))
+        self.head = zero_parameters(Avx2Conv(config.width, outputs * PATCH**2))
 
     def forward(self, images: Tensor, t: Tensor) -> Tensor:
         """Map images (batch, inputs, H, W) and times (batch,) to (batch, outputs, H, W).

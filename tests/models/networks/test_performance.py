@@ -14,6 +14,7 @@ from srdbm_dist import load_config, train_model
 from srdbm_dist.errors import Interrupted, UserError
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.networks.avx2_conv import Avx2Conv
 from srdbm_dist.models.networks.unet import UNet
 from srdbm_dist.models.runtime.performance import (
     checkpoint_blocks,
@@ -56,6 +57,19 @@ def test_the_unet_equals_the_textbook_one_with_its_gradients(height, width, reco
         checkpoint_blocks(network)
     assert max(map(distance, results(network, inputs), expected)) < 1e-4
     assert distance(optimise_for_inference(network, torch.float32)(*inputs), expected[0]) < 1e-4
+
+
+@pytest.mark.parametrize(("bias", "is_first_layer"), [(True, True), (False, False)])
+def test_the_convolution_for_avx2_has_torchs_gradients(monkeypatch, bias, is_first_layer):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: "AVX2")
+    layer, x = Avx2Conv(3, 5, bias=bias), torch.randn(2, 3, 33, 34)
+    convert_to_channels_last(layer)
+    x = x.contiguous(memory_format=torch.channels_last).requires_grad_(not is_first_layer)
+    inputs = [tensor for tensor in (x, *layer.parameters()) if tensor.requires_grad]
+    ours, stock = layer(x), torch.nn.Conv2d.forward(layer, x)
+    assert type(ours.grad_fn) is not type(stock.grad_fn)
+    gradients = (torch.autograd.grad(y.square().mean(), inputs) for y in (ours, stock))
+    torch.testing.assert_close(*gradients)
 
 
 def test_in_bfloat16_it_errs_no_more_than_the_textbook_one():
