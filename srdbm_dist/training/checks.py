@@ -10,7 +10,7 @@ from pathlib import Path
 
 from srdbm_dist.config import Config, load_config, preset_names
 from srdbm_dist.config.method_specs import METHOD_SPECS, family_members, get_method_spec
-from srdbm_dist.config.method_specs.main_models import CUSTOM_REGRESSION
+from srdbm_dist.config.method_specs.main_models import CONTEXT_BRIDGE, CUSTOM_REGRESSION
 from srdbm_dist.config.plugins.registry import IN_PROGRAM
 from srdbm_dist.config.resume_keys import (
     RUN_SECTIONS,
@@ -190,13 +190,12 @@ def _check_named_network(config: Config) -> None:
 def larger_preset_advice(config: Config) -> str:
     """Return a sentence that recommends the method's GPU-sized preset, to append to a message.
 
-    The sentence starts with a space. It is empty if the method has no `-large` preset with a larger
+    The sentence starts with a space. It is empty if the method has no such preset with a larger
     global batch than `config` has.
     """
     for name in preset_names():
-        if name.endswith("-large") and get_method_spec(
-            large := load_config(name)
-        ) is get_method_spec(config):
+        is_for_gpus = name.endswith("-large") or name == CONTEXT_BRIDGE.recipes["published"]
+        if is_for_gpus and get_method_spec(large := load_config(name)) is get_method_spec(config):
             is_larger = large.train.global_batch > config.train.global_batch
             return f" -c {name} is this recipe, sized for GPUs." if is_larger else ""
     return ""
