@@ -56,6 +56,7 @@ nav:
       - how-to/mlflow.md
       - how-to/gpus.md
       - how-to/scaling.md
+      - how-to/ladder.md
       - how-to/clean.md
       - how-to/scripting.md
   - Concepts:

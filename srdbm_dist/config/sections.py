@@ -355,7 +355,7 @@ class MethodConfig(Section):
             the HR image, instead of from the true HR image.
         own_steps: For two-stage bridges, the number of sampling steps that lead to each training
             state.
-        uncertainty: How each voxel's uncertainty is estimated. With `scale`, a slab network
+        uncertainty: How each voxel's uncertainty is estimated. With `scale`, a slab model
             predicts the size of its error. With `flips`, it is the spread over `sample.flips`.
         vgg19: The path of torchvision's VGG19 weights, for SPSR's feature loss. None uses VGG16.
     """
@@ -395,8 +395,8 @@ class NetworkConfig(Section):
             levels of the discriminators.
         blocks: The number of residual blocks per U-Net level, or on a slab network's LR grid. For
             CycleGAN and SPSR, the total number.
-        heads: The number of attention heads, for SR-DBM's U-Net and SwinIR.
-        head_width: The channels per attention head, for SR-DBM's U-Net, I2SB and Res-SRDiff.
+        heads: The number of attention heads, for SR-DBM's U-Nets and SwinIR.
+        head_width: The channels per attention head, for SR-DBM's U-Nets, I2SB and Res-SRDiff.
         groups: The number of groups in group normalisation.
         fine_width: The number of channels on a slab network's finer grid.
         fine_blocks: The number of residual blocks on that finer grid. The any-spacing network has

@@ -106,8 +106,8 @@ class ContextBridge(Bridge):
     def draw(self, rng: np.random.Generator, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
         """Sample the bridge's time and noise, a gain for the state, and a slice order for LPIPS.
 
-        The gain, of mean 1, makes some training states too sharp and others too smooth. A network
-        that never saw such states sharpens the image further at every sampling step.
+        The gain, of mean 1, makes some training states too sharp and others too smooth. The
+        network then learns to correct such states, and its later sampling steps lose less PSNR.
 
         LPIPS scores every `method.lpips_stride`-th slice. Starting from a random slice lets it
         reach each of the network's output channels, however thin the slab is.
