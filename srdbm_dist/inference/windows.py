@@ -112,7 +112,7 @@ def predict_slicewise(
     channels = 2 if method.config.uncertainty == "scale" else 1
     results = np.zeros((*geometry.hr_shape[:2], len(wanted), channels), np.float32, "F")
     results[..., 0] = _enlarge(lr[:, :, lr_indices], factor[:2])
-    is_flat = flat_mask(torch.as_tensor(np.pad(lr, 1, "edge"))).numpy().all((0, 1))
+    is_flat = flat_mask(torch.as_tensor(np.pad(lr, 1, "edge"))).flatten(0, 1).all(0).numpy()
     is_flat &= slabs.keeps_flat_background
     pending = [index for index in np.unique(lr_indices).tolist() if not is_flat[index]]
     padded = np.pad(lr, slabs.margin, "edge")

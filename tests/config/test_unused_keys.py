@@ -30,9 +30,8 @@ def read_yaml_once():
 def test_no_preset_has_an_unused_key(tmp_path, monkeypatch, read_yaml_once, preset):
     monkeypatch.setattr(loading, "read_yaml", read_yaml_once)
     (tmp_path / "spelled-out.yaml").write_text(load_config(preset).as_yaml())
-    names = {each.name for each in METHOD_SPECS if each.recipes} - {
-        "srdbm-custom"
-    }  # needs a plugin
+    need_a_plugin = {"srdbm-custom", "srdbm-context-custom"}
+    names = {each.name for each in METHOD_SPECS if each.recipes} - need_a_plugin
     changed = [load_config(preset, [f"method.name={name}"]) for name in names]
     for config in (load_config(preset), load_config("spelled-out.yaml"), *changed):
         assert unused_training_key_warnings(config) == []

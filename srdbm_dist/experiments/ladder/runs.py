@@ -126,8 +126,8 @@ class Ladder:
         # Each smaller set of subjects is a part of every larger set.
         subjects = self._store.contents.splits["train"]
         self._subjects = np.random.default_rng(self._store.contents.seed).permutation(subjects)
-        middle = (values[(len(values) - 1) // 2] for values in (self.widths, self.lengths))
-        self.centre = Rung(*middle, base.train.global_batch, len(subjects), base.seed)
+        width, steps = (values[(len(values) - 1) // 2] for values in (self.widths, self.lengths))
+        self.centre = Rung(width, steps, base.train.global_batch, len(subjects), base.seed)
         self._trials: dict[tuple[Rung, float], PlannedTrial] = {}
         ranks = placement.nodes * placement.ranks_per_node
         for rung in (*self._searched_rungs(), *self._other_rungs()):

@@ -7,6 +7,7 @@ small windows, so that the network can train on crops and predict whole slices.
 """
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -164,6 +165,7 @@ class ContextUNet(nn.Module):
         """
         first, modulations = self.stem(_pad_with_edge(images, self.stride), t)
         x, skips, times = first, [], iter(modulations)
+        level: Any  # a ModuleList forgets the type of its items
         for level in self.down:
             for block in level.blocks:
                 x = block(x, *next(times))
