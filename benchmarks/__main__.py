@@ -20,6 +20,7 @@ MEASUREMENTS = {
     "bridge": prediction.measure_bridge,
     "builtin": prediction.measure_builtin,
     "slice": prediction.measure_slice,
+    "context": prediction.measure_context,
     "loader": loading.measure,
     "slabs": loading.measure_slabs,
     "pauses": pauses.measure,
