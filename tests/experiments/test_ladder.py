@@ -25,7 +25,7 @@ def measured(psnr, width=8, steps=10, lr=1e-3):
 
 @settings(max_examples=4)
 @given(st.sampled_from([0.4, 1, 1.5]), st.sampled_from([0.25, 0.5]))
-def test_the_trend_recovers_a_known_law_and_its_best_allocation(p, q):
+def test_the_trend_recovers_a_known_law_and_its_best_size(p, q):
     def psnr(width, steps):
         return -10 * np.log10(4e-4 + 1e-3 * width**-p + 5e-3 * steps**-q)
 
@@ -35,14 +35,14 @@ def test_the_trend_recovers_a_known_law_and_its_best_allocation(p, q):
     # With compute = width² × steps, the derivative of the error is zero at this width.
     width = (1e-3 * p * 1e12**q / (2 * 5e-3 * q)) ** (1 / (p + 2 * q))
     expected = width, 1e12 / width**2, psnr(width, 1e12 / width**2)
-    assert trend.best_allocation(1e12, 16) == pytest.approx(expected, rel=0.01)
+    assert trend.best_size(1e12, 16) == pytest.approx(expected, rel=0.01)
 
 
 def test_a_size_that_gains_nothing_is_not_extrapolated_and_two_sizes_give_no_trend():
     runs = [
         measured(30 + math.log10(n) - w / 1000, w, n) for w in (8, 16, 32) for n in (10, 30, 90)
     ]
-    assert Trend.fit(runs).best_allocation(1e9, 8).width == 8
+    assert Trend.fit(runs).best_size(1e9, 8).width == 8
     assert Trend.fit(runs[:6]) is None
 
 

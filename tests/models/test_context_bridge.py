@@ -14,7 +14,7 @@ from srdbm_dist.imaging.degradation import Degradation
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.methods.context_bridge import context_images
-from srdbm_dist.models.networks.context_unet import WindowAttention
+from srdbm_dist.models.networks.context_unet import BottleneckAttention
 from tests.parts import BY_FOUR, batch_of, examples_of, method_of
 from tests.plugins.files import write_plugin
 from tests.support import CONTEXT, phantom, read_json, save
@@ -82,7 +82,7 @@ def test_each_channel_of_the_state_and_of_the_output_is_its_own_hr_slice(factor)
 
 @given(st.integers(1, 9), st.integers(1, 9))
 def test_attention_equals_a_loop_over_windows(height, width):
-    layer, x = perturbed(WindowAttention(6, 2, 4)), random(2, 6, height, width)
+    layer, x = perturbed(BottleneckAttention(6, 2, 4)), random(2, 6, height, width)
     padded = F.pad(x, (0, -width % 4, 0, -height % 4), mode="replicate").permute(0, 2, 3, 1)
     expected = padded.clone()
     for row, column in np.ndindex(padded.shape[1] // 4, padded.shape[2] // 4):

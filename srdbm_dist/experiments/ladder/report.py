@@ -105,7 +105,7 @@ class LadderReport:
         )
         largest, rows = max(run.tflop for run in self.grid), []
         for tflop in (times * largest for times in _EXTRAPOLATIONS):
-            width, steps, psnr = trend.best_allocation(tflop, self.grid[0].rung.width)
+            width, steps, psnr = trend.best_size(tflop, self.grid[0].rung.width)
             rows.append((f"{tflop:.3g}", f"{width:.0f}", f"{steps:,.0f}", f"{psnr:.2f}"))
         yield _table(("TFLOP", "Best width", "Steps", "Expected PSNR (dB)"), rows)
 

@@ -69,7 +69,7 @@ def fit_rate_exponents(peaks: Mapping[Rung, float]) -> dict[str, float]:
     return dict(zip(varied, exponents.tolist(), strict=True))
 
 
-class Allocation(NamedTuple):
+class BestSize(NamedTuple):
     """The width and steps that a trend expects to be best for some compute, with their PSNR."""
 
     width: float
@@ -124,12 +124,12 @@ class Trend:
         """Return the PSNR in dB that the trend expects of widths after numbers of steps."""
         return -10 * np.log10(_terms(width, steps, self.exponents) @ self.coefficients)
 
-    def best_allocation(self, tflop: float, min_width: float) -> Allocation:
+    def best_size(self, tflop: float, min_width: float) -> BestSize:
         """Return the width, of at least `min_width`, and the steps that best use some compute."""
         widths = min_width * np.geomspace(1, 1000, 1000)
         steps = tflop / np.exp(np.polyval(self.cost, np.log(widths)))
         best = int(np.argmax(scores := self.psnr(widths, steps)))
-        return Allocation(float(widths[best]), float(steps[best]), float(scores[best]))
+        return BestSize(float(widths[best]), float(steps[best]), float(scores[best]))
 
 
 def _terms(width: ArrayLike, steps: ArrayLike, exponents: tuple[float, float]) -> np.ndarray:

@@ -61,7 +61,7 @@ class LocalResidualBlock(RepeatedBlock):
         return self.conv2(F.silu(h)) + self.shortcut(x)
 
 
-class WindowAttention(RepeatedBlock):
+class BottleneckAttention(RepeatedBlock):
     """A residual block of multi-head self-attention within non-overlapping square windows."""
 
     def __init__(self, width: int, heads: int, head_width: int) -> None:
@@ -143,7 +143,7 @@ class ContextUNet(nn.Module):
             for (fine, _), layer in zip(levels, [*shrink, Avx2Conv(*levels[-1])], strict=True)
         )
         self.before_attention = LocalResidualBlock(deepest, deepest)
-        self.attention = WindowAttention(deepest, config.heads, config.head_width)
+        self.attention = BottleneckAttention(deepest, config.heads, config.head_width)
         self.after_attention = LocalResidualBlock(deepest, deepest)
         self.up = nn.ModuleList(
             _Level(coarse + fine, coarse, config.blocks, layer)
