@@ -138,13 +138,14 @@ class LadderReport:
             panels.append(self._plot_rates)
         if len(self._by_subjects) > 1:
             panels.append(self._plot_subjects)
-        figure = Figure(figsize=(4 * len(panels), 3.6), layout="constrained")
+        figure = Figure(figsize=(max(9, 4 * len(panels)), 3.9), layout="constrained")
         for axes, draw in zip(
             figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
         ):
             axes.set(xscale="log", ylabel="PSNR (dB)")
             axes.spines[["top", "right"]].set_visible(False)
             draw(axes)
+        figure.legend(loc="outside lower center", ncols=4, frameon=False, fontsize="small")
         return without_axis_offsets(figure)
 
     def _colours(self) -> dict[int, str]:
@@ -168,7 +169,6 @@ class LadderReport:
                 [r.tflop for r in seeds], [*map(_psnr, seeds)], "k_", markersize=12, label=label
             )
         axes.set(xlabel="Training compute (TFLOP)", title="Size and compute")
-        axes.legend(frameon=False, fontsize="small")
 
     def _plot_rates(self, axes: Axes) -> None:
         """Draw each search for the learning rate, in the colour of its width."""
