@@ -144,39 +144,39 @@ def test_only_wanted_slices_with_anatomy_reach_the_network_and_without_overlap(c
     assert [shape[0] for shape in shapes] == [1] * 3 and not high[..., 3].any()
 
 
-def losses_with(store, position, lpips, *overrides):
-    """Return the loss terms of one training sample, with a stand-in for LPIPS."""
-    example = examples_of(store, *overrides, preset=CONTEXT)(position)
-    batch, method = Batch.of([example]), method_of(CONTEXT, *overrides)
+def losses_with(batch, lpips, *overrides):
+    """Return the loss terms of a batch, with a stand-in for LPIPS."""
+    method = method_of(CONTEXT, *overrides)
     networks = {"generator": method.build_generator(BY_FOUR), **lpips}
-    return batch, method.losses("generator", networks, batch)
+    return method.losses("generator", networks, batch)
+
+
+@pytest.fixture
+def batch(store):
+    return Batch.of(list(map(examples_of(store, preset=CONTEXT), range(16))))
 
 
 @pytest.mark.parametrize("name", ["lpips", "loss_lpips"])
-def test_lpips_reaches_every_hr_slice_of_an_lr_slice(store, name):
-    seen, overrides = set(), ("method.lpips_weight=1", "method.losses.lpips=1")
-    for position in range(16):
-        given = []
+def test_lpips_reaches_every_hr_slice_of_an_lr_slice(batch, name):
+    scored = []
 
-        def lpips(_, truth, given=given):
-            given.append(truth.squeeze() if truth.shape[-1] != 4 else truth[0, 0, :, :, 0])
-            return torch.zeros(1)
+    def lpips(_, truth):
+        scored.extend(truth[:, 0, :, :, 0] if truth.ndim == 5 else truth.squeeze())
+        return torch.zeros(len(truth))
 
-        hr = losses_with(store, position, {name: lpips}, *overrides)[0]["hr"][0, 0]
-        matches = [z for z in range(4) if torch.equal(hr[:, :, z], given[0])]
-        seen |= set(matches if len(matches) == 1 else ())
-    assert seen == {0, 1, 2, 3}
+    losses_with(batch, {name: lpips}, "method.lpips_weight=1", "method.losses.lpips=1")
+    pairs = zip(batch["hr"][:, 0], scored, strict=True)
+    matches = [[z for z in range(4) if torch.equal(hr[:, :, z], image)] for hr, image in pairs]
+    assert {match[0] for match in matches if len(match) == 1} == {0, 1, 2, 3}
 
 
-def test_lpips_is_weighted_by_psi_so_the_first_step_has_none(store):
-    times = set()
-    for position in range(6):
-        lpips = {"lpips": lambda *_: torch.ones(1)}
-        batch, ours = losses_with(store, position, lpips, "method.lpips_weight=0.6")
-        added = ours["loss"] - losses_with(store, position, {})[1]["loss"]
-        assert added.item() == pytest.approx(0.6 * batch["psi"].item(), abs=1e-6)
-        times.add(batch["t"].item())
-    assert 100 in times and min(times) < 70
+def test_lpips_is_weighted_by_psi_so_the_first_step_has_none(batch):
+    distances = torch.rand(16)
+    ours = losses_with(batch, {"lpips": lambda *_: distances}, "method.lpips_weight=0.6")
+    psi, is_first = batch["psi"].flatten(), batch["t"] == 100
+    added = ours["loss"] - losses_with(batch, {})["loss"]
+    assert added.item() == pytest.approx(0.6 * (psi * distances).mean().item(), abs=1e-6)
+    assert is_first.any() and not psi[is_first].any() and psi.max() > 0.5
 
 
 def test_a_training_state_is_the_first_estimate_with_a_random_gain(store):
