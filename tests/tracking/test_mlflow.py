@@ -130,10 +130,11 @@ def test_a_server_outage_neither_stops_training_nor_loses_a_step(
         wait_until(lambda: last_step(out) > during + 10)
         mlflow_server.start()
         wait_until(lambda: len(steps_on_server()) > during + 10, interval=0.5)
+        # The message follows the steps, once a whole update has gone through.
+        wait_until(lambda: re.search(r"MLflow.*\b(back|again)\b", log.read_text()))
     finally:
         process.terminate()
         process.wait(60)
-    assert re.search(r"MLflow.*\b(back|again)\b", log.read_text())
     assert len(steps_on_server()) > during + 10
     run_forked("sync", out)
     assert (
