@@ -132,7 +132,7 @@ def test_the_script_trains_every_rung_reports_it_and_continues(store):
     for width in ("4", "8"):
         *search, longer = [r for r in rows[:6] if r["width"] == width]
         best = max(search, key=lambda row: float(row["psnr"]))
-        assert longer["lr"] == best["lr"]
+        assert float(longer["lr"]) == pytest.approx(0.693 * float(best["lr"]), rel=2e-3)
         assert float(longer["tflop"]) == pytest.approx(3 * float(best["tflop"]))
     assert Path("ladder/ladder.png").read_bytes().startswith(b"\x89PNG")
     assert "0 of 8 trials to run" in run_script_forked(*command)

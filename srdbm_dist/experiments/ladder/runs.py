@@ -30,6 +30,9 @@ from srdbm_dist.jobs.placement import Placement
 from srdbm_dist.training.checks import check_trainable
 
 _SCALED_WIDTHS = ("fine_width", "step_width")  # they keep their proportion to network.width
+# The best learning rate falls with about this power of the steps, as Bjorck et al. (2025) also
+# found for language models. The rate of a short run can make a long run collapse.
+_LENGTH_EXPONENT = -1 / 3
 _OWN_KEYS = {"network.width": "--widths"} | {f"train.{key}": "--steps" for key in RUN_LENGTH_KEYS}
 
 
@@ -44,7 +47,8 @@ class LadderOptions:
         steps: The lengths of training, in optimiser steps. Every width is trained for each.
         rates: The multiples of the preset's learning rate with which each search starts.
         searched_lengths: At how many of the shortest lengths each width's rate is searched. The
-            longer runs take the rate of the longest search.
+            longer runs take the rate of the longest search, divided by the cube root of how many
+            times longer they are.
         widenings: How often a search may add a rate, twice or half the best, while the best rate is
             the highest or lowest that it has tried.
         subjects: Smaller numbers of training subjects, for the middle width at the longest length.
@@ -184,7 +188,7 @@ class Ladder:
         for rung in self._other_rungs():
             source = self.centre._replace(width=rung.width, steps=min(rung.steps, longest_search))
             if lr := chosen[source]:
-                runs.append((rung, lr))
+                runs.append((rung, _round(lr * (rung.steps / source.steps) ** _LENGTH_EXPONENT)))
         return list(dict.fromkeys(runs))
 
     def _search(self, rung: Rung) -> tuple[list[float], float | None]:
