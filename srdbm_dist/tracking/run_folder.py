@@ -18,6 +18,7 @@ import yaml
 from srdbm_dist.config.loading import PLUGIN_RECORD, read_saved_config
 from srdbm_dist.config.plugins.plugins import PLUGINS_FOLDER
 from srdbm_dist.config.plugins.record import PluginRecord
+from srdbm_dist.config.revised_presets import keep_earlier_values
 from srdbm_dist.config.schema import Config
 from srdbm_dist.models.card import CARD
 from srdbm_dist.utils.files import (
@@ -169,6 +170,12 @@ class RunFolder:
         The settings hold the run's own copy of its plugins, which this method does not run.
         """
         return read_saved_config(self.config_file)
+
+    def with_earlier_preset(self, config: Config) -> Config:
+        """Return settings with their preset's earlier values, if the run was started with those."""
+        if not self.has_config:
+            return config
+        return keep_earlier_values(config, self.config().flat(), self.path)
 
     def check_folder(self) -> None:
         """Check that the folder is writable, and that training would replace no unrelated files."""

@@ -85,6 +85,7 @@ def plan_training(
     if register is not None:
         check_model_name(register)
     run = RunFolder(out.absolute())
+    config = run.with_earlier_preset(config)
     if placement.is_srun:
         config = with_code_of_requeued_job(config, run)
     is_complete = run.is_complete  # read first, so that the check covers whatever completed it

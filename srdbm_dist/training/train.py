@@ -115,7 +115,7 @@ def train_model(
         stores = TrainingStores.of(store, distinct_subjects=distinct_subjects)
         config = config or (parent.config(None, ()) if parent else load_config())
         cohort = stores.open(run, config)
-        config = cohort.apply_data_settings(config)
+        config = run.with_earlier_preset(cohort.apply_data_settings(config))
         warn(training_warnings(config, cohort, parent))
         if extend and (extension := plan_extension(run, config, cohort, parent)):
             check_run_is_idle(run)

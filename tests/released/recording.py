@@ -72,10 +72,10 @@ def sketch(arrays):
     return [*(directions @ values).tolist(), float(np.linalg.norm(values))]
 
 
-def short_run(preset, manifest, lr, out):
+def short_run(preset, manifest, lr, out, earlier_values=()):
     """Three steps of a preset. Those sized for GPUs keep their recipe, on a narrow network."""
     is_for_cpu = preset.endswith("-small") or preset in ("tiny", "fast", "fast-perceptual")
-    overrides = [*EXACT, *_SHORT, *(() if is_for_cpu else _NARROW)]
+    overrides = [*earlier_values, *EXACT, *_SHORT, *(() if is_for_cpu else _NARROW)]
     overrides.append("sample.tile=null")  # the same weights, asked for the same thing
     if preset.startswith("cyclegan"):  # at its own rate, rounding grows to 1% in three steps
         overrides.append("train.lr=1e-7")

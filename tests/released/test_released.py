@@ -14,14 +14,17 @@ from packaging.version import Version
 from safetensors.numpy import load_file
 
 import srdbm_dist as srdbm
+from srdbm_dist.config.revised_presets import EARLIER_VALUES, keep_earlier_values
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.volumes import read_labels
 from srdbm_dist.errors import UserError
 from srdbm_dist.inference.loading import locate_model
 from srdbm_dist.training.repeating import training_config
+from tests.messages import has_line
 from tests.released import recording
 from tests.released.recording import EXACT
 from tests.support import (
+    assert_identical,
     checkpoints_of,
     metrics_of,
     phantom,
@@ -364,13 +367,46 @@ def as_released(config):
 def test_every_key_and_preset_has_the_values_that_it_had(release):
     defaults = RECORDS[release]["defaults"]
     assert defaults.items() <= srdbm.Config().flat().items()
+
+    def assert_kept(changes, preset, *overrides):
+        """A revised preset has its earlier values in a folder that was started with them."""
+        released, today = defaults | changes, srdbm.load_config(preset, overrides)
+        continued = keep_earlier_values(today, released, Path("run"))
+        assert released.items() <= as_released(continued).items(), (preset, overrides)
+
     for preset, changes in RECORDS[release]["presets"].items():
-        assert (defaults | changes).items() <= as_released(srdbm.load_config(preset)).items(), (
-            preset
-        )
+        assert_kept(changes, preset)
         for method, changed in RECORDS[release]["changes_of_method"][preset].items():
-            today = as_released(srdbm.load_config(preset, [f"method.name={method}"]))
-            assert (defaults | changed).items() <= today.items(), (preset, method)
+            assert_kept(changed, preset, f"method.name={method}")
+
+
+@pytest.mark.slow
+@pytest.mark.integration
+@pytest.mark.lpips
+def test_the_same_command_continues_work_whose_preset_has_been_revised(cli, store):
+    small = ("network.width=4", "network.fine_width=4", "train.steps=2", "train.global_batch=2")
+    small += ("train.crop=16", "method.uncertainty=none", "tracking.enabled=false")
+    earlier = ("network.blocks=10", "network.fine_blocks=3", "train.crop_depth=80", "train.lr=1e-3")
+    train = ("train", store, "--out", "run", "-c", "fast-large", *small)
+    cli(*train, *earlier)
+    shutil.copytree("run", "finished")
+    shutil.rmtree("run/model")
+    assert has_line(cli(*train), "Warning", "run", "train.lr=0.001")
+    assert_identical(Path("run"), Path("finished"))
+    srdbm.train_model(store, "run", srdbm.load_config("fast-large", small))
+    assert "train.lr" in cli(*train, "train.lr=2e-3", code=2)
+
+    sweep = ("sweep", store, "--out", "sweep", "-c", "fast-large", "--grid", "seed=1", *small)
+    cli(*sweep, *earlier)
+    assert "0 of 1 trials" in cli(*sweep)
+
+
+@pytest.mark.parametrize("preset", [*EARLIER_VALUES, "fast", "any-spacing", "srdbm", "swinir"])
+def test_a_changed_rate_is_not_mistaken_for_a_revised_preset(preset):
+    recorded = srdbm.load_config(preset, ["train.lr=1e-3"]).flat()
+    for revised in EARLIER_VALUES:
+        today = srdbm.load_config(preset, [f"train.lr={srdbm.load_config(revised).train.lr}"])
+        assert keep_earlier_values(today, recorded, Path("run")) == today
 
 
 @pytest.mark.slow
@@ -383,7 +419,8 @@ def test_a_short_run_gives_what_it_gave(unpacked, tmp_path, monkeypatch, preset)
     # Predict as the releases did, so that the same weights must give the same result.
     monkeypatch.setattr("srdbm_dist.training.export.read_preprocessing", lambda run: None)
     monkeypatch.setattr("srdbm_dist.inference.trained_model.keep_non_negative", lambda x, _: x)
-    ours = recording.short_run(preset, folder / "scans/cohort.csv", lr, tmp_path / "today")
+    earlier = [f"{key}={value}" for key, value in EARLIER_VALUES.get(preset, {}).items()]
+    ours = recording.short_run(preset, folder / "scans/cohort.csv", lr, tmp_path / "today", earlier)
     for theirs in filter(None, (record["short_runs"].get(preset) for record in RECORDS.values())):
         assert ours["lr"] == pytest.approx(theirs["lr"], rel=1e-9, abs=0)
         assert ours["loss"] == pytest.approx(theirs["loss"], rel=1e-3)

@@ -8,6 +8,7 @@ from typing import Any
 
 from srdbm_dist.config.loading import DEFAULT_PRESET, format_override, load_config
 from srdbm_dist.config.repeating import check_inherited_plugins
+from srdbm_dist.config.revised_presets import keep_earlier_values
 from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import ColumnFold
 from srdbm_dist.data.store.contents import Store
@@ -85,12 +86,13 @@ def plan_grid_sweep(
         The workflow. Nothing has been written yet.
     """
     opened = open_sweep_store(store, out)
+    recorded = SweepRecord.read(out).shared if is_sweep(out) else {}
 
     def load(source: str | None, words: Sequence[str]) -> Config:
         if parent:
             return opened.apply_data_settings(parent.config(source, words))
         config = check_inherited_plugins(load_config(source or DEFAULT_PRESET, words))
-        return opened.apply_data_settings(config)
+        return opened.apply_data_settings(keep_earlier_values(config, recorded, out))
 
     cells = grid.expand(partial(_load_with_metric, load, metric), preset, overrides)
     extra_metrics = {

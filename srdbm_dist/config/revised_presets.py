@@ -1,0 +1,69 @@
+"""The values that some presets had in srdbm 0.1, with which work from that release continues."""
+
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from srdbm_dist.config.loading import format_override, load_config
+from srdbm_dist.config.method_specs import family_of, get_method_spec
+from srdbm_dist.config.schema import Config
+from srdbm_dist.utils.console import log
+
+_FAST_LARGE = {
+    **{"network.width": 128, "network.blocks": 10},
+    **{"network.fine_width": 48, "network.fine_blocks": 3},
+    **{"train.crop": 80, "train.crop_depth": 80, "train.lr": 1e-3},
+}
+# For each revised preset, the earlier value of every key that has changed.
+EARLIER_VALUES: dict[str, dict[str, Any]] = {
+    "fast-large": _FAST_LARGE,
+    "bridge-large": _FAST_LARGE,
+    "any-spacing-large": {
+        **{"network.width": 192, "network.blocks": 8},
+        **{"network.fine_width": 64, "train.lr": 1e-3},
+    },
+}
+
+
+def keep_earlier_values(config: Config, recorded: Mapping[str, Any], folder: Path) -> Config:
+    """Give settings their preset's earlier values, if a folder was started with those.
+
+    The same command then continues the folder's work, although its preset has been revised.
+
+    Args:
+        config: The settings that are asked for now.
+        recorded: The settings that the folder was started with, by dotted key.
+        folder: The folder of the run or sweep, for the warning.
+    """
+    now, method = config.flat(), get_method_spec(config)
+    for preset in EARLIER_VALUES:
+        revised = load_config(preset).flat()
+        # Another family's method takes these keys from a preset of its own, if it has one.
+        if method.recipes and method.family_name != family_of(revised["method.name"]):
+            continue
+        # A key with any other value was set by the user, and is compared as usual.
+        earlier = {
+            key: value
+            for key, value in EARLIER_VALUES[preset].items()
+            if key in recorded and now[key] == revised[key]
+        }
+        if earlier and earlier.items() <= recorded.items():
+            _warn_once(
+                folder.absolute(), ", ".join(map(format_override, earlier, earlier.values()))
+            )
+            for key, value in earlier.items():
+                section, _, name = key.partition(".")
+                config = config.changed(section, **{name: value})
+            break
+    return config
+
+
+@cache  # a sweep loads the settings of many trials
+def _warn_once(folder: Path, settings: str) -> None:
+    """Tell the user which earlier values a folder keeps."""
+    log.warning(
+        "%s was started before its preset was revised, and keeps %s. For the new values, choose "
+        "another --out.",
+        *(folder, settings),
+    )
