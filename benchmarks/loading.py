@@ -92,7 +92,7 @@ def measure_slabs(bench: Bench) -> Iterator[BenchmarkRow]:
     """
     keep_freed_memory()
     store, to_cpu = Store.open(bench.store), partial(Batch.to, device=torch.device("cpu"))
-    for preset in ("fast", "fast-large", "any-spacing"):
+    for preset in ("fast", "any-spacing"):
         config = bench.config(preset)
         examples = build_dataset(build_method(config), store, ShardReader(store), config)
         read = partial(_exhaust, _read_slab_batches, examples)

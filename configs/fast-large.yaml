@@ -1,17 +1,15 @@
-# The `fast` preset, sized for GPUs. The sizes are scaled up from `fast` and have not been tuned.
+# The `fast` preset, sized for GPUs. The sizes and the learning rate are extrapolated from a scaling
+# ladder. See docs/reference/scaling-ladders.md.
 extends: fast
 variant: published
 network:
-  width: 128
-  blocks: 10
-  fine_width: 48
-  fine_blocks: 3
+  width: 256
+  fine_width: 128
 train:
   steps: 50000
   global_batch: 16
-  crop: 80
-  crop_depth: 80
-  lr: 1e-3
+  lr: 3e-4
+  muon_decay: 0.1
   warmup_steps: 500
   clip_norm: 1
   workers: 4

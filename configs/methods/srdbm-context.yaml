@@ -1,5 +1,6 @@
 # SR-DBM with neighbouring slices, with the paper's U-Net at its published size. It is meant for
-# GPUs. See docs/concepts/bridge.md.
+# GPUs. The length and the learning rate are extrapolated from a scaling ladder. See
+# docs/reference/scaling-ladders.md.
 method:
   name: srdbm-context
   terminal_share: 0.25
@@ -14,15 +15,15 @@ network:
   heads: 4
   head_width: 32
 train:
-  steps: 50000
+  steps: 100000
   global_batch: 32
-  crop: 192
+  crop: 128
   crop_depth: 1 # one LR slice, since the depth is rounded up to whole LR voxels
   foreground_crops: true
   shifts: true
   flips: [0]
   optimiser: muon
-  lr: 5e-4
+  lr: 1.5e-4
   muon_decay: 0.1
   decay: linear
   warmup_steps: 500

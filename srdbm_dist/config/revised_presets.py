@@ -14,6 +14,7 @@ _FAST_LARGE = {
     **{"network.width": 128, "network.blocks": 10},
     **{"network.fine_width": 48, "network.fine_blocks": 3},
     **{"train.crop": 80, "train.crop_depth": 80, "train.lr": 1e-3},
+    "train.muon_decay": 0.0,
 }
 # For each revised preset, the earlier value of every key that has changed.
 EARLIER_VALUES: dict[str, dict[str, Any]] = {

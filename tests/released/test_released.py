@@ -387,6 +387,7 @@ def test_the_same_command_continues_work_whose_preset_has_been_revised(cli, stor
     small = ("network.width=4", "network.fine_width=4", "train.steps=2", "train.global_batch=2")
     small += ("train.crop=16", "method.uncertainty=none", "tracking.enabled=false")
     earlier = ("network.blocks=10", "network.fine_blocks=3", "train.crop_depth=80", "train.lr=1e-3")
+    earlier += ("train.muon_decay=0",)
     train = ("train", store, "--out", "run", "-c", "fast-large", *small)
     cli(*train, *earlier)
     shutil.copytree("run", "finished")
