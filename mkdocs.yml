@@ -75,6 +75,7 @@ nav:
       - reference/input-data.md
       - reference/formats.md
       - reference/benchmarks.md
+      - reference/scaling-ladders.md
       - reference/speed.md
       - repository/srdbm_dist/builtin/README.md
       - reference/limits.md
