@@ -9,7 +9,7 @@ network:
   heads: 2
   head_width: 16
 train:
-  steps: 4500 # these take less time than the 3,500 steps of `fast`
+  steps: 3500 # these take less time than the 3,500 steps of `fast`, with or without bfloat16
   global_batch: 12
   crop: 48
   lr: 2e-3
