@@ -46,7 +46,7 @@ def test_a_name_alone_selects_its_model_and_survives_a_runs_config_file(tmp_path
 
 def test_a_name_brings_the_recipe_of_its_preset():
     assert load_config("fast", ["method.name=two-stage-bridge"]).network.step_width == 16
-    assert load_config("paper-brain", ["method.name=regression-3d"]).network.width == 128
+    assert load_config("paper-brain", ["method.name=regression-3d"]).network.width == 256
     assert load_config("fast", ["method.name=bridge-3d"]).sample.steps == 10
 
 

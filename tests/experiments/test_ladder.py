@@ -81,7 +81,7 @@ def test_the_search_widens_until_its_best_rate_is_inside(store, monkeypatch, bes
     while pending := [run for run in ladder._list_runs() if run not in done]:
         done |= {run: measured(-abs(math.log(1000 * run[1] / best)), lr=run[1]) for run in pending}
     rates = {n: sorted(1000 * lr for rung, lr in done if rung.steps == n) for n in (2, 4)}
-    assert rates == {2: tried, 4: [chosen]}
+    assert rates == {2: tried, 4: [pytest.approx(0.794 * chosen, rel=2e-3)]}  # ∛½
 
 
 def test_the_other_widths_of_a_network_grow_in_proportion(store):
