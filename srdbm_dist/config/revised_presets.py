@@ -11,9 +11,13 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.utils.console import log
 
 _FAST_LARGE = {
-    **{"network.width": 128, "network.blocks": 10},
-    **{"network.fine_width": 48, "network.fine_blocks": 3},
-    **{"train.crop": 80, "train.crop_depth": 80, "train.lr": 1e-3},
+    "network.width": 128,
+    "network.blocks": 10,
+    "network.fine_width": 48,
+    "network.fine_blocks": 3,
+    "train.crop": 80,
+    "train.crop_depth": 80,
+    "train.lr": 1e-3,
     "train.muon_decay": 0.0,
 }
 # For each revised preset, the earlier value of every key that has changed.
@@ -21,8 +25,10 @@ EARLIER_VALUES: dict[str, dict[str, Any]] = {
     "fast-large": _FAST_LARGE,
     "bridge-large": _FAST_LARGE,
     "any-spacing-large": {
-        **{"network.width": 192, "network.blocks": 8},
-        **{"network.fine_width": 64, "train.lr": 1e-3},
+        "network.width": 192,
+        "network.blocks": 8,
+        "network.fine_width": 64,
+        "train.lr": 1e-3,
     },
 }
 
@@ -38,7 +44,9 @@ def keep_earlier_values(config: Config, recorded: Mapping[str, Any], folder: Pat
         folder: The folder of the run or sweep, for the warning.
     """
     now, method = config.flat(), get_method_spec(config)
-    for preset in EARLIER_VALUES:
+    for preset, values in EARLIER_VALUES.items():
+        if not any(recorded.get(key) == value != now[key] for key, value in values.items()):
+            continue  # there is nothing to keep, so the preset need not be read
         revised = load_config(preset).flat()
         # Another family's method takes these keys from a preset of its own, if it has one.
         if method.recipes and method.family_name != family_of(revised["method.name"]):
@@ -46,7 +54,7 @@ def keep_earlier_values(config: Config, recorded: Mapping[str, Any], folder: Pat
         # A key with any other value was set by the user, and is compared as usual.
         earlier = {
             key: value
-            for key, value in EARLIER_VALUES[preset].items()
+            for key, value in values.items()
             if key in recorded and now[key] == revised[key]
         }
         if earlier and earlier.items() <= recorded.items():
