@@ -23,6 +23,7 @@ MEASUREMENTS = {
     "context": prediction.measure_context,
     "loader": loading.measure,
     "slabs": loading.measure_slabs,
+    "any-spacing": loading.measure_any_spacing,
     "pauses": pauses.measure,
     "scaling": scaling.measure,
     "prepare": preparing.measure,

@@ -109,3 +109,22 @@ def measure_slabs(bench: Bench) -> Iterator[BenchmarkRow]:
             f"{1000 / host_ms:,.0f} slabs/s; {host_ms:.2f} ms, "
             f"and {device_ms:.2f} ms for the device's part",
         )
+
+
+def measure_any_spacing(bench: Bench) -> Iterator[BenchmarkRow]:
+    """Time the host's loading of any-spacing samples against the simulation of srdbm 0.1."""
+    keep_freed_memory()
+    store, loaders = Store.open(bench.store), {}
+    released = ("on_device=false", "max_spacing=7.5", "usual_spacing=null")
+    for name, settings in (("ours", ()), ("released", released)):
+        config = bench.config("any-spacing", *(f"acquisition.{each}" for each in settings))
+        examples = build_dataset(build_method(config), store, ShardReader(store), config)
+        loaders[name] = partial(_exhaust, _read_slab_batches, examples)
+    time_interleaved(loaders, 1)  # fills the caches of slices
+    times = time_interleaved(loaders, bench.rounds)
+    yield BenchmarkRow(
+        "Loader, slabs of `any-spacing`, without the device's part",
+        "the loader of srdbm 0.1",
+        f"{times['released'] / times['ours']:.2f}× as fast",
+        f"{SLABS / times['ours']:,.0f} slabs/s against {SLABS / times['released']:,.0f}",
+    )

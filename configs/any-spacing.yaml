@@ -1,6 +1,8 @@
 # One 3D network for scans of any slice thickness, spacing, plane and contrast, sized for a CPU. See
 # docs/concepts/3d-models.md.
 variant: small
+acquisition:
+  on_device: true
 method:
   name: any-spacing
   l1_smoothing: 0.15

@@ -20,16 +20,20 @@ _FAST_LARGE = {
     "train.lr": 1e-3,
     "train.muon_decay": 0.0,
 }
+_ANY_SPACING = {"acquisition.on_device": False}
 # For each revised preset, the earlier value of every key that has changed.
 EARLIER_VALUES: dict[str, dict[str, Any]] = {
     "fast-large": _FAST_LARGE,
     "bridge-large": _FAST_LARGE,
     "any-spacing-large": {
+        **_ANY_SPACING,
         "network.width": 192,
         "network.blocks": 8,
         "network.fine_width": 64,
         "train.lr": 1e-3,
     },
+    "any-spacing": _ANY_SPACING,
+    "any-spacing-bridge": _ANY_SPACING,
 }
 
 

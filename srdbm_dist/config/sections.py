@@ -293,8 +293,11 @@ class AcquisitionConfig(Section):
     random intensity augmentation and a randomly simulated acquisition.
 
     Attributes:
-        max_spacing: The largest distance between slices, in HR voxels. The distance is sampled
-            uniformly from 1 to this value.
+        on_device: Whether the scans are simulated on the training device. False gives the slower
+            simulation of srdbm 0.1, which has no tumours, vessels, interleaving or enlargement.
+        max_spacing: The largest distance between slices, in HR voxels.
+        usual_spacing: The most likely distance between slices, as the peak of a triangular
+            distribution. None samples the distance uniformly from 1 to `max_spacing`.
         max_gap: The largest gap between slices, as a fraction of the slice thickness.
         max_pixel: The largest in-plane pixel size of a simulated 3D sequence, in HR voxels. The
             pixels of a 2D sequence are also limited to 2.
@@ -305,14 +308,22 @@ class AcquisitionConfig(Section):
         contrast_share: The fraction of samples that get a random tissue contrast.
         head_share: The fraction of samples whose masked background gets a synthetic scalp and air.
         lesion_share: The fraction of samples that get synthetic bright or dark lesions.
+        tumour_share: The fraction of samples that get large lesions, often with a rim.
+        vessel_share: The fraction of samples that get synthetic bright or dark vessels.
+        interleave_share: The fraction of 2D sequences whose odd and even slices differ in
+            brightness or position. The model learns to remove such differences.
         bias: The most that the logarithm of the random bias field varies over 60 HR voxels.
         max_grain: The most noise added to the HR image itself, as a fraction of the brightest
             tissue's intensity.
         max_shrink: The largest factor by which the anatomy is scaled down. About a third of the
             samples are scaled down.
+        max_enlargement: The largest factor by which the anatomy is scaled up, as on a finer output
+            grid. A fifth of the samples are scaled up.
     """
 
+    on_device: bool = False
     max_spacing: Annotated[float, Field(ge=1, le=32)] = 7.5
+    usual_spacing: Annotated[float, Field(ge=1, le=32)] | None = None
     max_gap: NonNegativeFloat = 0.35
     max_pixel: Annotated[float, Field(ge=1, le=32)] = 4.5
     max_noise: Fraction = 0.06
@@ -320,9 +331,13 @@ class AcquisitionConfig(Section):
     contrast_share: Fraction = 0.5
     head_share: Fraction = 0.25
     lesion_share: Fraction = 0.2
+    tumour_share: Fraction = 0
+    vessel_share: Fraction = 0
+    interleave_share: Fraction = 0
     bias: Fraction = 0.25
     max_grain: Fraction = 0.07
     max_shrink: Annotated[float, Field(ge=1, le=4)] = 1.4
+    max_enlargement: Annotated[float, Field(ge=1, le=4)] = 1
 
 
 class MethodConfig(Section):

@@ -82,6 +82,10 @@ def ineffective_keys(config: Config) -> dict[str, str]:
     can_shift = config.data.kernel != "kspace" and not config.data.noise
     # For each key: whether its requirement is met, and the requirement in words.
     needs = {
+        **{
+            f"acquisition.{key}": (config.acquisition.on_device, "acquisition.on_device=true")
+            for key in ("tumour_share", "vessel_share", "interleave_share", "max_enlargement")
+        },
         "method.l1_smoothing": (config.method.l1_weight, "a method.l1_weight above 0"),
         **dict.fromkeys(
             ("method.lpips_axes", "method.lpips_stride"),

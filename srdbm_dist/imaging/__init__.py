@@ -1,1 +1,1 @@
-"""Operations on MRI volumes: geometry, resampling, simulated degradation and augmentation."""
+"""Operations on MRI volumes: geometry, resampling, intensities and simulated degradation."""

@@ -6,8 +6,8 @@ that are simulated from them here. All lengths are in HR voxels.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Self, get_args
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self, get_args
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from srdbm_dist.imaging.resampling import apply_matrices
 
 # The share of simulated scans whose header gives only the slice spacing, and no thickness.
 _UNKNOWN_THICKNESS_SHARE = 0.15
+MIN_UNMASKED = 1e-3  # of the maximum. In a masked scan, darker voxels get no noise.
 
 
 def add_rician_noise(
@@ -33,7 +34,19 @@ def add_rician_noise(
     """
     real, imaginary = np.float32(sigma) * rng.standard_normal((2, *image.shape), np.float32)
     noisy = np.hypot(image + real, imaginary)
-    return noisy * (image > 1e-3 * image.max()) if is_masked else noisy
+    return noisy * (image > MIN_UNMASKED * image.max()) if is_masked else noisy
+
+
+class Interleaving(NamedTuple):
+    """How a scan's odd slices differ from its even slices, which were acquired at another time.
+
+    Attributes:
+        gain: The difference in brightness, as a fraction.
+        shift: The head's movement along each axis, in HR voxels.
+    """
+
+    gain: float = 0
+    shift: tuple[float, ...] = (0, 0, 0)
 
 
 @dataclass(frozen=True)
@@ -41,13 +54,14 @@ class AcquisitionProtocol:
     """The settings of one simulated MRI acquisition: voxel size, slice profile and noise level.
 
     Attributes:
-        nominal: The degradation as a scan's header would report it. A header never gives the slice
+        stated: The degradation as a scan's header would report it. A header never gives the slice
             profile or the noise, and may give the slice spacing in place of the thickness.
         thickness: The true slice thickness, in HR voxels.
         softness: The shape of a 2D sequence's slice profile, from a rectangle at 0 to a Gaussian
             at 1. None for a 3D sequence.
         noise: The noise's standard deviation, as a share of the brightest tissue.
         is_masked: Whether the scan is masked after acquisition, leaving no background noise.
+        interleaving: The differences between odd and even slices. Only training simulates them.
     """
 
     stated: Degradation
@@ -55,11 +69,15 @@ class AcquisitionProtocol:
     softness: float | None
     noise: float
     is_masked: bool = False
+    interleaving: Interleaving = field(default_factory=Interleaving)
 
     @classmethod
     def draw(cls, config: AcquisitionConfig, rng: np.random.Generator) -> Self:
         """Sample a random 2D multi-slice or 3D MRI protocol within the configured limits."""
-        spacing = rng.uniform(1, config.max_spacing)
+        if usual := config.usual_spacing:
+            spacing = max(1, rng.triangular(0, min(usual, config.max_spacing), config.max_spacing))
+        else:
+            spacing = rng.uniform(1, config.max_spacing)
         noise = config.max_noise * rng.random() ** 2 * (rng.random() < 0.65)
         if rng.random() < config.volume_share:
             is_cubic = spacing <= config.max_pixel and rng.random() < 0.7
@@ -71,7 +89,11 @@ class AcquisitionProtocol:
         pixel = rng.uniform(1, min(2, spacing, config.max_pixel)) if rng.random() < 0.15 else 1
         reported_thickness = spacing if rng.random() < _UNKNOWN_THICKNESS_SHARE else thickness
         nominal = Degradation((pixel, pixel, spacing), (pixel, pixel, reported_thickness), "kspace")
-        return cls(nominal, thickness, min(1, 1.4 * rng.random()), noise)
+        protocol = cls(nominal, thickness, min(1, 1.4 * rng.random()), noise)
+        if not (config.on_device and rng.random() < config.interleave_share):
+            return protocol
+        shift = rng.normal(0, 0.4, 3) * (rng.random() < 0.5)
+        return replace(protocol, interleaving=Interleaving(rng.normal(0, 0.03), tuple(shift)))
 
     def geometry(self, shape: Sequence[int], slices: int | None = None) -> Geometry:
         """Return the geometry of this protocol's LR grid, centred on an HR image.
@@ -99,16 +121,17 @@ class AcquisitionProtocol:
         Returns:
             The LR image, of shape `geometry.lr_shape`.
         """
-        matrices = geometry.matrices()
-        if self.softness is not None:
-            # The HR slices are already one voxel thick, and Gaussian widths add in quadrature.
-            extra_width = max(1, math.sqrt(self.thickness**2 - 1))
-            box = self._profile(geometry, "box", self.thickness)
-            matrices[2] = box + self.softness * (
-                self._profile(geometry, "gaussian", extra_width) - box
-            )
-        lr = apply_matrices(image, matrices)
+        lr = apply_matrices(image, self.matrices(geometry))
         return add_rician_noise(lr, self.noise, self.is_masked, rng) if self.noise else lr
+
+    def matrices(self, geometry: Geometry) -> list[np.ndarray]:
+        """Return the matrix of each axis that takes an HR image to its noise-free LR scan."""
+        if self.softness is None:
+            return geometry.matrices()
+        # The HR slices are already one voxel thick, and Gaussian widths add in quadrature.
+        gaussian = self._profile(geometry, "gaussian", max(1, math.sqrt(self.thickness**2 - 1)))
+        box = self._profile(geometry, "box", self.thickness)
+        return [geometry.matrix(0), geometry.matrix(1), box + self.softness * (gaussian - box)]
 
     def _profile(self, geometry: Geometry, kernel: Kernel, width: float) -> np.ndarray:
         """Return the matrix of how much each HR slice (column) adds to each LR slice (row).

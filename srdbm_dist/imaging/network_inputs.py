@@ -16,7 +16,7 @@ from srdbm_dist.imaging.resampling import antialiasing_matrix, apply_matrices, c
 # How many LR slices a slice model sees on each side of the central one.
 NEIGHBOURS = 3
 # The median absolute value of unit Gaussian noise after the filter in `estimate_noise_level`.
-_FILTERED_NOISE_MEDIAN = 0.6745 * 6
+FILTERED_NOISE_MEDIAN = 0.6745 * 6
 
 
 def lr_context(lr_slices: np.ndarray, index: int) -> np.ndarray:
@@ -60,21 +60,34 @@ def resample_in_plane(lr: np.ndarray, geometry: Geometry) -> tuple[np.ndarray, G
         The resampled volume and its geometry. The in-plane ratios are 1, and the kernel widths
         still record how coarse the original pixels were.
     """
+    matrices, geometry = plan_in_plane_resampling(geometry)
+    low = lr.min()  # subtracted first, so that rounding leaves the background's value unchanged
+    return apply_matrices(lr - low, matrices) + low, geometry
+
+
+def plan_in_plane_resampling(geometry: Geometry) -> tuple[list[np.ndarray | None], Geometry]:
+    """Return the matrices of `resample_in_plane`, and the geometry of its result.
+
+    An axis that stays as it is has None in place of a matrix.
+    """
     degradation, positions = geometry.degradation, geometry.positions()
     keeps_slices = degradation.ratio[2] >= 1
     if keeps_slices:
-        positions[2] = np.arange(lr.shape[2])
+        positions[2] = np.arange(geometry.lr_shape[2])
     # Cubic convolution is used because a spline's ringing would reach far into masked background.
     matrices = [
-        cubic_weights(along, side) @ antialiasing_matrix(side, 1 / times)
-        for along, side, times in zip(positions, lr.shape, degradation.ratio, strict=True)
+        None
+        if times >= 1 and np.array_equal(along, np.arange(side))
+        else cubic_weights(along, side) @ antialiasing_matrix(side, 1 / times)
+        for along, side, times in zip(positions, geometry.lr_shape, degradation.ratio, strict=True)
     ]
-    low = lr.min()  # subtracted first, so that rounding leaves the background's value unchanged
-    lr = apply_matrices(lr - low, matrices) + low
     width = tuple(max(1, axis_width) for axis_width in degradation.width)
-    degradation = Degradation((1, 1, max(1, degradation.ratio[2])), width, degradation.kernel)
-    origin = (0, 0, geometry.origin[2] if keeps_slices else 0)
-    return lr, replace(geometry, degradation=degradation, lr_shape=lr.shape, origin=origin)
+    return matrices, replace(
+        geometry,
+        degradation=Degradation((1, 1, max(1, degradation.ratio[2])), width, degradation.kernel),
+        lr_shape=tuple(map(len, positions)),
+        origin=(0, 0, geometry.origin[2] if keeps_slices else 0),
+    )
 
 
 def estimate_noise_level(
@@ -98,7 +111,7 @@ def estimate_noise_level(
     pixels = lr[::x, ::y]
     detail = np.diff(np.diff(pixels, 2, axis=0), 2, axis=1)
     inside = np.abs(detail[pixels[1:-1, 1:-1] > (lr.mean() if above is None else above)])
-    return float(np.median(inside)) / _FILTERED_NOISE_MEDIAN if len(inside) else 0.0
+    return float(np.median(inside)) / FILTERED_NOISE_MEDIAN if len(inside) else 0.0
 
 
 def with_noise_level(lr: np.ndarray, geometry: Geometry, above: float | None = None) -> Geometry:

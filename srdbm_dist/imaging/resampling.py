@@ -17,20 +17,22 @@ GRID_TOLERANCE = 0.01
 _SAMPLED_POINTS = 100_000
 
 
-def apply_matrices(voxels: np.ndarray, matrices: Sequence[np.ndarray]) -> np.ndarray:
+def apply_matrices(voxels: np.ndarray, matrices: Sequence[np.ndarray | None]) -> np.ndarray:
     """Apply a separable linear operation to a 3D array, by multiplying each axis by a matrix.
 
     Args:
         voxels: The 3D array.
-        matrices: One matrix per axis, of shape (new length, old length).
+        matrices: One matrix per axis, of shape (new length, old length). None leaves an axis as it
+            is.
 
     Returns:
         A float32 array with the new lengths.
     """
-    rows, columns, slices = (matrix.astype(np.float32) for matrix in matrices)
+    rows, columns, slices = (None if m is None else m.astype(np.float32) for m in matrices)
     stack = np.ascontiguousarray(voxels.T, dtype=np.float32)
-    stack = columns @ (stack @ rows.T)
-    return np.tensordot(slices, stack, axes=1).T
+    stack = stack if rows is None else stack @ rows.T
+    stack = stack if columns is None else columns @ stack
+    return (stack if slices is None else np.tensordot(slices, stack, axes=1)).T
 
 
 def spline_matrix(length: int, positions: np.ndarray, order: int) -> np.ndarray:

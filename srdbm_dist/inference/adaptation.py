@@ -21,12 +21,12 @@ from srdbm_dist.imaging.network_inputs import estimate_noise_level, resample_in_
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import enforce_consistency
 from srdbm_dist.inference.trained_model import TrainedModel
-from srdbm_dist.models.methods.any_spacing_examples import AnySpacingExampleBuilder
 from srdbm_dist.models.methods.base import GENERATOR
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.runtime.memory import call_if_memory_allows
 from srdbm_dist.models.runtime.performance import convert_to_channels_last
 from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
+from srdbm_dist.models.simulation.examples import AnySpacingExampleBuilder
 from srdbm_dist.utils.console import log, show_progress
 
 LEARNING_RATE, WARMUP_STEPS = 1e-4, 10
@@ -55,7 +55,7 @@ class _SelfSupervisedPairs:
         self, lr: np.ndarray, hr: np.ndarray, geometry: Geometry, window: Window, seed: int
     ) -> None:
         self._seed, self._geometry = seed, geometry
-        self._image, self._is_masked = (window.normalise(hr) + 1) / 2, is_masked(lr)
+        self._image, self._is_masked = window.normalise(hr).astype(np.float32), is_masked(lr)
         self._noise = estimate_noise_level(resample_in_plane(lr, geometry)[0]) / (
             window.high - window.low
         )
@@ -92,17 +92,19 @@ class _SelfSupervisedPairs:
             )
             # The last axis gets the simulated thick slices, and is always a sharp in-plane axis.
             order = [(2, 1, 0), (1, 2, 0), (0, 2, 1), (2, 0, 1)][rng.integers(4)]
-            sides = np.take(slabs.sample_patch_shape(protocol, rng), np.argsort(order))
+            shape = slabs.sample_patch_shape(protocol, rng)
+            sides = np.take(shape, np.argsort(order))
             corner = rng.choice(self._points[held_out]) - sides // 2
             axes = [
                 np.arange(n)[:: rng.choice([1, -1])] + at
                 for n, at in zip(sides, corner, strict=True)
             ]
             inside = [at.clip(0, n - 1) for at, n in zip(axes, self._image.shape, strict=True)]
-            x, y, z = np.meshgrid(*map(np.equal, axes, inside), indexing="ij", sparse=True)
-            is_known = x & y & z & (self._is_held_out[inside[2]] == held_out)
+            is_known = list(map(np.equal, axes, inside))
+            is_known[2] &= self._is_held_out[inside[2]] == held_out
             block = self._image[np.ix_(*inside)].transpose(order)
-            examples.append(slabs.build_example(protocol, block, is_known.transpose(order), rng))
+            masks = [is_known[axis] for axis in order]
+            examples.append(slabs.build_example(protocol, shape, block, masks, rng))
         return Batch.of(examples)
 
 

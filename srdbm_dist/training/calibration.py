@@ -15,7 +15,6 @@ from srdbm_dist.config.sections import COVERAGE, SampleConfig
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.imaging.acquisition import AcquisitionProtocol
-from srdbm_dist.imaging.augmentation import augment_intensity
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import volume_window
@@ -23,7 +22,9 @@ from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.inference.consistency import consistency_error
 from srdbm_dist.inference.trained_model import TrainedModel
 from srdbm_dist.models.card import MAX_INTERVAL_FACTOR
+from srdbm_dist.models.simulation.augmentation import augment_intensity
 from srdbm_dist.tracking.run_folder import RunFolder
+from srdbm_dist.training.datasets.any_spacing_on_host import augment_on_host
 from srdbm_dist.training.engine import watchdog
 from srdbm_dist.training.engine.distributed import Ranks
 from srdbm_dist.training.engine.optimizer import State
@@ -161,7 +162,8 @@ def _simulate_case(
     order = rng.permutation(3)
     image = ((case.hr[box] - low) / (high - low)).transpose(order)
     mask = case.mask[box].transpose(order)
-    hr, is_masked = augment_intensity(image, config.acquisition, rng)
+    augment = augment_intensity if config.acquisition.on_device else augment_on_host
+    hr, is_masked = augment(image, config.acquisition, rng)
     protocol = replace(AcquisitionProtocol.draw(config.acquisition, rng), is_masked=is_masked)
     geometry = protocol.geometry(hr.shape)
     return _CalibrationCase(

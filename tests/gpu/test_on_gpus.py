@@ -42,6 +42,7 @@ def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     ("preset", "settings", "most"),
     [
         ("fast", SMALL_SLABS, 450),
+        ("any-spacing", SMALL_SLABS, 1400),
         ("srdbm-context", ["train.crop=32", "train.global_batch=2", "network.width=16"], 2300),
         ("srdbm", ["train.crop=32", "train.global_batch=2", "network.width=16"], 3000),
     ],

@@ -1,30 +1,21 @@
-"""The any-spacing model, from the acquisitions that it trains on to adapting to a scan."""
+"""The any-spacing model, from its loss to adapting to a scan."""
 
 import re
 import shutil
-from collections import Counter
 
 import nibabel as nib
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
-from scipy import ndimage, stats
 
 from srdbm_dist import evaluate_model, load_config, load_model, prepare_store, train_model
-from srdbm_dist.config.sections import AcquisitionConfig
-from srdbm_dist.imaging.acquisition import AcquisitionProtocol
-from srdbm_dist.imaging.augmentation import augment_intensity
 from srdbm_dist.imaging.degradation import Degradation, Geometry
-from srdbm_dist.imaging.network_inputs import estimate_noise_level
 from srdbm_dist.inference import adaptation
-from srdbm_dist.models.methods.any_spacing_examples import AnySpacingExampleBuilder
 from srdbm_dist.models.methods.batches import Batch
 from tests.figures import skip_figures
 from tests.forkserver import run_forked
 from tests.messages import lines_naming
-from tests.parts import examples_of, method_of
+from tests.parts import method_of
 from tests.support import (
     ANY,
     assert_identical,
@@ -35,144 +26,7 @@ from tests.support import (
     save,
 )
 
-PLAIN = dict.fromkeys(("contrast_share", "head_share", "lesion_share", "bias", "max_grain"), 0)
 THICK = Degradation((1, 1, 4.5), (1, 1, 4), "box")
-
-
-def protocol(softness=1.0, noise=0.0, is_masked=False):
-    return AcquisitionProtocol(
-        Degradation((1, 1, 6), (1, 1, 5), "kspace"), 5, softness, noise, is_masked
-    )
-
-
-def acquired(how, image):
-    return how.acquire(image, how.geometry(image.shape), np.random.default_rng(0))
-
-
-def test_slices_have_their_profile_and_place():
-    line = np.random.default_rng(0).random(61, np.float32)
-    gaussian, box = (acquired(protocol(s), line[None, None])[0, 0] for s in (1, 0))
-    expected = ndimage.gaussian_filter1d(line, np.sqrt(5**2 - 1) / 2.354820)[::6]
-    np.testing.assert_allclose(gaussian[2:-2], expected[2:-2], atol=1e-4)
-    np.testing.assert_allclose(box[1:-1], ndimage.uniform_filter1d(line, 5)[6:-6:6], atol=1e-5)
-
-
-def test_noise_is_rician_and_is_estimated():
-    image = np.zeros((60, 60, 60), np.float32)
-    image[30:] = 1
-    raw, masked = (acquired(protocol(noise=0.05, is_masked=each), image) for each in (False, True))
-    assert stats.kstest(raw[:30].ravel(), stats.rayleigh(scale=0.05).cdf).statistic < 0.02
-    assert not masked[:30].any() and raw[30:].std() == pytest.approx(0.05, rel=0.03)
-    assert [estimate_noise_level(raw), estimate_noise_level(masked)] == pytest.approx(
-        [0.05] * 2, rel=0.1
-    )
-    assert estimate_noise_level(raw.repeat(3, 0).repeat(3, 1), (3, 3)) == pytest.approx(
-        0.05, rel=0.1
-    )
-
-
-def test_protocols_span_what_is_asked_and_no_more():
-    config, rng = AcquisitionConfig(), np.random.default_rng(0)
-    drawn = [AcquisitionProtocol.draw(config, rng) for _ in range(3000)]
-    pixel, _, spacing = np.transpose([each.stated.ratio for each in drawn])
-    gap = spacing / [each.thickness for each in drawn] - 1
-    for values, ends in (
-        (spacing, (1, 7.5)),
-        (pixel, (1, 4.5)),
-        (gap, (0, 0.35)),
-        ([each.noise for each in drawn], (0, 0.06)),
-    ):
-        assert ends[0] <= min(values) and max(values) <= ends[1]
-        assert np.ptp(values) > 0.9 * np.ptp(ends)
-    kernels = Counter(each.stated.kernel for each in drawn if each.softness is None)
-    assert len(kernels) == 4 and kernels.total() == pytest.approx(450, rel=0.2)
-
-
-def test_augmentation_changes_contrast_background_and_bias_only_when_asked():
-    image, rng = phantom(0) / 800, np.random.default_rng(0)
-    image, inside = np.pad(image, 8), np.pad(image, 8) > 0
-
-    def many(**changes):
-        return [
-            augment_intensity(image, AcquisitionConfig(**PLAIN | changes), rng) for _ in range(20)
-        ]
-
-    assert all((each == image).all() for each, _ in many())
-    contrasts = [each for each, _ in many(contrast_share=1)]
-    likeness = [stats.spearmanr(each[inside], image[inside])[0] for each in contrasts]
-    assert (
-        min(likeness) < -0.9 and max(likeness) > 0.9 and not np.any([c[~inside] for c in contrasts])
-    )
-    heads = many(head_share=1)
-    assert all(each[~inside].any() and not is_masked for each, is_masked in heads)
-    assert all(np.corrcoef(each[inside], image[inside])[0, 1] > 0.999 for each, _ in heads)
-    fields = [np.log(each[inside] / image[inside]) for each, _ in many(bias=0.3)]
-    assert 0.02 < max(map(np.std, fields)) < 0.3
-
-
-def augmented_blocks(**changes):
-    """Tissue of one brightness in the first half, and masked background in the second."""
-    image, rng = np.zeros((60, 30, 30), np.float32), np.random.default_rng(0)
-    image[:30] = 0.6
-    return [augment_intensity(image, AcquisitionConfig(**PLAIN | changes), rng) for _ in range(40)]
-
-
-def test_lesions_are_bright_or_dark_and_leave_most_tissue_alone():
-    images = np.array([image for image, _ in augmented_blocks(lesion_share=1)])
-    assert not images[:, 30:].any()
-    assert 0.01 < np.mean(np.abs(images[:, :30] - 0.6) > 1e-6) < 0.2
-    assert images[:, :30].min() < 0.2 and images.max() > 1.1
-
-
-def test_grain_is_as_strong_as_asked_and_stays_out_of_masked_background():
-    grainy = [each for each in augmented_blocks(max_grain=0.05) if each[0][:30].std() > 1e-6]
-    strengths = [image[:30].std() for image, _ in grainy]
-    assert min(strengths) < 0.015 and 0.035 < max(strengths) < 0.055
-    assert {(is_masked, image[30:].any()) for image, is_masked in grainy} == {
-        (True, False),
-        (False, True),
-    }
-
-
-def test_anatomy_is_shrunk_by_no_more_than_is_asked(tmp_path):
-    save(tmp_path / "scans/a.nii", np.float32(500 + np.indices((70, 70, 70)).sum(0)))
-    store = prepare_store("scans", "store", load_config(ANY, ["data.split=1,0,0"]))
-    plain = [f"acquisition.{key}=0" for key in PLAIN]
-
-    def slopes(most):
-        examples = examples_of(store, *plain, f"acquisition.max_shrink={most}", preset=ANY)
-        steps = (np.abs(np.diff(examples(n)["hr"][0, :, 7, 1])) for n in range(60))
-        return np.array([np.median(each) for each in steps])
-
-    usual = np.median(slopes(1))
-    ratios = slopes(2) / usual
-    assert 1.7 < np.sort(ratios)[-2] < 2.1 and 0.2 < np.mean(ratios > 1.08) < 0.5
-
-
-@given(st.integers(0, 10**6))
-def test_an_examples_geometry_says_where_its_two_images_lie(seed):
-    rng, slabs = np.random.default_rng(seed), AnySpacingExampleBuilder(12, 4, 7.5)
-    how = AcquisitionProtocol.draw(AcquisitionConfig(max_noise=0, volume_share=0, max_pixel=1), rng)
-    ramp = np.tensordot([0.01, -0.02, 0.03], np.indices(slabs.sample_patch_shape(how, rng)), 1) + 1
-    example = slabs.build_example(how, np.float32(ramp), ramp > 0, rng)
-    geometry, depth = example.geometry, example.geometry.hr_shape[2]
-    assert example["lr"].shape[1:] == geometry.lr_shape == (16, 16, 8)
-    assert example["is_known"][0, 0, 0].tolist() == [True] * depth + [False] * (30 - depth)
-    places = np.meshgrid(*geometry.positions(), indexing="ij")
-    seen = ndimage.map_coordinates(example["lr"][0], places, order=1)
-    np.testing.assert_allclose(seen, example["hr"][0, :, :, :depth], atol=0.012)  # 0.2 voxels
-
-
-def test_the_stream_takes_every_plane_and_is_a_function_of_the_position(tmp_path):
-    save(tmp_path / "scans/a.nii", phantom(0), np.diag([0.9, 1, 1.1, 1]))
-    store = prepare_store("scans", "store", load_config(ANY, ["data.split=1,0,0"]))
-    examples = examples_of(store, preset=ANY)
-    forward = [examples(position) for position in range(40)]
-    assert len({each.geometry.spacing for each in forward}) == 6
-    for position in (31, 4):
-        again = examples_of(store, preset=ANY)(position)
-        assert again.geometry == forward[position].geometry
-        assert all((again[name] == forward[position][name]).all() for name in again)
 
 
 @pytest.mark.slow

@@ -20,19 +20,24 @@ from srdbm_dist.models.methods.endpoints import flat_mask, positive_scale, remov
 from srdbm_dist.models.methods.regression import Regression
 from srdbm_dist.models.networks.any_spacing_net import AnySpacingNet
 
+_CONDITIONING_SIZE = 4
 _TYPICAL_ERROR = 0.12  # the RMS error of plain interpolation, in normalised intensity
 
 
-def _conditioning(degradation: Degradation) -> list[float]:
-    """Return the four numbers that describe an acquisition to the any-spacing network.
+def _conditioning(batch: Batch) -> Tensor:
+    """Return the numbers that describe each sample's acquisition to the network, as (batch, 4).
 
     They stand for the slice spacing, the ratio of thickness to spacing, the pixel area and the
     noise level. Each is a logarithm, scaled to span about ±1 in training. Lengths are counted in HR
-    voxels along their own axis.
+    voxels along their own axis. In training, the noise is estimated on the device.
     """
-    spacing, (x, y, thickness) = degradation.ratio[2], degradation.width
-    noise = math.log(degradation.noise + 0.005) + 3.3
-    return [2 * math.log(spacing / 3.5), 6 * math.log(thickness / spacing), math.log(x * y), noise]
+    rows = []
+    for (_, _, spacing), (x, y, thickness), _, noise in (g.degradation for g in batch.geometries):
+        sizes = 2 * math.log(spacing / 3.5), 6 * math.log(thickness / spacing), math.log(x * y)
+        rows.append((*sizes, noise))
+    numbers = torch.tensor(rows).to(batch["lr"], non_blocking=True)
+    noise_level = (batch.get("noise", numbers[:, -1]) + 0.005).log() + 3.3
+    return torch.cat([numbers[:, :-1], noise_level[:, None]], dim=1)
 
 
 def _hr_slice_positions(batch: Batch) -> np.ndarray:
@@ -57,7 +62,8 @@ def _resample_slices(volumes: Tensor, positions: np.ndarray) -> Tensor:
     Returns:
         A tensor of shape (batch, channels, X, Y, Z).
     """
-    weights = torch.from_numpy(cubic_weights(positions, volumes.shape[4])).to(volumes)
+    weights = torch.from_numpy(cubic_weights(positions, volumes.shape[4]))
+    weights = weights.to(volumes, non_blocking=True)
     return (volumes.flatten(1, 3) @ weights.mT).view(*volumes.shape[:4], -1)
 
 
@@ -78,7 +84,7 @@ class AnySpacing(Regression):
 
     def build_generator(self, trained_on: Degradation) -> nn.Module:
         """Build the any-spacing network, whose architecture does not depend on the factor."""
-        return AnySpacingNet(self.network, len(_conditioning(trained_on)), self.channels)
+        return AnySpacingNet(self.network, _CONDITIONING_SIZE, self.channels)
 
     def set_loss_weights(self, batch: Batch) -> None:
         """Store a loss weight per sample in `batch["weight"]`, lower for harder samples.
@@ -93,10 +99,7 @@ class AnySpacing(Regression):
 
     def output(self, generator: Network, batch: Batch, **kwargs: Any) -> Tensor:
         """Run the network, and resample its output from the finer slices to the HR slices."""
-        conditioning = batch["lr"].new_tensor(
-            [_conditioning(geometry.degradation) for geometry in batch.geometries]
-        )
-        finer = generator(batch["lr"], conditioning, **kwargs)
+        finer = generator(batch["lr"], _conditioning(batch), **kwargs)
         return _resample_slices(finer, (_hr_slice_positions(batch) + 0.5) * FINER_SLICES - 0.5)
 
     def build_prediction(self, batch: Batch, output: Tensor) -> Restored:

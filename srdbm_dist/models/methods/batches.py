@@ -11,7 +11,8 @@ from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.network_inputs import NEIGHBOURS
 from srdbm_dist.models.methods.endpoints import upsample_nearest
 
-Finish = Callable[[dict[str, Tensor]], dict[str, Tensor]]
+# It gets a batch's tensors on the device, and again on the host, where reading them causes no wait.
+Finish = Callable[[dict[str, Tensor], Mapping[str, Tensor]], dict[str, Tensor]]
 
 
 class Example(dict[str, np.ndarray]):
@@ -101,7 +102,7 @@ class Batch(dict[str, Tensor]):
         """
         moved = {name: value.to(device, non_blocking=True) for name, value in self.items()}
         widened = {name: v.float() if v.dtype == torch.float16 else v for name, v in moved.items()}
-        return type(self)(self._finish(widened) if self._finish else widened, self.geometries)
+        return type(self)(self._finish(widened, self) if self._finish else widened, self.geometries)
 
     @property
     def factor(self) -> tuple[int, ...]:

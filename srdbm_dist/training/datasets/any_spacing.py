@@ -13,63 +13,66 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.shards import ShardReader
 from srdbm_dist.imaging.acquisition import AcquisitionProtocol
-from srdbm_dist.imaging.augmentation import augment_intensity
-from srdbm_dist.imaging.resampling import apply_matrices, cubic_weights
-from srdbm_dist.models.methods.any_spacing_examples import AnySpacingExampleBuilder
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Example
-from srdbm_dist.training.datasets.hr_patches import known_voxel_mask, read_hr_patch
+from srdbm_dist.models.simulation.augmentation import draw_augmentation
+from srdbm_dist.models.simulation.examples import AnySpacingExampleBuilder, source_shape
+from srdbm_dist.training.datasets.hr_patches import known_index_masks, read_stored_patch
 from srdbm_dist.training.datasets.sample_order import rng_at, sample_at
 from srdbm_dist.training.datasets.slabs import SlabDataset
 
-_SHRINK_PROBABILITY = 0.35  # the fraction of samples whose anatomy is made smaller
+# The fractions of samples whose anatomy is made smaller and larger.
+SHRINK_SHARE, _ENLARGE_SHARE = 0.35, 0.2
 
 
 class AnySpacingDataset(SlabDataset):
     """A data set of 3D patches, each with random intensities and a random simulated LR acquisition.
 
     The any-spacing model trains on these examples. Call the data set with a position in the sample
-    stream to get one example.
+    stream to get one example. The host only reads the patch and makes the random choices. The
+    device augments the patch and simulates its acquisition.
     """
 
     def __init__(self, store: Store, reader: ShardReader, method: Method, config: Config) -> None:
         super().__init__(store, reader, method, config)
-        max_spacing = config.acquisition.max_spacing
+        limits = config.acquisition
         side = config.train.crop or max(max(scan.shape) for scan in self._scans)
+        usual_spacing = limits.usual_spacing or (1 + limits.max_spacing) / 2
+        slices = math.ceil(config.train.crop_depth / usual_spacing)
         self._slabs = AnySpacingExampleBuilder(
-            side, math.ceil(config.train.crop_depth / ((1 + max_spacing) / 2)), max_spacing
+            side, slices, limits.max_spacing, limits.max_shrink, config.method.clip
         )
 
     def __call__(self, position: int) -> Example:
-        """Return the augmented HR patch and its simulated LR input for a position in the stream."""
-        config, rng = self._config, rng_at(self._config.seed, position)
-        protocol = AcquisitionProtocol.draw(config.acquisition, rng)
-        shape = self._slabs.sample_patch_shape(protocol, rng)
-        shrink = (
-            rng.uniform(1, config.acquisition.max_shrink)
-            if rng.random() < _SHRINK_PROBABILITY
-            else 1
-        )
-        source_shape = [math.ceil((side - 1) * shrink) + 1 for side in shape]
-        block, is_known, spacing = self._read_patch(position, source_shape, rng)
-        block, is_known = _shrink_patch((block + 1) / 2, is_known, shape, shrink)
-        hr, is_masked = augment_intensity(block, config.acquisition, rng)
-        example = self._slabs.build_example(
-            replace(protocol, is_masked=is_masked), hr, is_known, rng
-        )
-        if config.method.clip:
-            example.update({name: example[name].clip(-1, 1) for name in ("hr", "lr")})
-        example.update(self._method.draw(rng, example["hr"].shape))
-        return Example(example, replace(example.geometry, spacing=spacing))
+        """Return the HR voxels and the random choices for a position in the sample stream."""
+        limits, rng = self._config.acquisition, rng_at(self._config.seed, position)
+        augmentation, is_masked = draw_augmentation(limits, rng)
+        protocol = replace(AcquisitionProtocol.draw(limits, rng), is_masked=is_masked)
+        shape, shrink = self._slabs.sample_patch_shape(protocol, rng), self._draw_shrink(rng)
+        source, is_known, spacing = self._read_patch(position, source_shape(shape, shrink), rng)
+        example = self._slabs.build_example(protocol, shape, source, is_known, rng, shrink)
+        hr_shape = (1, self._slabs.side, self._slabs.side, len(example["known_z"]))
+        arrays = example | augmentation | self._method.draw(rng, hr_shape)
+        return Example(arrays, replace(example.geometry, spacing=spacing), example.finish)
+
+    def _draw_shrink(self, rng: np.random.Generator) -> float:
+        """Draw the factor by which a sample's anatomy is made smaller.
+
+        Smaller anatomy has the finer detail of a scan that is sharper than the store's scans.
+        """
+        limits, choice = self._config.acquisition, rng.random()
+        if choice < SHRINK_SHARE:
+            return rng.uniform(1, limits.max_shrink)
+        return 1 / rng.uniform(1, limits.max_enlargement) if choice > 1 - _ENLARGE_SHARE else 1
 
     def _read_patch(
         self, position: int, shape: list[int], rng: np.random.Generator
-    ) -> tuple[np.ndarray, np.ndarray, tuple[float, ...]]:
+    ) -> tuple[np.ndarray, list[np.ndarray], tuple[float, ...]]:
         """Read an HR patch around a point of the sample's slice, with random axis order and flips.
 
         Returns:
-            The patch, of the given `shape` and in the store's range of about [-1, 1]; a mask of the
-            voxels that the store holds; and the voxel spacing in mm along the patch's axes.
+            The patch, of the given `shape` and in the store's range of about [-1, 1]; for each of
+            its axes, a mask of the indices that the store holds; and its voxel spacing in mm.
         """
         number = sample_at(self._config.seed, position, len(self))
         scan, first_number = self._locate_sample(number)
@@ -77,28 +80,10 @@ class AnySpacingDataset(SlabDataset):
         sides, centre = np.take(shape, order.argsort()), self._random_centre(number, scan, rng)
         axes = [np.arange(side) + at - side // 2 for side, at in zip(sides, centre, strict=True)]
         flipped = tuple(axis for axis in self._config.train.flips if rng.random() < 0.5)
-        block, is_known = (
-            np.flip(image, flipped).transpose(order)
-            for image in (
-                read_hr_patch(self._slice_cache, first_number, scan, axes),
-                known_voxel_mask(scan, axes),
-            )
+        block = read_stored_patch(self._slice_cache, first_number, scan, axes)
+        is_known = known_index_masks(scan, axes)
+        return (
+            np.flip(block, flipped).transpose(order),
+            [is_known[axis][:: -1 if axis in flipped else 1] for axis in order],
+            tuple(scan.spacing[axis] for axis in order),
         )
-        return np.asfortranarray(block), is_known, tuple(scan.spacing[axis] for axis in order)
-
-
-def _shrink_patch(
-    image: np.ndarray, is_known: np.ndarray, shape: list[int], factor: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Resample a patch and its mask of known voxels to `shape`, making the anatomy smaller.
-
-    Anatomy that is `factor` times smaller has the finer detail of a scan that is sharper than the
-    store's scans.
-    """
-    if factor == 1:
-        return image, is_known
-    coordinates = [np.arange(side) * factor for side in shape]
-    nearest = np.ix_(*(at.round().astype(int) for at in coordinates))
-    smaller = apply_matrices(image, list(map(cubic_weights, coordinates, image.shape)))
-    # Keep masked background at zero, so that interpolation does not soften the mask's edge.
-    return smaller.clip(min=0) * (image[nearest] != 0), is_known[nearest]

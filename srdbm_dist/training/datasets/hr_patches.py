@@ -69,12 +69,6 @@ def known_index_masks(scan: ScanRecord, axes: list[np.ndarray]) -> list[np.ndarr
     return [(x >= 0) & (x < scan.shape[0]), (y >= 0) & (y < scan.shape[1]), is_kept]
 
 
-def known_voxel_mask(scan: ScanRecord, axes: list[np.ndarray]) -> np.ndarray:
-    """Return a 3D boolean mask of a patch, true at the voxels that the training shards hold."""
-    x, y, z = known_index_masks(scan, axes)
-    return np.outer(x, y)[:, :, None] & z
-
-
 def nearest_stored_slices(scan: ScanRecord, slices: np.ndarray) -> np.ndarray:
     """Return, for each slice index, the position in `scan.kept` of the nearest stored slice.
 

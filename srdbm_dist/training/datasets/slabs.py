@@ -3,6 +3,7 @@
 Such a patch is called a slab. Slabs are assembled from the 2D slices in the training shards.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -92,7 +93,9 @@ class SlabDataset:
             example, replace(self._geometry, spacing=scan.spacing), self._finish_on_device
         )
 
-    def _finish_on_device(self, parts: dict[str, Tensor]) -> dict[str, Tensor]:
+    def _finish_on_device(
+        self, parts: dict[str, Tensor], _: Mapping[str, Tensor]
+    ) -> dict[str, Tensor]:
         """Turn a batch of raw HR patches into the "hr", "lr" and "is_known" tensors, on the device.
 
         The patches are already flipped. Degrading after flipping is valid because every kernel is

@@ -29,6 +29,7 @@ from srdbm_dist.models.runtime.precision import (
     dtype_name,
 )
 from srdbm_dist.training.datasets.any_spacing import AnySpacingDataset
+from srdbm_dist.training.datasets.any_spacing_on_host import HostAnySpacingDataset
 from srdbm_dist.training.datasets.loader import (
     DataWaitTimer,
     MicroBatches,
@@ -145,8 +146,11 @@ def build_dataset(
     method: Method, store: Store, reader: ShardReader, config: Config
 ) -> SliceDataset | SlabDataset:
     """Build the training data set that a method needs: 2D slices, 3D slabs or any-spacing slabs."""
-    slabs = AnySpacingDataset if method.description.draws_acquisitions else SlabDataset
-    return (slabs if method.description.slabs else SliceDataset)(store, reader, method, config)
+    if method.description.draws_acquisitions:
+        kind = AnySpacingDataset if config.acquisition.on_device else HostAnySpacingDataset
+        return kind(store, reader, method, config)
+    slices_or_slabs = SlabDataset if method.description.slabs else SliceDataset
+    return slices_or_slabs(store, reader, method, config)
 
 
 def build_seeded_networks(method: Method, config: Config) -> dict[str, nn.Module]:

@@ -1,17 +1,27 @@
-"""Random intensity augmentation of MRI volumes: contrast, lesions, skull, bias field and noise.
+"""The any-spacing model's training examples as srdbm 0.1 simulated them, wholly on the host.
 
-It makes a training image look as if it had another contrast, came from another coil, or had not
-been skull-stripped. Images here are 0 in masked background, and about 1 in the brightest tissue.
+A run with `acquisition.on_device=false` uses this module, so that a run from that release resumes
+to the same weights. Do not change what it computes. New work belongs in `models/simulation`.
 """
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy import ndimage
 
+from srdbm_dist.config.method_specs.main_models import MARGIN
 from srdbm_dist.config.sections import AcquisitionConfig
-from srdbm_dist.imaging.resampling import apply_matrices
+from srdbm_dist.imaging.acquisition import AcquisitionProtocol
+from srdbm_dist.imaging.network_inputs import resample_in_plane, with_noise_level
+from srdbm_dist.imaging.regions import crop_to_region
+from srdbm_dist.imaging.resampling import apply_matrices, cubic_weights
+from srdbm_dist.models.methods.batches import Example
+from srdbm_dist.models.simulation.examples import BORDER_PIXELS, source_shape
+from srdbm_dist.training.datasets.any_spacing import SHRINK_SHARE, AnySpacingDataset
+from srdbm_dist.training.datasets.sample_order import rng_at
 
 # An intensity curve is a look-up table with this many entries, from 0 to the brightest value.
 _CURVE_SAMPLES, _BRIGHTEST = 2048, 1.6
@@ -21,7 +31,87 @@ _GRAIN_SHARE = 0.4  # the probability of adding fine noise to an image without a
 _BIAS_FIELD_SPACING = 60  # voxels between the independent values of a bias field
 
 
-def augment_intensity(
+class HostAnySpacingDataset(AnySpacingDataset):
+    """The any-spacing data set whose examples are finished on the host."""
+
+    def __call__(self, position: int) -> Example:
+        """Return the augmented HR patch and its simulated LR input for a position in the stream."""
+        limits, rng = self._config.acquisition, rng_at(self._config.seed, position)
+        protocol = AcquisitionProtocol.draw(limits, rng)
+        shape = self._slabs.sample_patch_shape(protocol, rng)
+        if (pixel := protocol.stated.ratio[0]) > 1:
+            shape[:2] = [shape[0] + 2 * math.ceil(BORDER_PIXELS * pixel)] * 2
+        shrink = rng.uniform(1, limits.max_shrink) if rng.random() < SHRINK_SHARE else 1
+        source, (x, y, z), spacing = self._read_patch(position, source_shape(shape, shrink), rng)
+        block, is_known = np.asfortranarray(source, np.float32), np.outer(x, y)[:, :, None] & z
+        block, is_known = _shrink_patch((block + 1) / 2, is_known, shape, shrink)
+        hr, is_masked = augment_on_host(block, limits, rng)
+        example = self._acquire(replace(protocol, is_masked=is_masked), hr, is_known, rng)
+        if self._config.method.clip:
+            example.update({name: example[name].clip(-1, 1) for name in ("hr", "lr")})
+        example.update(self._method.draw(rng, example["hr"].shape))
+        return Example(example, replace(example.geometry, spacing=spacing))
+
+    def _acquire(
+        self,
+        protocol: AcquisitionProtocol,
+        hr: np.ndarray,
+        is_known: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Example:
+        """Simulate the acquisition of an HR patch, and return the LR and HR pair as an example.
+
+        Args:
+            protocol: The acquisition to simulate.
+            hr: The patch. It is 0 in masked background and about 1 in the brightest tissue.
+            is_known: A mask of the same shape, True where `hr` is ground truth.
+            rng: The source of the acquisition's noise.
+
+        Returns:
+            An example with "lr", "hr" and "is_known", each with a leading channel axis. The images
+            are scaled to about [-1, 1].
+        """
+        geometry = protocol.geometry(hr.shape, self._slabs.slices + 2 * MARGIN)
+        lr, geometry = resample_in_plane(protocol.acquire(hr, geometry, rng), geometry)
+        start = (len(hr) - self._slabs.side) // 2
+        inner, around = (
+            slice(start - border, start + self._slabs.side + border) for border in (0, MARGIN)
+        )
+        core = (inner, inner, slice(MARGIN, MARGIN + self._slabs.slices))
+        box, lr = geometry.covered(core), 2 * lr[around, around] - 1
+        geometry = with_noise_level(lr, geometry.part(core, box).with_margin(MARGIN))
+        depth_padding = (
+            math.ceil(self._slabs.slices * self._slabs.max_spacing) - geometry.hr_shape[2]
+        )
+        images = {"hr": 2 * crop_to_region(hr, box) - 1, "is_known": crop_to_region(is_known, box)}
+        images = {
+            name: np.pad(image, [(0, 0), (0, 0), (0, depth_padding)])
+            for name, image in images.items()
+        }
+        images["lr"] = lr
+        return Example(
+            {name: np.ascontiguousarray(x)[None] for name, x in images.items()}, geometry
+        )
+
+
+def _shrink_patch(
+    image: np.ndarray, is_known: np.ndarray, shape: list[int], factor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Resample a patch and its mask of known voxels to `shape`, making the anatomy smaller.
+
+    Anatomy that is `factor` times smaller has the finer detail of a scan that is sharper than the
+    store's scans.
+    """
+    if factor == 1:
+        return image, is_known
+    coordinates = [np.arange(side) * factor for side in shape]
+    nearest = np.ix_(*(at.round().astype(int) for at in coordinates))
+    smaller = apply_matrices(image, list(map(cubic_weights, coordinates, image.shape)))
+    # Keep masked background at zero, so that interpolation does not soften the mask's edge.
+    return smaller.clip(min=0) * (image[nearest] != 0), is_known[nearest]
+
+
+def augment_on_host(
     image: np.ndarray, config: AcquisitionConfig, rng: np.random.Generator
 ) -> tuple[np.ndarray, bool]:
     """Randomly change an image's contrast and add lesions, a skull, a bias field and fine noise.
