@@ -56,10 +56,22 @@ _RUN_LENGTHS = {f"train.{key}" for key in RUN_LENGTH_KEYS}
 # The keys of a recipe. A preset's values for them suit only the preset's own method, so they are
 # dropped when the user selects another method.
 RECIPE = re.compile(
-    r"(method|network|sample)\..*|train\.(global_batch|crop|crop_depth|foreground_crops|shifts|flips"
-    r"|optimiser|lr|betas|(weight_|muon_)?decay|clip_norm|ema_.*|warmup_steps|decay_start|halve_at"
+    r"(acquisition|method|network|sample)\..*"
+    r"|train\.(global_batch|crop|crop_depth|foreground_crops|shifts|flips|optimiser|muon_layers|lr"
+    r"|betas|(weight_|muon_)?decay|clip_norm|ema_.*|warmup_steps|decay_start|halve_at"
     r"|predict_in_tiles)"
 )
+# The recipe keys that srdbm 0.1 lacked, with the values that give its behaviour.
+ADDED_RECIPE_KEYS = {
+    "acquisition.on_device": False,
+    "acquisition.usual_spacing": None,
+    "acquisition.tumour_share": 0.0,
+    "acquisition.vessel_share": 0.0,
+    "acquisition.interleave_share": 0.0,
+    "acquisition.max_enlargement": 1.0,
+    "network.version": 1,
+    "train.muon_layers": "hidden",
+}
 
 
 class ConfigLayer(NamedTuple):
@@ -359,7 +371,9 @@ def _read_file_layers(
             f"{seen[0]} extends more than the limit of {MAX_FILES_EXTENDED} files. Join some."
         )
     tree = read_yaml(path)
+    unstated: dict[str, Any] = {}
     if "format_version" in tree:  # a run's own config.yaml
+        unstated = dict.fromkeys(ADDED_RECIPE_KEYS, USE_DEFAULT)  # not today's recipe's values
         tree = without_format_version(tree, path)
         tree.pop("code_version", None)
     _resolve_plugins_in_file(tree, path, is_saved=is_saved)
@@ -371,7 +385,9 @@ def _read_file_layers(
     is_preset = path.resolve().is_relative_to(presets_folder().resolve())
     return [
         *layers,
-        ConfigLayer(path, flatten_known_settings(Config, tree, path), variant, is_preset),
+        ConfigLayer(
+            path, unstated | flatten_known_settings(Config, tree, path), variant, is_preset
+        ),
     ]
 
 

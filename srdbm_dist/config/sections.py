@@ -418,6 +418,8 @@ class NetworkConfig(Section):
             this many both before and after its coarser grid.
         step_width: The channels of a second network that takes the sampling steps after the first.
             A value above 0 makes the model a two-stage bridge.
+        version: The design of the any-spacing network. 2 has normalised gates and learns faster.
+            1 is that of srdbm 0.1.
         attention_levels: For I2SB and Res-SRDiff, the U-Net levels with attention, from 0. The
             middle of the U-Net always has attention.
         depths: For SwinIR, MambaIR and `emamba`, the number of blocks in each residual group.
@@ -437,6 +439,7 @@ class NetworkConfig(Section):
     fine_width: Positive = 16
     fine_blocks: Count = 1
     step_width: Count = 0
+    version: Annotated[int, Field(ge=1, le=2)] = 1
     attention_levels: Annotated[tuple[Count, ...], BeforeValidator(_as_list)] = ()
     depths: Sizes = (6, 6, 6, 6, 6, 6)
     expansion: Annotated[float, Field(ge=1)] = 1
@@ -487,6 +490,8 @@ class TrainConfig(Section):
         decay_start: The fraction of the run that passes before a cosine or linear decay begins.
         halve_at: The fractions of the run at which the learning rate is also halved.
         weight_decay: The L2 penalty: this multiple of each weight is added to its gradient.
+        muon_layers: The layers whose weights Muon updates: the `hidden` ones, or `all`, which
+            includes the first and the last.
         muon_decay: Decoupled weight decay, as in AdamW, for the matrices that Muon updates. Each
             step shrinks them by this value times the learning rate.
         betas: The optimiser's decay rates for the first and second moments of the gradient.
@@ -552,6 +557,7 @@ class TrainConfig(Section):
     decay_start: Decay = 0
     halve_at: Annotated[tuple[Fraction, ...], BeforeValidator(_as_list)] = ()
     weight_decay: NonNegativeFloat = 0
+    muon_layers: Literal["hidden", "all"] = "hidden"
     muon_decay: NonNegativeFloat = 0
     betas: tuple[Decay, Decay] = (0.9, 0.999)
     warmup_steps: Count = 1000

@@ -51,7 +51,7 @@ def _explicit_settings(config: Config, *sections: str) -> Iterator[tuple[str, ob
     """
     for name in sections:
         section = getattr(config, name)
-        is_dump = len(section.model_fields_set) > 2 / 3 * len(type(section).model_fields)
+        is_dump = len(section.model_fields_set) > 0.6 * len(type(section).model_fields)
         values = section.model_dump(mode="json", exclude_unset=True, exclude_defaults=is_dump)
         yield from flatten(values, f"{name}.").items()
 
@@ -99,6 +99,7 @@ def ineffective_keys(config: Config) -> dict[str, str]:
         ),
         "train.min_delta": (train.patience, "train.patience"),
         "train.ema_warmup": (train.ema_decay, "a train.ema_decay above 0"),
+        "train.muon_layers": (train.optimiser == "muon", "train.optimiser=muon"),
         "train.muon_decay": (train.optimiser == "muon", "train.optimiser=muon"),
         "train.foreground_crops": (train.crop, "train.crop"),
         "train.predict_in_tiles": (train.crop, "train.crop"),

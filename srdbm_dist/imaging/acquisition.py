@@ -93,7 +93,7 @@ class AcquisitionProtocol:
         if not (config.on_device and rng.random() < config.interleave_share):
             return protocol
         shift = rng.normal(0, 0.4, 3) * (rng.random() < 0.5)
-        return replace(protocol, interleaving=Interleaving(rng.normal(0, 0.03), tuple(shift)))
+        return replace(protocol, interleaving=Interleaving(rng.normal(0, 0.02), tuple(shift)))
 
     def geometry(self, shape: Sequence[int], slices: int | None = None) -> Geometry:
         """Return the geometry of this protocol's LR grid, centred on an HR image.

@@ -110,8 +110,9 @@ def _any_spacing_warnings(
             f"{limits.max_pixel:g} times. {_MAY_BE_WRONG} Try a larger --spacing."
         )
     finest, coarsest = domain.cubic_voxels
-    shortest_fits = voxel.min() >= (domain.finest_side or finest) / VOXEL_TOLERANCE
-    longest_fits = finest / VOXEL_TOLERANCE <= voxel.max() <= coarsest * VOXEL_TOLERANCE
+    finer = VOXEL_TOLERANCE * limits.max_enlargement  # enlarged anatomy imitates smaller voxels
+    shortest_fits = voxel.min() >= (domain.finest_side or finest) / finer
+    longest_fits = finest / finer <= voxel.max() <= coarsest * VOXEL_TOLERANCE
     if not (shortest_fits and longest_fits):
         warnings.append(
             f"is wanted at a spacing of {describe_spacing(voxel)}, but the model was trained to "

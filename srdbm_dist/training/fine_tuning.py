@@ -23,7 +23,7 @@ from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
 from srdbm_dist.inference.checkpoint_models import CheckpointReference, is_checkpoint_label
 from srdbm_dist.inference.loading import locate_model
-from srdbm_dist.models.card import ModelCard, ParentReference
+from srdbm_dist.models.card import BUILTIN, ModelCard, ParentReference
 from srdbm_dist.models.verification import find_weights_mismatch
 from srdbm_dist.tracking.model_files import copy_model
 from srdbm_dist.tracking.run_folder import RunFolder
@@ -173,12 +173,15 @@ def find_initial_model(
 
     The copy is used if a run is extended without `--init`, or if `--init` names a checkpoint of
     the same run as at the start. By now, that checkpoint may be gone or no longer be the best.
+    Likewise, an upgrade of srdbm may have replaced `builtin`.
     """
     if not run.parent.exists():
         return init
     if init is None:
         return run.parent if extend else None
     label = run.read_metadata()["parent"]["label"]
+    if label == str(init) == BUILTIN and not Path(init).is_dir():
+        return run.parent
     if is_checkpoint_label(label) and (reference := CheckpointReference.parse(init)):
         source = reference.run.read_metadata()
         ids = [source["id"], *(each["earlier_id"] for each in source.get("extensions", ()))]

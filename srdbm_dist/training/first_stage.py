@@ -12,6 +12,7 @@ from typing import Any
 from srdbm_dist.config.method_specs import ModelSettings, get_method_spec
 from srdbm_dist.config.parsing import flatten
 from srdbm_dist.config.resume_keys import describe_differences
+from srdbm_dist.config.revised_presets import find_earlier_values, with_values
 from srdbm_dist.config.schema import Config
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.errors import UserError, bullets
@@ -24,6 +25,7 @@ from srdbm_dist.utils.files import atomic_write
 _ARCHITECTURE_KEYS = (
     *("method.name", "method.endpoint", "method.clip", "method.uncertainty", "network.kind"),
     *("network.width", "network.blocks", "network.fine_width", "network.fine_blocks"),
+    "network.version",
 )
 
 
@@ -61,6 +63,14 @@ def with_own_first_stage(run: RunFolder, config: Config) -> Config:
     if config.train.first_stage and run.first_stage.exists():
         return config.changed("train", first_stage=str(run.first_stage.absolute()))
     return config
+
+
+def with_earlier_architecture(run: RunFolder, config: Config) -> Config:
+    """Give a new run the earlier network and acquisitions, if its first stage has them."""
+    if run.has_config or not (card := first_stage_card(config)) or not card.domain.acquisition:
+        return config
+    recorded = _architecture_settings(card, acquisition=card.domain.acquisition.model_dump())
+    return with_values(config, find_earlier_values(config, recorded))
 
 
 def _architecture_settings(settings: ModelSettings, **extra_sections: Any) -> dict[str, Any]:

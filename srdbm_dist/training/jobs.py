@@ -24,7 +24,11 @@ from srdbm_dist.training.checks import (
 from srdbm_dist.training.extension import extend_run, send_all_models
 from srdbm_dist.training.extension_plan import check_run_is_idle, plan_extension
 from srdbm_dist.training.fine_tuning import ParentModel
-from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_stage
+from srdbm_dist.training.first_stage import (
+    copy_first_stage,
+    with_earlier_architecture,
+    with_own_first_stage,
+)
 from srdbm_dist.training.plugin_checks import check_plugins, with_code_of_requeued_job
 from srdbm_dist.training.progress import training_progress
 from srdbm_dist.training.provenance import record_request
@@ -85,7 +89,7 @@ def plan_training(
     if register is not None:
         check_model_name(register)
     run = RunFolder(out.absolute())
-    config = run.with_earlier_preset(config)
+    config = with_earlier_architecture(run, run.with_earlier_preset(config))
     if placement.is_srun:
         config = with_code_of_requeued_job(config, run)
     is_complete = run.is_complete  # read first, so that the check covers whatever completed it

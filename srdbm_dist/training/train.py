@@ -36,7 +36,11 @@ from srdbm_dist.training.export import (
 from srdbm_dist.training.extension import extend_run, send_earlier_runs
 from srdbm_dist.training.extension_plan import check_run_is_idle, plan_extension, require_run
 from srdbm_dist.training.fine_tuning import ParentModel, find_initial_model, locate_parent
-from srdbm_dist.training.first_stage import copy_first_stage, with_own_first_stage
+from srdbm_dist.training.first_stage import (
+    copy_first_stage,
+    with_earlier_architecture,
+    with_own_first_stage,
+)
 from srdbm_dist.training.loop.checkpoints import load_newest_checkpoint
 from srdbm_dist.training.loop.ending import RunEnding
 from srdbm_dist.training.loop.schedule import TrainingSchedule
@@ -116,6 +120,7 @@ def train_model(
         config = config or (parent.config(None, ()) if parent else load_config())
         cohort = stores.open(run, config)
         config = run.with_earlier_preset(cohort.apply_data_settings(config))
+        config = with_earlier_architecture(run, config)
         warn(training_warnings(config, cohort, parent))
         if extend and (extension := plan_extension(run, config, cohort, parent)):
             check_run_is_idle(run)

@@ -70,8 +70,9 @@ def test_an_any_spacing_model_warns_of_spacings_and_noise_beyond_its_training(
 
     scan = phantom(9, (40, 36, 8))
     assert not said(scan, (0.5, 0.5, 6), "--spacing", 1) and not said(noisy(scan, 20), (1, 1, 3))
-    assert lines_naming(said(scan, (1, 1, 10)), "1 × 1 × 10 mm", 7.5)
-    assert lines_naming(said(scan, (0.5, 0.5, 3), "--spacing", 0.5), "0.5 × 0.5 × 0.5 mm", " 1 mm")
+    assert lines_naming(said(scan, (1, 1, 12)), "1 × 1 × 12 mm", 10)
+    assert not said(scan, (0.5, 0.5, 3), "--spacing", 0.5)
+    assert lines_naming(said(scan, (0.4, 0.4, 3), "--spacing", 0.4), "0.4 × 0.4 × 0.4 mm", " 1 mm")
     assert lines_naming(said(noisy(scan, 250), (1, 1, 3)), "noise", "%")
 
 

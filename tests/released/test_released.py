@@ -14,6 +14,7 @@ from packaging.version import Version
 from safetensors.numpy import load_file
 
 import srdbm_dist as srdbm
+from srdbm_dist.config.loading import ADDED_RECIPE_KEYS
 from srdbm_dist.config.revised_presets import EARLIER_VALUES, keep_earlier_values
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.volumes import read_labels
@@ -402,7 +403,30 @@ def test_the_same_command_continues_work_whose_preset_has_been_revised(cli, stor
     assert "0 of 1 trials" in cli(*sweep)
 
 
-@pytest.mark.parametrize("preset", [*EARLIER_VALUES, "fast", "any-spacing", "srdbm", "swinir"])
+@pytest.mark.slow
+@pytest.mark.integration
+@pytest.mark.lpips
+def test_the_any_spacing_presets_keep_the_network_of_earlier_work(cli, store):
+    small = ("network.width=4", "network.fine_width=4", "train.steps=2", "train.global_batch=2")
+    small += ("train.crop=16", "method.uncertainty=none", "tracking.enabled=false")
+    earlier = [f"{key}={value}" for key, value in EARLIER_VALUES["any-spacing"].items()]
+    sweep = ("sweep", store, "--out", "sweep", "-c", "any-spacing", "--grid", "seed=1", *small)
+    cli(*sweep, *earlier)
+    record = read_json(Path("sweep/sweep.json"))
+    record["shared"] = {k: v for k, v in record["shared"].items() if k not in ADDED_RECIPE_KEYS}
+    Path("sweep/sweep.json").write_text(json.dumps(record))
+    assert "0 of 1 trials" in cli(*sweep)
+
+    first = f"train.first_stage=sweep/{record['trials'][0]['run']}"
+    cli("train", store, "--out", "bridge", "-c", "any-spacing-bridge", first, *small)
+    assert srdbm.load_model("bridge").card.network.version == 1
+
+
+def test_an_added_recipe_key_defaults_to_the_earlier_behaviour():
+    assert ADDED_RECIPE_KEYS.items() <= srdbm.Config().flat().items()
+
+
+@pytest.mark.parametrize("preset", [*EARLIER_VALUES, "fast", "srdbm", "swinir"])
 def test_a_changed_rate_is_not_mistaken_for_a_revised_preset(preset):
     recorded = srdbm.load_config(preset, ["train.lr=1e-3"]).flat()
     for revised in EARLIER_VALUES:

@@ -2,6 +2,7 @@
 
 import re
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -33,12 +34,9 @@ def test_it_starts_from_the_models_weights_and_takes_its_network(cli, store, tra
 def test_builtin_is_tuned_by_the_recipe_for_its_kind(store):
     config = srdbm.tuning_config("builtin", None, ["train.minutes=2"])
     card = read_json(BUILTIN_FOLDER / "config.json")
-    assert (
-        config.model_dump(mode="json", exclude={"network": {"name", "options"}})["network"]
-        == card["network"]
-    )
+    assert card["network"].items() <= config.model_dump(mode="json")["network"].items()
     assert (config.method.name, config.sample.steps) == ("any-spacing-bridge", 1)
-    assert (config.train.muon_decay, config.train.crop, config.train.steps) == (0.6, 40, None)
+    assert (config.train.muon_decay, config.train.crop, config.train.steps) == (0.3, 40, None)
 
 
 def test_the_network_comes_from_the_model_and_the_recipe_from_the_preset(cli, store, trained):
@@ -109,3 +107,16 @@ def test_it_resumes_only_from_the_same_parent(cli, store, trained, tmp_path):
     assert has_line(cli(*command, "resumed", "--init", trained), "Resuming", "step 6")
     assert_identical(tmp_path / "resumed", tmp_path / "whole")
     assert "without --init" in cli(*command, trained, "--init", "whole", code=2)
+
+
+@pytest.mark.slow
+@pytest.mark.integration
+def test_it_resumes_after_an_upgrade_has_replaced_builtin(cli, store, trained, monkeypatch):
+    command = ("train", store, "-c", MICRO, "train.checkpoint_every=6", "--init", "builtin")
+    with monkeypatch.context() as earlier:
+        for module in ("models.card", "inference.loading"):
+            earlier.setattr(f"srdbm_dist.{module}.BUILTIN_FOLDER", trained / "model")
+        cli(*command, "--out", "whole")
+    rewind(shutil.copytree("whole", Path("resumed")))
+    assert has_line(cli(*command, "--out", "resumed"), "Resuming", "step 6")
+    assert_identical(Path("resumed"), Path("whole"))

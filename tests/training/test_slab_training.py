@@ -105,8 +105,10 @@ def test_muon_and_calibration_match_on_two_ranks_and_resume_exactly(store, tmp_p
 
 
 @pytest.mark.integration
-def test_muon_decay_takes_its_share_of_the_hidden_matrices_alone(store):
+@pytest.mark.parametrize("layers", ["hidden", "all"])
+def test_muon_decay_takes_its_share_of_the_chosen_matrices_alone(store, layers):
     one_step = ["train.steps=1", "train.lr=0.01", "train.warmup_steps=0", "train.decay=constant"]
+    one_step.append(f"train.muon_layers={layers}")
 
     def weights(decay):
         settings = [*one_step, "train.ema_decay=0", f"train.muon_decay={decay}"]
@@ -117,6 +119,7 @@ def test_muon_decay_takes_its_share_of_the_hidden_matrices_alone(store):
     free, decayed = weights(0), weights(30)
     shares = {name: 0.7 if "conv" in name and "weight" in name else None for name in free}
     assert 0.7 in shares.values()
+    shares["stem.weight"] = 0.7 if layers == "all" else None
     for name, share in shares.items():
         if share or free[name].ndim == 1 or name.startswith(("stem.", "head.")):
             np.testing.assert_allclose(decayed[name], (share or 1) * free[name], atol=1e-6)

@@ -116,10 +116,16 @@ def _context_bytes_per_voxel(network: NetworkConfig, factor: Sequence[float]) ->
     return 4 * factor[0] * factor[1] * (features + 12 * factor[2] + 20)
 
 
+def _any_spacing_reach(network: NetworkConfig, _: Sequence[float]) -> int:
+    """Return the in-plane radius of the any-spacing network's receptive field, in output pixels."""
+    convolutions_per_block = 2 if network.version == 1 else 1
+    return 4 * convolutions_per_block * (network.blocks + network.fine_blocks + 1)
+
+
 _SLABS = Slabs(MARGIN, receptive_radius, _bytes_per_voxel, keeps_flat_background=True)
 _ANY_SPACING_SLABS = Slabs(
     MARGIN,
-    reach=lambda network, _: 8 * (network.blocks + network.fine_blocks + 1),
+    reach=_any_spacing_reach,
     bytes_per_voxel=lambda network, ratio: (
         6 * network.fine_width + 32 * (6 + ratio[2]) + 8 * network.step_width
     ),
@@ -213,7 +219,7 @@ TWO_STAGE_BRIDGE = replace(
 ANY_SPACING = MethodSpec(
     "any-spacing",
     "Any-spacing regression",
-    (*PIXEL_LOSS, *_SLAB_NET),
+    (*PIXEL_LOSS, *_SLAB_NET, "network.version"),
     applies=lambda s: not s.network.step_width,
     problems=_gate_problems,
     recipes={"published": "any-spacing-large", "small": "any-spacing"},

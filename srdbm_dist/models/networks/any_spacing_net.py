@@ -1,8 +1,8 @@
 """The 3D network of the any-spacing model, for scans with any slice thickness and spacing.
 
 The network works on the LR slices themselves, so their spacing is only a conditioning input. It
-outputs a fixed number of finer slices for each LR slice. Like the slab network it has no
-normalisation, so crops, tiles and whole volumes give the same results.
+outputs a fixed number of finer slices for each LR slice. Nothing is normalised across voxels, so
+crops, tiles and whole volumes give the same results.
 """
 
 import torch
@@ -22,6 +22,7 @@ _DAMPING = 0.2  # the conditioning's scales must change slowly, or training dive
 # Amplifies the input so that features reach the gates' non-linear range. Without this gain, the
 # network stays a linear filter.
 _GAIN = 8
+_STRIP_VALUES = 2**20
 
 
 def _init_variance_preserving(layer: nn.Conv3d) -> nn.Conv3d:
@@ -30,10 +31,50 @@ def _init_variance_preserving(layer: nn.Conv3d) -> nn.Conv3d:
     return layer
 
 
-class _ConditionedBlock(RepeatedBlock):
-    """A gated 3D residual block whose features are scaled and shifted by a conditioning vector.
+class _GatedBlock(RepeatedBlock):
+    """A 3D residual block in which normalised gates select among the features of a convolution.
 
-    After the scale and shift, half of the channels gate the other half.
+    The gates' inputs are normalised across each voxel's channels. Otherwise Muon's steps, which do
+    not shrink with the gradient, can shift all gates until they are shut and the block stops
+    learning. The gated values are not normalised, so they still scale with the image's contrast.
+    """
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.expand = _init_variance_preserving(nn.Conv3d(width, 2 * width, 3, padding=1))
+        self.mix = nn.Conv3d(width, width, 1)
+        self.condition = zero_parameters(nn.Linear(_EMBEDDING_WIDTH, 4 * width))
+
+    def forward(self, x: Tensor, embedding: Tensor) -> Tensor:
+        """Apply the block to features (batch, width, x, y, z), keeping their shape.
+
+        `embedding` is the embedded conditioning, of shape (batch, _EMBEDDING_WIDTH). It scales and
+        shifts both the values and the gates. Without gradients, `x` may be changed in place.
+        """
+        features = self.expand(x)
+        conditions = self.condition(embedding * _DAMPING)[:, None, None, None]
+        if torch.is_grad_enabled() or x.device.type != "cpu":
+            return x + self._gate_and_mix(features, conditions)
+        # A whole scan's intermediate tensors would not fit in the processor's cache.
+        rows = max(1, _STRIP_VALUES // features[:, :, 0].numel())
+        for strip, its_features in zip(x.split(rows, 2), features.split(rows, 2), strict=True):
+            strip += self._gate_and_mix(its_features, conditions)
+        return x
+
+    def _gate_and_mix(self, features: Tensor, conditions: Tensor) -> Tensor:
+        """Compute the block's residual from the convolution's output, for each voxel by itself."""
+        value_scale, value_shift, gate_scale, gate_shift = conditions.chunk(4, dim=-1)
+        values, gates = features.permute(0, 2, 3, 4, 1).chunk(2, dim=-1)
+        gates = F.layer_norm(gates, gates.shape[-1:]).to(values.dtype)
+        gates = torch.addcmul(gate_shift, gates, 2 + gate_scale).sigmoid_()
+        values = torch.addcmul(value_shift, values, 2 + value_scale)
+        return self.mix((values * gates).permute(0, 4, 1, 2, 3))
+
+
+class _PlainGatedBlock(RepeatedBlock):
+    """The block of `network.version=1`, whose gates are not normalised.
+
+    A conditioning vector scales and shifts the features, and half of them gate the other half.
     """
 
     def __init__(self, width: int) -> None:
@@ -67,16 +108,21 @@ class AnySpacingNet(nn.Module):
     def __init__(self, config: NetworkConfig, conditioning_size: int, outputs: int) -> None:
         super().__init__()
         fine, coarse, side = config.fine_width, config.width, 2 * MARGIN
+        self._is_version_1 = config.version == 1
+        block = _PlainGatedBlock if self._is_version_1 else _GatedBlock
         self.code = nn.Sequential(nn.Linear(conditioning_size, _EMBEDDING_WIDTH), nn.SiLU())
         self.stem = DetailConv(1, fine, (side + 2, side + 2, side + 1), _IN_PLANE_STRIDE)
-        self.before = nn.ModuleList(_ConditionedBlock(fine) for _ in range(config.fine_blocks))
+        self.before = nn.ModuleList(block(fine) for _ in range(config.fine_blocks))
         self.down = _init_variance_preserving(
             nn.Conv3d(fine, coarse, _IN_PLANE_STRIDE, _IN_PLANE_STRIDE)
         )
-        self.coarse = nn.ModuleList(_ConditionedBlock(coarse) for _ in range(config.blocks))
+        self.coarse = nn.ModuleList(block(coarse) for _ in range(config.blocks))
         self.up = nn.Conv3d(coarse, 4 * fine, 1)
-        self.after = nn.ModuleList(_ConditionedBlock(fine) for _ in range(config.fine_blocks))
-        self.head = zero_parameters(nn.Conv3d(fine, outputs * 4 * FINER_SLICES, 3, padding=1))
+        self.after = nn.ModuleList(block(fine) for _ in range(config.fine_blocks))
+        kernel = 3 if self._is_version_1 else 1
+        self.head = zero_parameters(
+            nn.Conv3d(fine, outputs * 4 * FINER_SLICES, kernel, padding=kernel // 2)
+        )
         if config.step_width:
             self.refiner = Refiner(fine, _OUTPUT_FACTOR, config.step_width)
 
@@ -107,9 +153,14 @@ class AnySpacingNet(nn.Module):
         x = self.stem(lr * _GAIN).contiguous(memory_format=torch.channels_last_3d)
         x = through(self.before, x)
         x = x + channels_to_space(self.up(through(self.coarse, self.down(x))), _IN_PLANE_STRIDE)
-        x = through(self.after, x) / _GAIN
-        output = channels_to_space(self.head(x), _OUTPUT_FACTOR)
+        x = through(self.after, x)
+        # A 1×1×1 head has few inputs, and learns too slowly unless they keep their gain.
+        output = channels_to_space(
+            self.head(x / _GAIN if self._is_version_1 else x), _OUTPUT_FACTOR
+        )
         if path:
             is_correctable = F.max_pool3d(F.pad(path.is_free, padding), _IN_PLANE_STRIDE)
-            output = self.refiner(x, output, path.steps, is_correctable)
-        return output[:, :, :height, :width]
+            output = self.refiner(x / _GAIN, output, path.steps, is_correctable)
+        # One copy gives both the precision and the layout in which the slices are resampled.
+        precision = torch.promote_types(output.dtype, torch.float32)
+        return output[:, :, :height, :width].to(precision, memory_format=torch.contiguous_format)

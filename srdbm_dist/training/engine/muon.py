@@ -11,17 +11,22 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from srdbm_dist.config.sections import TrainConfig
+
 _NEWTON_SCHULZ = (3.4445, -4.7750, 2.0315)
 _ITERATIONS = 5
 _ADAM_STEP_RMS = 0.2  # Muon's steps get this RMS too, so one learning rate serves both optimisers
 
 
-def is_hidden_matrix(name: str, parameter: Tensor) -> bool:
-    """Return whether Muon should update a parameter: a matrix or kernel of a hidden layer.
+def uses_muon(name: str, parameter: Tensor, config: TrainConfig) -> bool:
+    """Return whether Muon should update a parameter, which must be a matrix or a kernel.
 
-    Biases, and the network's input (`stem`) and output (`head`) layers, are left to Adam.
+    Biases are left to Adam, and so are the network's input (`stem`) and output (`head`) layers
+    unless `train.muon_layers` is `all`.
     """
-    return parameter.ndim >= 2 and not name.startswith(("stem.", "head.", "refiner.head."))
+    is_hidden = not name.startswith(("stem.", "head.", "refiner.head."))
+    is_chosen = config.optimiser == "muon" and (is_hidden or config.muon_layers == "all")
+    return is_chosen and parameter.ndim >= 2
 
 
 def muon_directions(momenta: Sequence[Tensor]) -> list[Tensor]:

@@ -17,7 +17,7 @@ from srdbm_dist.models.runtime.performance import (
 from srdbm_dist.models.runtime.precision import MixedPrecision
 from srdbm_dist.training.datasets.loader import MicroBatches
 from srdbm_dist.training.engine.gradient_guard import GradientGuard
-from srdbm_dist.training.engine.muon import is_hidden_matrix, muon_directions
+from srdbm_dist.training.engine.muon import muon_directions, uses_muon
 from srdbm_dist.training.engine.sharding import MOMENTS, SHARDINGS
 
 State = dict[str, Tensor]
@@ -97,7 +97,7 @@ class NetworkOptimizer:
         self._matrices = [
             parameter
             for name, parameter in self._parameters.items()
-            if config.optimiser == "muon" and is_hidden_matrix(name, parameter)
+            if uses_muon(name, parameter, config)
         ]
         self._matrix_decay = config.muon_decay
         self._adam = torch.optim.Adam(
