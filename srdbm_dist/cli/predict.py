@@ -10,7 +10,7 @@ from typer import Argument, Option
 from srdbm_dist.cli import options
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.utils.system import gc_frozen, keep_freed_memory
+from srdbm_dist.utils.system import gc_frozen, import_nibabel_quickly, keep_freed_memory
 
 app = typer.Typer()
 
@@ -128,6 +128,7 @@ def predict(
     runs_in_process = not (placement.profile or jobs or dry_run)
     if runs_in_process and model not in INTERPOLATIONS and "torch" not in sys.modules:
         with gc_frozen():
+            import_nibabel_quickly()
             import srdbm_dist.inference.trained_model  # noqa: F401
 
     from srdbm_dist.inference.jobs import PredictionRequest, plan_prediction
@@ -135,7 +136,7 @@ def predict(
     from srdbm_dist.jobs.launcher import Launcher
     from srdbm_dist.jobs.workflow import Workflow
 
-    if runs_in_process:
+    if runs_in_process and not config.sample.memory_gb:
         keep_freed_memory()
     output_options = PredictionOptions.parse(
         config,

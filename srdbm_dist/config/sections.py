@@ -608,8 +608,9 @@ class SampleConfig(Section):
         tile: The side in HR pixels of the overlapping squares in which a 2D model predicts. None
             predicts whole slices.
         batch: The number of slices, or tiles of slices, that a 2D model predicts at once.
-        memory_gb: The memory in GB for one tile of a 3D model. None means half of the free memory,
-            and at most 1.3 GB without a GPU.
+        memory_gb: The memory in GB in which a 3D model should predict. On a CPU, its tiles get what
+            the libraries and the volumes leave of this, but at least half. None gives the tiles
+            half of the free memory, and at most 1.3 GB without a GPU.
         precision: The number format, with the same choices as `train.precision`.
         device: Where to predict: `cpu` or `cuda`. `auto` takes a GPU if there is one.
     """

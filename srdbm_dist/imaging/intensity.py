@@ -7,7 +7,7 @@ networks or of the metrics.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its slow submodules only when they are used
 
 # A scan with at least this share of exact zeros is taken to be masked already.
 MASKED_SHARE = 0.25
@@ -47,9 +47,9 @@ class Window(NamedTuple):
         """Map intensities from the window onto [-1, 1] without clipping, the networks' scale."""
         return (voxels - self.low) * (2 / (self.high - self.low)) - 1
 
-    def restore(self, normalised: np.ndarray) -> np.ndarray:
+    def restore(self, normalised: np.ndarray, *, in_place: bool = False) -> np.ndarray:
         """Map values from the networks' [-1, 1] scale back to the scan's original intensities."""
-        restored = normalised + 1
+        restored = np.add(normalised, 1, out=normalised if in_place else None)
         restored *= (self.high - self.low) / 2
         restored += self.low
         return restored
@@ -88,7 +88,7 @@ def foreground(voxels: np.ndarray) -> np.ndarray:
         return voxels != 0
     low, high = Window.of(voxels[::2, ::2])
     bright = voxels > low + NOISE_FLOOR * (high - low)
-    return np.stack([ndimage.binary_fill_holes(image) for image in bright.T]).T
+    return np.stack([scipy.ndimage.binary_fill_holes(image) for image in bright.T]).T
 
 
 def keep_non_negative(result: np.ndarray, source: np.ndarray) -> np.ndarray:

@@ -3,7 +3,7 @@
 import itertools
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its slow submodules only when they are used
 
 from srdbm_dist.imaging.geometry import Volume, empty_grid
 from srdbm_dist.imaging.regions import Region, grow_region, region_shape
@@ -70,7 +70,7 @@ def resample_labels(labels: Volume, grid: Volume) -> np.ndarray:
     )
     result, deepest = np.zeros(grid.voxels.shape, dtype), np.zeros(grid.voxels.shape, np.float32)
     reach = 2 * float(labels.spacing.max())
-    for number, box in enumerate(ndimage.find_objects(numbers), 1):
+    for number, box in enumerate(scipy.ndimage.find_objects(numbers), 1):
         box = grow_region(box, _MARGIN, numbers.shape)[0]
         distance = _signed_distance(numbers[box] == number, labels.spacing, reach)
         # The offset puts all distances above the 0 that resampling gives outside the box.
@@ -97,7 +97,7 @@ def resample_labels_nearest(labels: Volume, grid: Volume) -> np.ndarray:
     # The 1 allows for the border of zeros. The rest settles a centre that lies exactly between two
     # voxels, as when the voxel size is doubled, which rounding errors would otherwise decide.
     mapping[:3, 3] += 1.001
-    return ndimage.affine_transform(
+    return scipy.ndimage.affine_transform(
         np.pad(labels.voxels, 1), mapping, 0, grid.voxels.shape, order=0
     )
 
@@ -113,15 +113,19 @@ def _signed_distance(mask: np.ndarray, spacing: np.ndarray, reach: float) -> np.
     def depth(inside: np.ndarray) -> np.ndarray:
         if inside.all():
             return np.full(inside.shape, reach)
-        distance = ndimage.distance_transform_edt(inside, spacing[:2]) - spacing[:2].min() / 2
+        distance = scipy.ndimage.distance_transform_edt(inside, spacing[:2]) - spacing[:2].min() / 2
         return distance.clip(0, reach)
 
     inside, outside = (np.stack([depth(image.T) for image in part.T], 2) for part in (mask, ~mask))
     size = (*(2 * np.ceil(reach / spacing[:2]).astype(int) + 1), 3)
-    is_beside = ndimage.maximum_filter1d(mask, 3, axis=2)
-    outside = np.where(is_beside, outside.clip(max=ndimage.maximum_filter(inside, size)), outside)
-    is_beside = ndimage.maximum_filter1d(~mask, 3, axis=2)  # the same for a small hole
-    inside = np.where(is_beside, inside.clip(max=ndimage.maximum_filter(outside, size)), inside)
+    is_beside = scipy.ndimage.maximum_filter1d(mask, 3, axis=2)
+    outside = np.where(
+        is_beside, outside.clip(max=scipy.ndimage.maximum_filter(inside, size)), outside
+    )
+    is_beside = scipy.ndimage.maximum_filter1d(~mask, 3, axis=2)  # the same for a small hole
+    inside = np.where(
+        is_beside, inside.clip(max=scipy.ndimage.maximum_filter(outside, size)), inside
+    )
     return (inside - outside).astype(np.float32)
 
 

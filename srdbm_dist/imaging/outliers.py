@@ -8,7 +8,7 @@ it. The model enlarges the ordinary volume, and the excess is enlarged within it
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its slow submodules only when they are used
 
 from srdbm_dist.imaging.anatomy import OUTLIER_RATIO, AnatomyIntensities
 from srdbm_dist.imaging.degradation import Geometry
@@ -55,9 +55,11 @@ class SeparatedOutliers(NamedTuple):
         if is_high.any():
             # The flanks of a bright structure would otherwise reach the network as a bright ring.
             is_flank = voxels > anatomy.floor + _FLANK_RATIO * span
-            is_high = ndimage.binary_dilation(is_high, iterations=_FLANK_VOXELS, mask=is_flank)
+            is_high = scipy.ndimage.binary_dilation(
+                is_high, iterations=_FLANK_VOXELS, mask=is_flank
+            )
             box = grow_region(bounding_box(is_high), 1, voxels.shape)[0]
-            nearest = ndimage.distance_transform_edt(
+            nearest = scipy.ndimage.distance_transform_edt(
                 is_high[box], (1, 1, 2), return_distances=False, return_indices=True
             )
             ordinary[box] = ordinary[box][tuple(nearest)]

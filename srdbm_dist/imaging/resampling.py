@@ -7,10 +7,10 @@ axis by one small matrix.
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its slow submodules only when they are used
 
 from srdbm_dist.imaging.geometry import Volume, empty_grid
-from srdbm_dist.imaging.regions import bounding_box
+from srdbm_dist.imaging.regions import Region, bounding_box
 
 # Headers round their geometry, so grids that agree this closely, in voxels, count as the same.
 GRID_TOLERANCE = 0.01
@@ -48,7 +48,7 @@ def spline_matrix(length: int, positions: np.ndarray, order: int) -> np.ndarray:
     """
     weights = np.stack(
         [
-            ndimage.map_coordinates(impulse, [positions], order=order, mode="nearest")
+            scipy.ndimage.map_coordinates(impulse, [positions], order=order, mode="nearest")
             for impulse in np.eye(length)
         ],
         axis=1,
@@ -90,7 +90,19 @@ def antialiasing_matrix(length: int, step: float) -> np.ndarray:
     if step <= 1.01:
         return np.eye(length)
     sigma = np.sqrt(step**2 - 1) / np.sqrt(8 * np.log(2))
-    return ndimage.gaussian_filter1d(np.eye(length), sigma, axis=0, mode="nearest")
+    radius = int(4 * sigma + 0.5)
+    return filter_matrix(length, np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2))
+
+
+def filter_matrix(length: int, weights: np.ndarray) -> np.ndarray:
+    """Return the matrix of a weighted moving average along a line whose ends repeat outwards.
+
+    SciPy's filters would do, but importing them takes a tenth of an ordinary prediction's time.
+    """
+    rows, matrix = np.arange(length), np.zeros((length, length))
+    for offset, weight in enumerate(weights / weights.sum(), -(len(weights) // 2)):
+        matrix[rows, (rows + offset).clip(0, length - 1)] += weight
+    return matrix
 
 
 def interpolate(
@@ -141,6 +153,17 @@ def is_aligned(volume: Volume, grid: Volume) -> bool:
     matrix = index_mapping(volume, grid)[:3, :3]
     drift = np.abs(matrix - np.diag(matrix.diagonal())) @ grid.voxels.shape
     return bool(drift.max() < GRID_TOLERANCE and (matrix.diagonal() > 0).all())
+
+
+def find_grid_within(volume: Volume, grid: Volume) -> Region | None:
+    """Return the region of a volume whose voxels are those of a grid, or None if there is none."""
+    mapping, shape = index_mapping(volume, grid), grid.voxels.shape
+    shift = np.eye(4)
+    shift[:3, 3] = start = mapping[:3, 3].round()
+    is_inside = (start >= 0).all() and (start + shape <= volume.voxels.shape).all()
+    if not is_inside or (np.abs(mapping - shift) @ [*shape, 1]).max() >= GRID_TOLERANCE:
+        return None
+    return tuple(slice(int(at), int(at) + side) for at, side in zip(start, shape, strict=True))
 
 
 def share_within(mask: Volume, other: Volume) -> float:
@@ -201,7 +224,9 @@ def resample_with_fill(volume: Volume, grid: Volume, order: int) -> Volume:
         voxels = apply_matrices(voxels, list(map(antialiasing_matrix, voxels.shape, steps)))
         mapping[:3, 3] += 1  # allow for one voxel of edge padding, beyond which the result is 0
         padded, shape = np.pad(voxels, 1, "edge"), grid.voxels.shape
-        return Volume(ndimage.affine_transform(padded, mapping, 0, shape, order=order), grid.affine)
+        return Volume(
+            scipy.ndimage.affine_transform(padded, mapping, 0, shape, order=order), grid.affine
+        )
     positions = _positions(volume, grid)
     is_whole_voxel_shift = all(
         np.abs(at - at[0].round() - np.arange(len(at))).max() < GRID_TOLERANCE for at in positions
@@ -246,7 +271,7 @@ def resample_to_grid(
         if np.array_equal(rounded, np.eye(4)) and tuple(shape) == volume.voxels.shape:
             return volume.voxels
         mapping, order = rounded, 0
-    return ndimage.affine_transform(
+    return scipy.ndimage.affine_transform(
         volume.voxels, mapping, output_shape=tuple(shape), order=order, mode="nearest"
     )
 

@@ -6,7 +6,7 @@ NumPy arrays in RAS order, with the through-plane axis moved last.
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Self
 
@@ -107,6 +107,12 @@ class Model(ABC):
         return self.card.domain.acquisition if self.card else None
 
     @property
+    def removes_stripes(self) -> bool:
+        """Whether the model evens out the brightness of a scan's odd and even slices."""
+        limits = self.acquisition
+        return bool(limits and limits.on_device and limits.interleave_share)
+
+    @property
     @abstractmethod
     def identity(self) -> object:
         """A JSON-serialisable value of everything about the model that determines its results.
@@ -126,6 +132,10 @@ class Model(ABC):
                 "method.uncertainty and validation subjects, and run with the sample settings that "
                 "it was calibrated for. A two-stage bridge is calibrated at one step and at ten."
             )
+
+    def without_intervals(self) -> Self:
+        """Return a copy that shares this model's network, and saves the work of the intervals."""
+        return replace(self, interval_factor=None)
 
     def with_steps(self, steps: int | None) -> Self:
         """Return the model with another number of sampling steps, without loading it again.
@@ -260,7 +270,7 @@ class Model(ABC):
             NotFinite: If the network's output holds NaN or infinity.
         """
         _check_arguments(lr, geometry, spacing, thickness)
-        model = self.with_steps(steps)
+        model = self.with_steps(steps).without_intervals()
         if spacing is None:
             return model._upsample(lr, slices, geometry)
         volume = model.restore(lr, spacing=spacing, thickness=thickness).voxels

@@ -4,12 +4,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.intensity import foreground
 from srdbm_dist.imaging.normalisation import volume_window
-from srdbm_dist.imaging.resampling import apply_matrices
+from srdbm_dist.imaging.resampling import apply_matrices, filter_matrix
 
 # The pseudo-inverse's cut-off on misaligned grids, relative to the largest singular value.
 _MIN_SINGULAR_VALUE = 0.2
@@ -52,7 +51,9 @@ def consistency_residual(hr: np.ndarray, lr: np.ndarray, geometry: Geometry) -> 
     The arguments are those of `consistency_error`.
     """
     low, high = volume_window(lr)
-    return (apply_matrices(hr, geometry.matrices()) - lr) / (high - low)
+    *in_plane, across = geometry.matrices()
+    slices = apply_matrices(hr, [None, None, across])  # first, as it leaves the fewest voxels
+    return (apply_matrices(slices, [*in_plane, None]) - lr) / (high - low)
 
 
 def foreground_rms(residual: np.ndarray, lr: np.ndarray) -> float:
@@ -66,7 +67,11 @@ def largest_local_error(residual: np.ndarray, geometry: Geometry) -> LocalError:
     # Where the result is coarser than the input, the detail that it must lack is averaged out too.
     axes = zip(_LOCAL_WINDOW, geometry.degradation.ratio, strict=True)
     sizes = [side if ratio >= 1 else math.ceil(3 / ratio) for side, ratio in axes]
-    local = np.abs(ndimage.uniform_filter(residual.T, np.minimum(sizes, residual.shape)[::-1]))
+    means = [
+        filter_matrix(side, np.ones(min(size, side))) if size > 1 else None
+        for size, side in zip(sizes, residual.shape, strict=True)
+    ]
+    local = np.abs(apply_matrices(residual, means).T)
     index = np.unravel_index(local.argmax(), local.shape)
     return LocalError(float(local[index]), tuple(map(int, index[::-1])))
 

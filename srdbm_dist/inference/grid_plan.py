@@ -21,6 +21,7 @@ from srdbm_dist.imaging.intensity import foreground, keep_non_negative
 from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.resampling import (
     field_of_view,
+    find_grid_within,
     masks_overlap,
     resample_with_fill,
     share_within,
@@ -64,10 +65,12 @@ class GridPlan(NamedTuple):
 
     def to_output(self, voxels: np.ndarray, order: int) -> np.ndarray:
         """Put a volume from the model's HR grid on the output grid, by splines of `order`."""
-        volume = Volume(voxels, self.model_affine)
-        if self.is_resampled:
-            return resample_with_fill(volume, self.output, order).voxels
-        return volume.with_axis_code(self.output.axes).voxels
+        volume = Volume(voxels, self.model_affine).with_axis_code(self.output.axes)
+        if not self.is_resampled:
+            return volume.voxels
+        if region := find_grid_within(volume, self.output):
+            return volume.voxels[region]  # a view, which saves the memory of a copy
+        return resample_with_fill(volume, self.output, order).voxels
 
     def place_result(self, restored: Restoration) -> Restoration:
         """Put a model's result, and its intervals if it has any, on the output grid."""

@@ -13,6 +13,7 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.geometry import Volume, describe_spacing
+from srdbm_dist.imaging.interleaving import estimate_stripes
 from srdbm_dist.imaging.label_maps import resample_labels
 from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.resampling import field_of_view, masks_overlap
@@ -178,6 +179,11 @@ class Predictor:
             unlike = domain_warnings.scan_warnings(lr, grids.geometry, model.card.domain)
             warn(f"{source} {warning}" for warning in unlike)
             warnings += unlike
+        if model.removes_stripes and (stripes := estimate_stripes(lr.voxels)):
+            log.info(
+                "The odd and even slices of %s differ in brightness by %.1f%%, which is removed.",
+                *(source, 100 * abs(stripes)),
+            )
         existing = read_stamps(targets, options.writer)
         for path in targets.volumes:
             is_occupied = path.is_file() or any(path.glob("*"))
@@ -240,12 +246,13 @@ class Predictor:
     def _predict_volume(self, plan: PredictionPlan, number: int) -> _PredictedVolume:
         """Predict one volume of a scan on the output grid. The first also gives the picture."""
         parts, grids, targets = plan.volumes[number], plan.grids, plan.targets
-        restored = self.restore(parts.ordinary, grids.geometry)
+        model = self.model if targets.interval else self.model.without_intervals()
+        restored = replace(self, model=model).restore(parts.ordinary, grids.geometry)
         lr = Volume(parts.ordinary, plan.lr.affine)
         error, warnings = check_result(
             restored.voxels, lr, plan.scan.volume, grids.geometry, self.model.card
         )
-        result = grids.place_result(restored if targets.interval else Restoration(restored.voxels))
+        result = grids.place_result(restored)
         picture = None
         if number == 0 and targets.picture:  # without the outliers, which would set its scale
             picture = render_three_planes(plan.lr, Volume(result.voxels, grids.result.affine))

@@ -11,7 +11,7 @@ import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-from scipy import ndimage
+import scipy  # which loads its slow submodules only when they are used
 
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.regions import Region, bounding_box, grow_region, region_shape, scale_region
@@ -125,6 +125,6 @@ def copy_flat_regions(result: np.ndarray, lr: np.ndarray, factor: Sequence[int])
         lr: The LR slice, on the same intensity scale.
         factor: The enlargement along the two in-plane axes.
     """
-    is_flat = ndimage.minimum_filter(lr, 3) == ndimage.maximum_filter(lr, 3)
+    is_flat = scipy.ndimage.minimum_filter(lr, 3) == scipy.ndimage.maximum_filter(lr, 3)
     rows, columns = (np.arange(n) // ratio for n, ratio in zip(result.shape, factor, strict=True))
     np.copyto(result, lr[np.ix_(rows, columns)], where=is_flat[np.ix_(rows, columns)])

@@ -14,9 +14,9 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import numpy as np
+import scipy  # which loads its slow submodules only when they are used
 import torch
 from safetensors.torch import load_file
-from scipy import ndimage
 from torch import nn
 
 from srdbm_dist.config.schema import effective_sampling
@@ -24,6 +24,7 @@ from srdbm_dist.config.sections import SampleConfig
 from srdbm_dist.errors import NotFinite, OutOfMemory, UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import Window, keep_non_negative
+from srdbm_dist.imaging.interleaving import remove_stripes
 from srdbm_dist.imaging.network_inputs import (
     NEIGHBOURS,
     lr_context,
@@ -69,6 +70,9 @@ from srdbm_dist.models.verification import verify_model
 from srdbm_dist.utils.console import log, show_progress
 
 FLIP_SMOOTHING = 1.5  # the Gaussian's σ, in voxels, that smooths the variance between flips
+_LIBRARY_BYTES = 0.35e9  # of a process that has imported torch and loaded a model
+_INPUT_COPIES = 3  # arrays of the input's size that exist while the network runs
+_MIN_TILE_SHARE = 0.5  # of `sample.memory_gb`. Smaller tiles would be mostly halo, and slow.
 MAX_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
 # On the networks' scale. Darker voxels are air, and are left out of the noise estimate.
 MIN_TISSUE_INTENSITY = -0.6
@@ -244,16 +248,24 @@ class TrainedModel(Model):
 
     def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         """Super-resolve a whole volume with the network, with intervals if they are calibrated."""
+        restored = self._predict(remove_stripes(lr) if self.removes_stripes else lr, geometry)
+        if not self.sample.consistent:
+            return restored
+        return replace(restored, voxels=enforce_consistency(restored.voxels, lr, geometry))
+
+    def _predict(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
+        """Crop and normalise a volume, run the network, and return the result in the scan's units.
+
+        The HR arrays are changed in place, because each copy can take hundreds of megabytes.
+        """
         window, box = self.window(lr), self._crop_box(lr, geometry)
         inputs = self._prepare_input(box.crop(lr), window, box.geometry)
-        mean, spread = self._retry_on_overflow(lambda model: model._average_over_flips(*inputs))
-        voxels = keep_non_negative(box.paste(window.restore(mean)), lr)
-        if self.sample.consistent:
-            voxels = enforce_consistency(voxels, lr, geometry)
+        voxels, spread = self._retry_on_overflow(lambda model: model._average_over_flips(*inputs))
+        voxels = box.paste(keep_non_negative(window.restore(voxels, in_place=True), lr))
         if spread is None or self.interval_factor is None:
             return Restoration(voxels)
-        interval = spread * (self.interval_factor * (window.high - window.low) / 2)
-        return Restoration(voxels, box.paste(interval))
+        spread *= self.interval_factor * (window.high - window.low) / 2
+        return Restoration(voxels, box.paste(spread))
 
     def _retry_on_overflow(self, work: Callable[[Self], T]) -> T:
         """Call `work` with this model, and again in float32 if float16 gave NaN or infinity."""
@@ -313,7 +325,7 @@ class TrainedModel(Model):
             return means["image"], means.get("scale")
         variance = means["square"] - np.square(means["image"])
         return means["image"], np.sqrt(
-            ndimage.gaussian_filter(variance, FLIP_SMOOTHING).clip(min=0)
+            scipy.ndimage.gaussian_filter(variance, FLIP_SMOOTHING).clip(min=0)
         )
 
     @torch.inference_mode()
@@ -332,13 +344,15 @@ class TrainedModel(Model):
             return predict_in_windows(self.method, self._restore_batch, lr, geometry, self.sample)
         x, y, z = geometry.nearest()
         image = lr.T.take(x, axis=2).take(y, axis=1).take(z, axis=0).T
-        has_scale = self.method.config.uncertainty == "scale"
+        has_scale = self.method.config.uncertainty == "scale" and self.interval_factor is not None
         scale = np.zeros(image.shape, np.float32, "F") if has_scale else None
-        is_flat = endpoints.flat_mask(torch.as_tensor(np.pad(lr, 1, "edge"))).numpy()
-        is_wanted = ~(is_flat & slabs.keeps_flat_background)
+        is_wanted = (
+            ~_find_flat_voxels(lr) if slabs.keeps_flat_background else np.ones(lr.shape, bool)
+        )
         sizes = self.method.network, geometry.degradation.ratio
         halo = slabs.halo(*sizes, steps)
-        max_voxels = self._tile_memory_bytes() / slabs.bytes_per_voxel(*sizes)
+        array_bytes = image.nbytes * (1 + has_scale) + _INPUT_COPIES * lr.nbytes
+        max_voxels = self._tile_memory_bytes(array_bytes) / slabs.bytes_per_voxel(*sizes)
         padded = self._to_device(np.pad(lr, slabs.margin, "edge"))[None, None]
 
         def restore(tile: Region) -> Region:
@@ -379,10 +393,15 @@ class TrainedModel(Model):
         scales = [] if scale is None else [require_finite(scale)[:, 0].cpu().numpy()]
         return np.stack([self._to_numpy(image), *scales], axis=1)
 
-    def _tile_memory_bytes(self) -> float:
-        """Return a 3D tile's budget in bytes: `sample.memory_gb`, or up to half of free memory."""
+    def _tile_memory_bytes(self, array_bytes: int) -> float:
+        """Return a 3D tile's budget in bytes, from `sample.memory_gb` or else the free memory.
+
+        On a CPU, the libraries and the `array_bytes` of the input and the result count too.
+        """
         if self.sample.memory_gb:
-            return self.sample.memory_gb * 1e9
+            budget = self.sample.memory_gb * 1e9
+            taken = _LIBRARY_BYTES + array_bytes if self.device.type == "cpu" else 0
+            return max(budget - taken, _MIN_TILE_SHARE * budget)
         half = free_memory(self.device) / 2
         return half if self.device.type == "cuda" else min(half, MAX_HOST_BYTES)
 
@@ -457,6 +476,13 @@ class TrainedModel(Model):
         """Check that output images are finite, clip them if configured, and copy them to NumPy."""
         images = require_finite(images)  # before clipping, which would hide an infinity
         return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()
+
+
+def _find_flat_voxels(lr: np.ndarray) -> np.ndarray:
+    """Return `flat_mask` of a whole volume, working on a few slices at a time to save memory."""
+    padded, step = torch.as_tensor(np.pad(lr, 1, "edge")), 8
+    parts = (padded[:, :, start : start + step + 2] for start in range(0, lr.shape[2], step))
+    return torch.cat([endpoints.flat_mask(part) for part in parts], dim=2).numpy()
 
 
 def _load_user_network(

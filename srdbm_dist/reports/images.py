@@ -10,8 +10,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy  # which loads its slow submodules only when they are used
 from PIL import Image, ImageDraw, PngImagePlugin
-from scipy import ndimage
 
 from srdbm_dist.imaging.geometry import PLANE_AXES, Volume
 from srdbm_dist.imaging.intensity import Window
@@ -138,7 +138,9 @@ def render_three_planes(before: Volume, after: Volume) -> Image.Image:
             for axis, along in ((across, offsets[:, None]), (up, offsets)):
                 points[axis] = (low[axis] + high[axis]) / 2 + along / after.spacing[axis]
             indices = np.tensordot(mapping[:3], points, 1)
-            image = ndimage.map_coordinates(volume.voxels, indices, order=0, mode="grid-constant")
+            image = scipy.ndimage.map_coordinates(
+                volume.voxels, indices, order=0, mode="grid-constant"
+            )
             images[f"{name}, {plane}"] = window.to_unit(image)
         rows.append([render_captioned_row(images, zoom=1)])
     return build_mosaic(rows)

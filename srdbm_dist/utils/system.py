@@ -8,6 +8,7 @@ import ctypes
 import gc
 import os
 import platform
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from itertools import product
@@ -79,6 +80,20 @@ def gc_frozen() -> Iterator[None]:
     finally:
         gc.freeze()
         gc.enable()
+
+
+def import_nibabel_quickly() -> None:
+    """Import nibabel without pydicom, which takes most of the time of that import.
+
+    nibabel then leaves DICOM extensions of NIfTI headers as bytes, and srdbm reads none. Only a
+    command may call this, since a user's program may need them.
+    """
+    if "pydicom" not in sys.modules:
+        sys.modules["pydicom"] = None  # type: ignore[assignment]
+        try:
+            import nibabel  # noqa: F401
+        finally:
+            del sys.modules["pydicom"]
 
 
 def reduce_garbage_collection() -> None:

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import ndimage
 
 from srdbm_dist import load_model
 from srdbm_dist.errors import UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.resampling import antialiasing_matrix
 from tests.parts import BY_FOUR, examples_of
 from tests.support import MICRO, SLAB
 
@@ -97,3 +99,10 @@ def test_a_model_of_one_factor_refuses_any_other_geometry(trained):
             load_model(trained).restore(lr, geometry)
     with pytest.raises(UserError, match=r"\(3, 2, 2\)"):
         load_model("tricubic").restore(lr, Geometry.of_lr((3, 2, 2), BY_FOUR))
+
+
+@given(st.integers(1, 20), st.floats(1.02, 6))
+def test_antialiasing_is_scipys_gaussian_filter(length, step):
+    sigma = np.sqrt(step**2 - 1) / 2.35482005
+    expected = ndimage.gaussian_filter1d(np.eye(length), sigma, axis=0, mode="nearest")
+    np.testing.assert_allclose(antialiasing_matrix(length, step), expected, atol=1e-7)

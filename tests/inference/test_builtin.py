@@ -24,9 +24,11 @@ def template():
     return load_mni152_template(resolution=1).get_fdata()
 
 
-def test_it_predicts_without_importing_mlflow(template, tmp_path):
-    save(tmp_path / "lr.nii", np.float32(template[60:84, 90:114, 60:84:3]), np.diag([1, 1, 3, 1]))
-    command = [sys.executable, "-c", WITHOUT_HEAVY_IMPORTS, "predict", "builtin", "lr.nii"]
+def test_it_predicts_a_masked_scan_without_the_slow_imports(template, tmp_path):
+    lr = np.pad(np.float32(template[60:84, 90:114, 60:84:3]), 4)
+    save(tmp_path / "lr.nii", lr, np.diag([0.9, 0.9, 3, 1]))
+    script = WITHOUT_HEAVY_IMPORTS.replace('"mlflow"', '"mlflow", "pydicom", "scipy.ndimage"')
+    command = [sys.executable, "-c", script, "predict", "builtin", "lr.nii"]
     result = subprocess.run([*command, "--out", "hr.nii"], capture_output=True, text=True)
     assert result.returncode == 0 and "Warning" not in result.stderr, result.stderr
     assert "loaded: ['torch']" in result.stdout

@@ -2,6 +2,9 @@
 
 import re
 import shutil
+import tracemalloc
+from dataclasses import replace
+from pathlib import Path
 
 import nibabel as nib
 import numpy as np
@@ -153,3 +156,40 @@ def test_adapting_is_seeded_kept_only_if_better_and_leaves_the_model_alone(
     assert re.search(r" \+([\d.]+|inf|nan)%", output) and (dropped == plain).all()
     assert lines_naming(predicted("--adapt", 1, "--spacing", "0.6,0.6,1")[0], "Warning", "--adapt")
     assert (any_spacing / "model/model.safetensors").read_bytes() == weights
+
+
+def test_stripes_are_removed_only_by_a_model_that_trained_on_interleaving(cli, any_spacing):
+    lr = np.float32(600 + 100 * np.sin(np.indices((20, 20, 16)) / 2.3).sum(0))
+    striped = lr * np.resize(np.float32([1.04, 0.96]), 16)
+    model, geometry = load_model(any_spacing), Geometry.of_lr(lr.shape, THICK)
+
+    def change(model):
+        return np.std(model.upsample(striped, None, geometry) - model.upsample(lr, None, geometry))
+
+    limits = model.acquisition.model_copy(update={"interleave_share": 0})
+    domain = model.card.domain.model_copy(update={"acquisition": limits})
+    plain = replace(model, card=model.card.model_copy(update={"domain": domain}))
+    assert change(model) < 0.1 * change(plain)
+    save(Path("lr.nii"), striped, np.diag([1, 1, 4, 1]))
+    assert lines_naming(cli("predict", any_spacing, "lr.nii", "--out", "hr.nii"), "odd", "8.0%")
+
+
+def test_the_memory_limit_counts_the_volumes_and_the_result_is_not_copied(any_spacing):
+    lr = np.float32(1 + np.random.default_rng(0).random((96, 96, 20)))
+    geometry = Geometry.of_lr(lr.shape, Degradation((1, 1, 10), (1, 1, 10), "box"))
+
+    def tiles(gigabytes):
+        model, seen = (
+            load_model(any_spacing, load_config(ANY, [f"sample.memory_gb={gigabytes}"])),
+            [],
+        )
+        model.generator.register_forward_pre_hook(lambda *_: seen.append(1))
+        tracemalloc.start()  # which sees NumPy's arrays, and not torch's
+        try:
+            size = model.upsample(lr, None, geometry).nbytes
+            assert tracemalloc.get_traced_memory()[1] < 1.6 * size
+        finally:
+            tracemalloc.stop()
+        return len(seen)
+
+    assert tiles(0.5) == 1 < tiles(0.15)  # one tile would take 0.1 GB
