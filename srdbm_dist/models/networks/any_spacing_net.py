@@ -14,6 +14,7 @@ from srdbm_dist.config.sections import NetworkConfig
 from srdbm_dist.models.networks.layers import RepeatedBlock, channels_to_space, zero_parameters
 from srdbm_dist.models.networks.refiner import Refiner, SamplingSchedule
 from srdbm_dist.models.networks.slab_net import DetailConv
+from srdbm_dist.models.networks.winograd import WinogradTrainedConv
 
 _IN_PLANE_STRIDE = (2, 2, 1)
 _OUTPUT_FACTOR = (2, 2, FINER_SLICES)
@@ -31,6 +32,18 @@ def _init_variance_preserving(layer: nn.Conv3d) -> nn.Conv3d:
     return layer
 
 
+class _PointwiseConv(nn.Conv3d):
+    """A 1×1×1 convolution that runs as a matrix product.
+
+    PyTorch's own would copy a small channels-last volume to the other memory layout and back.
+    """
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Convolve (batch, in_channels, x, y, z) to (batch, out_channels, x, y, z)."""
+        voxels = F.linear(x.permute(0, 2, 3, 4, 1), self.weight.flatten(1), self.bias)
+        return voxels.permute(0, 4, 1, 2, 3)
+
+
 class _GatedBlock(RepeatedBlock):
     """A 3D residual block in which normalised gates select among the features of a convolution.
 
@@ -41,8 +54,8 @@ class _GatedBlock(RepeatedBlock):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.expand = _init_variance_preserving(nn.Conv3d(width, 2 * width, 3, padding=1))
-        self.mix = nn.Conv3d(width, width, 1)
+        self.expand = _init_variance_preserving(WinogradTrainedConv(width, 2 * width))
+        self.mix = _PointwiseConv(width, width, 1)
         self.condition = zero_parameters(nn.Linear(_EMBEDDING_WIDTH, 4 * width))
 
     def forward(self, x: Tensor, embedding: Tensor) -> Tensor:

@@ -1,15 +1,18 @@
-"""Winograd's algorithm for 3×3×3 convolutions, which speeds up float32 prediction on a CPU.
+"""Winograd's algorithm for 3×3×3 convolutions, which speeds them up in float32 on a CPU.
 
 This is F(4, 3) of Lavin and Gray (2016) along the first spatial axis. Six 2D convolutions give four
 output planes, where direct convolution takes twelve, so the multiplications are halved. bfloat16
 has too few digits for the algorithm.
 """
 
+from functools import cache
+
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 _MIN_CHANNELS = 32  # with fewer, transforming the planes costs as much as it saves
+_TRAINED_PLANES = range(8, 65)  # the cost of the dense transforms grows with the square of this
 # The interpolation points, besides infinity. They give less rounding error than ±1 and ±2.
 _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)
 
@@ -29,7 +32,8 @@ def suits_winograd(layer: nn.Module) -> bool:
     The layer must be a plain, zero-padded 3×3×3 convolution of stride 1, in float32 on the CPU.
     """
     return (
-        type(layer) is nn.Conv3d
+        isinstance(layer, nn.Conv3d)
+        and type(layer) in (nn.Conv3d, WinogradTrainedConv)
         and (layer.kernel_size, layer.padding, layer.stride) == ((3,) * 3, (1,) * 3, (1,) * 3)
         and (layer.groups, layer.dilation, layer.padding_mode) == (1, (1,) * 3, "zeros")
         and min(layer.in_channels, layer.out_channels) >= _MIN_CHANNELS
@@ -81,3 +85,56 @@ class WinogradConv:
         stacked = torch.cat([part.permute(0, 2, 3, 1) for part in parts])
         torch.mm(self._output_transform[: len(out)], stacked.flatten(1), out=out.flatten(1))
         out += self._bias
+
+
+class WinogradTrainedConv(nn.Conv3d):
+    """A zero-padded 3×3×3 convolution that trains by Winograd's algorithm in float32 on a CPU.
+
+    Unlike `WinogradConv`, it has gradients, and transforms a whole batch of small crops at once.
+    """
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__(inputs, outputs, 3, padding=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Convolve (batch, in_channels, x, y, z) to (batch, out_channels, x, y, z)."""
+        gains = (
+            torch.is_grad_enabled()
+            and (x.device.type, x.dtype) == ("cpu", torch.float32)
+            and not (torch.is_autocast_enabled("cpu") or torch.compiler.is_compiling())
+            and x.shape[2] in _TRAINED_PLANES
+            and suits_winograd(self)
+        )
+        if not gains:
+            return super().forward(x)
+        assert self.bias is not None
+        batch, channels, planes, *sides = x.shape
+        to_points, from_points = (
+            m.expand(batch, -1, -1) for m in _transforms_of_all_planes(planes)
+        )
+        kernels = torch.einsum("kt,oityz->koyzi", _evaluation_matrix(3).float(), self.weight)
+        points = to_points.bmm(x.permute(0, 2, 3, 4, 1).reshape(batch, planes, -1))
+        parts = []
+        for images, kernel in zip(points.chunk(6, dim=1), kernels.contiguous(), strict=True):
+            stack = images.reshape(-1, *sides, channels).permute(0, 3, 1, 2)
+            convolved = F.conv2d(stack, kernel.permute(0, 3, 1, 2), padding=1)
+            parts.append(convolved.permute(0, 2, 3, 1).reshape(*images.shape[:2], -1))
+        result = from_points.bmm(torch.cat(parts, dim=1)).view(batch, planes, *sides, -1)
+        return (result + self.bias).permute(0, 4, 1, 2, 3)
+
+
+@cache
+def _transforms_of_all_planes(planes: int) -> tuple[Tensor, Tensor]:
+    """Return the input and output transforms for all groups of four planes, as two matrices.
+
+    Their shapes are (6 * groups, planes) and (planes, 6 * groups), ordered by point, then group.
+    """
+    groups = -(-planes // 4)
+    to_points, from_points = (
+        torch.zeros(6, groups, 4 * groups + 2),
+        torch.zeros(4 * groups, 6, groups),
+    )
+    for group, start in enumerate(range(0, planes, 4)):
+        to_points[:, group, start : start + 6] = torch.linalg.inv(_evaluation_matrix(6)).T
+        from_points[start : start + 4, :, group] = _evaluation_matrix(4).T
+    return to_points[:, :, 1 : planes + 1].flatten(0, 1), from_points[:planes].flatten(1)
