@@ -10,7 +10,12 @@ from typer import Argument, Option
 from srdbm_dist.cli import options
 from srdbm_dist.config.method_specs import INTERPOLATIONS
 from srdbm_dist.jobs.placement import Placement
-from srdbm_dist.utils.system import gc_frozen, import_nibabel_quickly, keep_freed_memory
+from srdbm_dist.utils.system import (
+    gc_frozen,
+    import_nibabel_quickly,
+    keep_freed_memory,
+    request_huge_pages,
+)
 
 app = typer.Typer()
 
@@ -127,6 +132,8 @@ def predict(
     config, placement = options.load_command_config(preset, overrides, *stages), Placement.parse(on)
     runs_in_process = not (placement.profile or jobs or dry_run)
     if runs_in_process and model not in INTERPOLATIONS and "torch" not in sys.modules:
+        if not config.sample.memory_gb:
+            request_huge_pages()
         with gc_frozen():
             import_nibabel_quickly()
             import srdbm_dist.inference.trained_model  # noqa: F401

@@ -67,6 +67,15 @@ def keep_freed_memory() -> None:
         mallopt(trim_threshold, 2**31 - 1)
 
 
+def request_huge_pages() -> None:
+    """Make torch ask Linux for huge pages for large tensors, which saves most page faults.
+
+    Call this before importing torch. It does nothing on a system without transparent huge pages.
+    """
+    if Path("/sys/kernel/mm/transparent_hugepage").exists():
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
+
+
 @contextmanager
 def gc_frozen() -> Iterator[None]:
     """Pause garbage collection in a `with` block, then exempt all live objects from collection.

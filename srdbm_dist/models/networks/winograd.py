@@ -10,6 +10,7 @@ from functools import cache
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
+from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 _MIN_CHANNELS = 32  # with fewer, transforming the planes costs as much as it saves
 _TRAINED_PLANES = range(8, 65)  # the cost of the dense transforms grows with the square of this
@@ -102,6 +103,7 @@ class WinogradTrainedConv(nn.Conv3d):
             torch.is_grad_enabled()
             and (x.device.type, x.dtype) == ("cpu", torch.float32)
             and not (torch.is_autocast_enabled("cpu") or torch.compiler.is_compiling())
+            and not is_in_torch_dispatch_mode()  # so that FLOP counts are the same on any device
             and x.shape[2] in _TRAINED_PLANES
             and suits_winograd(self)
         )
