@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from srdbm_dist.imaging.degradation import Degradation, Geometry
+from srdbm_dist.imaging.regions import nonzero_box
 from srdbm_dist.imaging.resampling import antialiasing_matrix, apply_matrices, cubic_weights
 
 # How many LR slices a slice model sees on each side of the central one.
@@ -109,9 +110,12 @@ def estimate_noise_level(
     """
     x, y = (max(1, round(width)) for width in widths[:2])
     pixels = lr[::x, ::y]
-    detail = np.diff(np.diff(pixels, 2, axis=0), 2, axis=1)
-    inside = np.abs(detail[pixels[1:-1, 1:-1] > (lr.mean() if above is None else above)])
-    return float(np.median(inside)) / FILTERED_NOISE_MEDIAN if len(inside) else 0.0
+    is_tissue = pixels[1:-1, 1:-1] > (lr.mean() if above is None else above)
+    if (box := nonzero_box(is_tissue)) is None:
+        return 0.0
+    rows, columns = (slice(part.start, part.stop + 2) for part in box[:2])
+    detail = np.diff(np.diff(pixels[rows, columns, box[2]], 2, axis=0), 2, axis=1)
+    return float(np.median(np.abs(detail.T[is_tissue[box].T]))) / FILTERED_NOISE_MEDIAN
 
 
 def with_noise_level(lr: np.ndarray, geometry: Geometry, above: float | None = None) -> Geometry:

@@ -78,8 +78,13 @@ class _GatedBlock(RepeatedBlock):
         """Compute the block's residual from the convolution's output, for each voxel by itself."""
         value_scale, value_shift, gate_scale, gate_shift = conditions.chunk(4, dim=-1)
         values, gates = features.permute(0, 2, 3, 4, 1).chunk(2, dim=-1)
-        gates = F.layer_norm(gates, gates.shape[-1:]).to(values.dtype)
-        gates = torch.addcmul(gate_shift, gates, 2 + gate_scale).sigmoid_()
+        width = gates.shape[-1:]
+        if len(gates) == 1:  # the normalisation can then scale and shift in the same pass
+            gates = F.layer_norm(gates, width, 2 + gate_scale.flatten(), gate_shift.flatten())
+        else:
+            gates = F.layer_norm(gates, width).to(values.dtype)
+            gates = torch.addcmul(gate_shift, gates, 2 + gate_scale)
+        gates = gates.to(values.dtype).sigmoid_()
         values = torch.addcmul(value_shift, values, 2 + value_scale)
         return self.mix((values * gates).permute(0, 4, 1, 2, 3))
 

@@ -59,3 +59,9 @@ def test_predicting_in_strips_gives_what_training_computes(monkeypatch):
         predicted = network(given, CONDITIONING)
     torch.testing.assert_close(predicted, network(lr, CONDITIONING))
     assert torch.equal(given, lr)
+
+
+def test_a_sample_gives_the_same_result_alone_as_in_a_batch():
+    network, lr = build()[1], torch.randn(2, 1, 12, 12, 7, dtype=torch.float64)
+    conditioning = torch.randn(2, 4, dtype=torch.float64)
+    torch.testing.assert_close(network(lr[1:], conditioning[1:]), network(lr, conditioning)[1:])
