@@ -77,13 +77,12 @@ def sweep(
     metric = metric.lower() if metric.lower() in METRIC_NAMES else metric
 
     from srdbm_dist.experiments.sweep.grid import SweepGrid
-    from srdbm_dist.experiments.sweep.jobs import launch_sweep, plan_grid_sweep
+    from srdbm_dist.experiments.sweep.jobs import launch_sweep, locate_sweep_parent, plan_grid_sweep
     from srdbm_dist.experiments.sweep.record import PAGE
     from srdbm_dist.jobs.launcher import Launcher
-    from srdbm_dist.training.fine_tuning import locate_parent
 
     values = SweepGrid.parse(grid or (), seeds, folds)
-    with locate_parent(init, trust_code=trust_code) as parent:
+    with locate_sweep_parent(out, init, trust_code=trust_code) as parent:
         workflow = plan_grid_sweep(
             store,
             out,

@@ -166,6 +166,12 @@ class ParentModel:
             copy_model(self.folder, copy)
 
 
+def has_copy_of_builtin(run: RunFolder, init: str | Path | None = BUILTIN) -> bool:
+    """Return whether `init` names the built-in model, and the run was started from that model."""
+    is_named = str(init) == BUILTIN and not Path(BUILTIN).is_dir()
+    return is_named and run.parent.exists() and run.read_metadata()["parent"]["label"] == BUILTIN
+
+
 def find_initial_model(
     run: RunFolder, init: str | Path | None, *, extend: bool
 ) -> str | Path | None:
@@ -179,9 +185,9 @@ def find_initial_model(
         return init
     if init is None:
         return run.parent if extend else None
-    label = run.read_metadata()["parent"]["label"]
-    if label == str(init) == BUILTIN and not Path(init).is_dir():
+    if has_copy_of_builtin(run, init):
         return run.parent
+    label = run.read_metadata()["parent"]["label"]
     if is_checkpoint_label(label) and (reference := CheckpointReference.parse(init)):
         source = reference.run.read_metadata()
         ids = [source["id"], *(each["earlier_id"] for each in source.get("extensions", ()))]
@@ -218,6 +224,8 @@ def locate_parent(
             raise UserError(
                 f"--init {folder} has no weights. Give builtin, a RUN or models:/NAME/3."
             )
+        if run and model == run.parent and has_copy_of_builtin(run):
+            label = BUILTIN
         card = ModelCard.read(folder)
         if card.plugins and run and run.has_config:
             trust_code |= run.config().plugins.record.files == card.plugins.files

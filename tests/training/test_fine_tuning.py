@@ -120,3 +120,21 @@ def test_it_resumes_after_an_upgrade_has_replaced_builtin(cli, store, trained, m
     rewind(shutil.copytree("whole", Path("resumed")))
     assert has_line(cli(*command, "--out", "resumed"), "Resuming", "step 6")
     assert_identical(Path("resumed"), Path("whole"))
+
+
+@pytest.mark.slow
+@pytest.mark.integration
+@pytest.mark.lpips
+def test_a_sweep_continues_after_an_upgrade_has_replaced_builtin(cli, store, trained, monkeypatch):
+    command = ("sweep", store, "--out", "sweep", "-c", MICRO, "--init", "builtin", "--grid")
+    with monkeypatch.context() as earlier:
+        for module in ("models.card", "inference.loading"):
+            earlier.setattr(f"srdbm_dist.{module}.BUILTIN_FOLDER", trained / "model")
+        cli(*command, "seed=1")
+    assert "1 of 2 trials" in cli(*command, "seed=1,2")
+    parents = [
+        srdbm.load_model(Path("sweep", trial["run"])).card.parent
+        for trial in read_json(Path("sweep/sweep.json"))["trials"]
+    ]
+    earlier_weights = srdbm.load_model(trained).card.weights_sha256
+    assert [(p.label, p.weights_sha256) for p in parents] == [("builtin", earlier_weights)] * 2

@@ -1,6 +1,7 @@
 """A sweep as a workflow: independent trials, a limited number at once, and then their report."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,7 +28,7 @@ from srdbm_dist.metrics.plugin_metrics import extra_names, find_plugin_metric
 from srdbm_dist.tracking.background import send_or_warn
 from srdbm_dist.tracking.receipts import RESULT_RECEIPT, is_received
 from srdbm_dist.tracking.run_folder import RunFolder
-from srdbm_dist.training.fine_tuning import ParentModel
+from srdbm_dist.training.fine_tuning import ParentModel, has_copy_of_builtin, locate_parent
 from srdbm_dist.utils.files import json_digest
 from srdbm_dist.utils.system import visible_gpus
 
@@ -53,6 +54,20 @@ def open_sweep_store(store: Path, out: Path) -> Store:
         train, val = started_on  # even new trials take these scans, so that all are comparable
         return find_recorded_state(opened, {"train": train, "val": val}) or opened
     return opened
+
+
+def locate_sweep_parent(
+    out: Path, init: str | None, *, trust_code: bool
+) -> AbstractContextManager[ParentModel | None]:
+    """Find the model that a sweep's trials fine-tune, as a context manager like `locate_parent`.
+
+    A sweep that was started from `builtin` takes a trial's copy, because an upgrade of srdbm may
+    have replaced that model since.
+    """
+    for trial in SweepRecord.read(out).trials if init and is_sweep(out) else ():
+        if trial.run and has_copy_of_builtin(run := RunFolder(out / trial.run), init):
+            return locate_parent(run.parent, run=run)
+    return locate_parent(init, trust_code=trust_code)
 
 
 def plan_grid_sweep(
@@ -90,8 +105,9 @@ def plan_grid_sweep(
 
     def load(source: str | None, words: Sequence[str]) -> Config:
         if parent:
-            return opened.apply_data_settings(parent.config(source, words))
-        config = check_inherited_plugins(load_config(source or DEFAULT_PRESET, words))
+            config = parent.config(source, words)
+        else:
+            config = check_inherited_plugins(load_config(source or DEFAULT_PRESET, words))
         return opened.apply_data_settings(keep_earlier_values(config, recorded, out))
 
     cells = grid.expand(partial(_load_with_metric, load, metric), preset, overrides)
