@@ -232,7 +232,7 @@ class ScanEvaluator:
         if isinstance(model, OneSliceCeiling):
             model = replace(model, truth=self.hr + change)
         return lesions.score_lesions(
-            spheres, model.restore(lr, geometry).voxels, without_spheres.voxels
+            spheres, model.without_intervals().restore(lr, geometry).voxels, without_spheres.voxels
         )
 
     def _take_slices(

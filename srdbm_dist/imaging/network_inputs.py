@@ -18,6 +18,8 @@ from srdbm_dist.imaging.resampling import antialiasing_matrix, apply_matrices, c
 NEIGHBOURS = 3
 # The median absolute value of unit Gaussian noise after the filter in `estimate_noise_level`.
 FILTERED_NOISE_MEDIAN = 0.6745 * 6
+# On the networks' scale. Darker voxels are air, and are left out of the noise estimate.
+MIN_TISSUE_INTENSITY = -0.6
 
 
 def lr_context(lr_slices: np.ndarray, index: int) -> np.ndarray:

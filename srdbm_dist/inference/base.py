@@ -30,10 +30,13 @@ class Restoration:
         voxels: The HR volume, of shape (x, y, slices), in the intensity units of the input.
         interval: The half-width of each voxel's 90% interval, with the shape and units of `voxels`.
             None if the model has no calibrated uncertainty.
+        widening: How many times wider than calibrated `interval` is, after a test on the scan
+            itself. Only any-spacing models make that test.
     """
 
     voxels: np.ndarray
     interval: np.ndarray | None = None
+    widening: float = 1.0
 
     def cropped(self, shape: Sequence[int]) -> "Restoration":
         """Return the volume and its intervals cropped to a shape, starting from the first voxel.
@@ -45,7 +48,8 @@ class Restoration:
             A restoration whose arrays are views of the original arrays.
         """
         box = tuple(slice(side) for side in shape)
-        return Restoration(self.voxels[box], None if self.interval is None else self.interval[box])
+        interval = None if self.interval is None else self.interval[box]
+        return Restoration(self.voxels[box], interval, self.widening)
 
     def with_outliers(self, excess: np.ndarray) -> "Restoration":
         """Return the volume with its outliers added back, and its intervals widened by as much.
@@ -57,7 +61,7 @@ class Restoration:
             A restoration with new arrays.
         """
         interval = None if self.interval is None else self.interval + np.abs(excess)
-        return Restoration(self.voxels + excess, interval)
+        return Restoration(self.voxels + excess, interval, self.widening)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -111,6 +115,14 @@ class Model(ABC):
         """Whether the model evens out the brightness of a scan's odd and even slices."""
         limits = self.acquisition
         return bool(limits and limits.on_device and limits.interleave_share)
+
+    @property
+    def tests_intervals(self) -> bool:
+        """Whether the model tests its intervals on each scan, and widens them if they fail.
+
+        The any-spacing models of srdbm 0.1 do not, so that their results stay the same.
+        """
+        return bool(self.acquisition and self.acquisition.on_device)
 
     @property
     @abstractmethod

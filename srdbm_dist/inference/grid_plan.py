@@ -76,7 +76,7 @@ class GridPlan(NamedTuple):
         """Put a model's result, and its intervals if it has any, on the output grid."""
         image = keep_non_negative(self.to_output(restored.voxels, order=3), restored.voxels)
         interval = None if restored.interval is None else self.to_output(restored.interval, 1)
-        return Restoration(image, interval)
+        return Restoration(image, interval, restored.widening)
 
     def add_outliers(self, result: Restoration, parts: SeparatedOutliers) -> Restoration:
         """Add a scan's outliers to its result on the output grid."""

@@ -33,6 +33,8 @@ from srdbm_dist.utils.console import log, warn
 from srdbm_dist.utils.files import file_lock, folder_label, json_digest, write_bytes
 from srdbm_dist.version import code_version
 
+_MIN_REPORTED_WIDENING = 1.01
+
 
 @dataclass(frozen=True)
 class PredictionPlan:
@@ -70,6 +72,7 @@ class _PredictedVolume(NamedTuple):
     consistency_error: float
     warnings: list[str]
     picture: Image.Image | None
+    widening: float
 
 
 @dataclass(frozen=True)
@@ -238,10 +241,16 @@ class Predictor:
             100 * max(volume.consistency_error for volume in volumes),
         )
         warn(warnings)
+        if (widening := max(volume.widening for volume in volumes)) >= _MIN_REPORTED_WIDENING:
+            log.info(
+                "The intervals were made %.0f%% wider, after a test on the scan's own slices.",
+                100 * (widening - 1),
+            )
         if targets.interval and (plan.has_warnings or warnings):
             log.warning("The intervals in %s are not calibrated for such a scan.", targets.interval)
         elif targets.interval:
-            log.info("The intervals cover less than 90% of voxels in lesions and unfamiliar scans.")
+            where = "lesions" if self.model.tests_intervals else "lesions and unfamiliar scans"
+            log.info("The intervals cover less than 90%% of voxels in %s.", where)
 
     def _predict_volume(self, plan: PredictionPlan, number: int) -> _PredictedVolume:
         """Predict one volume of a scan on the output grid. The first also gives the picture."""
@@ -258,9 +267,8 @@ class Predictor:
             picture = render_three_planes(plan.lr, Volume(result.voxels, grids.result.affine))
         result = grids.add_outliers(result, parts)
         name = f"{plan.source}, volume {number}," if plan.scan.later_volumes else plan.source
-        return _PredictedVolume(
-            result, error, [f"{name} {warning}" for warning in warnings], picture
-        )
+        warnings = [f"{name} {warning}" for warning in warnings]
+        return _PredictedVolume(result, error, warnings, picture, restored.widening)
 
     def _describe_model(self) -> dict[str, str]:
         """Return the model's name and method, for the formats that record how a result was made."""

@@ -26,6 +26,7 @@ from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import Window, keep_non_negative
 from srdbm_dist.imaging.interleaving import remove_stripes
 from srdbm_dist.imaging.network_inputs import (
+    MIN_TISSUE_INTENSITY,
     NEIGHBOURS,
     lr_context,
     resample_in_plane,
@@ -47,6 +48,7 @@ from srdbm_dist.imaging.regions import (
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import enforce_consistency
 from srdbm_dist.inference.cropping import CropBox
+from srdbm_dist.inference.interval_check import measure_interval_factor
 from srdbm_dist.inference.safeguards import MORE_MEMORY, require_finite, run_in_batches
 from srdbm_dist.inference.tiling import (
     blending_weights,
@@ -74,8 +76,6 @@ _LIBRARY_BYTES = 0.35e9  # of a process that has imported torch and loaded a mod
 _INPUT_COPIES = 3  # arrays of the input's size that exist while the network runs
 _MIN_TILE_SHARE = 0.5  # of `sample.memory_gb`. Smaller tiles would be mostly halo, and slow.
 MAX_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
-# On the networks' scale. Darker voxels are air, and are left out of the noise estimate.
-MIN_TISSUE_INTENSITY = -0.6
 
 T = TypeVar("T")
 # A normalised HR volume, and the uncalibrated estimate of each voxel's error if there is one.
@@ -261,11 +261,21 @@ class TrainedModel(Model):
         window, box = self.window(lr), self._crop_box(lr, geometry)
         inputs = self._prepare_input(box.crop(lr), window, box.geometry)
         voxels, spread = self._retry_on_overflow(lambda model: model._average_over_flips(*inputs))
+        widening = 1.0 if spread is None else self._measure_widening(*inputs, voxels)
         voxels = box.paste(keep_non_negative(window.restore(voxels, in_place=True), lr))
         if spread is None or self.interval_factor is None:
             return Restoration(voxels)
-        spread *= self.interval_factor * (window.high - window.low) / 2
-        return Restoration(voxels, box.paste(spread))
+        spread *= widening * self.interval_factor * (window.high - window.low) / 2
+        return Restoration(voxels, box.paste(spread), widening)
+
+    def _measure_widening(self, lr: np.ndarray, geometry: Geometry, hr: np.ndarray) -> float:
+        """Return how many times wider than calibrated a normalised scan's intervals must be."""
+        if not (self.interval_factor and self.tests_intervals):
+            return 1.0
+        needed = self._retry_on_overflow(
+            lambda model: measure_interval_factor(model._average_over_flips, lr, hr, geometry)
+        )
+        return max(1.0, (needed or 0) / self.interval_factor)
 
     def _retry_on_overflow(self, work: Callable[[Self], T]) -> T:
         """Call `work` with this model, and again in float32 if float16 gave NaN or infinity."""

@@ -1,0 +1,73 @@
+"""Testing an any-spacing model's uncertainty intervals on the scan that it has just restored.
+
+Intervals are calibrated on validation scans, and are too narrow for a scan with more fine detail
+than those have. A thick-slice scan is sharp within its slices, so it can be its own test: thick
+slices are simulated along an in-plane axis, restored, and compared with the acquired slices.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from srdbm_dist.config.sections import COVERAGE
+from srdbm_dist.imaging.degradation import Geometry
+from srdbm_dist.imaging.network_inputs import MIN_TISSUE_INTENSITY, with_noise_level
+from srdbm_dist.imaging.regions import Region
+from srdbm_dist.imaging.resampling import apply_matrices
+from srdbm_dist.inference.consistency import enforce_consistency
+
+_MAX_VOXELS = 2_000_000  # HR voxels in the tested slices, which bounds the time and the memory
+_MIN_SLICES = 6
+_MIN_TESTED_VOXELS = 10_000
+
+# Restores normalised LR slices on a geometry, and returns the result and its error scale.
+Restore = Callable[[np.ndarray, Geometry], tuple[np.ndarray, np.ndarray | None]]
+
+
+def measure_interval_factor(
+    restore: Restore, lr: np.ndarray, hr: np.ndarray, geometry: Geometry
+) -> float | None:
+    """Measure the factor that turns a model's error scale into a 90% interval on one scan.
+
+    Args:
+        restore: The model.
+        lr: The normalised scan on the HR pixels, with the through-plane axis last.
+        hr: The model's normalised result for `lr`.
+        geometry: The grids of `lr` and `hr`.
+
+    Returns:
+        The factor, or None if the scan has too little tissue.
+    """
+    is_tissue = lr > MIN_TISSUE_INTENSITY
+    region = _central_slices(is_tissue, geometry)
+    hr_region = geometry.covered(region)
+    if np.count_nonzero(hr[hr_region] > MIN_TISSUE_INTENSITY) < _MIN_TESTED_VOXELS:
+        return None
+    slices = geometry.degradation._replace(width=(1, 1, geometry.degradation.width[2]))
+    part = replace(geometry.part(region, hr_region), degradation=slices)
+    # The model's result is smoother than the scan, and would be too easy to restore.
+    reference = enforce_consistency(hr[hr_region], lr[region], part).T
+
+    turned = Geometry.of_hr(reference.shape, slices._replace(kernel="gaussian"))
+    thick = apply_matrices(reference, [None, None, turned.matrix(2)])
+    result, scale = restore(thick, with_noise_level(thick, turned, MIN_TISSUE_INTENSITY))
+    assert scale is not None
+    # Only the acquired slices are true, so the errors and their scale are averaged over those.
+    to_slices = [None, None, part.matrix(2)]
+    errors, scale = (apply_matrices(each.T, to_slices) for each in (result - reference, scale))
+    is_tested = is_tissue[region] & (scale > 0)
+    if np.count_nonzero(is_tested) < _MIN_TESTED_VOXELS:
+        return None
+    return float(np.quantile(np.abs(errors[is_tested]) / scale[is_tested], COVERAGE))
+
+
+def _central_slices(is_tissue: np.ndarray, geometry: Geometry) -> Region:
+    """Return the LR region of the slices around the middle of the tissue, within `_MAX_VOXELS`."""
+    height, width, depth = is_tissue.shape
+    count = int(_MAX_VOXELS / (height * width * geometry.degradation.ratio[2]))
+    count = min(max(count, _MIN_SLICES), depth)
+    tissue_so_far = is_tissue.sum((0, 1)).cumsum()
+    middle = int(tissue_so_far.searchsorted(tissue_so_far[-1] / 2))
+    start = min(max(0, middle - count // 2), depth - count)
+    return slice(0, height), slice(0, width), slice(start, start + count)
