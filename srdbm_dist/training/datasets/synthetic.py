@@ -60,4 +60,6 @@ def synthetic_example(method: Method, config: Config, number: int) -> Example:
         geometry = slice_geometry(patch, 0)
     if method.description.draws_acquisitions:
         geometry = with_noise_level(lr, geometry)
+        if config.acquisition.on_device:
+            arrays["noise"] = np.array(geometry.degradation.noise, np.float32)
     return Example(arrays | method.draw(rng, arrays["hr"].shape), geometry)
