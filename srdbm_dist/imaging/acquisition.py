@@ -126,12 +126,21 @@ class AcquisitionProtocol:
 
     def matrices(self, geometry: Geometry) -> list[np.ndarray]:
         """Return the matrix of each axis that takes an HR image to its noise-free LR scan."""
+        rows = geometry.matrix(0)
+        x, y, _ = zip(
+            geometry.lr_shape,
+            geometry.hr_shape,
+            geometry.origin,
+            *geometry.degradation[:2],
+            strict=True,
+        )
+        in_plane = [rows, rows if x == y else geometry.matrix(1)]  # a training patch is square
         if self.softness is None:
-            return geometry.matrices()
+            return [*in_plane, geometry.matrix(2)]
         # The HR slices are already one voxel thick, and Gaussian widths add in quadrature.
         gaussian = self._profile(geometry, "gaussian", max(1, math.sqrt(self.thickness**2 - 1)))
         box = self._profile(geometry, "box", self.thickness)
-        return [geometry.matrix(0), geometry.matrix(1), box + self.softness * (gaussian - box)]
+        return [*in_plane, box + self.softness * (gaussian - box)]
 
     def _profile(self, geometry: Geometry, kernel: Kernel, width: float) -> np.ndarray:
         """Return the matrix of how much each HR slice (column) adds to each LR slice (row).

@@ -70,11 +70,17 @@ def cubic_weights(positions: np.ndarray, length: int) -> np.ndarray:
     Returns:
         The weights, of shape (*positions.shape, length).
     """
-    distance = np.abs(positions.clip(0, length - 1)[..., None] - np.arange(-1, length + 1))
+    centres = positions.clip(0, length - 1).reshape(-1, 1)
+    taps = centres.astype(int) + np.arange(-1, 3)
+    distance = np.abs(centres - taps)
     near = (1.25 * distance - 2.25) * distance * distance + 1
     far = -0.75 * (distance - 1) * (distance - 2) ** 2
-    weights = np.where(distance < 1, near, np.where(distance < 2, far, 0))
-    return np.add.reduceat(weights, [0, *range(2, length + 1)], axis=-1)
+    # A tap beyond either end adds its weight to the voxel at that end.
+    cells = taps.clip(0, length - 1) + length * np.arange(len(taps))[:, None]
+    weights = np.bincount(
+        cells.ravel(), np.where(distance < 1, near, far).ravel(), len(taps) * length
+    )
+    return weights.reshape(*positions.shape, length)
 
 
 def antialiasing_matrix(length: int, step: float) -> np.ndarray:

@@ -76,16 +76,18 @@ class Batch(dict[str, Tensor]):
         """Stack examples into a batch on the CPU.
 
         Args:
-            examples: Samples that all have the same keys and array shapes.
+            examples: Samples that all have the same keys. Their arrays must have the same shapes,
+                unless a `finish` function expects the smaller ones to be padded with zeros.
             pin: Whether to put the tensors in pinned memory, for faster copying to a GPU.
 
         Returns:
             The batch, which takes its `finish` function from the first example.
         """
+        stack = _stack_padded if examples[0].finish else np.stack
         stacks = {
-            name: torch.from_numpy(np.stack([e[name] for e in examples])) for name in examples[0]
+            name: torch.from_numpy(stack([e[name] for e in examples])) for name in examples[0]
         }
-        tensors = {name: stack.pin_memory() if pin else stack for name, stack in stacks.items()}
+        tensors = {name: each.pin_memory() if pin else each for name, each in stacks.items()}
         return cls(tensors, [example.geometry for example in examples], examples[0].finish)
 
     def to(self, device: torch.device) -> Self:
@@ -124,3 +126,14 @@ class Batch(dict[str, Tensor]):
             A tensor of shape (batch, 1, H, W).
         """
         return upsample_nearest(self["lr"][:, NEIGHBOURS, None], self.factor[:2])
+
+
+def _stack_padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack arrays, padding each with zeros at the far end of every axis to the largest shape."""
+    shapes = {np.shape(array) for array in arrays}
+    if len(shapes) == 1:
+        return np.array(arrays, order="C")
+    stack = np.zeros((len(arrays), *map(max, *shapes)), arrays[0].dtype)
+    for padded, array in zip(stack, arrays, strict=True):
+        padded[tuple(map(slice, array.shape))] = array
+    return stack

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 from srdbm_dist.config.method_specs.main_models import MARGIN
 from srdbm_dist.imaging.acquisition import MIN_UNMASKED, AcquisitionProtocol
@@ -32,7 +33,7 @@ class AnySpacingExampleBuilder:
     """A builder of equally sized any-spacing training examples from patches of an HR scan.
 
     All examples have the same number of LR slices, so the number of HR slices varies with the slice
-    spacing. Every array is therefore padded to its size at the largest spacing. In the finished
+    spacing. The batch is therefore padded to its size at the largest spacing. In the finished
     batch, "is_known" is False in the padding of "hr".
 
     Attributes:
@@ -97,7 +98,7 @@ class AnySpacingExampleBuilder:
         core = (inner, inner, slice(MARGIN, MARGIN + self.slices))
         box = geometry.covered(core)
 
-        arrays = {"source": _pad(source, padded_source), "is_zoomed": np.array(shrink != 1)}
+        arrays = {"source": source, "is_zoomed": np.array(shrink != 1)}
         nearest = []
         for axis, name in enumerate(_AXES):
             # The padding repeats the last slice, so that it does not look like the anatomy's end.
@@ -133,15 +134,15 @@ class AnySpacingExampleBuilder:
         side, (*in_plane, profile) = padded[0], protocol.matrices(geometry)
         odd_slices = protocol.interleaving
         # Along both in-plane axes, one matrix for the even slices and one for the odd.
-        downsampling = [
-            _pad_matrix(matrix @ _shift_matrix(side, sign * shift) if shift else matrix, side, side)
-            for matrix, shift in zip(in_plane, odd_slices.shift, strict=False)
-            for sign in (-0.5, 0.5)
-        ]
+        downsampling = np.zeros((2, 2, side, side), np.float32)
+        for both, matrix, shift in zip(downsampling, in_plane, odd_slices.shift, strict=False):
+            both[:, : len(matrix)] = (
+                [matrix @ _shift_matrix(side, s * shift) for s in (-0.5, 0.5)] if shift else matrix
+            )
         # The pixels are square, and both in-plane axes have the same length.
         up = np.eye(side) if upsampling[0] is None else upsampling[0]
         sampled = np.eye(side)[:: max(1, round(geometry.degradation.width[0]))]
-        signs = np.resize([-0.5, 0.5], (len(profile), 1))
+        signs = np.arange(len(profile))[:, None] % 2 - 0.5
         if shift := odd_slices.shift[2]:
             even, odd = (profile @ _shift_matrix(profile.shape[1], s * shift) for s in (-0.5, 0.5))
             profile = np.where(signs > 0, odd, even)
@@ -150,7 +151,7 @@ class AnySpacingExampleBuilder:
             "profile": _pad_matrix(
                 (1 + odd_slices.gain * signs) * profile, len(profile), padded[2]
             ),
-            "downsampling": np.stack(downsampling),
+            "downsampling": downsampling.reshape(4, side, side),
             "upsampling": _pad_matrix(up, side, side),
             "noise_filter": _pad_matrix(np.diff(sampled, 2, axis=0), side, side),
             "noise_pixels": _pad_matrix(sampled[1:-1], side, side),
@@ -209,7 +210,12 @@ def _zoom(parts: dict[str, Tensor], is_zoomed: Tensor) -> Tensor:
     # Keep masked background at zero, so that interpolation does not soften the mask's edge.
     is_tissue = patch > 2 * MIN_TISSUE - 1
     if len(rows := find_rows(is_zoomed, source.device)):
-        zoomed = apply_matrices(*(each.index_select(0, rows) for each in (source, *zoom)))
+        # With a fixed shape, a sample's rounding does not depend on the others in its batch.
+        padding = [
+            n for axis in (2, 1, 0) for n in (0, zoom[axis].shape[2] - source.shape[axis + 1])
+        ]
+        matrices = (matrix.index_select(0, rows) for matrix in zoom)
+        zoomed = apply_matrices(F.pad(source.index_select(0, rows), padding), *matrices)
         patch.index_copy_(0, rows, zoomed)
     return patch.add_(1).div_(2).clamp_(min=0).mul_(is_tissue)
 
