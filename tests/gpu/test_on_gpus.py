@@ -16,6 +16,12 @@ from tests.support import ANY, BRIDGE, SLAB
 pytestmark = pytest.mark.slow
 
 SMALL_SLABS = ["train.crop=16", "train.crop_depth=16"]
+FIRST_ANY_SPACING_NET = [
+    "network.version=1",
+    "network.blocks=4",
+    "network.fine_blocks=2",
+    "train.muon_layers=hidden",
+]
 
 
 @pytest.mark.lpips
@@ -42,7 +48,8 @@ def test_every_family_trains_resumes_and_predicts(gpu, store, precision, name):
     ("preset", "settings", "most"),
     [
         ("fast", SMALL_SLABS, 450),
-        ("any-spacing", SMALL_SLABS, 1400),
+        ("any-spacing", [*SMALL_SLABS, *FIRST_ANY_SPACING_NET], 1400),
+        ("any-spacing", SMALL_SLABS, 1750),  # with more blocks, and normalised gates
         ("srdbm-context", ["train.crop=32", "train.global_batch=2", "network.width=16"], 2300),
         ("srdbm", ["train.crop=32", "train.global_batch=2", "network.width=16"], 3000),
     ],

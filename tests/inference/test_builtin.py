@@ -10,6 +10,7 @@ import pytest
 from scipy import ndimage
 
 from srdbm_dist import load_config, load_model
+from srdbm_dist.config.revised_presets import EARLIER_VALUES, with_values
 from srdbm_dist.models.card import BUILTIN_FOLDER
 from tests.support import REAL_DATA, WITHOUT_HEAVY_IMPORTS, needs_real_data, save
 
@@ -67,7 +68,8 @@ def test_ten_steps_add_the_detail_that_one_smooths_away(cli, template, tmp_path)
 
 @pytest.mark.slow
 def test_it_is_small_and_is_what_its_preset_trains():
-    card, preset = load_model("builtin").card, load_config("any-spacing-bridge")
+    card = load_model("builtin").card
+    preset = with_values(load_config("any-spacing-bridge"), EARLIER_VALUES["any-spacing-bridge"])
     assert (card.method, card.network) == (preset.method, preset.network)
     assert card.domain.acquisition == preset.acquisition
     assert card.steps_trained == load_config("any-spacing").train.steps + 800

@@ -82,7 +82,8 @@ def test_an_any_spacing_model_knows_the_long_voxels_of_its_own_store(cli, tmp_pa
     for n in range(3):
         save(tmp_path / "scans" / f"p{n}.nii", phantom(n), np.diag([0.6, 0.6, 1.5, 1]))
     prepare_store(tmp_path / "scans", tmp_path / "store", load_config(ANY))
-    run = train_model(tmp_path / "store", tmp_path / "run", load_config(ANY, ["train.steps=1"]))
+    config = load_config(ANY, ["train.steps=1", "acquisition.max_enlargement=1"])
+    run = train_model(tmp_path / "store", tmp_path / "run", config)
 
     def said(wanted):
         scan, affine = phantom(9, (40, 36, 8)), np.diag([0.6, 0.6, 3, 1])

@@ -38,7 +38,7 @@ CHANGES = (
     *("network.state_size=3", "method.timesteps=9", "method.nu=0.1", "method.l1_weight=7"),
     *("method.l1_smoothing=0.9", "method.lpips_weight=2", "method.endpoint=tricubic"),
     *("method.own_states=true", "sample.steps=3", "method.own_steps=2"),
-    *("method.lpips_axes=0,1", "method.lpips_stride=2", "network.version=2"),
+    *("method.lpips_axes=0,1", "method.lpips_stride=2", "network.version=1"),
 )
 MODELS = {
     "SR-DBM": (),
