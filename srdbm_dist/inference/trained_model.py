@@ -5,7 +5,6 @@ from running out of memory, and scales the result back to the input's units.
 """
 
 import itertools
-import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -21,7 +20,7 @@ from torch import nn
 
 from srdbm_dist.config.schema import effective_sampling
 from srdbm_dist.config.sections import SampleConfig
-from srdbm_dist.errors import NotFinite, OutOfMemory, UserError
+from srdbm_dist.errors import NotFinite, UserError
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.intensity import Window, keep_non_negative
 from srdbm_dist.imaging.interleaving import remove_stripes
@@ -36,46 +35,34 @@ from srdbm_dist.imaging.network_inputs import (
 from srdbm_dist.imaging.normalisation import volume_window
 from srdbm_dist.imaging.outliers import SeparatedOutliers
 from srdbm_dist.imaging.regions import (
-    Region,
-    align_region,
     crop_to_region,
-    grow_region,
-    region_shape,
-    region_with_margin,
-    relative_region,
     scale_region,
 )
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import enforce_consistency
 from srdbm_dist.inference.cropping import CropBox
 from srdbm_dist.inference.interval_check import measure_interval_factor
-from srdbm_dist.inference.safeguards import MORE_MEMORY, require_finite, run_in_batches
+from srdbm_dist.inference.safeguards import require_finite, run_in_batches
+from srdbm_dist.inference.slab_tiles import predict_in_tiles
 from srdbm_dist.inference.tiling import (
     blending_weights,
     copy_flat_regions,
     overlapping_tiles,
-    split_into_tiles,
     tile_geometry,
 )
 from srdbm_dist.inference.windows import predict_in_windows, predict_slicewise
 from srdbm_dist.models.card import WEIGHTS, Preprocessing, SamplingSettings
 from srdbm_dist.models.consent import read_model_plugins
 from srdbm_dist.models.factory import build_method
-from srdbm_dist.models.methods import endpoints
 from srdbm_dist.models.methods.base import Method
 from srdbm_dist.models.methods.batches import Batch
 from srdbm_dist.models.runtime.devices import choose_device
-from srdbm_dist.models.runtime.memory import call_if_memory_allows, free_memory
 from srdbm_dist.models.runtime.performance import optimise_for_inference
 from srdbm_dist.models.runtime.precision import MixedPrecision, choose_dtype
 from srdbm_dist.models.verification import verify_model
 from srdbm_dist.utils.console import log, show_progress
 
 FLIP_SMOOTHING = 1.5  # the Gaussian's σ, in voxels, that smooths the variance between flips
-_LIBRARY_BYTES = 0.35e9  # of a process that has imported torch and loaded a model
-_INPUT_COPIES = 3  # arrays of the input's size that exist while the network runs
-_MIN_TILE_SHARE = 0.5  # of `sample.memory_gb`. Smaller tiles would be mostly halo, and slow.
-MAX_HOST_BYTES = 1.3e9  # for one tile on the CPU, which keeps a whole prediction under 2 GB
 
 T = TypeVar("T")
 # A normalised HR volume, and the uncalibrated estimate of each voxel's error if there is one.
@@ -340,61 +327,18 @@ class TrainedModel(Model):
 
     @torch.inference_mode()
     def _restore_volume(self, lr: np.ndarray, geometry: Geometry) -> Estimate:
-        """Predict a normalised volume once, in 3D tiles for a slab model or else slice by slice.
-
-        If the method leaves flat background unchanged, that background is copied from the input and
-        the network runs only on the rest. The tiles shrink whenever memory runs out.
-        """
-        slabs, steps = self.method.description.slabs, self.sample.steps
+        """Predict a normalised volume once, in 3D tiles for a slab model or else slice by slice."""
+        slabs = self.method.description.slabs
         if slabs is None:
             return self._restore_slices(lr, geometry, None), None
         if slabs.is_slicewise:
             return predict_slicewise(self.method, self._restore_batch, lr, geometry, self.sample)
         if self.method.window:
             return predict_in_windows(self.method, self._restore_batch, lr, geometry, self.sample)
-        x, y, z = geometry.nearest()
-        image = lr.T.take(x, axis=2).take(y, axis=1).take(z, axis=0).T
         has_scale = self.method.config.uncertainty == "scale" and self.interval_factor is not None
-        scale = np.zeros(image.shape, np.float32, "F") if has_scale else None
-        is_wanted = (
-            ~_find_flat_voxels(lr) if slabs.keeps_flat_background else np.ones(lr.shape, bool)
+        return predict_in_tiles(
+            self.method, self.generator, lr, geometry, self.sample, self.device, has_scale=has_scale
         )
-        sizes = self.method.network, geometry.degradation.ratio
-        halo = slabs.halo(*sizes, steps)
-        array_bytes = image.nbytes * (1 + has_scale) + _INPUT_COPIES * lr.nbytes
-        max_voxels = self._tile_memory_bytes(array_bytes) / slabs.bytes_per_voxel(*sizes)
-        padded = self._to_device(np.pad(lr, slabs.margin, "edge"))[None, None]
-
-        def restore(tile: Region) -> Region:
-            """Predict one LR tile into `image` and `scale`, and return the tile to show success."""
-            lr_with_halo = align_region(grow_region(tile, halo, lr.shape)[0], slabs.alignment)
-            hr_with_halo, hr_tile = geometry.covered(lr_with_halo), geometry.covered(tile)
-            context = crop_to_region(padded, region_with_margin(lr_with_halo, slabs.margin))
-            batch = Batch(
-                {"lr": context},
-                [geometry.part(lr_with_halo, hr_with_halo).with_margin(slabs.margin)],
-            )
-            wanted = relative_region(tile, lr_with_halo), relative_region(hr_tile, hr_with_halo)
-            result = self.method.restore_part(self.generator, batch, steps, *wanted)
-            image[hr_tile] = self._to_numpy(result.image)[0]
-            if scale is not None and result.scale is not None:
-                scale[hr_tile] = require_finite(result.scale)[0, 0].cpu().numpy()
-            return tile
-
-        pending = list(split_into_tiles(is_wanted, halo, max_voxels))[::-1]
-        while pending:
-            if done := call_if_memory_allows(partial(restore, pending[-1])):
-                is_wanted[done] = False
-                pending.pop()
-                continue
-            max_voxels = math.prod(region_shape(grow_region(pending[-1], halo, lr.shape)[0])) / 2
-            before, pending = pending, list(split_into_tiles(is_wanted, halo, max_voxels))[::-1]
-            if pending == before:
-                raise OutOfMemory(f"The smallest tile does not fit in memory. {MORE_MEMORY}")
-            log.warning(
-                "Memory ran out. Continuing in smaller tiles; sample.memory_gb sets their size."
-            )
-        return image, scale
 
     def _restore_batch(self, lr: np.ndarray, geometry: Geometry) -> np.ndarray:
         """Predict a stack of LR slabs. The result's channels are the image and any error scale."""
@@ -402,18 +346,6 @@ class TrainedModel(Model):
         image, scale = self.method.restore(self.generator, batch, self.sample.steps)
         scales = [] if scale is None else [require_finite(scale)[:, 0].cpu().numpy()]
         return np.stack([self._to_numpy(image), *scales], axis=1)
-
-    def _tile_memory_bytes(self, array_bytes: int) -> float:
-        """Return a 3D tile's budget in bytes, from `sample.memory_gb` or else the free memory.
-
-        On a CPU, the libraries and the `array_bytes` of the input and the result count too.
-        """
-        if self.sample.memory_gb:
-            budget = self.sample.memory_gb * 1e9
-            taken = _LIBRARY_BYTES + array_bytes if self.device.type == "cpu" else 0
-            return max(budget - taken, _MIN_TILE_SHARE * budget)
-        half = free_memory(self.device) / 2
-        return half if self.device.type == "cuda" else min(half, MAX_HOST_BYTES)
 
     @torch.inference_mode()
     def _restore_slices(
@@ -486,13 +418,6 @@ class TrainedModel(Model):
         """Check that output images are finite, clip them if configured, and copy them to NumPy."""
         images = require_finite(images)  # before clipping, which would hide an infinity
         return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()
-
-
-def _find_flat_voxels(lr: np.ndarray) -> np.ndarray:
-    """Return `flat_mask` of a whole volume, working on a few slices at a time to save memory."""
-    padded, step = torch.as_tensor(np.pad(lr, 1, "edge")), 8
-    parts = (padded[:, :, start : start + step + 2] for start in range(0, lr.shape[2], step))
-    return torch.cat([endpoints.flat_mask(part) for part in parts], dim=2).numpy()
 
 
 def _load_user_network(

@@ -17,8 +17,8 @@ from srdbm_dist.imaging.normalisation import WindowRule
 from srdbm_dist.imaging.regions import nonzero_box, region_shape
 from srdbm_dist.inference.cropping import CropBox
 from srdbm_dist.inference.model_cost import network_geometry, prediction_cost
+from srdbm_dist.inference.slab_tiles import MAX_HOST_BYTES
 from srdbm_dist.inference.tiling import overlapping_tiles
-from srdbm_dist.inference.trained_model import MAX_HOST_BYTES
 from srdbm_dist.inference.windows import plan_windows
 from srdbm_dist.models.card import Preprocessing, SamplingSettings
 from srdbm_dist.models.factory import build_method
