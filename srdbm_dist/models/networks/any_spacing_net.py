@@ -14,7 +14,7 @@ from srdbm_dist.config.sections import NetworkConfig
 from srdbm_dist.models.networks.layers import RepeatedBlock, channels_to_space, zero_parameters
 from srdbm_dist.models.networks.refiner import Refiner, SamplingSchedule
 from srdbm_dist.models.networks.slab_net import DetailConv
-from srdbm_dist.models.networks.winograd import WinogradTrainedConv
+from srdbm_dist.models.networks.winograd import TrainableWinogradConv
 
 _IN_PLANE_STRIDE = (2, 2, 1)
 _OUTPUT_FACTOR = (2, 2, FINER_SLICES)
@@ -54,7 +54,7 @@ class _GatedBlock(RepeatedBlock):
 
     def __init__(self, width: int) -> None:
         super().__init__()
-        self.expand = _init_variance_preserving(WinogradTrainedConv(width, 2 * width))
+        self.expand = _init_variance_preserving(TrainableWinogradConv(width, 2 * width))
         self.mix = _PointwiseConv(width, width, 1)
         self.condition = zero_parameters(nn.Linear(_EMBEDDING_WIDTH, 4 * width))
 

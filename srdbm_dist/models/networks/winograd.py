@@ -13,7 +13,8 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 _MIN_CHANNELS = 32  # with fewer, transforming the planes costs as much as it saves
-_TRAINED_PLANES = range(8, 65)  # the cost of the dense transforms grows with the square of this
+# The crop lengths that gain in training. The transforms' cost grows with the square of the length.
+_PLANES_IN_TRAINING = range(8, 65)
 # The interpolation points, besides infinity. They give less rounding error than ±1 and ±2.
 _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)
 
@@ -34,7 +35,7 @@ def suits_winograd(layer: nn.Module) -> bool:
     """
     return (
         isinstance(layer, nn.Conv3d)
-        and type(layer) in (nn.Conv3d, WinogradTrainedConv)
+        and type(layer) in (nn.Conv3d, TrainableWinogradConv)
         and (layer.kernel_size, layer.padding, layer.stride) == ((3,) * 3, (1,) * 3, (1,) * 3)
         and (layer.groups, layer.dilation, layer.padding_mode) == (1, (1,) * 3, "zeros")
         and min(layer.in_channels, layer.out_channels) >= _MIN_CHANNELS
@@ -88,7 +89,7 @@ class WinogradConv:
         out += self._bias
 
 
-class WinogradTrainedConv(nn.Conv3d):
+class TrainableWinogradConv(nn.Conv3d):
     """A zero-padded 3×3×3 convolution that trains by Winograd's algorithm in float32 on a CPU.
 
     Unlike `WinogradConv`, it has gradients, and transforms a whole batch of small crops at once.
@@ -104,7 +105,7 @@ class WinogradTrainedConv(nn.Conv3d):
             and (x.device.type, x.dtype) == ("cpu", torch.float32)
             and not (torch.is_autocast_enabled("cpu") or torch.compiler.is_compiling())
             and not is_in_torch_dispatch_mode()  # so that FLOP counts are the same on any device
-            and x.shape[2] in _TRAINED_PLANES
+            and x.shape[2] in _PLANES_IN_TRAINING
             and suits_winograd(self)
         )
         if not gains:

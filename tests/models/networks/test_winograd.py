@@ -7,7 +7,7 @@ from torch import nn
 from torch.nn import functional as F
 from torch.utils.flop_counter import FlopCounterMode
 
-from srdbm_dist.models.networks.winograd import WinogradTrainedConv
+from srdbm_dist.models.networks.winograd import TrainableWinogradConv
 from srdbm_dist.models.runtime.performance import optimise_for_inference
 
 
@@ -38,7 +38,7 @@ def test_it_halves_the_work_in_float32_and_leaves_other_layers_alone():
 
 @given(st.tuples(st.integers(7, 14), st.integers(1, 4), st.integers(1, 4)))
 def test_a_convolution_in_training_has_the_result_and_gradients_of_the_plain_one(sides):
-    layer, x = WinogradTrainedConv(32, 33), torch.randn(2, 32, *sides, requires_grad=True)
+    layer, x = TrainableWinogradConv(32, 33), torch.randn(2, 32, *sides, requires_grad=True)
     ours, plain = layer(x), F.conv3d(x, layer.weight, layer.bias, padding=1)
     assert ("Convolution" in ours.grad_fn.name()) == (sides[0] < 8)
     torch.testing.assert_close(ours, plain, atol=2e-5, rtol=0)
@@ -48,5 +48,5 @@ def test_a_convolution_in_training_has_the_result_and_gradients_of_the_plain_one
 
 
 def test_the_counted_operations_of_training_are_those_of_the_plain_convolution():
-    count = operations(WinogradTrainedConv(32, 32), torch.ones(1, 32, 8, 4, 4))
+    count = operations(TrainableWinogradConv(32, 32), torch.ones(1, 32, 8, 4, 4))
     assert count == 2 * 27 * 32 * 32 * (8 * 4 * 4)
