@@ -45,11 +45,17 @@ def run_in_batches(
             )
 
 
-def require_finite(values: torch.Tensor) -> torch.Tensor:
-    """Raise `NotFinite` if a network's output holds NaN or infinity, and otherwise return it."""
-    if not values.sum().isfinite():
+def to_numpy(images: torch.Tensor, *, clip: bool = False) -> np.ndarray:
+    """Copy a network's batch of one-channel images to NumPy, without the channel axis.
+
+    With `clip`, the values are limited to [-1, 1].
+
+    Raises:
+        NotFinite: If the images hold NaN or infinity, even if clipping would remove it.
+    """
+    if not images.sum().isfinite():
         raise NotFinite(
             "The network's result is not finite. Check that the scan is like the model's training "
             "scans, and that the training did not diverge."
         )
-    return values
+    return (images.clamp(-1, 1) if clip else images)[:, 0].cpu().numpy()

@@ -23,7 +23,7 @@ from srdbm_dist.imaging.regions import (
     region_with_margin,
     relative_region,
 )
-from srdbm_dist.inference.safeguards import MORE_MEMORY, require_finite
+from srdbm_dist.inference.safeguards import MORE_MEMORY, to_numpy
 from srdbm_dist.inference.tiling import split_into_tiles
 from srdbm_dist.models.methods import endpoints
 from srdbm_dist.models.methods.base import Method
@@ -82,10 +82,9 @@ def predict_in_tiles(
         )
         wanted = relative_region(tile, lr_with_halo), relative_region(hr_tile, hr_with_halo)
         result = method.restore_part(generator, batch, steps, *wanted)
-        voxels = require_finite(result.image)[0, 0]  # before clipping, which hides an infinity
-        image[hr_tile] = (voxels.clamp(-1, 1) if method.config.clip else voxels).cpu().numpy()
+        image[hr_tile] = to_numpy(result.image, clip=method.config.clip)[0]
         if scale is not None and result.scale is not None:
-            scale[hr_tile] = require_finite(result.scale)[0, 0].cpu().numpy()
+            scale[hr_tile] = to_numpy(result.scale)[0]
         return tile
 
     pending = list(split_into_tiles(is_wanted, halo, max_voxels))[::-1]

@@ -42,7 +42,7 @@ from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import enforce_consistency
 from srdbm_dist.inference.cropping import CropBox
 from srdbm_dist.inference.interval_check import measure_interval_factor
-from srdbm_dist.inference.safeguards import require_finite, run_in_batches
+from srdbm_dist.inference.safeguards import run_in_batches, to_numpy
 from srdbm_dist.inference.slab_tiles import predict_in_tiles
 from srdbm_dist.inference.tiling import (
     blending_weights,
@@ -344,8 +344,8 @@ class TrainedModel(Model):
         """Predict a stack of LR slabs. The result's channels are the image and any error scale."""
         batch = Batch({"lr": self._to_device(lr)[:, None]}, [geometry] * len(lr))
         image, scale = self.method.restore(self.generator, batch, self.sample.steps)
-        scales = [] if scale is None else [require_finite(scale)[:, 0].cpu().numpy()]
-        return np.stack([self._to_numpy(image), *scales], axis=1)
+        scales = [] if scale is None else [to_numpy(scale)]
+        return np.stack([to_numpy(image, clip=self.method.config.clip), *scales], axis=1)
 
     @torch.inference_mode()
     def _restore_slices(
@@ -394,9 +394,8 @@ class TrainedModel(Model):
                 {"lr": contexts, "number": torch.as_tensor(numbers)},
                 [slice_geometry(part, distinct[row]) for row, _ in batch_jobs],
             )
-            return self._to_numpy(
-                self.method.restore(self.generator, batch, self.sample.steps).image
-            )
+            images = self.method.restore(self.generator, batch, self.sample.steps).image
+            return to_numpy(images, clip=self.method.config.clip)
 
         with show_progress("Predicting", visible=slices is None) as show:
             for done, (job, image) in enumerate(
@@ -413,11 +412,6 @@ class TrainedModel(Model):
     def _to_device(self, values: Any) -> torch.Tensor:
         """Convert an array to a float32 tensor on the model's device."""
         return torch.as_tensor(np.ascontiguousarray(values, np.float32), device=self.device)
-
-    def _to_numpy(self, images: torch.Tensor) -> np.ndarray:
-        """Check that output images are finite, clip them if configured, and copy them to NumPy."""
-        images = require_finite(images)  # before clipping, which would hide an infinity
-        return (images.clamp(-1, 1) if self.method.config.clip else images)[:, 0].cpu().numpy()
 
 
 def _load_user_network(
