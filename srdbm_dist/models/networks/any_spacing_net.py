@@ -11,7 +11,12 @@ from torch.nn import functional as F
 
 from srdbm_dist.config.method_specs.main_models import FINER_SLICES, MARGIN
 from srdbm_dist.config.sections import NetworkConfig
-from srdbm_dist.models.networks.layers import RepeatedBlock, channels_to_space, zero_parameters
+from srdbm_dist.models.networks.layers import (
+    RepeatedBlock,
+    channels_to_space,
+    space_to_channels,
+    zero_parameters,
+)
 from srdbm_dist.models.networks.refiner import Refiner, SamplingSchedule
 from srdbm_dist.models.networks.slab_net import DetailConv
 from srdbm_dist.models.networks.winograd import TrainableWinogradConv
@@ -168,7 +173,7 @@ class AnySpacingNet(nn.Module):
                 x = block(x, embedding)
             return x
 
-        x = self.stem(lr * _GAIN).contiguous(memory_format=torch.channels_last_3d)
+        x = self._apply_stem(lr * _GAIN).contiguous(memory_format=torch.channels_last_3d)
         x = through(self.before, x)
         x = x + channels_to_space(self.up(through(self.coarse, self.down(x))), _IN_PLANE_STRIDE)
         x = through(self.after, x)
@@ -182,3 +187,11 @@ class AnySpacingNet(nn.Module):
         # One copy gives both the precision and the layout in which the slices are resampled.
         precision = torch.promote_types(output.dtype, torch.float32)
         return output[:, :, :height, :width].to(precision, memory_format=torch.contiguous_format)
+
+    def _apply_stem(self, lr: Tensor) -> Tensor:
+        """Apply the first convolution, which halves the in-plane resolution."""
+        if torch.is_grad_enabled() or lr.device.type != "cpu":
+            return self.stem(lr)
+        # With its stride turned into input channels, it is three times as fast on a whole scan.
+        volume, kernel = (space_to_channels(x, _IN_PLANE_STRIDE) for x in (lr, self.stem.kernel()))
+        return F.conv3d(volume, kernel, self.stem.bias)
