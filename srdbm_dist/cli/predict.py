@@ -15,6 +15,7 @@ from srdbm_dist.utils.system import (
     import_nibabel_quickly,
     keep_freed_memory,
     request_huge_pages,
+    shorten_blas_waiting,
 )
 
 app = typer.Typer()
@@ -134,6 +135,7 @@ def predict(
     if runs_in_process and model not in INTERPOLATIONS and "torch" not in sys.modules:
         if not config.sample.memory_gb:
             request_huge_pages()
+        shorten_blas_waiting()
         with gc_frozen():
             import_nibabel_quickly()
             import srdbm_dist.inference.trained_model  # noqa: F401

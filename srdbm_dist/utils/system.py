@@ -76,6 +76,15 @@ def request_huge_pages() -> None:
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
+def shorten_blas_waiting() -> None:
+    """Make the threads of NumPy's OpenBLAS sleep soon after a matrix product.
+
+    By default they spin for about a tenth of a second, on the cores that torch needs next. Call
+    this before importing NumPy.
+    """
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # as a power of two, in clock cycles
+
+
 @contextmanager
 def gc_frozen() -> Iterator[None]:
     """Pause garbage collection in a `with` block, then exempt all live objects from collection.
