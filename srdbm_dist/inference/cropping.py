@@ -13,6 +13,7 @@ import numpy as np
 
 from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.regions import Region, nonzero_box, region_shape, relative_region
+from srdbm_dist.models.methods.base import Method
 
 MIN_MARGIN = 4  # LR voxels of empty background around the anatomy
 # If the anatomy ends in a cross-section of at least this share of its largest, it is cut off there.
@@ -39,7 +40,9 @@ class CropBox(NamedTuple):
         return cls(lr, hr, geometry)
 
     @classmethod
-    def of_anatomy(cls, lr: np.ndarray, geometry: Geometry, scale: Sequence[float]) -> Self:
+    def of_anatomy(
+        cls, lr: np.ndarray, geometry: Geometry, method: Method, slice_scale: Sequence[float]
+    ) -> Self:
         """Return the box around a scan's non-zero voxels, with a margin of empty background.
 
         There is no margin on a side where the anatomy is cut off, because zeros there would look
@@ -48,13 +51,15 @@ class CropBox(NamedTuple):
         Args:
             lr: The LR volume.
             geometry: The LR and HR grids.
-            scale: Along each axis, the wanted size of the crop box divided by that of the anatomy.
+            method: The method whose network is given the box.
+            slice_scale: Along both in-plane axes, the size of the training slices divided by that
+                of their anatomy. A 2D network's box keeps these proportions.
         """
         if (box := nonzero_box(lr)) is None:
             return cls.of_volume(geometry)
+        margins = _margins(region_shape(box), method, slice_scale)
         is_filled, lr_box, hr_box = lr[box] != 0, [], []
-        for axis, part in enumerate(box):
-            margin = max(MIN_MARGIN, round((scale[axis] - 1) * (part.stop - part.start) / 2))
+        for axis, (part, margin) in enumerate(zip(box, margins, strict=True)):
             areas = is_filled.sum(tuple({0, 1, 2} - {axis}))
             before, after = (
                 margin if areas[end] < _MIN_CUT_SHARE * areas.max() else 0 for end in (0, -1)
@@ -87,6 +92,17 @@ class CropBox(NamedTuple):
         """Return whole HR slices, given some of the crop box's HR slices."""
         depth, whole = slice(0, result.shape[2]), self.of_volume(self.whole).hr
         return _copy_to_region(result, (*self.hr[:2], depth), (*whole[:2], depth))
+
+
+def _margins(shape: Sequence[int], method: Method, slice_scale: Sequence[float]) -> list[int]:
+    """Return the LR voxels of empty background to add on each axis to anatomy of some shape."""
+    if method.description.draws_acquisitions and method.network.version > 1:
+        # Further empty slices would cost a sixth more time, and change the PSNR by under 0.001 dB.
+        return [MIN_MARGIN, MIN_MARGIN, 1]
+    if method.description.slabs:
+        return [MIN_MARGIN] * 3
+    axes = zip(shape, (*slice_scale, 1), strict=True)
+    return [max(MIN_MARGIN, round((scale - 1) * side / 2)) for side, scale in axes]
 
 
 def _copy_to_region(voxels: np.ndarray, source: Region, target: Region) -> np.ndarray:

@@ -230,8 +230,7 @@ class TrainedModel(Model):
         """Return the part of a scan that the network is given."""
         if self.preprocessing is None:
             return CropBox.of_volume(geometry)
-        scale = (1, 1) if self.method.description.slabs else self.preprocessing.slice_scale
-        return CropBox.of_anatomy(lr, geometry, (*scale, 1))
+        return CropBox.of_anatomy(lr, geometry, self.method, self.preprocessing.slice_scale)
 
     def _restore_ordinary(self, lr: np.ndarray, geometry: Geometry) -> Restoration:
         """Super-resolve a whole volume with the network, with intervals if they are calibrated."""

@@ -72,7 +72,7 @@ class PredictionWork:
         slice_scale = np.divide(lr.shape, anatomy)[:2].tolist()
         rule = WindowRule.fit([(lr, Window(*scan.window))])
         whole = store.geometry(scan)
-        crop = CropBox.of_anatomy(lr, whole, (1, 1, 1) if slabs else (*slice_scale, 1))
+        crop = CropBox.of_anatomy(lr, whole, method, slice_scale)
         geometry = crop.geometry
 
         def count(steps: int) -> float:

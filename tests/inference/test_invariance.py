@@ -11,6 +11,8 @@ from srdbm_dist import load_config, load_model, predict_scan, prepare_store, tra
 from srdbm_dist.imaging.degradation import Degradation, Geometry
 from srdbm_dist.imaging.normalisation import WindowRule, volume_window
 from srdbm_dist.imaging.outliers import SeparatedOutliers
+from srdbm_dist.inference.cropping import CropBox
+from srdbm_dist.models.factory import build_method
 from tests.data.folders import scans_of
 from tests.support import MICRO, SLAB, make_cohort, phantom, stock_samples
 
@@ -177,3 +179,13 @@ def test_a_consistent_result_is_not_negative(builtin, kernel):
         assert result.min() == 0
         errors.append(np.sqrt(np.square((result - hr) @ matrix.T).mean()))
     assert errors[1] < (0.01 if kernel == "box" else 0.2 * errors[0])
+
+
+@pytest.mark.parametrize(("version", "empty_slices"), [(1, 4), (2, 1)])
+def test_only_the_new_any_spacing_network_is_given_fewer_empty_slices(version, empty_slices):
+    lr = np.zeros((30, 30, 20))
+    lr[10:20, 10:20, 9:11] = lr[8:22, 15, 10] = lr[15, 8:22, 10] = lr[15, 15, 8:12] = 1
+    method = build_method(load_config("any-spacing", [f"network.version={version}"]))
+    geometry = Geometry.of_lr(lr.shape, Degradation.by_factor((1, 1, 3), "box"))
+    box = CropBox.of_anatomy(lr, geometry, method, (2, 2))
+    assert box.lr == (slice(4, 26), slice(4, 26), slice(8 - empty_slices, 12 + empty_slices))
