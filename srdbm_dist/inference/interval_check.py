@@ -62,11 +62,16 @@ def measure_interval_factor(
     return float(np.quantile(np.abs(errors[is_tested]) / scale[is_tested], COVERAGE))
 
 
-def _central_slices(is_tissue: np.ndarray, geometry: Geometry) -> Region:
-    """Return the LR region of the slices around the middle of the tissue, within `_MAX_VOXELS`."""
-    height, width, depth = is_tissue.shape
+def tested_slice_count(geometry: Geometry) -> int:
+    """Return how many of a scan's LR slices the test restores again."""
+    height, width, depth = geometry.lr_shape
     count = int(_MAX_VOXELS / (height * width * geometry.degradation.ratio[2]))
-    count = min(max(count, _MIN_SLICES), depth)
+    return min(max(count, _MIN_SLICES), depth)
+
+
+def _central_slices(is_tissue: np.ndarray, geometry: Geometry) -> Region:
+    """Return the LR region of the tested slices, which lie around the middle of the tissue."""
+    (height, width, depth), count = is_tissue.shape, tested_slice_count(geometry)
     tissue_so_far = is_tissue.sum((0, 1)).cumsum()
     middle = int(tissue_so_far.searchsorted(tissue_so_far[-1] / 2))
     start = min(max(0, middle - count // 2), depth - count)

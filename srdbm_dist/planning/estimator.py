@@ -181,6 +181,7 @@ class Estimator:
         """
         settings, prediction = self.config.eval, self.prediction
         flops = prediction.volume_flops * (2 if settings.lesions else 1)
+        flops += prediction.interval_test_flops
         if not settings.whole_volume:
             flops = prediction.flops_for(len(prediction.scan.kept[:: settings.slice_stride]))
         scoring = self.scoring.seconds - (self.scoring.lpips_seconds if has_gpu_scorer else 0)

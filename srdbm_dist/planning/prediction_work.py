@@ -12,16 +12,19 @@ from srdbm_dist.config.schema import Config
 from srdbm_dist.config.sections import SampleConfig
 from srdbm_dist.data.store.contents import ScanRecord, Store
 from srdbm_dist.data.store.volumes import read_array
+from srdbm_dist.imaging.degradation import Geometry
 from srdbm_dist.imaging.intensity import Window
 from srdbm_dist.imaging.normalisation import WindowRule
 from srdbm_dist.imaging.regions import nonzero_box, region_shape
 from srdbm_dist.inference.cropping import CropBox
+from srdbm_dist.inference.interval_check import tested_slice_count
 from srdbm_dist.inference.model_cost import network_geometry, prediction_cost
 from srdbm_dist.inference.slab_tiles import MAX_HOST_BYTES
 from srdbm_dist.inference.tiling import overlapping_tiles
 from srdbm_dist.inference.windows import plan_windows
 from srdbm_dist.models.card import Preprocessing, SamplingSettings
 from srdbm_dist.models.factory import build_method
+from srdbm_dist.models.methods.base import Method
 from srdbm_dist.planning.cohort import PlannedCohort
 from srdbm_dist.planning.workload import without_scan_loops
 from srdbm_dist.training import calibration
@@ -42,6 +45,8 @@ class PredictionWork:
         volume_flops: The floating-point operations for the whole scan.
         slice_flops: For a 2D model, the operations for each HR slice that is predicted on its own.
             None if the model always predicts the whole scan.
+        interval_test_flops: The further operations with which an any-spacing model tests its
+            intervals on the scan.
         calibration_flops: The operations for one case of the calibration, at all its step counts.
         volume_bytes: The host memory that predicting the whole scan takes without a GPU.
     """
@@ -50,6 +55,7 @@ class PredictionWork:
     preprocessing: Preprocessing
     volume_flops: float
     slice_flops: np.ndarray | None
+    interval_test_flops: float
     calibration_flops: float
     volume_bytes: float
 
@@ -118,6 +124,7 @@ class PredictionWork:
             Preprocessing(window=rule, slice_scale=slice_scale),
             flops,
             slice_flops,
+            flops * _share_of_interval_test(config, method, geometry),
             calibration_flops,
             tile_bytes + _VOLUMES_HELD * 4 * math.prod(whole.hr_shape),
         )
@@ -140,3 +147,12 @@ class PredictionWork:
         if cases and build_method(config).description.draws_acquisitions:
             cases = max(cases, calibration.DRAWN_ACQUISITIONS)
         return math.ceil(cases / ranks) * self.calibration_flops
+
+
+def _share_of_interval_test(config: Config, method: Method, geometry: Geometry) -> float:
+    """Return the work of a model's test of its intervals, as a fraction of that of predicting."""
+    is_tested = method.description.draws_acquisitions and config.acquisition.on_device
+    if not is_tested or config.method.uncertainty == "none":
+        return 0
+    given = network_geometry(method, geometry)
+    return tested_slice_count(given) / given.lr_shape[2]

@@ -9,9 +9,10 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from srdbm_dist import load_config, prepare_store, train_model
+from srdbm_dist import load_config, load_model, prepare_store, train_model
 from srdbm_dist.data.store.contents import Store
 from srdbm_dist.data.store.shards import ShardReader
+from srdbm_dist.data.store.volumes import read_array
 from srdbm_dist.experiments.scaling.study import timed_settings
 from srdbm_dist.models.factory import build_method
 from srdbm_dist.models.methods.batches import Batch
@@ -156,6 +157,22 @@ def test_a_pass_without_values_has_the_operations_and_memory_of_a_real_one(store
     peak = measure_peak_memory(lambda: run_trial_pass(method, networks, batch), CPU)
     # The real peak also has the kernels' own buffers, which are large beside such small tensors.
     assert 0.5 * peak < work.pass_bytes + 8 * work.sample_bytes < 1.25 * peak
+
+
+def test_the_test_of_the_intervals_is_counted_as_a_real_prediction_does_it(store, any_spacing):
+    store = Store.open(store)
+    scan, model = store.scans("test")[0], load_model(any_spacing)
+    voxels = []
+    model.generator.register_forward_pre_hook(lambda _, inputs: voxels.append(inputs[0].numel()))
+    model.restore(read_array(store.path, scan, "lr"), store.geometry(scan))
+    predicted, tested = voxels
+
+    def planned(*settings):
+        work = PredictionWork.of(store, scan, store.apply_data_settings(load_config(ANY, settings)))
+        return work.interval_test_flops / work.volume_flops
+
+    assert planned() == pytest.approx(tested / predicted, rel=0.25)
+    assert planned("method.uncertainty=none") == 0
 
 
 def test_a_method_that_branches_on_values_makes_a_real_pass(store, monkeypatch):
