@@ -192,6 +192,7 @@ class AnySpacingNet(nn.Module):
         """Apply the first convolution, which halves the in-plane resolution."""
         if torch.is_grad_enabled() or lr.device.type != "cpu":
             return self.stem(lr)
-        # With its stride turned into input channels, it is three times as fast on a whole scan.
+        # Moving each 2 × 2 block of pixels into channels gives the same result, in a third of the
+        # time on a whole scan.
         volume, kernel = (space_to_channels(x, _IN_PLANE_STRIDE) for x in (lr, self.stem.kernel()))
         return F.conv3d(volume, kernel, self.stem.bias)

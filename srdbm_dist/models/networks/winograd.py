@@ -13,7 +13,7 @@ from torch.nn import functional as F
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 _MIN_CHANNELS = 32  # with fewer, transforming the planes costs as much as it saves
-# The crop lengths that gain in training. The transforms' cost grows with the square of the length.
+# Crops of these lengths train faster. The transforms' cost grows with the square of the length.
 _PLANES_IN_TRAINING = range(8, 65)
 # The interpolation points, besides infinity. They give less rounding error than ±1 and ±2.
 _POINTS = (0, 2 / 3, -2 / 3, 3 / 2, -3 / 2)
