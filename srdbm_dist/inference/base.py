@@ -31,7 +31,7 @@ class Restoration:
         interval: The half-width of each voxel's 90% interval, with the shape and units of `voxels`.
             None if the model has no calibrated uncertainty.
         widening: How many times wider than calibrated `interval` is, after a test on the scan
-            itself. Only any-spacing models make that test.
+            itself. It is at least 0.9. Only any-spacing models make that test.
     """
 
     voxels: np.ndarray

@@ -21,6 +21,11 @@ _MAX_VOXELS = 2_000_000  # HR voxels in the tested slices, which bounds the time
 _MIN_SLICES = 6
 _MIN_TESTED_VOXELS = 10_000
 
+# These three were chosen on validation scans, to bring their coverage closest to 90%.
+_NOISE_ALLOWANCE = 1.15  # the error that is put down to the scan's own noise, in noise levels
+_SAFETY_FACTOR = 1.05  # errors between the slices are a little larger than those of the test
+MIN_WIDENING = 0.9  # the test narrows the calibrated intervals to no less than this share
+
 # Restores normalised LR slices on a geometry, and returns the result and its error scale.
 Restore = Callable[[np.ndarray, Geometry], tuple[np.ndarray, np.ndarray | None]]
 
@@ -34,7 +39,7 @@ def measure_interval_factor(
         restore: The model.
         lr: The normalised scan on the HR pixels, with the through-plane axis last.
         hr: The model's normalised result for `lr`.
-        geometry: The grids of `lr` and `hr`.
+        geometry: The grids of `lr` and `hr`, and the noise level of `lr`.
 
     Returns:
         The factor, or None if the scan has too little tissue.
@@ -59,7 +64,10 @@ def measure_interval_factor(
     is_tested = is_tissue[region] & (scale > 0)
     if np.count_nonzero(is_tested) < _MIN_TESTED_VOXELS:
         return None
-    return float(np.quantile(np.abs(errors[is_tested]) / scale[is_tested], COVERAGE))
+    # The test counts the noise of the acquired slices as detail, but the true image lacks it.
+    noise = _NOISE_ALLOWANCE * (geometry.degradation.noise or 0)
+    errors = np.sqrt(np.maximum(errors[is_tested] ** 2 - noise**2, 0))
+    return _SAFETY_FACTOR * float(np.quantile(errors / scale[is_tested], COVERAGE))
 
 
 def tested_slice_count(geometry: Geometry) -> int:

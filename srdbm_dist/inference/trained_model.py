@@ -41,7 +41,7 @@ from srdbm_dist.imaging.regions import (
 from srdbm_dist.inference.base import Model, Restoration
 from srdbm_dist.inference.consistency import enforce_consistency
 from srdbm_dist.inference.cropping import CropBox
-from srdbm_dist.inference.interval_check import measure_interval_factor
+from srdbm_dist.inference.interval_check import MIN_WIDENING, measure_interval_factor
 from srdbm_dist.inference.safeguards import run_in_batches, to_numpy
 from srdbm_dist.inference.slab_tiles import predict_in_tiles
 from srdbm_dist.inference.tiling import (
@@ -261,7 +261,7 @@ class TrainedModel(Model):
         needed = self._retry_on_overflow(
             lambda model: measure_interval_factor(model._average_over_flips, lr, hr, geometry)
         )
-        return max(1.0, (needed or 0) / self.interval_factor)
+        return 1.0 if needed is None else max(MIN_WIDENING, needed / self.interval_factor)
 
     def _retry_on_overflow(self, work: Callable[[Self], T]) -> T:
         """Call `work` with this model, and again in float32 if float16 gave NaN or infinity."""

@@ -35,9 +35,18 @@ def model_with_errors(deviation, scale):
 
 
 @pytest.mark.parametrize(("deviation", "scale"), [(0.01, 0.01), (0.1, 0.02)])
-def test_the_factor_is_the_90th_percentile_of_the_errors_over_their_scale(deviation, scale):
+def test_the_factor_is_5_percent_above_the_90th_percentile_of_the_errors_over_their_scale(
+    deviation, scale
+):
     factor = measure_interval_factor(model_with_errors(deviation, scale), *ramp((64, 64, 32)))
-    assert factor == pytest.approx(1.645 * deviation / scale, rel=0.04)
+    assert factor == pytest.approx(1.05 * 1.645 * deviation / scale, rel=0.04)
+
+
+def test_errors_that_the_noise_of_the_scan_explains_do_not_count():
+    lr, hr, geometry = ramp((64, 64, 32))
+    noisy = replace(geometry, degradation=SLICES._replace(noise=0.1))
+    factor = measure_interval_factor(model_with_errors(0.1, 0.02), lr, hr, noisy)
+    assert factor == pytest.approx(1.05 * np.sqrt(0.1645**2 - 0.115**2) / 0.02, rel=0.08)
 
 
 def test_a_scan_with_little_tissue_is_not_tested():
@@ -75,7 +84,7 @@ def with_acquisition(card, **changes):
 
 
 @pytest.mark.integration
-def test_intervals_that_are_too_narrow_are_widened_and_others_are_kept(textured):
+def test_intervals_that_are_too_narrow_are_widened_and_wide_ones_are_narrowed_a_little(textured):
     (hr, lr), builtin = textured, load_model("builtin")
 
     def restore(factor, *, on_device):
@@ -89,7 +98,8 @@ def test_intervals_that_are_too_narrow_are_widened_and_others_are_kept(textured)
     np.testing.assert_array_equal(untested.voxels, tested.voxels)
     np.testing.assert_allclose(tested.interval, tested.widening * untested.interval, rtol=1e-5)
     assert coverage(untested) < 0.5 and 0.8 < coverage(tested) < 0.97
-    np.testing.assert_array_equal(*(restore(9, on_device=each).interval for each in (False, True)))
+    untested, tested = (restore(9, on_device=each).interval for each in (False, True))
+    np.testing.assert_allclose(tested, 0.9 * untested, rtol=1e-5)
 
 
 @pytest.mark.integration
