@@ -76,8 +76,8 @@ def test_the_unflipped_input_is_not_counted_as_a_flip():
 
 
 def test_an_old_card_gives_no_invented_facts():
-    text = paragraph(BUILTIN)
-    assert "on 18 scans." in text and "randomly simulated" in text
+    text = paragraph(BUILTIN.model_copy(update={"training": None}))
+    assert "on 19 scans." in text and "randomly simulated" in text
     assert not any(word in text for word in ("learning rate", "PyTorch", "None", "seed"))
 
 
@@ -89,5 +89,5 @@ def test_the_history_of_a_model_is_told():
         assert phrase in text
     record = build_training_record(load_config("bridge"), {"total_steps": 50}, card_of("fast"))
     text = paragraph(card_of("bridge", training=record, steps_trained=100))
-    assert "100 steps on 18 scans. 50 of these steps" in text and "checkpoint" not in text
+    assert "100 steps on 19 scans. 50 of these steps" in text and "checkpoint" not in text
     assert "checkpoint at step 50" in paragraph(card_of("fast", {"total_steps": 90}))

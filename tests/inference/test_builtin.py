@@ -10,7 +10,6 @@ import pytest
 from scipy import ndimage
 
 from srdbm_dist import load_config, load_model
-from srdbm_dist.config.revised_presets import EARLIER_VALUES, with_values
 from srdbm_dist.models.card import BUILTIN_FOLDER
 from tests.support import REAL_DATA, WITHOUT_HEAVY_IMPORTS, needs_real_data, save
 
@@ -50,6 +49,16 @@ def test_it_beats_cubic_interpolation_on_a_brain_that_it_never_saw(
     assert np.square(ours.get_fdata() - hr).mean() < 0.8 * np.square(cubic - hr).mean()
 
 
+def test_it_removes_the_stripes_of_an_interleaved_scan(template):
+    hr = np.float32(1000 * template[30:94, 70:134, 40:136])
+    lr, model = hr.reshape(64, 64, 24, 4).mean(3), load_model("builtin")
+    plain, striped = (
+        np.square(model.restore(each, spacing=(1, 1, 4)).voxels - hr).mean()
+        for each in (lr, lr * np.float32([1.025, 0.975] * 12))
+    )
+    assert 10 * np.log10(striped / plain) < 0.3
+
+
 def test_ten_steps_add_the_detail_that_one_smooths_away(cli, template, tmp_path):
     hr = np.float32(1000 * template[30:94, 70:134, 60:120])
     save(tmp_path / "lr.nii", hr.reshape(64, 64, 12, 5).mean(3), np.diag([1, 1, 5, 1]))
@@ -69,11 +78,11 @@ def test_ten_steps_add_the_detail_that_one_smooths_away(cli, template, tmp_path)
 @pytest.mark.slow
 def test_it_is_small_and_is_what_its_preset_trains():
     card = load_model("builtin").card
-    preset = with_values(load_config("any-spacing-bridge"), EARLIER_VALUES["any-spacing-bridge"])
+    preset = load_config("any-spacing-bridge")
     assert (card.method, card.network) == (preset.method, preset.network)
     assert card.domain.acquisition == preset.acquisition
-    assert card.steps_trained == load_config("any-spacing").train.steps + 800
-    assert len(card.training_scans) == 18
+    assert card.steps_trained == 20_000 + 800
+    assert len(card.training_scans) == 19
     assert (BUILTIN_FOLDER / "model.safetensors").stat().st_size < 8e6
 
 

@@ -73,7 +73,8 @@ def textured():
     """A volume of fine random texture, which no training scan resembles, and its 4 mm slices."""
     texture = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(64, 64, 48)), 0.9)
     hr = np.float32(1000 + 150 * texture / texture.std())
-    return hr, hr.reshape(64, 64, 12, 4).mean(3)
+    blurred = ndimage.gaussian_filter1d(hr, np.sqrt(4**2 - 1) / 2.355, axis=2)  # the slice profile
+    return hr, (blurred[:, :, 1::4] + blurred[:, :, 2::4]) / 2
 
 
 def with_acquisition(card, **changes):

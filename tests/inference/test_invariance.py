@@ -1,5 +1,7 @@
 """Background, outliers and storage order do not change a result anywhere else."""
 
+from dataclasses import replace
+
 import nibabel as nib
 import numpy as np
 import pytest
@@ -42,6 +44,12 @@ def models(store, trained, any_spacing, tmp_path_factory):
 @pytest.fixture(scope="module")
 def builtin():
     return load_model("builtin", load_config(None, [EXACT]))
+
+
+@pytest.fixture(scope="module")
+def released(builtin):
+    """A trained model without a record of its preprocessing, like the models of srdbm 0.1."""
+    return replace(builtin, preprocessing=None)
 
 
 KINDS = pytest.mark.parametrize("kind", ["whole slices", "tiles", "slabs", "any spacing"])
@@ -110,9 +118,9 @@ def test_some_slices_equal_those_of_the_whole_result(models):
     np.testing.assert_allclose(model.upsample(lr, slices), expected, atol=0.01)
 
 
-@pytest.mark.parametrize("name", ["builtin", "tricubic"])
-def test_a_released_model_and_an_interpolation_keep_outliers_local(builtin, name):
-    model = builtin if name == "builtin" else load_model(name)
+@pytest.mark.parametrize("name", ["released", "tricubic"])
+def test_a_released_model_and_an_interpolation_keep_outliers_local(released, name):
+    model = released if name == "released" else load_model(name)
     lr = phantom(0, (30, 30, 8))
     spoilt = lr.copy()
     spoilt[12, 12, 3], spoilt[-1] = 2e5, -32768
@@ -145,12 +153,12 @@ def test_the_window_is_the_anatomys_in_any_amount_of_air(seed, side, noise):
     assert volume_window(lr).high > np.percentile(tissue, 65)
 
 
-def test_a_released_model_copes_with_small_anatomy(builtin):
+def test_a_released_model_copes_with_small_anatomy(released):
     lr = np.pad(phantom(0, (20, 20, 6)), [(8, 8), (8, 8), (1, 1)])
     wide = np.pad(lr, [(0, 62), (0, 62), (0, 0)])
     assert 0.01 < (wide > 0).mean() < 0.0125  # where the 99th percentile is the anatomy's darkest
     wide[20:22, 5:14, 3] = lr[20:22, 5:14, 3] = 3
-    results = [enlarge(builtin, each)[0][:36, :36] for each in (lr, wide)]
+    results = [enlarge(released, each)[0][:36, :36] for each in (lr, wide)]
     assert np.abs(results[0] - results[1]).max() < 25
 
 
@@ -178,7 +186,8 @@ def test_a_consistent_result_is_not_negative(builtin, kernel):
         result = each.restore(hr @ matrix.T, geometry).voxels
         assert result.min() == 0
         errors.append(np.sqrt(np.square((result - hr) @ matrix.T).mean()))
-    assert errors[1] < (0.01 if kernel == "box" else 0.2 * errors[0])
+    # Overlapping slices leave a rest, of under a tenth of interpolation's error of 30.
+    assert errors[1] < (0.01 if kernel == "box" else 2.65) < errors[0] / 4
 
 
 @pytest.mark.parametrize(("version", "empty_slices"), [(1, 4), (2, 1)])

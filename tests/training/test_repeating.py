@@ -149,8 +149,8 @@ def test_a_warning_says_when_the_settings_do_not_repeat_the_model(
 
 
 def test_unknown_settings_and_other_mistakes_are_refused(cli, edited, store):
-    for model in ("builtin", edited(training=None)):
-        assert f"of {model} are unknown" in cli("train", store, "--out", "x", "-c", model, code=2)
+    model = edited(training=None)
+    assert f"of {model} are unknown" in cli("train", store, "--out", "x", "-c", model, code=2)
     assert "not a model" in cli("train", store, "--out", "x", "-c", store, code=2)
     assert "Presets:" in cli("train", store, "--out", "x", "-c", "fats", code=2)
     assert "models:/brain@best" in cli("train", store, "--out", "x", "-c", "brain@best", code=2)
