@@ -20,6 +20,9 @@ OUTLIER_RATIO = 5
 _MIN_DARK_MAJORITY = 5
 # In noise, nearby voxels differ as much as any two voxels. In anatomy they differ less than this.
 _MAX_LOCAL_DIFFERENCE = 2 / 3
+# Ringing fades with distance, so its interquartile range is at most 0.02 of the range from its 1st
+# to its 99th percentile. In scans of heads and prostates, that share is above 0.1.
+_MIN_QUARTILE_SPREAD = 0.05
 
 
 class AnatomyIntensities(NamedTuple):
@@ -102,11 +105,17 @@ def _select_anatomy(voxels: np.ndarray, smooth: np.ndarray) -> tuple[np.ndarray,
 
 
 def _is_larger_anatomy(voxels: np.ndarray, is_dark: np.ndarray, is_bright: np.ndarray) -> bool:
-    """Return whether a scan's dark part is far larger than its bright part, and is not noise."""
+    """Return whether a scan's dark part is far larger than its bright part, and is not air.
+
+    Air holds noise, or the ringing that resampling or k-space truncation puts around a masked scan.
+    """
     is_pair = is_dark[2:] & is_dark[:-2]  # two voxels apart, as interpolation smooths the noise
     if np.count_nonzero(is_pair) < _MIN_DARK_MAJORITY * np.count_nonzero(is_bright):
         return False
     values = voxels[2:][is_pair]
+    lowest, lower, upper, highest = np.percentile(values, [1, 25, 75, 99])
+    if upper - lower < _MIN_QUARTILE_SPREAD * (highest - lowest):
+        return False
     local = np.median(np.abs(values - voxels[:-2][is_pair]))
     anywhere = np.median(np.abs(values - np.roll(values, len(values) // 3)))
     return bool(local < _MAX_LOCAL_DIFFERENCE * anywhere)

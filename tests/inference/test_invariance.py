@@ -138,6 +138,20 @@ def test_a_large_bright_structure_is_not_taken_for_the_anatomy():
     assert 600 < WindowRule().window_of(split.ordinary).high < 900
 
 
+@pytest.mark.parametrize("offset", [0, 100])
+@pytest.mark.parametrize("cause", ["spline", "k-space"])
+def test_the_ringing_around_a_masked_scan_is_not_taken_for_the_anatomy(cause, offset):
+    anatomy = phantom(0, (24, 24, 12))
+    lr = np.pad(anatomy, [(12, 12), (12, 12), (6, 6)])
+    if cause == "spline":
+        lr = ndimage.shift(lr, 0.4)
+    else:
+        lr = np.fft.ifftn(ndimage.fourier_shift(np.fft.fftn(lr), 0.4)).real
+    assert SeparatedOutliers.of(np.float32(lr + offset)).excess is None
+    high = WindowRule().window_of(np.float32(lr + offset)).high - offset
+    assert high == pytest.approx(np.percentile(anatomy[anatomy > 0], 95), rel=0.15)
+
+
 @given(seed=SEEDS, side=st.integers(0, 60), noise=st.sampled_from([0, 5, 15]))
 def test_the_window_is_the_anatomys_in_any_amount_of_air(seed, side, noise):
     anatomy = phantom(seed, (24, 24, 12))
