@@ -160,6 +160,8 @@ class Predictor:
         stated = input_warnings.stated_plane(source, scan) if config.data.plane == "auto" else None
         plane = domain_warnings.choose_plane(scan.volume, model, config, stated)
         volumes = [Volume(voxels, scan.volume.affine).in_plane(plane) for voxels in scan.all_voxels]
+        # Reorienting gives views that may run backwards in memory, on which NumPy is much slower.
+        volumes = [Volume(np.asfortranarray(each.voxels), each.affine) for each in volumes]
         warnings = input_warnings.image_kind_warnings(source, scan, volumes[0])
         warnings += input_warnings.header_warnings(scan)
         separated = [SeparatedOutliers.of(volume.voxels) for volume in volumes]
