@@ -12,7 +12,7 @@ from srdbm_dist.imaging.resampling import apply_matrices, filter_matrix
 
 # The pseudo-inverse's cut-off on misaligned grids, relative to the largest singular value.
 _MIN_SINGULAR_VALUE = 0.2
-_MAX_CORRECTIONS = 12  # rounds of correcting a result that must not become negative
+_MAX_CORRECTIONS = 16  # rounds of correcting a result that must not become negative
 _NEGLIGIBLE_RESIDUAL = 1e-6  # as a fraction of the input's largest value
 _MIN_FREE_SHARE = 0.02  # limits the correction of an LR voxel whose HR voxels are nearly all 0
 _LOCAL_WINDOW = (3, 3, 1)  # voxels over which the local error is averaged, to suppress noise
