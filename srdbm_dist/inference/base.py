@@ -30,8 +30,8 @@ class Restoration:
         voxels: The HR volume, of shape (x, y, slices), in the intensity units of the input.
         interval: The half-width of each voxel's 90% interval, with the shape and units of `voxels`.
             None if the model has no calibrated uncertainty.
-        widening: How many times wider than calibrated `interval` is, after a test on the scan
-            itself. It is at least 0.9. Only any-spacing models make that test.
+        widening: The factor by which a test on the scan itself scaled the calibrated intervals. It
+            is at least 0.9. Only any-spacing models make that test.
     """
 
     voxels: np.ndarray
@@ -118,7 +118,7 @@ class Model(ABC):
 
     @property
     def tests_intervals(self) -> bool:
-        """Whether the model tests its intervals on each scan, and widens them if they fail.
+        """Whether the model tests its intervals on each scan, and scales them to fit it.
 
         The any-spacing models of srdbm 0.1 do not, so that their results stay the same.
         """

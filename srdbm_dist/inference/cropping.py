@@ -97,7 +97,7 @@ class CropBox(NamedTuple):
 def _margins(shape: Sequence[int], method: Method, slice_scale: Sequence[float]) -> list[int]:
     """Return the LR voxels of empty background to add on each axis to anatomy of some shape."""
     if method.description.draws_acquisitions and method.network.version > 1:
-        # More empty slices change the PSNR by under 0.001 dB. Version 1 keeps its earlier results.
+        # More empty slices change the PSNR by about 0.001 dB. Version 1 keeps its earlier results.
         return [MIN_MARGIN, MIN_MARGIN, 1]
     if method.description.slabs:
         return [MIN_MARGIN] * 3

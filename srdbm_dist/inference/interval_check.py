@@ -21,8 +21,8 @@ _MAX_VOXELS = 2_000_000  # HR voxels in the tested slices, which bounds the time
 _MIN_SLICES = 6
 _MIN_TESTED_VOXELS = 10_000
 
-# These three were chosen on validation scans, to bring their coverage closest to 90%.
-_NOISE_ALLOWANCE = 1.15  # the error that is put down to the scan's own noise, in noise levels
+# These three constants were chosen to bring the coverage of validation scans close to 90%.
+_NOISE_ALLOWANCE = 1.15  # the error that noise explains, in standard deviations of the noise
 _SAFETY_FACTOR = 1.05  # errors between the slices are a little larger than those of the test
 MIN_WIDENING = 0.9  # the test narrows the calibrated intervals to no less than this share
 
